@@ -1,0 +1,1 @@
+"""Equations and presets. No solver and no I/O."""

@@ -1,0 +1,58 @@
+"""The SISYPHE model of Aymard et al., truncated as by Christhuraj, Iuliano and Lange."""
+
+import math
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from follijax.errors import unknown_name
+from follijax.models.follicles import FollicleModel, PerFollicle, Scalar, State
+from follijax.models.parameters import parameter
+
+FORMS = ("linear", "quadratic")
+
+
+class Sisyphe(FollicleModel):
+    """Follicles coupled through FSH, which falls as their mean relative maturity θ rises.
+
+        G = α₀ (1 − s̄) ln 2 − K exp(−((s̄ − s_m)/s_v)²) (1 − U_m/U_M) θ
+        linear:     g = c₂θ + m (c₁θ − s̄),    Γ = G
+        quadratic:  g = c₂θ + m c₁θ − m²,     Γ = G − s̄ + m
+
+    Both forms give the same x and s. c₂ is 1 − c₁ unless it is given. Units are arbitrary.
+    """
+
+    alpha0: PerFollicle = parameter(per_follicle=True)
+    k: PerFollicle = parameter(per_follicle=True, closed=True)
+    s_m: PerFollicle = parameter(per_follicle=True, fit=None)
+    s_v: PerFollicle = parameter(per_follicle=True, fit=None, default=0.05)
+    c1: PerFollicle = parameter(0.0, 1.0, per_follicle=True, fit=None, default=0.1)
+    c2: PerFollicle | None = parameter(per_follicle=True, fit=None, default=None)
+    u_max: Scalar = parameter(fit=None, default=1.5)
+    u_min: Scalar = parameter(fit=None, default=0.75, closed=True, below="u_max")
+    form: Literal["linear", "quadratic"] = eqx.field(default="linear", static=True)
+
+    def __check_init__(self) -> None:
+        if self.form not in FORMS:
+            raise unknown_name("form", self.form, FORMS)
+
+    def _fsh(self, state: State) -> Scalar:
+        return self.u_max - (self.u_max - self.u_min) * jnp.mean(state.s_bar)
+
+    def maturation(self, t: Scalar, state: State) -> tuple[ArrayLike, ...]:
+        theta = jnp.mean(state.s_bar)
+        c2 = 1 - self.c1 if self.c2 is None else self.c2
+        if self.form == "linear":
+            return c2 * theta, self.c1 * theta - state.s_bar
+        return c2 * theta, self.c1 * theta, -1.0
+
+    def growth(self, t: Scalar, state: State) -> tuple[ArrayLike, ...]:
+        proliferation = self.alpha0 * (1 - state.s_bar) * math.log(2)
+        vulnerability = jnp.exp(-(((state.s_bar - self.s_m) / self.s_v) ** 2))
+        net = proliferation - self.k * vulnerability * (1 - self._fsh(state) / self.u_max)
+        return (net,) if self.form == "linear" else (net - state.s_bar, 1.0)
+
+    def outputs(self, t: Scalar, state: State) -> dict[str, Float[Array, "..."]]:
+        return {"fsh": self._fsh(state)}

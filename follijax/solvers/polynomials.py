@@ -1,0 +1,23 @@
+"""Polynomials in maturity, with one coefficient per follicle."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from follijax.models.follicles import PerFollicle, Polynomial
+
+
+def evaluate(polynomial: Polynomial, m: Float[ArrayLike, "#follicle point"]) -> Float[Array, "follicle point"]:
+    value = polynomial[-1][:, None]
+    for coefficient in polynomial[-2::-1]:
+        value = value * m + coefficient[:, None]
+    return jnp.broadcast_to(value, (len(value), jnp.shape(m)[1]))
+
+
+def about(polynomial: Polynomial, centre: PerFollicle) -> Polynomial:
+    """The same polynomial in powers of m − centre."""
+    return tuple(
+        sum((math.comb(n, k) * c * centre ** (n - k) for n, c in enumerate(polynomial) if n > k), polynomial[k])
+        for k in range(len(polynomial))
+    )

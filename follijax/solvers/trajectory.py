@@ -1,0 +1,88 @@
+"""The result of a simulation."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from follijax.errors import require
+from follijax.models.parameters import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Curves = Float[Array, "day follicle"]
+
+
+class Trajectory(eqx.Module):
+    """A model's course over `days`. What the model or the method does not give is None.
+
+    `outputs` holds a model's further quantities, such as `fsh`, and the variables of a plain ODE.
+    They are attributes too.
+    """
+
+    days: Float[Array, " day"]
+    ok: Bool[Array, ""]
+    steps: Int[Array, ""]
+    outputs: dict[str, Float[Array, "day ..."]]
+    method: str = eqx.field(static=True)
+    x: Curves | None = None
+    s_bar: Curves | None = None
+    e2: Float[Array, " day"] | None = None
+    central_moments: tuple[Curves, ...] = ()
+    """Of the orders 2, 3, …"""
+    lower: Curves | None = None
+    upper: Curves | None = None
+    exit_day: Float[Array, ""] | None = None
+    """When a support first reached 0 or 1; infinite if none did."""
+    lost: Curves | None = None
+    """The mass that has left [0, 1]."""
+    density: Float[Array, "day follicle cell"] | None = None
+    closure: str | None = eqx.field(default=None, static=True)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("outputs", {}):
+            return self.outputs[name]
+        raise AttributeError(f"This trajectory has no {name!r}.")
+
+    @property
+    def s(self) -> Curves | None:
+        return None if self.x is None or self.s_bar is None else self.x * self.s_bar
+
+    @property
+    def variance(self) -> Curves | None:
+        return self.central_moments[0] if self.central_moments else None
+
+    @property
+    def edges(self) -> Float[Array, " edge"] | None:
+        """The boundaries of the cells of `density`."""
+        return None if self.density is None else jnp.linspace(0, 1, self.density.shape[-1] + 1)
+
+    def moment(self, order: int) -> Curves:
+        """The raw moment ∫ m^order φ dm."""
+        known = self.x is not None and 0 <= order <= len(self.central_moments) + 1
+        require(known, f"Moment {order} was not solved for. Pass order={order} to simulate.")
+        assert self.x is not None and self.s_bar is not None
+        central = (1.0, 0.0, *self.central_moments)
+        return self.x * sum(math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1))
+
+    def table(self) -> "pd.DataFrame":
+        """A row per day: `day`, `x_1`…, `s_1`…, `e2` and the outputs."""
+        import pandas as pd
+
+        columns = {}
+        for name, curves in {"day": self.days, "x": self.x, "s": self.s, "e2": self.e2, **self.outputs}.items():
+            if curves is not None and curves.ndim == 1:
+                columns[name] = np.asarray(curves)
+            elif curves is not None:
+                columns |= {f"{name}_{k + 1}": curve for k, curve in enumerate(np.asarray(curves).T)}
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.days.ndim > 1:
+            return f"Trajectory(method={self.method!r}, days of shape {self.days.shape})"
+        table = self.table().to_string(index=False, max_rows=8, max_cols=10, float_format="{:.5g}".format)
+        return f"Trajectory by {self.method}, in {int(self.steps)} steps\n{table}"
