@@ -2,10 +2,13 @@
 
 import contextlib
 import hashlib
+import os
 import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
+
+import platformdirs
 
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
@@ -26,6 +29,10 @@ def atomic(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("FOLLIJAX_CACHE") or platformdirs.user_cache_dir("follijax"))
 
 
 def folder_name(name: str, *, distinguish: bool = False) -> str:

@@ -44,9 +44,16 @@ def centres(cells: int) -> Float[np.ndarray, "1 cell"]:
 
 def state_on_grid(density: Density) -> State:
     cells = density.shape[1]
-    weights = np.concatenate([np.ones((1, cells)), centres(cells)]) / cells
-    x, s = jnp.einsum("kc,fc->kf", weights.astype(density.dtype), density)
-    return state_of(x, s)
+    m = centres(cells)[0]
+    # Products with a vector run several times faster than sums, and XLA turns a vector of ones into a sum.
+    s, rest = density @ (m / cells), density @ ((1 - m) / cells)
+    return state_of(s + rest, s)
+
+
+def with_ghosts(density: Density, count: int) -> Float[Array, "follicle padded"]:
+    """Empty cells beyond both ends, so that nothing flows in. jnp.pad would be slower."""
+    empty = jnp.zeros((len(density), count))
+    return jnp.concatenate([empty, density, empty], axis=1)
 
 
 def fastest(polynomial: tuple[PerFollicle, ...], m: Float[np.ndarray, "1 point"]) -> Scalar:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from follijax.models.follicles import FollicleModel, Polynomial, Scalar, coefficients
-from follijax.solvers.finite_volumes import COURANT, Cells, Density, centres, faces, fastest, state_on_grid
+from follijax.solvers.finite_volumes import COURANT, Cells, Density, centres, faces, fastest, state_on_grid, with_ghosts
 from follijax.solvers.hierarchy import Moments, closes, degrees, estradiol_rate, moment_rates, moments_of
 from follijax.solvers.polynomials import evaluate
 
@@ -59,7 +59,7 @@ def _passed(g: Polynomial, density: Density, dt: Scalar) -> Density:
     cells = density.shape[1]
     m = faces(cells)
     courant = jnp.clip(evaluate(g, m - dt / 2 * evaluate(g, m)) * dt * cells, -1, 1)
-    padded = jnp.pad(density, ((0, 0), (2, 2)))
+    padded = with_ghosts(density, 2)
     rightward = courant >= 0
     behind, donor, ahead = (
         jnp.where(rightward, padded[:, k : k + cells + 1], padded[:, 3 - k : 4 - k + cells]) for k in range(3)

@@ -19,6 +19,7 @@ from follijax.models.densities import Initial, check_default_box, checked_initia
 from follijax.models.follicles import FollicleModel
 from follijax.models.parameters import as_float_array, is_traced
 from follijax.solvers import hierarchy
+from follijax.solvers.compiling import compiled
 from follijax.solvers.derivatives import differentiable
 from follijax.solvers.exact import Parcels, solve_exact
 from follijax.solvers.finite_volumes import solve_on_grid
@@ -61,7 +62,7 @@ def simulate(
 
     It works under jit, vmap, grad and jacfwd. There it cannot raise or warn: look at `ok` and `exit_day`.
     """
-    require(isinstance(model, Model), f"simulate needs a model, such as fj.preset(...), not {model!r:.40}.")
+    require(isinstance(model, Model), f"simulate needs a model, not a {type(model).__name__}.")
     check_values(model)
     request = Request(_checked_days(days), as_float_array(tolerance), order or 2, cells)
     require(is_traced(tolerance) or 1e-15 <= tolerance < 1, "tolerance must lie between 1e-15 and 1.")
@@ -140,7 +141,7 @@ def check_memory(numbers: float, advice: str) -> None:
         raise InputError(f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. {advice}")
 
 
-@eqx.filter_jit
+@compiled
 def solve(model: FollicleModel, initial: Initial, request: Request, method: str) -> Trajectory:
     def run(checkpoint: bool) -> Any:
         return METHODS[method](model, panels_of(model, initial), request._replace(checkpoint=checkpoint))
@@ -170,7 +171,7 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str)
     )
 
 
-@eqx.filter_jit
+@compiled
 def _solve_ode(model: OdeModel, request: Request) -> Trajectory:
     def run(checkpoint: bool) -> Any:
         start = {name: jnp.asarray(value, float) for name, value in model.initial_values().items()}
@@ -181,7 +182,7 @@ def _solve_ode(model: OdeModel, request: Request) -> Trajectory:
     return Trajectory(request.days, effort.failed == 0, effort.steps.astype(int), ordered, "ode")
 
 
-@eqx.filter_jit
+@compiled
 def _trace_origins(model: FollicleModel, initial: Initial, request: Request, origins: Array) -> Array:
     def run(checkpoint: bool) -> Array:
         parcels = Parcels(model, panels_of(model, initial), request)

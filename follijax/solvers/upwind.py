@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from follijax.models.follicles import FollicleModel, Scalar, coefficients
-from follijax.solvers.finite_volumes import COURANT, Cells, Density, centres, faces, fastest, state_on_grid
+from follijax.solvers.finite_volumes import COURANT, Cells, Density, centres, faces, fastest, state_on_grid, with_ghosts
 from follijax.solvers.hierarchy import estradiol_rate
 from follijax.solvers.polynomials import evaluate
 
@@ -39,14 +39,16 @@ class Upwind(eqx.Module):
 def rk4_step(rates: Callable[[Any, Y], Y], t: ArrayLike, y: Y, dt: ArrayLike) -> Y:
     """One classical Runge–Kutta step of y' = rates(t, y), such as `Upwind(model)`."""
 
-    def moved(slope: Y, length: ArrayLike) -> Y:
+    def from_start(length: ArrayLike, slope: Y) -> Y:
         return jax.tree.map(lambda y, k: y + length * k, y, slope)
 
-    k1 = rates(t, y)
-    k2 = rates(t + dt / 2, moved(k1, dt / 2))
-    k3 = rates(t + dt / 2, moved(k2, dt / 2))
-    k4 = rates(t + dt, moved(k3, dt))
-    return moved(jax.tree.map(lambda a, b, c, d: a + 2 * b + 2 * c + d, k1, k2, k3, k4), dt / 6)
+    # The stages imply the slopes, so only they are stored; that halves the memory traffic.
+    a = from_start(dt / 2, rates(t, y))
+    b = from_start(dt / 2, rates(t + dt / 2, a))
+    c = from_start(dt, rates(t + dt / 2, b))
+    return jax.tree.map(
+        lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) / 3 + dt / 6 * k, y, a, b, c, rates(t + dt, c)
+    )
 
 
 def upwind_step(model: FollicleModel, t: Scalar, y: Cells, longest: Scalar) -> tuple[Cells, Scalar]:
@@ -58,8 +60,12 @@ def _rates(model: FollicleModel, t: Scalar, y: Cells) -> Cells:
     cells = y.density.shape[1]
     state = state_on_grid(y.density)
     g, growth = coefficients(model, t, state)
-    speed = evaluate(g, faces(cells))
-    padded = jnp.pad(y.density, ((0, 0), (1, 1)))
-    flux = speed * jnp.where(speed >= 0, padded[:, :-1], padded[:, 1:])
-    change = evaluate(growth, centres(cells)) * y.density - (flux[:, 1:] - flux[:, :-1]) * cells
-    return Cells(change, flux[:, -1] - flux[:, 0], estradiol_rate(model, t, state, y.e2))
+    padded, m = with_ghosts(y.density, 1), faces(cells)
+
+    def flux(first: int, last: int) -> Density:
+        speed = evaluate(g, m[:, first:last])
+        return speed * jnp.where(speed >= 0, padded[:, first:last], padded[:, first + 1 : last + 1])
+
+    # Each inner flux is computed twice, which is cheaper than storing it.
+    change = evaluate(growth, centres(cells)) * y.density - (flux(1, cells + 1) - flux(0, cells)) * cells
+    return Cells(change, (flux(cells, cells + 1) - flux(0, 1))[:, 0], estradiol_rate(model, t, state, y.e2))

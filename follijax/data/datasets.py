@@ -1,0 +1,56 @@
+"""Named data sets: one simulated cow that ships with the package, and one real cow that is downloaded."""
+
+import hashlib
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from follijax.errors import InputError, require
+from follijax.files import cache_folder
+
+SIMULATED = "simulated-cow"
+COW419_URL = "https://raw.githubusercontent.com/19ec94/hordyn/75cd803fa345775af8cb72edcdfc3df794577c5a/"
+COW419_SHA256 = {
+    "Cow419-2ndWave-BlueCurve.csv": "25384c16170e28246dc9bb81725d2de7f0a85659b694ef928531e40d08789279",
+    "Cow419-2ndWave-GreenCurve.csv": "18f6ce0833c8f3c505049b28cb1ce27e1e0e154a04b65ccb54e04e4972c3179e",
+    "Cow419-2ndWave-OrangeCurve.csv": "d7a0c407f768bdb23d8b974539403033a0ce1de81e53145fe6a726887783b545",
+    "Cow419-2ndWave-RedCurve.csv": "3ec8783f91347c1c4a65a4dcbfb32bead3d0f4a663cf3322dd732a610a91179d",
+}
+
+
+class Dataset(NamedTuple):
+    files: Callable[[], list[Path]]
+    credit: str
+
+
+def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
+    """Verified files from the folder that FOLLIJAX_DATA names; without that, from the cache or from `url`."""
+    advice = f"Get {', '.join(checksums)} from {url} and set FOLLIJAX_DATA to their folder."
+    if folder := os.environ.get("FOLLIJAX_DATA"):
+        paths = [Path(folder) / name for name in checksums]
+        for path in paths:
+            require(path.is_file(), f"FOLLIJAX_DATA is {folder!r}, which lacks {path.name}. {advice}")
+            matches = hashlib.sha256(path.read_bytes()).hexdigest() == checksums[path.name]
+            require(matches, f"{path} has the wrong checksum. {advice}")
+        return paths
+    import pooch
+
+    registry = pooch.create(cache_folder() / "data", url, registry=dict(checksums))
+    try:
+        return [Path(registry.fetch(name)) for name in checksums]
+    except (OSError, ValueError) as error:
+        cause = "a checksum did not match" if type(error) is ValueError else type(error).__name__
+        raise InputError(f"The download failed ({cause}). {advice}") from error
+
+
+DATASETS = {
+    SIMULATED: Dataset(
+        lambda: [Path(__file__).with_name(f"{SIMULATED}.csv")],
+        "Simulated, not measured: the preset cow419-wave1 with seeded noise.",
+    ),
+    "cow419-wave2": Dataset(
+        lambda: fetch(COW419_URL, COW419_SHA256),
+        "Measured by Cummins et al. (2012), J. Dairy Sci. 95:3698; files from github.com/19ec94/hordyn.",
+    ),
+}

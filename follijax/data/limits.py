@@ -1,0 +1,58 @@
+"""The size of input that is refused: far above real use, and below what would exhaust a machine."""
+
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+
+from follijax.errors import InputError, require
+
+MOST_BYTES = 50_000_000
+MOST_CELLS = 20_000_000
+MOST_COWS = 10_000
+MOST_FOLLICLES = 200
+
+_XLSX_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})([0-9]{1,12})["']""")
+_ODS_TAG = re.compile(rb"<table:(table-row|table-cell|covered-table-cell|table)(\s[^<>]*)?/?>")
+_ODS_REPEAT = re.compile(rb"""-repeated\s*=\s*["']([0-9]{1,15})""")
+
+
+def check_size(name: str, size: int, verb: str = "is") -> None:
+    require(size <= MOST_BYTES, f"{name} {verb} {size / 1e6:.0f} MB; the limit is {MOST_BYTES / 1e6:.0f} MB. Split it.")
+
+
+def check_zipped_workbook(name: str, content: bytes) -> None:
+    """A small archive can expand hugely, and one far-off cell makes a reader allocate all before it."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            check_size(name, sum(member.file_size for member in archive.infolist()), "expands to")
+            # Reading verifies the declared sizes: it stops there, and then fails the checksum.
+            parts = {member.filename: archive.open(member).read(MOST_BYTES) for member in archive.infolist()}
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError) as error:
+        raise InputError(f"{name} is a damaged or protected workbook. Save it again, or as CSV.") from error
+    cells = sum(sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml) for part, xml in parts.items())
+    require(cells <= MOST_CELLS, f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells.")
+
+
+def _xlsx_area(xml: bytes) -> int:
+    references = _XLSX_CELL.findall(xml)
+    letters = max({column.upper() for column, _ in references}, key=lambda c: (len(c), c), default=b"")
+    columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+    return columns * max((int(row) for _, row in references), default=0)
+
+
+def _ods_areas(xml: bytes) -> Iterator[int]:
+    row = column = rows = columns = 0
+    for tag, attributes in _ODS_TAG.findall(xml):
+        repeat = int(match[1]) if (match := _ODS_REPEAT.search(attributes)) else 1
+        if tag == b"table":
+            yield rows * columns
+            row = rows = columns = 0
+        elif tag == b"table-row":
+            row, column = row + repeat, 0
+        else:
+            column += repeat
+            if b"value" in attributes:
+                rows, columns = row, max(columns, column)
+    yield rows * columns

@@ -1,0 +1,124 @@
+"""What a user should know before trusting a fit, in plain words."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from follijax.data.cow import Cow
+from follijax.fitting.bounds import ASSUMED_MATURITY
+from follijax.fitting.problem import Problem
+from follijax.fitting.scans import scans
+from follijax.fitting.search import Search
+from follijax.fitting.space import Vectors
+
+_SAME_OPTIMUM = 2e-3  # of the loss
+_CLEAR_GAP_MM = 0.5
+_DOMINANT_MM = 10.0
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    names = list(names)
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def about_determination(poor: list[str], trade_offs: list[tuple[str, str, float]], has_intervals: bool) -> Iterator[str]:
+    maturities = [name for name in poor if name.startswith("s0_")]
+    if others := [name for name in poor if name not in maturities]:
+        advice = "" if has_intervals else " --intervals profile shows the ranges."
+        yield f"These data determine {listed(others)} poorly: very different values fit almost as well.{advice}"
+    if maturities:
+        yield (
+            f"These data cannot tell the initial maturities {listed(maturities)}. Maturity shows only in the "
+            "fall of estradiol, and mostly that of the dominant follicle."
+        )
+    if trade_offs:
+        pairs = listed((f"{a} against {b}" for a, b, _ in trade_offs), most=4)
+        yield f"Some parameters trade off, so that a change in one is made up by the other: {pairs}."
+
+
+def about_search(problem: Problem, found: Search) -> Iterator[str]:
+    stage, space, ends = found.stage, found.space, found.ends
+    ratios = space.ratios(found.best.values)
+    for side, bound in (("lower", space.lower), ("upper", space.upper)):
+        if stuck := np.flatnonzero(space.free & np.isclose(ratios, bound, rtol=1e-4, atol=1e-12)).tolist():
+            names = listed(problem.layout.names[k] for k in stuck)
+            yield f"At the {side} bound: {names}. The bound sets such a value, and the data do not."
+    if space.free.any() and np.sum(ends.loss <= ends.loss[0] * (1 + _SAME_OPTIMUM) + 1e-3 * _scale(problem, found)) == 1:
+        yield f"Only one start of {len(ends.loss)} reached the best {stage.name} fit, so a better one may exist. Try more --starts."
+    if not found.best.converged:
+        yield f"The {stage.name} fit was still improving slowly when it stopped."
+    if problem.degrees_of_freedom(stage) == 0:
+        yield f"The {stage.name} fit has as many parameters as points, so its RMSD says nothing about the model."
+    if len(stage.series) > 1 and min(map(problem.grid.count, stage.series)) <= space.free.sum():
+        yield "One series has no more points than the joint fit has parameters, and may be followed too closely."
+
+
+def _scale(problem: Problem, found: Search) -> float:
+    """Where the best loss is next to nothing, others count as equal if they are small beside the data."""
+    return float(np.std(problem.grid.value[problem.grid.measured])) if found.best.loss < 1e-4 else 0.0
+
+
+def about_data(problem: Problem, dominant: int | None) -> Iterator[str]:
+    cow = problem.cow
+    if crossing := [f"{a} with {b}" for a, b in _crossing_pairs(cow)]:
+        yield f"Measured sizes cross ({listed(crossing, most=4)}), and the model's cannot. Check that no follicles were mixed up."
+    if dominant is not None and cow.follicles:
+        fewest, most = _dominant_in_data(cow)
+        if not fewest <= dominant <= most:
+            seen = f"at most {most}" if dominant > most else f"at least {fewest}"
+            yield f"The fit predicts {dominant} dominant follicle(s), but the scans show {seen}."
+    used = {(row.day, row.follicle) for row in problem.rows}
+    if unused := sum(row.below_limit and (row.day, row.follicle) not in used for row in cow.measurements):
+        yield (
+            f"{unused} value(s) marked as not seen were left out, as they have no limit or their follicle was "
+            "never measured. Give --detection-limit, or write the limit in the cell, as in <5."
+        )
+    if any(row.ovulated for scan in scans(cow)[:-1] for row in scan.values()):
+        yield "A follicle ovulated before the last scan, but in the model it goes on competing. End the wave with --to."
+
+
+def _crossing_pairs(cow: Cow) -> Iterator[tuple[str, str]]:
+    follicles = cow.follicles
+    table = [[scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles] for scan in scans(cow)]
+    sizes = np.array(table, float).reshape(len(table), len(follicles))
+    ahead = (sizes[:, :, None] - sizes[:, None, :] > _CLEAR_GAP_MM).any(axis=0)
+    for i, j in itertools.combinations(range(len(follicles)), 2):
+        if ahead[i, j] and ahead[j, i]:
+            yield follicles[i], follicles[j]
+
+
+def _dominant_in_data(cow: Cow) -> tuple[int, int]:
+    """Follicles that end large and growing are dominant; those that shrank or were lost are not."""
+    examinations = scans(cow)
+    largest = max(row.value or 0 for row in cow.measurements if row.follicle and row.is_measured)
+    surely = possibly = 0
+    for name in cow.follicles:
+        seen = [(k, scan[name].value or 0) for k, scan in enumerate(examinations) if name in scan and scan[name].is_measured]
+        (last_scan, last), peak = seen[-1], max(size for _, size in seen)
+        ovulated = any(row.ovulated for row in cow.measurements if row.follicle == name)
+        lost = last_scan < len(examinations) - 2 and last < 0.75 * largest
+        dominant = ovulated or last >= max(_DOMINANT_MM, 0.9 * largest)
+        surely += dominant
+        possibly += dominant or not (lost or last < 0.75 * peak)
+    return surely, possibly
+
+
+def assumptions(problem: Problem, values: Vectors, has_intervals: bool) -> Iterator[str]:
+    layout, space, fixed = problem.layout, problem.space, problem.settings.fix
+    if (space.relative & ~space.free).any():
+        yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
+    kept = [
+        f"{name} = {values[k]:g}"
+        for k, (name, slot) in enumerate(layout.slots.items())
+        if problem.real[k] and not (space.free[k] or space.relative[k] or {name, slot.field} & set(fixed))
+    ]
+    if kept:
+        yield f"Not fitted, and left at the model's value: {listed(kept)}."
+    if len(problem.stages) > 1 and problem.settings.intervals != "bootstrap":
+        kind = "intervals" if has_intervals else "errors"
+        yield f"The {kind} of the estradiol parameters take the size fit as given, and so are too narrow."
+    if unseen := int(problem.grid.unseen.sum()):
+        yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."

@@ -1,0 +1,31 @@
+"""Fitting many cows at once."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from follijax.data.cow import Cow
+from follijax.errors import ComputationError, InputError
+from follijax.fitting.fit import fit
+from follijax.fitting.result import FitResult
+from follijax.solvers.devices import in_parallel
+
+Fitted = tuple[str, FitResult | InputError | ComputationError]
+
+
+def fit_herd(herd: Mapping[str, Cow], **options: Any) -> Iterator[Fitted]:
+    """Yield each cow's name with its result, or with the error that stopped it. `options` are those of `fit`.
+
+    Every core takes cows in turn. Each result is what `fit` gives for that cow alone.
+    """
+    return for_each_cow(herd, lambda label: fit(herd[label], **options))
+
+
+def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], FitResult]) -> Iterator[Fitted]:
+    def attempt(label: str) -> Fitted:
+        try:
+            return label, work(label)
+        except (InputError, ComputationError) as error:
+            return label, error
+
+    # A single cow spreads its own blocks over the cores.
+    return in_parallel(attempt, herd) if len(herd) > 1 else map(attempt, herd)

@@ -1,0 +1,160 @@
+"""Profile likelihood intervals: hold one parameter, refit the others, and see where the loss passes the limit.
+
+All profiles advance together, one lane each. Every refit that stays under the limit is a witness for all
+parameters at once, so a profile that is stuck on a poor branch is rescued by the others.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from follijax.fitting.determination import Determination, threshold
+from follijax.fitting.lanes import run_lanes
+from follijax.fitting.problem import Problem
+from follijax.fitting.result import Interval, Profile
+from follijax.fitting.search import ROUGH, Search, finish
+from follijax.fitting.space import MARGIN, Vectors
+from follijax.fitting.starts import draw_starts
+
+_EFFORT = ROUGH._replace(tolerance=1e-6, budget=100, newton_steps=30)
+_POINTS = 12
+_REACH = 1e4  # a parameter with no bound is followed to this many times its value, or this fraction
+_HOPELESS = 3  # times the limit; beyond that a profile is not followed, though its far end is still tried
+_FRESH_STARTS = 3
+_ROUNDS = 24
+
+
+class _Side(NamedTuple):
+    """One direction of one parameter. `grid` runs from the optimum to the bound, in coordinates."""
+
+    index: int
+    sign: int
+    grid: np.ndarray
+
+
+def profile(problem: Problem, found: Search, local: Determination, rng: np.random.Generator) -> tuple[Search, Any]:
+    """The search, moved to a better optimum if one turned up, and each parameter's interval and profile."""
+    for _ in range(4):
+        profiler = _Profiler(problem, found, local)
+        profiler.walk_out()
+        profiler.try_afresh(rng)
+        profiler.close_in()
+        best = profiler.loss.argmin()
+        if profiler.loss[best] > found.best.loss * (1 - 1e-3) - 1e-6:
+            break
+        values = np.vstack([profiler.values[best], found.ends.values[1:]])
+        found = finish(problem, found.stage, found.space, values, np.r_[0, found.ends.loss[1:]], None)
+    return found, profiler.results()
+
+
+class _Profiler:
+    """Holds every refit so far: its values, its loss, and the parameter that was held (−1 for none)."""
+
+    def __init__(self, problem: Problem, found: Search, local: Determination) -> None:
+        self.problem, self.found, self.layout = problem, found, problem.layout
+        self.limit = threshold(problem, found)
+        self.values, self.loss = found.ends.values, found.ends.loss
+        self.held = np.full(len(self.loss), -1)
+        self.centre = self.layout.coordinates(found.best.values)
+        self.sides = [
+            self._side(k, sign, local.standard_errors[self.layout.names[k]])
+            for k in np.flatnonzero(found.space.free)
+            for sign in (-1, 1)
+        ]
+
+    def _bounds(self, k: int) -> tuple[float, float]:
+        space, value = self.found.space, self.found.best.values[k]
+        low, high = (0, np.inf) if space.relative[k] else (space.lower[k], space.upper[k])
+        if cap := self.layout.spec(k).below:
+            span, follicle = self.layout.span[cap], self.layout.slots[self.layout.names[k]].follicle
+            at = span.start + ((follicle or 0) if span.stop - span.start > 1 else 0)
+            ceiling = self._bounds(at)[1] if space.free[at] else self.found.best.values[at]
+            high = min(high, ceiling * (1 - 2 * MARGIN))
+        if self.layout.log[k]:
+            return max(low, value / _REACH), min(high, value * _REACH)
+        return max(low, value - _REACH * max(abs(value), 1e-2)), min(high, value + _REACH * max(abs(value), 1e-2))
+
+    def _side(self, k: int, sign: int, error: float) -> _Side:
+        end = self._bounds(k)[sign > 0]
+        log, value = self.layout.log[k], self.found.best.values[k]
+        distance = max(sign * ((np.log(end) if log else end) - self.centre[k]), 1e-12)
+        first = np.clip(0.5 * error / (value if log else 1), 1e-6 * distance, distance / 40)
+        return _Side(k, sign, self.centre[k] + sign * np.r_[0, np.geomspace(first, distance, _POINTS)])
+
+    def _refit(self, sides: list[_Side], targets: Any, starts: Vectors) -> tuple[Vectors, np.ndarray]:
+        held = np.array([side.index for side in sides])
+        which = np.arange(len(self.centre))[None, :] == held[:, None]
+        starts = np.where(which, self.layout.plain(which * np.asarray(targets)[:, None]), starts)
+        ends = run_lanes(self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT)
+        self.values, self.loss = np.vstack([self.values, ends.values]), np.r_[self.loss, ends.loss]
+        self.held = np.r_[self.held, held]
+        return ends.values, ends.loss
+
+    def walk_out(self) -> None:
+        """From the optimum to each bound, over any hump. Each step starts from the last, and from its trend."""
+        sides = self.sides
+        last = before = np.tile(self.centre, (len(sides), 1))
+        for step in range(1, _POINTS + 1):
+            targets = [side.grid[step] for side in sides]
+            starts = self.layout.plain(np.vstack([last, last + np.clip(last - before, -1, 1)]))
+            values, loss = self._refit(sides * 2, targets * 2, starts)
+            better = np.arange(len(sides)) + len(sides) * loss.reshape(2, -1).argmin(axis=0)
+            going = loss[better] <= _HOPELESS * self.limit
+            before, last = last[going], self.layout.coordinates(values[better])[going]
+            if not (sides := [side for side, goes in zip(sides, going, strict=True) if goes]):
+                return
+
+    def try_afresh(self, rng: np.random.Generator) -> None:
+        """New random starts just outside each closed end, and at the bound beyond it."""
+        tries = [(side, at) for side in self.sides if (ends := self._bracket(side)) for at in (ends[2], side.grid[-1])]
+        if tries:
+            sides, targets = map(list, zip(*tries * _FRESH_STARTS, strict=True))
+            self._refit(sides, targets, draw_starts(self.problem, self.found.space, len(sides), rng))
+
+    def close_in(self) -> None:
+        """Narrow each closed end between the outermost witness and the first refit beyond it."""
+        for _ in range(_ROUNDS):
+            tries = []
+            for side in self.sides:
+                if (ends := self._bracket(side)) and abs(ends[2] - ends[1]) > 4e-3 * abs(ends[1] - side.grid[0]):
+                    witness, inside, outside = ends
+                    # The outside point is tried again, since this witness may lie on a better branch.
+                    tries += [(side, inside + share * (outside - inside), witness) for share in (1 / 3, 2 / 3, 1)]
+            if not tries:
+                return
+            sides, targets, witnesses = map(list, zip(*tries, strict=True))
+            self._refit(sides, targets, self.values[witnesses])
+
+    def _positions(self, index: int) -> np.ndarray:
+        values = self.values[:, index]
+        return np.log(np.maximum(values, 1e-300)) if self.layout.log[index] else values
+
+    def _bracket(self, side: _Side) -> tuple[int, float, float] | None:
+        """The outermost witness, its position, and the next position tried; None if the interval is open."""
+        outward = side.sign * self._positions(side.index)
+        witness = int(np.where(self.loss <= self.limit, outward, -np.inf).argmax())
+        end = side.sign * side.grid[-1]
+        if outward[witness] >= end - 1e-9:
+            return None
+        beyond = outward[(self.held == side.index) & (outward > outward[witness] + 1e-12)]
+        return witness, side.sign * outward[witness], side.sign * beyond.min(initial=end)
+
+    def _end(self, side: _Side) -> float | None:
+        if (bracket := self._bracket(side)) is None:
+            return None
+        witness, inside, outside = bracket
+        there = self.loss[(self.held == side.index) & np.isclose(self._positions(side.index), outside, 0, 1e-12)]
+        if np.isinf(there).all():
+            return None  # the equations could not be solved there, which is no evidence against the value
+        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (there.min() - self.loss[witness])
+        return float(np.exp(end) if self.layout.log[side.index] else end)
+
+    def results(self) -> dict[str, tuple[Interval, Profile]]:
+        results = {}
+        for lower, upper in zip(self.sides[::2], self.sides[1::2], strict=True):
+            own = ((self.held == lower.index) & np.isfinite(self.loss)) | (np.arange(len(self.loss)) == 0)
+            order = np.argsort(self.loss[own], kind="stable")
+            at, lowest = np.unique(self.values[own, lower.index][order], return_index=True)
+            curve = Profile(at.tolist(), self.loss[own][order][lowest].tolist(), self.limit)
+            results[self.layout.names[lower.index]] = Interval(self._end(lower), self._end(upper)), curve
+        return results

@@ -1,0 +1,153 @@
+"""The space that a fit searches: a vector of parameters, its coordinates and its bounds.
+
+A coordinate is a value, or its ratio to a scale that earlier parameters give (`Search.scale`, or the
+parameter that it must stay `below`), and then mostly the logarithm of that. Bounds are a box in these
+coordinates, so the optimiser can sit exactly on one.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from follijax.models.base import slots, specs, with_fields
+from follijax.models.follicles import FollicleModel
+from follijax.models.parameters import Spec
+
+Vectors = Float[np.ndarray, "*lane parameter"]
+Flags = Bool[np.ndarray, "*lane parameter"]
+MARGIN = 1e-6
+"""How far inside an open bound the search stays, relative to the bound or to the range."""
+WIDEST = 1e6
+
+
+class Layout:
+    """Where each field of a model lies in the vector. `fields` is in an order in which scales can be found."""
+
+    def __init__(self, model: FollicleModel) -> None:
+        self.model, self.specs, self.slots = model, specs(model), slots(model)
+        self.names = list(self.slots)
+        owners = [slot.field for slot in self.slots.values()]
+        self.span = {field: slice(owners.index(field), owners.index(field) + owners.count(field)) for field in self.specs}
+        self.fields = sorted(self.specs, key=self._depth)
+        self.log = np.array([self.specs[field].search.log and self.specs[field].lower >= 0 for field in owners])
+
+    def _depth(self, field: str) -> int:
+        spec = self.specs[field]
+        return 2 + self._depth(spec.below) if spec.below else int(spec.search.scale is not None)
+
+    def spec(self, index: int) -> Spec:
+        return self.specs[self.slots[self.names[index]].field]
+
+    def indices(self, fields: Any) -> np.ndarray:
+        return np.array([k for k, slot in enumerate(self.slots.values()) if slot.field in fields], int)
+
+    def split(self, vectors: Any) -> dict[str, Any]:
+        """Each field as a slice of the last axis, which has length 1 for shared parameters."""
+        return {field: vectors[..., span] for field, span in self.span.items()}
+
+    def scale(self, field: str, values: Mapping[str, Any]) -> Any:
+        spec = self.specs[field]
+        return spec.search.scale(values) if spec.search.scale else values[spec.below] if spec.below else 1.0
+
+    def scales(self, values: Vectors) -> Vectors:
+        parts = self.split(values)
+        scales = [np.broadcast_to(self.scale(field, parts), part.shape) for field, part in parts.items()]
+        return np.concatenate(scales, axis=-1)
+
+    def coordinates(self, plain: Vectors) -> Vectors:
+        return np.where(self.log, np.log(np.maximum(plain, 1e-300)), plain)
+
+    def plain(self, coordinates: Vectors) -> Vectors:
+        return np.where(self.log, np.exp(np.where(self.log, coordinates, 0)), coordinates)
+
+    def fields_of(self, values: Any, follicles: int | None = None) -> dict[str, Any]:
+        """The model's fields, without the follicles beyond `follicles`."""
+        parts = self.split(values).items()
+        return {f: part[..., :follicles] if self.specs[f].per_follicle else part[..., 0] for f, part in parts}
+
+    def model_at(self, values: Any, follicles: int | None = None) -> FollicleModel:
+        return with_fields(self.model, self.fields_of(values, follicles))
+
+
+class Box(NamedTuple):
+    """A `Space` as the compiled descent takes it. `exact` is NaN except for parameters with one value."""
+
+    lower: Any
+    upper: Any
+    relative: Any
+    exact: Any
+
+
+def decode(layout: Layout, u: Float[Array, "lane parameter"], box: Box) -> Float[Array, "lane parameter"]:
+    """Values from coordinates; the inverse of `Space.encode`."""
+    values: dict[str, Any] = {}
+    for field in layout.fields:
+        span, below = layout.span[field], layout.specs[field].below
+        value = jnp.exp(u[:, span]) if layout.log[span.start] else u[:, span]
+        value = value * jnp.where(box.relative[:, span], layout.scale(field, values), 1)
+        if below:
+            value = jnp.minimum(value, values[below] * (1 - MARGIN / 2))
+        values[field] = jnp.where(jnp.isnan(box.exact[:, span]), value, box.exact[:, span])
+    return jnp.concatenate([values[field] for field in layout.span], axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Bounds on each value, or where `relative` on its ratio to its scale."""
+
+    layout: Layout
+    lower: Vectors
+    upper: Vectors
+    relative: Flags
+
+    @functools.cached_property
+    def free(self) -> Flags:
+        return self.lower < self.upper
+
+    def box(self) -> Box:
+        exact = np.where(self.free | self.relative, np.nan, self.lower)
+        return Box(self.layout.coordinates(self.lower), self.layout.coordinates(self.upper), self.relative, exact)
+
+    def ratios(self, values: Vectors) -> Vectors:
+        """What the bounds apply to, brought within them."""
+        scales = np.where(self.relative, np.maximum(self.layout.scales(values), 1e-300), 1)
+        return np.clip(values / scales, self.lower, self.upper)
+
+    def encode(self, values: Vectors) -> Vectors:
+        return self.layout.coordinates(self.ratios(values))
+
+    def pinned(self, which: Flags, values: Vectors) -> "Space":
+        """With these coordinates set aside where they are."""
+        ratios = self.ratios(values)
+        return Space(self.layout, np.where(which, ratios, self.lower), np.where(which, ratios, self.upper), self.relative)
+
+    def holding(self, which: Flags, values: Vectors) -> "Space":
+        """With these parameters at these values, whatever the others do."""
+        lower, upper = np.where(which, values, self.lower), np.where(which, values, self.upper)
+        return Space(self.layout, lower, upper, self.relative & ~which).with_room()
+
+    def unscaled(self) -> "Space":
+        """With each free parameter on its own, for derivatives with respect to the named parameters."""
+        loose = self.free & self.relative
+        return Space(self.layout, np.where(loose, 0, self.lower), np.where(loose, math.inf, self.upper), self.relative & ~loose)
+
+    def with_room(self) -> "Space":
+        """With the lower bound of each parameter raised above whatever must stay below it."""
+        lower, upper, relative = (array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative))
+        for field in reversed(self.layout.fields):
+            if cap := self.layout.specs[field].below:
+                own, span = self.layout.span[field], self.layout.span[cap]
+                needed = np.where(relative[..., own], 0, lower[..., own]) * (1 + MARGIN)
+                if span.stop - span.start == 1:
+                    needed = needed.max(axis=-1, keepdims=True)
+                unscale = (needed > 0) & relative[..., span]
+                upper[..., span] = np.where(unscale, WIDEST, upper[..., span])
+                lower[..., span] = np.maximum(np.where(unscale, 0, lower[..., span]), needed)
+                relative[..., span] &= ~unscale
+        return Space(self.layout, lower, upper, relative)

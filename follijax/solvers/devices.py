@@ -1,0 +1,60 @@
+"""Spreading independent work over every local device and CPU core.
+
+A compiled program releases Python's lock, so a thread per core or accelerator is enough, and no flag
+has to be set before JAX starts.
+"""
+
+import collections
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_thread = threading.local()
+
+
+def workers() -> list[Any]:
+    """The device of each worker."""
+    devices = jax.local_devices()
+    if devices[0].platform != "cpu":
+        return devices
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return [devices[k % len(devices)] for k in range(max(cores, len(devices)))]
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map`, in order, with only a few items under way at a time. Within a worker it is plain `map`."""
+    if getattr(_thread, "is_worker", False):
+        yield from map(function, items)
+        return
+    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in workers():
+        idle.put(device)
+
+    def work(item: Item) -> Result:
+        _thread.is_worker, device = True, idle.get()
+        try:
+            # Naming the first device would count as another setting, and compile again.
+            with jax.default_device(None if device == jax.local_devices()[0] else device):
+                return function(item)
+        finally:
+            idle.put(device)
+
+    count = idle.qsize()
+    pool = ThreadPoolExecutor(count)
+    pending: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
