@@ -52,7 +52,9 @@ class Cow:
         rows = [Measurement(*row) for row in self.measurements]
         for row in rows:
             if not (math.isfinite(row.day) and (row.value is None or 0 <= row.value < math.inf)):
-                raise InputError(f"Cow {self.name!r}: {row} needs a finite day, and a finite value of 0 or more.")
+                raise InputError(
+                    f"Cow {self.name!r}: {row} needs a finite day, and a finite value of 0 or more."
+                )
         names = sorted({row.follicle for row in rows if row.follicle is not None}, key=natural_order)
         rank = {name: k for k, name in enumerate([*names, None])}
         rows.sort(key=lambda row: (row.follicle is None, row.day, rank[row.follicle]))
@@ -70,7 +72,9 @@ class Cow:
 
     def between(self, first: float | None, last: float | None) -> "Cow":
         first, last = -math.inf if first is None else first, math.inf if last is None else last
-        return dataclasses.replace(self, measurements=[r for r in self.measurements if first <= r.day <= last])
+        return dataclasses.replace(
+            self, measurements=[r for r in self.measurements if first <= r.day <= last]
+        )
 
     def table(self) -> "pd.DataFrame":
         return Herd([self]).table()

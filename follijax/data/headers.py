@@ -43,8 +43,12 @@ _NAMED_FOLLICLE = re.compile(
     rf"|(?:df|sf|dominant|subordinate)(?: {_FOLLICLE})? ?\d*|(?:follicle|follikel) (?:blue|green|orange|red))"
     rf"(?P<axis> (?:{_AXIS}|[abxy]))?(?: {_SIZE})?"
 )
-_OTHER_STRUCTURE = re.compile(r"(?:cl|corpus luteum|gelbkorper|gelbkoerper|p ?4|progesterone?|fsh|lh|notes?)(?: ?\d+)?")
-_UNIT = re.compile(r"(?:\bin )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol)[ /_.]*(?:per )?[md]?l)(?:\^?-1)?(?![a-z])")
+_OTHER_STRUCTURE = re.compile(
+    r"(?:cl|corpus luteum|gelbkorper|gelbkoerper|p ?4|progesterone?|fsh|lh|notes?)(?: ?\d+)?"
+)
+_UNIT = re.compile(
+    r"(?:\bin )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol)[ /_.]*(?:per )?[md]?l)(?:\^?-1)?(?![a-z])"
+)
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 
 
@@ -117,11 +121,15 @@ def _settle_ambiguous(columns: list[Column]) -> list[Column]:
     """`Tag` is a day in German and an ear tag in English; `ID` names whatever has no other column."""
     roles, words = {c.role for c in columns}, {_words(folded(c.header)) for c in columns}
     long = any(c.role in ("diameter", "axis") and c.follicle is None for c in columns)
-    meanings = {"id": "cow" if "cow" not in roles else "follicle" if long and "follicle" not in roles else None}
+    meanings = {
+        "id": "cow" if "cow" not in roles else "follicle" if long and "follicle" not in roles else None
+    }
     if "cow" not in roles and words & {"day", "days", "date"}:
         meanings = {"tag": "cow"} | ({} if "tag" in words else meanings)
     return [
-        c._replace(role=role) if c.role != "ignore" and (role := meanings.get(_words(folded(c.header)))) else c
+        c._replace(role=role)
+        if c.role != "ignore" and (role := meanings.get(_words(folded(c.header))))
+        else c
         for c in columns
     ]
 
@@ -133,7 +141,9 @@ def _with_day_columns(columns: list[Column]) -> list[Column] | None:
             time_in(text)
         except CellError:
             return column
-        return column if column.role == "ignore" else column._replace(role="diameter", time=text, follicle=None)
+        return (
+            column if column.role == "ignore" else column._replace(role="diameter", time=text, follicle=None)
+        )
 
     columns = [as_day(column) for column in columns]
     labelled = any(column.role == "follicle" for column in columns)

@@ -6,7 +6,17 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from follijax.data.cells import UNITS, CellError, Reading, flag_in, folded, is_missing, name_in, reading_in, rounded
+from follijax.data.cells import (
+    UNITS,
+    CellError,
+    Reading,
+    flag_in,
+    folded,
+    is_missing,
+    name_in,
+    reading_in,
+    rounded,
+)
 from follijax.data.headers import TIME_ROLES, Column, classify, columns_of
 from follijax.data.sheets import HEADER_WITHIN, Row, Sheet
 from follijax.data.times import Time, clock_in, time_in
@@ -76,7 +86,9 @@ class Table:
             if folded(cells[-1]) in headers and [folded(cell) for cell in cells] == headers:
                 continue
             if self._is_remark(cells, filled):
-                self._note_once("remark", f"row {number} and any like it hold no measurement, and are skipped.")
+                self._note_once(
+                    "remark", f"row {number} and any like it hold no measurement, and are skipped."
+                )
             elif any(cells[len(headers) :]):
                 raise InputError(
                     f"{self.place}, row {number}: {len(cells)} cells under {len(headers)} headers. "
@@ -88,9 +100,13 @@ class Table:
     def _with_row_names(self, columns: list[Column]) -> list[Column]:
         """R's write.table gives the row numbers no header, not even an empty one."""
         rows = [cells for _, cells in self._rows]
-        numbered = all(len(cells) == len(columns) + 1 and cells[0] == str(k) for k, cells in enumerate(rows, 1))
+        numbered = all(
+            len(cells) == len(columns) + 1 and cells[0] == str(k) for k, cells in enumerate(rows, 1)
+        )
         # Days 1, 2, 3 with a value split at its decimal comma, or with a trailing separator, look the same.
-        doubtful = columns[0].role in TIME_ROLES and all(cells[-1].isdigit() or not cells[-1] for cells in rows)
+        doubtful = columns[0].role in TIME_ROLES and all(
+            cells[-1].isdigit() or not cells[-1] for cells in rows
+        )
         if not rows or not numbered or doubtful:
             return columns
         return [Column(0, "", "unknown"), *(column._replace(index=column.index + 1) for column in columns)]
@@ -116,31 +132,44 @@ class Table:
             # A stated diameter outranks the axes that it was worked out from.
             group[:] = [column for column in group if column.role == "diameter"] or group
             if len(group) > 1 and group[0].role == "diameter" and (follicle or time):
-                raise InputError(f"{self.place}: two columns are both headed {group[0].header!r}. Rename one.")
+                raise InputError(
+                    f"{self.place}: two columns are both headed {group[0].header!r}. Rename one."
+                )
         return dict(groups)
 
     def _describe(self) -> None:
         sized = [column for group in self._groups.values() for column in group]
-        others = [self._by_role.get(r) for r in ("cow", "wave", "ovary", "follicle", "e2", "unit", "below_limit")]
+        others = [
+            self._by_role.get(r) for r in ("cow", "wave", "ovary", "follicle", "e2", "unit", "below_limit")
+        ]
         used = {column.index: column for column in (*sized, *others, self.time_column, self._clock) if column}
         by_role = collections.defaultdict(list)
         for index, column in enumerate(self.columns):
-            if index not in used and (column.header or any(any(cells[index : index + 1]) for _, cells in self._rows)):
-                by_role["ignored"].append(repr(column.header[:40]) if column.header else f"column {index + 1}")
+            if index not in used and (
+                column.header or any(any(cells[index : index + 1]) for _, cells in self._rows)
+            ):
+                by_role["ignored"].append(
+                    repr(column.header[:40]) if column.header else f"column {index + 1}"
+                )
             elif index in used:
                 by_role[_meaning(column)].append(repr(column.header[:40]))
-        self._notes += [f"{self.place}: {role}: {', '.join(names)}." for role, names in by_role.items()]
+        meanings = "; ".join(f"{role}: {', '.join(names)}" for role, names in by_role.items())
+        self._notes.append(f"{self.place}: {meanings}.")
 
     def _time_is_given_once(self) -> bool:
         """Whether each scan's time stands on its first row only, as merged cells leave it."""
         if self.time_column is None or "follicle" not in self._by_role:
             return False
         times = ["".join(cells[self.time_column.index :][:1]) for _, cells in self._rows]
-        return times.count("") > len(times) / 4 and not any(a and a == b for a, b in itertools.pairwise(times))
+        return times.count("") > len(times) / 4 and not any(
+            a and a == b for a, b in itertools.pairwise(times)
+        )
 
     def _is_remark(self, cells: list[str], filled: list[str]) -> bool:
         cow = self._by_role.get("cow")
-        if filled[0].startswith(("#", "//")) and not (cow and cells[cow.index :][:1] == filled[:1] and filled[0][1:2].isdigit()):
+        if filled[0].startswith(("#", "//")) and not (
+            cow and cells[cow.index :][:1] == filled[:1] and filled[0][1:2].isdigit()
+        ):
             return filled[0] != "#N/A"
         only_first = len(filled) == 1 and cells[0] == filled[0] and not is_missing(filled[0])
         return only_first and (" " in filled[0] if cow and cow.index == 0 else filled[0][0].isalpha())
@@ -174,7 +203,9 @@ class Table:
         readings = list(self._readings(row))
         time = self._time(row, fill_time, needed=bool(readings)) if self.time_column else None
         if readings and cow is None and "cow" in self._by_role:
-            raise InputError(f"{locate(self.place, row[0], self._by_role['cow'].header)}: no cow is named. Add one.")
+            raise InputError(
+                f"{locate(self.place, row[0], self._by_role['cow'].header)}: no cow is named. Add one."
+            )
         for follicle, reading, column in readings:
             when = time or time_in(column.time or "", dates_only=True)
             yield Entry(cow, wave, when, follicle, reading, row[0], column.header)
@@ -186,7 +217,9 @@ class Table:
             if fill and self._above.get("time"):
                 self._note_once("time", f"where the time is blank, as in row {row[0]}, it is the one above.")
             elif needed:
-                raise InputError(f"{locate(self.place, row[0], column.header)}: the time is missing. Fill it in.")
+                raise InputError(
+                    f"{locate(self.place, row[0], column.header)}: the time is missing. Fill it in."
+                )
             return self._above.get("time")
         options = {"in_hours": column.unit == "h", "dates_only": column.role == "date"}
         time = self._parse(row, column, lambda text: time_in(text, **options))
@@ -207,8 +240,14 @@ class Table:
             else:
                 reading = self._diameter(row, group, flagged and label is not None)
             if reading:
-                yield None if described.role == "e2" else self._name(row, follicle or label), reading, group[0]
-        if (column := self._by_role.get("e2")) and (reading := self._reading(row, column, "e2", flagged and not label)):
+                yield (
+                    None if described.role == "e2" else self._name(row, follicle or label),
+                    reading,
+                    group[0],
+                )
+        if (column := self._by_role.get("e2")) and (
+            reading := self._reading(row, column, "e2", flagged and not label)
+        ):
             yield None, reading, column
 
     def _name(self, row: Row, follicle: str | None) -> str:
@@ -228,10 +267,14 @@ class Table:
         return Reading(reading and reading.value, below_limit=True) if flagged else reading  # type: ignore[arg-type]
 
     def _diameter(self, row: Row, group: list[Column], flagged: bool) -> Reading | None:
-        readings = [reading for column in group if (reading := self._reading(row, column, "diameter", flagged))]
+        readings = [
+            reading for column in group if (reading := self._reading(row, column, "diameter", flagged))
+        ]
         axes = [reading.value for reading in readings if reading.value and not reading.below_limit]
         if 0 < len(axes) < len(group):
-            self._note_once("axis", f"where only one axis was measured, as in row {row[0]}, it is the diameter.")
+            self._note_once(
+                "axis", f"where only one axis was measured, as in row {row[0]}, it is the diameter."
+            )
         if axes:
             return Reading(rounded(sum(axes) / len(axes)) if len(axes) > 1 else axes[0])
         return next(iter(readings), None)
@@ -240,6 +283,8 @@ class Table:
 def _meaning(column: Column) -> str:
     if column.role not in ("diameter", "axis", "e2"):
         return column.role + (" in hours" if column.unit == "h" else "")
-    name = {"diameter": "diameters", "axis": "axes, whose mean is the diameter,", "e2": "estradiol"}[column.role]
+    name = {"diameter": "diameters", "axis": "axes, whose mean is the diameter,", "e2": "estradiol"}[
+        column.role
+    ]
     default = "pg/ml" if column.role == "e2" else "mm"
     return f"{name} in {column.unit or f'{default} (assumed, unless a cell says otherwise)'}"

@@ -19,7 +19,10 @@ _ODS_REPEAT = re.compile(rb"""-repeated\s*=\s*["']([0-9]{1,15})""")
 
 
 def check_size(name: str, size: int, verb: str = "is") -> None:
-    require(size <= MOST_BYTES, f"{name} {verb} {size / 1e6:.0f} MB; the limit is {MOST_BYTES / 1e6:.0f} MB. Split it.")
+    require(
+        size <= MOST_BYTES,
+        f"{name} {verb} {size / 1e6:.0f} MB; the limit is {MOST_BYTES / 1e6:.0f} MB. Split it.",
+    )
 
 
 def check_zipped_workbook(name: str, content: bytes) -> None:
@@ -31,8 +34,12 @@ def check_zipped_workbook(name: str, content: bytes) -> None:
             parts = {member.filename: archive.open(member).read(MOST_BYTES) for member in archive.infolist()}
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError) as error:
         raise InputError(f"{name} is a damaged or protected workbook. Save it again, or as CSV.") from error
-    cells = sum(sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml) for part, xml in parts.items())
-    require(cells <= MOST_CELLS, f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells.")
+    cells = sum(
+        sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml) for part, xml in parts.items()
+    )
+    require(
+        cells <= MOST_CELLS, f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells."
+    )
 
 
 def _xlsx_area(xml: bytes) -> int:

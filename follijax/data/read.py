@@ -44,7 +44,7 @@ def read(
     reader = _Reader(parse_roles(columns or {}), date_order, encoding)
     parts = reader.parts([source for source in sources if _dataset(source) is None])
     for name in filter(_dataset, sources):
-        parts += reader.parts(DATASETS[name].files(), cow=name)
+        parts += _Reader({}, None, None).parts(DATASETS[name].files(), cow=name)  # its layout needs no notes
         reader.notes.append(f"{name}: {DATASETS[name].credit}")
     for header in columns or {}:
         if folded(header) not in reader.headers:
@@ -72,8 +72,14 @@ class _Reader:
         sheets = self._sheets(source)
         tables = [find_table(sheet, self.chosen, self.notes) for sheet in sheets]
         if not any(tables):
-            raise InputError(f"{sheets[0].place if len(sheets) == 1 else source}: the table is empty, or has {_NO_HEADER}")
-        self.notes += [f"{s.place}: ignored, as it has {_NO_HEADER}" for s, t in zip(sheets, tables, strict=True) if not t]
+            raise InputError(
+                f"{sheets[0].place if len(sheets) == 1 else source}: the table is empty, or has {_NO_HEADER}"
+            )
+        self.notes += [
+            f"{s.place}: ignored, as it has {_NO_HEADER}"
+            for s, t in zip(sheets, tables, strict=True)
+            if not t
+        ]
         return [table for table in tables if table]
 
     def _sheets(self, source: Any) -> list[Sheet]:
@@ -82,7 +88,9 @@ class _Reader:
         require(isinstance(source, str | os.PathLike), f"Cannot read a {type(source).__name__}. Give a path.")
         path = Path(source)
         if not os.path.lexists(path) and not path.suffix:
-            raise InputError(f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}")
+            raise InputError(
+                f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}"
+            )
 
         def score(cells: list[str]) -> int:
             return sum(column.role != "unknown" for column in columns_of(cells, self.chosen) or ())
@@ -98,7 +106,9 @@ class _Reader:
             times[entry.cow].add(entry.time)
         example = next((entry for entry in entries if entry.time.dmy != entry.time.mdy), None)
         header = table.time_column.header if table.time_column else example.header if example else ""
-        order = choose_order(times, self.date_order, locate(table.place, example.row if example else 0, header))
+        order = choose_order(
+            times, self.date_order, locate(table.place, example.row if example else 0, header)
+        )
         if order:
             self.notes.append(f"{table.place}: dates are read with the {ORDERS[order]}.")
         return Part(table.place, table.title, entries, order or "dmy")
@@ -141,7 +151,9 @@ def _with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Pa
     single = [part.title for part in parts if any(entry.follicle == UNNAMED for entry in part.entries)]
     prefix, follicle_names = _split_titles(single)
     if nameless and len(named) > 1:
-        raise InputError(f"{nameless[0].place} names no cow, and the other tables name several. Add a cow column.")
+        raise InputError(
+            f"{nameless[0].place} names no cow, and the other tables name several. Add a cow column."
+        )
     shared = cow or next(iter(named), None) or prefix or ("cow" if len(single) > 1 else None)
     renamed = []
     for part in parts:
@@ -150,9 +162,14 @@ def _with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Pa
         if part.entries[0].cow is None:
             notes.append(f"{part.place}: there is no cow column, so the cow is called {own!r}.")
         if part.title in single:
-            notes.append(f"{part.place}: there is no follicle column, so the follicle is called {follicle!r}.")
+            notes.append(
+                f"{part.place}: there is no follicle column, so the follicle is called {follicle!r}."
+            )
         if part.entries[0].cow is None or part.title in single:
-            entries = [e._replace(cow=e.cow or own, follicle=follicle if e.follicle == UNNAMED else e.follicle) for e in part.entries]
+            entries = [
+                e._replace(cow=e.cow or own, follicle=follicle if e.follicle == UNNAMED else e.follicle)
+                for e in part.entries
+            ]
             part = part._replace(entries=entries)
         renamed.append(part)
     return renamed
@@ -165,5 +182,7 @@ def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
     words = [re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles]
     start = len(os.path.commonprefix([parts[:-1] for parts in words]))
     end = len(os.path.commonprefix([parts[:start:-1] for parts in words]))
-    own = {title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)}
+    own = {
+        title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)
+    }
     return "".join(words[0][:start]).strip(" -_."), own

@@ -44,7 +44,9 @@ def clean(text: str) -> str:
     return _SPACING.sub(" ", _INVISIBLE.sub("", text)).strip()
 
 
-def file_sheets(path: Path, encoding: str | None, score: Callable[[list[str]], int], notes: list[str]) -> list[Sheet]:
+def file_sheets(
+    path: Path, encoding: str | None, score: Callable[[list[str]], int], notes: list[str]
+) -> list[Sheet]:
     """`score` says how much a row looks like a header, which decides between separators."""
     name = clean(str(path))
     try:
@@ -73,7 +75,10 @@ def _workbook_sheets(name: str, stem: str, content: bytes) -> list[Sheet]:
 
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        grids = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in book.sheet_names}
+        grids = {
+            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            for title in book.sheet_names
+        }
     except python_calamine.CalamineError as error:
         raise InputError(f"{name} is not a readable workbook ({error}). Save it again, or as CSV.") from error
     grids = {clean(title): grid for title, grid in grids.items() if grid}
@@ -106,7 +111,9 @@ def _decode(name: str, content: bytes, encoding: str | None, notes: list[str]) -
     except LookupError as error:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
     except UnicodeError as error:
-        raise InputError(f"{name} is not text in {encoding}. Save it as UTF-8 CSV, or give --encoding.") from error
+        raise InputError(
+            f"{name} is not text in {encoding}. Save it as UTF-8 CSV, or give --encoding."
+        ) from error
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     require("\0" not in text, f"{name} is neither a text table nor a workbook. Save it as CSV or xlsx.")
     return text
@@ -135,7 +142,10 @@ def _guess_encoding(content: bytes) -> str:
 def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
     def merit(separator: str) -> tuple[int, int]:
         try:
-            rows = [cells for _, cells in itertools.islice(_text_rows(name, text[:200_000], separator), HEADER_WITHIN)]
+            rows = [
+                cells
+                for _, cells in itertools.islice(_text_rows(name, text[:200_000], separator), HEADER_WITHIN)
+            ]
         except InputError:
             return -1, 0
         # Spaces also part the words of a title or header, so they count only if nothing else works.

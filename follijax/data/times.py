@@ -18,7 +18,9 @@ _WEEKDAY = re.compile(r"^(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]*\.?,? ")
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?|uhr|h)? ?(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
 _WITH_CLOCK = re.compile(rf"(.*?)(?:(?:^|t|,? ){_CLOCK})?")
 _DAY_NUMBER = re.compile(rf"(?:day|tag|d|t)?[ _]?({NUMBER}) ?(d|days?|tage?|h|hours?)?")
-_DATE = re.compile(r"(\d{1,4}|[a-zä]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,2}|[a-zä]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,4})\.?")
+_DATE = re.compile(
+    r"(\d{1,4}|[a-zä]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,2}|[a-zä]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,4})\.?"
+)
 _EXCEL_EPOCH = datetime.date(1899, 12, 30).toordinal()
 _DAYS_APART = 20
 
@@ -111,7 +113,9 @@ def choose_order(by_cow: Mapping[object, set[Time]], given: str | None, where: s
     gaps = {order: _typical_gap(by_cow, order) for order in possible}
     close = [order for order, gap in gaps.items() if gap <= (_DAYS_APART if len(possible) > 1 else 300)]
     if len(close) != 1:
-        raise InputError(f"{where}: cannot tell the day from the month. Give --date-order dmy or --date-order mdy.")
+        raise InputError(
+            f"{where}: cannot tell the day from the month. Give --date-order dmy or --date-order mdy."
+        )
     return close[0]
 
 

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from follijax.errors import ComputationError, require
 from follijax.fitting.lanes import run_lanes
@@ -17,6 +17,7 @@ from follijax.fitting.space import Vectors
 from follijax.models.base import with_fields
 from follijax.solvers.compiling import compiled
 from follijax.solvers.devices import in_parallel
+from follijax.solvers.peaks import peak_of
 
 _EFFORT = ROUGH._replace(budget=100, newton_steps=60)
 _PERCENTILES = (2.5, 97.5)
@@ -24,7 +25,9 @@ _BAND_DAYS = 121
 _CURVES_AT_ONCE = 50
 
 
-def bootstrap(problem: Problem, searches: list[Search], rng: np.random.Generator) -> tuple[dict[str, Interval], Bootstrap]:
+def bootstrap(
+    problem: Problem, searches: list[Search], rng: np.random.Generator
+) -> tuple[dict[str, Interval], Bootstrap]:
     fitted, count = searches[-1].best.values, problem.settings.resamples
     grid = _resampled(problem, searches, count, rng)
     values, solved = np.tile(fitted, (count, 1)), np.ones(count, bool)
@@ -32,9 +35,13 @@ def bootstrap(problem: Problem, searches: list[Search], rng: np.random.Generator
         ends = run_lanes(problem, stage, problem.space_for(stage, values), values, _EFFORT, grid=grid)
         values, solved = ends.values, solved & np.isfinite(ends.loss)
     if solved.mean() < 0.5:
-        raise ComputationError(f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile.")
+        raise ComputationError(
+            f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile."
+        )
     values = values[solved]
-    intervals = {problem.layout.names[k]: _interval(problem, values, k) for k in np.flatnonzero(problem.space.free)}
+    intervals = {
+        problem.layout.names[k]: _interval(problem, values, k) for k in np.flatnonzero(problem.space.free)
+    }
     return intervals, _summarise(problem, fitted, values, failed=count - len(values))
 
 
@@ -58,7 +65,10 @@ def _resampled(problem: Problem, searches: list[Search], count: int, rng: np.ran
 def _interval(problem: Problem, values: Vectors, k: int) -> Interval:
     """Open on a side where at least a tail's worth of the refits sit on the bound."""
     space, ratios = problem.space, problem.space.ratios(values)[:, k]
-    on_bound = [np.isclose(ratios, bound[k], rtol=1e-5, atol=0).mean() >= 0.025 for bound in (space.lower, space.upper)]
+    on_bound = [
+        np.isclose(ratios, bound[k], rtol=1e-5, atol=0).mean() >= 0.025
+        for bound in (space.lower, space.upper)
+    ]
     ends = np.percentile(values[:, k], _PERCENTILES)
     return Interval(*(None if is_open else float(end) for is_open, end in zip(on_bound, ends, strict=True)))
 
@@ -67,10 +77,25 @@ def _interval(problem: Problem, values: Vectors, k: int) -> Interval:
 def _curves(model: Any, fields: dict[str, Any], days: Any) -> dict[str, Any]:
     from follijax.solvers.simulate import simulate
 
+    def within_wave(curve: Any) -> Any:
+        """The peak's day and height; infinite for a curve that is still rising."""
+        return jnp.where(jnp.argmax(curve) == len(days) - 1, jnp.inf, jnp.stack(peak_of(days, curve)))
+
     def one(fields: dict[str, Any]) -> dict[str, Any]:
         member = with_fields(model, fields)
-        wave = simulate(member, days, tolerance=1e-7, order=None)
-        return {"x": wave.x, "s": wave.s, "e2": wave.e2, "dominant": member.dominant_follicles()}
+        wave: Any = simulate(member, days, tolerance=1e-7)
+        results = {
+            "x": wave.x,
+            "s": wave.s,
+            "e2": wave.e2,
+            "dominant": member.dominant_follicles(),
+            "events": {},
+        }
+        if len(model.x0) > 1:  # the largest two part when the second stops growing
+            results["events"]["deviation_day"] = within_wave(wave.x[:, jnp.argsort(wave.x[-1])[-2]])[0]
+        if wave.e2 is not None:
+            results["events"]["e2_peak_day"], results["events"]["e2_peak"] = within_wave(wave.e2)
+        return results
 
     return jax.vmap(one)(fields)
 
@@ -81,22 +106,25 @@ def _summarise(problem: Problem, fitted: Vectors, values: Vectors, failed: int) 
 
     def solve(first: int) -> dict[str, Any]:
         block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]
-        return jax.device_get(_curves(layout.model_at(fitted, follicles), layout.fields_of(block, follicles), days))
+        return jax.device_get(
+            _curves(layout.model_at(fitted, follicles), layout.fields_of(block, follicles), days)
+        )
 
     blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
     curves = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(members)], *blocks)
-    has_blood, days = problem.grid.count("estradiol") > 0, days + problem.start_day
-    events = {}
-    if follicles > 1:
-        order = np.argsort(curves["x"][:, -1], axis=1)
-        events["deviation_day"] = _peaks(days, curves["x"][np.arange(len(members)), :, order[:, -2]])[0]
-    if has_blood:
-        events["e2_peak_day"], events["e2_peak"] = _peaks(days, curves["e2"])
-    counts = [] if curves["dominant"] is None else np.bincount(curves["dominant"][1:], minlength=follicles + 1)
+    has_blood = problem.grid.count("estradiol") > 0
+    events = {
+        name: event + problem.start_day * name.endswith("_day")
+        for name, event in curves["events"].items()
+        if has_blood or not name.startswith("e2")
+    }
+    counts = (
+        [] if curves["dominant"] is None else np.bincount(curves["dominant"][1:], minlength=follicles + 1)
+    )
     return Bootstrap(
         refits=len(values),
         failed=failed,
-        days=days.tolist(),
+        days=(days + problem.start_day).tolist(),
         bands={
             name: Band(*np.nanpercentile(curves[name][1:], _PERCENTILES, axis=0).tolist())
             for name in (("x", "s", "e2") if has_blood else ("x",))
@@ -112,14 +140,3 @@ def _summarise(problem: Problem, fitted: Vectors, values: Vectors, failed: int) 
 
 def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
-
-
-def _peaks(days: np.ndarray, curves: Float[np.ndarray, "member day"]) -> tuple[np.ndarray, np.ndarray]:
-    """The day and height of each maximum, by a parabola. Both are infinite for a curve that is still rising."""
-    top = curves.argmax(axis=1)
-    inner = np.clip(top, 1, len(days) - 2)
-    before, at, after = (curves[np.arange(len(curves)), inner + offset] for offset in (-1, 0, 1))
-    shift = np.where(top == inner, (before - after) / np.minimum(2 * (before - 2 * at + after), -1e-300), 0)
-    day, height = days[top] + shift * (days[1] - days[0]), curves.max(axis=1) - (before - after) * shift / 4
-    rising = top == len(days) - 1
-    return np.where(rising, np.inf, day), np.where(rising, np.inf, height)

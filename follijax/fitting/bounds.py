@@ -24,7 +24,9 @@ def indices_of(name: str, layout: Layout, real: np.ndarray) -> list[int]:
     return [k for k, (own, slot) in enumerate(layout.slots.items()) if real[k] and name in (own, slot.field)]
 
 
-def space_of(layout: Layout, typical: Vectors, real: np.ndarray, series: Collection[str], settings: Settings) -> Space:
+def space_of(
+    layout: Layout, typical: Vectors, real: np.ndarray, series: Collection[str], settings: Settings
+) -> Space:
     """Parameters of the observed `series` are free. The rest, and those that are not `real`, keep their values."""
     lower, upper, relative = typical.copy(), typical.copy(), np.zeros(len(typical), bool)
 
@@ -41,7 +43,10 @@ def space_of(layout: Layout, typical: Vectors, real: np.ndarray, series: Collect
     for name, (low, high) in sorted(settings.bounds.items(), key=lambda item: item[0] not in layout.span):
         for k in indices_of(name, layout, real):
             spec = layout.spec(k)
-            require(spec.lower <= low and high <= spec.upper, f"The bounds of {name} must respect {spec.describe(name)}.")
+            require(
+                spec.lower <= low and high <= spec.upper,
+                f"The bounds of {name} must respect {spec.describe(name)}.",
+            )
             release(k, (low, high))
     for name, given in sorted(settings.fix.items(), key=lambda item: item[0] not in layout.span):
         require(name not in {*settings.free, *settings.bounds}, f"{name} cannot be both fixed and free.")
@@ -52,8 +57,12 @@ def space_of(layout: Layout, typical: Vectors, real: np.ndarray, series: Collect
             lower[k], upper[k], relative[k] = value, value, False
     space = Space(layout, lower, upper, relative).with_room()
     for k in np.flatnonzero(space.lower > space.upper):
-        capped = next(field for field, spec in layout.specs.items() if spec.below == layout.slots[layout.names[k]].field)
-        raise InputError(f"{capped} must stay below {layout.names[k]}, which is at most {space.upper[k]:g} here.")
+        capped = next(
+            field for field, spec in layout.specs.items() if spec.below == layout.slots[layout.names[k]].field
+        )
+        raise InputError(
+            f"{capped} must stay below {layout.names[k]}, which is at most {space.upper[k]:g} here."
+        )
     return space
 
 

@@ -24,7 +24,9 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def about_determination(poor: list[str], trade_offs: list[tuple[str, str, float]], has_intervals: bool) -> Iterator[str]:
+def about_determination(
+    poor: list[str], trade_offs: list[tuple[str, str, float]], has_intervals: bool
+) -> Iterator[str]:
     maturities = [name for name in poor if name.startswith("s0_")]
     if others := [name for name in poor if name not in maturities]:
         advice = "" if has_intervals else " --intervals profile shows the ranges."
@@ -46,7 +48,10 @@ def about_search(problem: Problem, found: Search) -> Iterator[str]:
         if stuck := np.flatnonzero(space.free & np.isclose(ratios, bound, rtol=1e-4, atol=1e-12)).tolist():
             names = listed(problem.layout.names[k] for k in stuck)
             yield f"At the {side} bound: {names}. The bound sets such a value, and the data do not."
-    if space.free.any() and np.sum(ends.loss <= ends.loss[0] * (1 + _SAME_OPTIMUM) + 1e-3 * _scale(problem, found)) == 1:
+    if (
+        space.free.any()
+        and np.sum(ends.loss <= ends.loss[0] * (1 + _SAME_OPTIMUM) + 1e-3 * _scale(problem, found)) == 1
+    ):
         yield f"Only one start of {len(ends.loss)} reached the best {stage.name} fit, so a better one may exist. Try more --starts."
     if not found.best.converged:
         yield f"The {stage.name} fit was still improving slowly when it stopped."
@@ -82,7 +87,10 @@ def about_data(problem: Problem, dominant: int | None) -> Iterator[str]:
 
 def _crossing_pairs(cow: Cow) -> Iterator[tuple[str, str]]:
     follicles = cow.follicles
-    table = [[scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles] for scan in scans(cow)]
+    table = [
+        [scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles]
+        for scan in scans(cow)
+    ]
     sizes = np.array(table, float).reshape(len(table), len(follicles))
     ahead = (sizes[:, :, None] - sizes[:, None, :] > _CLEAR_GAP_MM).any(axis=0)
     for i, j in itertools.combinations(range(len(follicles)), 2):
@@ -96,7 +104,11 @@ def _dominant_in_data(cow: Cow) -> tuple[int, int]:
     largest = max(row.value or 0 for row in cow.measurements if row.follicle and row.is_measured)
     surely = possibly = 0
     for name in cow.follicles:
-        seen = [(k, scan[name].value or 0) for k, scan in enumerate(examinations) if name in scan and scan[name].is_measured]
+        seen = [
+            (k, scan[name].value or 0)
+            for k, scan in enumerate(examinations)
+            if name in scan and scan[name].is_measured
+        ]
         (last_scan, last), peak = seen[-1], max(size for _, size in seen)
         ovulated = any(row.ovulated for row in cow.measurements if row.follicle == name)
         lost = last_scan < len(examinations) - 2 and last < 0.75 * largest

@@ -41,7 +41,14 @@ class _Progress(NamedTuple):
 
 
 def descend(
-    model: FollicleModel, stage: Stage, optimiser: Any, u: Array, box: Box, grid: Grid, effort: Any, skip: Array
+    model: FollicleModel,
+    stage: Stage,
+    optimiser: Any,
+    u: Array,
+    box: Box,
+    grid: Grid,
+    effort: Any,
+    skip: Array,
 ) -> tuple[Array, ...]:
     """The best values, loss, predictions and information of each lane, and whether it converged."""
     layout = Layout(model)
@@ -51,14 +58,20 @@ def descend(
     optimiser = optax.with_extra_args_support(optimiser or default)
 
     def evaluate(point: Points, skip: Array, u: Array = u, box: Box = box, grid: Grid = grid) -> _Best:
-        predicted, jacobian, failed = predict(layout, stage, _put(u, moving, point), box, grid.days, effort, skip)
-        return _Best(point, loss_of(predicted, jacobian, failed, grid, stage.series), jnp.moveaxis(predicted, -1, 0))
+        predicted, jacobian, failed = predict(
+            layout, stage, _put(u, moving, point), box, grid.days, effort, skip
+        )
+        return _Best(
+            point, loss_of(predicted, jacobian, failed, grid, stage.series), jnp.moveaxis(predicted, -1, 0)
+        )
 
     def optax_step(state: _Progress, now: _Best) -> _Progress:
         def one(point: Array, loss: Loss, memory: Any, *lane: Any) -> tuple[Array, Any]:
             gradient = _loss_gradient(loss, lane[1], moving)
             value_fn = _line_search_loss(evaluate, moving, grid.days, *lane)
-            return optimiser.update(gradient, memory, point, value=loss.value, grad=gradient, value_fn=value_fn)
+            return optimiser.update(
+                gradient, memory, point, value=loss.value, grad=gradient, value_fn=value_fn
+            )
 
         now = _choose(jnp.isfinite(now.loss.value), now, state.best)
         updates, memory = jax.vmap(one)(now.point, now.loss, state.optimiser, u, box, grid[1:])
@@ -83,7 +96,13 @@ def descend(
     start = _start(u[:, moving], grid, skip, jax.vmap(optimiser.init)(u[:, moving]))
     end = jax.lax.while_loop(unfinished, iterate, start)
     best = end.best
-    return decode(layout, _put(u, moving, best.point), box), best.loss.value, best.predicted, best.loss.information, end.done
+    return (
+        decode(layout, _put(u, moving, best.point), box),
+        best.loss.value,
+        best.predicted,
+        best.loss.information,
+        end.done,
+    )
 
 
 def _put(u: Array, moving: Any, point: Points) -> Array:
@@ -95,8 +114,12 @@ def _put(u: Array, moving: Any, point: Points) -> Array:
 def _start(point: Points, grid: Grid, skip: Array, memory: Any) -> _Progress:
     lanes, size = point.shape
     zero = jnp.zeros(lanes)
-    best = _Best(point, Loss(zero + jnp.inf, zero + 1, point * 0, jnp.zeros((lanes, size, size))), grid.value * 0)  # type: ignore[arg-type]
-    return _Progress(jnp.zeros((), int), point, zero, best, zero + _FIRST_DAMPING, zero.astype(int), skip, memory)
+    best = _Best(
+        point, Loss(zero + jnp.inf, zero + 1, point * 0, jnp.zeros((lanes, size, size))), grid.value * 0
+    )  # type: ignore[arg-type]
+    return _Progress(
+        jnp.zeros((), int), point, zero, best, zero + _FIRST_DAMPING, zero.astype(int), skip, memory
+    )
 
 
 def _choose(first: Bool[Array, " lane"], a: _Best, b: _Best) -> _Best:
@@ -109,7 +132,11 @@ def _judge(state: _Progress, now: _Best, effort: Any) -> _Progress:
     best = _choose(better, now, state.best)
     gain = now.loss.points * jnp.log(state.best.loss.value / now.loss.value)
     was_newton = state.count > effort.optax_steps
-    factor = jnp.where(better, jnp.where(gain > 0.5 * state.promised, 0.15, jnp.where(gain > 0.2 * state.promised, 0.7, 2)), 6)
+    factor = jnp.where(
+        better,
+        jnp.where(gain > 0.5 * state.promised, 0.15, jnp.where(gain > 0.2 * state.promised, 0.7, 2)),
+        6,
+    )
     damping = jnp.where(was_newton, jnp.clip(state.damping * factor, 1e-15, 1e6), state.damping)
     slight = was_newton & (jnp.abs(state.promised) < effort.least_gain) & ~(gain > effort.least_gain)
     stalls = jnp.where(slight, state.stalls + 1, 0)
@@ -123,13 +150,17 @@ def _loss_gradient(loss: Loss, box: Box, moving: Any) -> Array:
     return jnp.where(free, loss.gradient * loss.value / loss.points, 0)
 
 
-def _line_search_loss(evaluate: Any, moving: Any, days: Array, u: Array, box: Box, data: Any) -> Callable[..., Array]:
+def _line_search_loss(
+    evaluate: Any, moving: Any, days: Array, u: Array, box: Box, data: Any
+) -> Callable[..., Array]:
     """One lane's loss for optimisers that search along a line, and differentiate it in reverse."""
 
     def loss_at(point: Array, lane: Any) -> Loss:
         point, (u, box, data) = jax.tree.map(lambda array: array[None], (point, lane))
         inside = jnp.clip(point, box.lower[:, moving], box.upper[:, moving])
-        return jax.tree.map(lambda array: array[0], evaluate(inside, jnp.zeros(1, bool), u, box, Grid(days, *data)).loss)
+        return jax.tree.map(
+            lambda array: array[0], evaluate(inside, jnp.zeros(1, bool), u, box, Grid(days, *data)).loss
+        )
 
     @jax.custom_vjp
     def value(point: Array, lane: Any) -> Array:

@@ -54,7 +54,9 @@ def determine(problem: Problem, found: Search) -> Determination:
     keep = found.space.free[moving]
     free, freedom = moving[keep], problem.degrees_of_freedom(found.stage)
     names = [layout.names[k] for k in free]
-    covariance = inverse(best.information[np.ix_(keep, keep)] * max(freedom, 1e-12) / problem.points(found.stage))
+    covariance = inverse(
+        best.information[np.ix_(keep, keep)] * max(freedom, 1e-12) / problem.points(found.stage)
+    )
     spread = np.sqrt(np.diag(covariance))
     errors = spread * np.where(layout.log[free], best.values[free], 1)
     # The Jacobian sees one valley. Other starts that fit nearly as well show the rest.

@@ -103,7 +103,9 @@ def _result(
 ) -> FitResult:
     best, settings = searches[-1].best, problem.settings
     profiled = {name: interval for name, (interval, _) in profiles.items()}
-    intervals, resampled = bootstrap(problem, searches, rng) if settings.intervals == "bootstrap" else (profiled, None)
+    intervals, resampled = (
+        bootstrap(problem, searches, rng) if settings.intervals == "bootstrap" else (profiled, None)
+    )
     errors = {name: error for check in checks for name, error in check.standard_errors.items()}
     wide = {*_wide(problem, best.values, profiled), *_wide(problem, best.values, intervals)}
     wide |= {name for check in checks for name in check.poorly_determined if name not in profiled}
@@ -113,7 +115,9 @@ def _result(
     count = problem.layout.model_at(best.values, len(problem.follicles)).dominant_follicles()
     dominant = None if count is None else int(count)
     fields = problem.layout.fields_of(best.values, len(problem.follicles))
-    model = with_fields(problem.layout.model, {field: as_float_array(value) for field, value in fields.items()})
+    model = with_fields(
+        problem.layout.model, {field: as_float_array(value) for field, value in fields.items()}
+    )
     warnings = [
         *cautions.about_determination(poor, trade_offs, bool(settings.intervals)),
         *(text for found in searches for text in cautions.about_search(problem, found)),
@@ -149,7 +153,9 @@ def _wide(problem: Problem, values: Vectors, intervals: dict[str, Interval]) -> 
     return [
         name
         for name, ends in intervals.items()
-        if any(end is None or abs(end - values[names.index(name)]) > tolerable[names.index(name)] for end in ends)
+        if any(
+            end is None or abs(end - values[names.index(name)]) > tolerable[names.index(name)] for end in ends
+        )
     ]
 
 

@@ -61,9 +61,13 @@ def block_arguments(
     blocks = []
     for first in range(0, count, WIDTH):
         lanes = np.arange(first, first + WIDTH)
-        own_u, own_box, own_data = jax.tree.map(lambda a, i=lanes: a[np.minimum(i, count - 1)], (u, box, data))
+        own_u, own_box, own_data = jax.tree.map(
+            lambda a, i=lanes: a[np.minimum(i, count - 1)], (u, box, data)
+        )
         own_grid = Grid(grid.days, *own_data)
-        blocks.append((problem.layout.model, stage, optimiser, own_u, own_box, own_grid, traced_effort, lanes >= count))
+        blocks.append(
+            (problem.layout.model, stage, optimiser, own_u, own_box, own_grid, traced_effort, lanes >= count)
+        )
     return blocks
 
 
@@ -83,4 +87,6 @@ def run_lanes(
         return Outcome(*map(np.asarray, descent_program(*arguments)))
 
     blocks = block_arguments(problem, stage, space, starts, effort, grid or problem.grid, optimiser)
-    return joined(list(in_parallel(run, blocks) if len(blocks) > 1 else map(run, blocks))).take(slice(len(starts)))
+    return joined(list(in_parallel(run, blocks) if len(blocks) > 1 else map(run, blocks))).take(
+        slice(len(starts))
+    )

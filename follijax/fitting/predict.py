@@ -15,7 +15,13 @@ from follijax.solvers.hierarchy import Moments, fewest_moments, moment_rates, si
 
 
 def predict(
-    layout: Layout, stage: Stage, u: Float[Array, "lane parameter"], box: Box, days: Array, accuracy: Any, skip: Members
+    layout: Layout,
+    stage: Stage,
+    u: Float[Array, "lane parameter"],
+    box: Box,
+    days: Array,
+    accuracy: Any,
+    skip: Members,
 ) -> tuple[Float[Array, "day column lane"], Float[Array, "day moving column lane"], Members]:
     """Sizes and estradiol, their derivatives by the stage's coordinates, and the lanes that failed.
 
@@ -42,9 +48,15 @@ def predict(
         return jax.vmap(lambda *along: jax.jvp(function, primals, along), out_axes=(None, 0))(*tangents)
 
     fields, by_direction = with_derivatives(fields_at, (u,), (directions,))
-    start, start_derivatives = with_derivatives(each_lane(lambda m: kept(fewest_moments(m))), (fields,), (by_direction,))
+    start, start_derivatives = with_derivatives(
+        each_lane(lambda m: kept(fewest_moments(m))), (fields,), (by_direction,)
+    )
     # Within the equations, only these fields can have derivatives; leaving the rest out saves the work.
-    varying = [f for f, spec in layout.specs.items() if f in stage.fields or spec.below or (spec.search.scale and sizes_move)]
+    varying = [
+        f
+        for f, spec in layout.specs.items()
+        if f in stage.fields or spec.below or (spec.search.scale and sizes_move)
+    ]
 
     def rates(t: Scalar, both: tuple[Any, Any]) -> tuple[Any, Any]:
         def one(model: Any, y: Moments) -> Any:
@@ -54,12 +66,16 @@ def predict(
             return each_lane(one)(fields | varied, y if sizes_move else y._replace(log_x=both[0].log_x))
 
         primals = {field: fields[field] for field in varying}, moving(both[0])
-        value, derivatives = with_derivatives(block, primals, ({f: by_direction[f] for f in varying}, both[1]))
+        value, derivatives = with_derivatives(
+            block, primals, ({f: by_direction[f] for f in varying}, both[1])
+        )
         return value, moving(derivatives)
 
     start_both = start, moving(start_derivatives)
     control = WorstMember(days[-1], accuracy.tolerance, accuracy.budget, skip | ~all_finite(start), _errors)
-    saved, dropped, _ = solve_block(rates, start_both, control, days, lambda both: [(y.log_x, y.e2) for y in both])
+    saved, dropped, _ = solve_block(
+        rates, start_both, control, days, lambda both: [(y.log_x, y.e2) for y in both]
+    )
     return (*_observed(saved, len(directions)), dropped)
 
 

@@ -13,12 +13,11 @@ from follijax.fitting.lanes import run_lanes
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import Interval, Profile
 from follijax.fitting.search import ROUGH, Search, finish
-from follijax.fitting.space import MARGIN, Vectors
+from follijax.fitting.space import Vectors
 from follijax.fitting.starts import draw_starts
 
 _EFFORT = ROUGH._replace(tolerance=1e-6, budget=100, newton_steps=30)
 _POINTS = 12
-_REACH = 1e4  # a parameter with no bound is followed to this many times its value, or this fraction
 _HOPELESS = 3  # times the limit; beyond that a profile is not followed, though its far end is still tried
 _FRESH_STARTS = 3
 _ROUNDS = 24
@@ -32,7 +31,9 @@ class _Side(NamedTuple):
     grid: np.ndarray
 
 
-def profile(problem: Problem, found: Search, local: Determination, rng: np.random.Generator) -> tuple[Search, Any]:
+def profile(
+    problem: Problem, found: Search, local: Determination, rng: np.random.Generator
+) -> tuple[Search, Any]:
     """The search, moved to a better optimum if one turned up, and each parameter's interval and profile."""
     for _ in range(4):
         profiler = _Profiler(problem, found, local)
@@ -62,20 +63,8 @@ class _Profiler:
             for sign in (-1, 1)
         ]
 
-    def _bounds(self, k: int) -> tuple[float, float]:
-        space, value = self.found.space, self.found.best.values[k]
-        low, high = (0, np.inf) if space.relative[k] else (space.lower[k], space.upper[k])
-        if cap := self.layout.spec(k).below:
-            span, follicle = self.layout.span[cap], self.layout.slots[self.layout.names[k]].follicle
-            at = span.start + ((follicle or 0) if span.stop - span.start > 1 else 0)
-            ceiling = self._bounds(at)[1] if space.free[at] else self.found.best.values[at]
-            high = min(high, ceiling * (1 - 2 * MARGIN))
-        if self.layout.log[k]:
-            return max(low, value / _REACH), min(high, value * _REACH)
-        return max(low, value - _REACH * max(abs(value), 1e-2)), min(high, value + _REACH * max(abs(value), 1e-2))
-
     def _side(self, k: int, sign: int, error: float) -> _Side:
-        end = self._bounds(k)[sign > 0]
+        end = self.found.space.extent(k, self.found.best.values)[sign > 0]
         log, value = self.layout.log[k], self.found.best.values[k]
         distance = max(sign * ((np.log(end) if log else end) - self.centre[k]), 1e-12)
         first = np.clip(0.5 * error / (value if log else 1), 1e-6 * distance, distance / 40)
@@ -85,7 +74,9 @@ class _Profiler:
         held = np.array([side.index for side in sides])
         which = np.arange(len(self.centre))[None, :] == held[:, None]
         starts = np.where(which, self.layout.plain(which * np.asarray(targets)[:, None]), starts)
-        ends = run_lanes(self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT)
+        ends = run_lanes(
+            self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT
+        )
         self.values, self.loss = np.vstack([self.values, ends.values]), np.r_[self.loss, ends.loss]
         self.held = np.r_[self.held, held]
         return ends.values, ends.loss
@@ -106,7 +97,12 @@ class _Profiler:
 
     def try_afresh(self, rng: np.random.Generator) -> None:
         """New random starts just outside each closed end, and at the bound beyond it."""
-        tries = [(side, at) for side in self.sides if (ends := self._bracket(side)) for at in (ends[2], side.grid[-1])]
+        tries = [
+            (side, at)
+            for side in self.sides
+            if (ends := self._bracket(side))
+            for at in (ends[2], side.grid[-1])
+        ]
         if tries:
             sides, targets = map(list, zip(*tries * _FRESH_STARTS, strict=True))
             self._refit(sides, targets, draw_starts(self.problem, self.found.space, len(sides), rng))
@@ -116,10 +112,14 @@ class _Profiler:
         for _ in range(_ROUNDS):
             tries = []
             for side in self.sides:
-                if (ends := self._bracket(side)) and abs(ends[2] - ends[1]) > 4e-3 * abs(ends[1] - side.grid[0]):
+                if (ends := self._bracket(side)) and abs(ends[2] - ends[1]) > 4e-3 * abs(
+                    ends[1] - side.grid[0]
+                ):
                     witness, inside, outside = ends
                     # The outside point is tried again, since this witness may lie on a better branch.
-                    tries += [(side, inside + share * (outside - inside), witness) for share in (1 / 3, 2 / 3, 1)]
+                    tries += [
+                        (side, inside + share * (outside - inside), witness) for share in (1 / 3, 2 / 3, 1)
+                    ]
             if not tries:
                 return
             sides, targets, witnesses = map(list, zip(*tries, strict=True))
@@ -143,10 +143,14 @@ class _Profiler:
         if (bracket := self._bracket(side)) is None:
             return None
         witness, inside, outside = bracket
-        there = self.loss[(self.held == side.index) & np.isclose(self._positions(side.index), outside, 0, 1e-12)]
+        there = self.loss[
+            (self.held == side.index) & np.isclose(self._positions(side.index), outside, 0, 1e-12)
+        ]
         if np.isinf(there).all():
             return None  # the equations could not be solved there, which is no evidence against the value
-        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (there.min() - self.loss[witness])
+        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (
+            there.min() - self.loss[witness]
+        )
         return float(np.exp(end) if self.layout.log[side.index] else end)
 
     def results(self) -> dict[str, tuple[Interval, Profile]]:

@@ -42,7 +42,10 @@ def usable_rows(cow: Cow, detection_limit: float | None) -> list[Measurement]:
     """The rows that enter a fit. With a limit, a follicle that is missing from a scan lies below it."""
     follicles, rows = cow.follicles, list(cow.measurements)
     if detection_limit is not None:
-        rows = [r._replace(value=detection_limit) if r.below_limit and r.follicle and r.value is None else r for r in rows]
+        rows = [
+            r._replace(value=detection_limit) if r.below_limit and r.follicle and r.value is None else r
+            for r in rows
+        ]
         ended: set[str] = set()
         for scan in scans(cow):
             ended |= {name for name, row in scan.items() if row.ovulated}

@@ -24,6 +24,7 @@ Flags = Bool[np.ndarray, "*lane parameter"]
 MARGIN = 1e-6
 """How far inside an open bound the search stays, relative to the bound or to the range."""
 WIDEST = 1e6
+_REACH = 1e4
 
 
 class Layout:
@@ -33,9 +34,14 @@ class Layout:
         self.model, self.specs, self.slots = model, specs(model), slots(model)
         self.names = list(self.slots)
         owners = [slot.field for slot in self.slots.values()]
-        self.span = {field: slice(owners.index(field), owners.index(field) + owners.count(field)) for field in self.specs}
+        self.span = {
+            field: slice(owners.index(field), owners.index(field) + owners.count(field))
+            for field in self.specs
+        }
         self.fields = sorted(self.specs, key=self._depth)
-        self.log = np.array([self.specs[field].search.log and self.specs[field].lower >= 0 for field in owners])
+        self.log = np.array(
+            [self.specs[field].search.log and self.specs[field].lower >= 0 for field in owners]
+        )
 
     def _depth(self, field: str) -> int:
         spec = self.specs[field]
@@ -112,7 +118,9 @@ class Space:
 
     def box(self) -> Box:
         exact = np.where(self.free | self.relative, np.nan, self.lower)
-        return Box(self.layout.coordinates(self.lower), self.layout.coordinates(self.upper), self.relative, exact)
+        return Box(
+            self.layout.coordinates(self.lower), self.layout.coordinates(self.upper), self.relative, exact
+        )
 
     def ratios(self, values: Vectors) -> Vectors:
         """What the bounds apply to, brought within them."""
@@ -122,10 +130,28 @@ class Space:
     def encode(self, values: Vectors) -> Vectors:
         return self.layout.coordinates(self.ratios(values))
 
+    def extent(self, k: int, values: Vectors) -> tuple[float, float]:
+        """The values that parameter k can take, up to 10,000 times larger or smaller than it is."""
+        layout, value = self.layout, values[k]
+        low, high = (0, math.inf) if self.relative[k] else (self.lower[k], self.upper[k])
+        if cap := layout.spec(k).below:
+            follicle = layout.slots[layout.names[k]].follicle if layout.specs[cap].per_follicle else 0
+            at = layout.span[cap].start + (follicle or 0)
+            high = min(high, (self.extent(at, values)[1] if self.free[at] else values[at]) * (1 - 2 * MARGIN))
+        if layout.log[k]:
+            return max(low, value / _REACH), min(high, value * _REACH)
+        reach = _REACH * max(abs(value), 1e-2)
+        return max(low, value - reach), min(high, value + reach)
+
     def pinned(self, which: Flags, values: Vectors) -> "Space":
         """With these coordinates set aside where they are."""
         ratios = self.ratios(values)
-        return Space(self.layout, np.where(which, ratios, self.lower), np.where(which, ratios, self.upper), self.relative)
+        return Space(
+            self.layout,
+            np.where(which, ratios, self.lower),
+            np.where(which, ratios, self.upper),
+            self.relative,
+        )
 
     def holding(self, which: Flags, values: Vectors) -> "Space":
         """With these parameters at these values, whatever the others do."""
@@ -135,11 +161,18 @@ class Space:
     def unscaled(self) -> "Space":
         """With each free parameter on its own, for derivatives with respect to the named parameters."""
         loose = self.free & self.relative
-        return Space(self.layout, np.where(loose, 0, self.lower), np.where(loose, math.inf, self.upper), self.relative & ~loose)
+        return Space(
+            self.layout,
+            np.where(loose, 0, self.lower),
+            np.where(loose, math.inf, self.upper),
+            self.relative & ~loose,
+        )
 
     def with_room(self) -> "Space":
         """With the lower bound of each parameter raised above whatever must stay below it."""
-        lower, upper, relative = (array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative))
+        lower, upper, relative = (
+            array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative)
+        )
         for field in reversed(self.layout.fields):
             if cap := self.layout.specs[field].below:
                 own, span = self.layout.span[field], self.layout.span[cap]

@@ -12,7 +12,7 @@ from follijax.errors import InputError, require
 from follijax.files import write_text
 from follijax.fitting.result import Band, Bootstrap, FitResult, Interval, Profile, Score
 from follijax.fitting.settings import Settings
-from follijax.models.base import check_values, specs, with_fields
+from follijax.models.base import check_values, describe_model, specs, with_fields
 from follijax.models.competition import CompetingFollicles
 from follijax.models.follicles import FollicleModel
 from follijax.models.parameters import as_float_array
@@ -28,28 +28,25 @@ def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
     """Write everything in the result to a JSON file, atomically."""
     values = {field: getattr(result.model, field).tolist() for field in specs(result.model)}
     own = {field: value for field, value in values.items() if isinstance(value, list)}
+    built_in = type(result.model) in _BUILT_IN.values() and not result.model.transformations
     document = {
         "format": FORMAT,
         "cow": result.cow.name,
         "wave": result.cow.wave,
-        "model": describe_model(result.model),
+        "model": describe_model(result.model) | {"built_in": built_in},
         "parameters": {field: value for field, value in values.items() if field not in own},
-        "follicles": {name: {field: own[field][k] for field in own} for k, name in enumerate(result.follicles)},
-        **{name: getattr(result, name) for name in ("size", "estradiol", "intervals", *_LISTS, *_AS_THEY_ARE)},
+        "follicles": {
+            name: {field: own[field][k] for field in own} for k, name in enumerate(result.follicles)
+        },
+        **{
+            name: getattr(result, name) for name in ("size", "estradiol", "intervals", *_LISTS, *_AS_THEY_ARE)
+        },
         **{name: getattr(result, name) for name in ("trade_offs", "profiles", "bootstrap")},
         "seed": result.settings.seed,
         "settings": dataclasses.asdict(result.settings),
         "observations": result.cow.measurements,
     }
     write_text(Path(path), json.dumps(_plain(document), indent=1, allow_nan=False) + "\n")
-
-
-def describe_model(model: FollicleModel) -> dict[str, Any]:
-    """The class and its plain options. `complete` says whether these and the parameters rebuild the model."""
-    options = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata.get("static")}
-    complete = type(model) in _BUILT_IN.values() and not model.transformations
-    plain = {name: value for name, value in options.items() if isinstance(value, str | float | int)}
-    return {"class": type(model).__name__, "options": plain, "complete": complete}
 
 
 def _plain(value: Any) -> Any:
@@ -67,7 +64,10 @@ def load_fit(path: str | os.PathLike[str], *, model: FollicleModel | None = None
     try:
         document = json.loads(Path(path).read_text(encoding="utf-8-sig"))
         version = document["format"]
-        require(version == FORMAT, f"it has format {version!r}, and this follijax reads {FORMAT}. Upgrade follijax.")
+        require(
+            version == FORMAT,
+            f"it has format {version!r}, and this follijax reads {FORMAT}. Upgrade follijax.",
+        )
         return _result(document, model)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
@@ -79,11 +79,17 @@ def load_fit(path: str | os.PathLike[str], *, model: FollicleModel | None = None
 
 def _model(document: dict[str, Any], template: FollicleModel | None) -> FollicleModel:
     follicles, described = list(document["follicles"].values()), document["model"]
-    values = document["parameters"] | {field: [follicle[field] for follicle in follicles] for field in follicles[0]}
+    values = document["parameters"] | {
+        field: [follicle[field] for follicle in follicles] for field in follicles[0]
+    }
     if template is None:
-        require(described["complete"], f"it was fitted with your own {described['class']}. Pass one as model=.")
+        require(
+            described["built_in"], f"it was fitted with your own {described['class']}. Pass one as model=."
+        )
         return _BUILT_IN[described["class"]](**values, **described["options"])
-    require(set(values) == set(specs(template)), f"its parameters are not those of {type(template).__name__}.")
+    require(
+        set(values) == set(specs(template)), f"its parameters are not those of {type(template).__name__}."
+    )
     model = with_fields(template, {field: as_float_array(value) for field, value in values.items()})
     check_values(model)
     return model
@@ -97,7 +103,10 @@ def _result(document: dict[str, Any], template: FollicleModel | None) -> FitResu
     settings, resampled = document["settings"], document["bootstrap"]
     bounds = {name: [float(end) for end in pair] for name, pair in settings["bounds"].items()}
     if resampled:
-        nested = {"bands": _each(Band, resampled["bands"]), "event_intervals": _each(Interval, resampled["event_intervals"])}
+        nested = {
+            "bands": _each(Band, resampled["bands"]),
+            "event_intervals": _each(Interval, resampled["event_intervals"]),
+        }
         resampled = Bootstrap(**resampled | nested)
     return FitResult(
         cow=Cow(document["cow"], [Measurement(**row) for row in document["observations"]], document["wave"]),

@@ -92,6 +92,13 @@ def slots(model: Model) -> dict[str, Slot]:
     return found
 
 
+def describe_model(model: Model) -> dict[str, Any]:
+    """The class and its plain options, for stored results."""
+    options = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata.get("static")}
+    plain = {name: value for name, value in options.items() if isinstance(value, str | float | int)}
+    return {"class": type(model).__name__, "options": plain}
+
+
 def is_valid(model: Model) -> Bool[Array, ""]:
     """Whether every parameter lies in its domain; the traceable twin of `check_values`."""
     valid = jnp.asarray(True)
@@ -117,4 +124,6 @@ def check_values(model: Model) -> None:
 
 
 def check_domain(name: str, value: float, spec: Spec) -> None:
-    require(spec.admits(value), f"{name} = {value:g} is outside the model, which needs {spec.describe(name)}.")
+    require(
+        spec.admits(value), f"{name} = {value:g} is outside the model, which needs {spec.describe(name)}."
+    )

@@ -76,8 +76,12 @@ def solve_block(
         t1=control.span,
         dt0=None,
         y0=leaves,
-        saveat=diffrax.SaveAt(ts=days, fn=lambda t, y, _: save(restore(y)), solver_state=True, controller_state=True),
-        stepsize_controller=dataclasses.replace(control, errors=lambda error, y: errors(restore(error), restore(y))),
+        saveat=diffrax.SaveAt(
+            ts=days, fn=lambda t, y, _: save(restore(y)), solver_state=True, controller_state=True
+        ),
+        stepsize_controller=dataclasses.replace(
+            control, errors=lambda error, y: errors(restore(error), restore(y))
+        ),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
         throw=False,

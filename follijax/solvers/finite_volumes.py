@@ -10,7 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from follijax.models.densities import Panels
-from follijax.models.follicles import FollicleModel, PerFollicle, Scalar, State, coefficients, initial_estradiol
+from follijax.models.follicles import (
+    FollicleModel,
+    PerFollicle,
+    Scalar,
+    State,
+    coefficients,
+    initial_estradiol,
+)
 from follijax.solvers.hierarchy import Moments, inputs_used, moments_of, state_of
 from follijax.solvers.integrate import Effort, Request
 from follijax.solvers.moments import Solution, solve_moments
@@ -82,13 +89,15 @@ def solve_on_grid(step: Step, model: FollicleModel, initial: Panels, request: Re
         return carry, carry[1]
 
     (reached, _, steps), saved = jax.lax.scan(march, (jnp.zeros(()), start, jnp.zeros(())), request.days)
-    state, central = jax.vmap(lambda phi: moments_of(jnp.asarray(centres(cells)), phi / cells, request.order))(
-        saved.density
-    )
+    state, central = jax.vmap(
+        lambda phi: moments_of(jnp.asarray(centres(cells)), phi / cells, request.order)
+    )(saved.density)
     # A grid smears the support, so its edges come from the characteristics.
     edges = solve_moments(model, initial, request)
     effort = Effort(steps, jnp.float64(~(reached >= request.days[-1])))
-    return Solution(Moments(*state, central, saved.e2), edges.support, edges.exit_day, effort, saved.density, saved.lost)
+    return Solution(
+        Moments(*state, central, saved.e2), edges.support, edges.exit_day, effort, saved.density, saved.lost
+    )
 
 
 def _longest_step(model: FollicleModel, start: Cells, end: Scalar) -> Scalar:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 from follijax.errors import require
 from follijax.models.base import slots, specs, with_fields
 from follijax.models.follicles import FollicleModel
+from follijax.solvers.compiling import compiled
 from follijax.solvers.simulate import simulate
 
 
@@ -33,7 +33,7 @@ def sensitivities(model: FollicleModel, days: ArrayLike) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-@eqx.filter_jit
+@compiled
 def _jacobians(model: FollicleModel, days: Array) -> dict[str, dict[str, Array]]:
     def outputs(fields: dict[str, Array]) -> dict[str, Any]:
         wave = simulate(with_fields(model, fields), days)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import warnings
 from collections import OrderedDict
 from typing import Any
@@ -20,6 +19,8 @@ from follijax.models.follicles import FollicleModel
 from follijax.models.parameters import as_float_array, is_traced
 from follijax.solvers import hierarchy
 from follijax.solvers.compiling import compiled
+from follijax.solvers.days import checked_days
+from follijax.solvers.memory import check_memory
 from follijax.solvers.derivatives import differentiable
 from follijax.solvers.exact import Parcels, solve_exact
 from follijax.solvers.finite_volumes import solve_on_grid
@@ -64,22 +65,32 @@ def simulate(
     """
     require(isinstance(model, Model), f"simulate needs a model, not a {type(model).__name__}.")
     check_values(model)
-    request = Request(_checked_days(days), as_float_array(tolerance), order or 2, cells)
     require(is_traced(tolerance) or 1e-15 <= tolerance < 1, "tolerance must lie between 1e-15 and 1.")
+    require(order is None or order >= 1, "order must be at least 1.")
+    request = Request(checked_days(days), as_float_array(tolerance), order or 2, None)
     if isinstance(model, OdeModel):
         plain = method in (None, "moments") and cells is None and initial is None and order is None
         require(plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments.")
         return _reported(_solve_ode(model, request))
     assert isinstance(model, FollicleModel)
-    method, request = plan(model, method, request, order)
-    if initial is not None:
-        initial = checked_initial(initial, len(model.x0))
-    elif method != "moments" or not _closes(model):
-        check_default_box(model)
-    trajectory = solve(model, initial, request, method)
+    method, cells = choose_method(model, method, cells)
+    needs_closure = cells is None and not _closes(model)
+    if cells:  # beside the result there are one copy of it, and the work space of one day
+        check_memory((2 * len(request.days) + 64) * len(model.x0) * cells, "Ask for fewer days or cells.")
+    if cells or needs_closure or initial is not None:
+        initial = _checked_density(model, initial)
+    default_order = hierarchy.CLOSURE_ORDER if needs_closure else 2
+    trajectory = solve(model, initial, request._replace(cells=cells, order=order or default_order), method)
     if trajectory.closure and order is None:
         warnings.warn(f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=2)
     return _reported(trajectory)
+
+
+def quietly_simulate(model: Model, days: ArrayLike, **options: Any) -> Any:
+    """For callers that report the closure and the exit themselves, or have no use for them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        return simulate(model, days, **options)
 
 
 def characteristics(
@@ -87,58 +98,38 @@ def characteristics(
 ) -> Float[Array, "day follicle origin"]:
     """The maturity on each day of cells that start at `origins`. The curves go on beyond 0 and 1."""
     check_values(model)
-    _, request = plan(model, "exact", Request(_checked_days(days), as_float_array(TOLERANCE), 2, 4), None)
-    return _trace_origins(model, _initial_for_grid(model, initial), request, as_float_array(origins))
+    choose_method(model, "exact", None)
+    request = Request(checked_days(days), as_float_array(TOLERANCE), 2, None)
+    return _trace_origins(model, _checked_density(model, initial), request, as_float_array(origins))
 
 
-def cell_averages(model: FollicleModel, cells: int, *, initial: Initial = None) -> Float[Array, "follicle cell"]:
+def cell_averages(
+    model: FollicleModel, cells: int, *, initial: Initial = None
+) -> Float[Array, "follicle cell"]:
     """The initial density, averaged over each of `cells` equal cells on [0, 1]."""
-    return panels_of(model, _initial_for_grid(model, initial)).cell_averages(cells)
+    return panels_of(model, _checked_density(model, initial)).cell_averages(cells)
 
 
-def _initial_for_grid(model: FollicleModel, initial: Initial) -> Initial:
+def _checked_density(model: FollicleModel, initial: Initial) -> Initial:
     if initial is None:
         check_default_box(model)
     return None if initial is None else checked_initial(initial, len(model.x0))
 
 
-def _checked_days(days: Any) -> Days:
-    days = as_float_array(days)
-    days = days if days.ndim else days[None]
-    require(days.ndim == 1 and days.size, "days must be a number, or a list of at least one.")
-    if not is_traced(days):
-        values = np.asarray(days)
-        ordered = np.isfinite(values).all() and values[0] >= 0 and (np.diff(values) >= 0).all()
-        require(ordered, "days must be finite, must not be negative, and must not decrease.")
-    return days
-
-
-def plan(model: FollicleModel, method: str | None, request: Request, order: int | None) -> tuple[str, Request]:
-    """The method, and the request with its defaults filled in. Refuses what cannot be done."""
+def choose_method(model: FollicleModel, method: str | None, cells: int | None) -> tuple[str, int | None]:
+    """The method and its number of cells, with the defaults filled in."""
     degree = _degrees(model)[0]
-    method = method or ("moments" if request.cells is None else "exact" if degree <= 2 else "muscl")
+    method = method or ("moments" if cells is None else "exact" if degree <= 2 else "muscl")
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    require(order is None or order >= 1, "order must be at least 1.")
     if method == "moments":
-        require(request.cells is None, "The method 'moments' has no cells. Choose exact, muscl or upwind.")
-        return method, request._replace(order=order or (2 if _closes(model) else hierarchy.CLOSURE_ORDER))
+        require(cells is None, "The method 'moments' has no cells. Choose exact, muscl or upwind.")
+        return method, None
     beyond = f"The method 'exact' needs g of degree 2 at most, and this g has degree {degree}. Use 'muscl'."
     require(method != "exact" or degree <= 2, beyond)
-    cells = DEFAULT_CELLS if request.cells is None else request.cells
+    cells = DEFAULT_CELLS if cells is None else cells
     require(isinstance(cells, int | np.integer) and cells >= 4, "cells must be a whole number, at least 4.")
-    # Beside the result there are one copy of it, and the work space of one day.
-    check_memory((2 * len(request.days) + 64) * len(model.x0) * cells, "Ask for fewer days or cells.")
-    return method, request._replace(cells=int(cells))
-
-
-def check_memory(numbers: float, advice: str) -> None:
-    """Refuse work whose arrays would not fit in the memory of the machine, or of its accelerator."""
-    have = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
-    if hasattr(os, "sysconf"):
-        have = min(have, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    if 8 * numbers > have:
-        raise InputError(f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. {advice}")
+    return method, int(cells)
 
 
 @compiled
@@ -205,7 +196,9 @@ def _reported(trajectory: Trajectory) -> Trajectory:
 
 
 def describe_exit(trajectory: Trajectory) -> str:
-    text = f"Cells reach maturity 0 or 1 on day {trajectory.exit_day:.3f}; the moment ODEs hold only until then."
+    text = (
+        f"Cells reach maturity 0 or 1 on day {trajectory.exit_day:.3f}; the moment ODEs hold only until then."
+    )
     if trajectory.lost is None:
         return f"{text} A density method shows how much mass leaves."
     return f"{text} By day {trajectory.days[-1]:g}, a mass of {trajectory.lost[-1].sum():.3g} has left."

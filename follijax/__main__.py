@@ -1,0 +1,3 @@
+from follijax.cli import main
+
+main()

@@ -1,0 +1,54 @@
+"""The command line. Commands import what they compute with when they run, so `--help` and `check` are quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from follijax.cli import check, export, fit, plan, sensitivities, simulate, sweep
+from follijax.cli.terminal import tell
+from follijax.errors import ComputationError, InputError
+from follijax.version import __version__
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for module in (fit, check, simulate, sweep, plan, sensitivities, export):
+    app.command(module.__name__.rpartition(".")[2])(module.run)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Differentiable models of ovarian follicle growth."""
+    if version or context.invoked_subcommand is None:
+        print(__version__ if version else context.get_help())
+        raise typer.Exit
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command, and give its exit status: 2 for a user's mistake, 1 for a computation that failed."""
+    try:
+        return app(arguments, prog_name="follijax", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        status, message = 2, error.format_message()  # type: ignore[attr-defined]
+    except InputError as error:
+        status, message = 2, str(error)
+    except ComputationError as error:
+        status, message = 1, str(error)
+    except OSError as error:
+        status, message = (
+            2,
+            f"Cannot use {error.filename2 or error.filename or 'the output folder'}: {error.strerror or error}.",
+        )
+    tell(f"Error: {message}")
+    return status
+
+
+def main() -> None:
+    # Equinox's error callbacks would keep programs from being stored. Failures are read from results instead.
+    os.environ["EQX_ON_ERROR"] = "nan"
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,23 @@
+"""`follijax check`."""
+
+import sys
+from typing import Annotated
+
+from typer import Argument
+
+from follijax.cli import options
+from follijax.cli.terminal import tell
+from follijax.data.cow import tidy_csv
+
+
+def run(
+    inputs: Annotated[list[str], Argument(metavar="INPUT...", help="Files, or a data set's name.")],
+    column: options.Column = None,
+    date_order: options.DateOrder = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Print the measurements as a tidy table, and on standard error what was assumed."""
+    herd = options.herd_in(inputs, column, date_order, encoding)
+    for note in herd.notes:
+        tell(note)
+    sys.stdout.write(tidy_csv(herd))

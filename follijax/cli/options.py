@@ -1,0 +1,108 @@
+"""Arguments that several commands share, and what they turn into."""
+
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from follijax.errors import InputError, require
+from follijax.files import cache_folder
+
+if TYPE_CHECKING:
+    from follijax.data.cow import Herd
+
+Column = Annotated[
+    list[str] | None, Option(metavar="HEADER=ROLE", help="Say what a column holds, as in Blue=diameter.")
+]
+DateOrder = Annotated[
+    str | None, Option(metavar="dmy|mdy", help="Whether dates put the day or the month first.")
+]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The encoding of text files, such as cp1250.")]
+Model = Annotated[str, Argument(metavar="MODEL", help="A preset's name, or a fit.json.")]
+Fit = Annotated[Path, Argument(metavar="FIT", help="A fit.json.")]
+Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter.")]
+Days = Annotated[
+    float | None, Option(metavar="T", help="The last day; by default that of the preset or the fit.")
+]
+Step = Annotated[float, Option(metavar="DT", help="Days between saved times.")]
+Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
+NoReport = Annotated[bool, Option("--no-report", help="Leave out pictures and HTML.")]
+Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+RESULTS = Path("results")
+
+
+def prepare(out: Path | None) -> None:
+    """Before a computation: make sure that its results can be kept, and turn on the program store."""
+    if out is not None:
+        require(not out.is_file(), f"{out} is a file. Give a folder for the results.")
+        existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+        require(
+            existing.is_dir() and os.access(existing, os.W_OK),
+            f"Cannot write in {existing}. Choose another --out.",
+        )
+    if os.environ.get("EQX_ON_ERROR") == "nan":  # without it, programs hold callbacks and cannot be stored
+        from follijax.solvers.compiling import keep_programs_in
+
+        keep_programs_in(cache_folder() / "programs")
+
+
+def _pairs(option: str, texts: list[str] | None, form: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        require(name and value, f"{option} takes {form}, not {text!r}.")
+        require(pairs.setdefault(name, value) == value, f"{option} gives {name} twice.")
+    return pairs
+
+
+def _number(option: str, name: str, text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    require(not math.isnan(number), f"{option} {name}: {text!r} is not a number.")
+    return number
+
+
+def values_in(option: str, texts: list[str] | None) -> dict[str, float]:
+    return {name: _number(option, name, text) for name, text in _pairs(option, texts, "NAME=VALUE").items()}
+
+
+def ranges_in(option: str, texts: list[str] | None) -> dict[str, tuple[float, float]]:
+    ranges = {}
+    for name, text in _pairs(option, texts, "NAME=LOW:HIGH").items():
+        require(text.count(":") == 1, f"{option} takes NAME=LOW:HIGH, not {name}={text}.")
+        low, high = (_number(option, name, end) for end in text.split(":"))
+        ranges[name] = low, high
+    return ranges
+
+
+def herd_in(
+    inputs: list[str], column: list[str] | None, date_order: str | None, encoding: str | None
+) -> "Herd":
+    from follijax.data.read import read
+
+    return read(
+        inputs, columns=_pairs("--column", column, "HEADER=ROLE"), date_order=date_order, encoding=encoding
+    )
+
+
+def model_in(name: str, changes: list[str] | None) -> tuple[Any, str, float]:
+    """The model, a title for it, and its usual last day."""
+    from follijax.fitting.storage import load_fit
+    from follijax.models.base import check_values
+    from follijax.models.presets import PRESETS, preset
+
+    if name not in PRESETS and (Path(name).exists() or Path(name).suffix):
+        result = load_fit(name)
+        last = max(row.day for row in result.cow.measurements) - result.start_day
+        model, title = result.model, f"Fit of {result.cow.label}"
+    else:
+        model, title, last = preset(name), name, PRESETS[name].days
+    if not model.parameters() and changes:
+        raise InputError(f"{name} has no parameters to set.")
+    model = model.replace(**values_in("--set", changes))
+    check_values(model)
+    return model, title, last

@@ -1,0 +1,26 @@
+"""`follijax plan`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from follijax.cli import options
+
+
+def run(
+    fit: options.Fit,
+    parameters: Annotated[list[str], Option("--for", metavar="NAME", help="A parameter to narrow.")],
+    samples: Annotated[int, Option(metavar="N", help="How many further blood samples.")] = 4,
+    noise: Annotated[
+        float | None, Option(metavar="PG_ML", help="The assay's noise; by default the fit's RMSD.")
+    ] = None,
+) -> None:
+    """Name the days on which further blood samples would narrow the chosen parameters most."""
+    options.prepare(None)
+    from follijax.fitting.design import suggest_samples
+    from follijax.fitting.storage import load_fit
+
+    days = suggest_samples(load_fit(fit), samples, parameters, noise=noise)
+    print(
+        f"To narrow {', '.join(parameters)}, sample blood on days {', '.join(f'{day:.2f}' for day in days)}."
+    )

@@ -1,0 +1,27 @@
+"""`follijax sensitivities`."""
+
+from follijax.cli import options
+from follijax.files import write_text
+
+
+def run(
+    model: options.Model,
+    changes: options.Set = None,
+    days: options.Days = None,
+    step: options.Step = 0.1,
+    no_report: options.NoReport = False,
+    out: options.Out = options.RESULTS,
+) -> None:
+    """Write the derivatives of x, s and estradiol by every parameter, over time, to sensitivities.csv."""
+    options.prepare(out)
+    from follijax.solvers.days import days_until
+    from follijax.solvers.sensitivities import sensitivities
+
+    chosen, title, last = options.model_in(model, changes)
+    table = sensitivities(chosen, days_until(last if days is None else days, step))
+    write_text(out / "sensitivities.csv", table.to_csv(index=False))
+    if not no_report:
+        from follijax.report import model_figures, style
+
+        style.write_png(out / "sensitivities.png", style.png(model_figures.plot_sensitivities(table, title)))
+    print(f"Results are in {out}.")

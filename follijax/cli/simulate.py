@@ -1,0 +1,63 @@
+"""`follijax simulate`."""
+
+import math
+from typing import Annotated, Any
+
+from typer import Option
+
+from follijax.cli import options
+from follijax.cli.terminal import tell
+from follijax.files import atomic, write_text
+
+
+def run(
+    model: options.Model,
+    changes: options.Set = None,
+    days: options.Days = None,
+    step: options.Step = 0.1,
+    method: Annotated[
+        str | None,
+        Option(metavar="moments|exact|muscl|upwind", help="By default moments; with --cells, exact."),
+    ] = None,
+    cells: Annotated[int | None, Option(metavar="N", help="Cells of the maturity grid (500).")] = None,
+    no_report: options.NoReport = False,
+    out: options.Out = options.RESULTS,
+) -> None:
+    """Solve a model, and write trajectory.csv; with a density method, density.npz too."""
+    options.prepare(out)
+    import numpy as np
+
+    from follijax.solvers.days import days_until
+    from follijax.solvers.simulate import describe_exit, quietly_simulate
+
+    chosen, title, last = options.model_in(model, changes)
+    wave = quietly_simulate(
+        chosen, days_until(last if days is None else days, step), method=method, cells=cells
+    )
+    write_text(out / "trajectory.csv", wave.table().to_csv(index=False))
+    if wave.density is not None:
+        with atomic(out / "density.npz") as partial, partial.open("wb") as file:
+            np.savez(file, day=wave.days, edges=wave.edges, density=wave.density)
+    if not no_report:
+        from follijax.report import model_figures, style
+
+        style.write_png(
+            out / "trajectory.png", style.png(model_figures.plot_trajectory(wave, f"{title}, simulated"))
+        )
+        if wave.density is not None:
+            style.write_png(
+                out / "density.png",
+                style.png(model_figures.plot_density(wave, f"{title}, simulated by {wave.method}")),
+            )
+    if wave.closure:
+        tell(f"Note: {wave.closure}")
+    if wave.exit_day is not None and math.isfinite(wave.exit_day):
+        tell(f"Warning: {describe_exit(wave if wave.lost is not None else _with_lost_mass(chosen, wave))}")
+    print(wave, f"Results are in {out}.", sep="\n")
+
+
+def _with_lost_mass(model: Any, wave: Any) -> Any:
+    """The moment ODEs cannot say how much left. Every model that the command line knows has an exact density."""
+    from follijax.solvers.simulate import quietly_simulate
+
+    return quietly_simulate(model, wave.days[-1:], method="exact", cells=4)

@@ -1,0 +1,111 @@
+"""`follijax sweep`."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from follijax.cli import options
+from follijax.cli.terminal import progress
+from follijax.errors import InputError, require
+
+_FAN_MEMBERS = 150
+_SCATTER_MEMBERS = 4000
+
+
+def run(
+    model: options.Model,
+    vary: Annotated[
+        list[str] | None, Option(metavar="NAME=LOW:HIGH", help="A parameter and its range.")
+    ] = None,
+    samples: Annotated[
+        int | None, Option(metavar="N", help="Members to draw by Sobol sampling (4096).")
+    ] = None,
+    grid: Annotated[
+        int | None, Option(metavar="N", help="Instead, a grid of N values per parameter.")
+    ] = None,
+    table: Annotated[
+        Path | None, Option(metavar="FILE", help="Instead, your members: CSV or Parquet.")
+    ] = None,
+    seed: options.Seed = 0,
+    changes: options.Set = None,
+    days: Annotated[float, Option(metavar="T", help="The last day.")] = 12.0,
+    step: Annotated[
+        float | None, Option(metavar="DT", help="Also keep trajectories, at this spacing.")
+    ] = None,
+    float32: Annotated[bool, Option("--float32", help="Solve in single precision.")] = False,
+    distributed: Annotated[
+        bool, Option("--distributed", help="Share the work among SLURM or MPI tasks.")
+    ] = False,
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Without those: process 0's address.")
+    ] = None,
+    processes: Annotated[int | None, Option(metavar="N", help="How many processes share the work.")] = None,
+    process_id: Annotated[int | None, Option(metavar="K", help="Which of them this is, from 0.")] = None,
+    no_report: options.NoReport = False,
+    out: options.Out = options.RESULTS,
+) -> None:
+    """Solve many members of a model into members/*.parquet. Run it again to carry on after an interruption."""
+    require(not (vary and table), "Choose --vary or --table, not both.")
+    varied = _members_in(table) if table else options.ranges_in("--vary", vary)
+    options.prepare(out)
+    import jax
+
+    from follijax.sweeps.folder import SweepFolder
+    from follijax.sweeps.hosts import joined_hosts
+    from follijax.sweeps.sweep import write_sweep
+
+    shared = distributed or (coordinator, processes, process_id) != (None, None, None)
+    with joined_hosts(coordinator, processes, process_id) if shared else contextlib.nullcontext():
+        chosen, title, _ = options.model_in(model, changes)
+        leads = jax.process_index() == 0
+        with progress("Solving members") as update:
+            sampling: dict[str, Any] = {"samples": samples, "grid": grid, "seed": seed}
+            failed = write_sweep(
+                out, chosen, varied, **sampling, days=days, step=step, float32=float32, progress=update
+            )
+    if leads:
+        folder = SweepFolder(out)
+        failed, members = folder.failures() if shared else failed, folder.settings()["members"]
+        if not no_report and failed < members:
+            _draw(folder, chosen, f"{title}: {members:,} simulated members", days)
+        print(f"Solved {members:,} members, of which {failed:,} are invalid or failed. Results are in {out}.")
+
+
+def _members_in(path: Path) -> Any:
+    import pandas as pd
+
+    try:
+        if path.suffix == ".parquet":
+            return pd.read_parquet(path)
+        with path.open(encoding="utf-8-sig") as file:
+            header = file.readline()
+        separator = max(",;\t", key=header.count)
+        return pd.read_csv(
+            path,
+            sep=separator,
+            decimal="," if separator == ";" else ".",
+            float_precision="round_trip",
+            index_col=False,
+        )
+    except ValueError as error:
+        raise InputError(
+            f"{path} is not a table with a column per parameter: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def _draw(folder: Any, model: Any, title: str, days: float) -> None:
+    from follijax.report import model_figures, style
+    from follijax.sweeps.sweep import sweep
+
+    sample = folder.sample(_SCATTER_MEMBERS).to_pandas()
+    varied = [name for name in sample if name in model.parameters()]
+    usable = sample.loc[sample["ok"], varied]
+    if len(usable):
+        curves = sweep(
+            model, usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0), days=days, step=days / 120
+        )
+        style.write_png(
+            folder.path / "sweep.png", style.png(model_figures.plot_sweep(curves, sample, varied, title))
+        )

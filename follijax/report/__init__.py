@@ -1,0 +1,1 @@
+"""Pictures, pages, tables and exports of results that exist already."""

@@ -1,0 +1,126 @@
+"""A fit as a PEtab v1 problem with SBML, for pyPESTO, COPASI and Data2Dynamics."""
+
+import csv
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from follijax.errors import ComputationError, InputError, require
+from follijax.files import write_text
+from follijax.fitting.bounds import ASSUMED_MATURITY
+from follijax.fitting.problem import Problem, pose
+from follijax.fitting.result import FitResult
+from follijax.models.competition import CompetingFollicles
+from follijax.models.estradiol import CLEARANCE, PRODUCTION
+
+# `gamma` and `beta` are functions in SymPy, through which several PEtab tools read a model.
+_PREFIX = "p_"
+_INDEX = """format_version: 1
+parameter_file: parameters.tsv
+problems:
+  - sbml_files: [model.xml]
+    condition_files: [conditions.tsv]
+    measurement_files: [measurements.tsv]
+    observable_files: [observables.tsv]
+"""
+
+
+def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]:
+    """Write `problem.yaml` and its files, with the fit as nominal values. Returns what PEtab could not take."""
+    require(type(result.model) is CompetingFollicles, "Only fits of CompetingFollicles can be exported.")
+    problem = pose(result.cow, result.model, result.settings)
+    space, names = problem.space, problem.layout.names
+    assumed = {names[k] for k in np.flatnonzero(space.relative & ~space.free)}
+    values = {
+        name: value for name, value in result.parameters.items() if name not in assumed and name != "beta"
+    }
+    outputs = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)} | {None: "e2"}
+    measured = [row for row in problem.rows if row.is_measured]
+    observed = dict.fromkeys(outputs[row.follicle] for row in measured)
+    tables: dict[str, list[Any]] = {
+        "conditions": [["conditionId"], ["wave"]],
+        "observables": [["observableId", "observableFormula", "noiseFormula"]]
+        + [
+            [f"observed_{name}", name, "sigma_estradiol" if name == "e2" else "sigma_size"]
+            for name in observed
+        ],
+        "measurements": [["observableId", "simulationConditionId", "time", "measurement"]]
+        + [
+            [f"observed_{outputs[row.follicle]}", "wave", row.day - result.start_day, row.value]
+            for row in measured
+        ],
+        "parameters": _parameter_table(result, problem, values),
+    }
+    files = {"model.xml": _sbml(result.model, values), "problem.yaml": _INDEX}
+    for name, text in (files | {f"{name}.tsv": _tsv(rows) for name, rows in tables.items()}).items():
+        write_text(Path(folder) / name, text)
+    unseen = {
+        (row.day, row.follicle): row for row in (*result.cow.measurements, *problem.rows) if row.below_limit
+    }
+    return [
+        f"Left out, as PEtab has no detection limit: {row.follicle or 'estradiol'} on day {row.day:g}"
+        + (f", below {row.value:g}." if row.value else ", not seen.")
+        for row in unseen.values()
+    ]
+
+
+def _parameter_table(result: FitResult, problem: Problem, values: dict[str, float]) -> list[list[Any]]:
+    layout, rows = problem.layout, []
+    vector = np.array([result.parameters.get(name, 0.0) for name in layout.names])
+    for name, value in values.items():
+        k = layout.names.index(name)
+        low, high = problem.space.extent(k, vector) if problem.space.free[k] else (value, value)
+        scale = "log10" if layout.log[k] and low > 0 else "lin"
+        rows.append(
+            [_PREFIX + name, scale, min(low, value), max(high, value), value, int(problem.space.free[k])]
+        )
+    for name, score in (("size", result.size), ("estradiol", result.estradiol)):
+        if score:
+            rows.append([f"sigma_{name}", "log10", score.rmsd / 100, score.rmsd * 100, score.rmsd, 1])
+    return [["parameterId", "parameterScale", "lowerBound", "upperBound", "nominalValue", "estimate"], *rows]
+
+
+def _sbml(model: Any, values: dict[str, float]) -> str:
+    """The moment ODEs, as `CompetingFollicles` implies them; a test holds the two together."""
+    try:
+        import antimony
+    except ImportError as error:
+        raise InputError(
+            'PEtab export needs an extra. In the follijax folder, run: pip install ".[petab]"'
+        ) from error
+    numbers = range(1, len(model.x0) + 1)
+    lines = [
+        "model follicle_wave",
+        "compartment cow = 1",
+        *(f"{_PREFIX}{name} = {value!r}" for name, value in values.items()),
+    ]
+    # Another tool's solver may step just below zero as a follicle vanishes.
+    lines += [f"weight_{k} := abs(x_{k})^p_nu" for k in numbers]
+    lines.append("total_weight := " + " + ".join(f"weight_{k}" for k in numbers))
+    for k in numbers:
+        start = f"p_s0_{k} / p_x0_{k}" if f"s0_{k}" in values else ASSUMED_MATURITY
+        speed = "p_alpha" if model.law == "constant" else f"p_alpha * x_{k} * s_bar_{k}"
+        lines += [
+            f"species x_{k} in cow = p_x0_{k}",
+            f"species s_bar_{k} in cow = {start}",
+            f"x_{k}' = x_{k} * (p_xi - x_{k}) * (p_gamma - p_kappa * (total_weight - (1 - p_eta) * weight_{k}))",
+            f"s_bar_{k}' = {speed} * (1 - s_bar_{k})",
+        ]
+    androgens = " + ".join(f"weight_{k} * (1 - abs(s_bar_{k})^p_nu)" for k in numbers)
+    lines += [
+        "species e2 in cow = p_e2_0",
+        f"e2' = {PRODUCTION} * (p_epsilon / p_xi)^p_nu * ({androgens}) - {CLEARANCE} * e2",
+    ]
+    antimony.clearPreviousLoads()
+    if antimony.loadAntimonyString("\n".join([*lines, "end"])) < 0:
+        raise ComputationError(f"Antimony could not translate the model: {antimony.getLastError()}")
+    return antimony.getSBMLString("follicle_wave")
+
+
+def _tsv(rows: list[list[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    return text.getvalue()

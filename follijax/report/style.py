@@ -1,0 +1,72 @@
+"""The look that all figures share."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from follijax.files import atomic
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7", "#56B4E9", "#555555")
+_MARKERS = "osD^vPX<>"
+INK = "#222222"
+MOST_IN_LEGEND = 10
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4,
+    "text.parse_math": False,  # names are the user's text, and may hold dollar signs
+    "text.usetex": False,
+}
+
+
+def colour(k: int) -> str:
+    return _COLOURS[k % len(_COLOURS)]
+
+
+def marker(k: int) -> str:
+    return _MARKERS[k % len(_MARKERS)]
+
+
+def shortened(name: str, most: int = 40) -> str:
+    return name if len(name) <= most else name[: most - 1] + "…"
+
+
+@contextlib.contextmanager
+def panels(
+    count: int, columns: int, title: str, size: tuple[float, float] = (3.7, 2.8)
+) -> Iterator[tuple[Figure, list[Any]]]:
+    """A figure with `count` axes of `size` inches each. It is not registered with pyplot."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    with mpl.rc_context(_STYLE):
+        figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
+        figure.suptitle(
+            shortened(title, 35 * columns + 10), x=0.01, ha="left", fontweight="bold", fontsize=11
+        )
+        yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure.savefig(buffer, format="png", dpi=200)
+    return buffer.getvalue()
+
+
+def write_png(path: Path, content: bytes) -> None:
+    with atomic(path) as partial:
+        partial.write_bytes(content)

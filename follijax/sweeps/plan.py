@@ -1,0 +1,160 @@
+"""A checked sweep, cut into parts that can be solved in any order and in any process."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from follijax.errors import require
+from follijax.models.base import check_values, describe_model
+from follijax.models.follicles import FollicleModel
+from follijax.solvers.compiling import compiled
+from follijax.solvers.days import days_until
+from follijax.solvers.memory import check_memory
+from follijax.sweeps.members import Members, Values, members_of
+
+_TOLERANCE = 1e-5  # per step; docs/performance.md has the resulting error
+_BUDGETS = (300, 20_000)  # of solver steps: for all members, then for those that the first pass dropped
+_NUMBERS_PER_BLOCK = 2048  # members × follicles, so that a block stays in a core's cache
+_MEMBERS_PER_PART = 16_384
+
+
+@compiled
+def solve_blocks(kernel: str, settings: tuple[Any, ...], values: Any, skip: Any) -> dict[str, Any]:
+    from follijax.sweeps import kernels  # a stored program does not need diffrax
+
+    return jax.lax.map(lambda block: getattr(kernels, kernel)(*settings, *block), (values, skip))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """`days` are those of the trajectories if `keeps_trajectories`, and else only the last."""
+
+    model: FollicleModel
+    members: Members
+    days: np.ndarray
+    keeps_trajectories: bool
+    dtype: str
+    method: str
+    cells: int | None
+
+    @property
+    def block_size(self) -> int:
+        return 16 if self.cells else max(32, 1 << (_NUMBERS_PER_BLOCK // len(self.model.x0)).bit_length() - 1)
+
+    @property
+    def part_size(self) -> int:
+        numbers = (len(self.days) * len(self.model.x0) + 2) // 3
+        return self.block_size * (
+            1 if self.cells else max(1, _MEMBERS_PER_PART // numbers // self.block_size)
+        )
+
+    @property
+    def parts(self) -> int:
+        return math.ceil(self.members.size / self.part_size)
+
+    def recipe(self) -> dict[str, Any]:
+        """Everything that the table depends on."""
+        names = ("keeps_trajectories", "dtype", "method", "cells", "part_size", "parts")
+        model = {"model": describe_model(self.model), "parameters": self.model.parameters()}
+        members = {"members": self.members.size, **self.members.recipe, "days": self.days.tolist()}
+        return model | members | {name: getattr(self, name) for name in names}
+
+    def values(self, parts: Iterable[int]) -> Iterator[tuple[int, Values]]:
+        for part in parts:
+            first = part * self.part_size
+            yield part, self.members.between(first, min(first + self.part_size, self.members.size))
+
+    def arguments(self, values: Values, wanted: np.ndarray, budget: int) -> tuple[Any, ...]:
+        """For `solve_blocks`. A part is always filled up to its full size, so that one program serves all."""
+        padding = self.part_size - len(values)
+        blocks = np.pad(values, ((0, padding), (0, 0)), mode="edge").reshape(
+            -1, self.block_size, values.shape[1]
+        )
+        skip = ~np.pad(wanted, (0, padding)).reshape(-1, self.block_size)
+        data = blocks.transpose(0, 2, 1).astype(self.dtype), skip
+        if self.cells:
+            from follijax.solvers.integrate import Request
+
+            request = Request(self.days, np.asarray(1e-8), 2, self.cells)  # type: ignore[arg-type]
+            return "density_block", (self.model, self.members.names, self.method, request), *data
+        accuracy = tuple(np.asarray(number, self.dtype) for number in (_TOLERANCE, budget))
+        return (
+            "moments_block",
+            (self.model, self.members.names, self.days.astype(self.dtype), accuracy),
+            *data,
+        )
+
+    def solve(self, part: int, values: Values) -> pa.Table:
+        def run(wanted: np.ndarray, budget: int) -> dict[str, np.ndarray]:
+            blocks = solve_blocks(*self.arguments(values, wanted, budget))
+            joined = {name: np.concatenate(np.asarray(array), axis=-1) for name, array in blocks.items()}
+            return {name: array[..., : len(values)] for name, array in joined.items()}
+
+        results = run(np.ones(len(values), bool), _BUDGETS[0])
+        if not self.cells and (dropped := results["valid"] & ~results["ok"]).any():
+            again = run(dropped, _BUDGETS[1])
+            results = {name: np.where(dropped, again[name], array) for name, array in results.items()}
+        identity = {"member": part * self.part_size + np.arange(len(values))}
+        return pa.table(
+            identity | dict(zip(self.members.names, values.T, strict=True)) | self._columns(results)
+        )
+
+    def _columns(self, results: dict[str, np.ndarray]) -> dict[str, Any]:
+        ok = results["ok"]
+        columns = {name: results[name] for name in ("e2_peak", "e2_peak_day") if name in results}
+        curves = {name: results[name] for name in ("e2", "x", "s", "variance", "lost") if name in results}
+        for name, curve in curves.items():
+            columns |= _by_follicle(f"{name}_final", curve[-1], shared=name == "e2")
+        if self.keeps_trajectories:
+            for name, curve in curves.items():
+                columns |= _by_follicle(
+                    name, curve if name == "e2" else curve.swapaxes(0, 1), shared=name == "e2"
+                )
+            columns |= _by_follicle("density_final", results.get("density", np.empty(0)), shared=False)
+        return {
+            name: _arrow(array if ok.all() else np.where(ok, array, np.nan))
+            for name, array in columns.items()
+        } | {"ok": ok}
+
+
+def _by_follicle(name: str, array: np.ndarray, shared: bool) -> dict[str, np.ndarray]:
+    return {name: array} if shared else {f"{name}_{k + 1}": own for k, own in enumerate(array)}
+
+
+def _arrow(array: np.ndarray) -> Any:
+    return array if array.ndim == 1 else pa.FixedSizeListArray.from_arrays(array.T.ravel(), len(array))
+
+
+def make_plan(
+    model: FollicleModel,
+    vary: Any,
+    *,
+    samples: int | None = None,
+    grid: int | None = None,
+    seed: int = 0,
+    days: float = 12.0,
+    step: float | None = None,
+    float32: bool = False,
+    method: str | None = None,
+    cells: int | None = None,
+) -> Plan:
+    require(
+        isinstance(model, FollicleModel), f"Only follicle models can be swept, not a {type(model).__name__}."
+    )
+    check_values(model)
+    saved = days_until(days, step) if step is not None else days_until(days, days)[-1:]
+    if method not in (None, "moments") or cells is not None:
+        from follijax.solvers.simulate import choose_method
+
+        require(not float32, "float32 is for the moment ODEs only.")
+        method, cells = choose_method(model, method, cells)
+    dtype, members = "float32" if float32 else "float64", members_of(model, vary, samples, grid, seed)
+    plan = Plan(model, members, saved, step is not None, dtype, method or "moments", cells)
+    numbers = (len(saved) + 241) * cells if cells else 8 * len(saved)
+    check_memory(4 * plan.part_size * len(model.x0) * numbers, "Ask for a longer step, or fewer cells.")
+    return plan
