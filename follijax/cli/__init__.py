@@ -1,5 +1,6 @@
 """The command line. Commands import what they compute with when they run, so `--help` and `check` are quick."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -49,6 +50,14 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     # Equinox's error callbacks would keep programs from being stored. Failures are read from results instead.
     os.environ["EQX_ON_ERROR"] = "nan"
+    if sys.argv[1:2] == [
+        "fit"
+    ]:  # a quarter less compiling, and as fast; XLA takes this only for a whole process
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make many objects and little garbage; searching them takes a tenth of a short run.
+    gc.set_threshold(200_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -1,5 +1,6 @@
 """Running any number of descents, in blocks of one width on all cores."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +43,8 @@ def joined(outcomes: list[Outcome]) -> Outcome:
     return Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
 
 
-@compiled
+# On arrays this small, XLA's older code generator is as fast, and compiles in half the time.
+@functools.partial(compiled, xla_cpu_use_fusion_emitters=False, xla_cpu_parallel_codegen_split_count=4)
 def descent_program(*arguments: Any) -> Any:
     from follijax.fitting.descent import descend  # a stored program needs neither diffrax nor optax
 

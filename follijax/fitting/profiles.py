@@ -55,6 +55,7 @@ class _Profiler:
         self.problem, self.found, self.layout = problem, found, problem.layout
         self.limit = threshold(problem, found)
         self.values, self.loss = found.ends.values, found.ends.loss
+        self._scaled_fields = [field for field, spec in self.layout.specs.items() if spec.search.scale]
         self.held = np.full(len(self.loss), -1)
         self.centre = self.layout.coordinates(found.best.values)
         self.sides = [
@@ -146,8 +147,12 @@ class _Profiler:
         there = self.loss[
             (self.held == side.index) & np.isclose(self._positions(side.index), outside, 0, 1e-12)
         ]
-        if np.isinf(there).all():
-            return None  # the equations could not be solved there, which is no evidence against the value
+        space = self.found.space
+        ratios, has_scale = space.ratios(self.values[witness]), self.layout.indices(self._scaled_fields)
+        on_limit = np.isclose(ratios, space.upper, rtol=1e-2) & space.free & space.relative
+        # Neither the solver's limits nor the search's own are evidence against a value.
+        if np.isinf(there).all() or on_limit[has_scale].any():
+            return None
         end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (
             there.min() - self.loss[witness]
         )
@@ -156,9 +161,13 @@ class _Profiler:
     def results(self) -> dict[str, tuple[Interval, Profile]]:
         results = {}
         for lower, upper in zip(self.sides[::2], self.sides[1::2], strict=True):
+            interval, values = Interval(self._end(lower), self._end(upper)), self.values[:, lower.index]
             own = ((self.held == lower.index) & np.isfinite(self.loss)) | (np.arange(len(self.loss)) == 0)
+            inside = values[self.loss <= self.limit]
+            own &= (values >= inside.min()) | (interval.lower is not None)
+            own &= (values <= inside.max()) | (interval.upper is not None)
             order = np.argsort(self.loss[own], kind="stable")
-            at, lowest = np.unique(self.values[own, lower.index][order], return_index=True)
+            at, lowest = np.unique(values[own][order], return_index=True)
             curve = Profile(at.tolist(), self.loss[own][order][lowest].tolist(), self.limit)
-            results[self.layout.names[lower.index]] = Interval(self._end(lower), self._end(upper)), curve
+            results[self.layout.names[lower.index]] = interval, curve
         return results

@@ -70,7 +70,8 @@ def solve_block(
     leaves, structure = jax.tree.flatten(start)  # diffrax takes no None within the state
     restore, errors = structure.unflatten, control.errors
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: jax.tree.leaves(rates(t, restore(y)))),
+        # diffrax traces the vector field several times, and jit remembers the first.
+        diffrax.ODETerm(jax.jit(lambda t, y, _: jax.tree.leaves(rates(t, restore(y))))),
         solver,
         t0=jnp.zeros_like(control.span),
         t1=control.span,

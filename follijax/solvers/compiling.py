@@ -31,16 +31,16 @@ _MOST_STORED = 200
 _store: "ProgramStore | None" = None
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **extra_options: Any) -> Callable[..., Any]:
     """`eqx.filter_jit` with the options above, except inside another trace, where JAX forbids options."""
-    nested = eqx.filter_jit(function)
-    outermost = eqx.filter_jit(function, compiler_options=COMPILER_OPTIONS)  # type: ignore[call-overload]
+    options = COMPILER_OPTIONS | extra_options
+    nested, outermost = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if is_traced((arguments, as_float_array(0.0))):
             return nested(*arguments)
-        return _store.run(function, arguments) if _store else outermost(*arguments)
+        return _store.run(function, arguments, options) if _store else outermost(*arguments)
 
     return call
 
@@ -58,7 +58,7 @@ class ProgramStore:
         self._folder, self._lock = folder, threading.Lock()
         self._loaded: dict[str, Any] = {}
 
-    def run(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def run(self, function: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
         dynamic, static = eqx.partition(arguments, eqx.is_array)
         arrays, structure = jax.tree.flatten(dynamic)
         device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
@@ -73,11 +73,12 @@ class ProgramStore:
         with self._lock:
             if key not in self._loaded:
                 path = self._folder / hashlib.sha256((_environment() + key).encode()).hexdigest()
-                self._loaded[key] = _load(path, device) or self._compile(on_arrays, arrays, path)
+                self._loaded[key] = _load(path, device) or self._kept(
+                    jax.jit(on_arrays).lower(*arrays).compile(options), path
+                )
         return self._loaded[key](*arrays)
 
-    def _compile(self, function: Callable[..., Any], arrays: list[Any], path: Path) -> Any:
-        program = jax.jit(function).lower(*arrays).compile(COMPILER_OPTIONS)
+    def _kept(self, program: Any, path: Path) -> Any:
         with contextlib.suppress(Exception):  # a cache that cannot be written only costs time
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             content = pickle.dumps(serialize_executable.serialize(program))
