@@ -57,9 +57,10 @@ def state_on_grid(density: Density) -> State:
     return state_of(s + rest, s)
 
 
-def with_ghosts(density: Density, count: int) -> Float[Array, "follicle padded"]:
-    """Empty cells beyond both ends, so that nothing flows in. jnp.pad would be slower."""
-    empty = jnp.zeros((len(density), count))
+def with_ghosts(density: Density) -> Float[Array, "follicle padded"]:
+    """An empty cell beyond each end, so that nothing flows in."""
+    # Constant zeros would become a pad, which XLA fuses into the next loop and then cannot vectorise.
+    empty = 0 * density[:, :1]
     return jnp.concatenate([empty, density, empty], axis=1)
 
 

@@ -70,12 +70,11 @@ def _passed(g: Polynomial, density: Density, dt: Scalar) -> Density:
     cells = density.shape[1]
     m = faces(cells)
     courant = jnp.clip(evaluate(g, m - dt / 2 * evaluate(g, m)) * dt * cells, -1, 1)
-    padded = with_ghosts(density, 2)
-    rightward = courant >= 0
-    behind, donor, ahead = (
-        jnp.where(rightward, padded[:, k : k + cells + 1], padded[:, 3 - k : 4 - k + cells]) for k in range(3)
-    )
-    return courant * (donor + (1 - jnp.abs(courant)) / 2 * _limited_slope(donor - behind, ahead - donor))
+    padded = with_ghosts(density)
+    slopes = with_ghosts(_limited_slope(density - padded[:, :-2], padded[:, 2:] - density))
+    from_left = padded[:, :-1] + (1 - courant) / 2 * slopes[:, :-1]
+    from_right = padded[:, 1:] - (1 + courant) / 2 * slopes[:, 1:]
+    return courant * jnp.where(courant >= 0, from_left, from_right)
 
 
 def _limited_slope(behind: Density, ahead: Density) -> Density:

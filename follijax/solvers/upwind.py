@@ -74,7 +74,7 @@ def _rates(model: FollicleModel, t: Scalar, y: Cells) -> Cells:
     cells = y.density.shape[1]
     state = state_on_grid(y.density)
     g, growth = coefficients(model, t, state)
-    padded, m = with_ghosts(y.density, 1), faces(cells)
+    padded, m = with_ghosts(y.density), faces(cells)
 
     def flux(first: int, last: int) -> Density:
         speed = evaluate(g, m[:, first:last])
