@@ -15,11 +15,10 @@ UNITS = {
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "-", "--", "–", "—", ".", "null", "none", "k.a."}
 _NOT_SEEN = {
     "nd",
-    "n.d.",
     "n.d",
     "n/d",
     "nn",
-    "n.n.",
+    "n.n",
     "bdl",
     "bld",
     "blq",
@@ -98,7 +97,7 @@ def reading_in(text: str, kind: str, unit: str | None) -> Reading | None:
     word = folded(text)
     if word in _MISSING:
         return None
-    if word in _NOT_SEEN or word.replace(" ", "") in _NOT_SEEN:
+    if word.rstrip(".") in _NOT_SEEN or word.replace(" ", "") in _NOT_SEEN:
         return Reading(None, below_limit=True)
     if word in _OVULATED and kind == "diameter":
         return Reading(None, ovulated=True)

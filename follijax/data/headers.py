@@ -47,7 +47,7 @@ _OTHER_STRUCTURE = re.compile(
     r"(?:cl|corpus luteum|gelbkorper|gelbkoerper|p ?4|progesterone?|fsh|lh|notes?)(?: ?\d+)?"
 )
 _UNIT = re.compile(
-    r"(?:\bin )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol)[ /_.]*(?:per )?[md]?l)(?:\^?-1)?(?![a-z])"
+    r"(?:\bin )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol)[ /_.]*(?:per )?[md]? ?l)(?:\^?-1)?(?![a-z])"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 
@@ -73,7 +73,7 @@ def classify(header: str) -> Column:
     """A column as its header alone describes it."""
     text, unit = folded(header[:200]), None
     if match := _UNIT.search(text):
-        unit = re.sub(r"(g|mol)[ /_.]*(?:per )?", r"\1/", match[1])
+        unit = re.sub(r"(g|mol)[ /_.]*(?:per )?", r"\1/", match[1]).replace(" ", "")
         text = text[: match.start()] + " " + text[match.end() :]
     aside = _words(" ".join(_BRACKETS.findall(text)))
     for words, extra in ((_words(text), ""), (_words(_BRACKETS.sub(" ", text)), aside)):

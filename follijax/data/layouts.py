@@ -27,6 +27,9 @@ UNNAMED = ""
 """The follicle of a table that has only days and diameters; its file or sheet names it."""
 
 
+_SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "summe", "gesamt", "mittelwert"}
+
+
 class Entry(NamedTuple):
     """One reading. `follicle` is None for estradiol, and `cow` is None if the table names none."""
 
@@ -87,7 +90,7 @@ class Table:
                 continue
             if self._is_remark(cells, filled):
                 self._note_once(
-                    "remark", f"row {number} and any like it hold no measurement, and are skipped."
+                    "remark", f"row {number} and any like it are comments or totals, and are skipped."
                 )
             elif any(cells[len(headers) :]):
                 raise InputError(
@@ -167,6 +170,8 @@ class Table:
 
     def _is_remark(self, cells: list[str], filled: list[str]) -> bool:
         cow = self._by_role.get("cow")
+        if folded(filled[0]).rstrip(":") in _SUMMARIES:
+            return True
         if filled[0].startswith(("#", "//")) and not (
             cow and cells[cow.index :][:1] == filled[:1] and filled[0][1:2].isdigit()
         ):
@@ -186,7 +191,11 @@ class Table:
             raise InputError(f"{locate(self.place, row[0], column.header)}: {error}") from None
 
     def _label(self, row: Row, role: str) -> str | None:
-        return name_in(row[1][self._by_role[role].index]) if role in self._by_role else None
+        label = name_in(row[1][self._by_role[role].index]) if role in self._by_role else None
+        # pandas writes follicle 1 as 1.0 if its column has gaps.
+        return (
+            label[:-2] if label and role != "cow" and label.endswith(".0") and label[:-2].isdigit() else label
+        )
 
     def _carried(self, row: Row, role: str) -> str | None:
         """A label, or the one above it if the cell is empty."""

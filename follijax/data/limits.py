@@ -25,8 +25,8 @@ def check_size(name: str, size: int, verb: str = "is") -> None:
     )
 
 
-def check_zipped_workbook(name: str, content: bytes) -> None:
-    """A small archive can expand hugely, and one far-off cell makes a reader allocate all before it."""
+def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
+    """Its parts by name. A small archive can expand hugely, and one far-off cell makes a reader allocate all before it."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(name, sum(member.file_size for member in archive.infolist()), "expands to")
@@ -40,6 +40,7 @@ def check_zipped_workbook(name: str, content: bytes) -> None:
     require(
         cells <= MOST_CELLS, f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells."
     )
+    return parts
 
 
 def _xlsx_area(xml: bytes) -> int:

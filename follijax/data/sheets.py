@@ -6,11 +6,12 @@ import datetime
 import io
 import itertools
 import re
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from follijax.data.limits import MOST_BYTES, check_size, check_zipped_workbook
+from follijax.data.limits import MOST_BYTES, check_size, unzipped_workbook
 from follijax.errors import InputError, require
 
 Row = tuple[int, list[str]]
@@ -57,7 +58,7 @@ def file_sheets(
         raise InputError(f"Cannot read {name}: {error.strerror}.") from error
     check_size(name, len(content), "is over")
     if content.startswith(b"PK\x03\x04"):
-        check_zipped_workbook(name, content)
+        content = _with_errors_as_text(unzipped_workbook(name, content))
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook_sheets(name, clean(path.stem), content)
     text = _decode(name, content, encoding, notes)
@@ -68,6 +69,15 @@ def frame_sheet(frame: Any) -> Sheet:
     frame = frame.reset_index() if any(frame.index.names) else frame
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
     return Sheet("the DataFrame", "cow", _typed_rows(itertools.chain([frame.columns], cells)))
+
+
+def _with_errors_as_text(parts: dict[str, bytes]) -> bytes:
+    """calamine would give a cell that shows #DIV/0! as blank, and the value would silently go missing."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part.replace(b' t="e"', b' t="str"') if name.startswith("xl/") else part)
+    return content.getvalue()
 
 
 def _workbook_sheets(name: str, stem: str, content: bytes) -> list[Sheet]:

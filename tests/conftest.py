@@ -1,0 +1,66 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+import follijax as fj
+from follijax.cli import run
+from follijax.data.datasets import COW419_SHA256
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return lambda name: pd.read_csv(Path(__file__).parent / "reference" / f"{name}.csv")
+
+
+@pytest.fixture(scope="session")
+def cow419():
+    folder = os.environ.get("FOLLIJAX_DATA")
+    if not folder or not all((Path(folder) / name).is_file() for name in COW419_SHA256):
+        reason = "FOLLIJAX_DATA does not name a folder with cow 419's files; see data/README.md"
+        pytest.fail(reason) if os.environ.get("FOLLIJAX_REQUIRE_DATA") else pytest.skip(reason)
+    return fj.read("cow419-wave2")["cow419-wave2"]
+
+
+@pytest.fixture(scope="session")
+def simulated_cow():
+    return fj.read("simulated-cow")["simulated-cow"]
+
+
+@pytest.fixture(scope="session")
+def simulated_fit(simulated_cow):
+    return fj.fit(simulated_cow)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process, and give its status, output and errors."""
+
+    def call(*arguments):
+        status = run([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def spawn(tmp_path_factory):
+    """Start the real command line, with a cache that the session shares."""
+    cache = tmp_path_factory.mktemp("cache")
+
+    def start(*arguments, flags=(), **environment):
+        return subprocess.Popen(
+            [sys.executable, *flags, "-m", "follijax", *map(str, arguments)],
+            env=os.environ | {"FOLLIJAX_CACHE": str(cache)} | environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+
+    return start
