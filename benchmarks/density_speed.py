@@ -74,7 +74,8 @@ def main() -> None:
     for method in ("muscl", "exact"):
         best = min((key for key in calls if key[0] == method and errors[key] <= errors[goal]), key=times.get)
         print(
-            f"{best}: error {errors[best]:.1e} <= {errors[goal]:.1e} in {times[best] * 1e3:.2f} ms, {times[goal] / times[best]:.0f}x"
+            f"{best}: error {errors[best]:.1e} <= {errors[goal]:.1e} "
+            f"in {times[best] * 1e3:.2f} ms, {times[goal] / times[best]:.0f}x"
         )
     for kind in ("parameters", "density"):
         print(

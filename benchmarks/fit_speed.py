@@ -53,7 +53,8 @@ def whole_processes(cache: Path) -> None:
         rounds.append((scipy, fit_process("cow419-wave2", cache)[0], fit_process("cow419-wave2", cache)[0]))
     scipy, first, second = map(statistics.median, zip(*rounds, strict=True))
     print(
-        f"whole process: SciPy {scipy:.2f} s; empty cache {first:.2f} s, {scipy / first:.2f}x; second run {second:.2f} s, {scipy / second:.2f}x"
+        f"whole process: SciPy {scipy:.2f} s; empty cache {first:.2f} s, {scipy / first:.2f}x; "
+        f"second run {second:.2f} s, {scipy / second:.2f}x"
     )
 
 

@@ -46,5 +46,6 @@ if __name__ == "__main__":
             np.abs(suggested)[draws].mean(axis=1) / np.abs(spaced)[draws].mean(axis=1), [2.5, 97.5]
         )
         print(
-            f"{parameter}: mean error {np.abs(suggested).mean():.1%} suggested, {np.abs(spaced).mean():.1%} even; ratio {low:.2f} to {high:.2f} (95%)"
+            f"{parameter}: mean error {np.abs(suggested).mean():.1%} suggested, {np.abs(spaced).mean():.1%} even; "
+            f"ratio {low:.2f} to {high:.2f} (95%)"
         )

@@ -57,7 +57,8 @@ def against_numba(name: str, vary: dict) -> None:
         rounds=3,
     )
     print(
-        f"{name}: Numba {MEMBERS / base:,.0f} members/s; float64 {MEMBERS / ours:,.0f}, {base / ours:.1f}x; float32 {base / single:.1f}x"
+        f"{name}: Numba {MEMBERS / base:,.0f} members/s; "
+        f"float64 {MEMBERS / ours:,.0f}, {base / ours:.1f}x; float32 {base / single:.1f}x"
     )
     columns, checked = ["e2_peak", "e2_final"], members[:4096]
     truth = by_numba(checked, 0.0025)[columns]

@@ -21,19 +21,18 @@ def l1(density, expected):
 
 @pytest.mark.parametrize("beta", [0, 0.012])
 @pytest.mark.parametrize(
-    ("method", "in_s_bar", "in_l1"), [("exact", 1e-8, None), ("muscl", 1e-4, 0.04), ("upwind", 3e-3, 0.6)]
+    ("method", "in_s_bar", "smear"), [("exact", 1e-8, None), ("muscl", 1e-4, 6), ("upwind", 3e-3, 45)]
 )
-def test_each_solver_agrees_with_the_reference(reference, method, in_s_bar, in_l1, beta):
+def test_each_solver_agrees_with_the_reference(reference, method, in_s_bar, smear, beta):
     rows = reference("cow419-wave1-density").query("beta == @beta")
     x, s, lower, upper = (rows[name].to_numpy().reshape(-1, 3) for name in ("x", "s", "lower", "upper"))
     wave = fj.simulate(COW.replace(beta=beta), rows.day.unique(), method=method, cells=2500)
     np.testing.assert_allclose(wave.s_bar, s / x, rtol=in_s_bar)
     np.testing.assert_allclose(wave.x, x, rtol=1e-4)
     np.testing.assert_allclose([wave.lower, wave.upper], [lower, upper], atol=1e-8)
-    # A grid smears the edges of a box, so only `exact` comes close in L1.
-    assert (
-        l1(wave.density, oracles.box_averages(lower, upper, x, 2500)) < (in_l1 * x if in_l1 else 1e-6)
-    ).all()
+    # A grid smears the edges of a box, so there the error in L1 is so many cells' worth of its height.
+    most = smear * x / (upper - lower) / 2500 if smear else 1e-6
+    assert (l1(wave.density, oracles.box_averages(lower, upper, x, 2500)) < most).all()
     assert wave.density.min() >= (0 if method != "upwind" else -1e-12) and wave.exit_day == np.inf
 
 
@@ -49,7 +48,9 @@ def test_sisyphe_agrees_with_the_reference_and_the_closed_form(reference, form, 
         np.c_[wave.lower[:, 0], wave.upper[:, 1]], rows[[f"{form}_lower", f"{form}_upper"]], atol=1e-8
     )
     if (method, form) == ("exact", "linear"):
-        expected = oracles.box_averages(rows.linear_lower, rows.linear_upper, rows.x_1, 2000)
+        # The closed form: this box grows so tall that the reference's ten digits are worth 1.2e-6 in L1.
+        half_width = 0.145 * (1 - s_bar) / 0.845
+        expected = oracles.box_averages(s_bar - half_width, s_bar + half_width, rows.x_1, 2000)
         assert l1(wave.density[:, 0], expected).max() < 1e-6
 
 
@@ -207,7 +208,7 @@ def test_gradients_reach_a_whole_initial_array(method):
         jax.jit(jax.value_and_grad(loss)),
     )
     difference = (value_and_gradient(start + direction)[0] - value_and_gradient(start - direction)[0]) / 2
-    assert np.sum(value_and_gradient(start)[1] * direction) == pytest.approx(difference, rel=1e-4)
+    assert np.sum(value_and_gradient(start)[1] * direction) == pytest.approx(float(difference), rel=1e-4)
 
 
 def test_gradients_reach_what_an_initial_function_closes_over():

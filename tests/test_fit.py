@@ -54,7 +54,7 @@ def test_a_detection_limit_keeps_red_small_where_it_was_not_seen(cow419):
 
     limited = fj.fit(cow419, detection_limit=5)
     assert excess(limited) < 0.7 * excess(fj.fit(cow419))
-    assert limited.size.n == 21 and "19 value(s) below" in str(limited)  # 10 scans of 4 follicles
+    assert limited.size.n == 21 and "15 value(s) below" in str(limited)  # 9 scans of 4 follicles
 
 
 @pytest.mark.parametrize("joint", [False, True])

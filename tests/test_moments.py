@@ -61,7 +61,8 @@ def test_gradients_stay_finite_as_follicles_vanish():
     for model, smallest in ((WAVE1, 1e-40), (WAVE1.replace(kappa=9e-4, gamma=0.2), 1e-300)):
         slopes, x = gradient(model)
         assert x.min() < smallest and np.isfinite(ravel_pytree(slopes)[0]).all()
-        assert slopes.xi == pytest.approx(2, abs=0.2)  # s of the dominant follicle is ξ on both days
+        up, down = (total(model.replace(xi=model.xi + step))[0] for step in (1e-3, -1e-3))
+        assert slopes.xi == pytest.approx(float(up - down) / 2e-3, rel=1e-4)
 
 
 @pytest.fixture(scope="module")

@@ -110,7 +110,9 @@ def write(tables, kind, folder, rng):
     else:
         with pd.ExcelWriter(folder / f"herd.{kind}") as book:
             for name, rows in tables.items():
-                pd.DataFrame(rows, dtype=object).to_excel(book, sheet_name=name, header=False, index=False)
+                pd.DataFrame(map(dict, map(enumerate, rows)), dtype=object).to_excel(
+                    book, sheet_name=name, header=False, index=False
+                )
 
 
 @pytest.mark.parametrize("seed", range(120))

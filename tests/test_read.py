@@ -96,7 +96,7 @@ def test_the_order_of_day_and_month(read):
     assert days("03/04/2025", "05/04/2025") == days("04/03/2025", "04/05/2025") == [0, 2]
     assert days("30.4.25 06:00", "1.5.25 18:00") == [0.25, 1.75]
     assert days("01/02/2025", "03/04/2025", date_order="mdy") == [0, 61]
-    with pytest.raises(fj.InputError, match="row 2, column 'date'.*--date-order"):
+    with pytest.raises(fj.InputError, match=r"row 2, column 'date'.*--date-order"):
         days("01/02/2025", "03/04/2025")
 
 
@@ -206,7 +206,7 @@ def test_downloading_checking_and_caching(tmp_path, monkeypatch):
         assert datasets.fetch(url, checksums)[0].read_bytes() == content
         with pytest.raises(fj.InputError, match="checksum did not match"):
             datasets.fetch(url, {"two.csv": "0" * 64})
-        with pytest.raises(fj.InputError, match="download failed.*set FOLLIJAX_DATA"):
+        with pytest.raises(fj.InputError, match=r"download failed.*set FOLLIJAX_DATA"):
             datasets.fetch(url, {"absent.csv": "0" * 64})
         server.shutdown()
     assert datasets.fetch(url, checksums)[0].read_bytes() == content  # from the cache

@@ -86,7 +86,6 @@ def _members_in(path: Path) -> Any:
             path,
             sep=separator,
             decimal="," if separator == ";" else ".",
-            float_precision="round_trip",
             index_col=False,
         )
     except ValueError as error:

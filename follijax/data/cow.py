@@ -34,6 +34,15 @@ class Measurement(NamedTuple):
         return self.value is not None and not self.below_limit
 
 
+def _plain(row: Measurement, cow: str) -> Measurement:
+    """In Python's own types, whichever array library the numbers came from."""
+    day, value = float(row.day), None if row.value is None else float(row.value)
+    if not (math.isfinite(day) and (value is None or 0 <= value < math.inf)):
+        raise InputError(f"Cow {cow!r}: {row} needs a finite day, and a finite value of 0 or more.")
+    follicle = None if row.follicle is None else str(row.follicle)
+    return Measurement(day, follicle, value, bool(row.below_limit), bool(row.ovulated))
+
+
 def natural_order(name: str) -> list[Any]:
     """A sort key under which F2 comes before F10."""
     parts = re.split(r"([0-9]+)", name)
@@ -49,12 +58,9 @@ class Cow:
     wave: str | None = None
 
     def __post_init__(self) -> None:
-        rows = [Measurement(*row) for row in self.measurements]
-        for row in rows:
-            if not (math.isfinite(row.day) and (row.value is None or 0 <= row.value < math.inf)):
-                raise InputError(
-                    f"Cow {self.name!r}: {row} needs a finite day, and a finite value of 0 or more."
-                )
+        rows = [_plain(Measurement(*row), self.name) for row in self.measurements]
+        distinct = len({row[:2] for row in rows}) == len(rows)
+        require(distinct, f"Cow {self.name!r} has two rows for one follicle, or for estradiol, at one time.")
         names = sorted({row.follicle for row in rows if row.follicle is not None}, key=natural_order)
         rank = {name: k for k, name in enumerate([*names, None])}
         rows.sort(key=lambda row: (row.follicle is None, row.day, rank[row.follicle]))

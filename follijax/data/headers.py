@@ -55,7 +55,7 @@ _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 class Column(NamedTuple):
     """`follicle` is set if the header names one, and `time` if the header is a day or a date."""
 
-    index: int
+    position: int
     header: str
     role: str
     unit: str | None = None
@@ -109,7 +109,7 @@ def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
 
 def columns_of(cells: list[str], chosen: Mapping[str, Column]) -> list[Column] | None:
     """The columns, if these cells are the header of a table of measurements."""
-    columns = [chosen.get(folded(cell), classify(cell))._replace(index=i) for i, cell in enumerate(cells)]
+    columns = [chosen.get(folded(cell), classify(cell))._replace(position=i) for i, cell in enumerate(cells)]
     columns = _settle_ambiguous(columns)
     roles = {column.role for column in columns}
     if not roles & set(TIME_ROLES):

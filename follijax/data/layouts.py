@@ -112,7 +112,10 @@ class Table:
         )
         if not rows or not numbered or doubtful:
             return columns
-        return [Column(0, "", "unknown"), *(column._replace(index=column.index + 1) for column in columns)]
+        return [
+            Column(0, "", "unknown"),
+            *(column._replace(position=column.position + 1) for column in columns),
+        ]
 
     def _with_units_row(self, columns: list[Column]) -> list[Column]:
         known = {*UNITS["diameter"], *UNITS["e2"]}
@@ -145,7 +148,9 @@ class Table:
         others = [
             self._by_role.get(r) for r in ("cow", "wave", "ovary", "follicle", "e2", "unit", "below_limit")
         ]
-        used = {column.index: column for column in (*sized, *others, self.time_column, self._clock) if column}
+        used = {
+            column.position: column for column in (*sized, *others, self.time_column, self._clock) if column
+        }
         by_role = collections.defaultdict(list)
         for index, column in enumerate(self.columns):
             if index not in used and (
@@ -163,7 +168,7 @@ class Table:
         """Whether each scan's time stands on its first row only, as merged cells leave it."""
         if self.time_column is None or "follicle" not in self._by_role:
             return False
-        times = ["".join(cells[self.time_column.index :][:1]) for _, cells in self._rows]
+        times = ["".join(cells[self.time_column.position :][:1]) for _, cells in self._rows]
         return times.count("") > len(times) / 4 and not any(
             a and a == b for a, b in itertools.pairwise(times)
         )
@@ -173,11 +178,11 @@ class Table:
         if folded(filled[0]).rstrip(":") in _SUMMARIES:
             return True
         if filled[0].startswith(("#", "//")) and not (
-            cow and cells[cow.index :][:1] == filled[:1] and filled[0][1:2].isdigit()
+            cow and cells[cow.position :][:1] == filled[:1] and filled[0][1:2].isdigit()
         ):
             return filled[0] != "#N/A"
         only_first = len(filled) == 1 and cells[0] == filled[0] and not is_missing(filled[0])
-        return only_first and (" " in filled[0] if cow and cow.index == 0 else filled[0][0].isalpha())
+        return only_first and (" " in filled[0] if cow and cow.position == 0 else filled[0][0].isalpha())
 
     def _note_once(self, kind: str, text: str) -> None:
         if f"noted {kind}" not in self._above:
@@ -186,12 +191,12 @@ class Table:
 
     def _parse(self, row: Row, column: Column, parse: Callable[..., T], *arguments: Any) -> T:
         try:
-            return parse(row[1][column.index], *arguments)
+            return parse(row[1][column.position], *arguments)
         except CellError as error:
             raise InputError(f"{locate(self.place, row[0], column.header)}: {error}") from None
 
     def _label(self, row: Row, role: str) -> str | None:
-        label = name_in(row[1][self._by_role[role].index]) if role in self._by_role else None
+        label = name_in(row[1][self._by_role[role].position]) if role in self._by_role else None
         # pandas writes follicle 1 as 1.0 if its column has gaps.
         return (
             label[:-2] if label and role != "cow" and label.endswith(".0") and label[:-2].isdigit() else label
@@ -222,7 +227,7 @@ class Table:
     def _time(self, row: Row, fill: bool, needed: bool) -> Time | None:
         column = self.time_column
         assert column is not None
-        if is_missing(row[1][column.index]):
+        if is_missing(row[1][column.position]):
             if fill and self._above.get("time"):
                 self._note_once("time", f"where the time is blank, as in row {row[0]}, it is the one above.")
             elif needed:
@@ -232,7 +237,7 @@ class Table:
             return self._above.get("time")
         options = {"in_hours": column.unit == "h", "dates_only": column.role == "date"}
         time = self._parse(row, column, lambda text: time_in(text, **options))
-        if self._clock and not is_missing(row[1][self._clock.index]):
+        if self._clock and not is_missing(row[1][self._clock.position]):
             time = time._replace(fraction=self._parse(row, self._clock, clock_in))
         self._above["time"] = time
         return time

@@ -26,7 +26,10 @@ def check_size(name: str, size: int, verb: str = "is") -> None:
 
 
 def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
-    """Its parts by name. A small archive can expand hugely, and one far-off cell makes a reader allocate all before it."""
+    """Its parts by name.
+
+    A small archive can expand hugely, and one far-off cell makes a reader allocate all the cells before it.
+    """
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(name, sum(member.file_size for member in archive.infolist()), "expands to")

@@ -1,6 +1,7 @@
 """`read`: one herd from any number of files, sheets and data sets."""
 
 import collections
+import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -116,7 +117,7 @@ class _Reader:
 
 def _within_limits(entries: Iterator[Entry], place: str) -> Iterator[Entry]:
     """Refuses as soon as a limit is passed, without reading on."""
-    cows, follicles = set(), collections.defaultdict(set)
+    cows, follicles = set(), collections.defaultdict[Any, set[str | None]](set)
     for entry in entries:
         cows.add(entry.cow)
         names = follicles[entry.cow, entry.wave]
@@ -180,9 +181,13 @@ def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
     if len(set(titles)) < 2:
         return "", {}
     words = [re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles]
-    start = len(os.path.commonprefix([parts[:-1] for parts in words]))
-    end = len(os.path.commonprefix([parts[:start:-1] for parts in words]))
+    start = _shared_start([parts[:-1] for parts in words])
+    end = _shared_start([parts[:start:-1] for parts in words])
     own = {
         title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)
     }
     return "".join(words[0][:start]).strip(" -_."), own
+
+
+def _shared_start(lists: list[list[str]]) -> int:
+    return len(list(itertools.takewhile(lambda words: len(set(words)) == 1, zip(*lists, strict=False))))

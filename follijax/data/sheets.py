@@ -1,6 +1,7 @@
 """From a file or a DataFrame to rows of text, whatever the format, encoding and separator."""
 
 import codecs
+import contextlib
 import csv
 import datetime
 import io
@@ -151,15 +152,11 @@ def _guess_encoding(content: bytes) -> str:
 
 def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
     def merit(separator: str) -> tuple[int, int]:
-        try:
-            rows = [
-                cells
-                for _, cells in itertools.islice(_text_rows(name, text[:200_000], separator), HEADER_WITHIN)
-            ]
-        except InputError:
-            return -1, 0
+        best = 0
+        with contextlib.suppress(InputError):  # a bad quote further down is reported when the rows are read
+            for _, cells in itertools.islice(_text_rows(name, text[:200_000], separator), HEADER_WITHIN):
+                best = max(best, score(cells))
         # Spaces also part the words of a title or header, so they count only if nothing else works.
-        best = max(map(score, rows), default=0)
         return (min(best, 1), 0) if separator == " " else (best, text.count(separator, 0, 2000))
 
     return max(_SEPARATORS, key=merit)

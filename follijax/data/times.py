@@ -99,7 +99,7 @@ def _fraction(*clock: str | None) -> float:
     return (hours - zone + int(minute or 0) / 60 + to_float(second or "0") / 3600) / 24
 
 
-def choose_order(by_cow: Mapping[object, set[Time]], given: str | None, where: str) -> str | None:
+def choose_order(by_cow: Mapping[str | None, set[Time]], given: str | None, where: str) -> str | None:
     """The order under which each cow's dates lie days apart; None if the order makes no difference."""
     times = [time for cow in by_cow.values() for time in cow]
     if all(time.dmy == time.mdy for time in times):
@@ -119,6 +119,6 @@ def choose_order(by_cow: Mapping[object, set[Time]], given: str | None, where: s
     return close[0]
 
 
-def _typical_gap(by_cow: Mapping[object, set[Time]], order: str) -> float:
+def _typical_gap(by_cow: Mapping[str | None, set[Time]], order: str) -> float:
     days = (sorted({getattr(time, order) for time in times}) for times in by_cow.values())
     return statistics.median_low([b - a for cow in days for a, b in itertools.pairwise(cow)] or [0])

@@ -40,7 +40,8 @@ def bootstrap(
         )
     values = values[solved]
     intervals = {
-        problem.layout.names[k]: _interval(problem, values, k) for k in np.flatnonzero(problem.space.free)
+        problem.layout.names[k]: _interval(problem, values, k)
+        for k in np.flatnonzero(problem.space.free).tolist()
     }
     return intervals, _summarise(problem, fitted, values, failed=count - len(values))
 
@@ -118,7 +119,7 @@ def _summarise(problem: Problem, fitted: Vectors, values: Vectors, failed: int) 
         for name, event in curves["events"].items()
         if has_blood or not name.startswith("e2")
     }
-    counts = (
+    counts: Any = (
         [] if curves["dominant"] is None else np.bincount(curves["dominant"][1:], minlength=follicles + 1)
     )
     return Bootstrap(

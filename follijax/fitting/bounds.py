@@ -25,7 +25,7 @@ def indices_of(name: str, layout: Layout, real: np.ndarray) -> list[int]:
 
 
 def space_of(
-    layout: Layout, typical: Vectors, real: np.ndarray, series: Collection[str], settings: Settings
+    layout: Layout, typical: Vectors, real: np.ndarray, series: Collection[str | None], settings: Settings
 ) -> Space:
     """Parameters of the observed `series` are free. The rest, and those that are not `real`, keep their values."""
     lower, upper, relative = typical.copy(), typical.copy(), np.zeros(len(typical), bool)
@@ -38,7 +38,7 @@ def space_of(
     maturities = indices_of("s0", layout, real)
     lower[maturities], upper[maturities], relative[maturities] = ASSUMED_MATURITY, ASSUMED_MATURITY, True
     freed = [k for name in settings.free for k in indices_of(name, layout, real)]
-    for k in [*freed, *(k for k in np.flatnonzero(real) if layout.spec(k).fit in series)]:
+    for k in [*freed, *(k for k in np.flatnonzero(real).tolist() if layout.spec(k).fit in series)]:
         release(k, None)
     for name, (low, high) in sorted(settings.bounds.items(), key=lambda item: item[0] not in layout.span):
         for k in indices_of(name, layout, real):
@@ -56,7 +56,7 @@ def space_of(
             check_domain(layout.names[k], value, layout.spec(k))
             lower[k], upper[k], relative[k] = value, value, False
     space = Space(layout, lower, upper, relative).with_room()
-    for k in np.flatnonzero(space.lower > space.upper):
+    for k in np.flatnonzero(space.lower > space.upper).tolist():
         capped = next(
             field for field, spec in layout.specs.items() if spec.below == layout.slots[layout.names[k]].field
         )

@@ -52,7 +52,10 @@ def about_search(problem: Problem, found: Search) -> Iterator[str]:
         space.free.any()
         and np.sum(ends.loss <= ends.loss[0] * (1 + _SAME_OPTIMUM) + 1e-3 * _scale(problem, found)) == 1
     ):
-        yield f"Only one start of {len(ends.loss)} reached the best {stage.name} fit, so a better one may exist. Try more --starts."
+        yield (
+            f"Only one start of {len(ends.loss)} reached the best {stage.name} fit, "
+            "so a better one may exist. Try more --starts."
+        )
     if not found.best.converged:
         yield f"The {stage.name} fit was still improving slowly when it stopped."
     if problem.degrees_of_freedom(stage) == 0:
@@ -69,7 +72,10 @@ def _scale(problem: Problem, found: Search) -> float:
 def about_data(problem: Problem, dominant: int | None) -> Iterator[str]:
     cow = problem.cow
     if crossing := [f"{a} with {b}" for a, b in _crossing_pairs(cow)]:
-        yield f"Measured sizes cross ({listed(crossing, most=4)}), and the model's cannot. Check that no follicles were mixed up."
+        yield (
+            f"Measured sizes cross ({listed(crossing, most=4)}), and the model's cannot. "
+            "Check that no follicles were mixed up."
+        )
     if dominant is not None and cow.follicles:
         fewest, most = _dominant_in_data(cow)
         if not fewest <= dominant <= most:
@@ -131,6 +137,9 @@ def assumptions(problem: Problem, values: Vectors, has_intervals: bool) -> Itera
         yield f"Not fitted, and left at the model's value: {listed(kept)}."
     if len(problem.stages) > 1 and problem.settings.intervals != "bootstrap":
         kind = "intervals" if has_intervals else "errors"
-        yield f"The {kind} of the estradiol parameters take the size fit as given, and so are too narrow."
+        yield (
+            f"The {kind} of the estradiol parameters take the size fit as given, and can be far too narrow. "
+            "--joint and --intervals bootstrap carry its uncertainty."
+        )
     if unseen := int(problem.grid.unseen.sum()):
         yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."

@@ -30,7 +30,7 @@ class _Best(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     trial: Points
     promised: Float[Array, " lane"]
     best: _Best
@@ -88,10 +88,10 @@ def descend(
     def iterate(state: _Progress) -> _Progress:
         now = evaluate(state.trial, state.done)
         state = _judge(state, now, effort)
-        return jax.lax.cond(state.count <= effort.optax_steps, optax_step, newton_step, state, now)
+        return jax.lax.cond(state.iterations <= effort.optax_steps, optax_step, newton_step, state, now)
 
     def unfinished(state: _Progress) -> Array:
-        return (state.count <= effort.optax_steps + effort.newton_steps) & ~jnp.all(state.done)
+        return (state.iterations <= effort.optax_steps + effort.newton_steps) & ~jnp.all(state.done)
 
     start = _start(u[:, moving], grid, skip, jax.vmap(optimiser.init)(u[:, moving]))
     end = jax.lax.while_loop(unfinished, iterate, start)
@@ -131,7 +131,7 @@ def _judge(state: _Progress, now: _Best, effort: Any) -> _Progress:
     better = now.loss.value < state.best.loss.value
     best = _choose(better, now, state.best)
     gain = now.loss.points * jnp.log(state.best.loss.value / now.loss.value)
-    was_newton = state.count > effort.optax_steps
+    was_newton = state.iterations > effort.optax_steps
     factor = jnp.where(
         better,
         jnp.where(gain > 0.5 * state.promised, 0.15, jnp.where(gain > 0.2 * state.promised, 0.7, 2)),
@@ -141,7 +141,9 @@ def _judge(state: _Progress, now: _Best, effort: Any) -> _Progress:
     slight = was_newton & (jnp.abs(state.promised) < effort.least_gain) & ~(gain > effort.least_gain)
     stalls = jnp.where(slight, state.stalls + 1, 0)
     done = state.done | (stalls >= 3) | ~jnp.isfinite(best.loss.value)
-    return state._replace(count=state.count + 1, best=best, damping=damping, stalls=stalls, done=done)
+    return state._replace(
+        iterations=state.iterations + 1, best=best, damping=damping, stalls=stalls, done=done
+    )
 
 
 def _loss_gradient(loss: Loss, box: Box, moving: Any) -> Array:
@@ -151,7 +153,7 @@ def _loss_gradient(loss: Loss, box: Box, moving: Any) -> Array:
 
 
 def _line_search_loss(
-    evaluate: Any, moving: Any, days: Array, u: Array, box: Box, data: Any
+    evaluate: Any, moving: Any, days: Any, u: Array, box: Box, data: Any
 ) -> Callable[..., Array]:
     """One lane's loss for optimisers that search along a line, and differentiate it in reverse."""
 

@@ -32,7 +32,7 @@ def loss_of(
     """An unseen follicle adds its excess over the limit to the squares, and is not counted as a point."""
     observed, measured, unseen = (jnp.moveaxis(array, 0, -1) for array in grid[1:])
     counts = measured | (unseen & (predicted > observed))
-    log_loss = points = gradient = information = 0.0
+    log_loss = points = gradient = information = jnp.zeros(())
     for columns in (COLUMNS[name] for name in series):
         residuals = jnp.where(counts, predicted - observed, 0)[:, columns]
         slopes = jnp.where(counts[:, None], jacobian, 0)[:, :, columns].transpose(3, 1, 0, 2)
@@ -45,7 +45,7 @@ def loss_of(
     usable = ~failed & jnp.isfinite(log_loss + jnp.sum(information, axis=(1, 2)))
     return Loss(
         jnp.where(usable, jnp.exp(log_loss / points), jnp.inf),
-        jnp.asarray(points),
+        points,
         jnp.where(usable[:, None], gradient, 0),
         jnp.where(usable[:, None, None], information, 0),
     )

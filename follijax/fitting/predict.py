@@ -19,7 +19,7 @@ def predict(
     stage: Stage,
     u: Float[Array, "lane parameter"],
     box: Box,
-    days: Array,
+    days: Any,
     accuracy: Any,
     skip: Members,
 ) -> tuple[Float[Array, "day column lane"], Float[Array, "day moving column lane"], Members]:

@@ -121,7 +121,9 @@ def _follicles_without_scans(model: FollicleModel | None, settings: Settings) ->
 def _require_fixed_sizes(layout: Layout, real: Flags, settings: Settings) -> None:
     given = {k for name in (*settings.fix, *settings.free) for k in indices_of(name, layout, real)}
     missing = [
-        layout.names[k] for k in np.flatnonzero(real) if layout.spec(k).fit == "size" and k not in given
+        layout.names[k]
+        for k in np.flatnonzero(real).tolist()
+        if layout.spec(k).fit == "size" and k not in given
     ]
     require(not missing, f"Without diameters, the size parameters must be fixed. Fix {', '.join(missing)}.")
 

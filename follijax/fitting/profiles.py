@@ -26,7 +26,7 @@ _ROUNDS = 24
 class _Side(NamedTuple):
     """One direction of one parameter. `grid` runs from the optimum to the bound, in coordinates."""
 
-    index: int
+    parameter: int
     sign: int
     grid: np.ndarray
 
@@ -60,7 +60,7 @@ class _Profiler:
         self.centre = self.layout.coordinates(found.best.values)
         self.sides = [
             self._side(k, sign, local.standard_errors[self.layout.names[k]])
-            for k in np.flatnonzero(found.space.free)
+            for k in np.flatnonzero(found.space.free).tolist()
             for sign in (-1, 1)
         ]
 
@@ -72,7 +72,7 @@ class _Profiler:
         return _Side(k, sign, self.centre[k] + sign * np.r_[0, np.geomspace(first, distance, _POINTS)])
 
     def _refit(self, sides: list[_Side], targets: Any, starts: Vectors) -> tuple[Vectors, np.ndarray]:
-        held = np.array([side.index for side in sides])
+        held = np.array([side.parameter for side in sides])
         which = np.arange(len(self.centre))[None, :] == held[:, None]
         starts = np.where(which, self.layout.plain(which * np.asarray(targets)[:, None]), starts)
         ends = run_lanes(
@@ -132,12 +132,12 @@ class _Profiler:
 
     def _bracket(self, side: _Side) -> tuple[int, float, float] | None:
         """The outermost witness, its position, and the next position tried; None if the interval is open."""
-        outward = side.sign * self._positions(side.index)
+        outward = side.sign * self._positions(side.parameter)
         witness = int(np.where(self.loss <= self.limit, outward, -np.inf).argmax())
         end = side.sign * side.grid[-1]
         if outward[witness] >= end - 1e-9:
             return None
-        beyond = outward[(self.held == side.index) & (outward > outward[witness] + 1e-12)]
+        beyond = outward[(self.held == side.parameter) & (outward > outward[witness] + 1e-12)]
         return witness, side.sign * outward[witness], side.sign * beyond.min(initial=end)
 
     def _end(self, side: _Side) -> float | None:
@@ -145,7 +145,7 @@ class _Profiler:
             return None
         witness, inside, outside = bracket
         there = self.loss[
-            (self.held == side.index) & np.isclose(self._positions(side.index), outside, 0, 1e-12)
+            (self.held == side.parameter) & np.isclose(self._positions(side.parameter), outside, 0, 1e-12)
         ]
         space = self.found.space
         ratios, has_scale = space.ratios(self.values[witness]), self.layout.indices(self._scaled_fields)
@@ -156,18 +156,18 @@ class _Profiler:
         end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (
             there.min() - self.loss[witness]
         )
-        return float(np.exp(end) if self.layout.log[side.index] else end)
+        return float(np.exp(end) if self.layout.log[side.parameter] else end)
 
     def results(self) -> dict[str, tuple[Interval, Profile]]:
         results = {}
         for lower, upper in zip(self.sides[::2], self.sides[1::2], strict=True):
-            interval, values = Interval(self._end(lower), self._end(upper)), self.values[:, lower.index]
-            own = ((self.held == lower.index) & np.isfinite(self.loss)) | (np.arange(len(self.loss)) == 0)
+            interval, values = Interval(self._end(lower), self._end(upper)), self.values[:, lower.parameter]
+            own = ((self.held == lower.parameter) & np.isfinite(self.loss)) | (np.arange(len(self.loss)) == 0)
             inside = values[self.loss <= self.limit]
             own &= (values >= inside.min()) | (interval.lower is not None)
             own &= (values <= inside.max()) | (interval.upper is not None)
             order = np.argsort(self.loss[own], kind="stable")
             at, lowest = np.unique(values[own][order], return_index=True)
             curve = Profile(at.tolist(), self.loss[own][order][lowest].tolist(), self.limit)
-            results[self.layout.names[lower.index]] = interval, curve
+            results[self.layout.names[lower.parameter]] = interval, curve
         return results

@@ -82,7 +82,7 @@ def specs(model: Model) -> dict[str, Spec]:
 
 
 def slots(model: Model) -> dict[str, Slot]:
-    found = {}
+    found: dict[str, Slot] = {}
     for field in specs(model):
         shape = np.shape(getattr(model, field))
         if shape:

@@ -78,13 +78,13 @@ def parameter(
     closed: bool = False,
     units: str = "",
     below: str | None = None,
-    search: Search = Search(),  # noqa: B008 (frozen)
+    search: Search = Search(),
 ) -> Any:
     """Declare a field of a model, with lower < value < upper (lower ≤ value if `closed`).
 
     `fit` names the series that calibrates it; with None it keeps its value unless it is freed.
     A `per_follicle` field `k` has one value per follicle, named `k_1`, `k_2`, …
-    `below` names another parameter that this one must stay under.
+    `below` names another parameter that this one must stay under. `search` is for the built-in models.
     """
     spec = Spec(lower, upper, closed, fit, per_follicle, units, below, search)
     return eqx.field(default=default, converter=_unless_none, metadata={"follijax": spec})

@@ -118,7 +118,9 @@ def _draw_estradiol(axis: Any, result: FitResult, days: np.ndarray, e2: Any) -> 
 def plot_diagnostics(result: FitResult) -> Figure:
     """Residuals of each series, and the sorted losses of each stage's starts."""
     days, wave = _solve(result)
-    series = [("Diameter", "mm", list(zip(result.follicles, wave.x.T, strict=True)))] if result.size else []
+    series: list[tuple[str, str, Any]] = (
+        [("Diameter", "mm", list(zip(result.follicles, wave.x.T, strict=True)))] if result.size else []
+    )
     series += [("Estradiol", "pg/ml", [(None, wave.e2)])] if result.estradiol else []
     with panels(len(series) + len(result.start_losses), 2, "Residuals and starts") as (figure, axes):
         for axis, (title, unit, curves) in zip(axes, series, strict=False):

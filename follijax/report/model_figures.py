@@ -102,7 +102,9 @@ def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
 def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], title: str) -> Figure:
     """Fans of a few members' trajectories, and for a larger sample the peak against each varied parameter."""
     days, curves, sample = curves.attrs["days"], curves[curves["ok"]], sample[sample["ok"]]
-    follicles = [name.removeprefix("s_final_") for name in sample if name.startswith("s_final_")][:3]
+    follicles = [name.removeprefix("s_final_") for name in map(str, sample) if name.startswith("s_final_")][
+        :3
+    ]
     fans = {"estradiol (pg/ml)": curves["e2"]} if "e2" in curves else {}
     fans |= {f"relative maturity s̄, follicle {k}": curves[f"s_{k}"] / curves[f"x_{k}"] for k in follicles}
     outcome, label = (

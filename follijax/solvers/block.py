@@ -6,6 +6,7 @@ stalls nor spoils the rest.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -68,7 +69,7 @@ def solve_block(
 ) -> tuple[Any, Members, Any]:
     """`save(y)` on each day, the members that were dropped, and the solver's last state."""
     leaves, structure = jax.tree.flatten(start)  # diffrax takes no None within the state
-    restore, errors = structure.unflatten, control.errors
+    restore, errors = functools.partial(jax.tree.unflatten, structure), control.errors
     solution = diffrax.diffeqsolve(
         # diffrax traces the vector field several times, and jit remembers the first.
         diffrax.ODETerm(jax.jit(lambda t, y, _: jax.tree.leaves(rates(t, restore(y))))),

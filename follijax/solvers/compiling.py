@@ -15,9 +15,9 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax.experimental import serialize_executable
+from jax.extend.core import get_opaque_trace_state
 
 from follijax.files import atomic
-from follijax.models.parameters import as_float_array, is_traced
 
 # XLA ignores these on accelerators.
 COMPILER_OPTIONS: dict[str, Any] = {
@@ -28,6 +28,8 @@ COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _MOST_STORED = 200
+with jax.core.eval_context():
+    _OUTSIDE_ANY_TRACE = get_opaque_trace_state()
 _store: "ProgramStore | None" = None
 
 
@@ -38,7 +40,7 @@ def compiled(function: Callable[..., Any], **extra_options: Any) -> Callable[...
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_traced((arguments, as_float_array(0.0))):
+        if get_opaque_trace_state() != _OUTSIDE_ANY_TRACE:
             return nested(*arguments)
         return _store.run(function, arguments, options) if _store else outermost(*arguments)
 
@@ -93,8 +95,9 @@ def _load(path: Path, device: Any) -> Any:
     with contextlib.suppress(Exception):  # so does one that is missing or damaged
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            code, inputs, outputs = pickle.loads(stored[32:])
             return serialize_executable.deserialize_and_load(
-                *pickle.loads(stored[32:]), execution_devices=[device]
+                code, inputs, outputs, execution_devices=[device]
             )
     return None
 

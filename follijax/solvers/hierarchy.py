@@ -128,7 +128,7 @@ def size_inputs(model: FollicleModel) -> set[str] | None:
 
     def size_rate(values: list[Array], maturity: Any, log_x: PerFollicle, t: Scalar) -> PerFollicle:
         varied = with_fields(model, dict(zip(fields, values, strict=True)))
-        return moment_rates(varied, t, Moments(log_x, *maturity, None)).log_x
+        return moment_rates(varied, t, Moments(log_x, maturity[0], maturity[1], None)).log_x
 
     maturity = (model.x0, () if closes(model) else (model.x0,) * (CLOSURE_ORDER - 1))
     used = inputs_used(size_rate, list(fields.values()), maturity, model.x0, 0.0)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from follijax.errors import ComputationError, InputError, ModelWarning, require, unknown_name
+from follijax.errors import ComputationError, ModelWarning, require, unknown_name
 from follijax.models.base import Model, OdeModel, check_values, is_valid
 from follijax.models.densities import Initial, check_default_box, checked_initial, default_box, panels_of
 from follijax.models.follicles import FollicleModel
@@ -20,11 +20,11 @@ from follijax.models.parameters import as_float_array, is_traced
 from follijax.solvers import hierarchy
 from follijax.solvers.compiling import compiled
 from follijax.solvers.days import checked_days
-from follijax.solvers.memory import check_memory
 from follijax.solvers.derivatives import differentiable
 from follijax.solvers.exact import Parcels, solve_exact
 from follijax.solvers.finite_volumes import solve_on_grid
-from follijax.solvers.integrate import Days, Request, integrate
+from follijax.solvers.integrate import Request, integrate
+from follijax.solvers.memory import check_memory
 from follijax.solvers.moments import solve_moments
 from follijax.solvers.muscl import muscl_step
 from follijax.solvers.trajectory import Trajectory

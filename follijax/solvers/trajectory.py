@@ -66,10 +66,11 @@ class Trajectory(eqx.Module):
         known = self.x is not None and 0 <= order <= len(self.central_moments) + 1
         require(known, f"Moment {order} was not solved for. Pass order={order} to simulate.")
         assert self.x is not None and self.s_bar is not None
-        central = (1.0, 0.0, *self.central_moments)
-        return self.x * sum(
+        central: tuple[Any, ...] = (1.0, 0.0, *self.central_moments)
+        terms: list[Any] = [
             math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)
-        )
+        ]
+        return self.x * sum(terms)
 
     def table(self) -> "pd.DataFrame":
         """A row per day: `day`, `x_1`…, `s_1`…, `e2` and the outputs."""

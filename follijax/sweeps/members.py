@@ -49,7 +49,8 @@ def members_of(model: FollicleModel, vary: Any, samples: int | None, grid: int |
 
 
 def _ranges(model: FollicleModel, vary: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
-    known, ranges = slots(model), {}
+    known = slots(model)
+    ranges: dict[str, tuple[float, float]] = {}
     for name, pair in vary.items():
         if not (names := [own for own, slot in known.items() if name in (own, slot.field)]):
             raise unknown_name("parameter", name, known)

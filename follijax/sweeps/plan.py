@@ -106,7 +106,9 @@ class Plan:
 
     def _columns(self, results: dict[str, np.ndarray]) -> dict[str, Any]:
         ok = results["ok"]
-        columns = {name: results[name] for name in ("e2_peak", "e2_peak_day") if name in results}
+        columns: dict[str, np.ndarray] = {
+            name: results[name] for name in ("e2_peak", "e2_peak_day") if name in results
+        }
         curves = {name: results[name] for name in ("e2", "x", "s", "variance", "lost") if name in results}
         for name, curve in curves.items():
             columns |= _by_follicle(f"{name}_final", curve[-1], shared=name == "e2")

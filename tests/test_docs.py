@@ -1,0 +1,69 @@
+"""The manual's examples run, its links lead somewhere, and it names everything that is public."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+import typer
+
+import follijax as fj
+from follijax.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+EXAMPLES = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
+
+
+def text(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLES.search(text(page))])
+def test_examples_run(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "tests/inputs/wide.csv", "scans.csv")
+    namespace = {"__name__": __name__}
+    for language, code in EXAMPLES.findall(text(page)):
+        if language == "python":
+            exec(compile(code, page, "exec"), namespace)
+        for command in re.findall(r"(?:^|&& )follijax (.*)", code, re.MULTILINE) if language == "sh" else ():
+            status, _, errors = cli(*shlex.split(command))
+            assert status == 0, errors
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r'(?:\]\(|src=")(?!https)([^)"#]+)#?([^)"]*)', text(page)):
+        path = PAGES[page].parent / target
+        assert path.exists(), target
+        headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
+        assert anchor in [heading.lower().replace(" ", "-").replace(".", "") for heading in headings]
+
+
+def test_the_reference_lists_every_name_and_flag():
+    reference = text("reference.md")
+    assert [name for name in fj.__all__[1:] if not (getattr(fj, name) and f"`{name}" in reference)] == []
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = [(option.secondary_opts or option.opts)[0] for option in command.params]
+        assert (
+            f"`{name} " in reference and [f for f in flags if f.startswith("--") and f not in reference] == []
+        )
+
+
+@pytest.mark.notebook
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_is_stored_with_its_pictures(path, tmp_path):
+    def pictures(notebook):
+        return sum(
+            "image/png" in output.get("data", {})
+            for cell in notebook.cells
+            for output in cell.get("outputs", ())
+        )
+
+    notebook = nbformat.read(path, 4)
+    stored = pictures(notebook)
+    assert pictures(nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)) == stored > 0

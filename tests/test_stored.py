@@ -1,0 +1,31 @@
+"""What earlier releases stored opens whole. The samples, of simulated cows, must never be edited."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import oracles
+import pytest
+
+import follijax as fj
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.mark.parametrize("name", ["fit-format-1-profile.json", "fit-format-1-bootstrap.json"])
+def test_a_fit_of_format_1(name, tmp_path):
+    result = fj.load_fit(STORED / name)
+    errors = oracles.residuals(result.parameters, result.cow, result.start_day)
+    assert oracles.rmsd(errors["estradiol"]) == pytest.approx(result.estradiol.rmsd, abs=1e-7)
+    fj.save_fit(result, tmp_path / name)
+    assert json.loads((tmp_path / name).read_text()) == json.loads((STORED / name).read_text())
+
+
+def test_a_sweep_of_format_1(tmp_path):
+    table, model = fj.read_sweep(STORED / "sweep-format-1"), fj.preset("cow419-wave1")
+    assert table.ok.tolist() == [True, True, False] and table.attrs["days"] == [0, 4, 8, 12]
+    expected = oracles.solve(model.parameters() | {"s0_1": table.s0_1[1]}, np.array(table.attrs["days"]))[2]
+    np.testing.assert_allclose(table.e2[1], expected, atol=1e-5)
+    shutil.copytree(STORED / "sweep-format-1", tmp_path / "copy")
+    assert fj.write_sweep(tmp_path / "copy", model, {"s0_1": (0.1, 3.1)}, grid=3, step=4) == 1
