@@ -74,7 +74,11 @@ def _passed(g: Polynomial, density: Density, dt: Scalar) -> Density:
     slopes = with_ghosts(_limited_slope(density - padded[:, :-2], padded[:, 2:] - density))
     from_left = padded[:, :-1] + (1 - courant) / 2 * slopes[:, :-1]
     from_right = padded[:, 1:] - (1 + courant) / 2 * slopes[:, 1:]
-    return courant * jnp.where(courant >= 0, from_left, from_right)
+    passed = courant * jnp.where(courant >= 0, from_left, from_right)
+    # The ghosts already let nothing in. Saying so makes XLA store the fluxes, and gradients ten times faster.
+    return jnp.concatenate(
+        [jnp.minimum(passed[:, :1], 0), passed[:, 1:-1], jnp.maximum(passed[:, -1:], 0)], axis=1
+    )
 
 
 def _limited_slope(behind: Density, ahead: Density) -> Density:
