@@ -1,4 +1,4 @@
-"""Running any number of descents, in blocks of one width on all cores."""
+"""Running any number of descents, in blocks on all cores."""
 
 import functools
 from typing import Any, NamedTuple
@@ -12,8 +12,6 @@ from follijax.fitting.scans import Grid
 from follijax.fitting.space import Space, Vectors
 from follijax.solvers.compiling import compiled
 from follijax.solvers.devices import in_parallel
-
-WIDTH = 32
 
 
 class Effort(NamedTuple):
@@ -55,14 +53,15 @@ def block_arguments(
     problem: Problem, stage: Stage, space: Space, starts: Vectors, effort: Effort, grid: Grid, optimiser: Any
 ) -> list[tuple[Any, ...]]:
     """The program's arguments for each block. The last is filled up with lanes that are skipped."""
-    count = len(starts)
+    # Narrower for many follicles, whose Jacobians would overflow the cache.
+    count, width = len(starts), {0: 32, 1: 16}.get((len(problem.layout.model.x0) - 1) // 8, 4)
     u = space.encode(starts)
     box = jax.tree.map(lambda array: np.broadcast_to(array, u.shape), space.box())
     data = [np.broadcast_to(array, (count, *array.shape[-2:])) for array in grid[1:]]
     traced_effort = Effort(*(np.asarray(number, float) for number in effort))
     blocks = []
-    for first in range(0, count, WIDTH):
-        lanes = np.arange(first, first + WIDTH)
+    for first in range(0, count, width):
+        lanes = np.arange(first, first + width)
         own_u, own_box, own_data = jax.tree.map(
             lambda a, i=lanes: a[np.minimum(i, count - 1)], (u, box, data)
         )

@@ -57,11 +57,17 @@ def state_on_grid(density: Density) -> State:
     return state_of(s + rest, s)
 
 
+@jax.custom_jvp
 def with_ghosts(density: Density) -> Float[Array, "follicle padded"]:
     """An empty cell beyond each end, so that nothing flows in."""
-    # Constant zeros would become a pad, which XLA fuses into the next loop and then cannot vectorise.
-    empty = 0 * density[:, :1]
+    empty = jnp.zeros_like(density[:, :1])
     return jnp.concatenate([empty, density, empty], axis=1)
+
+
+@with_ghosts.defjvp
+def _with_stored_ghosts(primals: tuple[Density], tangents: tuple[Density]) -> tuple[Array, ...]:
+    """Constant zeros become a pad. That is fastest in a solve, but keeps XLA from vectorising derivatives."""
+    return tuple(jnp.concatenate([0 * a[:, :1], a, 0 * a[:, :1]], axis=1) for a in (*primals, *tangents))
 
 
 def fastest(polynomial: tuple[PerFollicle, ...], m: Float[np.ndarray, "1 point"]) -> Scalar:
