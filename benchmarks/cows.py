@@ -46,14 +46,7 @@ def observe(
     return fj.Cow(name, rows + blood_samples(model, rng, bloods))
 
 
-def blood_samples(
-    model: fj.CompetingFollicles, rng: np.random.Generator, days: np.ndarray
-) -> list[fj.Measurement]:
+def blood_samples(model: fj.CompetingFollicles, rng: np.random.Generator, days: np.ndarray) -> list[fj.Measurement]:
     """An assay reports no negative level, so those become 0."""
-    levels = (
-        np.asarray(fj.simulate(model, days).e2) + rng.normal(0, NOISE_PG_ML, len(days)) if len(days) else []
-    )
-    return [
-        fj.Measurement(float(day), None, max(float(level), 0))
-        for day, level in zip(days, levels, strict=True)
-    ]
+    levels = np.asarray(fj.simulate(model, days).e2) + rng.normal(0, NOISE_PG_ML, len(days)) if len(days) else []
+    return [fj.Measurement(float(day), None, max(float(level), 0)) for day, level in zip(days, levels, strict=True)]

@@ -27,9 +27,7 @@ def solver(method: str, cells: int, tolerance: float | None) -> Callable[[], np.
     """A compiled call that gives the density on each day, as the baseline does."""
     if method == "Numba":
         values = np.array([MODEL.parameters()[name] for name in numba_baselines.NAMES])
-        return functools.partial(
-            numba_baselines.upwind, values, np.asarray(fj.cell_averages(MODEL, cells)), DAYS
-        )
+        return functools.partial(numba_baselines.upwind, values, np.asarray(fj.cell_averages(MODEL, cells)), DAYS)
     leaves, structure = jax.tree.flatten(MODEL)
 
     def density(leaves: list) -> jax.Array:
@@ -61,12 +59,8 @@ def main() -> None:
     errors = {key: error(np.asarray(call())) for key, call in calls.items()}
     # Many calls in a row, so that the short ones are not timed from cold caches.
     repeats = {key: 1 if key[0] in ("Numba", "upwind") or key[1] > 1000 else 20 for key in calls}
-    batches = [
-        lambda key=key: [jax.block_until_ready(calls[key]()) for _ in range(repeats[key])] for key in calls
-    ]
-    times = {
-        key: t / repeats[key] for key, t in zip(calls, race(*batches, rounds=7, warm_up=False), strict=True)
-    }
+    batches = [lambda key=key: [jax.block_until_ready(calls[key]()) for _ in range(repeats[key])] for key in calls]
+    times = {key: t / repeats[key] for key, t in zip(calls, race(*batches, rounds=7, warm_up=False), strict=True)}
     for cells in (2500, 10_000):
         base, ours = times["Numba", cells, None], times["upwind", cells, None]
         print(f"upwind, {cells} cells: Numba {base:.3f} s, follijax {ours:.3f} s, {base / ours:.2f}x")
@@ -88,14 +82,10 @@ def main() -> None:
     axis = figure.subplots()
     for method, style in zip(LADDERS, ("ks--", "o-", "^-", "D-"), strict=True):
         own = [key for key in calls if key[0] == method]
-        axis.loglog(
-            [times[key] for key in own], [errors[key] for key in own], style, label=method, markersize=4
-        )
+        axis.loglog([times[key] for key in own], [errors[key] for key in own], style, label=method, markersize=4)
     axis.axhline(errors[goal], color="0.7", linewidth=0.8, zorder=0)
     axis.set(
-        xlabel="seconds, once compiled",
-        ylabel="largest relative error in s̄",
-        title="cow419-wave1-density, 10 days",
+        xlabel="seconds, once compiled", ylabel="largest relative error in s̄", title="cow419-wave1-density, 10 days"
     )
     axis.legend(frameon=False)
     figure.savefig(Path(__file__).parents[1] / "docs/images/density-work.png", dpi=150)

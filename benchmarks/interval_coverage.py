@@ -28,16 +28,8 @@ def main(cows: int) -> None:
                     raise result
                 for parameter, interval in result.intervals.items():
                     truth = truths[name][parameter]
-                    row = {
-                        "fit": fit,
-                        "kind": kind,
-                        "parameter": "x0" if parameter.startswith("x0") else parameter,
-                    }
-                    row |= {
-                        "holds": holds(interval, truth),
-                        "open": None in interval,
-                        "e2_rmsd": result.estradiol.rmsd,
-                    }
+                    row = {"fit": fit, "kind": kind, "parameter": "x0" if parameter.startswith("x0") else parameter}
+                    row |= {"holds": holds(interval, truth), "open": None in interval, "e2_rmsd": result.estradiol.rmsd}
                     rows.append(row | {"error": abs(result.parameters[parameter] / truth - 1)})
             print(f"done: {fit}, {kind}", file=sys.stderr)
     table = pd.DataFrame(rows)

@@ -25,9 +25,7 @@ def set_float_mode(typing_context: Any, mode: Any) -> Any:
 
 
 @numba.njit(fastmath=True, error_model="numpy")
-def _upwind_rates(
-    p: np.ndarray, phi: np.ndarray, out: np.ndarray, flux: np.ndarray, grid: np.ndarray
-) -> float:
+def _upwind_rates(p: np.ndarray, phi: np.ndarray, out: np.ndarray, flux: np.ndarray, grid: np.ndarray) -> float:
     """Fill `out` with dφ/dt, and return the stable step."""
     gamma, kappa, eta, nu, xi, alpha, beta = p[:7]
     follicles, cells = phi.shape

@@ -31,19 +31,11 @@ def scipy_fit(days: np.ndarray, follicle: np.ndarray, diameter: np.ndarray, star
 
         return np.exp(odeint(rates, np.log(u[5:] * xi), times))[index, follicle] - diameter
 
-    bounds = (
-        [np.log(1e-3), np.log(1e-4), 0, 1, 1] + [1e-4] * count,
-        [np.log(50), np.log(1e3), 1, 3, 30] + [1] * count,
-    )
+    bounds = ([np.log(1e-3), np.log(1e-4), 0, 1, 1] + [1e-4] * count, [np.log(50), np.log(1e3), 1, 3, 30] + [1] * count)
     costs = []
     for _ in range(starts):
         xi = min(diameter.max() * rng.uniform(1.02, 1.6), 29.9)
-        shared = [
-            *rng.uniform(np.log([0.3, 0.4]), np.log([4, 2.5])),
-            rng.uniform(0.02, 0.7),
-            rng.uniform(1, 3),
-            xi,
-        ]
+        shared = [*rng.uniform(np.log([0.3, 0.4]), np.log([4, 2.5])), rng.uniform(0.02, 0.7), rng.uniform(1, 3), xi]
         start = np.r_[shared, np.clip(first / xi * rng.uniform(0.9, 1.1, count), 1e-3, 0.99)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -28,8 +28,6 @@ settings = Settings({}, [], {}, 32, 0, None, None, None, True, True, 10, None, 1
 problem = pose(fj.read("simulated-cow")["simulated-cow"], None, settings)
 lower(
     descent_program,
-    *block_arguments(
-        problem, problem.stages[0], problem.space, problem.typical[None], ROUGH, problem.grid, None
-    )[0],
+    *block_arguments(problem, problem.stages[0], problem.space, problem.typical[None], ROUGH, problem.grid, None)[0],
 )
 lower(fj.rk4_step, fj.Upwind(model), 0.0, fj.cell_averages(model, 100), 0.01)

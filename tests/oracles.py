@@ -19,16 +19,10 @@ def solve(p, days, constant=False):
         x, s, e2 = y[:n], y[n:-1], y[-1]
         rate = growth(p, x)
         androgens = np.sum(np.abs(x) ** p["nu"] - np.abs(s) ** p["nu"]) * (p["epsilon"] / p["xi"]) ** p["nu"]
-        return np.r_[
-            rate * x, rate * s + p["alpha"] * (x - s) * (1 if constant else s), 2.19 * androgens - 1.23 * e2
-        ]
+        return np.r_[rate * x, rate * s + p["alpha"] * (x - s) * (1 if constant else s), 2.19 * androgens - 1.23 * e2]
 
     start = [p[f"{kind}0_{k + 1}"] for kind in "xs" for k in range(n)] + [p["e2_0"]]
-    y = (
-        solve_ivp(rates, (0, np.max(days)), start, "DOP853", rtol=1e-11, atol=1e-14, dense_output=True)
-        .sol(days)
-        .T
-    )
+    y = solve_ivp(rates, (0, np.max(days)), start, "DOP853", rtol=1e-11, atol=1e-14, dense_output=True).sol(days).T
     return y[:, :n], y[:, n:-1], y[:, -1]
 
 
@@ -73,18 +67,14 @@ def published_upwind(p, density, end):
 
     def operator(phi):
         x, s = phi.mean(axis=1), phi @ centres / cells
-        g = p["alpha"] * np.outer(s, 1 - faces) - p["beta"] * (p["xi"] - x)[:, None] * (
-            (s / x)[:, None] - faces
-        )
+        g = p["alpha"] * np.outer(s, 1 - faces) - p["beta"] * (p["xi"] - x)[:, None] * ((s / x)[:, None] - faces)
         flux = np.zeros_like(g)
         for j in range(cells + 1):
             flux[:, j] = np.where(
                 g[:, j] >= 0, g[:, j] * phi[:, j - 1] * (j > 0), g[:, j] * phi[:, j % cells] * (j < cells)
             )
         rate = growth(p, x)
-        return rate[:, None] * phi - np.diff(flux) * cells, min(
-            0.8 / cells / abs(g).max(), 0.5 / abs(rate).max()
-        )
+        return rate[:, None] * phi - np.diff(flux) * cells, min(0.8 / cells / abs(g).max(), 0.5 / abs(rate).max())
 
     t = 0
     while t < end:

@@ -43,9 +43,7 @@ def test_fit_with_no_input_writes_everything(cli, tmp_path, simulated_cow):
     assert "days 0.00, 0.25" in cli("plan", folder / "fit.json", "--for", "e2_0", "--samples", 2)[1]
     # Another fit in the same folder must not leave the old one's pictures beside it.
     assert cli("fit", "--fix", "xi=16", "--no-report", "--out", tmp_path)[0] == 0
-    assert [file.name for file in folder.iterdir()] == ["fit.json"] and fj.load_fit(
-        folder / "fit.json"
-    ).model.xi == 16
+    assert [file.name for file in folder.iterdir()] == ["fit.json"] and fj.load_fit(folder / "fit.json").model.xi == 16
 
 
 def test_names_stay_text_everywhere(cli, tmp_path):
@@ -56,9 +54,7 @@ def test_names_stay_text_everywhere(cli, tmp_path):
     status, output, _ = cli("fit", herd_file(tmp_path, [fj.Cow(name, rows) for name in names]), "--out", out)
     folders = [path.parent for path in tmp_path.rglob("fit.json")]
     assert status == 0 and "[bold]" in output and "\x1b" not in output
-    assert {folder.parent for folder in folders} == {out} and len(
-        {folder.name.casefold() for folder in folders}
-    ) == 7
+    assert {folder.parent for folder in folders} == {out} and len({folder.name.casefold() for folder in folders}) == 7
     pages = "".join((folder / "report.html").read_text(encoding="utf-8") for folder in folders)
     assert "<script>" not in pages and "<b>" not in pages and "&lt;script&gt;" in pages
     with (out / "summary.csv").open(encoding="utf-8") as file:
@@ -66,10 +62,7 @@ def test_names_stay_text_everywhere(cli, tmp_path):
 
 
 def test_a_cow_that_cannot_be_fitted_does_not_stop_the_herd(cli, tmp_path):
-    cows = [
-        fj.Cow("a short one", [(0, "F", 5.0), (1, "F", 6.0)]),
-        oracles.observed(oracles.truth(), name="good"),
-    ]
+    cows = [fj.Cow("a short one", [(0, "F", 5.0), (1, "F", 6.0)]), oracles.observed(oracles.truth(), name="good")]
     assert cli("fit", herd_file(tmp_path, cows), "--no-report", "--out", tmp_path)[0] == 1
     summary = pd.read_csv(tmp_path / "summary.csv")
     assert summary.status.tolist() == ["failed", "ok"] and "fewer points" in summary.error[0]
@@ -99,13 +92,7 @@ def test_the_cache_saves_time_and_cannot_do_harm(spawn, tmp_path):
 
     def fit(name, cache):
         process = spawn(
-            "fit",
-            cow,
-            "--no-report",
-            "--out",
-            tmp_path / name,
-            flags=["-X", "importtime"],
-            FOLLIJAX_CACHE=str(cache),
+            "fit", cow, "--no-report", "--out", tmp_path / name, flags=["-X", "importtime"], FOLLIJAX_CACHE=str(cache)
         )
         compiled = " diffrax\n" in process.communicate()[1]
         return compiled, fj.load_fit(tmp_path / name / "c/fit.json").parameters
@@ -125,9 +112,7 @@ def test_help_and_check_do_not_import_jax(spawn, arguments):
 
 def test_check_prints_the_table_and_its_assumptions(cli):
     status, output, errors = cli("check", WIDE)
-    assert status == 0 and output.startswith(
-        "cow,day,follicle,diameter_mm,e2_pg_ml,below_limit\nA1,1,F1,6.2,,false\n"
-    )
+    assert status == 0 and output.startswith("cow,day,follicle,diameter_mm,e2_pg_ml,below_limit\nA1,1,F1,6.2,,false\n")
     assert "ignored: 'Notes'" in errors
 
 
@@ -136,11 +121,7 @@ def test_simulate_writes_densities_and_reports_the_exit(cli, tmp_path, reference
     status, _, errors = cli("simulate", "cow419-wave1-density", "--method", "exact", "--cells", 50, *options)
     assert status == 0 and "day 12.364" in errors and (tmp_path / "density.png").exists()
     with np.load(tmp_path / "density.npz") as stored:
-        assert (
-            stored["density"].shape == (15, 3, 50)
-            and stored["edges"].shape == (51,)
-            and stored["day"][10] == 10
-        )
+        assert stored["density"].shape == (15, 3, 50) and stored["edges"].shape == (51,) and stored["day"][10] == 10
         np.testing.assert_allclose(
             stored["density"][10].mean(axis=1), reference("cow419-wave1-density").x[-3:], atol=1e-7
         )
@@ -158,8 +139,7 @@ def test_sensitivities_come_as_a_table_and_a_plot(cli, tmp_path):
     assert cli("sensitivities", "cow419-wave1", "--days", 6, "--step", 6, "--out", tmp_path)[0] == 0
     table = pd.read_csv(tmp_path / "sensitivities.csv").query("parameter == 'e2_0' and output == 'e2'")
     assert (
-        table.derivative.tolist() == pytest.approx([1, np.exp(-1.23 * 6)])
-        and (tmp_path / "sensitivities.png").exists()
+        table.derivative.tolist() == pytest.approx([1, np.exp(-1.23 * 6)]) and (tmp_path / "sensitivities.png").exists()
     )
 
 
@@ -187,8 +167,4 @@ def test_sensitivities_come_as_a_table_and_a_plot(cli, tmp_path):
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(cli, tmp_path, arguments, status, message):
     found, output, errors = cli(*arguments.split(), "--out", tmp_path / "out")
-    assert (
-        (found, output, errors.count("\n")) == (status, "", 1)
-        and message in errors
-        and not list(tmp_path.iterdir())
-    )
+    assert (found, output, errors.count("\n")) == (status, "", 1) and message in errors and not list(tmp_path.iterdir())

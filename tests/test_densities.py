@@ -56,21 +56,15 @@ def test_sisyphe_agrees_with_the_reference_and_the_closed_form(reference, form, 
 
 def test_characteristics_follow_the_papers_closed_forms():
     t, a, c = np.linspace(0, 6, 13)[:, None], np.array([0.01, 0.2, 0.9]), 0.1
-    expected = (np.exp(c * t) * (0.155 - a) - 0.155 * np.exp(t)) / (
-        -0.845 * np.exp(c * t) - 0.155 * np.exp(t)
-    )
-    np.testing.assert_allclose(
-        fj.characteristics(fj.preset("sisyphe-pair"), t[:, 0], a)[:, 1], expected, atol=1e-8
-    )
+    expected = (np.exp(c * t) * (0.155 - a) - 0.155 * np.exp(t)) / (-0.845 * np.exp(c * t) - 0.155 * np.exp(t))
+    np.testing.assert_allclose(fj.characteristics(fj.preset("sisyphe-pair"), t[:, 0], a)[:, 1], expected, atol=1e-8)
     # Quadratic SISYPHE at s̄ = 1.
     model, decay = (
         oracles.Given([1.0], 0.3, lambda t, _: (1 - c, c, -1), lambda t, _: (0,)),
         (a - 1) * np.exp((c - 2) * t),
     )
     np.testing.assert_allclose(
-        fj.characteristics(model, t[:, 0], a)[:, 0],
-        ((c - 1) * decay + c - a - 1) / (decay + c - a - 1),
-        atol=1e-8,
+        fj.characteristics(model, t[:, 0], a)[:, 0], ((c - 1) * decay + c - a - 1) / (decay + c - a - 1), atol=1e-8
     )
 
 
@@ -92,9 +86,7 @@ def test_exact_handles_a_function_with_quadratic_g_and_gamma_that_depend_on_time
     m = (np.arange(4000) + 0.5) / 4000
     inside = (m > wave.lower[0, 0] + 1e-3) & (m < wave.upper[0, 0] - 1e-3)
     origin, log_gain = (
-        solve_ivp(backwards, (1, 0), np.r_[m[inside], 0 * m[inside]], rtol=1e-11, atol=1e-12)
-        .y[:, -1]
-        .reshape(2, -1)
+        solve_ivp(backwards, (1, 0), np.r_[m[inside], 0 * m[inside]], rtol=1e-11, atol=1e-12).y[:, -1].reshape(2, -1)
     )
     assert wave.method == "exact" and inside.sum() > 1000
     assert l1(wave.density[0, 0][inside], start(origin) * np.exp(-log_gain)) < 1e-6
@@ -117,9 +109,7 @@ def test_the_operator_serves_diffrax_and_a_batched_rk4_step():
             density, oracles.published_upwind(COW.parameters() | {"alpha": alpha}, start, 0.05), atol=1e-10
         )
     solution = diffrax.diffeqsolve(diffrax.ODETerm(fj.Upwind(COW)), diffrax.Tsit5(), 0, 0.05, 0.01, start)
-    np.testing.assert_allclose(
-        solution.ys[0], oracles.published_upwind(COW.parameters(), start, 0.05), atol=1e-6
-    )
+    np.testing.assert_allclose(solution.ys[0], oracles.published_upwind(COW.parameters(), start, 0.05), atol=1e-6)
 
 
 @pytest.mark.parametrize(("method", "order"), [("upwind", 1), ("muscl", 2)])
@@ -131,9 +121,7 @@ def test_order_of_convergence_on_smooth_data(method, order):
             model, [1.0], method=method, cells=cells, initial=lambda m: jax.scipy.stats.norm.pdf(m, 0.4, 0.06)
         )
         expected = (
-            np.diff(norm.cdf(wave.edges, 1 - 0.6 * np.exp(-0.4), 0.06 * np.exp(-0.4)))
-            * cells
-            * np.exp(np.sin(1))
+            np.diff(norm.cdf(wave.edges, 1 - 0.6 * np.exp(-0.4), 0.06 * np.exp(-0.4))) * cells * np.exp(np.sin(1))
         )
         errors.append(l1(wave.density[0, 0], expected))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
@@ -141,16 +129,12 @@ def test_order_of_convergence_on_smooth_data(method, order):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_mass_balances_without_growth_even_as_it_leaves(method):
-    model = oracles.Given(
-        [1.0, 1.0], 0.3, lambda t, _: (jnp.array([0.5, -0.25]) * jnp.cos(t),), lambda t, _: (0.0,)
-    )
+    model = oracles.Given([1.0, 1.0], 0.3, lambda t, _: (jnp.array([0.5, -0.25]) * jnp.cos(t),), lambda t, _: (0.0,))
     start = np.zeros(200)
     start[40:160] = 2.0  # [0.2, 0.8] moves by 0.5 sin t and by −0.25 sin t, and comes back
     wave = fj.simulate(model, [0.2, np.pi / 2, 3.0], method=method, cells=200, initial=start)
     np.testing.assert_allclose(wave.density.mean(axis=-1) + wave.lost, 1.2, rtol=1e-13)
-    np.testing.assert_allclose(
-        wave.lost, [[0, 0], [0.6, 0.1], [0.6, 0.1]], atol=1e-6 if method == "exact" else 0.02
-    )
+    np.testing.assert_allclose(wave.lost, [[0, 0], [0.6, 0.1], [0.6, 0.1]], atol=1e-6 if method == "exact" else 0.02)
     assert wave.exit_day == pytest.approx(np.arcsin(0.4), abs=1e-5)
 
 
@@ -175,9 +159,9 @@ def test_cubic_g_is_beyond_exact_and_goes_to_muscl():
     with pytest.raises(fj.InputError, match="degree 3"):
         fj.simulate(model, [1.0], method="exact")
     wave = fj.simulate(model, [1.0], cells=400)
-    parcels = solve_ivp(
-        lambda t, m: 0.3 * (1 - m**3), (0, 1), 0.15 + 0.3 * (np.arange(999) + 0.5) / 999, rtol=1e-9
-    ).y[:, -1]
+    parcels = solve_ivp(lambda t, m: 0.3 * (1 - m**3), (0, 1), 0.15 + 0.3 * (np.arange(999) + 0.5) / 999, rtol=1e-9).y[
+        :, -1
+    ]
     assert wave.method == "muscl" and wave.s_bar[0, 0] == pytest.approx(parcels.mean(), rel=1e-4)
     assert fj.simulate(model, [1.0], order=6).variance[0, 0] == pytest.approx(parcels.var(), rel=1e-3)
 
@@ -191,9 +175,7 @@ def test_gradients_agree_with_finite_differences_under_jit_and_vmap(method):
 
     point = np.array([0.006, 0.033, 0.31])
     steps = np.diag(1e-6 * point)
-    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(loss)))(
-        np.r_[[point], point + steps, point - steps]
-    )
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(loss)))(np.r_[[point], point + steps, point - steps])
     np.testing.assert_allclose(gradients[0], (values[1:4] - values[4:]) / (2e-6 * point), rtol=2e-4)
 
 
@@ -227,9 +209,7 @@ def test_a_fit_recovers_beta_from_snapshots(reference):
     @jax.jit
     def step(beta, memory):
         slope = jax.grad(
-            lambda b: jnp.mean(
-                (fj.simulate(COW.replace(beta=b), [4.0, 8.0], cells=100).density - snapshots) ** 2
-            )
+            lambda b: jnp.mean((fj.simulate(COW.replace(beta=b), [4.0, 8.0], cells=100).density - snapshots) ** 2)
         )(beta)
         change, memory = optimiser.update(slope, memory)
         return beta + change, memory

@@ -49,9 +49,7 @@ def test_the_reference_lists_every_name_and_flag():
     assert [name for name in fj.__all__[1:] if not (getattr(fj, name) and f"`{name}" in reference)] == []
     for name, command in typer.main.get_command(app).commands.items():
         flags = [(option.secondary_opts or option.opts)[0] for option in command.params]
-        assert (
-            f"`{name} " in reference and [f for f in flags if f.startswith("--") and f not in reference] == []
-        )
+        assert f"`{name} " in reference and [f for f in flags if f.startswith("--") and f not in reference] == []
 
 
 @pytest.mark.notebook
@@ -59,9 +57,7 @@ def test_the_reference_lists_every_name_and_flag():
 def test_a_notebook_runs_and_is_stored_with_its_pictures(path, tmp_path):
     def pictures(notebook):
         return sum(
-            "image/png" in output.get("data", {})
-            for cell in notebook.cells
-            for output in cell.get("outputs", ())
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
         )
 
     notebook = nbformat.read(path, 4)

@@ -13,11 +13,7 @@ import follijax as fj
 
 TRUTH = oracles.truth()
 BLOODS = np.arange(0.25, 10, 0.7)
-SIZES = {
-    name: value
-    for name, value in TRUTH.parameters().items()
-    if name[:2] in ("ga", "ka", "et", "nu", "xi", "x0")
-}
+SIZES = {name: value for name, value in TRUTH.parameters().items() if name[:2] in ("ga", "ka", "et", "nu", "xi", "x0")}
 NOISY = observed(TRUTH, noise=(0.3, 0), limit=1)
 
 
@@ -28,11 +24,7 @@ def warned(result, words):
 @pytest.mark.parametrize("seed", range(10))
 def test_cow_419_reaches_the_known_optimum(cow419, seed):
     result = fj.fit(cow419, seed=seed)
-    assert (
-        result.size.rmsd <= 0.4799
-        and result.size.n == 21
-        and result.size.r == pytest.approx(0.9907, abs=1e-4)
-    )
+    assert result.size.rmsd <= 0.4799 and result.size.n == 21 and result.size.r == pytest.approx(0.9907, abs=1e-4)
     assert rmsd(residuals(result.parameters, cow419, result.start_day)["size"]) == pytest.approx(
         result.size.rmsd, abs=1e-8
     )
@@ -41,9 +33,7 @@ def test_cow_419_reaches_the_known_optimum(cow419, seed):
 def test_cow_419_comes_with_its_caveats(cow419):
     result = fj.fit(cow419)
     assert set(result.poorly_determined) == {"gamma", "kappa", "eta", "nu", "xi"}
-    assert warned(result, "2 dominant follicle(s), but the scans show at most 1") and warned(
-        result, "kappa against nu"
-    )
+    assert warned(result, "2 dominant follicle(s), but the scans show at most 1") and warned(result, "kappa against nu")
     assert "1.158" not in str(result) and "1.2" not in str(result).split("nu ")[1][:20]
     assert "s(0) = 0.1 x(0) was assumed" in str(result)
 
@@ -74,25 +64,16 @@ def test_estradiol_alone_needs_fixed_sizes():
 
 def test_the_same_seed_gives_the_same_result():
     first, again, other = (fj.fit(NOISY, seed=seed, starts=40) for seed in (5, 5, 6))
-    assert (
-        first.parameters == again.parameters
-        and first.start_losses == again.start_losses != other.start_losses
-    )
+    assert first.parameters == again.parameters and first.start_losses == again.start_losses != other.start_losses
     assert len(first.start_losses["size"]) == 40
 
 
 def test_fixed_values_and_bounds_hold():
     result = fj.fit(
-        NOISY,
-        fix={"xi": 16.0, "x0_2": 4.0, "s0": [0.3, 0.2, 0.1]},
-        bounds={"nu": (2.5, 4), "kappa": (1e-5, 1e-3)},
+        NOISY, fix={"xi": 16.0, "x0_2": 4.0, "s0": [0.3, 0.2, 0.1]}, bounds={"nu": (2.5, 4), "kappa": (1e-5, 1e-3)}
     )
     p = result.parameters
-    assert (
-        (p["xi"], p["x0_2"], p["s0_3"]) == (16.0, 4.0, 0.1)
-        and 2.5 <= p["nu"] <= 4
-        and 1e-5 <= p["kappa"] <= 1e-3
-    )
+    assert (p["xi"], p["x0_2"], p["s0_3"]) == (16.0, 4.0, 0.1) and 2.5 <= p["nu"] <= 4 and 1e-5 <= p["kappa"] <= 1e-3
     assert warned(result, "lower bound") and "xi" not in result.standard_errors
     assert rmsd(residuals(p, NOISY, 0)["size"]) == pytest.approx(result.size.rmsd, abs=1e-7)
 
@@ -144,10 +125,7 @@ def test_a_stated_estradiol_limit_enters_the_fit():
 def test_optax_alone_descends_to_the_optimum(optimiser, steps):
     result = fj.fit(NOISY, optimiser=optimiser, steps=steps, gauss_newton=False, starts=8)
     assert result.size.rmsd < 1.05 * rmsd(residuals(TRUTH.parameters(), NOISY, 0)["size"])
-    assert (
-        fj.fit(NOISY, optimiser=optimiser, steps=0, gauss_newton=False, starts=8).size.rmsd
-        > 2 * result.size.rmsd
-    )
+    assert fj.fit(NOISY, optimiser=optimiser, steps=0, gauss_newton=False, starts=8).size.rmsd > 2 * result.size.rmsd
 
 
 class Fragile(fj.FollicleModel):
@@ -174,13 +152,10 @@ def test_warnings_about_the_search_and_the_data():
     assert warned(fj.fit(NOISY, starts=1), "Only one start") and not warned(fj.fit(NOISY), "Only one start")
     swap = {"F1": "F2", "F2": "F1"}
     swapped = [
-        row._replace(follicle=swap.get(row.follicle, "F3")) if row.day > 5 else row
-        for row in NOISY.measurements
+        row._replace(follicle=swap.get(row.follicle, "F3")) if row.day > 5 else row for row in NOISY.measurements
     ]
     assert warned(fj.fit(fj.Cow("c", swapped)), "cross (F1 with F2")
-    assert warned(
-        fj.fit(fj.Cow("c", [*NOISY.measurements, (11, "F2", None, True)])), "1 value(s) marked as not seen"
-    )
+    assert warned(fj.fit(fj.Cow("c", [*NOISY.measurements, (11, "F2", None, True)])), "1 value(s) marked as not seen")
 
 
 @pytest.mark.parametrize(
@@ -231,14 +206,10 @@ def test_a_herd_of_100_compiles_a_handful_of_times():
 
 
 def test_a_fit_loads_back_whole(tmp_path, simulated_cow):
-    result = fj.fit(
-        simulated_cow, bounds={"alpha": (0.01, np.inf)}, fix={"s0": [0.3, 0.2, 0.1]}, intervals="profile"
-    )
+    result = fj.fit(simulated_cow, bounds={"alpha": (0.01, np.inf)}, fix={"s0": [0.3, 0.2, 0.1]}, intervals="profile")
     fj.save_fit(result, tmp_path / "fit.json")
     loaded = fj.load_fit(tmp_path / "fit.json")
-    assert loaded.parameters == result.parameters and vars(loaded) | {"model": 0} == vars(result) | {
-        "model": 0
-    }
+    assert loaded.parameters == result.parameters and vars(loaded) | {"model": 0} == vars(result) | {"model": 0}
     document = json.loads((tmp_path / "fit.json").read_text())
     assert (
         document["format"] == 1

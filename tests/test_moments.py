@@ -45,8 +45,7 @@ def test_both_directions_agree_with_finite_differences_of_scipy():
     for name, value in WAVE1.parameters().items():
         step = 1e-5 * (value or 1)
         up, down = (
-            sum(map(np.sum, oracles.solve(WAVE1.parameters() | {name: value + h}, days)))
-            for h in (step, -step)
+            sum(map(np.sum, oracles.solve(WAVE1.parameters() | {name: value + h}, days))) for h in (step, -step)
         )
         assert reverse[name] == pytest.approx((up - down) / (2 * step), rel=1e-4, abs=1e-6), name
         assert forward[name] == pytest.approx(reverse[name], rel=1e-8, abs=1e-9)
@@ -70,19 +69,12 @@ def random_waves():
     rng = np.random.default_rng(0)
     models = []
     while len(models) < 40:
-        xi, nu, eta, room = (
-            rng.uniform(10, 20),
-            rng.uniform(1, 3),
-            rng.uniform(0.05, 0.6),
-            rng.uniform(0.7, 6),
-        )
+        xi, nu, eta, room = (rng.uniform(10, 20), rng.uniform(1, 3), rng.uniform(0.05, 0.6), rng.uniform(0.7, 6))
         gamma, x0 = rng.uniform(0.8, 1.5) / xi, rng.uniform(1, 6, 5)
         if 0.15 < (room - eta) % 1 < 0.85:  # away from the tipping points, where settling takes for ever
             values = {"gamma": gamma, "kappa": gamma / room / xi**nu, "eta": eta, "nu": nu, "xi": xi}
             models.append(
-                fj.CompetingFollicles(
-                    x0, x0 * rng.uniform(0.02, 0.5, 5), alpha=rng.uniform(0.005, 0.05), **values
-                )
+                fj.CompetingFollicles(x0, x0 * rng.uniform(0.02, 0.5, 5), alpha=rng.uniform(0.005, 0.05), **values)
             )
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
     solve = jax.jit(jax.vmap(lambda model: fj.simulate(model, np.r_[np.linspace(0, 3, 7), 20, 3000])))
@@ -123,9 +115,7 @@ def test_high_moments_are_those_of_the_moving_box(reference):
     rows = reference("cow419-wave1-density").query("beta > 0")
     wave = fj.simulate(fj.preset("cow419-wave1-density").replace(beta=0.012), rows.day.unique(), order=6)
     for k in range(7):
-        expected = (
-            rows.x * (rows.upper ** (k + 1) - rows.lower ** (k + 1)) / (k + 1) / (rows.upper - rows.lower)
-        )
+        expected = rows.x * (rows.upper ** (k + 1) - rows.lower ** (k + 1)) / (k + 1) / (rows.upper - rows.lower)
         np.testing.assert_allclose(wave.moment(k).ravel(), expected, rtol=1e-6)
     assert wave.closure is None
     with pytest.raises(fj.InputError, match="order=7"):
@@ -151,9 +141,7 @@ def test_c2_sets_the_final_maturity():
 def test_beta_and_any_f_change_the_variance_but_not_x_or_s(reference):
     days = reference("cow419-wave1").day.to_numpy() / 2
     plain, by_beta = fj.simulate(WAVE1, days), fj.simulate(WAVE1.replace(beta=0.005), days)
-    by_f = fj.simulate(
-        WAVE1.transformed(lambda t, state: 0.02 * jnp.cos(t) ** 2), days, method="exact", cells=4
-    )
+    by_f = fj.simulate(WAVE1.transformed(lambda t, state: 0.02 * jnp.cos(t) ** 2), days, method="exact", cells=4)
     for wave in (by_beta, by_f):
         np.testing.assert_allclose(np.c_[wave.x, wave.s], np.c_[plain.x, plain.s], atol=1e-7)
     assert (by_beta.variance[-1] > 1.2 * plain.variance[-1]).all() and (

@@ -20,9 +20,7 @@ def random_herd(rng):
         for day in range(rng.randint(4, 7)):
             values[cow, day, None] = round(rng.uniform(0.1, 9), 2)
             values |= {
-                (cow, day, f"F{k}"): round(rng.uniform(5, 18), 1)
-                for k in (1, 2, 3)
-                if day == 0 or rng.random() < 0.8
+                (cow, day, f"F{k}"): round(rng.uniform(5, 18), 1) for k in (1, 2, 3) if day == 0 or rng.random() < 0.8
             }
     return values
 
@@ -63,15 +61,10 @@ def tables_of(values, rng, is_text):
     hormones = [[cow, time, e2, "P4 (ng/ml)"], *([c, when(d), cell(c, d, None), 2] for c, d in visits)]
     layout = rng.choice(["long", "repeated", "wide", "by day"])
     if layout == "long":
-        scans = [
-            [cow, time, follicle, size],
-            *([c, when(d), f, cell(c, d, f)] for c, d in visits for f in names),
-        ]
+        scans = [[cow, time, follicle, size], *([c, when(d), f, cell(c, d, f)] for c, d in visits for f in names)]
         return {"scans": scans, "hormones": hormones}
     if layout == "repeated":
-        body = (
-            [c, when(d), f, cell(c, d, f), cell(c, d, None), "fine, calm"] for c, d in visits for f in names
-        )
+        body = ([c, when(d), f, cell(c, d, f), cell(c, d, None), "fine, calm"] for c, d in visits for f in names)
         return {"scans": [[cow, time, follicle, size, e2, "Notes"], *body]}
     if layout == "wide":
         body = ([c, when(d), *(cell(c, d, f) for f in (*names, None)), 21] for c, d in visits)
@@ -92,10 +85,7 @@ def disarranged(rows, rng):
 
 def write(tables, kind, folder, rng):
     if kind == "csv":
-        encoding, dialect = (
-            rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-            {"delimiter": rng.choice(",;\t|")},
-        )
+        encoding, dialect = (rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), {"delimiter": rng.choice(",;\t|")})
         for name, rows in tables.items():
             with (folder / f"{name}.csv").open("w", encoding=encoding, newline="") as file:
                 csv.writer(file, lineterminator=rng.choice(["\n", "\r\n", "\r"]), **dialect).writerows(rows)
@@ -126,9 +116,7 @@ def test_a_herd_reads_back(seed, tmp_path):
         rng,
     )
     herd = fj.read(list(tmp_path.iterdir()))
-    found = {
-        (cow.name, row.day, row.follicle): row.value for cow in herd.values() for row in cow.measurements
-    }
+    found = {(cow.name, row.day, row.follicle): row.value for cow in herd.values() for row in cow.measurements}
     assert found == pytest.approx(values)
 
 

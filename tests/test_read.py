@@ -44,9 +44,7 @@ def test_each_sample_holds_the_same_cow_and_survives_check(path, read):
 
 
 def test_marks_in_cells(read):
-    cow = read("Day;F1;F2;F3;E2\n0;<5;ND;0;< 0,2\n1;6 mm;0,7cm;7x8;3.671 pmol/l\n2;OV;n/a;.;0\n3;ND;-;NA;\n")[
-        "scans"
-    ]
+    cow = read("Day;F1;F2;F3;E2\n0;<5;ND;0;< 0,2\n1;6 mm;0,7cm;7x8;3.671 pmol/l\n2;OV;n/a;.;0\n3;ND;-;NA;\n")["scans"]
     assert cow.measurements == (
         (0, "F1", 5, True, False),
         (0, "F2", None, True, False),
@@ -72,6 +70,7 @@ def test_marks_in_cells(read):
         "cow,hours,follicle,length,width\na,0,F1,5,7\na,24,F1,7,\n",
         "cow,date,time,F1 long,F1 short\na,2025-04-03,00:00,7,5\na,2025-04-04,12:00 AM,8,6\n",
         'cow,date,F1\na,"Thu, 3 April 2025",6\na,"Apr 4th, 2025",7\n',
+        "cow,time_hours,F1_mm\na,0,6\n#a,12,9\na,24,7\n",
         "cow,date,F1\na,45750,6\na,20250404,7\n",
         "cow,day,follicle,diameter,unit\na,0,F1,0.6,cm\na,1,F1,7,mm\n",
     ],
@@ -87,6 +86,11 @@ def test_other_columns_are_listed_and_can_be_named(read):
     herd = read(text, columns={"Nr": "cow", "when": "day", "Blue": "diameter cm", "Green": "diameter"})
     assert rows(herd) == [(0, "Blue", 6), (0, "Green", 5)] and list(herd) == ["0042"]
     assert "ignored: 'CL (mm)', 'Notes'" in " ".join(herd.notes)
+
+
+def test_odd_names_are_names_and_a_date_lends_its_time_of_day(read):
+    herd = read("cow,day,date,F1\n#B,3,2025-04-03 06:00,6\nNone,3,2025-04-03 18:00,7\n")
+    assert list(herd) == ["#B", "None"] and rows(herd) == [(3.25, "F1", 6), (3.75, "F1", 7)]
 
 
 def test_the_order_of_day_and_month(read):
@@ -212,9 +216,6 @@ def test_downloading_checking_and_caching(tmp_path, monkeypatch):
     assert datasets.fetch(url, checksums)[0].read_bytes() == content  # from the cache
     monkeypatch.setenv("FOLLIJAX_DATA", str(served))
     assert datasets.fetch(url, checksums) == [served / "one.csv"]
-    for wanted, message in (
-        ({"two.csv": "0" * 64}, "wrong checksum"),
-        ({"absent.csv": ""}, "lacks absent.csv"),
-    ):
+    for wanted, message in (({"two.csv": "0" * 64}, "wrong checksum"), ({"absent.csv": ""}, "lacks absent.csv")):
         with pytest.raises(fj.InputError, match=message):
             datasets.fetch(url, wanted)

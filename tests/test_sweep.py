@@ -21,9 +21,7 @@ COMMAND = ("sweep", "cow419-wave1", "--vary", "s0_1=0.05:2", "--samples", 300_00
 def assert_matches_scipy(table, tolerance=1e-5):
     days = np.linspace(0, 12, 24001)
     for _, row in table.iterrows():
-        x, s, e2 = oracles.solve(
-            MODEL.parameters() | {k: row[k] for k in MODEL.parameters() if k in row}, days
-        )
+        x, s, e2 = oracles.solve(MODEL.parameters() | {k: row[k] for k in MODEL.parameters() if k in row}, days)
         assert [row.e2_peak, row.e2_final, np.interp(row.e2_peak_day, days, e2)] == pytest.approx(
             [e2.max(), e2[-1], e2.max()], abs=tolerance
         )
@@ -43,9 +41,7 @@ def test_sobol_grids_and_the_presets_own_peak():
     np.testing.assert_allclose(table.s0_1, 1 + qmc.Sobol(1, rng=4).random(2**15)[:, 0])
     grid = fj.sweep(MODEL, {"s0_1": (0.1, 0.5)}, grid=3)
     assert grid.s0_1.tolist() == pytest.approx([0.1, 0.3, 0.5])
-    assert grid.e2_peak[1] == pytest.approx(1.25272, abs=1e-5) and grid.e2_peak_day[1] == pytest.approx(
-        5.368, abs=1e-3
-    )
+    assert grid.e2_peak[1] == pytest.approx(1.25272, abs=1e-5) and grid.e2_peak_day[1] == pytest.approx(5.368, abs=1e-3)
     finals = [f"{kind}_final_{k}" for kind in "xs" for k in (1, 2, 3)]
     assert list(grid) == ["member", "s0_1", "e2_peak", "e2_peak_day", "e2_final", *finals, "ok"]
 
@@ -71,9 +67,7 @@ def test_density_solvers_are_swept(method, tolerance):
     table = fj.sweep(MODEL, pd.DataFrame({"s0_1": [0.3, 0.6, 2.5]}), method=method, cells=300, step=6)
     assert table.ok.tolist() == [True, True, False]  # the last has no initial box
     assert_matches_scipy(table[:2], tolerance)
-    assert (
-        table.density_final_1[1].mean() == pytest.approx(table.x_final_1[1]) and table.variance_final_2[0] > 0
-    )
+    assert table.density_final_1[1].mean() == pytest.approx(table.x_final_1[1]) and table.variance_final_2[0] > 0
 
 
 def test_a_model_without_estradiol(reference):
@@ -123,16 +117,8 @@ def test_two_processes_give_the_one_process_table(spawn, undisturbed, tmp_path, 
 
     def start(k):
         if launcher == "flags":
-            return spawn(
-                *COMMAND, "--out", tmp_path, "--coordinator", address, "--processes", 2, "--process-id", k
-            )
-        slurm = {
-            "JOB_ID": "1",
-            "STEP_NODELIST": "127.0.0.1",
-            "NTASKS": "2",
-            "PROCID": str(k),
-            "LOCALID": str(k),
-        }
+            return spawn(*COMMAND, "--out", tmp_path, "--coordinator", address, "--processes", 2, "--process-id", k)
+        slurm = {"JOB_ID": "1", "STEP_NODELIST": "127.0.0.1", "NTASKS": "2", "PROCID": str(k), "LOCALID": str(k)}
         environment = {f"SLURM_{name}": value for name, value in slurm.items()}
         environment |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
         return spawn(*COMMAND, "--out", tmp_path, "--distributed", **environment)

@@ -24,10 +24,7 @@ def test_students_quantile():
 
 def test_cow_419s_profiles(cow419):
     result = fj.fit(cow419, intervals="profile")
-    assert result.intervals["xi"] == (pytest.approx(14.07, abs=0.03), None) and result.intervals["nu"] == (
-        None,
-        None,
-    )
+    assert result.intervals["xi"] == (pytest.approx(14.07, abs=0.03), None) and result.intervals["nu"] == (None, None)
     assert result.profiles["xi"].limit == pytest.approx(0.56679, abs=1e-5)
     assert set(result.intervals) == set(result.standard_errors) >= {"gamma", "kappa"}
 
@@ -55,15 +52,11 @@ def test_a_profile_adopts_a_better_optimum():
     good = fj.fit(COW)
     problem = pose(COW, None, good.settings)
     stage = problem.stages[0]
-    poor = np.array(
-        [[(good.parameters | {"nu": 2.8, "kappa": 6e-5}).get(name, 0.0) for name in problem.layout.names]]
-    )
+    poor = np.array([[(good.parameters | {"nu": 2.8, "kappa": 6e-5}).get(name, 0.0) for name in problem.layout.names]])
     unpolished = pose(COW, None, type(good.settings)(**vars(good.settings) | {"gauss_newton": False}))
     found = finish(unpolished, stage, problem.space_for(stage, poor[0]), poor, np.zeros(1), None)
     improved, _ = profiles.profile(problem, found, determine(problem, found), np.random.default_rng(0))
-    assert found.best.loss > 2 * good.size.rmsd and improved.best.loss == pytest.approx(
-        good.size.rmsd, rel=1e-5
-    )
+    assert found.best.loss > 2 * good.size.rmsd and improved.best.loss == pytest.approx(good.size.rmsd, rel=1e-5)
 
 
 def test_standard_errors_and_aicc_are_the_textbook_ones():
@@ -75,9 +68,7 @@ def test_standard_errors_and_aicc_are_the_textbook_ones():
     ).T
     errors = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)) * np.sum(r["estradiol"] ** 2) / (25 - 3))
     assert [result.standard_errors[name] for name in names] == pytest.approx(errors, rel=1e-3)
-    likelihood = sum(
-        stats.norm.logpdf(r[name], 0, oracles.rmsd(r[name])).sum() for name in ("size", "estradiol")
-    )
+    likelihood = sum(stats.norm.logpdf(r[name], 0, oracles.rmsd(r[name])).sum() for name in ("size", "estradiol"))
     assert result.aicc == pytest.approx(-2 * likelihood + 10 + 60 / (25 + result.size.n - 6), abs=1e-4)
     assert fj.fit(COW, fix={"nu": 1.0}).aicc > fj.fit(COW, fix={"nu": 2.0}).aicc + 10
 
@@ -89,8 +80,7 @@ def test_the_bootstrap_carries_both_stages_and_holds_the_truth(tmp_path):
     assert np.ptp(alone.intervals["alpha"]) == pytest.approx(3.92 * alone.standard_errors["alpha"], rel=0.2)
     x, _, e2 = oracles.solve(result.parameters, days)
     assert boot.events == pytest.approx(
-        {"deviation_day": days[x[:, 1].argmax()], "e2_peak_day": days[e2.argmax()], "e2_peak": e2.max()},
-        abs=5e-3,
+        {"deviation_day": days[x[:, 1].argmax()], "e2_peak_day": days[e2.argmax()], "e2_peak": e2.max()}, abs=5e-3
     )
     assert all(
         boot.event_intervals[name].lower < value < boot.event_intervals[name].upper
@@ -109,15 +99,9 @@ def test_hidden_maturities_show_in_the_fall_of_estradiol_but_not_in_its_rise():
         fj.fit(observed(model, bloods=np.linspace(0, end, 20), noise=(0, noise)), fix=known, free=["s0"])
         for end, noise in ((11, 0.005), (2, 0.05))
     )
-    assert (
-        whole.intervals["s0_1"].lower < 0.9 < whole.intervals["s0_1"].upper
-        and "s0_1" not in whole.poorly_determined
-    )
+    assert whole.intervals["s0_1"].lower < 0.9 < whole.intervals["s0_1"].upper and "s0_1" not in whole.poorly_determined
     assert {"s0_1", "s0_2", "s0_3"} <= set(rising.poorly_determined)
-    assert (
-        "cannot tell the initial maturities" in str(rising)
-        and str(rising).split("s0_1 (F1)")[1].split()[0] == "?"
-    )
+    assert "cannot tell the initial maturities" in str(rising) and str(rising).split("s0_1 (F1)")[1].split()[0] == "?"
 
 
 def test_the_best_sample_for_initial_estradiol_is_the_first(simulated_fit):

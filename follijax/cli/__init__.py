@@ -19,8 +19,7 @@ for module in (fit, check, simulate, sweep, plan, sensitivities, export):
 
 @app.callback(invoke_without_command=True)
 def _root(
-    context: typer.Context,
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
 ) -> None:
     """Differentiable models of ovarian follicle growth."""
     if version or context.invoked_subcommand is None:
@@ -33,7 +32,7 @@ def run(arguments: list[str]) -> int:
     try:
         return app(arguments, prog_name="follijax", standalone_mode=False) or 0
     except typer.TyperException as error:
-        status, message = 2, error.format_message()  # type: ignore[attr-defined]
+        status, message = 2, error.format_message()
     except InputError as error:
         status, message = 2, str(error)
     except ComputationError as error:
@@ -50,9 +49,7 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     # Equinox's error callbacks would keep programs from being stored. Failures are read from results instead.
     os.environ["EQX_ON_ERROR"] = "nan"
-    if sys.argv[1:2] == [
-        "fit"
-    ]:  # a quarter less compiling, and as fast; XLA takes this only for a whole process
+    if sys.argv[1:2] == ["fit"]:  # a quarter less compiling, and as fast; XLA takes this only for a whole process
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")  # type: ignore[union-attr]

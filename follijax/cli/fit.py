@@ -9,18 +9,10 @@ from follijax.data.datasets import SIMULATED
 
 
 def run(
-    inputs: Annotated[
-        list[str] | None, Argument(metavar="INPUT...", help="Files, or a data set's name.")
-    ] = None,
-    fix: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")
-    ] = None,
-    free: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Also fit this parameter, such as s0.")
-    ] = None,
-    bounds: Annotated[
-        list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Other bounds for a parameter.")
-    ] = None,
+    inputs: Annotated[list[str] | None, Argument(metavar="INPUT...", help="Files, or a data set's name.")] = None,
+    fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")] = None,
+    free: Annotated[list[str] | None, Option(metavar="NAME", help="Also fit this parameter, such as s0.")] = None,
+    bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Other bounds for a parameter.")] = None,
     starts: Annotated[int, Option(metavar="N", help="Starting points of the search.")] = 32,
     seed: options.Seed = 0,
     from_day: Annotated[float | None, Option("--from", metavar="DAY", help="The wave's first day.")] = None,

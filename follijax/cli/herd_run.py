@@ -26,9 +26,7 @@ class HerdRun:
         self.herd, self.settings, self.out, self.report = herd, settings, out, report
         # Windows and macOS take A1 and a1 for the same folder.
         alike = collections.Counter(label.casefold() for label in herd)
-        self.folders = {
-            label: out / folder_name(label, distinguish=alike[label.casefold()] > 1) for label in herd
-        }
+        self.folders = {label: out / folder_name(label, distinguish=alike[label.casefold()] > 1) for label in herd}
         self.rows: list[dict[str, Any]] = []
         self.errors: list[Exception] = []
         self.shown: list[str] = []

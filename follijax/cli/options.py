@@ -16,16 +16,12 @@ if TYPE_CHECKING:
 Column = Annotated[
     list[str] | None, Option(metavar="HEADER=ROLE", help="Say what a column holds, as in Blue=diameter.")
 ]
-DateOrder = Annotated[
-    str | None, Option(metavar="dmy|mdy", help="Whether dates put the day or the month first.")
-]
+DateOrder = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether dates put the day or the month first.")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The encoding of text files, such as cp1250.")]
 Model = Annotated[str, Argument(metavar="MODEL", help="A preset's name, or a fit.json.")]
 Fit = Annotated[Path, Argument(metavar="FIT", help="A fit.json.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter.")]
-Days = Annotated[
-    float | None, Option(metavar="T", help="The last day; by default that of the preset or the fit.")
-]
+Days = Annotated[float | None, Option(metavar="T", help="The last day; by default that of the preset or the fit.")]
 Step = Annotated[float, Option(metavar="DT", help="Days between saved times.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 NoReport = Annotated[bool, Option("--no-report", help="Leave out pictures and HTML.")]
@@ -39,8 +35,7 @@ def prepare(out: Path | None) -> None:
         require(not out.is_file(), f"{out} is a file. Give a folder for the results.")
         existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
         require(
-            existing.is_dir() and os.access(existing, os.W_OK),
-            f"Cannot write in {existing}. Choose another --out.",
+            existing.is_dir() and os.access(existing, os.W_OK), f"Cannot write in {existing}. Choose another --out."
         )
     if os.environ.get("EQX_ON_ERROR") == "nan":  # without it, programs hold callbacks and cannot be stored
         from follijax.solvers.compiling import keep_programs_in
@@ -79,14 +74,10 @@ def ranges_in(option: str, texts: list[str] | None) -> dict[str, tuple[float, fl
     return ranges
 
 
-def herd_in(
-    inputs: list[str], column: list[str] | None, date_order: str | None, encoding: str | None
-) -> "Herd":
+def herd_in(inputs: list[str], column: list[str] | None, date_order: str | None, encoding: str | None) -> "Herd":
     from follijax.data.read import read
 
-    return read(
-        inputs, columns=_pairs("--column", column, "HEADER=ROLE"), date_order=date_order, encoding=encoding
-    )
+    return read(inputs, columns=_pairs("--column", column, "HEADER=ROLE"), date_order=date_order, encoding=encoding)
 
 
 def model_in(name: str, changes: list[str] | None) -> tuple[Any, str, float]:

@@ -21,6 +21,4 @@ def run(
     from follijax.fitting.storage import load_fit
 
     days = suggest_samples(load_fit(fit), samples, parameters, noise=noise)
-    print(
-        f"To narrow {', '.join(parameters)}, sample blood on days {', '.join(f'{day:.2f}' for day in days)}."
-    )
+    print(f"To narrow {', '.join(parameters)}, sample blood on days {', '.join(f'{day:.2f}' for day in days)}.")

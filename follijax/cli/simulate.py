@@ -16,8 +16,7 @@ def run(
     days: options.Days = None,
     step: options.Step = 0.1,
     method: Annotated[
-        str | None,
-        Option(metavar="moments|exact|muscl|upwind", help="By default moments; with --cells, exact."),
+        str | None, Option(metavar="moments|exact|muscl|upwind", help="By default moments; with --cells, exact.")
     ] = None,
     cells: Annotated[int | None, Option(metavar="N", help="Cells of the maturity grid (500).")] = None,
     no_report: options.NoReport = False,
@@ -31,9 +30,7 @@ def run(
     from follijax.solvers.simulate import describe_exit, quietly_simulate
 
     chosen, title, last = options.model_in(model, changes)
-    wave = quietly_simulate(
-        chosen, days_until(last if days is None else days, step), method=method, cells=cells
-    )
+    wave = quietly_simulate(chosen, days_until(last if days is None else days, step), method=method, cells=cells)
     write_text(out / "trajectory.csv", wave.table().to_csv(index=False))
     if wave.density is not None:
         with atomic(out / "density.npz") as partial, partial.open("wb") as file:
@@ -41,13 +38,10 @@ def run(
     if not no_report:
         from follijax.report import model_figures, style
 
-        style.write_png(
-            out / "trajectory.png", style.png(model_figures.plot_trajectory(wave, f"{title}, simulated"))
-        )
+        style.write_png(out / "trajectory.png", style.png(model_figures.plot_trajectory(wave, f"{title}, simulated")))
         if wave.density is not None:
             style.write_png(
-                out / "density.png",
-                style.png(model_figures.plot_density(wave, f"{title}, simulated by {wave.method}")),
+                out / "density.png", style.png(model_figures.plot_density(wave, f"{title}, simulated by {wave.method}"))
             )
     if wave.closure:
         tell(f"Note: {wave.closure}")

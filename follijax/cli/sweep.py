@@ -16,31 +16,17 @@ _SCATTER_MEMBERS = 4000
 
 def run(
     model: options.Model,
-    vary: Annotated[
-        list[str] | None, Option(metavar="NAME=LOW:HIGH", help="A parameter and its range.")
-    ] = None,
-    samples: Annotated[
-        int | None, Option(metavar="N", help="Members to draw by Sobol sampling (4096).")
-    ] = None,
-    grid: Annotated[
-        int | None, Option(metavar="N", help="Instead, a grid of N values per parameter.")
-    ] = None,
-    table: Annotated[
-        Path | None, Option(metavar="FILE", help="Instead, your members: CSV or Parquet.")
-    ] = None,
+    vary: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="A parameter and its range.")] = None,
+    samples: Annotated[int | None, Option(metavar="N", help="Members to draw by Sobol sampling (4096).")] = None,
+    grid: Annotated[int | None, Option(metavar="N", help="Instead, a grid of N values per parameter.")] = None,
+    table: Annotated[Path | None, Option(metavar="FILE", help="Instead, your members: CSV or Parquet.")] = None,
     seed: options.Seed = 0,
     changes: options.Set = None,
     days: Annotated[float, Option(metavar="T", help="The last day.")] = 12.0,
-    step: Annotated[
-        float | None, Option(metavar="DT", help="Also keep trajectories, at this spacing.")
-    ] = None,
+    step: Annotated[float | None, Option(metavar="DT", help="Also keep trajectories, at this spacing.")] = None,
     float32: Annotated[bool, Option("--float32", help="Solve in single precision.")] = False,
-    distributed: Annotated[
-        bool, Option("--distributed", help="Share the work among SLURM or MPI tasks.")
-    ] = False,
-    coordinator: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Without those: process 0's address.")
-    ] = None,
+    distributed: Annotated[bool, Option("--distributed", help="Share the work among SLURM or MPI tasks.")] = False,
+    coordinator: Annotated[str | None, Option(metavar="HOST:PORT", help="Without those: process 0's address.")] = None,
     processes: Annotated[int | None, Option(metavar="N", help="How many processes share the work.")] = None,
     process_id: Annotated[int | None, Option(metavar="K", help="Which of them this is, from 0.")] = None,
     no_report: options.NoReport = False,
@@ -82,16 +68,9 @@ def _members_in(path: Path) -> Any:
         with path.open(encoding="utf-8-sig") as file:
             header = file.readline()
         separator = max(",;\t", key=header.count)
-        return pd.read_csv(
-            path,
-            sep=separator,
-            decimal="," if separator == ";" else ".",
-            index_col=False,
-        )
+        return pd.read_csv(path, sep=separator, decimal="," if separator == ";" else ".", index_col=False)
     except ValueError as error:
-        raise InputError(
-            f"{path} is not a table with a column per parameter: {str(error).splitlines()[0]}"
-        ) from error
+        raise InputError(f"{path} is not a table with a column per parameter: {str(error).splitlines()[0]}") from error
 
 
 def _draw(folder: Any, model: Any, title: str, days: float) -> None:
@@ -102,9 +81,5 @@ def _draw(folder: Any, model: Any, title: str, days: float) -> None:
     varied = [name for name in sample if name in model.parameters()]
     usable = sample.loc[sample["ok"], varied]
     if len(usable):
-        curves = sweep(
-            model, usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0), days=days, step=days / 120
-        )
-        style.write_png(
-            folder.path / "sweep.png", style.png(model_figures.plot_sweep(curves, sample, varied, title))
-        )
+        curves = sweep(model, usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0), days=days, step=days / 120)
+        style.write_png(folder.path / "sweep.png", style.png(model_figures.plot_sweep(curves, sample, varied, title)))

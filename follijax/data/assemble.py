@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from follijax.data.cow import Cow, Measurement
-from follijax.data.layouts import Entry, locate
+from follijax.data.entries import Entry, locate
 from follijax.data.limits import MOST_COWS, MOST_FOLLICLES
 from follijax.errors import InputError, require
 
@@ -35,10 +35,7 @@ def assemble(parts: list[Part], notes: list[str]) -> list[Cow]:
     for part in parts:
         for entry in part.entries:
             by_cow[entry.cow or ""].append(_Dated(getattr(entry.time, part.order), entry, part.place))
-    require(
-        len(by_cow) <= MOST_COWS,
-        f"There are {len(by_cow):,} cows; the limit is {MOST_COWS:,}. Split the herd.",
-    )
+    require(len(by_cow) <= MOST_COWS, f"There are {len(by_cow):,} cows; the limit is {MOST_COWS:,}. Split the herd.")
     return [
         _cow(name, wave, rows, notes)
         for name, all_rows in by_cow.items()
@@ -49,17 +46,13 @@ def assemble(parts: list[Part], notes: list[str]) -> list[Cow]:
 def _on_one_axis(rows: list[_Dated], notes: list[str]) -> Iterator[_Dated]:
     is_date = rows[0].entry.time.is_date
     if odd := next((row for row in rows if row.entry.time.is_date != is_date), None):
-        raise InputError(
-            f"{odd.where}: this cow has both dates and day numbers. Use one of the two throughout."
-        )
+        raise InputError(f"{odd.where}: this cow has both dates and day numbers. Use one of the two throughout.")
     origin = min(row.day for row in rows) if is_date else 0
     if is_date:
         notes.append("Day 0 begins at midnight on each cow's first date.")
     for day, entry, place in rows:
         yield _Dated(
-            round(day - origin + entry.time.fraction, 10) if is_date else day + entry.time.fraction,
-            entry,
-            place,
+            round(day - origin + entry.time.fraction, 10) if is_date else day + entry.time.fraction, entry, place
         )
 
 
@@ -70,9 +63,7 @@ def _by_wave(rows: list[_Dated], notes: list[str]) -> dict[str | None, list[_Dat
     if len(waves) > 1 and None in waves:
         loose = waves.pop(None)
         if scan := next((row for row in loose if row.entry.follicle is not None), None):
-            raise InputError(
-                f"{scan.where}: this diameter has no wave, and the cow's others do. Give it one."
-            )
+            raise InputError(f"{scan.where}: this diameter has no wave, and the cow's others do. Give it one.")
         notes.append("Estradiol without a wave goes to the latest wave that had begun by then.")
         starts = sorted((min(row.day for row in members), wave) for wave, members in waves.items())
         for row in loose:
@@ -95,18 +86,11 @@ def _cow(name: str, wave: str | None, rows: list[_Dated], notes: list[str]) -> C
                 f"{row.where}: {what} of cow {name!r} has two different values on day {row.day:g}; "
                 f"the other is in {other}. Keep one, or give each its time of day."
             )
-    cow = Cow(
-        name, [Measurement(day, follicle, *row.entry.reading) for (day, follicle), row in _alive(kept)], wave
-    )
+    cow = Cow(name, [Measurement(day, follicle, *row.entry.reading) for (day, follicle), row in _alive(kept)], wave)
     names = {row.follicle for row in cow.measurements} - {None}
-    require(
-        len(names) <= MOST_FOLLICLES,
-        f"Cow {name!r} has {len(names)} follicles; the limit is {MOST_FOLLICLES}.",
-    )
+    require(len(names) <= MOST_FOLLICLES, f"Cow {name!r} has {len(names)} follicles; the limit is {MOST_FOLLICLES}.")
     if unseen := names - set(cow.follicles):
-        notes.append(
-            f"Cow {cow.label!r}: never measured, and so not fitted: {', '.join(sorted(map(str, unseen)))}."
-        )
+        notes.append(f"Cow {cow.label!r}: never measured, and so not fitted: {', '.join(sorted(map(str, unseen)))}.")
     return cow
 
 

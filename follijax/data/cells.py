@@ -12,21 +12,8 @@ UNITS = {
     "diameter": {"mm": 1.0, "cm": 10.0, "μm": 1e-3, "um": 1e-3},
     "e2": {"pg/ml": 1.0, "ng/l": 1.0, "pmol/l": 1 / 3.671, "ng/ml": 1e3, "nmol/l": 1e3 / 3.671},
 }
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "-", "--", "–", "—", ".", "null", "none", "k.a."}
-_NOT_SEEN = {
-    "nd",
-    "n.d",
-    "n/d",
-    "nn",
-    "n.n",
-    "bdl",
-    "bld",
-    "blq",
-    "<lod",
-    "<loq",
-    "not seen",
-    "not detected",
-}
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "-", "--", "–", "—", ".", "null", "k.a."}
+_NOT_SEEN = {"nd", "n.d", "n/d", "nn", "n.n", "bdl", "bld", "blq", "<lod", "<loq", "not seen", "not detected"}
 _OVULATED = {"ov", "ov.", "ovul", "ovulated", "ovulation", "ovuliert"}
 _FLAGS = {"true": True, "wahr": True, "yes": True, "ja": True, "y": True, "1": True}
 _FLAGS |= {"false": False, "falsch": False, "no": False, "nein": False, "n": False, "0": False}
@@ -85,9 +72,7 @@ def flag_in(text: str) -> bool:
 
 def scale_of(unit: str, kind: str) -> float:
     if (scale := UNITS[kind].get(folded(unit).replace(" ", ""))) is None:
-        raise CellError(
-            f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[kind])[:3])}."
-        )
+        raise CellError(f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[kind])[:3])}.")
     return scale
 
 

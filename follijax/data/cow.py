@@ -78,9 +78,7 @@ class Cow:
 
     def between(self, first: float | None, last: float | None) -> "Cow":
         first, last = -math.inf if first is None else first, math.inf if last is None else last
-        return dataclasses.replace(
-            self, measurements=[r for r in self.measurements if first <= r.day <= last]
-        )
+        return dataclasses.replace(self, measurements=[r for r in self.measurements if first <= r.day <= last])
 
     def table(self) -> "pd.DataFrame":
         return Herd([self]).table()

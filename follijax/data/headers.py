@@ -25,7 +25,8 @@ _PATTERNS = {
     "cow": rf"(?:cow|animal|heifer|subject|kuh|tier|rind|farse|ear ?tag|ohrmarke|ohrmarken){_ID}",
     "wave": rf"(?:follicular |follicle |follikel ?)?(?:wave|welle){_ID}",
     "day": rf"(?:(?:cycle|study|scan|sample|sampling|zyklus|versuchs|untersuchungs) ?)?(?:days?|tage?){_ID}"
-    r"(?: (?:of|after|post|since|from|relative|nach|seit|im) .*)?|hours?|stunden?|d",
+    r"(?: (?:of|after|post|since|from|relative|nach|seit|im) .*)?"
+    r"|(?:time |zeit )?(?:in )?(?:hours?|stunden?|d|days|tage)",
     "date": r"(?:(?:scan|sample|sampling|exam|examination|collection|untersuchungs|proben) ?)?"
     r"(?:date|datum)(?: ?(?:and |und )?(?:time|zeit|uhrzeit)| of .*)?|time ?stamp",
     "time": r"time|time of day|time ?point|clock|zeit|uhrzeit|zeitpunkt|t",
@@ -43,11 +44,9 @@ _NAMED_FOLLICLE = re.compile(
     rf"|(?:df|sf|dominant|subordinate)(?: {_FOLLICLE})? ?\d*|(?:follicle|follikel) (?:blue|green|orange|red))"
     rf"(?P<axis> (?:{_AXIS}|[abxy]))?(?: {_SIZE})?"
 )
-_OTHER_STRUCTURE = re.compile(
-    r"(?:cl|corpus luteum|gelbkorper|gelbkoerper|p ?4|progesterone?|fsh|lh|notes?)(?: ?\d+)?"
-)
+_OTHER_STRUCTURE = re.compile(r"(?:cl|corpus luteum|gelbkorper|gelbkoerper|p ?4|progesterone?|fsh|lh|notes?)(?: ?\d+)?")
 _UNIT = re.compile(
-    r"(?:\bin )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol)[ /_.]*(?:per )?[md]? ?l)(?:\^?-1)?(?![a-z])"
+    r"(?:\bin )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol)[ /_.]*(?:per[ _])?[md]? ?l)(?:\^?-1)?(?![a-z])"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 
@@ -73,13 +72,13 @@ def classify(header: str) -> Column:
     """A column as its header alone describes it."""
     text, unit = folded(header[:200]), None
     if match := _UNIT.search(text):
-        unit = re.sub(r"(g|mol)[ /_.]*(?:per )?", r"\1/", match[1]).replace(" ", "")
+        unit = re.sub(r"(g|mol)[ /_.]*(?:per[ _])?", r"\1/", match[1]).replace(" ", "")
         text = text[: match.start()] + " " + text[match.end() :]
     aside = _words(" ".join(_BRACKETS.findall(text)))
     for words, extra in ((_words(text), ""), (_words(_BRACKETS.sub(" ", text)), aside)):
         role = next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, words)), None)
         if role in TIME_ROLES:
-            hours = extra in ("h", "hr", "hrs", "hours") or words.startswith(("hour", "stunde"))
+            hours = extra in ("h", "hr", "hrs", "hours") or bool(re.match(r"(time |zeit )?(in )?(hour|stunde)", words))
             return Column(0, header, role, "h" if hours else None)
         if role == "follicle" and unit or not words and unit in UNITS["diameter"]:  # noqa: RUF021
             role = "diameter"
@@ -121,15 +120,11 @@ def _settle_ambiguous(columns: list[Column]) -> list[Column]:
     """`Tag` is a day in German and an ear tag in English; `ID` names whatever has no other column."""
     roles, words = {c.role for c in columns}, {_words(folded(c.header)) for c in columns}
     long = any(c.role in ("diameter", "axis") and c.follicle is None for c in columns)
-    meanings = {
-        "id": "cow" if "cow" not in roles else "follicle" if long and "follicle" not in roles else None
-    }
+    meanings = {"id": "cow" if "cow" not in roles else "follicle" if long and "follicle" not in roles else None}
     if "cow" not in roles and words & {"day", "days", "date"}:
         meanings = {"tag": "cow"} | ({} if "tag" in words else meanings)
     return [
-        c._replace(role=role)
-        if c.role != "ignore" and (role := meanings.get(_words(folded(c.header))))
-        else c
+        c._replace(role=role) if c.role != "ignore" and (role := meanings.get(_words(folded(c.header)))) else c
         for c in columns
     ]
 
@@ -141,9 +136,7 @@ def _with_day_columns(columns: list[Column]) -> list[Column] | None:
             time_in(text)
         except CellError:
             return column
-        return (
-            column if column.role == "ignore" else column._replace(role="diameter", time=text, follicle=None)
-        )
+        return column if column.role == "ignore" else column._replace(role="diameter", time=text, follicle=None)
 
     columns = [as_day(column) for column in columns]
     labelled = any(column.role == "follicle" for column in columns)

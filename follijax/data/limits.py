@@ -1,5 +1,6 @@
 """The size of input that is refused: far above real use, and below what would exhaust a machine."""
 
+import collections
 import io
 import re
 import zipfile
@@ -18,11 +19,28 @@ _ODS_TAG = re.compile(rb"<table:(table-row|table-cell|covered-table-cell|table)(
 _ODS_REPEAT = re.compile(rb"""-repeated\s*=\s*["']([0-9]{1,15})""")
 
 
+class LabelCounter:
+    """Refuses a table at the row that passes the limit on cows or follicles, without reading on."""
+
+    def __init__(self, place: str) -> None:
+        self._place = place
+        self._cows: set[str | None] = set()
+        self._follicles: dict[object, set[str]] = collections.defaultdict(set)
+
+    def add(self, row: int, cow: str | None, wave: str | None, follicle: str | None) -> None:
+        self._cows.add(cow)
+        names = self._follicles[cow, wave]
+        if follicle is not None:
+            names.add(follicle)
+        if len(self._cows) > MOST_COWS or len(names) > MOST_FOLLICLES:
+            raise InputError(
+                f"{self._place}, row {row}: over the limit of {MOST_COWS:,} cows, or of {MOST_FOLLICLES} "
+                "follicles in a wave. Split the file, or check the cow and follicle columns."
+            )
+
+
 def check_size(name: str, size: int, verb: str = "is") -> None:
-    require(
-        size <= MOST_BYTES,
-        f"{name} {verb} {size / 1e6:.0f} MB; the limit is {MOST_BYTES / 1e6:.0f} MB. Split it.",
-    )
+    require(size <= MOST_BYTES, f"{name} {verb} {size / 1e6:.0f} MB; the limit is {MOST_BYTES / 1e6:.0f} MB. Split it.")
 
 
 def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
@@ -37,12 +55,8 @@ def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
             parts = {member.filename: archive.open(member).read(MOST_BYTES) for member in archive.infolist()}
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError) as error:
         raise InputError(f"{name} is a damaged or protected workbook. Save it again, or as CSV.") from error
-    cells = sum(
-        sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml) for part, xml in parts.items()
-    )
-    require(
-        cells <= MOST_CELLS, f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells."
-    )
+    cells = sum(sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml) for part, xml in parts.items())
+    require(cells <= MOST_CELLS, f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells.")
     return parts
 
 

@@ -4,7 +4,7 @@ import collections
 import itertools
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,11 @@ from follijax.data.assemble import Part, assemble
 from follijax.data.cells import folded
 from follijax.data.cow import Herd
 from follijax.data.datasets import DATASETS, Dataset
+from follijax.data.entries import UNNAMED, Entry, RowReader, locate
 from follijax.data.headers import Column, columns_of, parse_roles
-from follijax.data.layouts import UNNAMED, Entry, Table, find_table, locate
-from follijax.data.limits import MOST_COWS, MOST_FOLLICLES
+from follijax.data.limits import LabelCounter
 from follijax.data.sheets import Sheet, file_sheets, frame_sheet
+from follijax.data.tables import Table, find_table
 from follijax.data.times import ORDERS, choose_order
 from follijax.errors import InputError, require, unknown_name
 
@@ -28,10 +29,7 @@ _NO_HEADER = (
 
 
 def read(
-    *sources: Any,
-    columns: Mapping[str, str] | None = None,
-    date_order: str | None = None,
-    encoding: str | None = None,
+    *sources: Any, columns: Mapping[str, str] | None = None, date_order: str | None = None, encoding: str | None = None
 ) -> Herd:
     """Read files, DataFrames or named data sets, or lists of them, as one herd.
 
@@ -77,9 +75,7 @@ class _Reader:
                 f"{sheets[0].place if len(sheets) == 1 else source}: the table is empty, or has {_NO_HEADER}"
             )
         self.notes += [
-            f"{s.place}: ignored, as it has {_NO_HEADER}"
-            for s, t in zip(sheets, tables, strict=True)
-            if not t
+            f"{s.place}: ignored, as it has {_NO_HEADER}" for s, t in zip(sheets, tables, strict=True) if not t
         ]
         return [table for table in tables if table]
 
@@ -89,9 +85,7 @@ class _Reader:
         require(isinstance(source, str | os.PathLike), f"Cannot read a {type(source).__name__}. Give a path.")
         path = Path(source)
         if not os.path.lexists(path) and not path.suffix:
-            raise InputError(
-                f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}"
-            )
+            raise InputError(f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}")
 
         def score(cells: list[str]) -> int:
             return sum(column.role != "unknown" for column in columns_of(cells, self.chosen) or ())
@@ -100,34 +94,23 @@ class _Reader:
 
     def _part(self, table: Table) -> Part:
         self.headers |= {folded(column.header) for column in table.columns}
-        entries = list(_within_limits(table.entries(), table.place))
+        counter = LabelCounter(table.place)
+        for labels in RowReader(table).labels():
+            counter.add(*labels)
+        counter, entries = LabelCounter(table.place), []
+        for entry in RowReader(table).entries():
+            counter.add(entry.row, entry.cow, entry.wave, entry.follicle)
+            entries.append(entry)
         _check_units(entries, table.place)
         times = collections.defaultdict(set)
         for entry in entries:
             times[entry.cow].add(entry.time)
         example = next((entry for entry in entries if entry.time.dmy != entry.time.mdy), None)
         header = table.time_column.header if table.time_column else example.header if example else ""
-        order = choose_order(
-            times, self.date_order, locate(table.place, example.row if example else 0, header)
-        )
+        order = choose_order(times, self.date_order, locate(table.place, example.row if example else 0, header))
         if order:
             self.notes.append(f"{table.place}: dates are read with the {ORDERS[order]}.")
         return Part(table.place, table.title, entries, order or "dmy")
-
-
-def _within_limits(entries: Iterator[Entry], place: str) -> Iterator[Entry]:
-    """Refuses as soon as a limit is passed, without reading on."""
-    cows, follicles = set(), collections.defaultdict[Any, set[str | None]](set)
-    for entry in entries:
-        cows.add(entry.cow)
-        names = follicles[entry.cow, entry.wave]
-        names.add(entry.follicle)
-        if len(cows) > MOST_COWS or len(names) - (None in names) > MOST_FOLLICLES:
-            raise InputError(
-                f"{place}, row {entry.row}: over the limit of {MOST_COWS:,} cows, or of {MOST_FOLLICLES} "
-                "follicles in a wave. Split the file, or check the cow and follicle columns."
-            )
-        yield entry
 
 
 def _check_units(entries: list[Entry], place: str) -> None:
@@ -152,9 +135,7 @@ def _with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Pa
     single = [part.title for part in parts if any(entry.follicle == UNNAMED for entry in part.entries)]
     prefix, follicle_names = _split_titles(single)
     if nameless and len(named) > 1:
-        raise InputError(
-            f"{nameless[0].place} names no cow, and the other tables name several. Add a cow column."
-        )
+        raise InputError(f"{nameless[0].place} names no cow, and the other tables name several. Add a cow column.")
     shared = cow or next(iter(named), None) or prefix or ("cow" if len(single) > 1 else None)
     renamed = []
     for part in parts:
@@ -163,9 +144,7 @@ def _with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Pa
         if part.entries[0].cow is None:
             notes.append(f"{part.place}: there is no cow column, so the cow is called {own!r}.")
         if part.title in single:
-            notes.append(
-                f"{part.place}: there is no follicle column, so the follicle is called {follicle!r}."
-            )
+            notes.append(f"{part.place}: there is no follicle column, so the follicle is called {follicle!r}.")
         if part.entries[0].cow is None or part.title in single:
             entries = [
                 e._replace(cow=e.cow or own, follicle=follicle if e.follicle == UNNAMED else e.follicle)
@@ -183,9 +162,7 @@ def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
     words = [re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles]
     start = _shared_start([parts[:-1] for parts in words])
     end = _shared_start([parts[:start:-1] for parts in words])
-    own = {
-        title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)
-    }
+    own = {title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)}
     return "".join(words[0][:start]).strip(" -_."), own
 
 

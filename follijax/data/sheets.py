@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import csv
 import datetime
+import functools
 import io
 import itertools
 import re
@@ -46,9 +47,7 @@ def clean(text: str) -> str:
     return _SPACING.sub(" ", _INVISIBLE.sub("", text)).strip()
 
 
-def file_sheets(
-    path: Path, encoding: str | None, score: Callable[[list[str]], int], notes: list[str]
-) -> list[Sheet]:
+def file_sheets(path: Path, encoding: str | None, score: Callable[[list[str]], int], notes: list[str]) -> list[Sheet]:
     """`score` says how much a row looks like a header, which decides between separators."""
     name = clean(str(path))
     try:
@@ -86,10 +85,7 @@ def _workbook_sheets(name: str, stem: str, content: bytes) -> list[Sheet]:
 
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        grids = {
-            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            for title in book.sheet_names
-        }
+        grids = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in book.sheet_names}
     except python_calamine.CalamineError as error:
         raise InputError(f"{name} is not a readable workbook ({error}). Save it again, or as CSV.") from error
     grids = {clean(title): grid for title, grid in grids.items() if grid}
@@ -122,9 +118,7 @@ def _decode(name: str, content: bytes, encoding: str | None, notes: list[str]) -
     except LookupError as error:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
     except UnicodeError as error:
-        raise InputError(
-            f"{name} is not text in {encoding}. Save it as UTF-8 CSV, or give --encoding."
-        ) from error
+        raise InputError(f"{name} is not text in {encoding}. Save it as UTF-8 CSV, or give --encoding.") from error
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     require("\0" not in text, f"{name} is neither a text table nor a workbook. Save it as CSV or xlsx.")
     return text
@@ -167,13 +161,13 @@ def _text_rows(name: str, text: str, separator: str) -> Iterator[Row]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    previous = 0
+    previous, clean_cell = 0, functools.lru_cache(65536)(clean)  # which also makes equal cells one object
     try:
         for cells in reader:
             # An unclosed quote would swallow the rows after it without a word.
             if reader.line_num > previous + 1 and any(_holds_rows(cell, separator) for cell in cells):
                 raise csv.Error("a quotation mark is not closed")
-            yield previous + 1, [clean(cell) for cell in cells]
+            yield previous + 1, list(map(clean_cell, cells))
             previous = reader.line_num
     except csv.Error as error:
         raise InputError(f"{name}, row {previous + 1}: {error}. Check the quotation marks there.") from error

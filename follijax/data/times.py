@@ -113,9 +113,7 @@ def choose_order(by_cow: Mapping[str | None, set[Time]], given: str | None, wher
     gaps = {order: _typical_gap(by_cow, order) for order in possible}
     close = [order for order, gap in gaps.items() if gap <= (_DAYS_APART if len(possible) > 1 else 300)]
     if len(close) != 1:
-        raise InputError(
-            f"{where}: cannot tell the day from the month. Give --date-order dmy or --date-order mdy."
-        )
+        raise InputError(f"{where}: cannot tell the day from the month. Give --date-order dmy or --date-order mdy.")
     return close[0]
 
 

@@ -12,7 +12,7 @@ from follijax.fitting.lanes import run_lanes
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import Band, Bootstrap, Interval
 from follijax.fitting.scans import COLUMNS, Grid
-from follijax.fitting.search import ROUGH, Search
+from follijax.fitting.search import ROUGH, SearchResult
 from follijax.fitting.space import Vectors
 from follijax.models.base import with_fields
 from follijax.solvers.compiling import compiled
@@ -26,7 +26,7 @@ _CURVES_AT_ONCE = 50
 
 
 def bootstrap(
-    problem: Problem, searches: list[Search], rng: np.random.Generator
+    problem: Problem, searches: list[SearchResult], rng: np.random.Generator
 ) -> tuple[dict[str, Interval], Bootstrap]:
     fitted, count = searches[-1].best.values, problem.settings.resamples
     grid = _resampled(problem, searches, count, rng)
@@ -35,18 +35,15 @@ def bootstrap(
         ends = run_lanes(problem, stage, problem.space_for(stage, values), values, _EFFORT, grid=grid)
         values, solved = ends.values, solved & np.isfinite(ends.loss)
     if solved.mean() < 0.5:
-        raise ComputationError(
-            f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile."
-        )
+        raise ComputationError(f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile.")
     values = values[solved]
     intervals = {
-        problem.layout.names[k]: _interval(problem, values, k)
-        for k in np.flatnonzero(problem.space.free).tolist()
+        problem.layout.names[k]: _interval(problem, values, k) for k in np.flatnonzero(problem.space.free).tolist()
     }
     return intervals, _summarise(problem, fitted, values, failed=count - len(values))
 
 
-def _resampled(problem: Problem, searches: list[Search], count: int, rng: np.random.Generator) -> Grid:
+def _resampled(problem: Problem, searches: list[SearchResult], count: int, rng: np.random.Generator) -> Grid:
     grid, predicted = problem.grid, searches[-1].best.predicted
     noise, limit = np.zeros(grid.value.shape), np.full(grid.value.shape, -np.inf)
     for stage in problem.stages:
@@ -66,10 +63,7 @@ def _resampled(problem: Problem, searches: list[Search], count: int, rng: np.ran
 def _interval(problem: Problem, values: Vectors, k: int) -> Interval:
     """Open on a side where at least a tail's worth of the refits sit on the bound."""
     space, ratios = problem.space, problem.space.ratios(values)[:, k]
-    on_bound = [
-        np.isclose(ratios, bound[k], rtol=1e-5, atol=0).mean() >= 0.025
-        for bound in (space.lower, space.upper)
-    ]
+    on_bound = [np.isclose(ratios, bound[k], rtol=1e-5, atol=0).mean() >= 0.025 for bound in (space.lower, space.upper)]
     ends = np.percentile(values[:, k], _PERCENTILES)
     return Interval(*(None if is_open else float(end) for is_open, end in zip(on_bound, ends, strict=True)))
 
@@ -85,13 +79,7 @@ def _curves(model: Any, fields: dict[str, Any], days: Any) -> dict[str, Any]:
     def one(fields: dict[str, Any]) -> dict[str, Any]:
         member = with_fields(model, fields)
         wave: Any = simulate(member, days, tolerance=1e-7)
-        results = {
-            "x": wave.x,
-            "s": wave.s,
-            "e2": wave.e2,
-            "dominant": member.dominant_follicles(),
-            "events": {},
-        }
+        results = {"x": wave.x, "s": wave.s, "e2": wave.e2, "dominant": member.dominant_follicles(), "events": {}}
         if len(model.x0) > 1:  # the largest two part when the second stops growing
             results["events"]["deviation_day"] = within_wave(wave.x[:, jnp.argsort(wave.x[-1])[-2]])[0]
         if wave.e2 is not None:
@@ -107,9 +95,7 @@ def _summarise(problem: Problem, fitted: Vectors, values: Vectors, failed: int) 
 
     def solve(first: int) -> dict[str, Any]:
         block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]
-        return jax.device_get(
-            _curves(layout.model_at(fitted, follicles), layout.fields_of(block, follicles), days)
-        )
+        return jax.device_get(_curves(layout.model_at(fitted, follicles), layout.fields_of(block, follicles), days))
 
     blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
     curves = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(members)], *blocks)
@@ -119,9 +105,7 @@ def _summarise(problem: Problem, fitted: Vectors, values: Vectors, failed: int) 
         for name, event in curves["events"].items()
         if has_blood or not name.startswith("e2")
     }
-    counts: Any = (
-        [] if curves["dominant"] is None else np.bincount(curves["dominant"][1:], minlength=follicles + 1)
-    )
+    counts: Any = [] if curves["dominant"] is None else np.bincount(curves["dominant"][1:], minlength=follicles + 1)
     return Bootstrap(
         refits=len(values),
         failed=failed,

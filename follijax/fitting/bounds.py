@@ -44,8 +44,7 @@ def space_of(
         for k in indices_of(name, layout, real):
             spec = layout.spec(k)
             require(
-                spec.lower <= low and high <= spec.upper,
-                f"The bounds of {name} must respect {spec.describe(name)}.",
+                spec.lower <= low and high <= spec.upper, f"The bounds of {name} must respect {spec.describe(name)}."
             )
             release(k, (low, high))
     for name, given in sorted(settings.fix.items(), key=lambda item: item[0] not in layout.span):
@@ -60,9 +59,7 @@ def space_of(
         capped = next(
             field for field, spec in layout.specs.items() if spec.below == layout.slots[layout.names[k]].field
         )
-        raise InputError(
-            f"{capped} must stay below {layout.names[k]}, which is at most {space.upper[k]:g} here."
-        )
+        raise InputError(f"{capped} must stay below {layout.names[k]}, which is at most {space.upper[k]:g} here.")
     return space
 
 

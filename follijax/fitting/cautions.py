@@ -9,7 +9,7 @@ from follijax.data.cow import Cow
 from follijax.fitting.bounds import ASSUMED_MATURITY
 from follijax.fitting.problem import Problem
 from follijax.fitting.scans import scans
-from follijax.fitting.search import Search
+from follijax.fitting.search import SearchResult
 from follijax.fitting.space import Vectors
 
 _SAME_OPTIMUM = 2e-3  # of the loss
@@ -41,7 +41,7 @@ def about_determination(
         yield f"Some parameters trade off, so that a change in one is made up by the other: {pairs}."
 
 
-def about_search(problem: Problem, found: Search) -> Iterator[str]:
+def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
     stage, space, ends = found.stage, found.space, found.ends
     ratios = space.ratios(found.best.values)
     for side, bound in (("lower", space.lower), ("upper", space.upper)):
@@ -64,7 +64,7 @@ def about_search(problem: Problem, found: Search) -> Iterator[str]:
         yield "One series has no more points than the joint fit has parameters, and may be followed too closely."
 
 
-def _scale(problem: Problem, found: Search) -> float:
+def _scale(problem: Problem, found: SearchResult) -> float:
     """Where the best loss is next to nothing, others count as equal if they are small beside the data."""
     return float(np.std(problem.grid.value[problem.grid.measured])) if found.best.loss < 1e-4 else 0.0
 
@@ -93,10 +93,7 @@ def about_data(problem: Problem, dominant: int | None) -> Iterator[str]:
 
 def _crossing_pairs(cow: Cow) -> Iterator[tuple[str, str]]:
     follicles = cow.follicles
-    table = [
-        [scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles]
-        for scan in scans(cow)
-    ]
+    table = [[scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles] for scan in scans(cow)]
     sizes = np.array(table, float).reshape(len(table), len(follicles))
     ahead = (sizes[:, :, None] - sizes[:, None, :] > _CLEAR_GAP_MM).any(axis=0)
     for i, j in itertools.combinations(range(len(follicles)), 2):
@@ -111,9 +108,7 @@ def _dominant_in_data(cow: Cow) -> tuple[int, int]:
     surely = possibly = 0
     for name in cow.follicles:
         seen = [
-            (k, scan[name].value or 0)
-            for k, scan in enumerate(examinations)
-            if name in scan and scan[name].is_measured
+            (k, scan[name].value or 0) for k, scan in enumerate(examinations) if name in scan and scan[name].is_measured
         ]
         (last_scan, last), peak = seen[-1], max(size for _, size in seen)
         ovulated = any(row.ovulated for row in cow.measurements if row.follicle == name)

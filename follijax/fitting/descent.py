@@ -16,7 +16,7 @@ from follijax.fitting.loss import Loss, loss_of
 from follijax.fitting.predict import predict
 from follijax.fitting.problem import Stage
 from follijax.fitting.scans import Grid
-from follijax.fitting.space import Box, Layout, decode
+from follijax.fitting.space import Layout, Limits, decode
 from follijax.models.follicles import FollicleModel
 
 Points = Float[Array, "lane moving"]
@@ -41,40 +41,27 @@ class _Progress(NamedTuple):
 
 
 def descend(
-    model: FollicleModel,
-    stage: Stage,
-    optimiser: Any,
-    u: Array,
-    box: Box,
-    grid: Grid,
-    effort: Any,
-    skip: Array,
+    model: FollicleModel, stage: Stage, optimiser: Any, u: Array, limits: Limits, grid: Grid, effort: Any, skip: Array
 ) -> tuple[Array, ...]:
     """The best values, loss, predictions and information of each lane, and whether it converged."""
     layout = Layout(model)
     moving = layout.indices(stage.fields)
-    lower, upper = box.lower[:, moving], box.upper[:, moving]
+    lower, upper = limits.lower[:, moving], limits.upper[:, moving]
     default = optax.adam(lambda count: 0.05 * (1 - 0.99 * count / jnp.maximum(effort.optax_steps, 1)))
     optimiser = optax.with_extra_args_support(optimiser or default)
 
-    def evaluate(point: Points, skip: Array, u: Array = u, box: Box = box, grid: Grid = grid) -> _Best:
-        predicted, jacobian, failed = predict(
-            layout, stage, _put(u, moving, point), box, grid.days, effort, skip
-        )
-        return _Best(
-            point, loss_of(predicted, jacobian, failed, grid, stage.series), jnp.moveaxis(predicted, -1, 0)
-        )
+    def evaluate(point: Points, skip: Array, u: Array = u, limits: Limits = limits, grid: Grid = grid) -> _Best:
+        predicted, jacobian, failed = predict(layout, stage, _put(u, moving, point), limits, grid.days, effort, skip)
+        return _Best(point, loss_of(predicted, jacobian, failed, grid, stage.series), jnp.moveaxis(predicted, -1, 0))
 
     def optax_step(state: _Progress, now: _Best) -> _Progress:
         def one(point: Array, loss: Loss, memory: Any, *lane: Any) -> tuple[Array, Any]:
             gradient = _loss_gradient(loss, lane[1], moving)
             value_fn = _line_search_loss(evaluate, moving, grid.days, *lane)
-            return optimiser.update(
-                gradient, memory, point, value=loss.value, grad=gradient, value_fn=value_fn
-            )
+            return optimiser.update(gradient, memory, point, value=loss.value, grad=gradient, value_fn=value_fn)
 
         now = _choose(jnp.isfinite(now.loss.value), now, state.best)
-        updates, memory = jax.vmap(one)(now.point, now.loss, state.optimiser, u, box, grid[1:])
+        updates, memory = jax.vmap(one)(now.point, now.loss, state.optimiser, u, limits, grid[1:])
         trial = jnp.clip(now.point + jnp.where(jnp.isfinite(updates), updates, 0), lower, upper)
         return state._replace(trial=trial, optimiser=memory)
 
@@ -97,7 +84,7 @@ def descend(
     end = jax.lax.while_loop(unfinished, iterate, start)
     best = end.best
     return (
-        decode(layout, _put(u, moving, best.point), box),
+        decode(layout, _put(u, moving, best.point), limits),
         best.loss.value,
         best.predicted,
         best.loss.information,
@@ -114,12 +101,8 @@ def _put(u: Array, moving: Any, point: Points) -> Array:
 def _start(point: Points, grid: Grid, skip: Array, memory: Any) -> _Progress:
     lanes, size = point.shape
     zero = jnp.zeros(lanes)
-    best = _Best(
-        point, Loss(zero + jnp.inf, zero + 1, point * 0, jnp.zeros((lanes, size, size))), grid.value * 0
-    )  # type: ignore[arg-type]
-    return _Progress(
-        jnp.zeros((), int), point, zero, best, zero + _FIRST_DAMPING, zero.astype(int), skip, memory
-    )
+    best = _Best(point, Loss(zero + jnp.inf, zero + 1, point * 0, jnp.zeros((lanes, size, size))), grid.value * 0)
+    return _Progress(jnp.zeros((), int), point, zero, best, zero + _FIRST_DAMPING, zero.astype(int), skip, memory)
 
 
 def _choose(first: Bool[Array, " lane"], a: _Best, b: _Best) -> _Best:
@@ -133,35 +116,31 @@ def _judge(state: _Progress, now: _Best, effort: Any) -> _Progress:
     gain = now.loss.points * jnp.log(state.best.loss.value / now.loss.value)
     was_newton = state.iterations > effort.optax_steps
     factor = jnp.where(
-        better,
-        jnp.where(gain > 0.5 * state.promised, 0.15, jnp.where(gain > 0.2 * state.promised, 0.7, 2)),
-        6,
+        better, jnp.where(gain > 0.5 * state.promised, 0.15, jnp.where(gain > 0.2 * state.promised, 0.7, 2)), 6
     )
     damping = jnp.where(was_newton, jnp.clip(state.damping * factor, 1e-15, 1e6), state.damping)
     slight = was_newton & (jnp.abs(state.promised) < effort.least_gain) & ~(gain > effort.least_gain)
     stalls = jnp.where(slight, state.stalls + 1, 0)
     done = state.done | (stalls >= 3) | ~jnp.isfinite(best.loss.value)
-    return state._replace(
-        iterations=state.iterations + 1, best=best, damping=damping, stalls=stalls, done=done
-    )
+    return state._replace(iterations=state.iterations + 1, best=best, damping=damping, stalls=stalls, done=done)
 
 
-def _loss_gradient(loss: Loss, box: Box, moving: Any) -> Array:
+def _loss_gradient(loss: Loss, limits: Limits, moving: Any) -> Array:
     """Of one lane's loss itself, which is what optax descends."""
-    free = (box.lower < box.upper)[moving] & jnp.isfinite(loss.value)
+    free = (limits.lower < limits.upper)[moving] & jnp.isfinite(loss.value)
     return jnp.where(free, loss.gradient * loss.value / loss.points, 0)
 
 
 def _line_search_loss(
-    evaluate: Any, moving: Any, days: Any, u: Array, box: Box, data: Any
+    evaluate: Any, moving: Any, days: Any, u: Array, limits: Limits, data: Any
 ) -> Callable[..., Array]:
     """One lane's loss for optimisers that search along a line, and differentiate it in reverse."""
 
     def loss_at(point: Array, lane: Any) -> Loss:
-        point, (u, box, data) = jax.tree.map(lambda array: array[None], (point, lane))
-        inside = jnp.clip(point, box.lower[:, moving], box.upper[:, moving])
+        point, (u, limits, data) = jax.tree.map(lambda array: array[None], (point, lane))
+        inside = jnp.clip(point, limits.lower[:, moving], limits.upper[:, moving])
         return jax.tree.map(
-            lambda array: array[0], evaluate(inside, jnp.zeros(1, bool), u, box, Grid(days, *data)).loss
+            lambda array: array[0], evaluate(inside, jnp.zeros(1, bool), u, limits, Grid(days, *data)).loss
         )
 
     @jax.custom_vjp
@@ -173,4 +152,4 @@ def _line_search_loss(
         return loss.value, _loss_gradient(loss, lane[1], moving)
 
     value.defvjp(forward, lambda gradient, weight: (weight * gradient, None))
-    return lambda point: value(point, (u, box, data))
+    return lambda point: value(point, (u, limits, data))

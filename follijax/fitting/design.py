@@ -32,17 +32,13 @@ def suggest_samples(
     """
     require(initial_estradiol(result.model) is not None, "This model has no estradiol.")
     noise = result.estradiol.rmsd if noise is None and result.estradiol else noise
-    require(
-        noise is not None and noise > 0,
-        "Give the assay's noise in pg/ml; this fit has no estradiol to tell it.",
-    )
+    require(noise is not None and noise > 0, "Give the assay's noise in pg/ml; this fit has no estradiol to tell it.")
     end = max(row.day for row in result.cow.measurements)
     default = result.start_day + _STEP * np.arange((end - result.start_day) // _STEP + 1)
     candidates = np.unique(default if days is None else np.asarray(days, float))
     require(1 <= count <= len(candidates), f"The number of samples must lie between 1 and {len(candidates)}.")
     require(
-        candidates[0] >= result.start_day,
-        f"The wave begins on day {result.start_day:g}; no sample can be earlier.",
+        candidates[0] >= result.start_day, f"The wave begins on day {result.start_day:g}; no sample can be earlier."
     )
     unknown, chosen = _unknowns(result, [parameters] if isinstance(parameters, str) else parameters)
     measured, offered = _weighted_slopes(result, unknown, candidates, noise or 0)
@@ -57,9 +53,7 @@ def _unknowns(result: FitResult, parameters: Sequence[str]) -> tuple[list[str], 
         if name not in known and name not in declared:
             raise unknown_name("parameter", name, known)
     wanted = {name for name, slot in known.items() if {name, slot.field} & set(parameters)}
-    blood = {name for name, slot in known.items() if declared[slot.field].fit == "estradiol"} - set(
-        result.settings.fix
-    )
+    blood = {name for name, slot in known.items() if declared[slot.field].fit == "estradiol"} - set(result.settings.fix)
     unknown = [name for name in known if name in {*wanted, *blood, *result.standard_errors}]
     return unknown, [k for k, name in enumerate(unknown) if name in wanted]
 
@@ -79,9 +73,7 @@ def _weighted_slopes(
             slopes[f"x0_{k}"] += ASSUMED_MATURITY * slopes[f"s0_{k}"]
     values = result.parameters
     errors = [noise if name == "e2" or not result.size else result.size.rmsd for _, name in points]
-    weighted = (
-        slopes[unknown].to_numpy() * [values[name] or 1 for name in unknown] / np.array(errors)[:, None]
-    )
+    weighted = slopes[unknown].to_numpy() * [values[name] or 1 for name in unknown] / np.array(errors)[:, None]
     return weighted[: len(rows)], weighted[len(rows) :]
 
 

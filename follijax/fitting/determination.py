@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from follijax.fitting.problem import Problem
-from follijax.fitting.search import Search
+from follijax.fitting.search import SearchResult
 from follijax.fitting.space import WIDEST
 
 POOR = 0.5
@@ -36,7 +36,7 @@ def student_975(freedom: int) -> float:
     return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
 
 
-def threshold(problem: Problem, found: Search) -> float:
+def threshold(problem: Problem, found: SearchResult) -> float:
     """The highest loss inside a 95% interval: SSE ≤ SSE_min (1 + F₀.₉₅(1, n − p) / (n − p))."""
     freedom = problem.degrees_of_freedom(found.stage)
     return float(found.best.loss) * math.sqrt(1 + student_975(freedom) ** 2 / max(freedom, 1))
@@ -48,15 +48,13 @@ def tolerable_error(problem: Problem, values: np.ndarray) -> np.ndarray:
     return POOR * np.minimum(np.abs(values), width / 2)
 
 
-def determine(problem: Problem, found: Search) -> Determination:
+def determine(problem: Problem, found: SearchResult) -> Determination:
     layout, best = problem.layout, found.best
     moving = layout.indices(found.stage.fields)
     keep = found.space.free[moving]
     free, freedom = moving[keep], problem.degrees_of_freedom(found.stage)
     names = [layout.names[k] for k in free]
-    covariance = inverse(
-        best.information[np.ix_(keep, keep)] * max(freedom, 1e-12) / problem.points(found.stage)
-    )
+    covariance = inverse(best.information[np.ix_(keep, keep)] * max(freedom, 1e-12) / problem.points(found.stage))
     spread = np.sqrt(np.diag(covariance))
     errors = spread * np.where(layout.log[free], best.values[free], 1)
     # The Jacobian sees one valley. Other starts that fit nearly as well show the rest.

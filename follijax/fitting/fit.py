@@ -17,7 +17,7 @@ from follijax.fitting.problem import Problem, pose
 from follijax.fitting.profiles import profile
 from follijax.fitting.result import FitResult, Interval, Profile, Score
 from follijax.fitting.scans import COLUMNS
-from follijax.fitting.search import Search, search
+from follijax.fitting.search import SearchResult, search
 from follijax.fitting.settings import Settings, default_steps
 from follijax.fitting.space import Vectors
 from follijax.models.base import with_fields
@@ -96,16 +96,14 @@ def fit_problem(problem: Problem, optimiser: Any = None) -> FitResult:
 
 def _result(
     problem: Problem,
-    searches: list[Search],
+    searches: list[SearchResult],
     checks: list[Determination],
     profiles: dict[str, tuple[Interval, Profile]],
     rng: np.random.Generator,
 ) -> FitResult:
     best, settings = searches[-1].best, problem.settings
     profiled = {name: interval for name, (interval, _) in profiles.items()}
-    intervals, resampled = (
-        bootstrap(problem, searches, rng) if settings.intervals == "bootstrap" else (profiled, None)
-    )
+    intervals, resampled = bootstrap(problem, searches, rng) if settings.intervals == "bootstrap" else (profiled, None)
     errors = {name: error for check in checks for name, error in check.standard_errors.items()}
     wide = {*_wide(problem, best.values, profiled), *_wide(problem, best.values, intervals)}
     wide |= {name for check in checks for name in check.poorly_determined if name not in profiled}
@@ -115,9 +113,7 @@ def _result(
     count = problem.layout.model_at(best.values, len(problem.follicles)).dominant_follicles()
     dominant = None if count is None else int(count)
     fields = problem.layout.fields_of(best.values, len(problem.follicles))
-    model = with_fields(
-        problem.layout.model, {field: as_float_array(value) for field, value in fields.items()}
-    )
+    model = with_fields(problem.layout.model, {field: as_float_array(value) for field, value in fields.items()})
     warnings = [
         *cautions.about_determination(poor, trade_offs, bool(settings.intervals)),
         *(text for found in searches for text in cautions.about_search(problem, found)),
@@ -153,9 +149,7 @@ def _wide(problem: Problem, values: Vectors, intervals: dict[str, Interval]) -> 
     return [
         name
         for name, ends in intervals.items()
-        if any(
-            end is None or abs(end - values[names.index(name)]) > tolerable[names.index(name)] for end in ends
-        )
+        if any(end is None or abs(end - values[names.index(name)]) > tolerable[names.index(name)] for end in ends)
     ]
 
 
@@ -169,7 +163,7 @@ def _score(problem: Problem, predicted: np.ndarray, series: str) -> Score | None
     return Score(float(np.sqrt(np.mean((model - data) ** 2))), r, len(data))
 
 
-def _aicc(problem: Problem, searches: list[Search]) -> float | None:
+def _aicc(problem: Problem, searches: list[SearchResult]) -> float | None:
     """For normal errors. Each series' noise counts as a parameter."""
     points = sum(problem.points(found.stage) for found in searches)
     k = int(problem.space.free.sum()) + sum(len(found.stage.series) for found in searches)

@@ -9,11 +9,7 @@ Matrix = Float[Array, "moving moving"]
 
 
 def damped_step(
-    gradient: Vector,
-    information: Matrix,
-    damping: Float[Array, ""],
-    room: tuple[Vector, Vector],
-    reach: Vector,
+    gradient: Vector, information: Matrix, damping: Float[Array, ""], room: tuple[Vector, Vector], reach: Vector
 ) -> tuple[Vector, Float[Array, ""]]:
     """A step between the two sides of `room`, no longer than `reach`, and the gain that it promises.
 
@@ -48,10 +44,6 @@ def _solve_definite(matrix: Matrix, target: Vector) -> Vector:
 
     def eliminate(k: int, rows: Array) -> Array:
         pivot = rows[k] / rows[k, k]
-        return jnp.where(
-            (jnp.arange(len(rows)) == k)[:, None], pivot[None], rows - rows[:, k, None] * pivot[None]
-        )
+        return jnp.where((jnp.arange(len(rows)) == k)[:, None], pivot[None], rows - rows[:, k, None] * pivot[None])
 
-    return jax.lax.fori_loop(0, len(target), eliminate, jnp.concatenate([matrix, target[:, None]], axis=1))[
-        :, -1
-    ]
+    return jax.lax.fori_loop(0, len(target), eliminate, jnp.concatenate([matrix, target[:, None]], axis=1))[:, -1]

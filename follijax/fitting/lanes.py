@@ -56,19 +56,15 @@ def block_arguments(
     # Narrower for many follicles, whose Jacobians would overflow the cache.
     count, width = len(starts), {0: 32, 1: 16}.get((len(problem.layout.model.x0) - 1) // 8, 4)
     u = space.encode(starts)
-    box = jax.tree.map(lambda array: np.broadcast_to(array, u.shape), space.box())
+    limits = jax.tree.map(lambda array: np.broadcast_to(array, u.shape), space.limits())
     data = [np.broadcast_to(array, (count, *array.shape[-2:])) for array in grid[1:]]
     traced_effort = Effort(*(np.asarray(number, float) for number in effort))
     blocks = []
     for first in range(0, count, width):
         lanes = np.arange(first, first + width)
-        own_u, own_box, own_data = jax.tree.map(
-            lambda a, i=lanes: a[np.minimum(i, count - 1)], (u, box, data)
-        )
+        own_u, own_box, own_data = jax.tree.map(lambda a, i=lanes: a[np.minimum(i, count - 1)], (u, limits, data))
         own_grid = Grid(grid.days, *own_data)
-        blocks.append(
-            (problem.layout.model, stage, optimiser, own_u, own_box, own_grid, traced_effort, lanes >= count)
-        )
+        blocks.append((problem.layout.model, stage, optimiser, own_u, own_box, own_grid, traced_effort, lanes >= count))
     return blocks
 
 
@@ -88,6 +84,4 @@ def run_lanes(
         return Outcome(*map(np.asarray, descent_program(*arguments)))
 
     blocks = block_arguments(problem, stage, space, starts, effort, grid or problem.grid, optimiser)
-    return joined(list(in_parallel(run, blocks) if len(blocks) > 1 else map(run, blocks))).take(
-        slice(len(starts))
-    )
+    return joined(list(in_parallel(run, blocks) if len(blocks) > 1 else map(run, blocks))).take(slice(len(starts)))

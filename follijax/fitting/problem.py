@@ -71,20 +71,14 @@ def pose(whole: Cow, model: FollicleModel | None, settings: Settings) -> Problem
         for name, is_blood in (("size", False), ("estradiol", True))
         if any(row.is_measured and (row.follicle is None) == is_blood for row in rows)
     ]
-    require(
-        series, f"Cow {cow.label!r} has no measurements{'' if cow == whole else ' between --from and --to'}."
-    )
+    require(series, f"Cow {cow.label!r} has no measurements{'' if cow == whole else ' between --from and --to'}.")
     template = model or preset("cow419-wave1")
     if initial_estradiol(template) is None:
-        require(
-            "size" in series, f"{type(template).__name__} has no estradiol, and the cow has no diameters."
-        )
+        require("size" in series, f"{type(template).__name__} has no estradiol, and the cow has no diameters.")
         series, rows = ["size"], [row for row in rows if row.follicle is not None]
     follicles = cow.follicles or tuple(str(k + 1) for k in range(_follicles_without_scans(model, settings)))
     start_day = min(row.day for row in cow.measurements) if settings.from_day is None else settings.from_day
-    require(
-        max(row.day for row in rows) > start_day, f"All of cow {cow.label!r}'s measurements are from one day."
-    )
+    require(max(row.day for row in rows) > start_day, f"All of cow {cow.label!r}'s measurements are from one day.")
 
     columns = _padded(len(follicles)) if template.ignores_empty_follicles else len(follicles)
     layout = Layout(resized(template, columns))
@@ -96,9 +90,7 @@ def pose(whole: Cow, model: FollicleModel | None, settings: Settings) -> Problem
     space = space_of(layout, typical, real, series, settings)
     grid = grid_of(rows, follicles, columns, start_day)
     stages = _stages(space, series, settings.joint)
-    problem = Problem(
-        cow, settings, follicles, start_day, rows, grid, space, typical, real, stages, bool(model)
-    )
+    problem = Problem(cow, settings, follicles, start_day, rows, grid, space, typical, real, stages, bool(model))
     for stage in stages:
         points, free = problem.points(stage), int(problem.moving(stage).sum())
         require(
@@ -121,9 +113,7 @@ def _follicles_without_scans(model: FollicleModel | None, settings: Settings) ->
 def _require_fixed_sizes(layout: Layout, real: Flags, settings: Settings) -> None:
     given = {k for name in (*settings.fix, *settings.free) for k in indices_of(name, layout, real)}
     missing = [
-        layout.names[k]
-        for k in np.flatnonzero(real).tolist()
-        if layout.spec(k).fit == "size" and k not in given
+        layout.names[k] for k in np.flatnonzero(real).tolist() if layout.spec(k).fit == "size" and k not in given
     ]
     require(not missing, f"Without diameters, the size parameters must be fixed. Fix {', '.join(missing)}.")
 
@@ -135,9 +125,7 @@ def _stages(space: Space, series: list[str], joint: bool) -> tuple[Stage, ...]:
         inputs = size_inputs(layout.model)
         owner[field] = "size" if "size" in series and (inputs is None or field in inputs) else "estradiol"
         if owner[field] not in series:
-            raise InputError(
-                f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol."
-            )
+            raise InputError(f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol.")
     if joint and len(series) > 1:
         return (Stage(tuple(series), tuple(owner)),)
     # A stage with nothing to move still scores its series, through a field that it leaves as it is.

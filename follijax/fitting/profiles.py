@@ -12,7 +12,7 @@ from follijax.fitting.determination import Determination, threshold
 from follijax.fitting.lanes import run_lanes
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import Interval, Profile
-from follijax.fitting.search import ROUGH, Search, finish
+from follijax.fitting.search import ROUGH, SearchResult, finish
 from follijax.fitting.space import Vectors
 from follijax.fitting.starts import draw_starts
 
@@ -32,8 +32,8 @@ class _Side(NamedTuple):
 
 
 def profile(
-    problem: Problem, found: Search, local: Determination, rng: np.random.Generator
-) -> tuple[Search, Any]:
+    problem: Problem, found: SearchResult, local: Determination, rng: np.random.Generator
+) -> tuple[SearchResult, Any]:
     """The search, moved to a better optimum if one turned up, and each parameter's interval and profile."""
     for _ in range(4):
         profiler = _Profiler(problem, found, local)
@@ -51,7 +51,7 @@ def profile(
 class _Profiler:
     """Holds every refit so far: its values, its loss, and the parameter that was held (−1 for none)."""
 
-    def __init__(self, problem: Problem, found: Search, local: Determination) -> None:
+    def __init__(self, problem: Problem, found: SearchResult, local: Determination) -> None:
         self.problem, self.found, self.layout = problem, found, problem.layout
         self.limit = threshold(problem, found)
         self.values, self.loss = found.ends.values, found.ends.loss
@@ -75,9 +75,7 @@ class _Profiler:
         held = np.array([side.parameter for side in sides])
         which = np.arange(len(self.centre))[None, :] == held[:, None]
         starts = np.where(which, self.layout.plain(which * np.asarray(targets)[:, None]), starts)
-        ends = run_lanes(
-            self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT
-        )
+        ends = run_lanes(self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT)
         self.values, self.loss = np.vstack([self.values, ends.values]), np.r_[self.loss, ends.loss]
         self.held = np.r_[self.held, held]
         return ends.values, ends.loss
@@ -98,12 +96,7 @@ class _Profiler:
 
     def try_afresh(self, rng: np.random.Generator) -> None:
         """New random starts just outside each closed end, and at the bound beyond it."""
-        tries = [
-            (side, at)
-            for side in self.sides
-            if (ends := self._bracket(side))
-            for at in (ends[2], side.grid[-1])
-        ]
+        tries = [(side, at) for side in self.sides if (ends := self._bracket(side)) for at in (ends[2], side.grid[-1])]
         if tries:
             sides, targets = map(list, zip(*tries * _FRESH_STARTS, strict=True))
             self._refit(sides, targets, draw_starts(self.problem, self.found.space, len(sides), rng))
@@ -113,14 +106,10 @@ class _Profiler:
         for _ in range(_ROUNDS):
             tries = []
             for side in self.sides:
-                if (ends := self._bracket(side)) and abs(ends[2] - ends[1]) > 4e-3 * abs(
-                    ends[1] - side.grid[0]
-                ):
+                if (ends := self._bracket(side)) and abs(ends[2] - ends[1]) > 4e-3 * abs(ends[1] - side.grid[0]):
                     witness, inside, outside = ends
                     # The outside point is tried again, since this witness may lie on a better branch.
-                    tries += [
-                        (side, inside + share * (outside - inside), witness) for share in (1 / 3, 2 / 3, 1)
-                    ]
+                    tries += [(side, inside + share * (outside - inside), witness) for share in (1 / 3, 2 / 3, 1)]
             if not tries:
                 return
             sides, targets, witnesses = map(list, zip(*tries, strict=True))
@@ -153,9 +142,7 @@ class _Profiler:
         # Neither the solver's limits nor the search's own are evidence against a value.
         if np.isinf(there).all() or on_limit[has_scale].any():
             return None
-        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (
-            there.min() - self.loss[witness]
-        )
+        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (there.min() - self.loss[witness])
         return float(np.exp(end) if self.layout.log[side.parameter] else end)
 
     def results(self) -> dict[str, tuple[Interval, Profile]]:

@@ -43,8 +43,7 @@ def usable_rows(cow: Cow, detection_limit: float | None) -> list[Measurement]:
     follicles, rows = cow.follicles, list(cow.measurements)
     if detection_limit is not None:
         rows = [
-            r._replace(value=detection_limit) if r.below_limit and r.follicle and r.value is None else r
-            for r in rows
+            r._replace(value=detection_limit) if r.below_limit and r.follicle and r.value is None else r for r in rows
         ]
         ended: set[str] = set()
         for scan in scans(cow):

@@ -16,7 +16,7 @@ _TIGHT = Effort(tolerance=1e-10, budget=5000)
 _POLISHED = 3
 
 
-class Search(NamedTuple):
+class SearchResult(NamedTuple):
     """Every start's end, best first, from a separate solve at tight tolerance.
 
     The information is that of the named parameters, or of their logarithms.
@@ -31,25 +31,19 @@ class Search(NamedTuple):
         return self.ends.take(0)
 
 
-def search(
-    problem: Problem, stage: Stage, values: Vectors, rng: np.random.Generator, optimiser: Any
-) -> Search:
+def search(problem: Problem, stage: Stage, values: Vectors, rng: np.random.Generator, optimiser: Any) -> SearchResult:
     settings, space = problem.settings, problem.space_for(stage, values)
     starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
-    effort = ROUGH._replace(
-        optax_steps=settings.steps, newton_steps=ROUGH.newton_steps * settings.gauss_newton
-    )
+    effort = ROUGH._replace(optax_steps=settings.steps, newton_steps=ROUGH.newton_steps * settings.gauss_newton)
     ends = run_lanes(problem, stage, space, starts, effort, optimiser=optimiser)
     if np.isinf(ends.loss).mean() > 0.5:  # a long or a fast wave needs more solver steps
-        ends = run_lanes(
-            problem, stage, space, starts, effort._replace(budget=_FINE.budget), optimiser=optimiser
-        )
+        ends = run_lanes(problem, stage, space, starts, effort._replace(budget=_FINE.budget), optimiser=optimiser)
     return finish(problem, stage, space, ends.values, ends.loss, optimiser)
 
 
 def finish(
     problem: Problem, stage: Stage, space: Space, values: Vectors, loss: np.ndarray, optimiser: Any
-) -> Search:
+) -> SearchResult:
     """Polish the best few, then rank all. An optimiser exploits integration error, so its own loss is not used."""
     values, converged = values.copy(), True
     if problem.settings.gauss_newton:
@@ -63,4 +57,4 @@ def finish(
             "solved. Check the fixed values and the bounds."
         )
     ends = ends._replace(converged=np.full(len(values), converged))
-    return Search(stage, space, ends.take(np.argsort(ends.loss, kind="stable")))
+    return SearchResult(stage, space, ends.take(np.argsort(ends.loss, kind="stable")))

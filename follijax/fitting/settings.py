@@ -39,17 +39,9 @@ class Settings:
         require(20 <= self.resamples <= 100_000, "resamples must lie between 20 and 100,000.")
         limit, first, last = self.detection_limit, self.from_day, self.to_day
         require(limit is None or 0 < limit < math.inf, "The detection limit must be a positive number of mm.")
-        require(
-            all(day is None or math.isfinite(day) for day in (first, last)), "--from and --to must be finite."
-        )
-        require(
-            first is None or last is None or first < last,
-            "The wave must begin (--from) before it ends (--to).",
-        )
+        require(all(day is None or math.isfinite(day) for day in (first, last)), "--from and --to must be finite.")
+        require(first is None or last is None or first < last, "The wave must begin (--from) before it ends (--to).")
         if self.intervals not in (None, *INTERVALS):
             raise unknown_name("kind of interval", str(self.intervals), INTERVALS)
         for name, pair in self.bounds.items():
-            require(
-                len(pair) == 2 and pair[0] < pair[1],
-                f"The bounds of {name} must be a low and a higher number.",
-            )
+            require(len(pair) == 2 and pair[0] < pair[1], f"The bounds of {name} must be a low and a higher number.")

@@ -35,13 +35,10 @@ class Layout:
         self.names = list(self.slots)
         owners = [slot.field for slot in self.slots.values()]
         self.span = {
-            field: slice(owners.index(field), owners.index(field) + owners.count(field))
-            for field in self.specs
+            field: slice(owners.index(field), owners.index(field) + owners.count(field)) for field in self.specs
         }
         self.fields = sorted(self.specs, key=self._depth)
-        self.log = np.array(
-            [self.specs[field].search.log and self.specs[field].lower >= 0 for field in owners]
-        )
+        self.log = np.array([self.specs[field].search.log and self.specs[field].lower >= 0 for field in owners])
 
     def _depth(self, field: str) -> int:
         spec = self.specs[field]
@@ -81,7 +78,7 @@ class Layout:
         return with_fields(self.model, self.fields_of(values, follicles))
 
 
-class Box(NamedTuple):
+class Limits(NamedTuple):
     """A `Space` as the compiled descent takes it. `exact` is NaN except for parameters with one value."""
 
     lower: Any
@@ -90,16 +87,16 @@ class Box(NamedTuple):
     exact: Any
 
 
-def decode(layout: Layout, u: Float[Array, "lane parameter"], box: Box) -> Float[Array, "lane parameter"]:
+def decode(layout: Layout, u: Float[Array, "lane parameter"], limits: Limits) -> Float[Array, "lane parameter"]:
     """Values from coordinates; the inverse of `Space.encode`."""
     values: dict[str, Any] = {}
     for field in layout.fields:
         span, below = layout.span[field], layout.specs[field].below
         value = jnp.exp(u[:, span]) if layout.log[span.start] else u[:, span]
-        value = value * jnp.where(box.relative[:, span], layout.scale(field, values), 1)
+        value = value * jnp.where(limits.relative[:, span], layout.scale(field, values), 1)
         if below:
             value = jnp.minimum(value, values[below] * (1 - MARGIN / 2))
-        values[field] = jnp.where(jnp.isnan(box.exact[:, span]), value, box.exact[:, span])
+        values[field] = jnp.where(jnp.isnan(limits.exact[:, span]), value, limits.exact[:, span])
     return jnp.concatenate([values[field] for field in layout.span], axis=1)
 
 
@@ -116,11 +113,9 @@ class Space:
     def free(self) -> Flags:
         return self.lower < self.upper
 
-    def box(self) -> Box:
+    def limits(self) -> Limits:
         exact = np.where(self.free | self.relative, np.nan, self.lower)
-        return Box(
-            self.layout.coordinates(self.lower), self.layout.coordinates(self.upper), self.relative, exact
-        )
+        return Limits(self.layout.coordinates(self.lower), self.layout.coordinates(self.upper), self.relative, exact)
 
     def ratios(self, values: Vectors) -> Vectors:
         """What the bounds apply to, brought within them."""
@@ -147,10 +142,7 @@ class Space:
         """With these coordinates set aside where they are."""
         ratios = self.ratios(values)
         return Space(
-            self.layout,
-            np.where(which, ratios, self.lower),
-            np.where(which, ratios, self.upper),
-            self.relative,
+            self.layout, np.where(which, ratios, self.lower), np.where(which, ratios, self.upper), self.relative
         )
 
     def holding(self, which: Flags, values: Vectors) -> "Space":
@@ -162,17 +154,12 @@ class Space:
         """With each free parameter on its own, for derivatives with respect to the named parameters."""
         loose = self.free & self.relative
         return Space(
-            self.layout,
-            np.where(loose, 0, self.lower),
-            np.where(loose, math.inf, self.upper),
-            self.relative & ~loose,
+            self.layout, np.where(loose, 0, self.lower), np.where(loose, math.inf, self.upper), self.relative & ~loose
         )
 
     def with_room(self) -> "Space":
         """With the lower bound of each parameter raised above whatever must stay below it."""
-        lower, upper, relative = (
-            array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative)
-        )
+        lower, upper, relative = (array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative))
         for field in reversed(self.layout.fields):
             if cap := self.layout.specs[field].below:
                 own, span = self.layout.span[field], self.layout.span[cap]

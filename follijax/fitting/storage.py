@@ -35,12 +35,8 @@ def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
         "wave": result.cow.wave,
         "model": describe_model(result.model) | {"built_in": built_in},
         "parameters": {field: value for field, value in values.items() if field not in own},
-        "follicles": {
-            name: {field: own[field][k] for field in own} for k, name in enumerate(result.follicles)
-        },
-        **{
-            name: getattr(result, name) for name in ("size", "estradiol", "intervals", *_LISTS, *_AS_THEY_ARE)
-        },
+        "follicles": {name: {field: own[field][k] for field in own} for k, name in enumerate(result.follicles)},
+        **{name: getattr(result, name) for name in ("size", "estradiol", "intervals", *_LISTS, *_AS_THEY_ARE)},
         **{name: getattr(result, name) for name in ("trade_offs", "profiles", "bootstrap")},
         "seed": result.settings.seed,
         "settings": dataclasses.asdict(result.settings),
@@ -64,10 +60,7 @@ def load_fit(path: str | os.PathLike[str], *, model: FollicleModel | None = None
     try:
         document = json.loads(Path(path).read_text(encoding="utf-8-sig"))
         version = document["format"]
-        require(
-            version == FORMAT,
-            f"it has format {version!r}, and this follijax reads {FORMAT}. Upgrade follijax.",
-        )
+        require(version == FORMAT, f"it has format {version!r}, and this follijax reads {FORMAT}. Upgrade follijax.")
         return _result(document, model)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
@@ -79,17 +72,11 @@ def load_fit(path: str | os.PathLike[str], *, model: FollicleModel | None = None
 
 def _model(document: dict[str, Any], template: FollicleModel | None) -> FollicleModel:
     follicles, described = list(document["follicles"].values()), document["model"]
-    values = document["parameters"] | {
-        field: [follicle[field] for follicle in follicles] for field in follicles[0]
-    }
+    values = document["parameters"] | {field: [follicle[field] for follicle in follicles] for field in follicles[0]}
     if template is None:
-        require(
-            described["built_in"], f"it was fitted with your own {described['class']}. Pass one as model=."
-        )
+        require(described["built_in"], f"it was fitted with your own {described['class']}. Pass one as model=.")
         return _BUILT_IN[described["class"]](**values, **described["options"])
-    require(
-        set(values) == set(specs(template)), f"its parameters are not those of {type(template).__name__}."
-    )
+    require(set(values) == set(specs(template)), f"its parameters are not those of {type(template).__name__}.")
     model = with_fields(template, {field: as_float_array(value) for field, value in values.items()})
     check_values(model)
     return model

@@ -57,9 +57,7 @@ def parameter_rows(result: "FitResult") -> list[Row]:
             shown = "?" if field == "s0" else f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
             rows.append(Row(label, shown, interval, units, "poorly determined"))
         elif error is not None:
-            rows.append(
-                Row(label, justified(value, error), interval or f"± {significant(error, 1)}", units, "")
-            )
+            rows.append(Row(label, justified(value, error), interval or f"± {significant(error, 1)}", units, ""))
     return rows
 
 
@@ -84,9 +82,7 @@ def findings(result: "FitResult") -> list[str]:
     if result.dominant_follicles is not None:
         lines.append(f"Dominant follicles predicted: {result.dominant_follicles}")
     if boot := result.bootstrap:
-        if shares := [
-            f"{count}: {share:.0%}" for count, share in enumerate(boot.dominant_probabilities) if share
-        ]:
+        if shares := [f"{count}: {share:.0%}" for count, share in enumerate(boot.dominant_probabilities) if share]:
             lines.append(f"Share of refits with each number of dominant follicles: {', '.join(shares)}")
         for name, value in boot.events.items():
             shown = "not within the observed days" if value is None else significant(value, 3)
@@ -98,10 +94,7 @@ def describe(result: "FitResult") -> str:
     table = [Row("parameter", "value", uncertainty_heading(result), "units", ""), *parameter_rows(result)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-    remarks = [
-        *(f"Warning: {text}" for text in result.warnings),
-        *(f"Note: {text}" for text in result.assumptions),
-    ]
+    remarks = [*(f"Warning: {text}" for text in result.warnings), *(f"Note: {text}" for text in result.assumptions)]
     wrapped = [textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks]
     return "\n".join(
         [f"Fit of {result.cow.label}, from day {result.start_day:.4g}", *lines, *findings(result), *wrapped]

@@ -124,6 +124,4 @@ def check_values(model: Model) -> None:
 
 
 def check_domain(name: str, value: float, spec: Spec) -> None:
-    require(
-        spec.admits(value), f"{name} = {value:g} is outside the model, which needs {spec.describe(name)}."
-    )
+    require(spec.admits(value), f"{name} = {value:g} is outside the model, which needs {spec.describe(name)}.")

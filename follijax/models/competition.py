@@ -55,9 +55,7 @@ class CompetingFollicles(FollicleModel):
     )
     beta: Scalar = parameter(-math.inf, default=0.0, fit=None, units="1/(mm day)")
     epsilon: Scalar = parameter(default=1.0, fit="estradiol", search=Search(starts=(0.5, 4.0)))
-    e2_0: Scalar = parameter(
-        default=0.3, closed=True, fit="estradiol", units="pg/ml", search=Search(log=False)
-    )
+    e2_0: Scalar = parameter(default=0.3, closed=True, fit="estradiol", units="pg/ml", search=Search(log=False))
     law: Literal["maturity-dependent", "constant"] = eqx.field(default="maturity-dependent", static=True)
 
     ignores_empty_follicles: ClassVar[bool] = True

@@ -69,9 +69,7 @@ class Panels(NamedTuple):
         position = (m - self.lower[:, None]) / self.width
         panel = jnp.clip(jnp.floor(position), 0, panels - 1).astype(int)
         powers = jnp.take_along_axis(self.powers, panel[..., None], axis=1) if panels > 1 else self.powers
-        points, masses = self._quadrature(
-            panel, powers, jnp.zeros_like(m), _unit_clip(position - panel), nodes
-        )
+        points, masses = self._quadrature(panel, powers, jnp.zeros_like(m), _unit_clip(position - panel), nodes)
         partial = jnp.sum(masses * weight(points.reshape(follicles, -1)).reshape(points.shape), axis=2)
         if panels == 1:
             return partial

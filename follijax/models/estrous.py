@@ -50,12 +50,8 @@ class BovineCycle(OdeModel):
     def rates(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]:
         e2, p4, gnrh, follicles, luteum = y["E2"], y["P4"], y["GnRH_Pit"], y["Foll"], y["CL"]
         low_p4, low_e2 = _off(p4, 0.35, 2), _off(e2, 0.0972, 2)
-        gnrh_release = (2.05 * (low_p4 + low_e2 - low_p4 * low_e2) + 1.91 * _off(p4, 0.252, 2)) * y[
-            "GnRH_Hyp"
-        ]
-        fsh_drive = (
-            0.948 + 0.293 * _on(p4, 0.152, 2) + 0.396 * _off(e2, 0.312, 2) + 1.23 * _on(gnrh, 0.0708, 1)
-        )
+        gnrh_release = (2.05 * (low_p4 + low_e2 - low_p4 * low_e2) + 1.91 * _off(p4, 0.252, 2)) * y["GnRH_Hyp"]
+        fsh_drive = 0.948 + 0.293 * _on(p4, 0.152, 2) + 0.396 * _off(e2, 0.312, 2) + 1.23 * _on(gnrh, 0.0708, 1)
         fsh_release = fsh_drive * y["FSH_Pit"]
         lh_release = (0.0141 + 2.22 * _on(gnrh, 0.69, 5)) * y["LH_Pit"]
         ovulation = 3.49 * _on(y["LH_Bld"], 0.171, 2) * follicles

@@ -55,9 +55,7 @@ class FollicleModel(Model):
     """
 
     x0: PerFollicle = parameter(per_follicle=True, units="mm")
-    s0: PerFollicle = parameter(
-        per_follicle=True, units="mm", fit=None, below="x0", search=Search(starts=(0.02, 0.6))
-    )
+    s0: PerFollicle = parameter(per_follicle=True, units="mm", fit=None, below="x0", search=Search(starts=(0.02, 0.6)))
     box_ratio: float = eqx.field(default=1 / 3, static=True, kw_only=True)
     """The default initial density is a box whose lower edge is this fraction of its upper edge."""
     transformations: tuple[Callable[[Scalar, State], ArrayLike], ...] = eqx.field(default=(), kw_only=True)

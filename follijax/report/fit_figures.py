@@ -50,12 +50,7 @@ def plot_fit(result: FitResult) -> Figure:
         basis = "" if result.estradiol else ", not fitted"
         for k in range(len(result.follicles)):
             for axis, curves in ((sizes, wave.x), (total, wave.s), (relative, wave.s_bar)):
-                axis.plot(
-                    days,
-                    curves[:, k],
-                    color=colour(k),
-                    linestyle="--" if basis and axis is not sizes else "-",
-                )
+                axis.plot(days, curves[:, k], color=colour(k), linestyle="--" if basis and axis is not sizes else "-")
             _band(sizes, result, "x", k)
             _band(total, result, "s", k)
         _draw_scans(sizes, result)
@@ -72,9 +67,7 @@ def plot_fit(result: FitResult) -> Figure:
 def _band(axis: Any, result: FitResult, name: str, k: int | None) -> None:
     if result.bootstrap and name in result.bootstrap.bands:
         ends = (np.array(end) if k is None else np.array(end)[:, k] for end in result.bootstrap.bands[name])
-        axis.fill_between(
-            result.bootstrap.days, *ends, color=INK if k is None else colour(k), alpha=0.18, linewidth=0
-        )
+        axis.fill_between(result.bootstrap.days, *ends, color=INK if k is None else colour(k), alpha=0.18, linewidth=0)
 
 
 def _draw_scans(axis: Any, result: FitResult) -> None:
@@ -127,9 +120,7 @@ def plot_diagnostics(result: FitResult) -> Figure:
             axis.axhline(0, color="0.7", linewidth=0.8)
             for k, (name, curve) in enumerate(curves):
                 at, values = _points(_rows(result, name))
-                axis.plot(
-                    at, values - np.interp(at, days, curve), marker(k), color=colour(k) if name else INK
-                )
+                axis.plot(at, values - np.interp(at, days, curve), marker(k), color=colour(k) if name else INK)
             axis.set(title=f"{title} residuals", xlabel="day", ylabel=f"measured − model ({unit})")
         for axis, (stage, losses) in zip(axes[len(series) :], result.start_losses.items(), strict=True):
             axis.plot(np.arange(1, len(losses) + 1), losses, "o", color=INK, markersize=3)

@@ -18,20 +18,13 @@ _SNAPSHOTS = 4
 
 
 def plot_trajectory(wave: Trajectory, title: str) -> Figure:
-    named = {
-        "size x": wave.x,
-        "maturity s": wave.s,
-        "relative maturity s̄": wave.s_bar,
-        "estradiol (pg/ml)": wave.e2,
-    }
+    named = {"size x": wave.x, "maturity s": wave.s, "relative maturity s̄": wave.s_bar, "estradiol (pg/ml)": wave.e2}
     curves = {name: np.asarray(curve) for name, curve in (named | wave.outputs).items() if curve is not None}
     layout = (2, (3.7, 2.6)) if len(curves) <= 6 else (3, (2.6, 1.6))
     with panels(len(curves), layout[0], title, layout[1]) as (figure, axes):
         for axis, (name, curve) in zip(axes, curves.items(), strict=True):
             for k, own in enumerate(np.atleast_2d(curve.T)):
-                axis.plot(
-                    wave.days, own, color=colour(k) if curve.ndim > 1 else INK, label=f"follicle {k + 1}"
-                )
+                axis.plot(wave.days, own, color=colour(k) if curve.ndim > 1 else INK, label=f"follicle {k + 1}")
             axis.set(xlabel="day", ylabel=name)
         if 1 < len(axes[0].lines) <= MOST_IN_LEGEND:
             axes[0].legend()
@@ -49,25 +42,16 @@ def plot_density(wave: Any, title: str) -> Figure:
             # The square root keeps a fading follicle visible beside its own peak.
             extent = (days[0], days[-1], 0, 1)
             image = heat.imshow(
-                density[:, k].T,
-                origin="lower",
-                aspect="auto",
-                extent=extent,
-                cmap="Blues",
-                norm=PowerNorm(0.5, 0),
+                density[:, k].T, origin="lower", aspect="auto", extent=extent, cmap="Blues", norm=PowerNorm(0.5, 0)
             )
             figure.colorbar(image, ax=heat, label="φ", pad=0.01)
             heat.plot(days, wave.s_bar[:, k], color=colour(3), linewidth=1)
             heat.set(title=f"Follicle {k + 1}: density and s̄", xlabel="day", ylabel="maturity m")
             for order, at in enumerate(moments):
-                snapshots.stairs(
-                    density[at, k], edges, color=colour(order), label=f"day {days[at]:.3g}", linewidth=1.2
-                )
+                snapshots.stairs(density[at, k], edges, color=colour(order), label=f"day {days[at]:.3g}", linewidth=1.2)
             snapshots.set(title="Snapshots", xlabel="maturity m", ylabel="φ", xlim=(0, 1.01))
             snapshots.legend()
-            envelope.fill_between(
-                days, wave.lower[:, k], wave.upper[:, k], color=colour(0), alpha=0.3, linewidth=0
-            )
+            envelope.fill_between(days, wave.lower[:, k], wave.upper[:, k], color=colour(0), alpha=0.3, linewidth=0)
             envelope.plot(days, wave.s_bar[:, k], color=colour(3), linewidth=1)
             envelope.set(title="Support and s̄", xlabel="day", ylabel="maturity m", ylim=(0, 1))
             if np.isfinite(wave.exit_day):
@@ -79,17 +63,11 @@ def plot_density(wave: Any, title: str) -> Figure:
 def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
     """A panel per parameter, with what each output gains when the parameter grows by 1%."""
     groups = list(table.groupby("parameter", sort=False))[:_MOST_PANELS]
-    with panels(len(groups), 3, f"{title}: change for 1% more of each parameter", (2.8, 1.8)) as (
-        figure,
-        axes,
-    ):
+    with panels(len(groups), 3, f"{title}: change for 1% more of each parameter", (2.8, 1.8)) as (figure, axes):
         for axis, (name, rows) in zip(axes, groups, strict=True):
             for output, curve in rows.groupby("output", sort=False):
                 kind, _, number = str(output).partition("_")
-                style = {
-                    "color": colour(int(number) - 1) if number else INK,
-                    "linestyle": "--" if kind == "s" else "-",
-                }
+                style = {"color": colour(int(number) - 1) if number else INK, "linestyle": "--" if kind == "s" else "-"}
                 axis.plot(curve["day"], curve["scaled"] / 100, label=output, linewidth=1.2, **style)
             axis.set(title=name, xlabel="day")
         for axis in axes[::3]:
@@ -102,9 +80,7 @@ def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
 def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], title: str) -> Figure:
     """Fans of a few members' trajectories, and for a larger sample the peak against each varied parameter."""
     days, curves, sample = curves.attrs["days"], curves[curves["ok"]], sample[sample["ok"]]
-    follicles = [name.removeprefix("s_final_") for name in map(str, sample) if name.startswith("s_final_")][
-        :3
-    ]
+    follicles = [name.removeprefix("s_final_") for name in map(str, sample) if name.startswith("s_final_")][:3]
     fans = {"estradiol (pg/ml)": curves["e2"]} if "e2" in curves else {}
     fans |= {f"relative maturity s̄, follicle {k}": curves[f"s_{k}"] / curves[f"x_{k}"] for k in follicles}
     outcome, label = (
@@ -114,10 +90,7 @@ def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], ti
     with panels(len(fans) + len(varied), 4, title, (2.9, 2.5)) as (figure, axes):
         for axis, (name, members) in zip(axes, fans.items(), strict=False):
             lines = LineCollection(
-                [np.c_[days, member] for member in members],
-                array=curves[varied[0]],
-                linewidths=0.5,
-                alpha=0.6,
+                [np.c_[days, member] for member in members], array=curves[varied[0]], linewidths=0.5, alpha=0.6
             )
             axis.add_collection(lines)
             axis.autoscale()
@@ -125,12 +98,7 @@ def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], ti
         figure.colorbar(lines, ax=axes[len(fans) - 1], label=varied[0])
         for axis, name in zip(axes[len(fans) :], varied, strict=True):
             axis.plot(
-                sample[name],
-                sample[outcome],
-                ".",
-                color=colour(0),
-                markersize=2 if len(sample) > 200 else 5,
-                alpha=0.5,
+                sample[name], sample[outcome], ".", color=colour(0), markersize=2 if len(sample) > 200 else 5, alpha=0.5
             )
             axis.set(xlabel=name, ylabel=label)
             axis.xaxis.set_major_locator(MaxNLocator(4))

@@ -14,9 +14,7 @@ from follijax.report.style import png, write_png
 
 
 def write_report(result: FitResult, folder: Path) -> None:
-    pictures = {"fit": png(plot_fit(result))} | (
-        {"profiles": png(plot_profiles(result))} if result.profiles else {}
-    )
+    pictures = {"fit": png(plot_fit(result))} | ({"profiles": png(plot_profiles(result))} if result.profiles else {})
     for name, content in pictures.items():
         write_png(folder / f"{name}.png", content)
     pictures["diagnostics"] = png(plot_diagnostics(result))

@@ -34,32 +34,22 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     problem = pose(result.cow, result.model, result.settings)
     space, names = problem.space, problem.layout.names
     assumed = {names[k] for k in np.flatnonzero(space.relative & ~space.free)}
-    values = {
-        name: value for name, value in result.parameters.items() if name not in assumed and name != "beta"
-    }
+    values = {name: value for name, value in result.parameters.items() if name not in assumed and name != "beta"}
     outputs = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)} | {None: "e2"}
     measured = [row for row in problem.rows if row.is_measured]
     observed = dict.fromkeys(outputs[row.follicle] for row in measured)
     tables: dict[str, list[Any]] = {
         "conditions": [["conditionId"], ["wave"]],
         "observables": [["observableId", "observableFormula", "noiseFormula"]]
-        + [
-            [f"observed_{name}", name, "sigma_estradiol" if name == "e2" else "sigma_size"]
-            for name in observed
-        ],
+        + [[f"observed_{name}", name, "sigma_estradiol" if name == "e2" else "sigma_size"] for name in observed],
         "measurements": [["observableId", "simulationConditionId", "time", "measurement"]]
-        + [
-            [f"observed_{outputs[row.follicle]}", "wave", row.day - result.start_day, row.value]
-            for row in measured
-        ],
+        + [[f"observed_{outputs[row.follicle]}", "wave", row.day - result.start_day, row.value] for row in measured],
         "parameters": _parameter_table(result, problem, values),
     }
     files = {"model.xml": _sbml(result.model, values), "problem.yaml": _INDEX}
     for name, text in (files | {f"{name}.tsv": _tsv(rows) for name, rows in tables.items()}).items():
         write_text(Path(folder) / name, text)
-    unseen = {
-        (row.day, row.follicle): row for row in (*result.cow.measurements, *problem.rows) if row.below_limit
-    }
+    unseen = {(row.day, row.follicle): row for row in (*result.cow.measurements, *problem.rows) if row.below_limit}
     return [
         f"Left out, as PEtab has no detection limit: {row.follicle or 'estradiol'} on day {row.day:g}"
         + (f", below {row.value:g}." if row.value else ", not seen.")
@@ -74,9 +64,7 @@ def _parameter_table(result: FitResult, problem: Problem, values: dict[str, floa
         k = layout.names.index(name)
         low, high = problem.space.extent(k, vector) if problem.space.free[k] else (value, value)
         scale = "log10" if layout.log[k] and low > 0 else "lin"
-        rows.append(
-            [_PREFIX + name, scale, min(low, value), max(high, value), value, int(problem.space.free[k])]
-        )
+        rows.append([_PREFIX + name, scale, min(low, value), max(high, value), value, int(problem.space.free[k])])
     for name, score in (("size", result.size), ("estradiol", result.estradiol)):
         if score:
             rows.append([f"sigma_{name}", "log10", score.rmsd / 100, score.rmsd * 100, score.rmsd, 1])
@@ -88,9 +76,7 @@ def _sbml(model: Any, values: dict[str, float]) -> str:
     try:
         import antimony
     except ImportError as error:
-        raise InputError(
-            'PEtab export needs an extra. In the follijax folder, run: pip install ".[petab]"'
-        ) from error
+        raise InputError('PEtab export needs an extra. In the follijax folder, run: pip install ".[petab]"') from error
     numbers = range(1, len(model.x0) + 1)
     lines = [
         "model follicle_wave",

@@ -53,9 +53,7 @@ def panels(
     rows = -(-count // columns)
     with mpl.rc_context(_STYLE):
         figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
-        figure.suptitle(
-            shortened(title, 35 * columns + 10), x=0.01, ha="left", fontweight="bold", fontsize=11
-        )
+        figure.suptitle(shortened(title, 35 * columns + 10), x=0.01, ha="left", fontweight="bold", fontsize=11)
         yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 

@@ -20,10 +20,7 @@ def summary_row(cow: Cow, folder: str, outcome: FitResult | Exception) -> dict[s
     row |= {"aicc": outcome.aicc, "dominant_follicles": outcome.dominant_follicles, **outcome.parameters}
     for name, interval in outcome.intervals.items():
         row |= {f"{name}_{side}": "open" if end is None else end for side, end in interval._asdict().items()}
-    return row | {
-        "poorly_determined": " ".join(outcome.poorly_determined),
-        "warnings": " ".join(outcome.warnings),
-    }
+    return row | {"poorly_determined": " ".join(outcome.poorly_determined), "warnings": " ".join(outcome.warnings)}
 
 
 def write_summary(rows: list[dict[str, Any]], path: Path) -> None:

@@ -42,10 +42,10 @@ class WorstMember(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "WorstMember":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *_: Any) -> tuple[Any, _Tally]:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *_: Any) -> tuple[Any, _Tally]:
         return t0 + self.span / 100, _Tally(self.skipped, jnp.zeros((), int))
 
-    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, *rest: Any) -> Any:  # type: ignore[override]
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, *rest: Any) -> Any:
         y_error, order, tally = rest
         leaves = jax.tree.leaves(self.errors(y_error, y0))
         squares = sum(jnp.sum(jnp.reshape(leaf**2, (-1, leaf.shape[-1])), axis=0) for leaf in leaves)
@@ -78,17 +78,13 @@ def solve_block(
         t1=control.span,
         dt0=None,
         y0=leaves,
-        saveat=diffrax.SaveAt(
-            ts=days, fn=lambda t, y, _: save(restore(y)), solver_state=True, controller_state=True
-        ),
-        stepsize_controller=dataclasses.replace(
-            control, errors=lambda error, y: errors(restore(error), restore(y))
-        ),
+        saveat=diffrax.SaveAt(ts=days, fn=lambda t, y, _: save(restore(y)), solver_state=True, controller_state=True),
+        stepsize_controller=dataclasses.replace(control, errors=lambda error, y: errors(restore(error), restore(y))),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
     )
-    return solution.ys, solution.controller_state.dropped, solution.solver_state  # type: ignore[union-attr]
+    return solution.ys, solution.controller_state.dropped, solution.solver_state
 
 
 def all_finite(tree: Any) -> Members:

@@ -65,9 +65,7 @@ class ProgramStore:
         arrays, structure = jax.tree.flatten(dynamic)
         device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
         shapes = [(array.shape, array.dtype.name) for array in arrays]
-        key = repr(
-            (function.__qualname__, structure, jax.tree.leaves(static), shapes, device, device.device_kind)
-        )
+        key = repr((function.__qualname__, structure, jax.tree.leaves(static), shapes, device, device.device_kind))
 
         def on_arrays(*arrays: Any) -> Any:
             return function(*eqx.combine(jax.tree.unflatten(structure, arrays), static))
@@ -96,23 +94,17 @@ def _load(path: Path, device: Any) -> Any:
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             code, inputs, outputs = pickle.loads(stored[32:])
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=[device]
-            )
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=[device])
     return None
 
 
 @functools.cache
 def _environment() -> str:
     """All else that a program depends on. Home folders are often shared between unlike machines."""
-    source = hashlib.sha256(
-        b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    )
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
     versions = [metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "equinox", "optax")]
     processor = [platform.node()]
     with contextlib.suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = [line for line in lines if line.startswith(("flags", "Features"))][:1] or processor
-    return repr(
-        (source.hexdigest(), versions, processor, platform.python_version(), os.environ.get("XLA_FLAGS"))
-    )
+    return repr((source.hexdigest(), versions, processor, platform.python_version(), os.environ.get("XLA_FLAGS")))

@@ -16,8 +16,7 @@ def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:
     """0, step, 2 step, … and `last` itself."""
     require(0 < last < math.inf and 0 < step < math.inf, "days and step must be positive numbers.")
     require(
-        last / step <= _MOST_DAYS,
-        f"That is over {_MOST_DAYS:,} saved times, too many for memory. Use a longer step.",
+        last / step <= _MOST_DAYS, f"That is over {_MOST_DAYS:,} saved times, too many for memory. Use a longer step."
     )
     return np.append(np.round(step * np.arange(math.ceil(last / step - 1e-9)), 12), last)
 

@@ -16,14 +16,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
 from follijax.models.densities import Panels, Points, averages_of
-from follijax.models.follicles import (
-    FollicleModel,
-    PerFollicle,
-    Scalar,
-    State,
-    coefficients,
-    initial_estradiol,
-)
+from follijax.models.follicles import FollicleModel, PerFollicle, Scalar, State, coefficients, initial_estradiol
 from follijax.solvers.hierarchy import Moments, degrees, estradiol_rate, moments_of
 from follijax.solvers.integrate import Effort, Request, integrate
 from follijax.solvers.moments import Solution, last
@@ -59,25 +52,16 @@ class Parcels(eqx.Module):
 
     def __init__(self, model: FollicleModel, initial: Panels, request: Request) -> None:
         g, growth = degrees(model)
-        self.model, self.initial, self.origin, self.tolerance = (
-            model,
-            initial,
-            initial.support(),
-            request.tolerance,
-        )
+        self.model, self.initial, self.origin, self.tolerance = (model, initial, initial.support(), request.tolerance)
         self.terms = _SERIES_TERMS if growth else 1
         _, panels, powers = initial.powers.shape
         polynomial_nodes = (request.order + powers + 1) // 2
-        self.nodes = max(
-            polynomial_nodes, 1 if g <= 1 and not growth else max(4, 4 * _BOX_NODES // (3 + panels))
-        )
+        self.nodes = max(polynomial_nodes, 1 if g <= 1 and not growth else max(4, 4 * _BOX_NODES // (3 + panels)))
 
     def solve(self, request: Request) -> tuple[Flow, Effort]:
         zero = jnp.zeros_like(self.model.x0)
         w, support = jnp.zeros((len(zero), self.terms)), Support(self.origin, jnp.zeros(()))
-        start = Flow(
-            self._centre[:, 0], zero, zero, w, self.origin, zero, support, initial_estradiol(self.model)
-        )
+        start = Flow(self._centre[:, 0], zero, zero, w, self.origin, zero, support, initial_estradiol(self.model))
         return integrate(self._rates, start, request)
 
     @property
@@ -135,9 +119,7 @@ class Parcels(eqx.Module):
             b=speed,
             log_a=stretch,
             c=-bend * a,
-            w=at_nodes @ np.linalg.inv(chebyshev.chebvander(z, self.terms - 1)).T
-            if self.terms > 1
-            else at_nodes,
+            w=at_nodes @ np.linalg.inv(chebyshev.chebvander(z, self.terms - 1)).T if self.terms > 1 else at_nodes,
             kept=-outflow / jnp.where(outflow != 0, slope, 1),
             born=jnp.exp(flow.w[:, 0]) * jnp.sum(mass * evaluate(growth, m), axis=1),
             support=flow.support.rates(g, self.tolerance),

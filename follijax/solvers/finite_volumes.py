@@ -10,14 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from follijax.models.densities import Panels
-from follijax.models.follicles import (
-    FollicleModel,
-    PerFollicle,
-    Scalar,
-    State,
-    coefficients,
-    initial_estradiol,
-)
+from follijax.models.follicles import FollicleModel, PerFollicle, Scalar, State, coefficients, initial_estradiol
 from follijax.solvers.hierarchy import Moments, inputs_used, moments_of, state_of
 from follijax.solvers.integrate import Effort, Request
 from follijax.solvers.moments import Solution, solve_moments
@@ -65,9 +58,10 @@ def with_ghosts(density: Density) -> Float[Array, "follicle padded"]:
 
 
 @with_ghosts.defjvp
-def _with_stored_ghosts(primals: tuple[Density], tangents: tuple[Density]) -> tuple[Array, ...]:
+def _with_stored_ghosts(primals: tuple[Density], tangents: tuple[Density]) -> tuple[Array, Array]:
     """Constant zeros become a pad. That is fastest in a solve, but keeps XLA from vectorising derivatives."""
-    return tuple(jnp.concatenate([0 * a[:, :1], a, 0 * a[:, :1]], axis=1) for a in (*primals, *tangents))
+    value, tangent = (jnp.concatenate([0 * a[:, :1], a, 0 * a[:, :1]], axis=1) for a in (*primals, *tangents))
+    return value, tangent
 
 
 def fastest(polynomial: tuple[PerFollicle, ...], m: Float[np.ndarray, "1 point"]) -> Scalar:
@@ -96,9 +90,9 @@ def solve_on_grid(step: Step, model: FollicleModel, initial: Panels, request: Re
         return carry, carry[1]
 
     (reached, _, steps), saved = jax.lax.scan(march, (jnp.zeros(()), start, jnp.zeros(())), request.days)
-    state, central = jax.vmap(
-        lambda phi: moments_of(jnp.asarray(centres(cells)), phi / cells, request.order)
-    )(saved.density)
+    state, central = jax.vmap(lambda phi: moments_of(jnp.asarray(centres(cells)), phi / cells, request.order))(
+        saved.density
+    )
     # A grid smears the support, so its edges come from the characteristics.
     edges = solve_moments(model, initial, request)
     effort = Effort(steps, jnp.float64(~(reached >= request.days[-1])))

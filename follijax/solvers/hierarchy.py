@@ -11,14 +11,7 @@ from jaxtyping import Array, Float
 
 from follijax.models.base import specs, with_fields
 from follijax.models.densities import panels_of
-from follijax.models.follicles import (
-    FollicleModel,
-    PerFollicle,
-    Scalar,
-    State,
-    coefficients,
-    initial_estradiol,
-)
+from follijax.models.follicles import FollicleModel, PerFollicle, Scalar, State, coefficients, initial_estradiol
 from follijax.solvers.polynomials import about
 
 CLOSURE_ORDER = 4

@@ -49,13 +49,11 @@ def integrate(rates: Callable[[Scalar, Y], Y], start: Y, request: Request) -> tu
         dt0=0.05,
         y0=flat,
         saveat=diffrax.SaveAt(ts=request.days),
-        stepsize_controller=diffrax.PIDController(
-            request.tolerance, request.tolerance, norm=optimistix.max_norm
-        ),
+        stepsize_controller=diffrax.PIDController(request.tolerance, request.tolerance, norm=optimistix.max_norm),
         adjoint=diffrax.RecursiveCheckpointAdjoint() if request.checkpoint else diffrax.ForwardMode(),
         max_steps=_MOST_STEPS,
         throw=False,
     )
-    saved = jnp.where(jnp.isfinite(solution.ys), solution.ys, jnp.nan)  # type: ignore[arg-type]
+    saved = jnp.where(jnp.isfinite(solution.ys), solution.ys, jnp.nan)
     failed = solution.result != diffrax.RESULTS.successful
     return jax.vmap(unravel)(saved), Effort(solution.stats["num_steps"].astype(float), jnp.float64(failed))

@@ -14,6 +14,4 @@ def check_memory(numbers: float, advice: str) -> None:
     if hasattr(os, "sysconf"):
         have = min(have, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     if 8 * numbers > have:
-        raise InputError(
-            f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. {advice}"
-        )
+        raise InputError(f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. {advice}")

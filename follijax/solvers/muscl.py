@@ -9,16 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from follijax.models.follicles import FollicleModel, Polynomial, Scalar, coefficients
-from follijax.solvers.finite_volumes import (
-    COURANT,
-    Cells,
-    Density,
-    centres,
-    faces,
-    fastest,
-    state_on_grid,
-    with_ghosts,
-)
+from follijax.solvers.finite_volumes import COURANT, Cells, Density, centres, faces, fastest, state_on_grid, with_ghosts
 from follijax.solvers.hierarchy import Moments, closes, degrees, estradiol_rate, moment_rates, moments_of
 from follijax.solvers.polynomials import evaluate
 
@@ -42,9 +33,7 @@ def muscl_step(model: FollicleModel, t: Scalar, y: Cells, longest: Scalar) -> tu
     moved = grown - (passed[:, 1:] - passed[:, :-1])
     e2 = None if y.e2 is None else y.e2 + dt * estradiol_rate(model, t + dt / 2, half.state, half.e2)  # type: ignore[operator]
     # Only rounding can take `moved` below zero.
-    return Cells(
-        jnp.where(moved < 0, 0, moved) * gain, y.lost + (passed[:, -1] - passed[:, 0]) / cells, e2
-    ), dt
+    return Cells(jnp.where(moved < 0, 0, moved) * gain, y.lost + (passed[:, -1] - passed[:, 0]) / cells, e2), dt
 
 
 def _moments(model: FollicleModel, y: Cells) -> Moments:
@@ -76,9 +65,7 @@ def _passed(g: Polynomial, density: Density, dt: Scalar) -> Density:
     from_right = padded[:, 1:] - (1 + courant) / 2 * slopes[:, 1:]
     passed = courant * jnp.where(courant >= 0, from_left, from_right)
     # The ghosts already let nothing in. Saying so makes XLA store the fluxes, and gradients ten times faster.
-    return jnp.concatenate(
-        [jnp.minimum(passed[:, :1], 0), passed[:, 1:-1], jnp.maximum(passed[:, -1:], 0)], axis=1
-    )
+    return jnp.concatenate([jnp.minimum(passed[:, :1], 0), passed[:, 1:-1], jnp.maximum(passed[:, -1:], 0)], axis=1)
 
 
 def _limited_slope(behind: Density, ahead: Density) -> Density:

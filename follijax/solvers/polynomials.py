@@ -8,9 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from follijax.models.follicles import PerFollicle, Polynomial
 
 
-def evaluate(
-    polynomial: Polynomial, m: Float[ArrayLike, "#follicle point"]
-) -> Float[Array, "follicle point"]:
+def evaluate(polynomial: Polynomial, m: Float[ArrayLike, "#follicle point"]) -> Float[Array, "follicle point"]:
     value = polynomial[-1][:, None]
     for coefficient in polynomial[-2::-1]:
         value = value * m + coefficient[:, None]
@@ -20,9 +18,6 @@ def evaluate(
 def about(polynomial: Polynomial, centre: PerFollicle) -> Polynomial:
     """The same polynomial in powers of m − centre."""
     return tuple(
-        sum(
-            (math.comb(n, k) * c * centre ** (n - k) for n, c in enumerate(polynomial) if n > k),
-            polynomial[k],
-        )
+        sum((math.comb(n, k) * c * centre ** (n - k) for n, c in enumerate(polynomial) if n > k), polynomial[k])
         for k in range(len(polynomial))
     )

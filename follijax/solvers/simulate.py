@@ -103,9 +103,7 @@ def characteristics(
     return _trace_origins(model, _checked_density(model, initial), request, as_float_array(origins))
 
 
-def cell_averages(
-    model: FollicleModel, cells: int, *, initial: Initial = None
-) -> Float[Array, "follicle cell"]:
+def cell_averages(model: FollicleModel, cells: int, *, initial: Initial = None) -> Float[Array, "follicle cell"]:
     """The initial density, averaged over each of `cells` equal cells on [0, 1]."""
     return panels_of(model, _checked_density(model, initial)).cell_averages(cells)
 
@@ -166,7 +164,7 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str)
 def _solve_ode(model: OdeModel, request: Request) -> Trajectory:
     def run(checkpoint: bool) -> Any:
         start = {name: jnp.asarray(value, float) for name, value in model.initial_values().items()}
-        return integrate(lambda t, y: dict(model.rates(t, y)), start, request._replace(checkpoint=checkpoint))  # type: ignore[arg-type]
+        return integrate(lambda t, y: dict(model.rates(t, y)), start, request._replace(checkpoint=checkpoint))
 
     values, effort = differentiable(run, model)
     ordered = OrderedDict((name, values[name]) for name in model.initial_values())  # jit sorts a plain dict
@@ -196,9 +194,7 @@ def _reported(trajectory: Trajectory) -> Trajectory:
 
 
 def describe_exit(trajectory: Trajectory) -> str:
-    text = (
-        f"Cells reach maturity 0 or 1 on day {trajectory.exit_day:.3f}; the moment ODEs hold only until then."
-    )
+    text = f"Cells reach maturity 0 or 1 on day {trajectory.exit_day:.3f}; the moment ODEs hold only until then."
     if trajectory.lost is None:
         return f"{text} A density method shows how much mass leaves."
     return f"{text} By day {trajectory.days[-1]:g}, a mass of {trajectory.lost[-1].sum():.3g} has left."

@@ -67,9 +67,7 @@ class Trajectory(eqx.Module):
         require(known, f"Moment {order} was not solved for. Pass order={order} to simulate.")
         assert self.x is not None and self.s_bar is not None
         central: tuple[Any, ...] = (1.0, 0.0, *self.central_moments)
-        terms: list[Any] = [
-            math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)
-        ]
+        terms: list[Any] = [math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)]
         return self.x * sum(terms)
 
     def table(self) -> "pd.DataFrame":
@@ -77,13 +75,7 @@ class Trajectory(eqx.Module):
         import pandas as pd
 
         columns = {}
-        for name, curves in {
-            "day": self.days,
-            "x": self.x,
-            "s": self.s,
-            "e2": self.e2,
-            **self.outputs,
-        }.items():
+        for name, curves in {"day": self.days, "x": self.x, "s": self.s, "e2": self.e2, **self.outputs}.items():
             if curves is not None and curves.ndim == 1:
                 columns[name] = np.asarray(curves)
             elif curves is not None:

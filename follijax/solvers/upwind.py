@@ -9,16 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from follijax.models.follicles import FollicleModel, Scalar, coefficients
-from follijax.solvers.finite_volumes import (
-    COURANT,
-    Cells,
-    Density,
-    centres,
-    faces,
-    fastest,
-    state_on_grid,
-    with_ghosts,
-)
+from follijax.solvers.finite_volumes import COURANT, Cells, Density, centres, faces, fastest, state_on_grid, with_ghosts
 from follijax.solvers.hierarchy import estradiol_rate
 from follijax.solvers.polynomials import evaluate
 
@@ -56,12 +47,7 @@ def rk4_step(rates: Callable[[Any, Y], Y], t: ArrayLike, y: Y, dt: ArrayLike) ->
     b = from_start(dt / 2, rates(t + dt / 2, a))
     c = from_start(dt, rates(t + dt / 2, b))
     return jax.tree.map(
-        lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) / 3 + dt / 6 * k,
-        y,
-        a,
-        b,
-        c,
-        rates(t + dt, c),
+        lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) / 3 + dt / 6 * k, y, a, b, c, rates(t + dt, c)
     )
 
 

@@ -26,12 +26,9 @@ class SweepFolder:
             document = json.loads(file.read_text(encoding="utf-8"))
             version, settings = document["format"], document["settings"]
         except (OSError, ValueError, LookupError, TypeError) as error:
-            raise InputError(
-                f"{file} is missing or damaged, so {self.path} is not a usable sweep folder."
-            ) from error
+            raise InputError(f"{file} is missing or damaged, so {self.path} is not a usable sweep folder.") from error
         require(
-            version == FORMAT,
-            f"{file} has format {version!r}, and this follijax reads {FORMAT}. Upgrade follijax.",
+            version == FORMAT, f"{file} has format {version!r}, and this follijax reads {FORMAT}. Upgrade follijax."
         )
         return settings
 
@@ -42,12 +39,9 @@ class SweepFolder:
             document = {"format": FORMAT, "follijax": __version__, "settings": recipe}
             write_text(self.path / "sweep.json", json.dumps(document, indent=1) + "\n")
         stored = self.settings()
-        changed = [
-            name for name, value in json.loads(json.dumps(recipe)).items() if stored.get(name) != value
-        ]
+        changed = [name for name, value in json.loads(json.dumps(recipe)).items() if stored.get(name) != value]
         require(
-            not changed,
-            f"{self.path} holds a sweep with other settings ({', '.join(changed)}). Use another folder.",
+            not changed, f"{self.path} holds a sweep with other settings ({', '.join(changed)}). Use another folder."
         )
 
     def file(self, part: int) -> Path:

@@ -18,10 +18,7 @@ def joined_hosts(coordinator: str | None, processes: int | None, process_id: int
     jax.config.update("jax_cpu_collectives_implementation", None)  # the processes exchange no arrays
     if (coordinator, processes, process_id) == (None, None, None):
         launched = any(name in os.environ for name in _LAUNCHER_VARIABLES)
-        require(
-            launched,
-            "--distributed needs srun or mpirun. Else give --coordinator, --processes and --process-id.",
-        )
+        require(launched, "--distributed needs srun or mpirun. Else give --coordinator, --processes and --process-id.")
         jax.distributed.initialize(shutdown_timeout_seconds=_WEEK)
     else:
         if coordinator is None or processes is None or process_id is None:

@@ -21,18 +21,14 @@ Block = Float[Array, "varied member"]
 _PEAK_DAYS = 241
 
 
-def _varied_fields(
-    model: FollicleModel, names: tuple[str, ...], values: Block
-) -> tuple[dict[str, Array], Members]:
+def _varied_fields(model: FollicleModel, names: tuple[str, ...], values: Block) -> tuple[dict[str, Array], Members]:
     """The fields that vary, and which members are valid. The others get the model's own values."""
     varied = {slots(model)[name].field for name in names}
 
     def one(values: Array) -> tuple[dict[str, Array], Array]:
         member = model.replace(**dict(zip(names, values, strict=True)))
         valid = is_valid(member)
-        fields = {
-            f: jnp.where(valid, getattr(member, f), getattr(model, f)).astype(values.dtype) for f in varied
-        }
+        fields = {f: jnp.where(valid, getattr(member, f), getattr(model, f)).astype(values.dtype) for f in varied}
         return fields, valid
 
     return jax.vmap(one, -1, -1)(values)
@@ -62,29 +58,21 @@ def moments_block(
         return jax.tree.map(lambda leaf: leaf.astype(dtype), y)
 
     def rates(t: Scalar, y: Moments) -> Moments:
-        return jax.vmap(lambda fields, y: moment_rates(with_fields(model, fields), t, y), (-1, axes), axes)(
-            fields, y
-        )
+        return jax.vmap(lambda fields, y: moment_rates(with_fields(model, fields), t, y), (-1, axes), axes)(fields, y)
 
     def errors(error: Moments, y: Moments) -> Moments:
         """An error in a logarithm is relative, so it weighs more where estradiol is high."""
         weight = 1.0 if y.e2 is None else jnp.maximum(1, jnp.abs(y.e2))[None]
-        return error._replace(
-            log_x=with_member_axis(error).log_x * weight, log_s_bar=error.log_s_bar * weight
-        )
+        return error._replace(log_x=with_member_axis(error).log_x * weight, log_s_bar=error.log_s_bar * weight)
 
     def save(y: Moments) -> dict[str, Any]:
         state = with_member_axis(y).state
-        return {"x": jnp.broadcast_to(state.x, state.s.shape), "s": state.s} | (
-            {} if y.e2 is None else {"e2": y.e2}
-        )
+        return {"x": jnp.broadcast_to(state.x, state.s.shape), "s": state.s} | ({} if y.e2 is None else {"e2": y.e2})
 
     control = WorstMember(days[-1], *accuracy, skip | ~valid, errors)
     has_estradiol = initial_estradiol(model) is not None
     solver = PeakWatcher() if has_estradiol else diffrax.Tsit5()
-    curves, dropped, state = solve_block(
-        rates, jax.vmap(start_of, -1, axes)(fields), control, days, save, solver
-    )
+    curves, dropped, state = solve_block(rates, jax.vmap(start_of, -1, axes)(fields), control, days, save, solver)
     peak = {"e2_peak": state[1].height, "e2_peak_day": state[1].day} if has_estradiol else {}
     return curves | peak | {"valid": valid, "ok": ~dropped & all_finite(curves)}
 

@@ -37,14 +37,10 @@ def members_of(model: FollicleModel, vary: Any, samples: int | None, grid: int |
     require(seed >= 0, "seed must not be negative.")
     require(grid is None or grid >= 2, "A grid needs at least 2 points per parameter.")
     size = int(grid) ** len(ranges) if grid else DEFAULT_SAMPLES if samples is None else int(samples)
-    require(
-        1 <= size <= MOST_MEMBERS, f"A sweep has 1 to {MOST_MEMBERS:,} members; this one would have {size:,}."
-    )
+    require(1 <= size <= MOST_MEMBERS, f"A sweep has 1 to {MOST_MEMBERS:,} members; this one would have {size:,}.")
     shares = _grid(len(ranges), grid) if grid else _sobol(len(ranges), seed)
     low, high = np.array(list(ranges.values())).T
-    recipe = {"vary": list(ranges.items())} | (
-        {"grid": int(grid)} if grid else {"samples": size, "seed": int(seed)}
-    )
+    recipe = {"vary": list(ranges.items())} | ({"grid": int(grid)} if grid else {"samples": size, "seed": int(seed)})
     return Members(tuple(ranges), size, lambda first, last: low + (high - low) * shares(first, last), recipe)
 
 
@@ -69,9 +65,7 @@ def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
         if first > engine.num_generated:
             engine.fast_forward(first - engine.num_generated)
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # about counts that are no power of 2; any prefix is spread evenly
+            warnings.simplefilter("ignore")  # about counts that are no power of 2; any prefix is spread evenly
             return engine.random(last - first)
 
     return shares
@@ -79,9 +73,7 @@ def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
 
 def _grid(dimensions: int, points: int) -> Callable[[int, int], Values]:
     def shares(first: int, last: int) -> Values:
-        return np.stack(np.unravel_index(np.arange(first, last), (points,) * dimensions), axis=1) / (
-            points - 1
-        )
+        return np.stack(np.unravel_index(np.arange(first, last), (points,) * dimensions), axis=1) / (points - 1)
 
     return shares
 

@@ -20,7 +20,7 @@ class PeakWatcher(diffrax.AbstractAdaptiveSolver):
     solver: diffrax.Tsit5 = diffrax.Tsit5(scan_kind="lax")
 
     @property
-    def term_structure(self) -> Any:  # type: ignore[override]
+    def term_structure(self) -> Any:
         return self.solver.term_structure
 
     @property
@@ -36,31 +36,21 @@ class PeakWatcher(diffrax.AbstractAdaptiveSolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         return self.solver.init(terms, t0, t1, y0, args), Peak(y0[-1], jnp.zeros_like(y0[-1]))
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         inner, peak = solver_state
         y1, error, dense, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         slopes = dense["k"][-1]
         middle = self.interpolation_cls(t0=t0, t1=t1, y0=y0[-1], y1=y1[-1], k=slopes).evaluate((t0 + t1) / 2)
         height, share = _highest(y0[-1], middle, y1[-1], slopes[0], slopes[-1])
         higher = height > peak.height
-        peak = Peak(
-            jnp.where(higher, height, peak.height), jnp.where(higher, t0 + share * (t1 - t0), peak.day)
-        )
+        peak = Peak(jnp.where(higher, height, peak.height), jnp.where(higher, t0 + share * (t1 - t0), peak.day))
         return y1, error, dense, (inner, peak), result
 
 
-def _highest(
-    start: PerMember, middle: PerMember, end: PerMember, rise: PerMember, fall: PerMember
-) -> tuple[Any, Any]:
+def _highest(start: PerMember, middle: PerMember, end: PerMember, rise: PerMember, fall: PerMember) -> tuple[Any, Any]:
     """The maximum on (0, 1] of the quartic with these three values and two end slopes, and where it is."""
     whole, half, bend = end - start - rise, middle - start - rise / 2, fall - rise
-    a, b, c = (
-        16 * half - 5 * whole + bend,
-        14 * whole - 32 * half - 3 * bend,
-        16 * half - 8 * whole + 2 * bend,
-    )
+    a, b, c = (16 * half - 5 * whole + bend, 14 * whole - 32 * half - 3 * bend, 16 * half - 8 * whole + 2 * bend)
     turns = (rise > 0) & (fall < 0)
     share = rise / jnp.where(turns, rise - fall, 1)
     for _ in range(2):  # Newton's method on the slope

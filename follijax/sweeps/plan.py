@@ -15,19 +15,22 @@ from follijax.models.follicles import FollicleModel
 from follijax.solvers.compiling import compiled
 from follijax.solvers.days import days_until
 from follijax.solvers.memory import check_memory
+from follijax.sweeps.columns import result_columns
 from follijax.sweeps.members import Members, Values, members_of
 
 _TOLERANCE = 1e-5  # per step; docs/performance.md has the resulting error
 _BUDGETS = (300, 20_000)  # of solver steps: for all members, then for those that the first pass dropped
 _NUMBERS_PER_BLOCK = 2048  # members × follicles, so that a block stays in a core's cache
-_MEMBERS_PER_PART = 16_384
+_NUMBERS_PER_PART = 3 * 2**14  # members × follicles × days
+_DENSITIES_PER_BLOCK = 16
 
 
 @compiled
-def solve_blocks(kernel: str, settings: tuple[Any, ...], values: Any, skip: Any) -> dict[str, Any]:
-    from follijax.sweeps import kernels  # a stored program does not need diffrax
+def solve_blocks(densities: bool, settings: tuple[Any, ...], values: Any, skip: Any) -> dict[str, Any]:
+    from follijax.sweeps.kernels import density_block, moments_block  # a stored program does not need diffrax
 
-    return jax.lax.map(lambda block: getattr(kernels, kernel)(*settings, *block), (values, skip))
+    kernel: Any = density_block if densities else moments_block
+    return jax.lax.map(lambda block: kernel(*settings, *block), (values, skip))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,14 +47,17 @@ class Plan:
 
     @property
     def block_size(self) -> int:
-        return 16 if self.cells else max(32, 1 << (_NUMBERS_PER_BLOCK // len(self.model.x0)).bit_length() - 1)
+        """Members that are solved as one system."""
+        fitting = max(_NUMBERS_PER_BLOCK // len(self.model.x0), 32)
+        return _DENSITIES_PER_BLOCK if self.cells else 2 ** int(math.log2(fitting))
 
     @property
     def part_size(self) -> int:
-        numbers = (len(self.days) * len(self.model.x0) + 2) // 3
-        return self.block_size * (
-            1 if self.cells else max(1, _MEMBERS_PER_PART // numbers // self.block_size)
-        )
+        """Members in one call of the program, and in one file."""
+        if self.cells:
+            return self.block_size
+        members = _NUMBERS_PER_PART // (len(self.days) * len(self.model.x0))
+        return self.block_size * max(1, members // self.block_size)
 
     @property
     def parts(self) -> int:
@@ -72,22 +78,16 @@ class Plan:
     def arguments(self, values: Values, wanted: np.ndarray, budget: int) -> tuple[Any, ...]:
         """For `solve_blocks`. A part is always filled up to its full size, so that one program serves all."""
         padding = self.part_size - len(values)
-        blocks = np.pad(values, ((0, padding), (0, 0)), mode="edge").reshape(
-            -1, self.block_size, values.shape[1]
-        )
+        blocks = np.pad(values, ((0, padding), (0, 0)), mode="edge").reshape(-1, self.block_size, values.shape[1])
         skip = ~np.pad(wanted, (0, padding)).reshape(-1, self.block_size)
         data = blocks.transpose(0, 2, 1).astype(self.dtype), skip
         if self.cells:
             from follijax.solvers.integrate import Request
 
             request = Request(self.days, np.asarray(1e-8), 2, self.cells)  # type: ignore[arg-type]
-            return "density_block", (self.model, self.members.names, self.method, request), *data
+            return True, (self.model, self.members.names, self.method, request), *data
         accuracy = tuple(np.asarray(number, self.dtype) for number in (_TOLERANCE, budget))
-        return (
-            "moments_block",
-            (self.model, self.members.names, self.days.astype(self.dtype), accuracy),
-            *data,
-        )
+        return (False, (self.model, self.members.names, self.days.astype(self.dtype), accuracy), *data)
 
     def solve(self, part: int, values: Values) -> pa.Table:
         def run(wanted: np.ndarray, budget: int) -> dict[str, np.ndarray]:
@@ -101,35 +101,10 @@ class Plan:
             results = {name: np.where(dropped, again[name], array) for name, array in results.items()}
         identity = {"member": part * self.part_size + np.arange(len(values))}
         return pa.table(
-            identity | dict(zip(self.members.names, values.T, strict=True)) | self._columns(results)
+            identity
+            | dict(zip(self.members.names, values.T, strict=True))
+            | result_columns(results, self.keeps_trajectories)
         )
-
-    def _columns(self, results: dict[str, np.ndarray]) -> dict[str, Any]:
-        ok = results["ok"]
-        columns: dict[str, np.ndarray] = {
-            name: results[name] for name in ("e2_peak", "e2_peak_day") if name in results
-        }
-        curves = {name: results[name] for name in ("e2", "x", "s", "variance", "lost") if name in results}
-        for name, curve in curves.items():
-            columns |= _by_follicle(f"{name}_final", curve[-1], shared=name == "e2")
-        if self.keeps_trajectories:
-            for name, curve in curves.items():
-                columns |= _by_follicle(
-                    name, curve if name == "e2" else curve.swapaxes(0, 1), shared=name == "e2"
-                )
-            columns |= _by_follicle("density_final", results.get("density", np.empty(0)), shared=False)
-        return {
-            name: _arrow(array if ok.all() else np.where(ok, array, np.nan))
-            for name, array in columns.items()
-        } | {"ok": ok}
-
-
-def _by_follicle(name: str, array: np.ndarray, shared: bool) -> dict[str, np.ndarray]:
-    return {name: array} if shared else {f"{name}_{k + 1}": own for k, own in enumerate(array)}
-
-
-def _arrow(array: np.ndarray) -> Any:
-    return array if array.ndim == 1 else pa.FixedSizeListArray.from_arrays(array.T.ravel(), len(array))
 
 
 def make_plan(
@@ -145,9 +120,7 @@ def make_plan(
     method: str | None = None,
     cells: int | None = None,
 ) -> Plan:
-    require(
-        isinstance(model, FollicleModel), f"Only follicle models can be swept, not a {type(model).__name__}."
-    )
+    require(isinstance(model, FollicleModel), f"Only follicle models can be swept, not a {type(model).__name__}.")
     check_values(model)
     saved = days_until(days, step) if step is not None else days_until(days, days)[-1:]
     if method not in (None, "moments") or cells is not None:
