@@ -21,18 +21,22 @@ def l1(density, expected):
 
 @pytest.mark.parametrize("beta", [0, 0.012])
 @pytest.mark.parametrize(
-    ("method", "in_s_bar", "smear"), [("exact", 1e-8, None), ("muscl", 1e-4, 6), ("upwind", 3e-3, 45)]
+    ("method", "in_s_bar", "order_at_a_jump"), [("exact", 1e-8, None), ("muscl", 1e-4, 2 / 3), ("upwind", 3e-3, 1 / 2)]
 )
-def test_each_solver_agrees_with_the_reference(reference, method, in_s_bar, smear, beta):
+def test_each_solver_agrees_with_the_reference(reference, method, in_s_bar, order_at_a_jump, beta):
     rows = reference("cow419-wave1-density").query("beta == @beta")
     x, s, lower, upper = (rows[name].to_numpy().reshape(-1, 3) for name in ("x", "s", "lower", "upper"))
     wave = fj.simulate(COW.replace(beta=beta), rows.day.unique(), method=method, cells=2500)
     np.testing.assert_allclose(wave.s_bar, s / x, rtol=in_s_bar)
     np.testing.assert_allclose(wave.x, x, rtol=1e-4)
     np.testing.assert_allclose([wave.lower, wave.upper], [lower, upper], atol=1e-8)
-    # A grid smears the edges of a box, so there the error in L1 is so many cells' worth of its height.
-    most = smear * x / (upper - lower) / 2500 if smear else 1e-6
-    assert (l1(wave.density, oracles.box_averages(lower, upper, x, 2500)) < most).all()
+    errors = l1(wave.density, oracles.box_averages(lower, upper, x, 2500))
+    if method == "exact":
+        assert errors.max() < 1e-6
+    else:  # a grid smears the edges of a box, and theory says how fast that shrinks: at p / (p + 1) for order p
+        coarse = fj.simulate(COW.replace(beta=beta), rows.day.unique(), method=method, cells=1250)
+        coarse_errors = l1(coarse.density, oracles.box_averages(lower, upper, x, 1250))
+        assert np.log2(coarse_errors.sum() / errors.sum()) == pytest.approx(order_at_a_jump, abs=0.1)
     assert wave.density.min() >= (0 if method != "upwind" else -1e-12) and wave.exit_day == np.inf
 
 

@@ -148,6 +148,14 @@ def test_failed_starts_spoil_nothing_unless_all_fail():
         fj.fit(cow, model=Fragile([2.0], 0.2, 0.4), bounds={"rate": (0.6, 0.9)})
 
 
+def test_a_fit_of_ones_own_model_loads_into_an_instance(tmp_path):
+    cow, model = fj.Cow("c", [(day, "F", 2 * np.exp(0.3 * day)) for day in range(6)]), Fragile([2.0], 0.2, 0.4)
+    fj.save_fit(fj.fit(cow, model=model), tmp_path / "fit.json")
+    assert fj.load_fit(tmp_path / "fit.json", model=model).model.rate == pytest.approx(0.41)
+    with pytest.raises(fj.InputError, match="your own Fragile"):
+        fj.load_fit(tmp_path / "fit.json")
+
+
 def test_warnings_about_the_search_and_the_data():
     assert warned(fj.fit(NOISY, starts=1), "Only one start") and not warned(fj.fit(NOISY), "Only one start")
     swap = {"F1": "F2", "F2": "F1"}
