@@ -104,6 +104,25 @@ def test_the_cache_saves_time_and_cannot_do_harm(spawn, tmp_path):
     assert fit("damaged", cache) == fit("unusable", cow / "under-a-file") == (True, expected)
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit --intervals bootstrap --resamples 32",
+        "simulate sisyphe-pair --cells 20 --no-report",
+        "simulate bovcycle --days 2 --no-report",
+        "sensitivities cow419-wave1 --days 1 --no-report",
+    ],
+)
+def test_stored_programs_give_what_fresh_ones_do(spawn, tmp_path, command):
+    def files(name):
+        process = spawn(*command.split(), "--out", tmp_path / name)
+        errors = process.communicate()[1]
+        assert process.returncode == 0, errors
+        return {path.name: path.read_bytes() for path in (tmp_path / name).rglob("*.*") if path.suffix != ".npz"}
+
+    assert files("compiled") == files("loaded") != {}
+
+
 @pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["check", WIDE]])
 def test_help_and_check_do_not_import_jax(spawn, arguments):
     output, imports = spawn(*arguments, flags=["-X", "importtime"]).communicate()

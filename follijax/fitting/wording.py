@@ -82,7 +82,7 @@ def findings(result: "FitResult") -> list[str]:
     if result.dominant_follicles is not None:
         lines.append(f"Dominant follicles predicted: {result.dominant_follicles}")
     if boot := result.bootstrap:
-        if shares := [f"{count}: {share:.0%}" for count, share in enumerate(boot.dominant_probabilities) if share]:
+        if shares := [f"{count}: {share:.1%}" for count, share in enumerate(boot.dominant_probabilities) if share]:
             lines.append(f"Share of refits with each number of dominant follicles: {', '.join(shares)}")
         for name, value in boot.events.items():
             shown = "not within the observed days" if value is None else significant(value, 3)

@@ -1,9 +1,10 @@
 """The result of a simulation."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -17,7 +18,10 @@ if TYPE_CHECKING:
 Curves = Float[Array, "day follicle"]
 
 
-class Trajectory(eqx.Module):
+# Not an Equinox module, whose structure does not survive the pickling that stored programs need.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trajectory:
     """A model's course over `days`. What the model or the method does not give is None.
 
     `outputs` holds a model's further quantities, such as `fsh`, and the variables of a plain ODE.
@@ -28,7 +32,7 @@ class Trajectory(eqx.Module):
     ok: Bool[Array, ""]
     steps: Int[Array, ""]
     outputs: dict[str, Float[Array, "day ..."]]
-    method: str = eqx.field(static=True)
+    method: str = dataclasses.field(metadata={"static": True})
     x: Curves | None = None
     s_bar: Curves | None = None
     e2: Float[Array, " day"] | None = None
@@ -41,7 +45,7 @@ class Trajectory(eqx.Module):
     lost: Curves | None = None
     """The mass that has left [0, 1]."""
     density: Float[Array, "day follicle cell"] | None = None
-    closure: str | None = eqx.field(default=None, static=True)
+    closure: str | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("outputs", {}):
