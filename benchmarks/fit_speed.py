@@ -47,7 +47,7 @@ def compiled_fits() -> None:
 
 def whole_processes(cache: Path) -> None:
     rounds = []
-    for _ in range(5):
+    for _ in range(11):
         shutil.rmtree(cache, ignore_errors=True)
         scipy = process([sys.executable, str(Path(__file__).with_name("scipy_baseline.py"))])[0]
         rounds.append((scipy, fit_process("cow419-wave2", cache)[0], fit_process("cow419-wave2", cache)[0]))

@@ -1,5 +1,6 @@
 """The command line. Commands import what they compute with when they run, so `--help` and `check` are quick."""
 
+import contextlib
 import gc
 import os
 import sys
@@ -56,5 +57,8 @@ def main() -> None:
     # Importing and tracing make many objects and little garbage; searching them takes a tenth of a short run.
     gc.set_threshold(200_000)
     status = run(sys.argv[1:])
-    gc.freeze()
-    sys.exit(status)
+    with contextlib.suppress(BrokenPipeError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+    # All files are closed. Unwinding JAX only takes time, and after an error would wait for the other hosts.
+    os._exit(status)
