@@ -37,7 +37,7 @@ def predict(
 
     system = _Sensitivities(layout, stage, *_along_each(fields_at, (u,), (directions,)))
     start = system.start()
-    control = WorstMember(days[-1], accuracy.tolerance, accuracy.budget, skip | ~all_finite(start[0]), _errors)
+    control = WorstMember(accuracy.tolerance, accuracy.budget, skip | ~all_finite(start[0]), _errors)
     saved, dropped, _ = solve_block(system.rates, start, control, days, lambda both: [(y.log_x, y.e2) for y in both])
     return (*_observed(saved, len(directions)), dropped)
 

@@ -33,7 +33,6 @@ class WorstMember(diffrax.AbstractStepSizeController):
     `errors` turns the solver's estimate into the arrays to control, each with a last axis of members or of 1.
     """
 
-    span: Scalar
     tolerance: Scalar
     budget: Scalar
     skipped: Members
@@ -43,14 +42,14 @@ class WorstMember(diffrax.AbstractStepSizeController):
         return self
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *_: Any) -> tuple[Any, _Tally]:
-        return t0 + self.span / 100, _Tally(self.skipped, jnp.zeros((), int))
+        return t0 + 0.01, _Tally(self.skipped, jnp.zeros((), int))
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, *rest: Any) -> Any:
         y_error, order, tally = rest
         leaves = jax.tree.leaves(self.errors(y_error, y0))
         squares = sum(jnp.sum(jnp.reshape(leaf**2, (-1, leaf.shape[-1])), axis=0) for leaf in leaves)
         error = jnp.where(jnp.isnan(squares), jnp.inf, squares) / self.tolerance**2
-        shortest = self.span * jnp.where(tally.steps < self.budget, _SHORTEST, 1 / self.budget)
+        shortest = jnp.where(tally.steps < self.budget, _SHORTEST, 1 / self.budget)
         dropped = tally.dropped | ((error > 1) & (t1 - t0 < 1.5 * shortest))
         worst = jnp.max(jnp.where(dropped, 0, error))
         dt = (t1 - t0) * jnp.clip(0.85 * worst ** (-0.5 / order), 0.2, 5)
@@ -67,18 +66,27 @@ def solve_block(
     save: Callable[[Any], Any],
     solver: diffrax.AbstractSolver = diffrax.Tsit5(),  # noqa: B008 (immutable)
 ) -> tuple[Any, Members, Any]:
-    """`save(y)` on each day, the members that were dropped, and the solver's last state."""
+    """`save(y)` on each day, the members that were dropped, and the solver's last state.
+
+    The solver's own time runs from 0 to 1. With an end that is a constant, diffrax's program is a quarter smaller.
+    """
     leaves, structure = jax.tree.flatten(start)  # diffrax takes no None within the state
     restore, errors = functools.partial(jax.tree.unflatten, structure), control.errors
+    span = days[-1]
     solution = diffrax.diffeqsolve(
         # diffrax traces the vector field several times, and jit remembers the first.
-        diffrax.ODETerm(jax.jit(lambda t, y, _: jax.tree.leaves(rates(t, restore(y))))),
+        diffrax.ODETerm(jax.jit(lambda t, y, _: [span * k for k in jax.tree.leaves(rates(span * t, restore(y)))])),
         solver,
-        t0=jnp.zeros_like(control.span),
-        t1=control.span,
+        t0=0.0,
+        t1=1.0,
         dt0=None,
         y0=leaves,
-        saveat=diffrax.SaveAt(ts=days, fn=lambda t, y, _: save(restore(y)), solver_state=True, controller_state=True),
+        saveat=diffrax.SaveAt(
+            ts=jnp.minimum(days / span, 1),
+            fn=lambda t, y, _: save(restore(y)),
+            solver_state=True,
+            controller_state=True,
+        ),
         stepsize_controller=dataclasses.replace(control, errors=lambda error, y: errors(restore(error), restore(y))),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,

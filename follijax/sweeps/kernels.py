@@ -69,11 +69,11 @@ def moments_block(
         state = with_member_axis(y).state
         return {"x": jnp.broadcast_to(state.x, state.s.shape), "s": state.s} | ({} if y.e2 is None else {"e2": y.e2})
 
-    control = WorstMember(days[-1], *accuracy, skip | ~valid, errors)
+    control = WorstMember(*accuracy, skip | ~valid, errors)
     has_estradiol = initial_estradiol(model) is not None
     solver = PeakWatcher() if has_estradiol else diffrax.Tsit5()
     curves, dropped, state = solve_block(rates, jax.vmap(start_of, -1, axes)(fields), control, days, save, solver)
-    peak = {"e2_peak": state[1].height, "e2_peak_day": state[1].day} if has_estradiol else {}
+    peak = {"e2_peak": state[1].height, "e2_peak_day": state[1].time * days[-1]} if has_estradiol else {}
     return curves | peak | {"valid": valid, "ok": ~dropped & all_finite(curves)}
 
 

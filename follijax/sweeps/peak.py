@@ -11,7 +11,7 @@ PerMember = Float[Array, " member"]
 
 class Peak(NamedTuple):
     height: PerMember
-    day: PerMember
+    time: PerMember
 
 
 class PeakWatcher(diffrax.AbstractAdaptiveSolver):
@@ -43,7 +43,7 @@ class PeakWatcher(diffrax.AbstractAdaptiveSolver):
         middle = self.interpolation_cls(t0=t0, t1=t1, y0=y0[-1], y1=y1[-1], k=slopes).evaluate((t0 + t1) / 2)
         height, share = _highest(y0[-1], middle, y1[-1], slopes[0], slopes[-1])
         higher = height > peak.height
-        peak = Peak(jnp.where(higher, height, peak.height), jnp.where(higher, t0 + share * (t1 - t0), peak.day))
+        peak = Peak(jnp.where(higher, height, peak.height), jnp.where(higher, t0 + share * (t1 - t0), peak.time))
         return y1, error, dense, (inner, peak), result
 
 
