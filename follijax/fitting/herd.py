@@ -27,5 +27,4 @@ def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], FitResult]) -> I
         except (InputError, ComputationError) as error:
             return label, error
 
-    # A single cow spreads its own blocks over the cores.
-    return in_parallel(attempt, herd) if len(herd) > 1 else map(attempt, herd)
+    return in_parallel(attempt, herd)

@@ -37,10 +37,6 @@ class Outcome(NamedTuple):
         return Outcome(*(array[index] for array in self))
 
 
-def joined(outcomes: list[Outcome]) -> Outcome:
-    return Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
-
-
 # On arrays this small, XLA's older code generator is as fast, and compiles in half the time.
 @functools.partial(compiled, xla_cpu_use_fusion_emitters=False, xla_cpu_parallel_codegen_split_count=4)
 def descent_program(*arguments: Any) -> Any:
@@ -62,9 +58,11 @@ def block_arguments(
     blocks = []
     for first in range(0, count, width):
         lanes = np.arange(first, first + width)
-        own_u, own_box, own_data = jax.tree.map(lambda a, i=lanes: a[np.minimum(i, count - 1)], (u, limits, data))
+        own_u, own_limits, own_data = jax.tree.map(lambda a, i=lanes: a[np.minimum(i, count - 1)], (u, limits, data))
         own_grid = Grid(grid.days, *own_data)
-        blocks.append((problem.layout.model, stage, optimiser, own_u, own_box, own_grid, traced_effort, lanes >= count))
+        blocks.append(
+            (problem.layout.model, stage, optimiser, own_u, own_limits, own_grid, traced_effort, lanes >= count)
+        )
     return blocks
 
 
@@ -84,4 +82,4 @@ def run_lanes(
         return Outcome(*map(np.asarray, descent_program(*arguments)))
 
     blocks = block_arguments(problem, stage, space, starts, effort, grid or problem.grid, optimiser)
-    return joined(list(in_parallel(run, blocks) if len(blocks) > 1 else map(run, blocks))).take(slice(len(starts)))
+    return Outcome(*map(np.concatenate, zip(*in_parallel(run, blocks), strict=True))).take(slice(len(starts)))

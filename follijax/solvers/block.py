@@ -46,8 +46,7 @@ class WorstMember(diffrax.AbstractStepSizeController):
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, *rest: Any) -> Any:
         y_error, order, tally = rest
-        leaves = jax.tree.leaves(self.errors(y_error, y0))
-        squares = sum(jnp.sum(jnp.reshape(leaf**2, (-1, leaf.shape[-1])), axis=0) for leaf in leaves)
+        squares = _sum_by_member(jax.tree.map(lambda leaf: leaf**2, self.errors(y_error, y0)))
         error = jnp.where(jnp.isnan(squares), jnp.inf, squares) / self.tolerance**2
         shortest = jnp.where(tally.steps < self.budget, _SHORTEST, 1 / self.budget)
         dropped = tally.dropped | ((error > 1) & (t1 - t0 < 1.5 * shortest))
@@ -97,5 +96,9 @@ def solve_block(
 
 def all_finite(tree: Any) -> Members:
     """For each member, whether its entries are all finite."""
-    leaves: list[Float[Array, "... member"]] = jax.tree.leaves(tree)
-    return jnp.isfinite(sum(jnp.sum(jnp.reshape(leaf, (-1, leaf.shape[-1])), axis=0) for leaf in leaves))
+    return jnp.isfinite(_sum_by_member(tree))
+
+
+def _sum_by_member(tree: Any) -> Float[Array, " member"]:
+    sums: list[Any] = [jnp.sum(jnp.reshape(leaf, (-1, leaf.shape[-1])), axis=0) for leaf in jax.tree.leaves(tree)]
+    return sum(sums[1:], sums[0])

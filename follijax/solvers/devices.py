@@ -8,7 +8,7 @@ import collections
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -29,8 +29,11 @@ def workers() -> list[Any]:
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map`, in order, with only a few items under way at a time. Within a worker it is plain `map`."""
-    if getattr(_thread, "is_worker", False):
+    """`map`, in order, with only a few items under way at a time.
+
+    Within a worker it is plain `map`. So it is for a single item, which can then spread its own work.
+    """
+    if getattr(_thread, "is_worker", False) or (isinstance(items, Sized) and len(items) == 1):
         yield from map(function, items)
         return
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -5,6 +5,9 @@ from jaxtyping import Array, Float
 
 from follijax.models.follicles import Scalar
 
+PEAK_DAYS = 241
+"""On how many days a density sweep looks for the peak."""
+
 
 def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Scalar, Scalar]:
     """Its day and height, from the parabola through the highest of equally spaced points and its neighbours."""

@@ -13,12 +13,11 @@ from follijax.models.follicles import FollicleModel, Scalar, initial_estradiol
 from follijax.solvers.block import Members, WorstMember, all_finite, solve_block
 from follijax.solvers.hierarchy import Moments, fewest_moments, moment_rates, size_inputs
 from follijax.solvers.integrate import Request
-from follijax.solvers.peaks import peak_of
+from follijax.solvers.peaks import PEAK_DAYS, peak_of
 from follijax.solvers.simulate import solve
 from follijax.sweeps.peak import PeakWatcher
 
 Block = Float[Array, "varied member"]
-_PEAK_DAYS = 241
 
 
 def _varied_fields(model: FollicleModel, names: tuple[str, ...], values: Block) -> tuple[dict[str, Array], Members]:
@@ -82,7 +81,7 @@ def density_block(
 ) -> dict[str, Array]:
     fields, valid = _varied_fields(model, names, values)
     # Further days, on which to look for the peak.
-    days = jnp.concatenate([request.days, jnp.linspace(0, request.days[-1], _PEAK_DAYS)])
+    days = jnp.concatenate([request.days, jnp.linspace(0, request.days[-1], PEAK_DAYS)])
     order, asked = jnp.argsort(days), len(request.days)
     place = jnp.argsort(order)
 

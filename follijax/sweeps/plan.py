@@ -15,6 +15,7 @@ from follijax.models.follicles import FollicleModel
 from follijax.solvers.compiling import compiled
 from follijax.solvers.days import days_until
 from follijax.solvers.memory import check_memory
+from follijax.solvers.peaks import PEAK_DAYS
 from follijax.sweeps.columns import result_columns
 from follijax.sweeps.members import Members, Values, members_of
 
@@ -130,6 +131,6 @@ def make_plan(
         method, cells = choose_method(model, method, cells)
     dtype, members = "float32" if float32 else "float64", members_of(model, vary, samples, grid, seed)
     plan = Plan(model, members, saved, step is not None, dtype, method or "moments", cells)
-    numbers = (len(saved) + 241) * cells if cells else 8 * len(saved)
+    numbers = (len(saved) + PEAK_DAYS) * cells if cells else 8 * len(saved)
     check_memory(4 * plan.part_size * len(model.x0) * numbers, "Ask for a longer step, or fewer cells.")
     return plan
