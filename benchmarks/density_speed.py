@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from timing import process, race
 
 import follijax as fj
-from follijax.solvers.compiling import COMPILER_OPTIONS
+from follijax.runtime.compiling import COMPILER_OPTIONS
 
 MODEL, DAYS = fj.preset("cow419-wave1-density"), np.linspace(0, 10, 11)
 LADDERS = {

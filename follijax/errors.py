@@ -1,6 +1,7 @@
 """What can go wrong: the user's input, or the computation."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 
@@ -13,12 +14,14 @@ class ComputationError(RuntimeError):
 
 
 class ModelWarning(UserWarning):
-    """A result rests on a moment closure, or lies beyond where the reduction to ODEs holds."""
+    """A result may be wrong: it rests on a closure, on an undeclared jump, or on a reduction that has ended."""
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest real ones."""
     known = list(known)
+    if not known:
+        return InputError(f"Unknown {kind} {name!r}. There are none to choose from.")
     if nearest := difflib.get_close_matches(name.lower(), known, n=3, cutoff=0.5):
         return InputError(f"Unknown {kind} {name!r}. Did you mean {' or '.join(nearest)}?")
     return InputError(f"Unknown {kind} {name!r}. Choose from {', '.join(known[:30])}.")
@@ -27,3 +30,20 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
 def require(condition: object, message: str) -> None:
     if not condition:
         raise InputError(message)
+
+
+def whole_number(name: str, value: object) -> int:
+    """1e6 counts as one; 2.5 and "many" do not."""
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = 0.5
+    require(number.is_integer(), f"{name} must be a whole number, not {value!r}.")
+    return int(value) if isinstance(value, numbers.Integral) else int(number)
+
+
+def real_number(name: str, value: object) -> float:
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}.") from None

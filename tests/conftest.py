@@ -11,6 +11,8 @@ import follijax as fj
 from follijax.cli import run
 from follijax.data.datasets import COW419_SHA256
 
+# The tests keep their compiled programs out of the user's own cache.
+os.environ.setdefault("FOLLIJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "follijax"))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -5,10 +5,10 @@ import jax
 import numpy as np
 
 import follijax as fj
-from follijax.fitting.lanes import block_arguments, descent_program
 from follijax.fitting.problem import pose
-from follijax.fitting.search import ROUGH
-from follijax.fitting.settings import Settings
+from follijax.fitting.search.multistart import ROUGH
+from follijax.fitting.search.running import block_arguments, descent_program
+from follijax.fitting.settings import settings_of
 from follijax.sweeps.plan import make_plan, solve_blocks
 
 
@@ -24,7 +24,7 @@ for float32 in (False, True):
     plan = make_plan(model, {"gamma": (0.05, 0.09)}, float32=float32)
     lower(solve_blocks, *plan.arguments(plan.members.between(0, 8), np.ones(8, bool), 100))
 
-settings = Settings({}, [], {}, 32, 0, None, None, None, True, True, 10, None, 100, False)
+settings = settings_of(joint=True)
 problem = pose(fj.read("simulated-cow")["simulated-cow"], None, settings)
 lower(
     descent_program,

@@ -181,7 +181,7 @@ def test_sensitivities_come_as_a_table_and_a_plot(cli, tmp_path):
         ("sweep cow419-wave1", 2, "Nothing is varied"),
         ("sweep cow419-wave1 --vary nu=3:1", 2, "lower first"),
         ("sweep cow419-wave1 --vary nu=1:2 --processes 2", 2, "go together"),
-        ("sweep bovcycle --vary nu=1:2", 2, "follicle models"),
+        ("sweep bovcycle --vary nu=1:2", 2, "no parameters"),
     ],
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(cli, tmp_path, arguments, status, message):

@@ -6,10 +6,10 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 import follijax as fj
-from follijax.fitting import profiles
-from follijax.fitting.determination import determine, student_975
 from follijax.fitting.problem import pose
-from follijax.fitting.search import finish
+from follijax.fitting.search.multistart import finish
+from follijax.fitting.uncertainty import profiles
+from follijax.fitting.uncertainty.determination import determine, student_975
 
 TRUTH = oracles.truth()
 SIZES = ("gamma", "kappa", "eta", "nu", "xi", "x0_1", "x0_2", "x0_3")

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from follijax.cli import check, export, fit, plan, sensitivities, simulate, sweep
-from follijax.cli.terminal import tell
+from follijax.cli.terminal import tell, warnings_as_lines
 from follijax.errors import ComputationError, InputError
 from follijax.version import __version__
 
@@ -31,7 +31,8 @@ def _root(
 def run(arguments: list[str]) -> int:
     """Run one command, and give its exit status: 2 for a user's mistake, 1 for a computation that failed."""
     try:
-        return app(arguments, prog_name="follijax", standalone_mode=False) or 0
+        with warnings_as_lines():
+            return app(arguments, prog_name="follijax", standalone_mode=False) or 0
     except typer.TyperException as error:
         status, message = 2, error.format_message()
     except InputError as error:
@@ -48,8 +49,6 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    # Equinox's error callbacks would keep programs from being stored. Failures are read from results instead.
-    os.environ["EQX_ON_ERROR"] = "nan"
     if sys.argv[1:2] == ["fit"]:  # a quarter less compiling, and as fast; XLA takes this only for a whole process
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
     for stream in (sys.stdout, sys.stderr):

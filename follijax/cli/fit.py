@@ -10,6 +10,9 @@ from follijax.data.datasets import SIMULATED
 
 def run(
     inputs: Annotated[list[str] | None, Argument(metavar="INPUT...", help="Files, or a data set's name.")] = None,
+    model: Annotated[
+        str | None, Option(metavar="life-cycle|FILE.py:NAME", help="By default, the paper's model.")
+    ] = None,
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")] = None,
     free: Annotated[list[str] | None, Option(metavar="NAME", help="Also fit this parameter, such as s0.")] = None,
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Other bounds for a parameter.")] = None,
@@ -35,12 +38,13 @@ def run(
     herd = options.herd_in(inputs or [SIMULATED], column, date_order, encoding)
     options.prepare(out)
     from follijax.cli.herd_run import HerdRun
-    from follijax.fitting.settings import Settings, default_steps
+    from follijax.cli.models import model_named
+    from follijax.fitting.settings import settings_of
 
-    settings = Settings(
+    settings = settings_of(
         fix=fixed,
         free=free or [],
-        bounds={name: list(pair) for name, pair in bounded.items()},
+        bounds=bounded,
         starts=starts,
         seed=seed,
         from_day=from_day,
@@ -48,9 +52,7 @@ def run(
         detection_limit=detection_limit,
         joint=joint,
         gauss_newton=gauss_newton,
-        steps=default_steps(gauss_newton),
         intervals=intervals,
         resamples=resamples,
-        own_optimiser=False,
     )
-    return HerdRun(herd, settings, out, report=not no_report).run()
+    return HerdRun(herd, None if model is None else model_named(model).model, settings, out, report=not no_report).run()

@@ -15,6 +15,7 @@ from follijax.fitting.problem import pose
 from follijax.fitting.result import FitResult
 from follijax.fitting.settings import Settings
 from follijax.fitting.storage import load_fit, save_fit
+from follijax.models.base import Model
 from follijax.report.summary import summary_row, write_summary
 
 _REPORT_FILES = ("report.html", "fit.png", "profiles.png")
@@ -22,8 +23,9 @@ _MOST_SHOWN_IN_FULL = 3
 
 
 class HerdRun:
-    def __init__(self, herd: Herd, settings: Settings, out: Path, report: bool) -> None:
+    def __init__(self, herd: Herd, model: Model | None, settings: Settings, out: Path, report: bool) -> None:
         self.herd, self.settings, self.out, self.report = herd, settings, out, report
+        self.model = model
         # Windows and macOS take A1 and a1 for the same folder.
         alike = collections.Counter(label.casefold() for label in herd)
         self.folders = {label: out / folder_name(label, distinguish=alike[label.casefold()] > 1) for label in herd}
@@ -51,9 +53,9 @@ class HerdRun:
         return int(bool(self.errors))
 
     def _fit(self, label: str) -> FitResult:
-        problem, path = pose(self.herd[label], None, self.settings), self.folders[label] / "fit.json"
+        problem, path = pose(self.herd[label], self.model, self.settings), self.folders[label] / "fit.json"
         with contextlib.suppress(InputError):
-            stored = load_fit(path)
+            stored = load_fit(path, model=self.model)
             if (stored.cow, stored.settings, stored.versions) == (problem.cow, self.settings, versions()):
                 return stored
         result = fit_problem(problem)

@@ -3,12 +3,11 @@
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from follijax.errors import InputError, require
-from follijax.files import cache_folder
+from follijax.errors import require
 
 if TYPE_CHECKING:
     from follijax.data.cow import Herd
@@ -18,7 +17,10 @@ Column = Annotated[
 ]
 DateOrder = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether dates put the day or the month first.")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The encoding of text files, such as cp1250.")]
-Model = Annotated[str, Argument(metavar="MODEL", help="A preset's name, or a fit.json.")]
+ModelArgument = Annotated[str | None, Argument(metavar="MODEL", help="A preset's name, a fit.json, or FILE.py:NAME.")]
+ModelOption = Annotated[
+    str | None, Option("--model", metavar="FILE.py:NAME", help="A model of your own, alone or with a fit of it.")
+]
 Fit = Annotated[Path, Argument(metavar="FIT", help="A fit.json.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter.")]
 Days = Annotated[float | None, Option(metavar="T", help="The last day; by default that of the preset or the fit.")]
@@ -29,18 +31,11 @@ Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 RESULTS = Path("results")
 
 
-def prepare(out: Path | None) -> None:
-    """Before a computation: make sure that its results can be kept, and turn on the program store."""
-    if out is not None:
-        require(not out.is_file(), f"{out} is a file. Give a folder for the results.")
-        existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
-        require(
-            existing.is_dir() and os.access(existing, os.W_OK), f"Cannot write in {existing}. Choose another --out."
-        )
-    if os.environ.get("EQX_ON_ERROR") == "nan":  # without it, programs hold callbacks and cannot be stored
-        from follijax.solvers.compiling import keep_programs_in
-
-        keep_programs_in(cache_folder() / "programs")
+def prepare(out: Path) -> None:
+    """Before a computation: make sure that its results can be kept."""
+    require(not out.is_file(), f"{out} is a file. Give a folder for the results.")
+    existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+    require(existing.is_dir() and os.access(existing, os.W_OK), f"Cannot write in {existing}. Choose another --out.")
 
 
 def _pairs(option: str, texts: list[str] | None, form: str) -> dict[str, str]:
@@ -75,25 +70,6 @@ def ranges_in(option: str, texts: list[str] | None) -> dict[str, tuple[float, fl
 
 
 def herd_in(inputs: list[str], column: list[str] | None, date_order: str | None, encoding: str | None) -> "Herd":
-    from follijax.data.read import read
+    from follijax.data.reading.read import read
 
     return read(inputs, columns=_pairs("--column", column, "HEADER=ROLE"), date_order=date_order, encoding=encoding)
-
-
-def model_in(name: str, changes: list[str] | None) -> tuple[Any, str, float]:
-    """The model, a title for it, and its usual last day."""
-    from follijax.fitting.storage import load_fit
-    from follijax.models.base import check_values
-    from follijax.models.presets import PRESETS, preset
-
-    if name not in PRESETS and (Path(name).exists() or Path(name).suffix):
-        result = load_fit(name)
-        last = max(row.day for row in result.cow.measurements) - result.start_day
-        model, title = result.model, f"Fit of {result.cow.label}"
-    else:
-        model, title, last = preset(name), name, PRESETS[name].days
-    if not model.parameters() and changes:
-        raise InputError(f"{name} has no parameters to set.")
-    model = model.replace(**values_in("--set", changes))
-    check_values(model)
-    return model, title, last

@@ -14,11 +14,11 @@ def run(
     noise: Annotated[
         float | None, Option(metavar="PG_ML", help="The assay's noise; by default the fit's RMSD.")
     ] = None,
+    own: options.ModelOption = None,
 ) -> None:
     """Name the days on which further blood samples would narrow the chosen parameters most."""
-    options.prepare(None)
-    from follijax.fitting.design import suggest_samples
-    from follijax.fitting.storage import load_fit
+    from follijax.cli.models import stored_fit
+    from follijax.fitting.uncertainty.design import suggest_samples
 
-    days = suggest_samples(load_fit(fit), samples, parameters, noise=noise)
+    days = suggest_samples(stored_fit(fit, own), samples, parameters, noise=noise)
     print(f"To narrow {', '.join(parameters)}, sample blood on days {', '.join(f'{day:.2f}' for day in days)}.")

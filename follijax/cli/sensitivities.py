@@ -5,19 +5,21 @@ from follijax.files import write_text
 
 
 def run(
-    model: options.Model,
+    model: options.ModelArgument = None,
+    own: options.ModelOption = None,
     changes: options.Set = None,
     days: options.Days = None,
     step: options.Step = 0.1,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> None:
-    """Write the derivatives of x, s and estradiol by every parameter, over time, to sensitivities.csv."""
+    """Write the derivatives of x, s and the hormones by every parameter, over time, to sensitivities.csv."""
     options.prepare(out)
-    from follijax.solvers.days import days_until
+    from follijax.cli.models import model_in
+    from follijax.solvers.request import days_until
     from follijax.solvers.sensitivities import sensitivities
 
-    chosen, title, last = options.model_in(model, changes)
+    chosen, title, last = model_in(model, own, changes)
     table = sensitivities(chosen, days_until(last if days is None else days, step))
     write_text(out / "sensitivities.csv", table.to_csv(index=False))
     if not no_report:

@@ -1,7 +1,7 @@
 """`follijax simulate`."""
 
 import math
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -9,9 +9,14 @@ from follijax.cli import options
 from follijax.cli.terminal import tell
 from follijax.files import atomic, write_text
 
+if TYPE_CHECKING:
+    from follijax.models.base import Model
+    from follijax.solvers.trajectory import Trajectory
+
 
 def run(
-    model: options.Model,
+    model: options.ModelArgument = None,
+    own: options.ModelOption = None,
     changes: options.Set = None,
     days: options.Days = None,
     step: options.Step = 0.1,
@@ -26,15 +31,19 @@ def run(
     options.prepare(out)
     import numpy as np
 
-    from follijax.solvers.days import days_until
+    from follijax.cli.models import model_in
+    from follijax.solvers.odes.undeclared import about_time, warn_of
+    from follijax.solvers.request import days_until
     from follijax.solvers.simulate import describe_exit, quietly_simulate
 
-    chosen, title, last = options.model_in(model, changes)
-    wave = quietly_simulate(chosen, days_until(last if days is None else days, step), method=method, cells=cells)
+    chosen, title, last = model_in(model, own, changes)
+    saved = days_until(last if days is None else days, step)
+    wave = quietly_simulate(chosen, saved, method=method, cells=cells)
+    warn_of(about_time(chosen, saved[-1]))
     write_text(out / "trajectory.csv", wave.table().to_csv(index=False))
     if wave.density is not None:
         with atomic(out / "density.npz") as partial, partial.open("wb") as file:
-            np.savez(file, day=wave.days, edges=wave.edges, density=wave.density)
+            np.savez(file, day=saved, edges=np.asarray(wave.edges), density=wave.density)
     if not no_report:
         from follijax.report import model_figures, style
 
@@ -50,8 +59,8 @@ def run(
     print(wave, f"Results are in {out}.", sep="\n")
 
 
-def _with_lost_mass(model: Any, wave: Any) -> Any:
-    """The moment ODEs cannot say how much left. Every model that the command line knows has an exact density."""
+def _with_lost_mass(model: "Model", wave: "Trajectory") -> "Trajectory":
+    """The moment ODEs cannot say how much left."""
     from follijax.solvers.simulate import quietly_simulate
 
-    return quietly_simulate(model, wave.days[-1:], method="exact", cells=4)
+    return quietly_simulate(model, wave.days[-1:], cells=500)

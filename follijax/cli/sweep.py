@@ -2,7 +2,7 @@
 
 import contextlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -10,12 +10,19 @@ from follijax.cli import options
 from follijax.cli.terminal import progress
 from follijax.errors import InputError, require
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from follijax.models.base import Model
+    from follijax.sweeps.folder import SweepFolder
+
 _FAN_MEMBERS = 150
 _SCATTER_MEMBERS = 4000
 
 
 def run(
-    model: options.Model,
+    model: options.ModelArgument = None,
+    own: options.ModelOption = None,
     vary: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="A parameter and its range.")] = None,
     samples: Annotated[int | None, Option(metavar="N", help="Members to draw by Sobol sampling (4096).")] = None,
     grid: Annotated[int | None, Option(metavar="N", help="Instead, a grid of N values per parameter.")] = None,
@@ -38,18 +45,27 @@ def run(
     options.prepare(out)
     import jax
 
+    from follijax.cli.models import model_in
     from follijax.sweeps.folder import SweepFolder
     from follijax.sweeps.hosts import joined_hosts
     from follijax.sweeps.sweep import write_sweep
 
     shared = distributed or (coordinator, processes, process_id) != (None, None, None)
     with joined_hosts(coordinator, processes, process_id) if shared else contextlib.nullcontext():
-        chosen, title, _ = options.model_in(model, changes)
+        chosen, title, _ = model_in(model, own, changes)
         leads = jax.process_index() == 0
         with progress("Solving members") as update:
-            sampling: dict[str, Any] = {"samples": samples, "grid": grid, "seed": seed}
             failed = write_sweep(
-                out, chosen, varied, **sampling, days=days, step=step, float32=float32, progress=update
+                out,
+                chosen,
+                varied,
+                samples=samples,
+                grid=grid,
+                seed=seed,
+                days=days,
+                step=step,
+                float32=float32,
+                progress=update,
             )
     if leads:
         folder = SweepFolder(out)
@@ -59,7 +75,7 @@ def run(
         print(f"Solved {members:,} members, of which {failed:,} are invalid or failed. Results are in {out}.")
 
 
-def _members_in(path: Path) -> Any:
+def _members_in(path: Path) -> "pd.DataFrame":
     import pandas as pd
 
     try:
@@ -73,12 +89,12 @@ def _members_in(path: Path) -> Any:
         raise InputError(f"{path} is not a table with a column per parameter: {str(error).splitlines()[0]}") from error
 
 
-def _draw(folder: Any, model: Any, title: str, days: float) -> None:
+def _draw(folder: "SweepFolder", model: "Model", title: str, days: float) -> None:
     from follijax.report import model_figures, style
     from follijax.sweeps.sweep import sweep
 
     sample = folder.sample(_SCATTER_MEMBERS).to_pandas()
-    varied = [name for name in sample if name in model.parameters()]
+    varied = [name for name in sample if name in folder.settings()["parameters"]]
     usable = sample.loc[sample["ok"], varied]
     if len(usable):
         curves = sweep(model, usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0), days=days, step=days / 120)

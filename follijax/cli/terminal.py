@@ -3,13 +3,32 @@
 import contextlib
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
+
+from follijax.errors import ModelWarning
 
 _SECONDS_BETWEEN_LINES = 10
 
 
 def tell(text: str) -> None:
     print("".join(c if c.isprintable() or c == "\n" else " " for c in text), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def warnings_as_lines() -> Iterator[None]:
+    """Each of a model's warnings once, without the line of code that raised it."""
+    told: set[str] = set()
+
+    def show(message: Warning | str, *_: object) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            tell(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ModelWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 @contextlib.contextmanager

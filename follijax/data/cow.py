@@ -1,19 +1,18 @@
 """What was measured in a cow, and in a herd."""
 
-import csv
 import dataclasses
-import io
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from follijax.conventions import ESTRADIOL, SIZE, in_days, series_name
+from follijax.data.csv_text import Cell, csv_text
+from follijax.display import printable
 from follijax.errors import InputError, require, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
-
-FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 class Measurement(NamedTuple):
@@ -34,37 +33,87 @@ class Measurement(NamedTuple):
         return self.value is not None and not self.below_limit
 
 
-def _plain(row: Measurement, cow: str) -> Measurement:
+class Sample(NamedTuple):
+    """One value of a named series, such as progesterone. `below_limit` is as in `Measurement`."""
+
+    day: float
+    value: float | None
+    below_limit: bool = False
+
+
+def _plain(row: Sequence[object], cow: str, lowest: float = 0.0) -> Measurement:
     """In Python's own types, whichever array library the numbers came from."""
-    day, value = float(row.day), None if row.value is None else float(row.value)
-    if not (math.isfinite(day) and (value is None or 0 <= value < math.inf)):
-        raise InputError(f"Cow {cow!r}: {row} needs a finite day, and a finite value of 0 or more.")
-    follicle = None if row.follicle is None else str(row.follicle)
-    return Measurement(day, follicle, value, bool(row.below_limit), bool(row.ovulated))
+    try:
+        given = Measurement(*row)  # type: ignore[arg-type]
+        day, value = float(in_days(given.day)), None if given.value is None else float(given.value)  # type: ignore[arg-type]
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(f"Cow {cow!r}: {row} is not a day, a follicle's name or None, and a number.") from None
+    if not (math.isfinite(day) and (value is None or (lowest <= value and math.isfinite(value)))):
+        raise InputError(
+            f"Cow {cow!r}: {given} needs a finite day, and a finite value{' of 0 or more' * (lowest == 0)}."
+        )
+    follicle = None if given.follicle is None else str(given.follicle)
+    return Measurement(day, follicle, value, bool(given.below_limit), bool(given.ovulated))
 
 
-def natural_order(name: str) -> list[Any]:
+def natural_order(name: str) -> tuple[list[tuple[int, str] | str], str]:
     """A sort key under which F2 comes before F10."""
     parts = re.split(r"([0-9]+)", name)
-    return [[(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], name]
+    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], name
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, init=False)
 class Cow:
-    """The measurements of one follicular wave in one cow."""
+    """The record of one animal: a wave, or a whole cycle.
+
+    `measurements` are rows such as (day, follicle, mm). `series` holds other hormones, as {name: [(day, value), …]},
+    and `units` their units. `group` is her treatment. Follicles in `ablated` ended by ablation, not by ovulation.
+    """
 
     name: str
     measurements: Sequence[Measurement]
-    wave: str | None = None
+    wave: str | None
+    group: str | None
+    series: Mapping[str, Sequence[Sample]] = dataclasses.field(hash=False)
+    units: Mapping[str, str] = dataclasses.field(hash=False)
+    ablated: Sequence[str]
 
-    def __post_init__(self) -> None:
-        rows = [_plain(Measurement(*row), self.name) for row in self.measurements]
-        distinct = len({row[:2] for row in rows}) == len(rows)
-        require(distinct, f"Cow {self.name!r} has two rows for one follicle, or for estradiol, at one time.")
-        names = sorted({row.follicle for row in rows if row.follicle is not None}, key=natural_order)
-        rank = {name: k for k, name in enumerate([*names, None])}
+    def __init__(
+        self,
+        name: str,
+        measurements: Iterable[Sequence[object]] = (),
+        wave: str | None = None,
+        *,
+        group: str | None = None,
+        series: Mapping[str, Iterable[Sequence[object]]] | None = None,
+        units: Mapping[str, str] | None = None,
+        ablated: Iterable[str] = (),
+    ) -> None:
+        rows, others = [_plain(row, name) for row in measurements], {}
+        for given, samples in (series or {}).items():
+            own, as_rows = series_name(given), [(day, None, *rest) for day, *rest in samples]
+            require(own != SIZE and own not in others, f"Cow {name!r} cannot have a further series called {given!r}.")
+            if own == ESTRADIOL:
+                rows += [_plain(row, name) for row in as_rows]
+                continue
+            checked = sorted((_plain(row, name, -math.inf) for row in as_rows), key=lambda row: row.day)
+            others[own] = tuple(Sample(row.day, row.value, row.below_limit) for row in checked)
+            require(
+                len({row.day for row in checked}) == len(checked), f"Cow {name!r} has two values of {own} at one time."
+            )
+        distinct = len({(row.day, row.follicle) for row in rows}) == len(rows)
+        require(distinct, f"Cow {name!r} has two rows for one follicle, or for estradiol, at one time.")
+        follicles = sorted({row.follicle for row in rows if row.follicle is not None}, key=natural_order)
+        rank = {follicle: k for k, follicle in enumerate([*follicles, None])}
         rows.sort(key=lambda row: (row.follicle is None, row.day, rank[row.follicle]))
-        object.__setattr__(self, "measurements", tuple(rows))
+        vars(self).update(
+            name=name, measurements=tuple(rows), wave=wave, group=group, series=dict(sorted(others.items()))
+        )
+        vars(self).update(
+            units={series_name(k): unit for k, unit in (units or {}).items()}, ablated=tuple(sorted(ablated))
+        )
 
     @property
     def label(self) -> str:
@@ -77,6 +126,7 @@ class Cow:
         return tuple(sorted(seen, key=natural_order))
 
     def between(self, first: float | None, last: float | None) -> "Cow":
+        """The named series stay whole: as inputs, they need the samples on either side."""
         first, last = -math.inf if first is None else first, math.inf if last is None else last
         return dataclasses.replace(self, measurements=[r for r in self.measurements if first <= r.day <= last])
 
@@ -84,7 +134,10 @@ class Cow:
         return Herd([self]).table()
 
     def __repr__(self) -> str:
-        return f"Cow({self.label!r}, follicles {', '.join(self.follicles)}, {len(self.measurements)} rows)"
+        return printable(f"Cow({self.label!r}, follicles {', '.join(self.follicles)}, {len(self.measurements)} rows)")
+
+    def _repr_html_(self) -> str:
+        return Herd([self])._repr_html_()
 
 
 class Herd(Mapping[str, Cow]):
@@ -109,7 +162,10 @@ class Herd(Mapping[str, Cow]):
         return len(self._cows)
 
     def __repr__(self) -> str:
-        return f"Herd of {len(self)}: {', '.join(list(self)[:10])}{', …' if len(self) > 10 else ''}"
+        return printable(f"Herd of {len(self)}: {', '.join(list(self)[:10])}{', …' if len(self) > 10 else ''}")
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(index=False, max_rows=12, na_rep="")
 
     def table(self) -> "pd.DataFrame":
         """The tidy table."""
@@ -118,30 +174,31 @@ class Herd(Mapping[str, Cow]):
         header, *rows = self._tidy()
         return pd.DataFrame(rows, columns=header)
 
-    def _tidy(self) -> Iterator[list[Any]]:
-        has_waves = any(cow.wave is not None for cow in self.values())
-        yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit"] + ["wave"] * has_waves
+    def _tidy(self) -> Iterator[list[Cell]]:
+        labels = [label for label in ("wave", "group") if any(getattr(cow, label) is not None for cow in self.values())]
+        units = {name: cow.units.get(name) for cow in self.values() for name in cow.series}
+        headers = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
+        yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *labels, *headers]
         for cow in self.values():
+            own = [getattr(cow, label) for label in labels]
             for row in cow.measurements:
-                value = "OV" if row.ovulated else row.value
+                value = ("ABL" if row.follicle in cow.ablated else "OV") if row.ovulated else row.value
                 values = (None, value) if row.follicle is None else (value, None)
-                yield [cow.name, row.day, row.follicle, *values, row.below_limit] + [cow.wave] * has_waves
+                yield [cow.name, row.day, row.follicle, *values, row.below_limit, *own, *[None] * len(units)]
+            for name, samples in cow.series.items():
+                for day, level, below in samples:
+                    cell = level if not below else "ND" if level is None else f"<{level!r}"
+                    yield [
+                        cow.name,
+                        day,
+                        None,
+                        None,
+                        None,
+                        False,
+                        *own,
+                        *(cell if other == name else None for other in units),
+                    ]
 
 
 def tidy_csv(herd: Herd) -> str:
     return csv_text(herd._tidy())
-
-
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """CSV at full precision, in which no text can become a spreadsheet formula."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, bool):
-            return str(value).lower()
-        if isinstance(value, float):
-            return repr(float(value)).removesuffix(".0")
-        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS) else value
-
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([cell(value) for value in row] for row in rows)
-    return text.getvalue()

@@ -5,12 +5,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from follijax.conventions import SIZE
 from follijax.data.cow import Cow
-from follijax.fitting.bounds import ASSUMED_MATURITY
+from follijax.data.scans import scans
+from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
+from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
-from follijax.fitting.scans import scans
-from follijax.fitting.search import SearchResult
+from follijax.fitting.search.multistart import SearchResult
 from follijax.fitting.space import Vectors
+from follijax.fitting.uncertainty.determination import indistinguishable
 
 _SAME_OPTIMUM = 2e-3  # of the loss
 _CLEAR_GAP_MM = 0.5
@@ -48,10 +51,10 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
         if stuck := np.flatnonzero(space.free & np.isclose(ratios, bound, rtol=1e-4, atol=1e-12)).tolist():
             names = listed(problem.layout.names[k] for k in stuck)
             yield f"At the {side} bound: {names}. The bound sets such a value, and the data do not."
-    if (
-        space.free.any()
-        and np.sum(ends.loss <= ends.loss[0] * (1 + _SAME_OPTIMUM) + 1e-3 * _scale(problem, found)) == 1
-    ):
+    # Where the best loss is next to nothing, others count as equal if they are small beside the data.
+    negligible = indistinguishable(problem, found)
+    same = ends.loss[0] * (1 + _SAME_OPTIMUM) + 30 * negligible * (ends.loss[0] < negligible)
+    if space.free.any() and np.sum(ends.loss <= same) == 1:
         yield (
             f"Only one start of {len(ends.loss)} reached the best {stage.name} fit, "
             "so a better one may exist. Try more --starts."
@@ -64,16 +67,16 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
         yield "One series has no more points than the joint fit has parameters, and may be followed too closely."
 
 
-def _scale(problem: Problem, found: SearchResult) -> float:
-    """Where the best loss is next to nothing, others count as equal if they are small beside the data."""
-    return float(np.std(problem.grid.value[problem.grid.measured])) if found.best.loss < 1e-4 else 0.0
-
-
-def about_data(problem: Problem, dominant: int | None) -> Iterator[str]:
+def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> Iterator[str]:
     cow = problem.cow
-    if crossing := [f"{a} with {b}" for a, b in _crossing_pairs(cow)]:
+    if SIZE not in predicted:
+        return
+    measured_pairs = _crossing(_sizes_by_scan(cow), _CLEAR_GAP_MM)
+    # Judged on the fitted curves, since a user's model may well let sizes cross.
+    missed = measured_pairs - _crossing(np.where(predicted[SIZE] > 0, predicted[SIZE], np.nan), 0)
+    if crossing := [f"{cow.follicles[i]} with {cow.follicles[j]}" for i, j in sorted(missed)]:
         yield (
-            f"Measured sizes cross ({listed(crossing, most=4)}), and the model's cannot. "
+            f"Measured sizes cross ({listed(crossing, most=4)}), and the fitted ones do not. "
             "Check that no follicles were mixed up."
         )
     if dominant is not None and cow.follicles:
@@ -81,24 +84,27 @@ def about_data(problem: Problem, dominant: int | None) -> Iterator[str]:
         if not fewest <= dominant <= most:
             seen = f"at most {most}" if dominant > most else f"at least {fewest}"
             yield f"The fit predicts {dominant} dominant follicle(s), but the scans show {seen}."
-    used = {(row.day, row.follicle) for row in problem.rows}
+    used = {(row.day, row.follicle) for row in problem.objective.rows}
     if unused := sum(row.below_limit and (row.day, row.follicle) not in used for row in cow.measurements):
         yield (
             f"{unused} value(s) marked as not seen were left out, as they have no limit or their follicle was "
             "never measured. Give --detection-limit, or write the limit in the cell, as in <5."
         )
-    if any(row.ovulated for scan in scans(cow)[:-1] for row in scan.values()):
+    ended = {name for scan in scans(cow)[:-1] for name, row in scan.items() if row.ovulated}
+    if ended and "removal_day" not in problem.layout.span:
         yield "A follicle ovulated before the last scan, but in the model it goes on competing. End the wave with --to."
 
 
-def _crossing_pairs(cow: Cow) -> Iterator[tuple[str, str]]:
+def _sizes_by_scan(cow: Cow) -> np.ndarray:
     follicles = cow.follicles
     table = [[scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles] for scan in scans(cow)]
-    sizes = np.array(table, float).reshape(len(table), len(follicles))
-    ahead = (sizes[:, :, None] - sizes[:, None, :] > _CLEAR_GAP_MM).any(axis=0)
-    for i, j in itertools.combinations(range(len(follicles)), 2):
-        if ahead[i, j] and ahead[j, i]:
-            yield follicles[i], follicles[j]
+    return np.array(table, float).reshape(len(table), len(follicles))
+
+
+def _crossing(sizes: np.ndarray, gap: float) -> set[tuple[int, int]]:
+    """The pairs of follicles of which each is ahead of the other at some time."""
+    ahead = (sizes[:, :, None] - sizes[:, None, :] > gap).any(axis=0)
+    return {(i, j) for i, j in itertools.combinations(range(sizes.shape[1]), 2) if ahead[i, j] and ahead[j, i]}
 
 
 def _dominant_in_data(cow: Cow) -> tuple[int, int]:
@@ -121,20 +127,24 @@ def _dominant_in_data(cow: Cow) -> tuple[int, int]:
 
 def assumptions(problem: Problem, values: Vectors, has_intervals: bool) -> Iterator[str]:
     layout, space, fixed = problem.layout, problem.space, problem.settings.fix
-    if (space.relative & ~space.free).any():
+    if is_assumed(space).any():
         yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
     kept = [
         f"{name} = {values[k]:g}"
         for k, (name, slot) in enumerate(layout.slots.items())
-        if problem.real[k] and not (space.free[k] or space.relative[k] or {name, slot.field} & set(fixed))
+        if problem.real[k]
+        and layout.spec(k).no_event is None
+        and not (space.free[k] or space.relative[k] or {name, slot.field} & set(fixed))
     ]
     if kept:
         yield f"Not fitted, and left at the model's value: {listed(kept)}."
+    if len(problem.stages) == 1 and problem.stages[0].name == "joint" and not problem.settings.joint:
+        yield "All series were fitted at once, since the hormones' parameters also move the sizes."
     if len(problem.stages) > 1 and problem.settings.intervals != "bootstrap":
         kind = "intervals" if has_intervals else "errors"
         yield (
             f"The {kind} of the estradiol parameters take the size fit as given, and can be far too narrow. "
             "--joint and --intervals bootstrap carry its uncertainty."
         )
-    if unseen := int(problem.grid.unseen.sum()):
+    if unseen := sum(row.below_limit for row in problem.objective.rows):
         yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."

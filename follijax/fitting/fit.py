@@ -4,49 +4,53 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from importlib import metadata
-from typing import Any
 
 import numpy as np
 
+from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow
-from follijax.errors import require
+from follijax.errors import ComputationError, require
 from follijax.fitting import cautions
-from follijax.fitting.bootstrap import bootstrap
-from follijax.fitting.determination import Determination, determine, tolerable_error
+from follijax.fitting.estimates import Interval, Profile, Score
+from follijax.fitting.observations import Readings
 from follijax.fitting.problem import Problem, pose
-from follijax.fitting.profiles import profile
-from follijax.fitting.result import FitResult, Interval, Profile, Score
-from follijax.fitting.scans import COLUMNS
-from follijax.fitting.search import SearchResult, search
-from follijax.fitting.settings import Settings, default_steps
+from follijax.fitting.result import FitResult
+from follijax.fitting.search.lane import Optimiser
+from follijax.fitting.search.multistart import SearchResult, search
+from follijax.fitting.settings import settings_of
 from follijax.fitting.space import Vectors
-from follijax.models.base import with_fields
+from follijax.fitting.uncertainty.bootstrap import bootstrap
+from follijax.fitting.uncertainty.determination import determine, indistinguishable, tolerable_error
+from follijax.fitting.uncertainty.profiles import profile
+from follijax.models.arrays import Numbers
+from follijax.models.base import Model, with_fields
 from follijax.models.follicles import FollicleModel
-from follijax.models.parameters import as_float_array
-from follijax.solvers import hierarchy
+from follijax.solvers.identity import is_built_in_model
+from follijax.solvers.odes import hierarchy, undeclared
+from follijax.solvers.odes.wiring import wiring_of
 from follijax.version import __version__
 
 
 def fit(
     cow: Cow,
     *,
-    model: FollicleModel | None = None,
-    fix: Mapping[str, float | Sequence[float]] | None = None,
+    model: Model | None = None,
+    fix: Mapping[str, Numbers] | None = None,
     free: Sequence[str] = (),
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
     starts: int = 32,
     seed: int = 0,
     from_day: float | None = None,
     to_day: float | None = None,
     detection_limit: float | None = None,
     joint: bool = False,
-    optimiser: Any = None,
+    optimiser: Optimiser = None,
     steps: int | None = None,
     gauss_newton: bool = True,
     intervals: str | None = None,
     resamples: int = 1000,
 ) -> FitResult:
-    """Fit the size parameters to the diameters, then the rest to estradiol; with `joint`, all at once.
+    """Fit the size parameters to the diameters, then the rest to the hormones; with `joint`, all at once.
 
     `model` is `CompetingFollicles` by default. One that is given is also the first start.
     `fix`, `free` and `bounds` take names such as "xi", "s0_1", or "s0" for every follicle.
@@ -54,80 +58,84 @@ def fit(
     Each start takes `steps` of the optax `optimiser` (Adam), then Gauss–Newton steps. `steps` is 10 by
     default, or 2,000 without `gauss_newton`. `intervals` is "profile" or "bootstrap", with `resamples` refits.
     """
-    require(isinstance(cow, Cow), "fit takes one cow, such as fj.read(path)[name]. For a herd, use fit_herd.")
-    require(model is None or isinstance(model, FollicleModel), "Only a follicle model can be fitted.")
-    settings = Settings(
-        fix={name: np.asarray(value, float).tolist() for name, value in (fix or {}).items()},
-        free=[free] if isinstance(free, str) else list(free),
-        bounds={name: np.asarray(pair, float).ravel().tolist() for name, pair in (bounds or {}).items()},
-        starts=int(starts),
-        seed=int(seed),
-        from_day=None if from_day is None else float(from_day),
-        to_day=None if to_day is None else float(to_day),
-        detection_limit=None if detection_limit is None else float(detection_limit),
-        joint=bool(joint),
-        gauss_newton=bool(gauss_newton),
-        steps=default_steps(gauss_newton) if steps is None else int(steps),
-        intervals=intervals,
-        resamples=int(resamples),
-        own_optimiser=optimiser is not None,
+    require(
+        optimiser is None or (hasattr(optimiser, "init") and hasattr(optimiser, "update")),
+        f"optimiser takes an optax optimiser with its settings, such as optax.adam(0.05), not {optimiser!r:.60}.",
     )
-    return fit_problem(pose(cow, model, settings), optimiser)
+    settings = settings_of(
+        optimiser is not None,
+        fix=fix,
+        free=free,
+        bounds=bounds,
+        starts=starts,
+        seed=seed,
+        from_day=from_day,
+        to_day=to_day,
+        detection_limit=detection_limit,
+        joint=joint,
+        steps=steps,
+        gauss_newton=gauss_newton,
+        intervals=intervals,
+        resamples=resamples,
+    )
+    result = fit_problem(pose(cow, model, settings), optimiser)
+    undeclared.warn_of(_about_equations(result.model, result.last_day - result.start_day))
+    return result
 
 
-def fit_problem(problem: Problem, optimiser: Any = None) -> FitResult:
+def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
     settings, values = problem.settings, problem.typical
-    searches, checks = [], []
+    searches: list[SearchResult] = []
     profiles: dict[str, tuple[Interval, Profile]] = {}
     # Separate streams, so that asking for intervals does not change the starts.
     starts_rng, intervals_rng = np.random.default_rng(settings.seed).spawn(2)
     for stage in problem.stages:
         found = search(problem, stage, values, starts_rng, optimiser)
         # The Jacobian alone can make hidden maturities look determined, so they are always profiled.
-        hidden = found.space.free[problem.layout.span["s0"]].any()
+        hidden = found.space.free[problem.layout.indices(["s0"])].any()
         if found.space.free.any() and (settings.intervals == "profile" or hidden):
             found, more = profile(problem, found, determine(problem, found), intervals_rng)
             profiles |= more
         values = found.best.values
         searches.append(found)
-        checks.append(determine(problem, found))
-    return _result(problem, searches, checks, profiles, intervals_rng)
+    return _result(problem, searches, profiles, intervals_rng)
 
 
 def _result(
     problem: Problem,
     searches: list[SearchResult],
-    checks: list[Determination],
     profiles: dict[str, tuple[Interval, Profile]],
     rng: np.random.Generator,
 ) -> FitResult:
-    best, settings = searches[-1].best, problem.settings
+    values, settings, objective = searches[-1].best.values, problem.settings, problem.objective
+    checks = [determine(problem, found) for found in searches]
     profiled = {name: interval for name, (interval, _) in profiles.items()}
     intervals, resampled = bootstrap(problem, searches, rng) if settings.intervals == "bootstrap" else (profiled, None)
     errors = {name: error for check in checks for name, error in check.standard_errors.items()}
-    wide = {*_wide(problem, best.values, profiled), *_wide(problem, best.values, intervals)}
+    wide = {*_wide(problem, values, profiled), *_wide(problem, values, intervals)}
     wide |= {name for check in checks for name in check.poorly_determined if name not in profiled}
     poor = [name for name in errors if name in wide]
     trade_offs = [pair for check in checks for pair in check.trade_offs]
-    # On NumPy arrays, so that nothing is compiled for it.
-    count = problem.layout.model_at(best.values, len(problem.follicles)).dominant_follicles()
-    dominant = None if count is None else int(count)
-    fields = problem.layout.fields_of(best.values, len(problem.follicles))
-    model = with_fields(problem.layout.model, {field: as_float_array(value) for field, value in fields.items()})
+    model, dominant = problem.model_at(values), _dominant_follicles(problem, values)
+    predicted = {name: own for found in searches for name, own in found.best.predicted.items()}
+    scores = {name: _score(predicted[name], problem.grid.series[name]) for name in objective.series}
+    if not is_built_in_model(model):
+        scores = _confirmed(problem, model, scores, max(indistinguishable(problem, found) for found in searches))
     warnings = [
+        *_about_equations(model, problem.grid.days[-1]),
         *cautions.about_determination(poor, trade_offs, bool(settings.intervals)),
         *(text for found in searches for text in cautions.about_search(problem, found)),
-        *cautions.about_data(problem, dominant),
+        *cautions.about_data(problem, predicted, dominant),
     ]
-    if problem.has_own_model and not hierarchy.closes(model):
+    if not wiring_of(model).closes:
         warnings.append(hierarchy.describe_closure(hierarchy.CLOSURE_ORDER))
     return FitResult(
         cow=problem.cow,
         model=model,
-        follicles=problem.follicles,
-        start_day=float(problem.start_day),
-        size=_score(problem, best.predicted, "size"),
-        estradiol=_score(problem, best.predicted, "estradiol"),
+        follicles=objective.follicles,
+        start_day=float(objective.start_day),
+        size=scores.get(SIZE),
+        estradiol=scores.get(ESTRADIOL),
         aicc=_aicc(problem, searches),
         dominant_follicles=dominant,
         standard_errors=errors,
@@ -138,10 +146,22 @@ def _result(
         bootstrap=resampled,
         start_losses={s.stage.name: s.ends.loss[np.isfinite(s.ends.loss)].tolist() for s in searches},
         warnings=tuple(warnings),
-        assumptions=tuple(cautions.assumptions(problem, best.values, bool(settings.intervals))),
+        assumptions=tuple(cautions.assumptions(problem, values, bool(settings.intervals))),
         settings=settings,
         versions=dict(versions()),
+        scores=scores,
     )
+
+
+def _about_equations(model: Model, last_day: float) -> list[str]:
+    return [*undeclared.about_time(model, last_day), *undeclared.about_derivatives(model)]
+
+
+def _dominant_follicles(problem: Problem, values: Vectors) -> int | None:
+    # On NumPy arrays, so that nothing is compiled for it.
+    model = with_fields(problem.objective.model, problem.layout.fields_of(values, len(problem.objective.follicles)))
+    count = model.dominant_follicles() if isinstance(model, FollicleModel) else None
+    return None if count is None else int(count)
 
 
 def _wide(problem: Problem, values: Vectors, intervals: dict[str, Interval]) -> list[str]:
@@ -153,14 +173,21 @@ def _wide(problem: Problem, values: Vectors, intervals: dict[str, Interval]) -> 
     ]
 
 
-def _score(problem: Problem, predicted: np.ndarray, series: str) -> Score | None:
-    columns, grid = COLUMNS[series], problem.grid
-    model, data = (array[:, columns][grid.measured[:, columns]] for array in (predicted, grid.value))
-    if not len(data):
-        return None
-    varies = np.ptp(model) > 0 and np.ptp(data) > 0
-    r = float(np.corrcoef(model, data)[0, 1]) if varies else None
-    return Score(float(np.sqrt(np.mean((model - data) ** 2))), r, len(data))
+def _score(predicted: np.ndarray, readings: Readings) -> Score:
+    return Score.of(predicted[readings.measured], readings.value[readings.measured])
+
+
+def _confirmed(problem: Problem, model: Model, searched: dict[str, Score], slack: float) -> dict[str, Score]:
+    """The scores of the returned model, solved alone. The search's are of a padded block, which a user's code may feel."""
+    scores = problem.objective.scores(model)
+    for name, score in scores.items():
+        if not abs(score.rmsd - searched[name].rmsd) <= 1e-2 * score.rmsd + slack:
+            raise ComputationError(
+                f"Solved alone, the fitted {type(model).__name__} has a {name} RMSD of {score.rmsd:.4g}, but the search "
+                f"saw {searched[name].rmsd:.4g}. If it sets ignores_empty_follicles, take that away. "
+                "Else declare the days of its brief changes in jump_days."
+            )
+    return scores
 
 
 def _aicc(problem: Problem, searches: list[SearchResult]) -> float | None:

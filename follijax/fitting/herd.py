@@ -1,27 +1,36 @@
 """Fitting many cows at once."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Unpack
 
 from follijax.data.cow import Cow
 from follijax.errors import ComputationError, InputError
 from follijax.fitting.fit import fit
 from follijax.fitting.result import FitResult
-from follijax.solvers.devices import in_parallel
+from follijax.fitting.search.lane import Optimiser
+from follijax.fitting.settings import SearchOptions
+from follijax.models.base import Model
+from follijax.runtime.devices import in_parallel
 
-Fitted = tuple[str, FitResult | InputError | ComputationError]
+Attempt = tuple[str, FitResult | InputError | ComputationError]
 
 
-def fit_herd(herd: Mapping[str, Cow], **options: Any) -> Iterator[Fitted]:
+def fit_herd(
+    herd: Mapping[str, Cow],
+    *,
+    model: Model | None = None,
+    optimiser: Optimiser = None,
+    **options: Unpack[SearchOptions],
+) -> Iterator[Attempt]:
     """Yield each cow's name with its result, or with the error that stopped it. `options` are those of `fit`.
 
     Every core takes cows in turn. Each result is what `fit` gives for that cow alone.
     """
-    return for_each_cow(herd, lambda label: fit(herd[label], **options))
+    return for_each_cow(herd, lambda label: fit(herd[label], model=model, optimiser=optimiser, **options))
 
 
-def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], FitResult]) -> Iterator[Fitted]:
-    def attempt(label: str) -> Fitted:
+def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], FitResult]) -> Iterator[Attempt]:
+    def attempt(label: str) -> Attempt:
         try:
             return label, work(label)
         except (InputError, ComputationError) as error:

@@ -1,22 +1,25 @@
-"""Posing a fit: which rows count, which parameters are free, and in which stages."""
+"""An objective as the search takes it: padded to a common shape, and cut into stages."""
 
 import dataclasses
-import re
 from typing import NamedTuple
 
 import numpy as np
 
-from follijax.data.cow import Cow, Measurement
+from follijax.conventions import SIZE
+from follijax.data.cow import Cow
 from follijax.errors import InputError, require
-from follijax.fitting.bounds import indices_of, space_of
-from follijax.fitting.scans import Grid, grid_of, usable_rows
+from follijax.fitting.bounds import indices_of
+from follijax.fitting.objective import Objective
+from follijax.fitting.observations import Grid, padded
 from follijax.fitting.settings import Settings
 from follijax.fitting.space import Flags, Layout, Space, Vectors
-from follijax.models.follicles import FollicleModel, initial_estradiol, resized
-from follijax.models.presets import preset
-from follijax.solvers.hierarchy import size_inputs
+from follijax.models.base import Model, follicle_count, inputs, with_fields
+from follijax.models.follicles import resized
+from follijax.models.inputs import with_samples
+from follijax.solvers.odes.wiring import wiring_of
 
-_PADDED_FOLLICLES = (4, 8, 16)
+_FEWEST_DAYS = 32
+_PADDED_SAMPLES = 16
 
 
 class Stage(NamedTuple):
@@ -27,24 +30,26 @@ class Stage(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.series[0] if len(self.series) == 1 else "joint"
+        return self.series[0] if len(self.series) == 1 else "joint" if SIZE in self.series else "hormone"
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """`space` and `grid` include empty follicles after the real ones; `real` marks the others' parameters."""
 
-    cow: Cow
+    objective: Objective
     settings: Settings
-    follicles: tuple[str, ...]
-    start_day: float
-    rows: list[Measurement]
     grid: Grid
     space: Space
     typical: Vectors
     real: Flags
     stages: tuple[Stage, ...]
-    has_own_model: bool
+    has_own_start: bool
+    """Whether the typical values are the user's, and so worth starting from."""
+
+    @property
+    def cow(self) -> Cow:
+        return self.objective.cow
 
     @property
     def layout(self) -> Layout:
@@ -62,71 +67,81 @@ class Problem:
     def degrees_of_freedom(self, stage: Stage) -> int:
         return self.points(stage) - int(self.moving(stage).sum())
 
+    def model_at(self, values: Vectors) -> Model:
+        """Without the padding."""
+        fitted = self.layout.model_at(values, len(self.objective.follicles))
+        return with_fields(fitted, inputs(self.objective.model))
 
-def pose(whole: Cow, model: FollicleModel | None, settings: Settings) -> Problem:
-    cow = whole.between(settings.from_day, settings.to_day)
-    rows = usable_rows(cow, settings.detection_limit)
-    series = [
-        name
-        for name, is_blood in (("size", False), ("estradiol", True))
-        if any(row.is_measured and (row.follicle is None) == is_blood for row in rows)
-    ]
-    require(series, f"Cow {cow.label!r} has no measurements{'' if cow == whole else ' between --from and --to'}.")
-    template = model or preset("cow419-wave1")
-    if initial_estradiol(template) is None:
-        require("size" in series, f"{type(template).__name__} has no estradiol, and the cow has no diameters.")
-        series, rows = ["size"], [row for row in rows if row.follicle is not None]
-    follicles = cow.follicles or tuple(str(k + 1) for k in range(_follicles_without_scans(model, settings)))
-    start_day = min(row.day for row in cow.measurements) if settings.from_day is None else settings.from_day
-    require(max(row.day for row in rows) > start_day, f"All of cow {cow.label!r}'s measurements are from one day.")
 
-    columns = _padded(len(follicles)) if template.ignores_empty_follicles else len(follicles)
-    layout = Layout(resized(template, columns))
-    real = np.array([(slot.follicle or 0) < len(follicles) for slot in layout.slots.values()])
+def pose(cow: Cow, model: Model | None, settings: Settings) -> Problem:
+    objective = Objective(cow, model, tolerance=1e-10, **settings.of_objective())
+    require(
+        not objective.free_arrays, f"fit cannot search {', '.join(objective.free_arrays)}. Use fj.Objective with optax."
+    )
+    require(objective.model.parameters(), f"{type(model).__name__} has no parameters to fit.")
+    layout, follicles = Layout(_padded_model(objective.model)), len(objective.follicles)
+    real = np.array([slot.follicle is None or slot.follicle < follicles for slot in layout.slots.values()])
     typical = np.array(list(layout.model.parameters().values()))
     typical[~real & np.isin(np.arange(len(real)), layout.indices({"x0", "s0"}))] = 0
-    if model is None and "size" not in series:
+    if model is None and SIZE not in objective.series:
         _require_fixed_sizes(layout, real, settings)
-    space = space_of(layout, typical, real, series, settings)
-    grid = grid_of(rows, follicles, columns, start_day)
-    stages = _stages(space, series, settings.joint)
-    problem = Problem(cow, settings, follicles, start_day, rows, grid, space, typical, real, stages, bool(model))
+    space = objective.space_in(layout, typical, real)
+    days = max(_FEWEST_DAYS, 1 << (len(objective.grid.days) - 1).bit_length())
+    grid = padded(objective.grid, days, follicle_count(layout.model))
+    stages = _stages(objective, space, settings.joint)
+    problem = Problem(objective, settings, grid, space, typical, real, stages, model is not None)
     for stage in stages:
         points, free = problem.points(stage), int(problem.moving(stage).sum())
         require(
-            points >= free,
+            problem.degrees_of_freedom(stage) >= 0,
             f"Cow {cow.label!r} has fewer points than parameters: {points} for the {free} of the {stage.name} "
             "fit. Add measurements, or fix parameters with --fix NAME=VALUE.",
         )
     return problem
 
 
-def _padded(follicles: int) -> int:
-    return next((size for size in _PADDED_FOLLICLES if size >= follicles), -(-follicles // 8) * 8)
-
-
-def _follicles_without_scans(model: FollicleModel | None, settings: Settings) -> int:
-    numbered = [int(match[1]) for name in settings.fix if (match := re.fullmatch(r"x0_(\d{1,3})", name))]
-    return max(*numbered, np.size(settings.fix.get("x0", 1)), len(model.x0) if model else 1)
+def _padded_model(model: Model) -> Model:
+    """To one of a few numbers of follicles and of samples, so that cows share compiled programs."""
+    longer = {}
+    for name, given in inputs(model).items():
+        if given.series and given.days is not None:
+            more = (0, -len(given.days) % _PADDED_SAMPLES)
+            longer[name] = with_samples(
+                given, *(np.pad(np.asarray(own), more, mode="edge") for own in (given.days, given.values))
+            )
+    count = follicle_count(model)
+    if vars(type(model)).get("ignores_empty_follicles"):
+        model = resized(model, count + -count % (4 if count <= 12 else 8))
+    return with_fields(model, longer)
 
 
 def _require_fixed_sizes(layout: Layout, real: Flags, settings: Settings) -> None:
     given = {k for name in (*settings.fix, *settings.free) for k in indices_of(name, layout, real)}
-    missing = [
-        layout.names[k] for k in np.flatnonzero(real).tolist() if layout.spec(k).fit == "size" and k not in given
-    ]
+    missing = [layout.names[k] for k in np.flatnonzero(real).tolist() if layout.spec(k).fit == SIZE and k not in given]
     require(not missing, f"Without diameters, the size parameters must be fixed. Fix {', '.join(missing)}.")
 
 
-def _stages(space: Space, series: list[str], joint: bool) -> tuple[Stage, ...]:
-    layout = space.layout
-    owner = {field: spec.fit for field, spec in layout.specs.items() if spec.fit in series}
-    for field in [f for f, span in layout.span.items() if space.free[span].any() and f not in owner]:
-        inputs = size_inputs(layout.model)
-        owner[field] = "size" if "size" in series and (inputs is None or field in inputs) else "estradiol"
-        if owner[field] not in series:
+def _stages(objective: Objective, space: Space, joint: bool) -> tuple[Stage, ...]:
+    """Sizes first and then the hormones, as long as the hormones' parameters cannot move the sizes."""
+    layout, series, wiring = space.layout, objective.series, wiring_of(objective.model)
+    blood = tuple(name for name in series if name != SIZE)
+    move_sizes, move_blood = wiring.sources_of(set(series) - set(blood)), wiring.sources_of(blood)
+    free = [field for field, span in layout.span.items() if space.free[span].any()]
+    for field in free:
+        if layout.specs[field].fit is None and field not in move_sizes | move_blood and not blood:
             raise InputError(f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol.")
-    if joint and len(series) > 1:
-        return (Stage(tuple(series), tuple(owner)),)
+    # Fixed fields stay in their stage, so that fixing one does not need another program.
+    fields = [field for field, spec in layout.specs.items() if spec.fit in series or field in free]
+    for_blood = [
+        field
+        for field in fields
+        if layout.specs[field].fit in blood
+        or (blood and field not in move_sizes and (field in move_blood or not layout.specs[field].fit))
+    ]
+    if joint or not blood or blood == series or move_sizes & set(for_blood) & set(free):
+        split = {series: fields}
+    else:
+        split = {(SIZE,): [field for field in fields if field not in for_blood], blood: for_blood}
     # A stage with nothing to move still scores its series, through a field that it leaves as it is.
-    return tuple(Stage((name,), tuple(f for f in owner if owner[f] == name) or ("x0",)) for name in series)
+    spare = [field for field in layout.specs if field not in free][:1] or list(layout.specs)[:1]
+    return tuple(Stage(own, tuple(moving or spare)) for own, moving in split.items())

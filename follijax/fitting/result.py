@@ -1,90 +1,53 @@
-"""The result of a fit."""
+"""The result of a fit, as users meet it."""
 
-import dataclasses
-from typing import NamedTuple
+import html
+from typing import TYPE_CHECKING
 
-from follijax.data.cow import Cow
-from follijax.fitting.settings import Settings
-from follijax.models.follicles import FollicleModel
+from follijax.display import printable
+from follijax.fitting import wording
+from follijax.fitting.fitted import Fitted
+from follijax.models.base import slots, specs
 
-
-class Score(NamedTuple):
-    """Over the n measured points. `r` is Pearson's, and None where it is undefined."""
-
-    rmsd: float
-    r: float | None
-    n: int
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-class Interval(NamedTuple):
-    """A 95% interval. An end is None where it is open: the data do not limit the value on that side."""
+class FitResult(Fitted):
+    """Day 0 of `model` is `start_day` of the cow. Follicle K of the model is `follicles[K - 1]`.
 
-    lower: float | None
-    upper: float | None
-
-
-class Profile(NamedTuple):
-    """The lowest loss found at each value of one parameter, and the loss at which the interval ends."""
-
-    values: list[float]
-    loss: list[float]
-    limit: float
-
-
-class Band(NamedTuple):
-    """Pointwise 95% limits, by day and then by follicle."""
-
-    lower: list
-    upper: list
-
-
-class Bootstrap(NamedTuple):
-    """`events` are `deviation_day`, `e2_peak_day` and `e2_peak`; None if not within the observed days.
-
-    `dominant_probabilities[k]` is the share of refits with k dominant follicles.
+    Print it for a table with warnings. docs/formats.md lists its fields.
     """
 
-    refits: int
-    failed: int
-    days: list[float]
-    bands: dict[str, Band]
-    events: dict[str, float | None]
-    event_intervals: dict[str, Interval]
-    dominant_probabilities: list[float]
+    def table(self) -> "pd.DataFrame":
+        """A row per parameter. The ends of an interval are infinite where it is open, and NaN where there is none."""
+        import pandas as pd
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class FitResult:
-    """Day 0 of `model` is `start_day` of the cow. Follicle K of the model is `follicles[K - 1]`."""
-
-    cow: Cow
-    model: FollicleModel
-    follicles: tuple[str, ...]
-    start_day: float
-    size: Score | None
-    estradiol: Score | None
-    aicc: float | None
-    dominant_follicles: int | None
-    standard_errors: dict[str, float]
-    """Of every free parameter, from the Jacobian. They mislead for those that are `poorly_determined`."""
-    poorly_determined: tuple[str, ...]
-    trade_offs: tuple[tuple[str, str, float], ...]
-    """Pairs of parameters, with their correlation."""
-    intervals: dict[str, Interval]
-    profiles: dict[str, Profile]
-    bootstrap: Bootstrap | None
-    start_losses: dict[str, list[float]]
-    """For each stage, the sorted losses of the starts that did not fail."""
-    warnings: tuple[str, ...]
-    assumptions: tuple[str, ...]
-    settings: Settings
-    versions: dict[str, str]
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        return self.model.parameters()
+        rows, values, declared = [], self.parameters, specs(self.model)
+        for name, (field, follicle) in slots(self.model).items():
+            lower, upper = self.intervals.get(name, (float("nan"),) * 2)
+            rows.append(
+                {
+                    "parameter": name,
+                    "follicle": None if follicle is None else self.follicles[follicle],
+                    "value": values[name],
+                    "standard_error": self.standard_errors.get(name, float("nan")),
+                    "lower": -float("inf") if lower is None else lower,
+                    "upper": float("inf") if upper is None else upper,
+                    "units": declared[field].units,
+                    "status": wording.status(self, name, field),
+                    "meaning": declared[field].meaning,
+                }
+            )
+        return pd.DataFrame(rows).set_index("parameter")
 
     def __repr__(self) -> str:
-        from follijax.fitting.wording import describe
+        return printable(wording.describe(self))
 
-        return describe(self)
+    def _repr_html_(self) -> str:
+        def each(tag: str, texts: "list[str] | wording.ParameterRow") -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        header, *rows = wording.parameter_table(self)
+        table = "".join(f"<tr>{cells}</tr>" for cells in (each("th", header), *(each("td", row) for row in rows)))
+        lines = [*wording.findings(self), *wording.remarks(self)]
+        return f"{each('p', wording.opening(self))}<table>{table}</table><ul>{each('li', lines)}</ul>"

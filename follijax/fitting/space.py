@@ -8,19 +8,20 @@ coordinates, so the optimiser can sit exactly on one.
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from follijax.models.base import slots, specs, with_fields
-from follijax.models.follicles import FollicleModel
+from follijax.models.arrays import as_float_array
+from follijax.models.base import Model, slots, specs, with_fields
 from follijax.models.parameters import Spec
 
 Vectors = Float[np.ndarray, "*lane parameter"]
 Flags = Bool[np.ndarray, "*lane parameter"]
+Either = TypeVar("Either", np.ndarray, Array)
 MARGIN = 1e-6
 """How far inside an open bound the search stays, relative to the bound or to the range."""
 WIDEST = 1e6
@@ -30,7 +31,7 @@ _REACH = 1e4
 class Layout:
     """Where each field of a model lies in the vector. `fields` is in an order in which scales can be found."""
 
-    def __init__(self, model: FollicleModel) -> None:
+    def __init__(self, model: Model) -> None:
         self.model, self.specs, self.slots = model, specs(model), slots(model)
         self.names = list(self.slots)
         owners = [slot.field for slot in self.slots.values()]
@@ -47,16 +48,16 @@ class Layout:
     def spec(self, index: int) -> Spec:
         return self.specs[self.slots[self.names[index]].field]
 
-    def indices(self, fields: Any) -> np.ndarray:
+    def indices(self, fields: Collection[str]) -> np.ndarray:
         return np.array([k for k, slot in enumerate(self.slots.values()) if slot.field in fields], int)
 
-    def split(self, vectors: Any) -> dict[str, Any]:
+    def split(self, vectors: Either) -> dict[str, Either]:
         """Each field as a slice of the last axis, which has length 1 for shared parameters."""
         return {field: vectors[..., span] for field, span in self.span.items()}
 
-    def scale(self, field: str, values: Mapping[str, Any]) -> Any:
+    def scale(self, field: str, values: Mapping[str, Either]) -> Either | float:
         spec = self.specs[field]
-        return spec.search.scale(values) if spec.search.scale else values[spec.below] if spec.below else 1.0
+        return spec.search.scale(values) if spec.search.scale else values[spec.below] if spec.below else 1.0  # type: ignore[arg-type, return-value]
 
     def scales(self, values: Vectors) -> Vectors:
         parts = self.split(values)
@@ -69,27 +70,44 @@ class Layout:
     def plain(self, coordinates: Vectors) -> Vectors:
         return np.where(self.log, np.exp(np.where(self.log, coordinates, 0)), coordinates)
 
-    def fields_of(self, values: Any, follicles: int | None = None) -> dict[str, Any]:
+    def fields_of(self, values: Either, follicles: int | None = None) -> dict[str, Either]:
         """The model's fields, without the follicles beyond `follicles`."""
         parts = self.split(values).items()
         return {f: part[..., :follicles] if self.specs[f].per_follicle else part[..., 0] for f, part in parts}
 
-    def model_at(self, values: Any, follicles: int | None = None) -> FollicleModel:
-        return with_fields(self.model, self.fields_of(values, follicles))
+    def model_at(self, values: Vectors, follicles: int | None = None) -> Model:
+        return with_fields(self.model, {f: as_float_array(v) for f, v in self.fields_of(values, follicles).items()})
+
+    def following(self, fields: Collection[str]) -> list[str]:
+        """These fields, and those that move with them since their coordinates are relative to them."""
+        moving = list(fields)
+        for field in self.fields:
+            reads = _Reads()
+            self.scale(field, reads)
+            if field not in moving and reads.keys() & set(moving):
+                moving.append(field)
+        return moving
+
+
+class _Reads(dict[str, np.ndarray]):
+    """Keeps the names that were looked up in it."""
+
+    def __missing__(self, field: str) -> np.ndarray:
+        return self.setdefault(field, np.ones(1))
 
 
 class Limits(NamedTuple):
     """A `Space` as the compiled descent takes it. `exact` is NaN except for parameters with one value."""
 
-    lower: Any
-    upper: Any
-    relative: Any
-    exact: Any
+    lower: Float[Array, "*lane parameter"]
+    upper: Float[Array, "*lane parameter"]
+    relative: Bool[Array, "*lane parameter"]
+    exact: Float[Array, "*lane parameter"]
 
 
 def decode(layout: Layout, u: Float[Array, "lane parameter"], limits: Limits) -> Float[Array, "lane parameter"]:
     """Values from coordinates; the inverse of `Space.encode`."""
-    values: dict[str, Any] = {}
+    values: dict[str, Array] = {}
     for field in layout.fields:
         span, below = layout.span[field], layout.specs[field].below
         value = jnp.exp(u[:, span]) if layout.log[span.start] else u[:, span]
@@ -115,7 +133,8 @@ class Space:
 
     def limits(self) -> Limits:
         exact = np.where(self.free | self.relative, np.nan, self.lower)
-        return Limits(self.layout.coordinates(self.lower), self.layout.coordinates(self.upper), self.relative, exact)
+        lower, upper = (np.where(np.isnan(exact), self.layout.coordinates(end), 0) for end in (self.lower, self.upper))
+        return Limits(lower, upper, self.relative, exact)  # type: ignore[arg-type]
 
     def ratios(self, values: Vectors) -> Vectors:
         """What the bounds apply to, brought within them."""
@@ -123,7 +142,8 @@ class Space:
         return np.clip(values / scales, self.lower, self.upper)
 
     def encode(self, values: Vectors) -> Vectors:
-        return self.layout.coordinates(self.ratios(values))
+        """A parameter with one value gets the coordinate 0, since that value may be an infinite day."""
+        return np.where(self.free | self.relative, self.layout.coordinates(self.ratios(values)), 0)
 
     def extent(self, k: int, values: Vectors) -> tuple[float, float]:
         """The values that parameter k can take, up to 10,000 times larger or smaller than it is."""

@@ -4,108 +4,144 @@ import dataclasses
 import json
 import math
 import os
+import warnings
 from pathlib import Path
-from typing import Any
 
-from follijax.data.cow import Cow, Measurement
-from follijax.errors import InputError, require
-from follijax.files import write_text
-from follijax.fitting.result import Band, Bootstrap, FitResult, Interval, Profile, Score
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.cow import Cow, Measurement, Sample
+from follijax.errors import ModelWarning, require
+from follijax.files import Document, Json, finite_json, read_document, write_text
+from follijax.fitting.estimates import Band, Bootstrap, Interval, Profile, Score
+from follijax.fitting.objective import Objective
+from follijax.fitting.result import FitResult
 from follijax.fitting.settings import Settings
-from follijax.models.base import check_values, describe_model, specs, with_fields
-from follijax.models.competition import CompetingFollicles
-from follijax.models.follicles import FollicleModel
-from follijax.models.parameters import as_float_array
-from follijax.models.sisyphe import Sisyphe
+from follijax.models.arrays import as_float_array
+from follijax.models.base import Model, check_values, inputs, specs, with_events_for, with_fields
+from follijax.models.inputs import with_samples
+from follijax.models.presets import BUILT_IN
+from follijax.solvers.identity import describe_model, is_built_in_model
 
-FORMAT = 1
-_BUILT_IN = {kind.__name__: kind for kind in (CompetingFollicles, Sisyphe)}
+FORMAT = 2
 _AS_THEY_ARE = ("start_day", "aicc", "dominant_follicles", "standard_errors", "start_losses", "versions")
 _LISTS = ("warnings", "assumptions", "poorly_determined")
 
 
 def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
     """Write everything in the result to a JSON file, atomically."""
-    values = {field: getattr(result.model, field).tolist() for field in specs(result.model)}
+    write_text(Path(path), json.dumps(document_of(result), indent=1, allow_nan=False) + "\n")
+
+
+def document_of(result: FitResult) -> Json:
+    cow, values = result.cow, {field: getattr(result.model, field).tolist() for field in specs(result.model)}
     own = {field: value for field, value in values.items() if isinstance(value, list)}
-    built_in = type(result.model) in _BUILT_IN.values() and not result.model.transformations
     document = {
         "format": FORMAT,
-        "cow": result.cow.name,
-        "wave": result.cow.wave,
-        "model": describe_model(result.model) | {"built_in": built_in},
+        "cow": cow.name,
+        "wave": cow.wave,
+        "group": cow.group,
+        "model": describe_model(result.model) | {"built_in": is_built_in_model(result.model)},
         "parameters": {field: value for field, value in values.items() if field not in own},
         "follicles": {name: {field: own[field][k] for field in own} for k, name in enumerate(result.follicles)},
-        **{name: getattr(result, name) for name in ("size", "estradiol", "intervals", *_LISTS, *_AS_THEY_ARE)},
+        **{name: getattr(result, name) for name in (SIZE, ESTRADIOL, "scores", "intervals", *_LISTS, *_AS_THEY_ARE)},
         **{name: getattr(result, name) for name in ("trade_offs", "profiles", "bootstrap")},
         "seed": result.settings.seed,
         "settings": dataclasses.asdict(result.settings),
-        "observations": result.cow.measurements,
+        "observations": cow.measurements,
+        **{name: getattr(cow, name) for name in ("series", "units", "ablated")},
     }
-    write_text(Path(path), json.dumps(_plain(document), indent=1, allow_nan=False) + "\n")
+    return finite_json(document)
 
 
-def _plain(value: Any) -> Any:
-    """Named tuples become objects. JSON has no infinity, which a bound can be, so that becomes "inf"."""
-    value = value._asdict() if hasattr(value, "_asdict") else value
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> FitResult:
+    """Read a `fit.json`. For a model of your own, pass an instance; it gets the stored parameters and inputs.
+
+    Such a model is solved once, to make sure that it is the one which was fitted.
+    """
+    with read_document(Path(path), FORMAT, "fit.json") as document:
+        return result_of(document, model)
 
 
-def load_fit(path: str | os.PathLike[str], *, model: FollicleModel | None = None) -> FitResult:
-    """Read a `fit.json`. For a model of your own, pass any instance of it; it gets the stored parameters."""
-    try:
-        document = json.loads(Path(path).read_text(encoding="utf-8-sig"))
-        version = document["format"]
-        require(version == FORMAT, f"it has format {version!r}, and this follijax reads {FORMAT}. Upgrade follijax.")
-        return _result(document, model)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except InputError as error:
-        raise InputError(f"Cannot use {path}: {error}") from error
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise InputError(f"{path} is not a whole fit.json ({type(error).__name__}: {error}).") from error
+def result_of(document: Document, template: Model | None) -> FitResult:
+    is_first_format = document["format"] == 1
+    result = _result(_from_format_1(document) if is_first_format else document, template)
+    if not is_built_in_model(result.model) and (mismatch := _mismatch(result)):
+        require(is_first_format, f"{mismatch} Its equations are not the ones that were fitted.")
+        # Format 1 could hold an RMSD that its own model does not give, and must still open.
+        warnings.warn(f"{mismatch} Fit it again.", ModelWarning, stacklevel=3)
+    return result
 
 
-def _model(document: dict[str, Any], template: FollicleModel | None) -> FollicleModel:
+def _from_format_1(document: Document) -> Document:
+    scores = {name: document[name] for name in (SIZE, ESTRADIOL) if document[name]}
+    return document | {"scores": scores, "group": None, "series": {}, "units": {}, "ablated": []}
+
+
+def _mismatch(result: FitResult) -> str | None:
+    objective = Objective(result.cow, result.model, tolerance=1e-10, **result.settings.of_objective())
+    again = objective.scores(result.model)
+    for name, score in result.scores.items():
+        found = again[name].rmsd if name in again else math.nan
+        if not math.isclose(found, score.rmsd, rel_tol=1e-3, abs_tol=1e-6):
+            return f"This {type(result.model).__name__} gives a {name} RMSD of {found:.4g}, not the stored {score.rmsd:.4g}."
+    return None
+
+
+def _model(document: Document, template: Model | None) -> Model:
     follicles, described = list(document["follicles"].values()), document["model"]
-    values = document["parameters"] | {field: [follicle[field] for follicle in follicles] for field in follicles[0]}
+    by_follicle = {field: [follicle[field] for follicle in follicles] for field in follicles[0]} if follicles else {}
+    values = {field: as_float_array(value) for field, value in (document["parameters"] | by_follicle).items()}
     if template is None:
-        require(described["built_in"], f"it was fitted with your own {described['class']}. Pass one as model=.")
-        return _BUILT_IN[described["class"]](**values, **described["options"])
+        require(
+            described["built_in"],
+            f"it was fitted with your own {described['class']}. Pass one as model=, or with --model.",
+        )
+        template = BUILT_IN[described["class"]](**values, **described["options"])
+    template = with_events_for(template, list(values))
     require(set(values) == set(specs(template)), f"its parameters are not those of {type(template).__name__}.")
-    model = with_fields(template, {field: as_float_array(value) for field, value in values.items()})
+    samples = described.get("inputs", {})
+    filled = {
+        name: with_samples(own, **samples.get(name, {"days": None, "values": None}))
+        for name, own in inputs(template).items()
+    }
+    model = with_fields(template, values | filled)
     check_values(model)
+    for key in ("options", "other_fields_sha256") if document["format"] > 1 else ():
+        same = describe_model(model).get(key) == described.get(key)
+        require(
+            same, f"it was fitted with a {described['class']} whose fields, beside the parameters, are not this one's."
+        )
     return model
 
 
-def _each(kind: Any, objects: dict[str, Any]) -> dict[str, Any]:
-    return {name: kind(**fields) for name, fields in objects.items()}
-
-
-def _result(document: dict[str, Any], template: FollicleModel | None) -> FitResult:
+def _result(document: Document, template: Model | None) -> FitResult:
     settings, resampled = document["settings"], document["bootstrap"]
-    bounds = {name: [float(end) for end in pair] for name, pair in settings["bounds"].items()}
+    numbers = {
+        kind: {name: as_float_array(own).tolist() for name, own in settings[kind].items()} for kind in ("fix", "bounds")
+    }
     if resampled:
-        nested = {
-            "bands": _each(Band, resampled["bands"]),
-            "event_intervals": _each(Interval, resampled["event_intervals"]),
-        }
-        resampled = Bootstrap(**resampled | nested)
+        bands = {name: Band(**ends) for name, ends in resampled["bands"].items()}
+        intervals = {name: Interval(**ends) for name, ends in resampled["event_intervals"].items()}
+        resampled = Bootstrap(**resampled | {"bands": bands, "event_intervals": intervals})
+    scores = {name: Score(**score) for name, score in document["scores"].items()}
+    cow = Cow(
+        document["cow"],
+        [Measurement(**row) for row in document["observations"]],
+        document["wave"],
+        series={name: [Sample(**row) for row in rows] for name, rows in document["series"].items()},
+        **{name: document[name] for name in ("group", "units", "ablated")},
+    )
     return FitResult(
-        cow=Cow(document["cow"], [Measurement(**row) for row in document["observations"]], document["wave"]),
+        cow=cow,
         model=_model(document, template),
         follicles=tuple(document["follicles"]),
-        size=document["size"] and Score(**document["size"]),
-        estradiol=document["estradiol"] and Score(**document["estradiol"]),
+        size=scores.get(SIZE),
+        estradiol=scores.get(ESTRADIOL),
+        scores=scores,
         trade_offs=tuple(map(tuple, document["trade_offs"])),
-        intervals=_each(Interval, document["intervals"]),
-        profiles=_each(Profile, document["profiles"]),
+        intervals={name: Interval(**ends) for name, ends in document["intervals"].items()},
+        profiles={name: Profile(**curve) for name, curve in document["profiles"].items()},
         bootstrap=resampled,
-        settings=Settings(**settings | {"bounds": bounds}),
+        settings=Settings(**settings | numbers),
         **{name: document[name] for name in _AS_THEY_ARE},
         **{name: tuple(document[name]) for name in _LISTS},  # type: ignore[arg-type]
     )

@@ -2,12 +2,13 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.fitting.estimates import Interval
+from follijax.fitting.fitted import Fitted
 from follijax.models.base import slots, specs
-
-if TYPE_CHECKING:
-    from follijax.fitting.result import FitResult, Interval
 
 _EVENTS = {
     "deviation_day": "Day on which the largest two follicles part",
@@ -16,7 +17,7 @@ _EVENTS = {
 }
 
 
-class Row(NamedTuple):
+class ParameterRow(NamedTuple):
     name: str
     value: str
     uncertainty: str
@@ -37,31 +38,47 @@ def justified(value: float, error: float) -> str:
     return significant(value, min(max(digits, 1), 8))
 
 
-def span(interval: "Interval") -> str:
+def span(interval: Interval) -> str:
     ends = [end for end in interval if end is not None]
     width = abs(ends[1] - ends[0]) if len(ends) == 2 else 0
     digits = max(3, 2 + math.floor(math.log10(max(map(abs, ends)) / width))) if width else 3
     return " to ".join("open" if end is None else significant(end, min(digits, 8)) for end in interval)
 
 
-def parameter_rows(result: "FitResult") -> list[Row]:
+def title_of(series: str) -> str:
+    return "Diameters" if series == SIZE else series.upper() if len(series) <= 3 else series.capitalize()
+
+
+def units_of(result: Fitted, series: str) -> str:
+    return {SIZE: "mm", ESTRADIOL: "pg/ml", **result.cow.units}.get(series, "")
+
+
+def status(result: Fitted, name: str, field: str) -> str:
+    if name in result.standard_errors:
+        return "poorly determined" if name in result.poorly_determined else "fitted"
+    return "fixed" if {name, field} & set(result.settings.fix) else "not fitted"
+
+
+def parameter_rows(result: Fitted) -> list[ParameterRow]:
     """The free and the fixed parameters. Those that merely keep a default are among the assumptions."""
     rows, values, declared = [], result.parameters, specs(result.model)
     for name, (field, follicle) in slots(result.model).items():
         label = name if follicle is None else f"{name} ({result.follicles[follicle]})"
         value, units, error = values[name], declared[field].units, result.standard_errors.get(name)
         interval = span(result.intervals[name]) if name in result.intervals else ""
-        if error is None and {name, field} & set(result.settings.fix):
-            rows.append(Row(label, f"{value:g}", "", units, "fixed"))
+        if status(result, name, field) == "fixed":
+            rows.append(ParameterRow(label, f"{value:g}", "", units, "fixed"))
         elif name in result.poorly_determined:
             shown = "?" if field == "s0" else f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
-            rows.append(Row(label, shown, interval, units, "poorly determined"))
+            rows.append(ParameterRow(label, shown, interval, units, "poorly determined"))
         elif error is not None:
-            rows.append(Row(label, justified(value, error), interval or f"± {significant(error, 1)}", units, ""))
+            rows.append(
+                ParameterRow(label, justified(value, error), interval or f"± {significant(error, 1)}", units, "")
+            )
     return rows
 
 
-def uncertainty_heading(result: "FitResult") -> str:
+def uncertainty_heading(result: Fitted) -> str:
     return (
         "95% interval"
         if result.settings.intervals
@@ -71,12 +88,12 @@ def uncertainty_heading(result: "FitResult") -> str:
     )
 
 
-def findings(result: "FitResult") -> list[str]:
+def findings(result: Fitted) -> list[str]:
     lines = []
-    for name, unit, score in (("Diameters", "mm", result.size), ("Estradiol", "pg/ml", result.estradiol)):
-        if score:
-            correlation = "" if score.r is None else f", R = {score.r:.4f}"
-            lines.append(f"{name}: RMSD {significant(score.rmsd, 4)} {unit}{correlation}, {score.n} points")
+    for name, score in result.scores.items():
+        rmsd = f"{significant(score.rmsd, 4)} {units_of(result, name)}".strip()
+        correlation = "" if score.r is None else f", R = {score.r:.4f}"
+        lines.append(f"{title_of(name)}: RMSD {rmsd}{correlation}, {score.n} points")
     if result.aicc is not None:
         lines.append(f"AICc: {result.aicc:.1f}")
     if result.dominant_follicles is not None:
@@ -90,12 +107,27 @@ def findings(result: "FitResult") -> list[str]:
     return lines
 
 
-def describe(result: "FitResult") -> str:
-    table = [Row("parameter", "value", uncertainty_heading(result), "units", ""), *parameter_rows(result)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-    remarks = [*(f"Warning: {text}" for text in result.warnings), *(f"Note: {text}" for text in result.assumptions)]
-    wrapped = [textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks]
+def opening(result: Fitted) -> list[str]:
+    return [f"Fit of {result.cow.label}, from day {result.start_day:.4g}"]
+
+
+def parameter_table(result: Fitted) -> list[ParameterRow]:
+    return [ParameterRow("parameter", "value", uncertainty_heading(result), "units", ""), *parameter_rows(result)]
+
+
+def remarks(result: Fitted) -> list[str]:
+    return [*(f"Warning: {text}" for text in result.warnings), *(f"Note: {text}" for text in result.assumptions)]
+
+
+def describe(result: Fitted) -> str:
+    def wrapped(texts: list[str]) -> list[str]:
+        return [textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) for text in texts]
+
     return "\n".join(
-        [f"Fit of {result.cow.label}, from day {result.start_day:.4g}", *lines, *findings(result), *wrapped]
+        [*wrapped(opening(result)), *aligned(parameter_table(result)), *findings(result), *wrapped(remarks(result))]
     )
+
+
+def aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table]

@@ -2,16 +2,24 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
+from follijax.display import printable
 from follijax.errors import InputError, require, unknown_name
-from follijax.models.parameters import Spec, as_float_array, is_traced
+from follijax.models.arrays import Numbers, Scalar, as_float_array, is_traced, require_float64
+from follijax.models.inputs import Input
+from follijax.models.parameters import Spec
+
+SomeModel = TypeVar("SomeModel", bound="Model")
+Fields = dict[str, Array]
+"""Values for some of a model's fields, by name."""
 
 
 class Slot(NamedTuple):
@@ -24,6 +32,10 @@ class Slot(NamedTuple):
 class Model(eqx.Module):
     """Base of `FollicleModel` and `OdeModel`."""
 
+    def jump_days(self) -> Sequence[ArrayLike]:
+        """The days on which the equations jump, such as the start of a treatment. They may depend on parameters."""
+        return ()
+
     def parameters(self) -> dict[str, float]:
         """Every parameter by name, such as `gamma` or `x0_2`."""
         fields = {field: np.asarray(getattr(self, field)) for field in specs(self)}
@@ -32,25 +44,43 @@ class Model(eqx.Module):
             for name, (field, follicle) in slots(self).items()
         }
 
-    def replace(self, **values: ArrayLike) -> Self:
-        """A copy with other values, for whole fields (`s0=[...]`) or single entries (`s0_1=0.3`)."""
-        known, declared = slots(self), _declared(self)
-        fields: dict[str, Any] = {}
+    def replace(self, **values: Numbers | Input) -> Self:
+        """A copy with other values: for whole fields (`s0=[...]`), single entries (`s0_1=0.3`), or inputs."""
+        model = with_events_for(self, list(values))
+        known, declared = slots(model), _declared(model)
+        fields: dict[str, Array | Input] = {}
         for name in sorted(values, key=lambda name: name in known):  # whole fields first
+            given = values[name]
+            if isinstance(given, Input) or name in inputs(model):
+                require(isinstance(given, Input), f"{name} takes fj.Input(days, values).")
+                require(name in inputs(model), f"{name} is not an input of this model.")
+                fields[name] = given  # type: ignore[assignment]
+                continue
             if name not in known and name not in declared:
                 raise unknown_name("parameter", name, known)
             field, follicle = known.get(name, Slot(name, None))
-            value = as_float_array(values[name])
-            whole = declared[field].per_follicle and follicle is None
-            shape = np.shape(getattr(self, "x0", ())) if whole else ()
+            value = as_float_array(given)
+            shape = (follicle_count(model),) if declared[field].per_follicle and follicle is None else ()
             require(value.shape in ((), shape), f"{name} takes {shape[0] if shape else 1} value(s).")
             if follicle is not None:
-                old = fields.get(field, getattr(self, field))
+                old = getattr(with_fields(model, fields), field)
                 value = jnp.where(np.arange(len(old)) == follicle, value, old)
             elif value.shape != shape:
                 value = jnp.broadcast_to(value, shape)
             fields[field] = value
-        return with_fields(self, fields)
+        return with_fields(model, fields)
+
+    def __repr__(self) -> str:
+        def shown(value: object) -> str:
+            if isinstance(value, jax.Array | np.ndarray) and not is_traced(value) and value.ndim < 2:
+                style = {"float_kind": "{:.6g}".format}
+                return np.array2string(np.asarray(value), 100, separator=", ", formatter=style, threshold=40)  # type: ignore[call-overload]
+            return repr(value) if isinstance(value, Input) else eqx.tree_pformat(value)
+
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        given = {name: value for name, value in values.items() if value is not None and value is not tuple()}  # noqa: C408
+        lines = "".join(f"  {name}={shown(value)},".replace("\n", "\n  ") + "\n" for name, value in given.items())
+        return printable(f"{type(self).__name__}(\n{lines})" if lines else f"{type(self).__name__}()")
 
 
 class OdeModel(Model):
@@ -60,15 +90,34 @@ class OdeModel(Model):
     def initial_values(self) -> Mapping[str, ArrayLike]: ...
 
     @abstractmethod
-    def rates(self, t: Float[Array, ""], y: Mapping[str, Float[Array, ""]]) -> Mapping[str, ArrayLike]: ...
+    def rates(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]: ...
+
+    def observables(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]:
+        """What a fit compares with a cow's series of the same names. By default, every variable."""
+        return y
 
 
-def with_fields(model: Any, fields: Mapping[str, Any]) -> Any:
+def with_fields(model: SomeModel, fields: Mapping[str, object]) -> SomeModel:
     """A copy with the given fields, unconverted and unchecked."""
     copy = object.__new__(type(model))
     for field in dataclasses.fields(model):
         object.__setattr__(copy, field.name, fields.get(field.name, getattr(model, field.name)))
     return copy
+
+
+def with_events_for(model: SomeModel, names: Sequence[str]) -> SomeModel:
+    """With the event days that `names` mention filled in, so that `removal_day_1` exists before it is first set."""
+    mentioned = {*names, *(name.rpartition("_")[0] for name in names)}
+    filled = {
+        field: as_float_array(np.full(follicle_count(model), spec.no_event))
+        for field, spec in _declared(model).items()
+        if spec.no_event is not None and field in mentioned and getattr(model, field) is None
+    }
+    return with_fields(model, filled)
+
+
+def follicle_count(model: Model) -> int:
+    return 0 if isinstance(model, OdeModel) else len(model.x0)  # type: ignore[attr-defined]
 
 
 def _declared(model: Model) -> dict[str, Spec]:
@@ -92,11 +141,9 @@ def slots(model: Model) -> dict[str, Slot]:
     return found
 
 
-def describe_model(model: Model) -> dict[str, Any]:
-    """The class and its plain options, for stored results."""
-    options = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata.get("static")}
-    plain = {name: value for name, value in options.items() if isinstance(value, str | float | int)}
-    return {"class": type(model).__name__, "options": plain}
+def inputs(model: Model) -> dict[str, Input]:
+    values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    return {name: value for name, value in values.items() if isinstance(value, Input)}
 
 
 def is_valid(model: Model) -> Bool[Array, ""]:
@@ -112,6 +159,8 @@ def is_valid(model: Model) -> Bool[Array, ""]:
 
 def check_values(model: Model) -> None:
     """Raise an error that names the first parameter outside its domain. Traced values pass."""
+    require(isinstance(model, Model), f"Expected a model, such as fj.preset(name), not a {type(model).__name__}.")
+    require_float64()
     if is_traced(model):
         return
     values, declared = model.parameters(), specs(model)

@@ -2,26 +2,28 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
 from follijax.errors import unknown_name
+from follijax.models.arrays import PerFollicle, Scalar
 from follijax.models.estradiol import estradiol_balance
-from follijax.models.follicles import FollicleModel, PerFollicle, Scalar, State, spread
-from follijax.models.parameters import Search, parameter
+from follijax.models.follicles import FollicleModel, spread
+from follijax.models.parameters import Parameter, Search, parameter
+from follijax.models.state import State
 
 MATURATION_LAWS = ("maturity-dependent", "constant")
 
 
-def _per_size(values: Mapping[str, Any]) -> Any:
+def _per_size(values: Mapping[str, Array]) -> Array:
     """γ over this is γξ, the growth rate of a small follicle on its own."""
     return 1 / values["xi"]
 
 
-def _balance(values: Mapping[str, Any]) -> Any:
+def _balance(values: Mapping[str, Array]) -> Array:
     """The κ at which one full-sized follicle just stops the growth of all others."""
     return values["gamma"] / values["xi"] ** values["nu"]
 
@@ -36,26 +38,49 @@ class CompetingFollicles(FollicleModel):
     Time is in days, sizes in mm and estradiol in pg/ml.
     """
 
-    x0: PerFollicle = parameter(per_follicle=True, units="mm", below="xi")
-    gamma: Scalar = parameter(
-        units="1/(mm day)", search=Search(scale=_per_size, starts=(0.3, 4.0), limits=(1e-3, 50.0))
+    x0: Parameter[PerFollicle] = parameter(per_follicle=True, units="mm", below="xi", meaning="initial diameter")
+    gamma: Parameter[Scalar] = parameter(
+        units="1/(mm day)",
+        search=Search(scale=_per_size, starts=(0.3, 4.0), limits=(1e-3, 50.0)),
+        meaning="growth rate",
     )
-    kappa: Scalar = parameter(
-        units="1/(mm^(ν+1) day)", search=Search(scale=_balance, starts=(0.4, 2.5), limits=(1e-4, 1e3))
+    kappa: Parameter[Scalar] = parameter(
+        units="1/(mm^(ν+1) day)",
+        search=Search(scale=_balance, starts=(0.4, 2.5), limits=(1e-4, 1e3)),
+        meaning="strength of competition",
     )
-    eta: Scalar = parameter(0.0, 1.0, search=Search(starts=(0.02, 0.7), log=False))
-    nu: Scalar = parameter(1.0, closed=True, search=Search(bounds=(1.0, 3.0), starts=(1.0, 3.0), log=False))
-    xi: Scalar = parameter(units="mm", search=Search(bounds=(0.0, 30.0)))
-    alpha: Scalar = parameter(
+    eta: Parameter[Scalar] = parameter(
+        0.0,
+        1.0,
+        search=Search(starts=(0.02, 0.7), log=False),
+        meaning="a follicle's hold on itself, relative to that on others",
+    )
+    nu: Parameter[Scalar] = parameter(
+        1.0,
+        closed=True,
+        search=Search(bounds=(1.0, 3.0), starts=(1.0, 3.0), log=False),
+        meaning="how steeply competition and estradiol rise with size",
+    )
+    xi: Parameter[Scalar] = parameter(
+        units="mm", search=Search(bounds=(0.0, 30.0), follows_size=True), meaning="full diameter"
+    )
+    alpha: Parameter[Scalar] = parameter(
         default=0.05,
         closed=True,
         fit="estradiol",
         units="1/(mm day)",
         search=Search(starts=(0.005, 0.3), limits=(1e-6, 5.0)),
+        meaning="maturation rate",
     )
-    beta: Scalar = parameter(-math.inf, default=0.0, fit=None, units="1/(mm day)")
-    epsilon: Scalar = parameter(default=1.0, fit="estradiol", search=Search(starts=(0.5, 4.0)))
-    e2_0: Scalar = parameter(default=0.3, closed=True, fit="estradiol", units="pg/ml", search=Search(log=False))
+    beta: Parameter[Scalar] = parameter(
+        -math.inf, default=0.0, fit=None, units="1/(mm day)", meaning="spreading of cells over maturity"
+    )
+    epsilon: Parameter[Scalar] = parameter(
+        default=1.0, fit="estradiol", search=Search(starts=(0.5, 4.0)), meaning="scale of estradiol production"
+    )
+    e2_0: Parameter[Scalar] = parameter(
+        default=0.3, closed=True, fit="estradiol", units="pg/ml", search=Search(log=False), meaning="initial estradiol"
+    )
     law: Literal["maturity-dependent", "constant"] = eqx.field(default="maturity-dependent", static=True)
 
     ignores_empty_follicles: ClassVar[bool] = True
@@ -79,6 +104,7 @@ class CompetingFollicles(FollicleModel):
         return estradiol_balance(jnp.exp(self.nu * jnp.log(self.epsilon / self.xi)) * androgens, e2)
 
     def dominant_follicles(self) -> Int[Array, ""]:
-        """⌊γ/(κξ^ν) + 1 − η⌋, and at most all of them."""
+        """⌊γ/(κξ^ν) + 1 − η⌋, and at most all that stay."""
         room = _balance(vars(self)) / self.kappa + 1 - self.eta
-        return (room // 1).clip(0, len(self.x0)).astype(int)
+        staying = len(self.x0) if self.removal_day is None else (self.removal_day == math.inf).sum()
+        return (room // 1).clip(0, staying).astype(int)

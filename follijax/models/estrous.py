@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
+from follijax.models.arrays import Scalar
 from follijax.models.base import OdeModel
 from follijax.models.estradiol import estradiol_balance
-
-Scalar = Float[Array, ""]
 
 _START = {
     "GnRH_Pit": 0.2199924041,

@@ -1,67 +1,54 @@
-"""The interface of a follicle model: its coefficients g and Γ, from which all else is derived."""
+"""The interface of a follicle model: its coefficients g and Γ and its hormones, from which all else is derived."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from follijax.conventions import E2
 from follijax.errors import require
-from follijax.models.base import Model, check_values, specs, with_fields
-from follijax.models.parameters import Search, as_float_array, parameter
-
-Scalar = Float[Array, ""]
-PerFollicle = Float[Array, " follicle"]
-Polynomial = tuple[PerFollicle, ...]
-"""Coefficients of 1, m, m², …"""
-
-
-class State(NamedTuple):
-    """The sizes and maturities that coefficients may depend on.
-
-    They are held as logarithms, so `s_bar` and the powers stay smooth as a follicle vanishes.
-    """
-
-    log_x: PerFollicle
-    log_s_bar: PerFollicle
-
-    @property
-    def x(self) -> PerFollicle:
-        return jnp.exp(self.log_x)
-
-    @property
-    def s_bar(self) -> PerFollicle:
-        return jnp.exp(self.log_s_bar)
-
-    @property
-    def s(self) -> PerFollicle:
-        return self.x * self.s_bar
-
-    def x_power(self, exponent: ArrayLike) -> PerFollicle:
-        return jnp.exp(exponent * self.log_x)
-
-    def s_power(self, exponent: ArrayLike) -> PerFollicle:
-        return jnp.exp(exponent * (self.log_x + self.log_s_bar))
+from follijax.models.arrays import PerFollicle, Polynomial, Scalar, as_float_array
+from follijax.models.base import Model, SomeModel, check_values, follicle_count, specs, with_fields
+from follijax.models.parameters import Parameter, Search, event_day, parameter
+from follijax.models.state import State
 
 
 class FollicleModel(Model):
     """Cells of each follicle move through maturity m by ∂ₜφ + ∂ₘ(gφ) = Γφ.
 
     A subclass declares its fields with `parameter` and states `maturation` and `growth`.
-    To have estradiol, it also declares `e2_0` and states `estradiol_rate`.
+    For hormones it states `initial_hormones` and `hormone_rates`; for estradiol alone, `e2_0` and `estradiol_rate`.
+    A follicle is there from its `entry_day`, when it has x0 and s0, until its `removal_day`.
     """
 
-    x0: PerFollicle = parameter(per_follicle=True, units="mm")
-    s0: PerFollicle = parameter(per_follicle=True, units="mm", fit=None, below="x0", search=Search(starts=(0.02, 0.6)))
+    x0: Parameter[PerFollicle] = parameter(per_follicle=True, units="mm", meaning="initial diameter")
+    s0: Parameter[PerFollicle] = parameter(
+        per_follicle=True,
+        units="mm",
+        fit=None,
+        below="x0",
+        search=Search(starts=(0.02, 0.6)),
+        meaning="initial maturity",
+    )
     box_ratio: float = eqx.field(default=1 / 3, static=True, kw_only=True)
     """The default initial density is a box whose lower edge is this fraction of its upper edge."""
     transformations: tuple[Callable[[Scalar, State], ArrayLike], ...] = eqx.field(default=(), kw_only=True)
+    entry_day: Parameter[PerFollicle | None] = event_day(0.0, "day on which the follicle enters")
+    removal_day: Parameter[PerFollicle | None] = event_day(math.inf, "day of ovulation or ablation")
 
     ignores_empty_follicles: ClassVar[bool] = False
-    """True if a follicle of size 0 affects nothing. Cows can then be padded to share compiled programs."""
+    """True if a follicle of size 0 affects nothing. Cows can then be padded to share compiled programs.
+
+    It is not inherited, since a subclass may change the equations.
+    """
+
+    takes_events_from_scans: ClassVar[bool] = False
+    """True if, in a fit, each follicle enters when it is first seen, and leaves where the sheet says that it did."""
 
     def __check_init__(self) -> None:
         require(np.ndim(self.x0) == 1 and len(self.x0), "x0 needs one size per follicle, as a list.")
@@ -84,9 +71,21 @@ class FollicleModel(Model):
     def growth(self, t: Scalar, state: State) -> Sequence[ArrayLike]:
         """Proliferation minus death Γ, as coefficients of 1, m, m², …"""
 
+    def initial_hormones(self) -> Mapping[str, ArrayLike]:
+        """Each hormone's level on day 0, by name. The equations read them as `state.hormones[name]`."""
+        return {}
+
+    def hormone_rates(self, t: Scalar, state: State) -> Mapping[str, ArrayLike]:
+        """The change per day of each of the `initial_hormones`."""
+        return {}
+
     def estradiol_rate(self, t: Scalar, state: State, e2: Scalar) -> Scalar:
-        """dE2/dt, for models that declare `e2_0`."""
+        """dE2/dt, for models that declare `e2_0`. The two are short for a hormone named `e2`."""
         raise NotImplementedError(f"{type(self).__name__} declares e2_0 but has no estradiol_rate.")
+
+    def observables(self, t: Scalar, state: State) -> Mapping[str, ArrayLike]:
+        """What a fit compares with a cow's series of the same names, beside the sizes. By default, every hormone."""
+        return state.hormones
 
     def outputs(self, t: Scalar, state: State) -> dict[str, Float[Array, "..."]]:
         """Further quantities that a simulation reports, by name."""
@@ -108,24 +107,37 @@ def spread(g: Sequence[ArrayLike], rate: ArrayLike, state: State) -> tuple[Array
 
 
 def coefficients(model: FollicleModel, t: Scalar, state: State) -> tuple[Polynomial, Polynomial]:
-    """g and Γ, with the transformations applied and one value per follicle in each coefficient."""
+    """g and Γ, with the transformations applied and one value per follicle. They are 0 for an absent one."""
     g = model.maturation(t, state)
     for f in model.transformations:
         g = spread(g, -state.x * f(t, state), state)
 
     def per_follicle(terms: Sequence[ArrayLike]) -> Polynomial:
         require(isinstance(terms, tuple | list), "maturation and growth return tuples, such as (rate,).")
-        return tuple(jnp.broadcast_to(jnp.asarray(c, state.log_x.dtype), state.log_x.shape) for c in terms)
+        arrays = (jnp.broadcast_to(jnp.asarray(c, state.log_x.dtype), state.log_x.shape) for c in terms)
+        return tuple(c if state.presence is None else jnp.where(state.presence, c, 0) for c in arrays)
 
     return per_follicle(g), per_follicle(model.growth(t, state))
 
 
-def initial_estradiol(model: FollicleModel) -> Scalar | None:
-    return getattr(model, "e2_0", None)
+def all_initial_hormones(model: FollicleModel) -> dict[str, ArrayLike]:
+    e2_0 = getattr(model, "e2_0", None)
+    return ({} if e2_0 is None else {E2: e2_0}) | dict(model.initial_hormones())
 
 
-def resized(model: FollicleModel, follicles: int) -> FollicleModel:
-    """The model for another number of follicles; added ones copy the last."""
-    index = np.minimum(np.arange(follicles), len(model.x0) - 1)
-    per_follicle = (field for field, spec in specs(model).items() if spec.per_follicle)
-    return with_fields(model, {f: as_float_array(np.asarray(getattr(model, f))[index]) for f in per_follicle})
+def all_hormone_rates(model: FollicleModel, t: Scalar, state: State) -> dict[str, ArrayLike]:
+    rates = dict(model.hormone_rates(t, state))
+    if E2 in state.hormones and E2 not in rates:
+        rates[E2] = model.estradiol_rate(t, state, state.hormones[E2])
+    return rates
+
+
+def resized(model: SomeModel, follicles: int) -> SomeModel:
+    """The model for another number of follicles. Added ones copy the last, but not its events."""
+    have, fields = follicle_count(model), {}
+    for field, spec in specs(model).items():
+        if spec.per_follicle:
+            values = np.asarray(getattr(model, field))
+            added = np.full(max(follicles - have, 0), values[-1] if spec.no_event is None else spec.no_event)
+            fields[field] = as_float_array(np.r_[values[:follicles], added])
+    return with_fields(model, fields)

@@ -3,16 +3,33 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-Series = Literal["size", "estradiol"]
+from follijax.conventions import SIZE, series_name
+from follijax.models.arrays import Numbers, as_float_array
+
 Range = tuple[float, float]
+Stored = TypeVar("Stored")
+Number = TypeVar("Number")
+
+if TYPE_CHECKING:
+
+    class Parameter(Generic[Stored]):
+        """The annotation of a parameter: it is given as any numbers, and reads as an array."""
+
+        def __get__(self, model: object, owner: type) -> Stored: ...
+        def __set__(self, model: object, value: Numbers | Stored) -> None: ...
+
+else:
+
+    class Parameter:
+        """`Parameter[Array]` annotates a parameter, so that a type checker lets a number or a list be given for it."""
+
+        def __class_getitem__(cls, stored: type) -> type:
+            return stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,13 +38,16 @@ class Search:
 
     With `scale`, the fitter works on value / scale(earlier parameters), which undoes a known trade-off,
     and `starts` and `limits` are ranges of that ratio. `bounds` narrows the domain by default.
+    With `follows_size`, `starts` are in units of the largest measured diameter, and `bounds`, which are meant for
+    cattle, widen for larger follicles.
     """
 
     bounds: Range | None = None
     starts: Range | None = None
     limits: Range | None = None
-    scale: Callable[[Mapping[str, Any]], Any] | None = None
+    scale: Callable[[Mapping[str, Array]], Array] | None = None
     log: bool = True
+    follows_size: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,15 +57,19 @@ class Spec:
     lower: float = -math.inf
     upper: float = math.inf
     closed: bool = False
-    fit: Series | None = None
+    fit: str | None = None
     per_follicle: bool = False
     units: str = ""
     below: str | None = None
     search: Search = Search()
+    meaning: str = ""
+    no_event: float | None = None
+    """For the day of an event: the value of a follicle that does not have it."""
 
-    def admits(self, value: Any) -> Bool[Array, "..."]:
-        above = value >= self.lower if self.closed else value > self.lower
-        return above & (value < self.upper)
+    def admits(self, value: Number) -> Number:
+        above = value >= self.lower if self.closed else value > self.lower  # type: ignore[operator]
+        inside = above & (value < self.upper)  # type: ignore[operator]
+        return inside if self.no_event is None else inside | (value == self.no_event)
 
     def describe(self, name: str) -> str:
         lower = f"{self.lower:g} {'≤' if self.closed else '<'} " if self.lower > -math.inf else ""
@@ -53,32 +77,18 @@ class Spec:
         return f"{lower}{name}{upper}" if lower or upper else f"a finite {name}"
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def as_float_array(value: Any) -> Float[Array, "..."]:
-    if is_traced(value):
-        return jnp.asarray(value, dtype=float)
-    # Unlike jnp.asarray, this compiles nothing, which shortens start-up.
-    return jax.device_put(np.asarray(value, dtype=float))
-
-
-def _unless_none(value: Any) -> Float[Array, "..."] | None:
-    return None if value is None else as_float_array(value)
-
-
 def parameter(
     lower: float = 0.0,
     upper: float = math.inf,
     *,
-    default: Any = dataclasses.MISSING,
-    fit: Series | None = "size",
+    default: object = dataclasses.MISSING,
+    fit: str | None = SIZE,
     per_follicle: bool = False,
     closed: bool = False,
     units: str = "",
     below: str | None = None,
     search: Search = Search(),
+    meaning: str = "",
 ) -> Any:
     """Declare a field of a model, with lower < value < upper (lower ≤ value if `closed`).
 
@@ -86,5 +96,16 @@ def parameter(
     A `per_follicle` field `k` has one value per follicle, named `k_1`, `k_2`, …
     `below` names another parameter that this one must stay under. `search` is for the built-in models.
     """
-    spec = Spec(lower, upper, closed, fit, per_follicle, units, below, search)
+    spec = Spec(lower, upper, closed, fit and series_name(fit), per_follicle, units, below, search, meaning)
     return eqx.field(default=default, converter=_unless_none, metadata={"follijax": spec})
+
+
+def event_day(no_event: float, meaning: str) -> Any:
+    """Declare the day on which each follicle meets an event. It is None while none of them does."""
+    spec = Spec(0.0, closed=True, per_follicle=True, units="day", search=Search(log=False), meaning=meaning)
+    metadata = {"follijax": dataclasses.replace(spec, no_event=no_event)}
+    return eqx.field(default=None, converter=_unless_none, metadata=metadata, kw_only=True)
+
+
+def _unless_none(value: Numbers | None) -> Float[Array, "..."] | None:
+    return None if value is None else as_float_array(value)

@@ -1,34 +1,44 @@
-"""Published parameter sets. Their sources are in docs/models.md."""
+"""Named parameter sets. Their sources are in docs/models.md."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, overload
 
 from follijax.errors import unknown_name
+from follijax.models.base import Model
 from follijax.models.competition import CompetingFollicles
 from follijax.models.estrous import BovineCycle
 from follijax.models.sisyphe import Sisyphe
 
 
 class Preset(NamedTuple):
-    build: Callable[[], Any]
-    days: float
+    build: Callable[[], Model]
+    last_day: float
 
 
-def _cow419(**maturity: Any) -> Any:
-    sizes: dict[str, Any] = {"gamma": 0.0704742, "kappa": 1.61786e-4, "eta": 0.00558122, "nu": 2.47539}
-    sizes |= {"xi": 15.297, "x0": (2.92, 2.79, 2.34)}
-    return CompetingFollicles(**sizes, **maturity)
+def _cow419(alpha: float, s0: tuple[float, ...]) -> CompetingFollicles:
+    return CompetingFollicles(
+        x0=(2.92, 2.79, 2.34),
+        s0=s0,
+        gamma=0.0704742,
+        kappa=1.61786e-4,
+        eta=0.00558122,
+        nu=2.47539,
+        xi=15.297,
+        alpha=alpha,
+    )
 
 
-def _sisyphe_pair(form: Any) -> Any:
+def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
     """An ovulatory and an atretic follicle, each starting as 30 on [0.01, 0.3]."""
     lower, upper = 0.01, 0.3
     x0 = 30 * (upper - lower)
-    values: dict[str, Any] = {"alpha0": (1.2, 0.96), "k": (0.3, 0.8), "s_m": (0.9, 0.99)}
-    values |= {"x0": (x0, x0), "s0": x0 * (lower + upper) / 2}
-    return Sisyphe(**values, box_ratio=lower / upper, form=form)
+    s0 = x0 * (lower + upper) / 2
+    return Sisyphe(
+        x0=(x0, x0), s0=s0, alpha0=(1.2, 0.96), k=(0.3, 0.8), s_m=(0.9, 0.99), box_ratio=lower / upper, form=form
+    )
 
 
+BUILT_IN: dict[str, Callable[..., Model]] = {kind.__name__: kind for kind in (CompetingFollicles, Sisyphe)}
 PRESETS = {
     "cow419-wave1": Preset(lambda: _cow419(alpha=0.05, s0=(0.3, 0.2, 0.1)), 14),
     "cow419-wave1-density": Preset(lambda: _cow419(alpha=0.033, s0=(0.31, 0.21, 0.11)), 10),
@@ -38,12 +48,16 @@ PRESETS = {
 }
 
 
-def preset(name: str) -> Any:
-    """A published model by name.
-
-    The names are `cow419-wave1`, `cow419-wave1-density`, `sisyphe-pair`, `sisyphe-pair-quadratic`
-    and `bovcycle`.
-    """
+@overload
+def preset(name: Literal["cow419-wave1", "cow419-wave1-density"]) -> CompetingFollicles: ...
+@overload
+def preset(name: Literal["sisyphe-pair", "sisyphe-pair-quadratic"]) -> Sisyphe: ...
+@overload
+def preset(name: Literal["bovcycle"]) -> BovineCycle: ...
+@overload
+def preset(name: str) -> Model: ...
+def preset(name: str) -> Model:
+    """A model with its parameters, by name. The manual lists the names, and so does the error for a wrong one."""
     if name not in PRESETS:
-        raise unknown_name("preset", name, PRESETS)
+        raise unknown_name("preset", str(name), PRESETS)
     return PRESETS[name].build()

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from follijax.errors import unknown_name
-from follijax.models.follicles import FollicleModel, PerFollicle, Scalar, State
-from follijax.models.parameters import parameter
+from follijax.models.arrays import PerFollicle, Scalar
+from follijax.models.follicles import FollicleModel
+from follijax.models.parameters import Parameter, parameter
+from follijax.models.state import State
 
 FORMS = ("linear", "quadratic")
 
@@ -24,14 +26,14 @@ class Sisyphe(FollicleModel):
     Both forms give the same x and s. c₂ is 1 − c₁ unless it is given. Units are arbitrary.
     """
 
-    alpha0: PerFollicle = parameter(per_follicle=True)
-    k: PerFollicle = parameter(per_follicle=True, closed=True)
-    s_m: PerFollicle = parameter(per_follicle=True, fit=None)
-    s_v: PerFollicle = parameter(per_follicle=True, fit=None, default=0.05)
-    c1: PerFollicle = parameter(0.0, 1.0, per_follicle=True, fit=None, default=0.1)
-    c2: PerFollicle | None = parameter(per_follicle=True, fit=None, default=None)
-    u_max: Scalar = parameter(fit=None, default=1.5)
-    u_min: Scalar = parameter(fit=None, default=0.75, closed=True, below="u_max")
+    alpha0: Parameter[PerFollicle] = parameter(per_follicle=True)
+    k: Parameter[PerFollicle] = parameter(per_follicle=True, closed=True)
+    s_m: Parameter[PerFollicle] = parameter(per_follicle=True, fit=None)
+    s_v: Parameter[PerFollicle] = parameter(per_follicle=True, fit=None, default=0.05)
+    c1: Parameter[PerFollicle] = parameter(0.0, 1.0, per_follicle=True, fit=None, default=0.1)
+    c2: Parameter[PerFollicle | None] = parameter(per_follicle=True, fit=None, default=None)
+    u_max: Parameter[Scalar] = parameter(fit=None, default=1.5)
+    u_min: Parameter[Scalar] = parameter(fit=None, default=0.75, closed=True, below="u_max")
     form: Literal["linear", "quadratic"] = eqx.field(default="linear", static=True)
 
     def __check_init__(self) -> None:
@@ -39,10 +41,10 @@ class Sisyphe(FollicleModel):
             raise unknown_name("form", self.form, FORMS)
 
     def _fsh(self, state: State) -> Scalar:
-        return self.u_max - (self.u_max - self.u_min) * jnp.mean(state.s_bar)
+        return self.u_max - (self.u_max - self.u_min) * state.mean(state.s_bar)
 
     def maturation(self, t: Scalar, state: State) -> tuple[ArrayLike, ...]:
-        theta = jnp.mean(state.s_bar)
+        theta = state.mean(state.s_bar)
         c2 = 1 - self.c1 if self.c2 is None else self.c2
         if self.form == "linear":
             return c2 * theta, self.c1 * theta - state.s_bar

@@ -8,7 +8,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from follijax.data.cow import Measurement
 from follijax.errors import require
-from follijax.fitting.result import FitResult, Score
+from follijax.fitting.estimates import Score
+from follijax.fitting.result import FitResult
 from follijax.fitting.wording import significant
 from follijax.report.style import INK, MOST_IN_LEGEND, colour, marker, panels, shortened
 from follijax.solvers.simulate import quietly_simulate

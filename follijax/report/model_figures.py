@@ -1,7 +1,5 @@
 """Figures of simulations, sensitivities and sweeps."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.collections import LineCollection
@@ -9,6 +7,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from follijax.conventions import E2
+from follijax.errors import require
 from follijax.report.style import INK, MOST_IN_LEGEND, colour, panels
 from follijax.solvers.trajectory import Trajectory
 
@@ -17,11 +17,15 @@ _MOST_PANELS = 24
 _SNAPSHOTS = 4
 
 
-def plot_trajectory(wave: Trajectory, title: str) -> Figure:
+def plot_trajectory(wave: Trajectory, title: str = "Simulated") -> Figure:
+    """A panel each for size, maturity, relative maturity, every hormone and every output."""
+    require(isinstance(wave, Trajectory) and wave.days.ndim == 1, "plot_trajectory takes the result of one simulation.")
     named = {"size x": wave.x, "maturity s": wave.s, "relative maturity s̄": wave.s_bar, "estradiol (pg/ml)": wave.e2}
     curves = {name: np.asarray(curve) for name, curve in (named | wave.outputs).items() if curve is not None}
-    layout = (2, (3.7, 2.6)) if len(curves) <= 6 else (3, (2.6, 1.6))
-    with panels(len(curves), layout[0], title, layout[1]) as (figure, axes):
+    if wave.x is not None:  # an absent follicle has no line
+        curves |= {name: np.where(np.asarray(wave.x) > 0, curves[name], np.nan) for name in list(named)[:3]}
+    columns, size = (2, (3.7, 2.6)) if len(curves) <= 6 else (3, (2.6, 1.6))
+    with panels(len(curves), columns, title, size) as (figure, axes):
         for axis, (name, curve) in zip(axes, curves.items(), strict=True):
             for k, own in enumerate(np.atleast_2d(curve.T)):
                 axis.plot(wave.days, own, color=colour(k) if curve.ndim > 1 else INK, label=f"follicle {k + 1}")
@@ -31,31 +35,36 @@ def plot_trajectory(wave: Trajectory, title: str) -> Figure:
     return figure
 
 
-def plot_density(wave: Any, title: str) -> Figure:
+def plot_density(wave: Trajectory, title: str = "Simulated") -> Figure:
     """For each of the first six follicles: a heat map with s̄, snapshots, and the support's envelope."""
-    days, density, edges = np.asarray(wave.days), np.asarray(wave.density), np.asarray(wave.edges)
+    require(isinstance(wave, Trajectory) and wave.density is not None, "There is no density. Simulate with cells=500.")
+    days, density, edges, s_bar, lower, upper = map(
+        np.asarray, (wave.days, wave.density, wave.edges, wave.s_bar, wave.lower, wave.upper)
+    )
+    require(days.ndim == 1 and days[-1] > days[0], "plot_density takes one simulation, on at least two days.")
+    exit_day, s_bar = float(np.asarray(wave.exit_day)), np.where(np.asarray(wave.x) > 0, s_bar, np.nan)
     follicles = min(density.shape[1], _MOST_ROWS)
     moments = np.unique(np.linspace(0, len(days) - 1, _SNAPSHOTS).round().astype(int))
     with panels(3 * follicles, 3, title, (3.2, 2.2)) as (figure, axes):
         for k in range(follicles):
             heat, snapshots, envelope = axes[3 * k : 3 * k + 3]
             # The square root keeps a fading follicle visible beside its own peak.
-            extent = (days[0], days[-1], 0, 1)
-            image = heat.imshow(
-                density[:, k].T, origin="lower", aspect="auto", extent=extent, cmap="Blues", norm=PowerNorm(0.5, 0)
-            )
+            between = np.r_[days[0], (days[1:] + days[:-1]) / 2, days[-1]]  # the days need not be evenly spaced
+            image = heat.pcolorfast(between, edges, density[:, k].T, cmap="Blues", norm=PowerNorm(0.5, 0))
             figure.colorbar(image, ax=heat, label="φ", pad=0.01)
-            heat.plot(days, wave.s_bar[:, k], color=colour(3), linewidth=1)
+            heat.plot(days, s_bar[:, k], color=colour(3), linewidth=1)
             heat.set(title=f"Follicle {k + 1}: density and s̄", xlabel="day", ylabel="maturity m")
             for order, at in enumerate(moments):
                 snapshots.stairs(density[at, k], edges, color=colour(order), label=f"day {days[at]:.3g}", linewidth=1.2)
             snapshots.set(title="Snapshots", xlabel="maturity m", ylabel="φ", xlim=(0, 1.01))
             snapshots.legend()
-            envelope.fill_between(days, wave.lower[:, k], wave.upper[:, k], color=colour(0), alpha=0.3, linewidth=0)
-            envelope.plot(days, wave.s_bar[:, k], color=colour(3), linewidth=1)
+            envelope.fill_between(
+                days, lower[:, k], upper[:, k], where=np.isfinite(s_bar[:, k]), color=colour(0), alpha=0.3, linewidth=0
+            )
+            envelope.plot(days, s_bar[:, k], color=colour(3), linewidth=1)
             envelope.set(title="Support and s̄", xlabel="day", ylabel="maturity m", ylim=(0, 1))
-            if np.isfinite(wave.exit_day):
-                envelope.axvline(wave.exit_day, color="0.4", linestyle=":", label="first exit")
+            if np.isfinite(exit_day):
+                envelope.axvline(exit_day, color="0.4", linestyle=":", label="first exit")
                 envelope.legend()
     return figure
 
@@ -67,8 +76,21 @@ def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
         for axis, (name, rows) in zip(axes, groups, strict=True):
             for output, curve in rows.groupby("output", sort=False):
                 kind, _, number = str(output).partition("_")
-                style = {"color": colour(int(number) - 1) if number else INK, "linestyle": "--" if kind == "s" else "-"}
-                axis.plot(curve["day"], curve["scaled"] / 100, label=output, linewidth=1.2, **style)
+                own = (
+                    colour(int(number) - 1)
+                    if kind in ("x", "s") and number.isdigit()
+                    else INK
+                    if output == E2
+                    else None
+                )
+                axis.plot(
+                    curve["day"],
+                    curve["scaled"] / 100,
+                    "--" if kind == "s" else "-",
+                    color=own,
+                    label=output,
+                    linewidth=1.2,
+                )
             axis.set(title=name, xlabel="day")
         for axis in axes[::3]:
             axis.set_ylabel("mm or pg/ml")
@@ -81,10 +103,13 @@ def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], ti
     """Fans of a few members' trajectories, and for a larger sample the peak against each varied parameter."""
     days, curves, sample = curves.attrs["days"], curves[curves["ok"]], sample[sample["ok"]]
     follicles = [name.removeprefix("s_final_") for name in map(str, sample) if name.startswith("s_final_")][:3]
-    fans = {"estradiol (pg/ml)": curves["e2"]} if "e2" in curves else {}
-    fans |= {f"relative maturity s̄, follicle {k}": curves[f"s_{k}"] / curves[f"x_{k}"] for k in follicles}
+    levels = [name.removesuffix("_peak_day") for name in map(str, sample) if name.endswith("_peak_day")][:4]
+    labels = {name: "estradiol (pg/ml)" if name == E2 else name for name in levels}
+    fans = {label: curves[name] for name, label in labels.items()}
+    with np.errstate(invalid="ignore"):  # an absent follicle has no s̄
+        fans |= {f"relative maturity s̄, follicle {k}": curves[f"s_{k}"] / curves[f"x_{k}"] for k in follicles}
     outcome, label = (
-        ("e2_peak", "estradiol peak (pg/ml)") if "e2" in curves else ("x_final_1", "final size of follicle 1")
+        (f"{levels[0]}_peak", f"peak of {labels[levels[0]]}") if levels else ("x_final_1", "final size of follicle 1")
     )
     varied = varied[:_MOST_PANELS]
     with panels(len(fans) + len(varied), 4, title, (2.9, 2.5)) as (figure, axes):

@@ -4,13 +4,14 @@ import csv
 import io
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from follijax.errors import ComputationError, InputError, require
+from follijax.data.cow import Measurement
+from follijax.data.csv_text import Cell
+from follijax.errors import ComputationError, InputError
 from follijax.files import write_text
-from follijax.fitting.bounds import ASSUMED_MATURITY
+from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.problem import Problem, pose
 from follijax.fitting.result import FitResult
 from follijax.models.competition import CompetingFollicles
@@ -30,15 +31,17 @@ problems:
 
 def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]:
     """Write `problem.yaml` and its files, with the fit as nominal values. Returns what PEtab could not take."""
-    require(type(result.model) is CompetingFollicles, "Only fits of CompetingFollicles can be exported.")
+    model = result.model
+    if type(model) is not CompetingFollicles or model.entry_day is not None or model.removal_day is not None:
+        raise InputError("Only fits of the paper's model, CompetingFollicles without events, can be exported.")
     problem = pose(result.cow, result.model, result.settings)
     space, names = problem.space, problem.layout.names
-    assumed = {names[k] for k in np.flatnonzero(space.relative & ~space.free)}
+    assumed = {names[k] for k in np.flatnonzero(is_assumed(space))}
     values = {name: value for name, value in result.parameters.items() if name not in assumed and name != "beta"}
     outputs = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)} | {None: "e2"}
-    measured = [row for row in problem.rows if row.is_measured]
+    measured = [row for row in problem.objective.rows if not row.below_limit]
     observed = dict.fromkeys(outputs[row.follicle] for row in measured)
-    tables: dict[str, list[Any]] = {
+    tables: dict[str, list[list[Cell]]] = {
         "conditions": [["conditionId"], ["wave"]],
         "observables": [["observableId", "observableFormula", "noiseFormula"]]
         + [[f"observed_{name}", name, "sigma_estradiol" if name == "e2" else "sigma_size"] for name in observed],
@@ -46,10 +49,15 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         + [[f"observed_{outputs[row.follicle]}", "wave", row.day - result.start_day, row.value] for row in measured],
         "parameters": _parameter_table(result, problem, values),
     }
-    files = {"model.xml": _sbml(result.model, values), "problem.yaml": _INDEX}
+    files = {"model.xml": _sbml(model, values), "problem.yaml": _INDEX}
     for name, text in (files | {f"{name}.tsv": _tsv(rows) for name, rows in tables.items()}).items():
         write_text(Path(folder) / name, text)
-    unseen = {(row.day, row.follicle): row for row in (*result.cow.measurements, *problem.rows) if row.below_limit}
+    unseen = {(row.day, row.follicle): row for row in result.cow.measurements if row.below_limit}
+    unseen |= {
+        (row.day, row.follicle): Measurement(row.day, row.follicle, row.value)
+        for row in problem.objective.rows
+        if row.below_limit
+    }
     return [
         f"Left out, as PEtab has no detection limit: {row.follicle or 'estradiol'} on day {row.day:g}"
         + (f", below {row.value:g}." if row.value else ", not seen.")
@@ -57,7 +65,7 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     ]
 
 
-def _parameter_table(result: FitResult, problem: Problem, values: dict[str, float]) -> list[list[Any]]:
+def _parameter_table(result: FitResult, problem: Problem, values: dict[str, float]) -> list[list[Cell]]:
     layout, rows = problem.layout, []
     vector = np.array([result.parameters.get(name, 0.0) for name in layout.names])
     for name, value in values.items():
@@ -71,7 +79,7 @@ def _parameter_table(result: FitResult, problem: Problem, values: dict[str, floa
     return [["parameterId", "parameterScale", "lowerBound", "upperBound", "nominalValue", "estimate"], *rows]
 
 
-def _sbml(model: Any, values: dict[str, float]) -> str:
+def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:
     """The moment ODEs, as `CompetingFollicles` implies them; a test holds the two together."""
     try:
         import antimony
@@ -106,7 +114,7 @@ def _sbml(model: Any, values: dict[str, float]) -> str:
     return antimony.getSBMLString("follicle_wave")
 
 
-def _tsv(rows: list[list[Any]]) -> str:
+def _tsv(rows: list[list[Cell]]) -> str:
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
     return text.getvalue()

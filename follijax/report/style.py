@@ -5,9 +5,9 @@ import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from follijax.files import atomic
@@ -17,7 +17,7 @@ _COLOURS = ("#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7", "#56B4E9", "#
 _MARKERS = "osD^vPX<>"
 INK = "#222222"
 MOST_IN_LEGEND = 10
-_STYLE: Any = {
+_STYLE = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
@@ -47,11 +47,11 @@ def shortened(name: str, most: int = 40) -> str:
 @contextlib.contextmanager
 def panels(
     count: int, columns: int, title: str, size: tuple[float, float] = (3.7, 2.8)
-) -> Iterator[tuple[Figure, list[Any]]]:
+) -> Iterator[tuple[Figure, list[Axes]]]:
     """A figure with `count` axes of `size` inches each. It is not registered with pyplot."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    with mpl.rc_context(_STYLE):
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
         figure.suptitle(shortened(title, 35 * columns + 10), x=0.01, ha="left", fontweight="bold", fontsize=11)
         yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]

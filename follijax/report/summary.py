@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from follijax.data.cow import Cow, csv_text
+from follijax.data.cow import Cow
+from follijax.data.csv_text import csv_text
 from follijax.files import write_text
-from follijax.fitting.result import FitResult, Score
+from follijax.fitting.estimates import Score
+from follijax.fitting.result import FitResult
 
 _LAST = ("poorly_determined", "warnings", "error")
 

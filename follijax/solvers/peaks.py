@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from follijax.models.follicles import Scalar
+from follijax.models.arrays import Scalar
 
 PEAK_DAYS = 241
 """On how many days a density sweep looks for the peak."""

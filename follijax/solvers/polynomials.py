@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from follijax.models.follicles import PerFollicle, Polynomial
+from follijax.models.arrays import PerFollicle, Polynomial
 
 
 def evaluate(polynomial: Polynomial, m: Float[ArrayLike, "#follicle point"]) -> Float[Array, "follicle point"]:

@@ -1,42 +1,53 @@
 """Derivatives of a trajectory with respect to every parameter."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, ArrayLike
 
 from follijax.errors import require
-from follijax.models.base import slots, specs, with_fields
-from follijax.models.follicles import FollicleModel
-from follijax.solvers.compiling import compiled
-from follijax.solvers.simulate import simulate
+from follijax.models.arrays import Days, Numbers
+from follijax.models.base import Fields, Model, slots, specs, with_fields
+from follijax.models.levels import level_names
+from follijax.runtime.compiling import compiled
+from follijax.solvers.methods import solve_curves
+from follijax.solvers.odes.equations import Curves, curves_of
+from follijax.solvers.odes.undeclared import about_derivatives, warn_of
+from follijax.solvers.request import Request
+from follijax.solvers.simulate import TOLERANCE, simulate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def sensitivities(model: FollicleModel, days: ArrayLike) -> pd.DataFrame:
-    """A row for each day, output (`x_K`, `s_K`, `e2`) and parameter.
+def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
+    """A row for each day, output (`x_K`, `s_K`, each hormone or variable) and parameter.
 
     `derivative` is ∂output/∂parameter. `scaled` is that times the parameter: one hundredth of it is what
     the output gains when the parameter grows by 1%.
     """
-    require(isinstance(model, FollicleModel), "Sensitivities need a follicle model.")
+    import pandas as pd
+
     wave = simulate(model, days)
-    jacobians, values, tables = jax.device_get(_jacobians(model, wave.days)), model.parameters(), []
+    values, tables = model.parameters(), []
+    require(values, f"{type(model).__name__} has no parameters.")
+    warn_of(about_derivatives(model))
+    jacobians = jax.device_get(_jacobians(model, wave.days))
     for name, (field, follicle) in slots(model).items():
-        for output in [output for output in ("x", "s", "e2") if output in jacobians]:
+        for output in [output for output in dict.fromkeys(("x", "s", *level_names(model))) if output in jacobians]:
             curves = jacobians[output][field] if follicle is None else jacobians[output][field][..., follicle]
             for k, curve in enumerate(np.atleast_2d(curves.T)):
                 label = output if curves.ndim == 1 else f"{output}_{k + 1}"
-                row = {"day": np.asarray(wave.days), "output": label, "parameter": name}
-                tables.append(pd.DataFrame(row | {"derivative": curve, "scaled": curve * values[name]}))
+                row = {"day": np.asarray(wave.days), "output": label, "parameter": name, "derivative": curve}
+                if np.isfinite(values[name]):  # an event that never comes has no day to move
+                    tables.append(pd.DataFrame(row | {"scaled": curve * values[name]}))
     return pd.concat(tables, ignore_index=True)
 
 
 @compiled
-def _jacobians(model: FollicleModel, days: Array) -> dict[str, dict[str, Array]]:
-    def outputs(fields: dict[str, Array]) -> dict[str, Any]:
-        wave = simulate(with_fields(model, fields), days)
-        return {"x": wave.x, "s": wave.s} | ({} if wave.e2 is None else {"e2": wave.e2})
+def _jacobians(model: Model, days: Days) -> dict[str, Fields]:
+    def outputs(fields: Fields) -> Curves:
+        request = Request(days, jax.numpy.asarray(TOLERANCE))
+        return solve_curves(with_fields(model, fields), request, curves_of, "forward")[0]
 
     return jax.jacfwd(outputs)({field: getattr(model, field) for field in specs(model)})

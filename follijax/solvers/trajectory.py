@@ -2,20 +2,21 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from follijax.display import printable
 from follijax.errors import require
-from follijax.models.parameters import is_traced
+from follijax.models.arrays import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Curves = Float[Array, "day follicle"]
+ByFollicle = Float[Array, "day follicle"]
 
 
 # Not an Equinox module, whose structure does not survive the pickling that stored programs need.
@@ -24,7 +25,7 @@ Curves = Float[Array, "day follicle"]
 class Trajectory:
     """A model's course over `days`. What the model or the method does not give is None.
 
-    `outputs` holds a model's further quantities, such as `fsh`, and the variables of a plain ODE.
+    `outputs` holds a model's other hormones and further quantities, such as `fsh`, and the variables of a plain ODE.
     They are attributes too.
     """
 
@@ -33,31 +34,33 @@ class Trajectory:
     steps: Int[Array, ""]
     outputs: dict[str, Float[Array, "day ..."]]
     method: str = dataclasses.field(metadata={"static": True})
-    x: Curves | None = None
-    s_bar: Curves | None = None
+    x: ByFollicle | None = None
+    s_bar: ByFollicle | None = None
     e2: Float[Array, " day"] | None = None
-    central_moments: tuple[Curves, ...] = ()
+    central_moments: tuple[ByFollicle, ...] = ()
     """Of the orders 2, 3, …"""
-    lower: Curves | None = None
-    upper: Curves | None = None
+    lower: ByFollicle | None = None
+    upper: ByFollicle | None = None
     exit_day: Float[Array, ""] | None = None
     """When a support first reached 0 or 1; infinite if none did."""
-    lost: Curves | None = None
+    lost: ByFollicle | None = None
     """The mass that has left [0, 1]."""
     density: Float[Array, "day follicle cell"] | None = None
     closure: str | None = dataclasses.field(default=None, metadata={"static": True})
+    failure_day: Float[Array, ""] | None = None
+    """When the solver gave up; infinite if it did not."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Float[Array, "day ..."]:
         if name in vars(self).get("outputs", {}):
             return self.outputs[name]
         raise AttributeError(f"This trajectory has no {name!r}.")
 
     @property
-    def s(self) -> Curves | None:
+    def s(self) -> ByFollicle | None:
         return None if self.x is None or self.s_bar is None else self.x * self.s_bar
 
     @property
-    def variance(self) -> Curves | None:
+    def variance(self) -> ByFollicle | None:
         return self.central_moments[0] if self.central_moments else None
 
     @property
@@ -65,13 +68,13 @@ class Trajectory:
         """The boundaries of the cells of `density`."""
         return None if self.density is None else jnp.linspace(0, 1, self.density.shape[-1] + 1)
 
-    def moment(self, order: int) -> Curves:
+    def moment(self, order: int) -> ByFollicle:
         """The raw moment ∫ m^order φ dm."""
         known = self.x is not None and 0 <= order <= len(self.central_moments) + 1
         require(known, f"Moment {order} was not solved for. Pass order={order} to simulate.")
         assert self.x is not None and self.s_bar is not None
-        central: tuple[Any, ...] = (1.0, 0.0, *self.central_moments)
-        terms: list[Any] = [math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)]
+        central: tuple[ByFollicle | float, ...] = (1.0, 0.0, *self.central_moments)
+        terms = [math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)]
         return self.x * sum(terms)
 
     def table(self) -> "pd.DataFrame":
@@ -90,4 +93,9 @@ class Trajectory:
         if is_traced(self) or self.days.ndim > 1:
             return f"Trajectory(method={self.method!r}, days of shape {self.days.shape})"
         table = self.table().to_string(index=False, max_rows=8, max_cols=10, float_format="{:.5g}".format)
-        return f"Trajectory by {self.method}, in {int(self.steps)} steps\n{table}"
+        return printable(f"Trajectory by {self.method}, in {int(self.steps)} steps\n{table}")
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self) or self.days.ndim > 1:
+            return None
+        return self.table().to_html(index=False, max_rows=12, max_cols=20, float_format="{:.5g}".format)

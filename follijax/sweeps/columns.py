@@ -1,31 +1,47 @@
 """From solved arrays, whose last axis is the member, to the columns of a sweep's table."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Array, Bool, Float
 
-_CURVES = ("e2", "x", "s", "variance", "lost")
+_BY_FOLLICLE = ("x", "s", "variance", "lost")
 
 
-def result_columns(results: dict[str, np.ndarray], keeps_trajectories: bool) -> dict[str, Any]:
-    curves = {name: results[name] for name in _CURVES if name in results}
-    arrays: dict[str, np.ndarray] = {name: results[name] for name in ("e2_peak", "e2_peak_day") if name in results}
+class Results(NamedTuple):
+    curves: dict[str, Float[Array, "day ... member"]]
+    peaks: dict[str, Float[Array, " member"]]
+    peak_days: dict[str, Float[Array, " member"]]
+    last_density: Float[Array, "follicle cell member"] | None
+    valid: Bool[Array, " member"]
+    ok: Bool[Array, " member"]
+
+
+def result_columns(
+    results: Results, levels: Sequence[str], keeps_trajectories: bool
+) -> dict[str, pa.Array | np.ndarray]:
+    """`levels` names the model's hormones or variables, in its own order."""
+    curves = {name: results.curves[name] for name in dict.fromkeys((*levels, *_BY_FOLLICLE)) if name in results.curves}
+    arrays = {}
+    for name in levels:
+        arrays |= {f"{name}_peak": results.peaks[name], f"{name}_peak_day": results.peak_days[name]}
     for name, curve in curves.items():
-        arrays |= _by_follicle(f"{name}_final", curve[-1], shared=name == "e2")
+        arrays |= {f"{name}_final": curve[-1]} if name in levels else _numbered(f"{name}_final", curve[-1])
     if keeps_trajectories:
         for name, curve in curves.items():
-            arrays |= _by_follicle(name, curve if name == "e2" else curve.swapaxes(0, 1), shared=name == "e2")
-        if "density" in results:
-            arrays |= _by_follicle("density_final", results["density"], shared=False)
-    ok = results["ok"]
-    return {name: _arrow(np.where(ok, array, np.nan)) for name, array in arrays.items()} | {"ok": ok}
+            arrays |= {name: curve} if name in levels else _numbered(name, curve.swapaxes(0, 1))
+        if results.last_density is not None:
+            arrays |= _numbered("density_final", results.last_density)
+    blanked = arrays if results.ok.all() else {name: np.where(results.ok, own, np.nan) for name, own in arrays.items()}
+    return {name: _arrow(np.asarray(array)) for name, array in blanked.items()} | {"ok": results.ok}
 
 
-def _by_follicle(name: str, array: np.ndarray, shared: bool) -> dict[str, np.ndarray]:
-    return {name: array} if shared else {f"{name}_{k + 1}": own for k, own in enumerate(array)}
+def _numbered(name: str, by_follicle: Array) -> dict[str, Array]:
+    return {f"{name}_{k + 1}": own for k, own in enumerate(by_follicle)}
 
 
-def _arrow(array: np.ndarray) -> Any:
+def _arrow(array: np.ndarray) -> pa.Array | np.ndarray:
     """A curve becomes one list per member."""
     return array if array.ndim == 1 else pa.FixedSizeListArray.from_arrays(array.T.ravel(), len(array))

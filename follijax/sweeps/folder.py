@@ -2,42 +2,40 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from follijax.errors import InputError, require
-from follijax.files import atomic, write_text
+from follijax.errors import require
+from follijax.files import Document, Json, atomic, read_document, write_text
 from follijax.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 
 
 class SweepFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def settings(self) -> dict[str, Any]:
-        file = self.path / "sweep.json"
-        try:
-            document = json.loads(file.read_text(encoding="utf-8"))
-            version, settings = document["format"], document["settings"]
-        except (OSError, ValueError, LookupError, TypeError) as error:
-            raise InputError(f"{file} is missing or damaged, so {self.path} is not a usable sweep folder.") from error
-        require(
-            version == FORMAT, f"{file} has format {version!r}, and this follijax reads {FORMAT}. Upgrade follijax."
-        )
-        return settings
+    def document(self) -> Document:
+        with read_document(self.path / "sweep.json", FORMAT, "sweep.json") as document:
+            require(document["settings"]["parts"] > 0, "it lists no parts.")
+            return document
 
-    def claim(self, recipe: dict[str, Any]) -> None:
-        """Begin a sweep here, or make sure that the one which was begun is the same."""
+    def settings(self) -> Document:
+        return self.document()["settings"]
+
+    def begun(self, recipe: Json, equations: Json) -> Document:
+        """The sweep that was begun here; this one, if there is none yet."""
         # Parts are looked for first: another process may be starting the same sweep at this moment.
         if not any(self.path.glob("members/*.parquet")) and not (self.path / "sweep.json").exists():
-            document = {"format": FORMAT, "follijax": __version__, "settings": recipe}
+            document = {"format": FORMAT, "follijax": __version__, "settings": recipe, "equations": equations}
             write_text(self.path / "sweep.json", json.dumps(document, indent=1) + "\n")
+        return self.document()
+
+    def require_same(self, recipe: Json) -> None:
         stored = self.settings()
         changed = [name for name, value in json.loads(json.dumps(recipe)).items() if stored.get(name) != value]
         require(
@@ -50,13 +48,21 @@ class SweepFolder:
     def write(self, part: int, table: pa.Table) -> None:
         # The numbers hardly compress, and trying would take as long as solving for them.
         with atomic(self.file(part)) as partial:
-            pq.write_table(table, partial, compression="none", use_dictionary=False, write_statistics=False)
+            pq.write_table(
+                table,
+                partial,
+                compression="none",
+                use_dictionary=False,
+                write_statistics=False,
+                write_page_checksum=True,
+            )
 
     def read(self, part: int, columns: list[str] | None = None) -> pa.Table | None:
         """None if the part is missing or damaged."""
         try:
-            with pq.ParquetFile(self.file(part)) as file:
-                return file.read(columns, use_threads=False)
+            with pq.ParquetFile(self.file(part), page_checksum_verification=True) as file:
+                table = file.read(columns, use_threads=False)
+                return table if len(table) == file.metadata.num_rows else None
         except (OSError, pa.ArrowException):
             return None
 
@@ -64,7 +70,7 @@ class SweepFolder:
         table = self.read(part, columns)
         require(
             table is not None,
-            f"The sweep in {self.path} is unfinished: {self.file(part).name} is missing. Run it again.",
+            f"The sweep in {self.path} is unfinished: {self.file(part).name} is missing or damaged. Run it again.",
         )
         return table
 

@@ -1,30 +1,30 @@
 """Solving one block of members. Arrays come out with the member as their last axis."""
 
-from typing import Any
-
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from follijax.models.base import is_valid, slots, with_fields
-from follijax.models.follicles import FollicleModel, Scalar, initial_estradiol
-from follijax.solvers.block import Members, WorstMember, all_finite, solve_block
-from follijax.solvers.hierarchy import Moments, fewest_moments, moment_rates, size_inputs
-from follijax.solvers.integrate import Request
+from follijax.conventions import E2
+from follijax.models.arrays import Days
+from follijax.models.base import Fields, Model, is_valid, slots, with_fields
+from follijax.models.follicles import FollicleModel
+from follijax.models.levels import level_names
+from follijax.solvers.methods import solve
+from follijax.solvers.odes.block import Block, MemberFlags
+from follijax.solvers.odes.equations import curves_of
 from follijax.solvers.peaks import PEAK_DAYS, peak_of
-from follijax.solvers.simulate import solve
-from follijax.sweeps.peak import PeakWatcher
+from follijax.solvers.request import Accuracy, Request
+from follijax.sweeps.columns import Results
 
-Block = Float[Array, "varied member"]
+Varied = Float[Array, "varied member"]
 
 
-def _varied_fields(model: FollicleModel, names: tuple[str, ...], values: Block) -> tuple[dict[str, Array], Members]:
+def _varied_fields(model: Model, names: tuple[str, ...], values: Varied) -> tuple[Fields, MemberFlags]:
     """The fields that vary, and which members are valid. The others get the model's own values."""
     varied = {slots(model)[name].field for name in names}
 
-    def one(values: Array) -> tuple[dict[str, Array], Array]:
+    def one(values: Array) -> tuple[Fields, Array]:
         member = model.replace(**dict(zip(names, values, strict=True)))
         valid = is_valid(member)
         fields = {f: jnp.where(valid, getattr(member, f), getattr(model, f)).astype(values.dtype) for f in varied}
@@ -34,64 +34,37 @@ def _varied_fields(model: FollicleModel, names: tuple[str, ...], values: Block) 
 
 
 def moments_block(
-    model: FollicleModel,
-    names: tuple[str, ...],
-    days: Array,
-    accuracy: tuple[Scalar, Scalar],
-    values: Block,
-    skip: Members,
-) -> dict[str, Array]:
-    """Where sizes do not depend on what is varied, they are solved once for the whole block."""
-    dtype, inputs = values.dtype, size_inputs(model)
+    model: Model, names: tuple[str, ...], days: Days, accuracy: Accuracy, values: Varied, skip: MemberFlags
+) -> Results:
     fields, valid = _varied_fields(model, names, values)
-    model = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, model)
-    shared = inputs is not None and not inputs & set(fields)
-    axes: Any = Moments(None if shared else -1, -1, -1, -1)  # type: ignore[arg-type]
-
-    def with_member_axis(y: Moments) -> Moments:
-        return y._replace(log_x=y.log_x[:, None]) if shared else y
-
-    def start_of(fields: dict[str, Array]) -> Moments:
-        y = fewest_moments(with_fields(model, fields))
-        y = y._replace(log_x=jnp.log(model.x0)) if shared else y
-        return jax.tree.map(lambda leaf: leaf.astype(dtype), y)
-
-    def rates(t: Scalar, y: Moments) -> Moments:
-        return jax.vmap(lambda fields, y: moment_rates(with_fields(model, fields), t, y), (-1, axes), axes)(fields, y)
-
-    def errors(error: Moments, y: Moments) -> Moments:
-        """An error in a logarithm is relative, so it weighs more where estradiol is high."""
-        weight = 1.0 if y.e2 is None else jnp.maximum(1, jnp.abs(y.e2))[None]
-        return error._replace(log_x=with_member_axis(error).log_x * weight, log_s_bar=error.log_s_bar * weight)
-
-    def save(y: Moments) -> dict[str, Any]:
-        state = with_member_axis(y).state
-        return {"x": jnp.broadcast_to(state.x, state.s.shape), "s": state.s} | ({} if y.e2 is None else {"e2": y.e2})
-
-    control = WorstMember(*accuracy, skip | ~valid, errors)
-    has_estradiol = initial_estradiol(model) is not None
-    solver = PeakWatcher() if has_estradiol else diffrax.Tsit5()
-    curves, dropped, state = solve_block(rates, jax.vmap(start_of, -1, axes)(fields), control, days, save, solver)
-    peak = {"e2_peak": state[1].height, "e2_peak_day": state[1].time * days[-1]} if has_estradiol else {}
-    return curves | peak | {"valid": valid, "ok": ~dropped & all_finite(curves)}
+    model = jax.tree.map(lambda leaf: leaf.astype(values.dtype) if eqx.is_inexact_array(leaf) else leaf, model)
+    solution = Block(model, fields, days).solve(accuracy, skip | ~valid, curves_of, find_peaks=True)
+    peaks = solution.peaks or {}
+    heights, peak_days = {name: peaks[name].height for name in peaks}, {name: peaks[name].day for name in peaks}
+    return Results(solution.curves, heights, peak_days, None, valid, ~solution.failed)
 
 
 def density_block(
-    model: FollicleModel, names: tuple[str, ...], method: str, request: Request, values: Block, skip: Members
-) -> dict[str, Array]:
+    model: FollicleModel, names: tuple[str, ...], method: str, request: Request, values: Varied, skip: MemberFlags
+) -> Results:
     fields, valid = _varied_fields(model, names, values)
-    # Further days, on which to look for the peak.
+    # Further days, on which to look for the peaks.
     days = jnp.concatenate([request.days, jnp.linspace(0, request.days[-1], PEAK_DAYS)])
     order, asked = jnp.argsort(days), len(request.days)
-    place = jnp.argsort(order)
+    of_asked, of_further = jnp.split(jnp.argsort(order), [asked])
 
-    def one(fields: dict[str, Array]) -> dict[str, Array]:
-        wave = solve(with_fields(model, fields), None, request._replace(days=days[order]), method)
-        named = {"x": wave.x, "s": wave.s, "e2": wave.e2, "variance": wave.variance, "lost": wave.lost}
-        results = {name: curve[place[:asked]] for name, curve in named.items() if curve is not None}
-        if wave.e2 is not None:
-            results["e2_peak_day"], results["e2_peak"] = peak_of(days[asked:], wave.e2[place[asked:]])
-        return results | {"density": wave.density[-1], "ok": wave.ok}
+    def one(fields: Fields, valid: Array, skip: Array) -> Results:
+        wave = solve(with_fields(model, fields), None, request._replace(days=days[order]), method, "forward")
+        hormones = {name: wave.e2 if name == E2 else wave.outputs[name] for name in level_names(model)}
+        curves = {"x": wave.x, "s": wave.s, "variance": wave.variance, "lost": wave.lost} | hormones
+        peaks = {name: peak_of(days[asked:], curve[of_further]) for name, curve in hormones.items()}  # type: ignore[index]
+        return Results(
+            curves={name: curve[of_asked] for name, curve in curves.items()},  # type: ignore[index]
+            peaks={name: height for name, (_, height) in peaks.items()},
+            peak_days={name: day for name, (day, _) in peaks.items()},
+            last_density=wave.density[-1],  # type: ignore[index]
+            valid=valid,
+            ok=wave.ok & valid & ~skip,
+        )
 
-    results = jax.vmap(one, -1, -1)(fields)
-    return results | {"valid": valid, "ok": results["ok"] & valid & ~skip}
+    return jax.vmap(one, -1, -1)(fields, valid, skip)

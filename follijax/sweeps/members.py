@@ -3,16 +3,21 @@
 import hashlib
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from follijax.errors import InputError, require, unknown_name
-from follijax.models.base import slots
-from follijax.models.follicles import FollicleModel
+from follijax.conventions import in_days
+from follijax.errors import InputError, real_number, require, unknown_name, whole_number
+from follijax.files import Json
+from follijax.models.base import Model, slots
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Vary: TypeAlias = "Mapping[str, Sequence[float]] | pd.DataFrame"
 Values = Float[np.ndarray, "member varied"]
 MOST_MEMBERS = 2**30
 DEFAULT_SAMPLES = 4096
@@ -24,35 +29,39 @@ class Members(NamedTuple):
     names: tuple[str, ...]
     size: int
     between: Callable[[int, int], Values]
-    recipe: dict[str, Any]
+    recipe: dict[str, Json]
 
 
-def members_of(model: FollicleModel, vary: Any, samples: int | None, grid: int | None, seed: int) -> Members:
+def members_of(model: Model, vary: Vary, samples: int | None, grid: int | None, seed: int) -> Members:
     require(len(vary), "Nothing is varied. Name a parameter and its range, as in s0_1=0.05:2.")
-    if hasattr(vary, "columns"):
+    if not isinstance(vary, Mapping):
         require(samples is None and grid is None, "A table of members takes neither samples nor grid.")
         return _from_table(model, vary)
-    ranges = _ranges(model, vary)
+    ranges, seed = _ranges(model, vary), whole_number("seed", seed)
+    samples = None if samples is None else whole_number("samples", samples)
+    grid = None if grid is None else whole_number("grid", grid)
     require(samples is None or grid is None, "Choose samples or grid, not both.")
     require(seed >= 0, "seed must not be negative.")
     require(grid is None or grid >= 2, "A grid needs at least 2 points per parameter.")
-    size = int(grid) ** len(ranges) if grid else DEFAULT_SAMPLES if samples is None else int(samples)
+    size = grid ** len(ranges) if grid else DEFAULT_SAMPLES if samples is None else samples
     require(1 <= size <= MOST_MEMBERS, f"A sweep has 1 to {MOST_MEMBERS:,} members; this one would have {size:,}.")
     shares = _grid(len(ranges), grid) if grid else _sobol(len(ranges), seed)
     low, high = np.array(list(ranges.values())).T
-    recipe = {"vary": list(ranges.items())} | ({"grid": int(grid)} if grid else {"samples": size, "seed": int(seed)})
+    recipe: dict[str, Json] = {"vary": list(ranges.items())}
+    recipe |= {"grid": grid} if grid else {"samples": size, "seed": seed}
     return Members(tuple(ranges), size, lambda first, last: low + (high - low) * shares(first, last), recipe)
 
 
-def _ranges(model: FollicleModel, vary: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
     known = slots(model)
     ranges: dict[str, tuple[float, float]] = {}
     for name, pair in vary.items():
         if not (names := [own for own, slot in known.items() if name in (own, slot.field)]):
             raise unknown_name("parameter", name, known)
-        ordered = np.shape(pair) == (2,) and -math.inf < pair[0] <= pair[1] < math.inf
+        low, high = in_days(pair) if np.shape(pair) == (2,) else (math.nan, math.nan)  # type: ignore[misc]
+        ordered = -math.inf < real_number(name, low) <= real_number(name, high) < math.inf
         require(ordered, f"The range of {name} must be two finite numbers, the lower first.")
-        ranges |= dict.fromkeys(names, (float(pair[0]), float(pair[1])))
+        ranges |= dict.fromkeys(names, (real_number(name, low), real_number(name, high)))
     return ranges
 
 
@@ -78,15 +87,15 @@ def _grid(dimensions: int, points: int) -> Callable[[int, int], Values]:
     return shares
 
 
-def _from_table(model: FollicleModel, table: Any) -> Members:
+def _from_table(model: Model, table: "pd.DataFrame") -> Members:
     names, known = tuple(str(name).strip() for name in table.columns), slots(model)
     for name in names:
         if name not in known:
             raise unknown_name("parameter", name, known)
     require(len(set(names)) == len(names), "The table of members has a column twice.")
     try:
-        values = np.ascontiguousarray(table.to_numpy(float))
+        values = np.ascontiguousarray(table.apply(in_days).to_numpy(float))
     except (ValueError, TypeError) as error:
         raise InputError(f"The table of members must hold only numbers ({error}).") from error
-    recipe = {"columns": names, "table_sha256": hashlib.sha256(values.data).hexdigest()}
+    recipe: dict[str, Json] = {"columns": names, "table_sha256": hashlib.sha256(values.data).hexdigest()}
     return Members(names, len(values), lambda first, last: values[first:last], recipe)

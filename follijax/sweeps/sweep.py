@@ -1,28 +1,33 @@
 """`sweep`, which returns a table, and `write_sweep`, which fills a folder in bounded memory."""
 
+import dataclasses
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import jax
+import numpy as np
 import pyarrow as pa
 
-from follijax.errors import ModelWarning
-from follijax.models.follicles import FollicleModel
-from follijax.solvers import hierarchy
-from follijax.solvers.devices import in_parallel
-from follijax.solvers.memory import check_memory
-from follijax.sweeps.folder import SweepFolder, failures_in
-from follijax.sweeps.members import Values
-from follijax.sweeps.plan import Plan, make_plan
+from follijax.errors import require
+from follijax.models.base import Model, follicle_count
+from follijax.models.levels import level_names
+from follijax.runtime.devices import in_parallel
+from follijax.runtime.memory import check_memory
+from follijax.solvers.identity import equations_digest, is_built_in_model
+from follijax.solvers.odes import hierarchy
+from follijax.solvers.odes.undeclared import about_time, warn_of
+from follijax.solvers.odes.wiring import wiring_of
+from follijax.sweeps.folder import FORMAT, SweepFolder, failures_in
+from follijax.sweeps.members import Values, Vary
+from follijax.sweeps.plan import Plan, SweepOptions, make_plan
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def sweep(model: FollicleModel, vary: Any, **options: Any) -> "pd.DataFrame":
+def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.DataFrame":
     """A row for each member of a family of models. An invalid or failed member has `ok` false.
 
     `vary` is {name: (low, high)}, or a DataFrame with a column per parameter and a row per member.
@@ -36,26 +41,27 @@ def sweep(model: FollicleModel, vary: Any, **options: Any) -> "pd.DataFrame":
         method, cells: solve densities, as in `simulate`.
     """
     plan = _plan(model, vary, options)
-    check_memory(6 * plan.members.size * len(plan.days) * (len(model.x0) + 2), "Use write_sweep.")
+    numbers = len(plan.days) * (follicle_count(model) + len(level_names(model)) + 1)
+    check_memory(6 * plan.members.size * numbers, "Use write_sweep.")
     tables = in_parallel(lambda part: plan.solve(*part), plan.values(range(plan.parts)))
     return _frame(list(tables), plan.days.tolist())
 
 
 def write_sweep(
     folder: str | os.PathLike[str],
-    model: FollicleModel,
-    vary: Any,
+    model: Model,
+    vary: Vary,
     *,
     progress: Callable[[int, int], None] | None = None,
-    **options: Any,
+    **options: Unpack[SweepOptions],
 ) -> int:
-    """`sweep` into a folder, part by part. The same call carries on after an interruption.
+    """`sweep` into a folder, part by part. The same call carries on after an interruption, and mends damaged parts.
 
     After `jax.distributed.initialize`, each process does its share. `progress(done, total)` counts the
     members of this process, and so does the result: how many of them are not `ok`.
     """
-    plan, store = _plan(model, vary, options), SweepFolder(Path(folder))
-    store.claim(plan.recipe())
+    store = SweepFolder(Path(folder))
+    plan = _claimed(store, _plan(model, vary, options), lambda: make_plan(model, vary, **options))
     share = range(jax.process_index(), plan.parts, jax.process_count())
     store.clear_leftovers(share)
     total = sum(min(plan.part_size, plan.members.size - part * plan.part_size) for part in share)
@@ -68,13 +74,14 @@ def write_sweep(
             progress(done, total)
 
     def solve(part: tuple[int, Values]) -> pa.Table:
-        table = plan.solve(*part)
-        store.write(part[0], table)
+        number, values = part
+        table = plan.solve(number, values)
+        store.write(number, table)
         return table.select(["ok"])
 
     missing = []
     for part in share:
-        if (table := store.read(part, ["ok"])) is None:
+        if (table := store.read(part)) is None:  # every column, for its checksums
             missing.append(part)
         else:
             count(table)
@@ -90,11 +97,41 @@ def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     return _frame([store.finished(part) for part in range(settings["parts"])], settings["days"])
 
 
-def _plan(model: FollicleModel, vary: Any, options: dict[str, Any]) -> Plan:
+def _plan(model: Model, vary: Vary, options: SweepOptions) -> Plan:
     plan = make_plan(model, vary, **options)
-    if plan.cells is None and not hierarchy.closes(model):
-        warnings.warn(hierarchy.describe_closure(hierarchy.CLOSURE_ORDER), ModelWarning, stacklevel=3)
+    if plan.cells is None and not wiring_of(plan.model).closes:
+        warn_of([hierarchy.describe_closure(hierarchy.CLOSURE_ORDER)], stacklevel=4)
+    warn_of(about_time(plan.model, plan.days[-1]), stacklevel=4)
     return plan
+
+
+def _claimed(store: SweepFolder, plan: Plan, plan_afresh: Callable[[], Plan]) -> Plan:
+    """The plan of the sweep that this folder holds from now on, if it did not already."""
+    equations = (
+        None if is_built_in_model(plan.model) else {"jax": jax.__version__, "sha256": equations_digest(plan.model)}
+    )
+    document = store.begun(plan.recipe(), equations)
+    plan = dataclasses.replace(plan, part_size=document["settings"].get("part_size", plan.part_size))
+    recipe, stored = plan.recipe(), document.get("equations")
+    if document["format"] < FORMAT:  # it knew a model by its class and options alone
+        recipe["model"] = {name: recipe["model"][name] for name in ("class", "options")}  # type: ignore[call-overload, index]
+    store.require_same(recipe)
+    if equations and stored and stored["jax"] == equations["jax"]:
+        require(stored == equations, f"{store.path} holds a sweep of other equations. Use another folder.")
+    elif equations or stored:  # digests cannot be compared, but results can
+        _require_same_results(store, dataclasses.replace(plan_afresh(), part_size=plan.part_size))
+    return plan
+
+
+def _require_same_results(store: SweepFolder, plan: Plan) -> None:
+    part = next((part for part in range(plan.parts) if store.read(part) is not None), None)
+    if part is not None:
+        stored, again = store.finished(part), plan.solve(*next(plan.values([part])))
+        finals = [name for name in stored.column_names if "_final" in name and not name.startswith("density")]
+        same = all(
+            name in again.column_names and np.allclose(stored[name], again[name], 1e-3, 1e-4, True) for name in finals
+        )
+        require(same, f"{store.path} holds results that this model does not give. Use another folder.")
 
 
 def _frame(tables: list[pa.Table], days: list[float]) -> "pd.DataFrame":

@@ -1,0 +1,76 @@
+"""From the name of a model on the command line to the model."""
+
+import hashlib
+import importlib.util
+import sys
+import traceback
+from pathlib import Path
+from typing import NamedTuple
+
+from follijax.cli.options import values_in
+from follijax.errors import InputError, require, unknown_name
+from follijax.fitting.result import FitResult
+from follijax.fitting.storage import load_fit
+from follijax.models.base import Model, check_values
+from follijax.models.presets import PRESETS, preset
+
+_USUAL_LAST_DAY = 12.0
+
+
+class Chosen(NamedTuple):
+    model: Model
+    title: str
+    last_day: float
+
+
+def model_named(name: str) -> Chosen:
+    """A preset, or FILE.py:NAME."""
+    file, _, variable = name.rpartition(":")
+    if file.endswith(".py"):
+        return Chosen(_from_file(Path(file), variable), variable, _USUAL_LAST_DAY)
+    require(not name.endswith(".py"), f"Name the model in that file too, as in {name}:model.")
+    return Chosen(preset(name), name, PRESETS[name].last_day)
+
+
+def stored_fit(path: Path, own: str | None) -> FitResult:
+    return load_fit(path, model=None if own is None else model_named(own).model)
+
+
+def model_in(argument: str | None, own: str | None, changes: list[str] | None) -> Chosen:
+    """From a command's MODEL, --model and --set."""
+    name = argument or own
+    if name is None:
+        raise InputError("Name a model: a preset, a fit.json, or --model FILE.py:NAME.")
+    is_fit = name not in PRESETS and ".py" not in Path(name).suffix and (Path(name).exists() or Path(name).suffix)
+    if argument and is_fit:
+        result = stored_fit(Path(argument), own)
+        chosen = Chosen(result.model, f"Fit of {result.cow.label}", result.last_day - result.start_day)
+    else:
+        require(
+            not (argument and own), f"Both {argument} and --model name a model. Give one, or a fit.json with --model."
+        )
+        chosen = model_named(name)
+    require(chosen.model.parameters() or not changes, f"{name} has no parameters to set.")
+    model = chosen.model.replace(**values_in("--set", changes))
+    check_values(model)
+    return chosen._replace(model=model)
+
+
+def _from_file(path: Path, variable: str) -> Model:
+    """The file runs as a module, so that what stands under `if __name__ == "__main__"` does not."""
+    require(path.is_file(), f"There is no file {str(path)!r}.")
+    name = f"_own_model_{hashlib.sha256(str(path.resolve()).encode()).hexdigest()[:8]}"
+    module = sys.modules[name] = importlib.util.module_from_spec(importlib.util.spec_from_loader(name, None))  # type: ignore[arg-type]
+    module.__file__ = str(path)
+    sys.path.append(str(path.resolve().parent))  # for its neighbours
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}") from error
+    models = {own: value for own, value in vars(module).items() if isinstance(value, Model)}
+    if isinstance(vars(module).get(variable), type):
+        raise InputError(f"{variable} is a class. Name an instance of it, made in the file by model = {variable}(...).")
+    if variable not in models:
+        raise unknown_name(f"model in {path}:", variable, models)
+    return models[variable]

@@ -1,0 +1,38 @@
+"""What data and models agree on: time is in days, and each measured series has one name."""
+
+import datetime
+from typing import TypeVar
+
+from follijax.errors import InputError
+
+Value = TypeVar("Value")
+
+SIZE = "size"
+ESTRADIOL = "estradiol"
+PROGESTERONE = "progesterone"
+E2 = "e2"
+"""Estradiol's name among a model's hormones, and in tables."""
+_SYNONYMS = {E2: ESTRADIOL, "p4": PROGESTERONE}
+
+
+def series_name(name: str) -> str:
+    """The series that a hormone or a variable is compared with: `E2` and `e2` are both `estradiol`."""
+    return _SYNONYMS.get(name.lower(), name.lower())
+
+
+def in_days(value: Value) -> Value | float | list[float]:
+    """Durations as numbers of days; anything else as it is. NumPy would give their count of hours or nanoseconds."""
+    if isinstance(value, int | float):
+        return value
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(days=1)
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if isinstance(value, datetime.date) or kind == "M":
+        raise InputError("Days are counted from day 0, and cannot be dates. Subtract the first date from them.")
+    if kind == "m":
+        import numpy as np
+
+        return (np.asarray(value) / np.timedelta64(1, "D")).tolist()
+    if isinstance(value, list | tuple) or (kind == "O" and getattr(value, "ndim", 0)):
+        return [in_days(item) for item in value]  # type: ignore[attr-defined, misc]
+    return value

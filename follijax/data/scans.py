@@ -1,0 +1,39 @@
+"""A cow's rows by examination, and by follicle."""
+
+import math
+from typing import NamedTuple
+
+from follijax.data.cow import Cow, Measurement
+
+_SAME_SCAN = 0.1  # days; times digitised from a plot, or stamped per follicle, differ a little
+
+
+class Track(NamedTuple):
+    """The measured diameters of one follicle, and the day of its ovulation or ablation (else infinite)."""
+
+    days: list[float]
+    sizes: list[float]
+    end: float
+
+
+def scans(cow: Cow) -> list[dict[str, Measurement]]:
+    groups: list[dict[str, Measurement]] = []
+    began = -math.inf
+    for row in cow.measurements:
+        if row.follicle is not None:
+            if row.day - began > _SAME_SCAN or row.follicle in groups[-1]:
+                began = row.day
+                groups.append({})
+            groups[-1][row.follicle] = row
+    return groups
+
+
+def tracks(cow: Cow) -> dict[str, Track]:
+    found = {name: Track([], [], math.inf) for name in cow.follicles}
+    for row in cow.measurements:
+        if row.follicle in found and row.ovulated:
+            found[row.follicle] = found[row.follicle]._replace(end=min(row.day, found[row.follicle].end))
+        elif row.follicle in found and row.value is not None and not row.below_limit:
+            found[row.follicle].days.append(row.day)
+            found[row.follicle].sizes.append(row.value)
+    return found

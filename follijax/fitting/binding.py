@@ -1,0 +1,47 @@
+"""Shaping a model to a cow: her follicles, their events, and the inputs that her sheet holds."""
+
+import re
+
+import numpy as np
+
+from follijax.conventions import ESTRADIOL
+from follijax.data.cow import Cow, Sample
+from follijax.data.scans import tracks
+from follijax.errors import require
+from follijax.fitting.settings import Settings
+from follijax.models.arrays import as_float_array
+from follijax.models.base import Model, follicle_count, inputs, with_events_for, with_fields
+from follijax.models.follicles import FollicleModel, resized
+from follijax.models.inputs import Input, with_samples
+
+
+def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str, ...]:
+    """Without scans, as many as the model or the fixed values have."""
+    if model is not None and not isinstance(model, FollicleModel):
+        return ()
+    numbered = [int(match[1]) for name in settings.fix if (match := re.fullmatch(r"x0_(\d{1,3})", name))]
+    count = max(*numbered, np.size(settings.fix.get("x0", 1)), follicle_count(model) if model else 1)
+    return cow.follicles or tuple(str(k + 1) for k in range(count))
+
+
+def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings: Settings) -> Model:
+    model = with_events_for(resized(model, follicles), [*settings.fix, *settings.free, *settings.bounds])
+    fields: dict[str, object] = {
+        name: _filled(given, cow, start_day) for name, given in inputs(model).items() if given.series
+    }
+    if isinstance(model, FollicleModel) and model.takes_events_from_scans and (seen := tracks(cow).values()):
+        fields["entry_day"] = as_float_array([track.days[0] - start_day for track in seen])
+        fields["removal_day"] = as_float_array([track.end - start_day for track in seen])
+    return with_fields(model, fields)
+
+
+def _filled(empty: Input, cow: Cow, start_day: float) -> Input:
+    blood = [Sample(row.day, row.value, row.below_limit) for row in cow.measurements if row.follicle is None]
+    samples = blood if empty.series == ESTRADIOL else cow.series.get(empty.series or "", ())
+    # A value below its limit lies between 0 and that limit.
+    known = {day: (value or 0) / 2 if below else value for day, value, below in samples if below or value is not None}
+    if not known:
+        has = f"She has {', '.join(cow.series)}." if cow.series else "Add a column of it to her sheet."
+        require(empty.optional, f"The model needs {empty.series} as an input, and cow {cow.label!r} has none. {has}")
+        return with_samples(empty, None, None)
+    return with_samples(empty, [day - start_day for day in known], list(known.values()))  # type: ignore[arg-type]

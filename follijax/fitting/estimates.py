@@ -1,0 +1,56 @@
+"""The small records that a fit's result is made of."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+
+class Score(NamedTuple):
+    """Over the n measured points. `r` is Pearson's, and None where it is undefined."""
+
+    rmsd: float
+    r: float | None
+    n: int
+
+    @classmethod
+    def of(cls, predicted: np.ndarray, measured: np.ndarray) -> Self:
+        varies = np.ptp(predicted) > 0 and np.ptp(measured) > 0
+        r = float(np.corrcoef(predicted, measured)[0, 1]) if varies else None
+        return cls(float(np.sqrt(np.mean((predicted - measured) ** 2))), r, len(measured))
+
+
+class Interval(NamedTuple):
+    """A 95% interval. An end is None where it is open: the data do not limit the value on that side."""
+
+    lower: float | None
+    upper: float | None
+
+
+class Profile(NamedTuple):
+    """The lowest loss found at each value of one parameter, and the loss at which the interval ends."""
+
+    values: list[float]
+    loss: list[float]
+    limit: float
+
+
+class Band(NamedTuple):
+    """Pointwise 95% limits, by day and then by follicle."""
+
+    lower: list[float] | list[list[float]]
+    upper: list[float] | list[list[float]]
+
+
+class Bootstrap(NamedTuple):
+    """`events` are `deviation_day`, `e2_peak_day` and `e2_peak`; None if not within the observed days.
+
+    `dominant_probabilities[k]` is the share of refits with k dominant follicles.
+    """
+
+    refits: int
+    failed: int
+    days: list[float]
+    bands: dict[str, Band]
+    events: dict[str, float | None]
+    event_intervals: dict[str, Interval]
+    dominant_probabilities: list[float]

@@ -1,0 +1,1 @@
+"""Finding the best parameters: starts, and the descent from each."""

@@ -1,0 +1,107 @@
+"""The multi-start search of one stage."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from follijax.conventions import SIZE
+from follijax.errors import ComputationError
+from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.search.lane import Effort, Optimiser, Outcome
+from follijax.fitting.search.running import predictions, run_lanes
+from follijax.fitting.search.starts import draw_starts, first_scan
+from follijax.fitting.space import Space, Vectors
+from follijax.solvers.odes.wiring import wiring_of
+
+ROUGH = Effort(tolerance=1e-5, budget=60, newton_steps=50, least_gain=1e-3)
+_FINE = Effort(tolerance=1e-8, budget=1000, newton_steps=300, least_gain=1e-5)
+_TIGHT = Effort(tolerance=1e-10, budget=5000)
+_POLISHED = 3
+_LATE_SCAN = 2.0  # days
+
+
+class SearchResult(NamedTuple):
+    """Every start's end, best first, from a separate solve at tight tolerance.
+
+    The information is that of the named parameters, or of their logarithms.
+    """
+
+    stage: Stage
+    space: Space
+    ends: Outcome
+
+    @property
+    def best(self) -> Outcome:
+        return self.ends.take(0)
+
+
+def search(
+    problem: Problem, stage: Stage, values: Vectors, rng: np.random.Generator, optimiser: Optimiser
+) -> SearchResult:
+    settings, space = problem.settings, problem.space_for(stage, values)
+    starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
+    if SIZE in stage.series and first_scan(problem) > _LATE_SCAN and not wiring_of(problem.objective.model).event_count:
+        starts[1::2] = _run_backwards(problem, stage, space, starts[1::2], rng, optimiser)
+    ends = _descend_roughly(problem, stage, space, starts, optimiser)
+    return finish(problem, stage, space, ends.values, ends.loss, optimiser)
+
+
+def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser) -> Outcome:
+    settings = problem.settings
+    effort = ROUGH._replace(optax_steps=settings.steps, newton_steps=ROUGH.newton_steps * settings.gauss_newton)
+    ends = run_lanes(problem, stage, space, starts, effort, optimiser=optimiser)
+    if np.isinf(ends.loss).mean() > 0.5:  # a long or a fast wave needs more solver steps
+        ends = run_lanes(problem, stage, space, starts, effort._replace(budget=_FINE.budget), optimiser=optimiser)
+    return ends
+
+
+def _run_backwards(
+    problem: Problem, stage: Stage, space: Space, starts: Vectors, rng: np.random.Generator, optimiser: Optimiser
+) -> Vectors:
+    """Starts for a wave that is first scanned long after its day 0, where no guess at x(0) would lead to the data.
+
+    The wave is fitted as if it began at that scan, and each end's sizes are then followed back to day 0.
+    """
+    if not len(starts):
+        return starts
+    lead = first_scan(problem)
+    late = dataclasses.replace(problem, grid=problem.grid._replace(days=np.maximum(problem.grid.days - lead, 0)))
+    values = _descend_roughly(late, stage, space, draw_starts(late, space, len(starts), rng), optimiser).values
+    sizes = predictions(problem, stage, values, np.array([-lead]), optimiser)[SIZE][:, 0]
+    span = problem.layout.span["x0"]
+    values[:, span] = np.where(space.free[span], sizes, values[:, span])
+    return np.where(np.isnan(sizes).any(axis=1, keepdims=True), starts, values)
+
+
+def finish(
+    problem: Problem, stage: Stage, space: Space, values: Vectors, loss: np.ndarray, optimiser: Optimiser
+) -> SearchResult:
+    """Polish the best few, then rank all. An optimiser exploits integration error, so its own loss is not used."""
+    values, converged = values.copy(), True
+    if problem.settings.gauss_newton:
+        leaders = np.argsort(loss, kind="stable")[:_POLISHED]
+        polished = run_lanes(problem, stage, space, values[leaders], _FINE, optimiser=optimiser)
+        values[leaders], converged = polished.values, polished.converged[polished.loss.argmin()]
+    ends = run_lanes(problem, stage, space.unscaled(), values, _TIGHT, optimiser=optimiser)
+    if np.isinf(ends.loss).all():
+        raise ComputationError(
+            f"All starts of the {stage.name} fit of cow {problem.cow.label!r} failed: the equations could not be "
+            f"solved{_where_it_fails(problem, values[0])}. Check the fixed values and the bounds."
+        )
+    ends = ends._replace(converged=np.full(len(values), converged))
+    return SearchResult(stage, space, ends.take(np.argsort(ends.loss, kind="stable")))
+
+
+def _where_it_fails(problem: Problem, values: Vectors) -> str:
+    from follijax.solvers.methods import solve_curves
+    from follijax.solvers.odes.equations import curves_of
+    from follijax.solvers.request import Request
+
+    request = Request(problem.objective.grid.days, np.float64(_TIGHT.tolerance))  # type: ignore[arg-type]
+    day = float(solve_curves(problem.model_at(values), request, curves_of, "forward")[1].failure_day)
+    return (
+        f" beyond day {problem.objective.start_day + day:.4g} from the first start"
+        if np.isfinite(day)
+        else " in few enough steps"
+    )

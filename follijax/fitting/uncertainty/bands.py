@@ -1,0 +1,97 @@
+"""From the refits of a bootstrap to bands around the curves, and intervals for the days of events."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from follijax.conventions import E2, ESTRADIOL, SIZE, series_name
+from follijax.fitting.estimates import Band, Bootstrap, Interval
+from follijax.fitting.problem import Problem
+from follijax.fitting.space import Vectors
+from follijax.models.arrays import Days, Scalar
+from follijax.models.base import Fields, Model, follicle_count, with_fields
+from follijax.models.follicles import FollicleModel
+from follijax.runtime.compiling import compiled
+from follijax.runtime.devices import in_parallel
+from follijax.solvers.odes.equations import Curves, curves_of
+from follijax.solvers.peaks import peak_of
+from follijax.solvers.request import Request
+
+PERCENTILES = (2.5, 97.5)
+_BAND_DAYS = 121
+_CURVES_AT_ONCE = 50
+
+
+class _Course(NamedTuple):
+    curves: Curves
+    events: dict[str, Scalar]
+    dominant: Int[Array, ""] | None
+
+
+@compiled
+def _courses(model: Model, fields: Fields, days: Days) -> _Course:
+    from follijax.solvers.methods import solve_curves
+
+    def within_wave(curve: Float[Array, " day"]) -> Float[Array, "2"]:
+        """The peak's day and height; infinite for a curve that is still rising."""
+        return jnp.where(jnp.argmax(curve) == len(days) - 1, jnp.inf, jnp.stack(peak_of(days, curve)))
+
+    def one(fields: Fields) -> _Course:
+        member, events = with_fields(model, fields), {}
+        curves, _ = solve_curves(member, Request(days, jnp.asarray(1e-7)), curves_of, "forward")
+        if follicle_count(model) > 1:  # the largest two part when the second stops growing
+            second = jnp.argsort(curves["x"][-1])[-2]
+            events["deviation_day"], _ = within_wave(curves["x"][:, second])
+        if E2 in curves:
+            events["e2_peak_day"], events["e2_peak"] = within_wave(curves[E2])
+        return _Course(curves, events, member.dominant_follicles() if isinstance(member, FollicleModel) else None)
+
+    return jax.vmap(one)(fields)
+
+
+def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -> Bootstrap:
+    objective, follicles = problem.objective, len(problem.objective.follicles)
+    days, members = np.linspace(0, problem.grid.days[-1], _BAND_DAYS), np.vstack([fitted, refits])
+
+    def solve(first: int) -> _Course:
+        block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]
+        return jax.device_get(_courses(problem.model_at(fitted), problem.layout.fields_of(block, follicles), days))  # type: ignore[arg-type]
+
+    blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
+    best = jax.tree.map(lambda own: own[0], blocks[0])
+    again = jax.tree.map(lambda *parts: np.concatenate(parts)[1 : len(members)], *blocks)
+    # Maturity shows only through the hormones.
+    shown = (
+        {"x"}
+        | ({"s"} if objective.series != (SIZE,) else set())
+        | {n for n in best.curves if series_name(n) in objective.series}
+    )
+    events = [name for name in best.events if ESTRADIOL in objective.series or not name.startswith(E2)]
+    shift = {name: objective.start_day if name.endswith("_day") else 0 for name in events}
+    counts = [] if again.dominant is None else np.bincount(again.dominant, minlength=follicles + 1).tolist()
+    return Bootstrap(
+        refits=len(refits),
+        failed=failed,
+        days=(days + objective.start_day).tolist(),
+        bands={
+            name: Band(*np.nanpercentile(own, PERCENTILES, axis=0).tolist())
+            for name, own in again.curves.items()
+            if name in shown
+        },
+        events={name: _finite(best.events[name] + shift[name]) for name in events},
+        event_intervals={
+            name: Interval(
+                *map(_finite, np.nanpercentile(again.events[name], PERCENTILES, method="inverted_cdf") + shift[name])
+            )
+            for name in events
+        },
+        dominant_probabilities=[count / len(refits) for count in counts],
+    )
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

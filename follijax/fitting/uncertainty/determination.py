@@ -1,0 +1,91 @@
+"""The cheap check on every fit: what its Jacobian and its other starts say that the data determine."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from follijax.fitting.problem import Problem
+from follijax.fitting.search.multistart import SearchResult
+from follijax.fitting.space import WIDEST
+
+POOR = 0.5
+"""A parameter is poorly determined if it could be off by this share of its value, or half that of its range."""
+_TRADE_OFF = 0.9
+_RESOLUTION = 1e-5
+_NORMAL_975 = 1.959963984540054
+
+
+class Determination(NamedTuple):
+    standard_errors: dict[str, float]
+    poorly_determined: list[str]
+    trade_offs: list[tuple[str, str, float]]
+
+
+def student_975(freedom: int) -> float:
+    """Student's 97.5% quantile, to 1e-4; importing SciPy for it would double a fit's time."""
+    if freedom < 6:
+        return (math.inf, 12.70620, 4.302653, 3.182446, 2.776445, 2.570582)[freedom]
+    z = _NORMAL_975  # Abramowitz and Stegun, 26.7.5
+    terms = (
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    )
+    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
+
+
+def threshold(problem: Problem, found: SearchResult) -> float:
+    """The highest loss inside a 95% interval: SSE ≤ SSE_min (1 + F₀.₉₅(1, n − p) / (n − p))."""
+    freedom = problem.degrees_of_freedom(found.stage)
+    limit = float(found.best.loss) * math.sqrt(1 + student_975(freedom) ** 2 / max(freedom, 1))
+    return max(limit, indistinguishable(problem, found))
+
+
+def indistinguishable(problem: Problem, found: SearchResult) -> float:
+    """A loss under which fits cannot be ranked. On noise-free data, refits end there, and not at the true minimum."""
+    levels = [np.abs(own.value[own.measured]).max() for own in problem.grid.only(found.stage.series).series.values()]
+    points = [problem.grid.count(name) for name in found.stage.series]
+    return _RESOLUTION * float(np.exp(np.average(np.log(np.maximum(levels, 1e-300)), weights=points)))
+
+
+def tolerable_error(problem: Problem, values: np.ndarray) -> np.ndarray:
+    space = problem.space
+    bounded = space.free & ~space.relative & ~problem.layout.log
+    width = np.subtract(space.upper, space.lower, where=bounded, out=np.full(len(values), np.inf))
+    return POOR * np.minimum(np.abs(values), width / 2)
+
+
+def determine(problem: Problem, found: SearchResult) -> Determination:
+    layout, best = problem.layout, found.best
+    moving = layout.indices(found.stage.fields)
+    keep = found.space.free[moving]
+    free, freedom = moving[keep], problem.degrees_of_freedom(found.stage)
+    names = [layout.names[k] for k in free]
+    covariance = inverse(best.information[np.ix_(keep, keep)] * max(freedom, 1e-12) / problem.points(found.stage))
+    spread = np.sqrt(np.diag(covariance))
+    errors = spread * np.where(layout.log[free], best.values[free], 1)
+    # The Jacobian sees one valley. Other starts that fit nearly as well show the rest.
+    rivals = found.ends.values[found.ends.loss <= threshold(problem, found)]
+    doubt = np.maximum(student_975(freedom) * errors, np.abs(rivals[:, free] - best.values[free]).max(axis=0))
+    poor = doubt > tolerable_error(problem, best.values)[free]
+    correlation = covariance / np.outer(spread, spread)
+    pairs = [
+        (names[i], names[j], float(correlation[i, j]))
+        for i, j in itertools.combinations(range(len(free)), 2)
+        if abs(correlation[i, j]) > _TRADE_OFF and poor[i] and poor[j]
+    ]
+    return Determination(
+        dict(zip(names, errors.tolist(), strict=True)),
+        list(itertools.compress(names, poor)),
+        sorted(pairs, key=lambda pair: -abs(pair[2])),
+    )
+
+
+def inverse(information: np.ndarray) -> np.ndarray:
+    """Directions that the data do not see get a huge variance, where a pseudo-inverse would give them none."""
+    scale = np.maximum(np.sqrt(np.diag(information)), 1 / WIDEST)
+    strengths, directions = np.linalg.eigh(information / np.outer(scale, scale))
+    return (directions / np.maximum(strengths, 1e-14)) @ directions.T / np.outer(scale, scale)

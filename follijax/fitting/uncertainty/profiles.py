@@ -1,0 +1,160 @@
+"""Profile likelihood intervals: hold one parameter, refit the others, and see where the loss passes the limit.
+
+All profiles advance together, one lane each. Every refit that stays under the limit is a witness for all
+parameters at once, so a profile that is stuck on a poor branch is rescued by the others.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from follijax.fitting.estimates import Interval, Profile
+from follijax.fitting.problem import Problem
+from follijax.fitting.search.multistart import ROUGH, SearchResult, finish
+from follijax.fitting.search.running import run_lanes
+from follijax.fitting.search.starts import draw_starts
+from follijax.fitting.space import Vectors
+from follijax.fitting.uncertainty.determination import Determination, threshold
+
+_EFFORT = ROUGH._replace(tolerance=1e-6, budget=100, newton_steps=30)
+_POINTS = 12
+_HOPELESS = 3  # times the limit; beyond that a profile is not followed, though its far end is still tried
+_FRESH_STARTS = 3
+_ROUNDS = 24
+
+
+class _Side(NamedTuple):
+    """One direction of one parameter. `grid` runs from the optimum to the bound, in coordinates."""
+
+    parameter: int
+    sign: int
+    grid: np.ndarray
+
+
+def profile(
+    problem: Problem, found: SearchResult, local: Determination, rng: np.random.Generator
+) -> tuple[SearchResult, dict[str, tuple[Interval, Profile]]]:
+    """The search, moved to a better optimum if one turned up, and each parameter's interval and profile."""
+    for _ in range(4):
+        profiler = _Profiler(problem, found, local)
+        profiler.walk_out()
+        profiler.try_afresh(rng)
+        profiler.close_in()
+        best = profiler.loss.argmin()
+        if profiler.loss[best] > found.best.loss * (1 - 1e-3) - 1e-6:
+            break
+        values = np.vstack([profiler.values[best], found.ends.values[1:]])
+        found = finish(problem, found.stage, found.space, values, np.r_[0, found.ends.loss[1:]], None)
+    return found, profiler.results()
+
+
+class _Profiler:
+    """Holds every refit so far: its values, its loss, and the parameter that was held (−1 for none)."""
+
+    def __init__(self, problem: Problem, found: SearchResult, local: Determination) -> None:
+        self.problem, self.found, self.layout = problem, found, problem.layout
+        self.limit = threshold(problem, found)
+        self.values, self.loss = found.ends.values, found.ends.loss
+        self._scaled_fields = [field for field, spec in self.layout.specs.items() if spec.search.scale]
+        self.held = np.full(len(self.loss), -1)
+        self.centre = self.layout.coordinates(found.best.values)
+        self.sides = [
+            self._side(k, sign, local.standard_errors[self.layout.names[k]])
+            for k in np.flatnonzero(found.space.free).tolist()
+            for sign in (-1, 1)
+        ]
+
+    def _side(self, k: int, sign: int, error: float) -> _Side:
+        end = self.found.space.extent(k, self.found.best.values)[sign > 0]
+        log, value = self.layout.log[k], self.found.best.values[k]
+        distance = max(sign * ((np.log(end) if log else end) - self.centre[k]), 1e-12)
+        first = np.clip(0.5 * error / (value if log else 1), 1e-6 * distance, distance / 40)
+        return _Side(k, sign, self.centre[k] + sign * np.r_[0, np.geomspace(first, distance, _POINTS)])
+
+    def _refit(self, sides: list[_Side], targets: list[float], starts: Vectors) -> tuple[Vectors, np.ndarray]:
+        held = np.array([side.parameter for side in sides])
+        which = np.arange(len(self.centre))[None, :] == held[:, None]
+        starts = np.where(which, self.layout.plain(which * np.asarray(targets)[:, None]), starts)
+        ends = run_lanes(self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT)
+        self.values, self.loss = np.vstack([self.values, ends.values]), np.r_[self.loss, ends.loss]
+        self.held = np.r_[self.held, held]
+        return ends.values, ends.loss
+
+    def walk_out(self) -> None:
+        """From the optimum to each bound, over any hump. Each step starts from the last, and from its trend."""
+        sides = self.sides
+        last = before = np.tile(self.centre, (len(sides), 1))
+        for step in range(1, _POINTS + 1):
+            targets = [side.grid[step] for side in sides]
+            starts = self.layout.plain(np.vstack([last, last + np.clip(last - before, -1, 1)]))
+            values, loss = self._refit(sides * 2, targets * 2, starts)
+            better = np.arange(len(sides)) + len(sides) * loss.reshape(2, -1).argmin(axis=0)
+            going = loss[better] <= _HOPELESS * self.limit
+            before, last = last[going], self.layout.coordinates(values[better])[going]
+            if not (sides := [side for side, goes in zip(sides, going, strict=True) if goes]):
+                return
+
+    def try_afresh(self, rng: np.random.Generator) -> None:
+        """New random starts just outside each closed end, and at the bound beyond it."""
+        tries = [(side, at) for side in self.sides if (ends := self._bracket(side)) for at in (ends[2], side.grid[-1])]
+        if tries:
+            sides, targets = map(list, zip(*tries * _FRESH_STARTS, strict=True))
+            self._refit(sides, targets, draw_starts(self.problem, self.found.space, len(sides), rng))
+
+    def close_in(self) -> None:
+        """Narrow each closed end between the outermost witness and the first refit beyond it."""
+        for _ in range(_ROUNDS):
+            tries = []
+            for side in self.sides:
+                if (ends := self._bracket(side)) and abs(ends[2] - ends[1]) > 4e-3 * abs(ends[1] - side.grid[0]):
+                    witness, inside, outside = ends
+                    # The outside point is tried again, since this witness may lie on a better branch.
+                    tries += [(side, inside + share * (outside - inside), witness) for share in (1 / 3, 2 / 3, 1)]
+            if not tries:
+                return
+            sides, targets, witnesses = map(list, zip(*tries, strict=True))
+            self._refit(sides, targets, self.values[witnesses])
+
+    def _positions(self, index: int) -> np.ndarray:
+        values = self.values[:, index]
+        return np.log(np.maximum(values, 1e-300)) if self.layout.log[index] else values
+
+    def _bracket(self, side: _Side) -> tuple[int, float, float] | None:
+        """The outermost witness, its position, and the next position tried; None if the interval is open."""
+        outward = side.sign * self._positions(side.parameter)
+        witness = int(np.where(self.loss <= self.limit, outward, -np.inf).argmax())
+        end = side.sign * side.grid[-1]
+        if outward[witness] >= end - 1e-9:
+            return None
+        beyond = outward[(self.held == side.parameter) & (outward > outward[witness] + 1e-12)]
+        return witness, side.sign * outward[witness], side.sign * beyond.min(initial=end)
+
+    def _end(self, side: _Side) -> float | None:
+        if (bracket := self._bracket(side)) is None:
+            return None
+        witness, inside, outside = bracket
+        there = self.loss[
+            (self.held == side.parameter) & np.isclose(self._positions(side.parameter), outside, 0, 1e-12)
+        ]
+        space = self.found.space
+        ratios, has_scale = space.ratios(self.values[witness]), self.layout.indices(self._scaled_fields)
+        on_limit = np.isclose(ratios, space.upper, rtol=1e-2) & space.free & space.relative
+        # Neither the solver's limits nor the search's own are evidence against a value.
+        if np.isinf(there).all() or on_limit[has_scale].any():
+            return None
+        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (there.min() - self.loss[witness])
+        return float(np.exp(end) if self.layout.log[side.parameter] else end)
+
+    def results(self) -> dict[str, tuple[Interval, Profile]]:
+        results = {}
+        for lower, upper in zip(self.sides[::2], self.sides[1::2], strict=True):
+            interval, values = Interval(self._end(lower), self._end(upper)), self.values[:, lower.parameter]
+            own = ((self.held == lower.parameter) & np.isfinite(self.loss)) | (np.arange(len(self.loss)) == 0)
+            inside = values[self.loss <= self.limit]
+            own &= (values >= inside.min()) | (interval.lower is not None)
+            own &= (values <= inside.max()) | (interval.upper is not None)
+            order = np.argsort(self.loss[own], kind="stable")
+            at, lowest = np.unique(values[own][order], return_index=True)
+            curve = Profile(at.tolist(), self.loss[own][order][lowest].tolist(), self.limit)
+            results[self.layout.names[lower.parameter]] = interval, curve
+        return results

@@ -1,0 +1,103 @@
+"""What a model's equations can read."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from follijax.errors import unknown_name
+from follijax.models.arrays import PerFollicle, Scalar
+
+Levels = dict[str, Scalar]
+"""A follicle model's hormones, or the variables of a plain ODE."""
+Presence = Bool[Array, " follicle"] | None
+"""Which follicles have entered and not yet left; None in a model where all are always there."""
+LOG_EMPTY = -1e4
+"""The logarithm of size 0. It is finite, so that x^ν and its derivatives are plain zeros."""
+
+
+class _Logarithms(NamedTuple):
+    log_x: PerFollicle
+    log_s_bar: PerFollicle
+
+
+class _KnownHormones(Levels):
+    def __missing__(self, name: str) -> Scalar:
+        raise unknown_name("hormone", name, self)
+
+
+@jax.tree_util.register_pytree_node_class
+class State(_Logarithms):
+    """The sizes, maturities and hormones that coefficients may depend on.
+
+    Sizes and maturities are held as logarithms, so `s_bar` and the powers stay smooth as a follicle vanishes.
+    As a tuple it is (log_x, log_s_bar).
+    """
+
+    _hormones: Levels
+    presence: Presence
+
+    def __new__(
+        cls, log_x: PerFollicle, log_s_bar: PerFollicle, hormones: Levels | None = None, presence: Presence = None
+    ) -> Self:
+        state = tuple.__new__(cls, (log_x, log_s_bar))
+        state._hormones, state.presence = hormones or {}, presence
+        return state
+
+    @property
+    def hormones(self) -> Mapping[str, Scalar]:
+        """By name; estradiol is `e2`."""
+        return _KnownHormones(self._hormones)
+
+    @property
+    def present(self) -> Bool[Array, " follicle"]:
+        """False before a follicle enters and after it leaves. Its x and s are then 0."""
+        return jnp.ones(self.log_x.shape, bool) if self.presence is None else self.presence
+
+    @property
+    def x(self) -> PerFollicle:
+        return jnp.exp(self.log_x)
+
+    @property
+    def s_bar(self) -> PerFollicle:
+        return jnp.exp(self.log_s_bar)
+
+    @property
+    def s(self) -> PerFollicle:
+        return self.x * self.s_bar
+
+    def x_power(self, exponent: ArrayLike) -> PerFollicle:
+        return jnp.exp(exponent * self.log_x)
+
+    def s_power(self, exponent: ArrayLike) -> PerFollicle:
+        return jnp.exp(exponent * (self.log_x + self.log_s_bar))
+
+    def mean(self, values: PerFollicle) -> Scalar:
+        """Over the follicles that are present."""
+        if self.presence is None:
+            return jnp.mean(values)
+        return jnp.sum(jnp.where(self.presence, values, 0)) / jnp.maximum(jnp.sum(self.presence, dtype=values.dtype), 1)
+
+    def _replace(self, **logarithms: PerFollicle) -> Self:  # type: ignore[misc, override]
+        return type(self)(**self._asdict() | logarithms, hormones=self._hormones, presence=self.presence)
+
+    def tree_flatten(self) -> tuple[tuple[PerFollicle, PerFollicle, Levels, Presence], None]:
+        return (self.log_x, self.log_s_bar, self._hormones, self.presence), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: tuple[PerFollicle, PerFollicle, Levels, Presence]) -> Self:
+        return cls(*parts)
+
+
+class Instant(NamedTuple):
+    """A time, and who is present then. Solvers keep the two together, since on an event's day t alone cannot tell."""
+
+    t: Scalar
+    presence: Presence
+
+    def state(self, log_x: PerFollicle, log_s_bar: PerFollicle, hormones: Levels) -> State:
+        """Solvers hold an absent follicle's values still, and the equations see size 0."""
+        seen = log_x if self.presence is None else jnp.where(self.presence, log_x, LOG_EMPTY)
+        return State(seen, log_s_bar, hormones, self.presence)

@@ -1,0 +1,1 @@
+"""All that knows about XLA: compiling, stored programs, devices and memory."""

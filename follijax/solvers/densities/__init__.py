@@ -1,0 +1,1 @@
+"""Densities of cells, on grids and along characteristics."""

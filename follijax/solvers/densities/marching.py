@@ -1,0 +1,71 @@
+"""The march of an explicit scheme through the legs of a solve, in steps that stability dictates."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from follijax.models.arrays import Scalar
+from follijax.models.base import Model
+from follijax.solvers.odes.timeline import Leg, timeline_of_legs
+from follijax.solvers.request import Health, Request
+
+Y = TypeVar("Y")
+_MOST_STEPS = 10_000_000
+_CHECKPOINTS = 512  # for all legs together
+
+
+class _March(NamedTuple):
+    y: PyTree
+    done: Scalar
+    """Days into the leg."""
+    arrived: Bool[Array, ""]
+    health: Health
+
+
+def step_within(leg: Leg, *steps_per_day: Scalar) -> Scalar:
+    """The longest step that each of the limits allows, and that ends within the leg."""
+    stable = 1 / jnp.maximum(functools.reduce(jnp.maximum, steps_per_day), 1e-12)
+    return jnp.where(leg.length <= stable, leg.length, stable)
+
+
+def march(
+    step: Callable[[Leg, Y], tuple[Y, Scalar]], model: Model, start: Y, request: Request, longest: float = 1.0
+) -> tuple[Y, Health]:
+    """y on each day. `step` gets what is left of a leg, cut to `longest` times the span.
+
+    The last step of a leg has the length that remains, and so carries the derivative by the day of an event.
+    Even a leg of length 0 therefore takes a step.
+    """
+    timeline = timeline_of_legs(model, request.days)
+    loop = jax.lax.while_loop
+    if request.checkpoint:
+        checkpoints = min(max(_CHECKPOINTS // len(timeline.shares), 4), 64)
+        loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
+
+    def advance(leg: Leg, state: _March) -> _March:
+        t, left = leg.start + state.done, leg.length - state.done
+        limit = longest * request.days[-1]
+        y, dt = step(Leg(t, jnp.where((left <= limit) | (longest == 1), left, limit), leg.presence), state.y)
+        fails = ~jnp.isfinite(dt) | ((dt <= 0) & (left > 0)) | (state.health.steps >= _MOST_STEPS)
+        health = Health(state.health.steps + 1, jnp.where(fails, jax.lax.stop_gradient(t), jnp.inf))
+        return _March(y, state.done + dt, dt >= left, health)
+
+    def unfinished(state: _March) -> Bool[Array, ""]:
+        return ~state.arrived & (state.health.failure_day == jnp.inf)
+
+    def cross(state: _March, leg: Leg) -> tuple[_March, Y]:
+        state = state._replace(done=jnp.zeros(()), arrived=jnp.asarray(False))
+        state = loop(unfinished, functools.partial(advance, leg), state)
+        return state, state.y
+
+    first = _March(start, jnp.zeros(()), jnp.asarray(False), Health(jnp.zeros(()), jnp.full((), jnp.inf, float)))
+    end, saved = jax.lax.scan(cross, first, timeline.legs)
+    if len(timeline.shares) > len(request.days):
+        saved = jax.tree.map(lambda at_stops: at_stops[timeline.stop_of_day], saved)
+    reached = request.days <= end.health.failure_day
+    return jax.tree.map(lambda y: jnp.where(reached.reshape(-1, *[1] * (y.ndim - 1)), y, jnp.nan), saved), end.health

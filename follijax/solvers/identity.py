@@ -1,0 +1,50 @@
+"""What identifies a model in stored results, beside its parameters."""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from follijax.files import Json
+from follijax.models.base import Model, inputs, specs
+from follijax.runtime.store import is_built_in
+from follijax.solvers.odes.wiring import trace
+
+
+def is_built_in_model(model: Model) -> bool:
+    return is_built_in(type(model)) and not getattr(model, "transformations", ())
+
+
+def describe_model(model: Model) -> dict[str, Json]:
+    """The class, its plain options, its inputs in full, and a digest of any other fields, such as a network."""
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    static = {field.name for field in dataclasses.fields(model) if field.metadata.get("static")}
+    options = {name: value for name, value in fields.items() if name in static and isinstance(value, str | float | int)}
+    described: dict[str, Json] = {"class": type(model).__name__, "options": options}
+    if filled := {name: given for name, given in inputs(model).items() if not given.is_empty}:
+        described["inputs"] = {
+            name: {"days": np.asarray(given.days).tolist(), "values": np.asarray(given.values).tolist()}
+            for name, given in filled.items()
+        }
+    others = jax.tree.leaves([value for name, value in fields.items() if name not in {*specs(model), *inputs(model)}])
+    if numbers := [leaf for leaf in others if eqx.is_array_like(leaf) and not any(leaf is o for o in options.values())]:
+        described["other_fields_sha256"] = _digest(numbers)
+    return described
+
+
+def equations_digest(model: Model) -> str:
+    """Of the traced equations, so it also sees the global variables that they read. It may change with JAX's version."""
+    program, _ = trace(model)
+    text = re.sub(r"0x[0-9a-f]+|at \S+\.py:\d+", "", str(program.jaxpr))
+    return _digest([np.frombuffer(text.encode(), np.uint8), *program.consts])
+
+
+def _digest(arrays: Iterable[object]) -> str:
+    digest = hashlib.sha256()
+    for array in map(np.asarray, arrays):
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,148 @@
+"""The methods behind `simulate`: choosing one, and its compiled program."""
+
+import functools
+from collections import OrderedDict
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from follijax.conventions import E2
+from follijax.errors import require, unknown_name, whole_number
+from follijax.models.arrays import Days
+from follijax.models.base import Model, is_valid
+from follijax.models.follicles import FollicleModel
+from follijax.models.initial import Initial, Panels, default_box, panels_of
+from follijax.models.levels import level_names
+from follijax.runtime.compiling import compiled
+from follijax.solvers.densities.exact import Parcels, solve_exact
+from follijax.solvers.densities.finite_volumes import solve_on_grid
+from follijax.solvers.densities.muscl import muscl_step
+from follijax.solvers.densities.upwind import upwind_step
+from follijax.solvers.derivatives import differentiable
+from follijax.solvers.odes import hierarchy
+from follijax.solvers.odes.equations import Curves, Readout
+from follijax.solvers.odes.moments import Solution, solve_fewest, solve_moments
+from follijax.solvers.odes.timeline import instant_on
+from follijax.solvers.request import Health, Mode, Request, are_usable
+from follijax.solvers.trajectory import Trajectory
+
+METHODS: dict[str, Callable[[FollicleModel, Panels, Request], Solution]] = {
+    "moments": solve_moments,
+    "exact": solve_exact,
+    "muscl": functools.partial(solve_on_grid, muscl_step),
+    "upwind": functools.partial(solve_on_grid, upwind_step),
+}
+DEFAULT_CELLS = 500
+
+_degrees = eqx.filter_jit(hierarchy.degrees)  # under jit, it is traced once for each kind of model
+
+
+def choose_method(model: FollicleModel, method: str | None, cells: int | None) -> tuple[str, int | None]:
+    """The method and its number of cells, with the defaults filled in."""
+    if method in (None, "moments") and cells is None:
+        return "moments", None
+    degree = _degrees(model).maturation
+    method = method or ("exact" if degree <= 2 else "muscl")
+    if method not in METHODS:
+        raise unknown_name("method", str(method), METHODS)
+    require(method != "moments", "The method 'moments' has no cells. Choose exact, muscl or upwind.")
+    beyond = f"The method 'exact' needs g of degree 2 at most, and this g has degree {degree}. Use 'muscl'."
+    require(method != "exact" or degree <= 2, beyond)
+    cells = DEFAULT_CELLS if cells is None else whole_number("cells", cells)
+    require(cells >= 4, "cells must be a whole number, at least 4.")
+    return method, cells
+
+
+@compiled
+def solve(model: FollicleModel, initial: Initial, request: Request, method: str, mode: Mode) -> Trajectory:
+    def run(inputs: tuple[FollicleModel, Panels, Request], checkpoint: bool) -> Solution:
+        model, panels, request = inputs
+        return METHODS[method](model, panels, request._replace(checkpoint=checkpoint))
+
+    days, days_ok = _made_safe(request.days)
+    solution = differentiable(run, (model, panels_of(model, initial), request._replace(days=days)), mode)
+    state = jax.vmap(lambda day, y: y.state(instant_on(model, day)))(days, solution.moments)
+    hormones = OrderedDict((name, state.hormones[name]) for name in level_names(model))  # jit sorts a plain dict
+    e2, density = hormones.pop(E2, None), solution.density
+    if density is not None and state.presence is not None:
+        density = jnp.where(state.presence[..., None], density, 0)
+    exact = method != "moments" or hierarchy.closes(model)
+    # x and s of a closed hierarchy hold for any density, even where the default box does not exist.
+    has_box = jnp.all(default_box(model).upper < 1) if initial is None else True
+    usable = has_box | (method == "moments" and exact)
+    lower, upper = jnp.moveaxis(jnp.where(has_box, solution.support, jnp.nan), 1, 0)
+    health = _with_undefined(solution.health, days, [state.s, *state.hormones.values()])
+    return Trajectory(
+        days=request.days,
+        ok=jnp.isinf(health.failure_day) & is_valid(model) & usable & days_ok,
+        steps=health.steps.astype(int),
+        outputs=hormones | jax.vmap(model.outputs)(days, state),
+        method=method,
+        x=state.x,
+        s_bar=state.s_bar,
+        e2=e2,
+        central_moments=tuple(jnp.where(has_box, moment, jnp.nan) for moment in solution.moments.central),
+        lower=lower,
+        upper=upper,
+        exit_day=jnp.where(has_box & (solution.exit_day >= 0), solution.exit_day, jnp.inf),
+        lost=solution.lost,
+        density=density,
+        closure=None if exact else hierarchy.describe_closure(request.order),
+        failure_day=health.failure_day,
+    )
+
+
+@compiled
+def solve_ode(model: Model, request: Request, mode: Mode) -> Trajectory:
+    days, days_ok = _made_safe(request.days)
+    y, health = _fewest(model, request._replace(days=days), mode)
+    health = _with_undefined(health, days, list(y.levels.values()))
+    variables = OrderedDict((name, y.levels[name]) for name in level_names(model))
+    ok = jnp.isinf(health.failure_day) & is_valid(model) & days_ok
+    return Trajectory(request.days, ok, health.steps.astype(int), variables, "ode", failure_day=health.failure_day)
+
+
+@compiled
+def solve_curves(model: Model, request: Request, readout: Readout, mode: Mode) -> tuple[Curves, Health]:
+    """`readout` on each day, from the smallest system of any model."""
+    y, health = _fewest(model, request, mode)
+    return jax.vmap(lambda day, y: readout(model, instant_on(model, day), y))(request.days, y), health
+
+
+@compiled
+def trace_origins(
+    model: FollicleModel, initial: Initial, request: Request, origins: Array
+) -> Float[Array, "day follicle origin"]:
+    def run(inputs: tuple[FollicleModel, Panels, Request, Array], checkpoint: bool) -> Array:
+        model, panels, request, origins = inputs
+        parcels = Parcels(model, panels, request)
+        flows, _, _ = parcels.solve(request._replace(checkpoint=checkpoint))
+        return jax.vmap(lambda flow: parcels.position(flow, jnp.atleast_2d(origins)))(flows)
+
+    days, days_ok = _made_safe(request.days)
+    paths = differentiable(run, (model, panels_of(model, initial), request._replace(days=days), origins), "auto")
+    return jnp.where(days_ok, paths, jnp.nan)
+
+
+def _fewest(model: Model, request: Request, mode: Mode) -> tuple[hierarchy.Moments, Health]:
+    def run(inputs: tuple[Model, Request], checkpoint: bool) -> tuple[hierarchy.Moments, Health]:
+        model, request = inputs
+        return solve_fewest(model, request._replace(checkpoint=checkpoint))
+
+    return differentiable(run, (model, request), mode)
+
+
+def _made_safe(days: Days) -> tuple[Days, Bool[Array, ""]]:
+    """Traced days cannot be refused. Bad ones make the solution NaN, and leave the rest of a batch alone."""
+    usable = jnp.asarray(are_usable(days))
+    return jnp.where(usable, days, jnp.nan), usable
+
+
+def _with_undefined(health: Health, days: Days, curves: list[Array]) -> Health:
+    """A solve has also failed by the first day on which a result is not finite."""
+    finite = jnp.all(jnp.concatenate([jnp.isfinite(c).reshape(len(days), -1) for c in curves], axis=1), axis=1)
+    first = jnp.min(jnp.where(finite, jnp.inf, jax.lax.stop_gradient(days)))
+    return health._replace(failure_day=jnp.fmin(health.failure_day, first))

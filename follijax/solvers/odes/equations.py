@@ -1,0 +1,80 @@
+"""Any model as the smallest system of ODEs that gives its sizes, maturities and levels."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from follijax.conventions import SIZE, series_name
+from follijax.errors import require
+from follijax.models.base import Model, OdeModel, with_fields
+from follijax.models.follicles import FollicleModel
+from follijax.models.initial import panels_of
+from follijax.models.levels import levels_at_start, variable_rates_of
+from follijax.models.state import LOG_EMPTY, Instant, Levels
+from follijax.solvers.odes.hierarchy import CLOSURE_ORDER, Moments, closes, moment_rates, moments_from_sums, moments_of
+
+Curves = dict[str, Float[Array, "..."]]
+"""Quantities by name: one number each, or one per follicle."""
+Readout = Callable[[Model, Instant, Moments], Curves]
+
+
+def start_of(model: Model) -> Moments:
+    levels = levels_at_start(model)
+    if not isinstance(model, FollicleModel):
+        return Moments(None, None, (), levels)  # type: ignore[arg-type]
+    y = moments_from_sums(model.x0, model.s0, levels)
+    y = y._replace(
+        log_x=jnp.where(model.x0 > 0, jnp.log(jnp.where(model.x0 > 0, model.x0, 1)), LOG_EMPTY)
+    )  # free of s0
+    if closes(model):
+        return y
+    unit_sized = with_fields(model, {"x0": jnp.ones_like(model.x0), "s0": jnp.exp(y.log_s_bar)})
+    parcels = panels_of(unit_sized, None).parcels(None, CLOSURE_ORDER)
+    return y._replace(central=moments_of(*parcels, CLOSURE_ORDER, levels).central)
+
+
+def rates_of(model: Model, now: Instant, y: Moments) -> Moments:
+    if isinstance(model, OdeModel):
+        return y._replace(levels=variable_rates_of(model, now.t, y.levels))
+    assert isinstance(model, FollicleModel)
+    return moment_rates(model, now, y)
+
+
+def curves_of(model: Model, now: Instant, y: Moments) -> Curves:
+    """x, s and the levels."""
+    if not isinstance(model, FollicleModel):
+        return y.levels
+    return {"x": y.state(now).x, "s": y.state(now).s} | y.levels
+
+
+def series_of(model: Model, now: Instant, y: Moments) -> Curves:
+    """What can be observed, under the names of the series."""
+    if isinstance(model, OdeModel):
+        sizes, stated = {}, model.observables(now.t, y.levels)
+    else:
+        assert isinstance(model, FollicleModel)
+        sizes, stated = {SIZE: y.state(now).x}, model.observables(now.t, y.state(now))
+    series = {series_name(name): jnp.asarray(value, float) for name, value in stated.items()}
+    require(len(series) == len(stated), f"Two of {', '.join(stated)} name the same series.")
+    require(not any(value.ndim for value in series.values()), "Each of the observables is one number.")
+    return series | sizes
+
+
+def level_scales(start: Levels, levels: Levels) -> Levels:
+    """What an error in each level is measured against.
+
+    That is 1 for levels from 1 to 100, as hormones are in their usual units, and in proportion to the level beyond.
+    A level that nears 0 is followed no closer than it was at ten times its start.
+    """
+    if not start:
+        return {}
+    floors = {name: jnp.minimum(10 * jnp.abs(level), 1) for name, level in start.items()}
+    # A level that starts at 0 gives no scale, and takes the smallest of the others.
+    smallest = jnp.min(jnp.stack(jnp.broadcast_arrays(*(jnp.where(f > 0, f, 1) for f in floors.values()))), axis=0)
+    return {
+        name: jnp.maximum(
+            jnp.clip(jnp.abs(level), jnp.where(floors[name] > 0, floors[name], smallest), 1), jnp.abs(level) / 100
+        )
+        for name, level in levels.items()
+    }

@@ -1,0 +1,106 @@
+"""The moment hierarchy Ṁₖ = Σₙ (Γₙ Mₙ₊ₖ + k gₙ Mₙ₊ₖ₋₁), restated for log x, log s̄ and central moments."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from follijax.models.arrays import PerFollicle, Polynomial
+from follijax.models.base import Model
+from follijax.models.follicles import FollicleModel, coefficients
+from follijax.models.levels import hormone_rates_of, levels_at_start
+from follijax.models.state import LOG_EMPTY, Instant, Levels, State
+from follijax.solvers.polynomials import about
+
+CLOSURE_ORDER = 4
+"""Moments that are carried by default where the hierarchy does not close."""
+
+
+class Moments(NamedTuple):
+    """The state of the moment ODEs. `central` holds the orders 2, 3, … A plain ODE has only `levels`."""
+
+    log_x: PerFollicle
+    log_s_bar: PerFollicle
+    central: tuple[PerFollicle, ...]
+    levels: Levels
+
+    def state(self, now: Instant) -> State:
+        return now.state(self.log_x, self.log_s_bar, self.levels)
+
+
+class Degrees(NamedTuple):
+    """Of g and Γ, as polynomials in m."""
+
+    maturation: int
+    growth: int
+
+
+def degrees(model: FollicleModel) -> Degrees:
+    def at_start() -> tuple[Polynomial, Polynomial]:
+        return coefficients(model, jnp.zeros(()), State(model.x0, model.x0, levels_at_start(model)))
+
+    return Degrees(*(len(polynomial) - 1 for polynomial in jax.eval_shape(at_start)))
+
+
+def closes(model: Model) -> bool:
+    if not isinstance(model, FollicleModel):
+        return True
+    degree = degrees(model)
+    return degree.maturation <= 1 and degree.growth == 0
+
+
+def describe_closure(order: int) -> str:
+    return (
+        f"This model's moments do not close, so cumulants above order {order} are taken as zero. "
+        "A density method needs no closure."
+    )
+
+
+def moments_of(
+    m: Float[Array, "#follicle point"], mass: Float[Array, "follicle point"], order: int, levels: Levels
+) -> Moments:
+    """Of parcels with the given maturities and masses."""
+    x = jnp.sum(mass, axis=1)
+    lowest = moments_from_sums(x, jnp.sum(mass * m, axis=1), levels)
+    share, distance = mass / jnp.where(x > 0, x, 1)[:, None], m - jnp.exp(lowest.log_s_bar)[:, None]
+    return lowest._replace(central=tuple(jnp.sum(share * distance**k, axis=1) for k in range(2, order + 1)))
+
+
+def moments_from_sums(x: PerFollicle, s: PerFollicle, levels: Levels) -> Moments:
+    """An empty follicle gets finite logarithms, under which x is 0 and stays 0."""
+    filled = (x > 0) & (s > 0)
+    x, s = jnp.where(filled, x, 1), jnp.where(filled, s, 0.5)
+    return Moments(jnp.where(filled, jnp.log(x), LOG_EMPTY), jnp.log(s / x), (), levels)
+
+
+def moment_rates(model: FollicleModel, now: Instant, y: Moments) -> Moments:
+    state = y.state(now)
+    g, growth = (about(polynomial, state.s_bar) for polynomial in coefficients(model, now.t, state))
+    order = len(y.central) + 1
+    mu = _closed(y.central, order + max(len(g), len(growth)))
+
+    def mean(polynomial: Polynomial, power: int) -> PerFollicle:
+        """The mean over cells of polynomial · (m − s̄)^power. The first central moment is 0."""
+        return sum(c * mu[n + power] for n, c in enumerate(polynomial) if n + power != 1)  # type: ignore[return-value]
+
+    rate, drift = mean(growth, 0), mean(g, 0) + mean(growth, 1)
+    central = tuple(
+        k * (mean(g, k - 1) - drift * mu[k - 1]) + mean(growth, k) - rate * mu[k] for k in range(2, order + 1)
+    )
+    return Moments(rate, drift / state.s_bar, central, hormone_rates_of(model, now.t, state))
+
+
+def _closed(central: Sequence[PerFollicle], highest: int) -> list[PerFollicle | float]:
+    """Central moments 0 to `highest`. Those beyond the known ones have zero cumulants."""
+    mu: list[PerFollicle | float] = [1.0, 0.0, *central]
+    cumulants: dict[int, PerFollicle | float] = {}
+    for n in range(2, highest + 1):
+        from_lower = sum(math.comb(n - 1, j - 1) * cumulant * mu[n - j] for j, cumulant in cumulants.items())
+        if n < len(mu):
+            cumulants[n] = mu[n] - from_lower
+        else:
+            mu.append(from_lower)
+    return mu

@@ -1,0 +1,121 @@
+"""Cutting a solve into legs, within each of which the equations are smooth.
+
+A solver crosses each leg in a time of its own, the share of the leg from 0 to 1, with the rates multiplied by the
+leg's length. An event's day thus enters as an ordinary factor. So derivatives by it are right, and the members of a
+block can have their events on different days and still share steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from follijax.models.arrays import Days, Scalar
+from follijax.models.base import Model
+from follijax.models.inputs import Input
+from follijax.models.state import Instant, Presence
+
+_SHORTEST_SPAN = 1e-6  # days; a solve to day 0 still takes a step, which gives the derivative by time
+
+
+class Leg(NamedTuple):
+    start: Scalar
+    length: Scalar
+    presence: Presence
+
+    def at(self, share: ArrayLike) -> Instant:
+        return self.after(share * self.length)
+
+    def after(self, days: Scalar) -> Instant:
+        """The equations see a time just inside the leg, so `t > 6` and `t >= 6` both switch at its end."""
+        t, end = self.start + days, self.start + self.length
+        inside = jnp.maximum(jnp.minimum(t, end - _rounding(end)), self.start + _rounding(self.start))
+        return Instant(t + jax.lax.stop_gradient(inside - t), self.presence)
+
+
+class Timeline(NamedTuple):
+    """Where a solver stops to save its state. Each stop lies at a share of a leg.
+
+    Without events there is one leg, with a stop on each day, and the solver interpolates. With events, every event
+    and every day ends a leg, and `stop_of_day` says which stops are the days.
+    """
+
+    legs: Leg
+    shares: Float[Array, " stop"]
+    stop_of_day: Int[Array, " day"] | None
+
+
+class Events(NamedTuple):
+    """The days of each kind of event."""
+
+    jumps: Float[Array, " jump"]
+    entries: Float[Array, " entry"]
+    removals: Float[Array, " removal"]
+    samples: Float[Array, " sample"]
+    """Of inputs, whose slopes change there."""
+
+    @property
+    def exist(self) -> bool:
+        return any(days.size for days in self)
+
+
+def events_of(model: Model) -> Events:
+    def joined(parts: list[ArrayLike | None]) -> Float[Array, " event"]:
+        arrays = [jnp.ravel(jnp.asarray(part, float)) for part in parts if part is not None]
+        return jnp.concatenate(arrays) if arrays else jnp.zeros(0)
+
+    jumps = model.jump_days()
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Input))
+    return Events(
+        joined(list(jumps) if isinstance(jumps, tuple | list) else [jumps]),  # type: ignore[list-item]
+        joined([getattr(model, "entry_day", None)] if hasattr(model, "x0") else []),
+        joined([getattr(model, "removal_day", None)] if hasattr(model, "x0") else []),
+        joined([node.days for node in nodes if isinstance(node, Input)]),
+    )
+
+
+def instant_on(model: Model, day: Scalar) -> Instant:
+    """A follicle is present on the day that it enters, and absent on the day that it leaves."""
+    events = events_of(model)
+    return Instant(day, _presence(events.entries <= day, events.removals <= day))
+
+
+def timeline_of(model: Model, days: Days) -> Timeline:
+    """Without events, negative days run the equations backwards."""
+    if events_of(model).exist:
+        return timeline_of_legs(model, days)
+    span = jax.lax.stop_gradient(jnp.where(jnp.abs(days[-1]) < _SHORTEST_SPAN, _SHORTEST_SPAN, days[-1]))
+    shares = days / span
+    shares += jax.lax.stop_gradient(jnp.minimum(shares, 1) - shares)  # rounding must not pass the end
+    return Timeline(Leg(jnp.zeros_like(days), jnp.full_like(days, span), None), shares, None)
+
+
+def timeline_of_legs(model: Model, days: Days) -> Timeline:
+    """With a leg that ends on each day, whether or not there are events."""
+    events = Events(*(kind.astype(days.dtype) for kind in events_of(model)))
+    stops = jnp.concatenate([*events, days])
+    # Stops on one day bound legs of length 0, which add nothing but do carry derivatives. The equations can only be
+    # asked what holds just after that day, so jumps go first, even ahead of stops that rounding put before them.
+    early_jumps = jnp.where(jnp.isfinite(events.jumps), events.jumps - 4 * _rounding(events.jumps), events.jumps)
+    order = jnp.argsort(jnp.concatenate([early_jumps, stops[len(early_jumps) :]]), stable=True)
+    place = jnp.argsort(order)
+    # Unlike jnp.clip, this does not halve the derivative of an event on the first or the last day.
+    ends = jnp.where(stops < 0, 0, jnp.where(stops > days[-1], days[-1], stops))[order]
+    starts = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+
+    bounds = [sum(map(len, events[: k + 1])) for k in range(len(events))]
+    _, of_entries, of_removals, _, of_days = jnp.split(place, bounds)
+    leg = jnp.arange(len(stops))[:, None]
+    presence = _presence(of_entries[None] < leg, of_removals[None] < leg)
+    return Timeline(Leg(starts, ends - starts, presence), jnp.ones_like(stops), of_days)
+
+
+def _presence(entered: Array, left: Array) -> Presence:
+    if entered.size and left.size:
+        return entered & ~left
+    return entered if entered.size else ~left if left.size else None
+
+
+def _rounding(day: Array) -> Array:
+    return 16 * jnp.finfo(day.dtype).eps * jnp.maximum(jnp.abs(day), 1)

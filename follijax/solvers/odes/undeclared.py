@@ -1,0 +1,161 @@
+"""Warning of what a model does without declaring it: jumps and brief pulses in time, and switches by its state."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
+from jaxtyping import Array, Bool, Float, PyTree
+
+from follijax.errors import ModelWarning
+from follijax.models.arrays import Days, Scalar, is_traced
+from follijax.models.base import Model, SomeModel
+from follijax.solvers.odes.equations import start_of
+from follijax.solvers.odes.timeline import events_of
+from follijax.solvers.odes.wiring import (
+    STATE_SWITCH,
+    STEPS_FOR_UNDECLARED_TIME,
+    TIME,
+    TIME_SWITCH,
+    is_switch,
+    trace,
+    wiring_of,
+)
+
+_SAMPLED = 2 * STEPS_FOR_UNDECLARED_TIME  # a solver's stages lie about half a step apart
+_FINER = 64
+_DECLARE = "Return {} from the model's jump_days method, or make a measured series an fj.Input."
+
+
+class _Found(NamedTuple):
+    """The first day of each; infinite if there is none."""
+
+    switch: Scalar
+    pulse: Scalar
+
+
+def about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
+    """Under jit only the form of the equations is known, and not their values."""
+    wiring, name = wiring_of(model), type(model).__name__
+    if not wiring.equations & {TIME, TIME_SWITCH}:
+        return
+    switch = pulse = np.inf
+    if not is_traced((model, last_day)) and not is_traced(found := _search(model, np.float64(last_day))):
+        switch, pulse = map(float, found)
+    if np.isfinite(switch) or (TIME_SWITCH in wiring.equations and not wiring.has_jump_days):
+        when = f"on about day {switch:.3g}" if np.isfinite(switch) else "with time"
+        yield (
+            f"{name} switches {when}, which it does not declare. A solver can step over a brief change, and derivatives "
+            f"by the day of a switch are wrong. {_DECLARE.format('the days of its switches')}"
+        )
+    elif np.isfinite(pulse):
+        yield (
+            f"{name} changes so briefly on about day {pulse:.3g} that a solver can step over it. "
+            + _DECLARE.format("the days on which the change begins, peaks and ends")
+        )
+
+
+def about_derivatives(model: Model) -> Iterator[str]:
+    wiring, name = wiring_of(model), type(model).__name__
+    if STATE_SWITCH in wiring.equations:
+        yield (
+            f"{name} switches on its own state, as jnp.where(state.x < 8, a, b) does. If its rates jump there, "
+            "derivatives miss the movement of the switch, and are wrong. Use a steep jax.nn.sigmoid for a jump, and "
+            "jnp.maximum or jnp.minimum for a kink. If the day of the switch is known, declare it in jump_days."
+        )
+    if wiring.has_jump_days and not is_traced(jumps := events_of(model).jumps):
+        days, counts = np.unique(np.asarray(jumps), return_counts=True)
+        if (shared := days[(counts > 1) & np.isfinite(days)]).size:
+            yield (
+                f"Two of {name}'s jump_days fall on day {shared[0]:g}. The derivative by the first then holds the "
+                "effect of both. Declare a shared day once, or set the two slightly apart."
+            )
+
+
+def warn_of(texts: Iterator[str] | list[str], stacklevel: int = 3) -> None:
+    for text in texts:
+        warnings.warn(text, ModelWarning, stacklevel=stacklevel)
+
+
+def watched_for_surprises(model: SomeModel, days: Days | np.ndarray) -> SomeModel:
+    """Warn now of what the model does not declare, and later if it is differentiated across a switch."""
+    warn_of(about_time(model, days[-1] if is_traced(days) else np.asarray(days)[-1]), stacklevel=4)
+    if is_traced(model) and (texts := list(about_derivatives(model))):
+        return _when_differentiated(model, lambda: warn_of(texts))
+    return model
+
+
+def _when_differentiated(tree: PyTree, call: Callable[[], None]) -> PyTree:
+    """The tree, unchanged. `call` runs if a derivative is taken through it, also from outside a jit."""
+
+    @jax.custom_jvp
+    def identity(arrays: PyTree) -> PyTree:
+        return arrays
+
+    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        call()
+        return primals[0], tangents[0]
+
+    identity.defjvp(rule, symbolic_zeros=True)
+    arrays, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, jax.core.Tracer))
+    return eqx.combine(identity(arrays), rest)
+
+
+@eqx.filter_jit
+def _search(model: Model, last_day: Scalar) -> _Found:
+    """Evaluate the parts of the equations that depend on time alone, on a grid much finer than a solver's."""
+    program, _ = trace(model)
+    arguments = jax.tree.leaves((start_of(model), eqx.filter(model, eqx.is_array)))
+    switches, curves = _functions_of_time(program.jaxpr, len(jax.tree.leaves(start_of(model))))
+    exposed = program.jaxpr.replace(outvars=[*switches, *curves])
+    # The offset keeps round days off the grid, so that each declared day lies between two of its points.
+    days = last_day * (np.arange(_SAMPLED * _FINER) + 0.382) / (_SAMPLED * _FINER)
+    values = jax.vmap(lambda t: jax.core.eval_jaxpr(exposed, program.consts, t, *arguments))(days)
+    values = [value.reshape(len(days), -1) for value in values]
+    legs = jnp.searchsorted(jnp.sort(jnp.concatenate([*events_of(model), jnp.zeros(1)])), days)
+    flips = [jnp.any(value[1:] != value[:-1], axis=1) & (legs[1:] == legs[:-1]) for value in values[: len(switches)]]
+    pulses = [_first(days[::_FINER][2:], _hides_a_pulse(value, legs)) for value in values[len(switches) :]]
+    return _Found(
+        *(jnp.min(jnp.array([jnp.inf, *found])) for found in ([_first(days, flip) for flip in flips], pulses))
+    )
+
+
+def _first(days: Float[Array, " point"], found: Bool[Array, " point"]) -> Scalar:
+    return jnp.min(jnp.where(found, days[: len(found)], jnp.inf))
+
+
+def _functions_of_time(jaxpr: Jaxpr, parts: int) -> tuple[list[Var], list[Var]]:
+    """Among the values that depend on t and not on the state: the switches, and those that meet the state."""
+    time, *others = jaxpr.invars
+    timed, stateful = {time}, set(others[:parts])
+    switches: list[Var] = []
+    curves: list[Var] = []
+    for equation in jaxpr.eqns:
+        read = [variable for variable in equation.invars if not isinstance(variable, Literal)]
+        if stateful.intersection(read):
+            stateful.update(equation.outvars)
+            curves += [variable for variable in read if variable in timed]
+        elif timed.intersection(read):
+            timed.update(equation.outvars)
+            switches += equation.outvars * is_switch(equation)
+    curves += [variable for variable in jaxpr.outvars if not isinstance(variable, Literal) and variable in timed]
+    return switches, [v for v in dict.fromkeys(curves) if jnp.issubdtype(v.aval.dtype, jnp.floating)]  # type: ignore[attr-defined]
+
+
+def _hides_a_pulse(curves: Float[Array, "point curve"], legs: Array) -> Bool[Array, " interval"]:
+    """Where a curve strays between a solver's samples, though the samples look straight, and no event is near."""
+    hidden = []
+    for offset in range(0, _FINER, _FINER // 4):  # one grid might hit the pulse by luck
+        fine = curves[offset : offset + (_SAMPLED - 1) * _FINER].reshape(_SAMPLED - 1, _FINER, -1)
+        samples, leg = fine[:, 0], legs[offset::_FINER][: _SAMPLED - 1]
+        bend = jnp.abs(jnp.diff(samples, 2, axis=0))
+        share = (np.arange(_FINER) / _FINER)[None, :, None]
+        line = samples[1:-2, None] * (1 - share) + samples[2:-1, None] * share
+        stray = jnp.max(jnp.abs(fine[1:-2] - line), axis=1)
+        noticed = 100 * jnp.maximum(bend[:-1], bend[1:]) + 1e-6 * jnp.max(jnp.abs(curves), axis=0, keepdims=True)
+        hidden.append(jnp.any(stray > noticed, axis=1) & (leg[:-3] == leg[3:]))
+    return jnp.any(jnp.stack(hidden), axis=0)

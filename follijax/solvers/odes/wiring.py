@@ -1,0 +1,178 @@
+"""What depends on what in a model, read from its traced equations.
+
+Solvers use this to skip or share work, and to see how a model uses time, without asking which model it is.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jaxtyping import PyTree
+
+from follijax.models.base import Model
+from follijax.models.follicles import FollicleModel, coefficients
+from follijax.models.inputs import input_between_samples
+from follijax.solvers.odes.equations import rates_of, series_of, start_of
+from follijax.solvers.odes.hierarchy import Moments
+from follijax.solvers.odes.timeline import events_of, instant_on
+
+Sources = frozenset[str | int]
+"""Fields by name, parts of the ODEs' state by number, and the marks below."""
+
+_THE_TIME = "<t itself>"
+TIME = "<a smooth function of t>"
+TIME_SWITCH = "<a switch by time>"
+STATE_SWITCH = "<a switch by state>"
+STEPS_FOR_UNDECLARED_TIME = 128
+"""Where equations read t in a way that is not declared, a solve takes at least this many steps."""
+
+_SWITCHES = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
+_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2"}
+_CONTINUOUS = {"_interp", "elu", "celu", "selu", "leaky_relu", "hard_tanh"}  # they switch inside, and do not jump
+
+
+@dataclasses.dataclass(frozen=True)
+class Wiring:
+    structure: jax.tree_util.PyTreeDef
+    """Of the ODEs' state. Its leaves are the parts."""
+    parts: tuple[Sources, ...]
+    """All that each part depends on, directly or through others."""
+    series: dict[str, Sources]
+    events: Sources
+    equations: Sources
+    """All that g, Γ and the levels' rates read, also where it moves no moment."""
+    has_jump_days: bool
+    event_count: int
+    closes: bool
+
+    def moved_by(self, fields: Iterable[str]) -> Moments:
+        """For each part, whether it depends on these fields. An event that moves stretches the time of all."""
+        changed = set(fields)
+        return self.structure.unflatten(bool(changed & (sources | self.events)) for sources in self.parts)
+
+    def needed_for(self, series: Iterable[str]) -> Moments:
+        read = self.sources_of(series)
+        return self.structure.unflatten(part in read for part in range(len(self.parts)))
+
+    def sources_of(self, series: Iterable[str]) -> Sources:
+        return frozenset().union(*(self.series[name] for name in series))
+
+    @property
+    def longest_step(self) -> float:
+        """As a share of the span. An adaptive solver would step over a pulse that it never samples."""
+        undeclared = TIME in self.equations or (TIME_SWITCH in self.equations and not self.has_jump_days)
+        return 1 / STEPS_FOR_UNDECLARED_TIME if undeclared else 1.0
+
+
+class Traced(NamedTuple):
+    """What is traced to find the wiring."""
+
+    start: Moments
+    rates: Moments
+    series: PyTree
+    events: PyTree
+    coefficients: PyTree
+
+
+class _Shape(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: jnp.dtype
+
+
+def wiring_of(model: Model) -> Wiring:
+    """Traced once for each kind and shape of model."""
+    leaves, structure = jax.tree.flatten(model)
+    return _wiring(structure, tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves))
+
+
+def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
+    """A program of t, the parts and the model's arrays, in that order; and the shapes of its results."""
+    arrays, rest = eqx.partition(model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct))
+
+    def everything(t: jax.Array, y: Moments, arrays: Model) -> Traced:
+        whole = eqx.combine(arrays, rest)
+        now = instant_on(whole, jax.lax.stop_gradient(jnp.zeros(())))._replace(t=t)  # presence is declared
+        polynomials = coefficients(whole, t, y.state(now)) if isinstance(whole, FollicleModel) else None
+        return Traced(start_of(whole), rates_of(whole, now, y), series_of(whole, now, y), events_of(whole), polynomials)
+
+    y = jax.eval_shape(lambda arrays: start_of(eqx.combine(arrays, rest)), arrays)
+    return jax.make_jaxpr(everything, return_shape=True)(jax.ShapeDtypeStruct((), float), y, arrays)
+
+
+@functools.lru_cache(maxsize=64)
+def _wiring(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> Wiring:
+    model = structure.unflatten(jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves)
+    program, shapes = trace(model)
+    paths = jax.tree_util.tree_leaves_with_path(model)
+    fields = [path[0].name for path, leaf in paths if isinstance(leaf, jax.ShapeDtypeStruct)]
+    parts = jax.tree.structure(shapes.start)
+    given = [frozenset({name}) for name in (_THE_TIME, *range(parts.num_leaves), *fields)]
+    found = jax.tree.structure(shapes).unflatten(_as_function_of_time(s) for s in _follow(program.jaxpr, given))
+    direct = [start | rate for start, rate in zip(*map(jax.tree.leaves, (found.start, found.rates)), strict=True)]
+
+    def through_parts(sources: Sources) -> Sources:
+        wider = sources.union(*(direct[part] for part in sources if isinstance(part, int)))
+        return sources if wider == sources else through_parts(wider)
+
+    def union(tree: PyTree) -> Sources:
+        return frozenset().union(*jax.tree.leaves(tree))
+
+    return Wiring(
+        structure=parts,
+        parts=tuple(map(through_parts, direct)),
+        series={name: through_parts(sources) for name, sources in found.series.items()},
+        events=union([sources for sources, days in zip(found.events, shapes.events, strict=True) if days.size]),
+        equations=union((found.rates, found.coefficients)),
+        has_jump_days=shapes.events.jumps.size > 0,
+        event_count=sum(days.size for days in shapes.events),
+        closes=not shapes.start.central,
+    )
+
+
+def _follow(jaxpr: Jaxpr, given: list[Sources]) -> list[Sources]:
+    """The sources of each result of a program, from those of its arguments."""
+    known = dict(zip(jaxpr.invars, given, strict=True))
+
+    def sources_of(variables: Iterable[object]) -> list[Sources]:
+        return [frozenset() if isinstance(v, Literal) else known.get(v, frozenset()) for v in variables]  # type: ignore[call-overload]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, _through(equation, sources_of(equation.invars)), strict=True))
+    return sources_of(jaxpr.outvars)
+
+
+def _through(equation: JaxprEqn, given: list[Sources]) -> list[Sources]:
+    operation, name = equation.primitive.name, equation.params.get("name")
+    inner = list(jaxprs_in_params(equation.params))
+    if name == input_between_samples.__name__:
+        return [frozenset().union(*given) - {_THE_TIME}]  # at a shifted time, its samples' days would not be the events
+    if operation in _CALLS and name not in _CONTINUOUS:
+        return _follow(inner[0], given)
+    if operation == "convert_element_type" and not is_switch(equation):
+        return given
+    sources = _as_function_of_time(frozenset().union(*given))
+    if is_switch(equation):
+        if any(isinstance(source, int) for source in sources):
+            sources |= {STATE_SWITCH}
+        elif TIME in sources:
+            sources = sources - {TIME} | {TIME_SWITCH}
+    elif operation in ("cond", "scan", "while"):
+        sources = sources.union(*(s for body in inner for s in _follow(body, [sources] * len(body.invars))))
+    return [sources] * len(equation.outvars)
+
+
+def is_switch(equation: JaxprEqn) -> bool:
+    """A comparison or a rounding. Tests for equality guard single points, and change no solution."""
+    if equation.primitive.name == "convert_element_type":
+        was, becomes = equation.invars[0].aval.dtype, equation.params["new_dtype"]  # type: ignore[attr-defined]
+        return jnp.issubdtype(was, jnp.floating) and jnp.issubdtype(becomes, jnp.integer)
+    return equation.primitive.name in _SWITCHES
+
+
+def _as_function_of_time(sources: Sources) -> Sources:
+    return sources - {_THE_TIME} | {TIME} if _THE_TIME in sources else sources

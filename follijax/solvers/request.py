@@ -1,0 +1,76 @@
+"""What is asked of a solver, and how it went."""
+
+import math
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from jaxtyping import Float
+
+from follijax.conventions import in_days
+from follijax.errors import real_number, require, unknown_name
+from follijax.models.arrays import Days, Numbers, Scalar, as_float_array, is_traced
+
+Mode = Literal["auto", "forward", "reverse"]
+"""How derivatives are taken."""
+_MOST_DAYS = 10_000_000
+
+
+class Accuracy(NamedTuple):
+    """The error allowed in each step, and the number of steps after which a solve may be given up."""
+
+    tolerance: Scalar
+    budget: Scalar
+
+
+class Request(NamedTuple):
+    days: Days
+    tolerance: Scalar
+    order: int = 2
+    """The highest moment."""
+    cells: int | None = None
+    checkpoint: bool = False
+    """Keep what reverse mode needs."""
+
+
+class Health(NamedTuple):
+    """In floats, so that it can pass through `differentiable`. `failure_day` is infinite if all went well."""
+
+    steps: Scalar
+    failure_day: Scalar
+
+
+def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:
+    """0, step, 2 step, … and `last` itself."""
+    last, step = real_number("days", in_days(last)), real_number("step", in_days(step))
+    require(0 < last < math.inf and 0 < step < math.inf, "days and step must be positive numbers.")
+    require(
+        last / step <= _MOST_DAYS, f"That is over {_MOST_DAYS:,} saved times, too many for memory. Use a longer step."
+    )
+    return np.append(np.round(step * np.arange(math.ceil(last / step - 1e-9)), 12), last)
+
+
+def checked_days(given: Numbers) -> Days:
+    days = as_float_array(given)
+    days = days if days.ndim else days[None]
+    require(days.ndim == 1 and days.size, "days must be a number, or a list of at least one.")
+    require(
+        is_traced(days) or are_usable(np.asarray(days)),
+        "days must be finite, must not be negative, and must not decrease.",
+    )
+    return days
+
+
+def checked_tolerance(tolerance: float) -> Scalar:
+    usable = is_traced(tolerance) or 1e-15 <= real_number("tolerance", tolerance) < 1
+    require(usable, "tolerance must lie between 1e-15 and 1.")
+    return as_float_array(tolerance)
+
+
+def checked_mode(derivatives: Mode) -> Mode:
+    if derivatives not in get_args(Mode):
+        raise unknown_name("kind of derivatives", str(derivatives), get_args(Mode))
+    return derivatives
+
+
+def are_usable(days: Days | np.ndarray) -> Scalar | np.bool_:
+    return (days[0] >= 0) & (days[1:] >= days[:-1]).all() & (days[-1] < math.inf)
