@@ -181,6 +181,12 @@ def test_warnings_about_the_search_and_the_data():
         ({"free": ["s0"]}, "there is no estradiol"),
         ({"intervals": "profil"}, "Did you mean profile"),
         ({"starts": 0}, "starts"),
+        ({"starts": "many"}, "whole number"),
+        ({"optimiser": optax.adam}, "with its settings"),
+        ({"optimiser": "adam"}, "with its settings"),
+        ({"fix": {"xi": "big"}}, "Expected a number"),
+        ({"joint": "no"}, "True or False"),
+        ({"model": "life-cycle"}, "Expected a model"),
     ],
 )
 def test_mistakes_are_named(options, message):

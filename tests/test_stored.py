@@ -19,7 +19,8 @@ def test_a_fit_of_format_1(name, tmp_path):
     errors = oracles.residuals(result.parameters, result.cow, result.start_day)
     assert oracles.rmsd(errors["estradiol"]) == pytest.approx(result.estradiol.rmsd, abs=1e-7)
     fj.save_fit(result, tmp_path / name)
-    assert json.loads((tmp_path / name).read_text()) == json.loads((STORED / name).read_text())
+    before, after = (json.loads((folder / name).read_text()) for folder in (STORED, tmp_path))
+    assert {key: after[key] for key in before} == before | {"format": 2}
 
 
 def test_a_sweep_of_format_1(tmp_path):

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -8,7 +9,7 @@ from scipy.optimize import least_squares
 import follijax as fj
 from follijax.fitting.problem import pose
 from follijax.fitting.search.multistart import finish
-from follijax.fitting.uncertainty import profiles
+from follijax.fitting.uncertainty import design, profiles
 from follijax.fitting.uncertainty.determination import determine, student_975
 
 TRUTH = oracles.truth()
@@ -119,3 +120,44 @@ def test_sensitivities_agree_with_finite_differences():
     found = [table.derivative["x0_2", output, 6.0] for output in ("x_1", "s_3", "e2")]
     assert found == pytest.approx([x[0], s[2], e2], rel=1e-4) and len(table) == 15 * 7 * 2
     assert table.scaled["x0_2", "e2", 6.0] == pytest.approx(e2 * 4.2, rel=1e-4)
+
+
+class Exponential(fj.FollicleModel):
+    rate: jax.Array = fj.parameter()
+
+    def maturation(self, t, state):
+        return (0.0,)
+
+    def growth(self, t, state):
+        return (self.rate,)
+
+
+def test_the_bootstrap_restores_the_noise_that_few_points_hide_and_leaves_ends_open():
+    """Four points and two parameters: the residuals are smaller than the noise by √2."""
+    cow = fj.Cow("c", [(0, "F", 5.02), (1, "F", 6.07), (2, "F", 7.5), (3, "F", 9.09)])
+    options = {"model": Exponential([5.0], 0.5, 0.2), "intervals": "bootstrap", "resamples": 2000, "starts": 4}
+    result = fj.fit(cow, **options)
+    assert np.ptp(result.intervals["rate"]) == pytest.approx(3.92 * result.standard_errors["rate"], rel=0.08)
+    lower, upper = fj.fit(cow, bounds={"rate": (0.1, result.parameters["rate"] + 1e-3)}, **options).intervals["rate"]
+    assert upper is None and lower == pytest.approx(result.intervals["rate"].lower, rel=1e-3)
+
+
+def test_the_bootstraps_days_are_the_cows():
+    later = fj.Cow("later", [row._replace(day=row.day + 30) for row in COW.measurements])
+    result = fj.fit(later, intervals="bootstrap", resamples=20)
+    days = np.linspace(0, 12, 2401)
+    peak = days[oracles.solve(result.parameters, days)[2].argmax()] + 30
+    interval = result.bootstrap.event_intervals["e2_peak_day"]
+    assert (
+        result.bootstrap.events["e2_peak_day"] == pytest.approx(peak, abs=0.01)
+        and 34 < interval.lower < interval.upper < 37
+    )
+
+
+def test_the_slopes_behind_suggested_samples_move_the_assumed_maturity_with_size(simulated_fit):
+    p, days = simulated_fit.parameters, np.array([4.0, 8.0])
+    _, offered = design._weighted_slopes(simulated_fit, ["x0_1"], days, 1.0)
+    up, down = (
+        oracles.solve(p | {name: p[name] * f for name in ("x0_1", "s0_1")}, days)[2] for f in (1.00001, 0.99999)
+    )
+    np.testing.assert_allclose(offered[:, 0], (up - down) / 2e-5, rtol=1e-4)

@@ -12,7 +12,7 @@ from follijax.data.cow import tidy_csv
 
 def run(
     inputs: Annotated[list[str], Argument(metavar="INPUT...", help="Files, or a data set's name.")],
-    column: options.Column = None,
+    column: options.ColumnOption = None,
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
 ) -> None:

@@ -27,7 +27,7 @@ def run(
     gauss_newton: Annotated[bool, Option(help="Finish the descent with Gauss-Newton steps.")] = True,
     intervals: Annotated[str | None, Option(metavar="profile|bootstrap", help="Add 95% intervals.")] = None,
     resamples: Annotated[int, Option(metavar="N", help="Refits of the bootstrap.")] = 1000,
-    column: options.Column = None,
+    column: options.ColumnOption = None,
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
     no_report: options.NoReport = False,

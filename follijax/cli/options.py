@@ -12,7 +12,7 @@ from follijax.errors import require
 if TYPE_CHECKING:
     from follijax.data.cow import Herd
 
-Column = Annotated[
+ColumnOption = Annotated[
     list[str] | None, Option(metavar="HEADER=ROLE", help="Say what a column holds, as in Blue=diameter.")
 ]
 DateOrder = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether dates put the day or the month first.")]
@@ -23,8 +23,10 @@ ModelOption = Annotated[
 ]
 Fit = Annotated[Path, Argument(metavar="FIT", help="A fit.json.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter.")]
-Days = Annotated[float | None, Option(metavar="T", help="The last day; by default that of the preset or the fit.")]
-Step = Annotated[float, Option(metavar="DT", help="Days between saved times.")]
+DaysOption = Annotated[
+    float | None, Option(metavar="T", help="The last day; by default that of the preset or the fit.")
+]
+StepOption = Annotated[float, Option(metavar="DT", help="Days between saved times.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 NoReport = Annotated[bool, Option("--no-report", help="Leave out pictures and HTML.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]

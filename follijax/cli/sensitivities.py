@@ -8,8 +8,8 @@ def run(
     model: options.ModelArgument = None,
     own: options.ModelOption = None,
     changes: options.Set = None,
-    days: options.Days = None,
-    step: options.Step = 0.1,
+    days: options.DaysOption = None,
+    step: options.StepOption = 0.1,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> None:

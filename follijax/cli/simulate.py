@@ -18,8 +18,8 @@ def run(
     model: options.ModelArgument = None,
     own: options.ModelOption = None,
     changes: options.Set = None,
-    days: options.Days = None,
-    step: options.Step = 0.1,
+    days: options.DaysOption = None,
+    step: options.StepOption = 0.1,
     method: Annotated[
         str | None, Option(metavar="moments|exact|muscl|upwind", help="By default moments; with --cells, exact.")
     ] = None,

@@ -10,12 +10,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from follijax.solvers.request import Mode
@@ -44,10 +44,8 @@ def differentiable(solve: Callable[[Inputs, bool], Result], inputs: Inputs, mode
     # A function within the model may close over values that are being differentiated. They become arguments here,
     # which the checkpointed form, traced only when it is needed, could no longer reach.
     plain, captured = jax.closure_convert(functools.partial(flat, False), *leaves)
-    if mode == "forward" or captured:
-        wrapped = _by_jacobian(plain)
-    else:
-        wrapped = _both_ways(plain, functools.partial(flat, True))
+    forward_only = mode == "forward" or captured
+    wrapped = _by_jacobian(plain) if forward_only else _both_ways(plain, functools.partial(flat, True))
     return results[0].unflatten(wrapped(*leaves, *captured))
 
 
@@ -59,8 +57,11 @@ def _of_some(function: Function, arguments: Arrays) -> Callable[[dict[int, Array
     return lambda some: function(*(some.get(k, argument) for k, argument in enumerate(arguments)))
 
 
-def _by_jacobian(function: Function) -> Function:
-    """Derivatives from the whole forward-mode Jacobian, which JAX can transpose. That costs a solve per input."""
+def _by_jacobian(function: Function, twin: Function | None = None) -> Function:
+    """Derivatives from the whole forward-mode Jacobian, which JAX can transpose. That costs a solve per input.
+
+    They are taken of `twin`, which gives the same values, if forward mode cannot pass through the function itself.
+    """
 
     def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
         moving = _moving(tangents)
@@ -69,7 +70,7 @@ def _by_jacobian(function: Function) -> Function:
             point, unravel = ravel_pytree({k: primals[k] for k in moving})
 
             def along(axis: Array) -> tuple[list[Array], list[Array]]:
-                return jax.jvp(lambda point: _of_some(function, primals)(unravel(point)), (point,), (axis,))
+                return jax.jvp(lambda point: _of_some(twin or function, primals)(unravel(point)), (point,), (axis,))
 
             values, jacobians = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point)))
             return [*values, *jacobians]
@@ -78,61 +79,89 @@ def _by_jacobian(function: Function) -> Function:
         values, jacobians = both[: len(both) // 2], both[len(both) // 2 :]
         return values, [jnp.tensordot(ravel_pytree(moving)[0], rows, 1) for rows in jacobians]
 
-    wrapped = jax.custom_jvp(function)
+    @jax.custom_jvp
+    def wrapped(*arguments: Array) -> list[Array]:
+        # vmap assumes that a function and its rule batch the same results. In the rule, each depends on every argument.
+        never = sum(jnp.sum(argument > 0) for argument in arguments if eqx.is_inexact_array(argument)) < 0
+        return [jnp.where(never, 0, result) for result in function(*arguments)]
+
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
 class _Linearised(NamedTuple):
-    """The derivative of a solve. Its arguments are the solve's, and then the tangents of those that are `moving`."""
+    """The derivative of a solve. Each function takes the solve's `primals` arguments, and then what it is linear in."""
 
-    plain: Function
-    checkpointed: Function
-    moving: tuple[int, ...]
+    push: Function
+    """From the tangents of the moving arguments to those of the results."""
+    pull: Function
+    """The transpose of that."""
+    plain_pull: Function
+    """The same, in a form that can be differentiated again."""
+    primals: int
     results: tuple[jax.core.ShapedArray, ...]
-
-    def push(self, *arguments: Array) -> list[Array]:
-        primals, tangents = arguments[: -len(self.moving)], arguments[-len(self.moving) :]
-        point = {k: primals[k] for k in self.moving}
-        return jax.jvp(_of_some(self.plain, primals), (point,), (dict(zip(self.moving, tangents, strict=True)),))[1]
-
-    def pull(self, *arguments: Array) -> list[Array]:
-        primals, cotangents = arguments[: -len(self.results)], arguments[-len(self.results) :]
-        _, pullback = jax.vjp(_of_some(self.checkpointed, primals), {k: primals[k] for k in self.moving})
-        return list(pullback(list(cotangents))[0].values())
-
-
-def _differentiate(arguments: Arrays, tangents: Arrays, *, of: _Linearised) -> tuple[list[Array], list[Array]]:
-    moving = _moving(tangents)
-    return jax.jvp(_of_some(_by_jacobian(of.push), arguments), ({k: arguments[k] for k in moving},), (moving,))
-
-
-def _transpose(cotangents: Arrays, *arguments: Array, of: _Linearised) -> list[Array | None]:
-    primals, tangents = arguments[: -len(of.moving)], arguments[-len(of.moving) :]
-    pulled = _by_jacobian(of.pull)(*primals, *map(ad.instantiate_zeros, cotangents))
-    wanted = [own if ad.is_undefined_primal(tangent) else None for own, tangent in zip(pulled, tangents, strict=True)]
-    return [None] * len(primals) + wanted
-
-
-_linearised = eqxi.create_vprim(
-    "linearised_solve",
-    lambda *arguments, of: of.push(*arguments),
-    lambda *_, of: list(of.results),
-    _differentiate,
-    _transpose,
-)
 
 
 def _both_ways(plain: Function, checkpointed: Function) -> Function:
     def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
-        moving = _moving(tangents)
-        if sum(tangent.size for tangent in moving.values()) <= _FEW_DIRECTIONS:
-            return jax.jvp(_of_some(_by_jacobian(plain), primals), ({k: primals[k] for k in moving},), (moving,))
+        given, count = _moving(tangents), len(primals)
+        moving = list(given)  # the functions below outlive this trace, and must hold no tangent
+        if sum(tangent.size for tangent in given.values()) <= _FEW_DIRECTIONS:
+            return _along(_by_jacobian(plain), primals, given)
+
+        def push(*arguments: Array) -> list[Array]:
+            return _along(plain, arguments[:count], dict(zip(moving, arguments[count:], strict=True)))[1]
+
+        def pull(solve: Function, *arguments: Array) -> list[Array]:
+            _, pullback = jax.vjp(_of_some(solve, arguments[:count]), {k: arguments[k] for k in moving})
+            return list(pullback(list(arguments[count:]))[0].values())
+
         values = _by_jacobian(plain)(*primals)
         results = tuple(jax.core.ShapedArray(value.shape, value.dtype) for value in values)
-        derivative = _Linearised(plain, checkpointed, tuple(moving), results)
-        return values, _linearised.bind(*primals, *moving.values(), of=derivative)
+        pulls = functools.partial(pull, checkpointed), functools.partial(pull, _by_jacobian(plain))
+        return values, _linearised.bind(*primals, *given.values(), of=_Linearised(push, *pulls, count, results))
 
     wrapped = jax.custom_jvp(plain)
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def _along(function: Function, primals: Arrays, moving: dict[int, Array]) -> tuple[list[Array], list[Array]]:
+    return jax.jvp(_of_some(function, primals), ({k: primals[k] for k in moving},), (moving,))
+
+
+def _evaluate(*arguments: Array, of: _Linearised) -> list[Array]:
+    return of.push(*arguments)
+
+
+def _transpose(cotangents: Arrays, *arguments: Array, of: _Linearised) -> list[Array | None]:
+    primals, tangents = arguments[: of.primals], arguments[of.primals :]
+    pulled = _by_jacobian(of.pull, twin=of.plain_pull)(*primals, *map(ad.instantiate_zeros, cotangents))
+    wanted = [own if ad.is_undefined_primal(tangent) else None for own, tangent in zip(pulled, tangents, strict=True)]
+    return [None] * len(primals) + wanted
+
+
+def _batch(batch: object, arguments: Arrays, axes: Sequence[int | None], *, of: _Linearised) -> tuple[Arrays, list[int]]:
+    """The tangents all get the batch as their first axis, and so do the results."""
+    size, count = batch.size, of.primals  # type: ignore[attr-defined]
+    tangents = [
+        jnp.broadcast_to(tangent, (size, *tangent.shape)) if axis is None else jnp.moveaxis(tangent, axis, 0)
+        for tangent, axis in zip(arguments[count:], axes[count:], strict=True)
+    ]
+
+    def batched(function: Function) -> Function:
+        return lambda *given: jax.vmap(function, (*axes[:count], *[0] * (len(given) - count)))(*given)
+
+    results = tuple(jax.core.ShapedArray((size, *result.shape), result.dtype) for result in of.results)
+    whole = _Linearised(batched(of.push), batched(of.pull), batched(of.plain_pull), count, results)
+    return _linearised.bind(*arguments[:count], *tangents, of=whole), [0] * len(results)
+
+
+_linearised = Primitive("linearised_solve")
+_linearised.multiple_results = True
+_linearised.def_impl(_evaluate)
+_linearised.def_abstract_eval(lambda *_, of: list(of.results))
+mlir.register_lowering(_linearised, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_linearised] = lambda given, tangents, of: _along(_by_jacobian(of.push), given, _moving(tangents))
+ad.primitive_transposes[_linearised] = _transpose
+batching.fancy_primitive_batchers[_linearised] = _batch

@@ -4,13 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-Vector = Float[Array, " moving"]
+Direction = Float[Array, " moving"]
 Matrix = Float[Array, "moving moving"]
 
 
 def damped_step(
-    gradient: Vector, information: Matrix, damping: Float[Array, ""], room: tuple[Vector, Vector], reach: Vector
-) -> tuple[Vector, Float[Array, ""]]:
+    gradient: Direction,
+    information: Matrix,
+    damping: Float[Array, ""],
+    room: tuple[Direction, Direction],
+    reach: Direction,
+) -> tuple[Direction, Float[Array, ""]]:
     """A step between the two sides of `room`, no longer than `reach`, and the gain that it promises.
 
     A coordinate that would cross a bound stops on it, and the others are solved for again. Merely clipping
@@ -22,7 +26,7 @@ def damped_step(
     stiffness = jnp.max(jnp.where(low < high, jnp.diag(information), 0))
     damped = information + (damping * stiffness + 1e-300) * identity
 
-    def solve(_: int, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+    def solve(_: int, carry: tuple[Direction, Array]) -> tuple[Direction, Array]:
         step, blocked = carry
         settled = jnp.where(blocked, step, 0)
         matrix = jnp.where(blocked[:, None] | blocked[None, :], identity, damped)
@@ -35,11 +39,11 @@ def damped_step(
     return step, -jnp.sum(step * (gradient + _times(information, step) / 2))
 
 
-def _times(matrix: Matrix, vector: Vector) -> Vector:
+def _times(matrix: Matrix, vector: Direction) -> Direction:
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
-def _solve_definite(matrix: Matrix, target: Vector) -> Vector:
+def _solve_definite(matrix: Matrix, target: Direction) -> Direction:
     """Gauss–Jordan, which needs no pivots here. A LAPACK call could not be loaded from the program store."""
 
     def eliminate(k: int, rows: Array) -> Array:

@@ -40,8 +40,7 @@ def student_975(freedom: int) -> float:
 def threshold(problem: Problem, found: SearchResult) -> float:
     """The highest loss inside a 95% interval: SSE ≤ SSE_min (1 + F₀.₉₅(1, n − p) / (n − p))."""
     freedom = problem.degrees_of_freedom(found.stage)
-    limit = float(found.best.loss) * math.sqrt(1 + student_975(freedom) ** 2 / max(freedom, 1))
-    return max(limit, indistinguishable(problem, found))
+    return float(found.best.loss) * math.sqrt(1 + student_975(freedom) ** 2 / max(freedom, 1))
 
 
 def indistinguishable(problem: Problem, found: SearchResult) -> float:

@@ -14,7 +14,7 @@ from follijax.fitting.search.multistart import ROUGH, SearchResult, finish
 from follijax.fitting.search.running import run_lanes
 from follijax.fitting.search.starts import draw_starts
 from follijax.fitting.space import Vectors
-from follijax.fitting.uncertainty.determination import Determination, threshold
+from follijax.fitting.uncertainty.determination import Determination, indistinguishable, threshold
 
 _EFFORT = ROUGH._replace(tolerance=1e-6, budget=100, newton_steps=30)
 _POINTS = 12
@@ -53,7 +53,7 @@ class _Profiler:
 
     def __init__(self, problem: Problem, found: SearchResult, local: Determination) -> None:
         self.problem, self.found, self.layout = problem, found, problem.layout
-        self.limit = threshold(problem, found)
+        self.limit = max(threshold(problem, found), indistinguishable(problem, found))
         self.values, self.loss = found.ends.values, found.ends.loss
         self._scaled_fields = [field for field, spec in self.layout.specs.items() if spec.search.scale]
         self.held = np.full(len(self.loss), -1)

@@ -70,11 +70,11 @@ def level_scales(start: Levels, levels: Levels) -> Levels:
     if not start:
         return {}
     floors = {name: jnp.minimum(10 * jnp.abs(level), 1) for name, level in start.items()}
-    # A level that starts at 0 gives no scale, and takes the smallest of the others.
+    # A level that starts at 0 gives no scale, and takes a hundredth of the smallest of the others.
     smallest = jnp.min(jnp.stack(jnp.broadcast_arrays(*(jnp.where(f > 0, f, 1) for f in floors.values()))), axis=0)
     return {
         name: jnp.maximum(
-            jnp.clip(jnp.abs(level), jnp.where(floors[name] > 0, floors[name], smallest), 1), jnp.abs(level) / 100
+            jnp.clip(jnp.abs(level), jnp.where(floors[name] > 0, floors[name], smallest / 100), 1), jnp.abs(level) / 100
         )
         for name, level in levels.items()
     }
