@@ -2,6 +2,7 @@ from .data.cow import Cow as Cow
 from .data.cow import Herd as Herd
 from .data.cow import Measurement as Measurement
 from .data.reading.read import read as read
+from .data.waves import find_waves as find_waves
 from .errors import ComputationError as ComputationError
 from .errors import InputError as InputError
 from .errors import ModelWarning as ModelWarning
@@ -18,13 +19,14 @@ from .models.estrous import BovineCycle as BovineCycle
 from .models.follicles import FollicleModel as FollicleModel
 from .models.initial import Box as Box
 from .models.inputs import Input as Input
+from .models.life_cycle import LifeCycle as LifeCycle
 from .models.parameters import Parameter as Parameter
 from .models.parameters import parameter as parameter
 from .models.presets import preset as preset
 from .models.sisyphe import Sisyphe as Sisyphe
 from .models.state import State as State
 from .report.fit_figures import plot_fit as plot_fit
-from .report.fit_figures import plot_profiles as plot_profiles
+from .report.profile_figure import plot_profiles as plot_profiles
 from .report.model_figures import plot_density as plot_density
 from .report.model_figures import plot_trajectory as plot_trajectory
 from .report.petab import export_petab as export_petab
@@ -35,6 +37,7 @@ from .solvers.simulate import cell_averages as cell_averages
 from .solvers.simulate import characteristics as characteristics
 from .solvers.simulate import simulate as simulate
 from .solvers.trajectory import Trajectory as Trajectory
+from .study.measures import measures as measures
 from .sweeps.sweep import read_sweep as read_sweep
 from .sweeps.sweep import sweep as sweep
 from .sweeps.sweep import write_sweep as write_sweep

@@ -24,7 +24,9 @@ class Chosen(NamedTuple):
 
 
 def model_named(name: str) -> Chosen:
-    """A preset, or FILE.py:NAME."""
+    """life-cycle, a preset, or FILE.py:NAME."""
+    if name == "life-cycle":  # alone, it needs follicles to solve for
+        return Chosen(preset("heifer-cycle"), name, PRESETS["heifer-cycle"].last_day)
     file, _, variable = name.rpartition(":")
     if file.endswith(".py"):
         return Chosen(_from_file(Path(file), variable), variable, _USUAL_LAST_DAY)

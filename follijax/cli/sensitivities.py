@@ -25,5 +25,5 @@ def run(
     if not no_report:
         from follijax.report import model_figures, style
 
-        style.write_png(out / "sensitivities.png", style.png(model_figures.plot_sensitivities(table, title)))
+        style.write_png(out / "sensitivities.png", model_figures.plot_sensitivities(table, title))
     print(f"Results are in {out}.")

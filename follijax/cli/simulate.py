@@ -47,10 +47,10 @@ def run(
     if not no_report:
         from follijax.report import model_figures, style
 
-        style.write_png(out / "trajectory.png", style.png(model_figures.plot_trajectory(wave, f"{title}, simulated")))
+        style.write_png(out / "trajectory.png", model_figures.plot_trajectory(wave, f"{title}, simulated"))
         if wave.density is not None:
             style.write_png(
-                out / "density.png", style.png(model_figures.plot_density(wave, f"{title}, simulated by {wave.method}"))
+                out / "density.png", model_figures.plot_density(wave, f"{title}, simulated by {wave.method}")
             )
     if wave.closure:
         tell(f"Note: {wave.closure}")

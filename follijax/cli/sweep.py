@@ -98,4 +98,4 @@ def _draw(folder: "SweepFolder", model: "Model", title: str, days: float) -> Non
     usable = sample.loc[sample["ok"], varied]
     if len(usable):
         curves = sweep(model, usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0), days=days, step=days / 120)
-        style.write_png(folder.path / "sweep.png", style.png(model_figures.plot_sweep(curves, sample, varied, title)))
+        style.write_png(folder.path / "sweep.png", model_figures.plot_sweep(curves, sample, varied, title))

@@ -69,13 +69,15 @@ class Cow:
     """The record of one animal: a wave, or a whole cycle.
 
     `measurements` are rows such as (day, follicle, mm). `series` holds other hormones, as {name: [(day, value), …]},
-    and `units` their units. `group` is her treatment. Follicles in `ablated` ended by ablation, not by ovulation.
+    and `units` their units. `group` is her treatment, and `period` tells her records in a crossover apart.
+    Follicles in `ablated` ended by ablation, not by ovulation.
     """
 
     name: str
     measurements: Sequence[Measurement]
     wave: str | None
     group: str | None
+    period: str | None
     series: Mapping[str, Sequence[Sample]] = dataclasses.field(hash=False)
     units: Mapping[str, str] = dataclasses.field(hash=False)
     ablated: Sequence[str]
@@ -87,6 +89,7 @@ class Cow:
         wave: str | None = None,
         *,
         group: str | None = None,
+        period: str | None = None,
         series: Mapping[str, Iterable[Sequence[object]]] | None = None,
         units: Mapping[str, str] | None = None,
         ablated: Iterable[str] = (),
@@ -109,7 +112,12 @@ class Cow:
         rank = {follicle: k for k, follicle in enumerate([*follicles, None])}
         rows.sort(key=lambda row: (row.follicle is None, row.day, rank[row.follicle]))
         vars(self).update(
-            name=name, measurements=tuple(rows), wave=wave, group=group, series=dict(sorted(others.items()))
+            name=name,
+            measurements=tuple(rows),
+            wave=wave,
+            group=group,
+            period=period,
+            series=dict(sorted(others.items())),
         )
         vars(self).update(
             units={series_name(k): unit for k, unit in (units or {}).items()}, ablated=tuple(sorted(ablated))
@@ -117,7 +125,8 @@ class Cow:
 
     @property
     def label(self) -> str:
-        return self.name if self.wave is None else f"{self.name} wave {self.wave}"
+        parts = (f" {kind} {own}" for kind, own in (("period", self.period), ("wave", self.wave)) if own is not None)
+        return self.name + "".join(parts)
 
     @property
     def follicles(self) -> tuple[str, ...]:
@@ -175,7 +184,11 @@ class Herd(Mapping[str, Cow]):
         return pd.DataFrame(rows, columns=header)
 
     def _tidy(self) -> Iterator[list[Cell]]:
-        labels = [label for label in ("wave", "group") if any(getattr(cow, label) is not None for cow in self.values())]
+        labels = [
+            label
+            for label in ("wave", "group", "period")
+            if any(getattr(cow, label) is not None for cow in self.values())
+        ]
         units = {name: cow.units.get(name) for cow in self.values() for name in cow.series}
         headers = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
         yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *labels, *headers]

@@ -10,9 +10,12 @@ from follijax.data.scans import tracks
 from follijax.errors import require
 from follijax.fitting.settings import Settings
 from follijax.models.arrays import as_float_array
-from follijax.models.base import Model, follicle_count, inputs, with_events_for, with_fields
+from follijax.models.base import Model, follicle_count, inputs, specs, with_events_for, with_fields
 from follijax.models.follicles import FollicleModel, resized
 from follijax.models.inputs import Input, with_samples
+
+FROM_SCANS = ("entry_day", "removal_day", "ovulates")
+"""The fields that a model which `takes_events_from_scans` has filled in."""
 
 
 def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str, ...]:
@@ -32,6 +35,8 @@ def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings:
     if isinstance(model, FollicleModel) and model.takes_events_from_scans and (seen := tracks(cow).values()):
         fields["entry_day"] = as_float_array([track.days[0] - start_day for track in seen])
         fields["removal_day"] = as_float_array([track.end - start_day for track in seen])
+        if "ovulates" in specs(model):
+            fields["ovulates"] = as_float_array([name not in cow.ablated for name in cow.follicles])
     return with_fields(model, fields)
 
 

@@ -8,16 +8,31 @@ import numpy as np
 from follijax.conventions import SIZE
 from follijax.data.cow import Cow
 from follijax.data.scans import scans
+from follijax.fitting.binding import FROM_SCANS
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.observations import Predicted
+from follijax.fitting.estimates import Verdict
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import SearchResult
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.determination import indistinguishable
+from follijax.solvers.odes.wiring import wiring_of
 
+POOR_FIT = "Poor fit of"
 _SAME_OPTIMUM = 2e-3  # of the loss
 _CLEAR_GAP_MM = 0.5
-_DOMINANT_MM = 10.0
+_DOMINANT_SHARE = 0.9  # of the largest diameter
+
+
+def is_routine(warning: str) -> bool:
+    """Nearly every fit of one wave leaves some parameters open. That must not drown what is really wrong."""
+    return warning.startswith(("These data determine", "Some parameters trade off"))
+
+
+def about_verdicts(verdicts: dict[str, Verdict]) -> Iterator[str]:
+    for series, verdict in verdicts.items():
+        if verdict.rating == "poor":
+            yield f"{POOR_FIT} {series}: {verdict.cause}. Try {verdict.flags}."
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
@@ -44,12 +59,19 @@ def about_determination(
         yield f"Some parameters trade off, so that a change in one is made up by the other: {pairs}."
 
 
+def at_bounds(found: SearchResult) -> dict[str, list[int]]:
+    """The free parameters that ended on their lower bound, and on their upper."""
+    space, ratios = found.space, found.space.ratios(found.best.values)
+    return {
+        side: np.flatnonzero(space.free & np.isclose(ratios, bound, rtol=1e-4, atol=1e-12 * ~space.layout.log)).tolist()
+        for side, bound in (("lower", space.lower), ("upper", space.upper))
+    }
+
+
 def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
     stage, space, ends = found.stage, found.space, found.ends
-    ratios = space.ratios(found.best.values)
-    for side, bound in (("lower", space.lower), ("upper", space.upper)):
-        if stuck := np.flatnonzero(space.free & np.isclose(ratios, bound, rtol=1e-4, atol=1e-12)).tolist():
-            names = listed(problem.layout.names[k] for k in stuck)
+    for side, stuck in at_bounds(found).items():
+        if names := listed(problem.layout.names[k] for k in stuck):
             yield f"At the {side} bound: {names}. The bound sets such a value, and the data do not."
     # Where the best loss is next to nothing, others count as equal if they are small beside the data.
     negligible = indistinguishable(problem, found)
@@ -119,7 +141,7 @@ def _dominant_in_data(cow: Cow) -> tuple[int, int]:
         (last_scan, last), peak = seen[-1], max(size for _, size in seen)
         ovulated = any(row.ovulated for row in cow.measurements if row.follicle == name)
         lost = last_scan < len(examinations) - 2 and last < 0.75 * largest
-        dominant = ovulated or last >= max(_DOMINANT_MM, 0.9 * largest)
+        dominant = ovulated or last >= max(_DOMINANT_SHARE * largest, 1.5 * seen[0][1])
         surely += dominant
         possibly += dominant or not (lost or last < 0.75 * peak)
     return surely, possibly
@@ -129,11 +151,14 @@ def assumptions(problem: Problem, values: Vectors, has_intervals: bool) -> Itera
     layout, space, fixed = problem.layout, problem.space, problem.settings.fix
     if is_assumed(space).any():
         yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
+    # What no fitted series depends on needs no mention.
+    felt = wiring_of(problem.objective.model).sources_of(problem.objective.series)
     kept = [
         f"{name} = {values[k]:g}"
         for k, (name, slot) in enumerate(layout.slots.items())
         if problem.real[k]
-        and layout.spec(k).no_event is None
+        and slot.field in felt
+        and slot.field not in FROM_SCANS
         and not (space.free[k] or space.relative[k] or {name, slot.field} & set(fixed))
     ]
     if kept:
@@ -146,5 +171,7 @@ def assumptions(problem: Problem, values: Vectors, has_intervals: bool) -> Itera
             f"The {kind} of the estradiol parameters take the size fit as given, and can be far too narrow. "
             "--joint and --intervals bootstrap carry its uncertainty."
         )
+    if names := dict.fromkeys(layout.slots[layout.names[k]].field for k in np.flatnonzero(problem.penalty.precision)):
+        yield f"Weak priors hold {listed(names)} near typical values where the record says little."
     if unseen := sum(row.below_limit for row in problem.objective.rows):
         yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."

@@ -54,3 +54,15 @@ class Bootstrap(NamedTuple):
     events: dict[str, float | None]
     event_intervals: dict[str, Interval]
     dominant_probabilities: list[float]
+
+
+class Verdict(NamedTuple):
+    """`rating` is "good", "poor" or "unknown". For a poor fit there is a likely cause, and what to try instead."""
+
+    rating: str
+    evidence: str
+    cause: str = ""
+    flags: str = ""
+    """For the command line."""
+    arguments: str = ""
+    """The same for Python."""

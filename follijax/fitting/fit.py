@@ -12,7 +12,8 @@ from follijax.data.cow import Cow
 from follijax.errors import ComputationError, require
 from follijax.fitting import cautions
 from follijax.fitting.estimates import Interval, Profile, Score
-from follijax.fitting.observations import Readings
+from follijax.fitting.objective import SMALLEST_RMSD
+from follijax.fitting.observations import Predicted, Readings
 from follijax.fitting.problem import Problem, pose
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.lane import Optimiser
@@ -22,6 +23,7 @@ from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.bootstrap import bootstrap
 from follijax.fitting.uncertainty.determination import determine, indistinguishable, tolerable_error
 from follijax.fitting.uncertainty.profiles import profile
+from follijax.fitting.verdict import verdicts_of
 from follijax.models.arrays import Numbers
 from follijax.models.base import Model, with_fields
 from follijax.models.follicles import FollicleModel
@@ -121,7 +123,9 @@ def _result(
     scores = {name: _score(predicted[name], problem.grid.series[name]) for name in objective.series}
     if not is_built_in_model(model):
         scores = _confirmed(problem, model, scores, max(indistinguishable(problem, found) for found in searches))
+    verdicts = {name: verdict for found in searches for name, verdict in verdicts_of(problem, found).items()}
     warnings = [
+        *cautions.about_verdicts(verdicts),
         *_about_equations(model, problem.grid.days[-1]),
         *cautions.about_determination(poor, trade_offs, bool(settings.intervals)),
         *(text for found in searches for text in cautions.about_search(problem, found)),
@@ -136,7 +140,7 @@ def _result(
         start_day=float(objective.start_day),
         size=scores.get(SIZE),
         estradiol=scores.get(ESTRADIOL),
-        aicc=_aicc(problem, searches),
+        aicc=_aicc(problem, predicted),
         dominant_follicles=dominant,
         standard_errors=errors,
         poorly_determined=tuple(poor),
@@ -150,6 +154,7 @@ def _result(
         settings=settings,
         versions=dict(versions()),
         scores=scores,
+        verdicts=verdicts,
     )
 
 
@@ -190,13 +195,16 @@ def _confirmed(problem: Problem, model: Model, searched: dict[str, Score], slack
     return scores
 
 
-def _aicc(problem: Problem, searches: list[SearchResult]) -> float | None:
-    """For normal errors. Each series' noise counts as a parameter."""
-    points = sum(problem.points(found.stage) for found in searches)
-    k = int(problem.space.free.sum()) + sum(len(found.stage.series) for found in searches)
+def _aicc(problem: Problem, predicted: Predicted) -> float | None:
+    """For normal errors. Each series' noise counts as a parameter, and so does in full one that a prior holds."""
+    points, k = sum(map(problem.grid.count, predicted)), int(problem.space.free.sum()) + len(predicted)
     if points <= k + 1:
         return None
-    deviance = sum(problem.points(s.stage) * (math.log(2 * math.pi * s.best.loss**2) + 1) for s in searches)
+    deviance = 0.0
+    for name, own in predicted.items():
+        n, readings = problem.grid.count(name), problem.grid.series[name]
+        squares = np.sum((own - readings.value)[readings.counting(own)] ** 2)
+        deviance += n * (math.log(2 * math.pi * (squares / n + SMALLEST_RMSD**2)) + 1)
     return deviance + 2 * k + 2 * k * (k + 1) / (points - k - 1)
 
 

@@ -2,8 +2,9 @@
 
 import dataclasses
 
+from follijax.conventions import SIZE
 from follijax.data.cow import Cow
-from follijax.fitting.estimates import Bootstrap, Interval, Profile, Score
+from follijax.fitting.estimates import Bootstrap, Interval, Profile, Score, Verdict
 from follijax.fitting.settings import Settings
 from follijax.models.base import Model
 
@@ -39,6 +40,15 @@ class Fitted:
     versions: dict[str, str]
     scores: dict[str, Score] = dataclasses.field(default_factory=dict)
     """Of every series that was fitted, `size` and `estradiol` among them."""
+    verdicts: dict[str, Verdict] = dataclasses.field(default_factory=dict)
+
+    def rating(self, series: str) -> str:
+        """ "good", "poor", or "unknown", as it also is for a series that was not fitted."""
+        return self.verdicts[series].rating if series in self.verdicts else "unknown"
+
+    def is_poor(self, series: str) -> bool:
+        """Whether errors that rest on this series mean nothing. Hormones rest on the sizes too."""
+        return "poor" in (self.rating(series), self.rating(SIZE))
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -19,6 +19,7 @@ from follijax.fitting.binding import bound_to, follicles_of
 from follijax.fitting.bounds import space_of
 from follijax.fitting.estimates import Score
 from follijax.fitting.observations import grid_of, observations_of
+from follijax.fitting.prior import penalty_of
 from follijax.fitting.settings import ObjectiveOptions, settings_of
 from follijax.fitting.space import Flags, Layout, Space, Vectors, decode
 from follijax.models.arrays import Numbers, Scalar, as_float_array
@@ -98,12 +99,19 @@ class Objective:
         return self._by_row(self._on_grid(model))
 
     def loss(self, model: Model) -> Scalar:
-        """What a joint `fit` minimises: the RMSD of one series, or the geometric mean of several, weighted by points."""
-        points = {name: self.grid.count(name) for name in self.series}
-        variances = {
-            name: jnp.sum(own**2) / points[name] + SMALLEST_RMSD**2 for name, own in self.residuals(model).items()
-        }
-        return jnp.exp(sum(points[name] * jnp.log(variances[name]) for name in points) / (2 * sum(points.values())))
+        """What a joint `fit` minimises: the RMSD of one series, or the geometric mean of several, by their points.
+
+        A model with priors, as `LifeCycle` is, has it multiplied by exp(−`log_prior` / points).
+        """
+        points, residuals = {name: self.grid.count(name) for name in self.series}, self.residuals(model)
+        logs = (n / 2 * jnp.log(jnp.sum(residuals[name] ** 2) / n + SMALLEST_RMSD**2) for name, n in points.items())
+        return jnp.exp((sum(logs) - self.log_prior(model)) / sum(points.values()))
+
+    def log_prior(self, model: Model) -> Scalar:
+        """Of the logarithms of those parameters for which a built-in model has a prior, up to a constant; else 0."""
+        penalty = penalty_of(self._space, self.largest_diameter)
+        values = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(getattr(model, field)) for field in specs(self.model))])
+        return -penalty.at(jnp.log(jnp.where(penalty.precision > 0, values, 1)))
 
     def log_likelihood(self, model: Model, noise: Mapping[str, ArrayLike] | None = None) -> Scalar:
         """For normal errors, with the standard deviations in `noise`, by series; else each series' RMSD.
@@ -159,14 +167,15 @@ class Objective:
 
     def space_in(self, layout: Layout, typical: Vectors, real: Flags) -> Space:
         """The bounds, in a layout that may have empty follicles, whose entries are not `real`."""
-        has_sizes = SIZE in wiring_of(self.model).series
-        fitted = [
-            field
-            for field, spec in specs(self.model).items()
-            if spec.fit in self.series or (spec.fit == SIZE and not has_sizes)
-        ]
-        largest = max((row.value for row in self.rows if row.series == SIZE and not row.below_limit), default=0)
-        return space_of(layout, typical, real, fitted, self.settings, largest)
+        wiring = wiring_of(self.model)
+        calibrated = (*self.series, *([] if SIZE in wiring.series else [SIZE]))  # SIZE is also the default of `fit`
+        felt = wiring.sources_of(self.series)
+        fitted = [field for field, spec in specs(self.model).items() if spec.fit in calibrated and field in felt]
+        return space_of(layout, typical, real, fitted, self.settings, self.largest_diameter)
+
+    @property
+    def largest_diameter(self) -> float:
+        return max((row.value for row in self.rows if row.series == SIZE and not row.below_limit), default=0)
 
     def __repr__(self) -> str:
         return f"Objective({type(self.model).__name__} for {self.cow.label!r}: {', '.join(self.series)}; {len(self.names)} free parameters)"

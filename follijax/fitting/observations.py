@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow
 from follijax.data.scans import scans
+from follijax.fitting.space import Either
 
 Predicted = dict[str, Float[np.ndarray, "*lane day column"]]
 """By series. Sizes have a column per follicle, and every other series has one."""
@@ -32,7 +33,7 @@ class Readings(NamedTuple):
     measured: Bool[np.ndarray, "*lane day column"]
     unseen: Bool[np.ndarray, "*lane day column"]
 
-    def counting(self, predicted: Array) -> Bool[Array, "*lane day column"]:
+    def counting(self, predicted: Either) -> Either:
         """A value below its limit counts only where the model lies above that limit, or is undefined."""
         return ~(predicted <= self.value) & self.unseen | self.measured
 

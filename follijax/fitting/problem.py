@@ -11,8 +11,10 @@ from follijax.errors import InputError, require
 from follijax.fitting.bounds import indices_of
 from follijax.fitting.objective import Objective
 from follijax.fitting.observations import Grid, padded
+from follijax.fitting.prior import Penalty, penalty_of
 from follijax.fitting.settings import Settings
 from follijax.fitting.space import Flags, Layout, Space, Vectors
+from follijax.models.arrays import as_float_array
 from follijax.models.base import Model, follicle_count, inputs, with_fields
 from follijax.models.follicles import resized
 from follijax.models.inputs import with_samples
@@ -41,6 +43,7 @@ class Problem:
     settings: Settings
     grid: Grid
     space: Space
+    penalty: Penalty
     typical: Vectors
     real: Flags
     stages: tuple[Stage, ...]
@@ -65,7 +68,9 @@ class Problem:
         return sum(self.grid.count(series) for series in stage.series)
 
     def degrees_of_freedom(self, stage: Stage) -> int:
-        return self.points(stage) - int(self.moving(stage).sum())
+        """A parameter that a prior holds uses up only part of a degree, and is counted as half."""
+        moving = self.moving(stage)
+        return self.points(stage) - int(moving.sum()) + int(np.count_nonzero(self.penalty.precision[moving])) // 2
 
     def model_at(self, values: Vectors) -> Model:
         """Without the padding."""
@@ -79,17 +84,26 @@ def pose(cow: Cow, model: Model | None, settings: Settings) -> Problem:
         not objective.free_arrays, f"fit cannot search {', '.join(objective.free_arrays)}. Use fj.Objective with optax."
     )
     require(objective.model.parameters(), f"{type(model).__name__} has no parameters to fit.")
-    layout, follicles = Layout(_padded_model(objective.model)), len(objective.follicles)
+    layout, follicles = Layout(padded_model(objective.model)), len(objective.follicles)
     real = np.array([slot.follicle is None or slot.follicle < follicles for slot in layout.slots.values()])
     typical = np.array(list(layout.model.parameters().values()))
-    typical[~real & np.isin(np.arange(len(real)), layout.indices({"x0", "s0"}))] = 0
     if model is None and SIZE not in objective.series:
         _require_fixed_sizes(layout, real, settings)
     space = objective.space_in(layout, typical, real)
     days = max(_FEWEST_DAYS, 1 << (len(objective.grid.days) - 1).bit_length())
     grid = padded(objective.grid, days, follicle_count(layout.model))
     stages = _stages(objective, space, settings.joint)
-    problem = Problem(objective, settings, grid, space, typical, real, stages, model is not None)
+    problem = Problem(
+        objective,
+        settings,
+        grid,
+        space,
+        penalty_of(space, objective.largest_diameter),
+        typical,
+        real,
+        stages,
+        model is not None,
+    )
     for stage in stages:
         points, free = problem.points(stage), int(problem.moving(stage).sum())
         require(
@@ -100,9 +114,9 @@ def pose(cow: Cow, model: Model | None, settings: Settings) -> Problem:
     return problem
 
 
-def _padded_model(model: Model) -> Model:
+def padded_model(model: Model) -> Model:
     """To one of a few numbers of follicles and of samples, so that cows share compiled programs."""
-    longer = {}
+    longer: dict[str, object] = {}
     for name, given in inputs(model).items():
         if given.series and given.days is not None:
             more = (0, -len(given.days) % _PADDED_SAMPLES)
@@ -112,6 +126,8 @@ def _padded_model(model: Model) -> Model:
     count = follicle_count(model)
     if vars(type(model)).get("ignores_empty_follicles"):
         model = resized(model, count + -count % (4 if count <= 12 else 8))
+        real = np.arange(follicle_count(model)) < count
+        longer |= {field: as_float_array(np.asarray(getattr(model, field)) * real) for field in ("x0", "s0")}
     return with_fields(model, longer)
 
 

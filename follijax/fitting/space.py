@@ -105,6 +105,11 @@ class Limits(NamedTuple):
     exact: Float[Array, "*lane parameter"]
 
 
+def _finite(coordinates: Vectors) -> Vectors:
+    """The day of an event that never comes is infinite. It is `exact`, so any coordinate will do."""
+    return np.where(np.isinf(coordinates), 0, coordinates)
+
+
 def decode(layout: Layout, u: Float[Array, "lane parameter"], limits: Limits) -> Float[Array, "lane parameter"]:
     """Values from coordinates; the inverse of `Space.encode`."""
     values: dict[str, Array] = {}
@@ -133,7 +138,8 @@ class Space:
 
     def limits(self) -> Limits:
         exact = np.where(self.free | self.relative, np.nan, self.lower)
-        lower, upper = (np.where(np.isnan(exact), self.layout.coordinates(end), 0) for end in (self.lower, self.upper))
+        lower, upper = (self.layout.coordinates(end) for end in (self.lower, self.upper))
+        lower, upper = (np.where(np.isnan(exact), end, _finite(end)) for end in (lower, upper))
         return Limits(lower, upper, self.relative, exact)  # type: ignore[arg-type]
 
     def ratios(self, values: Vectors) -> Vectors:
@@ -142,8 +148,7 @@ class Space:
         return np.clip(values / scales, self.lower, self.upper)
 
     def encode(self, values: Vectors) -> Vectors:
-        """A parameter with one value gets the coordinate 0, since that value may be an infinite day."""
-        return np.where(self.free | self.relative, self.layout.coordinates(self.ratios(values)), 0)
+        return _finite(self.layout.coordinates(self.ratios(values)))
 
     def extent(self, k: int, values: Vectors) -> tuple[float, float]:
         """The values that parameter k can take, up to 10,000 times larger or smaller than it is."""

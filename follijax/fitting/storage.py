@@ -11,7 +11,7 @@ from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow, Measurement, Sample
 from follijax.errors import ModelWarning, require
 from follijax.files import Document, Json, finite_json, read_document, write_text
-from follijax.fitting.estimates import Band, Bootstrap, Interval, Profile, Score
+from follijax.fitting.estimates import Band, Bootstrap, Interval, Profile, Score, Verdict
 from follijax.fitting.objective import Objective
 from follijax.fitting.result import FitResult
 from follijax.fitting.settings import Settings
@@ -38,16 +38,15 @@ def document_of(result: FitResult) -> Json:
         "format": FORMAT,
         "cow": cow.name,
         "wave": cow.wave,
-        "group": cow.group,
         "model": describe_model(result.model) | {"built_in": is_built_in_model(result.model)},
         "parameters": {field: value for field, value in values.items() if field not in own},
         "follicles": {name: {field: own[field][k] for field in own} for k, name in enumerate(result.follicles)},
         **{name: getattr(result, name) for name in (SIZE, ESTRADIOL, "scores", "intervals", *_LISTS, *_AS_THEY_ARE)},
-        **{name: getattr(result, name) for name in ("trade_offs", "profiles", "bootstrap")},
+        **{name: getattr(result, name) for name in ("verdicts", "trade_offs", "profiles", "bootstrap")},
         "seed": result.settings.seed,
         "settings": dataclasses.asdict(result.settings),
         "observations": cow.measurements,
-        **{name: getattr(cow, name) for name in ("series", "units", "ablated")},
+        **{name: getattr(cow, name) for name in ("group", "period", "series", "units", "ablated")},
     }
     return finite_json(document)
 
@@ -73,7 +72,15 @@ def result_of(document: Document, template: Model | None) -> FitResult:
 
 def _from_format_1(document: Document) -> Document:
     scores = {name: document[name] for name in (SIZE, ESTRADIOL) if document[name]}
-    return document | {"scores": scores, "group": None, "series": {}, "units": {}, "ablated": []}
+    return document | {
+        "scores": scores,
+        "verdicts": {},
+        "group": None,
+        "period": None,
+        "series": {},
+        "units": {},
+        "ablated": [],
+    }
 
 
 def _mismatch(result: FitResult) -> str | None:
@@ -128,7 +135,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
         [Measurement(**row) for row in document["observations"]],
         document["wave"],
         series={name: [Sample(**row) for row in rows] for name, rows in document["series"].items()},
-        **{name: document[name] for name in ("group", "units", "ablated")},
+        **{name: document[name] for name in ("group", "period", "units", "ablated")},
     )
     return FitResult(
         cow=cow,
@@ -137,6 +144,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
         size=scores.get(SIZE),
         estradiol=scores.get(ESTRADIOL),
         scores=scores,
+        verdicts={name: Verdict(**verdict) for name, verdict in document["verdicts"].items()},
         trade_offs=tuple(map(tuple, document["trade_offs"])),
         intervals={name: Interval(**ends) for name, ends in document["intervals"].items()},
         profiles={name: Profile(**curve) for name, curve in document["profiles"].items()},

@@ -2,10 +2,11 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE
+from follijax.fitting.cautions import POOR_FIT, is_routine
 from follijax.fitting.estimates import Interval
 from follijax.fitting.fitted import Fitted
 from follijax.models.base import slots, specs
@@ -23,6 +24,7 @@ class ParameterRow(NamedTuple):
     uncertainty: str
     units: str
     remark: str
+    meaning: str
 
 
 def significant(value: float, digits: int) -> str:
@@ -54,27 +56,31 @@ def units_of(result: Fitted, series: str) -> str:
 
 
 def status(result: Fitted, name: str, field: str) -> str:
-    if name in result.standard_errors:
-        return "poorly determined" if name in result.poorly_determined else "fitted"
-    return "fixed" if {name, field} & set(result.settings.fix) else "not fitted"
+    if name not in result.standard_errors:
+        return "fixed" if {name, field} & set(result.settings.fix) else "not fitted"
+    rests_on = result.scores if len(result.start_losses) == 1 else [specs(result.model)[field].fit or ESTRADIOL]
+    if any(map(result.is_poor, rests_on)):
+        return "poor fit"
+    return "poorly determined" if name in result.poorly_determined else "fitted"
 
 
 def parameter_rows(result: Fitted) -> list[ParameterRow]:
     """The free and the fixed parameters. Those that merely keep a default are among the assumptions."""
     rows, values, declared = [], result.parameters, specs(result.model)
     for name, (field, follicle) in slots(result.model).items():
-        label = name if follicle is None else f"{name} ({result.follicles[follicle]})"
-        value, units, error = values[name], declared[field].units, result.standard_errors.get(name)
+        value, remark = values[name], status(result, name, field)
         interval = span(result.intervals[name]) if name in result.intervals else ""
-        if status(result, name, field) == "fixed":
-            rows.append(ParameterRow(label, f"{value:g}", "", units, "fixed"))
-        elif name in result.poorly_determined:
+        if remark == "fitted":
+            error = result.standard_errors[name]
+            shown, interval, remark = justified(value, error), interval or f"± {significant(error, 1)}", ""
+        elif remark == "fixed":
+            shown = f"{value:g}"
+        else:  # the errors of a poor fit would only say how precisely the wrong curve is placed
             shown = "?" if field == "s0" else f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
-            rows.append(ParameterRow(label, shown, interval, units, "poorly determined"))
-        elif error is not None:
-            rows.append(
-                ParameterRow(label, justified(value, error), interval or f"± {significant(error, 1)}", units, "")
-            )
+            interval *= remark != "poor fit"
+        if remark != "not fitted":
+            label = name if follicle is None else f"{name} ({result.follicles[follicle]})"
+            rows.append(ParameterRow(label, shown, interval, declared[field].units, remark, declared[field].meaning))
     return rows
 
 
@@ -107,25 +113,54 @@ def findings(result: Fitted) -> list[str]:
     return lines
 
 
-def opening(result: Fitted) -> list[str]:
-    return [f"Fit of {result.cow.label}, from day {result.start_day:.4g}"]
+def verdict_lines(result: Fitted, command: Callable[[str], str] | None = None) -> list[str]:
+    """The poor ones first. `command` turns flags into the whole command to try; without it, the advice is for Python."""
+    lines = []
+    for series, verdict in sorted(result.verdicts.items(), key=lambda item: item[1].rating != "poor"):
+        line = f"{title_of(series)}: {'cannot judge the' if verdict.rating == 'unknown' else verdict.rating} fit. {verdict.evidence}"
+        if verdict.rating == "poor":
+            attempt = command(verdict.flags) if command else f"fj.fit(cow, {verdict.arguments})"
+            line += f" Likely cause: {verdict.cause}. Do not rely on these numbers. Try:\n{attempt}"
+        lines.append(line)
+    return lines
+
+
+def opening(result: Fitted, command: Callable[[str], str] | None = None) -> list[str]:
+    return [f"Fit of {result.cow.label}, from day {result.start_day:.4g}", *verdict_lines(result, command)]
 
 
 def parameter_table(result: Fitted) -> list[ParameterRow]:
-    return [ParameterRow("parameter", "value", uncertainty_heading(result), "units", ""), *parameter_rows(result)]
+    heading = ParameterRow("parameter", "value", uncertainty_heading(result), "units", "", "meaning")
+    return [heading, *parameter_rows(result)]
+
+
+def real_warnings(result: Fitted) -> list[str]:
+    """Apart from the verdicts, which stand first anyway."""
+    return [text for text in result.warnings if not (is_routine(text) or text.startswith(POOR_FIT))]
+
+
+def notes(result: Fitted) -> list[str]:
+    return [*filter(is_routine, result.warnings), *result.assumptions]
 
 
 def remarks(result: Fitted) -> list[str]:
-    return [*(f"Warning: {text}" for text in result.warnings), *(f"Note: {text}" for text in result.assumptions)]
+    return [*(f"Warning: {text}" for text in real_warnings(result)), *(f"Note: {text}" for text in notes(result))]
 
 
-def describe(result: Fitted) -> str:
-    def wrapped(texts: list[str]) -> list[str]:
-        return [textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) for text in texts]
-
+def describe(result: Fitted, command: Callable[[str], str] | None = None, measures: Sequence[str] = ()) -> str:
+    table = aligned([row[:-1] for row in parameter_table(result)])  # the meanings are too wide for a terminal
     return "\n".join(
-        [*wrapped(opening(result)), *aligned(parameter_table(result)), *findings(result), *wrapped(remarks(result))]
+        [*wrapped(opening(result, command)), *measures, *table, *findings(result), *wrapped(remarks(result))]
     )
+
+
+def wrapped(texts: Sequence[str]) -> list[str]:
+    """What follows a line break is a command, and stays whole."""
+    parts = (text.partition("\n") for text in texts)
+    return [
+        textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) + f"\n    {command}" * bool(command)
+        for text, _, command in parts
+    ]
 
 
 def aligned(table: Sequence[Sequence[str]]) -> list[str]:

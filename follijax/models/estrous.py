@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike
 from follijax.models.arrays import Scalar
 from follijax.models.base import OdeModel
 from follijax.models.estradiol import estradiol_balance
+from follijax.models.hill import inhibiting, stimulating
 
 _START = {
     "GnRH_Pit": 0.2199924041,
@@ -27,16 +28,6 @@ _START = {
 }
 
 
-def _on(level: Scalar, threshold: Scalar | float, steepness: int) -> Scalar:
-    """The stimulating Hill function H⁺."""
-    return level**steepness / (level**steepness + threshold**steepness)
-
-
-def _off(level: Scalar, threshold: float, steepness: int) -> Scalar:
-    """The inhibiting Hill function H⁻."""
-    return 1 - _on(level, threshold, steepness)
-
-
 class BovineCycle(OdeModel):
     """Fifteen hormones and tissues on relative scales, with the published constants.
 
@@ -48,27 +39,34 @@ class BovineCycle(OdeModel):
 
     def rates(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]:
         e2, p4, gnrh, follicles, luteum = y["E2"], y["P4"], y["GnRH_Pit"], y["Foll"], y["CL"]
-        low_p4, low_e2 = _off(p4, 0.35, 2), _off(e2, 0.0972, 2)
-        gnrh_release = (2.05 * (low_p4 + low_e2 - low_p4 * low_e2) + 1.91 * _off(p4, 0.252, 2)) * y["GnRH_Hyp"]
-        fsh_drive = 0.948 + 0.293 * _on(p4, 0.152, 2) + 0.396 * _off(e2, 0.312, 2) + 1.23 * _on(gnrh, 0.0708, 1)
+        low_p4, low_e2 = inhibiting(p4, 0.35, 2), inhibiting(e2, 0.0972, 2)
+        gnrh_release = (2.05 * (low_p4 + low_e2 - low_p4 * low_e2) + 1.91 * inhibiting(p4, 0.252, 2)) * y["GnRH_Hyp"]
+        fsh_drive = (
+            0.948
+            + 0.293 * stimulating(p4, 0.152, 2)
+            + 0.396 * inhibiting(e2, 0.312, 2)
+            + 1.23 * stimulating(gnrh, 0.0708, 1)
+        )
         fsh_release = fsh_drive * y["FSH_Pit"]
-        lh_release = (0.0141 + 2.22 * _on(gnrh, 0.69, 5)) * y["LH_Pit"]
-        ovulation = 3.49 * _on(y["LH_Bld"], 0.171, 2) * follicles
-        recruitment = 0.562 * _on(y["FSH_Bld"], 0.57 * _off(follicles, 0.22, 2), 2)
+        lh_release = (0.0141 + 2.22 * stimulating(gnrh, 0.69, 5)) * y["LH_Pit"]
+        ovulation = 3.49 * stimulating(y["LH_Bld"], 0.171, 2) * follicles
+        recruitment = 0.562 * stimulating(y["FSH_Bld"], 0.57 * inhibiting(follicles, 0.22, 2), 2)
         return {
             "GnRH_Hyp": 2.75 * (1 - y["GnRH_Hyp"] / 16) - gnrh_release,
-            "GnRH_Pit": 0.99 * _on(e2, 0.648, 5) * gnrh_release - 1.63 * gnrh,
-            "FSH_Pit": 4.21 * _off(y["Inh"], 0.118, 5) - fsh_release,
+            "GnRH_Pit": 0.99 * stimulating(e2, 0.648, 5) * gnrh_release - 1.63 * gnrh,
+            "FSH_Pit": 4.21 * inhibiting(y["Inh"], 0.118, 5) - fsh_release,
             "FSH_Bld": fsh_release - 2.73 * y["FSH_Bld"],
-            "LH_Pit": 0.376 * _on(e2, 0.243, 2) + 2.71 * _off(p4, 0.0269, 2) - lh_release,
+            "LH_Pit": 0.376 * stimulating(e2, 0.243, 2) + 2.71 * inhibiting(p4, 0.0269, 2) - lh_release,
             "LH_Bld": lh_release - 12 * y["LH_Bld"],
-            "Foll": recruitment - 1.1 * _on(p4, 0.126, 5) * follicles - ovulation,
-            "CL": 0.2 * ovulation + 0.0353 * _on(luteum, 0.1, 2) - 41.39 * _on(y["IOF"], 1.32, 5) * luteum,
+            "Foll": recruitment - 1.1 * stimulating(p4, 0.126, 5) * follicles - ovulation,
+            "CL": 0.2 * ovulation
+            + 0.0353 * stimulating(luteum, 0.1, 2)
+            - 41.39 * stimulating(y["IOF"], 1.32, 5) * luteum,
             "P4": 2.25 * luteum**2 - 1.41 * p4,
             "E2": estradiol_balance(follicles**2, e2),
             "Inh": 1.41 * follicles**2 - 0.475 * y["Inh"],
-            "Enz": 3.58 * _on(p4, 0.77, 5) - 2.98 * y["Enz"],
-            "OT": 1.59 * _on(e2, 0.143, 2) * luteum**2 - 0.644 * y["OT"],
-            "PGF": 53.91 * _on(y["Enz"], 1.43, 5) * _on(y["OT"], 1.087, 2) - 1.23 * y["PGF"],
-            "IOF": 39.68 * _on(y["PGF"], 1.22, 5) * _on(luteum, 0.6, 10) - 0.298 * y["IOF"],
+            "Enz": 3.58 * stimulating(p4, 0.77, 5) - 2.98 * y["Enz"],
+            "OT": 1.59 * stimulating(e2, 0.143, 2) * luteum**2 - 0.644 * y["OT"],
+            "PGF": 53.91 * stimulating(y["Enz"], 1.43, 5) * stimulating(y["OT"], 1.087, 2) - 1.23 * y["PGF"],
+            "IOF": 39.68 * stimulating(y["PGF"], 1.22, 5) * stimulating(luteum, 0.6, 10) - 0.298 * y["IOF"],
         }

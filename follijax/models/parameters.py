@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -32,13 +32,20 @@ else:
             return stored
 
 
+class Prior(NamedTuple):
+    """Log-normal: `spread` is the standard deviation of the logarithm."""
+
+    median: float
+    spread: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Search:
     """Hints for the fitter.
 
     With `scale`, the fitter works on value / scale(earlier parameters), which undoes a known trade-off,
     and `starts` and `limits` are ranges of that ratio. `bounds` narrows the domain by default.
-    With `follows_size`, `starts` are in units of the largest measured diameter, and `bounds`, which are meant for
+    With `follows_size`, `starts` and `prior` are in units of the largest measured diameter, and `bounds`, which are meant for
     cattle, widen for larger follicles.
     """
 
@@ -48,6 +55,7 @@ class Search:
     scale: Callable[[Mapping[str, Array]], Array] | None = None
     log: bool = True
     follows_size: bool = False
+    prior: Prior | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple, overload
 
+import numpy as np
+
 from follijax.errors import unknown_name
 from follijax.models.base import Model
 from follijax.models.competition import CompetingFollicles
 from follijax.models.estrous import BovineCycle
+from follijax.models.life_cycle import LifeCycle
 from follijax.models.sisyphe import Sisyphe
 
 
@@ -38,8 +41,21 @@ def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
     )
 
 
-BUILT_IN: dict[str, Callable[..., Model]] = {kind.__name__: kind for kind in (CompetingFollicles, Sisyphe)}
+def _heifer_cycle() -> LifeCycle:
+    """Two waves of three follicles, of which the second ovulates. benchmarks/heifer_cycle.py calibrates it."""
+    x0 = np.array([4.0, 3.7, 3.5] * 2)
+    return LifeCycle(
+        x0=x0,
+        s0=0.1 * x0,
+        vigour=[1.0, 0.95, 0.88] * 2,
+        entry_day=[0.2] * 3 + [10.0] * 3,
+        removal_day=[np.inf] * 3 + [20.0, np.inf, np.inf],
+    )
+
+
+BUILT_IN: dict[str, Callable[..., Model]] = {kind.__name__: kind for kind in (CompetingFollicles, LifeCycle, Sisyphe)}
 PRESETS = {
+    "heifer-cycle": Preset(_heifer_cycle, 21),
     "cow419-wave1": Preset(lambda: _cow419(alpha=0.05, s0=(0.3, 0.2, 0.1)), 14),
     "cow419-wave1-density": Preset(lambda: _cow419(alpha=0.033, s0=(0.31, 0.21, 0.11)), 10),
     "sisyphe-pair": Preset(lambda: _sisyphe_pair("linear"), 6.5),
@@ -54,6 +70,8 @@ def preset(name: Literal["cow419-wave1", "cow419-wave1-density"]) -> CompetingFo
 def preset(name: Literal["sisyphe-pair", "sisyphe-pair-quadratic"]) -> Sisyphe: ...
 @overload
 def preset(name: Literal["bovcycle"]) -> BovineCycle: ...
+@overload
+def preset(name: Literal["heifer-cycle"]) -> LifeCycle: ...
 @overload
 def preset(name: str) -> Model: ...
 def preset(name: str) -> Model:

@@ -5,12 +5,13 @@ import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from follijax.files import atomic
+from follijax.files import write_bytes
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7", "#56B4E9", "#555555")
@@ -29,6 +30,8 @@ _STYLE = {
     "lines.markersize": 4,
     "text.parse_math": False,  # names are the user's text, and may hold dollar signs
     "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "follijax",
 }
 
 
@@ -41,6 +44,7 @@ def marker(k: int) -> str:
 
 
 def shortened(name: str, most: int = 40) -> str:
+    name = "".join(c if c.isprintable() else " " for c in name)  # SVG cannot hold control characters
     return name if len(name) <= most else name[: most - 1] + "…"
 
 
@@ -51,20 +55,27 @@ def panels(
     """A figure with `count` axes of `size` inches each. It is not registered with pyplot."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+    with styled():
         figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
         figure.suptitle(shortened(title, 35 * columns + 10), x=0.01, ha="left", fontweight="bold", fontsize=11)
         yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def png(figure: Figure) -> bytes:
+def styled() -> contextlib.AbstractContextManager[None]:
+    return mpl.rc_context(_STYLE)  # type: ignore[arg-type]
+
+
+def rendered(figure: Figure, kind: Literal["png", "svg"]) -> bytes:
+    """The same figure always gives the same bytes. In SVG, text stays text, for editing."""
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), styled():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=200)
+        if kind == "svg":
+            figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        else:
+            figure.savefig(buffer, format="png", dpi=160, pil_kwargs={"compress_level": 2})
     return buffer.getvalue()
 
 
-def write_png(path: Path, content: bytes) -> None:
-    with atomic(path) as partial:
-        partial.write_bytes(content)
+def write_png(path: Path, figure: Figure) -> None:
+    write_bytes(path, rendered(figure, "png"))

@@ -13,8 +13,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -141,7 +141,9 @@ def _transpose(cotangents: Arrays, *arguments: Array, of: _Linearised) -> list[A
     return [None] * len(primals) + wanted
 
 
-def _batch(batch: object, arguments: Arrays, axes: Sequence[int | None], *, of: _Linearised) -> tuple[Arrays, list[int]]:
+def _batch(
+    batch: object, arguments: Arrays, axes: Sequence[int | None], *, of: _Linearised
+) -> tuple[Arrays, list[int]]:
     """The tangents all get the batch as their first axis, and so do the results."""
     size, count = batch.size, of.primals  # type: ignore[attr-defined]
     tangents = [

@@ -17,7 +17,7 @@ from follijax.errors import InputError
 from follijax.fitting.problem import Stage
 from follijax.fitting.search.gauss_newton import damped_step
 from follijax.fitting.search.lane import Effort, Lanes, Optimiser, Outcome
-from follijax.fitting.search.loss import Loss, loss_of
+from follijax.fitting.search.loss import Loss, loss_of, penalised
 from follijax.fitting.search.predict import predict
 from follijax.fitting.space import Layout, decode
 from follijax.models.arrays import Days, Scalar
@@ -62,7 +62,10 @@ def descend(
             layout, stage, _put(lanes.coordinates, moving, position), lanes.limits, days, accuracy, skip
         )
         by_lane = {name: jnp.moveaxis(values, -1, 0) for name, values in prediction.values.items()}
-        return _Evaluated(position, loss_of(prediction, lanes.series), by_lane)
+        loss = loss_of(prediction, lanes.series)
+        if lanes.penalty is not None:
+            loss = penalised(loss, jax.tree.map(lambda array: array[:, moving], lanes.penalty), position)
+        return _Evaluated(position, loss, by_lane)
 
     def optax_step(state: _Progress, now: _Evaluated) -> _Progress:
         def one(

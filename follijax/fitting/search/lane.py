@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from follijax.fitting.observations import Predicted, Readings
+from follijax.fitting.prior import Penalty
 from follijax.fitting.space import Limits
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ class Lanes(NamedTuple):
     coordinates: Float[Array, "*lane parameter"]
     limits: Limits
     series: dict[str, Readings]
+    penalty: Penalty | None
+    """None for a model without priors."""
 
 
 class Outcome(NamedTuple):

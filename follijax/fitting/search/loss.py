@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from follijax.fitting.objective import SMALLEST_RMSD
 from follijax.fitting.observations import Readings
+from follijax.fitting.prior import Penalty
 from follijax.fitting.search.predict import Prediction
 
 
@@ -42,4 +43,12 @@ def loss_of(prediction: Prediction, series: dict[str, Readings]) -> Loss:
         points,
         jnp.where(usable[:, None], gradient, 0),
         jnp.where(usable[:, None, None], information, 0),
+    )
+
+
+def penalised(loss: Loss, penalty: Penalty, position: Float[Array, "lane moving"]) -> Loss:
+    return loss._replace(
+        value=loss.value * jnp.exp(penalty.at(position) / loss.points),
+        gradient=loss.gradient + penalty.precision * (position - penalty.centre),
+        information=loss.information + jax.vmap(jnp.diag)(penalty.precision),
     )

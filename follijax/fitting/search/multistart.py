@@ -3,13 +3,14 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from follijax.conventions import SIZE
 from follijax.errors import ComputationError
 from follijax.fitting.problem import Problem, Stage
 from follijax.fitting.search.lane import Effort, Optimiser, Outcome
-from follijax.fitting.search.running import predictions, run_lanes
+from follijax.fitting.search.running import is_costly, predictions, run_lanes
 from follijax.fitting.search.starts import draw_starts, first_scan
 from follijax.fitting.space import Space, Vectors
 from follijax.solvers.odes.wiring import wiring_of
@@ -17,7 +18,9 @@ from follijax.solvers.odes.wiring import wiring_of
 ROUGH = Effort(tolerance=1e-5, budget=60, newton_steps=50, least_gain=1e-3)
 _FINE = Effort(tolerance=1e-8, budget=1000, newton_steps=300, least_gain=1e-5)
 _TIGHT = Effort(tolerance=1e-10, budget=5000)
+_HEAT = Effort(tolerance=1e-3, budget=60, newton_steps=4)
 _POLISHED = 3
+_FINALISTS = 8
 _LATE_SCAN = 2.0  # days
 
 
@@ -43,13 +46,28 @@ def search(
     starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
     if SIZE in stage.series and first_scan(problem) > _LATE_SCAN and not wiring_of(problem.objective.model).event_count:
         starts[1::2] = _run_backwards(problem, stage, space, starts[1::2], rng, optimiser)
+    if is_costly(problem, stage) and settings.gauss_newton and len(starts) > _FINALISTS:
+        return _after_a_heat(problem, stage, space, starts, optimiser)
     ends = _descend_roughly(problem, stage, space, starts, optimiser)
     return finish(problem, stage, space, ends.values, ends.loss, optimiser)
+
+
+def _after_a_heat(problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser) -> SearchResult:
+    """Every start takes a few Gauss–Newton steps, and only the best quarter goes on. The rest end where they are."""
+    heat = run_lanes(problem, stage, space, starts, _HEAT, optimiser=optimiser)
+    finalists, others = np.split(np.argsort(heat.loss, kind="stable"), [max(_FINALISTS, len(starts) // 4)])
+    ends = _descend_roughly(problem, stage, space, heat.values[finalists], optimiser)
+    found = finish(problem, stage, space, ends.values, ends.loss, optimiser)
+    behind = heat.take(others)
+    behind = behind._replace(loss=np.maximum(behind.loss, found.best.loss * 1.01))  # a rough loss must not outrank them
+    return found._replace(ends=jax.tree.map(lambda *parts: np.concatenate(parts), found.ends, behind))
 
 
 def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser) -> Outcome:
     settings = problem.settings
     effort = ROUGH._replace(optax_steps=settings.steps, newton_steps=ROUGH.newton_steps * settings.gauss_newton)
+    if is_costly(problem, stage):
+        effort = effort._replace(tolerance=_HEAT.tolerance / 3, least_gain=1e-2)
     ends = run_lanes(problem, stage, space, starts, effort, optimiser=optimiser)
     if np.isinf(ends.loss).mean() > 0.5:  # a long or a fast wave needs more solver steps
         ends = run_lanes(problem, stage, space, starts, effort._replace(budget=_FINE.budget), optimiser=optimiser)

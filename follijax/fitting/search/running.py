@@ -15,7 +15,7 @@ from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
 from follijax.solvers.odes.wiring import wiring_of
 
-_JUST_SOLVE = Effort(tolerance=1e-7, budget=2000)
+_JUST_SOLVE = Effort(tolerance=1e-6, budget=2000)
 
 
 # On arrays this small, XLA's older code generator is as fast, and compiles in half the time.
@@ -30,8 +30,10 @@ def block_arguments(
     problem: Problem, stage: Stage, space: Space, starts: Vectors, effort: Effort, grid: Grid, optimiser: Optimiser
 ) -> list[tuple[PyTree, ...]]:
     """The program's arguments for each block. The last is filled up with lanes that are skipped."""
-    count, width, u = len(starts), _lanes_per_block(problem), space.encode(starts)
-    limits = jax.tree.map(lambda array: np.broadcast_to(array, u.shape), space.limits())
+    count, width, u = len(starts), _lanes_per_block(problem, stage), space.encode(starts)
+    has_priors = any(spec.search.prior for spec in problem.layout.specs.values())
+    shared = space.limits(), problem.penalty if has_priors else None
+    limits, penalty = jax.tree.map(lambda array: np.broadcast_to(array, u.shape), shared)
     series = jax.tree.map(
         lambda array: np.broadcast_to(array, (count, *array.shape[-2:])), grid.only(stage.series).series
     )
@@ -44,7 +46,9 @@ def block_arguments(
     blocks = []
     for first in range(0, count, width):
         own = np.arange(first, first + width)
-        lanes = jax.tree.map(lambda array, own=own: array[np.minimum(own, count - 1)], Lanes(u, limits, series))  # type: ignore[arg-type]
+        lanes = jax.tree.map(
+            lambda array, own=own: array[np.minimum(own, count - 1)], Lanes(u, limits, series, penalty)
+        )  # type: ignore[arg-type]
         blocks.append((problem.layout.model, stage, optimiser, lanes, grid.days, traced_effort, own >= count))
     return blocks
 
@@ -81,7 +85,12 @@ def predictions(
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
 
 
-def _lanes_per_block(problem: Problem) -> int:
+def is_costly(problem: Problem, stage: Stage) -> bool:
+    """Events force a step on every scan day, and each of many parameters adds its derivatives to each step."""
+    return wiring_of(problem.objective.model).event_count > 0 and len(problem.layout.indices(stage.fields)) > 12
+
+
+def _lanes_per_block(problem: Problem, stage: Stage) -> int:
     """Fewer for many follicles, whose Jacobians would overflow the cache."""
     follicles = follicle_count(problem.layout.model)
-    return 32 if follicles <= 8 else 16 if follicles <= 16 else 4
+    return 4 if follicles > 16 or is_costly(problem, stage) else 16 if follicles > 8 else 32

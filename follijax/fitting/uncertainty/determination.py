@@ -8,7 +8,7 @@ import numpy as np
 
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import SearchResult
-from follijax.fitting.space import WIDEST
+from follijax.fitting.uncertainty.linear import inverse
 
 POOR = 0.5
 """A parameter is poorly determined if it could be off by this share of its value, or half that of its range."""
@@ -81,10 +81,3 @@ def determine(problem: Problem, found: SearchResult) -> Determination:
         list(itertools.compress(names, poor)),
         sorted(pairs, key=lambda pair: -abs(pair[2])),
     )
-
-
-def inverse(information: np.ndarray) -> np.ndarray:
-    """Directions that the data do not see get a huge variance, where a pseudo-inverse would give them none."""
-    scale = np.maximum(np.sqrt(np.diag(information)), 1 / WIDEST)
-    strengths, directions = np.linalg.eigh(information / np.outer(scale, scale))
-    return (directions / np.maximum(strengths, 1e-14)) @ directions.T / np.outer(scale, scale)

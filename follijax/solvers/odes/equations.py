@@ -78,3 +78,7 @@ def level_scales(start: Levels, levels: Levels) -> Levels:
         )
         for name, level in levels.items()
     }
+
+
+def curves_and_series_of(model: Model, now: Instant, y: Moments) -> Curves:
+    return curves_of(model, now, y) | series_of(model, now, y)

@@ -1,0 +1,130 @@
+"""Whether a fit is good, judged against the record's own scatter; and for a poor one, the likely cause."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.scans import tracks
+from follijax.data.waves import find_waves
+from follijax.fitting.cautions import at_bounds
+from follijax.fitting.estimates import Verdict
+from follijax.fitting.problem import Problem
+from follijax.fitting.search.multistart import SearchResult
+
+_FEWEST = 4  # degrees of freedom, and points with a neighbour on both sides
+_CLEARLY_LARGER = 1.75  # than the scatter: a smaller misfit is of no concern, however significant
+_FAR_LARGER = 3.0  # this needs no runs to be poor
+_RUNS_Z = -1.645  # too few runs, at 5%
+_FINEST_SIZE, _FINEST_LEVEL = 0.012, 0.05  # of the largest value: calipers and assays resolve no better
+
+
+class _Curve(NamedTuple):
+    """One follicle or one hormone."""
+
+    days: Float[np.ndarray, " point"]
+    measured: Float[np.ndarray, " point"]
+    residuals: Float[np.ndarray, " point"]
+
+
+class _Advice(NamedTuple):
+    cause: str
+    flags: str
+    arguments: str
+
+
+def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
+    return {name: _verdict(problem, found, name) for name in found.stage.series}
+
+
+def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
+    (value, measured, _), predicted = problem.grid.series[series], found.best.predicted[series]
+    curves = [
+        _Curve(problem.grid.days[seen], own[seen], (own - fitted)[seen])
+        for own, fitted, seen in zip(value.T, predicted.T, measured.T, strict=True)
+    ]
+    residuals = np.concatenate([curve.residuals for curve in curves])
+    freedom = problem.degrees_of_freedom(found.stage) * len(residuals) / problem.points(found.stage)
+    # Bends inflate the scatter of the data, and a misfit that of the residuals. The smaller is nearer to the noise.
+    bumps = [np.concatenate([_bumps(c.days, getattr(c, kind)) for c in curves]) for kind in ("measured", "residuals")]
+    if min(freedom, len(bumps[0])) < _FEWEST:
+        return Verdict("unknown", "There are too few points to tell the misfit from the noise.")
+    floor = (_FINEST_SIZE if series == SIZE else _FINEST_LEVEL) * np.abs(value[measured]).max()
+    scatter = max(min(map(_typical, bumps)), floor, 1e-300)
+    ratio, runs = math.sqrt(np.sum(residuals**2) / freedom) / scatter, _runs_z(curves)
+    beyond_chance = math.exp(1.6 / math.sqrt(len(bumps[0])))  # the scatter is itself an estimate
+    in_runs = runs < _RUNS_Z
+    evidence = f"The residuals are {ratio:.1f} times the record's own scatter{', and come in long runs' * in_runs}."
+    if ratio > max(_CLEARLY_LARGER, beyond_chance) and (in_runs or ratio > _FAR_LARGER):
+        return Verdict("poor", evidence, *_advice(problem, found, series))
+    return Verdict("good" if ratio <= _CLEARLY_LARGER else "unknown", evidence)
+
+
+def _typical(bumps: Float[np.ndarray, " inner"]) -> float:
+    """Their root mean square, with none counting for more than three times the typical: a sharp peak is no noise."""
+    return math.sqrt(np.mean(np.minimum(np.abs(bumps), 3 * 1.48 * np.median(np.abs(bumps))) ** 2))
+
+
+def _bumps(days: Float[np.ndarray, " point"], values: Float[np.ndarray, " point"]) -> Float[np.ndarray, " inner"]:
+    """Each point's distance from the line through its neighbours, scaled to the size of the noise."""
+    before = (days[2:] - days[1:-1]) / (days[2:] - days[:-2])
+    return (before * values[:-2] + (1 - before) * values[2:] - values[1:-1]) / np.sqrt(
+        before**2 + (1 - before) ** 2 + 1
+    )
+
+
+def _runs_z(curves: list[_Curve]) -> float:
+    """Neighbouring residuals of pure noise differ in sign half of the time. This is the shortfall, as a z score."""
+    changes = np.concatenate([np.diff(curve.residuals > 0) for curve in curves])
+    return float((changes.sum() - len(changes) / 2) / math.sqrt(len(changes) / 4))
+
+
+def _advice(problem: Problem, found: SearchResult, series: str) -> _Advice:
+    life_cycle = "--model life-cycle", "model=fj.LifeCycle()"
+    more_starts = f"--starts {4 * problem.settings.starts}", f"starts={4 * problem.settings.starts}"
+    follows_cycles = getattr(problem.objective.model, "takes_events_from_scans", False)
+    if not follows_cycles and series in (SIZE, ESTRADIOL) and (cause := _beyond_one_wave(problem)):
+        return _Advice(cause, *life_cycle)
+    if wider := _wider_bound(problem, found):
+        return wider
+    if series == ESTRADIOL and not follows_cycles:
+        return _Advice(
+            "estradiol has a shape that this model cannot give, such as a rise before ovulation", *life_cycle
+        )
+    if series != SIZE:
+        return _Advice(f"{series} has a shape that this model does not follow", *more_starts)
+    if not follows_cycles:
+        return _Advice("the follicles grow or shrink in a way that this model cannot follow", *life_cycle)
+    return _Advice("follicles were mixed up between scans, or the search missed the best fit", *more_starts)
+
+
+def _beyond_one_wave(problem: Problem) -> str | None:
+    waves = find_waves(problem.cow)
+    if len(waves) > 1:
+        return f"the record has {len(waves)} waves, and this model has one"
+    track = tracks(problem.cow)[waves[0].dominant] if waves else None
+    if track and track.sizes[-1] < 0.85 * max(track.sizes):
+        return f"the dominant follicle {waves[0].dominant} regresses, and in this model it cannot"
+    return None
+
+
+def _wider_bound(problem: Problem, found: SearchResult) -> _Advice | None:
+    """A bound that holds the fit back, and that the model's domain leaves room to move."""
+    space = found.space
+    for side, k in [(side, k) for side, stuck in at_bounds(found).items() for k in stuck if not space.relative[k]]:
+        name, spec, low, high = problem.layout.names[k], problem.layout.spec(k), space.lower[k], space.upper[k]
+        wider = (
+            (max(spec.lower, low - (high - low)), high)
+            if side == "lower"
+            else (low, min(spec.upper, high + (high - low)))
+        )
+        if wider[1] - wider[0] > 1.01 * (high - low):
+            ends = [f"{round(end, 4):.4g}" for end in wider]
+            return _Advice(
+                f"{name} is at its {side} bound",
+                f"--bounds {name}={':'.join(ends)}",
+                f"bounds={{{name!r}: ({', '.join(ends)})}}",
+            )
+    return None

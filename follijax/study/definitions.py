@@ -1,0 +1,84 @@
+"""The measures of a wave that the field publishes, each defined once for scans and for fitted curves alike.
+
+Curves are straight between their points. A leading axis holds several versions of one, such as draws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Versions = Float[np.ndarray, " version"]
+_NEARLY_FULL = 0.9
+
+MEANINGS = {
+    "emergence_day": "Day of emergence",
+    "growth_mm_per_day": "Growth rate (mm/day)",
+    "max_diameter_mm": "Maximum diameter (mm)",
+    "max_diameter_day": "Day of maximum diameter",
+    "regression_mm_per_day": "Regression rate (mm/day)",
+    "deviation_day": "Day of deviation",
+    "deviation_diameter_mm": "Diameter at deviation (mm)",
+    "subordinate_max_mm": "Largest subordinate (mm)",
+    "e2_peak": "Estradiol peak (pg/ml)",
+    "e2_peak_day": "Day of estradiol peak",
+}
+
+
+class Curve(NamedTuple):
+    days: Float[np.ndarray, " day"]
+    values: Float[np.ndarray, "version day"]
+
+    def at(self, days: Float[np.ndarray, "version point"]) -> Float[np.ndarray, "version point"]:
+        return np.array([np.interp(own, self.days, values) for own, values in zip(days, self.values, strict=True)])
+
+    def on(self, days: Float[np.ndarray, " point"]) -> Float[np.ndarray, "version point"]:
+        return self.at(np.broadcast_to(days, (len(self.values), len(days))))
+
+
+def measures_of(dominant: Curve, subordinate: Curve | None, estradiol: Curve | None) -> dict[str, Versions]:
+    """Each curve runs from the first sighting or sample in the wave to the last. What it does not reach is NaN."""
+    days, sizes = dominant
+    found = dict.fromkeys(MEANINGS, np.full(len(sizes), np.nan))
+    top, full = sizes.argmax(axis=1), _NEARLY_FULL * sizes.max(axis=1)
+    grown = _first_fall(days, full[:, None] - sizes)
+    fading = _first_fall(days, sizes - full[:, None], np.arange(len(days))[None, :-1] >= top[:, None])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found["growth_mm_per_day"] = (full - sizes[:, 0]) / (grown - days[0])
+        found["regression_mm_per_day"] = (full - sizes[:, -1]) / (days[-1] - fading)
+    found["emergence_day"] = np.full(len(sizes), days[0])
+    found["max_diameter_mm"], found["max_diameter_day"] = sizes.max(axis=1), days[top]
+    if subordinate:
+        found["subordinate_max_mm"] = subordinate.values.max(axis=1)
+        found["deviation_day"] = _deviation(dominant, subordinate)
+        found["deviation_diameter_mm"] = dominant.at(found["deviation_day"][:, None])[:, 0]
+    if estradiol:
+        found["e2_peak"], found["e2_peak_day"] = (
+            estradiol.values.max(axis=1),
+            estradiol.days[estradiol.values.argmax(axis=1)],
+        )
+    return found
+
+
+def _deviation(dominant: Curve, subordinate: Curve) -> Versions:
+    """When the subordinate's growth first drops to half of the dominant follicle's. A slope holds midway between points."""
+    days = subordinate.days[
+        (subordinate.days >= dominant.days[0] - 0.1) & (subordinate.days <= dominant.days[-1] + 0.1)
+    ]
+    lead = (np.diff(subordinate.on(days)) - np.diff(dominant.on(days)) / 2) / np.diff(days)
+    return _first_fall((days[1:] + days[:-1]) / 2, lead)
+
+
+def _first_fall(
+    days: Float[np.ndarray, " day"],
+    values: Float[np.ndarray, "version day"],
+    allowed: Bool[np.ndarray, "version step"] | bool = True,
+) -> Versions:
+    """The day on which each version first passes from above 0 to 0 or below."""
+    falls = (values[:, :-1] > 0) & (values[:, 1:] <= 0) & allowed
+    if not falls.size:
+        return np.full(len(values), np.nan)
+    step = falls.argmax(axis=1)
+    before, after = (values[np.arange(len(values)), step + k] for k in (0, 1))
+    share = before / np.where(falls.any(axis=1), before - after, np.nan)
+    return days[step] + share * np.diff(days)[step]

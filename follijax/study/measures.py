@@ -1,0 +1,164 @@
+"""The measures of each wave of a fitted cow: as read off her scans, and as fitted, with 95% intervals."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.cow import Cow
+from follijax.data.scans import tracks
+from follijax.data.waves import Wave, find_waves
+from follijax.errors import require
+from follijax.fitting.problem import Problem, pose
+from follijax.fitting.result import FitResult
+from follijax.fitting.uncertainty.determination import student_975
+from follijax.fitting.uncertainty.linear import Information, covariance_of, information_of, linearised
+from follijax.study.definitions import Curve, Versions, measures_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CURVE_DAYS = 128
+_DRAWS = 400
+_WIDEST = 3.0  # in logarithms; a direction that no measurement sees must not swamp the curves with rounding
+
+
+class MeasureRow(NamedTuple):
+    """A row of `measures.csv`. What is not known is NaN."""
+
+    cow: str
+    group: str | None
+    wave: str
+    measure: str
+    observed: float
+    fitted: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+
+
+def measures(results: FitResult | Cow | Iterable[FitResult | Cow]) -> "pd.DataFrame":
+    """A row for each wave and measure of one or several fits, as in `measures.csv`. A cow gives `observed` alone.
+
+    `lower` and `upper` are the 95% interval of `fitted`, and are NaN for a poor fit.
+    """
+    import pandas as pd
+
+    given = [results] if isinstance(results, FitResult | Cow) else list(results)
+    require(all(isinstance(own, FitResult | Cow) for own in given), "measures takes fits or cows, or a list of them.")
+    rows = [row for own in given for row in (observed_rows(own) if isinstance(own, Cow) else measure_rows(own))]
+    return pd.DataFrame(rows, columns=MeasureRow._fields)
+
+
+def observed_rows(cow: Cow) -> list[MeasureRow]:
+    def as_measured(_: str | None, days: np.ndarray, values: np.ndarray) -> Curve:
+        return Curve(days, values[None])
+
+    return [
+        MeasureRow(cow.name, cow.group, wave.name, name, float(value[0]))
+        for wave in find_waves(cow)
+        for name, value in _of_wave(cow, wave, as_measured).items()
+    ]
+
+
+def measure_rows(result: FitResult) -> list[MeasureRow]:
+    waves = {wave.name: wave for wave in find_waves(result.cow)}
+    if not waves or SIZE not in result.scores:
+        return observed_rows(result.cow)
+    curves = _FittedCurves(result)
+    fitted = {name: _of_wave(result.cow, wave, curves.over) for name, wave in waves.items()}
+    rows = []
+    for row in observed_rows(result.cow):
+        best, *draws = fitted[row.wave][row.measure]
+        series = ESTRADIOL if row.measure.startswith("e2") else SIZE
+        trusted = math.isfinite(best) and not result.is_poor(series) and math.isfinite(curves.widening[series])
+        # Where most draws do not reach a measure, those that do say little about it.
+        ends = np.nanpercentile(draws, (2.5, 97.5)) if trusted and np.isfinite(draws).mean() > 0.5 else (np.nan,) * 2
+        rows.append(
+            row._replace(
+                fitted=float(best), lower=float(np.minimum(ends[0], best)), upper=float(np.maximum(ends[1], best))
+            )
+        )
+    return rows
+
+
+def _of_wave(
+    cow: Cow, wave: Wave, curve: Callable[[str | None, np.ndarray, np.ndarray], Curve | None]
+) -> dict[str, Versions]:
+    """`curve` is given a follicle's name, or None for estradiol, with its measurements in this wave."""
+    seen = tracks(cow)
+    dominant, *subordinate = (
+        curve(name, *map(np.array, seen[name][:2])) for name in (wave.dominant, *wave.subordinates[:1])
+    )
+    is_last = wave.last_day == max(row.day for row in cow.measurements)
+    first = -math.inf if cow.wave is not None else wave.first_day
+    blood = [
+        (r.day, r.value)
+        for r in cow.measurements
+        if r.follicle is None and r.is_measured and first <= r.day and (is_last or r.day < wave.last_day)
+    ]
+    assert dominant is not None
+    return measures_of(
+        dominant, subordinate[0] if subordinate else None, curve(None, *np.array(blood).T) if blood else None
+    )
+
+
+class _FittedCurves:
+    """The fitted curves, and draws of them from the fit's covariance.
+
+    The draws are linear in the parameters' errors. Parameters that trade off along a bent valley give nearly the same
+    curves, and drawing the parameters themselves would leave that valley.
+    """
+
+    def __init__(self, result: FitResult) -> None:
+        problem = pose(result.cow, result.model, result.settings)
+        values = np.array(
+            [result.parameters.get(name, own) for name, own in zip(problem.layout.names, problem.typical, strict=True)]
+        )
+        self._follicles, self._start = result.follicles, result.start_day
+        self._days = _with_events(problem, values)
+        self._curves = {
+            name: own
+            for stage in problem.stages
+            for name, own in linearised(problem, stage, values, self._days).items()
+        }
+        self._errors = _error_draws(problem, values)
+        # Student's t in place of the normal, since the noise is itself estimated.
+        self.widening = {
+            name: student_975(problem.degrees_of_freedom(s)) / 1.96 for s in problem.stages for name in s.series
+        }
+
+    def over(self, follicle: str | None, measured_days: np.ndarray, _: np.ndarray) -> Curve | None:
+        series, column = (ESTRADIOL, 0) if follicle is None else (SIZE, self._follicles.index(follicle))
+        if series not in self._curves:
+            return None
+        values, slopes = (array[:, column] for array in self._curves[series])
+        errors = self._errors * np.nan_to_num(self.widening[series], posinf=0)
+        whole = Curve(self._days + self._start, values[None] + np.vstack([0 * errors[0], errors]) @ slopes.T)
+        first, last = measured_days[0], measured_days[-1]
+        days = np.unique(np.r_[first, whole.days[(whole.days > first + 1e-3) & (whole.days < last - 1e-3)], last])
+        return Curve(days, whole.on(days))
+
+
+def _with_events(problem: Problem, values: np.ndarray) -> Float[np.ndarray, " day"]:
+    """Even days, and those on which a follicle enters or is last seen, so that no line is drawn across its jump."""
+    start = problem.objective.start_day
+    seen = tracks(problem.cow).values() if problem.layout.span.keys() & {"entry_day", "removal_day"} else ()
+    edges = np.unique([day - start for track in seen for day in (track.days[0], track.days[-1])])
+    return np.unique(
+        np.r_[edges, np.linspace(0, problem.grid.days[-1], max(_CURVE_DAYS - len(edges), _CURVE_DAYS // 2))]
+    )
+
+
+def _error_draws(problem: Problem, values: np.ndarray) -> Float[np.ndarray, "draw free"]:
+    free = problem.space.free
+    scales = _WIDEST * np.where(problem.layout.log[free], 1, np.maximum(np.abs(values[free]), 1))
+    informations = [information_of(problem, stage, values) for stage in problem.stages]
+    covariance = covariance_of(
+        problem, [Information(data, prior + np.diag(scales**-2)) for data, prior in informations]
+    )
+    variances, directions = np.linalg.eigh(covariance)
+    half = np.random.default_rng(problem.settings.seed).standard_normal((_DRAWS // 2, len(scales)))
+    return np.vstack([half, -half]) @ (directions * np.sqrt(np.maximum(variances, 0))).T
