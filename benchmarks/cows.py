@@ -1,5 +1,7 @@
 """Simulated cows for the benchmarks."""
 
+import dataclasses
+
 import numpy as np
 
 import follijax as fj
@@ -50,3 +52,41 @@ def blood_samples(model: fj.CompetingFollicles, rng: np.random.Generator, days: 
     """An assay reports no negative level, so those become 0."""
     levels = np.asarray(fj.simulate(model, days).e2) + rng.normal(0, NOISE_PG_ML, len(days)) if len(days) else []
     return [fj.Measurement(float(day), None, max(float(level), 0)) for day, level in zip(days, levels, strict=True)]
+
+
+TYPICAL = {
+    "gamma": 0.075,
+    "kappa": 2.9e-4,
+    "eta": 0.15,
+    "nu": 2.2,
+    "xi": 15.5,
+    "alpha": 0.05,
+    "epsilon": 1.0,
+    "e2_0": 0.45,
+    "x0": 4.5,
+}
+SPREADS = {"gamma": 0.12, "kappa": 0.15, "xi": 0.07, "alpha": 0.15, "epsilon": 0.08, "e2_0": 0.25, "x0": 0.1}
+
+
+def random_herd(
+    rng: np.random.Generator, cows: int, xi_ratio: float = 1.0, *, limit: float = 4.0, blood: bool = True
+) -> fj.Herd:
+    """Two groups, log-normal around TYPICAL, with daily scans and blood. The treated group's ξ is `xi_ratio` times as large."""
+    herd = []
+    for k in range(cows):
+        values = {
+            name: value * np.exp(SPREADS.get(name, 0) * rng.standard_normal(3 if name == "x0" else None))
+            for name, value in TYPICAL.items()
+        }
+        values["xi"] *= xi_ratio ** (k % 2)
+        days = np.arange(13.0)
+        cow = observe(
+            fj.CompetingFollicles(s0=0.1 * values["x0"], **values),
+            rng,
+            f"simulated-{k}",
+            scans=days,
+            bloods=days[: 13 * blood],
+            limit=limit,
+        )
+        herd.append(dataclasses.replace(cow, group=("control", "treated")[k % 2]))
+    return fj.Herd(herd)

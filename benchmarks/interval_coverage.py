@@ -1,17 +1,55 @@
-"""How often 95% intervals hold the truth, and two-stage against joint fits, on 200 simulated cows."""
+"""How often each kind of 95% interval holds the truth, and two-stage against joint fits, on 200 simulated cows."""
 
 import sys
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from cows import observe, random_model
+from scipy import stats
 
 import follijax as fj
+from follijax.study.definitions import Curve
+from follijax.study.measures import measures_of_wave
+
+FINE_DAYS = np.linspace(0, 12, 1201)
 
 
 def holds(interval: tuple, truth: float) -> bool:
     lower, upper = interval
     return (lower is None or lower <= truth) and (upper is None or truth <= upper)
+
+
+def of_parameters(result: fj.FitResult, truth: fj.CompetingFollicles, kind: str) -> Iterator[dict]:
+    """A standard error stands for the interval of Student's t."""
+    values, joint = truth.parameters(), result.settings.joint
+    for name, error in result.standard_errors.items():
+        of_blood = name in ("alpha", "epsilon", "e2_0")
+        freedom = (
+            result.size.n + result.estradiol.n - 11
+            if joint
+            else result.estradiol.n - 3
+            if of_blood
+            else result.size.n - 8
+        )
+        value, reach = result.parameters[name], stats.t.ppf(0.975, freedom) * error
+        interval = (value - reach, value + reach) if kind == "error" else result.intervals[name]
+        row = {"of": "x0" if name.startswith("x0") else name, "determined": result.table().status[name] == "fitted"}
+        yield row | {"holds": holds(interval, values[name]), "error": abs(value / values[name] - 1)}
+
+
+def of_measures(result: fj.FitResult, truth: fj.CompetingFollicles) -> Iterator[dict]:
+    wave = fj.simulate(truth, FINE_DAYS)
+
+    def true_curve(follicle: str | None, days: np.ndarray, _: np.ndarray) -> Curve:
+        within = (days[0] - 1e-9 <= FINE_DAYS) & (days[-1] + 1e-9 >= FINE_DAYS)
+        curve = wave.e2 if follicle is None else wave.x[:, result.follicles.index(follicle)]
+        return Curve(FINE_DAYS[within], np.asarray(curve)[None, within])
+
+    true = measures_of_wave(result.cow, fj.find_waves(result.cow)[0], true_curve)
+    for row in fj.measures(result).dropna(subset="lower").query("wave == '1'").itertuples():
+        if row.lower < row.upper and np.isfinite(value := true[row.measure][0]):
+            yield {"of": row.measure, "determined": True, "holds": row.lower <= value <= row.upper}
 
 
 def main(cows: int) -> None:
@@ -20,28 +58,27 @@ def main(cows: int) -> None:
         model, name = random_model(rng, 3), f"simulated-{len(herd)}"
         cow = observe(model, rng, name, scans=np.arange(13.0), bloods=np.arange(0, 12.1, 0.5), limit=5.0)
         if len(cow.follicles) == 3:  # a follicle that is never seen would leave the fit with the wrong model
-            herd[name], truths[name] = cow, model.parameters()
-    for fit in ("two-stage", "joint"):
-        for kind in ("profile", "bootstrap"):
-            for name, result in fj.fit_herd(herd, joint=fit == "joint", intervals=kind, resamples=200):
-                if isinstance(result, Exception):
-                    raise result
-                for parameter, interval in result.intervals.items():
-                    truth = truths[name][parameter]
-                    row = {"fit": fit, "kind": kind, "parameter": "x0" if parameter.startswith("x0") else parameter}
-                    row |= {"holds": holds(interval, truth), "open": None in interval, "e2_rmsd": result.estradiol.rmsd}
-                    rows.append(row | {"error": abs(result.parameters[parameter] / truth - 1)})
+            herd[name], truths[name] = cow, model
+    for kind in sys.argv[2:] or ("error", "profile", "bootstrap"):
+        for fit in ("two-stage", "joint"):
+            intervals, labels = None if kind == "error" else kind, {"fit": fit, "kind": kind}
+            for name, result in fj.fit_herd(herd, joint=fit == "joint", intervals=intervals, resamples=200):
+                rows += [labels | row for row in of_parameters(result, truths[name], kind)]
+                if kind == "error":
+                    rows += [labels | {"kind": "measure"} | row for row in of_measures(result, truths[name])]
             print(f"done: {fit}, {kind}", file=sys.stderr)
     table = pd.DataFrame(rows)
-    for column in ("holds", "open"):
-        shares = table.pivot_table(column, "parameter", ["kind", "fit"], sort=False, margins=True)
-        print(f"% of intervals: {column}\n{(100 * shares).round(1)}\n")
-    points = table[(table.kind == "bootstrap") & table.parameter.isin(["nu", "xi", "alpha"])]
+    for title, part in {"all": table[table.kind != "measure"], "determined": table[table.determined]}.items():
+        shares = part.groupby(["of", "kind", "fit"], sort=False).holds.agg(
+            lambda own: f"{100 * own.mean():.1f} ({len(own)})"
+        )
+        print(
+            f"% that hold the truth (of how many), {title}\n{shares.unstack(['kind', 'fit']).fillna('').to_string()}\n"
+        )
+    points = table[(table.kind == table.kind[0]) & table["of"].isin(["nu", "xi", "alpha"])]
     print(
-        "% error of the estimate\n",
-        (100 * points.groupby(["parameter", "fit"]).error.quantile([0.5, 0.9]).unstack()).round(1),
+        "% error of the estimate\n", (100 * points.groupby(["of", "fit"]).error.quantile([0.5, 0.9]).unstack()).round(1)
     )
-    print("estradiol RMSD\n", points.groupby("fit").e2_rmsd.agg(["median", "max"]).round(3))
 
 
 if __name__ == "__main__":

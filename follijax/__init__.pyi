@@ -26,10 +26,12 @@ from .models.presets import preset as preset
 from .models.sisyphe import Sisyphe as Sisyphe
 from .models.state import State as State
 from .report.fit_figures import plot_fit as plot_fit
-from .report.profile_figure import plot_profiles as plot_profiles
 from .report.model_figures import plot_density as plot_density
 from .report.model_figures import plot_trajectory as plot_trajectory
 from .report.petab import export_petab as export_petab
+from .report.pool_figure import plot_predictive_check as plot_predictive_check
+from .report.profile_figure import plot_profiles as plot_profiles
+from .report.study_figures import plot_study as plot_study
 from .solvers.densities.upwind import Upwind as Upwind
 from .solvers.densities.upwind import rk4_step as rk4_step
 from .solvers.sensitivities import sensitivities as sensitivities
@@ -37,7 +39,12 @@ from .solvers.simulate import cell_averages as cell_averages
 from .solvers.simulate import characteristics as characteristics
 from .solvers.simulate import simulate as simulate
 from .solvers.trajectory import Trajectory as Trajectory
+from .study.comparisons import compare as compare
 from .study.measures import measures as measures
+from .study.pooling.pool import pool as pool
+from .study.pooling.result import PoolResult as PoolResult
+from .study.pooling.result import load_pool as load_pool
+from .study.pooling.result import save_pool as save_pool
 from .sweeps.sweep import read_sweep as read_sweep
 from .sweeps.sweep import sweep as sweep
 from .sweeps.sweep import write_sweep as write_sweep

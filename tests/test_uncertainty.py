@@ -46,7 +46,6 @@ def test_scipy_finds_the_threshold_at_each_end_of_a_profile(name):
         assert squares == pytest.approx(
             n * result.size.rmsd**2 * (1 + stats.f.ppf(0.95, 1, freedom) / freedom), rel=3e-3
         )
-    assert "take the size fit as given" in str(result).replace("\n ", "")
 
 
 def test_a_profile_adopts_a_better_optimum():
@@ -56,7 +55,7 @@ def test_a_profile_adopts_a_better_optimum():
     poor = np.array([[(good.parameters | {"nu": 2.8, "kappa": 6e-5}).get(name, 0.0) for name in problem.layout.names]])
     unpolished = pose(COW, None, type(good.settings)(**vars(good.settings) | {"gauss_newton": False}))
     found = finish(unpolished, stage, problem.space_for(stage, poor[0]), poor, np.zeros(1), None)
-    improved, _ = profiles.profile(problem, found, determine(problem, found), np.random.default_rng(0))
+    improved = profiles.profile(problem, found, determine(problem, found), np.random.default_rng(0)).found
     assert found.best.loss > 2 * good.size.rmsd and improved.best.loss == pytest.approx(good.size.rmsd, rel=1e-5)
 
 

@@ -32,7 +32,7 @@ def run(arguments: list[str]) -> int:
     """Run one command, and give its exit status: 2 for a user's mistake, 1 for a computation that failed."""
     try:
         with warnings_as_lines():
-            return app(arguments, prog_name="follijax", standalone_mode=False) or 0
+            return app(arguments, prog_name="follijax", standalone_mode=False, obj=arguments) or 0
     except typer.TyperException as error:
         status, message = 2, error.format_message()
     except InputError as error:

@@ -13,11 +13,13 @@ from follijax.data.cow import tidy_csv
 def run(
     inputs: Annotated[list[str], Argument(metavar="INPUT...", help="Files, or a data set's name.")],
     column: options.ColumnOption = None,
+    sheet: options.SheetOption = None,
+    replicates: options.Replicates = None,
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
 ) -> None:
     """Print the measurements as a tidy table, and on standard error what was assumed."""
-    herd = options.herd_in(inputs, column, date_order, encoding)
+    herd = options.herd_in(inputs, column, sheet, replicates, date_order, encoding)
     for note in herd.notes:
         tell(note)
     sys.stdout.write(tidy_csv(herd))

@@ -1,45 +1,65 @@
 """`follijax fit`."""
 
+import os
+import shlex
+import subprocess
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from follijax.cli import options
+from follijax.cli.terminal import show, tell
 from follijax.data.datasets import SIMULATED
+from follijax.errors import require
+
+_OF_ONE_MODEL = ("--model", "--fix", "--free", "--bounds", "--shared", "--by-group")
+Names = list[str] | None
 
 
 def run(
-    inputs: Annotated[list[str] | None, Argument(metavar="INPUT...", help="Files, or a data set's name.")] = None,
+    context: Context,
+    inputs: Annotated[Names, Argument(metavar="INPUT...", help="Files, or a data set's name.")] = None,
     model: Annotated[
         str | None, Option(metavar="life-cycle|FILE.py:NAME", help="By default, the paper's model.")
     ] = None,
-    fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")] = None,
-    free: Annotated[list[str] | None, Option(metavar="NAME", help="Also fit this parameter, such as s0.")] = None,
-    bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Other bounds for a parameter.")] = None,
+    fix: Annotated[Names, Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")] = None,
+    free: Annotated[Names, Option(metavar="NAME", help="Also fit this parameter, such as s0.")] = None,
+    bounds: Annotated[Names, Option(metavar="NAME=LOW:HIGH", help="Other bounds for a parameter.")] = None,
     starts: Annotated[int, Option(metavar="N", help="Starting points of the search.")] = 32,
     seed: options.Seed = 0,
-    from_day: Annotated[float | None, Option("--from", metavar="DAY", help="The wave's first day.")] = None,
-    to_day: Annotated[float | None, Option("--to", metavar="DAY", help="The wave's last day.")] = None,
+    from_day: Annotated[float | None, Option("--from", metavar="DAY", help="The first day to fit.")] = None,
+    to_day: Annotated[float | None, Option("--to", metavar="DAY", help="The last day to fit.")] = None,
     detection_limit: Annotated[
         float | None, Option(metavar="MM", help="A follicle that a scan missed is smaller.")
     ] = None,
-    joint: Annotated[bool, Option("--joint", help="Fit diameters and estradiol at once.")] = False,
+    joint: Annotated[bool, Option("--joint", help="Fit diameters and hormones at once.")] = False,
     gauss_newton: Annotated[bool, Option(help="Finish the descent with Gauss-Newton steps.")] = True,
     intervals: Annotated[str | None, Option(metavar="profile|bootstrap", help="Add 95% intervals.")] = None,
     resamples: Annotated[int, Option(metavar="N", help="Refits of the bootstrap.")] = 1000,
+    reference: Annotated[str | None, Option(metavar="GROUP", help="The group that others are compared with.")] = None,
+    pool: Annotated[bool, Option("--pool", help="Also fit one mixed-effects model to the herd.")] = False,
+    shared: Annotated[Names, Option(metavar="NAME|none", help="With --pool: the same in all cows (nu, eta).")] = None,
+    by_group: Annotated[
+        Names, Option(metavar="NAME|none", help="With --pool: may differ by group (all that vary).")
+    ] = None,
     column: options.ColumnOption = None,
+    sheet: options.SheetOption = None,
+    replicates: options.Replicates = None,
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> int:
-    """Fit each cow in the input; with no input, a built-in simulated cow."""
+    """Fit each cow in the input, and compare the groups; with no input, fit a built-in simulated cow."""
     fixed, bounded = options.values_in("--fix", fix), options.ranges_in("--bounds", bounds)
-    herd = options.herd_in(inputs or [SIMULATED], column, date_order, encoding)
+    require(pool or not (shared or by_group), "--shared and --by-group go with --pool.")
+    herd = options.herd_in(inputs or [SIMULATED], column, sheet, replicates, date_order, encoding)
     options.prepare(out)
     from follijax.cli.herd_run import HerdRun
     from follijax.cli.models import model_named
+    from follijax.cli.study_run import Pooling, run_study, study_lines
     from follijax.fitting.settings import settings_of
+    from follijax.study.records import groups_of
 
     settings = settings_of(
         fix=fixed,
@@ -55,4 +75,38 @@ def run(
         intervals=intervals,
         resamples=resamples,
     )
-    return HerdRun(herd, None if model is None else model_named(model).model, settings, out, report=not no_report).run()
+    chosen, groups = None if model is None else model_named(model).model, groups_of(herd.values(), reference)
+    pooling = (
+        Pooling(*([name for name in own if name != "none"] if own else None for own in (shared, by_group)))
+        if pool
+        else None
+    )
+    if pool:
+        from follijax.study.pooling.pool import check_herd
+
+        check_herd(herd, reference)
+    fits = HerdRun(herd, chosen, settings, out, lambda flags: _command_with(context.obj, flags))
+    fits.run(report=not no_report)
+    study = run_study(fits, groups, pooling, report=not no_report)
+    for note in herd.notes:  # only now, so that an error stands alone
+        tell(note)
+    show(*fits.lines(), *study_lines(study))
+    page = (
+        ""
+        if no_report
+        else f"; open {out / 'index.html' if len(herd) > 1 else next(iter(fits.folders.values())) / 'report.html'}"
+    )
+    show(f"Fitted {len(herd) - len(fits.errors)} of {len(herd)}. Results are in {out}{page}.")
+    return int(bool(fits.errors) or bool(study.pooled and not study.pooled.converged))
+
+
+def _command_with(given: list[str], flags: str) -> str:
+    """The user's command, with these flags in place of those that they replace."""
+    flag, value = flags.split(" ", 1)
+    replaced, kept = _OF_ONE_MODEL if flag == "--model" else (flag,), []
+    words = iter(part for word in given for part in (word.split("=", 1) if word.startswith("--") else [word]))
+    for word in words:
+        own = [word, next(words)] if word in replaced else [word]
+        is_another_bound = flag == "--bounds" and own[-1].partition("=")[0] != value.partition("=")[0]
+        kept += own if len(own) == 1 or is_another_bound else []
+    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["follijax", *kept, flag, value])

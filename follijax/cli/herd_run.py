@@ -2,82 +2,135 @@
 
 import collections
 import contextlib
+import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from follijax.cli.terminal import progress, tell
+from follijax.cli.terminal import progress
 from follijax.data.cow import Herd
+from follijax.data.csv_text import Cell, csv_text
 from follijax.errors import InputError
-from follijax.files import folder_name
+from follijax.files import folder_name, write_text
+from follijax.fitting import wording
 from follijax.fitting.fit import fit_problem, versions
 from follijax.fitting.herd import for_each_cow
-from follijax.fitting.problem import pose
+from follijax.fitting.problem import Problem, pose
 from follijax.fitting.result import FitResult
 from follijax.fitting.settings import Settings
 from follijax.fitting.storage import load_fit, save_fit
 from follijax.models.base import Model
 from follijax.report.summary import summary_row, write_summary
+from follijax.runtime.devices import cores
+from follijax.study.measures import MeasureRow, measure_table
+from follijax.study.records import Record, record_of
 
-_REPORT_FILES = ("report.html", "fit.png", "profiles.png")
+if TYPE_CHECKING:
+    from follijax.report.painters import Unpainted
+
+REPORT_FILES = ("report.html", "fit.png", "fit.svg", "profiles.png")
 _MOST_SHOWN_IN_FULL = 3
 
 
 class HerdRun:
-    def __init__(self, herd: Herd, model: Model | None, settings: Settings, out: Path, report: bool) -> None:
-        self.herd, self.settings, self.out, self.report = herd, settings, out, report
-        self.model = model
+    """`command` turns flags into the whole command that a poor fit tells the user to try."""
+
+    def __init__(
+        self, herd: Herd, model: Model | None, settings: Settings, out: Path, command: Callable[[str], str]
+    ) -> None:
+        self.herd, self.model, self.settings, self.out, self.command = herd, model, settings, out, command
         # Windows and macOS take A1 and a1 for the same folder.
         alike = collections.Counter(label.casefold() for label in herd)
         self.folders = {label: out / folder_name(label, distinguish=alike[label.casefold()] > 1) for label in herd}
-        self.rows: list[dict[str, Any]] = []
-        self.errors: list[Exception] = []
-        self.shown: list[str] = []
+        self.records: dict[str, Record] = {}
+        self.errors: dict[str, Exception] = {}
 
-    def run(self) -> int:
-        """The exit status: 1 if some cows failed. If all did, the first one's error is raised."""
+    def run(self, report: bool) -> None:
+        """If every cow fails, the first one's error is raised."""
+        rows: list[dict[str, Cell]] = []
         try:
-            with progress("Fitting cows") as update:
+            with self._painters(report) as paint, progress("Fitting cows") as update:
                 update(0, len(self.herd))
-                for label, outcome in for_each_cow(self.herd, self._fit):
-                    self._record(label, outcome)
-                    update(len(self.rows), len(self.herd))
+                for label, outcome in for_each_cow(self.herd, lambda label: record_of(self._fit(label))):
+                    self._keep(label, outcome, paint)
+                    rows.append(
+                        summary_row(
+                            self.herd[label], self.folders[label].name, self.records[label].fit or self.errors[label]
+                        )
+                    )
+                    update(len(rows), len(self.herd))
         finally:
-            if len(self.rows) > 1 or len(self.rows) > len(self.errors):
-                write_summary(self.rows, self.out / "summary.csv")
+            if len(rows) > 1 or len(rows) > len(self.errors):
+                write_summary(rows, self.out / "summary.csv")
+                measures = (row for record in self.records.values() for row in record.measures)
+                write_text(self.out / "measures.csv", csv_text([MeasureRow._fields, *measures]))
         if len(self.errors) == len(self.herd):
-            raise self.errors[0]
-        for note in self.herd.notes:  # only now, so that an error stands alone
-            tell(note)
-        print(*self.shown, sep="\n")
-        print(f"Fitted {len(self.rows) - len(self.errors)} of {len(self.herd)}. Results are in {self.out}.")
-        return int(bool(self.errors))
+            raise next(iter(self.errors.values()))
+
+    def lines(self) -> list[str]:
+        """Each cow in full, or in one line with the advice for poor fits once at the end."""
+        lines, advice = [], collections.Counter[str]()
+        for label, (_, fit, measures) in self.records.items():
+            if fit is None:
+                lines.append(f"{label}: not fitted. {self.errors[label]}")
+            elif len(self.herd) <= _MOST_SHOWN_IN_FULL:
+                table = measure_table(measures)
+                lines.append(
+                    wording.describe(fit, self.command, [*wording.aligned(table), ""] if table[1:] else []) + "\n"
+                )
+            else:
+                scores = (f"{name} {fit.rating(name)}, RMSD {score.rmsd:.3g}" for name, score in fit.scores.items())
+                warnings = len(wording.real_warnings(fit))
+                lines.append(f"{label}: {'; '.join(scores)}" + f"; {warnings} warning(s)" * bool(warnings))
+                advice.update({verdict.flags for verdict in fit.verdicts.values() if verdict.flags})
+        return lines + [
+            f"For {count} poor fit(s), try:\n    {self.command(flags)}" for flags, count in advice.most_common(2)
+        ]
+
+    def _painters(self, report: bool) -> "contextlib.AbstractContextManager[Callable[[Unpainted], None] | None]":
+        if not report:
+            return contextlib.nullcontext()
+        from follijax.report.painters import painters
+
+        return painters(sum(not (folder / "report.html").exists() for folder in self.folders.values()), cores())
 
     def _fit(self, label: str) -> FitResult:
         problem, path = pose(self.herd[label], self.model, self.settings), self.folders[label] / "fit.json"
         with contextlib.suppress(InputError):
-            stored = load_fit(path, model=self.model)
-            if (stored.cow, stored.settings, stored.versions) == (problem.cow, self.settings, versions()):
+            if stored := self._stored(problem, path):
                 return stored
         result = fit_problem(problem)
-        for name in _REPORT_FILES:  # they show the fit that is about to be replaced
+        for name in REPORT_FILES:  # they show the fit that is about to be replaced
             path.with_name(name).unlink(missing_ok=True)
         save_fit(result, path)
         return result
 
-    def _record(self, label: str, outcome: FitResult | Exception) -> None:
-        folder = self.folders[label]
-        self.rows.append(summary_row(self.herd[label], folder.name, outcome))
-        if isinstance(outcome, Exception):
-            self.errors.append(outcome)
-            self.shown.append(f"{label}: not fitted. {outcome}")
-            return
-        if len(self.herd) <= _MOST_SHOWN_IN_FULL:
-            self.shown.append(f"{outcome}\n")
-        else:
-            scores = (("mm", outcome.size), ("pg/ml", outcome.estradiol))
-            rmsd = " and ".join(f"{score.rmsd:.3g} {unit}" for unit, score in scores if score)
-            self.shown.append(f"{label}: RMSD {rmsd}, {len(outcome.warnings)} warning(s)")
-        if self.report and not (folder / "report.html").exists():
-            from follijax.report.page import write_report
+    def _stored(self, problem: Problem, path: Path) -> FitResult | None:
+        """The fit in the folder, if it is of the same data, model and settings."""
+        model = problem.objective.model
+        if not path.exists() or not (stored := load_fit(path, model=model)).verdicts:
+            return None
+        if json.loads(path.read_text(encoding="utf-8-sig"))["model"]["class"] != type(model).__name__:
+            return None
+        now, held = model.parameters(), problem.layout.names
+        kept = [
+            name
+            for name, own in zip(held, ~problem.space.free & ~problem.space.relative, strict=True)
+            if own and name in now
+        ]
+        same_values = all(stored.parameters[name] == problem.space.lower[held.index(name)] for name in kept)
+        same_freedom = set(stored.standard_errors) == {
+            name for name, own in zip(held, problem.space.free, strict=True) if own
+        }
+        same = (stored.cow, stored.settings, stored.versions) == (problem.cow, self.settings, versions())
+        return stored if same and same_values and same_freedom else None
 
-            write_report(outcome, folder)
+    def _keep(self, label: str, outcome: Record | Exception, paint: "Callable[[Unpainted], None] | None") -> None:
+        if isinstance(outcome, Exception):
+            self.errors[label] = outcome
+            outcome = record_of(self.herd[label].between(self.settings.from_day, self.settings.to_day))
+        self.records[label], folder = outcome, self.folders[label]
+        if paint and outcome.fit and not (folder / "report.html").exists():
+            from follijax.report.fit_page import report_of
+
+            paint(report_of(outcome.fit, outcome.measures, self.command, folder))

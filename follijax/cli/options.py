@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 ColumnOption = Annotated[
     list[str] | None, Option(metavar="HEADER=ROLE", help="Say what a column holds, as in Blue=diameter.")
 ]
+SheetOption = Annotated[
+    list[str] | None, Option("--sheet", metavar="NAME", help="Read this sheet of a workbook, and no other.")
+]
+Replicates = Annotated[str | None, Option(metavar="mean", help="Average several values at one time.")]
 DateOrder = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether dates put the day or the month first.")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The encoding of text files, such as cp1250.")]
 ModelArgument = Annotated[str | None, Argument(metavar="MODEL", help="A preset's name, a fit.json, or FILE.py:NAME.")]
@@ -71,7 +75,14 @@ def ranges_in(option: str, texts: list[str] | None) -> dict[str, tuple[float, fl
     return ranges
 
 
-def herd_in(inputs: list[str], column: list[str] | None, date_order: str | None, encoding: str | None) -> "Herd":
+def herd_in(
+    inputs: list[str],
+    column: list[str] | None,
+    sheet: list[str] | None,
+    replicates: str | None,
+    date_order: str | None,
+    encoding: str | None,
+) -> "Herd":
     from follijax.data.reading.read import read
 
     return read(inputs, columns=_pairs("--column", column, "HEADER=ROLE"), date_order=date_order, encoding=encoding)

@@ -1,4 +1,4 @@
-"""Messages and progress, on standard error. Text is printed as it is, never as markup."""
+"""Results on standard output; messages and progress on standard error. Text is printed as it is, never as markup."""
 
 import contextlib
 import sys
@@ -11,8 +11,16 @@ from follijax.errors import ModelWarning
 _SECONDS_BETWEEN_LINES = 10
 
 
+def show(*lines: str) -> None:
+    print(*map(_harmless, lines), sep="\n")
+
+
 def tell(text: str) -> None:
-    print("".join(c if c.isprintable() or c == "\n" else " " for c in text), file=sys.stderr)
+    print(_harmless(text), file=sys.stderr)
+
+
+def _harmless(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
 @contextlib.contextmanager

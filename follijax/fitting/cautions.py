@@ -10,8 +10,8 @@ from follijax.data.cow import Cow
 from follijax.data.scans import scans
 from follijax.fitting.binding import FROM_SCANS
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
-from follijax.fitting.observations import Predicted
 from follijax.fitting.estimates import Verdict
+from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import SearchResult
 from follijax.fitting.space import Vectors
@@ -147,7 +147,7 @@ def _dominant_in_data(cow: Cow) -> tuple[int, int]:
     return surely, possibly
 
 
-def assumptions(problem: Problem, values: Vectors, has_intervals: bool) -> Iterator[str]:
+def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
     layout, space, fixed = problem.layout, problem.space, problem.settings.fix
     if is_assumed(space).any():
         yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
@@ -165,12 +165,6 @@ def assumptions(problem: Problem, values: Vectors, has_intervals: bool) -> Itera
         yield f"Not fitted, and left at the model's value: {listed(kept)}."
     if len(problem.stages) == 1 and problem.stages[0].name == "joint" and not problem.settings.joint:
         yield "All series were fitted at once, since the hormones' parameters also move the sizes."
-    if len(problem.stages) > 1 and problem.settings.intervals != "bootstrap":
-        kind = "intervals" if has_intervals else "errors"
-        yield (
-            f"The {kind} of the estradiol parameters take the size fit as given, and can be far too narrow. "
-            "--joint and --intervals bootstrap carry its uncertainty."
-        )
     if names := dict.fromkeys(layout.slots[layout.names[k]].field for k in np.flatnonzero(problem.penalty.precision)):
         yield f"Weak priors hold {listed(names)} near typical values where the record says little."
     if unseen := sum(row.below_limit for row in problem.objective.rows):

@@ -14,15 +14,17 @@ from follijax.fitting import cautions
 from follijax.fitting.estimates import Interval, Profile, Score
 from follijax.fitting.objective import SMALLEST_RMSD
 from follijax.fitting.observations import Predicted, Readings
-from follijax.fitting.problem import Problem, pose
+from follijax.fitting.problem import Problem, pose, require_enough_points
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.lane import Optimiser
 from follijax.fitting.search.multistart import SearchResult, search
 from follijax.fitting.settings import settings_of
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.bootstrap import bootstrap
-from follijax.fitting.uncertainty.determination import determine, indistinguishable, tolerable_error
-from follijax.fitting.uncertainty.profiles import profile
+from follijax.fitting.uncertainty.carried import carried
+from follijax.fitting.uncertainty.determination import Determination, determine, indistinguishable, tolerable_error
+from follijax.fitting.uncertainty.linear import covariance_of, information_of
+from follijax.fitting.uncertainty.profiles import Profiled, profile
 from follijax.fitting.verdict import verdicts_of
 from follijax.models.arrays import Numbers
 from follijax.models.base import Model, with_fields
@@ -86,31 +88,42 @@ def fit(
 
 
 def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
+    require_enough_points(problem)
     settings, values = problem.settings, problem.typical
     searches: list[SearchResult] = []
-    profiles: dict[str, tuple[Interval, Profile]] = {}
+    profiled: list[Profiled] = []
     # Separate streams, so that asking for intervals does not change the starts.
     starts_rng, intervals_rng = np.random.default_rng(settings.seed).spawn(2)
+    # The Jacobian alone can make hidden maturities look determined, so a fit that frees them is always profiled.
+    wants_profiles = settings.intervals == "profile" or problem.space.free[problem.layout.indices(["s0"])].any()
     for stage in problem.stages:
         found = search(problem, stage, values, starts_rng, optimiser)
-        # The Jacobian alone can make hidden maturities look determined, so they are always profiled.
-        hidden = found.space.free[problem.layout.indices(["s0"])].any()
-        if found.space.free.any() and (settings.intervals == "profile" or hidden):
-            found, more = profile(problem, found, determine(problem, found), intervals_rng)
-            profiles |= more
+        if found.space.free.any() and wants_profiles:
+            profiled.append(profile(problem, found, determine(problem, found), intervals_rng))
+            found = profiled[-1].found
         values = found.best.values
         searches.append(found)
-    return _result(problem, searches, profiles, intervals_rng)
+    checks = [determine(problem, found) for found in searches]
+    profiles = {name: result for own in profiled for name, result in own.results.items()}
+    if len(searches) > 1 and all(
+        found.space.free.any() for found in searches
+    ):  # the hormones inherit the sizes' errors
+        covariance = covariance_of(
+            problem, [information_of(problem, stage, values, optimiser) for stage in problem.stages]
+        )
+        checks[-1] = determine(problem, searches[-1], covariance)
+        profiles |= carried(problem, profiled[0], profiled[1], covariance) if profiled else {}
+    return _result(problem, searches, checks, profiles, intervals_rng)
 
 
 def _result(
     problem: Problem,
     searches: list[SearchResult],
+    checks: list[Determination],
     profiles: dict[str, tuple[Interval, Profile]],
     rng: np.random.Generator,
 ) -> FitResult:
     values, settings, objective = searches[-1].best.values, problem.settings, problem.objective
-    checks = [determine(problem, found) for found in searches]
     profiled = {name: interval for name, (interval, _) in profiles.items()}
     intervals, resampled = bootstrap(problem, searches, rng) if settings.intervals == "bootstrap" else (profiled, None)
     errors = {name: error for check in checks for name, error in check.standard_errors.items()}
@@ -150,7 +163,7 @@ def _result(
         bootstrap=resampled,
         start_losses={s.stage.name: s.ends.loss[np.isfinite(s.ends.loss)].tolist() for s in searches},
         warnings=tuple(warnings),
-        assumptions=tuple(cautions.assumptions(problem, values, bool(settings.intervals))),
+        assumptions=tuple(cautions.assumptions(problem, values)),
         settings=settings,
         versions=dict(versions()),
         scores=scores,

@@ -1,7 +1,7 @@
 """Fitting many cows at once."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Unpack
+from typing import TypeVar, Unpack
 
 from follijax.data.cow import Cow
 from follijax.errors import ComputationError, InputError
@@ -12,7 +12,8 @@ from follijax.fitting.settings import SearchOptions
 from follijax.models.base import Model
 from follijax.runtime.devices import in_parallel
 
-Attempt = tuple[str, FitResult | InputError | ComputationError]
+Done = TypeVar("Done")
+Attempt = tuple[str, Done | InputError | ComputationError]
 
 
 def fit_herd(
@@ -21,7 +22,7 @@ def fit_herd(
     model: Model | None = None,
     optimiser: Optimiser = None,
     **options: Unpack[SearchOptions],
-) -> Iterator[Attempt]:
+) -> Iterator[Attempt[FitResult]]:
     """Yield each cow's name with its result, or with the error that stopped it. `options` are those of `fit`.
 
     Every core takes cows in turn. Each result is what `fit` gives for that cow alone.
@@ -29,8 +30,8 @@ def fit_herd(
     return for_each_cow(herd, lambda label: fit(herd[label], model=model, optimiser=optimiser, **options))
 
 
-def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], FitResult]) -> Iterator[Attempt]:
-    def attempt(label: str) -> Attempt:
+def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], Done]) -> Iterator[Attempt[Done]]:
+    def attempt(label: str) -> Attempt[Done]:
         try:
             return label, work(label)
         except (InputError, ComputationError) as error:

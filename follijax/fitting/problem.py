@@ -93,7 +93,7 @@ def pose(cow: Cow, model: Model | None, settings: Settings) -> Problem:
     days = max(_FEWEST_DAYS, 1 << (len(objective.grid.days) - 1).bit_length())
     grid = padded(objective.grid, days, follicle_count(layout.model))
     stages = _stages(objective, space, settings.joint)
-    problem = Problem(
+    return Problem(
         objective,
         settings,
         grid,
@@ -104,14 +104,16 @@ def pose(cow: Cow, model: Model | None, settings: Settings) -> Problem:
         stages,
         model is not None,
     )
-    for stage in stages:
+
+
+def require_enough_points(problem: Problem) -> None:
+    for stage in problem.stages:
         points, free = problem.points(stage), int(problem.moving(stage).sum())
         require(
             problem.degrees_of_freedom(stage) >= 0,
-            f"Cow {cow.label!r} has fewer points than parameters: {points} for the {free} of the {stage.name} "
+            f"Cow {problem.cow.label!r} has fewer points than parameters: {points} for the {free} of the {stage.name} "
             "fit. Add measurements, or fix parameters with --fix NAME=VALUE.",
         )
-    return problem
 
 
 def padded_model(model: Model) -> Model:

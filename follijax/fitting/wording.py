@@ -34,6 +34,14 @@ def significant(value: float, digits: int) -> str:
     return f"{rounded:.{max(0, digits - 1 - math.floor(math.log10(abs(rounded))))}f}"
 
 
+def number(value: float, digits: int = 3) -> str:
+    return significant(value, digits) if math.isfinite(value) else "" if math.isnan(value) else "open"
+
+
+def p_text(p: float) -> str:
+    return "" if math.isnan(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"
+
+
 def justified(value: float, error: float) -> str:
     """Down to the first digit of the error."""
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1 if value and error else 1

@@ -52,13 +52,13 @@ class CompetingFollicles(FollicleModel):
     eta: Parameter[Scalar] = parameter(
         0.0,
         1.0,
-        search=Search(starts=(0.02, 0.7), log=False),
+        search=Search(starts=(0.02, 0.7), log=False, shared=True),
         meaning="a follicle's hold on itself, relative to that on others",
     )
     nu: Parameter[Scalar] = parameter(
         1.0,
         closed=True,
-        search=Search(bounds=(1.0, 3.0), starts=(1.0, 3.0), log=False),
+        search=Search(bounds=(1.0, 3.0), starts=(1.0, 3.0), log=False, shared=True),
         meaning="how steeply competition and estradiol rise with size",
     )
     xi: Parameter[Scalar] = parameter(

@@ -86,7 +86,7 @@ class LifeCycle(FollicleModel):
     )
     plateau: Parameter[Scalar] = parameter(
         default=0.45,
-        search=Search(starts=(0.33, 0.55), limits=(0.15, 0.6), prior=Prior(0.45, 0.2)),
+        search=Search(starts=(0.33, 0.55), limits=(0.15, 0.6), prior=Prior(0.45, 0.2), shared=True),
         meaning="relative maturity at which growth ends",
     )
     dominance_size: Parameter[Scalar] = parameter(

@@ -56,6 +56,8 @@ class Search:
     log: bool = True
     follows_size: bool = False
     prior: Prior | None = None
+    shared: bool = False
+    """Whether a pooled herd has one value of it by default."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,8 +18,8 @@ from follijax.fitting.result import FitResult
 from follijax.fitting.wording import significant, title_of, units_of
 from follijax.models.arrays import Days
 from follijax.models.base import Model
-from follijax.runtime.compiling import compiled
 from follijax.report.fit_drawing import FitDrawing, Pairs, Panel, Trace, draw_fit
+from follijax.runtime.compiling import compiled
 from follijax.solvers.odes.equations import Curves, curves_and_series_of
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.solvers.request import Request

@@ -2,15 +2,11 @@
 
 import base64
 import functools
-import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jinja2
 
-from follijax.fitting.wording import significant
-from follijax.study.measures import MeasureRow
-from follijax.study.definitions import MEANINGS
+from follijax.fitting.wording import number
 
 
 class Dots(NamedTuple):
@@ -37,25 +33,3 @@ def template(name: str) -> jinja2.Template:
 
 def embedded(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
-
-
-def number(value: float, digits: int = 3) -> str:
-    return significant(value, digits) if math.isfinite(value) else "" if math.isnan(value) else "open"
-
-
-def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:
-    """With its heading, for a page or a terminal. Measures that neither the scans nor the curves reach are left out."""
-    table = [["wave", "measure", "observed", "fitted", "95% interval"]]
-    for row in rows:
-        shown = [
-            f"{value:.{1 if row.measure.endswith(('_day', '_mm')) and 'per' not in row.measure else 2}f}"
-            if math.isfinite(value)
-            else ""
-            for value in row[-4:]
-        ]
-        observed, fitted, lower, upper = shown
-        if observed or fitted:
-            table.append(
-                [row.wave, MEANINGS[row.measure], observed, fitted, f"{lower} to {upper}" * (row.lower < row.upper)]
-            )
-    return table

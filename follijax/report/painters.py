@@ -18,7 +18,6 @@ from follijax.report.style import rendered
 
 PICTURE = "the-picture"
 """Stands for the picture's source in a page. A user's text cannot imitate the attribute, since quotes are escaped."""
-REPORT_FILES = ("report.html", "fit.png", "fit.svg", "profiles.png")
 _WORTH_PROCESSES = 6  # reports
 _MOST_PROCESSES = 8
 

@@ -26,14 +26,17 @@ def current_device() -> jax.Device:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def workers() -> list[jax.Device]:
     """The device of each worker: all of the default platform's, or the one device that the user chose."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
     if devices[0].platform != "cpu":
         return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return [devices[k % len(devices)] for k in range(max(cores, len(devices)))]
+    return [devices[k % len(devices)] for k in range(max(cores(), len(devices)))]
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

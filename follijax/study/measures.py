@@ -1,7 +1,7 @@
 """The measures of each wave of a fitted cow: as read off her scans, and as fitted, with 95% intervals."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -59,7 +59,7 @@ def observed_rows(cow: Cow) -> list[MeasureRow]:
     return [
         MeasureRow(cow.name, cow.group, wave.name, name, float(value[0]))
         for wave in find_waves(cow)
-        for name, value in _of_wave(cow, wave, as_measured).items()
+        for name, value in measures_of_wave(cow, wave, as_measured).items()
     ]
 
 
@@ -68,7 +68,7 @@ def measure_rows(result: FitResult) -> list[MeasureRow]:
     if not waves or SIZE not in result.scores:
         return observed_rows(result.cow)
     curves = _FittedCurves(result)
-    fitted = {name: _of_wave(result.cow, wave, curves.over) for name, wave in waves.items()}
+    fitted = {name: measures_of_wave(result.cow, wave, curves.over) for name, wave in waves.items()}
     rows = []
     for row in observed_rows(result.cow):
         best, *draws = fitted[row.wave][row.measure]
@@ -84,7 +84,7 @@ def measure_rows(result: FitResult) -> list[MeasureRow]:
     return rows
 
 
-def _of_wave(
+def measures_of_wave(
     cow: Cow, wave: Wave, curve: Callable[[str | None, np.ndarray, np.ndarray], Curve | None]
 ) -> dict[str, Versions]:
     """`curve` is given a follicle's name, or None for estradiol, with its measurements in this wave."""
@@ -162,3 +162,21 @@ def _error_draws(problem: Problem, values: np.ndarray) -> Float[np.ndarray, "dra
     variances, directions = np.linalg.eigh(covariance)
     half = np.random.default_rng(problem.settings.seed).standard_normal((_DRAWS // 2, len(scales)))
     return np.vstack([half, -half]) @ (directions * np.sqrt(np.maximum(variances, 0))).T
+
+
+def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:
+    """With its heading, for a page or a terminal. Measures that neither the scans nor the curves reach are left out."""
+    table = [["wave", "measure", "observed", "fitted", "95% interval"]]
+    for row in rows:
+        shown = [
+            f"{value:.{1 if row.measure.endswith(('_day', '_mm')) and 'per' not in row.measure else 2}f}"
+            if math.isfinite(value)
+            else ""
+            for value in row[-4:]
+        ]
+        observed, fitted, lower, upper = shown
+        if observed or fitted:
+            table.append(
+                [row.wave, MEANINGS[row.measure], observed, fitted, f"{lower} to {upper}" * (row.lower < row.upper)]
+            )
+    return table

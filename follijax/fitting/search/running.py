@@ -30,18 +30,15 @@ def block_arguments(
     problem: Problem, stage: Stage, space: Space, starts: Vectors, effort: Effort, grid: Grid, optimiser: Optimiser
 ) -> list[tuple[PyTree, ...]]:
     """The program's arguments for each block. The last is filled up with lanes that are skipped."""
-    count, width, u = len(starts), _lanes_per_block(problem, stage), space.encode(starts)
+    count, width, u = len(starts), lanes_per_block(problem, stage), space.encode(starts)
     has_priors = any(spec.search.prior for spec in problem.layout.specs.values())
     shared = space.limits(), problem.penalty if has_priors else None
     limits, penalty = jax.tree.map(lambda array: np.broadcast_to(array, u.shape), shared)
     series = jax.tree.map(
         lambda array: np.broadcast_to(array, (count, *array.shape[-2:])), grid.only(stage.series).series
     )
-    # Each event and each sample of undeclared time costs steps that no accuracy would save.
-    wiring = wiring_of(problem.objective.model)
-    forced = 2 * (wiring.event_count + len(grid.days)) * bool(wiring.event_count) + 2 / wiring.longest_step - 2
     traced_effort = jax.tree.map(
-        lambda number: np.asarray(number, float), effort._replace(budget=effort.budget + forced)
+        lambda number: np.asarray(number, float), effort._replace(budget=effort.budget + forced_steps(problem))
     )
     blocks = []
     for first in range(0, count, width):
@@ -85,12 +82,18 @@ def predictions(
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
 
 
+def forced_steps(problem: Problem) -> float:
+    """Events and undeclared time cost steps that no accuracy would save, and so add to a solve's budget."""
+    wiring = wiring_of(problem.layout.model)
+    return 2 * (wiring.event_count + len(problem.grid.days)) * bool(wiring.event_count) + 2 / wiring.longest_step - 2
+
+
 def is_costly(problem: Problem, stage: Stage) -> bool:
     """Events force a step on every scan day, and each of many parameters adds its derivatives to each step."""
     return wiring_of(problem.objective.model).event_count > 0 and len(problem.layout.indices(stage.fields)) > 12
 
 
-def _lanes_per_block(problem: Problem, stage: Stage) -> int:
+def lanes_per_block(problem: Problem, stage: Stage) -> int:
     """Fewer for many follicles, whose Jacobians would overflow the cache."""
     follicles = follicle_count(problem.layout.model)
     return 4 if follicles > 16 or is_costly(problem, stage) else 16 if follicles > 8 else 32

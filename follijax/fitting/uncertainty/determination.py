@@ -8,7 +8,7 @@ import numpy as np
 
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import SearchResult
-from follijax.fitting.uncertainty.linear import inverse
+from follijax.fitting.uncertainty.linear import Covariance, inverse
 
 POOR = 0.5
 """A parameter is poorly determined if it could be off by this share of its value, or half that of its range."""
@@ -57,19 +57,24 @@ def tolerable_error(problem: Problem, values: np.ndarray) -> np.ndarray:
     return POOR * np.minimum(np.abs(values), width / 2)
 
 
-def determine(problem: Problem, found: SearchResult) -> Determination:
+def determine(problem: Problem, found: SearchResult, carried: Covariance | None = None) -> Determination:
+    """`carried` is the covariance of all stages, for one that inherits errors from an earlier."""
     layout, best = problem.layout, found.best
     moving = layout.indices(found.stage.fields)
     keep = found.space.free[moving]
     free, freedom = moving[keep], problem.degrees_of_freedom(found.stage)
     names = [layout.names[k] for k in free]
     covariance = inverse(best.information[np.ix_(keep, keep)] * max(freedom, 1e-12) / problem.points(found.stage))
+    if carried is not None:
+        covariance = carried[np.ix_(*[problem.moving(found.stage)[problem.space.free]] * 2)]
     spread = np.sqrt(np.diag(covariance))
     errors = spread * np.where(layout.log[free], best.values[free], 1)
     # The Jacobian sees one valley. Other starts that fit nearly as well show the rest.
     rivals = found.ends.values[found.ends.loss <= threshold(problem, found)]
     doubt = np.maximum(student_975(freedom) * errors, np.abs(rivals[:, free] - best.values[free]).max(axis=0))
     poor = doubt > tolerable_error(problem, best.values)[free]
+    # Where the data add little to a prior, its width is all that the error shows.
+    poor |= (spread**2 * problem.penalty.precision[free] > 0.7) & [not layout.spec(k).per_follicle for k in free]
     correlation = covariance / np.outer(spread, spread)
     pairs = [
         (names[i], names[j], float(correlation[i, j]))

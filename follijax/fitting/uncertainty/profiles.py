@@ -31,10 +31,17 @@ class _Side(NamedTuple):
     grid: np.ndarray
 
 
-def profile(
-    problem: Problem, found: SearchResult, local: Determination, rng: np.random.Generator
-) -> tuple[SearchResult, dict[str, tuple[Interval, Profile]]]:
-    """The search, moved to a better optimum if one turned up, and each parameter's interval and profile."""
+class Profiled(NamedTuple):
+    """The search, moved to a better optimum if one turned up; each parameter's interval and profile; and all refits."""
+
+    found: SearchResult
+    results: dict[str, tuple[Interval, Profile]]
+    values: Vectors
+    loss: np.ndarray
+    limit: float
+
+
+def profile(problem: Problem, found: SearchResult, local: Determination, rng: np.random.Generator) -> Profiled:
     for _ in range(4):
         profiler = _Profiler(problem, found, local)
         profiler.walk_out()
@@ -45,7 +52,7 @@ def profile(
             break
         values = np.vstack([profiler.values[best], found.ends.values[1:]])
         found = finish(problem, found.stage, found.space, values, np.r_[0, found.ends.loss[1:]], None)
-    return found, profiler.results()
+    return Profiled(found, profiler.results(), profiler.values, profiler.loss, profiler.limit)
 
 
 class _Profiler:

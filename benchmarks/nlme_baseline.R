@@ -1,0 +1,43 @@
+# The pooling baseline: nlme over deSolve, as their manuals write a model, from starts near the truth.
+# It reads herd.csv and writes nlme.csv. pooled_speed.py runs it.
+library(nlme)
+library(deSolve)
+
+rates <- function(t, log_x, p) {
+  weight <- exp(p$nu * log_x)
+  list((p$xi - exp(log_x)) * (p$gamma - p$kappa * (sum(weight) - (1 - p$eta) * weight)))
+}
+
+diameters <- function(cow, day, follicle, gamma, kappa, xi, eta, nu, x0, d1, d2, d3) {
+  predicted <- numeric(length(day))
+  for (rows in split(seq_along(day), cow, drop = TRUE)) {
+    k <- rows[1]
+    p <- list(gamma = exp(gamma[k]), kappa = exp(kappa[k]), xi = exp(xi[k]), eta = eta[k], nu = nu[k])
+    days <- sort(unique(c(0, day[rows])))
+    solved <- lsoda(x0[k] + c(d1[k], d2[k], d3[k]), days, rates, p, rtol = 1e-7, atol = 1e-7)
+    predicted[rows] <- exp(solved[cbind(match(day[rows], days), follicle[rows] + 1)])
+  }
+  predicted
+}
+
+herd <- read.csv("herd.csv")
+herd$number <- as.integer(sub("F", "", herd$follicle))
+herd$animal <- factor(herd$cow)
+seconds <- system.time(fit <- nlme(
+  diameter_mm ~ diameters(animal, day, number, gamma, kappa, xi, eta, nu, x0, d1, d2, d3),
+  data = herd,
+  fixed = gamma + kappa + xi + eta + nu + x0 ~ 1,
+  random = list(animal = pdBlocked(list(pdSymm(gamma + kappa + xi ~ 1), pdIdent(d1 + d2 + d3 ~ 1)))),
+  start = c(log(0.07), log(3e-4), log(15), 0.2, 2.15, log(4.4)),
+  method = "REML",
+  control = nlmeControl(returnObject = TRUE)
+))[["elapsed"]]
+
+typical <- fixef(fit)
+logged <- c("gamma", "kappa", "xi", "x0")
+typical[logged] <- exp(typical[logged])
+spread <- sqrt(diag(as.matrix(fit$modelStruct$reStruct[[1]]))) * fit$sigma
+write.csv(
+  data.frame(parameter = names(typical), typical, spread = c(spread[1:3], NA, NA, spread[4]), seconds),
+  "nlme.csv", row.names = FALSE
+)

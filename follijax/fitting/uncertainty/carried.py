@@ -1,0 +1,76 @@
+"""Profile intervals of a second stage that carry the uncertainty of the size fit.
+
+A 95% interval allows the loss to rise by a certain amount. Sizes that use a share f of the size fit's allowance
+leave 1 − f to the hormones' own noise. So the hormones are refitted on sizes from all over the size fit's profiles,
+each refit is widened by √(1 − f) of the interval that the hormones alone give, and the result spans them all.
+For a linear model that adds the two variances exactly, and it follows a bent valley too.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from follijax.fitting.estimates import Interval, Profile
+from follijax.fitting.problem import Problem
+from follijax.fitting.search.lane import Effort
+from follijax.fitting.search.multistart import ROUGH, SearchResult
+from follijax.fitting.search.running import run_lanes
+from follijax.fitting.space import Vectors
+from follijax.fitting.uncertainty.linear import Covariance
+from follijax.fitting.uncertainty.profiles import Profiled
+
+_MOST_REFITS = 160
+_LEVELS = np.array([0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.4, 1.8])  # shares of the allowance, for drawing
+
+
+def carried(
+    problem: Problem, sizes: Profiled, hormones: Profiled, covariance: Covariance
+) -> dict[str, tuple[Interval, Profile]]:
+    found, layout = hormones.found, problem.layout
+    starts, used = _other_sizes(problem, sizes, found, covariance)
+    refits = run_lanes(problem, found.stage, problem.space_for(found.stage, starts), starts, ROUGH._replace(budget=100))
+    values, used = (
+        np.vstack([found.best.values, refits.values[np.isfinite(refits.loss)]]),
+        np.r_[0, used[np.isfinite(refits.loss)]],
+    )
+    results = {}
+    for name, (alone, profile) in hormones.results.items():
+        k = layout.names.index(name)
+        scale, unscale = (np.log, np.exp) if layout.log[k] else (np.asarray, np.asarray)
+        refitted, extent = scale(values[:, k]), found.space.extent(k, found.best.values)
+        curve, ends = {float(values[0, k]): float(found.best.loss)}, []
+        for sign, end, bound in zip((-1, 1), alone, extent, strict=True):
+            reach = abs(scale(bound if end is None else end) - refitted[0])
+            left = _LEVELS[:, None] - used[None]
+            furthest = np.where(left >= 0, sign * refitted[None] + reach * np.sqrt(np.abs(left)), -np.inf).max(axis=1)
+            at = np.clip(unscale(sign * furthest), *extent)
+            losses = np.sqrt(found.best.loss**2 + _LEVELS * (profile.limit**2 - found.best.loss**2))
+            curve = dict(zip(at[::-1].tolist(), losses[::-1].tolist(), strict=True)) | curve
+            outermost = float(at[_LEVELS == 1][0])
+            ends.append(None if end is None or np.isclose(outermost, bound, rtol=1e-3, atol=0) else outermost)
+        results[name] = (
+            Interval(*ends),
+            Profile(sorted(curve), [curve[value] for value in sorted(curve)], profile.limit),
+        )
+    return results
+
+
+def _other_sizes(
+    problem: Problem, sizes: Profiled, later: SearchResult, covariance: Covariance
+) -> tuple[Vectors, Float[np.ndarray, " lane"]]:
+    """Size parameters that fit nearly as well, beside the best ones of the hormones; and the allowance that each uses."""
+    layout, free, best = problem.layout, problem.space.free, later.best.values
+    # Beside the profiles' refits, which each push one size parameter: the directions that push each hormone parameter.
+    steepest = (covariance / np.sqrt(np.diag(covariance))[:, None])[problem.moving(later.stage)[free]]
+    pushed = np.tile(layout.coordinates(best), (10 * len(steepest), 1))
+    pushed[:, free] += np.clip(np.kron([[0.3], [0.6], [1], [1.5], [2]], np.r_[steepest, -steepest]), -5, 5)
+    of_sizes = problem.moving(sizes.found.stage)
+    tried = run_lanes(
+        problem, sizes.found.stage, sizes.found.space, np.where(of_sizes, layout.plain(pushed), best), Effort(1e-6, 100)
+    )
+    values, loss = np.vstack([sizes.values, tried.values]), np.r_[sizes.loss, tried.loss]
+    used = np.maximum(loss**2 - sizes.found.best.loss**2, 0) / (sizes.limit**2 - sizes.found.best.loss**2)
+    inside = np.flatnonzero(used <= 1)
+    chosen = [*values[inside][:, of_sizes].argmin(axis=0), *values[inside][:, of_sizes].argmax(axis=0)]
+    near = np.flatnonzero(used <= _LEVELS[-1])
+    near = np.unique(np.r_[inside[chosen], near[near >= len(sizes.loss)], near[:: len(near) // _MOST_REFITS + 1]])
+    return np.where(problem.moving(later.stage), best, values[near]), used[near]

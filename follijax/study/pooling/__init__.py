@@ -1,0 +1,1 @@
+"""A nonlinear mixed-effects model of a whole herd."""

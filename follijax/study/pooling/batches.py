@@ -1,0 +1,148 @@
+"""Solving every cow's model at once, each on her own days, in blocks of cows that share a compiled program."""
+
+import collections
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
+from follijax.fitting.problem import Problem
+from follijax.fitting.search.running import forced_steps, lanes_per_block
+from follijax.fitting.space import Limits
+from follijax.models.base import Slot, inputs
+from follijax.runtime.compiling import compiled
+from follijax.runtime.devices import in_parallel
+from follijax.solvers.request import Accuracy
+
+ByRow = Float[np.ndarray, "record row"]
+_TOLERANCE, _BUDGET = 1e-7, 300
+_WIDEST_BLOCK = 16
+
+
+class Rows(NamedTuple):
+    """Every record's observations, padded with rows that are neither `measured` nor `unseen`."""
+
+    value: ByRow
+    measured: Bool[np.ndarray, "record row"]
+    unseen: Bool[np.ndarray, "record row"]
+    series: Int[np.ndarray, "record row"]
+    day: ByRow
+
+
+@compiled
+def _program(model: PyTree, *arguments: PyTree) -> tuple[PyTree, ...]:
+    from follijax.fitting.search.predict import predict
+    from follijax.fitting.space import Layout
+
+    return tuple(predict(Layout(model), *arguments))
+
+
+class Batches:
+    """`slots` are the parameters that are free in any record. Each problem has one stage, with all its series."""
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        self.problems = problems
+        free = [
+            [slot for slot, is_free in zip(p.layout.slots.values(), p.space.free, strict=True) if is_free]
+            for p in problems
+        ]
+        self.slots: list[Slot] = sorted(
+            dict.fromkeys(slot for own in free for slot in own), key=lambda slot: slot.follicle is not None
+        )
+        self.columns = [np.array([self.slots.index(slot) for slot in own], int) for own in free]
+        self.series = list(dict.fromkeys(name for problem in problems for name in problem.objective.series))
+        self._cells = [
+            {name: np.nonzero(own.measured | own.unseen) for name, own in sorted(p.grid.series.items())}
+            for p in problems
+        ]
+        self.rows = self._rows()
+        alike = collections.defaultdict(list)
+        for record, problem in enumerate(problems):
+            leaves, structure = jax.tree.flatten(problem.layout.model)
+            alike[problem.stages[0], structure, tuple(map(np.shape, leaves)), len(problem.grid.days)].append(record)
+        self._blocks = [
+            records[first : first + self._width(records[0])]
+            for records in alike.values()
+            for first in range(0, len(records), self._width(records[0]))
+        ]
+
+    def values_of(self, record: int, by_slot: Float[np.ndarray, " slot"]) -> Float[np.ndarray, " parameter"]:
+        """The record's whole vector of parameters."""
+        space = self.problems[record].space
+        values = np.where(space.relative, 0, space.lower)
+        values[space.free] = by_slot[self.columns[record]]
+        return np.where(
+            is_assumed(space), ASSUMED_MATURITY * space.layout.scales(np.where(values == 0, 1e-300, values)), values
+        )
+
+    def solve(
+        self, values: Float[np.ndarray, "record slot"], *, with_slopes: bool = True
+    ) -> tuple[ByRow, Float[np.ndarray, "record row slot"]]:
+        """The prediction of each row, NaN for a record that cannot be solved; and its slopes by the values."""
+        predicted = np.zeros(self.rows.value.shape)
+        slopes = np.zeros((*predicted.shape, len(self.slots) * with_slopes))
+
+        def run(block: list[int]) -> PyTree:
+            return jax.tree.map(np.asarray, _program(*self._arguments(block, values, with_slopes)))
+
+        for block, (curves, curve_slopes, failed) in zip(self._blocks, in_parallel(run, self._blocks), strict=True):
+            for lane, record in enumerate(block):
+                cells, problem = self._cells[record].items(), self.problems[record]
+                own = np.concatenate([curves[name][days, columns, lane] for name, (days, columns) in cells])
+                predicted[record, : len(own)] = np.nan if failed[lane] else own
+                if with_slopes and not failed[lane]:
+                    by_coordinate = np.concatenate(
+                        [curve_slopes[name][days, :, columns, lane] for name, (days, columns) in cells]
+                    )
+                    free, slots = problem.space.free, self.columns[record]
+                    per_value = 1 / np.where(problem.layout.log[free], values[record, slots], 1)
+                    moving = free[problem.layout.indices(problem.stages[0].fields)]
+                    slopes[record][: len(own), slots] = by_coordinate[:, moving] * per_value
+        return predicted, slopes
+
+    def _width(self, record: int) -> int:
+        return min(lanes_per_block(self.problems[record], self.problems[record].stages[0]), _WIDEST_BLOCK)
+
+    def _arguments(
+        self, block: list[int], values: Float[np.ndarray, "record slot"], with_slopes: bool
+    ) -> tuple[PyTree, ...]:
+        def lane(record: int) -> tuple[PyTree, PyTree]:
+            problem = self.problems[record]
+            space, assumed = problem.space, is_assumed(problem.space)
+            plain = np.where(assumed, ASSUMED_MATURITY, 1.0)
+            plain[space.free] = values[record, self.columns[record]]
+            u, exact = space.layout.coordinates(plain), np.where(space.free | assumed, np.nan, space.lower)
+            own_inputs = {
+                name: given
+                for name, given in inputs(problem.layout.model).items()
+                if given.series and not given.is_empty
+            }
+            return (u, Limits(u, u, assumed, exact)), (problem.grid.days, own_inputs)  # type: ignore[arg-type]
+
+        first, width = self.problems[block[0]], self._width(block[0])
+        lanes = [lane(record) for record in block]
+        by_lane, members_last = zip(*lanes, *[lanes[-1]] * (width - len(block)), strict=True)
+        u, limits = jax.tree.map(lambda *own: np.stack(own), *by_lane)
+        days, own_inputs = jax.tree.map(lambda *own: np.stack(own, axis=-1), *members_last)
+        stage = first.stages[0] if with_slopes else first.stages[0]._replace(fields=())
+        accuracy = Accuracy(np.asarray(_TOLERANCE), np.asarray(_BUDGET + 2.0 * len(days) + forced_steps(first)))  # type: ignore[arg-type]
+        return first.layout.model, stage, u, limits, days, accuracy, np.arange(width) >= len(block), own_inputs
+
+    def _rows(self) -> Rows:
+        shape = len(self.problems), max(sum(len(days) for days, _ in cells.values()) for cells in self._cells)
+        rows = Rows(*(np.zeros(shape, kind) for kind in (float, bool, bool, int, float)))
+        for record, (problem, cells) in enumerate(zip(self.problems, self._cells, strict=True)):
+            first = 0
+            for name, (days, columns) in cells.items():
+                own = (
+                    *(array[days, columns] for array in problem.grid.series[name]),
+                    self.series.index(name),
+                    problem.grid.days[days],
+                )
+                for whole, part in zip(rows, own, strict=True):
+                    whole[record, first : first + len(days)] = part
+                first += len(days)
+        return rows

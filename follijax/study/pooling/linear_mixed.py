@@ -1,0 +1,128 @@
+"""The linear mixed model that stands in for the herd near its current estimates.
+
+Each animal's negative log-likelihood is a quadratic, ½ zᵀAz − hᵀz, in z = X δ + b: a change δ of the typical values
+and group effects, and her own deviation b ~ N(0, G). Both integrate out in closed form, which is Laplace's
+approximation. Integrating δ out too restricts the likelihood (REML), so that spreads are not too small.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import minimize
+
+from follijax.study.pooling.variation import LARGEST_SPREAD, SMALLEST_SPREAD, Spreads, Square, Variation
+
+ByAnimalEffect = Float[np.ndarray, "animal effect"]
+Fixed = Float[np.ndarray, " fixed"]
+_HALF_CHI2_95 = 1.9207
+
+
+class Integrated(NamedTuple):
+    log_likelihood: float
+    by_covariance: Square
+    change: Fixed
+    change_covariance: Float[np.ndarray, "fixed fixed"]
+    deviations: ByAnimalEffect
+    doubt: Float[np.ndarray, "animal effect effect"]
+    """The covariance of each animal's parameters, given all data."""
+
+
+class LinearMixed(NamedTuple):
+    information: Float[np.ndarray, "animal effect effect"]
+    pull: ByAnimalEffect
+    design: Float[np.ndarray, "animal effect fixed"]
+    prior_precision: Fixed
+    prior_pull: Fixed
+
+    def integrated(self, covariance: Square, *, with_doubt: bool = False) -> Integrated:
+        # G is singular where a parameter is shared, so it is never inverted.
+        widened = np.eye(len(covariance)) + self.information @ covariance
+        shrink = np.linalg.inv(widened)
+        marginal, pull = shrink @ self.information, np.einsum("aij,aj->ai", shrink, self.pull)
+        weighted = marginal @ self.design
+        precision = np.einsum("aif,aig->fg", self.design, weighted) + np.diag(self.prior_precision)
+        change_covariance = np.linalg.inv(precision)
+        total_pull = np.einsum("aif,ai->f", self.design, pull) + self.prior_pull
+        change = change_covariance @ total_pull
+        left = pull - weighted @ change
+        twice = (
+            np.sum(self.pull @ covariance * pull)
+            + total_pull @ change
+            - np.linalg.slogdet(widened)[1].sum()
+            - np.linalg.slogdet(precision)[1]
+        )
+        by_covariance = (
+            left.T @ left
+            - marginal.sum(axis=0)
+            + np.tensordot(weighted @ change_covariance, weighted, ((0, 2), (0, 2)))
+        )
+        doubt = np.zeros(0)
+        if with_doubt:
+            follows = shrink.swapaxes(1, 2) @ self.design
+            doubt = covariance @ shrink + follows @ change_covariance @ follows.swapaxes(1, 2)
+        return Integrated(twice / 2, by_covariance / 2, change, change_covariance, left @ covariance, doubt)
+
+    def best_spreads(
+        self, variation: Variation, start: Spreads, held: int | None = None, steps: int = 200
+    ) -> tuple[Spreads, float]:
+        """And the log-likelihood there. The spread `held` keeps its value."""
+        # In units of their own size, spreads are about equally well determined.
+        units = np.where(
+            np.arange(len(start)) < variation.deviations, np.maximum(start, 0.02), np.maximum(np.abs(start), 1)
+        )
+
+        def cost(scaled: Spreads) -> tuple[float, Spreads]:
+            spreads = scaled * units
+            found = self.integrated(variation.covariance(spreads))
+            value, slopes = variation.with_prior(spreads, found.log_likelihood, found.by_covariance)
+            return -value, -slopes * units
+
+        if not len(start):
+            return start, -cost(start)[0]
+        bounds = (
+            np.array([(start[k],) * 2 if k == held else own for k, own in enumerate(variation.bounds)]) / units[:, None]
+        )
+        best = minimize(
+            cost,
+            start / units,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options={"maxiter": steps, "gtol": 2e-2, "ftol": 0},
+        )
+        return best.x * units, -best.fun
+
+    def spread_interval(self, variation: Variation, best: Spreads, k: int) -> tuple[float, float]:
+        """The 95% profile interval of a standard deviation; from 0, or to infinity, where the data set no limit."""
+        _, top = self.best_spreads(variation, best)
+
+        def end(sign: int) -> float:
+            # The root of the drop is nearly linear in the spread, so a few secant steps find where it reaches 1.
+            spreads, points = best, [(best[k], 0.0)]
+            value = best[k] + sign * max(best[k], 0.02) * 1.5 / math.sqrt(len(self.pull))
+            for _ in range(12):
+                value = min(max(value, SMALLEST_SPREAD), LARGEST_SPREAD)
+                spreads, likelihood = self.best_spreads(
+                    variation, np.where(np.arange(len(best)) == k, value, spreads), k, steps=25
+                )
+                root = math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95)
+                if root < 1 and value in (SMALLEST_SPREAD, LARGEST_SPREAD):
+                    return 0.0 if sign < 0 else math.inf
+                near, near_root = min(points, key=lambda point: abs(point[1] - 1))
+                points.append((value, root))
+                per_root = (
+                    (value - near) / (root - near_root)
+                    if (value - near) * (root - near_root) * sign > 0
+                    else 10 * (value - best[k])
+                )
+                reach = abs(value - best[k])
+                value = best[k] + sign * min(
+                    max(sign * (value + (1 - root) * per_root - best[k]), reach / 3), 3 * reach
+                )
+                if abs(root - 1) < 0.1:
+                    break
+            return max(value, 0.0)
+
+        return end(-1), end(1)
