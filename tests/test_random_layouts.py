@@ -20,7 +20,9 @@ def random_herd(rng):
         for day in range(rng.randint(4, 7)):
             values[cow, day, None] = round(rng.uniform(0.1, 9), 2)
             values |= {
-                (cow, day, f"F{k}"): round(rng.uniform(5, 18), 1) for k in (1, 2, 3) if day == 0 or rng.random() < 0.8
+                (cow, day, f"F{k}"): round(rng.uniform(4, 7) + (3 - k) * day, 1)
+                for k in (1, 2, 3)
+                if day == 0 or rng.random() < 0.8
             }
     return values
 
@@ -126,3 +128,70 @@ def test_a_file_per_follicle(tmp_path):
     (tmp_path / "blood.csv").write_text("Days,E2\n1,0.5\n")
     cow = fj.read(*tmp_path.iterdir())["Cow7"]
     assert [row[:3] for row in cow.measurements] == [(1, "Blue", 6), (1, "Red", 5), (1, None, 0.5)]
+
+
+def lab_layout(values, rng):
+    """Rows in one of the layouts with titles or two header rows, and perhaps with headers that are not known."""
+    cows, names = sorted({key[0] for key in values}), ("F1", "F2", "F3")
+    animal = rng.choice(["Mare", "Ewe", "Vaca", "Vache", "Stute", "Donor ID", "Subj.", "Bestia"])
+    time, per_day = rng.choice(
+        [("Day", 1), ("Jour", 1), ("Hours after PGF", 24), ("Time (h)", 24), ("Time", 24), ("When", 1)]
+    )
+    heads = [rng.choice([name, f"Folículo {name[1]}", f"{name} (mm)", f"{name} mean"]) for name in names]
+    heads[1] = rng.choice([heads[1]] * 5 + ["Runner-up"])
+
+    def scans(cow):
+        days = sorted({day for own, day, _ in values if own == cow})
+        return [[day * per_day, *(values.get((cow, day, name), "") for name in (*names, None))] for day in days]
+
+    layout = rng.choice(["plain", "stacked", "side by side", "two rows", "by ovary", "replicates"])
+    rows = [[cow, *scan] for cow in cows for scan in scans(cow)]
+    if layout == "stacked":
+        return [row for cow in cows for row in ([f"{animal}: {cow}"], [time, *heads, "E2"], *scans(cow), [])]
+    if layout == "side by side":
+        body = [
+            [day * per_day, *(values.get((cow, day, name), "") for cow in cows for name in (*names, None))]
+            for day in range(7)
+        ]
+        return [
+            ["", *(cell for cow in cows for cell in (f"{animal}: {cow}", "", "", ""))],
+            [time, *[*heads, "E2"] * len(cows)],
+            *body,
+        ]
+    if layout == "two rows":
+        return [[animal, time, "Diameter (mm)", "", "", "E2"], ["", "", *heads, ""], *rows]
+    if layout == "by ovary":
+        return [[animal, time, "Left ovary", "", "Right ovary", "E2"], ["", "", *heads, ""], *rows]
+    if layout == "replicates":
+        return [
+            [animal, time, *heads, "E2 rep 1", "E2 rep 2"],
+            *([*row[:-1], row[-1] * 0.9, row[-1] * 1.1] for row in rows),
+        ]
+    extra, fill = rng.choice([("Pen", "AB"), ("Echo", ["fine", "poor"]), ("BCS", [3.25, 3.5]), ("Foo", [512, 520])])
+    return [[animal, time, *heads, "E2", extra], *([*row, rng.choice(fill)] for row in rows)]
+
+
+def test_lab_layouts_are_read_rightly_or_refused(tmp_path):
+    refused, refused_known = 0, []
+    for seed in range(300):
+        rng = random.Random(seed)
+        values, kind = random_herd(rng), rng.choice(["csv"] * 5 + ["xls"])
+        rows = lab_layout(values, rng)
+        write({"herd": rows}, kind, tmp_path, rng)
+        try:
+            herd = fj.read(tmp_path / f"herd.{kind}")
+        except fj.InputError:
+            refused += 1
+            unknown = ("Subj.", "Bestia", "When", "Runner-up")
+            if not any(cell == "Time" or str(cell).startswith(unknown) for row in rows for cell in row):
+                refused_known.append(seed)
+            continue
+        found = {
+            (c.name, r.day, r.follicle and "F" + r.follicle.rstrip(" mean")[-1]): r.value
+            for c in herd.values()
+            for r in c.measurements
+        }
+        if len({key[0] for key in values}) == 1:  # one animal under an unknown header loses nothing but her name
+            found = {(next(iter(values))[0], *key[1:]): value for key, value in found.items()}
+        assert found == pytest.approx(values), seed
+    assert 0 < refused < 300 and refused_known == []

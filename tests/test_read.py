@@ -85,7 +85,7 @@ def test_other_columns_are_listed_and_can_be_named(read):
         read(text)
     herd = read(text, columns={"Nr": "cow", "when": "day", "Blue": "diameter cm", "Green": "diameter"})
     assert rows(herd) == [(0, "Blue", 6), (0, "Green", 5)] and list(herd) == ["0042"]
-    assert "ignored: 'CL (mm)', 'Notes'" in " ".join(herd.notes)
+    assert "other structures: 'CL (mm)'; ignored: 'Notes'" in " ".join(herd.notes)
 
 
 def test_odd_names_are_names_and_a_date_lends_its_time_of_day(read):

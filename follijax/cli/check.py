@@ -17,9 +17,10 @@ def run(
     replicates: options.Replicates = None,
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
+    unchecked: options.Unchecked = False,
 ) -> None:
     """Print the measurements as a tidy table, and on standard error what was assumed."""
-    herd = options.herd_in(inputs, column, sheet, replicates, date_order, encoding)
+    herd = options.herd_in(inputs, column, sheet, replicates, date_order, encoding, unchecked)
     for note in herd.notes:
         tell(note)
     sys.stdout.write(tidy_csv(herd))

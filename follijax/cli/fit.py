@@ -47,13 +47,14 @@ def run(
     replicates: options.Replicates = None,
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
+    unchecked: options.Unchecked = False,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> int:
     """Fit each cow in the input, and compare the groups; with no input, fit a built-in simulated cow."""
     fixed, bounded = options.values_in("--fix", fix), options.ranges_in("--bounds", bounds)
     require(pool or not (shared or by_group), "--shared and --by-group go with --pool.")
-    herd = options.herd_in(inputs or [SIMULATED], column, sheet, replicates, date_order, encoding)
+    herd = options.herd_in(inputs or [SIMULATED], column, sheet, replicates, date_order, encoding, unchecked)
     options.prepare(out)
     from follijax.cli.herd_run import HerdRun
     from follijax.cli.models import model_named

@@ -19,6 +19,7 @@ SheetOption = Annotated[
     list[str] | None, Option("--sheet", metavar="NAME", help="Read this sheet of a workbook, and no other.")
 ]
 Replicates = Annotated[str | None, Option(metavar="mean", help="Average several values at one time.")]
+Unchecked = Annotated[bool, Option("--unchecked", help="Accept a record that looks impossible.")]
 DateOrder = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether dates put the day or the month first.")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The encoding of text files, such as cp1250.")]
 ModelArgument = Annotated[str | None, Argument(metavar="MODEL", help="A preset's name, a fit.json, or FILE.py:NAME.")]
@@ -82,7 +83,16 @@ def herd_in(
     replicates: str | None,
     date_order: str | None,
     encoding: str | None,
+    unchecked: bool,
 ) -> "Herd":
     from follijax.data.reading.read import read
 
-    return read(inputs, columns=_pairs("--column", column, "HEADER=ROLE"), date_order=date_order, encoding=encoding)
+    return read(
+        inputs,
+        columns=_pairs("--column", column, "HEADER=ROLE"),
+        date_order=date_order,
+        encoding=encoding,
+        sheets=sheet or (),
+        replicates=replicates,
+        unchecked=unchecked,
+    )

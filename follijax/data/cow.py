@@ -190,27 +190,37 @@ class Herd(Mapping[str, Cow]):
             if any(getattr(cow, label) is not None for cow in self.values())
         ]
         units = {name: cow.units.get(name) for cow in self.values() for name in cow.series}
+        named = ["crossover_period" if label == "period" else label for label in labels]
         headers = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
-        yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *labels, *headers]
+        yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *named, *headers]
         for cow in self.values():
-            own = [getattr(cow, label) for label in labels]
+            own, others = [getattr(cow, label) for label in labels], _others_by_day(cow, list(units))
+            # Other hormones stand on the last row of their day, and get a row of their own only if there is none.
+            last_of_day = {row.day: row for row in cow.measurements}
             for row in cow.measurements:
                 value = ("ABL" if row.follicle in cow.ablated else "OV") if row.ovulated else row.value
                 values = (None, value) if row.follicle is None else (value, None)
-                yield [cow.name, row.day, row.follicle, *values, row.below_limit, *own, *[None] * len(units)]
-            for name, samples in cow.series.items():
-                for day, level, below in samples:
-                    cell = level if not below else "ND" if level is None else f"<{level!r}"
-                    yield [
-                        cow.name,
-                        day,
-                        None,
-                        None,
-                        None,
-                        False,
-                        *own,
-                        *(cell if other == name else None for other in units),
-                    ]
+                levels = others.pop(row.day, None) if last_of_day[row.day] is row else None
+                yield [
+                    cow.name,
+                    row.day,
+                    row.follicle,
+                    *values,
+                    row.below_limit,
+                    *own,
+                    *(levels or [None] * len(units)),
+                ]
+            for day, levels in sorted(others.items()):
+                yield [cow.name, day, None, None, None, False, *own, *levels]
+
+
+def _others_by_day(cow: Cow, names: list[str]) -> dict[float, list[Cell]]:
+    by_day: dict[float, list[Cell]] = {}
+    for name, samples in cow.series.items():
+        for day, level, below in samples:
+            cell = level if not below else "ND" if level is None else f"<{level!r}"
+            by_day.setdefault(day, [None] * len(names))[names.index(name)] = cell
+    return by_day
 
 
 def tidy_csv(herd: Herd) -> str:

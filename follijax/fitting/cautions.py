@@ -20,7 +20,7 @@ from follijax.solvers.odes.wiring import wiring_of
 
 POOR_FIT = "Poor fit of"
 _SAME_OPTIMUM = 2e-3  # of the loss
-_CLEAR_GAP_MM = 0.5
+_CLEAR_GAP_MM = 1.0  # noise of 0.3 mm seldom swaps two follicles by more
 _DOMINANT_SHARE = 0.9  # of the largest diameter
 
 

@@ -43,11 +43,17 @@ def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
 
 def _heifer_cycle() -> LifeCycle:
     """Two waves of three follicles, of which the second ovulates. benchmarks/heifer_cycle.py calibrates it."""
-    x0 = np.array([4.0, 3.7, 3.5] * 2)
+    x0 = np.array([4.0, 4.11, 3.7] * 2)
     return LifeCycle(
         x0=x0,
         s0=0.1 * x0,
-        vigour=[1.0, 0.95, 0.88] * 2,
+        growth_rate=3.42,
+        regression_rate=1.36,
+        lifespan=14.7,
+        plateau=0.349,
+        dominance_size=5.46,
+        vigour=[1.0, 0.866, 0.8] * 2,
+        e2_output=1.48,
         entry_day=[0.2] * 3 + [10.0] * 3,
         removal_day=[np.inf] * 3 + [20.0, np.inf, np.inf],
     )

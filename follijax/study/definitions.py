@@ -29,6 +29,21 @@ class Curve(NamedTuple):
     days: Float[np.ndarray, " day"]
     values: Float[np.ndarray, "version day"]
 
+    is_smooth: bool = False
+    """A fitted curve, on so many days that its peak lies on the parabola through the highest three."""
+
+    def peak_day(self) -> Versions:
+        top = self.values.argmax(axis=1)
+        if not self.is_smooth or len(self.days) < 3:
+            return self.days[top]
+        around = np.clip(top, 1, len(self.days) - 2)[:, None] + np.array([-1, 0, 1])
+        days = self.days[around]
+        rise, fall = (np.diff(np.take_along_axis(self.values, around, axis=1)) / np.diff(days)).T
+        before, after = ((days[:, 1:] + days[:, :-1]) / 2).T
+        return np.where(
+            top == around[:, 1], before + (after - before) * rise / np.maximum(rise - fall, 1e-300), self.days[top]
+        )
+
     def at(self, days: Float[np.ndarray, "version point"]) -> Float[np.ndarray, "version point"]:
         return np.array([np.interp(own, self.days, values) for own, values in zip(days, self.values, strict=True)])
 
@@ -38,7 +53,7 @@ class Curve(NamedTuple):
 
 def measures_of(dominant: Curve, subordinate: Curve | None, estradiol: Curve | None) -> dict[str, Versions]:
     """Each curve runs from the first sighting or sample in the wave to the last. What it does not reach is NaN."""
-    days, sizes = dominant
+    days, sizes = dominant.days, dominant.values
     found = dict.fromkeys(MEANINGS, np.full(len(sizes), np.nan))
     top, full = sizes.argmax(axis=1), _NEARLY_FULL * sizes.max(axis=1)
     grown = _first_fall(days, full[:, None] - sizes)
@@ -47,7 +62,7 @@ def measures_of(dominant: Curve, subordinate: Curve | None, estradiol: Curve | N
         found["growth_mm_per_day"] = (full - sizes[:, 0]) / (grown - days[0])
         found["regression_mm_per_day"] = (full - sizes[:, -1]) / (days[-1] - fading)
     found["emergence_day"] = np.full(len(sizes), days[0])
-    found["max_diameter_mm"], found["max_diameter_day"] = sizes.max(axis=1), days[top]
+    found["max_diameter_mm"], found["max_diameter_day"] = sizes.max(axis=1), dominant.peak_day()
     if subordinate:
         found["subordinate_max_mm"] = subordinate.values.max(axis=1)
         found["deviation_day"] = _deviation(dominant, subordinate)
@@ -55,7 +70,7 @@ def measures_of(dominant: Curve, subordinate: Curve | None, estradiol: Curve | N
     if estradiol:
         found["e2_peak"], found["e2_peak_day"] = (
             estradiol.values.max(axis=1),
-            estradiol.days[estradiol.values.argmax(axis=1)],
+            estradiol.peak_day(),
         )
     return found
 

@@ -139,7 +139,7 @@ class _FittedCurves:
         whole = Curve(self._days + self._start, values[None] + np.vstack([0 * errors[0], errors]) @ slopes.T)
         first, last = measured_days[0], measured_days[-1]
         days = np.unique(np.r_[first, whole.days[(whole.days > first + 1e-3) & (whole.days < last - 1e-3)], last])
-        return Curve(days, whole.on(days))
+        return Curve(days, whole.on(days), is_smooth=True)
 
 
 def _with_events(problem: Problem, values: np.ndarray) -> Float[np.ndarray, " day"]:

@@ -1,110 +1,254 @@
-"""From the entries of all tables to cows: one time axis, one value per follicle and time, and waves."""
+"""From the entries of all tables to cows: one time axis, one value per follicle and time, periods and waves."""
 
 import bisect
 import collections
-from collections.abc import Iterator
+import datetime
+import itertools
+import operator
+import statistics
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow, Measurement
-from follijax.data.reading.entries import Entry, locate
+from follijax.data.reading.cells import UNITS, mean_of
+from follijax.data.reading.entries import Entry
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES
+from follijax.data.reading.plausibility import Dated, check_record, check_spellings
+from follijax.data.reading.tables import Table
+from follijax.data.reading.times import LEAP_YEAR
+from follijax.data.reading.unread import Marked, changes_at_restarts
 from follijax.errors import InputError, require
+
+MAIN_SERIES = (SIZE, ESTRADIOL)
+_LEAP_DAY = datetime.date(LEAP_YEAR, 2, 29).toordinal()
+_REPLICATES_DIFFER = 0.25  # of a diameter
 
 
 class Part(NamedTuple):
     """The entries of one table, and the order in which its dates are read."""
 
-    place: str
-    title: str
+    table: Table
     entries: list[Entry]
     order: str
 
 
-class _Dated(NamedTuple):
-    day: float
-    entry: Entry
-    place: str
+class Assembly(NamedTuple):
+    """`groups` come from a sheet that lists the cows."""
 
-    @property
-    def where(self) -> str:
-        return locate(self.place, self.entry.row, self.entry.header)
+    averages: bool
+    checked: bool
+    groups: Mapping[str, str]
+    notes: list[str]
 
-
-def assemble(parts: list[Part], notes: list[str]) -> list[Cow]:
-    by_cow = collections.defaultdict(list)
-    for part in parts:
-        for entry in part.entries:
-            by_cow[entry.cow or ""].append(_Dated(getattr(entry.time, part.order), entry, part.place))
-    require(len(by_cow) <= MOST_COWS, f"There are {len(by_cow):,} cows; the limit is {MOST_COWS:,}. Split the herd.")
-    return [
-        _cow(name, wave, rows, notes)
-        for name, all_rows in by_cow.items()
-        for wave, rows in _by_wave(list(_on_one_axis(all_rows, notes)), notes).items()
-    ]
-
-
-def _on_one_axis(rows: list[_Dated], notes: list[str]) -> Iterator[_Dated]:
-    is_date = rows[0].entry.time.is_date
-    if odd := next((row for row in rows if row.entry.time.is_date != is_date), None):
-        raise InputError(f"{odd.where}: this cow has both dates and day numbers. Use one of the two throughout.")
-    origin = min(row.day for row in rows) if is_date else 0
-    if is_date:
-        notes.append("Day 0 begins at midnight on each cow's first date.")
-    for day, entry, place in rows:
-        yield _Dated(
-            round(day - origin + entry.time.fraction, 10) if is_date else day + entry.time.fraction, entry, place
+    def cows(self, parts: list[Part]) -> list[Cow]:
+        by_cow = collections.defaultdict(list)
+        for table, entries, order in parts:
+            day_of = operator.attrgetter(order)
+            for entry in entries:
+                by_cow[entry.owner.cow or ""].append(Dated(day_of(entry.time), entry, table))
+        require(
+            len(by_cow) <= MOST_COWS, f"There are {len(by_cow):,} cows; the limit is {MOST_COWS:,}. Split the herd."
         )
+        if self.checked:
+            check_spellings(by_cow)
+        # Other hormones change nothing beside scans or estradiol: they add no cow, and a table of them moves no day 0.
+        main = {part.table for part in parts if any(entry.series in MAIN_SERIES for entry in part.entries)}
+        cows = []
+        for name, all_rows in by_cow.items():
+            for period, rows in self._by_period(name, all_rows).items():
+                for wave, own in _shared_out(list(self._on_one_axis(rows, main)), "wave", self.notes).items():
+                    if any(row.entry.series in MAIN_SERIES if main else row.entry.series for row in own):
+                        cows.append(self._cow(name, period, wave, own))
+        return cows
+
+    def _by_period(self, name: str, rows: list[Dated]) -> dict[str | None, list[Dated]]:
+        """By a period column; or by group, where the record starts again under another treatment."""
+        if any(row.entry.owner.period for row in rows):
+            return _shared_out(rows, "period", self.notes)
+        groups = collections.defaultdict(set)
+        for owner in {row.entry.owner for row in rows}:
+            groups[owner.wave] |= {owner.group} - {None}
+        if max(map(len, groups.values())) < 2:
+            return {None: rows}
+        marked = [
+            Marked(day + e.time.fraction, (None, e.follicle), e.reading.value, e.owner.group)
+            for day, e, _ in rows
+            if e.series in MAIN_SERIES and e.reading.value is not None and e.owner.group
+        ]
+        if len({row[:2] for row in marked}) == len(
+            {(*row[:2], row.mark) for row in marked}
+        ) and not changes_at_restarts(marked):
+            return {None: rows}
+        self.notes.append(
+            "A cow that stands under several groups is one animal in a crossover, with a record for each."
+        )
+        return _shared_out(rows, "group", self.notes)
+
+    def _on_one_axis(self, rows: list[Dated], main: set[Table]) -> Iterator[Dated]:
+        counting = [row for row in rows if row.table in main] or rows
+        kind = counting[0].entry.time[-2:]
+        if odd := next((row for row in counting if row.entry.time[-2:] != kind), None):
+            both = (
+                "dates with and without a year" if odd.entry.time.is_date == kind[0] else "both dates and day numbers"
+            )
+            raise InputError(f"{odd.where}: this cow has {both}. Use one of the two throughout.")
+        if len(counting) < len(rows) and (odd := next((row for row in rows if row.entry.time[-2:] != kind), None)):
+            self.notes.append(f"{odd.table.place}: left out, as its times are of another kind than the scans'.")
+            rows = [row for row in rows if row.entry.time[-2:] == kind]
+        is_date, has_year = kind
+        shifts = {} if has_year else _across_new_year(rows)
+        origin = min(row.day + shifts.get(row.day, 0) for row in counting) if is_date else 0
+        if is_date:
+            self.notes.append("Day 0 begins at midnight on each cow's first date.")
+        for day, entry, table in rows:
+            if entry.series:
+                moved = (
+                    round(day + shifts.get(day, 0) - origin + entry.time.fraction, 10)
+                    if is_date
+                    else day + entry.time.fraction
+                )
+                yield Dated(moved, entry, table)
+
+    def _cow(self, name: str, period: str | None, wave: str | None, rows: list[Dated]) -> Cow:
+        kept = sorted(
+            self._one_each(name, [row for row in rows if row.entry.series in MAIN_SERIES]), key=operator.itemgetter(0)
+        )
+        kept = list(_alive(kept))
+        groups = {owner.group for owner in {row.entry.owner for row in rows}} - {None} or {self.groups.get(name)}
+        if len(groups) > 1:
+            self.notes.append(f"Cow {name!r} has no group, as the column changes in the course of her record.")
+        series, units = self._other_series(name, [row for row in rows if row.entry.series not in MAIN_SERIES])
+        cow = Cow(
+            name,
+            [Measurement(day, entry.follicle, *entry.reading[:3]) for day, entry, _ in kept],
+            wave,
+            group=groups.pop() if len(groups) == 1 else None,
+            period=period,
+            series=series,
+            units=units,
+            ablated=[entry.follicle or "" for _, entry, _ in kept if entry.reading.ablated],
+        )
+        names = {row.follicle for row in cow.measurements} - {None}
+        require(
+            len(names) <= MOST_FOLLICLES,
+            f"Cow {name!r} has {len(names)}, over the limit of {MOST_FOLLICLES} follicles.",
+        )
+        if unseen := names - set(cow.follicles):
+            self.notes.append(
+                f"Cow {cow.label!r}: never measured, and so not fitted: {', '.join(sorted(map(str, unseen)))}."
+            )
+        if self.checked:
+            check_record(cow.label, kept, self.notes)
+        return cow
+
+    def _other_series(
+        self, name: str, rows: list[Dated]
+    ) -> tuple[dict[str, list[tuple[float, float | None, bool]]], dict[str, str]]:
+        by_series, series, units = collections.defaultdict(list), {}, {}
+        for row in rows:
+            by_series[row.entry.series or ""].append(row)
+        for hormone, own in by_series.items():
+            try:
+                stated = (
+                    set(itertools.islice(UNITS[hormone], 1))
+                    if hormone in UNITS
+                    else {row.entry.column.unit for row in own} - {None}
+                )
+                require(len(stated) < 2, f"{own[0].table.place}: it comes in several units.")
+                series[hormone] = [(day, *entry.reading[:2]) for day, entry, _ in self._one_each(name, own)]
+                units |= {hormone: str(unit) for unit in stated}
+            except InputError as error:
+                self.notes.append(f"Cow {name!r}: {hormone} is left out. {error}")
+        return series, units
+
+    def _one_each(self, name: str, rows: list[Dated]) -> list[Dated]:
+        """One value for each follicle or hormone at each time."""
+        kept: dict[tuple[float, str | None], Dated] = {}
+        repeats = collections.defaultdict(list)
+        for row in rows:
+            if kept.setdefault(key := (row.day, row.entry.follicle), row) is not row:
+                repeats[key].append(row)
+        differences = []
+        for key, later in repeats.items():
+            own = [kept[key], *later]
+            readings, marks = [row.entry.reading for row in own], {row.entry.replicate for row in own}
+            values = [reading.value for reading in readings if reading.value is not None]
+            if len(set(readings)) > 1 and not (
+                all(reading.below_limit for reading in readings) and len(set(values)) < 2
+            ):
+                if not self.averages and (
+                    None in marks or len(marks) < len({(row.entry.replicate, row.entry.reading) for row in own})
+                ):
+                    raise _two_values(name, own[0], next(row for row in later if row.entry.reading != readings[0]))
+                self.notes.append(f"{own[0].table.place}: replicates are taken as their mean.")
+                differences += [((max(values) - min(values)) / max(values), own[-1])] if key[1] and values else []
+            kept[key] = own[0]._replace(entry=own[0].entry._replace(reading=mean_of(readings)))
+        if self.checked and differences and statistics.median(share for share, _ in differences) > _REPLICATES_DIFFER:
+            raise InputError(
+                f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle. If they are, give --unchecked."
+            )
+        return list(kept.values())
 
 
-def _by_wave(rows: list[_Dated], notes: list[str]) -> dict[str | None, list[_Dated]]:
-    waves = collections.defaultdict(list)
+def _two_values(name: str, first: Dated, second: Dated) -> InputError:
+    what = first.entry.series if first.entry.follicle is None else f"follicle {first.entry.follicle!r}"
+    other = f"row {first.entry.row}" if first.table.place == second.table.place else first.where
+    sheets = " If one sheet is a draft, choose with --sheet." * (first.table.place != second.table.place)
+    return InputError(
+        f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; the other is in {other}. If they "
+        f"are of two animals, periods or times of day, add a column that says so. If they are replicates, give --replicates mean.{sheets}"
+    )
+
+
+def _across_new_year(rows: list[Dated]) -> dict[float, int]:
+    """For dates without a year: the days to add to those that follow New Year. The record begins after its widest gap."""
+    days = sorted({row.day for row in rows})
+    gaps = [days[0] + 366 - days[-1], *(b - a for a, b in itertools.pairwise(days))]
+    shifts = dict.fromkeys(days[: gaps.index(max(gaps))], 366)
+    first, last = (pick(day + shifts.get(day, 0) for day in days) for pick in (min, max))
+    if _LEAP_DAY not in days and any(first < day < last for day in (_LEAP_DAY, _LEAP_DAY + 366)):
+        raise InputError(
+            f"{rows[0].where}: the dates have no year and pass the end of February, which may have a 29th. Add the year."
+        )
+    return shifts
+
+
+def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | None, list[Dated]]:
+    """By wave, period or group. Blood samples that have none go to the latest that had begun by then."""
+    parts, label_of = collections.defaultdict(list), operator.attrgetter(f"entry.owner.{role}")
     for row in rows:
-        waves[row.entry.wave].append(row)
-    if len(waves) > 1 and None in waves:
-        loose = waves.pop(None)
-        if scan := next((row for row in loose if row.entry.follicle is not None), None):
-            raise InputError(f"{scan.where}: this diameter has no wave, and the cow's others do. Give it one.")
-        notes.append("Estradiol without a wave goes to the latest wave that had begun by then.")
-        starts = sorted((min(row.day for row in members), wave) for wave, members in waves.items())
+        parts[label_of(row)].append(row)
+    if len(parts) > 1 and None in parts:
+        loose = parts.pop(None)
+        if scan := next((row for row in loose if row.entry.series == SIZE), None):
+            raise InputError(f"{scan.where}: this diameter has no {role}, and the cow's others do. Give it one.")
+        notes.append(f"Blood samples without a {role} go to the latest one that had begun by then.")
+        starts = sorted((min(row.day for row in members), label) for label, members in parts.items())
+        if len({day for day, _ in starts}) < len(starts) and (
+            blood := next((r for r in loose if r.entry.series == ESTRADIOL), None)
+        ):
+            raise InputError(
+                f"{blood.where}: this sample has no {role}, and two of the cow's begin on one day. Give it one."
+            )
         for row in loose:
             latest = bisect.bisect_right(starts, row.day, key=lambda start: start[0]) - 1
-            waves[starts[max(latest, 0)][1]].append(row)
-    return waves
+            parts[starts[max(latest, 0)][1]].append(row)
+    return parts
 
 
-def _cow(name: str, wave: str | None, rows: list[_Dated], notes: list[str]) -> Cow:
-    kept: dict[tuple[float, str | None], _Dated] = {}
+def _alive(rows: list[Dated]) -> Iterator[Dated]:
+    """The rows up to each follicle's end. A later mark says nothing; a later diameter is a mistake."""
+    ends: dict[str | None, Dated] = {}
     for row in rows:
-        first = kept.setdefault((row.day, row.entry.follicle), row)
-        old, new = first.entry.reading, row.entry.reading
-        if old.below_limit and new.below_limit and None in (old.value, new.value):
-            kept[row.day, row.entry.follicle] = first if new.value is None else row
-        elif old != new:
-            what = "estradiol" if row.entry.follicle is None else f"follicle {row.entry.follicle!r}"
-            other = f"row {first.entry.row}" if first.place == row.place else first.where
-            raise InputError(
-                f"{row.where}: {what} of cow {name!r} has two different values on day {row.day:g}; "
-                f"the other is in {other}. Keep one, or give each its time of day."
-            )
-    cow = Cow(name, [Measurement(day, follicle, *row.entry.reading) for (day, follicle), row in _alive(kept)], wave)
-    names = {row.follicle for row in cow.measurements} - {None}
-    require(len(names) <= MOST_FOLLICLES, f"Cow {name!r} has {len(names)} follicles; the limit is {MOST_FOLLICLES}.")
-    if unseen := names - set(cow.follicles):
-        notes.append(f"Cow {cow.label!r}: never measured, and so not fitted: {', '.join(sorted(map(str, unseen)))}.")
-    return cow
-
-
-def _alive(kept: dict[tuple[float, str | None], _Dated]) -> Iterator[tuple[tuple[float, str | None], _Dated]]:
-    """The rows up to each follicle's ovulation. A later mark says nothing; a later diameter is a mistake."""
-    ends: dict[str | None, float] = {}
-    for (day, follicle), row in sorted(kept.items(), key=lambda item: item[0][0]):
-        reading = row.entry.reading
+        follicle, reading = row.entry.follicle, row.entry.reading
         if follicle not in ends:
-            yield (day, follicle), row
+            yield row
         elif reading.value is not None and not reading.below_limit:
+            how = "was ablated" if ends[follicle].entry.reading.ablated else "ovulated"
             raise InputError(
-                f"{row.where}: follicle {follicle!r} is measured after it ovulated on day {ends[follicle]:g}. "
+                f"{row.where}: follicle {follicle!r} is measured after it {how} on day {ends[follicle].day:g}. "
                 "Give the new follicle another name, or add a wave column."
             )
-        if reading.ovulated:
-            ends.setdefault(follicle, day)
+        if reading.ended:
+            ends.setdefault(follicle, row)

@@ -1,4 +1,4 @@
-"""What one cell says: a number with its unit, a missing value, or a mark."""
+"""What one cell says: a number with its unit, a list of them, a missing value, or a mark."""
 
 import functools
 import math
@@ -6,19 +6,22 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+from follijax.conventions import ESTRADIOL, PROGESTERONE, SIZE
 from follijax.data.csv_text import FORMULA_STARTS
+from follijax.data.reading.vocabulary import MARKS
 
 UNITS = {
-    "diameter": {"mm": 1.0, "cm": 10.0, "μm": 1e-3, "um": 1e-3},
-    "e2": {"pg/ml": 1.0, "ng/l": 1.0, "pmol/l": 1 / 3.671, "ng/ml": 1e3, "nmol/l": 1e3 / 3.671},
+    SIZE: {"mm": 1.0, "cm": 10.0, "μm": 1e-3, "um": 1e-3},
+    ESTRADIOL: {"pg/ml": 1.0, "ng/l": 1.0, "pmol/l": 1 / 3.671, "ng/ml": 1e3, "nmol/l": 1e3 / 3.671},
+    PROGESTERONE: {"ng/ml": 1.0, "μg/l": 1.0, "ug/l": 1.0, "nmol/l": 1 / 3.18, "pg/ml": 1e-3},
 }
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "-", "--", "–", "—", ".", "null", "k.a."}
-_NOT_SEEN = {"nd", "n.d", "n/d", "nn", "n.n", "bdl", "bld", "blq", "<lod", "<loq", "not seen", "not detected"}
-_OVULATED = {"ov", "ov.", "ovul", "ovulated", "ovulation", "ovuliert"}
-_FLAGS = {"true": True, "wahr": True, "yes": True, "ja": True, "y": True, "1": True}
-_FLAGS |= {"false": False, "falsch": False, "no": False, "nein": False, "n": False, "0": False}
+"""The first of each is the one that values are given in. Other series keep the unit that they come in."""
+NEVER_COMPUTED = "#FORMULA!"
+"""Stands in a workbook's cell for a formula without a result."""
 NUMBER = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?"
-_VALUE = re.compile(rf"(<=?|≤)? ?({NUMBER})(?: ?[x×] ?({NUMBER}))? ?([a-zμ/ ]*)")
+_VALUE = re.compile(rf"(<=?|≤)? ?({NUMBER})(?: ?[x×] ?({NUMBER})| ?(?:±|\+/?-) ?{NUMBER})? ?([a-zμ/ ]*)")
+_ERROR = re.compile(r"#[A-ZÄÖÜ/0]+[!?]|Err:\d+")
+_BETWEEN_ITEMS = re.compile(r" ?[;/|+&] ?|, |(?<=\d) (?=[\d<])")
 
 
 class CellError(ValueError):
@@ -26,13 +29,13 @@ class CellError(ValueError):
 
 
 class Reading(NamedTuple):
-    """The last three fields of a `Measurement`."""
-
     value: float | None
     below_limit: bool = False
-    ovulated: bool = False
+    ended: bool = False
+    ablated: bool = False
 
 
+@functools.lru_cache(maxsize=65536)
 def folded(text: str) -> str:
     """Lower case, with plain forms of digits, signs and letters, and no mark that forces text."""
     text = unicodedata.normalize("NFKC", text).lower().replace("−", "-")
@@ -50,54 +53,89 @@ def to_float(text: str) -> float:
     return number
 
 
-@functools.lru_cache(maxsize=65536)
 def is_missing(text: str) -> bool:
-    return folded(text) in _MISSING
+    return folded(text) in MARKS["missing"]
+
+
+def refuse_error(text: str) -> None:
+    if text == NEVER_COMPUTED:
+        raise CellError("this is a formula that was never computed. Open the workbook in a spreadsheet, and save it.")
+    if _ERROR.fullmatch(text):
+        raise CellError(f"{text!r} is a spreadsheet's error. Correct it, or leave the cell blank.")
 
 
 @functools.lru_cache(maxsize=65536)
 def name_in(text: str) -> str | None:
-    """A cow's or follicle's name, as text."""
-    if is_missing(text):
+    """A cow's or follicle's name, as text. A ditto mark, like a blank, is none."""
+    if is_missing(text) or text.lower() in MARKS["ditto"]:
         return None
+    refuse_error(text)
     text = unicodedata.normalize("NFC", _unforced(text))
     return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
 
 
+@functools.lru_cache(maxsize=65536)
+def label_in(text: str) -> str | None:
+    """A name that may be a number. pandas writes follicle 1 as 1.0 if its column has gaps."""
+    label = name_in(text)
+    return label[:-2] if label and label.endswith(".0") and label[:-2].isdigit() else label
+
+
 def flag_in(text: str) -> bool:
-    if not is_missing(text) and folded(text) not in _FLAGS:
+    if not is_missing(text) and folded(text) not in MARKS["yes"] | MARKS["no"]:
         raise CellError(f"{text[:40]!r} is neither true nor false. Write one of those.")
-    return _FLAGS.get(folded(text), False)
+    return folded(text) in MARKS["yes"]
 
 
-def scale_of(unit: str, kind: str) -> float:
-    if (scale := UNITS[kind].get(folded(unit).replace(" ", ""))) is None:
-        raise CellError(f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[kind])[:3])}.")
+def scale_of(unit: str, series: str) -> float:
+    if series not in UNITS:
+        return 1.0
+    if (scale := UNITS[series].get(folded(unit).replace(" ", ""))) is None:
+        raise CellError(f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[series])[:3])}.")
     return scale
 
 
 @functools.lru_cache(maxsize=65536)
-def reading_in(text: str, kind: str, unit: str | None) -> Reading | None:
-    """A diameter in mm or estradiol in pg/ml; None if missing. A unit in the cell outranks `unit`."""
+def reading_in(text: str, series: str, unit: str | None) -> Reading | None:
+    """None if missing. A unit in the cell outranks `unit`. Of a mean ± its error, the mean is taken."""
     word = folded(text)
-    if word in _MISSING:
+    if word in MARKS["missing"]:
         return None
-    if word.rstrip(".") in _NOT_SEEN or word.replace(" ", "") in _NOT_SEEN:
+    if word.rstrip(".") in MARKS["not_seen"] or word.replace(" ", "") in MARKS["not_seen"]:
         return Reading(None, below_limit=True)
-    if word in _OVULATED and kind == "diameter":
-        return Reading(None, ovulated=True)
+    if series == SIZE and (mark := word.rstrip(".")) in MARKS["ovulated"] | MARKS["ablated"]:
+        return Reading(None, ended=True, ablated=mark in MARKS["ablated"])
     if not (match := _VALUE.fullmatch(word)):
+        refuse_error(text)
         what = "a finite number" if word.lstrip("+-") in ("nan", "inf", "infinity") else "a number"
         raise CellError(f"{text[:40]!r} is not {what}. Write a number, <5 or ND, or leave the cell blank.")
     below, first, second, own_unit = match.groups()
     axes = [to_float(number) for number in (first, second) if number]
-    if min(axes) < 0:
+    if min(axes) < 0 and series in UNITS:
         raise CellError(f"{text[:40]!r} is negative. Correct it, or leave the cell blank.")
+    if own_unit and series not in UNITS and own_unit != unit:
+        raise CellError(f"{text[:40]!r} has a unit of its own. Put the unit in the header.")
     unit = own_unit or unit
-    value = sum(axes) / len(axes) * (scale_of(unit, kind) if unit else 1)
-    if value == 0 and (kind == "diameter" or below):
+    value = sum(axes) / len(axes) * (scale_of(unit, series) if unit else 1)
+    if value == 0 and (series == SIZE or below):
         return Reading(None, below_limit=True)
     return Reading(value if value == axes[0] else rounded(value), bool(below))
+
+
+@functools.lru_cache(maxsize=65536)
+def items_in(text: str, commas_part: bool) -> tuple[str, ...]:
+    """The parts of a cell that lists several follicles. A bare comma parts them only if it is no decimal comma."""
+    if is_missing(text) or folded(text) in MARKS["not_seen"] or "+/-" in text or _ERROR.fullmatch(text):
+        return (text,)
+    return tuple(filter(None, _BETWEEN_ITEMS.split(re.sub(r", ?", ";", text) if commas_part else text)))
+
+
+def mean_of(readings: list[Reading]) -> Reading:
+    """Of axes or replicates: of those that were measured, and if none was, the most telling mark."""
+    values = [reading.value for reading in readings if reading.value is not None and not reading.below_limit]
+    if len(values) > 1:
+        return Reading(rounded(sum(values) / len(values)))
+    return Reading(values[0]) if values else max(readings, key=lambda reading: (reading.ended, reading.value or 0))
 
 
 def rounded(value: float) -> float:

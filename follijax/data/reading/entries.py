@@ -2,8 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
+from follijax.conventions import SIZE
 from follijax.data.reading.cells import (
     UNITS,
     CellError,
@@ -11,186 +12,263 @@ from follijax.data.reading.cells import (
     flag_in,
     folded,
     is_missing,
+    items_in,
+    label_in,
+    mean_of,
     name_in,
     reading_in,
-    rounded,
 )
-from follijax.data.reading.headers import Column, classify
-from follijax.data.reading.sheets import Row
-from follijax.data.reading.tables import Table
+from follijax.data.reading.headers import Chosen, Column, column_for
+from follijax.data.reading.tables import Source, Table
 from follijax.data.reading.times import Time, clock_in, time_in
+from follijax.data.reading.vocabulary import says, words_of
 from follijax.errors import InputError
 
-T = TypeVar("T")
+Parsed = TypeVar("Parsed")
 UNNAMED = ""
-"""The follicle of a table that has only days and diameters; its file or sheet names it."""
-_SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "summe", "gesamt", "mittelwert"}
+"""A follicle without a name. Its rank in the scan names it, or its file or sheet."""
+_OWNER_ROLES = ("cow", "group", "period", "wave")
+
+
+class Owner(NamedTuple):
+    cow: str | None
+    group: str | None
+    period: str | None
+    wave: str | None
 
 
 class Entry(NamedTuple):
-    """One reading. `follicle` is None for estradiol, and `cow` is None if the table names none."""
+    """One reading. A row that has a time and nothing else gives one with no `series`, since it can be day 0."""
 
-    cow: str | None
-    wave: str | None
+    owner: Owner
     time: Time
+    series: str | None
     follicle: str | None
     reading: Reading
     row: int
-    header: str
+    column: Column
+    ovary: str | None = None
+    replicate: str | None = None
 
 
-def locate(place: str, row: int, header: str) -> str:
-    return f"{place}, row {row}, column {header[:40]!r}"
+def locate(place: str, row: int, column: Column) -> str:
+    return f"{place}, row {row}, column {column.name!r}"
 
 
 class RowReader:
     """Remembers the labels of the rows above, which blank cells inherit."""
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self._above: dict[str, Any] = {}
+    def __init__(self, table: Table, chosen: Chosen) -> None:
+        self.table, self._chosen = table, chosen
+        self.spoilt: dict[str, str] = {}
+        """Other hormones that cannot be read, and why. They change nothing unless a model uses them, so they stop nothing."""
+        self._labels = {role: column for role, column in table.by_role.items() if role in (*_OWNER_ROLES, "ovary")}
+        self._above: dict[str, str | None] = {
+            role: table.region.title.labels.get(role) for role in (*_OWNER_ROLES, "ovary")
+        }
+        self._owner, self._last_time = Owner(*(self._above[role] for role in _OWNER_ROLES)), None  # type: tuple[Owner, Time | None]
+        self._kinds: dict[str | None, Column] = {}
         self._noted: set[str] = set()
-
-    def labels(self) -> Iterator[tuple[int, str, str, str | None]]:
-        """Each full row's number, cow, wave and follicle, unparsed: a quick pass for the limits on size."""
-        roles = [self.table.by_role.get(role) for role in ("cow", "wave", "follicle")]
-        cow = wave = ""
-        for number, cells in self.table.rows:
-            if len(cells) >= len(self.table.columns) and cells[0][:1] != "#" and cells.count("") < len(cells) - 1:
-                own_cow, own_wave, label = (cells[column.position] if column else "" for column in roles)
-                cow, wave = own_cow or cow, own_wave or wave
-                is_follicle = classify(label).role in ("unknown", "diameter") and name_in(label)
-                yield number, cow, wave, label if is_follicle else None
+        self._fills_time = self._time_is_given_once()
+        self._number, self._cells = 0, [""]
 
     def entries(self) -> Iterator[Entry]:
-        headers = [folded(column.header) for column in self.table.columns]
-        fill_time = self._time_is_given_once()
-        for number, cells in self.table.rows:
-            filled = [cell for cell in cells if cell]
-            if folded(cells[-1]) in headers and [folded(cell) for cell in cells] == headers:
-                continue
-            if self._is_remark(cells, filled):
-                self._note_once("remark", f"row {number} and any like it are comments or totals, and are skipped.")
-            elif any(cells[len(headers) :]):
+        width, own = self.table.width, [column.position for column in self.table.columns]
+        for self._number, cells in self.table.rows:
+            if len(cells) > width and any(cells[width:]):
                 raise InputError(
-                    f"{self.table.place}, row {number}: {len(cells)} cells under {len(headers)} headers. "
+                    f"{self.table.place}, row {self._number}: {len(cells)} cells under {width} headers. "
                     "Put quotation marks around decimal commas, and around text that holds the separator."
                 )
-            else:
-                yield from self._row_entries((number, cells + [""] * (len(headers) - len(cells))), fill_time)
+            self._cells = cells if len(cells) >= width else cells + [""] * (width - len(cells))
+            if len(own) == width or any(self._cells[position] for position in own):
+                yield from self._row_entries()
+        self._refuse_strange_rows()
 
     def _time_is_given_once(self) -> bool:
         """Whether each scan's time stands on its first row only, as merged cells leave it."""
-        if self.table.time_column is None or "follicle" not in self.table.by_role:
+        table = self.table
+        has_rows_per_scan = (
+            table.clock
+            or table.by_role.keys() & {"follicle", "ovary", "analyte", "replicate"}
+            or any(s.commas_part is not None for s in table.sources)
+        )
+        if table.time_column is None or not has_rows_per_scan:
             return False
-        times = self.table.cells_of(self.table.time_column)
+        times = table.cells_of(table.time_column)
         return times.count("") > len(times) / 4 and not any(a and a == b for a, b in itertools.pairwise(times))
-
-    def _is_remark(self, cells: list[str], filled: list[str]) -> bool:
-        first, cow = filled[0], self.table.by_role.get("cow")
-        if folded(first).rstrip(":") in _SUMMARIES:
-            return True
-        under_cow = cow is not None and cells[cow.position :][:1] == [first]
-        if first.startswith(("#", "//")) and first != "#N/A":
-            # "#12" is a cow, unless it is cow 12's own row, commented out.
-            return not under_cow or len(filled) < 3 or " " in first or first[1:] == self._above.get("cow")
-        return len(filled) == 1 and cells[0] == first and (" " in first if under_cow else first[0].isalpha())
 
     def _note_once(self, kind: str, text: str) -> None:
         if kind not in self._noted:
             self._noted.add(kind)
             self.table.notes.append(f"{self.table.place}: {text}")
 
-    def _parse(self, row: Row, column: Column, parse: Callable[..., T], *arguments: Any) -> T:
+    def _located(self, column: Column, problem: object) -> InputError:
+        return InputError(f"{locate(self.table.place, self._number, column)}: {problem}")
+
+    def _parse(self, column: Column, parse: Callable[..., Parsed], *arguments: object) -> Parsed:
         try:
-            return parse(row[1][column.position], *arguments)
+            return parse(self._cells[column.position], *arguments)
         except CellError as error:
-            raise InputError(f"{locate(self.table.place, row[0], column.header)}: {error}") from None
+            raise self._located(column, error) from None
 
-    def _label(self, row: Row, role: str) -> str | None:
-        label = name_in(row[1][self.table.by_role[role].position]) if role in self.table.by_role else None
-        # pandas writes follicle 1 as 1.0 if its column has gaps.
-        return label[:-2] if label and role != "cow" and label.endswith(".0") and label[:-2].isdigit() else label
+    def _label(self, role: str) -> str | None:
+        column = self.table.by_role.get(role)
+        return self._parse(column, label_in) if column else None
 
-    def _carried(self, row: Row, role: str) -> str | None:
-        """A label, or the one above it if the cell is empty."""
-        if (label := self._label(row, role)) is not None:
-            if role == "cow" and label != self._above.get("cow"):
-                self._above.update(wave=None, ovary=None, time=None)
-            self._above[role] = label
-        elif self._above.get(role):
-            self._note_once(role, f"where the {role} is blank, as in row {row[0]}, it is the one above.")
-        return self._above.get(role)
+    def _carry_labels(self) -> None:
+        """Each is the row's own, or the one above it if the cell is empty."""
+        above = self._above
+        for role, column in (
+            sorted(self._labels.items()) if len(self._labels) > 1 else self._labels.items()
+        ):  # the cow first
+            label = self._parse(column, name_in if role == "cow" else label_in)
+            if label is None and above[role]:
+                self._note_once(role, f"where the {role} is blank, as in row {self._number}, it is the one above.")
+            elif label is not None and label != above[role]:
+                if role == "cow":
+                    # A group that is written once may head several cows, so it stays.
+                    above.update({own: None for own in ("wave", "period", "ovary") if own in self._labels})
+                    self._last_time = None
+                above[role] = label
+                self._owner = Owner(*(above[own] for own in _OWNER_ROLES))
 
-    def _row_entries(self, row: Row, fill_time: bool) -> Iterator[Entry]:
-        cow, wave = self._carried(row, "cow"), self._carried(row, "wave")
-        readings = list(self._readings(row))
-        time = self._time(row, fill_time, needed=bool(readings)) if self.table.time_column else None
-        if readings and cow is None and "cow" in self.table.by_role:
-            raise InputError(
-                f"{locate(self.table.place, row[0], self.table.by_role['cow'].header)}: no cow is named. Add one."
+    def _row_entries(self) -> list[Entry]:
+        self._carry_labels()
+        table, owner, number = self.table, self._owner, self._number
+        readings = self._readings()
+        needed = any(series in UNITS and series != "progesterone" for series, *_ in readings)
+        time = self._time(table.time_column, needed) if table.time_column else None
+        if owner.cow is None and "cow" in table.by_role:
+            if needed:
+                raise self._located(table.by_role["cow"], "no cow is named. Add one.")
+            return []
+        if table.time_column is None:
+            times = (time_in(column.time or "", None, True) for *_, column in readings)
+        elif time is None:
+            return []
+        elif not readings:
+            return [Entry(owner, time, None, None, Reading(None), number, table.time_column)]
+        else:
+            times = itertools.repeat(time)  # type: ignore[assignment]
+        ovary, replicate = self._above["ovary"], self._label("replicate")
+        return [
+            Entry(owner, when, series, follicle, reading, number, column, column.ovary or ovary, replicate)
+            for when, (series, follicle, reading, column) in zip(times, readings, strict=False)
+        ]
+
+    def _time(self, column: Column, needed: bool) -> Time | None:
+        clock = self.table.clock
+        if not is_missing(self._cells[column.position]):
+            time = self._last_time = self._parse(column, time_in, column.unit, column.role == "date")
+        elif self._fills_time and self._last_time:
+            self._note_once("time", f"where the time is blank, as in row {self._number}, it is the one above.")
+            time = self._last_time
+        elif needed:
+            raise self._located(column, "the time is missing. Fill it in.")
+        else:
+            return None
+        # A day number such as 2.5 holds its time of day already.
+        if clock and not is_missing(self._cells[clock.position]) and (time.dmy or 0) % 1 == 0:
+            fraction = (
+                self._parse(clock, time_in).fraction
+                if clock.role == "date"
+                else self._parse(clock, clock_in, clock.role == "hours")
             )
-        for follicle, reading, column in readings:
-            when = time or time_in(column.time or "", dates_only=True)
-            yield Entry(cow, wave, when, follicle, reading, row[0], column.header)
-
-    def _time(self, row: Row, fill: bool, needed: bool) -> Time | None:
-        column = self.table.time_column
-        assert column is not None
-        if is_missing(row[1][column.position]):
-            if fill and self._above.get("time"):
-                self._note_once("time", f"where the time is blank, as in row {row[0]}, it is the one above.")
-            elif needed:
-                raise InputError(f"{locate(self.table.place, row[0], column.header)}: the time is missing. Fill it in.")
-            return self._above.get("time")
-        options = {"in_hours": column.unit == "h", "dates_only": column.role == "date"}
-        time = self._parse(row, column, lambda text: time_in(text, **options))
-        if self.table.clock and not is_missing(row[1][self.table.clock.position]):
-            parse = clock_in if self.table.clock.role == "time" else lambda text: time_in(text).fraction
-            if (time.dmy or 0) % 1 == 0:  # a day number such as 2.5 holds its time of day already
-                time = time._replace(fraction=self._parse(row, self.table.clock, parse))
-        self._above["time"] = time
+            time = self._last_time = time._replace(fraction=fraction)
+            if not any(map(str.isdigit, self._cells[clock.position])):
+                self._note_once(
+                    "half", "a morning counts as the start of its day, and an afternoon as half a day later."
+                )
         return time
 
-    def _readings(self, row: Row) -> Iterator[tuple[str | None, Reading, Column]]:
-        label = self._label(row, "follicle")
-        described = classify(label or "")
-        flagged = "below_limit" in self.table.by_role and self._parse(row, self.table.by_role["below_limit"], flag_in)
-        if described.role == "other":
-            self._note_once(f"row {label}", f"ignored: the rows of {label!r}.")
-        for (follicle, _), group in self.table.groups.items() if described.role != "other" else ():
-            if described.role == "e2":  # a row of estradiol among the follicles' rows
-                reading = self._reading(row, group[0]._replace(unit=described.unit), "e2", flagged)
-            else:
-                reading = self._diameter(row, group, flagged and label is not None)
-            if reading:
-                yield (None if described.role == "e2" else self._name(row, follicle or label), reading, group[0])
-        if (column := self.table.by_role.get("e2")) and (
-            reading := self._reading(row, column, "e2", flagged and not label)
-        ):
-            yield None, reading, column
+    def _kind(self, label: str | None) -> Column:
+        """What a row's label says that the row holds."""
+        if label not in self._kinds:
+            self._kinds[label] = column_for(label or "", -1, {} if "*" in self._chosen else self._chosen)
+        return self._kinds[label]
 
-    def _name(self, row: Row, follicle: str | None) -> str:
-        if follicle is None and "follicle" in self.table.by_role:
-            where = locate(self.table.place, row[0], self.table.by_role["follicle"].header)
-            raise InputError(f"{where}: a diameter has no follicle. Name the follicle.")
-        ovary = self._carried(row, "ovary")
-        if ovary is None or follicle is None:
-            return follicle or ovary or UNNAMED
-        return f"{ovary}{follicle}" if follicle.isdigit() and ovary.isalpha() else f"{ovary} {follicle}"
+    def _readings(self) -> list[tuple[str, str | None, Reading, Column]]:
+        by_role, label, analyte = self.table.by_role, self._label("follicle"), self._label("analyte")
+        kind = self._kind(analyte or label)
+        left_out = kind.role in ("other", "count", "ignore") or (
+            "structure" in by_role and self._kind(self._label("structure")).role == "other"
+        )
+        if left_out:
+            self._note_once(f"row {kind.header}", f"left out: the rows of {self._label('structure') or kind.header!r}.")
+        flagged = "below_limit" in by_role and self._parse(by_role["below_limit"], flag_in)
+        found: list[tuple[str, str | None, Reading, Column]] = []
+        for source in self.table.sources:
+            column, series = source.columns[0], source.series
+            if series in (SIZE, "") and not column.follicle:  # the row's label says what these are
+                if left_out:
+                    continue
+                if kind.series or (analyte and kind.role == "unknown"):
+                    series, column = (
+                        kind.series or words_of(analyte or "").replace(" ", "_"),
+                        column._replace(unit=kind.unit or (None if column.unit in UNITS[SIZE] else column.unit)),
+                    )
+                    source = source._replace(columns=[column])
+                else:
+                    series = SIZE
+            name = (column.follicle or label or (analyte and kind.follicle) or UNNAMED) if series == SIZE else None
+            for reading in self._values(
+                source, series, flagged and (series == SIZE) == (label is not None and not kind.series)
+            ):
+                if name == UNNAMED and "follicle" in by_role:
+                    raise self._located(by_role["follicle"], "a diameter has no follicle. Name the follicle.")
+                found.append(
+                    (
+                        series,
+                        name,
+                        reading,
+                        column if series in UNITS else column._replace(unit=self._unit(column, series)),
+                    )
+                )
+        return found
 
-    def _reading(self, row: Row, column: Column, kind: str, flagged: bool) -> Reading | None:
-        unit = self._label(row, "unit")
-        if unit is None or folded(unit) in UNITS["e2" if kind == "diameter" else "diameter"]:
-            unit = column.unit
-        reading = self._parse(row, column, reading_in, kind, unit)
-        return Reading(reading and reading.value, below_limit=True) if flagged else reading
+    def _unit(self, column: Column, series: str) -> str | None:
+        unit = self._label("unit")
+        suits = (
+            unit is not None
+            and (folded(unit) in UNITS[SIZE]) == (series == SIZE)
+            and not (column.role == "hormone" and column.unit)
+        )
+        return unit if suits else column.unit
 
-    def _diameter(self, row: Row, group: list[Column], flagged: bool) -> Reading | None:
-        readings = [reading for column in group if (reading := self._reading(row, column, "diameter", flagged))]
-        axes = [reading.value for reading in readings if reading.value and not reading.below_limit]
-        if 0 < len(axes) < len(group):
-            self._note_once("axis", f"where only one axis was measured, as in row {row[0]}, it is the diameter.")
-        if axes:
-            return Reading(rounded(sum(axes) / len(axes)) if len(axes) > 1 else axes[0])
-        return next(iter(readings), None)
+    def _values(self, source: Source, series: str, flagged: bool) -> list[Reading]:
+        readings = []
+        for column in source.columns:
+            cell, unit = (
+                self._cells[column.position],
+                self._unit(column, series) if "unit" in self.table.by_role else column.unit,
+            )
+            try:
+                for item in (cell,) if source.commas_part is None else items_in(cell, source.commas_part):
+                    if reading := reading_in(item, series, unit):
+                        readings.append(reading)
+            except CellError as error:
+                if series in (SIZE, "estradiol"):
+                    raise self._located(column, error) from None
+                self.spoilt.setdefault(series, str(self._located(column, error)))
+        if flagged and series in (SIZE, "estradiol"):
+            return [Reading(mean_of(readings).value if readings else None, below_limit=True)]
+        if len(source.columns) == 1 or not readings:
+            return readings
+        if len(readings) < len(source.columns) and source.columns[0].role == "axis":
+            self._note_once("axis", f"where only one axis was measured, as in row {self._number}, it is the diameter.")
+        return [mean_of(readings)]
+
+    def _refuse_strange_rows(self) -> None:
+        """Among F1 and F2, a row named by a word that is not known may be any other structure."""
+        kinds = [kind for label, kind in self._kinds.items() if label and "analyte" not in self.table.by_role]
+        strange = [
+            kind.header
+            for kind in kinds
+            if kind.role in ("unknown", "remark") and says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
+        ]
+        if strange and any(kind.follicle for kind in kinds):
+            raise InputError(
+                f"{self.table.place}: the rows of {strange[0]!r} stand among follicles, and may not be of one. "
+                f"Give --column '{strange[0]}=diameter' or '{strange[0]}=ignore'."
+            )

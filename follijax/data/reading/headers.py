@@ -1,58 +1,76 @@
-"""What each column holds, from its header."""
+"""What a header says that its column holds."""
 
 import functools
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from follijax.conventions import ESTRADIOL, SIZE, series_name
 from follijax.data.reading.cells import UNITS, CellError, folded
 from follijax.data.reading.times import time_in
+from follijax.data.reading.vocabulary import HORMONES, pattern, says, words_of
 from follijax.errors import unknown_name
 
-TIME_ROLES = ("day", "date", "time")
-ROLES = ("cow", "wave", *TIME_ROLES, "ovary", "follicle", "diameter", "e2", "unit", "below_limit", "ignore")
+TIME_ROLES = ("day", "date", "time", "hours")
+SIZE_ROLES = ("diameter", "axis", "list")
+MEASURED_ROLES = (*SIZE_ROLES, "e2", "hormone", "level")
+LABEL_ROLES = (
+    "cow",
+    "group",
+    "period",
+    "wave",
+    "ovary",
+    "follicle",
+    "structure",
+    "replicate",
+    "analyte",
+    "unit",
+    "below_limit",
+)
+ROLES = (*LABEL_ROLES, *TIME_ROLES, *MEASURED_ROLES, "animal", "ignore")
+"""Those that a user can give. The reader adds `other`, `count`, `spread`, `remark` and `unknown`."""
 
-_ID = r"(?: ?(?:id|no|nr|num|number|nummer|name|label|code|tag))?"
-_FOLLICLE = r"(?:follicles?|follikel|foll?|f)"
-_SIZE = r"(?:diameters?|diam|dia|size|durchmesser|dm|grosse|groesse|ø)"
-_AXIS = (
-    r"(?:(?:long|short|major|minor|lange|kurze|max|min) ?(?:axis|achse)?|length|width|height|lange|laenge"
-    r"|breite|hohe|hoehe|(?:axis|achse|d|diam|diameter|durchmesser) ?[12ab])"
-)
-_SIDE = r"(?:left|right|links|rechts|lo|ro|li|re|l|r)"
-_PATTERNS = {
-    "cow": rf"(?:cow|animal|heifer|subject|kuh|tier|rind|farse|ear ?tag|ohrmarke|ohrmarken){_ID}",
-    "wave": rf"(?:follicular |follicle |follikel ?)?(?:wave|welle){_ID}",
-    "day": rf"(?:(?:cycle|study|scan|sample|sampling|zyklus|versuchs|untersuchungs) ?)?(?:days?|tage?){_ID}"
-    r"(?: (?:of|after|post|since|from|relative|nach|seit|im) .*)?"
-    r"|(?:time |zeit )?(?:in )?(?:hours?|stunden?|d|days|tage)",
-    "date": r"(?:(?:scan|sample|sampling|exam|examination|collection|untersuchungs|proben) ?)?"
-    r"(?:date|datum)(?: ?(?:and |und )?(?:time|zeit|uhrzeit)| of .*)?|time ?stamp",
-    "time": r"time|time of day|time ?point|clock|zeit|uhrzeit|zeitpunkt|t",
-    "ovary": r"ovary|ovar|ovarium|eierstock|side|seite|ovary side",
-    "follicle": rf"(?:{_FOLLICLE}|structure){_ID}",
-    "diameter": rf"(?:mean |average |mittlerer )?(?:(?:{_FOLLICLE}|follicular) ?)?{_SIZE}",
-    "axis": rf"(?:{_FOLLICLE} ?)?(?:{_SIZE} )?{_AXIS}(?: {_SIZE})?",
-    "e2": r"(?:(?:plasma|serum|blood|blut) ?)?(?:17 ?(?:β|b|beta|ss) ?)?(?:(?:o|oe|e)stradiol|e ?2|oe2)"
-    r"(?: ?17 ?(?:β|b|beta|ss))?(?: (?:e2|plasma|serum|conc|concentration|level|konzentration))*",
-    "unit": r"units?|einheit",
-    "below_limit": r"below (?:detection )?limit|below lod|censored",
+_ID = "(?: ?<identifier>)?"
+_SINCE = "(?: <since> .*)?"
+_SIDE = "(?:<left>|<right>)"
+_OF_SAMPLE = "(?:<sample> ?)?{}(?: (?:<sample>|<level>))*"
+_TEMPLATES = {
+    "cow": f"(?:<identifier> (?:d[aeou]l? )?(?:la )?)?<animal>{_ID}",
+    "group": f"<group>{_ID}",
+    "period": "<period>",
+    "wave": f"<wave>{_ID}",
+    "day": f"(?:<kind_of_day> ?)?<day>{_ID}{_SINCE}|(?:<time> )?(?:in )?(?:d|<day>)",
+    "hours": f"(?:<time> )?(?:in )?<hours>{_SINCE}|<time>{_SINCE} <hours>",
+    "date": "(?:<kind_of_date> ?)?<date>(?: ?(?:and |und )?<time>| <since> .*)?|time ?stamp",
+    "time": f"<time>{_SINCE}|<morning> (?:or )?<afternoon>",
+    "ovary": "<ovary>|<side>|<ovary> <side>",
+    "follicle": f"(?:<follicle>|<structure>){_ID}",
+    "diameter": "(?:<mean> )?(?:(?:<follicle>|follicular) ?)?<size>|<size> (?:<since> )?(?:<follicle>|fol+icular|folliculaire)",
+    "axis": "(?:<follicle> ?)?(?:<size> )?<axis>(?: <size>)?",
+    "e2": _OF_SAMPLE.format("<estradiol>"),
+    "analyte": "<analyte>",
+    "level": "<level>",
+    "replicate": f"<replicate>{_ID}",
+    "unit": "<unit>",
+    "below_limit": "<below_limit>",
+    "spread": "<spread>",
+    "remark": r"<remark>(?: ?\d+)?",
 }
-_NAMED_FOLLICLE = re.compile(
-    rf"(?:{_SIZE} )?(?P<name>(?:{_SIDE} ?)?{_FOLLICLE} ?(?:{_SIDE} ?)?\d+(?: {_SIDE})?|{_SIDE} ?\d+|{_FOLLICLE} [a-z]"
-    rf"|(?:df|sf|dominant|subordinate)(?: {_FOLLICLE})? ?\d*|(?:follicle|follikel) (?:blue|green|orange|red))"
-    rf"(?P<axis> (?:{_AXIS}|[abxy]))?(?: {_SIZE})?"
+_NAMED_FOLLICLE = (
+    rf"(?:<size> (?:<since> )?)?(?P<name>(?:{_SIDE} ?(?:<ovary> )?)?<follicle> ?(?:{_SIDE} ?)?\d+(?: {_SIDE})?|{_SIDE} ?\d+|<follicle> [a-z]"
+    r"|(?:<follicle> )?(?:<part>|(?P<rank><rank>))(?: <follicle>)? ?\d*|<follicle> <colour>)(?P<axis> (?:<axis>|[abxy]))?(?: <size>)?"
 )
-_OTHER_STRUCTURE = re.compile(r"(?:cl|corpus luteum|gelbkorper|gelbkoerper|p ?4|progesterone?|fsh|lh|notes?)(?: ?\d+)?")
+_OVARY = f"(?:<follicle> )?(?:<ovary> )?(?:(?P<left><left>)|<right>)(?: <ovary>)?(?: <follicle>)?(?: <size>)?"
+_SIZE_CLASS = re.compile(r"[<>≤≥]=? ?\d|\d(?: ?mm)? ?(?:-|–|to|bis|a|à) ?\d+(?:[.,]\d)? ?mm|\d ?mm ?\+")
 _UNIT = re.compile(
-    r"(?:\bin )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol)[ /_.]*(?:per[ _])?[md]? ?l)(?:\^?-1)?(?![a-z])"
+    r"(?:\b(?:in|em|en) )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol|m?iu|m?ui)[ /_.]*(?:per[ _])?[md]? ?l)(?:\^?-1)?(?![a-z])"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_TIME_UNITS = {"h": "<hours>", "min": "<shorter_than_hours>", "week": "<longer_than_days>", "d": "d|<day>"}
 
 
 class Column(NamedTuple):
-    """`follicle` is set if the header names one, and `time` if the header is a day or a date."""
+    """Beside its role, a header can say whose values these are, and of which follicle, ovary, day or series."""
 
     position: int
     header: str
@@ -60,87 +78,165 @@ class Column(NamedTuple):
     unit: str | None = None
     follicle: str | None = None
     time: str | None = None
+    cow: str | None = None
+    ovary: str | None = None
+    series: str | None = None
+    statistic: str | None = None
+    """`mean` or `replicate`."""
+    is_rank: bool = False
+    chosen: bool = False
+    """By the user, and so not to be doubted."""
+
+    @property
+    def name(self) -> str:
+        """How messages and --column name it."""
+        return self.header[:60] or f"column {self.position + 1}"
 
 
-def _words(text: str) -> str:
-    text = unicodedata.normalize("NFKD", text.replace("ß", "ss"))
-    return " ".join(re.findall(r"[^\W_]+", "".join(c for c in text if not unicodedata.combining(c))))
+Chosen = Mapping[str, Column]
+"""The user's own roles, by folded header."""
+
+
+def unit_in(text: str) -> tuple[str | None, str]:
+    """A unit of length or concentration, and the text without it."""
+    if not (match := _UNIT.search(text)):
+        return None, text
+    unit = re.sub(r"(g|mol|iu|ui)[ /_.]*(?:per[ _])?", r"\1/", match[1]).replace(" ", "")
+    return unit, text[: match.start()] + " " + text[match.end() :]
 
 
 @functools.lru_cache(maxsize=4096)
 def classify(header: str) -> Column:
     """A column as its header alone describes it."""
-    text, unit = folded(header[:200]), None
-    if match := _UNIT.search(text):
-        unit = re.sub(r"(g|mol)[ /_.]*(?:per[ _])?", r"\1/", match[1]).replace(" ", "")
-        text = text[: match.start()] + " " + text[match.end() :]
-    aside = _words(" ".join(_BRACKETS.findall(text)))
-    for words, extra in ((_words(text), ""), (_words(_BRACKETS.sub(" ", text)), aside)):
-        role = next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, words)), None)
-        if role in TIME_ROLES:
-            hours = extra in ("h", "hr", "hrs", "hours") or bool(re.match(r"(time |zeit )?(in )?(hour|stunde)", words))
-            return Column(0, header, role, "h" if hours else None)
-        if role == "follicle" and unit or not words and unit in UNITS["diameter"]:  # noqa: RUF021
-            role = "diameter"
-        if role:
-            return Column(0, header, role, unit or extra or None)
-        if match := _NAMED_FOLLICLE.fullmatch(words):
-            role = "axis" if match["axis"] else "diameter"
-            return Column(0, header, role, unit or extra or None, _as_written(header, match["name"]))
-    return Column(0, header, "other" if _OTHER_STRUCTURE.fullmatch(words) else "unknown", unit)
+    whole = folded(header[:200])
+    unit, text = unit_in(whole)
+    words, aside = words_of(text), words_of(" ".join(_BRACKETS.findall(text)))
+    if pattern(r"\b<other_structure>(?:\b|\d)").search(words) and not says(
+        "(?:<day>|<hours>|<time>) <since> .*", words
+    ):
+        return Column(0, header, "other")
+    counts = pattern(r"\b<count>\b").search(words) or pattern(r"^(?:n|no|# ?) ?<several_follicles>").match(
+        whole.replace(".", "")
+    )
+    if (
+        (_SIZE_CLASS.search(whole) and not re.search(r"\d", words_of(_BRACKETS.sub("", text))))
+        or re.search(r"s \W*\d", text)
+        and unit
+        or says(r"(?:<follicle> )?\d+ (?:(?:to|bis|a) )?\d+|\d+", words)
+        and _SIZE_CLASS.search(whole)
+        or counts
+    ):  # noqa: RUF021
+        return Column(0, header, "count")
+    for own, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
+        if column := _by_words(header, own, unit, extra) or _qualified(header, own, unit, extra):
+            return column
+    if (
+        unit
+        and unit not in UNITS[SIZE]
+        and words
+        and not pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words)
+    ):
+        return Column(0, header, "hormone", unit, series=series_name(words.replace(" ", "_")))
+    return Column(0, header, "unknown", unit)
+
+
+def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column | None:
+    """`aside` is what stood in brackets. For a measurement that may be a unit which is not known."""
+    role = next((role for role, template in _TEMPLATES.items() if says(template, words)), None)
+    if words == "dia" and unit:  # a day in Portuguese and Spanish, and a diameter in English
+        role = "diameter"
+    if role in TIME_ROLES:
+        stated = next((own for own, template in _TIME_UNITS.items() if says(f"(?:in )?(?:{template})", aside)), None)
+        return Column(0, header, "hours" if stated == "h" else role, stated or ("h" if role == "hours" else None))
+    if (role == "follicle" and unit) or (not words and unit in UNITS[SIZE]):
+        role = "diameter"
+    if role:
+        series = ESTRADIOL if role == "e2" else None
+        return Column(0, header, role, unit or (aside if role in MEASURED_ROLES else None) or None, series=series)
+    if hormone := next(
+        (name for name in HORMONES if says(_OF_SAMPLE.format(f"<{name}>") + f"(?: <{name}>)?", words)), None
+    ):
+        return Column(0, header, "hormone", unit, series=hormone)
+    if match := says(_NAMED_FOLLICLE, words):
+        name = _as_written(header, match["name"])
+        return Column(
+            0, header, "axis" if match["axis"] else "diameter", unit or aside or None, name, is_rank=bool(match["rank"])
+        )
+    if match := says(_OVARY, words):
+        return Column(0, header, "list", unit, ovary="L" if match["left"] else "R")
+    return None
+
+
+def _qualified(header: str, words: str, unit: str | None, aside: str) -> Column | None:
+    """A measurement's header with a further word: a mean, its spread, a replicate, or a day."""
+    qualifiers = {
+        "mean": "<mean>",
+        "spread": "<spread>",
+        "replicate": r"<replicate> ?[\dab]|[\dab]",
+        "time": r"(?:<day>|d) ?\d+",
+    }
+    for kind, qualifier in qualifiers.items():
+        match = says(f"(?P<rest>.+?) (?P<own>{qualifier})", words) or (
+            kind != "replicate" and says(f"(?P<own>{qualifier}) (?P<rest>.+)", words)
+        )
+        column = _by_words(header, match["rest"], unit, aside) if match else None
+        if not match or not column or column.role not in MEASURED_ROLES:
+            continue
+        if kind == "spread":
+            return column._replace(role="spread")
+        if kind == "time":
+            minus = re.search(r"(?:day|tag|dia|jour|d)[ _]?-\d", folded(header))
+            return column._replace(time=re.sub(r"\D+", "-" if minus else "", match["own"]))
+        if (
+            kind == "mean" or len(match["own"]) > 1 or column.role not in SIZE_ROLES
+        ):  # a bare number could be a follicle's
+            return column._replace(statistic=kind)
+    return None
 
 
 def _as_written(header: str, name: str) -> str:
-    match = re.search(r"[\W_]*".join(map(re.escape, name.split())), header, re.IGNORECASE)
+    letters = (r"[\W_]*" if letter == " " else f"(?:{re.escape(letter)}|[^\\x00-\\x7f])" for letter in name.strip())
+    match = re.search("".join(letters), header, re.IGNORECASE)
     return match[0] if match else name
 
 
+def day_in_header(header: str) -> str | None:
+    """The day or date that heads a column, as text."""
+    text = _BRACKETS.sub("", unit_in(folded(header))[1]).strip(" _").removeprefix("x")
+    try:
+        time_in(text)
+    except CellError:
+        return None
+    return text
+
+
 def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
-    """The user's own {header: "role"} or {header: "role unit"}, by folded header."""
+    """From {header: "role"} or {header: "role unit"}."""
     chosen = {}
     for header, text in columns.items():
-        role, _, unit = text.strip().partition(" ")
+        role, _, unit = str(text).strip().partition(" ")
         if role not in ROLES:
             raise unknown_name("column role", role, ROLES)
-        chosen[folded(header)] = Column(0, header, role, unit or classify(header).unit)
+        own = classify(header)
+        series = ESTRADIOL if role == "e2" else own.series or words_of(unit_in(folded(header))[1]).replace(" ", "_")
+        unit = "h" if role == "hours" else unit or ("" if role == "day" else own.unit or "")
+        chosen[folded(header)] = Column(
+            0,
+            header,
+            role,
+            unit or None,
+            ovary=own.ovary,
+            series=series if role in ("e2", "hormone") else None,
+            chosen=True,
+        )
     return chosen
 
 
-def columns_of(cells: list[str], chosen: Mapping[str, Column]) -> list[Column] | None:
-    """The columns, if these cells are the header of a table of measurements."""
-    columns = [chosen.get(folded(cell), classify(cell))._replace(position=i) for i, cell in enumerate(cells)]
-    columns = _settle_ambiguous(columns)
-    roles = {column.role for column in columns}
-    if not roles & set(TIME_ROLES):
-        return _with_day_columns(columns)
-    return columns if roles & {"diameter", "axis", "e2"} else None
-
-
-def _settle_ambiguous(columns: list[Column]) -> list[Column]:
-    """`Tag` is a day in German and an ear tag in English; `ID` names whatever has no other column."""
-    roles, words = {c.role for c in columns}, {_words(folded(c.header)) for c in columns}
-    long = any(c.role in ("diameter", "axis") and c.follicle is None for c in columns)
-    meanings = {"id": "cow" if "cow" not in roles else "follicle" if long and "follicle" not in roles else None}
-    if "cow" not in roles and words & {"day", "days", "date"}:
-        meanings = {"tag": "cow"} | ({} if "tag" in words else meanings)
-    return [
-        c._replace(role=role) if c.role != "ignore" and (role := meanings.get(_words(folded(c.header)))) else c
-        for c in columns
-    ]
-
-
-def _with_day_columns(columns: list[Column]) -> list[Column] | None:
-    def as_day(column: Column) -> Column:
-        text = _BRACKETS.sub("", _UNIT.sub("", folded(column.header))).strip(" _").removeprefix("x")
-        try:
-            time_in(text)
-        except CellError:
-            return column
-        return column if column.role == "ignore" else column._replace(role="diameter", time=text, follicle=None)
-
-    columns = [as_day(column) for column in columns]
-    labelled = any(column.role == "follicle" for column in columns)
-    if not labelled and columns and not columns[0].header:
-        columns[0] = columns[0]._replace(role="follicle")
-        labelled = all(c.time or not c.header for c in columns[1:])
-    return columns if labelled and sum(column.time is not None for column in columns) >= 2 else None
+def column_for(header: str, position: int, chosen: Chosen) -> Column:
+    """By the user's word, for this header, for `column N` or for `*`, all that are unknown; or else by its own."""
+    column = chosen.get(folded(header) or f"column {position + 1}") or classify(header)
+    if column.role == "unknown" and header and "*" in chosen:
+        column = chosen["*"]._replace(unit=chosen["*"].unit or column.unit, series=words_of(header))
+    if column.role == "animal":
+        column = column._replace(role="diameter", cow=header)
+    return column._replace(position=position, header=header)

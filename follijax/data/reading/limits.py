@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from follijax.errors import InputError, require
 
@@ -13,30 +13,28 @@ MOST_BYTES = 50_000_000
 MOST_CELLS = 20_000_000
 MOST_COWS = 10_000
 MOST_FOLLICLES = 200
+_OTHER_LABELS = 50  # rows of hormones and other structures; the exact count comes once they are told apart
 
 _XLSX_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})([0-9]{1,12})["']""")
 _ODS_TAG = re.compile(rb"<table:(table-row|table-cell|covered-table-cell|table)(\s[^<>]*)?/?>")
 _ODS_REPEAT = re.compile(rb"""-repeated\s*=\s*["']([0-9]{1,15})""")
 
 
-class LabelCounter:
-    """Refuses a table at the row that passes the limit on cows or follicles, without reading on."""
-
-    def __init__(self, place: str) -> None:
-        self._place = place
-        self._cows: set[str | None] = set()
-        self._follicles: dict[object, set[str]] = collections.defaultdict(set)
-
-    def add(self, row: int, cow: str | None, wave: str | None, follicle: str | None) -> None:
-        self._cows.add(cow)
-        names = self._follicles[cow, wave]
-        if follicle is not None:
-            names.add(follicle)
-        if len(self._cows) > MOST_COWS or len(names) > MOST_FOLLICLES:
-            raise InputError(
-                f"{self._place}, row {row}: over the limit of {MOST_COWS:,} cows, or of {MOST_FOLLICLES} "
-                "follicles in a wave. Split the file, or check the cow and follicle columns."
-            )
+def check_labels(place: str, rows: Iterable[tuple[int, list[str]]], *positions: int | None) -> None:
+    """Refuse at the row that passes the limit on cows or follicles, from the positions of the cow, wave and follicle."""
+    follicles: dict[tuple[str, str], set[str]] = collections.defaultdict(set)
+    cows, cow, wave, (at_cow, at_wave, at_follicle) = set(), "", "", positions
+    for number, cells in rows:
+        if len(cells) > max(at or 0 for at in positions):
+            cow, wave = at_cow is not None and cells[at_cow] or cow, at_wave is not None and cells[at_wave] or wave  # noqa: RUF021
+            cows.add(cow)
+            names = follicles[cow, wave]
+            names.add(cells[at_follicle] if at_follicle is not None else "")
+            if len(cows) > MOST_COWS + ("" in cows) or len(names) > MOST_FOLLICLES + _OTHER_LABELS:
+                raise InputError(
+                    f"{place}, row {number}: over the limit of {MOST_COWS:,} cows, or of {MOST_FOLLICLES} "
+                    "follicles in a wave. Split the file, or check the cow and follicle columns."
+                )
 
 
 def check_size(name: str, size: int, verb: str = "is") -> None:
@@ -54,7 +52,7 @@ def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
             # Reading verifies the declared sizes: it stops there, and then fails the checksum.
             parts = {member.filename: archive.open(member).read(MOST_BYTES) for member in archive.infolist()}
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError) as error:
-        raise InputError(f"{name} is a damaged or protected workbook. Save it again, or as CSV.") from error
+        raise InputError(f"{name} is a damaged workbook. Save it again, or as CSV.") from error
     cells = sum(sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml) for part, xml in parts.items())
     require(cells <= MOST_CELLS, f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells.")
     return parts

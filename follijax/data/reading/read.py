@@ -1,170 +1,208 @@
-"""`read`: one herd from any number of files, sheets and data sets."""
+"""`read`: one herd from any number of files, sheets and data sets. Everything in them is accounted for."""
 
 import collections
-import itertools
+import contextlib
+import gc
 import os
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from follijax.data.cow import Herd
-from follijax.data.datasets import DATASETS, Dataset
-from follijax.data.reading.assemble import Part, assemble
+from follijax.data.datasets import DATASETS
+from follijax.data.reading.assemble import Assembly, Part
 from follijax.data.reading.cells import folded
-from follijax.data.reading.entries import UNNAMED, Entry, RowReader, locate
-from follijax.data.reading.headers import Column, columns_of, parse_roles
-from follijax.data.reading.limits import LabelCounter
-from follijax.data.reading.sheets import Sheet, file_sheets, frame_sheet
-from follijax.data.reading.tables import Table, find_table
+from follijax.data.reading.entries import RowReader, locate
+from follijax.data.reading.header_rows import is_complete, single_header
+from follijax.data.reading.headers import Chosen, parse_roles
+from follijax.data.reading.incomplete import account_for, refusal
+from follijax.data.reading.layout import regions_of
+from follijax.data.reading.limits import check_labels
+from follijax.data.reading.naming import with_names
+from follijax.data.reading.plausibility import check_units
+from follijax.data.reading.ranking import with_follicle_names
+from follijax.data.reading.sheets import Sheet, frame_sheet
+from follijax.data.reading.sources import file_sheets
+from follijax.data.reading.tables import Table
 from follijax.data.reading.times import ORDERS, choose_order
+from follijax.data.reading.unread import check_unread
 from follijax.errors import InputError, require, unknown_name
 
-_PLAUSIBLE_LARGEST_MM = (2.0, 60.0)
-_MOST_PG_ML = 1000.0
-_NO_HEADER = (
-    "no header with a day or date, and with diameters or estradiol. "
-    "Name the columns with --column HEADER=ROLE, such as --column Blue=diameter."
-)
+if TYPE_CHECKING:
+    import pandas as pd
+
+Readable: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
 
 def read(
-    *sources: Any, columns: Mapping[str, str] | None = None, date_order: str | None = None, encoding: str | None = None
+    *sources: "Readable | Sequence[Readable]",
+    columns: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheets: Sequence[str] = (),
+    replicates: str | None = None,
+    unchecked: bool = False,
 ) -> Herd:
-    """Read files, DataFrames or named data sets, or lists of them, as one herd.
+    """Read files, DataFrames or named data sets, or lists of them, as one herd. Its `notes` say what each column became.
 
-    `columns` gives roles to headers that are not recognised, as in {"Blue": "diameter cm"}.
-    `date_order` is "dmy" or "mdy". The herd's `notes` say what was assumed.
+    `columns` gives roles to headers that are not understood, as in {"Blue": "diameter cm"}. `date_order` is "dmy" or
+    "mdy". `sheets` chooses among those of a workbook. With `replicates="mean"`, several values at one time are
+    averaged. `unchecked` accepts a record that looks impossible, such as a follicle that doubles overnight.
     """
-    if date_order not in (None, *ORDERS):
-        raise unknown_name("date order", str(date_order), ORDERS)
-    sources = tuple(item for s in sources for item in (s if isinstance(s, list | tuple) else [s]))
-    require(sources, "There is nothing to read. Give a file, a DataFrame or the name of a data set.")
-    reader = _Reader(parse_roles(columns or {}), date_order, encoding)
-    parts = reader.parts([source for source in sources if _dataset(source) is None])
-    for name in filter(_dataset, sources):
-        parts += _Reader({}, None, None).parts(DATASETS[name].files(), cow=name)  # its layout needs no notes
-        reader.notes.append(f"{name}: {DATASETS[name].credit}")
-    for header in columns or {}:
-        if folded(header) not in reader.headers:
-            raise unknown_name("column", header, reader.headers)
-    return Herd(assemble(parts, reader.notes), reader.notes)
+    for kind, given, known in (("date order", date_order, ORDERS), ("way to treat replicates", replicates, ["mean"])):
+        if given not in (None, *known):
+            raise unknown_name(kind, str(given), known)
+    given_sources = [item for s in sources for item in (s if isinstance(s, list | tuple) else [s])]
+    require(given_sources, "There is nothing to read. Give a file, a DataFrame or the name of a data set.")
+    datasets = [
+        source
+        for source in given_sources
+        if isinstance(source, str) and source in DATASETS and not Path(source).is_file()
+    ]
+    reader = _Reader(
+        parse_roles(columns or {}),
+        date_order,
+        encoding,
+        [sheets] if isinstance(sheets, str) else sheets,
+        replicates == "mean",
+    )
+    with _without_garbage_collection():
+        parts = reader.parts(
+            [source for source in given_sources if not (isinstance(source, str) and source in datasets)]
+        )
+        for name in datasets:
+            parts += _Reader({}, None, None, (), False).parts(
+                DATASETS[name].files(), cow=name
+            )  # its layout needs no notes
+            reader.notes.append(f"{name}: {DATASETS[name].credit}")
+        reader.refuse_unused(columns or {})
+        return Herd(Assembly(reader.averages, not unchecked, reader.groups, reader.notes).cows(parts), reader.notes)
 
 
-def _dataset(source: Any) -> Dataset | None:
-    return DATASETS.get(source) if isinstance(source, str) and not Path(source).is_file() else None
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Reading makes millions of small tuples and no cycles, and searching them would take a third of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Reader:
-    def __init__(self, chosen: dict[str, Column], date_order: str | None, encoding: str | None) -> None:
-        self.chosen, self.date_order, self.encoding = chosen, date_order, encoding
+    def __init__(
+        self, chosen: Chosen, date_order: str | None, encoding: str | None, sheets: Sequence[str], averages: bool
+    ) -> None:
+        self.chosen, self.date_order, self.encoding, self.wanted, self.averages = (
+            chosen,
+            date_order,
+            encoding,
+            sheets,
+            averages,
+        )
         self.notes: list[str] = []
-        self.headers: set[str] = set()
+        self.groups: dict[str, str] = {}
+        self._texts: set[str] = set()
+        self._sheet_names: list[str] = []
 
-    def parts(self, sources: Iterable[Any], cow: str | None = None) -> list[Part]:
-        parts = [self._part(table) for source in sources for table in self._tables(source)]
-        if parts and not any(part.entries for part in parts):
-            raise InputError(f"{parts[0].place}: the table holds no measurements. Add rows under its header.")
-        return _with_names([part for part in parts if part.entries], cow, self.notes)
-
-    def _tables(self, source: Any) -> list[Table]:
-        sheets = self._sheets(source)
-        tables = [find_table(sheet, self.chosen, self.notes) for sheet in sheets]
-        if not any(tables):
+    def parts(self, sources: Iterable[Readable], cow: str | None = None) -> list[Part]:
+        tables = [table for source in sources for table in self._tables(source)]
+        if not all(table.is_of_means for table in tables):
+            self.notes += [
+                f"{table.place}: skipped, as it holds means beside the animals' own scans."
+                for table in tables
+                if table.is_of_means
+            ]
+            tables = [table for table in tables if not table.is_of_means]
+        parts = [part for part in map(self._part, tables) if any(entry.series for entry in part.entries)]
+        if tables and not parts:
             raise InputError(
-                f"{sheets[0].place if len(sheets) == 1 else source}: the table is empty, or has {_NO_HEADER}"
+                f"{tables[0].describe()} So the table holds no measurements. Add rows, or give roles with --column."
             )
-        self.notes += [
-            f"{s.place}: ignored, as it has {_NO_HEADER}" for s, t in zip(sheets, tables, strict=True) if not t
-        ]
-        return [table for table in tables if table]
+        return with_names(parts, cow, self.notes)
 
-    def _sheets(self, source: Any) -> list[Sheet]:
+    def refuse_unused(self, columns: Iterable[str]) -> None:
+        for name in self.wanted:
+            if name not in self._sheet_names:
+                raise unknown_name("sheet", name, self._sheet_names)
+        for header in columns:
+            if folded(header) not in {"*", *map(folded, self._texts)}:
+                raise unknown_name(
+                    "column", header, sorted(folded(text) for text in self._texts if not text[:1].isdigit())
+                )
+
+    def _tables(self, source: Readable) -> list[Table]:
+        tables, others = [], []
+        for sheet in self._sheets(source):
+            rows = [row for row in sheet.rows if any(row[1])]
+            regions = regions_of(sheet, rows, self.chosen, self.notes)
+            tables += [Table(sheet, region, self.notes) for region in regions]
+            others += [] if regions else [(sheet, rows)]
+            if self.chosen:  # a role can be given to a header, to a title, or to the label of rows
+                self._texts |= {cell for _, cells in rows for cell in cells} | {
+                    c.name for r in regions for c in r.columns
+                }
+                self._texts |= {line.text for region in regions for line in region.lines} | {
+                    c.header for r in regions for c in r.columns
+                }
+        for sheet, rows in others:
+            self.groups |= account_for(sheet, rows, self.chosen, self.notes, alone=len(others) == 1 and not tables)
+        if others and not tables and not self.groups:
+            raise refusal(*max(others, key=lambda other: len(other[1])), self.chosen)
+        return tables
+
+    def _sheets(self, source: Readable) -> list[Sheet]:
         if hasattr(source, "itertuples"):
-            return [frame_sheet(source)]
+            return [frame_sheet(source)]  # type: ignore[arg-type]
         require(isinstance(source, str | os.PathLike), f"Cannot read a {type(source).__name__}. Give a path.")
-        path = Path(source)
+        path = Path(source)  # type: ignore[arg-type]
         if not os.path.lexists(path) and not path.suffix:
             raise InputError(f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}")
 
         def score(cells: list[str]) -> int:
-            return sum(column.role != "unknown" for column in columns_of(cells, self.chosen) or ())
+            columns = single_header(cells, self.chosen)
+            known = sum(column.role != "unknown" for column in columns)
+            return known + 100 if is_complete(columns) else known * (len(cells) > 1)
 
-        return file_sheets(path, self.encoding, score, self.notes)
+        sheets = file_sheets(path, self.encoding, score, self.notes)
+        self._sheet_names += [sheet.name for sheet in sheets if sheet.name]
+        kept = [
+            sheet
+            for sheet in sheets
+            if sheet.name is None or (sheet.name in self.wanted if self.wanted else not sheet.hidden)
+        ]
+        if not self.wanted:
+            self.notes += [
+                f"{sheet.place}: skipped, as it is hidden. --sheet can choose it." for sheet in sheets if sheet.hidden
+            ]
+            require(kept, f"{path} is empty, or all its sheets are hidden.")
+        return (
+            [sheet._replace(title=path.stem) for sheet in kept]
+            if len(kept) == 1 and not self.wanted and kept[0].name
+            else kept
+        )
 
     def _part(self, table: Table) -> Part:
-        self.headers |= {folded(column.header) for column in table.columns}
-        counter = LabelCounter(table.place)
-        for labels in RowReader(table).labels():
-            counter.add(*labels)
-        counter, entries = LabelCounter(table.place), []
-        for entry in RowReader(table).entries():
-            counter.add(entry.row, entry.cow, entry.wave, entry.follicle)
-            entries.append(entry)
-        _check_units(entries, table.place)
+        check_labels(
+            table.place,
+            table.rows,
+            *(table.by_role[role].position if role in table.by_role else None for role in ("cow", "wave", "follicle")),
+        )
+        reader = RowReader(table, self.chosen)
+        entries = list(reader.entries())
+        if reader.spoilt:
+            self.notes += [f"{series} is left out. {reason}" for series, reason in reader.spoilt.items()]
+            entries = [entry._replace(series=None) if entry.series in reader.spoilt else entry for entry in entries]
         times = collections.defaultdict(set)
         for entry in entries:
-            times[entry.cow].add(entry.time)
+            times[entry.owner.cow].add(entry.time)
         example = next((entry for entry in entries if entry.time.dmy != entry.time.mdy), None)
-        header = table.time_column.header if table.time_column else example.header if example else ""
-        order = choose_order(times, self.date_order, locate(table.place, example.row if example else 0, header))
-        if order:
+        where = locate(table.place, example.row, table.time_column or example.column) if example else table.place
+        if order := choose_order(times, self.date_order, where):
             self.notes.append(f"{table.place}: dates are read with the {ORDERS[order]}.")
-        return Part(table.place, table.title, entries, order or "dmy")
-
-
-def _check_units(entries: list[Entry], place: str) -> None:
-    for is_blood, (least, most), unit, advice in (
-        (False, _PLAUSIBLE_LARGEST_MM, "mm", "Diameter (cm)"),
-        (True, (0, _MOST_PG_ML), "pg/ml", "E2 (pmol/l)"),
-    ):
-        values = (entry for entry in entries if (entry.follicle is None) == is_blood and entry.reading.value)
-        top = max(values, key=lambda entry: entry.reading.value or 0, default=None)
-        if top and not least <= (top.reading.value or 0) <= most:
-            raise InputError(
-                f"{locate(place, top.row, top.header)}: the largest value is {top.reading.value:g} {unit}, which is "
-                f"implausible. Correct it, or put the right unit in the header, as in {advice!r}."
-            )
-
-
-def _with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Part]:
-    """Names for the cows and follicles that the tables leave unnamed, from the names of files and sheets."""
-    named = {entry.cow for part in parts for entry in part.entries} - {None}
-    nameless = [part for part in parts if part.entries[0].cow is None]
-    whole_scans = [part for part in nameless if any(entry.follicle for entry in part.entries)]
-    single = [part.title for part in parts if any(entry.follicle == UNNAMED for entry in part.entries)]
-    prefix, follicle_names = _split_titles(single)
-    if nameless and len(named) > 1:
-        raise InputError(f"{nameless[0].place} names no cow, and the other tables name several. Add a cow column.")
-    shared = cow or next(iter(named), None) or prefix or ("cow" if len(single) > 1 else None)
-    renamed = []
-    for part in parts:
-        own = part.title if len(whole_scans) > 1 else shared or (whole_scans or parts)[0].title
-        follicle = follicle_names.get(part.title, part.title)
-        if part.entries[0].cow is None:
-            notes.append(f"{part.place}: there is no cow column, so the cow is called {own!r}.")
-        if part.title in single:
-            notes.append(f"{part.place}: there is no follicle column, so the follicle is called {follicle!r}.")
-        if part.entries[0].cow is None or part.title in single:
-            entries = [
-                e._replace(cow=e.cow or own, follicle=follicle if e.follicle == UNNAMED else e.follicle)
-                for e in part.entries
-            ]
-            part = part._replace(entries=entries)
-        renamed.append(part)
-    return renamed
-
-
-def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
-    """What the titles share at the start, and what sets each apart: `Cow1-BlueCurve` is Cow1's Blue."""
-    if len(set(titles)) < 2:
-        return "", {}
-    words = [re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles]
-    start = _shared_start([parts[:-1] for parts in words])
-    end = _shared_start([parts[:start:-1] for parts in words])
-    own = {title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)}
-    return "".join(words[0][:start]).strip(" -_."), own
-
-
-def _shared_start(lists: list[list[str]]) -> int:
-    return len(list(itertools.takewhile(lambda words: len(set(words)) == 1, zip(*lists, strict=False))))
+        check_unread(table, entries, order or "dmy")
+        check_units(entries, table.place)
+        self.notes.append(table.describe())
+        return Part(table, with_follicle_names(table, entries, self.averages), order or "dmy")

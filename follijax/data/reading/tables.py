@@ -1,112 +1,271 @@
-"""Finding the table in a sheet, and which of its columns hold what."""
+"""One table: which of its columns together hold what."""
 
 import collections
-import itertools
 import re
-from collections.abc import Mapping
+from typing import NamedTuple
 
-from follijax.data.reading.cells import UNITS, folded
-from follijax.data.reading.headers import TIME_ROLES, Column, columns_of
-from follijax.data.reading.sheets import HEADER_WITHIN, Row, Sheet
-from follijax.errors import InputError
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.reading.cells import UNITS, folded, is_missing, items_in
+from follijax.data.reading.headers import LABEL_ROLES, MEASURED_ROLES, SIZE_ROLES, TIME_ROLES, Column, classify
+from follijax.data.reading.layout import Region
+from follijax.data.reading.sheets import Sheet
+from follijax.data.reading.times import half_in
+from follijax.data.reading.vocabulary import pattern, says, words_of
+from follijax.errors import InputError, require
+
+_MEANINGS = {
+    "diameter": "diameters",
+    "axis": "axes, whose mean is the diameter,",
+    "list": "lists of diameters",
+    "e2": "estradiol",
+    "level": "values",
+    "other": "left out, as other structures",
+    "count": "left out, as counts",
+    "spread": "left out, as the spread of a mean",
+    "remark": "ignored",
+    "ignore": "ignored",
+    "unknown": "ignored, as it cannot be an animal, a period, a time or a diameter",
+}
 
 
-def find_table(sheet: Sheet, chosen: Mapping[str, Column], notes: list[str]) -> "Table | None":
-    rows = iter(sheet.rows)
-    for number, cells in itertools.islice(rows, HEADER_WITHIN):
-        if columns := columns_of(cells, chosen) or _commented_header(cells, chosen):
-            if number > 1:
-                notes.append(f"{sheet.place}: the header is in row {number}; the rows above it are skipped.")
-            return Table(sheet, columns, list(rows), notes)
-    return None
+class Source(NamedTuple):
+    """The columns that together give one value: axes or replicates, or just one."""
 
-
-def _commented_header(cells: list[str], chosen: Mapping[str, Column]) -> list[Column] | None:
-    return columns_of([cells[0].lstrip("# "), *cells[1:]], chosen) if cells and cells[0][:1] == "#" else None
+    columns: list[Column]
+    series: str
+    commas_part: bool | None = None
+    """For cells that list follicles: whether a bare comma parts them."""
 
 
 class Table:
     """The rows under a header, in any layout: long, a column per follicle or a column per day."""
 
-    def __init__(self, sheet: Sheet, columns: list[Column], rows: list[Row], notes: list[str]) -> None:
-        self.place, self.title, self.notes = sheet.place, sheet.title, notes
-        self.rows = [row for row in rows if any(row[1])]
-        self.columns = self._with_units_row(self._with_row_names(columns))
+    def __init__(self, sheet: Sheet, region: Region, notes: list[str]) -> None:
+        self.sheet, self.place, self.region, self.rows, self.notes = sheet, sheet.place, region, region.rows, notes
+        self.columns, self.width = self._with_row_names(region.columns, region.width)
+        self.columns = [self._by_content(column) for column in self.columns]
         self.by_role: dict[str, Column] = {}
         for column in self.columns:
             first = self.by_role.setdefault(column.role, column)
-            if first is not column and column.role in ("cow", "wave", "follicle", "e2", *TIME_ROLES):
-                raise InputError(
-                    f"{self.place}: the columns {first.header!r} and {column.header!r} both look like the "
-                    f"{column.role}. Leave one out with --column HEADER=ignore."
-                )
+            if first is not column and column.role in (
+                "cow",
+                "wave",
+                "period",
+                "follicle",
+                "analyte",
+                "level",
+                *TIME_ROLES,
+            ):
+                raise self._two_alike(first, column)
         self.time_column = next((self.by_role[role] for role in TIME_ROLES if role in self.by_role), None)
         self.clock = self._clock_column()
-        self.groups = self._group_diameters()
-        self._describe()
-
-    def _clock_column(self) -> Column | None:
-        """The time of day stands in a column of its own, or in a date beside the day number."""
-        time, date = self.by_role.get("time"), self.by_role.get("date")
-        if time and time != self.time_column:
-            return time
-        beside_day = date and date != self.time_column
-        return date if date and beside_day and any(":" in cell for cell in self.cells_of(date)) else None
+        self.sources = self._sources()
+        self.is_of_means = (
+            "spread" in self.by_role
+            and "cow" not in self.by_role
+            and "cow" not in region.title.labels
+            and any(source.series == SIZE and source.columns[0].statistic == "mean" for source in self.sources)
+        )
 
     def cells_of(self, column: Column) -> list[str]:
         return [cells[column.position] if column.position < len(cells) else "" for _, cells in self.rows]
 
-    def _with_row_names(self, columns: list[Column]) -> list[Column]:
+    def unread(self) -> list[Column]:
+        """Those with content whose header says nothing known."""
+        return [
+            column
+            for column in self.columns
+            if column.role == "unknown" and not all(map(is_missing, set(self.cells_of(column))))
+        ]
+
+    def describe(self) -> str:
+        """What each column became."""
+        labels = [self.by_role.get(role) for role in LABEL_ROLES]
+        used = {
+            *(column for source in self.sources for column in source.columns),
+            *labels,
+            self.time_column,
+            self.clock,
+        }
+        by_meaning = collections.defaultdict(list)
+        for column in self.columns:
+            if column.header or any(self.cells_of(column)):
+                is_spare = column not in used and column.role in (*MEASURED_ROLES, *LABEL_ROLES, *TIME_ROLES)
+                meaning = "not needed" if is_spare else "time of day" if column == self.clock else _meaning(column)
+                by_meaning[meaning].append(repr(column.name))
+        return f"{self.place}: {'; '.join(f'{meaning}: ' + ', '.join(names) for meaning, names in by_meaning.items())}."
+
+    def _with_row_names(self, columns: list[Column], width: int) -> tuple[list[Column], int]:
         """R's write.table gives the row numbers no header, not even an empty one."""
-        rows = [cells for _, cells in self.rows]
-        numbered = all(len(cells) == len(columns) + 1 and cells[0] == str(k) for k, cells in enumerate(rows, 1))
+        numbered = all(len(cells) == width + 1 and cells[0] == str(k) for k, (_, cells) in enumerate(self.rows, 1))
         # Days 1, 2, 3 with a value split at its decimal comma, or with a trailing separator, look the same.
-        doubtful = columns[0].role in TIME_ROLES and all(cells[-1].isdigit() or not cells[-1] for cells in rows)
-        if not rows or not numbered or doubtful:
-            return columns
-        return [Column(0, "", "unknown"), *(column._replace(position=column.position + 1) for column in columns)]
+        doubtful = columns[0].role in TIME_ROLES and all(cells[-1].isdigit() or not cells[-1] for _, cells in self.rows)
+        if not self.rows or not numbered or doubtful:
+            return columns, width
+        return [
+            Column(0, "", "remark"),
+            *(column._replace(position=column.position + 1) for column in columns),
+        ], width + 1
 
-    def _with_units_row(self, columns: list[Column]) -> list[Column]:
-        known = {*UNITS["diameter"], *UNITS["e2"]}
-        units = [folded(cell).strip("()[] ") for cell in self.rows[0][1]] if self.rows else []
-        if not known & set(units) or any(re.search(r"\d", unit) for unit in units):
-            return columns
-        self.rows.pop(0)
-        pairs = zip(columns, itertools.chain(units, itertools.repeat("")), strict=False)
-        return [column._replace(unit=unit) if unit else column for column, unit in pairs]
+    def _by_content(self, column: Column) -> Column:
+        """What the header leaves open, and the title or the cells settle."""
+        title = self.region.title
+        if column.role in SIZE_ROLES and not column.unit:
+            require(
+                not title.of_counts or column.chosen,
+                f"{self.place}: the title speaks of counts, and {column.name!r} has no unit. If it holds sizes, give --column '{column.name}=diameter'.",
+            )
+            column = column._replace(unit=title.size_unit)
+        if column.role == "time" and not column.unit and title.in_hours:
+            return column._replace(unit="h")
+        if column.role not in ("unknown", "follicle", "list") or column.chosen:
+            return column
+        values = {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
+        if not values or len(values) > 5000:
+            return column
+        if column.role == "list" and _is_an_ovarys_size(values):
+            return column._replace(role="other")
+        if column.role == "list":
+            named = any(other.role in ("diameter", "axis") for other in self.region.columns)
+            return (
+                column._replace(role="unknown")
+                if named and not any(len(items_in(v, False)) > 1 for v in values)
+                else column
+            )
+        if column.role == "follicle":
+            has_sizes = any(other.role in (*SIZE_ROLES, "level") for other in self.region.columns)
+            lists = (
+                says("<several_follicles>", words_of(column.header))
+                and not has_sizes
+                and any(len(items_in(v, False)) > 1 for v in values)
+            )
+            return column._replace(role="list") if lists else column
+        if (
+            len(values) < 12
+            and all(half_in(value) is not None for value in values)
+            and not any(c.role == "time" for c in self.region.columns)
+        ):
+            return column._replace(role="time")
+        kinds = {classify(value).role for value in values} if len(values) < 30 else set()
+        return (
+            column._replace(role="structure")
+            if "other" in kinds and kinds & {"follicle", "diameter"} and "unknown" not in kinds
+            else column
+        )
 
-    def _group_diameters(self) -> dict[tuple[str | None, str | None], list[Column]]:
-        """The columns that together give one diameter, by the follicle and the time in their headers."""
-        sized = [column for column in self.columns if column.role in ("diameter", "axis")]
-        plain = [c for c in sized if c.role == "diameter" and c.follicle is None and c.time is None]
-        groups = collections.defaultdict(list)
-        for column in sized:
-            own_name = column in plain and len(plain) > 1 and "follicle" not in self.by_role
-            groups[column.header if own_name else column.follicle, column.time].append(column)
-        for (follicle, time), group in groups.items():
-            # A stated diameter outranks the axes that it was worked out from.
-            group[:] = [column for column in group if column.role == "diameter"] or group
-            if len(group) > 1 and group[0].role == "diameter" and (follicle or time):
-                raise InputError(f"{self.place}: two columns are both headed {group[0].header!r}. Rename one.")
-        return dict(groups)
+    def _clock_column(self) -> Column | None:
+        """The time of day stands in a column of its own, or in a date beside the day number."""
+        for role in ("time", "hours"):
+            if role in self.by_role and self.by_role[role] != self.time_column:
+                return self.by_role[role]
+        date = self.by_role.get("date")
+        return date if date and date != self.time_column and any(":" in cell for cell in self.cells_of(date)) else None
 
-    def _describe(self) -> None:
-        sized = [column for group in self.groups.values() for column in group]
-        others = [self.by_role.get(r) for r in ("cow", "wave", "ovary", "follicle", "e2", "unit", "below_limit")]
-        used = {column.position: column for column in (*sized, *others, self.time_column, self.clock) if column}
-        by_role = collections.defaultdict(list)
-        for index, column in enumerate(self.columns):
-            if index not in used and (column.header or any(self.cells_of(column))):
-                by_role["ignored"].append(repr(column.header[:40]) if column.header else f"column {index + 1}")
-            elif index in used:
-                by_role[_meaning(column)].append(repr(column.header[:40]))
-        meanings = "; ".join(f"{role}: {', '.join(names)}" for role, names in by_role.items())
-        self.notes.append(f"{self.place}: {meanings}.")
+    def _sources(self) -> list[Source]:
+        measured = [column for column in self.columns if column.role in MEASURED_ROLES]
+        plain = [c for c in measured if c.role == "diameter" and not (c.follicle or c.time or c.ovary or c.statistic)]
+        if (
+            len(plain) == 1
+            and not plain[0].chosen
+            and "follicle" not in self.by_role
+            and any(c.follicle for c in measured)
+        ):
+            if not pattern(r"\b<mean>\b").search(words_of(name := plain[0].name)):
+                raise InputError(
+                    f"{self.place}: {name!r} names no follicle, and other columns do. Give --column '{name}=diameter' or '{name}=ignore'."
+                )
+            measured.remove(plain[0])
+        together = collections.defaultdict(list)
+        for column in measured:
+            if (
+                column in plain
+                and (len(plain) > 1 or any(c.follicle for c in measured))
+                and "follicle" not in self.by_role
+            ):
+                column = column._replace(follicle=column.header)
+                self.columns[[own.position for own in self.columns].index(column.position)] = column
+            together[
+                column.series or (SIZE if column.role != "level" else ""),
+                column.ovary,
+                column.follicle and folded(column.follicle),
+                column.time,
+            ].append(column)
+        sources = []
+        for (series, _, follicle, time), columns in together.items():
+            # A stated mean or diameter outranks the replicates or axes that it was worked out from.
+            whole = (
+                [c for c in columns if c.statistic == "mean"]
+                or [c for c in columns if c.role != "axis" and not c.statistic]
+                or columns
+            )
+            headers = [folded(column.header) for column in whole]
+            parts = all(c.role == "axis" or c.statistic == "replicate" for c in whole) or (
+                series == SIZE and not (follicle or time)
+            )
+            if len(whole) > 1 and series not in (SIZE, ESTRADIOL) and not parts:
+                self.notes.append(
+                    f"{self.place}: {series} is left out, as it has two columns. Drop one with --column HEADER=ignore."
+                )
+            elif len(whole) > 1 and (not parts or len(set(headers)) < len(headers)):
+                raise self._two_alike(*whole[:2])
+            else:
+                sources.append(Source(whole, series, self._commas_part(whole[0]) if len(whole) == 1 else None))
+        return sources
+
+    def _commas_part(self, column: Column) -> bool | None:
+        """None unless the column may list several follicles in a cell."""
+        unnamed = column.role in ("diameter", "list") and not column.follicle and "follicle" not in self.by_role
+        if not unnamed or (column.chosen and column.role == "diameter"):
+            return None
+        cells = set(self.cells_of(column))
+        if (
+            column.role == "list"
+            and not (column.chosen or column.unit)
+            and all(cell.isdigit() or is_missing(cell) for cell in cells)
+        ):
+            raise InputError(
+                f"{self.place}: {column.name!r} holds single whole numbers, which may be counts or diameters. Give --column '{column.name}=list' or '{column.name}=ignore'."
+            )
+        if any(re.search(r"\d,[\d.]+,\d|\d\.\d+,\d|\d,\d+\.\d", cell) for cell in cells):
+            return True
+        doubtful = min(
+            (cell for cell in cells if re.fullmatch(r"\d+,\d+", cell)), key=self.cells_of(column).index, default=None
+        )
+        several = column.role == "list" or pattern(r"\b<several_follicles>\b").search(words_of(column.header))
+        decimals = self.sheet.separator not in (",", None) or any(
+            re.search(r"\d,\d+ ?[; /] ?\d", cell) for cell in cells
+        )
+        if doubtful and (several or any(", " in cell for cell in cells)) and not decimals:
+            require(
+                column.chosen,
+                f"{self.place}, column {column.name!r}: {doubtful!r} may be one diameter with a decimal comma, or two follicles. Give --column '{column.name}=diameter' or '{column.name}=list'.",
+            )
+            return True
+        return False
+
+    def _two_alike(self, first: Column, second: Column) -> InputError:
+        if folded(first.header) == folded(second.header):
+            return InputError(
+                f"{self.place}: two columns are both headed {first.name!r}. If they are of two cows or ovaries, write those "
+                f"in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, head them '{first.name} rep 1' and so on."
+            )
+        advice = " If a row above names animals, say so with --column NAME=animal." * (first.role in MEASURED_ROLES)
+        return InputError(
+            f"{self.place}: the columns {first.name!r} and {second.name!r} both look like the {first.follicle or first.role}. "
+            f"Give one another role, or leave it out with --column HEADER=ignore.{advice}"
+        )
+
+
+def _is_an_ovarys_size(cells: set[str]) -> bool:
+    """One large number in each cell, which hardly changes. A follicle that large would grow or shrink."""
+    sizes = [float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"\d+(?:[.,]\d)?", cell)]
+    return len(sizes) == len(cells) and min(sizes) > max(18, 0.8 * max(sizes))
 
 
 def _meaning(column: Column) -> str:
-    if column.role not in ("diameter", "axis", "e2"):
-        return column.role + (" in hours" if column.unit == "h" else "")
-    name = {"diameter": "diameters", "axis": "axes, whose mean is the diameter,", "e2": "estradiol"}[column.role]
-    default = "pg/ml" if column.role == "e2" else "mm"
-    return f"{name} in {column.unit or f'{default} (assumed, unless a cell says otherwise)'}"
+    name = column.series if column.role == "hormone" else _MEANINGS.get(column.role, column.role)
+    if column.role not in MEASURED_ROLES or column.role == "level":
+        return f"{name}{f' in {column.unit}' if column.role == 'time' and column.unit else ''}"
+    default = next(iter(UNITS.get(column.series or SIZE, ())), None)
+    unit = column.unit or (default and f"{default} (assumed, unless a cell says otherwise)")
+    return f"{name}{', as the mean of replicates,' * (column.statistic == 'replicate')}{f' in {unit}' if unit else ''}"

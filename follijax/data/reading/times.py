@@ -1,4 +1,4 @@
-"""Day numbers and dates, and which of a date's first two numbers is the day."""
+"""Day numbers, hours and dates, and which of a date's first two numbers is the day."""
 
 import datetime
 import functools
@@ -8,19 +8,20 @@ import statistics
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from follijax.data.reading.cells import NUMBER, CellError, folded, to_float
+from follijax.data.reading.cells import NUMBER, CellError, folded, refuse_error, to_float
+from follijax.data.reading.vocabulary import is_weekday, month_number, says, without_accents, words_of
 from follijax.errors import InputError
 
 ORDERS = {"dmy": "day first", "mdy": "month first"}
-_MONTHS = "jan|jän feb mar|mär|mrz|mae apr may|mai jun jul aug sep oct|okt nov dec|dez".split()  # noqa: SIM905
-_MONTH_OF = {spelling: number for number, month in enumerate(_MONTHS, 1) for spelling in month.split("|")}
-_WEEKDAY = re.compile(r"^(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]*\.?,? ")
-_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?|uhr|h)? ?(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
-_WITH_CLOCK = re.compile(rf"(.*?)(?:(?:^|t|,? ){_CLOCK})?")
-_DAY_NUMBER = re.compile(rf"(?:day|tag|d|t)?[ _]?({NUMBER}) ?(d|days?|tage?|h|hours?)?")
-_DATE = re.compile(
-    r"(\d{1,4}|[a-zä]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,2}|[a-zä]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,4})\.?"
-)
+LEAP_YEAR = 2000
+"""Holds the dates that come without a year."""
+PER_DAY = {"d": 1.0, "h": 24.0, "min": 1440.0, "week": 1 / 7}
+_CLOCK = r"(\d{1,2})(?:[:h](\d\d)|(?= ?(?:[ap]\.?m|uhr|h)))(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?|uhr|h)? ?(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
+_WITH_CLOCK = re.compile(rf"(.+?)(?:(?:t|,? ){_CLOCK})?")
+_DAY_NUMBER = rf"(?:<day>|d|t|j)?[ _]?(?P<number>{NUMBER}) ?(?:(?P<days>d|<day>)|(?P<hours><hours>))?"
+_DURATION = re.compile(r"(-?)(\d+):(\d\d)(?::(\d\d))?")
+_PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th|er)?"
+_DATE = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+(\d{{1,4}}))?\.?")
 _EXCEL_EPOCH = datetime.date(1899, 12, 30).toordinal()
 _DAYS_APART = 20
 
@@ -32,31 +33,70 @@ class Time(NamedTuple):
     mdy: float | None
     fraction: float = 0.0
     is_date: bool = True
+    has_year: bool = True
 
 
 @functools.lru_cache(maxsize=65536)
-def time_in(text: str, *, in_hours: bool = False, dates_only: bool = False) -> Time:
-    word = folded(text[:80])
-    if match := _DAY_NUMBER.fullmatch(word):
-        return _from_number(to_float(match[1]), (match[2] or "h" * in_hours).startswith("h"), dates_only)
-    date, *clock = _WITH_CLOCK.fullmatch(word).groups()  # type: ignore[union-attr]
-    if not (match := _DATE.fullmatch(_WEEKDAY.sub("", date))):
-        raise CellError(f"{text[:40]!r} is neither a day number nor a date. Write 3, or 2025-04-03.")
-    readings = _readings(*match.groups())
-    if readings == (None, None):
-        raise CellError(f"{text[:40]!r} is not a date in the calendar. Correct it.")
-    return Time(*readings, _fraction(*clock))
+def time_in(text: str, unit: str | None = None, dates_only: bool = False) -> Time:
+    """`unit` is that of a bare number: days, unless it is another of `PER_DAY`."""
+    word = without_accents(folded(text[:80]))
+    if (plain := _plain_time(word, unit, dates_only)) is not None:
+        return plain
+    if match := _DURATION.fullmatch(word):
+        sign, hours, minutes, seconds = match.groups()
+        days = (int(hours) + int(minutes) / 60 + int(seconds or 0) / 3600) / 24 * (-1 if sign else 1)
+        return Time(days, days, is_date=False)
+    start, _, half = word.rpartition(" ")
+    if (fraction := half_in(half)) is not None and (plain := _plain_time(start.rstrip(","), unit, dates_only)):
+        return plain._replace(fraction=fraction)
+    match = _WITH_CLOCK.fullmatch(word)
+    if match and match[2] and (plain := _plain_time(match[1], None, dates_only)):
+        return plain._replace(fraction=_fraction(*match.groups()[1:]))
+    refuse_error(text)
+    raise CellError(f"{text[:40]!r} is neither a day number nor a date. Write 3, or 2025-04-03.")
 
 
-def clock_in(text: str) -> float:
+def half_in(text: str) -> float | None:
+    """A morning counts as the start of its day, and an afternoon as half a day later."""
+    return 0.0 if says("<morning>", words_of(text)) else 0.5 if says("<afternoon>", words_of(text)) else None
+
+
+@functools.lru_cache(maxsize=4096)
+def clock_in(text: str, in_hours: bool = False) -> float:
     """A time of day, as a fraction of the day."""
-    match = re.fullmatch(rf"(?:1899-12-3[01]t)?{_CLOCK}", folded(text))
-    if not match:
-        raise CellError(f"{text[:40]!r} is not a time of day. Write it as 14:30.")
-    return _fraction(*match.groups())
+    word = folded(text)
+    if match := re.fullmatch(rf"(?:1899-12-3[01]t)?{_CLOCK}", word):
+        return _fraction(*match.groups())
+    if (half := half_in(word)) is not None:
+        return half
+    if (match := says(_DAY_NUMBER, word)) and (in_hours or match["days"]):
+        fraction = to_float(match["number"]) / (1 if match["days"] else 24)
+        if 0 <= fraction <= 1:
+            return fraction
+    raise CellError(
+        f"{text[:40]!r} is not a time of day. Write it as 14:30, or leave this column out with --column HEADER=ignore."
+    )
 
 
-def _from_number(number: float, in_hours: bool, dates_only: bool) -> Time:
+def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
+    """A number or a date, with no time of day."""
+    if (match := says(_DAY_NUMBER, word)) and not (dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)):
+        per_day = 1 if match["days"] else 24 if match["hours"] else PER_DAY.get(unit or "d", 1)
+        return _from_number(to_float(match["number"]) / per_day, dates_only)
+    first, _, rest = word.partition(" ")
+    for date in (word, *([rest] if rest and first[:1].isalpha() and is_weekday(first) else [])):
+        match = _DATE.fullmatch(date.replace(" de ", " "))
+        parts = [own for own in match.groups() if own] if match else []
+        named = [own for own in parts if own.isalpha()]
+        if match and all(map(month_number, named)) and (len(parts) == 3 or named or dates_only):
+            readings = _readings(match[1], match[2], match[3] or str(LEAP_YEAR))
+            if readings == (None, None):
+                raise CellError(f"{word[:40]!r} is not a date in the calendar. Correct it.")
+            return Time(*readings, has_year=len(parts) == 3)
+    return None
+
+
+def _from_number(number: float, dates_only: bool) -> Time:
     if dates_only and 19000101 <= number <= 21001231:
         day = _ordinal(int(number) // 10000, int(number) // 100 % 100, int(number) % 100)
         if day is None:
@@ -68,12 +108,11 @@ def _from_number(number: float, in_hours: bool, dates_only: bool) -> Time:
         return Time(day, day, seconds / 86400)
     if dates_only and number > 20000:  # a spreadsheet's serial number
         return Time(_EXCEL_EPOCH + number // 1, _EXCEL_EPOCH + number // 1, number % 1)
-    number = number / 24 if in_hours else number
     return Time(number, number, is_date=False)
 
 
 def _readings(first: str, second: str, third: str) -> tuple[int | None, int | None]:
-    a, b = (int(part) if part.isdigit() else _MONTH_OF.get(part[:3], 0) for part in (first, second))
+    a, b = (int(part) if part.isdigit() else month_number(part) or 0 for part in (first, second))
     if first.isdigit() and len(first) == 4:
         return (_ordinal(a, b, int(third)),) * 2
     year = int(third) + (0 if len(third) == 4 else 2000 if int(third) < 70 else 1900)

@@ -17,6 +17,7 @@ from follijax.solvers.odes.wiring import wiring_of
 
 ROUGH = Effort(tolerance=1e-5, budget=60, newton_steps=50, least_gain=1e-3)
 _FINE = Effort(tolerance=1e-8, budget=1000, newton_steps=300, least_gain=1e-5)
+_BRIEF = Effort(tolerance=1e-7, budget=1000, newton_steps=40, least_gain=1e-4)
 _TIGHT = Effort(tolerance=1e-10, budget=5000)
 _HEAT = Effort(tolerance=1e-3, budget=60, newton_steps=4)
 _POLISHED = 3
@@ -46,7 +47,7 @@ def search(
     starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
     if SIZE in stage.series and first_scan(problem) > _LATE_SCAN and not wiring_of(problem.objective.model).event_count:
         starts[1::2] = _run_backwards(problem, stage, space, starts[1::2], rng, optimiser)
-    if is_costly(problem, stage) and settings.gauss_newton and len(starts) > _FINALISTS:
+    if is_costly(problem) and settings.gauss_newton and len(starts) > _FINALISTS:
         return _after_a_heat(problem, stage, space, starts, optimiser)
     ends = _descend_roughly(problem, stage, space, starts, optimiser)
     return finish(problem, stage, space, ends.values, ends.loss, optimiser)
@@ -66,8 +67,8 @@ def _after_a_heat(problem: Problem, stage: Stage, space: Space, starts: Vectors,
 def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser) -> Outcome:
     settings = problem.settings
     effort = ROUGH._replace(optax_steps=settings.steps, newton_steps=ROUGH.newton_steps * settings.gauss_newton)
-    if is_costly(problem, stage):
-        effort = effort._replace(tolerance=_HEAT.tolerance / 3, least_gain=1e-2)
+    if is_costly(problem):
+        effort = effort._replace(tolerance=_HEAT.tolerance / 3, newton_steps=effort.newton_steps / 2, least_gain=1e-2)
     ends = run_lanes(problem, stage, space, starts, effort, optimiser=optimiser)
     if np.isinf(ends.loss).mean() > 0.5:  # a long or a fast wave needs more solver steps
         ends = run_lanes(problem, stage, space, starts, effort._replace(budget=_FINE.budget), optimiser=optimiser)
@@ -99,7 +100,9 @@ def finish(
     values, converged = values.copy(), True
     if problem.settings.gauss_newton:
         leaders = np.argsort(loss, kind="stable")[:_POLISHED]
-        polished = run_lanes(problem, stage, space, values[leaders], _FINE, optimiser=optimiser)
+        polished = run_lanes(
+            problem, stage, space, values[leaders], _BRIEF if is_costly(problem) else _FINE, optimiser=optimiser
+        )
         values[leaders], converged = polished.values, polished.converged[polished.loss.argmin()]
     ends = run_lanes(problem, stage, space.unscaled(), values, _TIGHT, optimiser=optimiser)
     if np.isinf(ends.loss).all():

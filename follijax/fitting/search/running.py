@@ -30,7 +30,7 @@ def block_arguments(
     problem: Problem, stage: Stage, space: Space, starts: Vectors, effort: Effort, grid: Grid, optimiser: Optimiser
 ) -> list[tuple[PyTree, ...]]:
     """The program's arguments for each block. The last is filled up with lanes that are skipped."""
-    count, width, u = len(starts), lanes_per_block(problem, stage), space.encode(starts)
+    count, width, u = len(starts), lanes_per_block(problem), space.encode(starts)
     has_priors = any(spec.search.prior for spec in problem.layout.specs.values())
     shared = space.limits(), problem.penalty if has_priors else None
     limits, penalty = jax.tree.map(lambda array: np.broadcast_to(array, u.shape), shared)
@@ -88,12 +88,12 @@ def forced_steps(problem: Problem) -> float:
     return 2 * (wiring.event_count + len(problem.grid.days)) * bool(wiring.event_count) + 2 / wiring.longest_step - 2
 
 
-def is_costly(problem: Problem, stage: Stage) -> bool:
-    """Events force a step on every scan day, and each of many parameters adds its derivatives to each step."""
-    return wiring_of(problem.objective.model).event_count > 0 and len(problem.layout.indices(stage.fields)) > 12
+def is_costly(problem: Problem) -> bool:
+    """Events force a step on every scan day, and many follicles make each step dear."""
+    return wiring_of(problem.objective.model).event_count > 0 and len(problem.layout.names) > 24
 
 
-def lanes_per_block(problem: Problem, stage: Stage) -> int:
+def lanes_per_block(problem: Problem) -> int:
     """Fewer for many follicles, whose Jacobians would overflow the cache."""
     follicles = follicle_count(problem.layout.model)
-    return 4 if follicles > 16 or is_costly(problem, stage) else 16 if follicles > 8 else 32
+    return 4 if follicles > 16 or is_costly(problem) else 16 if follicles > 8 else 32

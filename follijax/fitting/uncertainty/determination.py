@@ -54,7 +54,10 @@ def tolerable_error(problem: Problem, values: np.ndarray) -> np.ndarray:
     space = problem.space
     bounded = space.free & ~space.relative & ~problem.layout.log
     width = np.subtract(space.upper, space.lower, where=bounded, out=np.full(len(values), np.inf))
-    return POOR * np.minimum(np.abs(values), width / 2)
+    # In a narrow range the error hardly grows with the value, so an estimate that is too high by chance would pass
+    # most easily. There it is measured against the lower end of its interval.
+    share = np.where(width <= 1, POOR / (1 + POOR), POOR)
+    return np.minimum(share * np.abs(values), POOR * width / 2)
 
 
 def determine(problem: Problem, found: SearchResult, carried: Covariance | None = None) -> Determination:

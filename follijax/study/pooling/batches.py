@@ -104,7 +104,7 @@ class Batches:
         return predicted, slopes
 
     def _width(self, record: int) -> int:
-        return min(lanes_per_block(self.problems[record], self.problems[record].stages[0]), _WIDEST_BLOCK)
+        return min(lanes_per_block(self.problems[record]), _WIDEST_BLOCK)
 
     def _arguments(
         self, block: list[int], values: Float[np.ndarray, "record slot"], with_slopes: bool

@@ -1,0 +1,192 @@
+"""From one or two rows of headers to columns."""
+
+import collections
+import itertools
+
+from follijax.conventions import SIZE
+from follijax.data.reading.cells import UNITS, folded
+from follijax.data.reading.headers import (
+    LABEL_ROLES,
+    MEASURED_ROLES,
+    SIZE_ROLES,
+    TIME_ROLES,
+    Chosen,
+    Column,
+    classify,
+    column_for,
+    day_in_header,
+    unit_in,
+)
+from follijax.data.reading.times import time_in
+from follijax.data.reading.titles import labelled
+from follijax.data.reading.vocabulary import says, words_of
+
+_QUALIFIER = r"<mean>|<replicate> ?[\dab]|[abxy]|d|<day>|<hours>"
+
+
+def single_header(cells: list[str], chosen: Chosen) -> list[Column]:
+    return _settled([column_for(cell, position, chosen) for position, cell in enumerate(cells)])
+
+
+def is_complete(columns: list[Column]) -> bool:
+    """Whether they have a time and a measurement."""
+    measured = [column for column in columns if column.role in MEASURED_ROLES]
+    roles = {column.role for column in columns}
+    if {column.role for column in measured} == {"level"} and not roles & {"analyte", "follicle"}:
+        return False
+    return bool(measured) and (
+        bool(roles & set(TIME_ROLES)) or sum(column.time is not None for column in measured) >= 2
+    )
+
+
+def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Column] | None:
+    """The columns, if these two rows are one header. A cell of the top row reaches over the blanks to its right."""
+    pairs = list(itertools.zip_longest(top, bottom, fillvalue=""))
+    reaches = [
+        bool(above) and not pairs[k + 1][0] and bool(pairs[k + 1][1]) if k + 1 < len(pairs) else False
+        for k, (above, _) in enumerate(pairs)
+    ]
+    names_cows = _names_cows(top)
+    if not names_cows and any(cell[:1].isdigit() and not _heads_days_or_animal(cell, chosen) for cell in top):
+        return None  # a row of data
+    over, spanning, columns, explains = "", False, [], False
+    for position, ((above, below), reach) in enumerate(zip(pairs, reaches, strict=True)):
+        if above or not below:
+            over, spanning = above, reach or (bool(above) and top.count(above) > 1)
+        if below and not _is_heading(below, chosen) and not (over and spanning and _may_be_spanned(over, below)):
+            if any(map(str.isdigit, below)) or (above and not spanning):
+                return None
+        column = _combined(over, below, position, chosen, names_cows)
+        explains |= bool(over) and column._replace(header=below) != column_for(below, position, chosen)
+        columns.append(column)
+    repeated = max(collections.Counter(folded(cell) for cell in bottom if cell).values(), default=0) > 1
+    worded = any(_is_heading(cell, chosen) for cell in bottom if cell) or any(reaches)
+    columns = _settled(columns)
+    return columns if worded and (explains or repeated and sum(map(bool, top)) > 1) and is_complete(columns) else None  # noqa: RUF021
+
+
+def _names_cows(top: list[str]) -> bool:
+    """As in the row: Cow, 7101, , , 7102."""
+    first, *others = [cell for cell in top if cell] or [""]
+    return (
+        classify(first).role == "cow" and len(others) > 1 and all(classify(cell).role == "unknown" for cell in others)
+    )
+
+
+def _heads_days_or_animal(cell: str, chosen: Chosen) -> bool:
+    is_date = bool(day := day_in_header(cell)) and time_in(day or "").is_date
+    return is_date or column_for(cell, 0, chosen).role != "unknown"
+
+
+def _is_heading(cell: str, chosen: Chosen) -> bool:
+    words = words_of(unit_in(folded(cell))[1])
+    return (
+        folded(cell) in chosen
+        or classify(cell).role != "unknown"
+        or bool(classify(cell).unit and not words)
+        or bool(says(_QUALIFIER, words))
+    )
+
+
+def _may_be_spanned(over: str, below: str) -> bool:
+    """Follicles' numbers, or days."""
+    role = classify(over).role
+    return (role in ("follicle", *MEASURED_ROLES) and below.isdigit()) or (
+        role in (*TIME_ROLES, "diameter") and bool(day_in_header(below))
+    )
+
+
+def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: bool) -> Column:
+    upper, lower = column_for(over, position, chosen), column_for(below, position, chosen)
+    both = f"{over} {below}"
+    if not over or (lower.chosen and not upper.cow) or folded(over) == folded(below):
+        return lower
+    if not below or folded(both) in chosen:
+        return column_for(both.strip(), position, chosen)
+    role, name = labelled(over) or (None, None)
+    if role == "cow" or upper.cow or (names_cows and upper.role == "unknown"):
+        return lower._replace(cow=name or over)
+    words = words_of(unit_in(folded(below))[1])
+    if (not words and lower.unit) or (upper.role in TIME_ROLES and says("d|<day>|<hours>", words)):  # a row of units
+        return (
+            column_for(f"{over} ({below.strip('()[] ')})", position, chosen)._replace(header=over)
+            if not upper.chosen
+            else upper._replace(unit=lower.unit)
+        )
+    if lower.role in (*TIME_ROLES, "cow", "group", "wave", "remark") and not day_in_header(below):
+        return lower
+    if upper.role in ("other", "count", "ignore") and lower.role not in ("e2", "hormone"):
+        return upper._replace(header=both)
+    if upper.role in TIME_ROLES and day_in_header(below):
+        return Column(position, both, "diameter", time=f"{below} h" if upper.role == "hours" else below)
+    if lower.role in MEASURED_ROLES and upper.role == "unknown" and (day := day_in_header(over)) and not over.isdigit():
+        return lower._replace(header=both, time=day)
+    if upper.role == "list" and (lower.role in (*SIZE_ROLES, "follicle") or below.isdigit()):
+        own = lower._replace(role="diameter", follicle=below) if below.isdigit() else lower
+        return own._replace(
+            header=both,
+            ovary=upper.ovary,
+            unit=lower.unit or upper.unit,
+            role="list" if own.role == "follicle" else own.role,
+        )
+    if (joined := column_for(both, position, chosen)).role != "unknown" and not (
+        lower.follicle and upper.role in ("diameter", "follicle")
+    ):
+        return joined
+    if upper.role in MEASURED_ROLES and lower.role == "unknown" and day_in_header(below) and not below.isdigit():
+        return upper._replace(header=both, time=day_in_header(below))
+    fits = (upper.unit in UNITS[SIZE]) == (lower.role in SIZE_ROLES)
+    own = lower._replace(unit=lower.unit or upper.unit) if fits else lower
+    # What is not understood stays in the header, so that a message about two like columns shows it.
+    return own._replace(header=both) if upper.role == "unknown" and lower.role in MEASURED_ROLES else own
+
+
+def _settled(columns: list[Column]) -> list[Column]:
+    """Headers that mean different things beside different others."""
+    roles, words = {c.role for c in columns}, [words_of(folded(c.header)) for c in columns]
+    long = any(c.role in SIZE_ROLES and c.follicle is None for c in columns)
+    times = sum(c.role in TIME_ROLES for c in columns)
+    meanings = {"id": "cow" if "cow" not in roles else "follicle" if long and "follicle" not in roles else "unknown"}
+    if "cow" not in roles and "tag" in words and set(words) & {"day", "days", "date"}:  # a day in German
+        meanings = {"tag": "cow"}
+    if times > 1 and not roles & set(SIZE_ROLES):
+        meanings["dia"] = "diameter"
+    if times > 1 and "date" in words:
+        meanings["data"] = "unknown"
+    if roles & set(MEASURED_ROLES) - {"level"}:
+        meanings |= {
+            own: "unknown"
+            for own, c in zip(words, columns, strict=True)
+            if c.role == "analyte" and "level" not in roles
+        }
+        meanings |= {
+            own: "unknown"
+            for own, c in zip(words, columns, strict=True)
+            if c.role == "level" and "analyte" not in roles
+        }
+    if sum(c.role == "follicle" for c in columns) == 2:
+        meanings |= {own: "structure" for own in words if says("<structure>", own)}
+    columns = [
+        c._replace(role=meanings[own]) if own in meanings and not c.chosen else c
+        for c, own in zip(columns, words, strict=True)
+    ]
+    return columns if any(c.role in TIME_ROLES for c in columns) else _with_day_columns(columns)
+
+
+def _with_day_columns(columns: list[Column]) -> list[Column]:
+    """A row per follicle or hormone, and a column per day."""
+    days = [
+        c._replace(role="diameter", time=day, follicle=None, unit=c.unit or classify(c.header).unit)
+        if c.role not in ("ignore", *LABEL_ROLES) and not c.time and (day := day_in_header(c.header))
+        else c
+        for c in columns
+    ]
+    times = [time_in(c.time or "") for c, was in zip(days, columns, strict=True) if c.time and not was.time]
+    numbers = [time.dmy for time in times if not time.is_date]
+    if numbers not in (sorted(numbers), sorted(numbers, reverse=True)):  # a row of measurements  # type: ignore[type-var]
+        return columns
+    if any(c.role in ("follicle", "analyte") or (c.time and (c.follicle or c.series)) for c in days):
+        return days
+    if days and not days[0].header and all(c.time or not c.header for c in days[1:]):
+        return [days[0]._replace(role="follicle"), *days[1:]]
+    return [c._replace(role="unknown") if c.time else c for c in columns]

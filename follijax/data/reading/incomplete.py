@@ -1,0 +1,65 @@
+"""A sheet without a complete header: a list of the cows' groups, something else, or scans that must not be lost."""
+
+from follijax.data.reading.cells import label_in, name_in
+from follijax.data.reading.headers import MEASURED_ROLES, TIME_ROLES, Chosen, Column, day_in_header
+from follijax.data.reading.layout import best_guess
+from follijax.data.reading.sheets import Row, Sheet
+from follijax.data.reading.unread import looks_like_diameters
+from follijax.errors import InputError
+
+
+def account_for(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str], alone: bool) -> dict[str, str]:
+    """Each cow's group, if that is what the sheet gives."""
+    columns, body = best_guess(rows, chosen)
+    by_role = {column.role: column for column in reversed(columns)}
+    has_time = (
+        bool(by_role.keys() & set(TIME_ROLES)) or sum(bool(day_in_header(column.header)) for column in columns) > 2
+    )
+    sized = [c for c in columns if c.role in ("unknown", *MEASURED_ROLES) and looks_like_diameters(c, _cells(body, c))]
+    repeats_cows = "cow" not in by_role or len(set(_cells(body, by_role["cow"]))) < len(body)
+    if len(body) > 2 and sized and (has_time or (repeats_cows and any(column.role != "unknown" for column in sized))):
+        raise refusal(sheet, rows, chosen, "" if alone else " Or choose the sheets to read with --sheet.")
+    if by_role.keys() >= {"cow", "group"} and not repeats_cows and not has_time:
+        notes.append(
+            f"{sheet.place}: gives each cow's group, from {by_role['cow'].name!r} and {by_role['group'].name!r}."
+        )
+        pairs = zip(
+            map(name_in, _cells(body, by_role["cow"])), map(label_in, _cells(body, by_role["group"])), strict=True
+        )
+        return {cow: group for cow, group in pairs if cow and group}
+    notes.append(f"{sheet.place}: skipped, as it holds no scans or hormones.")
+    return {}
+
+
+def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen, more: str = "") -> InputError:
+    """It lists the headers that were found, and the role that is missing."""
+    columns = [column for column in best_guess(rows, chosen)[0] if column.header]
+    if not columns:
+        return InputError(f"{sheet.place}: the table is empty.")
+    roles, unknown = (
+        {column.role for column in columns},
+        [column.name for column in columns if column.role == "unknown"],
+    )
+    found = ", ".join(
+        f"{column.name!r} ({'not understood' if column.role == 'unknown' else column.role})" for column in columns[:20]
+    )
+    example = unknown[0] if unknown else "HEADER"
+    if roles & set(TIME_ROLES) and "count" in roles and not unknown:
+        advice = "These are counts of follicles by size class, and a fit needs diameters."
+    elif roles & set(TIME_ROLES):
+        advice = f"No column of diameters or estradiol is among them. Name one with --column '{example}=diameter'"
+        advice += (
+            ", or if each header is an animal, give --column '*=animal'."
+            if "cow" not in roles and len(unknown) > 1
+            else "."
+        )
+    elif sum(bool(day_in_header(column.header)) for column in columns) > 2:
+        advice = "The columns are days, and none says what each row holds. Add a follicle column, or name one with --column HEADER=follicle."
+    else:
+        missing = "day or date" if roles & set(MEASURED_ROLES) else "day or date, and none of diameters or estradiol,"
+        advice = f"No column of the {missing} is among them. Give roles with --column, as in --column '{example}=day'."
+    return InputError(f"{sheet.place}: the headers are {found}. {advice}{more}")
+
+
+def _cells(rows: list[Row], column: Column) -> list[str]:
+    return [cells[column.position] for _, cells in rows if column.position < len(cells)]

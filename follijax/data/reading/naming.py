@@ -1,0 +1,89 @@
+"""Names for the cows and follicles that tables leave unnamed, from their groups and the names of files and sheets."""
+
+import itertools
+import re
+
+from follijax.conventions import SIZE
+from follijax.data.reading.assemble import MAIN_SERIES, Part
+from follijax.data.reading.entries import UNNAMED
+from follijax.data.reading.titles import labelled
+from follijax.errors import InputError
+
+
+def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Part]:
+    parts = [_named_by_group(part, notes) for part in parts]
+    named = {owner.cow for part in parts for owner in {entry.owner for entry in part.entries}} - {None}
+    nameless = [part for part in parts if part.entries[0].owner.cow is None]
+    whole_scans = [part for part in nameless if any(entry.series == SIZE and entry.follicle for entry in part.entries)]
+    single = [
+        part.table.sheet.title
+        for part in parts
+        if any(e.follicle == UNNAMED and not e.column.cow for e in part.entries)
+    ]
+    prefix, follicle_names = _split_titles(single)
+    scans_of = {part.table.sheet.title for part in whole_scans}
+    shared = cow or next(iter(named), None) or prefix or ("cow" if len(set(single)) > 1 else None)
+    if len(set(single)) > 1 and all(
+        (labelled(title) or [None])[0] == "cow" for title in single
+    ):  # a file or sheet per cow
+        scans_of, follicle_names = set(single), dict.fromkeys(single, "F1")
+    renamed = []
+    for part in parts:
+        place, title = part.table.place, part.table.sheet.title
+        is_nameless, has_unnamed = (
+            part.entries[0].owner.cow is None,
+            any(entry.follicle == UNNAMED for entry in part.entries),
+        )
+        if is_nameless and (len(named) > 1 or (len(scans_of) > 1 and title not in scans_of)):
+            if not any(entry.series in MAIN_SERIES for entry in part.entries):
+                notes.append(f"{place}: left out, as it names no cow.")
+                continue
+            raise InputError(f"{place} names no cow, and the other tables name several. Add a cow column.")
+        own = title if len(scans_of) > 1 else shared or (whole_scans or parts)[0].table.sheet.title
+        follicle = follicle_names.get(title, title) if title in single else "F1"
+        if is_nameless:
+            notes.append(f"{place}: there is no cow column, so the cow is called {own!r}.")
+        if has_unnamed:
+            notes.append(f"{place}: there is no follicle column, so the follicle is called {follicle!r}.")
+        if is_nameless or has_unnamed:
+            owners = {owner: owner._replace(cow=owner.cow or own) for owner in {entry.owner for entry in part.entries}}
+            part = part._replace(
+                entries=[
+                    e._replace(owner=owners[e.owner], follicle=follicle if e.follicle == UNNAMED else e.follicle)
+                    for e in part.entries
+                ]
+            )
+        renamed.append(part)
+    return renamed
+
+
+def _named_by_group(part: Part, notes: list[str]) -> Part:
+    """Where a table has groups side by side and no animals, each group's means stand for one cow."""
+    if part.entries[0].owner.cow is not None or part.entries[0].owner.group is None:
+        return part
+    groups, times = (
+        {key(entry) for entry in part.entries} for key in (lambda e: (e.owner.group, e.time), lambda e: e.time)
+    )
+    if not part.table.is_of_means and len(groups) == len(times):
+        return part
+    notes.append(
+        f"{part.table.place}: there is no cow column, so each group's values are read as one cow, named after it."
+    )
+    return part._replace(
+        entries=[entry._replace(owner=entry.owner._replace(cow=entry.owner.group)) for entry in part.entries]
+    )
+
+
+def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
+    """What the titles share at the start, and what sets each apart: `Cow1-BlueCurve` is Cow1's Blue."""
+    if len(set(titles)) < 2:
+        return "", {}
+    words = [re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles]
+    start = _shared_start([parts[:-1] for parts in words])
+    end = _shared_start([parts[:start:-1] for parts in words])
+    own = {title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)}
+    return "".join(words[0][:start]).strip(" -_."), own
+
+
+def _shared_start(lists: list[list[str]]) -> int:
+    return len(list(itertools.takewhile(lambda words: len(set(words)) == 1, zip(*lists, strict=False))))

@@ -1,0 +1,79 @@
+"""Names for follicles: with their ovary, and for those without one, their rank by size."""
+
+import collections
+import itertools
+
+from follijax.conventions import SIZE
+from follijax.data.reading.entries import UNNAMED, Entry, locate
+from follijax.data.reading.tables import Table
+from follijax.errors import InputError
+
+_ALIKE = 0.12  # of a diameter: two measurements of one follicle differ by less
+
+
+def with_follicle_names(table: Table, entries: list[Entry], averages: bool) -> list[Entry]:
+    """A follicle stays `UNNAMED` if it is the only one of its table."""
+    scans = collections.defaultdict(list)
+    for k, entry in enumerate(entries):
+        if entry.follicle == UNNAMED:
+            scans[entry.owner, entry.time, entry.ovary, entry.replicate].append(k)
+    if _are_several(table, entries, list(scans.values()), averages):
+        table.notes.append(
+            f"{table.place}: the follicles have no names, so they are ranked by size in each scan and ovary. A rank need not be one follicle throughout."
+        )
+        for scan in scans.values():
+            for rank, k in enumerate(
+                sorted(scan, key=lambda k: (entries[k].reading.below_limit, -(entries[k].reading.value or 0))), 1
+            ):
+                entries[k] = entries[k]._replace(
+                    follicle=str(rank) if entries[k].ovary else f"F{rank}",
+                    column=entries[k].column._replace(is_rank=True),
+                )
+    elif any(source.columns[0].is_rank for source in table.sources):
+        table.notes.append(
+            f"{table.place}: follicles are named by their rank. A rank need not be one follicle throughout."
+        )
+    return [
+        entry._replace(follicle=_in_ovary(entry.ovary, entry.follicle))
+        if entry.ovary and entry.series == SIZE
+        else entry
+        for entry in entries
+    ]
+
+
+def _in_ovary(ovary: str, follicle: str | None) -> str:
+    if not follicle:
+        return ovary
+    return f"{ovary}{follicle}" if follicle.isdigit() and ovary.isalpha() else f"{ovary} {follicle}"
+
+
+def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], averages: bool) -> bool:
+    """Whether the values of one scan are several follicles, and not repeats of one or the rows of two animals."""
+    if (
+        scans
+        and "count" in table.by_role
+        and not entries[scans[0][0]].column.chosen
+        and entries[scans[0][0]].column.role != "list"
+    ):
+        if all((entries[k].reading.value or 0) % 1 == 0 for scan in scans for k in scan) and len(scans[0]) > 1:
+            raise InputError(
+                f"{table.place}: this looks like a count of follicles for each size. If not, give --column '{table.by_role['count'].name}=ignore'."
+            )
+    several = [scan for scan in scans if len(scan) > 1]
+    if any(entries[scan[0]].column.role == "list" for scan in scans) or any(
+        entries[a].row == entries[b].row for a, b, *_ in several
+    ):
+        return True
+    runs = sum(
+        1 for _ in itertools.groupby((entry.owner, entry.time) for entry in entries if entry.follicle == UNNAMED)
+    )
+    if len(several) <= len(scans) / 4 or runs > len(scans):  # the rows of a scan stand together
+        return False
+    values = [[entries[k].reading.value or 0 for k in scan] for scan in several]
+    if all(max(own) - min(own) <= _ALIKE * max(own) for own in values) and not averages:
+        first = entries[several[0][0]]
+        raise InputError(
+            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal diameters, which may be replicates or "
+            f"follicles without names. Give --replicates mean, or --column '{first.column.name}=list'."
+        )
+    return not all(max(own) - min(own) <= _ALIKE * max(own) for own in values)

@@ -1,0 +1,69 @@
+"""What a title line says: whose scans follow, her group, and the units."""
+
+import re
+from typing import NamedTuple
+
+from follijax.conventions import SIZE
+from follijax.data.reading.cells import UNITS, folded, name_in
+from follijax.data.reading.headers import Chosen, classify, unit_in
+from follijax.data.reading.vocabulary import pattern, words_of
+
+_LABELS = ("cow", "group", "wave")
+
+
+class Title(NamedTuple):
+    """`labels` are by role, and `rest` is a line that names none."""
+
+    labels: dict[str, str]
+    rest: str | None = None
+    size_unit: str | None = None
+    in_hours: bool = False
+    of_counts: bool = False
+
+    def then(self, later: "Title") -> "Title":
+        """A new cow starts afresh, apart from a group that heads several."""
+        kept = {role: label for role, label in self.labels.items() if role != "wave" or "cow" not in later.labels}
+        return Title(
+            kept | later.labels,
+            later.rest,
+            later.size_unit or self.size_unit,
+            later.in_hours or self.in_hours,
+            later.of_counts or self.of_counts,
+        )
+
+
+def labelled(text: str) -> tuple[str, str] | None:
+    """The role and the name in "Cow 7101" or "Treatment: Control". Without a colon, a name needs a digit."""
+    for match in (
+        re.fullmatch(r"#? ?([^:=]+?) ?[:=] ?(.+)", text),
+        re.fullmatch(r"#? ?(\D+?)[ #_-]+(\S*\d\S*|[A-Z])", text),
+    ):
+        if match and (role := classify(match[1]).role) in _LABELS and (name := name_in(match[2])):
+            return role, name
+    return None
+
+
+def title_of(cells: list[str], chosen: Chosen) -> Title:
+    filled, labels = [cell for cell in cells if cell], {}
+    for cell, following in zip(filled, [*filled[1:], ""], strict=True):
+        if (own := chosen.get(folded(cell))) and own.role == "animal":
+            labels["cow"] = cell
+        elif (role := classify(cell).role) in _LABELS and following and classify(following).role not in _LABELS:
+            labels[role] = name_in(following) or ""
+        else:
+            labels |= filter(None, map(labelled, re.split(r"[,;|] ?| [-–/] | ?[()]", cell)))
+    text = folded(" ".join(filled))
+    if not labels and len(filled) == 1 and "*" in chosen and chosen["*"].role == "animal":
+        labels["cow"] = filled[0]
+    words, unit = words_of(text), unit_in(text)[0]
+    states_unit = unit in UNITS[SIZE] and not re.search(rf"\d ?{unit}", text)  # and not a limit, as in "over 4 mm"
+    settled = text in chosen and chosen[text].role == "ignore"
+    return Title(
+        labels={role: label for role, label in labels.items() if label},
+        rest=None if labels or settled else " ".join(filled),
+        size_unit=unit if states_unit else None,
+        in_hours=bool(pattern(r"\b<time> (?:in |em |en )?<hours>\b").search(words)),
+        of_counts=not settled
+        and bool(pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b").search(words))
+        and not pattern(r"\b<size>\b").search(words),
+    )

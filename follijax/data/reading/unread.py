@@ -1,0 +1,171 @@
+"""Showing that what was not understood is harmless: that it cannot be the animal, the period, the time or a diameter."""
+
+import collections
+import itertools
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.reading.cells import UNITS, CellError, is_missing, items_in, reading_in
+from follijax.data.reading.entries import Entry
+from follijax.data.reading.headers import Column
+from follijax.data.reading.tables import Table
+from follijax.errors import InputError
+
+_DIAMETERS_MM = (2.0, 60.0)
+_AFRESH = 0.6  # of the largest diameter of the scan before
+
+
+class Marked(NamedTuple):
+    """A measurement, and what some column or title says on its row."""
+
+    day: float
+    follicle: tuple[str | None, str | None]
+    """Its ovary and name; both None for estradiol."""
+    value: float
+    mark: str
+
+
+def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
+    columns = table.unread()
+    measured = (
+        [e for e in entries if e.series in (SIZE, ESTRADIOL) and e.reading.value is not None]
+        if columns or len(table.region.lines)
+        else []
+    )
+    names_cows = any(entry.owner.cow for entry in measured[:1])
+    for column in columns:
+        marks = dict(zip((number for number, _ in table.rows), _filled_down(table.cells_of(column)), strict=True))
+        if looks_like_diameters(column, table.cells_of(column), measured):
+            raise InputError(
+                f"{table.place}: the column {column.name!r} is not understood, and its numbers could be diameters. "
+                f"Give --column '{column.name}=diameter', another role, or '{column.name}=ignore'."
+            )
+        if reason := _divides(measured, order, marks.__getitem__, names_cows):
+            could_be, role = (
+                ("a period, a wave, an ovary or part of the animal's name", "period")
+                if names_cows
+                else ("the animal", "cow")
+            )
+            raise InputError(
+                f"{table.place}: the column {column.name!r} is not understood, and it {reason}. It could be {could_be}. "
+                f"Give its role, as in --column '{column.name}={role}', or else '{column.name}=ignore'."
+            )
+    if measured and table.region.lines and table.region.lines[-1].number > measured[0].row:
+        if reason := _divides(measured, order, table.region.line_above, names_cows):
+            line = next(line for line in table.region.lines if line.number > measured[0].row)
+            raise InputError(
+                f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}. If such "
+                f"titles name animals, write 'Cow: NAME', or give --column '*=animal'. Else give --column '{line.text[:60]}=ignore'."
+            )
+
+
+def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[Entry] = ()) -> bool:
+    filled = [cell for cell in cells if not is_missing(cell)]
+    try:
+        readings = {cell: [reading_in(item, SIZE, None) for item in items_in(cell, False)] for cell in set(filled)}
+    except CellError:
+        numeric = [
+            cell
+            for cell in filled
+            if cell[0].isdigit() and cell[-1].isdigit() and cell.count(".") + cell.count(",") == 1 and ":" not in cell
+        ]
+        return len(filled) > len(numeric) > 0.7 * len(filled) and looks_like_diameters(column, numeric, measured)
+    values = [own.value for cell in filled for own in readings[cell] if own and own.value and not own.below_limit]
+    if not values or column.unit in UNITS[SIZE]:
+        return bool(values)
+    known = [entry.reading.value or 0 for entry in itertools.islice(measured, 5000) if entry.series == SIZE]
+    steps = {round(b - a, 6) for a, b in itertools.pairwise(values)}
+    are_whole = all(value % 1 == 0 for value in values)
+    counts_rows = (
+        are_whole and 1 in steps and (steps <= {0, 1} or (len(values) > 3 and len(steps) == 2))
+    )  # or days in milk
+    jumps = sum(abs(b - a) >= max(4.5, min(a, b) / 2) for a, b in itertools.pairwise(values))
+    are_counts = are_whole and jumps > len(values) / 4 and sum(value % 1 != 0 for value in known) > len(known) / 2
+    varies = max(values) - min(values) >= max(1, 0.1 * max(values)) or (
+        len(values) < 3 and bool(known) and max(values) <= 1.3 * max(known)
+    )
+    return _DIAMETERS_MM[0] <= max(values) <= _DIAMETERS_MM[1] and varies and not counts_rows and not are_counts
+
+
+def _filled_down(cells: Iterable[str]) -> Iterable[str]:
+    return itertools.accumulate(cells, lambda above, cell: above if is_missing(cell) else cell)
+
+
+def _divides(measured: Sequence[Entry], order: str, mark_of: Callable[[int], str], names_cows: bool) -> str | None:
+    by_record = collections.defaultdict(list)
+    for entry in measured:
+        if entry.replicate is None:
+            follicle = (entry.ovary, entry.follicle) if entry.series == SIZE else (None, None)
+            marked = Marked(
+                getattr(entry.time, order) + entry.time.fraction, follicle, entry.reading.value or 0, mark_of(entry.row)
+            )
+            by_record[entry.owner._replace(group=None)].append((entry.owner.group, marked))
+    for grouped in by_record.values():
+        rows = [marked for _, marked in grouped]
+        if len({row.mark for row in rows}) > 1:
+            reason = (
+                _tells_apart(grouped) or changes_at_restarts(rows) or (None if names_cows else _makes_animals(rows))
+            )
+            if reason:
+                return reason
+    return None
+
+
+def _tells_apart(grouped: list[tuple[str | None, Marked]]) -> str | None:
+    seen: dict[object, Marked] = {}
+    # Rows of unnamed follicles do share their scan, and any column that varies tells those apart.
+    few = len({row.mark for _, row in grouped}) <= len(grouped) / 2
+    for group, row in grouped:
+        first = seen.setdefault((group, row.day, row.follicle), row)
+        if first.mark != row.mark and first.value != row.value and (few or row.follicle[1] != ""):
+            return "tells apart rows that are otherwise of one cow, time and follicle"
+    return None
+
+
+def changes_at_restarts(rows: list[Marked]) -> str | None:
+    """Whether the mark changes mostly where the dates jump or the follicles start afresh."""
+    scans: dict[float, list[Marked]] = collections.defaultdict(list)
+    for row in sorted(rows, key=lambda row: row.day):
+        scans[row.day].append(row)
+    pairs = list(itertools.pairwise(scans))
+    usual = statistics.median_low([b - a for a, b in pairs] or [0])
+    reasons = []
+    for before, after in pairs:
+        if {row.mark for row in scans[before]}.isdisjoint(row.mark for row in scans[after]):
+            old, new = ([row.value for row in scans[day] if row.follicle[1] is not None] for day in (before, after))
+            jumps, afresh = after - before > max(3.5 * usual, 4), old and new and max(new) < _AFRESH * max(old)
+            reasons.append(
+                f"changes where the record has a gap of {after - before:.3g} days"
+                if jumps
+                else "changes where the follicles start afresh"
+                if afresh
+                else None
+            )
+    restarts = [reason for reason in reasons if reason]
+    return restarts[0] if restarts and 2 * len(restarts) >= len(reasons) else None
+
+
+def _makes_animals(rows: list[Marked]) -> str | None:
+    """In a table that names no cow: whether each mark has a dominant follicle of its own, or smoother follicles."""
+    sizes = sorted((row for row in rows if row.follicle[1] is not None), key=lambda row: row.day)
+    marks, largest = collections.defaultdict(set), collections.defaultdict(float)
+    tracks, split = collections.defaultdict(list), collections.defaultdict(list)
+    for row in sizes:
+        marks[row.follicle].add(row.mark)
+        largest[row.mark] = max(largest[row.mark], row.value)
+        tracks[row.follicle].append(row.value)
+        split[row.follicle, row.mark].append(row.value)
+    if len(largest) < 2 or len(largest) > len(sizes) / 3:
+        return None
+    owns_follicles = all(len(own) == 1 for own in marks.values()) and len(marks) > len(largest)
+    if owns_follicles and min(largest.values()) > 0.65 * max(largest.values()):
+        return "parts the follicles into sets that each have a dominant one"
+    together, apart = (
+        [abs(a - 2 * b + c) for own in kind.values() for a, b, c in zip(own, own[1:], own[2:], strict=False)]
+        for kind in (tracks, split)
+    )
+    if len(apart) > 3 and statistics.fmean(together) > 2 * statistics.fmean(apart) + 1:
+        return "parts zigzagging diameters into smooth ones"
+    return None
