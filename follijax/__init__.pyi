@@ -24,6 +24,7 @@ from .models.parameters import Parameter as Parameter
 from .models.parameters import parameter as parameter
 from .models.presets import preset as preset
 from .models.sisyphe import Sisyphe as Sisyphe
+from .models.sisyphe_age import AgeSisyphe as AgeSisyphe
 from .models.state import State as State
 from .report.fit_figures import plot_fit as plot_fit
 from .report.model_figures import plot_density as plot_density
@@ -32,6 +33,7 @@ from .report.petab import export_petab as export_petab
 from .report.pool_figure import plot_predictive_check as plot_predictive_check
 from .report.profile_figure import plot_profiles as plot_profiles
 from .report.study_figures import plot_study as plot_study
+from .solvers.age_trajectory import AgeTrajectory as AgeTrajectory
 from .solvers.densities.upwind import Upwind as Upwind
 from .solvers.densities.upwind import rk4_step as rk4_step
 from .solvers.sensitivities import sensitivities as sensitivities

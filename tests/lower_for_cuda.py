@@ -31,3 +31,4 @@ lower(
     *block_arguments(problem, problem.stages[0], problem.space, problem.typical[None], ROUGH, problem.grid, None)[0],
 )
 lower(fj.rk4_step, fj.Upwind(model), 0.0, fj.cell_averages(model, 100), 0.01)
+lower(lambda model: fj.simulate(model, np.arange(3.0), cells=32).x, fj.preset("sisyphe-age-pair"))

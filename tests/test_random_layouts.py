@@ -20,7 +20,7 @@ def random_herd(rng):
         for day in range(rng.randint(4, 7)):
             values[cow, day, None] = round(rng.uniform(0.1, 9), 2)
             values |= {
-                (cow, day, f"F{k}"): round(rng.uniform(4, 7) + (3 - k) * day, 1)
+                (cow, day, f"F{k}"): round(rng.uniform(5, 7) + (3 - k) * day, 1)
                 for k in (1, 2, 3)
                 if day == 0 or rng.random() < 0.8
             }

@@ -140,4 +140,4 @@ def test_the_sweep_the_fit_and_the_finite_volume_step_lower_for_cuda():
     output = subprocess.run(
         [sys.executable, script], env=os.environ | {"EQX_ON_ERROR": "nan"}, capture_output=True, text=True
     )
-    assert output.stdout.split() == ["cuda"] * 4, output.stderr
+    assert output.stdout.split() == ["cuda"] * 5, output.stderr

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from follijax.cli import options
-from follijax.cli.terminal import tell
+from follijax.cli.terminal import show, tell
 from follijax.files import atomic, write_text
 
 if TYPE_CHECKING:
@@ -34,7 +34,8 @@ def run(
     from follijax.cli.models import model_in
     from follijax.solvers.odes.undeclared import about_time, warn_of
     from follijax.solvers.request import days_until
-    from follijax.solvers.simulate import describe_exit, quietly_simulate
+    from follijax.solvers.simulate import quietly_simulate
+    from follijax.solvers.trajectory import Trajectory
 
     chosen, title, last = model_in(model, own, changes)
     saved = days_until(last if days is None else days, step)
@@ -52,15 +53,24 @@ def run(
             style.write_png(
                 out / "density.png", model_figures.plot_density(wave, f"{title}, simulated by {wave.method}")
             )
+    if isinstance(wave, Trajectory):
+        _tell_limits(chosen, wave)
+        show(repr(wave))
+    else:
+        passes = f"passes the ovulation threshold on day {wave.ovulation_day:.3f}"
+        show(
+            repr(wave),
+            f"The integral of the summed maturity {passes if math.isfinite(wave.ovulation_day) else 'stays under the ovulation threshold'}.",
+        )
+    show(f"Results are in {out}.")
+
+
+def _tell_limits(model: "Model", wave: "Trajectory") -> None:
+    from follijax.solvers.simulate import describe_exit, quietly_simulate
+
     if wave.closure:
         tell(f"Note: {wave.closure}")
     if wave.exit_day is not None and math.isfinite(wave.exit_day):
-        tell(f"Warning: {describe_exit(wave if wave.lost is not None else _with_lost_mass(chosen, wave))}")
-    print(wave, f"Results are in {out}.", sep="\n")
-
-
-def _with_lost_mass(model: "Model", wave: "Trajectory") -> "Trajectory":
-    """The moment ODEs cannot say how much left."""
-    from follijax.solvers.simulate import quietly_simulate
-
-    return quietly_simulate(model, wave.days[-1:], cells=500)
+        # The moment ODEs cannot say how much left.
+        with_loss = wave if wave.lost is not None else quietly_simulate(model, wave.days[-1:], cells=500)
+        tell(f"Warning: {describe_exit(with_loss)}")  # type: ignore[arg-type]

@@ -157,6 +157,21 @@ def is_valid(model: Model) -> Bool[Array, ""]:
     return valid
 
 
+def check_follicles(model: Model) -> None:
+    """For a new model with follicles: give each its own value where one was given for all, and check them."""
+    x0 = model.x0  # type: ignore[attr-defined]
+    require(np.ndim(x0) == 1 and len(x0), "x0 needs one size per follicle, as a list.")
+    for field, spec in specs(model).items():
+        shape = np.shape(getattr(model, field))
+        if spec.per_follicle and not shape:
+            object.__setattr__(model, field, jnp.full(x0.shape, getattr(model, field)))
+        elif spec.per_follicle:
+            require(shape == x0.shape, f"{field} needs {len(x0)} values, one per follicle.")
+        else:
+            require(not shape, f"{field} takes one number.")
+    check_values(model)
+
+
 def check_values(model: Model) -> None:
     """Raise an error that names the first parameter outside its domain. Traced values pass."""
     require(isinstance(model, Model), f"Expected a model, such as fj.preset(name), not a {type(model).__name__}.")

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from follijax.conventions import E2
 from follijax.errors import require
 from follijax.models.arrays import PerFollicle, Polynomial, Scalar, as_float_array
-from follijax.models.base import Model, SomeModel, check_values, follicle_count, specs, with_fields
+from follijax.models.base import Model, SomeModel, check_follicles, follicle_count, specs, with_fields
 from follijax.models.parameters import Parameter, Search, event_day, parameter
 from follijax.models.state import State
 
@@ -51,17 +51,8 @@ class FollicleModel(Model):
     """True if, in a fit, each follicle enters when it is first seen, and leaves where the sheet says that it did."""
 
     def __check_init__(self) -> None:
-        require(np.ndim(self.x0) == 1 and len(self.x0), "x0 needs one size per follicle, as a list.")
-        for field, spec in specs(self).items():
-            shape = np.shape(getattr(self, field))
-            if spec.per_follicle and not shape:
-                object.__setattr__(self, field, jnp.full(self.x0.shape, getattr(self, field)))
-            elif spec.per_follicle:
-                require(shape == self.x0.shape, f"{field} needs {len(self.x0)} values, one per follicle.")
-            else:
-                require(not shape, f"{field} takes one number.")
         require(0 <= self.box_ratio < 1, "box_ratio must lie in [0, 1).")
-        check_values(self)
+        check_follicles(self)
 
     @abstractmethod
     def maturation(self, t: Scalar, state: State) -> Sequence[ArrayLike]:

@@ -11,6 +11,7 @@ from follijax.models.competition import CompetingFollicles
 from follijax.models.estrous import BovineCycle
 from follijax.models.life_cycle import LifeCycle
 from follijax.models.sisyphe import Sisyphe
+from follijax.models.sisyphe_age import AgeSisyphe
 
 
 class Preset(NamedTuple):
@@ -66,6 +67,7 @@ PRESETS = {
     "cow419-wave1-density": Preset(lambda: _cow419(alpha=0.033, s0=(0.31, 0.21, 0.11)), 10),
     "sisyphe-pair": Preset(lambda: _sisyphe_pair("linear"), 6.5),
     "sisyphe-pair-quadratic": Preset(lambda: _sisyphe_pair("quadratic"), 6.5),
+    "sisyphe-age-pair": Preset(lambda: AgeSisyphe(x0=(1, 1), gamma2=(1.2, 0.6), tau=(1, 0.8)), 8),
     "bovcycle": Preset(BovineCycle, 64),
 }
 
@@ -78,6 +80,8 @@ def preset(name: Literal["sisyphe-pair", "sisyphe-pair-quadratic"]) -> Sisyphe: 
 def preset(name: Literal["bovcycle"]) -> BovineCycle: ...
 @overload
 def preset(name: Literal["heifer-cycle"]) -> LifeCycle: ...
+@overload
+def preset(name: Literal["sisyphe-age-pair"]) -> AgeSisyphe: ...
 @overload
 def preset(name: str) -> Model: ...
 def preset(name: str) -> Model:

@@ -9,7 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from follijax.conventions import E2
 from follijax.errors import require
+from follijax.report.age_figures import plot_age_density, plot_age_trajectory
 from follijax.report.style import INK, MOST_IN_LEGEND, colour, panels
+from follijax.solvers.age_trajectory import AgeTrajectory
 from follijax.solvers.trajectory import Trajectory
 
 _MOST_ROWS = 6
@@ -17,8 +19,10 @@ _MOST_PANELS = 24
 _SNAPSHOTS = 4
 
 
-def plot_trajectory(wave: Trajectory, title: str = "Simulated") -> Figure:
+def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> Figure:
     """A panel each for size, maturity, relative maturity, every hormone and every output."""
+    if isinstance(wave, AgeTrajectory):
+        return plot_age_trajectory(wave, title)
     require(isinstance(wave, Trajectory) and wave.days.ndim == 1, "plot_trajectory takes the result of one simulation.")
     named = {"size x": wave.x, "maturity s": wave.s, "relative maturity s̄": wave.s_bar, "estradiol (pg/ml)": wave.e2}
     curves = {name: np.asarray(curve) for name, curve in (named | wave.outputs).items() if curve is not None}
@@ -35,8 +39,13 @@ def plot_trajectory(wave: Trajectory, title: str = "Simulated") -> Figure:
     return figure
 
 
-def plot_density(wave: Trajectory, title: str = "Simulated") -> Figure:
-    """For each of the first six follicles: a heat map with s̄, snapshots, and the support's envelope."""
+def plot_density(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> Figure:
+    """For each of the first six follicles: a heat map with s̄, snapshots, and the support's envelope.
+
+    Over age and maturity, it is a heat map at each of four times, with the phases marked.
+    """
+    if isinstance(wave, AgeTrajectory):
+        return plot_age_density(wave, title)
     require(isinstance(wave, Trajectory) and wave.density is not None, "There is no density. Simulate with cells=500.")
     days, density, edges, s_bar, lower, upper = map(
         np.asarray, (wave.days, wave.density, wave.edges, wave.s_bar, wave.lower, wave.upper)

@@ -12,7 +12,7 @@ import numpy as np
 from follijax.files import Json
 from follijax.models.base import Model, inputs, specs
 from follijax.runtime.store import is_built_in
-from follijax.solvers.odes.wiring import trace
+from follijax.solvers.odes.wiring import has_odes, trace
 
 
 def is_built_in_model(model: Model) -> bool:
@@ -36,8 +36,10 @@ def describe_model(model: Model) -> dict[str, Json]:
     return described
 
 
-def equations_digest(model: Model) -> str:
+def equations_digest(model: Model) -> str | None:
     """Of the traced equations, so it also sees the global variables that they read. It may change with JAX's version."""
+    if not has_odes(model):
+        return None
     program, _ = trace(model)
     text = re.sub(r"0x[0-9a-f]+|at \S+\.py:\d+", "", str(program.jaxpr))
     return _digest([np.frombuffer(text.encode(), np.uint8), *program.consts])

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from follijax.conventions import E2
 from follijax.errors import require, unknown_name, whole_number
@@ -26,7 +26,7 @@ from follijax.solvers.odes import hierarchy
 from follijax.solvers.odes.equations import Curves, Readout
 from follijax.solvers.odes.moments import Solution, solve_fewest, solve_moments
 from follijax.solvers.odes.timeline import instant_on
-from follijax.solvers.request import Health, Mode, Request, are_usable
+from follijax.solvers.request import Health, Mode, Request, made_safe
 from follijax.solvers.trajectory import Trajectory
 
 METHODS: dict[str, Callable[[FollicleModel, Panels, Request], Solution]] = {
@@ -62,7 +62,7 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
         model, panels, request = inputs
         return METHODS[method](model, panels, request._replace(checkpoint=checkpoint))
 
-    days, days_ok = _made_safe(request.days)
+    days, days_ok = made_safe(request.days)
     solution = differentiable(run, (model, panels_of(model, initial), request._replace(days=days)), mode)
     state = jax.vmap(lambda day, y: y.state(instant_on(model, day)))(days, solution.moments)
     hormones = OrderedDict((name, state.hormones[name]) for name in level_names(model))  # jit sorts a plain dict
@@ -97,7 +97,7 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
 
 @compiled
 def solve_ode(model: Model, request: Request, mode: Mode) -> Trajectory:
-    days, days_ok = _made_safe(request.days)
+    days, days_ok = made_safe(request.days)
     y, health = _fewest(model, request._replace(days=days), mode)
     health = _with_undefined(health, days, list(y.levels.values()))
     variables = OrderedDict((name, y.levels[name]) for name in level_names(model))
@@ -122,7 +122,7 @@ def trace_origins(
         flows, _, _ = parcels.solve(request._replace(checkpoint=checkpoint))
         return jax.vmap(lambda flow: parcels.position(flow, jnp.atleast_2d(origins)))(flows)
 
-    days, days_ok = _made_safe(request.days)
+    days, days_ok = made_safe(request.days)
     paths = differentiable(run, (model, panels_of(model, initial), request._replace(days=days), origins), "auto")
     return jnp.where(days_ok, paths, jnp.nan)
 
@@ -133,12 +133,6 @@ def _fewest(model: Model, request: Request, mode: Mode) -> tuple[hierarchy.Momen
         return solve_fewest(model, request._replace(checkpoint=checkpoint))
 
     return differentiable(run, (model, request), mode)
-
-
-def _made_safe(days: Days) -> tuple[Days, Bool[Array, ""]]:
-    """Traced days cannot be refused. Bad ones make the solution NaN, and leave the rest of a batch alone."""
-    usable = jnp.asarray(are_usable(days))
-    return jnp.where(usable, days, jnp.nan), usable
 
 
 def _with_undefined(health: Health, days: Days, curves: list[Array]) -> Health:

@@ -3,8 +3,9 @@
 import math
 from typing import Literal, NamedTuple, get_args
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from follijax.conventions import in_days
 from follijax.errors import real_number, require, unknown_name
@@ -74,3 +75,9 @@ def checked_mode(derivatives: Mode) -> Mode:
 
 def are_usable(days: Days | np.ndarray) -> Scalar | np.bool_:
     return (days[0] >= 0) & (days[1:] >= days[:-1]).all() & (days[-1] < math.inf)
+
+
+def made_safe(days: Days) -> tuple[Days, Bool[Array, ""]]:
+    """Traced days cannot be refused. Bad ones make the solution NaN, and leave the rest of a batch alone."""
+    usable = jnp.asarray(are_usable(days))
+    return jnp.where(usable, days, jnp.nan), usable

@@ -7,7 +7,7 @@ import numpy as np
 
 from follijax.errors import require
 from follijax.models.arrays import Days, Numbers
-from follijax.models.base import Fields, Model, slots, specs, with_fields
+from follijax.models.base import Fields, Model, check_values, slots, specs, with_fields
 from follijax.models.levels import level_names
 from follijax.runtime.compiling import compiled
 from follijax.solvers.methods import solve_curves
@@ -28,10 +28,11 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
     """
     import pandas as pd
 
+    check_values(model)
+    warn_of(about_derivatives(model))
     wave = simulate(model, days)
     values, tables = model.parameters(), []
     require(values, f"{type(model).__name__} has no parameters.")
-    warn_of(about_derivatives(model))
     jacobians = jax.device_get(_jacobians(model, wave.days))
     for name, (field, follicle) in slots(model).items():
         for output in [output for output in dict.fromkeys(("x", "s", *level_names(model))) if output in jacobians]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import TypeVar, overload
 
 from jaxtyping import Array, Float
 
@@ -10,8 +11,10 @@ from follijax.models.arrays import Numbers, as_float_array, is_traced
 from follijax.models.base import Model, check_values
 from follijax.models.follicles import FollicleModel
 from follijax.models.initial import Initial, check_default_box, checked_initial, panels_of
+from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.memory import check_memory
 from follijax.solvers import methods
+from follijax.solvers.age_trajectory import AgeTrajectory, simulate_over_age
 from follijax.solvers.odes.hierarchy import CLOSURE_ORDER
 from follijax.solvers.odes.undeclared import watched_for_surprises
 from follijax.solvers.odes.wiring import wiring_of
@@ -19,8 +22,25 @@ from follijax.solvers.request import Mode, Request, checked_days, checked_mode, 
 from follijax.solvers.trajectory import Trajectory
 
 TOLERANCE = 1e-10
+Course = TypeVar("Course", Trajectory, AgeTrajectory)
 
 
+@overload
+def simulate(
+    model: AgeSisyphe, days: Numbers, *, method: str | None = ..., cells: int | None = ..., derivatives: Mode = ...
+) -> AgeTrajectory: ...  # type: ignore[overload-overlap]
+@overload
+def simulate(
+    model: Model,
+    days: Numbers,
+    *,
+    method: str | None = ...,
+    cells: int | None = ...,
+    initial: Initial = ...,
+    order: int | None = ...,
+    tolerance: float = ...,
+    derivatives: Mode = ...,
+) -> Trajectory: ...
 def simulate(
     model: Model,
     days: Numbers,
@@ -31,13 +51,15 @@ def simulate(
     order: int | None = None,
     tolerance: float = TOLERANCE,
     derivatives: Mode = "auto",
-) -> Trajectory:
+) -> Trajectory | AgeTrajectory:
     """Solve a model from day 0, and give its state on each of `days`.
 
     `method` is "moments", or for densities on `cells` cells "exact", "muscl" or "upwind". By default it is
     "moments" without `cells`, and with them "exact" where that applies, else "muscl".
     `initial` is a `Box`, a function of m or an array of cell averages; it replaces x0 and s0.
     `order` is the highest moment. `tolerance` is the ODE solver's error per step.
+    An `AgeSisyphe` gives an `AgeTrajectory`, on `cells` maturities by a quarter as many ages.
+    Naming `method` or `cells` gives its density.
 
     It works under jit, vmap, grad and jacfwd. There it cannot raise: look at `ok` and `exit_day`.
     `derivatives` is "forward", which costs a solve per parameter and stores nothing; "reverse", which works under
@@ -45,6 +67,9 @@ def simulate(
     """
     check_values(model)
     request = Request(checked_days(days), checked_tolerance(tolerance))
+    if isinstance(model, AgeSisyphe):
+        require(initial is None and order is None, "A model over age and maturity takes neither initial nor order.")
+        return _reported(simulate_over_age(model, request, method, cells, checked_mode(derivatives)))
     model, derivatives = watched_for_surprises(model, request.days), checked_mode(derivatives)
     if not isinstance(model, FollicleModel):
         plain = method in (None, "moments") and cells is None and initial is None and order is None
@@ -64,7 +89,9 @@ def simulate(
     return _reported(trajectory)
 
 
-def quietly_simulate(model: Model, days: Numbers, *, method: str | None = None, cells: int | None = None) -> Trajectory:
+def quietly_simulate(
+    model: Model, days: Numbers, *, method: str | None = None, cells: int | None = None
+) -> Trajectory | AgeTrajectory:
     """For callers that report a model's warnings themselves, or have no use for them."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
@@ -94,7 +121,7 @@ def _checked_density(model: FollicleModel, initial: Initial) -> Initial:
     return None if initial is None else checked_initial(initial, len(model.x0))
 
 
-def _reported(trajectory: Trajectory) -> Trajectory:
+def _reported(trajectory: Course) -> Course:
     if is_traced(trajectory):
         return trajectory
     if not trajectory.ok:
@@ -102,7 +129,7 @@ def _reported(trajectory: Trajectory) -> Trajectory:
             f"The solver failed on day {trajectory.failure_day:.4g}, after {trajectory.steps} steps. "
             "The solution blows up or is undefined there, or the model is too stiff."
         )
-    if trajectory.exit_day is not None and math.isfinite(trajectory.exit_day):
+    if isinstance(trajectory, Trajectory) and trajectory.exit_day is not None and math.isfinite(trajectory.exit_day):
         warnings.warn(describe_exit(trajectory), ModelWarning, stacklevel=3)
     return trajectory
 

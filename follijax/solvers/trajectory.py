@@ -19,10 +19,49 @@ if TYPE_CHECKING:
 ByFollicle = Float[Array, "day follicle"]
 
 
+class Tabulated:
+    """A solution that shows as a table."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def days(self) -> Array: ...
+        @property
+        def steps(self) -> Array: ...
+        @property
+        def method(self) -> str: ...
+
+    def curves(self) -> dict[str, Array | None]:
+        raise NotImplementedError
+
+    def table(self) -> "pd.DataFrame":
+        """A row per day: `day`, `x_1`…, `s_1`…, the hormones and the outputs."""
+        import pandas as pd
+
+        columns = {}
+        for name, curves in ({"day": self.days} | self.curves()).items():
+            if curves is not None and curves.ndim == 1:
+                columns[name] = np.asarray(curves)
+            elif curves is not None:
+                columns |= {f"{name}_{k + 1}": curve for k, curve in enumerate(np.asarray(curves).T)}
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.days.ndim > 1:
+            return f"Trajectory(method={self.method!r}, days of shape {self.days.shape})"
+        table = self.table().to_string(index=False, max_rows=8, max_cols=10, float_format="{:.5g}".format)
+        return printable(f"Trajectory by {self.method}, in {int(self.steps)} steps\n{table}")
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self) or self.days.ndim > 1:
+            return None
+        return self.table().to_html(index=False, max_rows=12, max_cols=20, float_format="{:.5g}".format)
+
+
 # Not an Equinox module, whose structure does not survive the pickling that stored programs need.
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Trajectory:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Trajectory(Tabulated):
     """A model's course over `days`. What the model or the method does not give is None.
 
     `outputs` holds a model's other hormones and further quantities, such as `fsh`, and the variables of a plain ODE.
@@ -77,25 +116,5 @@ class Trajectory:
         terms = [math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)]
         return self.x * sum(terms)
 
-    def table(self) -> "pd.DataFrame":
-        """A row per day: `day`, `x_1`…, `s_1`…, `e2` and the outputs."""
-        import pandas as pd
-
-        columns = {}
-        for name, curves in {"day": self.days, "x": self.x, "s": self.s, "e2": self.e2, **self.outputs}.items():
-            if curves is not None and curves.ndim == 1:
-                columns[name] = np.asarray(curves)
-            elif curves is not None:
-                columns |= {f"{name}_{k + 1}": curve for k, curve in enumerate(np.asarray(curves).T)}
-        return pd.DataFrame(columns)
-
-    def __repr__(self) -> str:
-        if is_traced(self) or self.days.ndim > 1:
-            return f"Trajectory(method={self.method!r}, days of shape {self.days.shape})"
-        table = self.table().to_string(index=False, max_rows=8, max_cols=10, float_format="{:.5g}".format)
-        return printable(f"Trajectory by {self.method}, in {int(self.steps)} steps\n{table}")
-
-    def _repr_html_(self) -> str | None:
-        if is_traced(self) or self.days.ndim > 1:
-            return None
-        return self.table().to_html(index=False, max_rows=12, max_cols=20, float_format="{:.5g}".format)
+    def curves(self) -> dict[str, Array | None]:
+        return {"x": self.x, "s": self.s, "e2": self.e2, **self.outputs}

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Array, Bool, Float
 
-_BY_FOLLICLE = ("x", "s", "variance", "lost")
+_BY_FOLLICLE = ("x", "s", "variance", "lost", "cycling")
 
 
 class Results(NamedTuple):
@@ -17,6 +17,7 @@ class Results(NamedTuple):
     last_density: Float[Array, "follicle cell member"] | None
     valid: Bool[Array, " member"]
     ok: Bool[Array, " member"]
+    ovulation_day: Float[Array, " member"] | None = None
 
 
 def result_columns(
@@ -24,8 +25,8 @@ def result_columns(
 ) -> dict[str, pa.Array | np.ndarray]:
     """`levels` names the model's hormones or variables, in its own order."""
     curves = {name: results.curves[name] for name in dict.fromkeys((*levels, *_BY_FOLLICLE)) if name in results.curves}
-    arrays = {}
-    for name in levels:
+    arrays: dict[str, Array] = {} if results.ovulation_day is None else {"ovulation_day": results.ovulation_day}
+    for name in [name for name in levels if name in results.peaks]:
         arrays |= {f"{name}_peak": results.peaks[name], f"{name}_peak_day": results.peak_days[name]}
     for name, curve in curves.items():
         arrays |= {f"{name}_final": curve[-1]} if name in levels else _numbered(f"{name}_final", curve[-1])

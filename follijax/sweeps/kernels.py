@@ -10,6 +10,8 @@ from follijax.models.arrays import Days
 from follijax.models.base import Fields, Model, is_valid, slots, with_fields
 from follijax.models.follicles import FollicleModel
 from follijax.models.levels import level_names
+from follijax.models.sisyphe_age import AgeSisyphe
+from follijax.solvers.age_trajectory import solve_age_model
 from follijax.solvers.methods import solve
 from follijax.solvers.odes.block import Block, MemberFlags
 from follijax.solvers.odes.equations import curves_of
@@ -68,3 +70,16 @@ def density_block(
         )
 
     return jax.vmap(one, -1, -1)(fields, valid, skip)
+
+
+def age_block(
+    model: AgeSisyphe, names: tuple[str, ...], request: Request, values: Varied, skip: MemberFlags
+) -> Results:
+    def one(member: tuple[Fields, Array]) -> Results:
+        fields, valid = member
+        wave = solve_age_model(with_fields(model, fields), request, False, "forward")
+        return Results(wave.curves(), {}, {}, None, valid, wave.ok & valid, wave.ovulation_day)  # type: ignore[arg-type]
+
+    # One at a time: a member's grid fills a core's cache, and members would wait for the one with the shortest steps.
+    by_member = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), _varied_fields(model, names, values))
+    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), jax.lax.map(one, by_member))

@@ -16,10 +16,12 @@ from follijax.files import Json, finite_json
 from follijax.models.base import Model, check_values, follicle_count, with_events_for
 from follijax.models.follicles import FollicleModel
 from follijax.models.levels import level_names
+from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.compiling import compiled
 from follijax.runtime.memory import check_memory
+from follijax.solvers.age_trajectory import checked_age_cells
 from follijax.solvers.identity import describe_model
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.wiring import has_odes, wiring_of
 from follijax.solvers.peaks import PEAK_DAYS
 from follijax.solvers.request import Accuracy, Request, days_until
 from follijax.sweeps.columns import Results, result_columns
@@ -46,12 +48,16 @@ class SweepOptions(TypedDict, total=False):
 
 @compiled
 def solve_blocks(
-    densities: bool, shared: PyTree, values: Float[Array, "block varied member"], skip: Bool[Array, "block member"]
+    kind: str, shared: PyTree, values: Float[Array, "block varied member"], skip: Bool[Array, "block member"]
 ) -> Results:
     """`shared` holds the kernel's arguments that are the same for every block."""
-    from follijax.sweeps.kernels import density_block, moments_block  # a stored program does not need diffrax
+    from follijax.sweeps.kernels import (  # a stored program does not need diffrax
+        age_block,
+        density_block,
+        moments_block,
+    )
 
-    kernel = functools.partial(density_block if densities else moments_block, *shared)  # type: ignore[arg-type]
+    kernel = functools.partial({"moments": moments_block, "density": density_block, "age": age_block}[kind], *shared)  # type: ignore[arg-type]
     return jax.lax.map(lambda block: kernel(*block), (values, skip))
 
 
@@ -87,7 +93,7 @@ class Plan:
             first = part * self.part_size
             yield part, self.members.between(first, min(first + self.part_size, self.members.size))
 
-    def arguments(self, values: Values, wanted: np.ndarray, budget: int) -> tuple[bool, PyTree, np.ndarray, np.ndarray]:
+    def arguments(self, values: Values, wanted: np.ndarray, budget: int) -> tuple[str, PyTree, np.ndarray, np.ndarray]:
         """For `solve_blocks`. A part is always filled up to its full size, so that one program serves all."""
         padding = -(-self.part_size // self.block_size) * self.block_size - len(values)
         blocks = np.pad(values, ((0, padding), (0, 0)), mode="edge").reshape(-1, self.block_size, values.shape[1])
@@ -95,9 +101,11 @@ class Plan:
         varied = blocks.transpose(0, 2, 1).astype(self.dtype)
         if self.cells:
             request = Request(self.days, np.asarray(_DENSITY_TOLERANCE), cells=self.cells)  # type: ignore[arg-type]
-            return True, (self.model, self.members.names, self.method, request), varied, skip
+            if isinstance(self.model, AgeSisyphe):
+                return "age", (self.model, self.members.names, request), varied, skip
+            return "density", (self.model, self.members.names, self.method, request), varied, skip
         accuracy = Accuracy(np.asarray(_TOLERANCE, self.dtype), np.asarray(budget, self.dtype))  # type: ignore[arg-type]
-        return False, (self.model, self.members.names, self.days.astype(self.dtype), accuracy), varied, skip
+        return "moments", (self.model, self.members.names, self.days.astype(self.dtype), accuracy), varied, skip
 
     def solve(self, part: int, values: Values) -> pa.Table:
         def run(wanted: np.ndarray, budget: int) -> Results:
@@ -109,7 +117,8 @@ class Plan:
             results = jax.tree.map(functools.partial(np.where, dropped), run(dropped, _BUDGETS[1]), results)
         numbers = {"member": part * self.part_size + np.arange(len(values))}
         varied = dict(zip(self.members.names, values.T, strict=True))
-        columns = result_columns(results, level_names(self.model), self.keeps_trajectories)
+        levels = ("fsh",) if isinstance(self.model, AgeSisyphe) else level_names(self.model)
+        columns = result_columns(results, levels, self.keeps_trajectories)
         clashes = ", ".join(columns.keys() & varied.keys())
         require(
             not clashes, f"{clashes} names both a varied parameter and a result of the sweep. Rename the parameter."
@@ -127,7 +136,10 @@ def make_plan(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> Plan
     last, step = options.get("days", 12.0), options.get("step")
     days = days_until(last, last)[-1:] if step is None else days_until(last, step)
     method, cells = options.get("method") or "moments", options.get("cells")
-    if method != "moments" or cells is not None:
+    if isinstance(model, AgeSisyphe):
+        require(not options.get("float32"), "float32 is for the moment ODEs only.")
+        method, cells = "muscl", checked_age_cells(options.get("method"), cells)
+    elif method != "moments" or cells is not None:
         from follijax.solvers.methods import choose_method
 
         require(not options.get("float32"), "float32 is for the moment ODEs only.")
@@ -137,8 +149,9 @@ def make_plan(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> Plan
 
     width = follicle_count(model) or len(wiring_of(model).parts)
     block_size = _DENSITIES_PER_BLOCK if cells else 2 ** int(math.log2(max(_NUMBERS_PER_BLOCK // width, 32)))
+    block_size = 1 if isinstance(model, AgeSisyphe) else block_size
     part_size = block_size * (1 if cells else max(1, _NUMBERS_PER_PART // (len(days) * width * block_size)))
-    stops = len(days) + wiring_of(model).event_count
+    stops = len(days) + (wiring_of(model).event_count if has_odes(model) else cells or 0)
     check_memory(
         4 * part_size * width * ((stops + PEAK_DAYS) * cells if cells else 8 * len(days)),
         "Ask for a longer step, or fewer cells.",

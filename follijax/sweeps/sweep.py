@@ -11,8 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from follijax.errors import require
-from follijax.models.base import Model, follicle_count
-from follijax.models.levels import level_names
+from follijax.models.base import Model, OdeModel, follicle_count
 from follijax.runtime.devices import in_parallel
 from follijax.runtime.memory import check_memory
 from follijax.solvers.identity import equations_digest, is_built_in_model
@@ -41,7 +40,9 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
         method, cells: solve densities, as in `simulate`.
     """
     plan = _plan(model, vary, options)
-    numbers = len(plan.days) * (follicle_count(model) + len(level_names(model)) + 1)
+    numbers = len(plan.days) * (
+        len(wiring_of(model).parts) if isinstance(model, OdeModel) else follicle_count(model) + 2
+    )
     check_memory(6 * plan.members.size * numbers, "Use write_sweep.")
     tables = in_parallel(lambda part: plan.solve(*part), plan.values(range(plan.parts)))
     return _frame(list(tables), plan.days.tolist())
@@ -116,7 +117,7 @@ def _claimed(store: SweepFolder, plan: Plan, plan_afresh: Callable[[], Plan]) ->
     if document["format"] < FORMAT:  # it knew a model by its class and options alone
         recipe["model"] = {name: recipe["model"][name] for name in ("class", "options")}  # type: ignore[call-overload, index]
     store.require_same(recipe)
-    if equations and stored and stored["jax"] == equations["jax"]:
+    if equations and stored and stored["jax"] == equations["jax"] and equations["sha256"]:
         require(stored == equations, f"{store.path} holds a sweep of other equations. Use another folder.")
     elif equations or stored:  # digests cannot be compared, but results can
         _require_same_results(store, dataclasses.replace(plan_afresh(), part_size=plan.part_size))

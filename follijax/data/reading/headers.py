@@ -218,7 +218,9 @@ def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
         if role not in ROLES:
             raise unknown_name("column role", role, ROLES)
         own = classify(header)
-        series = ESTRADIOL if role == "e2" else own.series or words_of(unit_in(folded(header))[1]).replace(" ", "_")
+        series = (
+            ESTRADIOL if role == "e2" else own.series or words_of(unit_in(folded(header))[1]).replace(" ", "_") or role
+        )
         unit = "h" if role == "hours" else unit or ("" if role == "day" else own.unit or "")
         chosen[folded(header)] = Column(
             0,
@@ -236,7 +238,9 @@ def column_for(header: str, position: int, chosen: Chosen) -> Column:
     """By the user's word, for this header, for `column N` or for `*`, all that are unknown; or else by its own."""
     column = chosen.get(folded(header) or f"column {position + 1}") or classify(header)
     if column.role == "unknown" and header and "*" in chosen:
-        column = chosen["*"]._replace(unit=chosen["*"].unit or column.unit, series=words_of(header))
+        column = chosen["*"]._replace(
+            unit=chosen["*"].unit or column.unit, series=chosen["*"].series and words_of(header).replace(" ", "_")
+        )
     if column.role == "animal":
         column = column._replace(role="diameter", cow=header)
     return column._replace(position=position, header=header)

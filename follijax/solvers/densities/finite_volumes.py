@@ -57,14 +57,14 @@ def moments_on_grid(density: Density, hormones: Levels) -> Moments:
 @jax.custom_jvp
 def with_ghosts(density: Density) -> Float[Array, "follicle padded"]:
     """An empty cell beyond each end, so that nothing flows in."""
-    empty = jnp.zeros_like(density[:, :1])
-    return jnp.concatenate([empty, density, empty], axis=1)
+    empty = jnp.zeros_like(density[..., :1])
+    return jnp.concatenate([empty, density, empty], axis=-1)
 
 
 @with_ghosts.defjvp
 def _with_stored_ghosts(primals: tuple[Density], tangents: tuple[Density]) -> tuple[Array, Array]:
     """Constant zeros become a pad. That is fastest in a solve, but keeps XLA from vectorising derivatives."""
-    value, tangent = (jnp.concatenate([0 * a[:, :1], a, 0 * a[:, :1]], axis=1) for a in (*primals, *tangents))
+    value, tangent = (jnp.concatenate([0 * a[..., :1], a, 0 * a[..., :1]], axis=-1) for a in (*primals, *tangents))
     return value, tangent
 
 
@@ -89,7 +89,12 @@ def solve_on_grid(scheme: Scheme, model: FollicleModel, initial: Panels, request
     # g and Γ at the start of a step do not reveal a change within it. The limit shrinks with the grid, as the error must.
     longest = wiring_of(model).longest_step
     saved, health = march(
-        functools.partial(scheme, model), model, start, request, min(longest, 1 / cells) if longest < 1 else 1
+        functools.partial(scheme, model),
+        lambda y: y,
+        model,
+        start,
+        request,
+        min(longest, 1 / cells) if longest < 1 else 1,
     )
     m = jnp.asarray(centres(cells))
     moments = jax.vmap(lambda y: moments_of(m, y.density / cells, request.order, y.hormones))(saved)

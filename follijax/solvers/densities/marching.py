@@ -15,6 +15,7 @@ from follijax.solvers.odes.timeline import Leg, timeline_of_legs
 from follijax.solvers.request import Health, Request
 
 Y = TypeVar("Y")
+Saved = TypeVar("Saved")
 _MOST_STEPS = 10_000_000
 _CHECKPOINTS = 512  # for all legs together
 
@@ -34,9 +35,14 @@ def step_within(leg: Leg, *steps_per_day: Scalar) -> Scalar:
 
 
 def march(
-    step: Callable[[Leg, Y], tuple[Y, Scalar]], model: Model, start: Y, request: Request, longest: float = 1.0
-) -> tuple[Y, Health]:
-    """y on each day. `step` gets what is left of a leg, cut to `longest` times the span.
+    step: Callable[[Leg, Y], tuple[Y, Scalar]],
+    save: Callable[[Y], Saved],
+    model: Model,
+    start: Y,
+    request: Request,
+    longest: float = 1.0,
+) -> tuple[Saved, Health]:
+    """`save(y)` on each day. `step` gets what is left of a leg, cut to `longest` times the span.
 
     The last step of a leg has the length that remains, and so carries the derivative by the day of an event.
     Even a leg of length 0 therefore takes a step.
@@ -58,10 +64,10 @@ def march(
     def unfinished(state: _March) -> Bool[Array, ""]:
         return ~state.arrived & (state.health.failure_day == jnp.inf)
 
-    def cross(state: _March, leg: Leg) -> tuple[_March, Y]:
+    def cross(state: _March, leg: Leg) -> tuple[_March, Saved]:
         state = state._replace(done=jnp.zeros(()), arrived=jnp.asarray(False))
         state = loop(unfinished, functools.partial(advance, leg), state)
-        return state, state.y
+        return state, save(state.y)
 
     first = _March(start, jnp.zeros(()), jnp.asarray(False), Health(jnp.zeros(()), jnp.full((), jnp.inf, float)))
     end, saved = jax.lax.scan(cross, first, timeline.legs)

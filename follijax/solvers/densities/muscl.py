@@ -22,7 +22,7 @@ from follijax.solvers.densities.finite_volumes import (
     moments_on_grid,
     with_ghosts,
 )
-from follijax.solvers.densities.limiters import limited_slope
+from follijax.solvers.densities.fluxes import limited_slope, swept
 from follijax.solvers.densities.marching import step_within
 from follijax.solvers.odes.hierarchy import Moments, closes, degrees, moment_rates, moments_of
 from follijax.solvers.odes.timeline import Leg
@@ -79,8 +79,6 @@ def _passed(g: Polynomial, density: Density, dt: Scalar) -> Density:
     courant = jnp.clip(evaluate(g, m - dt / 2 * evaluate(g, m)) * dt * cells, -1, 1)
     padded = with_ghosts(density)
     slopes = with_ghosts(limited_slope(density - padded[:, :-2], padded[:, 2:] - density))
-    from_left = padded[:, :-1] + (1 - courant) / 2 * slopes[:, :-1]
-    from_right = padded[:, 1:] - (1 + courant) / 2 * slopes[:, 1:]
-    passed = courant * jnp.where(courant >= 0, from_left, from_right)
+    passed = swept(padded, slopes, courant)
     # The ghosts already let nothing in. Saying so makes XLA store the fluxes, and gradients ten times faster.
     return jnp.concatenate([jnp.minimum(passed[:, :1], 0), passed[:, 1:-1], jnp.maximum(passed[:, -1:], 0)], axis=1)

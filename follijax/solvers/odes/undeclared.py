@@ -21,6 +21,7 @@ from follijax.solvers.odes.wiring import (
     STEPS_FOR_UNDECLARED_TIME,
     TIME,
     TIME_SWITCH,
+    has_odes,
     is_switch,
     trace,
     wiring_of,
@@ -40,6 +41,8 @@ class _Found(NamedTuple):
 
 def about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
     """Under jit only the form of the equations is known, and not their values."""
+    if not has_odes(model):
+        return
     wiring, name = wiring_of(model), type(model).__name__
     if not wiring.equations & {TIME, TIME_SWITCH}:
         return

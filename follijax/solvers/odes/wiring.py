@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
-from follijax.models.base import Model
+from follijax.errors import require
+from follijax.models.base import Model, OdeModel
 from follijax.models.follicles import FollicleModel, coefficients
 from follijax.models.inputs import input_between_samples
 from follijax.solvers.odes.equations import rates_of, series_of, start_of
@@ -84,8 +85,16 @@ class _Shape(NamedTuple):
     dtype: jnp.dtype
 
 
+def has_odes(model: Model) -> bool:
+    return isinstance(model, FollicleModel | OdeModel)
+
+
 def wiring_of(model: Model) -> Wiring:
     """Traced once for each kind and shape of model."""
+    require(
+        has_odes(model),
+        f"{type(model).__name__} has no ODEs. It can be simulated and swept, and differentiated by jax.grad.",
+    )
     leaves, structure = jax.tree.flatten(model)
     return _wiring(structure, tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves))
 

@@ -1,0 +1,96 @@
+"""Simulating a model over cell age and maturity, and its result."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from follijax.errors import require, whole_number
+from follijax.models.arrays import Days, Scalar
+from follijax.models.base import is_valid
+from follijax.models.sisyphe_age import AgeSisyphe
+from follijax.runtime.compiling import compiled
+from follijax.runtime.memory import check_memory
+from follijax.solvers.request import Health, Mode, Request, made_safe
+from follijax.solvers.trajectory import ByFollicle, Tabulated
+
+AGE_CELLS = 320
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class AgeTrajectory(Tabulated):
+    """The course of an `AgeSisyphe` over `days`."""
+
+    days: Days
+    ok: Bool[Array, ""]
+    steps: Int[Array, ""]
+    failure_day: Scalar
+    x: ByFollicle
+    s: ByFollicle
+    fsh: Float[Array, " day"]
+    cycling: ByFollicle
+    """Each follicle's share of cells that are in G1, S or M."""
+    ovulation_day: Scalar
+    """When the integral of the summed maturity passed the threshold; infinite if it did not."""
+    vulnerable_zone: Float[Array, "2"]
+    """The maturities between which cells die at over 1/e of the highest rate."""
+    edges: Float[Array, " edge"]
+    """The boundaries of the cells of maturity, which are not evenly spaced. Those of age are, over one cycle."""
+    density: Float[Array, "day follicle age maturity"] | None
+
+    @property
+    def method(self) -> str:
+        return "muscl over age and maturity"
+
+    @property
+    def s_bar(self) -> ByFollicle:
+        return self.s / self.x
+
+    def curves(self) -> dict[str, Array | None]:
+        return {"x": self.x, "s": self.s, "fsh": self.fsh, "cycling": self.cycling}
+
+
+def checked_age_cells(method: str | None, cells: int | None) -> int:
+    require(method in (None, "muscl"), "A model over age and maturity has one method, muscl.")
+    count = AGE_CELLS if cells is None else whole_number("cells", cells)
+    require(count >= 16 and count % 8 == 0, "Over age and maturity, cells must be a multiple of 8, and at least 16.")
+    return count
+
+
+def simulate_over_age(
+    model: AgeSisyphe, request: Request, method: str | None, cells: int | None, mode: Mode
+) -> AgeTrajectory:
+    """Naming the method or the cells asks for the density."""
+    count, keeps_density = checked_age_cells(method, cells), (method, cells) != (None, None)
+    check_memory((len(request.days) * keeps_density + 16) * len(model.x0) * count**2 // 2, "Ask for fewer days or cells.")
+    return solve_age_model(model, request._replace(cells=count), keeps_density, mode)
+
+
+@compiled
+def solve_age_model(model: AgeSisyphe, request: Request, keeps_density: bool, mode: Mode) -> AgeTrajectory:
+    from follijax.solvers.densities.age_maturity import grid_of, solve_over_age
+    from follijax.solvers.derivatives import differentiable
+
+    def run(inputs: tuple[AgeSisyphe, Request], checkpoint: bool) -> tuple[dict[str, Array], Health]:
+        model, request = inputs
+        return solve_over_age(model, request._replace(checkpoint=checkpoint), keeps_density)
+
+    days, days_ok = made_safe(request.days)
+    found, health = differentiable(run, (model, request._replace(days=days)), mode)
+    edges, ovulation_day = grid_of(model, request.cells or 0).edges[0], found["ovulation_day"][-1]
+    return AgeTrajectory(
+        days=request.days,
+        ok=jnp.isinf(health.failure_day) & jnp.isfinite(found["s"]).all() & is_valid(model) & days_ok,
+        steps=health.steps.astype(int),
+        failure_day=health.failure_day,
+        x=found["x"],
+        s=found["s"],
+        fsh=jax.vmap(model.fsh)(found["s"]),
+        cycling=found["cycling"] / jnp.maximum(found["x"], 1e-300),
+        ovulation_day=jnp.where(ovulation_day < 0, jnp.inf, ovulation_day),
+        vulnerable_zone=model.m_s + jnp.array([-1, 1]) * jnp.max(model.width),
+        edges=edges,
+        density=found.get("density"),
+    )

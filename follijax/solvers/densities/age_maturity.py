@@ -1,0 +1,144 @@
+"""Densities over cell age and maturity, by MUSCL–Hancock sweeps in Strang's order: maturity, age, maturity.
+
+Nothing depends on which cycle a cell is in, so age is folded onto one. Maturity cells narrow towards m_s, where the
+support contracts onto the sink, and m_s is a face. The state is each cell's mass, so the stretched grid is uniform in
+its own coordinate, and the uniform fluxes and limiter serve. The scheme is of second order, conservative, and
+non-negative for Courant numbers up to 1.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from follijax.models.arrays import PerFollicle, Scalar
+from follijax.models.sisyphe_age import AgeSisyphe, OverMaturity
+from follijax.solvers.densities.finite_volumes import COURANT, with_ghosts
+from follijax.solvers.densities.fluxes import limited_slope, swept, swept_forward
+from follijax.solvers.densities.marching import march, step_within
+from follijax.solvers.odes.timeline import Leg
+from follijax.solvers.request import Health, Request
+
+Masses = Float[Array, "follicle age maturity"]
+"""The first half of the ages is that of G1, and the first half of the maturities lies below m_s."""
+Carried = TypeVar("Carried")
+_NARROWEST = 0.9  # a cell at m_s, over the mean cell on the shorter side
+
+
+class AgeGrid(NamedTuple):
+    edges: Float[Array, "1 edge"]
+    spacing: Float[Array, "1 edge"]
+    """The width of a cell that is centred on each edge."""
+    vulnerability: OverMaturity
+
+    @property
+    def centres(self) -> Float[Array, " maturity"]:
+        return (self.edges[0, 1:] + self.edges[0, :-1]) / 2
+
+
+class AgeState(NamedTuple):
+    masses: Masses
+    s: PerFollicle
+    s_rate: PerFollicle
+    """Over the last step. It predicts FSH in the middle of the next."""
+    integral: Scalar
+    """Of the summed maturity, over time."""
+    ovulation_day: Scalar
+
+
+def grid_of(model: AgeSisyphe, cells: int) -> AgeGrid:
+    """On either side, the distance from m_s is a parabola in the number of cells, with the same slope at m_s."""
+    side = np.linspace(-1, 1, cells + 1)[None, :]
+    reach, slope = jnp.where(side < 0, model.m_s, 1 - model.m_s), _NARROWEST * jnp.minimum(model.m_s, 1 - model.m_s)
+    edges = model.m_s + side * (slope + (reach - slope) * np.abs(side))
+    return AgeGrid(edges, (slope + 2 * (reach - slope) * np.abs(side)) * 2 / cells, model.vulnerability(edges))
+
+
+def initial_masses(model: AgeSisyphe, grid: AgeGrid, ages: int) -> Masses:
+    return jnp.repeat(jnp.diff(model.initial_mass_below(grid.edges))[:, None] / ages, ages, axis=1)
+
+
+def solve_over_age(model: AgeSisyphe, request: Request, keeps_density: bool) -> tuple[dict[str, Array], Health]:
+    """On `cells` maturities by a quarter as many ages. `ovulation_day` is negative until the threshold is passed."""
+    cells = request.cells or 0
+    grid = grid_of(model, cells)
+    masses = initial_masses(model, grid, cells // 4)
+    s = _maturity(grid, masses)
+    start = AgeState(masses, s, jnp.zeros_like(s), jnp.zeros(()), -jnp.ones(()))
+
+    def saved(y: AgeState) -> dict[str, Array]:
+        density = {"density": y.masses * (cells // 4) / jnp.diff(grid.edges)[None]} if keeps_density else {}
+        sums = {"x": y.masses.sum(axis=(1, 2)), "cycling": y.masses[..., : cells // 2].sum(axis=(1, 2))}
+        return sums | {"s": y.s, "ovulation_day": y.ovulation_day} | density
+
+    return march(functools.partial(_step, model, grid), saved, model, start, request)
+
+
+def _step(model: AgeSisyphe, grid: AgeGrid, leg: Leg, y: AgeState) -> tuple[AgeState, Scalar]:
+    by_age = jnp.maximum(jnp.max(model.ageing_in_g1(y.s)), 1) * y.masses.shape[1]
+    by_maturity = jnp.max(jnp.abs(model.maturation(y.s, grid.edges)) / grid.spacing) / 2
+    dt = step_within(leg, by_age / COURANT, by_maturity / COURANT)
+    midway = y.s + dt / 2 * y.s_rate
+    sweeps = [
+        lambda masses: matured(model, grid, masses, midway, dt / 2),
+        lambda masses: aged(masses, model.ageing_in_g1(midway), dt),
+    ]
+    masses = _in_turn(sweeps, [0, 1, 0], y.masses)
+    s = _maturity(grid, masses)
+    integral = y.integral + dt * (y.s.sum() + s.sum()) / 2
+    passes = (y.ovulation_day < 0) & (integral >= model.ovulation_threshold)
+    share = (model.ovulation_threshold - y.integral) / jnp.where(passes, integral - y.integral, 1)
+    s_rate = jnp.where(dt > 1e-9, (s - y.s) / jnp.maximum(dt, 1e-9), y.s_rate)
+    return AgeState(masses, s, s_rate, integral, jnp.where(passes, leg.start + share * dt, y.ovulation_day)), dt
+
+
+def _in_turn(stages: list[Callable[[Carried], Carried]], order: list[int], start: Carried) -> Carried:
+    """Apply stages in a loop, so that XLA stores each result. Fused, a stencil computes its input many times over."""
+    return jax.lax.scan(lambda y, which: (jax.lax.switch(which, stages, y), None), start, np.array(order))[0]
+
+
+def _maturity(grid: AgeGrid, masses: Masses) -> PerFollicle:
+    return (masses @ grid.centres).sum(axis=1)
+
+
+def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt: Scalar) -> Masses:
+    """Transport along maturity, between two halves of the death. Cells in S and M stand still, and do not die."""
+    _, ages, cells = masses.shape
+    in_g1_ages, above = (np.arange(ages) < ages // 2)[None, :, None], (np.arange(cells + 1) > cells // 2)[None, None, :]
+    speed = model.maturation(s, grid.edges) / grid.spacing
+    # The speed half a step upstream, where the cells that cross a face come from.
+    courant = jnp.clip(speed * dt * (1 - dt / 2 * jnp.gradient(speed, axis=1)), -1, 1)
+    survival = jnp.where(
+        in_g1_ages | above[..., 1:], jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)[:, None], 1
+    )
+    courant = jnp.where(in_g1_ages | above, courant[:, None], 0)
+
+    # Each stage takes and gives the masses, with two ghosts at either end, and what passes the faces.
+    def crossing(y: tuple[Masses, Masses]) -> tuple[Masses, Masses]:
+        padded, _ = y
+        rise = jnp.diff(padded)
+        return padded, swept(padded[..., 1:-1], limited_slope(rise[..., :-1], rise[..., 1:]), courant)
+
+    start = (with_ghosts(with_ghosts(masses * survival)), jnp.zeros_like(courant))
+    padded, passed = _in_turn([lambda y: y, crossing], [0, 1], start)
+    moved = padded[..., 2:-2] - jnp.diff(passed)
+    return jnp.where(moved < 0, 0, moved) * survival  # only rounding takes `moved` below zero
+
+
+def aged(masses: Masses, g1_speed: PerFollicle, dt: Scalar) -> Masses:
+    """Transport along age. What leaves M enters G1 doubled.
+
+    Slopes are those of the flux, speed times mass, which unlike the mass is continuous between the phases.
+    """
+    _, ages, cells = masses.shape
+    cycling = (np.arange(cells) < cells // 2)[None, None, :]
+    courant = jnp.where(cycling & (np.arange(ages) < ages // 2)[None, :, None], g1_speed[:, None, None], 1) * dt * ages
+    flux, mitosis = courant * masses, np.where(cycling, 2.0, 1.0)
+    padded = jnp.concatenate([flux[:, -1:] * mitosis, flux, flux[:, :1] / mitosis], axis=1)
+    leaving = swept_forward(flux, limited_slope(flux - padded[:, :-2], padded[:, 2:] - flux), courant)
+    moved = masses - leaving + jnp.concatenate([leaving[:, -1:] * mitosis, leaving[:, :-1]], axis=1)
+    return jnp.where(moved < 0, 0, moved)
