@@ -1,12 +1,14 @@
 """Simulated estrous cycles of heifers, drawn from published growth figures and from no model of this package.
 
 A follicle grows in a straight line, stays level, and regresses in a straight line, with rounded corners.
+Run as a script, this prints the built-in data set `simulated-study`.
 """
 
 import numpy as np
 from scipy.special import expit, logsumexp
 
 import follijax as fj
+from follijax.data.cow import tidy_csv
 
 NOISE_MM, SEEN_FROM_MM = 0.3, 4.0
 
@@ -19,7 +21,7 @@ def _diameters(age: np.ndarray, first: float, growth: float, full: float, regres
 def random_cycle(
     rng: np.random.Generator, name: str, *, group: str | None = None, faster: float = 1.0, follicles: int | None = None
 ) -> fj.Cow:
-    """Two or three waves, scanned and bled daily from one ovulation to the next. `faster` multiplies the growth rate."""
+    """Two or three waves, scanned and bled daily from one ovulation to the next. `faster` multiplies growth."""
     starts = np.array([0.0, 10.0] if rng.random() < 0.6 else [0.0, 8.5, 15.5])
     starts[1:] += rng.normal(0, 0.5, len(starts) - 1)
     end = round(starts[-1] + rng.uniform(7, 9.5) - (len(starts) - 2) * 1.5)
@@ -51,3 +53,9 @@ def random_cycle(
     return fj.Cow(
         name, rows + [fj.Measurement(day, None, level) for day, level in zip(days, levels, strict=True)], group=group
     )
+
+
+if __name__ == "__main__":
+    rng, groups = np.random.default_rng(0), [("Control", 1.0)] * 8 + [("Treated", 0.8)] * 8
+    cows = [random_cycle(rng, f"H{k + 1:02}", group=group, faster=faster) for k, (group, faster) in enumerate(groups)]
+    print(tidy_csv(fj.Herd(cows)), end="")

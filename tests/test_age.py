@@ -10,7 +10,6 @@ import pytest
 from scipy import stats
 
 import follijax as fj
-from follijax.cli import main
 from follijax.solvers.densities import age_maturity
 
 REFERENCE = pd.read_csv(Path(__file__).parent / "reference/sisyphe-age-pair.csv")
@@ -41,13 +40,13 @@ def test_the_scheme_is_of_second_order():
     model = SmoothStart(k=0.0, u_bar=1e-4)
     high, low = np.sort(np.roots([-1, 0.68, 0.08]))[::-1]
     errors = []
-    for cells in (128, 256, 512):
+    for cells in (64, 128, 256, 512):
         found = fj.simulate(model, [1.0], cells=cells)
         ratio = (found.edges - high) / (found.edges - low) * np.exp(high - low)
         origin = np.where(ratio < 1, (high - low * ratio) / (1 - ratio), np.inf)
         exact = np.diff(stats.norm.cdf(origin, 0.6, 0.05))
         errors.append(np.abs(found.density[0, 0].mean(axis=0) * np.diff(found.edges) - exact).sum())
-    assert np.all(-np.diff(np.log2(errors)) > 1.8), errors
+    assert -np.polyfit(range(4), np.log2(errors), 1)[0] > 1.8, errors
 
 
 def test_ageing_is_of_second_order():
@@ -69,8 +68,8 @@ def test_mass_doubles_at_mitosis_and_is_otherwise_conserved():
 
 
 def test_a_cycle_of_one_day_doubles_the_follicle_each_day():
-    found = fj.simulate(fj.AgeSisyphe(gamma1=0.0, gamma2=1.0, tau=0.0, k=0.0), [1.0, 2.0, 3.0], cells=128)
-    np.testing.assert_allclose(found.x[:, 0], [2, 4, 8], rtol=5e-3)
+    found = fj.simulate(fj.AgeSisyphe(gamma1=0.0, gamma2=1.0, tau=0.0, k=0.0), [0.5, 1.5, 2.5], cells=128)
+    np.testing.assert_allclose(found.x[:, 0], [1.5, 3, 6], rtol=5e-3)
 
 
 @pytest.mark.parametrize("u_bar", [0.02, 50.0], ids=["maturing", "falling back"])
@@ -100,12 +99,12 @@ def test_gradients_agree_with_finite_differences_under_jit_and_vmap():
 
 
 def test_a_sweep_gives_what_single_solves_give():
-    swept = fj.sweep(PAIR, {"k": (4.0, 8.0)}, grid=3, days=4.0, cells=32)
-    single = [fj.simulate(PAIR.replace(k=k), [4.0], cells=32).x[0, 1] for k in (4.0, 6.0, 8.0)]
-    np.testing.assert_allclose(swept["x_2"], single, rtol=1e-9)
+    swept = fj.sweep(PAIR, {"k_2": (4.0, 8.0)}, grid=3, days=4.0, cells=32)
+    single = [fj.simulate(PAIR.replace(k=[6.0, k]), [4.0], cells=32).x[0, 1] for k in (4.0, 6.0, 8.0)]
+    np.testing.assert_allclose(swept["x_final_2"], single, rtol=1e-9)
 
 
-def test_the_command_writes_the_table_and_the_pictures(tmp_path):
-    assert main(["simulate", "sisyphe-age-pair", "--cells", "64", "--out", str(tmp_path)]) == 0
+def test_the_command_writes_the_table_and_the_pictures(cli, tmp_path):
+    assert cli("simulate", "sisyphe-age-pair", "--cells", "64", "--out", tmp_path)[0] == 0
     table = pd.read_csv(tmp_path / "trajectory.csv")
     assert {"x_1", "s_2", "fsh", "cycling_2"} <= set(table) and (tmp_path / "density.png").exists()

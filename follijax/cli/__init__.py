@@ -59,5 +59,5 @@ def main() -> None:
     with contextlib.suppress(BrokenPipeError):
         sys.stdout.flush()
         sys.stderr.flush()
-    # All files are closed. Unwinding JAX only takes time, and after an error would wait for the other hosts.
+    # All files are closed. Unwinding JAX only takes time.
     os._exit(status)

@@ -43,33 +43,27 @@ def run(
     require(not (vary and table), "Choose --vary or --table, not both.")
     varied = _members_in(table) if table else options.ranges_in("--vary", vary)
     options.prepare(out)
-    import jax
+    from follijax.sweeps import hosts
 
+    flags = (coordinator, processes, process_id)
+    task = hosts.task_from_flags(*flags) if flags != (None,) * 3 else hosts.task_from_launcher() if distributed else None
+    if task and (gpu := hosts.own_gpu(task)):
+        import jax
+
+        for platform in ("cuda", "rocm"):
+            jax.config.update(f"jax_{platform}_visible_devices", gpu)
     from follijax.cli.models import model_in
     from follijax.sweeps.folder import SweepFolder
-    from follijax.sweeps.hosts import joined_hosts
-    from follijax.sweeps.sweep import write_sweep
+    from follijax.sweeps.sweep import SweepOptions, write_share
 
-    shared = distributed or (coordinator, processes, process_id) != (None, None, None)
-    with joined_hosts(coordinator, processes, process_id) if shared else contextlib.nullcontext():
-        chosen, title, _ = model_in(model, own, changes)
-        leads = jax.process_index() == 0
-        with progress("Solving members") as update:
-            failed = write_sweep(
-                out,
-                chosen,
-                varied,
-                samples=samples,
-                grid=grid,
-                seed=seed,
-                days=days,
-                step=step,
-                float32=float32,
-                progress=update,
-            )
-    if leads:
+    chosen, title, _ = model_in(model, own, changes)
+    how = SweepOptions(samples=samples, grid=grid, seed=seed, days=days, step=step, float32=float32)
+    rank, size = (task.rank, task.size) if task else (0, 1)
+    with hosts.joined(task, out) if task else contextlib.nullcontext(), progress("Solving members") as update:
+        failed = write_share(out, chosen, varied, how, rank, size, update)
+    if rank == 0:
         folder = SweepFolder(out)
-        failed, members = folder.failures() if shared else failed, folder.settings()["members"]
+        failed, members = folder.failures() if task else failed, folder.settings()["members"]
         if not no_report and failed < members:
             _draw(folder, chosen, f"{title}: {members:,} simulated members", days)
         print(f"Solved {members:,} members, of which {failed:,} are invalid or failed. Results are in {out}.")

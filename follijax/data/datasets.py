@@ -1,7 +1,8 @@
-"""Named data sets: one simulated cow that ships with the package, and one real cow that is downloaded."""
+"""Named data sets: a simulated cow and a simulated study that ship with the package, and one real cow that is downloaded."""
 
 import hashlib
 import os
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from follijax.errors import InputError, require
 from follijax.files import cache_folder
 
 SIMULATED = "simulated-cow"
+_RETRY_SECONDS = (1, 3)
 COW419_URL = "https://raw.githubusercontent.com/19ec94/hordyn/75cd803fa345775af8cb72edcdfc3df794577c5a/"
 COW419_SHA256 = {
     "Cow419-2ndWave-BlueCurve.csv": "25384c16170e28246dc9bb81725d2de7f0a85659b694ef928531e40d08789279",
@@ -22,6 +24,7 @@ COW419_SHA256 = {
 class Dataset(NamedTuple):
     files: Callable[[], list[Path]]
     credit: str
+    one_cow: bool = True
 
 
 def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
@@ -37,17 +40,28 @@ def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
     import pooch
 
     registry = pooch.create(cache_folder() / "data", url, registry=dict(checksums))
-    try:
-        return [Path(registry.fetch(name)) for name in checksums]
-    except (OSError, ValueError) as error:
-        cause = "a checksum did not match" if type(error) is ValueError else type(error).__name__
-        raise InputError(f"The download failed ({cause}). {advice}") from error
+    pauses = iter(_RETRY_SECONDS)
+    while True:
+        try:
+            return [Path(registry.fetch(name)) for name in checksums]
+        except (OSError, ValueError) as error:
+            status = getattr(getattr(error, "response", None), "status_code", 0)
+            if status >= 500 and (pause := next(pauses, None)) is not None:
+                time.sleep(pause)
+                continue
+            cause = "a checksum did not match" if type(error) is ValueError else type(error).__name__
+            raise InputError(f"The download failed ({f'HTTP status {status}' if status else cause}). {advice}") from error
 
 
 DATASETS = {
     SIMULATED: Dataset(
         lambda: [Path(__file__).with_name(f"{SIMULATED}.csv")],
         "Simulated, not measured: the preset cow419-wave1 with seeded noise.",
+    ),
+    "simulated-study": Dataset(
+        lambda: [Path(__file__).with_name("simulated-study.csv")],
+        "Simulated, not measured: 16 heifers' cycles, in which the treated heifers' follicles grow a fifth slower.",
+        one_cow=False,
     ),
     "cow419-wave2": Dataset(
         lambda: fetch(COW419_URL, COW419_SHA256),

@@ -16,7 +16,7 @@ from follijax.fitting.problem import Problem, pose
 from follijax.fitting.result import FitResult
 from follijax.fitting.uncertainty.determination import student_975
 from follijax.fitting.uncertainty.linear import Information, covariance_of, information_of, linearised
-from follijax.study.definitions import Curve, Versions, measures_of
+from follijax.study.definitions import MEANINGS, Curve, Versions, measures_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -61,9 +61,16 @@ def write_sweep(
     After `jax.distributed.initialize`, each process does its share. `progress(done, total)` counts the
     members of this process, and so does the result: how many of them are not `ok`.
     """
-    store = SweepFolder(Path(folder))
+    return write_share(Path(folder), model, vary, options, jax.process_index(), jax.process_count(), progress)
+
+
+def write_share(
+    folder: Path, model: Model, vary: Vary, options: SweepOptions, rank: int, size: int, progress: Callable[[int, int], None] | None
+) -> int:
+    """The parts that fall to process `rank` of `size`."""
+    store = SweepFolder(folder)
     plan = _claimed(store, _plan(model, vary, options), lambda: make_plan(model, vary, **options))
-    share = range(jax.process_index(), plan.parts, jax.process_count())
+    share = range(rank, plan.parts, size)
     store.clear_leftovers(share)
     total = sum(min(plan.part_size, plan.members.size - part * plan.part_size) for part in share)
     done = failed = 0

@@ -71,9 +71,8 @@ def read(
             [source for source in given_sources if not (isinstance(source, str) and source in datasets)]
         )
         for name in datasets:
-            parts += _Reader({}, None, None, (), False).parts(
-                DATASETS[name].files(), cow=name
-            )  # its layout needs no notes
+            files, cow = DATASETS[name].files(), name if DATASETS[name].one_cow else None
+            parts += _Reader({}, None, None, (), False).parts(files, cow=cow)  # its layout needs no notes
             reader.notes.append(f"{name}: {DATASETS[name].credit}")
         reader.refuse_unused(columns or {})
         return Herd(Assembly(reader.averages, not unchecked, reader.groups, reader.notes).cows(parts), reader.notes)
