@@ -71,7 +71,7 @@ SPREADS = {"gamma": 0.12, "kappa": 0.15, "xi": 0.07, "alpha": 0.15, "epsilon": 0
 def random_herd(
     rng: np.random.Generator, cows: int, xi_ratio: float = 1.0, *, limit: float = 4.0, blood: bool = True
 ) -> fj.Herd:
-    """Two groups, log-normal around TYPICAL, with daily scans and blood. The treated group's ξ is `xi_ratio` times as large."""
+    """Two groups, log-normal around TYPICAL, scanned and bled daily. The treated group's ξ is times `xi_ratio`."""
     herd = []
     for k in range(cows):
         values = {

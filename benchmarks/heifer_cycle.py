@@ -53,7 +53,8 @@ def figures(model: fj.LifeCycle) -> list[float]:
     deviation, slopes = of_first["deviation_day"][0], np.gradient(second.values[0], second.days)
     rising = second.days < second.days[slopes.argmin()]
     return [
-        deviation, of_first["deviation_diameter_mm"][0], second.on([deviation])[0, 0], first.on([7.0])[0, 0], of_first["max_diameter_mm"][0], shrunk(first),
+        deviation, of_first["deviation_diameter_mm"][0], second.on([deviation])[0, 0], first.on([7.0])[0, 0],
+        of_first["max_diameter_mm"][0], shrunk(first),
         of_second["max_diameter_mm"][0], np.interp(0, -slopes[rising], second.days[rising]), shrunk(second),
         of_first["regression_mm_per_day"][0], of_second["regression_mm_per_day"][0], float(wave.e2.max()),
     ]  # fmt: skip
@@ -98,7 +99,8 @@ def ablations(model: fj.LifeCycle) -> None:
     for day in (1, 2, 3, 4, 5, 6, 7):
         sizes = np.asarray(fj.simulate(ablated(day), DAYS).x[:, 1])
         print(
-            f"removed on day {day}: the largest left is {np.interp(day, DAYS, sizes):.1f} mm, and reaches {sizes[day <= DAYS].max():.1f}"
+            f"removed on day {day}: the largest left is {np.interp(day, DAYS, sizes):.1f} mm, "
+            f"and reaches {sizes[day <= DAYS].max():.1f}"
         )
 
 

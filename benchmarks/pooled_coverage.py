@@ -45,7 +45,8 @@ if __name__ == "__main__":
         summaries, holds = zip(*(one_herd(rng, xi_ratio) for _ in range(count)), strict=True)
         summary, coverage = pd.DataFrame(summaries), pd.DataFrame([row for own in holds for row in own])
         print(
-            f"\n{count} herds, xi ratio {xi_ratio}\n{summary.agg(['mean', 'median']).astype(float).round(3).to_string()}"
+            f"\n{count} herds, xi ratio "
+            f"{xi_ratio}\n{summary.agg(['mean', 'median']).astype(float).round(3).to_string()}"
         )
         print(
             (100 * coverage.pivot_table("holds", "term", "parameter", sort=False, margins=True)).round(1).to_string(),

@@ -31,5 +31,6 @@ if __name__ == "__main__":
                 rounds=3,
             )
             print(
-                f"{name}: 200,000 values take {large:.2f} s, {large / small:.1f}x a tenth of them and {large / parsing:.0f}x bare parsing"
+                f"{name}: 200,000 values take {large:.2f} s, "
+                f"{large / small:.1f}x a tenth of them and {large / parsing:.0f}x bare parsing"
             )

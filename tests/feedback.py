@@ -1,5 +1,7 @@
 """A model with FSH feedback, a measured input, a treatment, an ablation and a late follicle; and the same in SciPy."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -63,7 +65,7 @@ def solve(p, days):
     stops = np.unique(np.clip(np.r_[0, entry, removal, p["onset"], LH_DAYS, days], 0, max(days)))
     y = np.array([p[f"{kind}0_{k}"] for kind in "xs" for k in (1, 2, 3)] + [p["e2_0"], p["fsh_0"]])
     saved = {0.0: y}
-    for first, last in zip(stops, stops[1:], strict=False):
+    for first, last in itertools.pairwise(stops):
         present, treated = (entry <= first) & (first < removal), first >= p["onset"]
 
         def rates(t, y, present=present, treated=treated):

@@ -35,31 +35,46 @@ class SmoothStart(fj.AgeSisyphe):
         return self.x0[:, None] * jax.scipy.special.ndtr((m - 0.6) / 0.05)
 
 
-def test_the_scheme_is_of_second_order():
+def test_the_whole_scheme_is_of_second_order():
+    errors = [
+        np.abs(fj.simulate(PAIR, REFERENCE.day, cells=cells).table().x_2 - REFERENCE.x_2).max() for cells in (64, 128)
+    ]
+    assert np.log2(errors[0] / errors[1]) > 1.8
+
+
+def test_maturing_is_of_second_order():
     """Differentiated cells that do not die follow dm/dt = h(m). With FSH saturating, that is a Riccati equation."""
     model = SmoothStart(k=0.0, u_bar=1e-4)
     high, low = np.sort(np.roots([-1, 0.68, 0.08]))[::-1]
     errors = []
-    for cells in (64, 128, 256, 512):
-        found = fj.simulate(model, [1.0], cells=cells)
-        ratio = (found.edges - high) / (found.edges - low) * np.exp(high - low)
+    for cells in (512, 1024, 2048):
+        grid = age_maturity.grid_of(model, cells)
+
+        def step(_, masses, grid=grid, cells=cells):
+            return age_maturity.matured(model, grid, masses, jnp.ones(1), 1 / cells)
+
+        masses = jax.lax.fori_loop(0, cells, step, age_maturity.initial_masses(model, grid, 2))
+        ratio = (grid.edges[0] - high) / (grid.edges[0] - low) * np.exp(high - low)
         origin = np.where(ratio < 1, (high - low * ratio) / (1 - ratio), np.inf)
-        exact = np.diff(stats.norm.cdf(origin, 0.6, 0.05))
-        errors.append(np.abs(found.density[0, 0].mean(axis=0) * np.diff(found.edges) - exact).sum())
-    assert -np.polyfit(range(4), np.log2(errors), 1)[0] > 1.8, errors
+        errors.append(np.abs(masses[0].sum(axis=0) - np.diff(stats.norm.cdf(origin, 0.6, 0.05))).sum())
+    assert np.all(-np.diff(np.log2(errors)) > 1.8), errors
 
 
 def test_ageing_is_of_second_order():
     errors = []
     for ages in (64, 128, 256):
         masses = start = jnp.tile(2 + np.sin(2 * np.pi * np.arange(ages) / ages)[None, :, None], (1, 1, 2))
-        masses = jax.lax.fori_loop(0, 2 * ages, lambda _, y: age_maturity.aged(y, jnp.ones(1), 0.5 / y.shape[1]), masses)
+        masses = jax.lax.fori_loop(
+            0, 2 * ages, lambda _, y: age_maturity.aged(y, jnp.ones(1), 0.5 / y.shape[1]), masses
+        )
         errors.append(np.abs(masses - start)[0, :, 1].mean())
     assert np.all(-np.diff(np.log2(errors)) > 1.8), errors
 
 
 def test_mass_doubles_at_mitosis_and_is_otherwise_conserved():
-    masses = jnp.zeros((1, 16, 4)).at[0, 11].set(1.0)  # in S or M for the two low maturities; differentiated for the rest
+    masses = (
+        jnp.zeros((1, 16, 4)).at[0, 11].set(1.0)
+    )  # in S or M for the two low maturities; differentiated for the rest
     for step in range(1, 9):
         masses = age_maturity.aged(masses, jnp.ones(1), 1 / 16)
         assert masses.sum(axis=1)[0].tolist() == ([1, 1, 1, 1] if step < 5 else [2, 2, 1, 1])

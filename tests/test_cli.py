@@ -23,9 +23,9 @@ def test_fit_with_no_input_writes_everything(cli, tmp_path, simulated_cow):
     status, output, _ = cli("fit", "--intervals", "profile", "--out", tmp_path)
     folder = tmp_path / "simulated-cow"
     assert status == 0 and "Fit of simulated-cow" in output
-    assert {file.name for file in folder.iterdir()} == {"fit.json", "fit.png", "profiles.png", "report.html"}
+    assert {file.name for file in folder.iterdir()} == {"fit.json", "fit.png", "fit.svg", "profiles.png", "report.html"}
     page = (folder / "report.html").read_text(encoding="utf-8")
-    assert page.count("data:image/png") == 3 and "://" not in page and "poorly" in page
+    assert page.count("data:image/png") == 2 and "://" not in page and "poorly" in page
     stored = json.loads((folder / "fit.json").read_text())
     values = stored["parameters"] | {
         f"{kind}_{k}": v for k, own in enumerate(stored["follicles"].values(), 1) for kind, v in own.items()
@@ -187,3 +187,33 @@ def test_sensitivities_come_as_a_table_and_a_plot(cli, tmp_path):
 def test_a_mistake_gets_one_line_and_writes_nothing(cli, tmp_path, arguments, status, message):
     found, output, errors = cli(*arguments.split(), "--out", tmp_path / "out")
     assert (found, output, errors.count("\n")) == (status, "", 1) and message in errors and not list(tmp_path.iterdir())
+
+
+OWN_MODEL = """
+import follijax as fj
+
+class Logistic(fj.FollicleModel):
+    rate: fj.Parameter = fj.parameter()
+    ceiling: fj.Parameter = fj.parameter()
+
+    def maturation(self, t, state):
+        return (0.0,)
+
+    def growth(self, t, state):
+        return (self.rate * (1 - state.x / self.ceiling),)
+
+model = Logistic(x0=[4.0], s0=[0.4], rate=0.3, ceiling=20.0)
+"""
+
+
+def test_a_users_model_reaches_the_commands(cli, tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_MODEL)
+    cow = fj.Cow("A", [(day, "F", 15 / (1 + 2 * np.exp(-0.5 * day))) for day in range(10)])
+    own = "--model", f"{tmp_path / 'mine.py'}:model", "--out", tmp_path
+    assert cli("fit", herd_file(tmp_path, [cow]), *own)[0] == 0
+    assert pd.read_csv(tmp_path / "summary.csv").loc[0, ["rate", "ceiling"]].tolist() == pytest.approx([0.5, 15], 1e-5)
+    assert cli("simulate", tmp_path / "A/fit.json", "--step", 1, *own)[0] == 0
+    assert pd.read_csv(tmp_path / "trajectory.csv").x_1[9] == pytest.approx(cow.measurements[9].value, 1e-5)
+    assert cli("sweep", "--vary", "rate=0.1:1", "--samples", 16, *own)[0] == 0 and fj.read_sweep(tmp_path).ok.all()
+    status, _, errors = cli("simulate", "--model", f"{tmp_path / 'mine.py'}:Logistic", "--out", tmp_path)
+    assert status == 2 and "is a class" in errors

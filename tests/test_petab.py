@@ -1,6 +1,7 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import petab.v1 as petab
 import pytest
 import roadrunner
@@ -33,3 +34,12 @@ def test_the_export_passes_the_linter_and_roadrunner_gives_the_rmsd(cli, tmp_pat
     ]
     rmsd = ((model_values - table.measurement) ** 2).groupby(table.observableId == "observed_e2").mean() ** 0.5
     assert rmsd.tolist() == pytest.approx([result.size.rmsd, result.estradiol.rmsd], abs=1e-6)
+
+
+def test_starts_are_drawn_from_sensible_ranges(tmp_path, simulated_fit):
+    fj.export_petab(simulated_fit, tmp_path)
+    problem = petab.Problem.from_yaml(tmp_path / "problem.yaml")
+    starts = pd.DataFrame(problem.sample_parameter_startpoints(64), columns=problem.x_free_ids)
+    assert np.ptp(starts.p_gamma) < 2.5 and np.ptp(starts.p_xi) < 0.3  # in decades
+    assert np.all(starts >= problem.get_lb(fixed=False, scaled=True))
+    assert np.all(starts <= problem.get_ub(fixed=False, scaled=True))

@@ -219,3 +219,25 @@ def test_downloading_checking_and_caching(tmp_path, monkeypatch):
     for wanted, message in (({"two.csv": "0" * 64}, "wrong checksum"), ({"absent.csv": ""}, "lacks absent.csv")):
         with pytest.raises(fj.InputError, match=message):
             datasets.fetch(url, wanted)
+
+
+def test_a_download_is_tried_again_after_a_server_error(tmp_path, monkeypatch):
+    replies = [503, 200, 502, 502, 502, 404]
+
+    class Flaky(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(replies.pop(0))
+            self.end_headers()
+
+    monkeypatch.delenv("FOLLIJAX_DATA", raising=False)
+    monkeypatch.setenv("FOLLIJAX_CACHE", str(tmp_path))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(datasets, "_RETRY_SECONDS", (0, 0))
+    with http.server.HTTPServer(("127.0.0.1", 0), Flaky) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url, empty = f"http://127.0.0.1:{server.server_port}/", hashlib.sha256().hexdigest()
+        assert datasets.fetch(url, {"one.csv": empty})[0].read_bytes() == b""
+        for status in (502, 404):
+            with pytest.raises(fj.InputError, match=f"HTTP status {status}"):
+                datasets.fetch(url, {"two.csv": empty})
+        server.shutdown()

@@ -17,28 +17,28 @@ from follijax.models.presets import PRESETS, preset
 _USUAL_LAST_DAY = 12.0
 
 
-class Chosen(NamedTuple):
+class NamedModel(NamedTuple):
     model: Model
     title: str
     last_day: float
 
 
-def model_named(name: str) -> Chosen:
+def model_named(name: str) -> NamedModel:
     """life-cycle, a preset, or FILE.py:NAME."""
     if name == "life-cycle":  # alone, it needs follicles to solve for
-        return Chosen(preset("heifer-cycle"), name, PRESETS["heifer-cycle"].last_day)
+        return NamedModel(preset("heifer-cycle"), name, PRESETS["heifer-cycle"].last_day)
     file, _, variable = name.rpartition(":")
     if file.endswith(".py"):
-        return Chosen(_from_file(Path(file), variable), variable, _USUAL_LAST_DAY)
+        return NamedModel(_from_file(Path(file), variable), variable, _USUAL_LAST_DAY)
     require(not name.endswith(".py"), f"Name the model in that file too, as in {name}:model.")
-    return Chosen(preset(name), name, PRESETS[name].last_day)
+    return NamedModel(preset(name), name, PRESETS[name].last_day)
 
 
 def stored_fit(path: Path, own: str | None) -> FitResult:
     return load_fit(path, model=None if own is None else model_named(own).model)
 
 
-def model_in(argument: str | None, own: str | None, changes: list[str] | None) -> Chosen:
+def model_in(argument: str | None, own: str | None, changes: list[str] | None) -> NamedModel:
     """From a command's MODEL, --model and --set."""
     name = argument or own
     if name is None:
@@ -46,7 +46,7 @@ def model_in(argument: str | None, own: str | None, changes: list[str] | None) -
     is_fit = name not in PRESETS and ".py" not in Path(name).suffix and (Path(name).exists() or Path(name).suffix)
     if argument and is_fit:
         result = stored_fit(Path(argument), own)
-        chosen = Chosen(result.model, f"Fit of {result.cow.label}", result.last_day - result.start_day)
+        chosen = NamedModel(result.model, f"Fit of {result.cow.label}", result.last_day - result.start_day)
     else:
         require(
             not (argument and own), f"Both {argument} and --model name a model. Give one, or a fit.json with --model."

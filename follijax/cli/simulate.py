@@ -60,7 +60,8 @@ def run(
         passes = f"passes the ovulation threshold on day {wave.ovulation_day:.3f}"
         show(
             repr(wave),
-            f"The integral of the summed maturity {passes if math.isfinite(wave.ovulation_day) else 'stays under the ovulation threshold'}.",
+            "The integral of the summed maturity "
+            f"{passes if math.isfinite(wave.ovulation_day) else 'stays under the ovulation threshold'}.",
         )
     show(f"Results are in {out}.")
 

@@ -46,7 +46,9 @@ def run(
     from follijax.sweeps import hosts
 
     flags = (coordinator, processes, process_id)
-    task = hosts.task_from_flags(*flags) if flags != (None,) * 3 else hosts.task_from_launcher() if distributed else None
+    task = (
+        hosts.task_from_flags(*flags) if flags != (None,) * 3 else hosts.task_from_launcher() if distributed else None
+    )
     if task and (gpu := hosts.own_gpu(task)):
         import jax
 

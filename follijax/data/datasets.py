@@ -1,4 +1,4 @@
-"""Named data sets: a simulated cow and a simulated study that ship with the package, and one real cow that is downloaded."""
+"""Named data sets: simulated ones that ship with the package, and one real cow that is downloaded."""
 
 import hashlib
 import os
@@ -50,7 +50,9 @@ def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
                 time.sleep(pause)
                 continue
             cause = "a checksum did not match" if type(error) is ValueError else type(error).__name__
-            raise InputError(f"The download failed ({f'HTTP status {status}' if status else cause}). {advice}") from error
+            raise InputError(
+                f"The download failed ({f'HTTP status {status}' if status else cause}). {advice}"
+            ) from error
 
 
 DATASETS = {

@@ -196,12 +196,13 @@ def _score(predicted: np.ndarray, readings: Readings) -> Score:
 
 
 def _confirmed(problem: Problem, model: Model, searched: dict[str, Score], slack: float) -> dict[str, Score]:
-    """The scores of the returned model, solved alone. The search's are of a padded block, which a user's code may feel."""
+    """The scores of the returned model, solved alone. The search pads it, which a user's code may feel."""
     scores = problem.objective.scores(model)
     for name, score in scores.items():
         if not abs(score.rmsd - searched[name].rmsd) <= 1e-2 * score.rmsd + slack:
             raise ComputationError(
-                f"Solved alone, the fitted {type(model).__name__} has a {name} RMSD of {score.rmsd:.4g}, but the search "
+                f"Solved alone, the fitted {type(model).__name__} has a {name} RMSD of {score.rmsd:.4g}, "
+                "but the search "
                 f"saw {searched[name].rmsd:.4g}. If it sets ignores_empty_follicles, take that away. "
                 "Else declare the days of its brief changes in jump_days."
             )

@@ -81,7 +81,7 @@ class Objective:
         self.series = tuple(sorted(measured, key=lambda name: (name != SIZE, name != ESTRADIOL, name)))
         require(self.series, self._nothing_to_fit(cow, template, list(observable)))
         self.rows = [row for row in rows if row.series in measured]
-        earliest = min(row.day for row in (*self.cow.measurements, *self.rows))
+        earliest = min([row.day for row in self.cow.measurements] + [row.day for row in self.rows])
         self.start_day = earliest if settings.from_day is None else settings.from_day
         require(
             max(row.day for row in self.rows) > self.start_day,
@@ -178,7 +178,10 @@ class Objective:
         return max((row.value for row in self.rows if row.series == SIZE and not row.below_limit), default=0)
 
     def __repr__(self) -> str:
-        return f"Objective({type(self.model).__name__} for {self.cow.label!r}: {', '.join(self.series)}; {len(self.names)} free parameters)"
+        return (
+            f"Objective({type(self.model).__name__} for {self.cow.label!r}: "
+            f"{', '.join(self.series)}; {len(self.names)} free parameters)"
+        )
 
     @functools.cached_property
     def _space(self) -> Space:
@@ -203,7 +206,8 @@ class Objective:
         count = follicle_count(model)
         require(
             count == len(self.follicles),
-            f"The model has {count} follicles, and the cow {len(self.follicles)}. Start from the objective's own .model.",
+            f"The model has {count} follicles, and the cow {len(self.follicles)}. "
+            "Start from the objective's own .model.",
         )
         return model
 
@@ -213,7 +217,7 @@ class Objective:
     def _solved(self, model: Model) -> dict[str, Float[Array, "day column"]]:
         from follijax.solvers.methods import solve_curves  # a stored fitting program does not need diffrax
 
-        request = Request(self.grid.days, self.tolerance)
+        request = Request(jnp.asarray(self.grid.days), self.tolerance)
         curves, health = solve_curves(self._checked(model), request, series_of, self.derivatives)
         solved = jnp.isinf(health.failure_day)
         return {name: jnp.where(solved, curves[name], jnp.nan).reshape(len(self.grid.days), -1) for name in self.series}
@@ -229,4 +233,7 @@ class Objective:
     def _nothing_to_fit(self, whole: Cow, model: Model, observable: list[str]) -> str:
         if not any(row.is_measured for row in self.cow.measurements) and (self.cow != whole or not whole.series):
             return f"Cow {whole.label!r} has no measurements{'' if self.cow == whole else ' between --from and --to'}."
-        return f"{type(model).__name__} gives {', '.join(observable)}, and cow {whole.label!r} has no measurements of that."
+        return (
+            f"{type(model).__name__} gives {', '.join(observable)}, "
+            f"and cow {whole.label!r} has no measurements of that."
+        )

@@ -89,7 +89,10 @@ def _mismatch(result: FitResult) -> str | None:
     for name, score in result.scores.items():
         found = again[name].rmsd if name in again else math.nan
         if not math.isclose(found, score.rmsd, rel_tol=1e-3, abs_tol=1e-6):
-            return f"This {type(result.model).__name__} gives a {name} RMSD of {found:.4g}, not the stored {score.rmsd:.4g}."
+            return (
+                f"This {type(result.model).__name__} gives a {name} RMSD of {found:.4g}, "
+                f"not the stored {score.rmsd:.4g}."
+            )
     return None
 
 

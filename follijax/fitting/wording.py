@@ -122,10 +122,13 @@ def findings(result: Fitted) -> list[str]:
 
 
 def verdict_lines(result: Fitted, command: Callable[[str], str] | None = None) -> list[str]:
-    """The poor ones first. `command` turns flags into the whole command to try; without it, the advice is for Python."""
+    """The poor ones first. `command` turns flags into the command to try; without it, the advice is for Python."""
     lines = []
     for series, verdict in sorted(result.verdicts.items(), key=lambda item: item[1].rating != "poor"):
-        line = f"{title_of(series)}: {'cannot judge the' if verdict.rating == 'unknown' else verdict.rating} fit. {verdict.evidence}"
+        line = (
+            f"{title_of(series)}: {'cannot judge the' if verdict.rating == 'unknown' else verdict.rating} fit. "
+            f"{verdict.evidence}"
+        )
         if verdict.rating == "poor":
             attempt = command(verdict.flags) if command else f"fj.fit(cow, {verdict.arguments})"
             line += f" Likely cause: {verdict.cause}. Do not rely on these numbers. Try:\n{attempt}"

@@ -74,11 +74,15 @@ class Model(eqx.Module):
         def shown(value: object) -> str:
             if isinstance(value, jax.Array | np.ndarray) and not is_traced(value) and value.ndim < 2:
                 style = {"float_kind": "{:.6g}".format}
-                return np.array2string(np.asarray(value), 100, separator=", ", formatter=style, threshold=40)  # type: ignore[call-overload]
+                return np.array2string(np.asarray(value), 100, separator=", ", formatter=style, threshold=40)  # type: ignore[arg-type]
             return repr(value) if isinstance(value, Input) else eqx.tree_pformat(value)
 
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        given = {name: value for name, value in values.items() if value is not None and value is not tuple()}  # noqa: C408
+        given = {
+            name: value
+            for name, value in values.items()
+            if value is not None and not (isinstance(value, tuple) and not value)
+        }
         lines = "".join(f"  {name}={shown(value)},".replace("\n", "\n  ") + "\n" for name, value in given.items())
         return printable(f"{type(self).__name__}(\n{lines})" if lines else f"{type(self).__name__}()")
 

@@ -45,8 +45,8 @@ class Search:
 
     With `scale`, the fitter works on value / scale(earlier parameters), which undoes a known trade-off,
     and `starts` and `limits` are ranges of that ratio. `bounds` narrows the domain by default.
-    With `follows_size`, `starts` and `prior` are in units of the largest measured diameter, and `bounds`, which are meant for
-    cattle, widen for larger follicles.
+    With `follows_size`, `starts` and `prior` are in units of the largest measured diameter, and `bounds`, which are
+    meant for cattle, widen for larger follicles.
     """
 
     bounds: Range | None = None
@@ -79,7 +79,7 @@ class Spec:
     def admits(self, value: Number) -> Number:
         above = value >= self.lower if self.closed else value > self.lower  # type: ignore[operator]
         inside = above & (value < self.upper)  # type: ignore[operator]
-        return inside if self.no_event is None else inside | (value == self.no_event)
+        return inside if self.no_event is None else inside | (value == self.no_event)  # type: ignore[return-value]
 
     def describe(self, name: str) -> str:
         lower = f"{self.lower:g} {'≤' if self.closed else '<'} " if self.lower > -math.inf else ""

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,16 @@ from follijax.files import write_text
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.problem import Problem, pose
 from follijax.fitting.result import FitResult
+from follijax.fitting.search.starts import draw_starts
 from follijax.models.competition import CompetingFollicles
 from follijax.models.estradiol import CLEARANCE, PRODUCTION
 
 # `gamma` and `beta` are functions in SymPy, through which several PEtab tools read a model.
 _PREFIX = "p_"
+_PARAMETER_COLUMNS = (
+    *("parameterId", "parameterScale", "lowerBound", "upperBound", "nominalValue", "estimate"),
+    *("initializationPriorType", "initializationPriorParameters"),
+)
 _INDEX = """format_version: 1
 parameter_file: parameters.tsv
 problems:
@@ -41,7 +47,7 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     outputs = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)} | {None: "e2"}
     measured = [row for row in problem.objective.rows if not row.below_limit]
     observed = dict.fromkeys(outputs[row.follicle] for row in measured)
-    tables: dict[str, list[list[Cell]]] = {
+    tables: dict[str, Sequence[Sequence[Cell]]] = {
         "conditions": [["conditionId"], ["wave"]],
         "observables": [["observableId", "observableFormula", "noiseFormula"]]
         + [[f"observed_{name}", name, "sigma_estradiol" if name == "e2" else "sigma_size"] for name in observed],
@@ -66,17 +72,27 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
 
 
 def _parameter_table(result: FitResult, problem: Problem, values: dict[str, float]) -> list[list[Cell]]:
-    layout, rows = problem.layout, []
+    """The bounds are decades wide, so initialisation priors give the ranges from which `fit` draws its own starts."""
+    layout, space = problem.layout, problem.space
     vector = np.array([result.parameters.get(name, 0.0) for name in layout.names])
+    starts = draw_starts(problem, space, 256, np.random.default_rng(0))[1:]  # the first is the fit itself
+    rows: list[list[Cell]] = [list(_PARAMETER_COLUMNS)]
     for name, value in values.items():
         k = layout.names.index(name)
-        low, high = problem.space.extent(k, vector) if problem.space.free[k] else (value, value)
-        scale = "log10" if layout.log[k] and low > 0 else "lin"
-        rows.append([_PREFIX + name, scale, min(low, value), max(high, value), value, int(problem.space.free[k])])
-    for name, score in (("size", result.size), ("estradiol", result.estradiol)):
-        if score:
-            rows.append([f"sigma_{name}", "log10", score.rmsd / 100, score.rmsd * 100, score.rmsd, 1])
-    return [["parameterId", "parameterScale", "lowerBound", "upperBound", "nominalValue", "estimate"], *rows]
+        low, high = space.extent(k, vector) if space.free[k] else (value, value)
+        low, high, log = min(low, value), max(high, value), bool(layout.log[k] and low > 0)
+        first, last = np.clip([starts[:, k].min(), starts[:, k].max()], low, high)
+        first, last = (first, last) if first < last else (low, high)
+        prior = _prior(first, last, log) if space.free[k] else ("", "")
+        rows.append([_PREFIX + name, "log10" if log else "lin", low, high, value, int(space.free[k]), *prior])
+    for name, score in result.scores.items():
+        bounds, prior = (score.rmsd / 100, score.rmsd * 100), _prior(score.rmsd, 10 * score.rmsd, True)
+        rows.append([f"sigma_{name}", "log10", *bounds, score.rmsd, 1, *prior])
+    return rows
+
+
+def _prior(low: float, high: float, log: bool) -> tuple[str, str]:
+    return "parameterScaleUniform", ";".join(repr(float(np.log10(end) if log else end)) for end in (low, high))
 
 
 def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:
@@ -114,7 +130,7 @@ def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:
     return antimony.getSBMLString("follicle_wave")
 
 
-def _tsv(rows: list[list[Cell]]) -> str:
+def _tsv(rows: Sequence[Sequence[Cell]]) -> str:
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
     return text.getvalue()

@@ -13,7 +13,7 @@ _LABELS = {SIZE: "largest follicle (mm)", ESTRADIOL: "estradiol (pg/ml)"}
 
 
 def plot_predictive_check(result: PoolResult) -> Figure:
-    """The measured median, 10th and 90th percentile over cows, each on its 95% range in herds simulated from the fit."""
+    """The measured median, 10th and 90th percentile over cows, each on its 95% range in simulated herds."""
     require(
         isinstance(result, PoolResult) and result.predictive_check, "plot_predictive_check takes the result of fj.pool."
     )

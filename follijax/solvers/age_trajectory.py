@@ -64,7 +64,9 @@ def simulate_over_age(
 ) -> AgeTrajectory:
     """Naming the method or the cells asks for the density."""
     count, keeps_density = checked_age_cells(method, cells), (method, cells) != (None, None)
-    check_memory((len(request.days) * keeps_density + 16) * len(model.x0) * count**2 // 2, "Ask for fewer days or cells.")
+    check_memory(
+        (len(request.days) * keeps_density + 16) * len(model.x0) * count**2 // 2, "Ask for fewer days or cells."
+    )
     return solve_age_model(model, request._replace(cells=count), keeps_density, mode)
 
 

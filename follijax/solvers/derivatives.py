@@ -37,7 +37,9 @@ def differentiable(solve: Callable[[Inputs, bool], Result], inputs: Inputs, mode
     results = []
 
     def flat(checkpoint: bool, *leaves: Array) -> list[Array]:
-        result, result_structure = jax.tree.flatten(solve(eqx.combine(structure.unflatten(leaves), rest), checkpoint))
+        result, result_structure = jax.tree.flatten(
+            solve(eqx.combine(jax.tree.unflatten(structure, leaves), rest), checkpoint)
+        )
         results.append(result_structure)
         return result
 
@@ -46,7 +48,7 @@ def differentiable(solve: Callable[[Inputs, bool], Result], inputs: Inputs, mode
     plain, captured = jax.closure_convert(functools.partial(flat, False), *leaves)
     forward_only = mode == "forward" or captured
     wrapped = _by_jacobian(plain) if forward_only else _both_ways(plain, functools.partial(flat, True))
-    return results[0].unflatten(wrapped(*leaves, *captured))
+    return jax.tree.unflatten(results[0], wrapped(*leaves, *captured))
 
 
 def _moving(tangents: Sequence[object]) -> dict[int, Array]:

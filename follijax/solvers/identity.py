@@ -37,7 +37,7 @@ def describe_model(model: Model) -> dict[str, Json]:
 
 
 def equations_digest(model: Model) -> str | None:
-    """Of the traced equations, so it also sees the global variables that they read. It may change with JAX's version."""
+    """Of the traced equations, so it also sees the global variables that they read. JAX's version may change it."""
     if not has_odes(model):
         return None
     program, _ = trace(model)

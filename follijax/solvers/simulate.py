@@ -26,7 +26,7 @@ Course = TypeVar("Course", Trajectory, AgeTrajectory)
 
 
 @overload
-def simulate(
+def simulate(  # type: ignore[overload-overlap]
     model: AgeSisyphe, days: Numbers, *, method: str | None = ..., cells: int | None = ..., derivatives: Mode = ...
 ) -> AgeTrajectory: ...  # type: ignore[overload-overlap]
 @overload

@@ -102,7 +102,7 @@ def values_by_animal(records: Sequence[Record]) -> dict[Outcomes, dict[str | Non
 
 
 def waves_are_periods(records: Sequence[Record]) -> bool:
-    """Whether animals change group from one of the sheet's waves to the next: a crossover, to be paired across waves."""
+    """Whether animals change group from one of the sheet's waves to the next: a crossover, paired across waves."""
     cows = [record.cow for record in records if record.cow.group is not None]
     in_groups, in_waves = len({(cow.name, cow.group) for cow in cows}), len({(cow.name, cow.wave) for cow in cows})
     return in_groups > len({cow.name for cow in cows}) and in_waves == len({(c.name, c.wave, c.group) for c in cows})

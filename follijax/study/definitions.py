@@ -76,7 +76,7 @@ def measures_of(dominant: Curve, subordinate: Curve | None, estradiol: Curve | N
 
 
 def _deviation(dominant: Curve, subordinate: Curve) -> Versions:
-    """When the subordinate's growth first drops to half of the dominant follicle's. A slope holds midway between points."""
+    """When the subordinate's growth first drops to half of the dominant one's. A slope holds between two points."""
     days = subordinate.days[
         (subordinate.days >= dominant.days[0] - 0.1) & (subordinate.days <= dominant.days[-1] + 0.1)
     ]

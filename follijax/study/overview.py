@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Study(NamedTuple):
-    """By each cow's label. `links` are the folders of those who have a report, and `errors` say why others have none."""
+    """By each cow's label. `links` are the folders of the reports, and `errors` say why a cow has none."""
 
     records: Mapping[str, Record]
     links: Mapping[str, str]

@@ -85,7 +85,9 @@ def joined(task: Task, folder: Path) -> Iterator[None]:
 
 
 def _gather(task: Task, notice: Path) -> dict[int, socket.socket]:
-    host, port = _split(task.address) if task.address else ("127.0.0.1" if task.on_one_host else socket.gethostname(), 0)
+    host, port = (
+        _split(task.address) if task.address else ("127.0.0.1" if task.on_one_host else socket.gethostname(), 0)
+    )
     bound = host if host in ("localhost", "127.0.0.1", "::1") else ""
     try:
         server = socket.create_server((bound, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypedDict, Unpack
 
 import jax
@@ -57,7 +57,8 @@ def solve_blocks(
         moments_block,
     )
 
-    kernel = functools.partial({"moments": moments_block, "density": density_block, "age": age_block}[kind], *shared)  # type: ignore[arg-type]
+    kernels: dict[str, Callable] = {"moments": moments_block, "density": density_block, "age": age_block}
+    kernel = functools.partial(kernels[kind], *shared)
     return jax.lax.map(lambda block: kernel(*block), (values, skip))
 
 

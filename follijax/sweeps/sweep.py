@@ -65,7 +65,13 @@ def write_sweep(
 
 
 def write_share(
-    folder: Path, model: Model, vary: Vary, options: SweepOptions, rank: int, size: int, progress: Callable[[int, int], None] | None
+    folder: Path,
+    model: Model,
+    vary: Vary,
+    options: SweepOptions,
+    rank: int,
+    size: int,
+    progress: Callable[[int, int], None] | None,
 ) -> int:
     """The parts that fall to process `rank` of `size`."""
     store = SweepFolder(folder)

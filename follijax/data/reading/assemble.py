@@ -66,7 +66,7 @@ class Assembly(NamedTuple):
         """By a period column; or by group, where the record starts again under another treatment."""
         if any(row.entry.owner.period for row in rows):
             return _shared_out(rows, "period", self.notes)
-        groups = collections.defaultdict(set)
+        groups: dict[object, set[str | None]] = collections.defaultdict(set)
         for owner in {row.entry.owner for row in rows}:
             groups[owner.wave] |= {owner.group} - {None}
         if max(map(len, groups.values())) < 2:
@@ -145,7 +145,7 @@ class Assembly(NamedTuple):
     def _other_series(
         self, name: str, rows: list[Dated]
     ) -> tuple[dict[str, list[tuple[float, float | None, bool]]], dict[str, str]]:
-        by_series, series, units = collections.defaultdict(list), {}, {}
+        by_series, series, units = collections.defaultdict(list), {}, dict[str, str]()
         for row in rows:
             by_series[row.entry.series or ""].append(row)
         for hormone, own in by_series.items():
@@ -157,7 +157,7 @@ class Assembly(NamedTuple):
                 )
                 require(len(stated) < 2, f"{own[0].table.place}: it comes in several units.")
                 series[hormone] = [(day, *entry.reading[:2]) for day, entry, _ in self._one_each(name, own)]
-                units |= {hormone: str(unit) for unit in stated}
+                units |= {hormone: str(next(iter(stated)))} if stated else {}
             except InputError as error:
                 self.notes.append(f"Cow {name!r}: {hormone} is left out. {error}")
         return series, units
@@ -186,7 +186,8 @@ class Assembly(NamedTuple):
             kept[key] = own[0]._replace(entry=own[0].entry._replace(reading=mean_of(readings)))
         if self.checked and differences and statistics.median(share for share, _ in differences) > _REPLICATES_DIFFER:
             raise InputError(
-                f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle. If they are, give --unchecked."
+                f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle. "
+                "If they are, give --unchecked."
             )
         return list(kept.values())
 
@@ -196,20 +197,23 @@ def _two_values(name: str, first: Dated, second: Dated) -> InputError:
     other = f"row {first.entry.row}" if first.table.place == second.table.place else first.where
     sheets = " If one sheet is a draft, choose with --sheet." * (first.table.place != second.table.place)
     return InputError(
-        f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; the other is in {other}. If they "
-        f"are of two animals, periods or times of day, add a column that says so. If they are replicates, give --replicates mean.{sheets}"
+        f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; the other is "
+        f"in {other}. If they "
+        "are of two animals, periods or times of day, add a column that says so. If they are replicates, "
+        f"give --replicates mean.{sheets}"
     )
 
 
 def _across_new_year(rows: list[Dated]) -> dict[float, int]:
-    """For dates without a year: the days to add to those that follow New Year. The record begins after its widest gap."""
+    """For dates without a year: the days to add after New Year. The record begins after its widest gap."""
     days = sorted({row.day for row in rows})
     gaps = [days[0] + 366 - days[-1], *(b - a for a, b in itertools.pairwise(days))]
     shifts = dict.fromkeys(days[: gaps.index(max(gaps))], 366)
     first, last = (pick(day + shifts.get(day, 0) for day in days) for pick in (min, max))
     if _LEAP_DAY not in days and any(first < day < last for day in (_LEAP_DAY, _LEAP_DAY + 366)):
         raise InputError(
-            f"{rows[0].where}: the dates have no year and pass the end of February, which may have a 29th. Add the year."
+            f"{rows[0].where}: the dates have no year and pass the end of February, which may have a 29th. "
+            "Add the year."
         )
     return shifts
 

@@ -61,7 +61,7 @@ class RowReader:
     def __init__(self, table: Table, chosen: Chosen) -> None:
         self.table, self._chosen = table, chosen
         self.spoilt: dict[str, str] = {}
-        """Other hormones that cannot be read, and why. They change nothing unless a model uses them, so they stop nothing."""
+        """Other hormones that cannot be read, and why. They stop nothing, since a model need not use them."""
         self._labels = {role: column for role, column in table.by_role.items() if role in (*_OWNER_ROLES, "ovary")}
         self._above: dict[str, str | None] = {
             role: table.region.title.labels.get(role) for role in (*_OWNER_ROLES, "ovary")
@@ -74,7 +74,8 @@ class RowReader:
 
     def entries(self) -> Iterator[Entry]:
         width, own = self.table.width, [column.position for column in self.table.columns]
-        for self._number, cells in self.table.rows:
+        for number, cells in self.table.rows:
+            self._number = number
             if len(cells) > width and any(cells[width:]):
                 raise InputError(
                     f"{self.table.place}, row {self._number}: {len(cells)} cells under {width} headers. "

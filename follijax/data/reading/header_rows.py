@@ -53,9 +53,9 @@ def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Col
     for position, ((above, below), reach) in enumerate(zip(pairs, reaches, strict=True)):
         if above or not below:
             over, spanning = above, reach or (bool(above) and top.count(above) > 1)
-        if below and not _is_heading(below, chosen) and not (over and spanning and _may_be_spanned(over, below)):
-            if any(map(str.isdigit, below)) or (above and not spanning):
-                return None
+        stray = below and not _is_heading(below, chosen) and not (over and spanning and _may_be_spanned(over, below))
+        if stray and (any(map(str.isdigit, below)) or (above and not spanning)):
+            return None
         column = _combined(over, below, position, chosen, names_cows)
         explains |= bool(over) and column._replace(header=below) != column_for(below, position, chosen)
         columns.append(column)

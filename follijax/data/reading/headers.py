@@ -45,7 +45,9 @@ _TEMPLATES = {
     "time": f"<time>{_SINCE}|<morning> (?:or )?<afternoon>",
     "ovary": "<ovary>|<side>|<ovary> <side>",
     "follicle": f"(?:<follicle>|<structure>){_ID}",
-    "diameter": "(?:<mean> )?(?:(?:<follicle>|follicular) ?)?<size>|<size> (?:<since> )?(?:<follicle>|fol+icular|folliculaire)",
+    "diameter": (
+        "(?:<mean> )?(?:(?:<follicle>|follicular) ?)?<size>|<size> (?:<since> )?(?:<follicle>|fol+icular|folliculaire)"
+    ),
     "axis": "(?:<follicle> ?)?(?:<size> )?<axis>(?: <size>)?",
     "e2": _OF_SAMPLE.format("<estradiol>"),
     "analyte": "<analyte>",
@@ -57,13 +59,16 @@ _TEMPLATES = {
     "remark": r"<remark>(?: ?\d+)?",
 }
 _NAMED_FOLLICLE = (
-    rf"(?:<size> (?:<since> )?)?(?P<name>(?:{_SIDE} ?(?:<ovary> )?)?<follicle> ?(?:{_SIDE} ?)?\d+(?: {_SIDE})?|{_SIDE} ?\d+|<follicle> [a-z]"
-    r"|(?:<follicle> )?(?:<part>|(?P<rank><rank>))(?: <follicle>)? ?\d*|<follicle> <colour>)(?P<axis> (?:<axis>|[abxy]))?(?: <size>)?"
+    rf"(?:<size> (?:<since> )?)?(?P<name>(?:{_SIDE} ?(?:<ovary> )?)?<follicle> ?"
+    rf"(?:{_SIDE} ?)?\d+(?: {_SIDE})?|{_SIDE} ?\d+|<follicle> [a-z]"
+    r"|(?:<follicle> )?(?:<part>|(?P<rank><rank>))(?: <follicle>)? ?\d*|<follicle> <colour>)"
+    r"(?P<axis> (?:<axis>|[abxy]))?(?: <size>)?"
 )
-_OVARY = f"(?:<follicle> )?(?:<ovary> )?(?:(?P<left><left>)|<right>)(?: <ovary>)?(?: <follicle>)?(?: <size>)?"
+_OVARY = "(?:<follicle> )?(?:<ovary> )?(?:(?P<left><left>)|<right>)(?: <ovary>)?(?: <follicle>)?(?: <size>)?"
 _SIZE_CLASS = re.compile(r"[<>≤≥]=? ?\d|\d(?: ?mm)? ?(?:-|–|to|bis|a|à) ?\d+(?:[.,]\d)? ?mm|\d ?mm ?\+")
 _UNIT = re.compile(
-    r"(?:\b(?:in|em|en) )?(?<![a-z])(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol|m?iu|m?ui)[ /_.]*(?:per[ _])?[md]? ?l)(?:\^?-1)?(?![a-z])"
+    r"(?:\b(?:in|em|en) )?(?<![a-z])"
+    r"(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol|m?iu|m?ui)[ /_.]*(?:per[ _])?[md]? ?l)(?:\^?-1)?(?![a-z])"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _TIME_UNITS = {"h": "<hours>", "min": "<shorter_than_hours>", "week": "<longer_than_days>", "d": "d|<day>"}
@@ -120,12 +125,10 @@ def classify(header: str) -> Column:
     )
     if (
         (_SIZE_CLASS.search(whole) and not re.search(r"\d", words_of(_BRACKETS.sub("", text))))
-        or re.search(r"s \W*\d", text)
-        and unit
-        or says(r"(?:<follicle> )?\d+ (?:(?:to|bis|a) )?\d+|\d+", words)
-        and _SIZE_CLASS.search(whole)
+        or (re.search(r"s \W*\d", text) and unit)
+        or (says(r"(?:<follicle> )?\d+ (?:(?:to|bis|a) )?\d+|\d+", words) and _SIZE_CLASS.search(whole))
         or counts
-    ):  # noqa: RUF021
+    ):
         return Column(0, header, "count")
     for own, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
         if column := _by_words(header, own, unit, extra) or _qualified(header, own, unit, extra):

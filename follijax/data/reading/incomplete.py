@@ -54,7 +54,10 @@ def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen, more: str = "") -> In
             else "."
         )
     elif sum(bool(day_in_header(column.header)) for column in columns) > 2:
-        advice = "The columns are days, and none says what each row holds. Add a follicle column, or name one with --column HEADER=follicle."
+        advice = (
+            "The columns are days, and none says what each row holds. Add a follicle column, "
+            "or name one with --column HEADER=follicle."
+        )
     else:
         missing = "day or date" if roles & set(MEASURED_ROLES) else "day or date, and none of diameters or estradiol,"
         advice = f"No column of the {missing} is among them. Give roles with --column, as in --column '{example}=day'."

@@ -76,7 +76,8 @@ def regions_of(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str]) 
         regions.append(Region(columns, len(columns), [], title, lines))
     if skipped := [line for line in lines if not line.text.startswith("sep=")]:
         notes.append(
-            f"{sheet.place}: skipped as titles, comments or totals: row {', '.join(str(line.number) for line in skipped[:8])}{', …' * (len(skipped) > 8)}."
+            f"{sheet.place}: skipped as titles, comments or totals: "
+            f"row {', '.join(str(line.number) for line in skipped[:8])}{', …' * (len(skipped) > 8)}."
         )
     return [part for region in regions for part in _side_by_side(region)]
 
@@ -121,9 +122,9 @@ def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] |
     cells = rows[at][1]
     if not any(map(str.isalpha, "".join(cells))):
         return None, 1
-    if at + 1 < len(rows) and rows[at + 1][0] == rows[at][0] + 1 and not _is_one_title(cells, rows[at + 1][1], chosen):
-        if columns := double_header(cells, rows[at + 1][1], chosen):
-            return columns, 2
+    below = rows[at + 1][1] if at + 1 < len(rows) and rows[at + 1][0] == rows[at][0] + 1 else None
+    if below and not _is_one_title(cells, below, chosen) and (columns := double_header(cells, below, chosen)):
+        return columns, 2
     if (
         at + 1 < len(rows)
         and classify(cells[0]).role in TIME_ROLES
@@ -156,12 +157,9 @@ def _is_title(cells: list[str], columns: list[Column], regions: list[Region], ch
     under_cow = cow is not None and cells[cow:][:1] == [first]
     if says("<summary>", words_of(first)) and not _HAS_DIGIT(first):
         return True
-    if (
-        first.startswith(("#", "//"))
-        and not re.fullmatch(r"#[A-Z/0]+[!?]?", first)
-        or first.startswith("#")
-        and under_cow
-    ):  # noqa: RUF021
+    if (first.startswith(("#", "//")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", first)) or (
+        first.startswith("#") and under_cow
+    ):
         # "#12" is a cow, unless it is cow 12's own row, commented out.
         above = (
             next((own[cow] for _, own in reversed(regions[-1].rows) if own[cow]), None)

@@ -21,7 +21,7 @@ _ODS_REPEAT = re.compile(rb"""-repeated\s*=\s*["']([0-9]{1,15})""")
 
 
 def check_labels(place: str, rows: Iterable[tuple[int, list[str]]], *positions: int | None) -> None:
-    """Refuse at the row that passes the limit on cows or follicles, from the positions of the cow, wave and follicle."""
+    """Refuse at the row that passes the limit on cows or follicles, given the columns of cow, wave and follicle."""
     follicles: dict[tuple[str, str], set[str]] = collections.defaultdict(set)
     cows, cow, wave, (at_cow, at_wave, at_follicle) = set(), "", "", positions
     for number, cells in rows:

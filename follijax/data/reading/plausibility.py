@@ -66,7 +66,8 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> None:
         (value, below, *_), follicle = row.entry.reading, row.entry.follicle
         if value is None or below:
             continue
-        if before := latest.get(follicle):
+        if follicle in latest:
+            before = latest[follicle]
             was, days = before.entry.reading.value or 0, row.day - before.day
             if days >= _LONG_GAP_DAYS or (
                 days <= _OVERNIGHT_DAYS and abs(value - was) >= max(_IMPOSSIBLE_GAIN_MM, min(value, was))
@@ -84,7 +85,8 @@ def check_spellings(by_cow: Mapping[str, Sequence[Dated]]) -> None:
         one, other = ({(row.day, row.entry.series) for row in by_cow[name]} for name in (first, second))
         if one.isdisjoint(other):
             raise InputError(
-                f"{by_cow[second][0].where}: {first!r} and {second!r} may be one cow. Write her name in one way. {_SETTLE}"
+                f"{by_cow[second][0].where}: {first!r} and {second!r} may be one cow. Write her name in one way. "
+                f"{_SETTLE}"
             )
 
 
@@ -119,7 +121,8 @@ def _refuse_leap(label: str, before: Dated, row: Dated, sizes: Sequence[Dated], 
             )
     elif value > was:
         raise InputError(
-            f"{what} goes from {was:g} to {value:g} mm in {24 * days:.0f} hours, and no follicle doubles overnight. Check for a "
+            f"{what} goes from {was:g} to {value:g} mm in {24 * days:.0f} hours, and no follicle doubles overnight. "
+            "Check for a "
             f"slip, for counts among the diameters, or for two animals under one name. {_SETTLE}"
         )
     elif not row.entry.column.is_rank:

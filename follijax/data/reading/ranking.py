@@ -19,7 +19,8 @@ def with_follicle_names(table: Table, entries: list[Entry], averages: bool) -> l
             scans[entry.owner, entry.time, entry.ovary, entry.replicate].append(k)
     if _are_several(table, entries, list(scans.values()), averages):
         table.notes.append(
-            f"{table.place}: the follicles have no names, so they are ranked by size in each scan and ovary. A rank need not be one follicle throughout."
+            f"{table.place}: the follicles have no names, so they are ranked by size in each scan and ovary. "
+            "A rank need not be one follicle throughout."
         )
         for scan in scans.values():
             for rank, k in enumerate(
@@ -49,15 +50,15 @@ def _in_ovary(ovary: str, follicle: str | None) -> str:
 
 def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], averages: bool) -> bool:
     """Whether the values of one scan are several follicles, and not repeats of one or the rows of two animals."""
-    if (
-        scans
-        and "count" in table.by_role
-        and not entries[scans[0][0]].column.chosen
-        and entries[scans[0][0]].column.role != "list"
-    ):
-        if all((entries[k].reading.value or 0) % 1 == 0 for scan in scans for k in scan) and len(scans[0]) > 1:
+    if scans and "count" in table.by_role:
+        column, whole = (
+            entries[scans[0][0]].column,
+            ((entries[k].reading.value or 0) % 1 == 0 for scan in scans for k in scan),
+        )
+        if not column.chosen and column.role != "list" and len(scans[0]) > 1 and all(whole):
             raise InputError(
-                f"{table.place}: this looks like a count of follicles for each size. If not, give --column '{table.by_role['count'].name}=ignore'."
+                f"{table.place}: this looks like a count of follicles for each size. If not, "
+                f"give --column '{table.by_role['count'].name}=ignore'."
             )
     several = [scan for scan in scans if len(scan) > 1]
     if any(entries[scan[0]].column.role == "list" for scan in scans) or any(
@@ -73,7 +74,8 @@ def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], ave
     if all(max(own) - min(own) <= _ALIKE * max(own) for own in values) and not averages:
         first = entries[several[0][0]]
         raise InputError(
-            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal diameters, which may be replicates or "
+            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal diameters, "
+            "which may be replicates or "
             f"follicles without names. Give --replicates mean, or --column '{first.column.name}=list'."
         )
     return not all(max(own) - min(own) <= _ALIKE * max(own) for own in values)

@@ -43,7 +43,7 @@ def read(
     replicates: str | None = None,
     unchecked: bool = False,
 ) -> Herd:
-    """Read files, DataFrames or named data sets, or lists of them, as one herd. Its `notes` say what each column became.
+    """Read files, DataFrames or named data sets, or lists of them, as one herd. `notes` say what each column became.
 
     `columns` gives roles to headers that are not understood, as in {"Blue": "diameter cm"}. `date_order` is "dmy" or
     "mdy". `sheets` chooses among those of a workbook. With `replicates="mean"`, several values at one time are

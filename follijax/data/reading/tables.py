@@ -113,7 +113,8 @@ class Table:
         if column.role in SIZE_ROLES and not column.unit:
             require(
                 not title.of_counts or column.chosen,
-                f"{self.place}: the title speaks of counts, and {column.name!r} has no unit. If it holds sizes, give --column '{column.name}=diameter'.",
+                f"{self.place}: the title speaks of counts, and {column.name!r} has no unit. If it holds sizes, "
+                f"give --column '{column.name}=diameter'.",
             )
             column = column._replace(unit=title.size_unit)
         if column.role == "time" and not column.unit and title.in_hours:
@@ -172,7 +173,8 @@ class Table:
         ):
             if not pattern(r"\b<mean>\b").search(words_of(name := plain[0].name)):
                 raise InputError(
-                    f"{self.place}: {name!r} names no follicle, and other columns do. Give --column '{name}=diameter' or '{name}=ignore'."
+                    f"{self.place}: {name!r} names no follicle, and other columns do. "
+                    f"Give --column '{name}=diameter' or '{name}=ignore'."
                 )
             measured.remove(plain[0])
         together = collections.defaultdict(list)
@@ -224,7 +226,8 @@ class Table:
             and all(cell.isdigit() or is_missing(cell) for cell in cells)
         ):
             raise InputError(
-                f"{self.place}: {column.name!r} holds single whole numbers, which may be counts or diameters. Give --column '{column.name}=list' or '{column.name}=ignore'."
+                f"{self.place}: {column.name!r} holds single whole numbers, which may be counts or diameters. "
+                f"Give --column '{column.name}=list' or '{column.name}=ignore'."
             )
         if any(re.search(r"\d,[\d.]+,\d|\d\.\d+,\d|\d,\d+\.\d", cell) for cell in cells):
             return True
@@ -238,7 +241,8 @@ class Table:
         if doubtful and (several or any(", " in cell for cell in cells)) and not decimals:
             require(
                 column.chosen,
-                f"{self.place}, column {column.name!r}: {doubtful!r} may be one diameter with a decimal comma, or two follicles. Give --column '{column.name}=diameter' or '{column.name}=list'.",
+                f"{self.place}, column {column.name!r}: {doubtful!r} may be one diameter with a decimal comma, "
+                f"or two follicles. Give --column '{column.name}=diameter' or '{column.name}=list'.",
             )
             return True
         return False
@@ -246,12 +250,15 @@ class Table:
     def _two_alike(self, first: Column, second: Column) -> InputError:
         if folded(first.header) == folded(second.header):
             return InputError(
-                f"{self.place}: two columns are both headed {first.name!r}. If they are of two cows or ovaries, write those "
-                f"in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, head them '{first.name} rep 1' and so on."
+                f"{self.place}: two columns are both headed {first.name!r}. If they are of two cows or ovaries, "
+                "write those "
+                "in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, "
+                f"head them '{first.name} rep 1' and so on."
             )
         advice = " If a row above names animals, say so with --column NAME=animal." * (first.role in MEASURED_ROLES)
         return InputError(
-            f"{self.place}: the columns {first.name!r} and {second.name!r} both look like the {first.follicle or first.role}. "
+            f"{self.place}: the columns {first.name!r} and {second.name!r} both look like the "
+            f"{first.follicle or first.role}. "
             f"Give one another role, or leave it out with --column HEADER=ignore.{advice}"
         )
 

@@ -16,7 +16,10 @@ ORDERS = {"dmy": "day first", "mdy": "month first"}
 LEAP_YEAR = 2000
 """Holds the dates that come without a year."""
 PER_DAY = {"d": 1.0, "h": 24.0, "min": 1440.0, "week": 1 / 7}
-_CLOCK = r"(\d{1,2})(?:[:h](\d\d)|(?= ?(?:[ap]\.?m|uhr|h)))(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?|uhr|h)? ?(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
+_CLOCK = (
+    r"(\d{1,2})(?:[:h](\d\d)|(?= ?(?:[ap]\.?m|uhr|h)))(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?|uhr|h)? ?"
+    r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
+)
 _WITH_CLOCK = re.compile(rf"(.+?)(?:(?:t|,? ){_CLOCK})?")
 _DAY_NUMBER = rf"(?:<day>|d|t|j)?[ _]?(?P<number>{NUMBER}) ?(?:(?P<days>d|<day>)|(?P<hours><hours>))?"
 _DURATION = re.compile(r"(-?)(\d+):(\d\d)(?::(\d\d))?")

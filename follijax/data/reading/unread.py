@@ -1,4 +1,4 @@
-"""Showing that what was not understood is harmless: that it cannot be the animal, the period, the time or a diameter."""
+"""Showing that what was not understood is harmless: that it cannot be the animal, period, time or a diameter."""
 
 import collections
 import itertools
@@ -49,15 +49,17 @@ def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
                 else ("the animal", "cow")
             )
             raise InputError(
-                f"{table.place}: the column {column.name!r} is not understood, and it {reason}. It could be {could_be}. "
+                f"{table.place}: the column {column.name!r} is not understood, and it {reason}. "
+                f"It could be {could_be}. "
                 f"Give its role, as in --column '{column.name}={role}', or else '{column.name}=ignore'."
             )
-    if measured and table.region.lines and table.region.lines[-1].number > measured[0].row:
+    for line in [line for line in table.region.lines if measured and line.number > measured[0].row][:1]:
         if reason := _divides(measured, order, table.region.line_above, names_cows):
-            line = next(line for line in table.region.lines if line.number > measured[0].row)
             raise InputError(
-                f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}. If such "
-                f"titles name animals, write 'Cow: NAME', or give --column '*=animal'. Else give --column '{line.text[:60]}=ignore'."
+                f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}. "
+                "If such "
+                "titles name animals, write 'Cow: NAME', or give --column '*=animal'. "
+                f"Else give --column '{line.text[:60]}=ignore'."
             )
 
 
@@ -150,7 +152,7 @@ def changes_at_restarts(rows: list[Marked]) -> str | None:
 def _makes_animals(rows: list[Marked]) -> str | None:
     """In a table that names no cow: whether each mark has a dominant follicle of its own, or smoother follicles."""
     sizes = sorted((row for row in rows if row.follicle[1] is not None), key=lambda row: row.day)
-    marks, largest = collections.defaultdict(set), collections.defaultdict(float)
+    marks, largest = collections.defaultdict(set), collections.defaultdict[object, float](float)
     tracks, split = collections.defaultdict(list), collections.defaultdict(list)
     for row in sizes:
         marks[row.follicle].add(row.mark)

@@ -1,4 +1,4 @@
-"""The sheets of an xlsx, xls or ods workbook. calamine reads them, but gives an error or a bare formula as blank or 0."""
+"""The sheets of an xlsx, xls or ods workbook. calamine gives an error or a bare formula as blank or 0."""
 
 import io
 import re
@@ -99,14 +99,15 @@ def _xls_faults(content: bytes) -> list[tuple[int, int, int, str]]:
     with olefile.OleFileIO(io.BytesIO(content)) as compound:
         stream = compound.openstream("Workbook" if compound.exists("Workbook") else "Book").read()
     starts = [struct.unpack_from("<I", data)[0] for kind, data in _records(stream, 0) if kind == _XLS_SHEET]
-    errors, blank, computed = [], [], False
+    errors: list[tuple[int, int, int, str]] = []
+    blank, computed = errors.copy(), False
     for sheet, start in enumerate(starts):
         for kind, data in _records(stream, start):
             if kind in (_XLS_FORMULA, _XLS_CONSTANT):
-                cell, result = (sheet, *struct.unpack_from("<HH", data)), data[6:14]
-                special = (
-                    result[0] if kind == _XLS_FORMULA and result[6:] == b"\xff\xff" else None
-                )  # 2: an error; 3: no text
+                (row, column), result = struct.unpack_from("<HH", data), data[6:14]
+                cell = (sheet, row, column)
+                # 2: an error; 3: no text
+                special = result[0] if kind == _XLS_FORMULA and result[6:] == b"\xff\xff" else None
                 if special == 2 or (kind == _XLS_CONSTANT and result[1]):
                     errors.append((*cell, _XLS_ERRORS.get(result[2 if special else 0], "#VALUE!")))
                 blank += [(*cell, NEVER_COMPUTED)] * (special == 3)

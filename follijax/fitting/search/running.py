@@ -44,7 +44,8 @@ def block_arguments(
     for first in range(0, count, width):
         own = np.arange(first, first + width)
         lanes = jax.tree.map(
-            lambda array, own=own: array[np.minimum(own, count - 1)], Lanes(u, limits, series, penalty)
+            lambda array, own=own: array[np.minimum(own, count - 1)],
+            Lanes(u, limits, series, penalty),  # type: ignore[arg-type]
         )  # type: ignore[arg-type]
         blocks.append((problem.layout.model, stage, optimiser, lanes, grid.days, traced_effort, own >= count))
     return blocks
@@ -69,7 +70,7 @@ def run_lanes(
 def predictions(
     problem: Problem, stage: Stage, values: Vectors, days: Float[np.ndarray, " day"], optimiser: Optimiser = None
 ) -> Predicted:
-    """The stage's series for each lane's values on any days, from the program that is there anyway. NaN where it fails."""
+    """The stage's series for each lane's values on any days, from the search's own program. NaN where it fails."""
     space, length, pieces = problem.space.holding(problem.space.free, values), len(problem.grid.days), []
     for first in range(0, len(days), length):
         own = days[first : first + length]

@@ -57,7 +57,7 @@ def carried(
 def _other_sizes(
     problem: Problem, sizes: Profiled, later: SearchResult, covariance: Covariance
 ) -> tuple[Vectors, Float[np.ndarray, " lane"]]:
-    """Size parameters that fit nearly as well, beside the best ones of the hormones; and the allowance that each uses."""
+    """Size parameters that fit nearly as well, beside the hormones' best ones; and the allowance that each uses."""
     layout, free, best = problem.layout, problem.space.free, later.best.values
     # Beside the profiles' refits, which each push one size parameter: the directions that push each hormone parameter.
     steepest = (covariance / np.sqrt(np.diag(covariance))[:, None])[problem.moving(later.stage)[free]]

@@ -77,7 +77,8 @@ def determine(problem: Problem, found: SearchResult, carried: Covariance | None 
     doubt = np.maximum(student_975(freedom) * errors, np.abs(rivals[:, free] - best.values[free]).max(axis=0))
     poor = doubt > tolerable_error(problem, best.values)[free]
     # Where the data add little to a prior, its width is all that the error shows.
-    poor |= (spread**2 * problem.penalty.precision[free] > 0.7) & [not layout.spec(k).per_follicle for k in free]
+    per_follicle = np.array([layout.spec(k).per_follicle for k in free], bool)
+    poor |= (spread**2 * problem.penalty.precision[free] > 0.7) & ~per_follicle
     correlation = covariance / np.outer(spread, spread)
     pairs = [
         (names[i], names[j], float(correlation[i, j]))

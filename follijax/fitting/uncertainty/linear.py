@@ -64,7 +64,7 @@ def information_of(problem: Problem, stage: Stage, values: Vectors, optimiser: O
 def covariance_of(problem: Problem, informations: list[Information]) -> Covariance:
     """A later stage takes the earlier ones' estimates as given, so it inherits their errors.
 
-    With I its information, a shift δ in those estimates moves its own by −I₂₂⁻¹ I₂₁ δ, beside the noise of its own data.
+    With I its information, a shift δ in those estimates moves its own by −I₂₂⁻¹ I₂₁ δ, beside its own data's noise.
     """
     covariance = np.zeros((problem.space.free.sum(),) * 2)
     for stage, (data, prior) in zip(problem.stages, informations, strict=True):

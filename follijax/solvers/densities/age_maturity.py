@@ -111,7 +111,7 @@ def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt
     in_g1_ages, above = (np.arange(ages) < ages // 2)[None, :, None], (np.arange(cells + 1) > cells // 2)[None, None, :]
     speed = model.maturation(s, grid.edges) / grid.spacing
     # The speed half a step upstream, where the cells that cross a face come from.
-    courant = jnp.clip(speed * dt * (1 - dt / 2 * jnp.gradient(speed, axis=1)), -1, 1)
+    courant = jnp.clip(speed * dt * (1 - dt / 2 * jnp.asarray(jnp.gradient(speed, axis=1))), -1, 1)
     survival = jnp.where(
         in_g1_ages | above[..., 1:], jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)[:, None], 1
     )

@@ -86,7 +86,7 @@ def fastest_clearance(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
 def solve_on_grid(scheme: Scheme, model: FollicleModel, initial: Panels, request: Request) -> Solution:
     cells = request.cells or 0
     start = Cells(initial.cell_averages(cells), jnp.zeros_like(model.x0), levels_at_start(model))
-    # g and Γ at the start of a step do not reveal a change within it. The limit shrinks with the grid, as the error must.
+    # g and Γ at the start of a step do not reveal a change within it. The limit shrinks with the grid.
     longest = wiring_of(model).longest_step
     saved, health = march(
         functools.partial(scheme, model),

@@ -70,7 +70,7 @@ class Block:
         timeline, leg_slopes = self._timeline()
         start = eqx.filter(self._initial, self._solved), self._moving_in(self._initial_slopes)
         leaves, structure = jax.tree.flatten(start)  # diffrax takes no None within the state
-        restore = structure.unflatten
+        restore = functools.partial(jax.tree.unflatten, structure)
         idle = None
         if timeline.stop_of_day is not None:
             lengths = [timeline.legs.length, *([] if leg_slopes is None else [leg_slopes.length])]
@@ -81,7 +81,7 @@ class Block:
             args=(timeline.legs, leg_slopes),
             error=lambda estimate, y: self._error(restore(estimate)[0], restore(y)[0], len(skip)),
             longest_step=self._wiring.longest_step,
-            idle=idle,
+            idle=idle,  # type: ignore[arg-type]
         )
         if find_peaks:
             system = peaks.watched(system, lambda y: restore(y)[0].levels, len(skip))

@@ -79,7 +79,7 @@ class _March(NamedTuple):
 def integrate(
     system: System, timeline: Timeline, accuracy: Accuracy, skip: Bool[Array, "*member"], *, checkpoint: bool = False
 ) -> Solved:
-    """Members in `skip` count as dropped from the start. Reverse mode needs `checkpoint`, and forward mode its absence."""
+    """Members in `skip` count as dropped from the start. `checkpoint` is for reverse mode, and only for that."""
     solver = diffrax.Tsit5(scan_kind="checkpointed" if checkpoint else "lax")
     term = diffrax.ODETerm(jax.jit(system.rates))  # diffrax traces the rates several times, and jit remembers them
     has_legs, stops = timeline.stop_of_day is not None, len(timeline.shares)

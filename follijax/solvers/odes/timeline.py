@@ -27,7 +27,7 @@ class Leg(NamedTuple):
     def at(self, share: ArrayLike) -> Instant:
         return self.after(share * self.length)
 
-    def after(self, days: Scalar) -> Instant:
+    def after(self, days: ArrayLike) -> Instant:
         """The equations see a time just inside the leg, so `t > 6` and `t >= 6` both switch at its end."""
         t, end = self.start + days, self.start + self.length
         inside = jnp.maximum(jnp.minimum(t, end - _rounding(end)), self.start + _rounding(self.start))

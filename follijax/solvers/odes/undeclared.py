@@ -47,12 +47,13 @@ def about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
     if not wiring.equations & {TIME, TIME_SWITCH}:
         return
     switch = pulse = np.inf
-    if not is_traced((model, last_day)) and not is_traced(found := _search(model, np.float64(last_day))):
+    if not is_traced((model, last_day)) and not is_traced(found := _search(model, np.float64(last_day))):  # type: ignore[arg-type]
         switch, pulse = map(float, found)
     if np.isfinite(switch) or (TIME_SWITCH in wiring.equations and not wiring.has_jump_days):
         when = f"on about day {switch:.3g}" if np.isfinite(switch) else "with time"
         yield (
-            f"{name} switches {when}, which it does not declare. A solver can step over a brief change, and derivatives "
+            f"{name} switches {when}, which it does not declare. A solver can step over a brief change, "
+            "and derivatives "
             f"by the day of a switch are wrong. {_DECLARE.format('the days of its switches')}"
         )
     elif np.isfinite(pulse):

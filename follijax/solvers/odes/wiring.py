@@ -119,9 +119,9 @@ def _wiring(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> W
     program, shapes = trace(model)
     paths = jax.tree_util.tree_leaves_with_path(model)
     fields = [path[0].name for path, leaf in paths if isinstance(leaf, jax.ShapeDtypeStruct)]
-    parts = jax.tree.structure(shapes.start)
-    given = [frozenset({name}) for name in (_THE_TIME, *range(parts.num_leaves), *fields)]
-    found = jax.tree.structure(shapes).unflatten(_as_function_of_time(s) for s in _follow(program.jaxpr, given))
+    leaves_of_state, parts = jax.tree.flatten(shapes.start)
+    given = [frozenset({name}) for name in (_THE_TIME, *range(len(leaves_of_state)), *fields)]
+    found = jax.tree.unflatten(jax.tree.structure(shapes), map(_as_function_of_time, _follow(program.jaxpr, given)))
     direct = [start | rate for start, rate in zip(*map(jax.tree.leaves, (found.start, found.rates)), strict=True)]
 
     def through_parts(sources: Sources) -> Sources:
@@ -158,7 +158,7 @@ def _follow(jaxpr: Jaxpr, given: list[Sources]) -> list[Sources]:
 def _through(equation: JaxprEqn, given: list[Sources]) -> list[Sources]:
     operation, name = equation.primitive.name, equation.params.get("name")
     inner = list(jaxprs_in_params(equation.params))
-    if name == input_between_samples.__name__:
+    if name == input_between_samples.__name__:  # type: ignore[attr-defined]
         return [frozenset().union(*given) - {_THE_TIME}]  # at a shifted time, its samples' days would not be the events
     if operation in _CALLS and name not in _CONTINUOUS:
         return _follow(inner[0], given)

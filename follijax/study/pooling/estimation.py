@@ -105,7 +105,7 @@ class Estimator:
             settled = np.allclose(after[: len(self.noise)], before[: len(self.noise)], rtol=3e-3) and np.allclose(
                 after, before, rtol=1e-2, atol=1e-3
             )
-            slight = np.all(np.abs(undamped.change) < _NEGLIGIBLE * np.sqrt(np.diag(undamped.change_covariance)))
+            slight = np.all(undamped.change**2 < _NEGLIGIBLE**2 * np.diag(undamped.change_covariance))
             if converged := bool(rounds > _SETTLING_ROUNDS + 1 and settled and slight):
                 break
             self._step(covariance)
@@ -141,7 +141,7 @@ class Estimator:
         covariance = self.population.variation.covariance(self.spreads)
         doubt = self._linearised(0 * self.damping).integrated(covariance, with_doubt=True).doubt
         misfit, residuals = _misfit(self.rows, self.point.predicted, self.noise), self.point.predicted - self.rows.value
-        noise = []
+        noise: list[float] = []
         for own in self._of_each_series(self.rows.measured | self.rows.unseen):
             measured, absorbed = own & self.rows.measured, np.sum(self._information(misfit.curvature * own) * doubt)
             squares = np.sum(residuals[measured] ** 2)

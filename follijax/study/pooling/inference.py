@@ -66,4 +66,6 @@ def _ratio(
         values[0] / values[1] * np.exp(np.minimum(stats.t.ppf(0.975, freedom) * error, 700) * np.array([-1, 1]))
     )
     p = 2 * stats.t.sf(abs(fixed[k]) / math.sqrt(covariance[k, k]), freedom)
-    return PopulationRow(term.field, "ratio", term.group, float(values[0] / values[1]), *map(float, ends), float(p))
+    return PopulationRow(
+        term.field, "ratio", term.group, float(values[0] / values[1]), float(ends[0]), float(ends[1]), float(p)
+    )

@@ -51,7 +51,7 @@ def pool(
     `progress(done, total)` counts single fits, rounds and simulated herds together.
     """
     require(isinstance(herd, Mapping), "pool takes a herd, such as fj.read(path).")
-    settings, fits, total = settings_of(seed=seed, **options), {}, len(herd) + MOST_ROUNDS + HERDS
+    settings, fits, total = settings_of(seed=seed, **options), dict[str, FitResult](), len(herd) + MOST_ROUNDS + HERDS
     check_herd(herd, reference)
     tell = progress or (lambda done, total: None)
     for done, (label, outcome) in enumerate(
@@ -177,8 +177,14 @@ def _warnings(
             "Share or fix the parameters whose spread is not determined."
         )
     if poor := [label for label, fit in fits.items() if any(map(fit.is_poor, fit.scores))]:
-        yield f"The model fits {len(poor)} of the cows poorly on their own ({cautions.listed(poor, 5)}), and pooling does not mend that."
+        yield (
+            f"The model fits {len(poor)} of the cows poorly on their own ({cautions.listed(poor, 5)}), "
+            "and pooling does not mend that."
+        )
     if loose := [row.parameter for row in rows if row.term == "spread" and (row.lower == 0 or math.isinf(row.upper))]:
-        yield f"The spread of {cautions.listed(loose)} between cows is not determined: the data allow none at all, or set no limit."
+        yield (
+            f"The spread of {cautions.listed(loose)} between cows is not determined: the data allow none at all, "
+            "or set no limit."
+        )
     for reason in left_out:
         yield f"Left out: {reason}"

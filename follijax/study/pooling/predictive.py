@@ -30,7 +30,7 @@ class CheckRow(NamedTuple):
 def predictive_check(
     population: Population, estimate: Estimate, rng: np.random.Generator, progress: Callable[[int], None]
 ) -> list[CheckRow]:
-    """Each simulated cow has a real one's group, days and follicles. Sizes are those of the largest follicle of a scan."""
+    """Each simulated cow has a real one's group, days and follicles. Sizes are of each scan's largest follicle."""
     rows, variation = population.batches.rows, population.variation
     variances, directions = np.linalg.eigh(variation.covariance(estimate.spreads))
     root, herds = directions * np.sqrt(np.maximum(variances, 0)), [rows.value]
