@@ -3,6 +3,8 @@
 import sys
 import tempfile
 
+import jax
+import jax.numpy as jnp
 import numba
 import numba_baselines
 import numpy as np
@@ -11,12 +13,15 @@ from cows import random_model
 from timing import process, race
 
 import follijax as fj
+from follijax.runtime.compiling import COMPILER_OPTIONS
 
 MODEL = fj.preset("cow419-wave1")
 SWEEPS = {
     "s(0)": {"s0": (0.05, 2.0)},
     "gamma, kappa, nu, alpha": {"gamma": (0.05, 0.09), "kappa": (1e-4, 2.5e-4), "nu": (2.2, 2.7), "alpha": (0.02, 0.1)},
 }
+EXPONENTIALS = dict(zip(SWEEPS, (6, 13), strict=True))
+"""In one member's rates: s̄ and s̄^ν of three follicles; with the rates also x, x^ν and (ε/ξ)^ν."""
 MEMBERS = 2**18
 STATE = ("x0_1", "x0_2", "x0_3", "s0_1", "s0_2", "s0_3", "e2_0")
 
@@ -31,6 +36,16 @@ def by_numba(members: pd.DataFrame, dt: float) -> pd.DataFrame:
 def written(model: fj.FollicleModel, vary: dict, members: int, **options: bool) -> None:
     with tempfile.TemporaryDirectory() as folder:
         assert fj.write_sweep(folder, model, vary, samples=members, **options) == 0
+
+
+def seconds_in_exponentials(name: str) -> float:
+    """For all members on all cores, if a solve did nothing else: 6 stages a step, at the steps of a single solve."""
+    repeated = jax.jit(
+        lambda y: jax.lax.fori_loop(0, 2000, lambda _, y: jnp.exp(-y), y), compiler_options=COMPILER_OPTIONS
+    )
+    each = race(lambda: repeated(np.linspace(0, 1, 2048)))[0] / 2048 / 2000
+    steps = int(fj.simulate(MODEL, [12.0], tolerance=1e-5).steps)
+    return MEMBERS * steps * 6 * EXPONENTIALS[name] * each / numba.get_num_threads()
 
 
 def against_numba(name: str, vary: dict) -> None:
@@ -48,6 +63,7 @@ def against_numba(name: str, vary: dict) -> None:
         f"{name}: Numba {MEMBERS / base:,.0f} members/s; "
         f"float64 {MEMBERS / ours:,.0f}, {base / ours:.1f}x; float32 {base / single:.1f}x"
     )
+    print(f"  the exponentials alone would allow {base / seconds_in_exponentials(name):.0f}x")
     columns, checked = ["e2_peak", "e2_final"], members[:4096]
     truth = by_numba(checked, 0.0025)[columns]
     results = {

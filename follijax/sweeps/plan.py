@@ -30,7 +30,7 @@ from follijax.sweeps.members import Members, Values, Vary, members_of
 _TOLERANCE = 1e-5  # per step; docs/performance.md has the resulting error
 _DENSITY_TOLERANCE = 1e-8
 _BUDGETS = (300, 20_000)  # of solver steps: for all members, then for those that the first pass dropped
-_NUMBERS_PER_BLOCK = 2048  # members × follicles, so that a block stays in a core's cache
+_NUMBERS_PER_BLOCK = 4096  # members × follicles, so that a block stays in a core's cache
 _NUMBERS_PER_PART = 3 * 2**14  # members × follicles × days
 _DENSITIES_PER_BLOCK = 16
 

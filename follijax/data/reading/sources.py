@@ -86,10 +86,12 @@ def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
                 best = max(best, score(cells))
                 if best > 100:
                     break
-        # Spaces also part the words of a title or header, so they count only if nothing else works.
-        return (50 * (best > 100), 0) if separator == " " else (best, text.count(separator, 0, 2000))
+        return best, text.count(separator, 0, 2000)
 
-    return max(_SEPARATORS, key=merit)
+    merits = {own: merit(own) for own in [own for own in _SEPARATORS if own != " " and own in text] or [","]}
+    best = max(merits, key=merits.__getitem__)
+    # Spaces also part the words of a title or header, so they count only if nothing else works.
+    return " " if merits[best][0] < 50 and merit(" ")[0] > 100 else best
 
 
 def _text_rows(name: str, text: str, separator: str) -> Iterator[Row]:

@@ -86,6 +86,8 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
     if (match := says(_DAY_NUMBER, word)) and not (dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)):
         per_day = 1 if match["days"] else 24 if match["hours"] else PER_DAY.get(unit or "d", 1)
         return _from_number(to_float(match["number"]) / per_day, dates_only)
+    if not any(map(str.isdigit, word)):  # spares a plain header the loading of calendars
+        return None
     first, _, rest = word.partition(" ")
     for date in (word, *([rest] if rest and first[:1].isalpha() and is_weekday(first) else [])):
         match = _DATE.fullmatch(date.replace(" de ", " "))

@@ -35,9 +35,9 @@ def words_of(text: str) -> str:
 def month_number(word: str) -> int | None:
     """From a name, or the first three or more letters of one."""
     word = words_of(word)
-    for language in _CONTENT["calendar"]["languages"]:
+    for language in _CONTENT["calendar"]["languages"] if len(word) > 2 else ():
         months = _calendar(language, "months") | _CONTENT["calendar"]["months"]
-        if len(found := {number for name, number in months.items() if name.startswith(word)}) == 1 and len(word) > 2:
+        if len(found := {number for name, number in months.items() if name.startswith(word)}) == 1:
             return found.pop()
     return None
 

@@ -22,7 +22,7 @@ from follijax.solvers.request import Accuracy
 PerMember = Float[Array, "*member"]
 _ORDER = 5
 _FIRST_STEP = 0.01  # of the span
-_CHECKPOINTS = 512  # for all stops together
+_CHECKPOINTS = 192  # for all stops together
 
 
 class Step(NamedTuple):
