@@ -8,16 +8,28 @@ rates <- function(t, log_x, p) {
   list((p$xi - exp(log_x)) * (p$gamma - p$kappa * (sum(weight) - (1 - p$eta) * weight)))
 }
 
+solve_cow <- function(q, day, follicle) {
+  p <- list(gamma = exp(q[["gamma"]]), kappa = exp(q[["kappa"]]), xi = exp(q[["xi"]]), eta = q[["eta"]], nu = q[["nu"]])
+  days <- sort(unique(c(0, day)))
+  solved <- lsoda(q[["x0"]] + q[c("d1", "d2", "d3")], days, rates, p, rtol = 1e-8, atol = 1e-8)
+  exp(solved[cbind(match(day, days), follicle + 1)])
+}
+
+# nlme's own differences are finer than the solver's error, and it then never leaves its start. These cost no more.
 diameters <- function(cow, day, follicle, gamma, kappa, xi, eta, nu, x0, d1, d2, d3) {
+  values <- cbind(gamma, kappa, xi, eta, nu, x0, d1, d2, d3)
   predicted <- numeric(length(day))
+  slopes <- 0 * values
   for (rows in split(seq_along(day), cow, drop = TRUE)) {
-    k <- rows[1]
-    p <- list(gamma = exp(gamma[k]), kappa = exp(kappa[k]), xi = exp(xi[k]), eta = eta[k], nu = nu[k])
-    days <- sort(unique(c(0, day[rows])))
-    solved <- lsoda(x0[k] + c(d1[k], d2[k], d3[k]), days, rates, p, rtol = 1e-7, atol = 1e-7)
-    predicted[rows] <- exp(solved[cbind(match(day[rows], days), follicle[rows] + 1)])
+    q <- values[rows[1], ]
+    predicted[rows] <- solve_cow(q, day[rows], follicle[rows])
+    for (name in setdiff(names(q), "x0")) {
+      moved <- replace(q, name, q[[name]] + 1e-4)
+      slopes[rows, name] <- (solve_cow(moved, day[rows], follicle[rows]) - predicted[rows]) / 1e-4
+    }
   }
-  predicted
+  slopes[, "x0"] <- rowSums(slopes[, c("d1", "d2", "d3")])
+  structure(predicted, gradient = slopes)
 }
 
 herd <- read.csv("herd.csv")

@@ -21,7 +21,8 @@ def against_nlme() -> None:
         herd.table().to_csv(f"{folder}/herd.csv", index=False)
         subprocess.run(["Rscript", Path(__file__).with_name("nlme_baseline.R").resolve()], cwd=folder, check=True)
         theirs = pd.read_csv(f"{folder}/nlme.csv", index_col="parameter")
-    table = pooled.table().pivot(index="parameter", columns="term", values="value").join(theirs, rsuffix="_nlme")
+    table = pooled.table().pivot(index="parameter", columns="term", values="value")
+    table = table.join(theirs.rename(columns={"typical": "typical_nlme", "spread": "spread_nlme"}))
     table["error"] = pd.Series(pooled.standard_errors)
     table["apart, in errors"] = (table.typical - table.typical_nlme) / table.error
     print(table.drop(columns="seconds").to_string(float_format="{:.4g}".format))

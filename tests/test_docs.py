@@ -23,7 +23,9 @@ def text(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLES.search(text(page))])
-def test_examples_run(page, cli, tmp_path, monkeypatch):
+def test_examples_run(page, cli, tmp_path, monkeypatch, request):
+    if any("cow419-wave2" in code for _, code in EXAMPLES.findall(text(page))):
+        request.getfixturevalue("cow419")
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "tests/inputs/wide.csv", "scans.csv")
     namespace = {"__name__": __name__}
@@ -46,7 +48,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_name_and_flag():
     reference = text("reference.md")
-    assert [name for name in fj.__all__[1:] if not (getattr(fj, name) and f"`{name}" in reference)] == []
+    assert [name for name in fj.__all__ if not (getattr(fj, name) and f"`{name}" in reference)] == []
     for name, command in typer.main.get_command(app).commands.items():
         flags = [(option.secondary_opts or option.opts)[0] for option in command.params]
         assert f"`{name} " in reference and [f for f in flags if f.startswith("--") and f not in reference] == []

@@ -23,10 +23,24 @@ def test_a_fit_of_format_1(name, tmp_path):
     assert {key: after[key] for key in before} == before | {"format": 2}
 
 
-def test_a_sweep_of_format_1(tmp_path):
-    table, model = fj.read_sweep(STORED / "sweep-format-1"), fj.preset("cow419-wave1")
+def test_a_fit_of_format_2_and_a_population_of_format_1(tmp_path):
+    result = fj.load_fit(STORED / "fit-format-2.json")
+    assert result.cow.group == "Control" and result.rating("size") == "good"
+    rmsd = fj.Objective(result.cow, result.model).scores(result.model)["size"].rmsd
+    assert rmsd == pytest.approx(result.size.rmsd, abs=1e-6)
+    fj.save_fit(result, tmp_path / "fit-format-2.json")
+    fj.save_pool(fj.load_pool(STORED / "population-format-1.json"), tmp_path / "population-format-1.json")
+    for path in tmp_path.iterdir():
+        assert json.loads(path.read_text(encoding="utf-8")) == json.loads(
+            (STORED / path.name).read_text(encoding="utf-8")
+        )
+
+
+@pytest.mark.parametrize("folder", ["sweep-format-1", "sweep-format-2"])
+def test_a_sweep(folder, tmp_path):
+    table, model = fj.read_sweep(STORED / folder), fj.preset("cow419-wave1")
     assert table.ok.tolist() == [True, True, False] and table.attrs["days"] == [0, 4, 8, 12]
     expected = oracles.solve(model.parameters() | {"s0_1": table.s0_1[1]}, np.array(table.attrs["days"]))[2]
     np.testing.assert_allclose(table.e2[1], expected, atol=1e-5)
-    shutil.copytree(STORED / "sweep-format-1", tmp_path / "copy")
+    shutil.copytree(STORED / folder, tmp_path / "copy")
     assert fj.write_sweep(tmp_path / "copy", model, {"s0_1": (0.1, 3.1)}, grid=3, step=4) == 1

@@ -132,11 +132,11 @@ class Exponential(fj.FollicleModel):
 
 
 def test_the_bootstrap_restores_the_noise_that_few_points_hide_and_leaves_ends_open():
-    """Four points and two parameters: the residuals are smaller than the noise by √2."""
+    """Four points and two parameters: the residuals are smaller than the noise by √2, and Student's t is 4.303."""
     cow = fj.Cow("c", [(0, "F", 5.02), (1, "F", 6.07), (2, "F", 7.5), (3, "F", 9.09)])
-    options = {"model": Exponential([5.0], 0.5, 0.2), "intervals": "bootstrap", "resamples": 2000, "starts": 4}
+    options = {"model": Exponential([5.0], 0.5, 0.2), "intervals": "bootstrap", "resamples": 8000, "starts": 4}
     result = fj.fit(cow, **options)
-    assert np.ptp(result.intervals["rate"]) == pytest.approx(3.92 * result.standard_errors["rate"], rel=0.08)
+    assert np.ptp(result.intervals["rate"]) == pytest.approx(2 * 4.303 * result.standard_errors["rate"], rel=0.08)
     lower, upper = fj.fit(cow, bounds={"rate": (0.1, result.parameters["rate"] + 1e-3)}, **options).intervals["rate"]
     assert upper is None and lower == pytest.approx(result.intervals["rate"].lower, rel=1e-3)
 

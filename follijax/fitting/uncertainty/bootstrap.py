@@ -44,7 +44,10 @@ def _resampled(problem: Problem, searches: list[SearchResult], count: int, rng: 
             # Residuals are smaller than the noise, by as much as the parameters have absorbed.
             noise = math.sqrt(np.mean((predicted - value)[measured] ** 2) * problem.points(found.stage) / freedom)
             limit = np.where(unseen, value, np.median(value[unseen]) if unseen.any() else -np.inf)
-            drawn = predicted + noise * rng.standard_normal((count, *value.shape))
+            # The noise is itself an estimate. Drawing it for each copy gives Student's tails in place of normal ones.
+            own_freedom = freedom * measured.sum() / problem.points(found.stage)
+            doubt = np.sqrt(own_freedom / rng.chisquare(own_freedom, (count, 1, 1)))
+            drawn = predicted + noise * doubt * rng.standard_normal((count, *value.shape))
             looked, below = measured | unseen, drawn < limit
             series[name] = Readings(np.where(below, limit, drawn), looked & ~below, looked & below)
     return Grid(problem.grid.days, series)
@@ -54,5 +57,5 @@ def _interval(problem: Problem, values: Vectors, k: int) -> Interval:
     """Open on a side where at least a tail's worth of the refits sit on the bound."""
     space, ratios = problem.space, problem.space.ratios(values)[:, k]
     on_bound = [np.isclose(ratios, bound[k], rtol=1e-5, atol=0).mean() >= 0.025 for bound in (space.lower, space.upper)]
-    ends = np.percentile(values[:, k], PERCENTILES)
+    ends = np.percentile(values[:, k], PERCENTILES, method="weibull")  # holds 95% with few refits too
     return Interval(*(None if is_open else float(end) for is_open, end in zip(on_bound, ends, strict=True)))
