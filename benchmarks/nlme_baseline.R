@@ -35,14 +35,19 @@ diameters <- function(cow, day, follicle, gamma, kappa, xi, eta, nu, x0, d1, d2,
 herd <- read.csv("herd.csv")
 herd$number <- as.integer(sub("F", "", herd$follicle))
 herd$animal <- factor(herd$cow)
+# Follicles of equal size never part, and ones in the wrong order stay so. They start in the order of the whole record.
+early <- with(herd[herd$day <= 2, ], log(tapply(diameter_mm, animal, mean)))
+whole <- with(herd, log(tapply(diameter_mm, list(animal, number), mean)))
+effects <- cbind(0, 0, 0, 0.1 * (whole - rowMeans(whole)) + as.vector(early - mean(early)))
+colnames(effects) <- c("gamma", "kappa", "xi", "d1", "d2", "d3")
 seconds <- system.time(fit <- nlme(
   diameter_mm ~ diameters(animal, day, number, gamma, kappa, xi, eta, nu, x0, d1, d2, d3),
   data = herd,
   fixed = gamma + kappa + xi + eta + nu + x0 ~ 1,
   random = list(animal = pdBlocked(list(pdSymm(gamma + kappa + xi ~ 1), pdIdent(d1 + d2 + d3 ~ 1)))),
-  start = c(log(0.07), log(3e-4), log(15), 0.2, 2.15, log(4.4)),
+  start = list(fixed = c(log(0.07), log(3e-4), log(15), 0.2, 2.15, log(4.4)), random = effects),
   method = "REML",
-  control = nlmeControl(returnObject = TRUE)
+  control = nlmeControl(msMaxIter = 200, pnlsMaxIter = 20, minScale = 1e-6, tolerance = 1e-3)
 ))[["elapsed"]]
 
 typical <- fixef(fit)

@@ -64,6 +64,10 @@ def test_observed_measures_of_straight_lines():
     assert found == pytest.approx(expected | {"e2_peak": 5, "e2_peak_day": 5})
 
 
+def test_a_small_follicle_that_ovulates_makes_a_wave():
+    assert [wave.dominant for wave in fj.find_waves(fj.read("simulated-study")["H01"])] == ["F1", "F4", "F8"]
+
+
 def test_a_sheets_own_wave_wins():
     cow = record("two-waves")
     assert len(fj.find_waves(cow)) == 2

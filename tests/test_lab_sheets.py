@@ -282,3 +282,12 @@ def test_a_formula_without_a_result_is_not_a_blank(tmp_path, kind, named):
         book.save(path)
     with pytest.raises(fj.InputError, match=f"row 3, column 'F1'.*{named}"):
         fj.read(path)
+
+
+def test_an_exponent_is_no_list_and_wide_digits_are_no_second_cow():
+    rows = [("7101", day, f"{size:.1e}") for day, *sizes in SCANS for size in sizes]
+    (cow,) = fj.read(pd.DataFrame(rows, columns=["Cow", "Day", "Diameter (mm)"])).values()
+    assert [row.value for row in cow.measurements if row.day == 0] == [4.5, 4.1]
+    sheet = pd.DataFrame({"Cow": ["７１０１", *["7101"] * 5], "Day": range(6), "F1": DOMINANT})
+    with pytest.raises(fj.InputError, match="may be one cow"):
+        fj.read(sheet)

@@ -25,14 +25,15 @@ class Wave(NamedTuple):
 def find_waves(cow: Cow) -> list[Wave]:
     """The waves of a cow, in order, numbered from 1. If her sheet names the wave, all her follicles are of that one.
 
-    Each wave has a follicle that grows to dominant size, or is still growing when the record ends. A large follicle
-    that only shrinks is left from a wave before the record, and belongs to none.
+    Each wave has a follicle that grows to dominant size, ovulates, or is still growing when the record ends. A large
+    follicle that only shrinks is left from a wave before the record, and belongs to none.
     """
     seen = tracks(cow)
     if not seen:
         return []
     largest = max(max(track.sizes) for track in seen.values())
     large = {name for name, track in seen.items() if max(track.sizes) >= _DOMINANT_SHARE * largest}
+    large |= {name for name, track in seen.items() if np.isfinite(track.end) and name not in cow.ablated}
     dominants = _dominants({name: track for name, track in seen.items() if _grows(track)}, large)
     if cow.wave is not None or not dominants:
         dominants = [max(dominants or seen, key=lambda name: max(seen[name].sizes))]

@@ -21,7 +21,7 @@ NEVER_COMPUTED = "#FORMULA!"
 NUMBER = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?"
 _VALUE = re.compile(rf"(<=?|≤)? ?({NUMBER})(?: ?[x×] ?({NUMBER})| ?(?:±|\+/?-) ?{NUMBER})? ?([a-zμ/ ]*)")
 _ERROR = re.compile(r"#[A-ZÄÖÜ/0]+[!?]|Err:\d+")
-_BETWEEN_ITEMS = re.compile(r" ?[;/|+&] ?|, |(?<=\d) (?=[\d<])")
+_BETWEEN_ITEMS = re.compile(r" ?(?:[;/|&]|(?<!\d[eE])\+) ?|, |(?<=\d) (?=[\d<])")
 
 
 class CellError(ValueError):

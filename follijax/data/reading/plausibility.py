@@ -10,6 +10,7 @@ from typing import NamedTuple
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.reading.entries import Entry, locate
 from follijax.data.reading.tables import Table
+from follijax.data.reading.vocabulary import without_accents
 from follijax.errors import InputError
 
 _LARGEST = {SIZE: (2.0, 60.0, "mm", "Diameter (cm)"), ESTRADIOL: (0.0, 1000.0, "pg/ml", "E2 (pmol/l)")}
@@ -80,7 +81,7 @@ def check_spellings(by_cow: Mapping[str, Sequence[Dated]]) -> None:
     """Bella and bella, or 0042 and 42, are two animals only if both were examined on some day."""
     alike = collections.defaultdict(list)
     for name in by_cow:
-        alike[re.sub(r"\s|(?<!\d)0+(?=\d)", "", name.casefold())].append(name)
+        alike[re.sub(r"\s|(?<!\d)0+(?=\d)", "", without_accents(name).casefold())].append(name)
     for first, second, *_ in (names for names in alike.values() if len(names) > 1):
         one, other = ({(row.day, row.entry.series) for row in by_cow[name]} for name in (first, second))
         if one.isdisjoint(other):
