@@ -35,7 +35,7 @@ def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") 
                 axis.plot(wave.days, own, color=colour(k) if curve.ndim > 1 else INK, label=f"follicle {k + 1}")
             axis.set(xlabel="day", ylabel=name)
         if 1 < len(axes[0].lines) <= MOST_IN_LEGEND:
-            axes[0].legend()
+            figure.legend(handles=axes[0].lines, loc="outside lower center", ncols=4)
     return figure
 
 

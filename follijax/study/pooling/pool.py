@@ -174,7 +174,8 @@ def _warnings(
     if not estimate.converged:
         yield (
             f"The pooled fit did not converge in {estimate.rounds} rounds, so do not rely on these numbers. "
-            "Share or fix the parameters whose spread is not determined."
+            "Share or fix the parameters whose spread is not determined. Fix any that set the day of a jump, as the "
+            "life-cycle model's surge_lead does: the likelihood has a kink where that day meets a sample."
         )
     if poor := [label for label, fit in fits.items() if any(map(fit.is_poor, fit.scores))]:
         yield (
