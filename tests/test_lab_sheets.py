@@ -284,10 +284,10 @@ def test_a_formula_without_a_result_is_not_a_blank(tmp_path, kind, named):
         fj.read(path)
 
 
-def test_an_exponent_is_no_list_and_wide_digits_are_no_second_cow():
+def test_an_exponent_is_no_list_and_a_slip_in_a_name_is_no_second_cow():
     rows = [("7101", day, f"{size:.1e}") for day, *sizes in SCANS for size in sizes]
     (cow,) = fj.read(pd.DataFrame(rows, columns=["Cow", "Day", "Diameter (mm)"])).values()
     assert [row.value for row in cow.measurements if row.day == 0] == [4.5, 4.1]
-    sheet = pd.DataFrame({"Cow": ["７１０１", *["7101"] * 5], "Day": range(6), "F1": DOMINANT})
-    with pytest.raises(fj.InputError, match="may be one cow"):
-        fj.read(sheet)
+    for slip in ("７１０１", "7101."):
+        with pytest.raises(fj.InputError, match="may be one cow"):
+            fj.read(pd.DataFrame({"Cow": [slip, *["7101"] * 5], "Day": range(6), "F1": DOMINANT}))

@@ -81,7 +81,7 @@ def check_spellings(by_cow: Mapping[str, Sequence[Dated]]) -> None:
     """Bella and bella, or 0042 and 42, are two animals only if both were examined on some day."""
     alike = collections.defaultdict(list)
     for name in by_cow:
-        alike[re.sub(r"\s|(?<!\d)0+(?=\d)", "", without_accents(name).casefold())].append(name)
+        alike[re.sub(r"\s|(?<!\d)0+(?=\d)|[.,;]+$", "", without_accents(name).casefold())].append(name)
     for first, second, *_ in (names for names in alike.values() if len(names) > 1):
         one, other = ({(row.day, row.entry.series) for row in by_cow[name]} for name in (first, second))
         if one.isdisjoint(other):
