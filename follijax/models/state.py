@@ -62,7 +62,9 @@ class State(_Logarithms):
 
     @property
     def s_bar(self) -> PerFollicle:
-        return jnp.exp(self.log_s_bar)
+        # Without the floor, XLA turns each product and quotient with s̄ into another exponential, which is far dearer.
+        s_bar = jnp.exp(self.log_s_bar)
+        return jnp.maximum(s_bar, jnp.finfo(s_bar.dtype).tiny)
 
     @property
     def s(self) -> PerFollicle:
