@@ -243,6 +243,20 @@ def test_second_derivatives_in_either_direction():
     expected = jax.hessian(lambda v: (v[2] + v[3]) * jnp.exp(2 * v[0] * v[1]))(values)
     np.testing.assert_allclose(jax.hessian(size)(values), expected, atol=1e-7)
     assert jax.grad(jax.grad(lambda a: size(values.at[0].set(a))))(0.3) == pytest.approx(float(expected[0, 0]))
+    np.testing.assert_allclose(jax.jacrev(jax.grad(size))(values), expected, atol=1e-7)
+
+
+def test_gradients_inside_and_outside_a_batch():
+    model = Growing([1.0, 1.0], 0.1, a=0.3, b=0.5, law=lambda m, t, state: m.a * m.b)
+
+    def size(values):
+        return fj.simulate(model.replace(a=values[0], b=values[1], x0=values[2:4], s0=values[4:]), 2.0).x.sum()
+
+    batch = jnp.array([[0.3, 0.5, 1, 1, 0.1, 0.1], [0.9, 0.7, 2, 1, 0.1, 0.1]])
+    expected = jax.vmap(jax.grad(lambda v: (v[2] + v[3]) * jnp.exp(2 * v[0] * v[1])))(batch)
+    np.testing.assert_allclose(jax.vmap(jax.grad(size))(batch), expected, atol=1e-7)
+    for mapped in (jax.vmap(size), lambda rows: jax.lax.map(size, rows)):
+        np.testing.assert_allclose(jax.grad(lambda rows, f=mapped: f(rows).sum())(batch), expected, atol=1e-7)
 
 
 def test_a_gradient_reaches_what_a_models_function_closes_over():

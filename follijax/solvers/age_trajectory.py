@@ -12,7 +12,7 @@ from follijax.models.base import is_valid
 from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.compiling import compiled
 from follijax.runtime.memory import check_memory
-from follijax.solvers.request import Health, Mode, Request, made_safe
+from follijax.solvers.request import Mode, Request, made_safe
 from follijax.solvers.trajectory import ByFollicle, Tabulated
 
 AGE_CELLS = 320
@@ -75,12 +75,8 @@ def solve_age_model(model: AgeSisyphe, request: Request, keeps_density: bool, mo
     from follijax.solvers.densities.age_maturity import grid_of, solve_over_age
     from follijax.solvers.derivatives import differentiable
 
-    def run(inputs: tuple[AgeSisyphe, Request], checkpoint: bool) -> tuple[dict[str, Array], Health]:
-        model, request = inputs
-        return solve_over_age(model, request._replace(checkpoint=checkpoint), keeps_density)
-
     days, days_ok = made_safe(request.days)
-    found, health = differentiable(run, (model, request._replace(days=days)), mode)
+    found, health = differentiable(solve_over_age, (model, keeps_density), request._replace(days=days), mode)
     edges, ovulation_day = grid_of(model, request.cells or 0).edges[0], found["ovulation_day"][-1]
     return AgeTrajectory(
         days=request.days,

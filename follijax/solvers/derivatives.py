@@ -2,7 +2,7 @@
 
 Reverse mode cannot pass through a plain while loop, nor forward mode through a checkpointed one. So a solve comes
 in both forms, and its derivative is a linear operation of its own. JAX evaluates that for forward mode, which runs
-the plain form, and transposes it for reverse mode, which runs the checkpointed one.
+the plain form, and transposes it for reverse mode, which goes back through the checkpoints that the solve has left.
 """
 
 import functools
@@ -16,11 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from follijax.solvers.request import Mode
+from follijax.solvers.request import Mode, Request
 
-Inputs = TypeVar("Inputs")
 Result = TypeVar("Result")
 Arrays = Sequence[Array]
 Function = Callable[..., list[Array]]
@@ -28,18 +27,17 @@ Function = Callable[..., list[Array]]
 _FEW_DIRECTIONS = 4  # up to here forward mode is as fast, and compiles sooner
 
 
-def differentiable(solve: Callable[[Inputs, bool], Result], inputs: Inputs, mode: Mode) -> Result:
-    """`solve(inputs, checkpoint)`, whose results are all floats."""
+def differentiable(solve: Callable[..., Result], arguments: tuple[PyTree, ...], request: Request, mode: Mode) -> Result:
+    """`solve(*arguments, request)`, whose results are all floats."""
     if mode == "reverse":
-        return solve(inputs, True)
-    arrays, rest = eqx.partition(inputs, eqx.is_array)
+        return solve(*arguments, request._replace(checkpoint=True))
+    arrays, rest = eqx.partition((arguments, request), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     results = []
 
     def flat(checkpoint: bool, *leaves: Array) -> list[Array]:
-        result, result_structure = jax.tree.flatten(
-            solve(eqx.combine(jax.tree.unflatten(structure, leaves), rest), checkpoint)
-        )
+        arguments, request = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+        result, result_structure = jax.tree.flatten(solve(*arguments, request._replace(checkpoint=checkpoint)))
         results.append(result_structure)
         return result
 
@@ -84,7 +82,7 @@ def _by_jacobian(function: Function, twin: Function | None = None) -> Function:
     @jax.custom_jvp
     def wrapped(*arguments: Array) -> list[Array]:
         # vmap assumes that a function and its rule batch the same results. In the rule, each depends on every argument.
-        never = sum(jnp.sum(argument > 0) for argument in arguments if eqx.is_inexact_array(argument)) < 0
+        never = sum(jnp.sum(own.ravel()[:1] > 0) for own in arguments if eqx.is_inexact_array(own)) < 0
         return [jnp.where(never, 0, result) for result in function(*arguments)]
 
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -92,7 +90,11 @@ def _by_jacobian(function: Function, twin: Function | None = None) -> Function:
 
 
 class _Linearised(NamedTuple):
-    """The derivative of a solve. Each function takes the solve's `primals` arguments, and then what it is linear in."""
+    """The derivative of a solve.
+
+    Each function takes `primals` arrays, which are the solve's arguments and its checkpoints, and then those that it
+    is linear in.
+    """
 
     push: Function
     """From the tangents of the moving arguments to those of the results."""
@@ -111,17 +113,30 @@ def _both_ways(plain: Function, checkpointed: Function) -> Function:
         if sum(tangent.size for tangent in given.values()) <= _FEW_DIRECTIONS:
             return _along(_by_jacobian(plain), primals, given)
 
+        def solved(solve: Function, primals: Arrays) -> tuple[list[Array], Callable]:
+            return jax.vjp(_of_some(solve, primals), {k: primals[k] for k in moving})
+
+        # One solve gives both the values and the checkpoints. Higher derivatives go round it, through the plain form.
+        values, pullback = solved(checkpointed, jax.lax.stop_gradient(primals))
+        values = _by_jacobian(lambda *own: list(own[count:]), twin=lambda *own: plain(*own[:count]))(*primals, *values)
+        kept, rest = eqx.partition(pullback, eqx.is_array)
+        checkpoints, structure = jax.tree.flatten(kept)
+        known = count + len(checkpoints)
+
         def push(*arguments: Array) -> list[Array]:
-            return _along(plain, arguments[:count], dict(zip(moving, arguments[count:], strict=True)))[1]
+            return _along(plain, arguments[:count], dict(zip(moving, arguments[known:], strict=True)))[1]
 
-        def pull(solve: Function, *arguments: Array) -> list[Array]:
-            _, pullback = jax.vjp(_of_some(solve, arguments[:count]), {k: arguments[k] for k in moving})
-            return list(pullback(list(arguments[count:]))[0].values())
+        def pull(*arguments: Array) -> list[Array]:
+            pullback = eqx.combine(jax.tree.unflatten(structure, arguments[count:known]), rest)
+            return list(pullback(list(arguments[known:]))[0].values())
 
-        values = _by_jacobian(plain)(*primals)
+        def plain_pull(*arguments: Array) -> list[Array]:
+            _, pullback = solved(_by_jacobian(plain), arguments[:count])
+            return list(pullback(list(arguments[known:]))[0].values())
+
         results = tuple(jax.core.ShapedArray(value.shape, value.dtype) for value in values)
-        pulls = functools.partial(pull, checkpointed), functools.partial(pull, _by_jacobian(plain))
-        return values, _linearised.bind(*primals, *given.values(), of=_Linearised(push, *pulls, count, results))
+        derivative = _Linearised(push, pull, plain_pull, known, results)
+        return values, _linearised.bind(*primals, *checkpoints, *given.values(), of=derivative)
 
     wrapped = jax.custom_jvp(plain)
     wrapped.defjvp(rule, symbolic_zeros=True)

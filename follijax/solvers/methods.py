@@ -58,12 +58,12 @@ def choose_method(model: FollicleModel, method: str | None, cells: int | None) -
 
 @compiled
 def solve(model: FollicleModel, initial: Initial, request: Request, method: str, mode: Mode) -> Trajectory:
-    def run(inputs: tuple[FollicleModel, Panels, Request], checkpoint: bool) -> Solution:
-        model, panels, request = inputs
-        return METHODS[method](model, panels, request._replace(checkpoint=checkpoint))
-
     days, days_ok = made_safe(request.days)
-    solution = differentiable(run, (model, panels_of(model, initial), request._replace(days=days)), mode)
+    arguments = model, panels_of(model, initial)
+    solution = differentiable(METHODS[method], arguments, request._replace(days=days), mode)
+    # As a solve of its own, this costs a gradient next to nothing unless the edges are in the loss.
+    extent = solution.extent or differentiable(solve_moments, arguments, request._replace(days=days), mode).extent
+    assert extent is not None
     state = jax.vmap(lambda day, y: y.state(instant_on(model, day)))(days, solution.moments)
     hormones = OrderedDict((name, state.hormones[name]) for name in level_names(model))  # jit sorts a plain dict
     e2, density = hormones.pop(E2, None), solution.density
@@ -73,7 +73,7 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
     # x and s of a closed hierarchy hold for any density, even where the default box does not exist.
     has_box = jnp.all(default_box(model).upper < 1) if initial is None else True
     usable = has_box | (method == "moments" and exact)
-    lower, upper = jnp.moveaxis(jnp.where(has_box, solution.support, jnp.nan), 1, 0)
+    lower, upper = jnp.moveaxis(jnp.where(has_box, extent.edges, jnp.nan), 1, 0)
     health = _with_undefined(solution.health, days, [state.s, *state.hormones.values()])
     return Trajectory(
         days=request.days,
@@ -87,7 +87,7 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
         central_moments=tuple(jnp.where(has_box, moment, jnp.nan) for moment in solution.moments.central),
         lower=lower,
         upper=upper,
-        exit_day=jnp.where(has_box & (solution.exit_day >= 0), solution.exit_day, jnp.inf),
+        exit_day=jnp.where(has_box & (extent.exit_day >= 0), extent.exit_day, jnp.inf),
         lost=solution.lost,
         density=density,
         closure=None if exact else hierarchy.describe_closure(request.order),
@@ -98,7 +98,7 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
 @compiled
 def solve_ode(model: Model, request: Request, mode: Mode) -> Trajectory:
     days, days_ok = made_safe(request.days)
-    y, health = _fewest(model, request._replace(days=days), mode)
+    y, health = differentiable(solve_fewest, (model,), request._replace(days=days), mode)
     health = _with_undefined(health, days, list(y.levels.values()))
     variables = OrderedDict((name, y.levels[name]) for name in level_names(model))
     ok = jnp.isinf(health.failure_day) & is_valid(model) & days_ok
@@ -108,7 +108,7 @@ def solve_ode(model: Model, request: Request, mode: Mode) -> Trajectory:
 @compiled
 def solve_curves(model: Model, request: Request, readout: Readout, mode: Mode) -> tuple[Curves, Health]:
     """`readout` on each day, from the smallest system of any model."""
-    y, health = _fewest(model, request, mode)
+    y, health = differentiable(solve_fewest, (model,), request, mode)
     return jax.vmap(lambda day, y: readout(model, instant_on(model, day), y))(request.days, y), health
 
 
@@ -116,23 +116,14 @@ def solve_curves(model: Model, request: Request, readout: Readout, mode: Mode) -
 def trace_origins(
     model: FollicleModel, initial: Initial, request: Request, origins: Array
 ) -> Float[Array, "day follicle origin"]:
-    def run(inputs: tuple[FollicleModel, Panels, Request, Array], checkpoint: bool) -> Array:
-        model, panels, request, origins = inputs
+    def follow(model: FollicleModel, panels: Panels, origins: Array, request: Request) -> Array:
         parcels = Parcels(model, panels, request)
-        flows, _, _ = parcels.solve(request._replace(checkpoint=checkpoint))
+        flows, _, _ = parcels.solve(request)
         return jax.vmap(lambda flow: parcels.position(flow, jnp.atleast_2d(origins)))(flows)
 
     days, days_ok = made_safe(request.days)
-    paths = differentiable(run, (model, panels_of(model, initial), request._replace(days=days), origins), "auto")
+    paths = differentiable(follow, (model, panels_of(model, initial), origins), request._replace(days=days), "auto")
     return jnp.where(days_ok, paths, jnp.nan)
-
-
-def _fewest(model: Model, request: Request, mode: Mode) -> tuple[hierarchy.Moments, Health]:
-    def run(inputs: tuple[Model, Request], checkpoint: bool) -> tuple[hierarchy.Moments, Health]:
-        model, request = inputs
-        return solve_fewest(model, request._replace(checkpoint=checkpoint))
-
-    return differentiable(run, (model, request), mode)
 
 
 def _with_undefined(health: Health, days: Days, curves: list[Array]) -> Health:

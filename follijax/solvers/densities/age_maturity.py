@@ -62,7 +62,7 @@ def initial_masses(model: AgeSisyphe, grid: AgeGrid, ages: int) -> Masses:
     return jnp.repeat(jnp.diff(model.initial_mass_below(grid.edges))[:, None] / ages, ages, axis=1)
 
 
-def solve_over_age(model: AgeSisyphe, request: Request, keeps_density: bool) -> tuple[dict[str, Array], Health]:
+def solve_over_age(model: AgeSisyphe, keeps_density: bool, request: Request) -> tuple[dict[str, Array], Health]:
     """On `cells` maturities by a quarter as many ages. `ovulation_day` is negative until the threshold is passed."""
     cells = request.cells or 0
     grid = grid_of(model, cells)

@@ -21,7 +21,7 @@ from follijax.models.initial import Panels, Points, averages_of
 from follijax.models.levels import hormone_rates_of, levels_at_start
 from follijax.models.state import Instant, Levels
 from follijax.solvers.odes.hierarchy import Moments, degrees, moments_of
-from follijax.solvers.odes.moments import Solution, last
+from follijax.solvers.odes.moments import Extent, Solution
 from follijax.solvers.odes.single import solve_one
 from follijax.solvers.odes.support import BOUNDARIES, Edges, Support
 from follijax.solvers.polynomials import about, evaluate
@@ -151,5 +151,5 @@ def solve_exact(model: FollicleModel, initial: Panels, request: Request) -> Solu
     x0 = jnp.sum(initial.parcels(None, parcels.nodes)[1], axis=1)
     has_lost = jnp.any(jnp.abs(flows.kept - parcels.origin[None]) > request.tolerance, axis=1)
     lost = jnp.where(has_lost, jnp.maximum(x0[None] + flows.born - jnp.exp(moments.log_x), 0), 0)
-    exit_day = last(flows.support).exit_day(request.days[-1], request.tolerance)
-    return Solution(moments, jax.vmap(parcels.edges)(flows), exit_day, health, density, lost)
+    exit_day = flows.support.exit_day(request.days[-1], request.tolerance)
+    return Solution(moments, Extent(jax.vmap(parcels.edges)(flows), exit_day), health, density, lost)

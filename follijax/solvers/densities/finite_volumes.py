@@ -16,7 +16,7 @@ from follijax.models.levels import hormone_rates_of, levels_at_start
 from follijax.models.state import Instant, Levels
 from follijax.solvers.densities.marching import march
 from follijax.solvers.odes.hierarchy import Moments, moments_from_sums, moments_of
-from follijax.solvers.odes.moments import Solution, solve_moments
+from follijax.solvers.odes.moments import Solution
 from follijax.solvers.odes.timeline import Leg
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.solvers.polynomials import evaluate
@@ -98,6 +98,4 @@ def solve_on_grid(scheme: Scheme, model: FollicleModel, initial: Panels, request
     )
     m = jnp.asarray(centres(cells))
     moments = jax.vmap(lambda y: moments_of(m, y.density / cells, request.order, y.hormones))(saved)
-    # A grid smears the support, so its edges come from the characteristics.
-    edges = solve_moments(model, initial, request)
-    return Solution(moments, edges.support, edges.exit_day, health, saved.density, saved.lost)
+    return Solution(moments, None, health, saved.density, saved.lost)  # a grid smears the support

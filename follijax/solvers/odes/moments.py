@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,12 +18,18 @@ from follijax.solvers.odes.support import Support
 from follijax.solvers.request import Health, Request
 
 
+class Extent(NamedTuple):
+    """The edges of each support, and the day on which one first reached 0 or 1; negative if none did."""
+
+    edges: Float[Array, "day 2 follicle"]
+    exit_day: Scalar
+
+
 class Solution(NamedTuple):
     """What each method returns; `moments` has a leading axis of days."""
 
     moments: Moments
-    support: Float[Array, "day 2 follicle"]
-    exit_day: Scalar
+    extent: Extent | None
     health: Health
     density: Float[Array, "day follicle cell"] | None = None
     lost: Float[Array, "day follicle"] | None = None
@@ -42,8 +47,8 @@ def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> So
     moments = moments_of(*initial.parcels(None, request.order // 2 + 3), request.order, {})
     start = (moments, Support(initial.support(), jnp.zeros(()))), levels_at_start(model)
     (moments, support), levels, health = solve_one(model, rates, start, request)
-    exit_day = last(support).exit_day(request.days[-1], request.tolerance)
-    return Solution(moments._replace(levels=levels), jnp.clip(support.edges, 0, 1), exit_day, health)
+    exit_day = support.exit_day(request.days[-1], request.tolerance)
+    return Solution(moments._replace(levels=levels), Extent(jnp.clip(support.edges, 0, 1), exit_day), health)
 
 
 def solve_fewest(model: Model, request: Request) -> tuple[Moments, Health]:
@@ -58,7 +63,3 @@ def solve_fewest(model: Model, request: Request) -> tuple[Moments, Health]:
 
 def _apart(y: Moments) -> tuple[Moments, Levels]:
     return y._replace(levels={}), y.levels
-
-
-def last(support: Support) -> Support:
-    return jax.tree.map(lambda days: days[-1], support)

@@ -36,9 +36,9 @@ class Support(NamedTuple):
         ticking = jnp.any(leaving) | self._has_left(tolerance)
         return Support(jnp.where(leaving, 0, evaluate(g, self.edges.T).T), ticking.astype(float))
 
-    def exit_day(self, today: Scalar, tolerance: Scalar) -> Scalar:
-        """Negative if the support is still inside."""
-        return jax.lax.stop_gradient(jnp.where(self._has_left(tolerance), today - self.days_since_exit, -1))
+    def exit_day(self, last_day: Scalar, tolerance: Scalar) -> Scalar:
+        """Of a solved support, which has an axis of days. Negative if it is still inside."""
+        return jax.lax.stop_gradient(jnp.where(self._has_left(tolerance), last_day - self.days_since_exit, -1)[-1])
 
     def _has_left(self, tolerance: Scalar) -> Bool[Array, ""]:
         return self.days_since_exit > 10 * _MARGIN * tolerance
