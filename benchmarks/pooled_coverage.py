@@ -9,13 +9,12 @@ from scipy import stats
 
 import follijax as fj
 from follijax.study.comparisons import holm
-from follijax.study.pooling.pool import pool_from
 
 
 def one_herd(rng: np.random.Generator, xi_ratio: float) -> tuple[dict, list[dict]]:
     herd = random_herd(rng, 24, xi_ratio)
     fits = dict(fj.fit_herd(herd))
-    pooled = pool_from(herd, fits, None, next(iter(fits.values())).settings, None, None, None, lambda *_: None)
+    pooled = fj.pool(herd)
     truths = {"typical": TYPICAL, "spread": SPREADS, "ratio": dict.fromkeys(TYPICAL, 1) | {"xi": xi_ratio}}
     holds = [
         {"term": r.term, "parameter": r.parameter, "holds": r.lower <= truths[r.term][r.parameter] <= r.upper}

@@ -2,12 +2,13 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
 from jax import Array
-from scipy import stats
+from scipy import optimize, special, stats
 
 import follijax as fj
 from follijax.data.cow import tidy_csv
@@ -91,6 +92,57 @@ def test_pooling_little_noise_gives_the_statistics_of_the_true_values():
     assert table.value["spread"] == pytest.approx(np.sqrt(logs.var(axis=1, ddof=1).mean()), rel=0.03)
     assert [table.lower["ratio"], table.upper["ratio"]] == pytest.approx(np.exp(test.confidence_interval()), rel=0.01)
     np.testing.assert_allclose(result.cow_table().rate, rates.ravel(), rtol=0.01)
+
+
+def simulated_herd(curves, days, noise, rng):
+    sizes = np.abs(curves + rng.normal(0, noise, np.shape(curves)))
+    return sizes, fj.Herd(
+        fj.Cow(str(k), [(d, "F", x) for d, x in zip(days, own, strict=True)]) for k, own in enumerate(sizes)
+    )
+
+
+def test_pooling_maximises_the_marginal_likelihood():
+    """Against quadrature over each cow's rate. Linearising alone misses that by 1.6 standard errors."""
+    rng, days = np.random.default_rng(2), np.arange(5.0)
+    sizes, herd = simulated_herd(6 * np.exp(np.outer(rng.lognormal(np.log(0.1), 0.4, 96), days)), days, 1.2, rng)
+    result = fj.pool(herd, model=Exponential(x0=[4.0], s0=[0.4], rate=0.1), fix={"x0": 6})
+    typical, spread = result.table().value
+    nodes = np.linspace(-6, 6, 601)
+
+    def deviance(log_rate):
+        curves = 6 * np.exp(np.outer(np.exp(log_rate + spread * nodes), days))
+        squares = ((sizes[:, None] - curves[None]) ** 2).sum(axis=2) / result.noise["size"] ** 2
+        return -special.logsumexp(-(squares + nodes**2) / 2, axis=1).sum()
+
+    best = np.exp(optimize.minimize_scalar(deviance, bounds=(-3, -2)).x)
+    assert result.converged and typical == pytest.approx(best, abs=0.6 * result.standard_errors["rate"])
+
+
+class Delayed(Exponential):
+    onset: Array = fj.parameter()
+
+    def jump_days(self):
+        return (self.onset,)
+
+    def growth(self, t, state):
+        return (jnp.where(t > self.onset, self.rate, 0),)
+
+
+def test_pooling_converges_where_the_day_of_an_event_meets_a_sample():
+    rng, days = np.random.default_rng(0), np.arange(8.0)
+    onsets, rates = rng.lognormal(np.log(3), 0.03, (16, 1)), rng.lognormal(np.log(0.3), 0.1, (16, 1))
+    _, herd = simulated_herd(5 * np.exp(rates * np.maximum(days - onsets, 0)), days, 0.3, rng)
+    result = fj.pool(herd, model=Delayed(x0=[4.0], s0=[0.4], rate=0.1, onset=2.0))
+    typical = result.table().query("term == 'typical'").set_index("parameter").value
+    assert result.converged and typical.to_dict() == pytest.approx({"rate": 0.3, "onset": 3, "x0": 5}, rel=0.06)
+
+
+def test_pooling_names_a_cow_that_the_model_cannot_follow():
+    rng, days = np.random.default_rng(0), np.arange(14.0)
+    curves = 5 * np.exp(np.outer(rng.lognormal(np.log(0.08), 0.1, 12), days))
+    curves[5] = 9 + 4 * np.sin(days / 2)  # none of the few from which the estimation starts
+    result = fj.pool(simulated_herd(curves, days, 0.2, rng)[1], model=Exponential(x0=[4.0], s0=[0.4], rate=0.1))
+    assert any("1 of the cows poorly on their own (5)" in text for text in result.warnings)
 
 
 def test_the_command_compares_pools_and_keeps_names_as_text(cli, tmp_path):

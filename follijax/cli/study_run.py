@@ -55,12 +55,12 @@ def study_lines(study: Study) -> list[str]:
 
 def _pooled(run: HerdRun, groups: Sequence[str], pooling: Pooling) -> "PoolResult":
     from follijax.study.pooling.inference import PopulationRow
-    from follijax.study.pooling.pool import pool_from
+    from follijax.study.pooling.pool import Design, pool_from
     from follijax.study.pooling.result import save_pool
 
     fits = {label: record.fit for label, record in run.records.items() if record.fit}
     with progress("Pooling the herd") as update:
-        result = pool_from(run.herd, fits, run.model, run.settings, *pooling, next(iter(groups), None), update)
+        result = pool_from(run.herd, fits, run.model, run.settings, Design(*pooling, next(iter(groups), None)), update)
     save_pool(result, run.out / "population.json")
     write_text(run.out / "population.csv", csv_text([PopulationRow._fields, *result.rows]))
     names = list(dict.fromkeys(name for own in result.cows.values() for name in own))

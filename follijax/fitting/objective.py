@@ -36,6 +36,12 @@ SMALLEST_RMSD = 1e-9  # below the solver's own error; keeps the logarithm finite
 _INSIDE = 1e-9  # of a range; a value on its bound has no finite place in the vector
 
 
+@functools.cache
+def _default_model() -> Model:
+    with jax.ensure_compile_time_eval():  # the first objective may be made inside a trace
+        return preset("cow419-wave1")
+
+
 class Objective:
     """Residuals and likelihoods of models for one cow, and the map between a model and an unconstrained vector.
 
@@ -59,7 +65,7 @@ class Objective:
         **options: Unpack[ObjectiveOptions],
     ) -> None:
         require(isinstance(cow, Cow), "A fit takes one cow, such as fj.read(path)[name]. For a herd, use fit_herd.")
-        template = preset("cow419-wave1") if model is None else model
+        template = _default_model() if model is None else model
         check_values(template)
         settings = settings_of(**options)
         others = {field.name for field in dataclasses.fields(template) if "follijax" not in field.metadata}

@@ -1,6 +1,7 @@
 """An objective as the search takes it: padded to a common shape, and cut into stages."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,10 @@ class Problem:
         """A parameter that a prior holds uses up only part of a degree, and is counted as half."""
         moving = self.moving(stage)
         return self.points(stage) - int(moving.sum()) + int(np.count_nonzero(self.penalty.precision[moving])) // 2
+
+    def vector_of(self, parameters: Mapping[str, float]) -> Vectors:
+        """With the padding."""
+        return np.array([parameters.get(name, own) for name, own in zip(self.layout.names, self.typical, strict=True)])
 
     def model_at(self, values: Vectors) -> Model:
         """Without the padding."""

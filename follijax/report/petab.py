@@ -74,7 +74,7 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
 def _parameter_table(result: FitResult, problem: Problem, values: dict[str, float]) -> list[list[Cell]]:
     """The bounds are decades wide, so initialisation priors give the ranges from which `fit` draws its own starts."""
     layout, space = problem.layout, problem.space
-    vector = np.array([result.parameters.get(name, 0.0) for name in layout.names])
+    vector = problem.vector_of(result.parameters)
     starts = draw_starts(problem, space, 256, np.random.default_rng(0))[1:]  # the first is the fit itself
     rows: list[list[Cell]] = [list(_PARAMETER_COLUMNS)]
     for name, value in values.items():

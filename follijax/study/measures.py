@@ -114,9 +114,7 @@ class _FittedCurves:
 
     def __init__(self, result: FitResult) -> None:
         problem = pose(result.cow, result.model, result.settings)
-        values = np.array(
-            [result.parameters.get(name, own) for name, own in zip(problem.layout.names, problem.typical, strict=True)]
-        )
+        values = problem.vector_of(result.parameters)
         self._follicles, self._start = result.follicles, result.start_day
         self._days = _with_events(problem, values)
         self._curves = {

@@ -11,13 +11,15 @@ from jaxtyping import Bool, Float, Int, PyTree
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.running import forced_steps, lanes_per_block
-from follijax.fitting.space import Limits
-from follijax.models.base import Slot, inputs
+from follijax.fitting.space import Flags, Layout, Limits
+from follijax.models.base import Fields, Slot, inputs
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
 from follijax.solvers.request import Accuracy
 
 ByRow = Float[np.ndarray, "record row"]
+BySlot = Float[np.ndarray, "record slot"]
+Chosen = Bool[np.ndarray, "record row"]
 _TOLERANCE, _BUDGET = 1e-7, 300
 _WIDEST_BLOCK = 16
 
@@ -26,16 +28,29 @@ class Rows(NamedTuple):
     """Every record's observations, padded with rows that are neither `measured` nor `unseen`."""
 
     value: ByRow
-    measured: Bool[np.ndarray, "record row"]
-    unseen: Bool[np.ndarray, "record row"]
+    measured: Chosen
+    unseen: Chosen
     series: Int[np.ndarray, "record row"]
     day: ByRow
+
+
+class _Block(NamedTuple):
+    """Records that are solved together. The last is repeated to fill the lanes, and `skip` marks the repeats."""
+
+    records: list[int]
+    skip: Bool[np.ndarray, " lane"]
+    free: Flags
+    free_records: Int[np.ndarray, " free"]
+    free_slots: Int[np.ndarray, " free"]
+    limits: Limits
+    days: Float[np.ndarray, "day lane"]
+    inputs: Fields
+    accuracy: Accuracy
 
 
 @compiled
 def _program(model: PyTree, *arguments: PyTree) -> tuple[PyTree, ...]:
     from follijax.fitting.search.predict import predict
-    from follijax.fitting.space import Layout
 
     return tuple(predict(Layout(model), *arguments))
 
@@ -63,11 +78,15 @@ class Batches:
         for record, problem in enumerate(problems):
             leaves, structure = jax.tree.flatten(problem.layout.model)
             alike[problem.stages[0], structure, tuple(map(np.shape, leaves)), len(problem.grid.days)].append(record)
-        self._blocks = [
-            records[first : first + self._width(records[0])]
-            for records in alike.values()
-            for first in range(0, len(records), self._width(records[0]))
-        ]
+        self._blocks = []
+        for records in alike.values():
+            width = min(lanes_per_block(problems[records[0]]), _WIDEST_BLOCK)
+            self._blocks += [
+                self._block(records[first : first + width], width) for first in range(0, len(records), width)
+            ]
+
+    def of_each_series(self, chosen: Chosen) -> list[Chosen]:
+        return [chosen & (self.rows.series == k) for k in range(len(self.series))]
 
     def values_of(self, record: int, by_slot: Float[np.ndarray, " slot"]) -> Float[np.ndarray, " parameter"]:
         """The record's whole vector of parameters."""
@@ -78,58 +97,56 @@ class Batches:
             is_assumed(space), ASSUMED_MATURITY * space.layout.scales(np.where(values == 0, 1e-300, values)), values
         )
 
-    def solve(
-        self, values: Float[np.ndarray, "record slot"], *, with_slopes: bool = True
-    ) -> tuple[ByRow, Float[np.ndarray, "record row slot"]]:
+    def solve(self, values: BySlot, *, with_slopes: bool = True) -> tuple[ByRow, Float[np.ndarray, "record row slot"]]:
         """The prediction of each row, NaN for a record that cannot be solved; and its slopes by the values."""
         predicted = np.zeros(self.rows.value.shape)
         slopes = np.zeros((*predicted.shape, len(self.slots) * with_slopes))
 
-        def run(block: list[int]) -> PyTree:
-            return jax.tree.map(np.asarray, _program(*self._arguments(block, values, with_slopes)))
+        def run(block: _Block) -> PyTree:
+            first, plain = self.problems[block.records[0]], np.where(block.limits.relative, ASSUMED_MATURITY, 1.0)
+            plain[block.free] = values[block.free_records, block.free_slots]
+            stage = first.stages[0] if with_slopes else first.stages[0]._replace(fields=())
+            lanes = first.layout.coordinates(plain), block.limits, block.days, block.accuracy, block.skip, block.inputs
+            return jax.tree.map(np.asarray, _program(first.layout.model, stage, *lanes))
 
         for block, (curves, curve_slopes, failed) in zip(self._blocks, in_parallel(run, self._blocks), strict=True):
-            for lane, record in enumerate(block):
+            for lane, record in enumerate(block.records):
                 cells, problem = self._cells[record].items(), self.problems[record]
                 own = np.concatenate([curves[name][days, columns, lane] for name, (days, columns) in cells])
                 predicted[record, : len(own)] = np.nan if failed[lane] else own
                 if with_slopes and not failed[lane]:
-                    by_coordinate = np.concatenate(
-                        [curve_slopes[name][days, :, columns, lane] for name, (days, columns) in cells]
-                    )
+                    by_coordinate = [curve_slopes[name][days, :, columns, lane] for name, (days, columns) in cells]
                     free, slots = problem.space.free, self.columns[record]
                     per_value = 1 / np.where(problem.layout.log[free], values[record, slots], 1)
                     moving = free[problem.layout.indices(problem.stages[0].fields)]
-                    slopes[record][: len(own), slots] = by_coordinate[:, moving] * per_value
+                    slopes[record][: len(own), slots] = np.concatenate(by_coordinate)[:, moving] * per_value
         return predicted, slopes
 
-    def _width(self, record: int) -> int:
-        return min(lanes_per_block(self.problems[record]), _WIDEST_BLOCK)
-
-    def _arguments(
-        self, block: list[int], values: Float[np.ndarray, "record slot"], with_slopes: bool
-    ) -> tuple[PyTree, ...]:
-        def lane(record: int) -> tuple[PyTree, PyTree]:
-            problem = self.problems[record]
-            space, assumed = problem.space, is_assumed(problem.space)
-            plain = np.where(assumed, ASSUMED_MATURITY, 1.0)
-            plain[space.free] = values[record, self.columns[record]]
-            u, exact = space.layout.coordinates(plain), np.where(space.free | assumed, np.nan, space.lower)
-            own_inputs = {
-                name: given
-                for name, given in inputs(problem.layout.model).items()
-                if given.series and not given.is_empty
-            }
-            return (u, Limits(u, u, assumed, exact)), (problem.grid.days, own_inputs)  # type: ignore[arg-type]
-
-        first, width = self.problems[block[0]], self._width(block[0])
-        lanes = [lane(record) for record in block]
-        by_lane, members_last = zip(*lanes, *[lanes[-1]] * (width - len(block)), strict=True)
-        u, limits = jax.tree.map(lambda *own: np.stack(own), *by_lane)
-        days, own_inputs = jax.tree.map(lambda *own: np.stack(own, axis=-1), *members_last)
-        stage = first.stages[0] if with_slopes else first.stages[0]._replace(fields=())
-        accuracy = Accuracy(np.asarray(_TOLERANCE), np.asarray(_BUDGET + 2.0 * len(days) + forced_steps(first)))  # type: ignore[arg-type]
-        return first.layout.model, stage, u, limits, days, accuracy, np.arange(width) >= len(block), own_inputs
+    def _block(self, records: list[int], width: int) -> _Block:
+        lanes = records + records[-1:] * (width - len(records))
+        problems = [self.problems[record] for record in lanes]
+        free = np.array([problem.space.free for problem in problems])
+        # A coordinate is the value itself, or its logarithm, and has no bounds here.
+        assumed = np.array([is_assumed(problem.space) for problem in problems])
+        exact = np.where(free | assumed, np.nan, [problem.space.lower for problem in problems])
+        from_sheets = [
+            {name: own for name, own in inputs(problem.layout.model).items() if own.series and not own.is_empty}
+            for problem in problems
+        ]
+        days = np.stack([problem.grid.days for problem in problems], axis=-1)
+        return _Block(
+            records=records,
+            skip=np.arange(width) >= len(records),
+            free=free,
+            free_records=np.repeat(lanes, free.sum(axis=1)),
+            free_slots=np.concatenate([self.columns[record] for record in lanes]),
+            limits=Limits(np.zeros(free.shape), np.zeros(free.shape), assumed, exact),
+            days=days,
+            inputs=jax.tree.map(lambda *own: np.stack(own, axis=-1), *from_sheets),
+            accuracy=Accuracy(
+                np.asarray(_TOLERANCE), np.asarray(_BUDGET + 2.0 * len(days) + forced_steps(problems[0]))
+            ),
+        )
 
     def _rows(self) -> Rows:
         shape = len(self.problems), max(sum(len(days) for days, _ in cells.values()) for cells in self._cells)

@@ -2,29 +2,33 @@
 
 Each round linearises every cow's curves at her current parameters, fits the noise and the spreads to that linear
 mixed model, and takes a damped Gauss–Newton step in the typical values and all cows' own parameters together.
+A last step adds the part of Laplace's approximation that the alternation leaves out.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import log_ndtr
 
 from follijax.errors import ComputationError
 from follijax.fitting.objective import SMALLEST_RMSD
-from follijax.study.pooling.batches import ByRow, Rows
+from follijax.study.pooling.batches import ByRow, BySlot
 from follijax.study.pooling.linear_mixed import ByAnimalEffect, Fixed, LinearMixed
-from follijax.study.pooling.population import BySlot, Population
+from follijax.study.pooling.misfit import Noise, better_noise, misfit_of
+from follijax.study.pooling.population import Population
 from follijax.study.pooling.variation import Spreads, Square
 
-Noise = Float[np.ndarray, " series"]
+PerAnimal = Float[np.ndarray, " animal"]
 MOST_ROUNDS = 80
 _FIRST_SPREAD = 0.3
 _SETTLING_ROUNDS = 3  # before the spreads are first estimated
 _VAGUE = 3.0  # the prior's spread for every fixed effect; it only keeps those finite that the data do not see
 _NEGLIGIBLE = 0.03  # a step, in standard errors
+_NUDGE = 1e-3  # likewise, for a difference quotient
+_FURTHEST_CORRECTION = 3.0  # likewise; beyond it, the linear model says nothing
+_AT_REST = 1e5  # the damping from which the day of an event stays where it is
+_SURPRISE = 0.3  # in log-likelihood: by how much an animal's curves may miss what their linearisation promised
 
 
 class Point(NamedTuple):
@@ -43,74 +47,59 @@ class Estimate(NamedTuple):
     rounds: int
 
 
-class _Misfit(NamedTuple):
-    """Each row's negative log-likelihood, and its first two derivatives by the prediction."""
-
-    value: ByRow
-    slope: ByRow
-    curvature: ByRow
-
-
-def _misfit(rows: Rows, predicted: ByRow, noise: Noise) -> _Misfit:
-    """A value below a limit counts with the probability Φ(z) of lying there."""
-    deviation = noise[rows.series]
-    z = (rows.value - predicted) / deviation
-    log_below = log_ndtr(z)
-    hazard = np.exp(-(z**2) / 2 - log_below) / math.sqrt(2 * math.pi)
-    return _Misfit(
-        rows.measured * z**2 / 2 - rows.unseen * log_below,
-        (rows.unseen * hazard - rows.measured * z) / deviation,
-        (rows.measured + rows.unseen * np.clip(hazard * (hazard + z), 0, 1)) / deviation**2,
-    )
-
-
 class Estimator:
     def __init__(self, population: Population, start: BySlot) -> None:
         """`start` holds each record's own first guess, on the scale of the links."""
-        self.population, self.rows = population, population.batches.rows
+        self.population, self.rows, batches = population, population.batches.rows, population.batches
         self.design = population.by_animal(population.design)
-        medians = {
-            field: np.median(start[:, [slot.field == field for slot in population.batches.slots]])
-            for field in population.fields
-        }
+        medians = {f: np.median(start[:, [slot.field == f for slot in batches.slots]]) for f in population.fields}
         self.centre = np.array([0.0 if term.group else medians[term.field] for term in population.terms])
         self.precision = np.array([_precision(population, *term) for term in population.terms])
         self.spreads = population.variation.start(_FIRST_SPREAD)
-        varies = np.diag(population.variation.covariance(self.spreads)) > 0
+        varies = np.diag(self._covariance) > 0
         own = population.by_animal(np.clip(start - population.offset - population.design @ self.centre, -2, 2)) * varies
         self.point = self._at(self.centre, own)
         if (failed := population.by_animal(np.isnan(self.point.predicted[:, :1]))).any():
             self.point = self._at(self.centre, own * ~failed.any(axis=1, keepdims=True))
         if np.isnan(self.point.predicted).any():
-            label = population.batches.problems[np.isnan(self.point.predicted[:, 0]).argmax()].cow.label
+            label = batches.problems[np.isnan(self.point.predicted[:, 0]).argmax()].cow.label
             raise ComputationError(f"The model cannot be solved for cow {label!r} at the herd's typical values.")
         residuals = np.abs(self.point.predicted - self.rows.value)
-        self.noise = (
-            np.array([1.48 * np.median(residuals[own]) for own in self._of_each_series(self.rows.measured)])
-            + SMALLEST_RMSD
-        )
+        medians_of_series = [np.median(residuals[own]) for own in batches.of_each_series(self.rows.measured)]
+        self.noise = 1.48 * np.array(medians_of_series) + SMALLEST_RMSD
         self.damping = np.ones(population.animals)
+        # Where the day of an event meets a sample, the likelihood has a kink, and its maximum often lies on one.
+        # Steps then cross it to and fro. So each such day has a damping of its own, which grows whenever it turns back.
+        self.event_damping, self.last_move = np.zeros(own.shape), np.zeros(own.shape)
 
     def run(self, progress: Callable[[int], None]) -> Estimate:
         variation, converged = self.population.variation, False
         for rounds in range(1, MOST_ROUNDS + 1):
-            before = np.r_[self.noise, self.spreads[: variation.deviations]]
+            noise, deviations = self.noise, self.spreads[: variation.deviations]
             self._update_noise()
-            linear = self._linearised(0 * self.damping)
             if rounds > _SETTLING_ROUNDS:
-                self.spreads, _ = linear.best_spreads(variation, self.spreads, steps=30)
-            covariance = variation.covariance(self.spreads)
-            undamped = linear.integrated(covariance)
-            after = np.r_[self.noise, self.spreads[: variation.deviations]]
-            settled = np.allclose(after[: len(self.noise)], before[: len(self.noise)], rtol=3e-3) and np.allclose(
-                after, before, rtol=1e-2, atol=1e-3
+                self.spreads, _ = self._linearised(self.point).best_spreads(variation, self.spreads, steps=30)
+            step = self._linearised(self.point, self.event_damping).integrated(self._covariance)
+            converged = bool(
+                rounds > _SETTLING_ROUNDS + 1
+                and np.allclose(self.noise, noise, rtol=3e-3)
+                and np.allclose(self.spreads[: variation.deviations], deviations, rtol=1e-2, atol=1e-3)
+                and np.all(step.change**2 < _NEGLIGIBLE**2 * np.diag(self._errors()))
             )
-            slight = np.all(undamped.change**2 < _NEGLIGIBLE**2 * np.diag(undamped.change_covariance))
-            if converged := bool(rounds > _SETTLING_ROUNDS + 1 and settled and slight):
+            if converged:
                 break
-            self._step(covariance)
+            self._step()
             progress(rounds)
-        return Estimate(self.point, self.noise, self.spreads, self._linearised(0 * self.damping), converged, rounds)
+        point = self._corrected() if converged and not self.population.sets_events.any() else self.point
+        return Estimate(point, self.noise, self.spreads, self._linearised(point), converged, rounds)
+
+    @property
+    def _covariance(self) -> Square:
+        return self.population.variation.covariance(self.spreads)
+
+    def _errors(self) -> Float[np.ndarray, "fixed fixed"]:
+        """The covariance of the typical values and group effects."""
+        return self._linearised(self.point).integrated(self._covariance).change_covariance
 
     def _at(self, fixed: Fixed, deviations: ByAnimalEffect) -> Point:
         population = self.population
@@ -118,72 +107,84 @@ class Estimator:
         predicted, slopes = population.batches.solve(population.through_links("value", linked))
         return Point(fixed, deviations, predicted, slopes * population.through_links("slope", linked)[:, None, :])
 
-    def _of_each_series(self, chosen: np.ndarray) -> list[np.ndarray]:
-        return [chosen & (self.rows.series == k) for k in range(len(self.population.batches.series))]
+    def _information(self, point: Point, weights: ByRow) -> Float[np.ndarray, "animal effect effect"]:
+        return self.population.block_diagonal(point.slopes.swapaxes(1, 2) @ (weights[..., None] * point.slopes))
 
-    def _information(self, weights: ByRow) -> Float[np.ndarray, "animal effect effect"]:
-        return self.population.block_diagonal(
-            self.point.slopes.swapaxes(1, 2) @ (weights[..., None] * self.point.slopes)
-        )
-
-    def _linearised(self, damping: Float[np.ndarray, " animal"]) -> LinearMixed:
-        misfit = _misfit(self.rows, self.point.predicted, self.noise)
-        information = self._information(misfit.curvature)
-        information += damping[:, None, None] * np.eye(information.shape[1])
-        gradient = self.population.by_animal(np.einsum("nr,nrs->ns", misfit.slope, self.point.slopes))
-        pull = np.einsum("aij,aj->ai", information, self.point.deviations) - gradient
-        return LinearMixed(
-            information, pull, self.design, self.precision, self.precision * (self.centre - self.point.fixed)
-        )
+    def _linearised(self, point: Point, damping: ByAnimalEffect | None = None) -> LinearMixed:
+        misfit = misfit_of(self.rows, point.predicted, self.noise)
+        information = self._information(point, misfit.curvature)
+        if damping is not None:
+            information += damping[..., None] * np.eye(information.shape[1])
+        gradient = self.population.by_animal(np.einsum("nr,nrs->ns", misfit.slope, point.slopes))
+        pull = np.einsum("aij,aj->ai", information, point.deviations) - gradient
+        return LinearMixed(information, pull, self.design, self.precision, self.precision * (self.centre - point.fixed))
 
     def _update_noise(self) -> None:
-        """Where the likelihood is level: the squares over the points, less those that the parameters have absorbed."""
-        covariance = self.population.variation.covariance(self.spreads)
-        doubt = self._linearised(0 * self.damping).integrated(covariance, with_doubt=True).doubt
-        misfit, residuals = _misfit(self.rows, self.point.predicted, self.noise), self.point.predicted - self.rows.value
-        noise: list[float] = []
-        for own in self._of_each_series(self.rows.measured | self.rows.unseen):
-            measured, absorbed = own & self.rows.measured, np.sum(self._information(misfit.curvature * own) * doubt)
-            squares = np.sum(residuals[measured] ** 2)
-            # A limit that the model exceeds speaks for more noise, and one that it stays under for less.
-            by_limits = (misfit.slope * residuals)[own & self.rows.unseen]
-            exceeded, kept = (
-                by_limits[by_limits > 0].sum() * self.noise[len(noise)] ** 2,
-                -by_limits[by_limits < 0].sum(),
-            )
-            noise.append(math.sqrt((squares + exceeded) / max(measured.sum() + kept - absorbed, 1)))
-        self.noise = np.maximum(
-            noise,
-            1e-6 * np.array([np.abs(self.rows.value[own]).max() for own in self._of_each_series(self.rows.measured)]),
-        )
+        point, rows, noise = self.point, self.rows, []
+        doubt, weights = self._linearised(point).doubt(self._covariance), misfit_of(rows, point.predicted, self.noise)
+        for own in self.population.batches.of_each_series(rows.measured | rows.unseen):
+            absorbed = np.sum(self._information(point, weights.curvature * own) * doubt)
+            noise.append(better_noise(rows, own, point.predicted, self.noise, absorbed))
+        self.noise = np.array(noise)
 
-    def _step(self, covariance: Square) -> None:
+    def _step(self) -> None:
         """Each animal has her own damping, which grows where her curves bend away from their linearisation."""
+        population, covariance = self.population, self._covariance
         precision = np.linalg.pinv(covariance, rcond=1e-14, hermitian=True)
 
-        def by_animal(predicted: ByRow) -> Float[np.ndarray, " animal"]:
-            return self.population.by_animal(
-                _misfit(self.rows, predicted, self.noise).value.sum(axis=1, keepdims=True)
-            ).sum(axis=1)
+        def by_animal(predicted: ByRow) -> PerAnimal:
+            by_record = misfit_of(self.rows, predicted, self.noise).value.sum(axis=1, keepdims=True)
+            return population.by_animal(by_record).sum(axis=1)
 
         def total(point: Point) -> float:
-            priors = (
-                np.sum(point.deviations @ precision * point.deviations)
-                + self.precision @ (point.fixed - self.centre) ** 2
+            of_animals = np.sum(point.deviations @ precision * point.deviations)
+            return (
+                by_animal(point.predicted).sum() + (of_animals + self.precision @ (point.fixed - self.centre) ** 2) / 2
             )
-            return by_animal(point.predicted).sum() + priors / 2
 
-        now, linked = self.point, self.population.linked(self.point.fixed, self.point.deviations)
+        now, linked = self.point, population.linked(self.point.fixed, self.point.deviations)
         for _ in range(8):
-            proposal = self._linearised(self.damping).integrated(covariance)
+            proposal = self._linearised(now, self.damping[:, None] + self.event_damping).integrated(covariance)
             trial = self._at(now.fixed + proposal.change, proposal.deviations)
-            moved = self.population.linked(trial.fixed, trial.deviations) - linked
+            moved = population.linked(trial.fixed, trial.deviations) - linked
             expected = by_animal(now.predicted + np.einsum("nrs,ns->nr", now.slopes, moved))
             surprise = np.nan_to_num(by_animal(trial.predicted) - expected, nan=np.inf)
             if total(trial) <= total(now):
-                self.point, self.damping = trial, np.where(surprise > 0.3, 3 * self.damping + 1, self.damping / 5)
+                self.point, self.damping = trial, np.where(surprise > _SURPRISE, 3 * self.damping + 1, self.damping / 5)
+                self._damp_events(population.by_animal(moved))
                 return
-            self.damping = np.where(surprise >= min(0.3, surprise.max() / 3), 8 * self.damping + 5, self.damping)
+            to_blame = surprise >= min(_SURPRISE, surprise.max() / 3)
+            self.damping = np.where(to_blame, 8 * self.damping + 5, self.damping)
+
+    def _damp_events(self, move: ByAnimalEffect) -> None:
+        turns, damping = (move * self.last_move < 0) & self.population.sets_events, self.event_damping
+        eased = np.where(damping > _AT_REST, damping, damping / 2)
+        self.event_damping, self.last_move = np.where(turns, np.minimum(10 * damping + 30, _AT_REST**2), eased), move
+
+    def _corrected(self) -> Point:
+        """One Newton step on the term that the alternation holds still.
+
+        Laplace's approximation weighs each cow's best fit by the volume of those nearly as good. That volume changes
+        with the typical values, and without it η comes out a whole standard error too low. It jumps where the day of
+        an event passes a sample, so models that fit such days go without this step.
+        """
+        now, covariance = self.point, self._covariance
+        follows, errors = self._linearised(now).following(covariance), self._errors()
+
+        def shifted(change: Fixed) -> Point:
+            return self._at(now.fixed + change, now.deviations + (follows - self.design) @ change)
+
+        def log_volume(point: Point) -> float:
+            return self._linearised(point).log_volume(covariance) if np.isfinite(point.predicted).all() else np.nan
+
+        variances, directions = np.linalg.eigh(errors)
+        root = directions * np.sqrt(np.maximum(variances, 0))
+        slopes = (
+            np.array([log_volume(shifted(_NUDGE * direction)) for direction in root.T]) - log_volume(now)
+        ) / _NUDGE
+        if not np.all((root @ slopes) ** 2 <= _FURTHEST_CORRECTION**2 * np.diag(errors)):
+            return now
+        return point if np.isfinite((point := shifted(root @ slopes)).predicted).all() else now
 
 
 def _precision(population: Population, field: str, group: str | None) -> float:

@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
+from follijax.errors import ComputationError
 from follijax.study.pooling.variation import LARGEST_SPREAD, SMALLEST_SPREAD, Spreads, Square, Variation
 
 ByAnimalEffect = Float[np.ndarray, "animal effect"]
 Fixed = Float[np.ndarray, " fixed"]
+Squares = Float[np.ndarray, "animal effect effect"]
 _HALF_CHI2_95 = 1.9207
 
 
@@ -25,21 +27,30 @@ class Integrated(NamedTuple):
     change: Fixed
     change_covariance: Float[np.ndarray, "fixed fixed"]
     deviations: ByAnimalEffect
-    doubt: Float[np.ndarray, "animal effect effect"]
-    """The covariance of each animal's parameters, given all data."""
 
 
 class LinearMixed(NamedTuple):
-    information: Float[np.ndarray, "animal effect effect"]
+    information: Squares
     pull: ByAnimalEffect
     design: Float[np.ndarray, "animal effect fixed"]
     prior_precision: Fixed
     prior_pull: Fixed
 
-    def integrated(self, covariance: Square, *, with_doubt: bool = False) -> Integrated:
-        # G is singular where a parameter is shared, so it is never inverted.
-        widened = np.eye(len(covariance)) + self.information @ covariance
-        shrink = np.linalg.inv(widened)
+    def log_volume(self, covariance: Square) -> float:
+        """Of the deviations that the data leave open, as a share of those that the spreads allow."""
+        return -np.linalg.slogdet(self._widened(covariance))[1].sum() / 2
+
+    def following(self, covariance: Square) -> Float[np.ndarray, "animal effect fixed"]:
+        """How each animal's best parameters move with the typical values."""
+        return self._shrink(covariance).swapaxes(1, 2) @ self.design
+
+    def doubt(self, covariance: Square) -> Squares:
+        """The covariance of each animal's parameters, given all data."""
+        follows, errors = self.following(covariance), self.integrated(covariance).change_covariance
+        return covariance @ self._shrink(covariance) + follows @ errors @ follows.swapaxes(1, 2)
+
+    def integrated(self, covariance: Square) -> Integrated:
+        shrink = self._shrink(covariance)
         marginal, pull = shrink @ self.information, np.einsum("aij,aj->ai", shrink, self.pull)
         weighted = marginal @ self.design
         precision = np.einsum("aif,aig->fg", self.design, weighted) + np.diag(self.prior_precision)
@@ -50,7 +61,7 @@ class LinearMixed(NamedTuple):
         twice = (
             np.sum(self.pull @ covariance * pull)
             + total_pull @ change
-            - np.linalg.slogdet(widened)[1].sum()
+            + 2 * self.log_volume(covariance)
             - np.linalg.slogdet(precision)[1]
         )
         by_covariance = (
@@ -58,11 +69,7 @@ class LinearMixed(NamedTuple):
             - marginal.sum(axis=0)
             + np.tensordot(weighted @ change_covariance, weighted, ((0, 2), (0, 2)))
         )
-        doubt = np.zeros(0)
-        if with_doubt:
-            follows = shrink.swapaxes(1, 2) @ self.design
-            doubt = covariance @ shrink + follows @ change_covariance @ follows.swapaxes(1, 2)
-        return Integrated(twice / 2, by_covariance / 2, change, change_covariance, left @ covariance, doubt)
+        return Integrated(twice / 2, by_covariance / 2, change, change_covariance, left @ covariance)
 
     def best_spreads(
         self, variation: Variation, start: Spreads, held: int | None = None, steps: int = 200
@@ -126,3 +133,13 @@ class LinearMixed(NamedTuple):
             return max(value, 0.0)
 
         return end(-1), end(1)
+
+    def _widened(self, covariance: Square) -> Squares:
+        """I + AG. G is singular where a parameter is shared, so it is never inverted."""
+        return np.eye(len(covariance)) + self.information @ covariance
+
+    def _shrink(self, covariance: Square) -> Squares:
+        try:
+            return np.linalg.inv(self._widened(covariance))
+        except np.linalg.LinAlgError:
+            raise ComputationError("The pooled fit diverged. Share or fix the parameters that vary most.") from None

@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.errors import require, unknown_name
-from follijax.study.pooling.batches import Batches
+from follijax.solvers.odes.wiring import wiring_of
+from follijax.study.pooling.batches import Batches, BySlot
 from follijax.study.pooling.links import link_of
 from follijax.study.pooling.variation import Variation
-
-BySlot = Float[np.ndarray, "record slot"]
 
 
 class Term(NamedTuple):
@@ -51,6 +50,8 @@ class Population:
         self.animals, self._animal = len(numbers), np.array([numbers[name] for name in names])
         self._place = np.array([np.count_nonzero(self._animal[:k] == own) for k, own in enumerate(self._animal)])
         self.variation = Variation(slots, varying, int(self._place.max()) + 1)
+        events = frozenset().union(*(wiring_of(problem.objective.model).events for problem in problems))
+        self.sets_events = np.tile([slot.field in events for slot in slots], self._place.max() + 1)
         self.offset = np.array(
             [self.links[s.field].linked(np.array(factors[s.field])) if s.field in factors else 0 for s in slots]
         )

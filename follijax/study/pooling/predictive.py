@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from follijax.runtime.devices import in_parallel
 from follijax.study.pooling.batches import ByRow
 from follijax.study.pooling.estimation import Estimate
 from follijax.study.pooling.population import Population
@@ -34,11 +35,15 @@ def predictive_check(
     rows, variation = population.batches.rows, population.variation
     variances, directions = np.linalg.eigh(variation.covariance(estimate.spreads))
     root, herds = directions * np.sqrt(np.maximum(variances, 0)), [rows.value]
-    for done in range(HERDS):
+
+    def simulated(rng: np.random.Generator) -> ByRow:
         linked = population.linked(estimate.point.fixed, rng.standard_normal(estimate.point.deviations.shape) @ root.T)
         predicted, _ = population.batches.solve(population.through_links("value", linked), with_slopes=False)
-        herds.append(predicted + estimate.noise[rows.series] * rng.standard_normal(predicted.shape))
-        progress(done + 1)
+        return predicted + estimate.noise[rows.series] * rng.standard_normal(predicted.shape)
+
+    for done, herd in enumerate(in_parallel(simulated, rng.spawn(HERDS)), 1):
+        herds.append(herd)
+        progress(done)
     return [row for k, name in enumerate(population.batches.series) for row in _of_series(population, herds, k, name)]
 
 

@@ -1,0 +1,130 @@
+"""Where the estimation starts: from single fits of a few cows, and of any that it then fails to follow."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool
+from scipy import stats
+
+from follijax.data.cow import Cow
+from follijax.errors import ComputationError
+from follijax.fitting.herd import for_each_cow
+from follijax.fitting.problem import Problem
+from follijax.fitting.result import FitResult
+from follijax.fitting.search.starts import draw_starts
+from follijax.fitting.space import Flags, Vectors
+from follijax.solvers.odes.wiring import wiring_of
+from follijax.study.pooling.batches import Batches, BySlot
+from follijax.study.pooling.estimation import Estimate, Estimator
+from follijax.study.pooling.population import Population
+
+ByRecord = Bool[np.ndarray, " record"]
+_SCOUTS = 4
+_GUESSES = 16
+_BY_CHANCE = 1e-3  # how often a record that the herd's model does follow counts as a stray
+
+
+class SingleFits:
+    """Made when they are first needed. None stands for a cow who cannot be fitted alone."""
+
+    def __init__(
+        self, cows: Mapping[str, Cow], fit: Callable[[str], FitResult], progress: Callable[[int], None]
+    ) -> None:
+        self.cows, self._fit, self._progress = cows, fit, progress
+        self.fits: dict[str, FitResult | None] = {}
+
+    def add(self, chosen: ByRecord) -> bool:
+        """Whether that gave any new fit."""
+        wanted = {label: self.cows[label] for label in itertools.compress(self.cows, chosen) if label not in self.fits}
+        for label, outcome in for_each_cow(wanted, self._fit):
+            self.fits[label] = outcome if isinstance(outcome, FitResult) else None
+            self._progress(len(self.fits))
+        return any(self.fits[label] for label in wanted)
+
+
+def poorly_fitted(fits: Mapping[str, FitResult | None]) -> list[str]:
+    return [label for label, fit in fits.items() if fit and any(map(fit.is_poor, fit.scores))]
+
+
+def best_estimate(
+    population: Population, singles: SingleFits, rng: np.random.Generator, progress: Callable[[int], None]
+) -> Estimate:
+    """Single fits take most of the time, and a few give as good a start as all. Any sign of trouble adds more."""
+    everyone = np.ones(len(singles.cows), bool)
+    singles.add(_scouts(population.batches.problems))
+    if not all(singles.fits.values()) or poorly_fitted(singles.fits):
+        singles.add(everyone)
+    best: Estimate | None = None
+    while True:
+        start = _start(population, [singles.fits.get(label) for label in singles.cows], rng)
+        try:
+            estimate = Estimator(population, start).run(progress)
+        except ComputationError:
+            if singles.add(everyone):
+                continue
+            if best is None:
+                raise
+            return best
+        if best is None or estimate.converged >= best.converged:
+            best = estimate
+        if not singles.add(_strays(population.batches, estimate) if estimate.converged else everyone):
+            return best
+
+
+def _scouts(problems: Sequence[Problem]) -> ByRecord:
+    """A few records of each group. With events it is all of them, since no search finds an event's day from afar."""
+    groups, chosen = np.array([problem.cow.group or "" for problem in problems]), np.zeros(len(problems), bool)
+    for group in (names := np.unique(groups)):
+        members, count = np.flatnonzero(groups == group), max(2, _SCOUTS // len(names))
+        chosen[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
+    return chosen | any(wiring_of(problem.objective.model).event_count for problem in problems)
+
+
+def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
+    """The records that lie much further from their curves than the typical one does, in any series."""
+    rows, found = batches.rows, np.zeros(len(batches.problems), bool)
+    for own in batches.of_each_series(rows.measured):
+        points = np.maximum(own.sum(axis=1), 1)
+        variances = np.sum((estimate.point.predicted - rows.value) ** 2, axis=1, where=own) / points
+        found |= variances > np.median(variances[own.any(axis=1)]) * stats.chi2.isf(_BY_CHANCE, points) / points
+    return found
+
+
+def _start(population: Population, fits: Sequence[FitResult | None], rng: np.random.Generator) -> BySlot:
+    """Each cow's own fit, moved to the herd's median of the shared parameters. Without one, she gets all the medians.
+
+    Single fits lie all along the valleys in which parameters trade off. So she keeps her search coordinates, which
+    undo those, and not her values; and each is brought within a factor of two of the herd's median.
+    """
+    batches = population.batches
+    ratios = np.full((len(fits), len(batches.slots)), np.nan)
+    is_fitted = np.array([fit is not None for fit in fits])
+    for record, (problem, fit) in enumerate(zip(batches.problems, fits, strict=True)):
+        values = problem.vector_of(fit.parameters) if fit else _guess(problem, rng)
+        own = np.where(_is_size(problem), values, problem.space.ratios(values))
+        ratios[record, batches.columns[record]] = own[problem.space.free]
+    for field in population.fields:
+        own = np.array([slot.field == field for slot in batches.slots])
+        if field != "x0" and np.isfinite(ratios[np.ix_(is_fitted, own)]).any():  # a guess knows only the first sizes
+            ratios[np.ix_(~is_fitted, own)] = np.nan
+        median = np.nanmedian(ratios[:, own])
+        near = np.clip(np.nan_to_num(ratios[:, own], nan=median), *sorted((median / 2, median * 2)))
+        ratios[:, own] = median if field in population.shared else near
+    for record, problem in enumerate(batches.problems):
+        values, layout, space = batches.values_of(record, ratios[record]), problem.layout, problem.space
+        is_ratio = space.relative & space.free & ~_is_size(problem)
+        for field in layout.fields:
+            span = layout.span[field]
+            values[span] *= np.where(is_ratio[span], layout.scale(field, layout.split(values)), 1)
+        ratios[record, batches.columns[record]] = values[space.free]
+    return population.through_links("linked", ratios)
+
+
+def _guess(problem: Problem, rng: np.random.Generator) -> Vectors:
+    return np.median(draw_starts(problem, problem.space, _GUESSES, rng), axis=0)
+
+
+def _is_size(problem: Problem) -> Flags:
+    """x(0) is measured almost directly, so it keeps its value where others keep their ratio."""
+    return np.array([slot.field == "x0" for slot in problem.layout.slots.values()])
