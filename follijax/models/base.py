@@ -1,6 +1,7 @@
 """What every model has: named parameters that can be listed, replaced and checked."""
 
 import dataclasses
+import functools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self, TypeVar
@@ -47,7 +48,7 @@ class Model(eqx.Module):
     def replace(self, **values: Numbers | Input) -> Self:
         """A copy with other values: for whole fields (`s0=[...]`), single entries (`s0_1=0.3`), or inputs."""
         model = with_events_for(self, list(values))
-        known, declared = slots(model), _declared(model)
+        known, declared = slots(model), _declared(type(model))
         fields: dict[str, Array | Input] = {}
         for name in sorted(values, key=lambda name: name in known):  # whole fields first
             given = values[name]
@@ -114,7 +115,7 @@ def with_events_for(model: SomeModel, names: Sequence[str]) -> SomeModel:
     mentioned = {*names, *(name.rpartition("_")[0] for name in names)}
     filled = {
         field: as_float_array(np.full(follicle_count(model), spec.no_event))
-        for field, spec in _declared(model).items()
+        for field, spec in _declared(type(model)).items()
         if spec.no_event is not None and field in mentioned and getattr(model, field) is None
     }
     return with_fields(model, filled)
@@ -124,13 +125,14 @@ def follicle_count(model: Model) -> int:
     return 0 if isinstance(model, OdeModel) else len(model.x0)  # type: ignore[attr-defined]
 
 
-def _declared(model: Model) -> dict[str, Spec]:
-    return {f.name: f.metadata["follijax"] for f in dataclasses.fields(model) if "follijax" in f.metadata}
+@functools.lru_cache(maxsize=64)
+def _declared(kind: type[Model]) -> dict[str, Spec]:
+    return {f.name: f.metadata["follijax"] for f in dataclasses.fields(kind) if "follijax" in f.metadata}
 
 
 def specs(model: Model) -> dict[str, Spec]:
     """The parameters that are not None, the shared ones before those of single follicles."""
-    present = [(field, spec) for field, spec in _declared(model).items() if getattr(model, field) is not None]
+    present = [(field, spec) for field, spec in _declared(type(model)).items() if getattr(model, field) is not None]
     return dict(sorted(present, key=lambda item: item[1].per_follicle))
 
 

@@ -21,6 +21,7 @@ ByRow = Float[np.ndarray, "record row"]
 BySlot = Float[np.ndarray, "record slot"]
 Chosen = Bool[np.ndarray, "record row"]
 _TOLERANCE, _BUDGET = 1e-7, 300
+_SIMULATING = 1e-5  # the tolerance for curves that only get noise added
 _WIDEST_BLOCK = 16
 
 
@@ -45,7 +46,7 @@ class _Block(NamedTuple):
     limits: Limits
     days: Float[np.ndarray, "day lane"]
     inputs: Fields
-    accuracy: Accuracy
+    budget: float
 
 
 @compiled
@@ -106,7 +107,8 @@ class Batches:
             first, plain = self.problems[block.records[0]], np.where(block.limits.relative, ASSUMED_MATURITY, 1.0)
             plain[block.free] = values[block.free_records, block.free_slots]
             stage = first.stages[0] if with_slopes else first.stages[0]._replace(fields=())
-            lanes = first.layout.coordinates(plain), block.limits, block.days, block.accuracy, block.skip, block.inputs
+            accuracy = Accuracy(np.asarray(_TOLERANCE if with_slopes else _SIMULATING), np.asarray(block.budget))
+            lanes = first.layout.coordinates(plain), block.limits, block.days, accuracy, block.skip, block.inputs
             return jax.tree.map(np.asarray, _program(first.layout.model, stage, *lanes))
 
         for block, (curves, curve_slopes, failed) in zip(self._blocks, in_parallel(run, self._blocks), strict=True):
@@ -143,9 +145,7 @@ class Batches:
             limits=Limits(np.zeros(free.shape), np.zeros(free.shape), assumed, exact),
             days=days,
             inputs=jax.tree.map(lambda *own: np.stack(own, axis=-1), *from_sheets),
-            accuracy=Accuracy(
-                np.asarray(_TOLERANCE), np.asarray(_BUDGET + 2.0 * len(days) + forced_steps(problems[0]))
-            ),
+            budget=_BUDGET + 2.0 * len(days) + forced_steps(problems[0]),
         )
 
     def _rows(self) -> Rows:
