@@ -32,6 +32,13 @@ def require(condition: object, message: str) -> None:
         raise InputError(message)
 
 
+def refuse_unknown_options(given: Iterable[str], known: Iterable[str]) -> None:
+    """As Python does for a function that names its keywords."""
+    for name in given:
+        if name not in known:
+            raise TypeError(unknown_name("option", name, known))
+
+
 def whole_number(name: str, value: object) -> int:
     """1e6 counts as one; 2.5 and "many" do not."""
     try:

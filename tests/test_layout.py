@@ -32,6 +32,7 @@ def test_no_name_of_a_type_means_two_things():
         for node in tree.body:
             target = node.targets[0] if isinstance(node, ast.Assign) else getattr(node, "target", None)
             name = node.name if isinstance(node, ast.ClassDef) else getattr(target, "id", "")
+            name = name.lstrip("_")
             is_variable = "TypeVar" in ast.dump(node)[:200]
             if name[:1].isupper() and not name.isupper() and not is_variable:
                 homes[name].append(module)

@@ -40,10 +40,8 @@ def run(arguments: list[str]) -> int:
     except ComputationError as error:
         status, message = 1, str(error)
     except OSError as error:
-        status, message = (
-            2,
-            f"Cannot use {error.filename2 or error.filename or 'the output folder'}: {error.strerror or error}.",
-        )
+        place = error.filename2 or error.filename or "the output folder"
+        status, message = 2, f"Cannot use {place}: {error.strerror or error}."
     tell(f"Error: {message}")
     return status
 

@@ -3,7 +3,7 @@
 import os
 import shlex
 import subprocess
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Context, Option
 
@@ -11,6 +11,10 @@ from follijax.cli import options
 from follijax.cli.terminal import show, tell
 from follijax.data.datasets import SIMULATED
 from follijax.errors import require
+
+if TYPE_CHECKING:
+    from follijax.data.cow import Herd
+    from follijax.study.pooling.pool import Design
 
 _OF_ONE_MODEL = ("--model", "--fix", "--free", "--bounds", "--shared", "--by-group")
 Names = list[str] | None
@@ -58,7 +62,7 @@ def run(
     options.prepare(out)
     from follijax.cli.herd_run import HerdRun
     from follijax.cli.models import model_named
-    from follijax.cli.study_run import Pooling, run_study, study_lines
+    from follijax.cli.study_run import run_study, study_lines
     from follijax.fitting.settings import settings_of
     from follijax.study.records import groups_of
 
@@ -77,28 +81,26 @@ def run(
         resamples=resamples,
     )
     chosen, groups = None if model is None else model_named(model).model, groups_of(herd.values(), reference)
-    pooling = (
-        Pooling(*([name for name in own if name != "none"] if own else None for own in (shared, by_group)))
-        if pool
-        else None
-    )
-    if pool:
-        from follijax.study.pooling.pool import check_herd
-
-        check_herd(herd, reference)
+    design = _design(herd, shared, by_group, reference) if pool else None
     fits = HerdRun(herd, chosen, settings, out, lambda flags: _command_with(context.obj, flags))
     fits.run(report=not no_report)
-    study = run_study(fits, groups, pooling, report=not no_report)
+    study = run_study(fits, groups, design, report=not no_report)
     for note in herd.notes:  # only now, so that an error stands alone
         tell(note)
     show(*fits.lines(), *study_lines(study))
-    page = (
-        ""
-        if no_report
-        else f"; open {out / 'index.html' if len(herd) > 1 else next(iter(fits.folders.values())) / 'report.html'}"
-    )
+    first_page = out / "index.html" if len(herd) > 1 else next(iter(fits.folders.values())) / "report.html"
+    page = "" if no_report else f"; open {first_page}"
     show(f"Fitted {len(herd) - len(fits.errors)} of {len(herd)}. Results are in {out}{page}.")
     return int(bool(fits.errors) or bool(study.pooled and not study.pooled.converged))
+
+
+def _design(herd: "Herd", shared: Names, by_group: Names, reference: str | None) -> "Design":
+    """A herd that cannot be pooled is refused here, before its cows are fitted."""
+    from follijax.study.pooling.pool import Design, check_herd
+
+    check_herd(herd, reference)
+    shared, by_group = ([name for name in own if name != "none"] if own else None for own in (shared, by_group))
+    return Design(shared, by_group, reference)
 
 
 def _command_with(given: list[str], flags: str) -> str:

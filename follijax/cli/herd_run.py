@@ -2,10 +2,13 @@
 
 import collections
 import contextlib
+import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from follijax.cli.terminal import progress
 from follijax.data.cow import Herd
@@ -53,11 +56,8 @@ class HerdRun:
                 update(0, len(self.herd))
                 for label, outcome in for_each_cow(self.herd, lambda label: record_of(self._fit(label))):
                     self._keep(label, outcome, paint)
-                    rows.append(
-                        summary_row(
-                            self.herd[label], self.folders[label].name, self.records[label].fit or self.errors[label]
-                        )
-                    )
+                    fit = self.records[label].fit or self.errors[label]
+                    rows.append(summary_row(self.herd[label], self.folders[label].name, fit))
                     update(len(rows), len(self.herd))
         finally:
             if len(rows) > 1 or len(rows) > len(self.errors):
@@ -74,14 +74,13 @@ class HerdRun:
             if fit is None:
                 lines.append(f"{label}: not fitted. {self.errors[label]}")
             elif len(self.herd) <= _MOST_SHOWN_IN_FULL:
-                table = measure_table(measures)
-                lines.append(
-                    wording.describe(fit, self.command, [*wording.aligned(table), ""] if table[1:] else []) + "\n"
-                )
+                heading, *rows = measure_table(measures)
+                table = [*wording.aligned([heading, *rows]), ""] if rows else []
+                lines.append(wording.describe(fit, self.command, table) + "\n")
             else:
                 scores = (f"{name} {fit.rating(name)}, RMSD {score.rmsd:.3g}" for name, score in fit.scores.items())
                 warnings = len(wording.real_warnings(fit))
-                lines.append(f"{label}: {'; '.join(scores)}" + f"; {warnings} warning(s)" * bool(warnings))
+                lines.append(f"{label}: {'; '.join(scores)}" + (f"; {warnings} warning(s)" if warnings else ""))
                 advice.update({verdict.flags for verdict in fit.verdicts.values() if verdict.flags})
         return lines + [
             f"For {count} poor fit(s), try:\n    {self.command(flags)}" for flags, count in advice.most_common(2)
@@ -112,16 +111,10 @@ class HerdRun:
             return None
         if json.loads(path.read_text(encoding="utf-8-sig"))["model"]["class"] != type(model).__name__:
             return None
-        now, held = model.parameters(), problem.layout.names
-        kept = [
-            name
-            for name, own in zip(held, ~problem.space.free & ~problem.space.relative, strict=True)
-            if own and name in now
-        ]
-        same_values = all(stored.parameters[name] == problem.space.lower[held.index(name)] for name in kept)
-        same_freedom = set(stored.standard_errors) == {
-            name for name, own in zip(held, problem.space.free, strict=True) if own
-        }
+        space, names = problem.space, problem.layout.names
+        held = np.flatnonzero(problem.real & ~space.free & ~space.relative)
+        same_values = all(stored.parameters[names[k]] == space.lower[k] for k in held)
+        same_freedom = set(stored.standard_errors) == set(itertools.compress(names, space.free))
         same = (stored.cow, stored.settings, stored.versions) == (problem.cow, self.settings, versions())
         return stored if same and same_values and same_freedom else None
 

@@ -57,12 +57,13 @@ def run(
         _tell_limits(chosen, wave)
         show(repr(wave))
     else:
-        passes = f"passes the ovulation threshold on day {wave.ovulation_day:.3f}"
-        show(
-            repr(wave),
-            "The integral of the summed maturity "
-            f"{passes if math.isfinite(wave.ovulation_day) else 'stays under the ovulation threshold'}.",
+        day = float(wave.ovulation_day)
+        end = (
+            f"passes the ovulation threshold on day {day:.3f}"
+            if day < math.inf
+            else "stays under the ovulation threshold"
         )
+        show(repr(wave), f"The integral of the summed maturity {end}.")
     show(f"Results are in {out}.")
 
 

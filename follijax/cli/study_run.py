@@ -1,7 +1,7 @@
 """What follows the single fits: comparing groups, pooling the herd, and the study's page."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from follijax.cli.herd_run import HerdRun
 from follijax.cli.terminal import progress
@@ -12,18 +12,14 @@ from follijax.study.comparisons import Comparison, comparisons
 from follijax.study.overview import Study, comparison_table, study_findings
 
 if TYPE_CHECKING:
+    from follijax.study.pooling.pool import Design
     from follijax.study.pooling.result import PoolResult
 
 _STUDY_FILES = ("index.html", "comparisons.csv", "means-emergence.svg", "means-deviation.svg")
 _POOL_FILES = ("population.csv", "population.json", "population-cows.csv")
 
 
-class Pooling(NamedTuple):
-    shared: Sequence[str] | None
-    by_group: Sequence[str] | None
-
-
-def run_study(run: HerdRun, groups: Sequence[str], pooling: Pooling | None, report: bool) -> Study:
+def run_study(run: HerdRun, groups: Sequence[str], design: "Design | None", report: bool) -> Study:
     for name in (*_STUDY_FILES, *_POOL_FILES):  # they are of an earlier run, whose cows or settings may differ
         (run.out / name).unlink(missing_ok=True)
     compared = comparisons(list(run.records.values()), groups) if len(groups) > 1 else []
@@ -35,7 +31,7 @@ def run_study(run: HerdRun, groups: Sequence[str], pooling: Pooling | None, repo
         errors={label: str(error) for label, error in run.errors.items()},
         groups=groups,
         comparisons=compared,
-        pooled=_pooled(run, groups, pooling) if pooling else None,
+        pooled=_pooled(run, design) if design else None,
         notes=[note for note in run.herd.notes if note.startswith("simulated-")],
     )
     if report:
@@ -53,14 +49,14 @@ def study_lines(study: Study) -> list[str]:
     return [*lines, *([str(study.pooled)] if study.pooled else [])]
 
 
-def _pooled(run: HerdRun, groups: Sequence[str], pooling: Pooling) -> "PoolResult":
+def _pooled(run: HerdRun, design: "Design") -> "PoolResult":
     from follijax.study.pooling.inference import PopulationRow
-    from follijax.study.pooling.pool import Design, pool_from
+    from follijax.study.pooling.pool import pool_from
     from follijax.study.pooling.result import save_pool
 
     fits = {label: record.fit for label, record in run.records.items() if record.fit}
     with progress("Pooling the herd") as update:
-        result = pool_from(run.herd, fits, run.model, run.settings, Design(*pooling, next(iter(groups), None)), update)
+        result = pool_from(run.herd, fits, run.model, run.settings, design, update)
     save_pool(result, run.out / "population.json")
     write_text(run.out / "population.csv", csv_text([PopulationRow._fields, *result.rows]))
     names = list(dict.fromkeys(name for own in result.cows.values() for name in own))

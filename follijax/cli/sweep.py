@@ -45,10 +45,11 @@ def run(
     options.prepare(out)
     from follijax.sweeps import hosts
 
-    flags = (coordinator, processes, process_id)
-    task = (
-        hosts.task_from_flags(*flags) if flags != (None,) * 3 else hosts.task_from_launcher() if distributed else None
-    )
+    task = None
+    if (coordinator, processes, process_id) != (None, None, None):
+        task = hosts.task_from_flags(coordinator, processes, process_id)
+    elif distributed:
+        task = hosts.task_from_launcher()
     if task and (gpu := hosts.own_gpu(task)):
         import jax
 

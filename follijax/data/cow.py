@@ -118,9 +118,8 @@ class Cow:
             group=group,
             period=period,
             series=dict(sorted(others.items())),
-        )
-        vars(self).update(
-            units={series_name(k): unit for k, unit in (units or {}).items()}, ablated=tuple(sorted(ablated))
+            units={series_name(k): unit for k, unit in (units or {}).items()},
+            ablated=tuple(sorted(ablated)),
         )
 
     @property
@@ -191,6 +190,7 @@ class Herd(Mapping[str, Cow]):
         ]
         units = {name: cow.units.get(name) for cow in self.values() for name in cow.series}
         named = ["crossover_period" if label == "period" else label for label in labels]
+        no_levels: list[Cell] = [None] * len(units)
         headers = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
         yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *named, *headers]
         for cow in self.values():
@@ -201,15 +201,7 @@ class Herd(Mapping[str, Cow]):
                 value = ("ABL" if row.follicle in cow.ablated else "OV") if row.ovulated else row.value
                 values = (None, value) if row.follicle is None else (value, None)
                 levels = others.pop(row.day, None) if last_of_day[row.day] is row else None
-                yield [
-                    cow.name,
-                    row.day,
-                    row.follicle,
-                    *values,
-                    row.below_limit,
-                    *own,
-                    *(levels or [None] * len(units)),
-                ]
+                yield [cow.name, row.day, row.follicle, *values, row.below_limit, *own, *(levels or no_levels)]
             for day, levels in sorted(others.items()):
                 yield [cow.name, day, None, None, None, False, *own, *levels]
 

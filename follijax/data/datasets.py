@@ -50,9 +50,8 @@ def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
                 time.sleep(pause)
                 continue
             cause = "a checksum did not match" if type(error) is ValueError else type(error).__name__
-            raise InputError(
-                f"The download failed ({f'HTTP status {status}' if status else cause}). {advice}"
-            ) from error
+            cause = f"HTTP status {status}" if status else cause
+            raise InputError(f"The download failed ({cause}). {advice}") from error
 
 
 DATASETS = {

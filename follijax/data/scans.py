@@ -1,9 +1,11 @@
-"""A cow's rows by examination, and by follicle."""
+"""A cow's rows by examination, by follicle and by hormone."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from follijax.data.cow import Cow, Measurement
+from follijax.conventions import ESTRADIOL
+from follijax.data.cow import Cow, Measurement, Sample
 
 _SAME_SCAN = 0.1  # days; times digitised from a plot, or stamped per follicle, differ a little
 
@@ -14,6 +16,18 @@ class Track(NamedTuple):
     days: list[float]
     sizes: list[float]
     end: float
+
+
+def samples_of(cow: Cow, series: str) -> Sequence[Sample]:
+    """Of any hormone. Estradiol is kept among the `measurements`, and the others as `series`."""
+    if series == ESTRADIOL:
+        return [Sample(row.day, row.value, row.below_limit) for row in cow.measurements if row.follicle is None]
+    return cow.series.get(series, ())
+
+
+def measured_estradiol(cow: Cow) -> list[tuple[float, float]]:
+    """Days and values, without those below a limit."""
+    return [(day, value) for day, value, below in samples_of(cow, ESTRADIOL) if value is not None and not below]
 
 
 def scans(cow: Cow) -> list[dict[str, Measurement]]:

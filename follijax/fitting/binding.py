@@ -4,9 +4,8 @@ import re
 
 import numpy as np
 
-from follijax.conventions import ESTRADIOL
-from follijax.data.cow import Cow, Sample
-from follijax.data.scans import tracks
+from follijax.data.cow import Cow
+from follijax.data.scans import samples_of, tracks
 from follijax.errors import require
 from follijax.fitting.settings import Settings
 from follijax.models.arrays import as_float_array
@@ -41,8 +40,7 @@ def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings:
 
 
 def _filled(empty: Input, cow: Cow, start_day: float) -> Input:
-    blood = [Sample(row.day, row.value, row.below_limit) for row in cow.measurements if row.follicle is None]
-    samples = blood if empty.series == ESTRADIOL else cow.series.get(empty.series or "", ())
+    samples = samples_of(cow, empty.series or "")
     # A value below its limit lies between 0 and that limit.
     known = {day: (value or 0) / 2 if below else value for day, value, below in samples if below or value is not None}
     if not known:

@@ -105,12 +105,10 @@ def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
         searches.append(found)
     checks = [determine(problem, found) for found in searches]
     profiles = {name: result for own in profiled for name, result in own.results.items()}
-    if len(searches) > 1 and all(
-        found.space.free.any() for found in searches
-    ):  # the hormones inherit the sizes' errors
-        covariance = covariance_of(
-            problem, [information_of(problem, stage, values, optimiser) for stage in problem.stages]
-        )
+    if len(searches) > 1 and all(found.space.free.any() for found in searches):
+        # The hormones inherit the sizes' errors.
+        informations = [information_of(problem, stage, values, optimiser) for stage in problem.stages]
+        covariance = covariance_of(problem, informations)
         checks[-1] = determine(problem, searches[-1], covariance)
         profiles |= carried(problem, profiled[0], profiled[1], covariance) if profiled else {}
     return _result(problem, searches, checks, profiles, intervals_rng)
@@ -202,8 +200,7 @@ def _confirmed(problem: Problem, model: Model, searched: dict[str, Score], slack
         if not abs(score.rmsd - searched[name].rmsd) <= 1e-2 * score.rmsd + slack:
             raise ComputationError(
                 f"Solved alone, the fitted {type(model).__name__} has a {name} RMSD of {score.rmsd:.4g}, "
-                "but the search "
-                f"saw {searched[name].rmsd:.4g}. If it sets ignores_empty_follicles, take that away. "
+                f"but the search saw {searched[name].rmsd:.4g}. If it sets ignores_empty_follicles, take that away. "
                 "Else declare the days of its brief changes in jump_days."
             )
     return scores

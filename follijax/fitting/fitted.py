@@ -43,7 +43,7 @@ class Fitted:
     verdicts: dict[str, Verdict] = dataclasses.field(default_factory=dict)
 
     def rating(self, series: str) -> str:
-        """ "good", "poor", or "unknown", as it also is for a series that was not fitted."""
+        """One of good, poor and unknown; the last also for a series that was not fitted."""
         return self.verdicts[series].rating if series in self.verdicts else "unknown"
 
     def is_poor(self, series: str) -> bool:
@@ -58,5 +58,4 @@ class Fitted:
     def last_day(self) -> float:
         """The cow's day of the last observation."""
         others = [row.day for name in self.scores for row in self.cow.series.get(name, ())]
-        limit = float("inf") if self.settings.to_day is None else self.settings.to_day
-        return max(day for day in (*(row.day for row in self.cow.measurements), *others) if day <= limit)
+        return max(filter(self.settings.spans, (*(row.day for row in self.cow.measurements), *others)))

@@ -76,12 +76,8 @@ class Objective:
         self.cow = cow.between(settings.from_day, settings.to_day)
         self.follicles = follicles_of(self.cow, model, settings)
         observable = wiring_of(bound_to(cow, template, len(self.follicles), 0, settings)).series
-        first, last = (
-            default if day is None else day
-            for day, default in ((settings.from_day, -np.inf), (settings.to_day, np.inf))
-        )
         rows = [
-            row for row in observations_of(self.cow, observable, settings.detection_limit) if first <= row.day <= last
+            row for row in observations_of(self.cow, observable, settings.detection_limit) if settings.spans(row.day)
         ]
         measured = {row.series for row in rows if not row.below_limit}
         self.series = tuple(sorted(measured, key=lambda name: (name != SIZE, name != ESTRADIOL, name)))

@@ -82,11 +82,8 @@ def grid_of(rows: list[Observation], follicles: tuple[str, ...], start_day: floa
     column_of = {None: 0} | {name: k for k, name in enumerate(follicles)}
     for at, row in zip(index, rows, strict=True):
         cell, readings = (at, column_of[row.follicle]), series[row.series]
-        readings.value[cell], readings.measured[cell], readings.unseen[cell] = (
-            row.value,
-            not row.below_limit,
-            row.below_limit,
-        )
+        readings.value[cell] = row.value
+        readings.measured[cell], readings.unseen[cell] = not row.below_limit, row.below_limit
     return Grid(days, series)
 
 

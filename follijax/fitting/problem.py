@@ -98,17 +98,8 @@ def pose(cow: Cow, model: Model | None, settings: Settings) -> Problem:
     days = max(_FEWEST_DAYS, 1 << (len(objective.grid.days) - 1).bit_length())
     grid = padded(objective.grid, days, follicle_count(layout.model))
     stages = _stages(objective, space, settings.joint)
-    return Problem(
-        objective,
-        settings,
-        grid,
-        space,
-        penalty_of(space, objective.largest_diameter),
-        typical,
-        real,
-        stages,
-        model is not None,
-    )
+    penalty = penalty_of(space, objective.largest_diameter)
+    return Problem(objective, settings, grid, space, penalty, typical, real, stages, has_own_start=model is not None)
 
 
 def require_enough_points(problem: Problem) -> None:

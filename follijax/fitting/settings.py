@@ -8,7 +8,7 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from follijax.conventions import in_days
-from follijax.errors import real_number, require, unknown_name, whole_number
+from follijax.errors import real_number, refuse_unknown_options, require, unknown_name, whole_number
 from follijax.models.arrays import Numbers, as_float_array
 
 INTERVALS = ("profile", "bootstrap")
@@ -68,14 +68,16 @@ class Settings:
         for name, pair in self.bounds.items():
             require(len(pair) == 2 and pair[0] < pair[1], f"The bounds of {name} must be a low and a higher number.")
 
+    def spans(self, day: float) -> bool:
+        return (self.from_day is None or self.from_day <= day) and (self.to_day is None or day <= self.to_day)
+
     def of_objective(self) -> ObjectiveOptions:
         return {name: getattr(self, name) for name in ObjectiveOptions.__annotations__}  # type: ignore[return-value]
 
 
 def settings_of(own_optimiser: bool = False, **options: Unpack[SearchOptions]) -> Settings:
     """With the defaults filled in, and in Python's own types."""
-    for name in options.keys() - SearchOptions.__annotations__.keys():
-        raise TypeError(unknown_name("option", name, SearchOptions.__annotations__))
+    refuse_unknown_options(options, SearchOptions.__annotations__)
     fix, free, bounds = options.get("fix") or {}, options.get("free", ()), options.get("bounds") or {}
     require(hasattr(fix, "items") and hasattr(bounds, "items"), "fix and bounds are dicts, as in fix={'xi': 16}.")
     require(hasattr(free, "__iter__"), "free is a list of names, as in free=['s0'].")

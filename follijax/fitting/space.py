@@ -99,10 +99,10 @@ class _Reads(dict[str, np.ndarray]):
 class Limits(NamedTuple):
     """A `Space` as the compiled descent takes it. `exact` is NaN except for parameters with one value."""
 
-    lower: Float[Array, "*lane parameter"]
-    upper: Float[Array, "*lane parameter"]
-    relative: Bool[Array, "*lane parameter"]
-    exact: Float[Array, "*lane parameter"]
+    lower: Vectors
+    upper: Vectors
+    relative: Flags
+    exact: Vectors
 
 
 def _finite(coordinates: Vectors) -> Vectors:
@@ -140,7 +140,7 @@ class Space:
         exact = np.where(self.free | self.relative, np.nan, self.lower)
         lower, upper = (self.layout.coordinates(end) for end in (self.lower, self.upper))
         lower, upper = (np.where(np.isnan(exact), end, _finite(end)) for end in (lower, upper))
-        return Limits(lower, upper, self.relative, exact)  # type: ignore[arg-type]
+        return Limits(lower, upper, self.relative, exact)
 
     def ratios(self, values: Vectors) -> Vectors:
         """What the bounds apply to, brought within them."""

@@ -72,15 +72,8 @@ def result_of(document: Document, template: Model | None) -> FitResult:
 
 def _from_format_1(document: Document) -> Document:
     scores = {name: document[name] for name in (SIZE, ESTRADIOL) if document[name]}
-    return document | {
-        "scores": scores,
-        "verdicts": {},
-        "group": None,
-        "period": None,
-        "series": {},
-        "units": {},
-        "ablated": [],
-    }
+    of_cow: Document = {"group": None, "period": None, "series": {}, "units": {}, "ablated": []}
+    return document | {"scores": scores, "verdicts": {}} | of_cow
 
 
 def _mismatch(result: FitResult) -> str | None:

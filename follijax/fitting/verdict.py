@@ -21,8 +21,8 @@ _RUNS_Z = -1.645  # too few runs, at 5%
 _FINEST_SIZE, _FINEST_LEVEL = 0.012, 0.05  # of the largest value: calipers and assays resolve no better
 
 
-class _Curve(NamedTuple):
-    """One follicle or one hormone."""
+class _Misses(NamedTuple):
+    """Of one follicle or one hormone."""
 
     days: Float[np.ndarray, " point"]
     measured: Float[np.ndarray, " point"]
@@ -42,7 +42,7 @@ def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
 def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
     (value, measured, _), predicted = problem.grid.series[series], found.best.predicted[series]
     curves = [
-        _Curve(problem.grid.days[seen], own[seen], (own - fitted)[seen])
+        _Misses(problem.grid.days[seen], own[seen], (own - fitted)[seen])
         for own, fitted, seen in zip(value.T, predicted.T, measured.T, strict=True)
     ]
     residuals = np.concatenate([curve.residuals for curve in curves])
@@ -56,7 +56,8 @@ def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
     ratio, runs = math.sqrt(np.sum(residuals**2) / freedom) / scatter, _runs_z(curves)
     beyond_chance = math.exp(1.6 / math.sqrt(len(bumps[0])))  # the scatter is itself an estimate
     in_runs = runs < _RUNS_Z
-    evidence = f"The residuals are {ratio:.1f} times the record's own scatter{', and come in long runs' * in_runs}."
+    evidence = f"The residuals are {ratio:.1f} times the record's own scatter"
+    evidence += ", and come in long runs." if in_runs else "."
     if ratio > max(_CLEARLY_LARGER, beyond_chance) and (in_runs or ratio > _FAR_LARGER):
         return Verdict("poor", evidence, *_advice(problem, found, series))
     return Verdict("good" if ratio <= _CLEARLY_LARGER else "unknown", evidence)
@@ -70,12 +71,11 @@ def _typical(bumps: Float[np.ndarray, " inner"]) -> float:
 def _bumps(days: Float[np.ndarray, " point"], values: Float[np.ndarray, " point"]) -> Float[np.ndarray, " inner"]:
     """Each point's distance from the line through its neighbours, scaled to the size of the noise."""
     before = (days[2:] - days[1:-1]) / (days[2:] - days[:-2])
-    return (before * values[:-2] + (1 - before) * values[2:] - values[1:-1]) / np.sqrt(
-        before**2 + (1 - before) ** 2 + 1
-    )
+    line = before * values[:-2] + (1 - before) * values[2:]
+    return (line - values[1:-1]) / np.sqrt(before**2 + (1 - before) ** 2 + 1)
 
 
-def _runs_z(curves: list[_Curve]) -> float:
+def _runs_z(curves: list[_Misses]) -> float:
     """Neighbouring residuals of pure noise differ in sign half of the time. This is the shortfall, as a z score."""
     changes = np.concatenate([np.diff(curve.residuals > 0) for curve in curves])
     return float((changes.sum() - len(changes) / 2) / math.sqrt(len(changes) / 4))
@@ -115,13 +115,10 @@ def _wider_bound(problem: Problem, found: SearchResult) -> _Advice | None:
     space = found.space
     for side, k in [(side, k) for side, stuck in at_bounds(found).items() for k in stuck if not space.relative[k]]:
         name, spec, low, high = problem.layout.names[k], problem.layout.spec(k), space.lower[k], space.upper[k]
-        wider = (
-            (max(spec.lower, low - (high - low)), high)
-            if side == "lower"
-            else (low, min(spec.upper, high + (high - low)))
-        )
-        if wider[1] - wider[0] > 1.01 * (high - low):
-            ends = [f"{round(end, 4):.4g}" for end in wider]
+        width = high - low
+        low, high = (max(spec.lower, low - width), high) if side == "lower" else (low, min(spec.upper, high + width))
+        if high - low > 1.01 * width:
+            ends = [f"{round(end, 4):.4g}" for end in (low, high)]
             return _Advice(
                 f"{name} is at its {side} bound",
                 f"--bounds {name}={':'.join(ends)}",

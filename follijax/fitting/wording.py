@@ -85,7 +85,7 @@ def parameter_rows(result: Fitted) -> list[ParameterRow]:
             shown = f"{value:g}"
         else:  # the errors of a poor fit would only say how precisely the wrong curve is placed
             shown = "?" if field == "s0" else f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
-            interval *= remark != "poor fit"
+            interval = "" if remark == "poor fit" else interval
         if remark != "not fitted":
             label = name if follicle is None else f"{name} ({result.follicles[follicle]})"
             rows.append(ParameterRow(label, shown, interval, declared[field].units, remark, declared[field].meaning))
@@ -93,13 +93,9 @@ def parameter_rows(result: Fitted) -> list[ParameterRow]:
 
 
 def uncertainty_heading(result: Fitted) -> str:
-    return (
-        "95% interval"
-        if result.settings.intervals
-        else "std. error or 95% interval"
-        if result.intervals
-        else "std. error"
-    )
+    if result.settings.intervals:
+        return "95% interval"
+    return "std. error or 95% interval" if result.intervals else "std. error"
 
 
 def findings(result: Fitted) -> list[str]:
@@ -125,10 +121,8 @@ def verdict_lines(result: Fitted, command: Callable[[str], str] | None = None) -
     """The poor ones first. `command` turns flags into the command to try; without it, the advice is for Python."""
     lines = []
     for series, verdict in sorted(result.verdicts.items(), key=lambda item: item[1].rating != "poor"):
-        line = (
-            f"{title_of(series)}: {'cannot judge the' if verdict.rating == 'unknown' else verdict.rating} fit. "
-            f"{verdict.evidence}"
-        )
+        rating = "cannot judge the" if verdict.rating == "unknown" else verdict.rating
+        line = f"{title_of(series)}: {rating} fit. {verdict.evidence}"
         if verdict.rating == "poor":
             attempt = command(verdict.flags) if command else f"fj.fit(cow, {verdict.arguments})"
             line += f" Likely cause: {verdict.cause}. Do not rely on these numbers. Try:\n{attempt}"

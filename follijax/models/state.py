@@ -82,7 +82,7 @@ class State(_Logarithms):
             return jnp.mean(values)
         return jnp.sum(jnp.where(self.presence, values, 0)) / jnp.maximum(jnp.sum(self.presence, dtype=values.dtype), 1)
 
-    def _replace(self, **logarithms: PerFollicle) -> Self:  # type: ignore[misc, override]
+    def _replace(self, **logarithms: PerFollicle) -> Self:
         return type(self)(**self._asdict() | logarithms, hormones=self._hormones, presence=self.presence)
 
     def tree_flatten(self) -> tuple[tuple[PerFollicle, PerFollicle, Levels, Presence], None]:

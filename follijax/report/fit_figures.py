@@ -9,8 +9,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from follijax.conventions import E2, ESTRADIOL, SIZE
-from follijax.data.cow import Sample
-from follijax.data.scans import tracks
+from follijax.data.scans import samples_of, tracks
 from follijax.data.waves import find_waves
 from follijax.errors import require
 from follijax.fitting.problem import padded_model
@@ -46,7 +45,7 @@ def _curves(model: Model, days: Days) -> Curves:
 
 def drawing_of(result: FitResult, measures: Sequence[MeasureRow]) -> FitDrawing:
     days = _days(result)
-    curves = jax.device_get(_curves(padded_model(result.model), days - result.start_day))  # type: ignore[arg-type]
+    curves = jax.device_get(_curves(padded_model(result.model), days - result.start_day))
     panels = [_size_panel(result, days, curves["x"])] if result.follicles else []
     panels += [_level_panel(result, name, days, curves[name]) for name in result.scores if name != SIZE]
     if result.follicles and "s0" in wiring_of(result.model).sources_of(result.scores):  # else nothing measured shows it
@@ -79,10 +78,12 @@ def _size_panel(result: FitResult, days: np.ndarray, sizes: np.ndarray) -> Panel
 
 
 def _level_panel(result: FitResult, series: str, days: np.ndarray, levels: np.ndarray) -> Panel:
-    blood = [Sample(row.day, row.value, row.below_limit) for row in result.cow.measurements if row.follicle is None]
-    samples = blood if series == ESTRADIOL else result.cow.series[series]
-    samples = [row for row in samples if row.value is not None and days[0] <= row.day <= days[-1]]
-    measured, below = (_pairs([row[:2] for row in samples if row.below_limit == kind]) for kind in (False, True))
+    samples = [
+        row for row in samples_of(result.cow, series) if row.value is not None and days[0] <= row.day <= days[-1]
+    ]
+    measured, below = (
+        _pairs([(row.day, row.value) for row in samples if row.below_limit == kind]) for kind in (False, True)
+    )
     trace = Trace(
         series, np.c_[days, levels], measured, below, _band(result, E2 if series == ESTRADIOL else series, None)
     )

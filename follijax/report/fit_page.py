@@ -10,10 +10,10 @@ from follijax.fitting import wording
 from follijax.fitting.result import FitResult
 from follijax.report.fit_drawing import FitDrawing
 from follijax.report.fit_figures import drawing_of
-from follijax.report.html import Dots, embedded, template
+from follijax.report.html import Dots, template
 from follijax.report.painters import PICTURE, Unpainted
 from follijax.report.profile_figure import plot_profiles
-from follijax.report.style import INK, colour, rendered
+from follijax.report.style import INK, colour, embedded, rendered
 from follijax.study.measures import MeasureRow, measure_table
 
 _MODELS = {

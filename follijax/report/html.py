@@ -1,6 +1,5 @@
 """What the pages share: their templates, and small scatter plots that need no Matplotlib."""
 
-import base64
 import functools
 from typing import NamedTuple
 
@@ -29,7 +28,3 @@ def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = number
     return environment.get_template(f"{name}.html.jinja")
-
-
-def embedded(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()

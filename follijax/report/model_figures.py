@@ -85,21 +85,9 @@ def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
         for axis, (name, rows) in zip(axes, groups, strict=True):
             for output, curve in rows.groupby("output", sort=False):
                 kind, _, number = str(output).partition("_")
-                own = (
-                    colour(int(number) - 1)
-                    if kind in ("x", "s") and number.isdigit()
-                    else INK
-                    if output == E2
-                    else None
-                )
-                axis.plot(
-                    curve["day"],
-                    curve["scaled"] / 100,
-                    "--" if kind == "s" else "-",
-                    color=own,
-                    label=output,
-                    linewidth=1.2,
-                )
+                is_of_follicle, line = kind in ("x", "s") and number.isdigit(), "--" if kind == "s" else "-"
+                own = colour(int(number) - 1) if is_of_follicle else INK if output == E2 else None
+                axis.plot(curve["day"], curve["scaled"] / 100, line, color=own, label=output, linewidth=1.2)
             axis.set(title=name, xlabel="day")
         for axis in axes[::3]:
             axis.set_ylabel("mm or pg/ml")

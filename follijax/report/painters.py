@@ -1,6 +1,5 @@
 """Drawing the pictures of many reports on all cores. Matplotlib holds Python's lock, so that takes processes."""
 
-import base64
 import collections
 import contextlib
 import multiprocessing
@@ -14,7 +13,7 @@ from typing import NamedTuple
 
 from follijax.files import write_bytes, write_text
 from follijax.report.fit_drawing import FitDrawing, draw_fit
-from follijax.report.style import rendered
+from follijax.report.style import embedded, rendered
 
 PICTURE = "the-picture"
 """Stands for the picture's source in a page. A user's text cannot imitate the attribute, since quotes are escaped."""
@@ -33,7 +32,7 @@ def paint(report: Unpainted) -> None:
     figure = draw_fit(report.drawing)
     write_bytes(report.folder / "fit.png", png := rendered(figure, "png"))
     write_bytes(report.folder / "fit.svg", rendered(figure, "svg"))
-    source = f'src="data:image/png;base64,{base64.b64encode(png).decode()}"'
+    source = f'src="{embedded(png)}"'
     write_text(report.folder / "report.html", report.page.replace(f'src="{PICTURE}"', source))
 
 

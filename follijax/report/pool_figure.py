@@ -18,9 +18,8 @@ def plot_predictive_check(result: PoolResult) -> Figure:
         isinstance(result, PoolResult) and result.predictive_check, "plot_predictive_check takes the result of fj.pool."
     )
     series = list(dict.fromkeys(row.series for row in result.predictive_check))
-    with panels(
-        len(series), 2, "Measured percentiles, on their simulated ranges", (7.4 / min(len(series), 2), 3.0)
-    ) as (figure, axes):
+    size = 7.4 / min(len(series), 2), 3.0
+    with panels(len(series), 2, "Measured percentiles, on their simulated ranges", size) as (figure, axes):
         for axis, name in zip(axes, series, strict=True):
             for percentile in PERCENTILES:
                 rows = [row for row in result.predictive_check if (row.series, row.percentile) == (name, percentile)]

@@ -6,6 +6,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from follijax.errors import require
 from follijax.fitting.result import FitResult
+from follijax.models.base import slots, specs
 from follijax.report.style import colour, panels
 
 _MOST_PROFILES = 24
@@ -15,6 +16,7 @@ def plot_profiles(result: FitResult) -> Figure:
     """The profile of each parameter, up to 24 of them. Values under the dashed line are in the 95% interval."""
     require(result.profiles, 'This fit has no profiles. Fit with intervals="profile".')
     shown = list(result.profiles.items())[:_MOST_PROFILES]
+    known, declared = slots(result.model), specs(result.model)
     with panels(len(shown), 3, f"Profiles of {result.cow.label}", (2.5, 1.9)) as (figure, axes):
         for axis, (name, profile) in zip(axes, shown, strict=True):
             values, loss, best = np.array(profile.values), np.array(profile.loss), min(profile.loss)
@@ -24,7 +26,11 @@ def plot_profiles(result: FitResult) -> Figure:
             axis.plot(values[view], loss[view], "o-", color=colour(0), markersize=2, linewidth=1.2)
             axis.axhline(profile.limit, color="0.4", linestyle="--", linewidth=0.8)
             axis.plot(result.parameters[name], best, "o", color=colour(3), markersize=5, clip_on=False)
-            if values[near[0]] > 0 and values[near[-1]] > 100 * values[near[0]] and name != "eta":
+            if (
+                values[near[0]] > 0
+                and values[near[-1]] > 100 * values[near[0]]
+                and declared[known[name].field].search.log
+            ):
                 axis.set_xscale("log")
                 axis.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
                 axis.xaxis.set_minor_formatter(NullFormatter())

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from follijax.data.cow import Cow, natural_order
-from follijax.errors import require, unknown_name
+from follijax.errors import InputError, unknown_name
 from follijax.fitting.result import FitResult
 from follijax.report.style import INK, colour, marker, panels, shortened
 from follijax.study.alignment import ORIGINS, Key, Means, aligned_means
@@ -28,8 +28,9 @@ def plot_study(results: Iterable[FitResult | Cow], *, align: str = "emergence", 
         raise unknown_name("alignment", str(align), ORIGINS)
     records = [record_of(own) for own in results]
     figure = profile_figure(aligned_means(records), align, groups_of((record.cow for record in records), reference))
-    require(figure, f"No wave of these cows has a day of {align}.")
-    return figure  # type: ignore[return-value]
+    if figure is None:
+        raise InputError(f"No wave of these cows has a day of {align}.")
+    return figure
 
 
 def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) -> Figure | None:
@@ -60,10 +61,8 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
             Line2D([], [], marker=marker(k), color=colour(k)): shortened(group, 24)
             for k, group in enumerate(groups[:12])
         }
-        entries[Line2D([], [], marker="o", color=INK, linestyle="none")] = "dominant follicle"
-        entries[Line2D([], [], marker="o", color=INK, markerfacecolor="white", linestyle="none")] = (
-            "largest subordinate"
-        )
+        for name, face in (("dominant follicle", INK), ("largest subordinate", "white")):
+            entries[Line2D([], [], marker="o", color=INK, markerfacecolor=face, linestyle="none")] = name
         figure.legend(list(entries), list(entries.values()), loc="outside lower center", ncols=5)
     return figure
 

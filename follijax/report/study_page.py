@@ -9,10 +9,10 @@ from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.waves import find_waves
 from follijax.files import write_bytes, write_text
 from follijax.fitting.wording import real_warnings, significant
-from follijax.report.html import embedded, template
+from follijax.report.html import template
 from follijax.report.pool_figure import plot_predictive_check
 from follijax.report.study_figures import MOST_WAVES, measure_figures, profile_figure
-from follijax.report.style import rendered
+from follijax.report.style import embedded, rendered
 from follijax.study.alignment import ORIGINS, aligned_means
 from follijax.study.overview import Study, comparison_table, study_findings
 
@@ -46,6 +46,7 @@ def _picture(figure: Figure) -> str:
 
 def _cow_row(study: Study, label: str) -> dict[str, object]:
     cow, fit, _ = study.records[label]
+    warnings = len(real_warnings(fit)) if fit else 0
     return {
         "label": label,
         "link": label in study.links and f"{urllib.parse.quote(study.links[label])}/report.html",
@@ -53,6 +54,5 @@ def _cow_row(study: Study, label: str) -> dict[str, object]:
         "waves": len(find_waves(cow)),
         "ratings": [fit.rating(series) if fit and series in fit.scores else "" for series in (SIZE, ESTRADIOL)],
         "rmsd": significant(fit.size.rmsd, 2) if fit and fit.size else "",
-        "remark": study.errors.get(label)
-        or (f"{count} warning(s)" if fit and (count := len(real_warnings(fit))) else ""),
+        "remark": study.errors.get(label) or (f"{warnings} warning(s)" if warnings else ""),
     }

@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+import base64
 import contextlib
 import io
 import warnings
@@ -75,6 +76,11 @@ def rendered(figure: Figure, kind: Literal["png", "svg"]) -> bytes:
         else:
             figure.savefig(buffer, format="png", dpi=160, pil_kwargs={"compress_level": 2})
     return buffer.getvalue()
+
+
+def embedded(png: bytes) -> str:
+    """As the source of an image in a page."""
+    return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
 def write_png(path: Path, figure: Figure) -> None:

@@ -17,12 +17,8 @@ def summary_row(cow: Cow, folder: str, outcome: FitResult | Exception) -> dict[s
     row: dict[str, Cell] = {"cow": cow.name, "wave": cow.wave, "group": cow.group, "period": cow.period}
     row["waves"] = len(find_waves(cow if isinstance(outcome, Exception) else outcome.cow))
     if isinstance(outcome, Exception):
-        return row | {
-            "status": "failed",
-            "error": str(outcome),
-            "size_verdict": "unknown",
-            "estradiol_verdict": "unknown",
-        }
+        verdicts: dict[str, Cell] = dict.fromkeys(("size_verdict", "estradiol_verdict"), "unknown")
+        return row | {"status": "failed", "error": str(outcome)} | verdicts
     row |= {"status": "ok", "folder": folder, "start_day": outcome.start_day}
     for series in dict.fromkeys((SIZE, ESTRADIOL, *outcome.scores)):
         row |= {f"{series}_{field}": getattr(outcome.scores.get(series), field, None) for field in Score._fields}

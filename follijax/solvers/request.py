@@ -1,8 +1,9 @@
 """What is asked of a solver, and how it went."""
 
 import math
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, Self, get_args
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -21,6 +22,11 @@ class Accuracy(NamedTuple):
 
     tolerance: Scalar
     budget: Scalar
+
+    @classmethod
+    def of(cls, tolerance: float, budget: float, dtype: str = "float64") -> Self:
+        """As arrays, so that other numbers need no other program."""
+        return cls(*jax.tree.map(lambda number: np.asarray(number, dtype), (tolerance, budget)))
 
 
 class Request(NamedTuple):

@@ -28,7 +28,7 @@ Course = TypeVar("Course", Trajectory, AgeTrajectory)
 @overload
 def simulate(  # type: ignore[overload-overlap]
     model: AgeSisyphe, days: Numbers, *, method: str | None = ..., cells: int | None = ..., derivatives: Mode = ...
-) -> AgeTrajectory: ...  # type: ignore[overload-overlap]
+) -> AgeTrajectory: ...
 @overload
 def simulate(
     model: Model,

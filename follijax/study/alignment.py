@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.conventions import SIZE
-from follijax.data.scans import tracks
+from follijax.data.scans import measured_estradiol, tracks
 from follijax.data.waves import find_waves
 from follijax.study.comparisons import ALL_WAVES, waves_are_periods
 from follijax.study.records import Record
@@ -42,14 +42,14 @@ def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
     found: dict[Key, dict[int, dict[str, list[float]]]] = collections.defaultdict(lambda: collections.defaultdict(dict))
     for record in records:
         cow, seen = record.cow, tracks(record.cow)
-        blood = [(row.day, row.value) for row in cow.measurements if row.follicle is None and row.is_measured]
+        blood = measured_estradiol(cow)
         for wave in find_waves(cow):
             series = {
                 kind: (seen[name].days, seen[name].sizes)
                 for kind, name in zip(KINDS[:2], (wave.dominant, *wave.subordinates), strict=False)
             }
-            if within := [pair for pair in blood if wave.first_day - 1 <= pair[0] <= wave.last_day]:
-                series["estradiol"] = tuple(zip(*within, strict=True))  # type: ignore[assignment]
+            if within := [(day, level) for day, level in blood if wave.first_day - 1 <= day <= wave.last_day]:
+                series["estradiol"] = [day for day, _ in within], [level for _, level in within]
             for origin, zero in zip(ORIGINS, (wave.first_day, _deviation_day(record, wave.name)), strict=True):
                 for kind, (days, values) in series.items() if math.isfinite(zero) else ():
                     by_day = found[Key(ALL_WAVES if merged else wave.name, origin, kind, cow.group)]

@@ -85,9 +85,8 @@ def values_by_animal(records: Sequence[Record]) -> dict[Outcomes, dict[str | Non
     for record in records:
         for row in record.measures:
             for source in SOURCES:
-                if math.isfinite(value := getattr(row, source)) and not (
-                    source == "fitted" and record.is_poor(row.measure)
-                ):
+                value, is_left_out = getattr(row, source), source == "fitted" and record.is_poor(row.measure)
+                if math.isfinite(value) and not is_left_out:
                     outcomes = Outcomes(ALL_WAVES if merged else row.wave, row.measure, source)
                     found[outcomes][row.group].setdefault(row.cow, []).append(value)
     ordered = sorted(

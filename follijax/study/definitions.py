@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from follijax.conventions import ESTRADIOL, SIZE
+
 Versions = Float[np.ndarray, " version"]
 _NEARLY_FULL = 0.9
 
@@ -25,10 +27,13 @@ MEANINGS = {
 }
 
 
+def series_behind(measure: str) -> str:
+    return ESTRADIOL if measure.startswith("e2") else SIZE
+
+
 class Curve(NamedTuple):
     days: Float[np.ndarray, " day"]
     values: Float[np.ndarray, "version day"]
-
     is_smooth: bool = False
     """A fitted curve, on so many days that its peak lies on the parabola through the highest three."""
 
@@ -68,10 +73,7 @@ def measures_of(dominant: Curve, subordinate: Curve | None, estradiol: Curve | N
         found["deviation_day"] = _deviation(dominant, subordinate)
         found["deviation_diameter_mm"] = dominant.at(found["deviation_day"][:, None])[:, 0]
     if estradiol:
-        found["e2_peak"], found["e2_peak_day"] = (
-            estradiol.values.max(axis=1),
-            estradiol.peak_day(),
-        )
+        found["e2_peak"], found["e2_peak_day"] = estradiol.values.max(axis=1), estradiol.peak_day()
     return found
 
 

@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow
-from follijax.data.scans import tracks
+from follijax.data.scans import measured_estradiol, tracks
 from follijax.data.waves import Wave, find_waves
 from follijax.errors import require
 from follijax.fitting.problem import Problem, pose
 from follijax.fitting.result import FitResult
 from follijax.fitting.uncertainty.determination import student_975
 from follijax.fitting.uncertainty.linear import Information, covariance_of, information_of, linearised
-from follijax.study.definitions import MEANINGS, Curve, Versions, measures_of
+from follijax.study.definitions import MEANINGS, Curve, Versions, measures_of, series_behind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,15 +72,12 @@ def measure_rows(result: FitResult) -> list[MeasureRow]:
     rows = []
     for row in observed_rows(result.cow):
         best, *draws = fitted[row.wave][row.measure]
-        series = ESTRADIOL if row.measure.startswith("e2") else SIZE
+        series = series_behind(row.measure)
         trusted = math.isfinite(best) and not result.is_poor(series) and math.isfinite(curves.widening[series])
         # Where most draws do not reach a measure, those that do say little about it.
         ends = np.nanpercentile(draws, (2.5, 97.5)) if trusted and np.isfinite(draws).mean() > 0.5 else (np.nan,) * 2
-        rows.append(
-            row._replace(
-                fitted=float(best), lower=float(np.minimum(ends[0], best)), upper=float(np.maximum(ends[1], best))
-            )
-        )
+        lower, upper = np.minimum(ends[0], best), np.maximum(ends[1], best)
+        rows.append(row._replace(fitted=float(best), lower=float(lower), upper=float(upper)))
     return rows
 
 
@@ -90,15 +87,12 @@ def measures_of_wave(
     """`curve` is given a follicle's name, or None for estradiol, with its measurements in this wave."""
     seen = tracks(cow)
     dominant, *subordinate = (
-        curve(name, *map(np.array, seen[name][:2])) for name in (wave.dominant, *wave.subordinates[:1])
+        curve(name, np.array(seen[name].days), np.array(seen[name].sizes))
+        for name in (wave.dominant, *wave.subordinates[:1])
     )
-    is_last = wave.last_day == max(row.day for row in cow.measurements)
     first = -math.inf if cow.wave is not None else wave.first_day
-    blood = [
-        (r.day, r.value)
-        for r in cow.measurements
-        if r.follicle is None and r.is_measured and first <= r.day and (is_last or r.day < wave.last_day)
-    ]
+    last = math.inf if wave.last_day == max(row.day for row in cow.measurements) else wave.last_day
+    blood = [(day, level) for day, level in measured_estradiol(cow) if first <= day < last]
     assert dominant is not None
     return measures_of(
         dominant, subordinate[0] if subordinate else None, curve(None, *np.array(blood).T) if blood else None
@@ -116,7 +110,7 @@ class _FittedCurves:
         problem = pose(result.cow, result.model, result.settings)
         values = problem.vector_of(result.parameters)
         self._follicles, self._start = result.follicles, result.start_day
-        self._days = _with_events(problem, values)
+        self._days = _with_events(problem)
         self._curves = {
             name: own
             for stage in problem.stages
@@ -140,7 +134,7 @@ class _FittedCurves:
         return Curve(days, whole.on(days), is_smooth=True)
 
 
-def _with_events(problem: Problem, values: np.ndarray) -> Float[np.ndarray, " day"]:
+def _with_events(problem: Problem) -> Float[np.ndarray, " day"]:
     """Even days, and those on which a follicle enters or is last seen, so that no line is drawn across its jump."""
     start = problem.objective.start_day
     seen = tracks(problem.cow).values() if problem.layout.span.keys() & {"entry_day", "removal_day"} else ()
@@ -166,15 +160,10 @@ def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:
     """With its heading, for a page or a terminal. Measures that neither the scans nor the curves reach are left out."""
     table = [["wave", "measure", "observed", "fitted", "95% interval"]]
     for row in rows:
-        shown = [
-            f"{value:.{1 if row.measure.endswith(('_day', '_mm')) and 'per' not in row.measure else 2}f}"
-            if math.isfinite(value)
-            else ""
-            for value in row[-4:]
-        ]
-        observed, fitted, lower, upper = shown
+        digits = 2 if row.measure.endswith(("_per_day", "e2_peak")) else 1
+        numbers = row.observed, row.fitted, row.lower, row.upper
+        observed, fitted, lower, upper = (f"{value:.{digits}f}" if math.isfinite(value) else "" for value in numbers)
         if observed or fitted:
-            table.append(
-                [row.wave, MEANINGS[row.measure], observed, fitted, f"{lower} to {upper}" * (row.lower < row.upper)]
-            )
+            interval = f"{lower} to {upper}" if row.lower < row.upper else ""
+            table.append([row.wave, MEANINGS[row.measure], observed, fitted, interval])
     return table

@@ -29,10 +29,8 @@ class Study(NamedTuple):
 def study_findings(study: Study) -> list[str]:
     records, lines = study.records.values(), []
     for series, name in ((SIZE, "diameters"), (ESTRADIOL, "estradiol")):
-        if poor := sum(
-            record.fit is not None and series in record.fit.scores and record.fit.is_poor(series) for record in records
-        ):
-            left_out = ", and are left out of the fitted comparison" * bool(study.comparisons)
+        if poor := sum(series in fit.scores and fit.is_poor(series) for _, fit, _ in records if fit):
+            left_out = ", and are left out of the fitted comparison" if study.comparisons else ""
             lines.append(f"{poor} of {len(records)} fits of {name} are poor{left_out}.")
     if len(study.groups) > 1:
         differing = [row for row in study.comparisons if row.p_adjusted < 0.05]
@@ -46,17 +44,7 @@ def comparison_table(rows: Sequence[Comparison]) -> list[list[str]]:
     table = [["measure", "source", "group", "n, n ref.", "difference", "95% interval", "p", "adjusted p"]]
     for row in rows:
         interval = f"{number(row.lower, 2)} to {number(row.upper, 2)}" if math.isfinite(row.lower) else ""
-        adjusted = p_text(row.p_adjusted) + " *" * (row.p_adjusted < 0.05)
-        table.append(
-            [
-                MEANINGS[row.measure],
-                row.source,
-                row.group,
-                f"{row.n}, {row.n_reference}",
-                number(row.difference, 2),
-                interval,
-                p_text(row.p),
-                adjusted,
-            ]
-        )
+        adjusted = p_text(row.p_adjusted) + (" *" if row.p_adjusted < 0.05 else "")
+        labels = [MEANINGS[row.measure], row.source, row.group, f"{row.n}, {row.n_reference}"]
+        table.append([*labels, number(row.difference, 2), interval, p_text(row.p), adjusted])
     return table

@@ -1,30 +1,16 @@
 """What a study keeps of each cow, and its groups."""
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow, natural_order
 from follijax.errors import require, unknown_name
 from follijax.fitting.result import FitResult
+from follijax.study.definitions import series_behind
 from follijax.study.measures import MeasureRow, measure_rows, observed_rows
 
-_CONTROLS = (
-    "control",
-    "kontroll",
-    "controle",
-    "contrôle",
-    "ctrl",
-    "con",
-    "témoin",
-    "temoin",
-    "testigo",
-    "placebo",
-    "saline",
-    "vehicle",
-    "sham",
-    "untreated",
-)
+_CONTROL = re.compile(r"control.*|kontroll.*|contrôle|ctrl|con|t[ée]moin|testigo|placebo|saline|vehicle|sham|untreated")
 
 
 class Record(NamedTuple):
@@ -35,7 +21,7 @@ class Record(NamedTuple):
     measures: list[MeasureRow]
 
     def is_poor(self, measure: str) -> bool:
-        return self.fit is not None and self.fit.is_poor(ESTRADIOL if measure.startswith("e2") else SIZE)
+        return self.fit is not None and self.fit.is_poor(series_behind(measure))
 
 
 def record_of(given: FitResult | Cow) -> Record:
@@ -54,6 +40,6 @@ def groups_of(cows: Iterable[Cow], reference: str | None) -> list[str]:
     )
     if reference is not None and reference not in groups:
         raise unknown_name("group", reference, groups)
-    controls = [group for group in groups if group.lower() in _CONTROLS or group.lower().startswith(_CONTROLS[:2])]
+    controls = [group for group in groups if _CONTROL.fullmatch(group.lower())]
     first = reference or next(iter(controls), None)
     return sorted(groups, key=lambda group: group != first)

@@ -75,11 +75,11 @@ def density_block(
 def age_block(
     model: AgeSisyphe, names: tuple[str, ...], request: Request, values: Varied, skip: MemberFlags
 ) -> Results:
-    def one(member: tuple[Fields, Array]) -> Results:
-        fields, valid = member
+    def one(member: tuple[Fields, Array, Array]) -> Results:
+        fields, valid, skip = member
         wave = solve_age_model(with_fields(model, fields), request, False, "forward")
-        return Results(wave.curves(), {}, {}, None, valid, wave.ok & valid, wave.ovulation_day)  # type: ignore[arg-type]
+        return Results(wave.curves(), {}, {}, None, valid, wave.ok & valid & ~skip, wave.ovulation_day)  # type: ignore[arg-type]
 
     # One at a time: a member's grid fills a core's cache, and members would wait for the one with the shortest steps.
-    by_member = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), _varied_fields(model, names, values))
+    by_member = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), (*_varied_fields(model, names, values), skip))
     return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), jax.lax.map(one, by_member))

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Array, Bool, Float, PyTree
 
-from follijax.errors import require, unknown_name
+from follijax.errors import InputError, refuse_unknown_options, require
 from follijax.files import Json, finite_json
 from follijax.models.base import Model, check_values, follicle_count, with_events_for
 from follijax.models.follicles import FollicleModel
@@ -51,11 +51,8 @@ def solve_blocks(
     kind: str, shared: PyTree, values: Float[Array, "block varied member"], skip: Bool[Array, "block member"]
 ) -> Results:
     """`shared` holds the kernel's arguments that are the same for every block."""
-    from follijax.sweeps.kernels import (  # a stored program does not need diffrax
-        age_block,
-        density_block,
-        moments_block,
-    )
+    # Imported here, since a stored program does not need diffrax.
+    from follijax.sweeps.kernels import age_block, density_block, moments_block
 
     kernels: dict[str, Callable] = {"moments": moments_block, "density": density_block, "age": age_block}
     kernel = functools.partial(kernels[kind], *shared)
@@ -105,7 +102,7 @@ class Plan:
             if isinstance(self.model, AgeSisyphe):
                 return "age", (self.model, self.members.names, request), varied, skip
             return "density", (self.model, self.members.names, self.method, request), varied, skip
-        accuracy = Accuracy(np.asarray(_TOLERANCE, self.dtype), np.asarray(budget, self.dtype))  # type: ignore[arg-type]
+        accuracy = Accuracy.of(_TOLERANCE, budget, self.dtype)
         return "moments", (self.model, self.members.names, self.days.astype(self.dtype), accuracy), varied, skip
 
     def solve(self, part: int, values: Values) -> pa.Table:
@@ -128,34 +125,38 @@ class Plan:
 
 
 def make_plan(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> Plan:
-    for name in options.keys() - SweepOptions.__annotations__.keys():
-        raise TypeError(unknown_name("option", name, SweepOptions.__annotations__))
+    refuse_unknown_options(options, SweepOptions.__annotations__)
     check_values(model)
     require(hasattr(vary, "keys"), "vary is {name: (low, high)}, or a DataFrame with a column per parameter.")
     model = with_events_for(model, [str(name).strip() for name in vary])
     require(model.parameters(), f"{type(model).__name__} has no parameters to vary.")
     last, step = options.get("days", 12.0), options.get("step")
     days = days_until(last, last)[-1:] if step is None else days_until(last, step)
-    method, cells = options.get("method") or "moments", options.get("cells")
-    if isinstance(model, AgeSisyphe):
-        require(not options.get("float32"), "float32 is for the moment ODEs only.")
-        method, cells = "muscl", checked_age_cells(options.get("method"), cells)
-    elif method != "moments" or cells is not None:
-        from follijax.solvers.methods import choose_method
-
-        require(not options.get("float32"), "float32 is for the moment ODEs only.")
-        require(isinstance(model, FollicleModel), f"{type(model).__name__} is a plain ODE, and has no density.")
-        method, cells = choose_method(model, options.get("method"), cells)  # type: ignore[arg-type]
+    method, cells = _method_and_cells(model, options.get("method"), options.get("cells"))
+    require(not (cells and options.get("float32")), "float32 is for the moment ODEs only.")
     members = members_of(model, vary, options.get("samples"), options.get("grid"), options.get("seed", 0))
 
     width = follicle_count(model) or len(wiring_of(model).parts)
-    block_size = _DENSITIES_PER_BLOCK if cells else 2 ** int(math.log2(max(_NUMBERS_PER_BLOCK // width, 32)))
-    block_size = 1 if isinstance(model, AgeSisyphe) else block_size
-    part_size = block_size * (1 if cells else max(1, _NUMBERS_PER_PART // (len(days) * width * block_size)))
-    stops = len(days) + (wiring_of(model).event_count if has_odes(model) else cells or 0)
-    check_memory(
-        4 * part_size * width * ((stops + PEAK_DAYS) * cells if cells else 8 * len(days)),
-        "Ask for a longer step, or fewer cells.",
-    )
+    if cells:
+        block_size = part_size = 1 if isinstance(model, AgeSisyphe) else _DENSITIES_PER_BLOCK
+        further = wiring_of(model).event_count if has_odes(model) else cells  # stops, or the rows of an age grid
+        numbers = (len(days) + PEAK_DAYS + further) * cells
+    else:
+        block_size = 2 ** int(math.log2(max(_NUMBERS_PER_BLOCK // width, 32)))
+        part_size = block_size * max(1, _NUMBERS_PER_PART // (len(days) * width * block_size))
+        numbers = 8 * len(days)
+    check_memory(4 * part_size * width * numbers, "Ask for a longer step, or fewer cells.")
     dtype = "float32" if options.get("float32") else "float64"
     return Plan(model, members, days, step is not None, dtype, method, cells, block_size, part_size)
+
+
+def _method_and_cells(model: Model, method: str | None, cells: int | None) -> tuple[str, int | None]:
+    if isinstance(model, AgeSisyphe):
+        return "muscl", checked_age_cells(method, cells)
+    if method in (None, "moments") and cells is None:
+        return "moments", None
+    if not isinstance(model, FollicleModel):
+        raise InputError(f"{type(model).__name__} is a plain ODE, and has no density.")
+    from follijax.solvers.methods import choose_method
+
+    return choose_method(model, method, cells)

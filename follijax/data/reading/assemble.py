@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.cow import Cow, Measurement
+from follijax.data.cow import Cow, Measurement, Sample
 from follijax.data.reading.cells import UNITS, mean_of
-from follijax.data.reading.entries import Entry
+from follijax.data.reading.entries import MAIN_SERIES, Entry
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES
 from follijax.data.reading.plausibility import Dated, check_record, check_spellings
 from follijax.data.reading.tables import Table
@@ -20,7 +20,6 @@ from follijax.data.reading.times import LEAP_YEAR
 from follijax.data.reading.unread import Marked, changes_at_restarts
 from follijax.errors import InputError, require
 
-MAIN_SERIES = (SIZE, ESTRADIOL)
 _LEAP_DAY = datetime.date(LEAP_YEAR, 2, 29).toordinal()
 _REPLICATES_DIFFER = 0.25  # of a diameter
 
@@ -56,13 +55,13 @@ class Assembly(NamedTuple):
         main = {part.table for part in parts if any(entry.series in MAIN_SERIES for entry in part.entries)}
         cows = []
         for name, all_rows in by_cow.items():
-            for period, rows in self._by_period(name, all_rows).items():
-                for wave, own in _shared_out(list(self._on_one_axis(rows, main)), "wave", self.notes).items():
+            for period, rows in self._by_period(all_rows).items():
+                for wave, own in _shared_out(self._on_one_axis(rows, main), "wave", self.notes).items():
                     if any(row.entry.series in MAIN_SERIES if main else row.entry.series for row in own):
                         cows.append(self._cow(name, period, wave, own))
         return cows
 
-    def _by_period(self, name: str, rows: list[Dated]) -> dict[str | None, list[Dated]]:
+    def _by_period(self, rows: list[Dated]) -> dict[str | None, list[Dated]]:
         """By a period column; or by group, where the record starts again under another treatment."""
         if any(row.entry.owner.period for row in rows):
             return _shared_out(rows, "period", self.notes)
@@ -72,56 +71,50 @@ class Assembly(NamedTuple):
         if max(map(len, groups.values())) < 2:
             return {None: rows}
         marked = [
-            Marked(day + e.time.fraction, (None, e.follicle), e.reading.value, e.owner.group)
+            Marked(day + e.time.fraction, None, e.follicle, e.reading.value, e.owner.group)
             for day, e, _ in rows
             if e.series in MAIN_SERIES and e.reading.value is not None and e.owner.group
         ]
-        if len({row[:2] for row in marked}) == len(
-            {(*row[:2], row.mark) for row in marked}
-        ) and not changes_at_restarts(marked):
+        in_groups = {(row.day, row.follicle, row.mark) for row in marked}
+        overlap = len(in_groups) > len({(row.day, row.follicle) for row in marked})
+        if not overlap and not changes_at_restarts(marked):
             return {None: rows}
         self.notes.append(
             "A cow that stands under several groups is one animal in a crossover, with a record for each."
         )
         return _shared_out(rows, "group", self.notes)
 
-    def _on_one_axis(self, rows: list[Dated], main: set[Table]) -> Iterator[Dated]:
+    def _on_one_axis(self, rows: list[Dated], main: set[Table]) -> list[Dated]:
         counting = [row for row in rows if row.table in main] or rows
-        kind = counting[0].entry.time[-2:]
-        if odd := next((row for row in counting if row.entry.time[-2:] != kind), None):
-            both = (
-                "dates with and without a year" if odd.entry.time.is_date == kind[0] else "both dates and day numbers"
-            )
+        first = counting[0].entry.time
+        if odd := next((row for row in counting if row.entry.time.kind != first.kind), None):
+            all_dates = odd.entry.time.is_date and first.is_date
+            both = "dates with and without a year" if all_dates else "both dates and day numbers"
             raise InputError(f"{odd.where}: this cow has {both}. Use one of the two throughout.")
-        if len(counting) < len(rows) and (odd := next((row for row in rows if row.entry.time[-2:] != kind), None)):
+        if len(counting) < len(rows) and (odd := next((r for r in rows if r.entry.time.kind != first.kind), None)):
             self.notes.append(f"{odd.table.place}: left out, as its times are of another kind than the scans'.")
-            rows = [row for row in rows if row.entry.time[-2:] == kind]
-        is_date, has_year = kind
-        shifts = {} if has_year else _across_new_year(rows)
-        origin = min(row.day + shifts.get(row.day, 0) for row in counting) if is_date else 0
-        if is_date:
-            self.notes.append("Day 0 begins at midnight on each cow's first date.")
-        for day, entry, table in rows:
-            if entry.series:
-                moved = (
-                    round(day + shifts.get(day, 0) - origin + entry.time.fraction, 10)
-                    if is_date
-                    else day + entry.time.fraction
-                )
-                yield Dated(moved, entry, table)
+            rows = [row for row in rows if row.entry.time.kind == first.kind]
+        if not first.is_date:
+            return [Dated(day + entry.time.fraction, entry, table) for day, entry, table in rows if entry.series]
+        shifts = {} if first.has_year else _across_new_year(rows)
+        origin = min(row.day + shifts.get(row.day, 0) for row in counting)
+        self.notes.append("Day 0 begins at midnight on each cow's first date.")
+        return [
+            Dated(round(day + shifts.get(day, 0) - origin + entry.time.fraction, 10), entry, table)
+            for day, entry, table in rows
+            if entry.series
+        ]
 
     def _cow(self, name: str, period: str | None, wave: str | None, rows: list[Dated]) -> Cow:
-        kept = sorted(
-            self._one_each(name, [row for row in rows if row.entry.series in MAIN_SERIES]), key=operator.itemgetter(0)
-        )
-        kept = list(_alive(kept))
+        main = self._one_each(name, [row for row in rows if row.entry.series in MAIN_SERIES])
+        kept = list(_alive(sorted(main, key=operator.attrgetter("day"))))
         groups = {owner.group for owner in {row.entry.owner for row in rows}} - {None} or {self.groups.get(name)}
         if len(groups) > 1:
             self.notes.append(f"Cow {name!r} has no group, as the column changes in the course of her record.")
         series, units = self._other_series(name, [row for row in rows if row.entry.series not in MAIN_SERIES])
         cow = Cow(
             name,
-            [Measurement(day, entry.follicle, *entry.reading[:3]) for day, entry, _ in kept],
+            [_measurement(row) for row in kept],
             wave,
             group=groups.pop() if len(groups) == 1 else None,
             period=period,
@@ -142,9 +135,7 @@ class Assembly(NamedTuple):
             check_record(cow.label, kept, self.notes)
         return cow
 
-    def _other_series(
-        self, name: str, rows: list[Dated]
-    ) -> tuple[dict[str, list[tuple[float, float | None, bool]]], dict[str, str]]:
+    def _other_series(self, name: str, rows: list[Dated]) -> tuple[dict[str, list[Sample]], dict[str, str]]:
         by_series, series, units = collections.defaultdict(list), {}, dict[str, str]()
         for row in rows:
             by_series[row.entry.series or ""].append(row)
@@ -156,7 +147,10 @@ class Assembly(NamedTuple):
                     else {row.entry.column.unit for row in own} - {None}
                 )
                 require(len(stated) < 2, f"{own[0].table.place}: it comes in several units.")
-                series[hormone] = [(day, *entry.reading[:2]) for day, entry, _ in self._one_each(name, own)]
+                series[hormone] = [
+                    Sample(day, entry.reading.value, entry.reading.below_limit)
+                    for day, entry, _ in self._one_each(name, own)
+                ]
                 units |= {hormone: str(next(iter(stated)))} if stated else {}
             except InputError as error:
                 self.notes.append(f"Cow {name!r}: {hormone} is left out. {error}")
@@ -174,12 +168,11 @@ class Assembly(NamedTuple):
             own = [kept[key], *later]
             readings, marks = [row.entry.reading for row in own], {row.entry.replicate for row in own}
             values = [reading.value for reading in readings if reading.value is not None]
-            if len(set(readings)) > 1 and not (
-                all(reading.below_limit for reading in readings) and len(set(values)) < 2
-            ):
-                if not self.averages and (
-                    None in marks or len(marks) < len({(row.entry.replicate, row.entry.reading) for row in own})
-                ):
+            all_unseen = all(reading.below_limit for reading in readings) and len(set(values)) < 2
+            if len(set(readings)) > 1 and not all_unseen:
+                distinct = {(row.entry.replicate, row.entry.reading) for row in own}
+                are_marked = None not in marks and len(marks) == len(distinct)
+                if not (self.averages or are_marked):
                     raise _two_values(name, own[0], next(row for row in later if row.entry.reading != readings[0]))
                 self.notes.append(f"{own[0].table.place}: replicates are taken as their mean.")
                 differences += [((max(values) - min(values)) / max(values), own[-1])] if key[1] and values else []
@@ -192,15 +185,19 @@ class Assembly(NamedTuple):
         return list(kept.values())
 
 
+def _measurement(row: Dated) -> Measurement:
+    reading = row.entry.reading
+    return Measurement(row.day, row.entry.follicle, reading.value, reading.below_limit, reading.ended)
+
+
 def _two_values(name: str, first: Dated, second: Dated) -> InputError:
     what = first.entry.series if first.entry.follicle is None else f"follicle {first.entry.follicle!r}"
     other = f"row {first.entry.row}" if first.table.place == second.table.place else first.where
     sheets = " If one sheet is a draft, choose with --sheet." * (first.table.place != second.table.place)
     return InputError(
         f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; the other is "
-        f"in {other}. If they "
-        "are of two animals, periods or times of day, add a column that says so. If they are replicates, "
-        f"give --replicates mean.{sheets}"
+        f"in {other}. If they are of two animals, periods or times of day, add a column that says so. "
+        f"If they are replicates, give --replicates mean.{sheets}"
     )
 
 
@@ -229,9 +226,8 @@ def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | No
             raise InputError(f"{scan.where}: this diameter has no {role}, and the cow's others do. Give it one.")
         notes.append(f"Blood samples without a {role} go to the latest one that had begun by then.")
         starts = sorted((min(row.day for row in members), label) for label, members in parts.items())
-        if len({day for day, _ in starts}) < len(starts) and (
-            blood := next((r for r in loose if r.entry.series == ESTRADIOL), None)
-        ):
+        blood = next((row for row in loose if row.entry.series == ESTRADIOL), None)
+        if blood and len({day for day, _ in starts}) < len(starts):
             raise InputError(
                 f"{blood.where}: this sample has no {role}, and two of the cow's begin on one day. Give it one."
             )

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
-from follijax.conventions import SIZE
+from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.reading.cells import (
     UNITS,
     CellError,
@@ -27,7 +27,9 @@ from follijax.errors import InputError
 Parsed = TypeVar("Parsed")
 UNNAMED = ""
 """A follicle without a name. Its rank in the scan names it, or its file or sheet."""
+MAIN_SERIES = (SIZE, ESTRADIOL)
 _OWNER_ROLES = ("cow", "group", "period", "wave")
+_INHERITED = (*_OWNER_ROLES, "ovary")
 
 
 class Owner(NamedTuple):
@@ -51,6 +53,15 @@ class Entry(NamedTuple):
     replicate: str | None = None
 
 
+class _Found(NamedTuple):
+    """What one source gives in one row."""
+
+    series: str
+    follicle: str | None
+    reading: Reading
+    column: Column
+
+
 def locate(place: str, row: int, column: Column) -> str:
     return f"{place}, row {row}, column {column.name!r}"
 
@@ -62,11 +73,11 @@ class RowReader:
         self.table, self._chosen = table, chosen
         self.spoilt: dict[str, str] = {}
         """Other hormones that cannot be read, and why. They stop nothing, since a model need not use them."""
-        self._labels = {role: column for role, column in table.by_role.items() if role in (*_OWNER_ROLES, "ovary")}
-        self._above: dict[str, str | None] = {
-            role: table.region.title.labels.get(role) for role in (*_OWNER_ROLES, "ovary")
-        }
-        self._owner, self._last_time = Owner(*(self._above[role] for role in _OWNER_ROLES)), None  # type: tuple[Owner, Time | None]
+        # The cow comes first, since a new one clears the others.
+        self._labels = {role: table.by_role[role] for role in sorted(_INHERITED) if role in table.by_role}
+        self._above: dict[str, str | None] = {role: table.region.title.labels.get(role) for role in _INHERITED}
+        self._owner = Owner(*(self._above[role] for role in _OWNER_ROLES))
+        self._last_time: Time | None = None
         self._kinds: dict[str | None, Column] = {}
         self._noted: set[str] = set()
         self._fills_time = self._time_is_given_once()
@@ -120,9 +131,7 @@ class RowReader:
     def _carry_labels(self) -> None:
         """Each is the row's own, or the one above it if the cell is empty."""
         above = self._above
-        for role, column in (
-            sorted(self._labels.items()) if len(self._labels) > 1 else self._labels.items()
-        ):  # the cow first
+        for role, column in self._labels.items():
             label = self._parse(column, name_in if role == "cow" else label_in)
             if label is None and above[role]:
                 self._note_once(role, f"where the {role} is blank, as in row {self._number}, it is the one above.")
@@ -138,24 +147,24 @@ class RowReader:
         self._carry_labels()
         table, owner, number = self.table, self._owner, self._number
         readings = self._readings()
-        needed = any(series in UNITS and series != "progesterone" for series, *_ in readings)
+        needed = any(found.series in MAIN_SERIES for found in readings)
         time = self._time(table.time_column, needed) if table.time_column else None
         if owner.cow is None and "cow" in table.by_role:
             if needed:
                 raise self._located(table.by_role["cow"], "no cow is named. Add one.")
             return []
         if table.time_column is None:
-            times = (time_in(column.time or "", None, True) for *_, column in readings)
+            times = [time_in(found.column.time or "", None, True) for found in readings]
         elif time is None:
             return []
         elif not readings:
             return [Entry(owner, time, None, None, Reading(None), number, table.time_column)]
         else:
-            times = itertools.repeat(time)  # type: ignore[assignment]
+            times = [time] * len(readings)
         ovary, replicate = self._above["ovary"], self._label("replicate")
         return [
             Entry(owner, when, series, follicle, reading, number, column, column.ovary or ovary, replicate)
-            for when, (series, follicle, reading, column) in zip(times, readings, strict=False)
+            for when, (series, follicle, reading, column) in zip(times, readings, strict=True)
         ]
 
     def _time(self, column: Column, needed: bool) -> Time | None:
@@ -171,11 +180,10 @@ class RowReader:
             return None
         # A day number such as 2.5 holds its time of day already.
         if clock and not is_missing(self._cells[clock.position]) and (time.dmy or 0) % 1 == 0:
-            fraction = (
-                self._parse(clock, time_in).fraction
-                if clock.role == "date"
-                else self._parse(clock, clock_in, clock.role == "hours")
-            )
+            if clock.role == "date":
+                fraction = self._parse(clock, time_in).fraction
+            else:
+                fraction = self._parse(clock, clock_in, clock.role == "hours")
             time = self._last_time = time._replace(fraction=fraction)
             if not any(map(str.isdigit, self._cells[clock.position])):
                 self._note_once(
@@ -189,7 +197,7 @@ class RowReader:
             self._kinds[label] = column_for(label or "", -1, {} if "*" in self._chosen else self._chosen)
         return self._kinds[label]
 
-    def _readings(self) -> list[tuple[str, str | None, Reading, Column]]:
+    def _readings(self) -> list[_Found]:
         by_role, label, analyte = self.table.by_role, self._label("follicle"), self._label("analyte")
         kind = self._kind(analyte or label)
         left_out = kind.role in ("other", "count", "ignore") or (
@@ -198,34 +206,26 @@ class RowReader:
         if left_out:
             self._note_once(f"row {kind.header}", f"left out: the rows of {self._label('structure') or kind.header!r}.")
         flagged = "below_limit" in by_role and self._parse(by_role["below_limit"], flag_in)
-        found: list[tuple[str, str | None, Reading, Column]] = []
+        found: list[_Found] = []
         for source in self.table.sources:
             column, series = source.columns[0], source.series
             if series in (SIZE, "") and not column.follicle:  # the row's label says what these are
                 if left_out:
                     continue
                 if kind.series or (analyte and kind.role == "unknown"):
-                    series, column = (
-                        kind.series or words_of(analyte or "").replace(" ", "_"),
-                        column._replace(unit=kind.unit or (None if column.unit in UNITS[SIZE] else column.unit)),
-                    )
+                    series = kind.series or words_of(analyte or "").replace(" ", "_")
+                    column = column._replace(unit=kind.unit or (None if column.unit in UNITS[SIZE] else column.unit))
                     source = source._replace(columns=[column])
                 else:
                     series = SIZE
             name = (column.follicle or label or (analyte and kind.follicle) or UNNAMED) if series == SIZE else None
-            for reading in self._values(
-                source, series, flagged and (series == SIZE) == (label is not None and not kind.series)
-            ):
+            # A row's flag is about its follicle if it names one, and else about its hormone.
+            is_flagged = flagged and (series == SIZE) == (label is not None and not kind.series)
+            for reading in self._values(source, series, is_flagged):
                 if name == UNNAMED and "follicle" in by_role:
                     raise self._located(by_role["follicle"], "a diameter has no follicle. Name the follicle.")
-                found.append(
-                    (
-                        series,
-                        name,
-                        reading,
-                        column if series in UNITS else column._replace(unit=self._unit(column, series)),
-                    )
-                )
+                with_unit = column if series in UNITS else column._replace(unit=self._unit(column, series))
+                found.append(_Found(series, name, reading, with_unit))
         return found
 
     def _unit(self, column: Column, series: str) -> str | None:
@@ -240,19 +240,17 @@ class RowReader:
     def _values(self, source: Source, series: str, flagged: bool) -> list[Reading]:
         readings = []
         for column in source.columns:
-            cell, unit = (
-                self._cells[column.position],
-                self._unit(column, series) if "unit" in self.table.by_role else column.unit,
-            )
+            cell = self._cells[column.position]
+            unit = self._unit(column, series) if "unit" in self.table.by_role else column.unit
             try:
                 for item in (cell,) if source.commas_part is None else items_in(cell, source.commas_part):
                     if reading := reading_in(item, series, unit):
                         readings.append(reading)
             except CellError as error:
-                if series in (SIZE, "estradiol"):
+                if series in MAIN_SERIES:
                     raise self._located(column, error) from None
                 self.spoilt.setdefault(series, str(self._located(column, error)))
-        if flagged and series in (SIZE, "estradiol"):
+        if flagged and series in MAIN_SERIES:
             return [Reading(mean_of(readings).value if readings else None, below_limit=True)]
         if len(source.columns) == 1 or not readings:
             return readings

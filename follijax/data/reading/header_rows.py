@@ -43,8 +43,8 @@ def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Col
     """The columns, if these two rows are one header. A cell of the top row reaches over the blanks to its right."""
     pairs = list(itertools.zip_longest(top, bottom, fillvalue=""))
     reaches = [
-        bool(above) and not pairs[k + 1][0] and bool(pairs[k + 1][1]) if k + 1 < len(pairs) else False
-        for k, (above, _) in enumerate(pairs)
+        bool(above and not next_above and next_below)
+        for (above, _), (next_above, next_below) in itertools.pairwise([*pairs, ("", "")])
     ]
     names_cows = _names_cows(top)
     if not names_cows and any(cell[:1].isdigit() and not _heads_days_or_animal(cell, chosen) for cell in top):
@@ -62,7 +62,8 @@ def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Col
     repeated = max(collections.Counter(folded(cell) for cell in bottom if cell).values(), default=0) > 1
     worded = any(_is_heading(cell, chosen) for cell in bottom if cell) or any(reaches)
     columns = _settled(columns)
-    return columns if worded and (explains or repeated and sum(map(bool, top)) > 1) and is_complete(columns) else None  # noqa: RUF021
+    needs_top = explains or (repeated and sum(map(bool, top)) > 1)
+    return columns if worded and needs_top and is_complete(columns) else None
 
 
 def _names_cows(top: list[str]) -> bool:
@@ -108,11 +109,9 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
         return lower._replace(cow=name or over)
     words = words_of(unit_in(folded(below))[1])
     if (not words and lower.unit) or (upper.role in TIME_ROLES and says("d|<day>|<hours>", words)):  # a row of units
-        return (
-            column_for(f"{over} ({below.strip('()[] ')})", position, chosen)._replace(header=over)
-            if not upper.chosen
-            else upper._replace(unit=lower.unit)
-        )
+        if upper.chosen:
+            return upper._replace(unit=lower.unit)
+        return column_for(f"{over} ({below.strip('()[] ')})", position, chosen)._replace(header=over)
     if lower.role in (*TIME_ROLES, "cow", "group", "wave", "remark") and not day_in_header(below):
         return lower
     if upper.role in ("other", "count", "ignore") and lower.role not in ("e2", "hormone"):
@@ -129,9 +128,8 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
             unit=lower.unit or upper.unit,
             role="list" if own.role == "follicle" else own.role,
         )
-    if (joined := column_for(both, position, chosen)).role != "unknown" and not (
-        lower.follicle and upper.role in ("diameter", "follicle")
-    ):
+    joined, only_heads = column_for(both, position, chosen), lower.follicle and upper.role in ("diameter", "follicle")
+    if joined.role != "unknown" and not only_heads:
         return joined
     if upper.role in MEASURED_ROLES and lower.role == "unknown" and day_in_header(below) and not below.isdigit():
         return upper._replace(header=both, time=day_in_header(below))
@@ -153,17 +151,8 @@ def _settled(columns: list[Column]) -> list[Column]:
         meanings["dia"] = "diameter"
     if times > 1 and "date" in words:
         meanings["data"] = "unknown"
-    if roles & set(MEASURED_ROLES) - {"level"}:
-        meanings |= {
-            own: "unknown"
-            for own, c in zip(words, columns, strict=True)
-            if c.role == "analyte" and "level" not in roles
-        }
-        meanings |= {
-            own: "unknown"
-            for own, c in zip(words, columns, strict=True)
-            if c.role == "level" and "analyte" not in roles
-        }
+    if roles & set(MEASURED_ROLES) - {"level"} and not roles >= {"analyte", "level"}:  # each needs the other
+        meanings |= {own: "unknown" for own, c in zip(words, columns, strict=True) if c.role in ("analyte", "level")}
     if sum(c.role == "follicle" for c in columns) == 2:
         meanings |= {own: "structure" for own in words if says("<structure>", own)}
     columns = [

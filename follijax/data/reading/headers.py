@@ -116,31 +116,29 @@ def classify(header: str) -> Column:
     whole = folded(header[:200])
     unit, text = unit_in(whole)
     words, aside = words_of(text), words_of(" ".join(_BRACKETS.findall(text)))
-    if pattern(r"\b<other_structure>(?:\b|\d)").search(words) and not says(
-        "(?:<day>|<hours>|<time>) <since> .*", words
-    ):
+    is_time_since = says("(?:<day>|<hours>|<time>) <since> .*", words)
+    if pattern(r"\b<other_structure>(?:\b|\d)").search(words) and not is_time_since:
         return Column(0, header, "other")
-    counts = pattern(r"\b<count>\b").search(words) or pattern(r"^(?:n|no|# ?) ?<several_follicles>").match(
-        whole.replace(".", "")
-    )
-    if (
-        (_SIZE_CLASS.search(whole) and not re.search(r"\d", words_of(_BRACKETS.sub("", text))))
-        or (re.search(r"s \W*\d", text) and unit)
-        or (says(r"(?:<follicle> )?\d+ (?:(?:to|bis|a) )?\d+|\d+", words) and _SIZE_CLASS.search(whole))
-        or counts
-    ):
+    if _is_of_counts(whole, text, words, unit):
         return Column(0, header, "count")
     for own, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
         if column := _by_words(header, own, unit, extra) or _qualified(header, own, unit, extra):
             return column
-    if (
-        unit
-        and unit not in UNITS[SIZE]
-        and words
-        and not pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words)
-    ):
+    is_concentration = unit and unit not in UNITS[SIZE]
+    if is_concentration and words and not pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words):
         return Column(0, header, "hormone", unit, series=series_name(words.replace(" ", "_")))
     return Column(0, header, "unknown", unit)
+
+
+def _is_of_counts(whole: str, text: str, words: str, unit: str | None) -> bool:
+    """By a word for counting, or by a class of sizes such as 3-5 mm. `text` is the `whole` without its unit."""
+    says_so = pattern(r"\b<count>\b").search(words)
+    abbreviates = pattern(r"^(?:n|no|# ?) ?<several_follicles>").match(whole.replace(".", ""))
+    has_no_number = not re.search(r"\d", words_of(_BRACKETS.sub("", text)))
+    is_only_a_range = says(r"(?:<follicle> )?\d+ (?:(?:to|bis|a) )?\d+|\d+", words)
+    is_size_class = _SIZE_CLASS.search(whole) and (has_no_number or is_only_a_range)
+    plural_of_a_size = unit and re.search(r"s \W*\d", text)
+    return bool(says_so or abbreviates or is_size_class or plural_of_a_size)
 
 
 def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column | None:
@@ -156,10 +154,9 @@ def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column |
     if role:
         series = ESTRADIOL if role == "e2" else None
         return Column(0, header, role, unit or (aside if role in MEASURED_ROLES else None) or None, series=series)
-    if hormone := next(
-        (name for name in HORMONES if says(_OF_SAMPLE.format(f"<{name}>") + f"(?: <{name}>)?", words)), None
-    ):
-        return Column(0, header, "hormone", unit, series=hormone)
+    for hormone in HORMONES:
+        if says(_OF_SAMPLE.format(f"<{hormone}>") + f"(?: <{hormone}>)?", words):
+            return Column(0, header, "hormone", unit, series=hormone)
     if match := says(_NAMED_FOLLICLE, words):
         name = _as_written(header, match["name"])
         return Column(
@@ -190,9 +187,8 @@ def _qualified(header: str, words: str, unit: str | None, aside: str) -> Column 
         if kind == "time":
             minus = re.search(r"(?:day|tag|dia|jour|d)[ _]?-\d", folded(header))
             return column._replace(time=re.sub(r"\D+", "-" if minus else "", match["own"]))
-        if (
-            kind == "mean" or len(match["own"]) > 1 or column.role not in SIZE_ROLES
-        ):  # a bare number could be a follicle's
+        # A bare number after a diameter could be a follicle's.
+        if kind == "mean" or len(match["own"]) > 1 or column.role not in SIZE_ROLES:
             return column._replace(statistic=kind)
     return None
 

@@ -36,10 +36,8 @@ def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen, more: str = "") -> In
     columns = [column for column in best_guess(rows, chosen)[0] if column.header]
     if not columns:
         return InputError(f"{sheet.place}: the table is empty.")
-    roles, unknown = (
-        {column.role for column in columns},
-        [column.name for column in columns if column.role == "unknown"],
-    )
+    roles = {column.role for column in columns}
+    unknown = [column.name for column in columns if column.role == "unknown"]
     found = ", ".join(
         f"{column.name!r} ({'not understood' if column.role == 'unknown' else column.role})" for column in columns[:20]
     )
@@ -48,11 +46,8 @@ def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen, more: str = "") -> In
         advice = "These are counts of follicles by size class, and a fit needs diameters."
     elif roles & set(TIME_ROLES):
         advice = f"No column of diameters or estradiol is among them. Name one with --column '{example}=diameter'"
-        advice += (
-            ", or if each header is an animal, give --column '*=animal'."
-            if "cow" not in roles and len(unknown) > 1
-            else "."
-        )
+        may_be_animals = "cow" not in roles and len(unknown) > 1
+        advice += ", or if each header is an animal, give --column '*=animal'." if may_be_animals else "."
     elif sum(bool(day_in_header(column.header)) for column in columns) > 2:
         advice = (
             "The columns are days, and none says what each row holds. Add a follicle column, "

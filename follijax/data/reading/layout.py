@@ -48,13 +48,8 @@ def regions_of(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str]) 
             header, used = None, 0
         else:
             header, used = _header_at(rows, at, chosen)
-        if (
-            header
-            and columns
-            and any(c.time for c in header)
-            and not any(c.time for c in columns)
-            and rows[at - 1][0] == number - 1
-        ):
+        follows_directly = columns and rows[at - 1].number == number - 1
+        if header and follows_directly and any(c.time for c in header) and not any(c.time for c in columns):
             header, used = None, 1  # a row of data, whose numbers look like days
         if header:
             if not regions and number > 1:
@@ -119,22 +114,20 @@ def _is_label(cell: str) -> bool:
 
 def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] | None, int]:
     """The columns and the number of their rows; else None and 1."""
-    cells = rows[at][1]
+    number, cells = rows[at]
     if not any(map(str.isalpha, "".join(cells))):
         return None, 1
-    below = rows[at + 1][1] if at + 1 < len(rows) and rows[at + 1][0] == rows[at][0] + 1 else None
+    following = rows[at + 1] if at + 1 < len(rows) else None
+    below = following.cells if following and following.number == number + 1 else None
     if below and not _is_one_title(cells, below, chosen) and (columns := double_header(cells, below, chosen)):
         return columns, 2
-    if (
-        at + 1 < len(rows)
-        and classify(cells[0]).role in TIME_ROLES
-        and classify(rows[at + 1][1][0]).role in MEASURED_ROLES
-    ):
+    if following and classify(cells[0]).role in TIME_ROLES and classify(following.cells[0]).role in MEASURED_ROLES:
         # On its side: the first row holds the times, and the first column says what the others hold.
         unit = " h" * (classify(cells[0]).role == "hours")
         if is_complete(columns := single_header(["Follicle", *(cell and cell + unit for cell in cells[1:])], chosen)):
             return columns, 1
-    for own in (cells, *([[cells[0].lstrip("# "), *cells[1:]]] if cells[0][:1] == "#" else [])):
+    uncommented = [cells[0].lstrip("# "), *cells[1:]]
+    for own in (cells, uncommented) if cells[0].startswith("#") else (cells,):
         if is_complete(columns := single_header(own, chosen)):
             return columns, 1
     return None, 1
@@ -157,9 +150,8 @@ def _is_title(cells: list[str], columns: list[Column], regions: list[Region], ch
     under_cow = cow is not None and cells[cow:][:1] == [first]
     if says("<summary>", words_of(first)) and not _HAS_DIGIT(first):
         return True
-    if (first.startswith(("#", "//")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", first)) or (
-        first.startswith("#") and under_cow
-    ):
+    is_comment = first.startswith(("#", "//")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", first)
+    if is_comment or (first.startswith("#") and under_cow):
         # "#12" is a cow, unless it is cow 12's own row, commented out.
         above = (
             next((own[cow] for _, own in reversed(regions[-1].rows) if own[cow]), None)

@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 
+from follijax.data.reading.sheets import Row
 from follijax.errors import InputError, require
 
 MOST_BYTES = 50_000_000
@@ -20,13 +21,16 @@ _ODS_TAG = re.compile(rb"<table:(table-row|table-cell|covered-table-cell|table)(
 _ODS_REPEAT = re.compile(rb"""-repeated\s*=\s*["']([0-9]{1,15})""")
 
 
-def check_labels(place: str, rows: Iterable[tuple[int, list[str]]], *positions: int | None) -> None:
-    """Refuse at the row that passes the limit on cows or follicles, given the columns of cow, wave and follicle."""
+def check_labels(
+    place: str, rows: Iterable[Row], at_cow: int | None, at_wave: int | None, at_follicle: int | None
+) -> None:
+    """Refuse at the row that passes the limit on cows or follicles, given the positions of those columns."""
     follicles: dict[tuple[str, str], set[str]] = collections.defaultdict(set)
-    cows, cow, wave, (at_cow, at_wave, at_follicle) = set(), "", "", positions
+    cows, cow, wave, last = set(), "", "", max(at_cow or 0, at_wave or 0, at_follicle or 0)
     for number, cells in rows:
-        if len(cells) > max(at or 0 for at in positions):
-            cow, wave = at_cow is not None and cells[at_cow] or cow, at_wave is not None and cells[at_wave] or wave  # noqa: RUF021
+        if len(cells) > last:
+            cow = cow if at_cow is None else cells[at_cow] or cow
+            wave = wave if at_wave is None else cells[at_wave] or wave
             cows.add(cow)
             names = follicles[cow, wave]
             names.add(cells[at_follicle] if at_follicle is not None else "")

@@ -4,8 +4,8 @@ import itertools
 import re
 
 from follijax.conventions import SIZE
-from follijax.data.reading.assemble import MAIN_SERIES, Part
-from follijax.data.reading.entries import UNNAMED
+from follijax.data.reading.assemble import Part
+from follijax.data.reading.entries import MAIN_SERIES, UNNAMED
 from follijax.data.reading.titles import labelled
 from follijax.errors import InputError
 
@@ -23,17 +23,13 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
     prefix, follicle_names = _split_titles(single)
     scans_of = {part.table.sheet.title for part in whole_scans}
     shared = cow or next(iter(named), None) or prefix or ("cow" if len(set(single)) > 1 else None)
-    if len(set(single)) > 1 and all(
-        (labelled(title) or [None])[0] == "cow" for title in single
-    ):  # a file or sheet per cow
+    if len(set(single)) > 1 and all(map(_names_a_cow, single)):  # a file or sheet per cow
         scans_of, follicle_names = set(single), dict.fromkeys(single, "F1")
     renamed = []
     for part in parts:
         place, title = part.table.place, part.table.sheet.title
-        is_nameless, has_unnamed = (
-            part.entries[0].owner.cow is None,
-            any(entry.follicle == UNNAMED for entry in part.entries),
-        )
+        is_nameless = part.entries[0].owner.cow is None
+        has_unnamed = any(entry.follicle == UNNAMED for entry in part.entries)
         if is_nameless and (len(named) > 1 or (len(scans_of) > 1 and title not in scans_of)):
             if not any(entry.series in MAIN_SERIES for entry in part.entries):
                 notes.append(f"{place}: left out, as it names no cow.")
@@ -57,14 +53,17 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
     return renamed
 
 
+def _names_a_cow(title: str) -> bool:
+    role, _ = labelled(title) or (None, None)
+    return role == "cow"
+
+
 def _named_by_group(part: Part, notes: list[str]) -> Part:
     """Where a table has groups side by side and no animals, each group's means stand for one cow."""
     if part.entries[0].owner.cow is not None or part.entries[0].owner.group is None:
         return part
-    groups, times = (
-        {key(entry) for entry in part.entries} for key in (lambda e: (e.owner.group, e.time), lambda e: e.time)
-    )
-    if not part.table.is_of_means and len(groups) == len(times):
+    scans = {(entry.owner.group, entry.time) for entry in part.entries}
+    if not part.table.is_of_means and len(scans) == len({time for _, time in scans}):
         return part
     notes.append(
         f"{part.table.place}: there is no cow column, so each group's values are read as one cow, named after it."

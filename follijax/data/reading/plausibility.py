@@ -55,12 +55,11 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> None:
         if row.day - before.day >= _OTHER_CYCLE_DAYS and len({other.day for other in sizes}) > 2:
             _refuse_leap(label, before, row, sizes, notes)
     blood = [row for row in rows if row.entry.series == ESTRADIOL and row.entry.reading.value]
-    for row in blood:
-        if (value := row.entry.reading.value) in _CODES_FOR_MISSING and value > 10 * statistics.median_low(
-            o.entry.reading.value or 0 for o in blood
-        ):  # type: ignore[operator]
+    levels = [row.entry.reading.value or 0 for row in blood]
+    for row, level in zip(blood, levels, strict=True):
+        if level in _CODES_FOR_MISSING and level > 10 * statistics.median_low(levels):
             raise InputError(
-                f"{row.where}: {value:g} looks like a code for a missing value. Leave the cell blank. {_SETTLE}"
+                f"{row.where}: {level:g} looks like a code for a missing value. Leave the cell blank. {_SETTLE}"
             )
     latest: dict[str | None, Dated] = {}
     for row in sizes:
@@ -70,9 +69,8 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> None:
         if follicle in latest:
             before = latest[follicle]
             was, days = before.entry.reading.value or 0, row.day - before.day
-            if days >= _LONG_GAP_DAYS or (
-                days <= _OVERNIGHT_DAYS and abs(value - was) >= max(_IMPOSSIBLE_GAIN_MM, min(value, was))
-            ):
+            leaps = days <= _OVERNIGHT_DAYS and abs(value - was) >= max(_IMPOSSIBLE_GAIN_MM, min(value, was))
+            if leaps or days >= _LONG_GAP_DAYS:
                 _refuse_leap(label, before, row, sizes, notes)
         latest[follicle] = row
 
@@ -97,11 +95,8 @@ def _check_intervals(label: str, rows: Sequence[Dated], of_scans: bool) -> None:
         return
     usual, column = statistics.median_low(b - a for a, b in itertools.pairwise(days)), rows[0].table.time_column
     unitless = column is not None and column.role == "time" and not column.unit and not rows[0].entry.time.is_date
-    if (
-        (column and column.chosen)
-        or usual < (_LIKE_HOURS if unitless else _RARE_SCANS_DAYS)
-        or not (of_scans or unitless)
-    ):
+    too_rare = usual >= _LIKE_HOURS if unitless else of_scans and usual >= _RARE_SCANS_DAYS
+    if not too_rare or (column and column.chosen):
         return
     text = f"{rows[0].table.place}: read as days, cow {label!r} is examined {usual:g} days apart, which no wave allows."
     if column and not rows[0].entry.time.is_date:
@@ -123,8 +118,7 @@ def _refuse_leap(label: str, before: Dated, row: Dated, sizes: Sequence[Dated], 
     elif value > was:
         raise InputError(
             f"{what} goes from {was:g} to {value:g} mm in {24 * days:.0f} hours, and no follicle doubles overnight. "
-            "Check for a "
-            f"slip, for counts among the diameters, or for two animals under one name. {_SETTLE}"
+            f"Check for a slip, for counts among the diameters, or for two animals under one name. {_SETTLE}"
         )
     elif not row.entry.column.is_rank:
         notes.append(

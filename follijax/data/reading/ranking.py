@@ -23,9 +23,8 @@ def with_follicle_names(table: Table, entries: list[Entry], averages: bool) -> l
             "A rank need not be one follicle throughout."
         )
         for scan in scans.values():
-            for rank, k in enumerate(
-                sorted(scan, key=lambda k: (entries[k].reading.below_limit, -(entries[k].reading.value or 0))), 1
-            ):
+            by_size = sorted(scan, key=lambda k: (entries[k].reading.below_limit, -(entries[k].reading.value or 0)))
+            for rank, k in enumerate(by_size, 1):
                 entries[k] = entries[k]._replace(
                     follicle=str(rank) if entries[k].ovary else f"F{rank}",
                     column=entries[k].column._replace(is_rank=True),
@@ -51,19 +50,16 @@ def _in_ovary(ovary: str, follicle: str | None) -> str:
 def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], averages: bool) -> bool:
     """Whether the values of one scan are several follicles, and not repeats of one or the rows of two animals."""
     if scans and "count" in table.by_role:
-        column, whole = (
-            entries[scans[0][0]].column,
-            ((entries[k].reading.value or 0) % 1 == 0 for scan in scans for k in scan),
-        )
+        column = entries[scans[0][0]].column
+        whole = ((entries[k].reading.value or 0) % 1 == 0 for scan in scans for k in scan)
         if not column.chosen and column.role != "list" and len(scans[0]) > 1 and all(whole):
             raise InputError(
                 f"{table.place}: this looks like a count of follicles for each size. If not, "
                 f"give --column '{table.by_role['count'].name}=ignore'."
             )
     several = [scan for scan in scans if len(scan) > 1]
-    if any(entries[scan[0]].column.role == "list" for scan in scans) or any(
-        entries[a].row == entries[b].row for a, b, *_ in several
-    ):
+    share_a_row = any(entries[a].row == entries[b].row for a, b, *_ in several)
+    if share_a_row or any(entries[scan[0]].column.role == "list" for scan in scans):
         return True
     runs = sum(
         1 for _ in itertools.groupby((entry.owner, entry.time) for entry in entries if entry.follicle == UNNAMED)
@@ -71,11 +67,11 @@ def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], ave
     if len(several) <= len(scans) / 4 or runs > len(scans):  # the rows of a scan stand together
         return False
     values = [[entries[k].reading.value or 0 for k in scan] for scan in several]
-    if all(max(own) - min(own) <= _ALIKE * max(own) for own in values) and not averages:
+    are_alike = all(max(own) - min(own) <= _ALIKE * max(own) for own in values)
+    if are_alike and not averages:
         first = entries[several[0][0]]
         raise InputError(
-            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal diameters, "
-            "which may be replicates or "
-            f"follicles without names. Give --replicates mean, or --column '{first.column.name}=list'."
+            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal diameters, which may be "
+            f"replicates or follicles without names. Give --replicates mean, or --column '{first.column.name}=list'."
         )
-    return not all(max(own) - min(own) <= _ALIKE * max(own) for own in values)
+    return not are_alike

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import gc
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -54,25 +55,14 @@ def read(
             raise unknown_name(kind, str(given), known)
     given_sources = [item for s in sources for item in (s if isinstance(s, list | tuple) else [s])]
     require(given_sources, "There is nothing to read. Give a file, a DataFrame or the name of a data set.")
-    datasets = [
-        source
-        for source in given_sources
-        if isinstance(source, str) and source in DATASETS and not Path(source).is_file()
-    ]
-    reader = _Reader(
-        parse_roles(columns or {}),
-        date_order,
-        encoding,
-        [sheets] if isinstance(sheets, str) else sheets,
-        replicates == "mean",
-    )
+    datasets = [str(source) for source in given_sources if _names_a_dataset(source)]
+    wanted = [sheets] if isinstance(sheets, str) else sheets
+    reader = _Reader(parse_roles(columns or {}), date_order, encoding, wanted, averages=replicates == "mean")
     with _without_garbage_collection():
-        parts = reader.parts(
-            [source for source in given_sources if not (isinstance(source, str) and source in datasets)]
-        )
+        parts = reader.parts(source for source in given_sources if not _names_a_dataset(source))
         for name in datasets:
             files, cow = DATASETS[name].files(), name if DATASETS[name].one_cow else None
-            parts += _Reader({}, None, None, (), False).parts(files, cow=cow)  # its layout needs no notes
+            parts += _Reader().parts(files, cow=cow)  # its layout needs no notes
             reader.notes.append(f"{name}: {DATASETS[name].credit}")
         reader.refuse_unused(columns or {})
         return Herd(Assembly(reader.averages, not unchecked, reader.groups, reader.notes).cows(parts), reader.notes)
@@ -90,17 +80,20 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _names_a_dataset(source: object) -> bool:
+    return isinstance(source, str) and source in DATASETS and not Path(source).is_file()
+
+
+@dataclasses.dataclass
 class _Reader:
-    def __init__(
-        self, chosen: Chosen, date_order: str | None, encoding: str | None, sheets: Sequence[str], averages: bool
-    ) -> None:
-        self.chosen, self.date_order, self.encoding, self.wanted, self.averages = (
-            chosen,
-            date_order,
-            encoding,
-            sheets,
-            averages,
-        )
+    chosen: Chosen = dataclasses.field(default_factory=dict)
+    date_order: str | None = None
+    encoding: str | None = None
+    wanted: Sequence[str] = ()
+    """The sheets, if the user chose any."""
+    averages: bool = False
+
+    def __post_init__(self) -> None:
         self.notes: list[str] = []
         self.groups: dict[str, str] = {}
         self._texts: set[str] = set()
@@ -135,17 +128,15 @@ class _Reader:
     def _tables(self, source: Readable) -> list[Table]:
         tables, others = [], []
         for sheet in self._sheets(source):
-            rows = [row for row in sheet.rows if any(row[1])]
+            rows = [row for row in sheet.rows if any(row.cells)]
             regions = regions_of(sheet, rows, self.chosen, self.notes)
             tables += [Table(sheet, region, self.notes) for region in regions]
             others += [] if regions else [(sheet, rows)]
             if self.chosen:  # a role can be given to a header, to a title, or to the label of rows
-                self._texts |= {cell for _, cells in rows for cell in cells} | {
-                    c.name for r in regions for c in r.columns
-                }
-                self._texts |= {line.text for region in regions for line in region.lines} | {
-                    c.header for r in regions for c in r.columns
-                }
+                self._texts.update(cell for row in rows for cell in row.cells)
+                for region in regions:
+                    self._texts.update(text for column in region.columns for text in (column.name, column.header))
+                    self._texts.update(line.text for line in region.lines)
         for sheet, rows in others:
             self.groups |= account_for(sheet, rows, self.chosen, self.notes, alone=len(others) == 1 and not tables)
         if others and not tables and not self.groups:
@@ -154,9 +145,9 @@ class _Reader:
 
     def _sheets(self, source: Readable) -> list[Sheet]:
         if hasattr(source, "itertuples"):
-            return [frame_sheet(source)]  # type: ignore[arg-type]
+            return [frame_sheet(source)]
         require(isinstance(source, str | os.PathLike), f"Cannot read a {type(source).__name__}. Give a path.")
-        path = Path(source)  # type: ignore[arg-type]
+        path = Path(source)
         if not os.path.lexists(path) and not path.suffix:
             raise InputError(f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}")
 
@@ -177,18 +168,13 @@ class _Reader:
                 f"{sheet.place}: skipped, as it is hidden. --sheet can choose it." for sheet in sheets if sheet.hidden
             ]
             require(kept, f"{path} is empty, or all its sheets are hidden.")
-        return (
-            [sheet._replace(title=path.stem) for sheet in kept]
-            if len(kept) == 1 and not self.wanted and kept[0].name
-            else kept
-        )
+        if len(kept) == 1 and kept[0].name and not self.wanted:  # the only sheet is known by its file's name
+            return [kept[0]._replace(title=path.stem)]
+        return kept
 
     def _part(self, table: Table) -> Part:
-        check_labels(
-            table.place,
-            table.rows,
-            *(table.by_role[role].position if role in table.by_role else None for role in ("cow", "wave", "follicle")),
-        )
+        positions = {role: column.position for role, column in table.by_role.items()}
+        check_labels(table.place, table.rows, *map(positions.get, ("cow", "wave", "follicle")))
         reader = RowReader(table, self.chosen)
         entries = list(reader.entries())
         if reader.spoilt:

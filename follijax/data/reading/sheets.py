@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     import pandas as pd
 
-Row = tuple[int, list[str]]
-"""A row's number as its owner sees it, and its cells."""
-
 HEADER_WITHIN = 200
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff\xad]")
 _SPACING = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
+
+
+class Row(NamedTuple):
+    number: int
+    """As the sheet's owner sees it."""
+    cells: list[str]
 
 
 class Sheet(NamedTuple):
@@ -53,4 +56,4 @@ def typed_rows(grid: Iterable[Iterable[object]]) -> Iterator[Row]:
             return repr(float(value)).removesuffix(".0")
         return "" if value is None else clean(str(value))
 
-    return ((number, [text(value) for value in row]) for number, row in enumerate(grid, 1))
+    return (Row(number, [text(value) for value in row]) for number, row in enumerate(grid, 1))

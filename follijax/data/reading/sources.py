@@ -15,7 +15,7 @@ from follijax.data.reading.sheets import HEADER_WITHIN, Row, Sheet, clean
 from follijax.data.reading.workbooks import COMPOUND, ZIP, workbook_sheets
 from follijax.errors import InputError, require
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+_SEPARATORS = ("\t", ";", ",", "|")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -88,7 +88,7 @@ def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
                     break
         return best, text.count(separator, 0, 2000)
 
-    merits = {own: merit(own) for own in [own for own in _SEPARATORS if own != " " and own in text] or [","]}
+    merits = {own: merit(own) for own in [own for own in _SEPARATORS if own in text] or [","]}
     best = max(merits, key=merits.__getitem__)
     # Spaces also part the words of a title or header, so they count only if nothing else works.
     return " " if merits[best][0] < 50 and merit(" ")[0] > 100 else best
@@ -105,7 +105,7 @@ def _text_rows(name: str, text: str, separator: str) -> Iterator[Row]:
             # An unclosed quote would swallow the rows after it without a word.
             if reader.line_num > previous + 1 and any(_holds_rows(cell, separator) for cell in cells):
                 raise csv.Error("a quotation mark is not closed")
-            yield previous + 1, list(map(clean_cell, cells))
+            yield Row(previous + 1, list(map(clean_cell, cells)))
             previous = reader.line_num
     except csv.Error as error:
         raise InputError(f"{name}, row {previous + 1}: {error}. Check the quotation marks there.") from error

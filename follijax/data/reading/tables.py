@@ -13,6 +13,7 @@ from follijax.data.reading.times import half_in
 from follijax.data.reading.vocabulary import pattern, says, words_of
 from follijax.errors import InputError, require
 
+_ONLY_ONE = ("cow", "wave", "period", "follicle", "analyte", "level", *TIME_ROLES)
 _MEANINGS = {
     "diameter": "diameters",
     "axis": "axes, whose mean is the diameter,",
@@ -47,15 +48,7 @@ class Table:
         self.by_role: dict[str, Column] = {}
         for column in self.columns:
             first = self.by_role.setdefault(column.role, column)
-            if first is not column and column.role in (
-                "cow",
-                "wave",
-                "period",
-                "follicle",
-                "analyte",
-                "level",
-                *TIME_ROLES,
-            ):
+            if first is not column and column.role in _ONLY_ONE:
                 raise self._two_alike(first, column)
         self.time_column = next((self.by_role[role] for role in TIME_ROLES if role in self.by_role), None)
         self.clock = self._clock_column()
@@ -81,12 +74,8 @@ class Table:
     def describe(self) -> str:
         """What each column became."""
         labels = [self.by_role.get(role) for role in LABEL_ROLES]
-        used = {
-            *(column for source in self.sources for column in source.columns),
-            *labels,
-            self.time_column,
-            self.clock,
-        }
+        measured = [column for source in self.sources for column in source.columns]
+        used = {*measured, *labels, self.time_column, self.clock}
         by_meaning = collections.defaultdict(list)
         for column in self.columns:
             if column.header or any(self.cells_of(column)):
@@ -102,10 +91,8 @@ class Table:
         doubtful = columns[0].role in TIME_ROLES and all(cells[-1].isdigit() or not cells[-1] for _, cells in self.rows)
         if not self.rows or not numbered or doubtful:
             return columns, width
-        return [
-            Column(0, "", "remark"),
-            *(column._replace(position=column.position + 1) for column in columns),
-        ], width + 1
+        moved = [column._replace(position=column.position + 1) for column in columns]
+        return [Column(0, "", "remark"), *moved], width + 1
 
     def _by_content(self, column: Column) -> Column:
         """What the header leaves open, and the title or the cells settle."""
@@ -122,37 +109,26 @@ class Table:
         if column.role not in ("unknown", "follicle", "list") or column.chosen:
             return column
         values = {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
-        if not values or len(values) > 5000:
-            return column
-        if column.role == "list" and _is_an_ovarys_size(values):
-            return column._replace(role="other")
+        return column._replace(role=self._role_by_cells(column, values)) if 0 < len(values) <= 5000 else column
+
+    def _role_by_cells(self, column: Column, values: set[str]) -> str:
+        roles = {other.role for other in self.region.columns}
+
+        def lists_several() -> bool:
+            return any(len(items_in(value, False)) > 1 for value in values)
+
         if column.role == "list":
-            named = any(other.role in ("diameter", "axis") for other in self.region.columns)
-            return (
-                column._replace(role="unknown")
-                if named and not any(len(items_in(v, False)) > 1 for v in values)
-                else column
-            )
+            if _is_an_ovarys_size(values):
+                return "other"
+            return "unknown" if roles & {"diameter", "axis"} and not lists_several() else "list"
         if column.role == "follicle":
-            has_sizes = any(other.role in (*SIZE_ROLES, "level") for other in self.region.columns)
-            lists = (
-                says("<several_follicles>", words_of(column.header))
-                and not has_sizes
-                and any(len(items_in(v, False)) > 1 for v in values)
-            )
-            return column._replace(role="list") if lists else column
-        if (
-            len(values) < 12
-            and all(half_in(value) is not None for value in values)
-            and not any(c.role == "time" for c in self.region.columns)
-        ):
-            return column._replace(role="time")
+            is_plural = says("<several_follicles>", words_of(column.header))
+            return "list" if is_plural and not roles & {*SIZE_ROLES, "level"} and lists_several() else "follicle"
+        if len(values) < 12 and all(half_in(value) is not None for value in values) and "time" not in roles:
+            return "time"
         kinds = {classify(value).role for value in values} if len(values) < 30 else set()
-        return (
-            column._replace(role="structure")
-            if "other" in kinds and kinds & {"follicle", "diameter"} and "unknown" not in kinds
-            else column
-        )
+        names_structures = "other" in kinds and kinds & {"follicle", "diameter"} and "unknown" not in kinds
+        return "structure" if names_structures else "unknown"
 
     def _clock_column(self) -> Column | None:
         """The time of day stands in a column of its own, or in a date beside the day number."""
@@ -165,12 +141,8 @@ class Table:
     def _sources(self) -> list[Source]:
         measured = [column for column in self.columns if column.role in MEASURED_ROLES]
         plain = [c for c in measured if c.role == "diameter" and not (c.follicle or c.time or c.ovary or c.statistic)]
-        if (
-            len(plain) == 1
-            and not plain[0].chosen
-            and "follicle" not in self.by_role
-            and any(c.follicle for c in measured)
-        ):
+        is_wide = "follicle" not in self.by_role and (len(plain) > 1 or any(c.follicle for c in measured))
+        if is_wide and len(plain) == 1 and not plain[0].chosen:
             if not pattern(r"\b<mean>\b").search(words_of(name := plain[0].name)):
                 raise InputError(
                     f"{self.place}: {name!r} names no follicle, and other columns do. "
@@ -179,19 +151,11 @@ class Table:
             measured.remove(plain[0])
         together = collections.defaultdict(list)
         for column in measured:
-            if (
-                column in plain
-                and (len(plain) > 1 or any(c.follicle for c in measured))
-                and "follicle" not in self.by_role
-            ):
+            if is_wide and column in plain:
                 column = column._replace(follicle=column.header)
                 self.columns[[own.position for own in self.columns].index(column.position)] = column
-            together[
-                column.series or (SIZE if column.role != "level" else ""),
-                column.ovary,
-                column.follicle and folded(column.follicle),
-                column.time,
-            ].append(column)
+            series = column.series or ("" if column.role == "level" else SIZE)
+            together[series, column.ovary, column.follicle and folded(column.follicle), column.time].append(column)
         sources = []
         for (series, _, follicle, time), columns in together.items():
             # A stated mean or diameter outranks the replicates or axes that it was worked out from.
@@ -251,15 +215,14 @@ class Table:
         if folded(first.header) == folded(second.header):
             return InputError(
                 f"{self.place}: two columns are both headed {first.name!r}. If they are of two cows or ovaries, "
-                "write those "
-                "in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, "
+                "write those in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, "
                 f"head them '{first.name} rep 1' and so on."
             )
         advice = " If a row above names animals, say so with --column NAME=animal." * (first.role in MEASURED_ROLES)
         return InputError(
             f"{self.place}: the columns {first.name!r} and {second.name!r} both look like the "
-            f"{first.follicle or first.role}. "
-            f"Give one another role, or leave it out with --column HEADER=ignore.{advice}"
+            f"{first.follicle or first.role}. Give one another role, "
+            f"or leave it out with --column HEADER=ignore.{advice}"
         )
 
 

@@ -38,6 +38,11 @@ class Time(NamedTuple):
     is_date: bool = True
     has_year: bool = True
 
+    @property
+    def kind(self) -> tuple[bool, bool]:
+        """Times of one kind can lie on one axis."""
+        return self.is_date, self.has_year
+
 
 @functools.lru_cache(maxsize=65536)
 def time_in(text: str, unit: str | None = None, dates_only: bool = False) -> Time:

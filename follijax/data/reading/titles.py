@@ -58,12 +58,11 @@ def title_of(cells: list[str], chosen: Chosen) -> Title:
     words, unit = words_of(text), unit_in(text)[0]
     states_unit = unit in UNITS[SIZE] and not re.search(rf"\d ?{unit}", text)  # and not a limit, as in "over 4 mm"
     settled = text in chosen and chosen[text].role == "ignore"
+    speaks_of_counts = pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b").search(words)
     return Title(
         labels={role: label for role, label in labels.items() if label},
         rest=None if labels or settled else " ".join(filled),
         size_unit=unit if states_unit else None,
         in_hours=bool(pattern(r"\b<time> (?:in |em |en )?<hours>\b").search(words)),
-        of_counts=not settled
-        and bool(pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b").search(words))
-        and not pattern(r"\b<size>\b").search(words),
+        of_counts=bool(speaks_of_counts) and not settled and not pattern(r"\b<size>\b").search(words),
     )

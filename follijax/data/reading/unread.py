@@ -6,9 +6,9 @@ import statistics
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from follijax.conventions import ESTRADIOL, SIZE
+from follijax.conventions import SIZE
 from follijax.data.reading.cells import UNITS, CellError, is_missing, items_in, reading_in
-from follijax.data.reading.entries import Entry
+from follijax.data.reading.entries import MAIN_SERIES, UNNAMED, Entry
 from follijax.data.reading.headers import Column
 from follijax.data.reading.tables import Table
 from follijax.errors import InputError
@@ -21,19 +21,22 @@ class Marked(NamedTuple):
     """A measurement, and what some column or title says on its row."""
 
     day: float
-    follicle: tuple[str | None, str | None]
-    """Its ovary and name; both None for estradiol."""
+    ovary: str | None
+    follicle: str | None
+    """None for estradiol."""
     value: float
     mark: str
+
+    @property
+    def is_diameter(self) -> bool:
+        return self.follicle is not None
 
 
 def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
     columns = table.unread()
-    measured = (
-        [e for e in entries if e.series in (SIZE, ESTRADIOL) and e.reading.value is not None]
-        if columns or len(table.region.lines)
-        else []
-    )
+    if not columns and not table.region.lines:
+        return
+    measured = [entry for entry in entries if entry.series in MAIN_SERIES and entry.reading.value is not None]
     names_cows = any(entry.owner.cow for entry in measured[:1])
     for column in columns:
         marks = dict(zip((number for number, _ in table.rows), _filled_down(table.cells_of(column)), strict=True))
@@ -43,24 +46,20 @@ def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
                 f"Give --column '{column.name}=diameter', another role, or '{column.name}=ignore'."
             )
         if reason := _divides(measured, order, marks.__getitem__, names_cows):
-            could_be, role = (
-                ("a period, a wave, an ovary or part of the animal's name", "period")
-                if names_cows
-                else ("the animal", "cow")
-            )
+            could_be = "a period, a wave, an ovary or part of the animal's name" if names_cows else "the animal"
+            role = "period" if names_cows else "cow"
             raise InputError(
                 f"{table.place}: the column {column.name!r} is not understood, and it {reason}. "
                 f"It could be {could_be}. "
                 f"Give its role, as in --column '{column.name}={role}', or else '{column.name}=ignore'."
             )
-    for line in [line for line in table.region.lines if measured and line.number > measured[0].row][:1]:
-        if reason := _divides(measured, order, table.region.line_above, names_cows):
-            raise InputError(
-                f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}. "
-                "If such "
-                "titles name animals, write 'Cow: NAME', or give --column '*=animal'. "
-                f"Else give --column '{line.text[:60]}=ignore'."
-            )
+    line = next((line for line in table.region.lines if measured and line.number > measured[0].row), None)
+    if line and (reason := _divides(measured, order, table.region.line_above, names_cows)):
+        raise InputError(
+            f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}. "
+            "If such titles name animals, write 'Cow: NAME', or give --column '*=animal'. "
+            f"Else give --column '{line.text[:60]}=ignore'."
+        )
 
 
 def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[Entry] = ()) -> bool:
@@ -80,9 +79,8 @@ def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[En
     known = [entry.reading.value or 0 for entry in itertools.islice(measured, 5000) if entry.series == SIZE]
     steps = {round(b - a, 6) for a, b in itertools.pairwise(values)}
     are_whole = all(value % 1 == 0 for value in values)
-    counts_rows = (
-        are_whole and 1 in steps and (steps <= {0, 1} or (len(values) > 3 and len(steps) == 2))
-    )  # or days in milk
+    # As the numbers of rows do, or days in milk.
+    counts_rows = are_whole and 1 in steps and (steps <= {0, 1} or (len(values) > 3 and len(steps) == 2))
     jumps = sum(abs(b - a) >= max(4.5, min(a, b) / 2) for a, b in itertools.pairwise(values))
     are_counts = are_whole and jumps > len(values) / 4 and sum(value % 1 != 0 for value in known) > len(known) / 2
     varies = max(values) - min(values) >= max(1, 0.1 * max(values)) or (
@@ -99,10 +97,8 @@ def _divides(measured: Sequence[Entry], order: str, mark_of: Callable[[int], str
     by_record = collections.defaultdict(list)
     for entry in measured:
         if entry.replicate is None:
-            follicle = (entry.ovary, entry.follicle) if entry.series == SIZE else (None, None)
-            marked = Marked(
-                getattr(entry.time, order) + entry.time.fraction, follicle, entry.reading.value or 0, mark_of(entry.row)
-            )
+            day, ovary = getattr(entry.time, order) + entry.time.fraction, entry.ovary if entry.series == SIZE else None
+            marked = Marked(day, ovary, entry.follicle, entry.reading.value or 0, mark_of(entry.row))
             by_record[entry.owner._replace(group=None)].append((entry.owner.group, marked))
     for grouped in by_record.values():
         rows = [marked for _, marked in grouped]
@@ -120,8 +116,8 @@ def _tells_apart(grouped: list[tuple[str | None, Marked]]) -> str | None:
     # Rows of unnamed follicles do share their scan, and any column that varies tells those apart.
     few = len({row.mark for _, row in grouped}) <= len(grouped) / 2
     for group, row in grouped:
-        first = seen.setdefault((group, row.day, row.follicle), row)
-        if first.mark != row.mark and first.value != row.value and (few or row.follicle[1] != ""):
+        first = seen.setdefault((group, row.day, row.ovary, row.follicle), row)
+        if first.mark != row.mark and first.value != row.value and (few or row.follicle != UNNAMED):
             return "tells apart rows that are otherwise of one cow, time and follicle"
     return None
 
@@ -133,32 +129,28 @@ def changes_at_restarts(rows: list[Marked]) -> str | None:
         scans[row.day].append(row)
     pairs = list(itertools.pairwise(scans))
     usual = statistics.median_low([b - a for a, b in pairs] or [0])
-    reasons = []
+    changes, restarts = 0, []
     for before, after in pairs:
         if {row.mark for row in scans[before]}.isdisjoint(row.mark for row in scans[after]):
-            old, new = ([row.value for row in scans[day] if row.follicle[1] is not None] for day in (before, after))
-            jumps, afresh = after - before > max(3.5 * usual, 4), old and new and max(new) < _AFRESH * max(old)
-            reasons.append(
-                f"changes where the record has a gap of {after - before:.3g} days"
-                if jumps
-                else "changes where the follicles start afresh"
-                if afresh
-                else None
-            )
-    restarts = [reason for reason in reasons if reason]
-    return restarts[0] if restarts and 2 * len(restarts) >= len(reasons) else None
+            changes += 1
+            old, new = ([row.value for row in scans[day] if row.is_diameter] for day in (before, after))
+            if after - before > max(3.5 * usual, 4):
+                restarts.append(f"changes where the record has a gap of {after - before:.3g} days")
+            elif old and new and max(new) < _AFRESH * max(old):
+                restarts.append("changes where the follicles start afresh")
+    return restarts[0] if restarts and 2 * len(restarts) >= changes else None
 
 
 def _makes_animals(rows: list[Marked]) -> str | None:
     """In a table that names no cow: whether each mark has a dominant follicle of its own, or smoother follicles."""
-    sizes = sorted((row for row in rows if row.follicle[1] is not None), key=lambda row: row.day)
+    sizes = sorted((row for row in rows if row.is_diameter), key=lambda row: row.day)
     marks, largest = collections.defaultdict(set), collections.defaultdict[object, float](float)
     tracks, split = collections.defaultdict(list), collections.defaultdict(list)
     for row in sizes:
-        marks[row.follicle].add(row.mark)
+        marks[row.ovary, row.follicle].add(row.mark)
         largest[row.mark] = max(largest[row.mark], row.value)
-        tracks[row.follicle].append(row.value)
-        split[row.follicle, row.mark].append(row.value)
+        tracks[row.ovary, row.follicle].append(row.value)
+        split[row.ovary, row.follicle, row.mark].append(row.value)
     if len(largest) < 2 or len(largest) > len(sizes) / 3:
         return None
     owns_follicles = all(len(own) == 1 for own in marks.values()) and len(marks) > len(largest)

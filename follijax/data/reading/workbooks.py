@@ -56,12 +56,10 @@ def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
     placeholders = results <= {b"0", b"", None} and b'fullCalcOnLoad="1"' in parts.get("xl/workbook.xml", b"")
 
     def in_xlsx(match: re.Match[bytes]) -> bytes:
-        computed = not placeholders and (match[2] or b't="str"' in match[1])
-        return (
-            match[0]
-            if computed
-            else b'<c%s t="str"><v>%s</v></c>' % (re.sub(rb' t="\w+"', b"", match[1]), NEVER_COMPUTED.encode())
-        )
+        attributes, result = match.groups()
+        if not placeholders and (result or b't="str"' in attributes):
+            return match[0]
+        return b'<c%s t="str"><v>%s</v></c>' % (re.sub(rb' t="\w+"', b"", attributes), NEVER_COMPUTED.encode())
 
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
@@ -76,15 +74,10 @@ def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
 
 def _in_ods(match: re.Match[bytes]) -> bytes:
     attributes, shown = match[1], re.sub(rb"<[^<>]*>", b"", match[2] or b"").strip()
-    if b'value-type="error"' in attributes or (
-        b"table:formula" in attributes and re.fullmatch(rb"#\S+|Err:\d+", shown)
-    ):
+    is_formula, others = b"table:formula" in attributes, re.sub(rb'table:formula="[^"]*"', b"", attributes)
+    if b'value-type="error"' in attributes or (is_formula and re.fullmatch(rb"#\S+|Err:\d+", shown)):
         text = shown or b"#VALUE!"
-    elif (
-        b"table:formula" in attributes
-        and b"value" not in re.sub(rb'table:formula="[^"]*"', b"", attributes)
-        and match[2] is None
-    ):
+    elif is_formula and b"value" not in others and match[2] is None:
         text = NEVER_COMPUTED.encode()
     else:
         return match[0]
@@ -110,7 +103,8 @@ def _xls_faults(content: bytes) -> list[tuple[int, int, int, str]]:
                 special = result[0] if kind == _XLS_FORMULA and result[6:] == b"\xff\xff" else None
                 if special == 2 or (kind == _XLS_CONSTANT and result[1]):
                     errors.append((*cell, _XLS_ERRORS.get(result[2 if special else 0], "#VALUE!")))
-                blank += [(*cell, NEVER_COMPUTED)] * (special == 3)
+                if special == 3:
+                    blank.append((*cell, NEVER_COMPUTED))
                 computed |= kind == _XLS_FORMULA and special != 3
     return errors + ([] if computed else blank)
 

@@ -19,7 +19,7 @@ from follijax.fitting.search.gauss_newton import damped_step
 from follijax.fitting.search.lane import Effort, Lanes, Optimiser, Outcome
 from follijax.fitting.search.loss import Loss, loss_of, penalised
 from follijax.fitting.search.predict import predict
-from follijax.fitting.space import Layout, decode
+from follijax.fitting.space import Layout, Vectors, decode
 from follijax.models.arrays import Days, Scalar
 from follijax.models.base import Model
 from follijax.solvers.request import Accuracy
@@ -35,7 +35,7 @@ class _Evaluated(NamedTuple):
     predicted: dict[str, Float[Array, "lane day column"]]
 
 
-class _Progress(NamedTuple):
+class _Descent(NamedTuple):
     iterations: Int[Array, ""]
     trial: Position
     promised: Float[Array, " lane"]
@@ -67,7 +67,7 @@ def descend(
             loss = penalised(loss, jax.tree.map(lambda array: array[:, moving], lanes.penalty), position)
         return _Evaluated(position, loss, by_lane)
 
-    def optax_step(state: _Progress, now: _Evaluated) -> _Progress:
+    def optax_step(state: _Descent, now: _Evaluated) -> _Descent:
         def one(
             lane: Lanes, position: Position, loss: Loss, memory: optax.OptState
         ) -> tuple[optax.Updates, optax.OptState]:
@@ -85,46 +85,46 @@ def descend(
         trial = jnp.clip(now.position + jnp.where(jnp.isfinite(updates), updates, 0), lower, upper)
         return state._replace(trial=trial, memory=memory)
 
-    def newton_step(state: _Progress, _: _Evaluated) -> _Progress:
+    def newton_step(state: _Descent, _: _Evaluated) -> _Descent:
         position, loss = state.best.position, state.best.loss
         reach = jnp.where(layout.log[None, moving], 1.5, jnp.maximum(1, jnp.abs(position)))
         room = lower - position, upper - position
         step, promised = jax.vmap(damped_step)(loss.gradient, loss.information, state.damping, room, reach)
         return state._replace(trial=jnp.clip(position + step, lower, upper), promised=promised)
 
-    def iterate(state: _Progress) -> _Progress:
+    def iterate(state: _Descent) -> _Descent:
         now = evaluate(lanes, state.trial, state.done)
         state = _judge(state, now, effort)
         return jax.lax.cond(state.iterations <= effort.optax_steps, optax_step, newton_step, state, now)
 
-    def unfinished(state: _Progress) -> Bool[Array, ""]:
+    def unfinished(state: _Descent) -> Bool[Array, ""]:
         return (state.iterations <= effort.optax_steps + effort.newton_steps) & ~jnp.all(state.done)
 
-    first = lanes.coordinates[:, moving]
+    first = jnp.asarray(lanes.coordinates[:, moving])
     end = jax.lax.while_loop(unfinished, iterate, _start(first, lanes, skip, jax.vmap(transform.init)(first)))
     values = decode(layout, _put(lanes.coordinates, moving, end.best.position), lanes.limits)
     return Outcome(values, end.best.loss.value, end.best.predicted, end.best.loss.information, end.done)  # type: ignore[arg-type]
 
 
-def _put(u: Array, moving: np.ndarray, position: Position) -> Array:
+def _put(u: Vectors, moving: np.ndarray, position: Position) -> Array:
     """`u.at[:, moving].set(position)` as a gather, which compiles much faster than a scatter."""
     source = [u.shape[1] + list(moving).index(k) if k in moving else k for k in range(u.shape[1])]
     return jnp.concatenate([u, position], axis=1)[:, jnp.asarray(source)]
 
 
-def _start(position: Position, lanes: Lanes, skip: LaneFlags, memory: optax.OptState) -> _Progress:
+def _start(position: Position, lanes: Lanes, skip: LaneFlags, memory: optax.OptState) -> _Descent:
     count, size = position.shape
     zero = jnp.zeros(count)
     no_loss = Loss(zero + jnp.inf, zero + 1, position * 0, jnp.zeros((count, size, size)))
     best = _Evaluated(position, no_loss, {name: jnp.zeros_like(own.value) for name, own in lanes.series.items()})
-    return _Progress(jnp.zeros((), int), position, zero, best, zero + _FIRST_DAMPING, zero.astype(int), skip, memory)
+    return _Descent(jnp.zeros((), int), position, zero, best, zero + _FIRST_DAMPING, zero.astype(int), skip, memory)
 
 
 def _choose(first: LaneFlags, a: _Evaluated, b: _Evaluated) -> _Evaluated:
     return jax.tree.map(lambda a, b: jnp.where(first.reshape(-1, *[1] * (a.ndim - 1)), a, b), a, b)
 
 
-def _judge(state: _Progress, now: _Evaluated, effort: Effort) -> _Progress:
+def _judge(state: _Descent, now: _Evaluated, effort: Effort) -> _Descent:
     """Keep the better point. After a Gauss–Newton step, adapt the damping and test for convergence."""
     better = now.loss.value < state.best.loss.value
     best = _choose(better, now, state.best)

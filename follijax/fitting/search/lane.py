@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from follijax.fitting.observations import Predicted, Readings
 from follijax.fitting.prior import Penalty
-from follijax.fitting.space import Limits
+from follijax.fitting.space import Limits, Vectors
 
 if TYPE_CHECKING:
     import optax
@@ -29,7 +29,7 @@ class Effort(NamedTuple):
 class Lanes(NamedTuple):
     """Each lane has its own start, bounds and data."""
 
-    coordinates: Float[Array, "*lane parameter"]
+    coordinates: Vectors
     limits: Limits
     series: dict[str, Readings]
     penalty: Penalty | None
@@ -39,7 +39,7 @@ class Lanes(NamedTuple):
 class Outcome(NamedTuple):
     """The best point of each lane. The loss of a lane that failed is infinite."""
 
-    values: Float[np.ndarray, "*lane parameter"]
+    values: Vectors
     loss: Float[np.ndarray, "*lane"]
     predicted: Predicted
     information: Float[np.ndarray, "*lane moving moving"]

@@ -121,8 +121,6 @@ def _where_it_fails(problem: Problem, values: Vectors) -> str:
 
     request = Request(problem.objective.grid.days, np.float64(_TIGHT.tolerance))  # type: ignore[arg-type]
     day = float(solve_curves(problem.model_at(values), request, curves_of, "forward")[1].failure_day)
-    return (
-        f" beyond day {problem.objective.start_day + day:.4g} from the first start"
-        if np.isfinite(day)
-        else " in few enough steps"
-    )
+    if not np.isfinite(day):
+        return " in few enough steps"
+    return f" beyond day {problem.objective.start_day + day:.4g} from the first start"

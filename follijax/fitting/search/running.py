@@ -1,6 +1,7 @@
 """Running any number of descents, in blocks on all cores."""
 
 import functools
+import operator
 
 import jax
 import numpy as np
@@ -40,13 +41,10 @@ def block_arguments(
     traced_effort = jax.tree.map(
         lambda number: np.asarray(number, float), effort._replace(budget=effort.budget + forced_steps(problem))
     )
-    blocks = []
+    every_lane, blocks = Lanes(u, limits, series, penalty), []
     for first in range(0, count, width):
         own = np.arange(first, first + width)
-        lanes = jax.tree.map(
-            lambda array, own=own: array[np.minimum(own, count - 1)],
-            Lanes(u, limits, series, penalty),  # type: ignore[arg-type]
-        )  # type: ignore[arg-type]
+        lanes = jax.tree.map(operator.itemgetter(np.minimum(own, count - 1)), every_lane)
         blocks.append((problem.layout.model, stage, optimiser, lanes, grid.days, traced_effort, own >= count))
     return blocks
 
@@ -86,7 +84,8 @@ def predictions(
 def forced_steps(problem: Problem) -> float:
     """Events and undeclared time cost steps that no accuracy would save, and so add to a solve's budget."""
     wiring = wiring_of(problem.layout.model)
-    return 2 * (wiring.event_count + len(problem.grid.days)) * bool(wiring.event_count) + 2 / wiring.longest_step - 2
+    legs = wiring.event_count + len(problem.grid.days) if wiring.event_count else 0
+    return 2 * (legs + 1 / wiring.longest_step - 1)
 
 
 def is_costly(problem: Problem) -> bool:

@@ -65,11 +65,8 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
     best = jax.tree.map(lambda own: own[0], blocks[0])
     again = jax.tree.map(lambda *parts: np.concatenate(parts)[1 : len(members)], *blocks)
     # Maturity shows only through the hormones.
-    shown = (
-        {"x"}
-        | ({"s"} if objective.series != (SIZE,) else set())
-        | {n for n in best.curves if series_name(n) in objective.series}
-    )
+    shown = {"x"} if objective.series == (SIZE,) else {"x", "s"}
+    shown |= {name for name in best.curves if series_name(name) in objective.series}
     events = [name for name in best.events if ESTRADIOL in objective.series or not name.startswith(E2)]
     shift = {name: objective.start_day if name.endswith("_day") else 0 for name in events}
     counts = [] if again.dominant is None else np.bincount(again.dominant, minlength=follicles + 1).tolist()

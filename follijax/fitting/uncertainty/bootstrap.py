@@ -1,7 +1,9 @@
 """The parametric bootstrap: simulate the same sampling from the fit, and refit each copy through all stages."""
 
 import math
+import operator
 
+import jax
 import numpy as np
 
 from follijax.errors import ComputationError, require
@@ -14,6 +16,7 @@ from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.bands import PERCENTILES, summarise
 
 _EFFORT = ROUGH._replace(budget=100, newton_steps=60)
+_PATIENT = _EFFORT._replace(budget=2000)
 
 
 def bootstrap(
@@ -24,6 +27,12 @@ def bootstrap(
     values, solved = np.tile(fitted, (count, 1)), np.ones(count, bool)
     for stage in problem.stages:
         ends = run_lanes(problem, stage, problem.space_for(stage, values), values, _EFFORT, grid=grid)
+        if (failed := np.isinf(ends.loss)).any():  # leaving out the copies that need more steps would bias the rest
+            own = Grid(grid.days, jax.tree.map(operator.itemgetter(failed), grid.series))
+            again = run_lanes(
+                problem, stage, problem.space_for(stage, values[failed]), values[failed], _PATIENT, grid=own
+            )
+            ends.values[failed], ends.loss[failed] = again.values, again.loss
         values, solved = ends.values, solved & np.isfinite(ends.loss)
     if solved.mean() < 0.5:
         raise ComputationError(f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile.")

@@ -28,10 +28,8 @@ def carried(
     found, layout = hormones.found, problem.layout
     starts, used = _other_sizes(problem, sizes, found, covariance)
     refits = run_lanes(problem, found.stage, problem.space_for(found.stage, starts), starts, ROUGH._replace(budget=100))
-    values, used = (
-        np.vstack([found.best.values, refits.values[np.isfinite(refits.loss)]]),
-        np.r_[0, used[np.isfinite(refits.loss)]],
-    )
+    solved = np.isfinite(refits.loss)
+    values, used = np.vstack([found.best.values, refits.values[solved]]), np.r_[0, used[solved]]
     results = {}
     for name, (alone, profile) in hormones.results.items():
         k = layout.names.index(name)
@@ -47,10 +45,8 @@ def carried(
             curve = dict(zip(at[::-1].tolist(), losses[::-1].tolist(), strict=True)) | curve
             outermost = float(at[_LEVELS == 1][0])
             ends.append(None if end is None or np.isclose(outermost, bound, rtol=1e-3, atol=0) else outermost)
-        results[name] = (
-            Interval(*ends),
-            Profile(sorted(curve), [curve[value] for value in sorted(curve)], profile.limit),
-        )
+        drawn = sorted(curve)
+        results[name] = Interval(*ends), Profile(drawn, [curve[value] for value in drawn], profile.limit)
     return results
 
 

@@ -82,9 +82,8 @@ def _weighted_slopes(
         if f"s0_{k}" not in unknown and not {"s0", f"s0_{k}"} & set(result.settings.fix):
             slopes[f"x0_{k}"] += ASSUMED_MATURITY * slopes[f"s0_{k}"]
     values = result.parameters
-    errors = [noise if row.series == ESTRADIOL else result.scores[row.series].rmsd for row in rows] + [noise] * len(
-        candidates
-    )
+    errors = [noise if row.series == ESTRADIOL else result.scores[row.series].rmsd for row in rows]
+    errors += [noise] * len(candidates)
     weighted = slopes[unknown].to_numpy() * [values[name] or 1 for name in unknown] / np.array(errors)[:, None]
     return weighted[: len(rows)], weighted[len(rows) :]
 

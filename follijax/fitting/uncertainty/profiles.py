@@ -31,6 +31,14 @@ class _Side(NamedTuple):
     grid: np.ndarray
 
 
+class _Bracket(NamedTuple):
+    """Around a closed end: the outermost refit under the limit, its position, and the next position that was tried."""
+
+    witness: int
+    inside: float
+    outside: float
+
+
 class Profiled(NamedTuple):
     """The search, moved to a better optimum if one turned up; each parameter's interval and profile; and all refits."""
 
@@ -103,7 +111,9 @@ class _Profiler:
 
     def try_afresh(self, rng: np.random.Generator) -> None:
         """New random starts just outside each closed end, and at the bound beyond it."""
-        tries = [(side, at) for side in self.sides if (ends := self._bracket(side)) for at in (ends[2], side.grid[-1])]
+        tries = [
+            (side, at) for side in self.sides if (end := self._bracket(side)) for at in (end.outside, side.grid[-1])
+        ]
         if tries:
             sides, targets = map(list, zip(*tries * _FRESH_STARTS, strict=True))
             self._refit(sides, targets, draw_starts(self.problem, self.found.space, len(sides), rng))
@@ -113,8 +123,9 @@ class _Profiler:
         for _ in range(_ROUNDS):
             tries = []
             for side in self.sides:
-                if (ends := self._bracket(side)) and abs(ends[2] - ends[1]) > 4e-3 * abs(ends[1] - side.grid[0]):
-                    witness, inside, outside = ends
+                end = self._bracket(side)
+                if end and abs(end.outside - end.inside) > 4e-3 * abs(end.inside - side.grid[0]):
+                    witness, inside, outside = end
                     # The outside point is tried again, since this witness may lie on a better branch.
                     tries += [(side, inside + share * (outside - inside), witness) for share in (1 / 3, 2 / 3, 1)]
             if not tries:
@@ -126,15 +137,15 @@ class _Profiler:
         values = self.values[:, index]
         return np.log(np.maximum(values, 1e-300)) if self.layout.log[index] else values
 
-    def _bracket(self, side: _Side) -> tuple[int, float, float] | None:
-        """The outermost witness, its position, and the next position tried; None if the interval is open."""
+    def _bracket(self, side: _Side) -> _Bracket | None:
+        """None if the interval is open."""
         outward = side.sign * self._positions(side.parameter)
         witness = int(np.where(self.loss <= self.limit, outward, -np.inf).argmax())
         end = side.sign * side.grid[-1]
         if outward[witness] >= end - 1e-9:
             return None
         beyond = outward[(self.held == side.parameter) & (outward > outward[witness] + 1e-12)]
-        return witness, side.sign * outward[witness], side.sign * beyond.min(initial=end)
+        return _Bracket(witness, side.sign * outward[witness], side.sign * beyond.min(initial=end))
 
     def _end(self, side: _Side) -> float | None:
         if (bracket := self._bracket(side)) is None:

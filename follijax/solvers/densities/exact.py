@@ -55,7 +55,7 @@ class Parcels(eqx.Module):
 
     def __init__(self, model: FollicleModel, initial: Panels, request: Request) -> None:
         g, growth = degrees(model)
-        self.model, self.initial, self.origin, self.tolerance = (model, initial, initial.support(), request.tolerance)
+        self.model, self.initial, self.origin, self.tolerance = model, initial, initial.support(), request.tolerance
         self.terms = _SERIES_TERMS if growth else 1
         _, panels, powers = initial.powers.shape
         polynomial_nodes = (request.order + powers + 1) // 2

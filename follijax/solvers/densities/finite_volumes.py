@@ -87,15 +87,9 @@ def solve_on_grid(scheme: Scheme, model: FollicleModel, initial: Panels, request
     cells = request.cells or 0
     start = Cells(initial.cell_averages(cells), jnp.zeros_like(model.x0), levels_at_start(model))
     # g and Γ at the start of a step do not reveal a change within it. The limit shrinks with the grid.
-    longest = wiring_of(model).longest_step
-    saved, health = march(
-        functools.partial(scheme, model),
-        lambda y: y,
-        model,
-        start,
-        request,
-        min(longest, 1 / cells) if longest < 1 else 1,
-    )
+    limit = wiring_of(model).longest_step
+    longest = min(limit, 1 / cells) if limit < 1 else 1
+    saved, health = march(functools.partial(scheme, model), lambda y: y, model, start, request, longest)
     m = jnp.asarray(centres(cells))
     moments = jax.vmap(lambda y: moments_of(m, y.density / cells, request.order, y.hormones))(saved)
     return Solution(moments, None, health, saved.density, saved.lost)  # a grid smears the support

@@ -20,7 +20,7 @@ _MOST_STEPS = 10_000_000
 _CHECKPOINTS = 512  # for all legs together
 
 
-class _March(NamedTuple):
+class _Crossing(NamedTuple):
     y: PyTree
     done: Scalar
     """Days into the leg."""
@@ -53,23 +53,23 @@ def march(
         checkpoints = min(max(_CHECKPOINTS // len(timeline.shares), 4), 64)
         loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
 
-    def advance(leg: Leg, state: _March) -> _March:
+    def advance(leg: Leg, state: _Crossing) -> _Crossing:
         t, left = leg.start + state.done, leg.length - state.done
         limit = longest * request.days[-1]
         y, dt = step(Leg(t, jnp.where((left <= limit) | (longest == 1), left, limit), leg.presence), state.y)
         fails = ~jnp.isfinite(dt) | ((dt <= 0) & (left > 0)) | (state.health.steps >= _MOST_STEPS)
         health = Health(state.health.steps + 1, jnp.where(fails, jax.lax.stop_gradient(t), jnp.inf))
-        return _March(y, state.done + dt, dt >= left, health)
+        return _Crossing(y, state.done + dt, dt >= left, health)
 
-    def unfinished(state: _March) -> Bool[Array, ""]:
+    def unfinished(state: _Crossing) -> Bool[Array, ""]:
         return ~state.arrived & (state.health.failure_day == jnp.inf)
 
-    def cross(state: _March, leg: Leg) -> tuple[_March, Saved]:
+    def cross(state: _Crossing, leg: Leg) -> tuple[_Crossing, Saved]:
         state = state._replace(done=jnp.zeros(()), arrived=jnp.asarray(False))
         state = loop(unfinished, functools.partial(advance, leg), state)
         return state, save(state.y)
 
-    first = _March(start, jnp.zeros(()), jnp.asarray(False), Health(jnp.zeros(()), jnp.full((), jnp.inf, float)))
+    first = _Crossing(start, jnp.zeros(()), jnp.asarray(False), Health(jnp.zeros(()), jnp.full((), jnp.inf, float)))
     end, saved = jax.lax.scan(cross, first, timeline.legs)
     if len(timeline.shares) > len(request.days):
         saved = jax.tree.map(lambda at_stops: at_stops[timeline.stop_of_day], saved)

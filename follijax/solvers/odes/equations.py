@@ -24,9 +24,8 @@ def start_of(model: Model) -> Moments:
     if not isinstance(model, FollicleModel):
         return Moments(None, None, (), levels)  # type: ignore[arg-type]
     y = moments_from_sums(model.x0, model.s0, levels)
-    y = y._replace(
-        log_x=jnp.where(model.x0 > 0, jnp.log(jnp.where(model.x0 > 0, model.x0, 1)), LOG_EMPTY)
-    )  # free of s0
+    # Taken from x0 alone, so that the wiring sees that sizes do not depend on s0.
+    y = y._replace(log_x=jnp.where(model.x0 > 0, jnp.log(jnp.where(model.x0 > 0, model.x0, 1)), LOG_EMPTY))
     if closes(model):
         return y
     unit_sized = with_fields(model, {"x0": jnp.ones_like(model.x0), "s0": jnp.exp(y.log_s_bar)})
@@ -72,12 +71,8 @@ def level_scales(start: Levels, levels: Levels) -> Levels:
     floors = {name: jnp.minimum(10 * jnp.abs(level), 1) for name, level in start.items()}
     # A level that starts at 0 gives no scale, and takes a hundredth of the smallest of the others.
     smallest = jnp.min(jnp.stack(jnp.broadcast_arrays(*(jnp.where(f > 0, f, 1) for f in floors.values()))), axis=0)
-    return {
-        name: jnp.maximum(
-            jnp.clip(jnp.abs(level), jnp.where(floors[name] > 0, floors[name], smallest / 100), 1), jnp.abs(level) / 100
-        )
-        for name, level in levels.items()
-    }
+    floors = {name: jnp.where(floor > 0, floor, smallest / 100) for name, floor in floors.items()}
+    return {name: jnp.maximum(jnp.clip(jnp.abs(y), floors[name], 1), jnp.abs(y) / 100) for name, y in levels.items()}
 
 
 def curves_and_series_of(model: Model, now: Instant, y: Moments) -> Curves:

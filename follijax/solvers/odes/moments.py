@@ -39,7 +39,8 @@ def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> So
     """With the moments up to the request's order, and the edges of the support."""
 
     def rates(now: Instant, y: tuple[Moments, Support], levels: Levels) -> tuple[tuple[Moments, Support], Levels]:
-        moments, support = y[0]._replace(levels=levels), y[1]
+        moments, support = y
+        moments = moments._replace(levels=levels)
         change, level_rates = _apart(moment_rates(model, now, moments))
         g, _ = coefficients(model, now.t, moments.state(now))
         return (change, support.rates(g, request.tolerance)), level_rates

@@ -101,15 +101,15 @@ def integrate(
         )
         taken = Step(march.share, last, march.y, dense["k"])
         errors = system.error(*jax.lax.stop_gradient((error, y))) / accuracy.tolerance
-        verdict = _judge(errors, (last - march.share) * to_span, march, accuracy)
+        ruling = _judge(errors, (last - march.share) * to_span, march, accuracy)
         memory = system.watch and system.watch(march.memory, leg, taken, y)
         share, y, solver_state, memory = jax.tree.map(
-            functools.partial(jnp.where, verdict.accepted),
+            functools.partial(jnp.where, ruling.accepted),
             (last, y, solver_state, memory),
             (march.share, march.y, march.solver_state, march.memory),
         )
-        failure_day = jnp.where(verdict.drops, leg.start + march.share * leg.length, march.failure_day)
-        return _March(share, y, verdict.next_step, taken, solver_state, march.steps + 1, failure_day, memory)
+        failure_day = jnp.where(ruling.drops, leg.start + march.share * leg.length, march.failure_day)
+        return _March(share, y, ruling.next_step, taken, solver_state, march.steps + 1, failure_day, memory)
 
     def to_stop(march: _March, stop: tuple[Leg, PyTree, Scalar, Array | None]) -> tuple[_March, PyTree]:
         leg, args, share, idle = stop
@@ -136,13 +136,13 @@ def integrate(
     return Solved(states, end.steps, end.failure_day, end.memory)
 
 
-class _Verdict(NamedTuple):
+class _Ruling(NamedTuple):
     accepted: Bool[Array, ""]
     next_step: Scalar
     drops: Bool[Array, "*member"]
 
 
-def _judge(errors: PerMember, length: Scalar, march: _March, accuracy: Accuracy) -> _Verdict:
+def _judge(errors: PerMember, length: Scalar, march: _March, accuracy: Accuracy) -> _Ruling:
     """`errors` are in tolerances, and `length` is the step's share of the span.
 
     At first steps may be short enough to cross a jump that was not declared. After `budget` steps none is shorter
@@ -157,4 +157,4 @@ def _judge(errors: PerMember, length: Scalar, march: _March, accuracy: Accuracy)
     # A step that the end of a leg cut short says nothing against the longer one.
     cut_short = (worst <= 1) & (length < 0.99 * march.next_step)
     next_step = jnp.maximum(jnp.where(cut_short, jnp.fmax(proposed, march.next_step), proposed), shortest)
-    return _Verdict(worst <= 1, jnp.where(jnp.isnan(next_step), 1, next_step), drops)
+    return _Ruling(worst <= 1, jnp.where(jnp.isnan(next_step), 1, next_step), drops)

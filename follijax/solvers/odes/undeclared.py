@@ -32,7 +32,7 @@ _FINER = 64
 _DECLARE = "Return {} from the model's jump_days method, or make a measured series an fj.Input."
 
 
-class _Found(NamedTuple):
+class _Undeclared(NamedTuple):
     """The first day of each; infinite if there is none."""
 
     switch: Scalar
@@ -53,8 +53,7 @@ def about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
         when = f"on about day {switch:.3g}" if np.isfinite(switch) else "with time"
         yield (
             f"{name} switches {when}, which it does not declare. A solver can step over a brief change, "
-            "and derivatives "
-            f"by the day of a switch are wrong. {_DECLARE.format('the days of its switches')}"
+            f"and derivatives by the day of a switch are wrong. {_DECLARE.format('the days of its switches')}"
         )
     elif np.isfinite(pulse):
         yield (
@@ -110,7 +109,7 @@ def _when_differentiated(tree: PyTree, call: Callable[[], None]) -> PyTree:
 
 
 @eqx.filter_jit
-def _search(model: Model, last_day: Scalar) -> _Found:
+def _search(model: Model, last_day: Scalar) -> _Undeclared:
     """Evaluate the parts of the equations that depend on time alone, on a grid much finer than a solver's."""
     program, _ = trace(model)
     arguments = jax.tree.leaves((start_of(model), eqx.filter(model, eqx.is_array)))
@@ -123,9 +122,8 @@ def _search(model: Model, last_day: Scalar) -> _Found:
     legs = jnp.searchsorted(jnp.sort(jnp.concatenate([*events_of(model), jnp.zeros(1)])), days)
     flips = [jnp.any(value[1:] != value[:-1], axis=1) & (legs[1:] == legs[:-1]) for value in values[: len(switches)]]
     pulses = [_first(days[::_FINER][2:], _hides_a_pulse(value, legs)) for value in values[len(switches) :]]
-    return _Found(
-        *(jnp.min(jnp.array([jnp.inf, *found])) for found in ([_first(days, flip) for flip in flips], pulses))
-    )
+    flipped = [_first(days, flip) for flip in flips]
+    return _Undeclared(switch=jnp.min(jnp.array([jnp.inf, *flipped])), pulse=jnp.min(jnp.array([jnp.inf, *pulses])))
 
 
 def _first(days: Float[Array, " point"], found: Bool[Array, " point"]) -> Scalar:
@@ -145,7 +143,7 @@ def _functions_of_time(jaxpr: Jaxpr, parts: int) -> tuple[list[Var], list[Var]]:
             curves += [variable for variable in read if variable in timed]
         elif timed.intersection(read):
             timed.update(equation.outvars)
-            switches += equation.outvars * is_switch(equation)
+            switches += equation.outvars if is_switch(equation) else []
     curves += [variable for variable in jaxpr.outvars if not isinstance(variable, Literal) and variable in timed]
     return switches, [v for v in dict.fromkeys(curves) if jnp.issubdtype(v.aval.dtype, jnp.floating)]  # type: ignore[attr-defined]
 

@@ -19,23 +19,23 @@ from follijax.solvers.request import Accuracy
 
 ByRow = Float[np.ndarray, "record row"]
 BySlot = Float[np.ndarray, "record slot"]
-Chosen = Bool[np.ndarray, "record row"]
+RowFlags = Bool[np.ndarray, "record row"]
 _TOLERANCE, _BUDGET = 1e-7, 300
 _SIMULATING = 1e-5  # the tolerance for curves that only get noise added
-_WIDEST_BLOCK = 16
+_WIDEST_BATCH = 16
 
 
 class Rows(NamedTuple):
     """Every record's observations, padded with rows that are neither `measured` nor `unseen`."""
 
     value: ByRow
-    measured: Chosen
-    unseen: Chosen
+    measured: RowFlags
+    unseen: RowFlags
     series: Int[np.ndarray, "record row"]
     day: ByRow
 
 
-class _Block(NamedTuple):
+class _Batch(NamedTuple):
     """Records that are solved together. The last is repeated to fill the lanes, and `skip` marks the repeats."""
 
     records: list[int]
@@ -79,14 +79,14 @@ class Batches:
         for record, problem in enumerate(problems):
             leaves, structure = jax.tree.flatten(problem.layout.model)
             alike[problem.stages[0], structure, tuple(map(np.shape, leaves)), len(problem.grid.days)].append(record)
-        self._blocks = []
+        self._batches = []
         for records in alike.values():
-            width = min(lanes_per_block(problems[records[0]]), _WIDEST_BLOCK)
-            self._blocks += [
-                self._block(records[first : first + width], width) for first in range(0, len(records), width)
+            width = min(lanes_per_block(problems[records[0]]), _WIDEST_BATCH)
+            self._batches += [
+                self._batch(records[first : first + width], width) for first in range(0, len(records), width)
             ]
 
-    def of_each_series(self, chosen: Chosen) -> list[Chosen]:
+    def of_each_series(self, chosen: RowFlags) -> list[RowFlags]:
         return [chosen & (self.rows.series == k) for k in range(len(self.series))]
 
     def values_of(self, record: int, by_slot: Float[np.ndarray, " slot"]) -> Float[np.ndarray, " parameter"]:
@@ -103,16 +103,16 @@ class Batches:
         predicted = np.zeros(self.rows.value.shape)
         slopes = np.zeros((*predicted.shape, len(self.slots) * with_slopes))
 
-        def run(block: _Block) -> PyTree:
-            first, plain = self.problems[block.records[0]], np.where(block.limits.relative, ASSUMED_MATURITY, 1.0)
-            plain[block.free] = values[block.free_records, block.free_slots]
+        def run(batch: _Batch) -> PyTree:
+            first, plain = self.problems[batch.records[0]], np.where(batch.limits.relative, ASSUMED_MATURITY, 1.0)
+            plain[batch.free] = values[batch.free_records, batch.free_slots]
             stage = first.stages[0] if with_slopes else first.stages[0]._replace(fields=())
-            accuracy = Accuracy(np.asarray(_TOLERANCE if with_slopes else _SIMULATING), np.asarray(block.budget))
-            lanes = first.layout.coordinates(plain), block.limits, block.days, accuracy, block.skip, block.inputs
+            accuracy = Accuracy.of(_TOLERANCE if with_slopes else _SIMULATING, batch.budget)
+            lanes = first.layout.coordinates(plain), batch.limits, batch.days, accuracy, batch.skip, batch.inputs
             return jax.tree.map(np.asarray, _program(first.layout.model, stage, *lanes))
 
-        for block, (curves, curve_slopes, failed) in zip(self._blocks, in_parallel(run, self._blocks), strict=True):
-            for lane, record in enumerate(block.records):
+        for batch, (curves, curve_slopes, failed) in zip(self._batches, in_parallel(run, self._batches), strict=True):
+            for lane, record in enumerate(batch.records):
                 cells, problem = self._cells[record].items(), self.problems[record]
                 own = np.concatenate([curves[name][days, columns, lane] for name, (days, columns) in cells])
                 predicted[record, : len(own)] = np.nan if failed[lane] else own
@@ -124,7 +124,7 @@ class Batches:
                     slopes[record][: len(own), slots] = np.concatenate(by_coordinate)[:, moving] * per_value
         return predicted, slopes
 
-    def _block(self, records: list[int], width: int) -> _Block:
+    def _batch(self, records: list[int], width: int) -> _Batch:
         lanes = records + records[-1:] * (width - len(records))
         problems = [self.problems[record] for record in lanes]
         free = np.array([problem.space.free for problem in problems])
@@ -136,7 +136,7 @@ class Batches:
             for problem in problems
         ]
         days = np.stack([problem.grid.days for problem in problems], axis=-1)
-        return _Block(
+        return _Batch(
             records=records,
             skip=np.arange(width) >= len(records),
             free=free,

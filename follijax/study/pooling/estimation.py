@@ -15,6 +15,7 @@ from follijax.errors import ComputationError
 from follijax.fitting.objective import SMALLEST_RMSD
 from follijax.study.pooling.batches import ByRow, BySlot
 from follijax.study.pooling.linear_mixed import ByAnimalEffect, Fixed, LinearMixed
+from follijax.study.pooling.links import Link
 from follijax.study.pooling.misfit import Noise, better_noise, misfit_of
 from follijax.study.pooling.population import Population
 from follijax.study.pooling.variation import Spreads, Square
@@ -104,8 +105,8 @@ class Estimator:
     def _at(self, fixed: Fixed, deviations: ByAnimalEffect) -> Point:
         population = self.population
         linked = population.linked(fixed, deviations)
-        predicted, slopes = population.batches.solve(population.through_links("value", linked))
-        return Point(fixed, deviations, predicted, slopes * population.through_links("slope", linked)[:, None, :])
+        predicted, slopes = population.batches.solve(population.through_links(Link.value, linked))
+        return Point(fixed, deviations, predicted, slopes * population.through_links(Link.slope, linked)[:, None, :])
 
     def _information(self, point: Point, weights: ByRow) -> Float[np.ndarray, "animal effect effect"]:
         return self.population.block_diagonal(point.slopes.swapaxes(1, 2) @ (weights[..., None] * point.slopes))

@@ -104,35 +104,27 @@ class LinearMixed(NamedTuple):
     def spread_interval(self, variation: Variation, best: Spreads, k: int) -> tuple[float, float]:
         """The 95% profile interval of a standard deviation; from 0, or to infinity, where the data set no limit."""
         _, top = self.best_spreads(variation, best)
+        return self._end(variation, best, top, k, -1), self._end(variation, best, top, k, 1)
 
-        def end(sign: int) -> float:
-            # The root of the drop is nearly linear in the spread, so a few secant steps find where it reaches 1.
-            spreads, points = best, [(best[k], 0.0)]
-            value = best[k] + sign * max(best[k], 0.02) * 1.5 / math.sqrt(len(self.pull))
-            for _ in range(12):
-                value = min(max(value, SMALLEST_SPREAD), LARGEST_SPREAD)
-                spreads, likelihood = self.best_spreads(
-                    variation, np.where(np.arange(len(best)) == k, value, spreads), k, steps=25
-                )
-                root = math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95)
-                if root < 1 and value in (SMALLEST_SPREAD, LARGEST_SPREAD):
-                    return 0.0 if sign < 0 else math.inf
-                near, near_root = min(points, key=lambda point: abs(point[1] - 1))
-                points.append((value, root))
-                per_root = (
-                    (value - near) / (root - near_root)
-                    if (value - near) * (root - near_root) * sign > 0
-                    else 10 * (value - best[k])
-                )
-                reach = abs(value - best[k])
-                value = best[k] + sign * min(
-                    max(sign * (value + (1 - root) * per_root - best[k]), reach / 3), 3 * reach
-                )
-                if abs(root - 1) < 0.1:
-                    break
-            return max(value, 0.0)
-
-        return end(-1), end(1)
+    def _end(self, variation: Variation, best: Spreads, top: float, k: int, sign: int) -> float:
+        """The root of the drop from the `top` is nearly linear in the spread, so a few secant steps find the end."""
+        spreads, roots = best, {0.0: 0.0}  # by the distance from the best value
+        distance = max(best[k], 0.02) * 1.5 / math.sqrt(len(self.pull))
+        for _ in range(12):
+            value = min(max(best[k] + sign * distance, SMALLEST_SPREAD), LARGEST_SPREAD)
+            start = np.where(np.arange(len(best)) == k, value, spreads)
+            spreads, likelihood = self.best_spreads(variation, start, held=k, steps=25)
+            distance, root = abs(value - best[k]), math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95)
+            if root < 1 and value in (SMALLEST_SPREAD, LARGEST_SPREAD):
+                return 0.0 if sign < 0 else math.inf
+            near, near_root = min(roots.items(), key=lambda tried: abs(tried[1] - 1))
+            roots[distance] = root
+            rises = (distance - near) * (root - near_root) > 0
+            per_root = (distance - near) / (root - near_root) if rises else 10 * distance
+            distance = min(max(distance + (1 - root) * per_root, distance / 3), 3 * distance)
+            if abs(root - 1) < 0.1:
+                break
+        return max(best[k] + sign * distance, 0.0)
 
     def _widened(self, covariance: Square) -> Squares:
         """I + AG. G is singular where a parameter is shared, so it is never inverted."""

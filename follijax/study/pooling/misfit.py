@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import log_ndtr
 
-from follijax.study.pooling.batches import ByRow, Chosen, Rows
+from follijax.study.pooling.batches import ByRow, RowFlags, Rows
 
 Noise = Float[np.ndarray, " series"]
 
@@ -33,7 +33,7 @@ def misfit_of(rows: Rows, predicted: ByRow, noise: Noise) -> Misfit:
     )
 
 
-def better_noise(rows: Rows, own: Chosen, predicted: ByRow, noise: Noise, absorbed: float) -> float:
+def better_noise(rows: Rows, own: RowFlags, predicted: ByRow, noise: Noise, absorbed: float) -> float:
     """Of one series' rows: the squares over the points, less those that the parameters have `absorbed`."""
     residuals, measured = predicted - rows.value, own & rows.measured
     # A limit that the model exceeds speaks for more noise, and one that it stays under for less.

@@ -21,6 +21,7 @@ from follijax.solvers.odes import undeclared
 from follijax.study.pooling.batches import Batches
 from follijax.study.pooling.estimation import MOST_ROUNDS, Estimate
 from follijax.study.pooling.inference import PopulationRow, rows_of
+from follijax.study.pooling.links import Link
 from follijax.study.pooling.population import Population
 from follijax.study.pooling.predictive import HERDS, predictive_check
 from follijax.study.pooling.result import PoolResult
@@ -116,7 +117,7 @@ def pool_from(
     estimate = best_estimate(population, singles, starts_rng, lambda rounds: work.reach(len(cows) + rounds))
     check = predictive_check(population, estimate, check_rng, lambda herds: work.reach(work.total - HERDS + herds))
     rows, errors = rows_of(population, estimate)
-    values = population.through_links("value", population.linked(estimate.point.fixed, estimate.point.deviations))
+    values = population.through_links(Link.value, population.linked(estimate.point.fixed, estimate.point.deviations))
     first = next(iter(problems.values()))
     return PoolResult(
         rows=rows,

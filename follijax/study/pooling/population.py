@@ -1,6 +1,6 @@
 """The structure of a herd's model: which parameter is typical, varies, or differs by group."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Float
 from follijax.errors import require, unknown_name
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.study.pooling.batches import Batches, BySlot
-from follijax.study.pooling.links import link_of
+from follijax.study.pooling.links import Link, link_of
 from follijax.study.pooling.variation import Variation
 
 
@@ -67,12 +67,10 @@ class Population:
         by_record = deviations.reshape(self.animals, -1, len(self.offset))[self._animal, self._place]
         return self.offset + self.design @ fixed + by_record
 
-    def through_links(self, method: str, by_slot: BySlot) -> BySlot:
-        """Each slot's `value`, `slope` or `linked`."""
-        return np.stack(
-            [getattr(self.links[s.field], method)(own) for s, own in zip(self.batches.slots, by_slot.T, strict=True)],
-            axis=1,
-        )
+    def through_links(self, function: Callable[[Link, np.ndarray], np.ndarray], by_slot: BySlot) -> BySlot:
+        """`Link.value`, `Link.slope` or `Link.linked` of each slot, by its own link."""
+        links = [self.links[slot.field] for slot in self.batches.slots]
+        return np.stack([function(link, own) for link, own in zip(links, by_slot.T, strict=True)], axis=1)
 
     def by_animal(self, by_record: Float[np.ndarray, "record slot ..."]) -> Float[np.ndarray, "animal effect ..."]:
         stacked = np.zeros((self.animals, self._place.max() + 1, *by_record.shape[1:]))

@@ -9,6 +9,7 @@ import numpy as np
 from follijax.runtime.devices import in_parallel
 from follijax.study.pooling.batches import ByRow
 from follijax.study.pooling.estimation import Estimate
+from follijax.study.pooling.links import Link
 from follijax.study.pooling.population import Population
 
 HERDS = 100
@@ -38,7 +39,7 @@ def predictive_check(
 
     def simulated(rng: np.random.Generator) -> ByRow:
         linked = population.linked(estimate.point.fixed, rng.standard_normal(estimate.point.deviations.shape) @ root.T)
-        predicted, _ = population.batches.solve(population.through_links("value", linked), with_slopes=False)
+        predicted, _ = population.batches.solve(population.through_links(Link.value, linked), with_slopes=False)
         return predicted + estimate.noise[rows.series] * rng.standard_normal(predicted.shape)
 
     for done, herd in enumerate(in_parallel(simulated, rng.spawn(HERDS)), 1):

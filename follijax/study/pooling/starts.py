@@ -17,6 +17,7 @@ from follijax.fitting.space import Flags, Vectors
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.study.pooling.batches import Batches, BySlot
 from follijax.study.pooling.estimation import Estimate, Estimator
+from follijax.study.pooling.links import Link
 from follijax.study.pooling.population import Population
 
 ByRecord = Bool[np.ndarray, " record"]
@@ -118,7 +119,7 @@ def _start(population: Population, fits: Sequence[FitResult | None], rng: np.ran
             span = layout.span[field]
             values[span] *= np.where(is_ratio[span], layout.scale(field, layout.split(values)), 1)
         ratios[record, batches.columns[record]] = values[space.free]
-    return population.through_links("linked", ratios)
+    return population.through_links(Link.linked, ratios)
 
 
 def _guess(problem: Problem, rng: np.random.Generator) -> Vectors:
