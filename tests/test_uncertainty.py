@@ -11,6 +11,7 @@ from follijax.fitting.problem import pose
 from follijax.fitting.search.multistart import finish
 from follijax.fitting.uncertainty import design, profiles
 from follijax.fitting.uncertainty.determination import determine, student_975
+from follijax.models.parameters import Search
 
 TRUTH = oracles.truth()
 SIZES = ("gamma", "kappa", "eta", "nu", "xi", "x0_1", "x0_2", "x0_3")
@@ -137,8 +138,33 @@ def test_the_bootstrap_restores_the_noise_that_few_points_hide_and_leaves_ends_o
     options = {"model": Exponential([5.0], 0.5, 0.2), "intervals": "bootstrap", "resamples": 8000, "starts": 4}
     result = fj.fit(cow, **options)
     assert np.ptp(result.intervals["rate"]) == pytest.approx(2 * 4.303 * result.standard_errors["rate"], rel=0.08)
+    at_start = np.array(result.bootstrap.bands["x"])[:, 0]  # unlike an interval, a band is the refits' alone
+    assert np.ptp(at_start) == pytest.approx(2 * 4.303 * result.standard_errors["x0_1"], rel=0.08)
     lower, upper = fj.fit(cow, bounds={"rate": (0.1, result.parameters["rate"] + 1e-3)}, **options).intervals["rate"]
     assert upper is None and lower == pytest.approx(result.intervals["rate"].lower, rel=1e-3)
+
+
+def test_a_determined_parameters_bootstrap_interval_holds_students():
+    result = fj.fit(COW, fix=FIXED_SIZES, intervals="bootstrap", resamples=200)
+    for name, error in result.standard_errors.items():
+        reach, (lower, upper) = stats.t.ppf(0.975, result.estradiol.n - 3) * error, result.intervals[name]
+        assert min(result.parameters[name] - lower, upper - result.parameters[name]) >= 0.9999 * reach
+
+
+class Lopsided(Exponential):
+    """Its growth is steep in `share` above 0.5, and nearly level below."""
+
+    share: jax.Array = fj.parameter(0, 1, default=0.5, search=Search(log=False))
+
+    def growth(self, t, state):
+        return (self.rate + 0.002 * self.share + jax.nn.softplus(400 * (self.share - 0.5)) / 1000,)
+
+
+@pytest.mark.parametrize(("rate", "determined"), [(0.203, False), (0.3, True)])
+def test_a_fraction_is_determined_only_if_a_refit_confirms_the_jacobian(rate, determined):
+    cow = fj.Cow("c", [(day, "F", 5 * np.exp(rate * day) + 0.1 * (-1) ** day) for day in range(6)])
+    result = fj.fit(cow, model=Lopsided([5.0], 0.5, 0.2), fix={"rate": 0.2})
+    assert result.standard_errors["share"] < 0.03 and ("share" not in result.poorly_determined) == determined
 
 
 def test_the_bootstraps_days_are_the_cows():

@@ -123,7 +123,9 @@ def _result(
 ) -> FitResult:
     values, settings, objective = searches[-1].best.values, problem.settings, problem.objective
     profiled = {name: interval for name, (interval, _) in profiles.items()}
-    intervals, resampled = bootstrap(problem, searches, rng) if settings.intervals == "bootstrap" else (profiled, None)
+    intervals, resampled = profiled, None
+    if settings.intervals == "bootstrap":
+        intervals, resampled = bootstrap(problem, searches, checks, rng)
     errors = {name: error for check in checks for name, error in check.standard_errors.items()}
     wide = {*_wide(problem, values, profiled), *_wide(problem, values, intervals)}
     wide |= {name for check in checks for name in check.poorly_determined if name not in profiled}

@@ -14,13 +14,14 @@ from follijax.fitting.search.multistart import ROUGH, SearchResult
 from follijax.fitting.search.running import run_lanes
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.bands import PERCENTILES, summarise
+from follijax.fitting.uncertainty.determination import Determination
 
 _EFFORT = ROUGH._replace(budget=100, newton_steps=60)
 _PATIENT = _EFFORT._replace(budget=2000)
 
 
 def bootstrap(
-    problem: Problem, searches: list[SearchResult], rng: np.random.Generator
+    problem: Problem, searches: list[SearchResult], checks: list[Determination], rng: np.random.Generator
 ) -> tuple[dict[str, Interval], Bootstrap]:
     fitted, count = searches[-1].best.values, problem.settings.resamples
     grid = _resampled(problem, searches, count, rng)
@@ -40,6 +41,12 @@ def bootstrap(
     intervals = {
         problem.layout.names[k]: _interval(problem, values, k) for k in np.flatnonzero(problem.space.free).tolist()
     }
+    # Where the Jacobian can be trusted, percentiles alone come out a tenth too narrow, and hold the truth too seldom.
+    for name, (low, high) in (item for check in checks for item in check.intervals.items()):
+        lower, upper = intervals[name]
+        intervals[name] = Interval(
+            None if lower is None else min(lower, low), None if upper is None else max(upper, high)
+        )
     return intervals, summarise(problem, fitted, values, failed=count - len(values))
 
 

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.multistart import SearchResult
+from follijax.fitting.search.multistart import ROUGH, SearchResult
+from follijax.fitting.search.running import run_lanes
+from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.linear import Covariance, inverse
 
 POOR = 0.5
 """A parameter is poorly determined if it could be off by this share of its value, or half that of its range."""
+_NARROW = 1.0  # a range such as η's
 _TRADE_OFF = 0.9
 _RESOLUTION = 1e-5
 _NORMAL_975 = 1.959963984540054
@@ -21,6 +24,8 @@ class Determination(NamedTuple):
     standard_errors: dict[str, float]
     poorly_determined: list[str]
     trade_offs: list[tuple[str, str, float]]
+    intervals: dict[str, tuple[float, float]]
+    """Student's, within the bounds, of the parameters that are determined."""
 
 
 def student_975(freedom: int) -> float:
@@ -50,14 +55,27 @@ def indistinguishable(problem: Problem, found: SearchResult) -> float:
     return _RESOLUTION * float(np.exp(np.average(np.log(np.maximum(levels, 1e-300)), weights=points)))
 
 
-def tolerable_error(problem: Problem, values: np.ndarray) -> np.ndarray:
+def _widths(problem: Problem) -> Vectors:
+    """Of the ranges that are searched as they are; infinite for the others."""
     space = problem.space
     bounded = space.free & ~space.relative & ~problem.layout.log
-    width = np.subtract(space.upper, space.lower, where=bounded, out=np.full(len(values), np.inf))
+    return np.subtract(space.upper, space.lower, where=bounded, out=np.full(len(bounded), np.inf))
+
+
+def tolerable_error(problem: Problem, values: Vectors) -> Vectors:
     # In a narrow range the error hardly grows with the value, so an estimate that is too high by chance would pass
-    # most easily. There it is measured against the lower end of its interval.
-    share = np.where(width <= 1, POOR / (1 + POOR), POOR)
-    return np.minimum(share * np.abs(values), POOR * width / 2)
+    # most easily. There the test is twice as strict.
+    widths = _widths(problem)
+    return np.minimum(np.where(widths <= _NARROW, POOR / 2, POOR) * np.abs(values), POOR * widths / 2)
+
+
+def _fits_further_off(problem: Problem, found: SearchResult, k: int) -> bool:
+    """Whether the data allow parameter k a tolerable error to either side, once the others are refitted."""
+    starts, held = np.tile(found.best.values, (2, 1)), np.arange(len(found.best.values)) == k
+    starts[:, k] += np.array([-1, 1]) * tolerable_error(problem, found.best.values)[k]
+    starts = starts[(found.space.lower[k] <= starts[:, k]) & (starts[:, k] <= found.space.upper[k])]
+    refits = run_lanes(problem, found.stage, found.space.holding(held, starts), starts, ROUGH._replace(budget=100))
+    return bool(refits.loss.min() <= threshold(problem, found))
 
 
 def determine(problem: Problem, found: SearchResult, carried: Covariance | None = None) -> Determination:
@@ -79,6 +97,14 @@ def determine(problem: Problem, found: SearchResult, carried: Covariance | None 
     # Where the data add little to a prior, its width is all that the error shows.
     per_follicle = np.array([layout.spec(k).per_follicle for k in free], bool)
     poor |= (spread**2 * problem.penalty.precision[free] > 0.7) & ~per_follicle
+    # Such a high estimate also lies where the likelihood is steepest, so that the Jacobian flatters it.
+    for at in np.flatnonzero(~poor & (_widths(problem)[free] <= _NARROW)):
+        poor[at] = _fits_further_off(problem, found, free[at])
+    ends = best.values[free, None] + student_975(freedom) * errors[:, None] * np.array([-1, 1])
+    intervals = {
+        names[at]: tuple(np.clip(ends[at], *found.space.extent(free[at], best.values)).tolist())
+        for at in np.flatnonzero(~poor)
+    }
     correlation = covariance / np.outer(spread, spread)
     pairs = [
         (names[i], names[j], float(correlation[i, j]))
@@ -89,4 +115,5 @@ def determine(problem: Problem, found: SearchResult, carried: Covariance | None 
         dict(zip(names, errors.tolist(), strict=True)),
         list(itertools.compress(names, poor)),
         sorted(pairs, key=lambda pair: -abs(pair[2])),
+        intervals,
     )
