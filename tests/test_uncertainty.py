@@ -160,7 +160,7 @@ class Lopsided(Exponential):
         return (self.rate + 0.002 * self.share + jax.nn.softplus(400 * (self.share - 0.5)) / 1000,)
 
 
-@pytest.mark.parametrize(("rate", "determined"), [(0.203, False), (0.3, True)])
+@pytest.mark.parametrize(("rate", "determined"), [(0.209, False), (0.3, True)])
 def test_a_fraction_is_determined_only_if_a_refit_confirms_the_jacobian(rate, determined):
     cow = fj.Cow("c", [(day, "F", 5 * np.exp(rate * day) + 0.1 * (-1) ** day) for day in range(6)])
     result = fj.fit(cow, model=Lopsided([5.0], 0.5, 0.2), fix={"rate": 0.2})
