@@ -1,6 +1,7 @@
 """Comparing groups, the study's page, and pooling. The herds are simulated."""
 
 import dataclasses
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -143,6 +144,27 @@ def test_pooling_names_a_cow_that_the_model_cannot_follow():
     curves[5] = 9 + 4 * np.sin(days / 2)  # none of the few from which the estimation starts
     result = fj.pool(simulated_herd(curves, days, 0.2, rng)[1], model=Exponential(x0=[4.0], s0=[0.4], rate=0.1))
     assert any("1 of the cows poorly on their own (5)" in text for text in result.warnings)
+
+
+def test_pooling_says_when_a_shared_parameter_differs_between_cows():
+    rng, days = np.random.default_rng(0), np.arange(14.0)
+    _, herd = simulated_herd(5 * np.exp(np.outer(np.linspace(0.02, 0.12, 8), days)), days, 0.1, rng)
+    model = Exponential(x0=[4.0], s0=[0.4], rate=0.1)
+    assert any("pooled curves miss" in text for text in fj.pool(herd, model=model, shared=["rate"]).warnings)
+    assert not any("pooled curves miss" in text for text in fj.pool(herd, model=model).warnings)
+
+
+def test_spreads_do_not_collapse_while_a_few_cows_are_still_far_off(monkeypatch):
+    """In this herd three single fits end at the bound of ξ, and give their cows a bad start."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    import cows
+
+    rng = np.random.default_rng(5)
+    rng.standard_normal(54 * 24 * 63)  # the draws of the herds before it
+    result = fj.pool(cows.random_herd(rng, 24))
+    xi = result.table().query("parameter == 'xi'").set_index("term")
+    assert result.converged and result.noise["size"] == pytest.approx(cows.NOISE_MM, rel=0.1)
+    assert xi.lower["spread"] < cows.SPREADS["xi"] < xi.upper["spread"]
 
 
 def test_the_command_compares_pools_and_keeps_names_as_text(cli, tmp_path):

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from follijax.errors import ComputationError
 from follijax.fitting.objective import SMALLEST_RMSD
 from follijax.study.pooling.batches import ByRow, BySlot
-from follijax.study.pooling.linear_mixed import ByAnimalEffect, Fixed, LinearMixed
+from follijax.study.pooling.linear_mixed import DIVERGED, ByAnimalEffect, Fixed, LinearMixed
 from follijax.study.pooling.links import Link
 from follijax.study.pooling.misfit import Noise, better_noise, misfit_of
 from follijax.study.pooling.population import Population
@@ -23,7 +23,8 @@ from follijax.study.pooling.variation import Spreads, Square
 PerAnimal = Float[np.ndarray, " animal"]
 MOST_ROUNDS = 80
 _FIRST_SPREAD = 0.3
-_SETTLING_ROUNDS = 3  # before the spreads are first estimated
+_FEWEST_SETTLING, _MOST_SETTLING = 3, 20  # rounds before the spreads are first estimated
+_UNSETTLED = 1.5  # the noise over that of a typical row, while some cows are still far from their curves
 _VAGUE = 3.0  # the prior's spread for every fixed effect; it only keeps those finite that the data do not see
 _NEGLIGIBLE = 0.03  # a step, in standard errors
 _NUDGE = 1e-3  # likewise, for a difference quotient
@@ -65,24 +66,21 @@ class Estimator:
         if np.isnan(self.point.predicted).any():
             label = batches.problems[np.isnan(self.point.predicted[:, 0]).argmax()].cow.label
             raise ComputationError(f"The model cannot be solved for cow {label!r} at the herd's typical values.")
-        residuals = np.abs(self.point.predicted - self.rows.value)
-        medians_of_series = [np.median(residuals[own]) for own in batches.of_each_series(self.rows.measured)]
-        self.noise = 1.48 * np.array(medians_of_series) + SMALLEST_RMSD
+        self.noise = self._typical_noise()
         self.damping = np.ones(population.animals)
         # Where the day of an event meets a sample, the likelihood has a kink, and its maximum often lies on one.
         # Steps then cross it to and fro. So each such day has a damping of its own, which grows whenever it turns back.
         self.event_damping, self.last_move = np.zeros(own.shape), np.zeros(own.shape)
 
     def run(self, progress: Callable[[int], None]) -> Estimate:
-        variation, converged = self.population.variation, False
-        for rounds in range(1, MOST_ROUNDS + 1):
+        variation, converged, settling = self.population.variation, False, self._settle(progress)
+        for rounds in range(settling + 1, MOST_ROUNDS + 1):
             noise, deviations = self.noise, self.spreads[: variation.deviations]
             self._update_noise()
-            if rounds > _SETTLING_ROUNDS:
-                self.spreads, _ = self._linearised(self.point).best_spreads(variation, self.spreads, steps=30)
+            self.spreads, _ = self._linearised(self.point).best_spreads(variation, self.spreads, steps=30)
             step = self._linearised(self.point, self.event_damping).integrated(self._covariance)
             converged = bool(
-                rounds > _SETTLING_ROUNDS + 1
+                rounds > settling + 1
                 and np.allclose(self.noise, noise, rtol=3e-3)
                 and np.allclose(self.spreads[: variation.deviations], deviations, rtol=1e-2, atol=1e-3)
                 and np.all(step.change**2 < _NEGLIGIBLE**2 * np.diag(self._errors()))
@@ -91,8 +89,33 @@ class Estimator:
                 break
             self._step()
             progress(rounds)
+        if not np.all(np.diag(self._errors()) > 0):  # rounding has swamped the linear model
+            raise ComputationError(DIVERGED)
         point = self._corrected() if converged and not self.population.sets_events.any() else self.point
         return Estimate(point, self.noise, self.spreads, self._linearised(point), converged, rounds)
+
+    def _settle(self, progress: Callable[[int], None]) -> int:
+        """Bring every cow near her curves under wide spreads, and give the rounds that it took.
+
+        A few who are still far off would inflate the noise. That explains all differences between cows away, so the
+        spreads would collapse, and then hold every cow at the typical values for good.
+        """
+        for rounds in range(1, _MOST_SETTLING + 1):
+            self._step()
+            self._update_noise()
+            typical = self._typical_noise()
+            settled = np.all(self.noise < _UNSETTLED * typical)
+            self.noise = np.minimum(self.noise, _UNSETTLED * typical)
+            progress(rounds)
+            if settled and rounds >= _FEWEST_SETTLING:
+                break
+        return rounds
+
+    def _typical_noise(self) -> Noise:
+        """From each series' median residual, which a few cows cannot move."""
+        residuals, batches = np.abs(self.point.predicted - self.rows.value), self.population.batches
+        medians = [np.median(residuals[own]) for own in batches.of_each_series(self.rows.measured)]
+        return 1.48 * np.array(medians) + SMALLEST_RMSD
 
     @property
     def _covariance(self) -> Square:

@@ -18,6 +18,7 @@ from follijax.study.pooling.variation import LARGEST_SPREAD, SMALLEST_SPREAD, Sp
 ByAnimalEffect = Float[np.ndarray, "animal effect"]
 Fixed = Float[np.ndarray, " fixed"]
 Squares = Float[np.ndarray, "animal effect effect"]
+DIVERGED = "The pooled fit diverged. Share or fix the parameters that vary most."
 _HALF_CHI2_95 = 1.9207
 
 
@@ -54,7 +55,7 @@ class LinearMixed(NamedTuple):
         marginal, pull = shrink @ self.information, np.einsum("aij,aj->ai", shrink, self.pull)
         weighted = marginal @ self.design
         precision = np.einsum("aif,aig->fg", self.design, weighted) + np.diag(self.prior_precision)
-        change_covariance = np.linalg.inv(precision)
+        change_covariance = _inverse(precision)
         total_pull = np.einsum("aif,ai->f", self.design, pull) + self.prior_pull
         change = change_covariance @ total_pull
         left = pull - weighted @ change
@@ -131,7 +132,11 @@ class LinearMixed(NamedTuple):
         return np.eye(len(covariance)) + self.information @ covariance
 
     def _shrink(self, covariance: Square) -> Squares:
-        try:
-            return np.linalg.inv(self._widened(covariance))
-        except np.linalg.LinAlgError:
-            raise ComputationError("The pooled fit diverged. Share or fix the parameters that vary most.") from None
+        return _inverse(self._widened(covariance))
+
+
+def _inverse(matrices: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "... n n"]:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        raise ComputationError(DIVERGED) from None

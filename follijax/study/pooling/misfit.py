@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import log_ndtr
+from scipy.special import erfcx, log_ndtr
 
 from follijax.study.pooling.batches import ByRow, RowFlags, Rows
 
@@ -24,10 +24,9 @@ def misfit_of(rows: Rows, predicted: ByRow, noise: Noise) -> Misfit:
     """A value below a limit counts with the probability Φ(z) of lying there."""
     deviation = noise[rows.series]
     z = (rows.value - predicted) / deviation
-    log_below = log_ndtr(z)
-    hazard = np.exp(-(z**2) / 2 - log_below) / math.sqrt(2 * math.pi)
+    hazard = math.sqrt(2 / math.pi) / erfcx(-z / math.sqrt(2))  # φ(z) / Φ(z), also far out where both vanish
     return Misfit(
-        rows.measured * z**2 / 2 - rows.unseen * log_below,
+        rows.measured * z**2 / 2 - rows.unseen * log_ndtr(z),
         (rows.unseen * hazard - rows.measured * z) / deviation,
         (rows.measured + rows.unseen * np.clip(hazard * (hazard + z), 0, 1)) / deviation**2,
     )

@@ -25,7 +25,7 @@ from follijax.study.pooling.links import Link
 from follijax.study.pooling.population import Population
 from follijax.study.pooling.predictive import HERDS, predictive_check
 from follijax.study.pooling.result import PoolResult
-from follijax.study.pooling.starts import SingleFits, best_estimate, poorly_fitted
+from follijax.study.pooling.starts import SingleFits, best_estimate, missed, poorly_fitted
 from follijax.study.records import groups_of
 
 Progress = Callable[[int, int], None]
@@ -118,7 +118,7 @@ def pool_from(
     check = predictive_check(population, estimate, check_rng, lambda herds: work.reach(work.total - HERDS + herds))
     rows, errors = rows_of(population, estimate)
     values = population.through_links(Link.value, population.linked(estimate.point.fixed, estimate.point.deviations))
-    first = next(iter(problems.values()))
+    first, poor = next(iter(problems.values())), poorly_fitted({**singles.fits, **known})
     return PoolResult(
         rows=rows,
         standard_errors=errors,
@@ -131,7 +131,8 @@ def pool_from(
         shared=population.shared,
         converged=estimate.converged,
         warnings=[
-            *_warnings(estimate, rows, poorly_fitted({**singles.fits, **known}), [str(error) for error in left_out]),
+            *_warnings(estimate, rows, poor, missed(population.batches, estimate, singles)),
+            *(f"Left out: {error}" for error in left_out),
             *undeclared.about_time(first.objective.model, first.grid.days[-1]),
             *undeclared.about_derivatives(first.objective.model),
         ],
@@ -150,7 +151,7 @@ def _named(problem: Problem, values: Vectors) -> dict[str, float]:
     }
 
 
-def _warnings(estimate: Estimate, rows: list[PopulationRow], poor: list[str], left_out: list[str]) -> Iterator[str]:
+def _warnings(estimate: Estimate, rows: list[PopulationRow], poor: list[str], far_off: list[str]) -> Iterator[str]:
     if not estimate.converged:
         yield (
             f"The pooled fit did not converge in {estimate.rounds} rounds, so do not rely on these numbers. "
@@ -161,10 +162,13 @@ def _warnings(estimate: Estimate, rows: list[PopulationRow], poor: list[str], le
             f"The model fits {len(poor)} of the cows poorly on their own ({cautions.listed(poor, 5)}), "
             "and pooling does not mend that."
         )
+    if far_off:
+        yield (
+            f"The pooled curves miss {len(far_off)} of the cows ({cautions.listed(far_off, 5)}) by far more than their "
+            "own fits do, so do not rely on these numbers. A parameter that is shared may differ between them."
+        )
     if loose := [row.parameter for row in rows if row.term == "spread" and (row.lower == 0 or math.isinf(row.upper))]:
         yield (
             f"The spread of {cautions.listed(loose)} between cows is not determined: the data allow none at all, "
             "or set no limit."
         )
-    for reason in left_out:
-        yield f"Left out: {reason}"

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy import stats
 
 from follijax.data.cow import Cow
@@ -15,7 +15,7 @@ from follijax.fitting.result import FitResult
 from follijax.fitting.search.starts import draw_starts
 from follijax.fitting.space import Flags, Vectors
 from follijax.solvers.odes.wiring import wiring_of
-from follijax.study.pooling.batches import Batches, BySlot
+from follijax.study.pooling.batches import Batches, BySlot, RowFlags
 from follijax.study.pooling.estimation import Estimate, Estimator
 from follijax.study.pooling.links import Link
 from follijax.study.pooling.population import Population
@@ -24,6 +24,7 @@ ByRecord = Bool[np.ndarray, " record"]
 _SCOUTS = 4
 _GUESSES = 16
 _BY_CHANCE = 1e-3  # how often a record that the herd's model does follow counts as a stray
+_MUCH_FURTHER, _FEWEST_POINTS = 2.5, 10  # a single fit of fewer points can be close by chance
 
 
 class SingleFits:
@@ -69,8 +70,27 @@ def best_estimate(
             return best
         if best is None or estimate.converged >= best.converged:
             best = estimate
-        if not singles.add(_strays(population.batches, estimate) if estimate.converged else everyone):
+        is_sound = estimate.converged and not missed(population.batches, estimate, singles)
+        if not singles.add(_strays(population.batches, estimate) if is_sound else everyone):
             return best
+
+
+def missed(batches: Batches, estimate: Estimate, singles: SingleFits) -> list[str]:
+    """The cows who lie much further from their pooled curves than single fits do from theirs, in any series."""
+    labels, found = list(singles.cows), []
+    for name, own in zip(batches.series, batches.of_each_series(batches.rows.measured), strict=True):
+        scores = {label: fit.scores[name] for label, fit in singles.fits.items() if fit and name in fit.scores}
+        alone = {label: score.rmsd for label, score in scores.items() if score.n >= _FEWEST_POINTS}
+        if alone:
+            usual = max(np.median(list(alone.values())), 1e-3 * np.abs(batches.rows.value[own]).max())
+            pooled = dict(zip(labels, np.sqrt(_mean_squares(batches, estimate, own)), strict=True))
+            found += [label for label, rmsd in alone.items() if pooled[label] > _MUCH_FURTHER * max(rmsd, usual)]
+    return [label for label in labels if label in found]
+
+
+def _mean_squares(batches: Batches, estimate: Estimate, own: RowFlags) -> Float[np.ndarray, " record"]:
+    squares = np.sum((estimate.point.predicted - batches.rows.value) ** 2, axis=1, where=own)
+    return squares / np.maximum(own.sum(axis=1), 1)
 
 
 def _scouts(problems: Sequence[Problem]) -> ByRecord:
@@ -84,10 +104,9 @@ def _scouts(problems: Sequence[Problem]) -> ByRecord:
 
 def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
     """The records that lie much further from their curves than the typical one does, in any series."""
-    rows, found = batches.rows, np.zeros(len(batches.problems), bool)
-    for own in batches.of_each_series(rows.measured):
-        points = np.maximum(own.sum(axis=1), 1)
-        variances = np.sum((estimate.point.predicted - rows.value) ** 2, axis=1, where=own) / points
+    found = np.zeros(len(batches.problems), bool)
+    for own in batches.of_each_series(batches.rows.measured):
+        points, variances = np.maximum(own.sum(axis=1), 1), _mean_squares(batches, estimate, own)
         found |= variances > np.median(variances[own.any(axis=1)]) * stats.chi2.isf(_BY_CHANCE, points) / points
     return found
 
