@@ -10,6 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import follijax as fj
+from follijax.study.definitions import Curve
 
 CYCLES = Path(__file__).parent / "cycles"
 TRUTH = pd.read_csv(CYCLES / "simulated-study-truth.csv", dtype={"cow": str}).set_index("cow")
@@ -62,6 +63,21 @@ def test_observed_measures_of_straight_lines():
     expected = {"emergence_day": 3, "growth_mm_per_day": 2, "max_diameter_mm": 14, "max_diameter_day": 8}
     expected |= {"regression_mm_per_day": 1, "deviation_day": 5, "deviation_diameter_mm": 8, "subordinate_max_mm": 8}
     assert found == pytest.approx(expected | {"e2_peak": 5, "e2_peak_day": 5})
+
+
+@pytest.mark.parametrize("subordinate", [{3: 5.5, 4: 6, 5: 6}, {4: 6}, {5: 6, 6: 5}])
+def test_a_dominant_follicle_seen_once_has_no_deviation(subordinate):
+    rows = [(4, "D", 14), *((day, "S", size) for day, size in subordinate.items())]
+    found = fj.measures(fj.Cow("glimpsed", rows, wave="1")).set_index("measure").observed.dropna().to_dict()
+    assert found.keys() == {"emergence_day", "max_diameter_mm", "max_diameter_day", "subordinate_max_mm"}
+
+
+def test_versions_of_a_curve_are_read_as_numpy_interpolates():
+    rng = np.random.default_rng(0)
+    curve = Curve(np.sort(rng.uniform(0, 10, 9)), rng.normal(size=(4, 9)))
+    days = np.c_[rng.uniform(-2, 12, (4, 20)), np.tile(curve.days, (4, 1))]
+    expected = [np.interp(own, curve.days, values) for own, values in zip(days, curve.values, strict=True)]
+    np.testing.assert_allclose(curve.at(days), expected, atol=1e-13)
 
 
 def test_a_small_follicle_that_ovulates_makes_a_wave():

@@ -49,11 +49,16 @@ class Curve(NamedTuple):
             top == around[:, 1], before + (after - before) * rise / np.maximum(rise - fall, 1e-300), self.days[top]
         )
 
-    def at(self, days: Float[np.ndarray, "version point"]) -> Float[np.ndarray, "version point"]:
-        return np.array([np.interp(own, self.days, values) for own, values in zip(days, self.values, strict=True)])
+    def at(self, days: Float[np.ndarray, "#version point"]) -> Float[np.ndarray, "version point"]:
+        """`np.interp` for all versions at once. A day that is NaN gives NaN."""
+        position = np.interp(np.nan_to_num(days), self.days, np.arange(len(self.days)))
+        before, after = (
+            np.take_along_axis(self.values, whole(position).astype(int), axis=1) for whole in (np.floor, np.ceil)
+        )
+        return np.where(np.isnan(days), np.nan, before + position % 1 * (after - before))
 
     def on(self, days: Float[np.ndarray, " point"]) -> Float[np.ndarray, "version point"]:
-        return self.at(np.broadcast_to(days, (len(self.values), len(days))))
+        return self.at(days[None])
 
 
 def measures_of(dominant: Curve, subordinate: Curve | None, estradiol: Curve | None) -> dict[str, Versions]:
