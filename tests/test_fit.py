@@ -99,6 +99,7 @@ def test_the_joint_fit_minimises_the_stated_objective_with_limits(simulated_cow,
     polished = minimize(
         lambda u: objective(best | {n: best[n] * (1 + 1e-2 * v) for n, v in zip(names, u, strict=True)}),
         np.zeros(7),
+        bounds=[(-20, 20)] * 7,  # a line search far beyond meets stiff equations
         options={"maxiter": 4},
     )
     assert objective(best) < objective(simulated_fit.parameters) - 1
