@@ -1,6 +1,10 @@
-"""Text that any console can print."""
+"""Rounded numbers, aligned tables, and text that any console can print."""
 
+import html
+import math
 import sys
+import textwrap
+from collections.abc import Sequence
 
 _SPELT_OUT = str.maketrans(
     {"ν": "nu", "ξ": "xi", "η": "eta", "≤": "<=", "±": "+/-", "−": "-", "…": "...", "\u0304": "_bar"}
@@ -14,3 +18,47 @@ def printable(text: str) -> str:
     if text.isascii() or encoding.lower().startswith("utf"):
         return text
     return text.translate(_SPELT_OUT).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def significant(value: float, digits: int) -> str:
+    rounded = float(f"{value:.{digits - 1}e}")
+    if not rounded or not 1e-4 <= abs(rounded) < 1e5:
+        return f"{rounded:.{digits - 1}e}" if rounded else "0"
+    return f"{rounded:.{max(0, digits - 1 - math.floor(math.log10(abs(rounded))))}f}"
+
+
+def number(value: float, digits: int = 3) -> str:
+    return significant(value, digits) if math.isfinite(value) else "" if math.isnan(value) else "open"
+
+
+def p_text(p: float) -> str:
+    return "" if math.isnan(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def justified(value: float, error: float) -> str:
+    """Down to the first digit of the error."""
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1 if value and error else 1
+    return significant(value, min(max(digits, 1), 8))
+
+
+def wrapped(texts: Sequence[str]) -> list[str]:
+    """What follows a line break is a command, and stays whole."""
+    parts = (text.partition("\n") for text in texts)
+    return [
+        textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) + f"\n    {command}" * bool(command)
+        for text, _, command in parts
+    ]
+
+
+def html_table(table: Sequence[Sequence[str]]) -> str:
+    """Return a table whose first row is its heading, with all text escaped."""
+    tags = ["th"] + ["td"] * (len(table) - 1)
+    rows = (
+        "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row) for tag, row in zip(tags, table, strict=True)
+    )
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table]

@@ -24,12 +24,23 @@ def reference():
     return lambda name: pd.read_csv(Path(__file__).parent / "reference" / f"{name}.csv")
 
 
+def data_folder(*names):
+    folder = os.environ.get("FOLLIJAX_DATA")
+    if not folder or not all((Path(folder) / name).is_file() for name in names):
+        reason = f"FOLLIJAX_DATA does not name a folder with {names[0]}; see data/README.md"
+        pytest.fail(reason) if os.environ.get("FOLLIJAX_REQUIRE_DATA") else pytest.skip(reason)
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def outside():
+    """Give the path of one of other people's data sets, which the repository does not hold."""
+    return lambda name: data_folder(f"outside/{name}") / "outside" / name
+
+
 @pytest.fixture(scope="session")
 def cow419():
-    folder = os.environ.get("FOLLIJAX_DATA")
-    if not folder or not all((Path(folder) / name).is_file() for name in COW419_SHA256):
-        reason = "FOLLIJAX_DATA does not name a folder with cow 419's files; see data/README.md"
-        pytest.fail(reason) if os.environ.get("FOLLIJAX_REQUIRE_DATA") else pytest.skip(reason)
+    data_folder(*COW419_SHA256)
     return fj.read("cow419-wave2")["cow419-wave2"]
 
 

@@ -13,6 +13,15 @@ import follijax as fj
 STORED = Path(__file__).parent / "stored"
 
 
+def assert_kept(before, after):
+    """A later format may add keys, and changes nothing else."""
+    for key, value in before.items():
+        if isinstance(value, dict):
+            assert_kept(value, after[key])
+        elif key != "format":
+            assert after[key] == value
+
+
 @pytest.mark.parametrize("name", ["fit-format-1-profile.json", "fit-format-1-bootstrap.json"])
 def test_a_fit_of_format_1(name, tmp_path):
     result = fj.load_fit(STORED / name)
@@ -20,7 +29,7 @@ def test_a_fit_of_format_1(name, tmp_path):
     assert oracles.rmsd(errors["estradiol"]) == pytest.approx(result.estradiol.rmsd, abs=1e-7)
     fj.save_fit(result, tmp_path / name)
     before, after = (json.loads((folder / name).read_text()) for folder in (STORED, tmp_path))
-    assert {key: after[key] for key in before} == before | {"format": 2}
+    assert_kept(before, after)
 
 
 def test_a_fit_of_format_2_and_a_population_of_format_1(tmp_path):
@@ -31,9 +40,18 @@ def test_a_fit_of_format_2_and_a_population_of_format_1(tmp_path):
     fj.save_fit(result, tmp_path / "fit-format-2.json")
     fj.save_pool(fj.load_pool(STORED / "population-format-1.json"), tmp_path / "population-format-1.json")
     for path in tmp_path.iterdir():
-        assert json.loads(path.read_text(encoding="utf-8")) == json.loads(
-            (STORED / path.name).read_text(encoding="utf-8")
-        )
+        assert_kept(*(json.loads(own.read_text(encoding="utf-8")) for own in (STORED / path.name, path)))
+
+
+def test_a_fit_of_format_3_and_a_population_of_format_2(tmp_path):
+    result, pooled = fj.load_fit(STORED / "fit-format-3.json"), fj.load_pool(STORED / "population-format-2.json")
+    assert result.noise["estradiol"].kind == "combined" and result.settings.priors == {"xi": ("lognormal", 16, 0.2)}
+    assert result.cow.covariates == {"parity": 2} and len(result.cow.outside["progesterone"]) == 1
+    assert pooled.correlations and "REML" in pooled.method[0] and "factor" in set(pooled.table().term)
+    fj.save_fit(result, tmp_path / "fit-format-3.json")
+    fj.save_pool(pooled, tmp_path / "population-format-2.json")
+    for path in tmp_path.iterdir():
+        assert_kept(*(json.loads(own.read_text(encoding="utf-8")) for own in (STORED / path.name, path)))
 
 
 @pytest.mark.parametrize("folder", ["sweep-format-1", "sweep-format-2"])

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 import follijax as fj
-from follijax.fitting.problem import pose
+from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import finish
 from follijax.fitting.uncertainty import design, profiles
 from follijax.fitting.uncertainty.determination import determine, student_975
@@ -51,10 +51,10 @@ def test_scipy_finds_the_threshold_at_each_end_of_a_profile(name):
 
 def test_a_profile_adopts_a_better_optimum():
     good = fj.fit(COW)
-    problem = pose(COW, None, good.settings)
+    problem = Problem(COW, None, good.settings)
     stage = problem.stages[0]
-    poor = np.array([[(good.parameters | {"nu": 2.8, "kappa": 6e-5}).get(name, 0.0) for name in problem.layout.names]])
-    unpolished = pose(COW, None, type(good.settings)(**vars(good.settings) | {"gauss_newton": False}))
+    poor = np.array([[(good.parameters | {"nu": 2.8, "kappa": 6e-5}).get(name, 0.0) for name in problem.space.names]])
+    unpolished = Problem(COW, None, type(good.settings)(**vars(good.settings) | {"gauss_newton": False}))
     found = finish(unpolished, stage, problem.space_for(stage, poor[0]), poor, np.zeros(1), None)
     improved = profiles.profile(problem, found, determine(problem, found), np.random.default_rng(0)).found
     assert found.best.loss > 2 * good.size.rmsd and improved.best.loss == pytest.approx(good.size.rmsd, rel=1e-5)
@@ -181,7 +181,8 @@ def test_the_bootstraps_days_are_the_cows():
 
 def test_the_slopes_behind_suggested_samples_move_the_assumed_maturity_with_size(simulated_fit):
     p, days = simulated_fit.parameters, np.array([4.0, 8.0])
-    _, offered = design._weighted_slopes(simulated_fit, ["x0_1"], days, 1.0)
+    problem, chosen = design._joint_problem(simulated_fit, "estradiol", ["x0_1"])
+    offered = design._weighted_slopes(simulated_fit, problem, "estradiol", days, 1.0)[1][:, chosen]
     up, down = (
         oracles.solve(p | {name: p[name] * f for name in ("x0_1", "s0_1")}, days)[2] for f in (1.00001, 0.99999)
     )

@@ -11,12 +11,14 @@ from follijax.cli import options
 from follijax.cli.terminal import show, tell
 from follijax.data.datasets import SIMULATED
 from follijax.errors import require
+from follijax.fitting.settings import Settings
 
 if TYPE_CHECKING:
     from follijax.data.cow import Herd
-    from follijax.study.pooling.pool import Design
+    from follijax.models.base import Model
+    from follijax.study.pooling.population import Design
 
-_OF_ONE_MODEL = ("--model", "--fix", "--free", "--bounds", "--shared", "--by-group")
+_OF_ONE_MODEL = ("--model", "--fix", "--free", "--bounds", "--prior", "--shared", "--by-group", "--covariate")
 Names = list[str] | None
 
 
@@ -29,7 +31,13 @@ def run(
     fix: Annotated[Names, Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")] = None,
     free: Annotated[Names, Option(metavar="NAME", help="Also fit this parameter, such as s0.")] = None,
     bounds: Annotated[Names, Option(metavar="NAME=LOW:HIGH", help="Other bounds for a parameter.")] = None,
-    starts: Annotated[int, Option(metavar="N", help="Starting points of the search.")] = 32,
+    noise: Annotated[
+        Names, Option(metavar="SERIES=KIND", help="additive, proportional or combined. By default, least squares.")
+    ] = None,
+    prior: Annotated[
+        Names, Option(metavar="NAME=KIND:CENTRE:SD", help="A normal or lognormal prior, or NAME=none.")
+    ] = None,
+    starts: Annotated[int, Option(metavar="N", help="Starting points of the search.")] = Settings.starts,
     seed: options.Seed = 0,
     from_day: Annotated[float | None, Option("--from", metavar="DAY", help="The first day to fit.")] = None,
     to_day: Annotated[float | None, Option("--to", metavar="DAY", help="The last day to fit.")] = None,
@@ -39,12 +47,18 @@ def run(
     joint: Annotated[bool, Option("--joint", help="Fit diameters and hormones at once.")] = False,
     gauss_newton: Annotated[bool, Option(help="Finish the descent with Gauss-Newton steps.")] = True,
     intervals: Annotated[str | None, Option(metavar="profile|bootstrap", help="Add 95% intervals.")] = None,
-    resamples: Annotated[int, Option(metavar="N", help="Refits of the bootstrap.")] = 1000,
+    resamples: Annotated[int, Option(metavar="N", help="Refits of the bootstrap.")] = Settings.resamples,
     reference: Annotated[str | None, Option(metavar="GROUP", help="The group that others are compared with.")] = None,
     pool: Annotated[bool, Option("--pool", help="Also fit one mixed-effects model to the herd.")] = False,
     shared: Annotated[Names, Option(metavar="NAME|none", help="With --pool: the same in all cows (nu, eta).")] = None,
     by_group: Annotated[
         Names, Option(metavar="NAME|none", help="With --pool: may differ by group (all that vary).")
+    ] = None,
+    covariate: Annotated[
+        Names, Option(metavar="NAME=COLUMN", help="With --pool: a column, such as weight, acts on a parameter.")
+    ] = None,
+    effects: Annotated[
+        str | None, Option(metavar="correlated|independent", help="With --pool: the random effects (correlated).")
     ] = None,
     column: options.ColumnOption = None,
     sheet: options.SheetOption = None,
@@ -58,18 +72,20 @@ def run(
     """Fit each cow in the input, and compare the groups; with no input, fit a built-in simulated cow."""
     fixed, bounded = options.values_in("--fix", fix), options.ranges_in("--bounds", bounds)
     require(pool or not (shared or by_group), "--shared and --by-group go with --pool.")
+    require(pool or not (covariate or effects), "--covariate and --effects go with --pool.")
     herd = options.herd_in(inputs or [SIMULATED], column, sheet, replicates, date_order, encoding, unchecked)
     options.prepare(out)
     from follijax.cli.herd_run import HerdRun
     from follijax.cli.models import model_named
     from follijax.cli.study_run import run_study, study_lines
-    from follijax.fitting.settings import settings_of
     from follijax.study.records import groups_of
 
-    settings = settings_of(
+    settings = Settings.of(
         fix=fixed,
         free=free or [],
         bounds=bounded,
+        noise=options.pairs_in("--noise", noise, "SERIES=KIND"),
+        priors=options.priors_in(prior),
         starts=starts,
         seed=seed,
         from_day=from_day,
@@ -81,9 +97,9 @@ def run(
         resamples=resamples,
     )
     chosen, groups = None if model is None else model_named(model).model, groups_of(herd.values(), reference)
-    design = _design(herd, shared, by_group, reference) if pool else None
+    design = _design(herd, chosen, settings, (shared, by_group, covariate), reference, effects) if pool else None
     fits = HerdRun(herd, chosen, settings, out, lambda flags: _command_with(context.obj, flags))
-    fits.run(report=not no_report)
+    fits.run(report=not no_report, pooling=pool)
     study = run_study(fits, groups, design, report=not no_report)
     for note in herd.notes:  # only now, so that an error stands alone
         tell(note)
@@ -91,16 +107,32 @@ def run(
     first_page = out / "index.html" if len(herd) > 1 else next(iter(fits.folders.values())) / "report.html"
     page = "" if no_report else f"; open {first_page}"
     show(f"Fitted {len(herd) - len(fits.errors)} of {len(herd)}. Results are in {out}{page}.")
-    return int(bool(fits.errors) or bool(study.pooled and not study.pooled.converged))
+    if study.pooled:  # Animals with too few samples for a fit of their own still count in it.
+        return int(not study.pooled.converged or len(study.pooled.cows) < len(herd))
+    return int(bool(fits.errors))
 
 
-def _design(herd: "Herd", shared: Names, by_group: Names, reference: str | None) -> "Design":
+def _design(
+    herd: "Herd",
+    model: "Model | None",
+    settings: Settings,
+    names: tuple[Names, ...],
+    reference: str | None,
+    effects: str | None,
+) -> "Design":
     """A herd that cannot be pooled is refused here, before its cows are fitted."""
-    from follijax.study.pooling.pool import Design, check_herd
+    from follijax.study.pooling.pool import check_herd, population_of
+    from follijax.study.pooling.population import Design
 
     check_herd(herd, reference)
-    shared, by_group = ([name for name in own if name != "none"] if own else None for own in (shared, by_group))
-    return Design(shared, by_group, reference)
+    shared, by_group = ([name for name in own if name != "none"] if own else None for own in names[:2])
+    covariates: dict[str, list[str]] = {}
+    for parameter, _, column in (text.partition("=") for text in names[2] or ()):
+        require(parameter and column, "--covariate takes NAME=COLUMN, as in xi=weight.")
+        covariates.setdefault(parameter.strip(), []).append(column.strip())
+    design = Design(shared, by_group, reference, covariates, effects or Design.effects)
+    population_of(herd, model, settings, design)
+    return design
 
 
 def _command_with(given: list[str], flags: str) -> str:

@@ -13,18 +13,20 @@ import numpy as np
 from follijax.cli.terminal import progress
 from follijax.data.cow import Herd
 from follijax.data.csv_text import Cell, csv_text
+from follijax.display import aligned, wrapped
 from follijax.errors import InputError
 from follijax.files import folder_name, write_text
-from follijax.fitting import wording
+from follijax.fitting.cautions import about_start_days
 from follijax.fitting.fit import fit_problem, versions
 from follijax.fitting.herd import for_each_cow
-from follijax.fitting.problem import Problem, pose
-from follijax.fitting.result import FitResult
+from follijax.fitting.problem import Problem
+from follijax.fitting.result import FitResult, describe, real_warnings
 from follijax.fitting.settings import Settings
 from follijax.fitting.storage import load_fit, save_fit
 from follijax.models.base import Model
 from follijax.report.summary import summary_row, write_summary
 from follijax.runtime.devices import cores
+from follijax.solvers.identity import is_built_in_model
 from follijax.study.measures import MeasureRow, measure_table
 from follijax.study.records import Record, record_of
 
@@ -48,8 +50,8 @@ class HerdRun:
         self.records: dict[str, Record] = {}
         self.errors: dict[str, Exception] = {}
 
-    def run(self, report: bool) -> None:
-        """If every cow fails, the first one's error is raised."""
+    def run(self, report: bool, pooling: bool) -> None:
+        """If every cow fails, the first one's error is raised, unless a pooled fit can still use them."""
         rows: list[dict[str, Cell]] = []
         try:
             with self._painters(report) as paint, progress("Fitting cows") as update:
@@ -64,7 +66,7 @@ class HerdRun:
                 write_summary(rows, self.out / "summary.csv")
                 measures = (row for record in self.records.values() for row in record.measures)
                 write_text(self.out / "measures.csv", csv_text([MeasureRow._fields, *measures]))
-        if len(self.errors) == len(self.herd):
+        if len(self.errors) == len(self.herd) and not pooling:
             raise next(iter(self.errors.values()))
 
     def lines(self) -> list[str]:
@@ -75,13 +77,17 @@ class HerdRun:
                 lines.append(f"{label}: not fitted. {self.errors[label]}")
             elif len(self.herd) <= _MOST_SHOWN_IN_FULL:
                 heading, *rows = measure_table(measures)
-                table = [*wording.aligned([heading, *rows]), ""] if rows else []
-                lines.append(wording.describe(fit, self.command, table) + "\n")
+                table = [*aligned([heading, *rows]), ""] if rows else []
+                lines.append(describe(fit, self.command, table) + "\n")
             else:
                 scores = (f"{name} {fit.rating(name)}, RMSD {score.rmsd:.3g}" for name, score in fit.scores.items())
-                warnings = len(wording.real_warnings(fit))
+                warnings = len(real_warnings(fit))
                 lines.append(f"{label}: {'; '.join(scores)}" + (f"; {warnings} warning(s)" if warnings else ""))
                 advice.update({verdict.flags for verdict in fit.verdicts.values() if verdict.flags})
+        fits = [record.fit for record in self.records.values() if record.fit]
+        if fits and not is_built_in_model(fits[0].model):
+            span = max(fit.last_day - fit.start_day for fit in fits)
+            lines += wrapped([f"Warning: {text}" for text in about_start_days((fit.start_day for fit in fits), span)])
         return lines + [
             f"For {count} poor fit(s), try:\n    {self.command(flags)}" for flags, count in advice.most_common(2)
         ]
@@ -94,7 +100,7 @@ class HerdRun:
         return painters(sum(not (folder / "report.html").exists() for folder in self.folders.values()), cores())
 
     def _fit(self, label: str) -> FitResult:
-        problem, path = pose(self.herd[label], self.model, self.settings), self.folders[label] / "fit.json"
+        problem, path = Problem(self.herd[label], self.model, self.settings), self.folders[label] / "fit.json"
         with contextlib.suppress(InputError):
             if stored := self._stored(problem, path):
                 return stored
@@ -106,12 +112,12 @@ class HerdRun:
 
     def _stored(self, problem: Problem, path: Path) -> FitResult | None:
         """The fit in the folder, if it is of the same data, model and settings."""
-        model = problem.objective.model
+        model = problem.model
         if not path.exists() or not (stored := load_fit(path, model=model)).verdicts:
             return None
         if json.loads(path.read_text(encoding="utf-8-sig"))["model"]["class"] != type(model).__name__:
             return None
-        space, names = problem.space, problem.layout.names
+        space, names = problem.space, problem.space.names
         held = np.flatnonzero(problem.real & ~space.free & ~space.relative)
         same_values = all(stored.parameters[names[k]] == space.lower[k] for k in held)
         same_freedom = set(stored.standard_errors) == set(itertools.compress(names, space.free))

@@ -45,7 +45,7 @@ def prepare(out: Path) -> None:
     require(existing.is_dir() and os.access(existing, os.W_OK), f"Cannot write in {existing}. Choose another --out.")
 
 
-def _pairs(option: str, texts: list[str] | None, form: str) -> dict[str, str]:
+def pairs_in(option: str, texts: list[str] | None, form: str) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for text in texts or ():
         name, _, value = (part.strip() for part in text.rpartition("="))
@@ -64,16 +64,27 @@ def _number(option: str, name: str, text: str) -> float:
 
 
 def values_in(option: str, texts: list[str] | None) -> dict[str, float]:
-    return {name: _number(option, name, text) for name, text in _pairs(option, texts, "NAME=VALUE").items()}
+    return {name: _number(option, name, text) for name, text in pairs_in(option, texts, "NAME=VALUE").items()}
 
 
 def ranges_in(option: str, texts: list[str] | None) -> dict[str, tuple[float, float]]:
     ranges = {}
-    for name, text in _pairs(option, texts, "NAME=LOW:HIGH").items():
+    for name, text in pairs_in(option, texts, "NAME=LOW:HIGH").items():
         require(text.count(":") == 1, f"{option} takes NAME=LOW:HIGH, not {name}={text}.")
         low, high = (_number(option, name, end) for end in text.split(":"))
         ranges[name] = low, high
     return ranges
+
+
+def priors_in(texts: list[str] | None) -> dict[str, tuple[str, float, float] | None]:
+    priors: dict[str, tuple[str, float, float] | None] = {}
+    for name, text in pairs_in("--prior", texts, "NAME=KIND:CENTRE:SD").items():
+        kind, *numbers = text.split(":")
+        require(
+            len(numbers) == 2 or text == "none", f"--prior takes NAME=KIND:CENTRE:SD, as in {name}=lognormal:1:0.5."
+        )
+        priors[name] = (kind, *(_number("--prior", name, own) for own in numbers)) if numbers else None  # type: ignore[assignment]
+    return priors
 
 
 def herd_in(
@@ -89,7 +100,7 @@ def herd_in(
 
     return read(
         inputs,
-        columns=_pairs("--column", column, "HEADER=ROLE"),
+        columns=pairs_in("--column", column, "HEADER=ROLE"),
         date_order=date_order,
         encoding=encoding,
         sheets=sheet or (),

@@ -11,14 +11,13 @@ def run(
     fit: options.Fit,
     parameters: Annotated[list[str], Option("--for", metavar="NAME", help="A parameter to narrow.")],
     samples: Annotated[int, Option(metavar="N", help="How many further blood samples.")] = 4,
-    noise: Annotated[
-        float | None, Option(metavar="PG_ML", help="The assay's noise; by default the fit's RMSD.")
-    ] = None,
+    noise: Annotated[float | None, Option(metavar="SD", help="The assay's noise; by default the fit's.")] = None,
+    series: Annotated[str | None, Option(metavar="NAME", help="What is sampled; by default estradiol.")] = None,
     own: options.ModelOption = None,
 ) -> None:
     """Name the days on which further blood samples would narrow the chosen parameters most."""
     from follijax.cli.models import stored_fit
     from follijax.fitting.uncertainty.design import suggest_samples
 
-    days = suggest_samples(stored_fit(fit, own), samples, parameters, noise=noise)
+    days = suggest_samples(stored_fit(fit, own), samples, parameters, noise=noise, series=series)
     print(f"To narrow {', '.join(parameters)}, sample blood on days {', '.join(f'{day:.2f}' for day in days)}.")

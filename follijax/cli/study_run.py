@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 from follijax.cli.herd_run import HerdRun
 from follijax.cli.terminal import progress
 from follijax.data.csv_text import csv_text
+from follijax.display import aligned
 from follijax.files import write_text
-from follijax.fitting.wording import aligned
 from follijax.study.comparisons import Comparison, comparisons
 from follijax.study.overview import Study, comparison_table, study_findings
 
 if TYPE_CHECKING:
-    from follijax.study.pooling.pool import Design
+    from follijax.study.pooling.population import Design
     from follijax.study.pooling.result import PoolResult
 
 _STUDY_FILES = ("index.html", "comparisons.csv", "means-emergence.svg", "means-deviation.svg")
-_POOL_FILES = ("population.csv", "population.json", "population-cows.csv")
+_POOL_FILES = ("population.csv", "population.json", "population-cows.csv", "population-correlations.csv")
 
 
 def run_study(run: HerdRun, groups: Sequence[str], design: "Design | None", report: bool) -> Study:
@@ -50,7 +50,7 @@ def study_lines(study: Study) -> list[str]:
 
 
 def _pooled(run: HerdRun, design: "Design") -> "PoolResult":
-    from follijax.study.pooling.inference import PopulationRow
+    from follijax.study.pooling.inference import Correlation, PopulationRow
     from follijax.study.pooling.pool import pool_from
     from follijax.study.pooling.result import save_pool
 
@@ -59,6 +59,8 @@ def _pooled(run: HerdRun, design: "Design") -> "PoolResult":
         result = pool_from(run.herd, fits, run.model, run.settings, design, update)
     save_pool(result, run.out / "population.json")
     write_text(run.out / "population.csv", csv_text([PopulationRow._fields, *result.rows]))
+    if result.correlations:
+        write_text(run.out / "population-correlations.csv", csv_text([Correlation._fields, *result.correlations]))
     names = list(dict.fromkeys(name for own in result.cows.values() for name in own))
     rows = ([label, run.herd[label].group, *map(own.get, names)] for label, own in result.cows.items())
     write_text(run.out / "population-cows.csv", csv_text([["cow", "group", *names], *rows]))

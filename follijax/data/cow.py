@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from follijax.conventions import ESTRADIOL, SIZE, in_days, series_name
 from follijax.data.csv_text import Cell, csv_text
 from follijax.display import printable
-from follijax.errors import InputError, require, unknown_name
+from follijax.errors import InputError, real_number, require, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,6 +58,16 @@ def _plain(row: Sequence[object], cow: str, lowest: float = 0.0) -> Measurement:
     return Measurement(day, follicle, value, bool(given.below_limit), bool(given.ovulated))
 
 
+def _checked_covariates(given: Mapping[str, float | str], cow: str) -> dict[str, float | str]:
+    """Numbers become floats, and text stays text. A value that is None or NaN is missing."""
+    values = {
+        str(name).lower(): value if isinstance(value, str) else real_number(f"The {name} of cow {cow!r}", value)
+        for name, value in given.items()
+        if value is not None
+    }
+    return {name: value for name, value in values.items() if isinstance(value, str) or math.isfinite(value)}
+
+
 def natural_order(name: str) -> tuple[list[tuple[int, str] | str], str]:
     """A sort key under which F2 comes before F10."""
     parts = re.split(r"([0-9]+)", name)
@@ -70,7 +80,9 @@ class Cow:
 
     `measurements` are rows such as (day, follicle, mm). `series` holds other hormones, as {name: [(day, value), …]},
     and `units` their units. `group` is her treatment, and `period` tells her records in a crossover apart.
-    Follicles in `ablated` ended by ablation, not by ovulation.
+    Follicles in `ablated` ended by ablation, not by ovulation. `covariates` describe the animal, as in
+    {"parity": 2, "breed": "Jersey"}. `outside` holds the samples that `between` has cut off. They are never
+    fitted, but a model's inputs still interpolate between them.
     """
 
     name: str
@@ -81,6 +93,8 @@ class Cow:
     series: Mapping[str, Sequence[Sample]] = dataclasses.field(hash=False)
     units: Mapping[str, str] = dataclasses.field(hash=False)
     ablated: Sequence[str]
+    covariates: Mapping[str, float | str] = dataclasses.field(compare=False)
+    outside: Mapping[str, Sequence[Sample]] = dataclasses.field(hash=False)
 
     def __init__(
         self,
@@ -93,6 +107,8 @@ class Cow:
         series: Mapping[str, Iterable[Sequence[object]]] | None = None,
         units: Mapping[str, str] | None = None,
         ablated: Iterable[str] = (),
+        covariates: Mapping[str, float | str] | None = None,
+        outside: Mapping[str, Iterable[Sequence[object]]] | None = None,
     ) -> None:
         rows, others = [_plain(row, name) for row in measurements], {}
         for given, samples in (series or {}).items():
@@ -120,6 +136,8 @@ class Cow:
             series=dict(sorted(others.items())),
             units={series_name(k): unit for k, unit in (units or {}).items()},
             ablated=tuple(sorted(ablated)),
+            covariates=_checked_covariates(covariates or {}, name),
+            outside={key: tuple(Sample(*row) for row in cut) for key, cut in (outside or {}).items() if cut},  # type: ignore[arg-type]
         )
 
     @property
@@ -134,9 +152,15 @@ class Cow:
         return tuple(sorted(seen, key=natural_order))
 
     def between(self, first: float | None, last: float | None) -> "Cow":
-        """The named series stay whole: as inputs, they need the samples on either side."""
+        """Return the record from day `first` to day `last`, both included. None sets no limit."""
         first, last = -math.inf if first is None else first, math.inf if last is None else last
-        return dataclasses.replace(self, measurements=[r for r in self.measurements if first <= r.day <= last])
+        within, outside = {}, dict(self.outside)
+        for name, samples in self.series.items():
+            within[name] = [row for row in samples if first <= row.day <= last]
+            cut = [*outside.get(name, ()), *(row for row in samples if not first <= row.day <= last)]
+            outside[name] = sorted(cut, key=lambda row: row.day)
+        measurements = [row for row in self.measurements if first <= row.day <= last]
+        return dataclasses.replace(self, measurements=measurements, series=within, outside=outside)
 
     def table(self) -> "pd.DataFrame":
         return Herd([self]).table()

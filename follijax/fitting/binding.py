@@ -15,6 +15,7 @@ from follijax.models.inputs import Input, with_samples
 
 FROM_SCANS = ("entry_day", "removal_day", "ovulates")
 """The fields that a model which `takes_events_from_scans` has filled in."""
+_PADDED_SAMPLES = 16
 
 
 def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str, ...]:
@@ -39,8 +40,27 @@ def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings:
     return with_fields(model, fields)
 
 
+def padded_model(model: Model) -> Model:
+    """Pad a model to one of a few numbers of follicles and samples, so that cows share compiled programs."""
+    longer: dict[str, object] = {}
+    for name, given in inputs(model).items():
+        if given.series and given.days is not None:
+            more = (0, -len(given.days) % _PADDED_SAMPLES)
+            longer[name] = with_samples(
+                given, *(np.pad(np.asarray(own), more, mode="edge") for own in (given.days, given.values))
+            )
+    count = follicle_count(model)
+    if vars(type(model)).get("ignores_empty_follicles"):
+        model = resized(model, count + -count % (4 if count <= 12 else 8))
+        real = np.arange(follicle_count(model)) < count
+        longer |= {field: as_float_array(np.asarray(getattr(model, field)) * real) for field in ("x0", "s0")}
+    return with_fields(model, longer)
+
+
 def _filled(empty: Input, cow: Cow, start_day: float) -> Input:
-    samples = samples_of(cow, empty.series or "")
+    samples = sorted(
+        [*samples_of(cow, empty.series or ""), *cow.outside.get(empty.series or "", ())], key=lambda s: s.day
+    )
     # A value below its limit lies between 0 and that limit.
     known = {day: (value or 0) / 2 if below else value for day, value, below in samples if below or value is not None}
     if not known:

@@ -1,102 +1,148 @@
-"""From a model's declarations and the user's `fix`, `free` and `bounds` to a `Space`."""
+"""Building a `Space` from a model's declarations and the user's `fix`, `free`, `bounds` and `priors`."""
 
+import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from follijax.conventions import SIZE
 from follijax.errors import InputError, require, unknown_name
 from follijax.fitting.settings import Settings
-from follijax.fitting.space import MARGIN, WIDEST, Flags, Layout, Space, Vectors
-from follijax.models.base import check_domain
+from follijax.fitting.space import MARGIN, WIDEST, Flags, Space, Vectors
+from follijax.models.base import Model, check_domain
 from follijax.models.parameters import Range, Spec
 
 ASSUMED_MATURITY = 0.1
 """s(0) over x(0), unless s0 is fixed or freed."""
-_SMALLEST_SHARE = 1e-4  # of the parameter that another must stay below
-_SMALLEST_SIZE = 1e-200  # likewise for x(0), which is tiny if day 0 lies long before the first scan
+_SMALLEST_SHARE = 1e-4  # Of the parameter that another must stay below.
+_SMALLEST_SIZE = 1e-200  # The same for x(0), which is tiny if day 0 lies long before the first scan.
+_OPEN_BOUND = 1e-9  # How far inside an open bound the search stays, as a share of that bound.
 _CATTLE_MM = 15.0
 _LARGEST_IN_CATTLE_MM = 24.0
 
 
-def indices_of(name: str, layout: Layout, real: Flags) -> list[int]:
-    """The entries that `gamma`, `x0_2` or `x0` stand for."""
-    known = [own for own, is_real in zip(layout.names, real, strict=True) if is_real]
-    if name not in known and name not in layout.span:
+def indices_of(name: str, space: Space, real: Flags) -> list[int]:
+    """Return the entries of the vector that a name such as `gamma`, `x0_2` or `x0` stands for."""
+    known = [own for own, is_real in zip(space.names, real, strict=True) if is_real]
+    if name not in known and name not in space.span:
         raise unknown_name("parameter", name, known)
-    return [k for k, (own, slot) in enumerate(layout.slots.items()) if real[k] and name in (own, slot.field)]
+    return [k for k, (own, slot) in enumerate(space.slots.items()) if real[k] and name in (own, slot.field)]
 
 
 def space_of(
-    layout: Layout, typical: Vectors, real: Flags, fitted: Collection[str], settings: Settings, largest: float
+    model: Model, real: Flags, fitted: Collection[str], settings: Settings, sizes: Mapping[str, float]
 ) -> Space:
-    """The `fitted` fields are free. The rest, and entries that are not `real`, keep their typical values.
+    """Return the space in which the `fitted` fields are free, and the others keep the model's values.
 
-    `largest` is the largest measured diameter.
+    Args:
+        model: its values are the starts.
+        real: which entries of the vector are not padding.
+        fitted: the fields that are free by default.
+        settings: the user's options.
+        sizes: the largest value of each series, and the size of a large change in some parameters.
     """
-    lower, upper, relative = typical.copy(), typical.copy(), np.zeros(len(typical), bool)
+    space, largest = Space.fixed_at(model), sizes.get(SIZE, 0.0)
+    start, lower, upper, relative = space.lower, space.lower.copy(), space.upper.copy(), space.relative.copy()
+    unit = _units(space, sizes)
     widening = largest / _CATTLE_MM if largest > _LARGEST_IN_CATTLE_MM else 1.0
 
     def release(k: int, bounds: Range | None) -> None:
-        spec = layout.spec(k)
+        spec = space.spec(k)
         relative[k] = bounds is None and bool(spec.search.scale or (spec.below and spec.lower == 0))
         if relative[k]:
-            smallest = _SMALLEST_SIZE if k in layout.indices(["x0"]) else _SMALLEST_SHARE
+            smallest = _SMALLEST_SIZE if k in space.indices(["x0"]) else _SMALLEST_SHARE
             lower[k], upper[k] = spec.search.limits or (smallest, 1 - MARGIN)
-        else:
-            lower[k], upper[k] = _limits(spec, bounds or _default_bounds(spec, widening), typical[k], layout.log[k])
+            return
+        low, high = bounds or spec.search.bounds or spec.search.limits or (spec.lower, spec.upper)
+        high *= widening if bounds is None and spec.search.follows_size else 1
+        unit[k] = min(unit[k], high - low)
+        size = largest if spec.search.follows_size and largest else start[k] if space.log[k] else 0
+        lower[k], upper[k] = _search_limits(spec, low, high, size or unit[k], space.log[k])
 
-    if "s0" in layout.span and layout.specs["s0"].below == "x0":
-        assumed = indices_of("s0", layout, real)
+    def by_field_first(options: Mapping) -> list[tuple]:
+        return sorted(options.items(), key=lambda item: item[0] not in space.span)
+
+    if "s0" in space.span and space.specs["s0"].below == "x0":
+        assumed = indices_of("s0", space, real)
         lower[assumed], upper[assumed], relative[assumed] = ASSUMED_MATURITY, ASSUMED_MATURITY, True
     for name in [*settings.free, *fitted]:
-        for k in indices_of(name, layout, real):
-            if math.isfinite(typical[k]):
+        for k in indices_of(name, space, real):
+            if math.isfinite(start[k]):
                 release(k, None)
-            else:  # an event that never comes
-                require(name in layout.span or name in settings.bounds, f"Give {name} bounds, or a day to start from.")
-    for name, (low, high) in sorted(settings.bounds.items(), key=lambda item: item[0] not in layout.span):
-        for k in indices_of(name, layout, real):
-            spec = layout.spec(k)
-            require(
-                spec.lower <= low and high <= spec.upper, f"The bounds of {name} must respect {spec.describe(name)}."
-            )
+            else:  # The day of an event that never comes.
+                require(name in space.span or name in settings.bounds, f"Give {name} bounds, or a day to start from.")
+    for name, (low, high) in by_field_first(settings.bounds):
+        for k in indices_of(name, space, real):
+            spec = space.spec(k)
+            within = spec.lower <= low and high <= spec.upper
+            require(within, f"The bounds of {name} must respect {spec.describe(name)}.")
             release(k, (low, high))
-    for name, given in sorted(settings.fix.items(), key=lambda item: item[0] not in layout.span):
+    for name, given in by_field_first(settings.fix):
         require(name not in {*settings.free, *settings.bounds}, f"{name} cannot be both fixed and free.")
-        indices = indices_of(name, layout, real)
+        indices = indices_of(name, space, real)
         require(np.size(given) in (1, len(indices)), f"{name} takes {len(indices)} value(s).")
         for k, value in zip(indices, np.broadcast_to(given, len(indices)), strict=True):
-            check_domain(layout.names[k], value, layout.spec(k))
+            check_domain(space.names[k], value, space.spec(k))
             lower[k], upper[k], relative[k] = value, value, False
-    return _with_room(Space(layout, lower, upper, relative))
+    space = _with_room(dataclasses.replace(space, unit=unit).bounded(lower, upper, relative))
+    return dataclasses.replace(space, prior=_priors(space, real, by_field_first(settings.priors), largest))
 
 
 def is_assumed(space: Space) -> Flags:
-    """Where s(0) is taken to be `ASSUMED_MATURITY` times x(0): it is relative to x(0), and that ratio is not free."""
+    """Return where s(0) is taken to be `ASSUMED_MATURITY` times x(0)."""
     return space.relative & ~space.free
 
 
+def _units(space: Space, sizes: Mapping[str, float]) -> Vectors:
+    """Prefer a size that was measured or declared to the start's, which may be 0."""
+
+    def unit(k: int) -> float:
+        declared, start = space.spec(k).search.unit, abs(space.lower[k])
+        size = sizes.get(declared) if isinstance(declared, str) else declared
+        return size or sizes.get(f"<{space.names[k]}>") or (start if 0 < start < math.inf else 1.0)
+
+    return np.array([unit(k) for k in range(len(space.names))], float)
+
+
+def _search_limits(spec: Spec, low: float, high: float, size: float, log: bool) -> Range:
+    """Return the given bounds, moved only where the domain excludes them or a logarithm cannot reach them."""
+    if log:
+        low, high = low or min(size, high) / WIDEST, high if high < math.inf else max(size, low) * WIDEST
+
+    def margin(bound: float) -> float:
+        return min(_OPEN_BOUND * abs(bound) if bound else MARGIN * size, MARGIN * (high - low))
+
+    is_open = low == spec.lower and not spec.closed and math.isfinite(low)
+    return low + margin(low) if is_open else low, high - margin(high) if high == spec.upper < math.inf else high
+
+
 def _with_room(cramped: Space) -> Space:
-    space, layout = cramped.with_room(), cramped.layout
+    space = cramped.with_room()
     for k in np.flatnonzero(space.lower > space.upper).tolist():
-        capped = next(f for f, spec in layout.specs.items() if spec.below == layout.slots[layout.names[k]].field)
-        raise InputError(f"{capped} must stay below {layout.names[k]}, which is at most {space.upper[k]:g} here.")
+        capped = next(f for f, spec in space.specs.items() if spec.below == space.slots[space.names[k]].field)
+        raise InputError(f"{capped} must stay below {space.names[k]}, which is at most {space.upper[k]:g} here.")
     return space
 
 
-def _default_bounds(spec: Spec, widening: float) -> Range:
-    low, high = spec.search.bounds or spec.search.limits or (spec.lower, spec.upper)
-    return low, high * widening if spec.search.follows_size else high
-
-
-def _limits(spec: Spec, bounds: Range, typical: float, log: bool) -> Range:
-    """Finite limits that lie inside the domain, also where it is open or has no end."""
-    low, high = bounds
-    size = max(abs(value) for value in (typical, low, high, 1e-3) if math.isfinite(value))
-    low, high = max(low, -WIDEST * size), min(high, WIDEST * size)
-    if low == spec.lower and (not spec.closed or (log and low == 0)):
-        low += MARGIN * min(size, high - low)
-    if high == spec.upper:
-        high -= MARGIN * min(size, high - low)
-    return low, high
+def _priors(space: Space, real: Flags, given: list[tuple], largest: float) -> tuple[Vectors, Vectors, Flags] | None:
+    """The model's own priors on the free parameters, replaced by the user's where there are any."""
+    if not given and not any(spec.search.prior for spec in space.specs.values()):
+        return None
+    priors = {}
+    for k in np.flatnonzero(space.free).tolist():
+        search = space.spec(k).search
+        if search.prior and (largest or not search.follows_size):
+            priors[k] = "lognormal", search.prior[0] * (largest if search.follows_size else 1), search.prior[1]
+    for name, prior in given:
+        indices = [k for k in indices_of(name, space, real) if space.free[k]]
+        require(indices or not prior, f"{name} has a prior, but is not fitted. Free it, or leave the prior out.")
+        for k in indices:
+            positive = not prior or prior[0] == "normal" or space.lower[k] > 0
+            require(positive, f"{name} can be 0 or less, so its prior must be normal. Or give it positive bounds.")
+            priors[k] = prior
+    centre, precision, is_log = np.zeros(len(real)), np.zeros(len(real)), np.zeros(len(real), bool)
+    for k, (kind, middle, spread) in ((k, prior) for k, prior in priors.items() if prior):
+        is_log[k], precision[k] = kind == "lognormal", spread**-2
+        centre[k] = math.log(middle) if is_log[k] else middle
+    return centre, precision, is_log

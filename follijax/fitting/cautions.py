@@ -11,15 +11,21 @@ from follijax.data.scans import scans
 from follijax.fitting.binding import FROM_SCANS
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.estimates import Verdict
+from follijax.fitting.likelihood import Readings, estimate_noise, row_terms, standard_deviation
 from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import SearchResult
+from follijax.fitting.settings import Prior
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.determination import indistinguishable
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.models.base import inputs
+from follijax.solvers.identity import is_built_in_model
+from follijax.solvers.odes.wiring import TIME, TIME_SWITCH, wiring_of
 
 POOR_FIT = "Poor fit of"
 _SAME_OPTIMUM = 2e-3  # of the loss
+_UNEQUAL_NOISE = 2.0  # A gain in log-likelihood that even noise gives in at most one fit of 40.
+_SLIGHT = 0.05  # A gain per point. Below it, the noise differs too little between levels to spoil an interval.
 _CLEAR_GAP_MM = 1.0  # noise of 0.3 mm seldom swaps two follicles by more
 _DOMINANT_SHARE = 0.9  # of the largest diameter
 
@@ -42,6 +48,10 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def describe_prior(name: str, prior: Prior) -> str:
+    return f"{name} ~ {prior[0]}({prior[1]:g}, {prior[2]:g})"
+
+
 def about_determination(
     poor: list[str], trade_offs: list[tuple[str, str, float]], has_intervals: bool
 ) -> Iterator[str]:
@@ -61,17 +71,81 @@ def about_determination(
 
 def at_bounds(found: SearchResult) -> dict[str, list[int]]:
     """The free parameters that ended on their lower bound, and on their upper."""
-    space, ratios = found.space, found.space.ratios(found.best.values)
+    space = found.space
+    position = space.coordinates(space.ratios(found.best.values))
     return {
-        side: np.flatnonzero(space.free & np.isclose(ratios, bound, rtol=1e-4, atol=1e-12 * ~space.layout.log)).tolist()
+        side: np.flatnonzero(space.free & np.isclose(position, space.coordinates(bound), 0, 1e-4)).tolist()
         for side, bound in (("lower", space.lower), ("upper", space.upper))
     }
+
+
+def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarray) -> Iterator[str]:
+    """Warn if the residuals contradict the kind of noise. The arrays have one axis, of rows."""
+    readings = readings._replace(censored=np.zeros_like(readings.censored))
+
+    def log_likelihood(kind: str) -> float:
+        deviation = standard_deviation(estimate_noise(kind, readings, predicted), predicted)
+        return -np.sum(row_terms(kind, readings, predicted, deviation)[0])
+
+    residuals, level = np.abs(readings.residuals(predicted)), np.abs(readings.value).max()
+    if (
+        kind == "combined"
+        or residuals.max() < 1e-4 * level
+        or log_likelihood("combined") < log_likelihood(kind) + max(_UNEQUAL_NOISE, _SLIGHT * readings.measured.sum())
+    ):
+        return
+    if kind == "proportional":
+        yield (
+            f"The residuals of {series} are too large at low levels for proportional noise, so those values "
+            f"dominate the fit. Give --noise {series}=combined."
+        )
+    else:
+        yield (
+            f"The residuals of {series} grow with its level, as they do when an assay has a constant CV. The fit "
+            f"assumes equal noise at all levels, so its errors and intervals may be wrong. Give --noise "
+            f"{series}=combined, or noise={{{series!r}: 'combined'}} in Python."
+        )
+
+
+def about_time_origin(problem: Problem) -> Iterator[str]:
+    """Warn if the model's day 0 was set by the first sample, and the model has its own idea of day 0."""
+    settings, space, wiring = problem.settings, problem.space, wiring_of(problem.model)
+    if settings.from_day is not None or problem.start_day == 0:
+        return
+    named = {space.slots[name].field if name in space.slots else name for name in (*settings.fix, *settings.bounds)}
+    reason = "has days among its fixed values or bounds" if any(name.endswith("_day") for name in named) else ""
+    if not is_built_in_model(problem.model):
+        free = {field for field, span in space.span.items() if space.free[span].any()}
+        if wiring.has_jump_days or (wiring.equations | wiring.sources_of(problem.series)) & {TIME, TIME_SWITCH}:
+            reason = "names days in its equations"
+        elif known := [name for name, sources in wiring.initial_values.items() if not sources & free]:
+            reason = f"has a fixed initial value of {listed(known, 4)}"
+    has_events = wiring.events & set(FROM_SCANS) and not getattr(problem.model, "takes_events_from_scans", False)
+    if has_events or any(not own.series for own in inputs(problem.model).values()):
+        reason = "has events or inputs on given days"
+    if reason:
+        yield (
+            f"The model's day 0 was taken to be day {problem.start_day:g}, that of the first sample, but the model "
+            f"{reason}. If it counts from the sheet's day 0, the result is wrong. Give --from 0, or from_day=0 in "
+            "Python, or whichever day is the model's day 0."
+        )
+
+
+def about_start_days(start_days: Iterable[float], span: float) -> Iterator[str]:
+    """Warn if animals whose parameters are compared each got a different day 0."""
+    first, last = min(start_days := list(start_days)), max(start_days)
+    if last - first > 1e-3 * span:
+        yield (
+            f"The animals' first samples fall on different days, from {first:g} to {last:g}, and each animal's model "
+            "starts on her own first day. Initial values are then not comparable, and groups can seem to differ when "
+            "they do not. Give --from, or from_day in Python, to start all on the same day."
+        )
 
 
 def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
     stage, space, ends = found.stage, found.space, found.ends
     for side, stuck in at_bounds(found).items():
-        if names := listed(problem.layout.names[k] for k in stuck):
+        if names := listed(problem.space.names[k] for k in stuck):
             yield f"At the {side} bound: {names}. The bound sets such a value, and the data do not."
     # Where the best loss is next to nothing, others count as equal if they are small beside the data.
     negligible = indistinguishable(problem, found)
@@ -85,7 +159,7 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
         yield f"The {stage.name} fit was still improving slowly when it stopped."
     if problem.degrees_of_freedom(stage) == 0:
         yield f"The {stage.name} fit has as many parameters as points, so its RMSD says nothing about the model."
-    if len(stage.series) > 1 and min(map(problem.grid.count, stage.series)) <= space.free.sum():
+    if len(stage.series) > 1 and min(map(problem.count, stage.series)) <= space.free.sum():
         yield "One series has no more points than the joint fit has parameters, and may be followed too closely."
 
 
@@ -106,14 +180,14 @@ def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> 
         if not fewest <= dominant <= most:
             seen = f"at most {most}" if dominant > most else f"at least {fewest}"
             yield f"The fit predicts {dominant} dominant follicle(s), but the scans show {seen}."
-    used = {(row.day, row.follicle) for row in problem.objective.rows}
+    used = {(row.day, row.follicle) for row in problem.rows}
     if unused := sum(row.below_limit and (row.day, row.follicle) not in used for row in cow.measurements):
         yield (
             f"{unused} value(s) marked as not seen were left out, as they have no limit or their follicle was "
             "never measured. Give --detection-limit, or write the limit in the cell, as in <5."
         )
     ended = {name for scan in scans(cow)[:-1] for name, row in scan.items() if row.ovulated}
-    if ended and "removal_day" not in problem.layout.span:
+    if ended and "removal_day" not in problem.space.span:
         yield "A follicle ovulated before the last scan, but in the model it goes on competing. End the wave with --to."
 
 
@@ -148,14 +222,14 @@ def _dominant_in_data(cow: Cow) -> tuple[int, int]:
 
 
 def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
-    layout, space, fixed = problem.layout, problem.space, problem.settings.fix
+    space, fixed = problem.space, problem.settings.fix
     if is_assumed(space).any():
         yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
     # What no fitted series depends on needs no mention.
-    felt = wiring_of(problem.objective.model).sources_of(problem.objective.series)
+    felt = wiring_of(problem.model).sources_of(problem.series)
     kept = [
         f"{name} = {values[k]:g}"
-        for k, (name, slot) in enumerate(layout.slots.items())
+        for k, (name, slot) in enumerate(space.slots.items())
         if problem.real[k]
         and slot.field in felt
         and slot.field not in FROM_SCANS
@@ -165,7 +239,10 @@ def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
         yield f"Not fitted, and left at the model's value: {listed(kept)}."
     if len(problem.stages) == 1 and problem.stages[0].name == "joint" and not problem.settings.joint:
         yield "All series were fitted at once, since the hormones' parameters also move the sizes."
-    if names := dict.fromkeys(layout.slots[layout.names[k]].field for k in np.flatnonzero(problem.penalty.precision)):
+    held = [(name, slot.field) for (name, slot), has in zip(space.slots.items(), space.has_prior, strict=True) if has]
+    if names := dict.fromkeys(field for name, field in held if not {name, field} & set(problem.settings.priors)):
         yield f"Weak priors hold {listed(names)} near typical values where the record says little."
-    if unseen := sum(row.below_limit for row in problem.objective.rows):
+    if given := [describe_prior(name, prior) for name, prior in problem.settings.priors.items() if prior]:
+        yield f"Your priors count as data: {listed(given)}."
+    if unseen := sum(row.below_limit for row in problem.rows):
         yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."

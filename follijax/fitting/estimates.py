@@ -19,6 +19,14 @@ class Score(NamedTuple):
         return cls(float(np.sqrt(np.mean((predicted - measured) ** 2))), r, len(measured))
 
 
+class Noise(NamedTuple):
+    """A series' standard deviation at the level f is √(additive² + (proportional · f)²)."""
+
+    kind: str
+    additive: float
+    proportional: float
+
+
 class Interval(NamedTuple):
     """A 95% interval. An end is None where it is open: the data do not limit the value on that side."""
 

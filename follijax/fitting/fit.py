@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
 
 import numpy as np
@@ -11,20 +11,21 @@ from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow
 from follijax.errors import ComputationError, require
 from follijax.fitting import cautions
-from follijax.fitting.estimates import Interval, Profile, Score
-from follijax.fitting.objective import SMALLEST_RMSD
-from follijax.fitting.observations import Predicted, Readings
-from follijax.fitting.problem import Problem, pose, require_enough_points
+from follijax.fitting.estimates import Interval, Noise, Profile, Score, Verdict
+from follijax.fitting.likelihood import Readings, as_rows, row_terms, standard_deviation
+from follijax.fitting.objective import Objective, free_arrays
+from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
-from follijax.fitting.search.lane import Optimiser
 from follijax.fitting.search.multistart import SearchResult, search
-from follijax.fitting.settings import settings_of
+from follijax.fitting.search.outcome import Optimiser
+from follijax.fitting.search.units import with_measured_units
+from follijax.fitting.settings import Prior, Settings
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.bootstrap import bootstrap
-from follijax.fitting.uncertainty.carried import carried
-from follijax.fitting.uncertainty.determination import Determination, determine, indistinguishable, tolerable_error
-from follijax.fitting.uncertainty.linear import covariance_of, information_of
+from follijax.fitting.uncertainty.determination import Determination, determine, tolerable_error
+from follijax.fitting.uncertainty.linear import covariance_of, noise_correction
 from follijax.fitting.uncertainty.profiles import Profiled, profile
+from follijax.fitting.uncertainty.propagation import propagated
 from follijax.fitting.verdict import verdicts_of
 from follijax.models.arrays import Numbers
 from follijax.models.base import Model, with_fields
@@ -42,60 +43,82 @@ def fit(
     fix: Mapping[str, Numbers] | None = None,
     free: Sequence[str] = (),
     bounds: Mapping[str, Sequence[float]] | None = None,
-    starts: int = 32,
-    seed: int = 0,
+    noise: Mapping[str, str] | None = None,
+    priors: Mapping[str, Prior | None] | None = None,
+    starts: int = Settings.starts,
+    seed: int = Settings.seed,
     from_day: float | None = None,
     to_day: float | None = None,
     detection_limit: float | None = None,
-    joint: bool = False,
+    joint: bool = Settings.joint,
     optimiser: Optimiser = None,
     steps: int | None = None,
-    gauss_newton: bool = True,
+    gauss_newton: bool = Settings.gauss_newton,
     intervals: str | None = None,
-    resamples: int = 1000,
+    resamples: int = Settings.resamples,
 ) -> FitResult:
-    """Fit the size parameters to the diameters, then the rest to the hormones; with `joint`, all at once.
+    """Fit a model to the record of one animal.
 
-    `model` is `CompetingFollicles` by default. One that is given is also the first start.
-    `fix`, `free` and `bounds` take names such as "xi", "s0_1", or "s0" for every follicle.
-    With `detection_limit` (mm), a follicle that a scan missed counts as far as the model puts it above that.
-    Each start takes `steps` of the optax `optimiser` (Adam), then Gauss–Newton steps. `steps` is 10 by
-    default, or 2,000 without `gauss_newton`. `intervals` is "profile" or "bootstrap", with `resamples` refits.
+    The size parameters are fitted to the diameters first, and then the others to the hormones.
+    Parameters are named as in `model.parameters()`, such as "xi" or "s0_1". The name of a field,
+    such as "s0", stands for all follicles.
+
+    Args:
+        cow: the record, such as `fj.read(path)[name]`.
+        model: the model, whose values are the first start. By default it is `CompetingFollicles`.
+        fix: values at which to hold parameters, as in `{"xi": 16}`.
+        free: parameters to fit that are not fitted by default, as in `["s0"]`.
+        bounds: other bounds for parameters, as in `{"nu": (1, 4)}`.
+        noise: "additive", "proportional" or "combined", by series. A series that is not named is
+            fitted by least squares.
+        priors: by parameter, `("normal", mean, sd)` or `("lognormal", median, sd of the logarithm)`.
+            None removes a prior that the model declares.
+        starts: the number of starting points of the search.
+        seed: the same seed gives the same result.
+        from_day: the first day to fit, which is the model's day 0. By default it is the first sample's.
+        to_day: the last day to fit.
+        detection_limit: the diameter in mm below which a scan misses a follicle.
+        joint: whether to fit the diameters and the hormones at once.
+        optimiser: an optax optimiser for the first steps of each start. By default it is Adam.
+        steps: the number of those steps: by default 10, or 2,000 without `gauss_newton`.
+        gauss_newton: whether to finish each descent with Gauss–Newton steps.
+        intervals: "profile" or "bootstrap", for 95% intervals beside the standard errors.
+        resamples: the number of refits in a bootstrap.
+
+    Returns:
+        A `FitResult`. Print it to see the verdict, the parameters and the warnings.
+
+    Raises:
+        InputError: if an option is wrong, or there are fewer points than parameters.
+        ComputationError: if the equations cannot be solved from any start.
+
+    Example:
+        >>> cow = fj.read("simulated-cow")["simulated-cow"]
+        >>> result = fj.fit(cow, fix={"nu": 2.5}, noise={"estradiol": "combined"})
+        >>> result.rating("size")
+        'good'
     """
+    options = {name: value for name, value in locals().items() if name not in ("cow", "model", "optimiser")}
     require(
         optimiser is None or (hasattr(optimiser, "init") and hasattr(optimiser, "update")),
         f"optimiser takes an optax optimiser with its settings, such as optax.adam(0.05), not {optimiser!r:.60}.",
     )
-    settings = settings_of(
-        optimiser is not None,
-        fix=fix,
-        free=free,
-        bounds=bounds,
-        starts=starts,
-        seed=seed,
-        from_day=from_day,
-        to_day=to_day,
-        detection_limit=detection_limit,
-        joint=joint,
-        steps=steps,
-        gauss_newton=gauss_newton,
-        intervals=intervals,
-        resamples=resamples,
-    )
-    result = fit_problem(pose(cow, model, settings), optimiser)
+    settings = Settings.of(own_optimiser=optimiser is not None, **options)
+    result = fit_problem(Problem(cow, model, settings), optimiser)
     undeclared.warn_of(_about_equations(result.model, result.last_day - result.start_day))
     return result
 
 
 def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
-    require_enough_points(problem)
-    settings, values = problem.settings, problem.typical
+    _require_enough_points(problem)
+    problem = with_measured_units(problem, optimiser)
+    settings, values = problem.settings, problem.start
     searches: list[SearchResult] = []
     profiled: list[Profiled] = []
     # Separate streams, so that asking for intervals does not change the starts.
     starts_rng, intervals_rng = np.random.default_rng(settings.seed).spawn(2)
     # The Jacobian alone can make hidden maturities look determined, so a fit that frees them is always profiled.
-    wants_profiles = settings.intervals == "profile" or problem.space.free[problem.layout.indices(["s0"])].any()
+    wants_profiles = settings.intervals == "profile" or problem.space.free[problem.space.indices(["s0"])].any()
     for stage in problem.stages:
         found = search(problem, stage, values, starts_rng, optimiser)
         if found.space.free.any() and wants_profiles:
@@ -107,11 +130,23 @@ def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
     profiles = {name: result for own in profiled for name, result in own.results.items()}
     if len(searches) > 1 and all(found.space.free.any() for found in searches):
         # The hormones inherit the sizes' errors.
-        informations = [information_of(problem, stage, values, optimiser) for stage in problem.stages]
-        covariance = covariance_of(problem, informations)
+        covariance = covariance_of(problem, values, optimiser)
         checks[-1] = determine(problem, searches[-1], covariance)
-        profiles |= carried(problem, profiled[0], profiled[1], covariance) if profiled else {}
+        profiles |= propagated(problem, profiled[0], profiled[1], covariance) if profiled else {}
     return _result(problem, searches, checks, profiles, intervals_rng)
+
+
+def _require_enough_points(problem: Problem) -> None:
+    arrays = ", ".join(free_arrays(problem.model, problem.settings))
+    require(not arrays, f"fit cannot search {arrays}. Use fj.Objective with optax.")
+    problem.require_several_days()
+    for stage in problem.stages:
+        points, free = problem.points(stage), int(problem.moving(stage).sum())
+        require(
+            problem.degrees_of_freedom(stage) >= 0,
+            f"Cow {problem.cow.label!r} has fewer points than parameters: {points} for the {free} of the {stage.name} "
+            "fit. Add measurements, or fix parameters with --fix NAME=VALUE.",
+        )
 
 
 def _result(
@@ -121,7 +156,7 @@ def _result(
     profiles: dict[str, tuple[Interval, Profile]],
     rng: np.random.Generator,
 ) -> FitResult:
-    values, settings, objective = searches[-1].best.values, problem.settings, problem.objective
+    values, settings = searches[-1].best.values, problem.settings
     profiled = {name: interval for name, (interval, _) in profiles.items()}
     intervals, resampled = profiled, None
     if settings.intervals == "bootstrap":
@@ -133,27 +168,19 @@ def _result(
     trade_offs = [pair for check in checks for pair in check.trade_offs]
     model, dominant = problem.model_at(values), _dominant_follicles(problem, values)
     predicted = {name: own for found in searches for name, own in found.best.predicted.items()}
-    scores = {name: _score(predicted[name], problem.grid.series[name]) for name in objective.series}
+    scores = {name: _score(predicted[name], problem.readings[name]) for name in problem.series}
     if not is_built_in_model(model):
-        scores = _confirmed(problem, model, scores, max(indistinguishable(problem, found) for found in searches))
+        scores = _confirmed(problem, model, scores)
     verdicts = {name: verdict for found in searches for name, verdict in verdicts_of(problem, found).items()}
-    warnings = [
-        *cautions.about_verdicts(verdicts),
-        *_about_equations(model, problem.grid.days[-1]),
-        *cautions.about_determination(poor, trade_offs, bool(settings.intervals)),
-        *(text for found in searches for text in cautions.about_search(problem, found)),
-        *cautions.about_data(problem, predicted, dominant),
-    ]
-    if not wiring_of(model).closes:
-        warnings.append(hierarchy.describe_closure(hierarchy.CLOSURE_ORDER))
+    routine = cautions.about_determination(poor, trade_offs, bool(settings.intervals))
     return FitResult(
         cow=problem.cow,
         model=model,
-        follicles=objective.follicles,
-        start_day=float(objective.start_day),
+        follicles=problem.follicles,
+        start_day=float(problem.start_day),
         size=scores.get(SIZE),
         estradiol=scores.get(ESTRADIOL),
-        aicc=_aicc(problem, predicted),
+        aicc=_aicc(problem, searches),
         dominant_follicles=dominant,
         standard_errors=errors,
         poorly_determined=tuple(poor),
@@ -162,13 +189,37 @@ def _result(
         profiles={name: curve for name, (_, curve) in profiles.items()},
         bootstrap=resampled,
         start_losses={s.stage.name: s.ends.loss[np.isfinite(s.ends.loss)].tolist() for s in searches},
-        warnings=tuple(warnings),
+        warnings=(*cautions.about_verdicts(verdicts), *_warnings(problem, searches, verdicts), *routine),
         assumptions=tuple(cautions.assumptions(problem, values)),
         settings=settings,
         versions=dict(versions()),
         scores=scores,
         verdicts=verdicts,
+        noise={name: _noise(problem, found, name) for found in searches for name in found.stage.series},
     )
+
+
+def _warnings(problem: Problem, searches: list[SearchResult], verdicts: dict[str, Verdict]) -> Iterator[str]:
+    values = searches[-1].best.values
+    predicted = {name: own for found in searches for name, own in found.best.predicted.items()}
+    yield from cautions.about_time_origin(problem)
+    yield from _about_equations(problem.model_at(values), problem.days[-1])
+    for name, curves in predicted.items():
+        if verdicts[name].rating != "poor":  # The residuals of a poor fit say nothing about the noise.
+            yield from cautions.about_noise(
+                name, problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
+            )
+    for found in searches:
+        yield from cautions.about_search(problem, found)
+    yield from cautions.about_data(problem, predicted, _dominant_follicles(problem, values))
+    if not wiring_of(problem.model).closes:
+        yield hierarchy.describe_closure(hierarchy.CLOSURE_ORDER)
+
+
+def _noise(problem: Problem, found: SearchResult, series: str) -> Noise:
+    kind = problem.noise_of(series)
+    additive, proportional = (found.best.noise[series] * math.sqrt(noise_correction(problem, found.stage))).tolist()
+    return Noise(kind, 0.0 if kind == "proportional" else additive, proportional)
 
 
 def _about_equations(model: Model, last_day: float) -> list[str]:
@@ -177,13 +228,13 @@ def _about_equations(model: Model, last_day: float) -> list[str]:
 
 def _dominant_follicles(problem: Problem, values: Vectors) -> int | None:
     # On NumPy arrays, so that nothing is compiled for it.
-    model = with_fields(problem.objective.model, problem.layout.fields_of(values, len(problem.objective.follicles)))
+    model = with_fields(problem.model, problem.space.fields_of(values, len(problem.follicles)))
     count = model.dominant_follicles() if isinstance(model, FollicleModel) else None
     return None if count is None else int(count)
 
 
 def _wide(problem: Problem, values: Vectors, intervals: dict[str, Interval]) -> list[str]:
-    tolerable, names = tolerable_error(problem, values), problem.layout.names
+    tolerable, names = tolerable_error(problem, values), problem.space.names
     return [
         name
         for name, ends in intervals.items()
@@ -195,11 +246,14 @@ def _score(predicted: np.ndarray, readings: Readings) -> Score:
     return Score.of(predicted[readings.measured], readings.value[readings.measured])
 
 
-def _confirmed(problem: Problem, model: Model, searched: dict[str, Score], slack: float) -> dict[str, Score]:
+def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> dict[str, Score]:
     """The scores of the returned model, solved alone. The search pads it, which a user's code may feel."""
-    scores = problem.objective.scores(model)
+    scores = Objective(problem.cow, model, tolerance=1e-10, **problem.settings.of_objective()).scores(model)
     for name, score in scores.items():
-        if not abs(score.rmsd - searched[name].rmsd) <= 1e-2 * score.rmsd + slack:
+        if (
+            not abs(score.rmsd - searched[name].rmsd)
+            <= 1e-2 * score.rmsd + 1e-5 * np.abs(problem.readings[name].value).max()
+        ):
             raise ComputationError(
                 f"Solved alone, the fitted {type(model).__name__} has a {name} RMSD of {score.rmsd:.4g}, "
                 f"but the search saw {searched[name].rmsd:.4g}. If it sets ignores_empty_follicles, take that away. "
@@ -208,17 +262,18 @@ def _confirmed(problem: Problem, model: Model, searched: dict[str, Score], slack
     return scores
 
 
-def _aicc(problem: Problem, predicted: Predicted) -> float | None:
-    """For normal errors. Each series' noise counts as a parameter, and so does in full one that a prior holds."""
-    points, k = sum(map(problem.grid.count, predicted)), int(problem.space.free.sum()) + len(predicted)
+def _aicc(problem: Problem, searches: list[SearchResult]) -> float | None:
+    """The noise counts as one parameter, or two if it is combined. A parameter with a prior counts in full."""
+    points, deviance = sum(map(problem.count, problem.series)), 0.0
+    k = int(problem.space.free.sum()) + sum(1 + (problem.noise_of(name) == "combined") for name in problem.series)
     if points <= k + 1:
         return None
-    deviance = 0.0
-    for name, own in predicted.items():
-        n, readings = problem.grid.count(name), problem.grid.series[name]
-        squares = np.sum((own - readings.value)[readings.counting(own)] ** 2)
-        deviance += n * (math.log(2 * math.pi * (squares / n + SMALLEST_RMSD**2)) + 1)
-    return deviance + 2 * k + 2 * k * (k + 1) / (points - k - 1)
+    for best in (found.best for found in searches):
+        for name, curves in best.predicted.items():
+            deviation = standard_deviation(best.noise[name], as_rows(curves))
+            rows = problem.readings[name].rows()
+            deviance += 2 * np.sum(row_terms(problem.noise_of(name), rows, as_rows(curves), deviation)[0])
+    return float(deviance + points * math.log(2 * math.pi) + 2 * k + 2 * k * (k + 1) / (points - k - 1))
 
 
 @functools.cache

@@ -7,8 +7,8 @@ from follijax.data.cow import Cow
 from follijax.errors import ComputationError, InputError
 from follijax.fitting.fit import fit
 from follijax.fitting.result import FitResult
-from follijax.fitting.search.lane import Optimiser
-from follijax.fitting.settings import SearchOptions
+from follijax.fitting.search.outcome import Optimiser
+from follijax.fitting.settings import FitOptions
 from follijax.models.base import Model
 from follijax.runtime.devices import in_parallel
 
@@ -21,7 +21,7 @@ def fit_herd(
     *,
     model: Model | None = None,
     optimiser: Optimiser = None,
-    **options: Unpack[SearchOptions],
+    **options: Unpack[FitOptions],
 ) -> Iterator[Attempt[FitResult]]:
     """Yield each cow's name with its result, or with the error that stopped it. `options` are those of `fit`.
 

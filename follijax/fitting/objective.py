@@ -1,7 +1,7 @@
-"""The objective: how well any model follows one cow. `fit` minimises it, and so can any optimiser or sampler."""
+"""`Objective`: how well a model follows one cow, for any optimiser or sampler."""
 
 import dataclasses
-import functools
+import math
 from collections.abc import Mapping
 from typing import Unpack
 
@@ -10,49 +10,52 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from follijax.conventions import ESTRADIOL, SIZE, series_name
+from follijax.conventions import series_name
 from follijax.data.cow import Cow
 from follijax.errors import require
-from follijax.fitting.binding import bound_to, follicles_of
-from follijax.fitting.bounds import space_of
 from follijax.fitting.estimates import Score
-from follijax.fitting.observations import grid_of, observations_of
-from follijax.fitting.prior import penalty_of
-from follijax.fitting.settings import ObjectiveOptions, settings_of
-from follijax.fitting.space import Flags, Layout, Space, Vectors, decode
+from follijax.fitting.likelihood import as_rows, estimate_noise, loss_of, row_terms, standard_deviation
+from follijax.fitting.problem import Problem
+from follijax.fitting.settings import LEAST_SQUARES, FitOptions, Settings
+from follijax.fitting.space import constrain, unconstrain
 from follijax.models.arrays import Numbers, Scalar, as_float_array
-from follijax.models.base import Model, check_values, follicle_count, specs, with_fields
-from follijax.models.presets import preset
+from follijax.models.base import Model, follicle_count, specs, with_fields
 from follijax.solvers.odes.equations import series_of
 from follijax.solvers.odes.undeclared import watched_for_surprises
-from follijax.solvers.odes.wiring import wiring_of
 from follijax.solvers.request import Mode, Request, checked_mode, checked_tolerance
 
 BySeries = dict[str, Float[Array, " row"]]
 Vector = Float[Array, " free"]
-SMALLEST_RMSD = 1e-9  # below the solver's own error; keeps the logarithm finite on noise-free data
-_INSIDE = 1e-9  # of a range; a value on its bound has no finite place in the vector
-
-
-@functools.cache
-def _default_model() -> Model:
-    with jax.ensure_compile_time_eval():  # the first objective may be made inside a trace
-        return preset("cow419-wave1")
+_INSIDE = 1e-9  # A value on its bound has no finite place in the vector, so it is moved in by this share.
 
 
 class Objective:
-    """Residuals and likelihoods of models for one cow, and the map between a model and an unconstrained vector.
+    """Residuals and likelihoods of models for one cow, and a map between models and unconstrained vectors.
 
-    `model` is `CompetingFollicles` by default. The other options are those of `fit`, and `free` may also name a
-    field that holds further arrays, such as a network. `derivatives` and `tolerance` are as in `simulate`.
-    All methods work under jit, vmap and grad. Where a model cannot be solved, its residuals are NaN.
+    All methods work under `jit`, `vmap` and `grad`. Where a model cannot be solved, its residuals are NaN.
+
+    Args:
+        cow: the record to compare with.
+        model: the model to shape to her. By default it is `CompetingFollicles`.
+        derivatives: "auto", "forward" or "reverse", as in `simulate`.
+        tolerance: the solver's error per step.
+        **options: those of `fit`, such as `fix`, `bounds`, `noise` and `priors`. Here `free` may also
+            name a field that holds further arrays, such as a neural network.
 
     Attributes:
-        model: the given one with the cow's follicles, events and inputs. Its day 0 is her `start_day`.
+        model: the given model with the cow's follicles, events and inputs. Its day 0 is `start_day`.
         rows: the observations that count, each with `day`, `series`, `follicle`, `value` and `below_limit`.
-        series: the names of the series that both she and the model have.
+        series: the names of the series that both the cow and the model have.
+
+    Raises:
+        InputError: if the cow has nothing that the model predicts, or an option is wrong.
+
+    Example:
+        >>> objective = fj.Objective(fj.read("simulated-cow")["simulated-cow"])
+        >>> vector = objective.to_vector(objective.model)
+        >>> gradient = jax.grad(lambda vector: objective.loss(objective.to_model(vector)))(vector)
     """
 
     def __init__(
@@ -62,122 +65,101 @@ class Objective:
         *,
         derivatives: Mode = "auto",
         tolerance: float = 1e-8,
-        **options: Unpack[ObjectiveOptions],
+        **options: Unpack[FitOptions],
     ) -> None:
-        require(isinstance(cow, Cow), "A fit takes one cow, such as fj.read(path)[name]. For a herd, use fit_herd.")
-        template = _default_model() if model is None else model
-        check_values(template)
-        settings = settings_of(**options)
-        others = {field.name for field in dataclasses.fields(template) if "follijax" not in field.metadata}
-        self.free_arrays = [name for name in settings.free if name in others]
-        self.settings = dataclasses.replace(settings, free=[name for name in settings.free if name not in others])
+        settings = Settings.of(**options)
+        self.free_arrays = free_arrays(model, settings)
+        self.settings = dataclasses.replace(settings, free=[n for n in settings.free if n not in self.free_arrays])
         self.derivatives, self.tolerance = checked_mode(derivatives), checked_tolerance(tolerance)
-
-        self.cow = cow.between(settings.from_day, settings.to_day)
-        self.follicles = follicles_of(self.cow, model, settings)
-        observable = wiring_of(bound_to(cow, template, len(self.follicles), 0, settings)).series
-        rows = [
-            row for row in observations_of(self.cow, observable, settings.detection_limit) if settings.spans(row.day)
-        ]
-        measured = {row.series for row in rows if not row.below_limit}
-        self.series = tuple(sorted(measured, key=lambda name: (name != SIZE, name != ESTRADIOL, name)))
-        require(self.series, self._nothing_to_fit(cow, template, list(observable)))
-        self.rows = [row for row in rows if row.series in measured]
-        earliest = min([row.day for row in self.cow.measurements] + [row.day for row in self.rows])
-        self.start_day = earliest if settings.from_day is None else settings.from_day
-        require(
-            max(row.day for row in self.rows) > self.start_day,
-            f"All of cow {cow.label!r}'s measurements are from one day.",
-        )
-        self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
-        self.grid = grid_of(self.rows, self.follicles, self.start_day)
+        self._problem = problem = Problem(cow, model, self.settings, padded=False)
+        problem.require_several_days()
+        self.cow, self.model, self.follicles = problem.cow, problem.model, problem.follicles
+        self.rows, self.series, self.start_day = problem.rows, problem.series, problem.start_day
 
     def residuals(self, model: Model) -> BySeries:
-        """Model minus data, for each series in the order of `rows`. Below a limit, only the model's excess counts."""
-        return self._by_row({name: self.grid.series[name].residuals(own) for name, own in self._on_grid(model).items()})
+        """Return model minus data, for each series in the order of `rows`.
+
+        For a value below its detection limit, only the model's excess over the limit counts.
+        """
+        readings = self._problem.readings
+        return self._by_row({name: readings[name].residuals(own) for name, own in self._on_grid(model).items()})
 
     def predictions(self, model: Model) -> BySeries:
-        """The model's values, for each series in the order of `rows`."""
+        """Return the model's values, for each series in the order of `rows`."""
         return self._by_row(self._on_grid(model))
 
     def loss(self, model: Model) -> Scalar:
-        """What a joint `fit` minimises: the RMSD of one series, or the geometric mean of several, by their points.
+        """Return what a joint `fit` minimises.
 
-        A model with priors, as `LifeCycle` is, has it multiplied by exp(−`log_prior` / points).
+        By default that is the RMSD of one series, or the geometric mean of several, weighted by their
+        points. In general it is exp(−(log-likelihood + `log_prior`) / points), up to a constant factor.
         """
-        points, residuals = {name: self.grid.count(name) for name in self.series}, self.residuals(model)
-        logs = (n / 2 * jnp.log(jnp.sum(residuals[name] ** 2) / n + SMALLEST_RMSD**2) for name, n in points.items())
-        return jnp.exp((sum(logs) - self.log_prior(model)) / sum(points.values()))
+        total = self._negative_log_likelihood(model, {}, exact_censoring=False) - self.log_prior(model)
+        return loss_of(total, sum(map(self._problem.count, self.series)))
 
     def log_prior(self, model: Model) -> Scalar:
-        """Of the logarithms of those parameters for which a built-in model has a prior, up to a constant; else 0."""
-        penalty = penalty_of(self._space, self.largest_diameter)
-        values = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(getattr(model, field)) for field in specs(self.model))])
-        return -penalty.at(jnp.log(jnp.where(penalty.precision > 0, values, 1)))
+        """Return the log density of the priors, up to a constant. Without priors it is 0.
 
-    def log_likelihood(self, model: Model, noise: Mapping[str, ArrayLike] | None = None) -> Scalar:
-        """For normal errors, with the standard deviations in `noise`, by series; else each series' RMSD.
-
-        A value below a limit counts with the probability of lying there. A model that cannot be solved gets −inf.
+        A log-normal prior counts as a normal density of the parameter's logarithm.
         """
-        given = {series_name(name): value for name, value in (noise or {}).items()}
-        require(
-            set(given) <= set(self.series), f"noise takes the series {', '.join(self.series)}, not {', '.join(given)}."
-        )
-        total = jnp.zeros(())
-        for name, predicted in self._on_grid(model).items():
-            readings = self.grid.series[name]
-            variance = jnp.sum(readings.residuals(predicted) ** 2) / self.grid.count(name) + SMALLEST_RMSD**2
-            deviation = given[name] if name in given else jnp.sqrt(variance)
-            standard = (readings.value - predicted) / deviation
-            total += jnp.sum(jax.scipy.stats.norm.logpdf(standard[readings.measured]) - jnp.log(deviation))
-            total += jnp.sum(jax.scipy.stats.norm.logcdf(standard[readings.unseen]))
-        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+        values = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(getattr(model, field)) for field in specs(self.model))])
+        return -jnp.sum(self._problem.space.prior_residuals(values) ** 2) / 2
+
+    def log_likelihood(self, model: Model, noise: Mapping[str, Numbers] | None = None) -> Scalar:
+        """Return the log-likelihood. A value below a limit counts with the probability of lying there.
+
+        Args:
+            model: a model with the objective's follicles.
+            noise: the size of the noise, by series. It is a standard deviation for additive noise, a
+                coefficient of variation for proportional noise, and the pair of both for combined noise.
+                For a series that is left out, it is estimated from the residuals.
+
+        Returns:
+            A number, which is −inf for a model that cannot be solved.
+        """
+        given = {series_name(name): as_float_array(value) for name, value in (noise or {}).items()}
+        known = ", ".join(self.series)
+        require(set(given) <= set(self.series), f"noise takes the series {known}, not {', '.join(given)}.")
+        total = self._negative_log_likelihood(model, given, exact_censoring=True)
+        total += sum(map(self._problem.count, self.series)) * math.log(2 * math.pi) / 2
+        return jnp.where(jnp.isnan(total), -jnp.inf, -total)
 
     def scores(self, model: Model) -> dict[str, Score]:
-        """The RMSD and R of each series, over its measured points. This alone needs a concrete model."""
-        pairs = {name: (np.asarray(own), self.grid.series[name]) for name, own in self._solved(model).items()}
+        """Return the RMSD and R of each series, over its measured points. This needs a concrete model."""
+        readings = self._problem.readings
+        pairs = {name: (np.asarray(own), readings[name]) for name, own in self._solved(model).items()}
         return {name: Score.of(own[data.measured], data.value[data.measured]) for name, (own, data) in pairs.items()}
 
     @property
     def names(self) -> list[str]:
         """The free parameters, which come first in the vector, in this order."""
-        return [self._space.layout.names[k] for k in np.flatnonzero(self._space.free)]
+        space = self._problem.space
+        return [space.names[k] for k in np.flatnonzero(space.free)]
 
     def to_vector(self, model: Model) -> Vector:
-        """The inverse of `to_model`, for a concrete model. Values outside their bounds are brought just inside."""
-        space, values = self._space, self._checked(model).parameters()
-        limits, free = space.limits(), space.free
-        coordinates = space.encode(np.array([values[name] for name in space.layout.names]))
-        share = np.clip((coordinates - limits.lower)[free] / (limits.upper - limits.lower)[free], _INSIDE, 1 - _INSIDE)
-        return jnp.concatenate([np.log(share / (1 - share)), ravel_pytree(self._arrays_in(model))[0]])
+        """Return the inverse of `to_model`, for a concrete model. Values outside their bounds move just inside."""
+        space, (lower, upper) = self._problem.space, self._box()
+        values = self._problem.vector_of(self._checked(model).parameters())
+        margin = _INSIDE * np.where(np.isfinite(upper - lower), upper - lower, 1)
+        inside = np.clip(space.coordinates(space.ratios(values))[space.free], lower + margin, upper - margin)
+        return jnp.concatenate([unconstrain(inside, lower, upper), ravel_pytree(self._arrays_in(model))[0]])
 
     def to_model(self, vector: Numbers) -> Model:
-        """Any vector gives a model within the bounds."""
+        """Return the model at a vector. Any vector gives a model within the bounds."""
         arrays, unravel = ravel_pytree(self._arrays_in(self.model))
-        own, rest = jnp.split(self._checked_vector(vector, len(arrays)), [len(self.names)])
+        vector, length = as_float_array(vector), len(self.names) + len(arrays)
+        require(vector.shape == (length,), f"The vector has {length} entries, not the shape {vector.shape}.")
+        parameters, rest = jnp.split(vector, [len(self.names)])
         given = {name: getattr(self.model, name) for name in self.free_arrays}
-        return with_fields(
-            self.model, self._space.layout.fields_of(self._values(own)) | eqx.combine(unravel(rest), given)
-        )
+        fields = self._problem.space.fields_of(self._values(parameters))
+        return with_fields(self.model, fields | eqx.combine(unravel(rest), given))
 
     def log_jacobian(self, vector: Numbers) -> Scalar:
-        """log |∂parameters/∂vector|. Add it to a log prior on the parameters, to sample in the vector."""
-        own = jnp.asarray(vector)[: len(self.names)]
-        # Each value depends on its own entry and on those of earlier scales alone, so the matrix is triangular.
-        return jnp.sum(jnp.log(jnp.diag(jax.jacfwd(lambda own: self._values(own)[self._space.free])(own))))
-
-    def space_in(self, layout: Layout, typical: Vectors, real: Flags) -> Space:
-        """The bounds, in a layout that may have empty follicles, whose entries are not `real`."""
-        wiring = wiring_of(self.model)
-        calibrated = (*self.series, *([] if SIZE in wiring.series else [SIZE]))  # SIZE is also the default of `fit`
-        felt = wiring.sources_of(self.series)
-        fitted = [field for field, spec in specs(self.model).items() if spec.fit in calibrated and field in felt]
-        return space_of(layout, typical, real, fitted, self.settings, self.largest_diameter)
-
-    @property
-    def largest_diameter(self) -> float:
-        return max((row.value for row in self.rows if row.series == SIZE and not row.below_limit), default=0)
+        """Return log |∂parameters/∂vector|. Add it to a log prior on the parameters, to sample in the vector."""
+        free = self._problem.space.free
+        jacobian = jax.jacfwd(lambda own: self._values(own)[free])(jnp.asarray(vector)[: len(self.names)])
+        # Each value depends only on its own entry and on those of earlier scales, so the matrix is triangular.
+        return jnp.sum(jnp.log(jnp.diag(jacobian)))
 
     def __repr__(self) -> str:
         return (
@@ -185,23 +167,30 @@ class Objective:
             f"{', '.join(self.series)}; {len(self.names)} free parameters)"
         )
 
-    @functools.cached_property
-    def _space(self) -> Space:
-        typical = np.array(list(self.model.parameters().values()))
-        return self.space_in(Layout(self.model), typical, np.ones(len(typical), bool))
+    def _negative_log_likelihood(self, model: Model, given: Mapping[str, Array], exact_censoring: bool) -> Scalar:
+        total = jnp.zeros(())
+        for name, on_grid in self._on_grid(model).items():
+            kind, readings, predicted = (
+                self._problem.noise_of(name),
+                self._problem.readings[name].rows(),
+                as_rows(on_grid),
+            )
+            noise = _as_pair(name, kind, given[name]) if name in given else estimate_noise(kind, readings, predicted)
+            kind = "additive" if exact_censoring and kind == LEAST_SQUARES else kind
+            total += jnp.sum(row_terms(kind, readings, predicted, standard_deviation(noise, predicted))[0])
+        return total
 
-    def _values(self, own: Vector) -> Float[Array, " parameter"]:
-        limits = jax.tree.map(lambda array: array[None], self._space.limits())
-        share = jnp.zeros(limits.lower.shape).at[0, np.flatnonzero(self._space.free)].set(jax.nn.sigmoid(own))
-        return decode(self._space.layout, limits.lower + share * (limits.upper - limits.lower), limits)[0]
+    def _box(self) -> tuple[Vector, Vector]:
+        space = self._problem.space
+        return space.coordinates(space.lower)[space.free], space.coordinates(space.upper)[space.free]
+
+    def _values(self, parameters: Vector) -> Float[Array, " parameter"]:
+        space = self._problem.space
+        coordinates = jnp.zeros(len(space.names)).at[np.flatnonzero(space.free)]
+        return space.decode(coordinates.set(constrain(parameters, *self._box())))
 
     def _arrays_in(self, model: Model) -> dict[str, object]:
         return {name: eqx.filter(getattr(model, name), eqx.is_inexact_array) for name in self.free_arrays}
-
-    def _checked_vector(self, given: Numbers, further: int) -> Vector:
-        vector, length = as_float_array(given), len(self.names) + further
-        require(vector.shape == (length,), f"The vector has {length} entries, not the shape {vector.shape}.")
-        return vector
 
     def _checked(self, model: Model) -> Model:
         require(isinstance(model, Model), "The objective takes a model. Make one from a vector with to_model.")
@@ -214,28 +203,36 @@ class Objective:
         return model
 
     def _on_grid(self, model: Model) -> dict[str, Float[Array, "day column"]]:
-        return self._solved(watched_for_surprises(self._checked(model), self.grid.days))
+        return self._solved(watched_for_surprises(self._checked(model), self._problem.days))
 
     def _solved(self, model: Model) -> dict[str, Float[Array, "day column"]]:
-        from follijax.solvers.methods import solve_curves  # a stored fitting program does not need diffrax
+        from follijax.solvers.methods import solve_curves  # A stored fitting program does not need diffrax.
 
-        request = Request(jnp.asarray(self.grid.days), self.tolerance)
+        days = self._problem.days
+        request = Request(jnp.asarray(days), self.tolerance)
         curves, health = solve_curves(self._checked(model), request, series_of, self.derivatives)
         solved = jnp.isinf(health.failure_day)
-        return {name: jnp.where(solved, curves[name], jnp.nan).reshape(len(self.grid.days), -1) for name in self.series}
+        return {name: jnp.where(solved, curves[name], jnp.nan).reshape(len(days), -1) for name in self.series}
 
     def _by_row(self, on_grid: dict[str, Float[Array, "day column"]]) -> BySeries:
         def cells(name: str) -> tuple[np.ndarray, np.ndarray]:
             rows = [row for row in self.rows if row.series == name]
             columns = [self.follicles.index(row.follicle) if row.follicle else 0 for row in rows]
-            return np.searchsorted(self.grid.days, [row.day - self.start_day for row in rows]), np.array(columns)
+            return np.searchsorted(self._problem.days, [row.day - self.start_day for row in rows]), np.array(columns)
 
         return {name: values[cells(name)] for name, values in on_grid.items()}
 
-    def _nothing_to_fit(self, whole: Cow, model: Model, observable: list[str]) -> str:
-        if not any(row.is_measured for row in self.cow.measurements) and (self.cow != whole or not whole.series):
-            return f"Cow {whole.label!r} has no measurements{'' if self.cow == whole else ' between --from and --to'}."
-        return (
-            f"{type(model).__name__} gives {', '.join(observable)}, "
-            f"and cow {whole.label!r} has no measurements of that."
-        )
+
+def free_arrays(model: Model | None, settings: Settings) -> list[str]:
+    """Return the names in `free` that are fields of the model, but not parameters."""
+    fields = dataclasses.fields(model) if isinstance(model, Model) else ()
+    others = {field.name for field in fields if "follijax" not in field.metadata}
+    return [name for name in settings.free if name in others]
+
+
+def _as_pair(series: str, kind: str, given: Array) -> Float[Array, "2"]:
+    if kind == "combined":
+        require(given.shape == (2,), f"The combined noise of {series} is a standard deviation and a CV.")
+        return given
+    require(given.size == 1, f"The noise of {series} is one number.")
+    return given.reshape(()) * jnp.array([0.0, 1.0] if kind == "proportional" else [1.0, 0.0])

@@ -1,23 +1,22 @@
-"""The rows of a cow that enter a fit, and the same on a grid of days, as a loss reads them."""
+"""The rows of a cow's record that enter a fit, and the same rows on a grid of days."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow
 from follijax.data.scans import scans
-from follijax.fitting.space import Either
+from follijax.fitting.likelihood import Readings
 
-Predicted = dict[str, Float[np.ndarray, "*lane day column"]]
-"""By series. Sizes have a column per follicle, and every other series has one."""
+Predicted = dict[str, Float[np.ndarray, "*member day column"]]
+"""Predictions by series. Sizes have a column for each follicle, and every other series has one."""
 
 
 class Observation(NamedTuple):
-    """With `below_limit`, `value` is the limit."""
+    """One measurement. With `below_limit`, `value` is the detection limit."""
 
     day: float
     series: str
@@ -26,36 +25,8 @@ class Observation(NamedTuple):
     below_limit: bool
 
 
-class Readings(NamedTuple):
-    """One series. `value` is the measurement, or where `unseen` the limit that the model should stay under."""
-
-    value: Float[np.ndarray, "*lane day column"]
-    measured: Bool[np.ndarray, "*lane day column"]
-    unseen: Bool[np.ndarray, "*lane day column"]
-
-    def counting(self, predicted: Either) -> Either:
-        """A value below its limit counts only where the model lies above that limit, or is undefined."""
-        return ~(predicted <= self.value) & self.unseen | self.measured
-
-    def residuals(self, predicted: Array) -> Float[Array, "*lane day column"]:
-        return jnp.where(self.counting(predicted), predicted - self.value, 0)
-
-
-class Grid(NamedTuple):
-    """`days` count from the model's day 0."""
-
-    days: Float[np.ndarray, " day"]
-    series: dict[str, Readings]
-
-    def count(self, series: str) -> int:
-        return int(self.series[series].measured.sum()) if series in self.series else 0
-
-    def only(self, series: Iterable[str]) -> "Grid":
-        return Grid(self.days, {name: self.series[name] for name in series})
-
-
 def observations_of(cow: Cow, series: Collection[str], detection_limit: float | None) -> list[Observation]:
-    """With a limit, a follicle that is missing from a scan lies below it."""
+    """Return the cow's rows of these series. With a limit, a follicle that a scan missed lies below it."""
     follicles, rows = cow.follicles, []
     for row in cow.measurements:
         value = detection_limit if row.below_limit and row.follicle and row.value is None else row.value
@@ -73,25 +44,17 @@ def observations_of(cow: Cow, series: Collection[str], detection_limit: float | 
     return [row for row in rows if row.series in series]
 
 
-def grid_of(rows: list[Observation], follicles: tuple[str, ...], start_day: float) -> Grid:
-    days, index = np.unique([row.day - start_day for row in rows], return_inverse=True)
-    widths = {row.series: len(follicles) if row.series == SIZE else 1 for row in rows}
+def on_grid(
+    rows: list[Observation], days: Float[np.ndarray, " day"], follicles: tuple[str, ...], columns: int
+) -> dict[str, Readings]:
+    """Return each series on the sorted `days`. Sizes get as many `columns`, the first for the `follicles`."""
+    widths = {row.series: columns if row.series == SIZE else 1 for row in rows}
     series = {
         name: Readings(*(np.zeros((len(days), n), kind) for kind in (float, bool, bool))) for name, n in widths.items()
     }
     column_of = {None: 0} | {name: k for k, name in enumerate(follicles)}
-    for at, row in zip(index, rows, strict=True):
+    for at, row in zip(np.searchsorted(days, [row.day for row in rows]), rows, strict=True):
         cell, readings = (at, column_of[row.follicle]), series[row.series]
         readings.value[cell] = row.value
-        readings.measured[cell], readings.unseen[cell] = not row.below_limit, row.below_limit
-    return Grid(days, series)
-
-
-def padded(grid: Grid, days: int, follicles: int) -> Grid:
-    """With repeats of the last day, and with empty follicles, on which nothing was observed."""
-
-    def pad(name: str, array: np.ndarray) -> np.ndarray:
-        return np.pad(array, ((0, days - len(array)), (0, follicles - array.shape[1] if name == SIZE else 0)))
-
-    series = {name: Readings(*(pad(name, array) for array in own)) for name, own in grid.series.items()}
-    return Grid(np.pad(grid.days, (0, days - len(grid.days)), mode="edge"), series)
+        readings.measured[cell], readings.censored[cell] = not row.below_limit, row.below_limit
+    return series

@@ -1,161 +1,209 @@
-"""An objective as the search takes it: padded to a common shape, and cut into stages."""
+"""A fitting problem: one cow's observations, a model shaped to her, and its parameter space."""
 
-import dataclasses
+import copy
+import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
-from follijax.conventions import SIZE
+from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow
-from follijax.errors import InputError, require
-from follijax.fitting.bounds import indices_of
-from follijax.fitting.objective import Objective
-from follijax.fitting.observations import Grid, padded
-from follijax.fitting.prior import Penalty, penalty_of
-from follijax.fitting.settings import Settings
-from follijax.fitting.space import Flags, Layout, Space, Vectors
-from follijax.models.arrays import as_float_array
-from follijax.models.base import Model, follicle_count, inputs, with_fields
-from follijax.models.follicles import resized
-from follijax.models.inputs import with_samples
+from follijax.errors import InputError, require, unknown_name
+from follijax.fitting.binding import bound_to, follicles_of, padded_model
+from follijax.fitting.bounds import indices_of, space_of
+from follijax.fitting.observations import observations_of, on_grid
+from follijax.fitting.settings import LEAST_SQUARES, Settings
+from follijax.fitting.space import Flags, Space, Vectors
+from follijax.models.base import Model, check_values, follicle_count, inputs, slots, specs, with_fields
+from follijax.models.parameters import DAY
+from follijax.models.presets import preset
 from follijax.solvers.odes.wiring import wiring_of
 
 _FEWEST_DAYS = 32
-_PADDED_SAMPLES = 16
 
 
 class Stage(NamedTuple):
-    """The series that are fitted together, and the fields that move for them."""
+    """The series that are fitted together, the kind of noise of each, and the fields that move for them."""
 
     series: tuple[str, ...]
+    noise: tuple[str, ...]
     fields: tuple[str, ...]
 
     @property
     def name(self) -> str:
         return self.series[0] if len(self.series) == 1 else "joint" if SIZE in self.series else "hormone"
 
+    @property
+    def floor(self) -> float:
+        """The solver's `Accuracy.floor`. Where the noise follows the level, low levels must be solved closely."""
+        return 1e-6 if {"proportional", "combined"} & set(self.noise) else 1.0
 
-@dataclasses.dataclass(frozen=True)
+
+@functools.cache
+def _default_model() -> Model:
+    with jax.ensure_compile_time_eval():  # The first problem may be posed inside a trace.
+        return preset("cow419-wave1")
+
+
 class Problem:
-    """`space` and `grid` include empty follicles after the real ones; `real` marks the others' parameters."""
+    """What `fit`, `pool` and `Objective` work on.
 
-    objective: Objective
-    settings: Settings
-    grid: Grid
-    space: Space
-    penalty: Penalty
-    typical: Vectors
-    real: Flags
-    stages: tuple[Stage, ...]
-    has_own_start: bool
-    """Whether the typical values are the user's, and so worth starting from."""
+    With `padded`, empty follicles and repeated days are added up to one of a few common shapes, so
+    that cows share compiled programs.
 
-    @property
-    def cow(self) -> Cow:
-        return self.objective.cow
+    Attributes:
+        cow: the record between `from_day` and `to_day`.
+        model: the given model with the cow's follicles, events and inputs. Its day 0 is `start_day`.
+        rows: the observations that count.
+        series: the names of the series that both the cow and the model have.
+        days: the days on which anything was observed, counted from `start_day`.
+        readings: each series on those days.
+        has_own_start: whether the model's values are the user's, and so worth starting from.
+    """
 
-    @property
-    def layout(self) -> Layout:
-        return self.space.layout
+    def __init__(self, cow: Cow, model: Model | None, settings: Settings, *, padded: bool = True) -> None:
+        require(isinstance(cow, Cow), "A fit takes one cow, such as fj.read(path)[name]. For a herd, use fit_herd.")
+        template = _default_model() if model is None else model
+        check_values(template)
+        self.settings, self.has_own_start = settings, model is not None
+        self.cow = cow.between(settings.from_day, settings.to_day)
+        self.follicles = follicles_of(self.cow, model, settings)
+        observable = list(wiring_of(bound_to(cow, template, len(self.follicles), 0, settings)).series)
+        rows = observations_of(self.cow, observable, settings.detection_limit)
+        measured = {row.series for row in rows if not row.below_limit}
+        require(measured, _nothing_to_fit(cow, self.cow, template, observable))
+        self.series = tuple(sorted(measured, key=lambda name: (name != SIZE, name != ESTRADIOL, name)))
+        self.rows = [row for row in rows if row.series in measured]
+        self._check_noise(observable)
+        earliest = min(row.day for row in (*self.cow.measurements, *self.rows))
+        self.start_day = earliest if settings.from_day is None else settings.from_day
+        self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
+
+        self._solved_model = padded_model(self.model) if padded else self.model
+        days = np.unique([row.day for row in self.rows])
+        if padded:
+            days = np.pad(days, (0, max(_FEWEST_DAYS, 1 << (len(days) - 1).bit_length()) - len(days)), mode="edge")
+        self.days = days - self.start_day
+        self.readings = on_grid(self.rows, days, self.follicles, follicle_count(self._solved_model))
+        self._sizes = {name: np.abs(own.value[own.measured]).max() for name, own in self.readings.items()}
+        self._sizes[DAY] = self.days[-1] / 10
+
+    @functools.cached_property
+    def real(self) -> Flags:
+        """Which entries of the vector do not belong to an empty follicle."""
+        places = slots(self._solved_model).values()
+        return np.array([slot.follicle is None or slot.follicle < len(self.follicles) for slot in places], bool)
+
+    @functools.cached_property
+    def space(self) -> Space:
+        wiring = wiring_of(self.model)
+        calibrated = (*self.series, *([] if SIZE in wiring.series else [SIZE]))  # SIZE is `parameter`'s default.
+        felt = wiring.sources_of(self.series)
+        fitted = [field for field, spec in specs(self.model).items() if spec.fit in calibrated and field in felt]
+        return space_of(self._solved_model, self.real, fitted, self.settings, self._sizes)
+
+    @functools.cached_property
+    def start(self) -> Vectors:
+        """The model's own values."""
+        return np.array(list(self._solved_model.parameters().values()))
+
+    @functools.cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """Sizes come first and then the hormones, as long as the hormones' parameters cannot move the sizes."""
+        space, series, wiring = self.space, self.series, wiring_of(self.model)
+        require(space.names, f"{type(self.model).__name__} has no parameters to fit.")
+        if not self.has_own_start and SIZE not in series:
+            self._require_fixed_sizes()
+        blood = tuple(name for name in series if name != SIZE)
+        move_sizes, move_blood = wiring.sources_of(set(series) - set(blood)), wiring.sources_of(blood)
+        free = [field for field, span in space.span.items() if space.free[span].any()]
+        for field in free:
+            if space.specs[field].fit is None and field not in move_sizes | move_blood and not blood:
+                raise InputError(f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol.")
+        # Fixed fields stay in their stage, so that fixing one does not need another program.
+        fields = [field for field, spec in space.specs.items() if spec.fit in series or field in free]
+        for_blood = [
+            field
+            for field in fields
+            if space.specs[field].fit in blood
+            or (blood and field not in move_sizes and (field in move_blood or not space.specs[field].fit))
+        ]
+        if self.settings.joint or not blood or blood == series or move_sizes & set(for_blood) & set(free):
+            split = {series: fields}
+        else:
+            split = {(SIZE,): [field for field in fields if field not in for_blood], blood: for_blood}
+        # A stage with nothing to move still scores its series, through a field that it leaves as it is.
+        spare = [field for field in space.specs if field not in free][:1] or list(space.specs)[:1]
+        return tuple(
+            Stage(own, tuple(map(self.noise_of, own)), tuple(moving or spare)) for own, moving in split.items()
+        )
+
+    def noise_of(self, series: str) -> str:
+        return self.settings.noise.get(series, LEAST_SQUARES)
+
+    def count(self, series: str) -> int:
+        """Return the number of measured values of a series."""
+        return int(self.readings[series].measured.sum())
+
+    def points(self, stage: Stage) -> int:
+        return sum(map(self.count, stage.series))
 
     def moving(self, stage: Stage) -> Flags:
-        return self.space.free & np.isin(np.arange(len(self.real)), self.layout.indices(stage.fields))
+        return self.space.free & np.isin(np.arange(len(self.real)), self.space.indices(stage.fields))
 
     def space_for(self, stage: Stage, values: Vectors) -> Space:
         return self.space.pinned(self.space.free & ~self.moving(stage), values)
 
-    def points(self, stage: Stage) -> int:
-        return sum(self.grid.count(series) for series in stage.series)
-
     def degrees_of_freedom(self, stage: Stage) -> int:
-        """A parameter that a prior holds uses up only part of a degree, and is counted as half."""
+        """A parameter with a prior uses up only part of a degree of freedom, and is counted as half."""
         moving = self.moving(stage)
-        return self.points(stage) - int(moving.sum()) + int(np.count_nonzero(self.penalty.precision[moving])) // 2
+        return self.points(stage) - int(moving.sum()) + int(self.space.has_prior[moving].sum()) // 2
 
     def vector_of(self, parameters: Mapping[str, float]) -> Vectors:
-        """With the padding."""
-        return np.array([parameters.get(name, own) for name, own in zip(self.layout.names, self.typical, strict=True)])
+        return np.array([parameters.get(name, own) for name, own in zip(self.space.names, self.start, strict=True)])
 
     def model_at(self, values: Vectors) -> Model:
-        """Without the padding."""
-        fitted = self.layout.model_at(values, len(self.objective.follicles))
-        return with_fields(fitted, inputs(self.objective.model))
+        """Return the model with these values, without the padding."""
+        return with_fields(self.space.model_at(values, len(self.follicles)), inputs(self.model))
+
+    def with_days(self, days: np.ndarray) -> Self:
+        """Return the problem with its readings moved to other days."""
+        moved = copy.copy(self)
+        moved.days = days
+        return moved
+
+    def with_units(self, units: Mapping[str, float]) -> Self:
+        """Return the problem with the size of a large change in some parameters, given by name."""
+        scaled = copy.copy(self)
+        scaled._sizes = self._sizes | {f"<{name}>": unit for name, unit in units.items()}
+        vars(scaled).pop("space", None)
+        return scaled
+
+    def require_several_days(self) -> None:
+        require(self.days[-1] > 0, f"All of cow {self.cow.label!r}'s measurements are from one day.")
+
+    def _check_noise(self, observable: list[str]) -> None:
+        for name in self.settings.noise:
+            if name not in observable:
+                raise unknown_name("series", name, observable)
+        for row in self.rows:
+            if row.value <= 0 and self.noise_of(row.series) == "proportional":
+                raise InputError(
+                    f"Proportional noise needs positive values, and cow {self.cow.label!r} has {row.series} = "
+                    f"{row.value:g} on day {row.day:g}. Use combined noise, or write the detection limit, as in <0.1."
+                )
+
+    def _require_fixed_sizes(self) -> None:
+        space, settings = self.space, self.settings
+        given = {k for name in (*settings.fix, *settings.free) for k in indices_of(name, space, self.real)}
+        sizes = [k for k in np.flatnonzero(self.real).tolist() if space.spec(k).fit == SIZE]
+        missing = ", ".join(space.names[k] for k in sizes if k not in given)
+        require(not missing, f"Without diameters, the size parameters must be fixed. Fix {missing}.")
 
 
-def pose(cow: Cow, model: Model | None, settings: Settings) -> Problem:
-    objective = Objective(cow, model, tolerance=1e-10, **settings.of_objective())
-    require(
-        not objective.free_arrays, f"fit cannot search {', '.join(objective.free_arrays)}. Use fj.Objective with optax."
-    )
-    require(objective.model.parameters(), f"{type(model).__name__} has no parameters to fit.")
-    layout, follicles = Layout(padded_model(objective.model)), len(objective.follicles)
-    real = np.array([slot.follicle is None or slot.follicle < follicles for slot in layout.slots.values()])
-    typical = np.array(list(layout.model.parameters().values()))
-    if model is None and SIZE not in objective.series:
-        _require_fixed_sizes(layout, real, settings)
-    space = objective.space_in(layout, typical, real)
-    days = max(_FEWEST_DAYS, 1 << (len(objective.grid.days) - 1).bit_length())
-    grid = padded(objective.grid, days, follicle_count(layout.model))
-    stages = _stages(objective, space, settings.joint)
-    penalty = penalty_of(space, objective.largest_diameter)
-    return Problem(objective, settings, grid, space, penalty, typical, real, stages, has_own_start=model is not None)
-
-
-def require_enough_points(problem: Problem) -> None:
-    for stage in problem.stages:
-        points, free = problem.points(stage), int(problem.moving(stage).sum())
-        require(
-            problem.degrees_of_freedom(stage) >= 0,
-            f"Cow {problem.cow.label!r} has fewer points than parameters: {points} for the {free} of the {stage.name} "
-            "fit. Add measurements, or fix parameters with --fix NAME=VALUE.",
-        )
-
-
-def padded_model(model: Model) -> Model:
-    """To one of a few numbers of follicles and of samples, so that cows share compiled programs."""
-    longer: dict[str, object] = {}
-    for name, given in inputs(model).items():
-        if given.series and given.days is not None:
-            more = (0, -len(given.days) % _PADDED_SAMPLES)
-            longer[name] = with_samples(
-                given, *(np.pad(np.asarray(own), more, mode="edge") for own in (given.days, given.values))
-            )
-    count = follicle_count(model)
-    if vars(type(model)).get("ignores_empty_follicles"):
-        model = resized(model, count + -count % (4 if count <= 12 else 8))
-        real = np.arange(follicle_count(model)) < count
-        longer |= {field: as_float_array(np.asarray(getattr(model, field)) * real) for field in ("x0", "s0")}
-    return with_fields(model, longer)
-
-
-def _require_fixed_sizes(layout: Layout, real: Flags, settings: Settings) -> None:
-    given = {k for name in (*settings.fix, *settings.free) for k in indices_of(name, layout, real)}
-    missing = [layout.names[k] for k in np.flatnonzero(real).tolist() if layout.spec(k).fit == SIZE and k not in given]
-    require(not missing, f"Without diameters, the size parameters must be fixed. Fix {', '.join(missing)}.")
-
-
-def _stages(objective: Objective, space: Space, joint: bool) -> tuple[Stage, ...]:
-    """Sizes first and then the hormones, as long as the hormones' parameters cannot move the sizes."""
-    layout, series, wiring = space.layout, objective.series, wiring_of(objective.model)
-    blood = tuple(name for name in series if name != SIZE)
-    move_sizes, move_blood = wiring.sources_of(set(series) - set(blood)), wiring.sources_of(blood)
-    free = [field for field, span in layout.span.items() if space.free[span].any()]
-    for field in free:
-        if layout.specs[field].fit is None and field not in move_sizes | move_blood and not blood:
-            raise InputError(f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol.")
-    # Fixed fields stay in their stage, so that fixing one does not need another program.
-    fields = [field for field, spec in layout.specs.items() if spec.fit in series or field in free]
-    for_blood = [
-        field
-        for field in fields
-        if layout.specs[field].fit in blood
-        or (blood and field not in move_sizes and (field in move_blood or not layout.specs[field].fit))
-    ]
-    if joint or not blood or blood == series or move_sizes & set(for_blood) & set(free):
-        split = {series: fields}
-    else:
-        split = {(SIZE,): [field for field in fields if field not in for_blood], blood: for_blood}
-    # A stage with nothing to move still scores its series, through a field that it leaves as it is.
-    spare = [field for field in layout.specs if field not in free][:1] or list(layout.specs)[:1]
-    return tuple(Stage(own, tuple(moving or spare)) for own, moving in split.items())
+def _nothing_to_fit(whole: Cow, cut: Cow, model: Model, observable: list[str]) -> str:
+    if not any(row.is_measured for row in cut.measurements) and (cut != whole or not whole.series):
+        return f"Cow {whole.label!r} has no measurements{'' if cut == whole else ' between --from and --to'}."
+    return f"{type(model).__name__} gives {', '.join(observable)}, and cow {whole.label!r} has no measurements of that."

@@ -1,22 +1,75 @@
-"""The result of a fit, as users meet it."""
+"""The result of a fit, and its description for the terminal and the report."""
 
+import dataclasses
 import html
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-from follijax.display import printable
-from follijax.fitting import wording
-from follijax.fitting.fitted import Fitted
-from follijax.models.base import slots, specs
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.cow import Cow
+from follijax.display import aligned, html_table, justified, printable, significant, wrapped
+from follijax.fitting.cautions import POOR_FIT, is_routine
+from follijax.fitting.estimates import Bootstrap, Interval, Noise, Profile, Score, Verdict
+from follijax.fitting.settings import NOISE_KINDS, Settings
+from follijax.models.base import Model, slots, specs
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class FitResult(Fitted):
-    """Day 0 of `model` is `start_day` of the cow. Follicle K of the model is `follicles[K - 1]`.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    """What a fit found. Print it for a table with the verdicts and warnings.
 
-    Print it for a table with warnings. docs/formats.md lists its fields.
+    Day 0 of `model` is `start_day` of the cow. Follicle K of the model is `follicles[K - 1]`.
     """
+
+    cow: Cow
+    model: Model
+    follicles: tuple[str, ...]
+    start_day: float
+    size: Score | None
+    estradiol: Score | None
+    aicc: float | None
+    dominant_follicles: int | None
+    standard_errors: dict[str, float]
+    """Of every free parameter, from the Jacobian. They mislead for those that are `poorly_determined`."""
+    poorly_determined: tuple[str, ...]
+    trade_offs: tuple[tuple[str, str, float], ...]
+    """Pairs of parameters, with their correlation."""
+    intervals: dict[str, Interval]
+    profiles: dict[str, Profile]
+    bootstrap: Bootstrap | None
+    start_losses: dict[str, list[float]]
+    """For each stage, the sorted losses of the starts that did not fail."""
+    warnings: tuple[str, ...]
+    assumptions: tuple[str, ...]
+    settings: Settings
+    versions: dict[str, str]
+    scores: dict[str, Score] = dataclasses.field(default_factory=dict)
+    """Of every series that was fitted, `size` and `estradiol` among them."""
+    verdicts: dict[str, Verdict] = dataclasses.field(default_factory=dict)
+    noise: dict[str, Noise] = dataclasses.field(default_factory=dict)
+    """The estimated noise of each series, corrected for the number of parameters."""
+
+    def rating(self, series: str) -> str:
+        """One of good, poor and unknown; the last also for a series that was not fitted."""
+        return self.verdicts[series].rating if series in self.verdicts else "unknown"
+
+    def is_poor(self, series: str) -> bool:
+        """Whether errors that rest on this series mean nothing. Hormones rest on the sizes too."""
+        return "poor" in (self.rating(series), self.rating(SIZE))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self.model.parameters()
+
+    @property
+    def last_day(self) -> float:
+        """The cow's day of the last observation."""
+        others = [row.day for name in self.scores for row in self.cow.series.get(name, ())]
+        return max(filter(self.settings.spans, (*(row.day for row in self.cow.measurements), *others)))
 
     def table(self) -> "pd.DataFrame":
         """A row per parameter. The ends of an interval are infinite where it is open, and NaN where there is none."""
@@ -34,20 +87,152 @@ class FitResult(Fitted):
                     "lower": -float("inf") if lower is None else lower,
                     "upper": float("inf") if upper is None else upper,
                     "units": declared[field].units,
-                    "status": wording.status(self, name, field),
+                    "status": status(self, name, field),
                     "meaning": declared[field].meaning,
                 }
             )
         return pd.DataFrame(rows).set_index("parameter")
 
     def __repr__(self) -> str:
-        return printable(wording.describe(self))
+        return printable(describe(self))
 
     def _repr_html_(self) -> str:
-        def each(tag: str, texts: "list[str] | wording.ParameterRow") -> str:
+        def each(tag: str, texts: list[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-        header, *rows = wording.parameter_table(self)
-        table = "".join(f"<tr>{cells}</tr>" for cells in (each("th", header), *(each("td", row) for row in rows)))
-        lines = [*wording.findings(self), *wording.remarks(self)]
-        return f"{each('p', wording.opening(self))}<table>{table}</table><ul>{each('li', lines)}</ul>"
+        lines = each("li", [*findings(self), *remarks(self)])
+        return f"{each('p', opening(self))}{html_table(parameter_table(self))}<ul>{lines}</ul>"
+
+
+_EVENTS = {
+    "deviation_day": "Day on which the largest two follicles part",
+    "e2_peak_day": "Day of the estradiol peak",
+    "e2_peak": "Height of the estradiol peak (pg/ml)",
+}
+
+
+class ParameterRow(NamedTuple):
+    name: str
+    value: str
+    uncertainty: str
+    units: str
+    remark: str
+    meaning: str
+
+
+def span(interval: Interval) -> str:
+    ends = [end for end in interval if end is not None]
+    width = abs(ends[1] - ends[0]) if len(ends) == 2 else 0
+    digits = max(3, 2 + math.floor(math.log10(max(map(abs, ends)) / width))) if width else 3
+    return " to ".join("open" if end is None else significant(end, min(digits, 8)) for end in interval)
+
+
+def title_of(series: str) -> str:
+    return "Diameters" if series == SIZE else series.upper() if len(series) <= 3 else series.capitalize()
+
+
+def units_of(result: FitResult, series: str) -> str:
+    return {SIZE: "mm", ESTRADIOL: "pg/ml", **result.cow.units}.get(series, "")
+
+
+def describe_noise(noise: Noise) -> str:
+    parts = {"additive": significant(noise.additive, 2), "proportional": f"{significant(100 * noise.proportional, 2)}%"}
+    return parts.get(noise.kind) or " and ".join(parts.values())
+
+
+def status(result: FitResult, name: str, field: str) -> str:
+    if name not in result.standard_errors:
+        return "fixed" if {name, field} & set(result.settings.fix) else "not fitted"
+    rests_on = result.scores if len(result.start_losses) == 1 else [specs(result.model)[field].fit or ESTRADIOL]
+    if any(map(result.is_poor, rests_on)):
+        return "poor fit"
+    return "poorly determined" if name in result.poorly_determined else "fitted"
+
+
+def parameter_rows(result: FitResult) -> list[ParameterRow]:
+    """The free and the fixed parameters. Those that merely keep a default are among the assumptions."""
+    rows, values, declared = [], result.parameters, specs(result.model)
+    for name, (field, follicle) in slots(result.model).items():
+        value, remark = values[name], status(result, name, field)
+        interval = span(result.intervals[name]) if name in result.intervals else ""
+        if remark == "fitted":
+            error = result.standard_errors[name]
+            shown, interval, remark = justified(value, error), interval or f"± {significant(error, 1)}", ""
+        elif remark == "fixed":
+            shown = f"{value:g}"
+        else:  # the errors of a poor fit would only say how precisely the wrong curve is placed
+            shown = "?" if field == "s0" else f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
+            interval = "" if remark == "poor fit" else interval
+        if remark != "not fitted":
+            label = name if follicle is None else f"{name} ({result.follicles[follicle]})"
+            rows.append(ParameterRow(label, shown, interval, declared[field].units, remark, declared[field].meaning))
+    return rows
+
+
+def uncertainty_heading(result: FitResult) -> str:
+    if result.settings.intervals:
+        return "95% interval"
+    return "std. error or 95% interval" if result.intervals else "std. error"
+
+
+def findings(result: FitResult) -> list[str]:
+    lines = []
+    for name, score in result.scores.items():
+        rmsd = f"{significant(score.rmsd, 4)} {units_of(result, name)}".strip()
+        correlation = "" if score.r is None else f", R = {score.r:.4f}"
+        lines.append(f"{title_of(name)}: RMSD {rmsd}{correlation}, {score.n} points")
+        if name in result.noise and result.noise[name].kind in NOISE_KINDS:
+            lines[-1] += f"; {result.noise[name].kind} noise of {describe_noise(result.noise[name])}"
+    if result.aicc is not None:
+        lines.append(f"AICc: {result.aicc:.1f}")
+    if result.dominant_follicles is not None:
+        lines.append(f"Dominant follicles predicted: {result.dominant_follicles}")
+    if boot := result.bootstrap:
+        if shares := [f"{count}: {share:.1%}" for count, share in enumerate(boot.dominant_probabilities) if share]:
+            lines.append(f"Share of refits with each number of dominant follicles: {', '.join(shares)}")
+        for name, value in boot.events.items():
+            shown = "not within the observed days" if value is None else significant(value, 3)
+            lines.append(f"{_EVENTS[name]}: {shown} (95%: {span(boot.event_intervals[name])})")
+    return lines
+
+
+def verdict_lines(result: FitResult, command: Callable[[str], str] | None = None) -> list[str]:
+    """The poor ones first. `command` turns flags into the command to try; without it, the advice is for Python."""
+    lines = []
+    for series, verdict in sorted(result.verdicts.items(), key=lambda item: item[1].rating != "poor"):
+        rating = "cannot judge the" if verdict.rating == "unknown" else verdict.rating
+        line = f"{title_of(series)}: {rating} fit. {verdict.evidence}"
+        if verdict.rating == "poor":
+            attempt = command(verdict.flags) if command else f"fj.fit(cow, {verdict.arguments})"
+            line += f" Likely cause: {verdict.cause}. Do not rely on these numbers. Try:\n{attempt}"
+        lines.append(line)
+    return lines
+
+
+def opening(result: FitResult, command: Callable[[str], str] | None = None) -> list[str]:
+    return [f"Fit of {result.cow.label}, from day {result.start_day:.4g}", *verdict_lines(result, command)]
+
+
+def parameter_table(result: FitResult) -> list[ParameterRow]:
+    heading = ParameterRow("parameter", "value", uncertainty_heading(result), "units", "", "meaning")
+    return [heading, *parameter_rows(result)]
+
+
+def real_warnings(result: FitResult) -> list[str]:
+    """Apart from the verdicts, which stand first anyway."""
+    return [text for text in result.warnings if not (is_routine(text) or text.startswith(POOR_FIT))]
+
+
+def notes(result: FitResult) -> list[str]:
+    return [*filter(is_routine, result.warnings), *result.assumptions]
+
+
+def remarks(result: FitResult) -> list[str]:
+    return [*(f"Warning: {text}" for text in real_warnings(result)), *(f"Note: {text}" for text in notes(result))]
+
+
+def describe(result: FitResult, command: Callable[[str], str] | None = None, measures: Sequence[str] = ()) -> str:
+    table = aligned([row[:-1] for row in parameter_table(result)])  # the meanings are too wide for a terminal
+    return "\n".join(
+        [*wrapped(opening(result, command)), *measures, *table, *findings(result), *wrapped(remarks(result))]
+    )

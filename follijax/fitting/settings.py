@@ -1,31 +1,33 @@
-"""The options of a fit, checked, and as `fit.json` records them."""
+"""The options of a fit: their defaults, their checks, and the form in which `fit.json` records them."""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import TypedDict, Unpack
+from typing import Any, Self, TypedDict
 
-import numpy as np
-
-from follijax.conventions import in_days
+from follijax.conventions import in_days, series_name
 from follijax.errors import real_number, refuse_unknown_options, require, unknown_name, whole_number
-from follijax.models.arrays import Numbers, as_float_array
 
 INTERVALS = ("profile", "bootstrap")
+NOISE_KINDS = ("additive", "proportional", "combined")
+LEAST_SQUARES = "least squares"
+"""The noise of a series for which the user names none."""
+PRIOR_KINDS = ("normal", "lognormal")
+Prior = tuple[str, float, float]
+"""("normal", mean, standard deviation), or ("lognormal", median, standard deviation of the logarithm)."""
 
 
-class ObjectiveOptions(TypedDict, total=False):
-    """Which rows count, and which parameters are free."""
+class FitOptions(TypedDict, total=False):
+    """The keyword arguments of `fit`, for the functions that pass them on."""
 
-    fix: Mapping[str, Numbers] | None
+    fix: Mapping[str, Any] | None
     free: Sequence[str]
     bounds: Mapping[str, Sequence[float]] | None
+    noise: Mapping[str, str] | None
+    priors: Mapping[str, Prior | None] | None
     from_day: float | None
     to_day: float | None
     detection_limit: float | None
-
-
-class SearchOptions(ObjectiveOptions, total=False):
     starts: int
     seed: int
     joint: bool
@@ -37,22 +39,48 @@ class SearchOptions(ObjectiveOptions, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """See `fit`."""
+    """The options with which a fit was made. `fit` explains them, and takes its defaults from here."""
 
-    fix: Mapping[str, float | Sequence[float]]
-    free: Sequence[str]
-    bounds: Mapping[str, Sequence[float]]
-    starts: int
-    seed: int
-    from_day: float | None
-    to_day: float | None
-    detection_limit: float | None
-    joint: bool
-    gauss_newton: bool
-    steps: int
-    intervals: str | None
-    resamples: int
-    own_optimiser: bool
+    fix: Mapping[str, float | Sequence[float]] = dataclasses.field(default_factory=dict)
+    free: Sequence[str] = ()
+    bounds: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
+    starts: int = 32
+    seed: int = 0
+    from_day: float | None = None
+    to_day: float | None = None
+    detection_limit: float | None = None
+    joint: bool = False
+    gauss_newton: bool = True
+    steps: int = 10
+    intervals: str | None = None
+    resamples: int = 1000
+    own_optimiser: bool = False
+    noise: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    priors: Mapping[str, Prior | None] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, **options: Any) -> Self:
+        """Check a user's options, and convert them to Python's own types. None stands for the default."""
+        refuse_unknown_options(options, [*FitOptions.__annotations__, "own_optimiser"])
+        given = {name: value for name, value in options.items() if value is not None}
+        for name in ("fix", "bounds", "noise", "priors"):
+            require(hasattr(given.setdefault(name, {}) or {}, "items"), f"{name} is a dict, as in {_EXAMPLES[name]}.")
+            convert = {"fix": _numbers, "bounds": _range, "noise": _noise_kind, "priors": _prior}[name]
+            given[name] = {key: convert(key, value) for key, value in (given[name] or {}).items()}
+        given["noise"] = {series_name(name): kind for name, kind in given["noise"].items()}
+        free = given.get("free", ())
+        require(hasattr(free, "__iter__"), "free is a list of names, as in free=['s0'].")
+        given["free"] = [free] if isinstance(free, str) else list(map(str, free))
+        for name in options.keys() & {"joint", "gauss_newton"}:
+            require(options[name] in (True, False, None), f"{name} is True or False, not {options[name]!r}.")
+            given[name] = bool(options[name])
+        if not given.get("gauss_newton", True):
+            given.setdefault("steps", 2000)
+        for name in given.keys() & {"starts", "seed", "steps", "resamples"}:
+            given[name] = whole_number(name, given[name])
+        for name in given.keys() & {"from_day", "to_day", "detection_limit"}:
+            given[name] = real_number(name, in_days(given[name]))
+        return cls(**given)
 
     def __post_init__(self) -> None:
         require(1 <= self.starts <= 100_000, "starts must lie between 1 and 100,000.")
@@ -65,43 +93,52 @@ class Settings:
         require(first is None or last is None or first < last, "The wave must begin (--from) before it ends (--to).")
         if self.intervals not in (None, *INTERVALS):
             raise unknown_name("kind of interval", str(self.intervals), INTERVALS)
-        for name, pair in self.bounds.items():
-            require(len(pair) == 2 and pair[0] < pair[1], f"The bounds of {name} must be a low and a higher number.")
 
     def spans(self, day: float) -> bool:
+        """Return whether a day lies between `from_day` and `to_day`."""
         return (self.from_day is None or self.from_day <= day) and (self.to_day is None or day <= self.to_day)
 
-    def of_objective(self) -> ObjectiveOptions:
-        return {name: getattr(self, name) for name in ObjectiveOptions.__annotations__}  # type: ignore[return-value]
+    def of_objective(self) -> FitOptions:
+        """Return the options that define what is minimised, and not how it is searched."""
+        names = ("fix", "free", "bounds", "from_day", "to_day", "detection_limit", "noise", "priors")
+        return {name: getattr(self, name) for name in names}  # type: ignore[return-value]
 
 
-def settings_of(own_optimiser: bool = False, **options: Unpack[SearchOptions]) -> Settings:
-    """With the defaults filled in, and in Python's own types."""
-    refuse_unknown_options(options, SearchOptions.__annotations__)
-    fix, free, bounds = options.get("fix") or {}, options.get("free", ()), options.get("bounds") or {}
-    require(hasattr(fix, "items") and hasattr(bounds, "items"), "fix and bounds are dicts, as in fix={'xi': 16}.")
-    require(hasattr(free, "__iter__"), "free is a list of names, as in free=['s0'].")
-    switches = {"joint": options.get("joint", False), "gauss_newton": options.get("gauss_newton", True)}
-    for name, value in switches.items():
-        require(value in (True, False, None), f"{name} is True or False, not {value!r}.")
-    steps = options.get("steps")
+_EXAMPLES = {
+    "fix": "fix={'xi': 16}",
+    "bounds": "bounds={'nu': (1, 4)}",
+    "noise": "noise={'estradiol': 'proportional'}",
+    "priors": "priors={'xi': ('lognormal', 16, 0.1)}",
+}
 
-    def number(name: str) -> float | None:
-        return None if (value := options.get(name)) is None else real_number(name, in_days(value))
 
-    return Settings(
-        fix={name: np.asarray(as_float_array(value)).tolist() for name, value in fix.items()},
-        free=[free] if isinstance(free, str) else list(map(str, free)),
-        bounds={name: np.ravel(np.asarray(as_float_array(pair))).tolist() for name, pair in bounds.items()},
-        starts=whole_number("starts", options.get("starts", 32)),
-        seed=whole_number("seed", options.get("seed", 0)),
-        from_day=number("from_day"),
-        to_day=number("to_day"),
-        detection_limit=number("detection_limit"),
-        joint=bool(switches["joint"]),
-        gauss_newton=bool(switches["gauss_newton"]),
-        steps=(10 if switches["gauss_newton"] else 2000) if steps is None else whole_number("steps", steps),
-        intervals=options.get("intervals"),
-        resamples=whole_number("resamples", options.get("resamples", 1000)),
-        own_optimiser=own_optimiser,
-    )
+def _numbers(name: str, given: Any) -> Any:
+    from follijax.models.arrays import as_float_array  # The command's help must not wait for JAX.
+
+    return as_float_array(given).tolist()
+
+
+def _range(name: str, given: Any) -> list[float]:
+    ends = _numbers(name, given)
+    is_pair = isinstance(ends, list) and len(ends) == 2 and ends[0] < ends[1]
+    require(is_pair, f"The bounds of {name} must be a low and a higher number.")
+    return ends
+
+
+def _noise_kind(series: str, kind: str) -> str:
+    if kind not in NOISE_KINDS:
+        raise unknown_name("kind of noise", str(kind), NOISE_KINDS)
+    return kind
+
+
+def _prior(name: str, given: Any) -> Prior | None:
+    if given is None:
+        return None
+    is_triple = isinstance(given, tuple | list) and len(given) == 3
+    require(is_triple, f"The prior of {name} is a kind, a centre and a spread, as in {_EXAMPLES['priors']}.")
+    kind, (centre, spread) = given[0], (real_number(f"The prior of {name}", number) for number in given[1:])
+    if kind not in PRIOR_KINDS:
+        raise unknown_name("kind of prior", str(kind), PRIOR_KINDS)
+    require(math.isfinite(centre) and 0 < spread < math.inf, f"The prior of {name} needs a positive, finite spread.")
+    require(kind == "normal" or centre > 0, f"The log-normal prior of {name} needs a positive median.")
+    return kind, centre, spread

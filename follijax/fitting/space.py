@@ -1,49 +1,98 @@
-"""The space that a fit searches: a vector of parameters, its coordinates and its bounds.
+"""The parameter space of fits, pooled fits and `Objective`: names, coordinates, bounds and priors.
 
-A coordinate is a value, or its ratio to a scale that earlier parameters give (`Search.scale`, or the
-parameter that it must stay `below`), and then mostly the logarithm of that. Bounds are a box in these
-coordinates, so the optimiser can sit exactly on one.
+A parameter's coordinate is the logarithm of its value if it is positive, and otherwise its value
+divided by a `unit`. Neither depends on the units in which the user measures. Some values are first
+divided by a scale that earlier parameters give: `Search.scale`, or the parameter that they must stay
+`below`. The bounds are a box in these coordinates, so that an optimiser can stop exactly on one.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Mapping
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Mapping
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from follijax.models.arrays import as_float_array
-from follijax.models.base import Model, slots, specs, with_fields
+from follijax.models.arrays import AnyArray, as_float_array, namespace
+from follijax.models.base import Model, Slot, slots, specs, with_fields
 from follijax.models.parameters import Spec
 
-Vectors = Float[np.ndarray, "*lane parameter"]
-Flags = Bool[np.ndarray, "*lane parameter"]
-Either = TypeVar("Either", np.ndarray, Array)
+Vectors = Float[np.ndarray, "*member parameter"]
+Flags = Bool[np.ndarray, "*member parameter"]
 MARGIN = 1e-6
-"""How far inside an open bound the search stays, relative to the bound or to the range."""
+"""How far a parameter stays below the one that caps it, as a share of that one."""
 WIDEST = 1e6
+"""How far from its start a positive parameter is searched where it has no bound, as a factor."""
 _REACH = 1e4
 
 
-class Layout:
-    """Where each field of a model lies in the vector. `fields` is in an order in which scales can be found."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """The parameters of `model` as one vector. The arrays may have a leading axis of members.
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.specs, self.slots = model, specs(model), slots(model)
-        self.names = list(self.slots)
-        owners = [slot.field for slot in self.slots.values()]
-        self.span = {
-            field: slice(owners.index(field), owners.index(field) + owners.count(field)) for field in self.specs
-        }
-        self.fields = sorted(self.specs, key=self._depth)
-        self.log = np.array([self.specs[field].search.log and self.specs[field].lower >= 0 for field in owners])
+    Attributes:
+        model: gives the names and declarations. Its values are those from which a search starts.
+        lower: the lower bound on each value, or where `relative` on its ratio to its scale.
+        upper: the upper bound. A parameter is free if its bounds differ.
+        relative: whether the bounds and the coordinate are those of the ratio.
+        unit: the size of a large change in each parameter whose coordinate is not a logarithm.
+        prior: each parameter's centre and precision, and whether they are of its logarithm.
+            A precision of 0 stands for no prior, and None for no prior on any parameter.
+    """
 
-    def _depth(self, field: str) -> int:
-        spec = self.specs[field]
-        return 2 + self._depth(spec.below) if spec.below else int(spec.search.scale is not None)
+    model: Model
+    lower: Vectors
+    upper: Vectors
+    relative: Flags
+    unit: Vectors
+    prior: tuple[Vectors, Vectors, Flags] | None = None
+
+    @classmethod
+    def fixed_at(cls, model: Model) -> "Space":
+        """Return the space in which no parameter is free."""
+        values = np.array(list(model.parameters().values()))
+        return cls(model, values, values, np.zeros(len(values), bool), np.ones(len(values)))
+
+    @functools.cached_property
+    def specs(self) -> dict[str, Spec]:
+        return specs(self.model)
+
+    @functools.cached_property
+    def slots(self) -> dict[str, Slot]:
+        return slots(self.model)
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return list(self.slots)
+
+    @functools.cached_property
+    def span(self) -> dict[str, slice]:
+        """Where each field of the model lies in the vector."""
+        sizes = [math.prod(getattr(self.model, field).shape) for field in self.specs]
+        return {f: slice(sum(sizes[:k]), sum(sizes[: k + 1])) for k, f in enumerate(self.specs)}
+
+    @functools.cached_property
+    def fields(self) -> list[str]:
+        """The fields, each after those that its scale depends on."""
+
+        def depth(field: str) -> int:
+            spec = self.specs[field]
+            return 2 + depth(spec.below) if spec.below else int(spec.search.scale is not None)
+
+        return sorted(self.specs, key=depth)
+
+    @functools.cached_property
+    def log(self) -> Flags:
+        """Which coordinates are logarithms."""
+        is_log = [spec.search.log and spec.lower >= 0 for spec in self.specs.values()]
+        return np.repeat(np.array(is_log, bool), [span.stop - span.start for span in self.span.values()])
+
+    @functools.cached_property
+    def free(self) -> Flags:
+        return self.lower < self.upper
 
     def spec(self, index: int) -> Spec:
         return self.specs[self.slots[self.names[index]].field]
@@ -51,148 +100,153 @@ class Layout:
     def indices(self, fields: Collection[str]) -> np.ndarray:
         return np.array([k for k, slot in enumerate(self.slots.values()) if slot.field in fields], int)
 
-    def split(self, vectors: Either) -> dict[str, Either]:
-        """Each field as a slice of the last axis, which has length 1 for shared parameters."""
+    def split(self, vectors: AnyArray) -> dict[str, AnyArray]:
+        """Return each field as a slice of the last axis, which has length 1 for a single number."""
         return {field: vectors[..., span] for field, span in self.span.items()}
 
-    def scale(self, field: str, values: Mapping[str, Either]) -> Either | float:
-        spec = self.specs[field]
-        return spec.search.scale(values) if spec.search.scale else values[spec.below] if spec.below else 1.0  # type: ignore[arg-type, return-value]
-
-    def scales(self, values: Vectors) -> Vectors:
-        parts = self.split(values)
-        scales = [np.broadcast_to(self.scale(field, parts), part.shape) for field, part in parts.items()]
-        return np.concatenate(scales, axis=-1)
-
-    def coordinates(self, plain: Vectors) -> Vectors:
-        return np.where(self.log, np.log(np.maximum(plain, 1e-300)), plain)
-
-    def plain(self, coordinates: Vectors) -> Vectors:
-        return np.where(self.log, np.exp(np.where(self.log, coordinates, 0)), coordinates)
-
-    def fields_of(self, values: Either, follicles: int | None = None) -> dict[str, Either]:
-        """The model's fields, without the follicles beyond `follicles`."""
+    def fields_of(self, values: AnyArray, follicles: int | None = None) -> dict[str, AnyArray]:
+        """Return the model's fields, for its first `follicles`."""
         parts = self.split(values).items()
         return {f: part[..., :follicles] if self.specs[f].per_follicle else part[..., 0] for f, part in parts}
 
     def model_at(self, values: Vectors, follicles: int | None = None) -> Model:
         return with_fields(self.model, {f: as_float_array(v) for f, v in self.fields_of(values, follicles).items()})
 
-    def following(self, fields: Collection[str]) -> list[str]:
-        """These fields, and those that move with them since their coordinates are relative to them."""
+    def scale(self, field: str, values: Mapping[str, AnyArray]) -> AnyArray:
+        spec = self.specs[field]
+        return spec.search.scale(values) if spec.search.scale else values[spec.below] if spec.below else 1.0
+
+    def scales(self, values: Vectors) -> Vectors:
+        parts = self.split(values)
+        return np.concatenate([np.broadcast_to(self.scale(f, parts), part.shape) for f, part in parts.items()], -1)
+
+    def moved_with(self, fields: Collection[str]) -> list[str]:
+        """Return these fields, and those that move with them because their coordinates are ratios."""
         moving = list(fields)
         for field in self.fields:
-            reads = _Reads()
-            self.scale(field, reads)
-            if field not in moving and reads.keys() & set(moving):
+            marked = {name: np.array(np.nan if name in moving else 1.0) for name in self.specs}
+            if field not in moving and np.isnan(self.scale(field, marked)):
                 moving.append(field)
         return moving
 
-
-class _Reads(dict[str, np.ndarray]):
-    """Keeps the names that were looked up in it."""
-
-    def __missing__(self, field: str) -> np.ndarray:
-        return self.setdefault(field, np.ones(1))
-
-
-class Limits(NamedTuple):
-    """A `Space` as the compiled descent takes it. `exact` is NaN except for parameters with one value."""
-
-    lower: Vectors
-    upper: Vectors
-    relative: Flags
-    exact: Vectors
-
-
-def _finite(coordinates: Vectors) -> Vectors:
-    """The day of an event that never comes is infinite. It is `exact`, so any coordinate will do."""
-    return np.where(np.isinf(coordinates), 0, coordinates)
-
-
-def decode(layout: Layout, u: Float[Array, "lane parameter"], limits: Limits) -> Float[Array, "lane parameter"]:
-    """Values from coordinates; the inverse of `Space.encode`."""
-    values: dict[str, Array] = {}
-    for field in layout.fields:
-        span, below = layout.span[field], layout.specs[field].below
-        value = jnp.exp(u[:, span]) if layout.log[span.start] else u[:, span]
-        value = value * jnp.where(limits.relative[:, span], layout.scale(field, values), 1)
-        if below:
-            value = jnp.minimum(value, values[below] * (1 - MARGIN / 2))
-        values[field] = jnp.where(jnp.isnan(limits.exact[:, span]), value, limits.exact[:, span])
-    return jnp.concatenate([values[field] for field in layout.span], axis=1)
-
-
-@dataclasses.dataclass(frozen=True)
-class Space:
-    """Bounds on each value, or where `relative` on its ratio to its scale."""
-
-    layout: Layout
-    lower: Vectors
-    upper: Vectors
-    relative: Flags
-
-    @functools.cached_property
-    def free(self) -> Flags:
-        return self.lower < self.upper
-
-    def limits(self) -> Limits:
-        exact = np.where(self.free | self.relative, np.nan, self.lower)
-        lower, upper = (self.layout.coordinates(end) for end in (self.lower, self.upper))
-        lower, upper = (np.where(np.isnan(exact), end, _finite(end)) for end in (lower, upper))
-        return Limits(lower, upper, self.relative, exact)
-
     def ratios(self, values: Vectors) -> Vectors:
-        """What the bounds apply to, brought within them."""
-        scales = np.where(self.relative, np.maximum(self.layout.scales(values), 1e-300), 1)
+        """Return what the bounds apply to, brought within the bounds."""
+        scales = np.where(self.relative, np.maximum(self.scales(values), 1e-300), 1)
         return np.clip(values / scales, self.lower, self.upper)
 
-    def encode(self, values: Vectors) -> Vectors:
-        return _finite(self.layout.coordinates(self.ratios(values)))
+    def coordinates(self, ratios: AnyArray) -> AnyArray:
+        xp, log = namespace(ratios), np.broadcast_to(self.log, ratios.shape)
+        return xp.where(log, xp.log(xp.maximum(ratios, 1e-300)), ratios / self.unit)
+
+    def from_coordinates(self, coordinates: AnyArray) -> AnyArray:
+        xp, log = namespace(coordinates), np.broadcast_to(self.log, coordinates.shape)
+        return xp.where(log, xp.exp(xp.where(log, coordinates, 0)), coordinates * self.unit)
+
+    def slope(self, values: Vectors) -> Vectors:
+        """Return the derivative of each value by its own coordinate."""
+        return np.where(self.log, values, self.unit)
+
+    def decode(self, coordinates: AnyArray) -> AnyArray:
+        """Return the values at these coordinates. A fixed parameter gets exactly its value."""
+        xp, ratios, values = namespace(coordinates), self.from_coordinates(coordinates), {}
+        for field in self.fields:
+            span, cap = self.span[field], self.specs[field].below
+            lower, upper, relative = self.lower[..., span], self.upper[..., span], self.relative[..., span]
+            value = xp.where(lower < upper, ratios[..., span], lower) * xp.where(relative, self.scale(field, values), 1)
+            if cap:
+                value = xp.where((lower < upper) | relative, xp.minimum(value, values[cap] * (1 - MARGIN / 2)), value)
+            values[field] = value
+        return xp.concatenate([values[field] for field in self.span], axis=-1)
+
+    def prior_residuals(self, values: AnyArray) -> AnyArray:
+        """Return each value's distance from the centre of its prior, in standard deviations."""
+        xp = namespace(values)
+        if self.prior is None:
+            return xp.zeros_like(values)
+        centre, precision, is_log = self.prior
+        values = xp.where(precision > 0, values, 1)
+        return (xp.where(is_log, xp.log(xp.where(is_log, values, 1)), values) - centre) * xp.sqrt(precision)
+
+    def prior_information(self, values: Vectors) -> Vectors:
+        """Return the precision that the priors add to each parameter's coordinate."""
+        if self.prior is None:
+            return np.zeros(values.shape)
+        _, precision, is_log = self.prior
+        slope = np.where(precision > 0, self.slope(values), 0) / np.where(is_log, values, 1)
+        return precision * slope**2
+
+    @property
+    def has_prior(self) -> Flags:
+        return np.zeros(self.free.shape, bool) if self.prior is None else self.prior[1] > 0
 
     def extent(self, k: int, values: Vectors) -> tuple[float, float]:
-        """The values that parameter k can take, up to 10,000 times larger or smaller than it is."""
-        layout, value = self.layout, values[k]
+        """Return the values that parameter k can take, up to a factor of 10,000 or as many units away."""
+        value = values[k]
         low, high = (0, math.inf) if self.relative[k] else (self.lower[k], self.upper[k])
-        if cap := layout.spec(k).below:
-            follicle = layout.slots[layout.names[k]].follicle if layout.specs[cap].per_follicle else 0
-            at = layout.span[cap].start + (follicle or 0)
+        if cap := self.spec(k).below:
+            follicle = self.slots[self.names[k]].follicle if self.specs[cap].per_follicle else 0
+            at = self.span[cap].start + (follicle or 0)
             high = min(high, (self.extent(at, values)[1] if self.free[at] else values[at]) * (1 - 2 * MARGIN))
-        if layout.log[k]:
+        if self.log[k]:
             return max(low, value / _REACH), min(high, value * _REACH)
-        reach = _REACH * max(abs(value), 1e-2)
-        return max(low, value - reach), min(high, value + reach)
+        return max(low, value - _REACH * self.unit[k]), min(high, value + _REACH * self.unit[k])
+
+    def map(self, function: Callable[..., AnyArray], *others: "Space") -> "Space":
+        """Apply a function to each array of bounds, units and priors, and leave the model as it is."""
+        bare = (dataclasses.replace(space, model=None) for space in (self, *others))  # type: ignore[arg-type]
+        return dataclasses.replace(jax.tree.map(function, *bare), model=self.model)
+
+    def bounded(self, lower: Vectors, upper: Vectors, relative: Flags) -> "Space":
+        """Return the same parameters with other bounds."""
+        space = dataclasses.replace(self, lower=lower, upper=upper, relative=relative)
+        vars(space).update({name: value for name, value in vars(self).items() if name not in (*vars(space), "free")})
+        return space
 
     def pinned(self, which: Flags, values: Vectors) -> "Space":
-        """With these coordinates set aside where they are."""
+        """Return the space with these coordinates fixed where they are."""
         ratios = self.ratios(values)
-        return Space(
-            self.layout, np.where(which, ratios, self.lower), np.where(which, ratios, self.upper), self.relative
-        )
+        return self.bounded(np.where(which, ratios, self.lower), np.where(which, ratios, self.upper), self.relative)
 
     def holding(self, which: Flags, values: Vectors) -> "Space":
-        """With these parameters at these values, whatever the others do."""
+        """Return the space with these parameters fixed at these values, whatever the others do."""
         lower, upper = np.where(which, values, self.lower), np.where(which, values, self.upper)
-        return Space(self.layout, lower, upper, self.relative & ~which).with_room()
+        return self.bounded(lower, upper, self.relative & ~which).with_room()
 
     def unscaled(self) -> "Space":
-        """With each free parameter on its own, for derivatives with respect to the named parameters."""
-        loose = self.free & self.relative
-        return Space(
-            self.layout, np.where(loose, 0, self.lower), np.where(loose, math.inf, self.upper), self.relative & ~loose
+        """Return the space in which no free coordinate is a ratio, for derivatives by the named parameters."""
+        ratio = self.free & self.relative
+        return self.bounded(
+            np.where(ratio, 0, self.lower), np.where(ratio, math.inf, self.upper), self.relative & ~ratio
         )
 
     def with_room(self) -> "Space":
-        """With the lower bound of each parameter raised above whatever must stay below it."""
+        """Return the space with each lower bound raised above whatever must stay below that parameter."""
         lower, upper, relative = (array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative))
-        for field in reversed(self.layout.fields):
-            if cap := self.layout.specs[field].below:
-                own, span = self.layout.span[field], self.layout.span[cap]
-                needed = np.where(relative[..., own], 0, lower[..., own]) * (1 + MARGIN)
+        for field in reversed(self.fields):
+            if cap := self.specs[field].below:
+                capped, span = self.span[field], self.span[cap]
+                needed = np.where(relative[..., capped], 0, lower[..., capped]) * (1 + MARGIN)
                 if span.stop - span.start == 1:
                     needed = needed.max(axis=-1, keepdims=True)
                 unscale = (needed > 0) & relative[..., span]
-                upper[..., span] = np.where(unscale, WIDEST, upper[..., span])
-                lower[..., span] = np.maximum(np.where(unscale, 0, lower[..., span]), needed)
+                upper[..., span] = np.where(unscale, WIDEST * needed, upper[..., span])
+                raised = np.maximum(np.where(unscale, 0, lower[..., span]), needed)
+                lower[..., span] = np.where(needed > 0, raised, lower[..., span])
                 relative[..., span] &= ~unscale
-        return Space(self.layout, lower, upper, relative)
+        return self.bounded(lower, upper, relative)
+
+
+def constrain(free: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+    """Map the real line between two bounds: by the logistic function, the exponential, or not at all."""
+    xp, has_lower, has_upper = namespace(free), np.isfinite(lower), np.isfinite(upper)
+    low, high = np.where(has_lower, lower, 0), np.where(has_upper, upper, 0)
+    rising, falling = xp.exp(xp.minimum(free, 300)), xp.exp(xp.minimum(-free, 300))
+    between = xp.where(free < 0, low + (high - low) / (1 + falling), high - (high - low) / (1 + rising))
+    return xp.where(has_lower, xp.where(has_upper, between, low + rising), xp.where(has_upper, high - falling, free))
+
+
+def unconstrain(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return the inverse of `constrain`, for values strictly between the bounds."""
+    above = np.log(np.where(np.isfinite(lower), value - lower, 1))
+    below = np.log(np.where(np.isfinite(upper), upper - value, 1))
+    return np.where(np.isfinite(lower) | np.isfinite(upper), above - below, value)

@@ -11,7 +11,7 @@ from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow, Measurement, Sample
 from follijax.errors import ModelWarning, require
 from follijax.files import Document, Json, finite_json, read_document, write_text
-from follijax.fitting.estimates import Band, Bootstrap, Interval, Profile, Score, Verdict
+from follijax.fitting.estimates import Band, Bootstrap, Interval, Noise, Profile, Score, Verdict
 from follijax.fitting.objective import Objective
 from follijax.fitting.result import FitResult
 from follijax.fitting.settings import Settings
@@ -21,7 +21,7 @@ from follijax.models.inputs import with_samples
 from follijax.models.presets import BUILT_IN
 from follijax.solvers.identity import describe_model, is_built_in_model
 
-FORMAT = 2
+FORMAT = 3
 _AS_THEY_ARE = ("start_day", "aicc", "dominant_follicles", "standard_errors", "start_losses", "versions")
 _LISTS = ("warnings", "assumptions", "poorly_determined")
 
@@ -42,11 +42,14 @@ def document_of(result: FitResult) -> Json:
         "parameters": {field: value for field, value in values.items() if field not in own},
         "follicles": {name: {field: own[field][k] for field in own} for k, name in enumerate(result.follicles)},
         **{name: getattr(result, name) for name in (SIZE, ESTRADIOL, "scores", "intervals", *_LISTS, *_AS_THEY_ARE)},
-        **{name: getattr(result, name) for name in ("verdicts", "trade_offs", "profiles", "bootstrap")},
+        **{name: getattr(result, name) for name in ("verdicts", "noise", "trade_offs", "profiles", "bootstrap")},
         "seed": result.settings.seed,
         "settings": dataclasses.asdict(result.settings),
         "observations": cow.measurements,
-        **{name: getattr(cow, name) for name in ("group", "period", "series", "units", "ablated")},
+        **{
+            name: getattr(cow, name)
+            for name in ("group", "period", "series", "units", "ablated", "covariates", "outside")
+        },
     }
     return finite_json(document)
 
@@ -62,7 +65,8 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
 
 def result_of(document: Document, template: Model | None) -> FitResult:
     is_first_format = document["format"] == 1
-    result = _result(_from_format_1(document) if is_first_format else document, template)
+    added_in_format_3: Document = {"noise": {}, "covariates": {}, "outside": {}}
+    result = _result(added_in_format_3 | (_from_format_1(document) if is_first_format else document), template)
     if not is_built_in_model(result.model) and (mismatch := _mismatch(result)):
         require(is_first_format, f"{mismatch} Its equations are not the ones that were fitted.")
         # Format 1 could hold an RMSD that its own model does not give, and must still open.
@@ -80,8 +84,9 @@ def _mismatch(result: FitResult) -> str | None:
     objective = Objective(result.cow, result.model, tolerance=1e-10, **result.settings.of_objective())
     again = objective.scores(result.model)
     for name, score in result.scores.items():
+        level = max((abs(row.value) for row in objective.rows if row.series == name), default=0)
         found = again[name].rmsd if name in again else math.nan
-        if not math.isclose(found, score.rmsd, rel_tol=1e-3, abs_tol=1e-6):
+        if not math.isclose(found, score.rmsd, rel_tol=1e-3, abs_tol=1e-6 * level):
             return (
                 f"This {type(result.model).__name__} gives a {name} RMSD of {found:.4g}, "
                 f"not the stored {score.rmsd:.4g}."
@@ -121,6 +126,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
     numbers = {
         kind: {name: as_float_array(own).tolist() for name, own in settings[kind].items()} for kind in ("fix", "bounds")
     }
+    numbers["priors"] = {name: prior and tuple(prior) for name, prior in settings.get("priors", {}).items()}
     if resampled:
         bands = {name: Band(**ends) for name, ends in resampled["bands"].items()}
         intervals = {name: Interval(**ends) for name, ends in resampled["event_intervals"].items()}
@@ -131,7 +137,8 @@ def _result(document: Document, template: Model | None) -> FitResult:
         [Measurement(**row) for row in document["observations"]],
         document["wave"],
         series={name: [Sample(**row) for row in rows] for name, rows in document["series"].items()},
-        **{name: document[name] for name in ("group", "period", "units", "ablated")},
+        outside={name: [Sample(**row) for row in rows] for name, rows in document["outside"].items()},
+        **{name: document[name] for name in ("group", "period", "units", "ablated", "covariates")},
     )
     return FitResult(
         cow=cow,
@@ -141,6 +148,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
         estradiol=scores.get(ESTRADIOL),
         scores=scores,
         verdicts={name: Verdict(**verdict) for name, verdict in document["verdicts"].items()},
+        noise={name: Noise(**noise) for name, noise in document["noise"].items()},
         trade_offs=tuple(map(tuple, document["trade_offs"])),
         intervals={name: Interval(**ends) for name, ends in document["intervals"].items()},
         profiles={name: Profile(**curve) for name, curve in document["profiles"].items()},

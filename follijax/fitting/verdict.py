@@ -11,6 +11,7 @@ from follijax.data.scans import tracks
 from follijax.data.waves import find_waves
 from follijax.fitting.cautions import at_bounds
 from follijax.fitting.estimates import Verdict
+from follijax.fitting.likelihood import as_rows, standard_deviation
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import SearchResult
 
@@ -27,6 +28,8 @@ class _Misses(NamedTuple):
     days: Float[np.ndarray, " point"]
     measured: Float[np.ndarray, " point"]
     residuals: Float[np.ndarray, " point"]
+    weights: Float[np.ndarray, " point"]
+    """The largest standard deviation of the noise, over that at each point."""
 
 
 class _Advice(NamedTuple):
@@ -40,15 +43,20 @@ def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
 
 
 def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
-    (value, measured, _), predicted = problem.grid.series[series], found.best.predicted[series]
+    (value, measured, _), predicted = problem.readings[series], found.best.predicted[series]
+    deviation = standard_deviation(found.best.noise[series], as_rows(predicted)).reshape(value.shape)
+    weights = deviation[measured].max() / deviation
     curves = [
-        _Misses(problem.grid.days[seen], own[seen], (own - fitted)[seen])
-        for own, fitted, seen in zip(value.T, predicted.T, measured.T, strict=True)
+        _Misses(problem.days[seen], own[seen], (own - fitted)[seen], weight[seen])
+        for own, fitted, seen, weight in zip(value.T, predicted.T, measured.T, weights.T, strict=True)
     ]
-    residuals = np.concatenate([curve.residuals for curve in curves])
+    residuals = np.concatenate([curve.residuals * curve.weights for curve in curves])
     freedom = problem.degrees_of_freedom(found.stage) * len(residuals) / problem.points(found.stage)
     # Bends inflate the scatter of the data, and a misfit that of the residuals. The smaller is nearer to the noise.
-    bumps = [np.concatenate([_bumps(c.days, getattr(c, kind)) for c in curves]) for kind in ("measured", "residuals")]
+    bumps = [
+        np.concatenate([_bumps(curve.days, getattr(curve, kind), curve.weights) for curve in curves])
+        for kind in ("measured", "residuals")
+    ]
     if min(freedom, len(bumps[0])) < _FEWEST:
         return Verdict("unknown", "There are too few points to tell the misfit from the noise.")
     floor = (_FINEST_SIZE if series == SIZE else _FINEST_LEVEL) * np.abs(value[measured]).max()
@@ -68,11 +76,15 @@ def _typical(bumps: Float[np.ndarray, " inner"]) -> float:
     return math.sqrt(np.mean(np.minimum(np.abs(bumps), 3 * 1.48 * np.median(np.abs(bumps))) ** 2))
 
 
-def _bumps(days: Float[np.ndarray, " point"], values: Float[np.ndarray, " point"]) -> Float[np.ndarray, " inner"]:
+def _bumps(
+    days: Float[np.ndarray, " point"], values: Float[np.ndarray, " point"], weights: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, " inner"]:
     """Each point's distance from the line through its neighbours, scaled to the size of the noise."""
     before = (days[2:] - days[1:-1]) / (days[2:] - days[:-2])
     line = before * values[:-2] + (1 - before) * values[2:]
-    return (line - values[1:-1]) / np.sqrt(before**2 + (1 - before) ** 2 + 1)
+    return (line - values[1:-1]) / np.sqrt(
+        (before / weights[:-2]) ** 2 + ((1 - before) / weights[2:]) ** 2 + weights[1:-1] ** -2
+    )
 
 
 def _runs_z(curves: list[_Misses]) -> float:
@@ -84,7 +96,7 @@ def _runs_z(curves: list[_Misses]) -> float:
 def _advice(problem: Problem, found: SearchResult, series: str) -> _Advice:
     life_cycle = "--model life-cycle", "model=fj.LifeCycle()"
     more_starts = f"--starts {4 * problem.settings.starts}", f"starts={4 * problem.settings.starts}"
-    follows_cycles = getattr(problem.objective.model, "takes_events_from_scans", False)
+    follows_cycles = getattr(problem.model, "takes_events_from_scans", False)
     if not follows_cycles and series in (SIZE, ESTRADIOL) and (cause := _beyond_one_wave(problem)):
         return _Advice(cause, *life_cycle)
     if wider := _wider_bound(problem, found):
@@ -114,11 +126,11 @@ def _wider_bound(problem: Problem, found: SearchResult) -> _Advice | None:
     """A bound that holds the fit back, and that the model's domain leaves room to move."""
     space = found.space
     for side, k in [(side, k) for side, stuck in at_bounds(found).items() for k in stuck if not space.relative[k]]:
-        name, spec, low, high = problem.layout.names[k], problem.layout.spec(k), space.lower[k], space.upper[k]
-        width = high - low
+        name, spec, low, high = problem.space.names[k], problem.space.spec(k), space.lower[k], space.upper[k]
+        width = min(high - low, 4 * space.unit[k] if math.isinf(high - low) else math.inf)
         low, high = (max(spec.lower, low - width), high) if side == "lower" else (low, min(spec.upper, high + width))
-        if high - low > 1.01 * width:
-            ends = [f"{round(end, 4):.4g}" for end in (low, high)]
+        if low < space.lower[k] - width / 100 or high > space.upper[k] + width / 100:
+            ends = [f"{end if abs(end) > 1e-5 * width else max(spec.lower, 0):.4g}" for end in (low, high)]
             return _Advice(
                 f"{name} is at its {side} bound",
                 f"--bounds {name}={':'.join(ends)}",

@@ -1,6 +1,8 @@
 """The shapes that models are written in, and how users' numbers become arrays."""
 
 from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,8 @@ Polynomial = tuple[PerFollicle, ...]
 """Coefficients of 1, m, m², …"""
 Numbers = ArrayLike | Sequence[ArrayLike]
 """What a user may pass for an array."""
+AnyArray = Any
+"""A NumPy or a JAX array, in code that works on both."""
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -40,3 +44,8 @@ def as_float_array(value: Numbers) -> Float[Array, "..."]:
         return jax.device_put(np.asarray(in_numbers, dtype=float))
     except (TypeError, ValueError):
         raise InputError(f"Expected a number or a list of numbers, not {value!r:.60}.") from None
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """Return `jax.numpy` if any of the arrays is JAX's, and otherwise NumPy, which compiles nothing."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

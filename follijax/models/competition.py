@@ -52,13 +52,13 @@ class CompetingFollicles(FollicleModel):
     eta: Parameter[Scalar] = parameter(
         0.0,
         1.0,
-        search=Search(starts=(0.02, 0.7), log=False, shared=True),
+        search=Search(starts=(0.02, 0.7), log=False, unit=1.0, shared=True),
         meaning="a follicle's hold on itself, relative to that on others",
     )
     nu: Parameter[Scalar] = parameter(
         1.0,
         closed=True,
-        search=Search(bounds=(1.0, 3.0), starts=(1.0, 3.0), log=False, shared=True),
+        search=Search(bounds=(1.0, 3.0), starts=(1.0, 3.0), log=False, unit=1.0, shared=True),
         meaning="how steeply competition and estradiol rise with size",
     )
     xi: Parameter[Scalar] = parameter(
@@ -79,7 +79,12 @@ class CompetingFollicles(FollicleModel):
         default=1.0, fit="estradiol", search=Search(starts=(0.5, 4.0)), meaning="scale of estradiol production"
     )
     e2_0: Parameter[Scalar] = parameter(
-        default=0.3, closed=True, fit="estradiol", units="pg/ml", search=Search(log=False), meaning="initial estradiol"
+        default=0.3,
+        closed=True,
+        fit="estradiol",
+        units="pg/ml",
+        search=Search(log=False, unit="estradiol"),
+        meaning="initial estradiol",
     )
     law: Literal["maturity-dependent", "constant"] = eqx.field(default="maturity-dependent", static=True)
 

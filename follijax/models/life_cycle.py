@@ -15,7 +15,7 @@ from follijax.models.estradiol import CLEARANCE, PRODUCTION, estradiol_balance
 from follijax.models.follicles import FollicleModel
 from follijax.models.hill import inhibiting, stimulating
 from follijax.models.inputs import Input
-from follijax.models.parameters import Parameter, Prior, Search, parameter
+from follijax.models.parameters import DAY, Parameter, Search, parameter
 from follijax.models.state import State
 
 _STEEPNESS = 16  # of every switch by maturity
@@ -75,30 +75,30 @@ class LifeCycle(FollicleModel):
     regression_rate: Parameter[Scalar] = parameter(
         default=1.3,
         units="mm/day",
-        search=Search(starts=(0.06, 0.1), prior=Prior(0.08, 0.7), follows_size=True),
+        search=Search(starts=(0.06, 0.1), prior=(0.08, 0.7), follows_size=True),
         meaning="loss of an atretic follicle",
     )
     lifespan: Parameter[Scalar] = parameter(
         default=9.0,
         units="day",
-        search=Search(starts=(6.5, 12.0), prior=Prior(9.0, 0.4)),
+        search=Search(starts=(6.5, 12.0), prior=(9.0, 0.4)),
         meaning="time from entry to atresia, if nothing suppresses the follicle",
     )
     plateau: Parameter[Scalar] = parameter(
         default=0.45,
-        search=Search(starts=(0.33, 0.55), limits=(0.15, 0.6), prior=Prior(0.45, 0.2), shared=True),
+        search=Search(starts=(0.33, 0.55), limits=(0.15, 0.6), prior=(0.45, 0.2)),
         meaning="relative maturity at which growth ends",
     )
     dominance_size: Parameter[Scalar] = parameter(
         default=8.3,
         units="mm",
-        search=Search(starts=(0.42, 0.62), prior=Prior(0.53, 0.5), follows_size=True),
+        search=Search(starts=(0.42, 0.62), prior=(0.53, 0.5), follows_size=True),
         meaning="diameter from which a follicle suppresses others",
     )
     vigour: Parameter[PerFollicle] = parameter(
         default=1.0,
         per_follicle=True,
-        search=Search(starts=(0.96, 1.04), prior=Prior(1.0, 0.1)),
+        search=Search(starts=(0.96, 1.04), prior=(1.0, 0.1)),
         meaning="how much faster than a typical one the follicle grows; it also lives longer",
     )
     ovulates: Parameter[PerFollicle] = parameter(
@@ -111,14 +111,19 @@ class LifeCycle(FollicleModel):
         meaning="1 if its removal is an ovulation, and 0 if an ablation",
     )
     e2_0: Parameter[Scalar] = parameter(
-        default=0.8, closed=True, fit=ESTRADIOL, units="pg/ml", search=Search(log=False), meaning="initial estradiol"
+        default=0.8,
+        closed=True,
+        fit=ESTRADIOL,
+        units="pg/ml",
+        search=Search(log=False, unit=ESTRADIOL),
+        meaning="initial estradiol",
     )
     e2_base: Parameter[Scalar] = parameter(
         default=0.6,
         closed=True,
         fit=ESTRADIOL,
         units="pg/ml",
-        search=Search(log=False, starts=(0.1, 1.0)),
+        search=Search(log=False, unit=ESTRADIOL, starts=(0.1, 1.0)),
         meaning="estradiol without any follicle",
     )
     e2_output: Parameter[Scalar] = parameter(
@@ -132,7 +137,7 @@ class LifeCycle(FollicleModel):
         default=3.0,
         fit=ESTRADIOL,
         units="day",
-        search=Search(starts=(1.5, 8.0), limits=(0.2, 100.0), prior=Prior(4.0, 1.0)),
+        search=Search(starts=(1.5, 8.0), limits=(0.2, 100.0), prior=(4.0, 1.0)),
         meaning="days from the start until the corpus luteum halves the output of estradiol",
     )
     luteolysis_day: Parameter[Scalar] = parameter(
@@ -140,21 +145,21 @@ class LifeCycle(FollicleModel):
         closed=True,
         fit=ESTRADIOL,
         units="day",
-        search=Search(log=False),
+        search=Search(log=False, unit=DAY),
         meaning="days from the start until the corpus luteum regresses",
     )
     p4_half: Parameter[Scalar] = parameter(
         default=1.0,
         fit=ESTRADIOL,
         units="ng/ml",
-        search=Search(starts=(0.3, 4.0), prior=Prior(1.0, 1.5)),
+        search=Search(starts=(0.3, 4.0), prior=(1.0, 1.5)),
         meaning="progesterone that halves the output of estradiol",
     )
     surge_lead: Parameter[Scalar] = parameter(
         default=1.0,
         fit=ESTRADIOL,
         units="day",
-        search=Search(starts=(0.5, 3.0), prior=Prior(1.0, 0.5)),
+        search=Search(starts=(0.5, 3.0), prior=(1.0, 0.5)),
         meaning="days by which a follicle's estradiol ends before it ovulates",
     )
     progesterone: Input = eqx.field(default_factory=lambda: Input.from_sheet(PROGESTERONE, optional=True))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -12,6 +12,8 @@ from follijax.conventions import SIZE, series_name
 from follijax.models.arrays import Numbers, as_float_array
 
 Range = tuple[float, float]
+DAY = "<day>"
+"""As a `Search.unit`: the parameter is a day within the record."""
 Stored = TypeVar("Stored")
 Number = TypeVar("Number")
 
@@ -32,13 +34,6 @@ else:
             return stored
 
 
-class Prior(NamedTuple):
-    """Log-normal: `spread` is the standard deviation of the logarithm."""
-
-    median: float
-    spread: float
-
-
 @dataclasses.dataclass(frozen=True)
 class Search:
     """Hints for the fitter.
@@ -55,9 +50,12 @@ class Search:
     scale: Callable[[Mapping[str, Array]], Array] | None = None
     log: bool = True
     follows_size: bool = False
-    prior: Prior | None = None
+    unit: float | str | None = None
+    """Without `log`: the size of a large change, or the series whose largest value gives that size."""
+    prior: tuple[float, float] | None = None
+    """A log-normal prior: its median, and the standard deviation of the logarithm."""
     shared: bool = False
-    """Whether a pooled herd has one value of it by default."""
+    """Whether, by default, it has no random effect in a pooled fit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +110,7 @@ def parameter(
 
 def event_day(no_event: float, meaning: str) -> Any:
     """Declare the day on which each follicle meets an event. It is None while none of them does."""
-    spec = Spec(0.0, closed=True, per_follicle=True, units="day", search=Search(log=False), meaning=meaning)
+    spec = Spec(0.0, closed=True, per_follicle=True, units="day", search=Search(log=False, unit=DAY), meaning=meaning)
     metadata = {"follijax": dataclasses.replace(spec, no_event=no_event)}
     return eqx.field(default=None, converter=_unless_none, metadata=metadata, kw_only=True)
 

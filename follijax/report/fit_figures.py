@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from follijax.conventions import E2, ESTRADIOL, SIZE
 from follijax.data.scans import samples_of, tracks
 from follijax.data.waves import find_waves
+from follijax.display import significant
 from follijax.errors import require
-from follijax.fitting.problem import padded_model
-from follijax.fitting.result import FitResult
-from follijax.fitting.wording import significant, title_of, units_of
+from follijax.fitting.binding import padded_model
+from follijax.fitting.result import FitResult, title_of, units_of
 from follijax.models.arrays import Days
 from follijax.models.base import Model
 from follijax.report.fit_drawing import FitDrawing, Pairs, Panel, Trace, draw_fit

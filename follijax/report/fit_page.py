@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from follijax.files import write_bytes
-from follijax.fitting import wording
+from follijax.fitting import result as wording
 from follijax.fitting.result import FitResult
 from follijax.report.fit_drawing import FitDrawing
 from follijax.report.fit_figures import drawing_of

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jinja2
 
-from follijax.fitting.wording import number
+from follijax.display import number
 
 
 class Dots(NamedTuple):

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Measurement
 from follijax.data.csv_text import Cell
 from follijax.errors import ComputationError, InputError
 from follijax.files import write_text
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
-from follijax.fitting.problem import Problem, pose
+from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.starts import draw_starts
 from follijax.models.competition import CompetingFollicles
@@ -40,17 +41,17 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     model = result.model
     if type(model) is not CompetingFollicles or model.entry_day is not None or model.removal_day is not None:
         raise InputError("Only fits of the paper's model, CompetingFollicles without events, can be exported.")
-    problem = pose(result.cow, result.model, result.settings)
-    space, names = problem.space, problem.layout.names
+    problem = Problem(result.cow, result.model, result.settings)
+    space, names = problem.space, problem.space.names
     assumed = {names[k] for k in np.flatnonzero(is_assumed(space))}
     values = {name: value for name, value in result.parameters.items() if name not in assumed and name != "beta"}
     outputs = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)} | {None: "e2"}
-    measured = [row for row in problem.objective.rows if not row.below_limit]
+    measured = [row for row in problem.rows if not row.below_limit]
     observed = dict.fromkeys(outputs[row.follicle] for row in measured)
     tables: dict[str, Sequence[Sequence[Cell]]] = {
         "conditions": [["conditionId"], ["wave"]],
         "observables": [["observableId", "observableFormula", "noiseFormula"]]
-        + [[f"observed_{name}", name, "sigma_estradiol" if name == "e2" else "sigma_size"] for name in observed],
+        + [[f"observed_{name}", name, _noise_formula(problem, name)] for name in observed],
         "measurements": [["observableId", "simulationConditionId", "time", "measurement"]]
         + [[f"observed_{outputs[row.follicle]}", "wave", row.day - result.start_day, row.value] for row in measured],
         "parameters": _parameter_table(result, problem, values),
@@ -61,10 +62,11 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     unseen = {(row.day, row.follicle): row for row in result.cow.measurements if row.below_limit}
     unseen |= {
         (row.day, row.follicle): Measurement(row.day, row.follicle, row.value)
-        for row in problem.objective.rows
+        for row in problem.rows
         if row.below_limit
     }
-    return [
+    priors = [f"Left out: the prior of {name}." for name, prior in result.settings.priors.items() if prior]
+    return priors + [
         f"Left out, as PEtab has no detection limit: {row.follicle or 'estradiol'} on day {row.day:g}"
         + (f", below {row.value:g}." if row.value else ", not seen.")
         for row in unseen.values()
@@ -73,22 +75,33 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
 
 def _parameter_table(result: FitResult, problem: Problem, values: dict[str, float]) -> list[list[Cell]]:
     """The bounds are decades wide, so initialisation priors give the ranges from which `fit` draws its own starts."""
-    layout, space = problem.layout, problem.space
+    space = problem.space
     vector = problem.vector_of(result.parameters)
     starts = draw_starts(problem, space, 256, np.random.default_rng(0))[1:]  # the first is the fit itself
     rows: list[list[Cell]] = [list(_PARAMETER_COLUMNS)]
     for name, value in values.items():
-        k = layout.names.index(name)
+        k = space.names.index(name)
         low, high = space.extent(k, vector) if space.free[k] else (value, value)
-        low, high, log = min(low, value), max(high, value), bool(layout.log[k] and low > 0)
+        low, high, log = min(low, value), max(high, value), bool(space.log[k] and low > 0)
         first, last = np.clip([starts[:, k].min(), starts[:, k].max()], low, high)
         first, last = (first, last) if first < last else (low, high)
         prior = _prior(first, last, log) if space.free[k] else ("", "")
         rows.append([_PREFIX + name, "log10" if log else "lin", low, high, value, int(space.free[k]), *prior])
     for name, score in result.scores.items():
-        bounds, prior = (score.rmsd / 100, score.rmsd * 100), _prior(score.rmsd, 10 * score.rmsd, True)
-        rows.append([f"sigma_{name}", "log10", *bounds, score.rmsd, 1, *prior])
+        kind, noise = problem.noise_of(name), result.noise.get(name)
+        sizes = (
+            {"sigma": noise.additive if noise and kind == "combined" else score.rmsd} if kind != "proportional" else {}
+        )
+        sizes |= {"cv": noise.proportional} if noise and kind in ("proportional", "combined") else {}
+        for part, size in sizes.items():
+            rows.append([f"{part}_{name}", "log10", size / 100, size * 100, size, 1, *_prior(size, 10 * size, True)])
     return rows
+
+
+def _noise_formula(problem: Problem, output: str) -> str:
+    series = ESTRADIOL if output == "e2" else SIZE
+    sigma, share = f"sigma_{series}", f"cv_{series} * {output}"
+    return {"proportional": share, "combined": f"sqrt({sigma}^2 + ({share})^2)"}.get(problem.noise_of(series), sigma)
 
 
 def _prior(low: float, high: float, log: bool) -> tuple[str, str]:

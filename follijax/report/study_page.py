@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.waves import find_waves
+from follijax.display import significant
 from follijax.files import write_bytes, write_text
-from follijax.fitting.wording import real_warnings, significant
+from follijax.fitting.result import real_warnings
 from follijax.report.html import template
 from follijax.report.pool_figure import plot_predictive_check
 from follijax.report.study_figures import MOST_WAVES, measure_figures, profile_figure

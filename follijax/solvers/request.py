@@ -18,15 +18,24 @@ _MOST_DAYS = 10_000_000
 
 
 class Accuracy(NamedTuple):
-    """The error allowed in each step, and the number of steps after which a solve may be given up."""
+    """What a solve must achieve.
+
+    Attributes:
+        tolerance: the error allowed in each step, as a share of each level's size.
+        budget: the number of steps after which a solve may be given up.
+        floor: a level's size counts as at least this share of its peak so far.
+        ceiling: and as at most this, or a hundredth of the level. Sweeps use it to bound absolute errors.
+    """
 
     tolerance: Scalar
     budget: Scalar
+    floor: float = 1.0
+    ceiling: float = math.inf
 
     @classmethod
-    def of(cls, tolerance: float, budget: float, dtype: str = "float64") -> Self:
-        """As arrays, so that other numbers need no other program."""
-        return cls(*jax.tree.map(lambda number: np.asarray(number, dtype), (tolerance, budget)))
+    def of(cls, tolerance: float, budget: float, dtype: str = "float64", **sizes: float) -> Self:
+        """Hold the tolerance and the budget as arrays, so that other numbers need no other program."""
+        return cls(*jax.tree.map(lambda number: np.asarray(number, dtype), (tolerance, budget)), **sizes)
 
 
 class Request(NamedTuple):
@@ -53,7 +62,9 @@ def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:
     require(
         last / step <= _MOST_DAYS, f"That is over {_MOST_DAYS:,} saved times, too many for memory. Use a longer step."
     )
-    return np.append(np.round(step * np.arange(math.ceil(last / step - 1e-9)), 12), last)
+    return np.append(
+        np.round(step * np.arange(math.ceil(last / step - 1e-9)), 12 - min(round(math.log10(last)), 0)), last
+    )
 
 
 def checked_days(given: Numbers) -> Days:

@@ -12,10 +12,11 @@ from follijax.data.cow import Cow
 from follijax.data.scans import measured_estradiol, tracks
 from follijax.data.waves import Wave, find_waves
 from follijax.errors import require
-from follijax.fitting.problem import Problem, pose
+from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
+from follijax.fitting.search.units import with_measured_units
 from follijax.fitting.uncertainty.determination import student_975
-from follijax.fitting.uncertainty.linear import Information, covariance_of, information_of, linearised
+from follijax.fitting.uncertainty.linear import covariance_of, linearised
 from follijax.study.definitions import MEANINGS, Curve, Versions, measures_of, series_behind
 
 if TYPE_CHECKING:
@@ -107,7 +108,7 @@ class _FittedCurves:
     """
 
     def __init__(self, result: FitResult) -> None:
-        problem = pose(result.cow, result.model, result.settings)
+        problem = with_measured_units(Problem(result.cow, result.model, result.settings))
         values = problem.vector_of(result.parameters)
         self._follicles, self._start = result.follicles, result.start_day
         self._days = _with_events(problem)
@@ -136,23 +137,16 @@ class _FittedCurves:
 
 def _with_events(problem: Problem) -> Float[np.ndarray, " day"]:
     """Even days, and those on which a follicle enters or is last seen, so that no line is drawn across its jump."""
-    start = problem.objective.start_day
-    seen = tracks(problem.cow).values() if problem.layout.span.keys() & {"entry_day", "removal_day"} else ()
+    start = problem.start_day
+    seen = tracks(problem.cow).values() if problem.space.span.keys() & {"entry_day", "removal_day"} else ()
     edges = np.unique([day - start for track in seen for day in (track.days[0], track.days[-1])])
-    return np.unique(
-        np.r_[edges, np.linspace(0, problem.grid.days[-1], max(_CURVE_DAYS - len(edges), _CURVE_DAYS // 2))]
-    )
+    return np.unique(np.r_[edges, np.linspace(0, problem.days[-1], max(_CURVE_DAYS - len(edges), _CURVE_DAYS // 2))])
 
 
 def _error_draws(problem: Problem, values: np.ndarray) -> Float[np.ndarray, "draw free"]:
-    free = problem.space.free
-    scales = _WIDEST * np.where(problem.layout.log[free], 1, np.maximum(np.abs(values[free]), 1))
-    informations = [information_of(problem, stage, values) for stage in problem.stages]
-    covariance = covariance_of(
-        problem, [Information(data, prior + np.diag(scales**-2)) for data, prior in informations]
-    )
+    covariance = covariance_of(problem, values, ridge=_WIDEST**-2)
     variances, directions = np.linalg.eigh(covariance)
-    half = np.random.default_rng(problem.settings.seed).standard_normal((_DRAWS // 2, len(scales)))
+    half = np.random.default_rng(problem.settings.seed).standard_normal((_DRAWS // 2, len(covariance)))
     return np.vstack([half, -half]) @ (directions * np.sqrt(np.maximum(variances, 0))).T
 
 

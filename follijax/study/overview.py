@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.fitting.wording import number, p_text
+from follijax.display import number, p_text
 from follijax.study.comparisons import Comparison
 from follijax.study.definitions import MEANINGS
 from follijax.study.records import Record

@@ -102,7 +102,7 @@ class Plan:
             if isinstance(self.model, AgeSisyphe):
                 return "age", (self.model, self.members.names, request), varied, skip
             return "density", (self.model, self.members.names, self.method, request), varied, skip
-        accuracy = Accuracy.of(_TOLERANCE, budget, self.dtype)
+        accuracy = Accuracy.of(_TOLERANCE, budget, self.dtype, floor=10.0, ceiling=1.0)
         return "moments", (self.model, self.members.names, self.days.astype(self.dtype), accuracy), varied, skip
 
     def solve(self, part: int, values: Values) -> pa.Table:

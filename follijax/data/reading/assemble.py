@@ -33,11 +33,12 @@ class Part(NamedTuple):
 
 
 class Assembly(NamedTuple):
-    """`groups` come from a sheet that lists the cows."""
+    """`groups` and `covariates` come from a sheet that lists the cows."""
 
     averages: bool
     checked: bool
     groups: Mapping[str, str]
+    covariates: Mapping[str, Mapping[str, float | str]]
     notes: list[str]
 
     def cows(self, parts: list[Part]) -> list[Cow]:
@@ -120,6 +121,7 @@ class Assembly(NamedTuple):
             period=period,
             series=series,
             units=units,
+            covariates=self._covariates(name, rows),
             ablated=[entry.follicle or "" for _, entry, _ in kept if entry.reading.ablated],
         )
         names = {row.follicle for row in cow.measurements} - {None}
@@ -134,6 +136,15 @@ class Assembly(NamedTuple):
         if self.checked:
             check_record(cow.label, kept, self.notes)
         return cow
+
+    def _covariates(self, name: str, rows: list[Dated]) -> dict[str, float | str]:
+        """A covariate that changes in the course of a record counts with its first value."""
+        first = dict(self.covariates.get(name, {}))
+        for _, entry, table in sorted((row for row in rows if row.table.covariates), key=operator.attrgetter("day")):
+            for covariate, value in table.covariates[entry.row].items():
+                if first.setdefault(covariate, value) != value:
+                    self.notes.append(f"Where a cow's {covariate} changes, a pooled fit takes her first value.")
+        return first
 
     def _other_series(self, name: str, rows: list[Dated]) -> tuple[dict[str, list[Sample]], dict[str, str]]:
         by_series, series, units = collections.defaultdict(list), {}, dict[str, str]()

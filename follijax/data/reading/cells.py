@@ -81,6 +81,17 @@ def label_in(text: str) -> str | None:
     return label[:-2] if label and label.endswith(".0") and label[:-2].isdigit() else label
 
 
+def covariate_in(text: str) -> float | str | None:
+    """A number if the cell holds one, and otherwise its text."""
+    if _ERROR.fullmatch(text) or text == NEVER_COMPUTED:
+        return None
+    return (
+        to_float(folded(text))
+        if re.fullmatch(NUMBER, folded(text)) and len(text) < 20 and "e" not in folded(text)
+        else name_in(text)
+    )
+
+
 def flag_in(text: str) -> bool:
     if not is_missing(text) and folded(text) not in MARKS["yes"] | MARKS["no"]:
         raise CellError(f"{text[:40]!r} is neither true nor false. Write one of those.")

@@ -264,7 +264,7 @@ class RowReader:
         strange = [
             kind.header
             for kind in kinds
-            if kind.role in ("unknown", "remark") and says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
+            if kind.role in ("unknown", "remark", "covariate") and says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
         ]
         if strange and any(kind.follicle for kind in kinds):
             raise InputError(

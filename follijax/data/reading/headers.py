@@ -2,11 +2,11 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE, series_name
-from follijax.data.reading.cells import UNITS, CellError, folded
+from follijax.data.reading.cells import UNITS, CellError, covariate_in, folded
 from follijax.data.reading.times import time_in
 from follijax.data.reading.vocabulary import HORMONES, pattern, says, words_of
 from follijax.errors import unknown_name
@@ -27,7 +27,7 @@ LABEL_ROLES = (
     "unit",
     "below_limit",
 )
-ROLES = (*LABEL_ROLES, *TIME_ROLES, *MEASURED_ROLES, "animal", "ignore")
+ROLES = (*LABEL_ROLES, *TIME_ROLES, *MEASURED_ROLES, "animal", "covariate", "ignore")
 """Those that a user can give. The reader adds `other`, `count`, `spread`, `remark` and `unknown`."""
 
 _ID = "(?: ?<identifier>)?"
@@ -56,7 +56,8 @@ _TEMPLATES = {
     "unit": "<unit>",
     "below_limit": "<below_limit>",
     "spread": "<spread>",
-    "remark": r"<remark>(?: ?\d+)?",
+    "covariate": "<covariate>(?: (?:kg|lbs?|years?|months?|no|number))?",
+    "remark": r"(?:<remark>|<covariate>)(?: ?\d+)?",
 }
 _NAMED_FOLLICLE = (
     rf"(?:<size> (?:<since> )?)?(?P<name>(?:{_SIDE} ?(?:<ovary> )?)?<follicle> ?"
@@ -197,6 +198,13 @@ def _as_written(header: str, name: str) -> str:
     letters = (r"[\W_]*" if letter == " " else f"(?:{re.escape(letter)}|[^\\x00-\\x7f])" for letter in name.strip())
     match = re.search("".join(letters), header, re.IGNORECASE)
     return match[0] if match else name
+
+
+def covariates_in(columns: Sequence[Column], cells: Sequence[str]) -> dict[str, float | str]:
+    """A row's covariates. Each is named by its header in lower case, without a unit in brackets."""
+    filled = [column for column in columns if column.role == "covariate" and column.position < len(cells)]
+    values = {_BRACKETS.sub("", folded(own.name)).strip(): covariate_in(cells[own.position]) for own in filled}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def day_in_header(header: str) -> str | None:

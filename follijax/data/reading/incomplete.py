@@ -1,15 +1,17 @@
 """A sheet without a complete header: a list of the cows' groups, something else, or scans that must not be lost."""
 
 from follijax.data.reading.cells import label_in, name_in
-from follijax.data.reading.headers import MEASURED_ROLES, TIME_ROLES, Chosen, Column, day_in_header
+from follijax.data.reading.headers import MEASURED_ROLES, TIME_ROLES, Chosen, Column, covariates_in, day_in_header
 from follijax.data.reading.layout import best_guess
 from follijax.data.reading.sheets import Row, Sheet
 from follijax.data.reading.unread import looks_like_diameters
 from follijax.errors import InputError
 
 
-def account_for(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str], alone: bool) -> dict[str, str]:
-    """Each cow's group, if that is what the sheet gives."""
+def account_for(
+    sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str], alone: bool
+) -> dict[str, tuple[str | None, dict[str, float | str]]]:
+    """Each cow's group and covariates, if that is what the sheet gives."""
     columns, body = best_guess(rows, chosen)
     by_role = {column.role: column for column in reversed(columns)}
     has_time = (
@@ -19,14 +21,18 @@ def account_for(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str],
     repeats_cows = "cow" not in by_role or len(set(_cells(body, by_role["cow"]))) < len(body)
     if len(body) > 2 and sized and (has_time or (repeats_cows and any(column.role != "unknown" for column in sized))):
         raise refusal(sheet, rows, chosen, "" if alone else " Or choose the sheets to read with --sheet.")
-    if by_role.keys() >= {"cow", "group"} and not repeats_cows and not has_time:
+    if "cow" in by_role and by_role.keys() & {"group", "covariate"} and not repeats_cows and not has_time:
+        given = " and ".join(
+            repr(c.name) for c in columns if c in (by_role["cow"], by_role.get("group")) or c.role == "covariate"
+        )
         notes.append(
-            f"{sheet.place}: gives each cow's group, from {by_role['cow'].name!r} and {by_role['group'].name!r}."
+            f"{sheet.place}: gives each cow's {'group' if 'group' in by_role else 'covariates'}, from {given}."
         )
-        pairs = zip(
-            map(name_in, _cells(body, by_role["cow"])), map(label_in, _cells(body, by_role["group"])), strict=True
-        )
-        return {cow: group for cow, group in pairs if cow and group}
+        listed = {}
+        for row in body:
+            cow, group = ("".join(_cells([row], by_role[role])) if role in by_role else "" for role in ("cow", "group"))
+            listed[name_in(cow) or ""] = label_in(group), covariates_in(columns, row.cells)
+        return listed
     notes.append(f"{sheet.place}: skipped, as it holds no scans or hormones.")
     return {}
 

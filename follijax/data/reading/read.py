@@ -65,7 +65,8 @@ def read(
             parts += _Reader().parts(files, cow=cow)  # its layout needs no notes
             reader.notes.append(f"{name}: {DATASETS[name].credit}")
         reader.refuse_unused(columns or {})
-        return Herd(Assembly(reader.averages, not unchecked, reader.groups, reader.notes).cows(parts), reader.notes)
+        assembly = Assembly(reader.averages, not unchecked, reader.groups, reader.covariates, reader.notes)
+        return Herd(assembly.cows(parts), reader.notes)
 
 
 @contextlib.contextmanager
@@ -96,6 +97,7 @@ class _Reader:
     def __post_init__(self) -> None:
         self.notes: list[str] = []
         self.groups: dict[str, str] = {}
+        self.covariates: dict[str, dict[str, float | str]] = collections.defaultdict(dict)
         self._texts: set[str] = set()
         self._sheet_names: list[str] = []
 
@@ -138,8 +140,11 @@ class _Reader:
                     self._texts.update(text for column in region.columns for text in (column.name, column.header))
                     self._texts.update(line.text for line in region.lines)
         for sheet, rows in others:
-            self.groups |= account_for(sheet, rows, self.chosen, self.notes, alone=len(others) == 1 and not tables)
-        if others and not tables and not self.groups:
+            listed = account_for(sheet, rows, self.chosen, self.notes, alone=len(others) == 1 and not tables)
+            for cow, (group, covariates) in listed.items():
+                self.groups |= {cow: group} if group else {}
+                self.covariates[cow] |= covariates
+        if others and not tables and not self.covariates:
             raise refusal(*max(others, key=lambda other: len(other[1])), self.chosen)
         return tables
 

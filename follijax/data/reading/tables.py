@@ -1,12 +1,21 @@
 """One table: which of its columns together hold what."""
 
 import collections
+import functools
 import re
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.reading.cells import UNITS, folded, is_missing, items_in
-from follijax.data.reading.headers import LABEL_ROLES, MEASURED_ROLES, SIZE_ROLES, TIME_ROLES, Column, classify
+from follijax.data.reading.headers import (
+    LABEL_ROLES,
+    MEASURED_ROLES,
+    SIZE_ROLES,
+    TIME_ROLES,
+    Column,
+    classify,
+    covariates_in,
+)
 from follijax.data.reading.layout import Region
 from follijax.data.reading.sheets import Sheet
 from follijax.data.reading.times import half_in
@@ -23,6 +32,7 @@ _MEANINGS = {
     "other": "left out, as other structures",
     "count": "left out, as counts",
     "spread": "left out, as the spread of a mean",
+    "covariate": "covariates, for a pooled fit",
     "remark": "ignored",
     "ignore": "ignored",
     "unknown": "ignored, as it cannot be an animal, a period, a time or a diameter",
@@ -62,6 +72,12 @@ class Table:
 
     def cells_of(self, column: Column) -> list[str]:
         return [cells[column.position] if column.position < len(cells) else "" for _, cells in self.rows]
+
+    @functools.cached_property
+    def covariates(self) -> dict[int, dict[str, float | str]]:
+        """By the number of the row."""
+        columns = [column for column in self.columns if column.role == "covariate"]
+        return {number: covariates_in(columns, cells) for number, cells in self.rows} if columns else {}
 
     def unread(self) -> list[Column]:
         """Those with content whose header says nothing known."""

@@ -1,6 +1,8 @@
-"""The compiled descent of a block of starts: optax steps, then Gauss–Newton steps, in one loop.
+"""The compiled descent of a block of starts: optax steps, and then Gauss–Newton steps, in one loop.
 
 Bounds, data and accuracy are all arguments, so searches, profiles and bootstraps share one program.
+The noise is estimated afresh at each point. Since it maximises the likelihood there, its own change
+adds nothing to the gradient.
 """
 
 import functools
@@ -14,156 +16,191 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from follijax.errors import InputError
+from follijax.fitting.likelihood import Readings, as_rows, estimate_noise, loss_of, row_terms, standard_deviation
 from follijax.fitting.problem import Stage
 from follijax.fitting.search.gauss_newton import damped_step
-from follijax.fitting.search.lane import Effort, Lanes, Optimiser, Outcome
-from follijax.fitting.search.loss import Loss, loss_of, penalised
-from follijax.fitting.search.predict import predict
-from follijax.fitting.space import Layout, Vectors, decode
+from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
+from follijax.fitting.search.predict import decoded, predict
+from follijax.fitting.space import Space, Vectors
 from follijax.models.arrays import Days, Scalar
-from follijax.models.base import Model
+from follijax.solvers.odes.block import MemberFlags
 from follijax.solvers.request import Accuracy
 
-Position = Float[Array, "*lane moving"]
-LaneFlags = Bool[Array, " lane"]
+Position = Float[Array, "*member moving"]
 _FIRST_DAMPING = 1e-3
-
-
-class _Evaluated(NamedTuple):
-    position: Position
-    loss: Loss
-    predicted: dict[str, Float[Array, "lane day column"]]
 
 
 class _Descent(NamedTuple):
     iterations: Int[Array, ""]
     trial: Position
-    promised: Float[Array, " lane"]
+    promised: Float[Array, " member"]
     """The gain that Gauss–Newton expects of the trial."""
-    best: _Evaluated
-    damping: Float[Array, " lane"]
-    stalls: Int[Array, " lane"]
-    done: LaneFlags
-    memory: optax.OptState
+    position: Position
+    best: Outcome
+    damping: Float[Array, " member"]
+    stalls: Int[Array, " member"]
+    optimiser_state: optax.OptState
+
+
+def evaluate(
+    space: Space,
+    stage: Stage,
+    readings: dict[str, Readings],
+    coordinates: Float[Array, "member parameter"],
+    days: Days,
+    accuracy: Accuracy,
+    skip: MemberFlags,
+) -> Outcome:
+    """Return each member's loss, with its gradient and information."""
+    solution = predict(space, stage, coordinates, days, accuracy, skip)
+    curves = {name: jnp.moveaxis(curve, -1, 0) for name, curve in solution.curves.items()}
+    total, gradient, information, noise = jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), {}
+    for name, kind in zip(stage.series, stage.noise, strict=True):
+        rows, predicted = readings[name].rows(), as_rows(curves[name])
+        noise[name] = estimate_noise(kind, rows, predicted)
+        deviation = standard_deviation(noise[name], predicted)
+        value, score, weight, by_deviation = row_terms(kind, rows, predicted, deviation)
+        if kind in ("proportional", "combined"):
+            score += by_deviation * noise[name][:, 1:] ** 2 * predicted / deviation**2
+        slopes = as_rows(solution.slopes[name].transpose(3, 1, 0, 2))  # type: ignore[index]
+        slopes = jnp.where(weight[:, None] > 0, slopes, 0)
+        total += jnp.sum(value, axis=1)
+        gradient += jnp.einsum("mpr,mr->mp", slopes, jnp.where(weight > 0, score, 0))
+        information += jnp.einsum("mpr,mqr->mpq", slopes * weight[:, None], slopes)
+    values, tangents = decoded(space, stage, coordinates)
+    if space.prior is not None:
+        residuals, slopes = jax.vmap(lambda t: jax.jvp(space.prior_residuals, (values,), (t,)), 0, (None, 1))(tangents)
+        # The priors of other stages are constant here, and would only shift the loss.
+        residuals *= np.isin(np.arange(values.shape[1]), space.indices(stage.fields))[None]
+        total += jnp.sum(residuals**2, axis=1) / 2
+        gradient += jnp.einsum("mpr,mr->mp", slopes, residuals)
+        information += jnp.einsum("mpr,mqr->mpq", slopes, slopes)
+    usable = ~solution.failed & jnp.isfinite(total + jnp.sum(information, axis=(1, 2)))
+    loss = jnp.where(usable, loss_of(total, _points(readings)), jnp.inf)
+    gradient, information = jnp.where(usable[:, None], gradient, 0), jnp.where(usable[:, None, None], information, 0)
+    return Outcome(values, loss, gradient, information, curves, noise, skip)  # type: ignore[arg-type]
 
 
 def descend(
-    model: Model, stage: Stage, optimiser: Optimiser, lanes: Lanes, days: Days, effort: Effort, skip: LaneFlags
+    space: Space,
+    stage: Stage,
+    optimiser: Optimiser,
+    starts: Vectors,
+    readings: dict[str, Readings],
+    days: Days,
+    effort: Effort,
+    skip: MemberFlags,
 ) -> Outcome:
-    layout = Layout(model)
-    moving = layout.indices(stage.fields)
-    lower, upper = lanes.limits.lower[:, moving], lanes.limits.upper[:, moving]
+    """Descend from each start, given as `Space.ratios`. The bounds and readings have an axis of members too."""
+    moving, points = space.indices(stage.fields), _points(readings)
+    # A fixed parameter gets its value from the space, and that may be infinite.
+    first, lower, upper = (jnp.where(space.free, space.coordinates(x), 0) for x in (starts, space.lower, space.upper))
+    lower, upper = lower[:, moving], upper[:, moving]
     default = optax.adam(lambda count: 0.05 * (1 - 0.99 * count / jnp.maximum(effort.optax_steps, 1)))
     transform = optax.with_extra_args_support(optimiser or default)
-    accuracy = Accuracy(jnp.asarray(effort.tolerance), jnp.asarray(effort.budget))
+    accuracy = Accuracy(jnp.asarray(effort.tolerance), jnp.asarray(effort.budget), stage.floor)
 
-    def evaluate(lanes: Lanes, position: Position, skip: LaneFlags) -> _Evaluated:
-        prediction = predict(
-            layout, stage, _put(lanes.coordinates, moving, position), lanes.limits, days, accuracy, skip
-        )
-        by_lane = {name: jnp.moveaxis(values, -1, 0) for name, values in prediction.values.items()}
-        loss = loss_of(prediction, lanes.series)
-        if lanes.penalty is not None:
-            loss = penalised(loss, jax.tree.map(lambda array: array[:, moving], lanes.penalty), position)
-        return _Evaluated(position, loss, by_lane)
+    def evaluate_one(member: Int[Array, ""], position: Position) -> tuple[Scalar, Position]:
+        def take(array: Array) -> Array:
+            return array[member][None]
 
-    def optax_step(state: _Descent, now: _Evaluated) -> _Descent:
-        def one(
-            lane: Lanes, position: Position, loss: Loss, memory: optax.OptState
-        ) -> tuple[optax.Updates, optax.OptState]:
-            gradient = _loss_gradient(loss, lane, moving)
-            value_fn = functools.partial(_line_search_loss(evaluate, moving), lane)
-            return transform.update(gradient, memory, position, value=loss.value, grad=gradient, value_fn=value_fn)
+        coordinates = _put(take(first), moving, jnp.clip(position[None], take(lower), take(upper)))
+        now = evaluate(space.map(take), stage, jax.tree.map(take, readings), coordinates, days, accuracy, take(skip))
+        return now.loss[0], _loss_gradient(now, take(points), take(lower < upper))[0]
 
-        now = _choose(jnp.isfinite(now.loss.value), now, state.best)
+    def optax_step(state: _Descent, now: Outcome) -> _Descent:
+        def update(
+            member: Array, position: Position, loss: Scalar, gradient: Position, memory: optax.OptState
+        ) -> tuple:
+            value_fn = functools.partial(_with_gradient(evaluate_one), member)
+            return transform.update(gradient, memory, position, value=loss, grad=gradient, value_fn=value_fn)
+
+        position, now = _choose(jnp.isfinite(now.loss), (state.trial, now), (state.position, state.best))
+        arguments = jnp.arange(len(skip)), position, jnp.log(now.loss), _loss_gradient(now, points, lower < upper)
         try:
-            updates, memory = jax.vmap(one)(lanes, now.position, now.loss, state.memory)
+            updates, memory = jax.vmap(update)(*arguments, state.optimiser_state)
         except (TypeError, ValueError, AttributeError) as error:
-            raise InputError(
-                f"This optimiser needs more than a gradient, a value and a line search: {error}"
-            ) from error
-        trial = jnp.clip(now.position + jnp.where(jnp.isfinite(updates), updates, 0), lower, upper)
-        return state._replace(trial=trial, memory=memory)
+            needs = "This optimiser needs more than a gradient, a value and a line search"
+            raise InputError(f"{needs}: {error}") from error
+        trial = jnp.clip(position + jnp.where(jnp.isfinite(updates), updates, 0), lower, upper)
+        return state._replace(trial=trial, optimiser_state=memory)
 
-    def newton_step(state: _Descent, _: _Evaluated) -> _Descent:
-        position, loss = state.best.position, state.best.loss
-        reach = jnp.where(layout.log[None, moving], 1.5, jnp.maximum(1, jnp.abs(position)))
+    def newton_step(state: _Descent, _: Outcome) -> _Descent:
+        position, best = state.position, state.best
+        reach = jnp.where(space.log[None, moving], 1.5, jnp.maximum(1, jnp.abs(position)))
         room = lower - position, upper - position
-        step, promised = jax.vmap(damped_step)(loss.gradient, loss.information, state.damping, room, reach)
+        step, promised = jax.vmap(damped_step)(best.gradient, best.information, state.damping, room, reach)
         return state._replace(trial=jnp.clip(position + step, lower, upper), promised=promised)
 
+    def at(position: Position, skip: MemberFlags) -> Outcome:
+        return evaluate(space, stage, readings, _put(first, moving, position), days, accuracy, skip)
+
     def iterate(state: _Descent) -> _Descent:
-        now = evaluate(lanes, state.trial, state.done)
-        state = _judge(state, now, effort)
+        now = at(state.trial, state.best.converged)  # type: ignore[arg-type]
+        state = _judge(state, now, points, effort)
         return jax.lax.cond(state.iterations <= effort.optax_steps, optax_step, newton_step, state, now)
 
     def unfinished(state: _Descent) -> Bool[Array, ""]:
-        return (state.iterations <= effort.optax_steps + effort.newton_steps) & ~jnp.all(state.done)
+        return (state.iterations <= effort.optax_steps + effort.newton_steps) & ~jnp.all(state.best.converged)
 
-    first = jnp.asarray(lanes.coordinates[:, moving])
-    end = jax.lax.while_loop(unfinished, iterate, _start(first, lanes, skip, jax.vmap(transform.init)(first)))
-    values = decode(layout, _put(lanes.coordinates, moving, end.best.position), lanes.limits)
-    return Outcome(values, end.best.loss.value, end.best.predicted, end.best.loss.information, end.done)  # type: ignore[arg-type]
-
-
-def _put(u: Vectors, moving: np.ndarray, position: Position) -> Array:
-    """`u.at[:, moving].set(position)` as a gather, which compiles much faster than a scatter."""
-    source = [u.shape[1] + list(moving).index(k) if k in moving else k for k in range(u.shape[1])]
-    return jnp.concatenate([u, position], axis=1)[:, jnp.asarray(source)]
+    position, zero = first[:, moving], jnp.zeros(len(skip))
+    nothing = _no_outcome(space.decode(first), position, readings, skip)
+    start = _Descent(
+        jnp.zeros((), int), position, zero, position, nothing, zero + _FIRST_DAMPING, zero.astype(int),
+        jax.vmap(transform.init)(position),
+    )  # fmt: skip
+    return jax.lax.while_loop(unfinished, iterate, start).best
 
 
-def _start(position: Position, lanes: Lanes, skip: LaneFlags, memory: optax.OptState) -> _Descent:
+def _points(readings: dict[str, Readings]) -> Float[Array, " member"]:
+    return sum(jnp.maximum(jnp.sum(own.measured, axis=(1, 2)), 1.0) for own in readings.values())  # type: ignore[return-value]
+
+
+def _put(coordinates: Array, moving: np.ndarray, position: Position) -> Array:
+    """Return `coordinates.at[:, moving].set(position)` by a gather, which compiles much faster than a scatter."""
+    count = coordinates.shape[1]
+    source = [count + list(moving).index(k) if k in moving else k for k in range(count)]
+    return jnp.concatenate([coordinates, position], axis=1)[:, jnp.asarray(source)]
+
+
+def _no_outcome(values: Array, position: Position, readings: dict[str, Readings], skip: MemberFlags) -> Outcome:
     count, size = position.shape
-    zero = jnp.zeros(count)
-    no_loss = Loss(zero + jnp.inf, zero + 1, position * 0, jnp.zeros((count, size, size)))
-    best = _Evaluated(position, no_loss, {name: jnp.zeros_like(own.value) for name, own in lanes.series.items()})
-    return _Descent(jnp.zeros((), int), position, zero, best, zero + _FIRST_DAMPING, zero.astype(int), skip, memory)
+    curves = {name: jnp.zeros_like(own.value) for name, own in readings.items()}
+    noise = {name: jnp.zeros((count, 2)) for name in readings}
+    return Outcome(values, jnp.full(count, jnp.inf), 0 * position, jnp.zeros((count, size, size)), curves, noise, skip)  # type: ignore[arg-type]
 
 
-def _choose(first: LaneFlags, a: _Evaluated, b: _Evaluated) -> _Evaluated:
+def _choose(first: MemberFlags, a: tuple, b: tuple) -> tuple:
     return jax.tree.map(lambda a, b: jnp.where(first.reshape(-1, *[1] * (a.ndim - 1)), a, b), a, b)
 
 
-def _judge(state: _Descent, now: _Evaluated, effort: Effort) -> _Descent:
+def _judge(state: _Descent, now: Outcome, points: Array, effort: Effort) -> _Descent:
     """Keep the better point. After a Gauss–Newton step, adapt the damping and test for convergence."""
-    better = now.loss.value < state.best.loss.value
-    best = _choose(better, now, state.best)
-    gain = now.loss.points * jnp.log(state.best.loss.value / now.loss.value)
+    better = now.loss < state.best.loss
+    position, best = _choose(better, (state.trial, now), (state.position, state.best))  # type: ignore[arg-type]
+    gain = points * jnp.log(state.best.loss / now.loss)
     was_newton = state.iterations > effort.optax_steps
-    # The more of its promise a step kept, the less the next is damped.
-    factor = jnp.where(
-        better, jnp.where(gain > 0.5 * state.promised, 0.15, jnp.where(gain > 0.2 * state.promised, 0.7, 2)), 6
-    )
-    damping = jnp.where(was_newton, jnp.clip(state.damping * factor, 1e-15, 1e6), state.damping)
+    # The more of its promised gain a step achieved, the less the next is damped.
+    factor = jnp.where(gain > 0.5 * state.promised, 0.15, jnp.where(gain > 0.2 * state.promised, 0.7, 2))
+    damping = jnp.where(was_newton, jnp.clip(state.damping * jnp.where(better, factor, 6), 1e-15, 1e6), state.damping)
     slight = was_newton & (jnp.abs(state.promised) < effort.least_gain) & ~(gain > effort.least_gain)
     stalls = jnp.where(slight, state.stalls + 1, 0)
-    done = state.done | (stalls >= 3) | ~jnp.isfinite(best.loss.value)
-    return state._replace(iterations=state.iterations + 1, best=best, damping=damping, stalls=stalls, done=done)
+    best = best._replace(converged=state.best.converged | (stalls >= 3) | ~jnp.isfinite(best.loss))
+    return state._replace(iterations=state.iterations + 1, position=position, best=best, damping=damping, stalls=stalls)
 
 
-def _loss_gradient(loss: Loss, lane: Lanes, moving: np.ndarray) -> Position:
-    """Of one lane's loss itself, which is what optax descends."""
-    free = (lane.limits.lower < lane.limits.upper)[moving] & jnp.isfinite(loss.value)
-    return jnp.where(free, loss.gradient * loss.value / loss.points, 0)
+def _loss_gradient(now: Outcome, points: Array, free: Array) -> Position:
+    """Return the gradient of the log loss, which optax descends. It does not depend on the data's units."""
+    return jnp.where(free, now.gradient / points[:, None], 0)
 
 
-def _line_search_loss(
-    evaluate: Callable[[Lanes, Position, LaneFlags], _Evaluated], moving: np.ndarray
-) -> Callable[[Lanes, Position], Scalar]:
-    """One lane's loss for optimisers that search along a line, and differentiate it in reverse."""
+def _with_gradient(evaluate: Callable[[Array, Position], tuple[Scalar, Position]]) -> Callable[..., Scalar]:
+    """Return one member's log loss, for optimisers that search along a line and differentiate it in reverse."""
 
-    def loss_at(lane: Lanes, position: Position) -> Loss:
-        inside = jnp.clip(position, lane.limits.lower[moving], lane.limits.upper[moving])
-        block_of_one = jax.tree.map(lambda array: array[None], (lane, inside, jnp.asarray(False)))
-        return jax.tree.map(lambda array: array[0], evaluate(*block_of_one).loss)
+    def forward(member: Array, position: Position) -> tuple[Scalar, Position]:
+        loss, gradient = evaluate(member, position)
+        return jnp.log(loss), gradient
 
-    @jax.custom_vjp
-    def value(lane: Lanes, position: Position) -> Scalar:
-        return loss_at(lane, position).value
-
-    def forward(lane: Lanes, position: Position) -> tuple[Scalar, Position]:
-        loss = loss_at(lane, position)
-        return loss.value, _loss_gradient(loss, lane, moving)
-
+    value = jax.custom_vjp(lambda member, position: forward(member, position)[0])
     value.defvjp(forward, lambda gradient, weight: (None, weight * gradient))
     return value

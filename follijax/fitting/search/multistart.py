@@ -1,6 +1,5 @@
 """The multi-start search of one stage."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,8 +8,8 @@ import numpy as np
 from follijax.conventions import SIZE
 from follijax.errors import ComputationError
 from follijax.fitting.problem import Problem, Stage
-from follijax.fitting.search.lane import Effort, Optimiser, Outcome
-from follijax.fitting.search.running import is_costly, predictions, run_lanes
+from follijax.fitting.search.batching import is_costly, predictions, run_descents
+from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
 from follijax.fitting.search.starts import draw_starts, first_scan
 from follijax.fitting.space import Space, Vectors
 from follijax.solvers.odes.wiring import wiring_of
@@ -18,8 +17,9 @@ from follijax.solvers.odes.wiring import wiring_of
 ROUGH = Effort(tolerance=1e-5, budget=60, newton_steps=50, least_gain=1e-3)
 _FINE = Effort(tolerance=1e-8, budget=1000, newton_steps=300, least_gain=1e-5)
 _BRIEF = Effort(tolerance=1e-7, budget=1000, newton_steps=40, least_gain=1e-4)
+_LAST_DIGITS = Effort(tolerance=1e-10, budget=5000, newton_steps=8, least_gain=1e-12)
 _TIGHT = Effort(tolerance=1e-10, budget=5000)
-_HEAT = Effort(tolerance=1e-3, budget=60, newton_steps=4)
+_PRESCREEN = Effort(tolerance=1e-3, budget=60, newton_steps=4)
 _POLISHED = 3
 _FINALISTS = 8
 _LATE_SCAN = 2.0  # days
@@ -45,21 +45,23 @@ def search(
 ) -> SearchResult:
     settings, space = problem.settings, problem.space_for(stage, values)
     starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
-    if SIZE in stage.series and first_scan(problem) > _LATE_SCAN and not wiring_of(problem.objective.model).event_count:
+    if SIZE in stage.series and first_scan(problem) > _LATE_SCAN and not wiring_of(problem.model).event_count:
         starts[1::2] = _run_backwards(problem, stage, space, starts[1::2], rng, optimiser)
     if is_costly(problem) and settings.gauss_newton and len(starts) > _FINALISTS:
-        return _after_a_heat(problem, stage, space, starts, optimiser)
+        return _prescreen_starts(problem, stage, space, starts, optimiser)
     ends = _descend_roughly(problem, stage, space, starts, optimiser)
     return finish(problem, stage, space, ends.values, ends.loss, optimiser)
 
 
-def _after_a_heat(problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser) -> SearchResult:
+def _prescreen_starts(
+    problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser
+) -> SearchResult:
     """Every start takes a few Gauss–Newton steps, and only the best quarter goes on. The rest end where they are."""
-    heat = run_lanes(problem, stage, space, starts, _HEAT, optimiser=optimiser)
-    finalists, others = np.split(np.argsort(heat.loss, kind="stable"), [max(_FINALISTS, len(starts) // 4)])
-    ends = _descend_roughly(problem, stage, space, heat.values[finalists], optimiser)
+    screened = run_descents(problem, stage, space, starts, _PRESCREEN, optimiser=optimiser)
+    finalists, others = np.split(np.argsort(screened.loss, kind="stable"), [max(_FINALISTS, len(starts) // 4)])
+    ends = _descend_roughly(problem, stage, space, screened.values[finalists], optimiser)
     found = finish(problem, stage, space, ends.values, ends.loss, optimiser)
-    behind = heat.take(others)
+    behind = screened.take(others)
     behind = behind._replace(loss=np.maximum(behind.loss, found.best.loss * 1.01))  # a rough loss must not outrank them
     return found._replace(ends=jax.tree.map(lambda *parts: np.concatenate(parts), found.ends, behind))
 
@@ -68,10 +70,12 @@ def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vecto
     settings = problem.settings
     effort = ROUGH._replace(optax_steps=settings.steps, newton_steps=ROUGH.newton_steps * settings.gauss_newton)
     if is_costly(problem):
-        effort = effort._replace(tolerance=_HEAT.tolerance / 3, newton_steps=effort.newton_steps / 2, least_gain=1e-2)
-    ends = run_lanes(problem, stage, space, starts, effort, optimiser=optimiser)
+        effort = effort._replace(
+            tolerance=_PRESCREEN.tolerance / 3, newton_steps=effort.newton_steps / 2, least_gain=1e-2
+        )
+    ends = run_descents(problem, stage, space, starts, effort, optimiser=optimiser)
     if np.isinf(ends.loss).mean() > 0.5:  # a long or a fast wave needs more solver steps
-        ends = run_lanes(problem, stage, space, starts, effort._replace(budget=_FINE.budget), optimiser=optimiser)
+        ends = run_descents(problem, stage, space, starts, effort._replace(budget=_FINE.budget), optimiser=optimiser)
     return ends
 
 
@@ -85,10 +89,10 @@ def _run_backwards(
     if not len(starts):
         return starts
     lead = first_scan(problem)
-    late = dataclasses.replace(problem, grid=problem.grid._replace(days=np.maximum(problem.grid.days - lead, 0)))
+    late = problem.with_days(np.maximum(problem.days - lead, 0))
     values = _descend_roughly(late, stage, space, draw_starts(late, space, len(starts), rng), optimiser).values
     sizes = predictions(problem, stage, values, np.array([-lead]), optimiser)[SIZE][:, 0]
-    span = problem.layout.span["x0"]
+    span = problem.space.span["x0"]
     values[:, span] = np.where(space.free[span], sizes, values[:, span])
     return np.where(np.isnan(sizes).any(axis=1, keepdims=True), starts, values)
 
@@ -100,11 +104,14 @@ def finish(
     values, converged = values.copy(), True
     if problem.settings.gauss_newton:
         leaders = np.argsort(loss, kind="stable")[:_POLISHED]
-        polished = run_lanes(
+        polished = run_descents(
             problem, stage, space, values[leaders], _BRIEF if is_costly(problem) else _FINE, optimiser=optimiser
         )
         values[leaders], converged = polished.values, polished.converged[polished.loss.argmin()]
-    ends = run_lanes(problem, stage, space.unscaled(), values, _TIGHT, optimiser=optimiser)
+        if not problem.follicles and converged:  # Plain ODEs are cheap, and are compared with certified values.
+            best = leaders[[polished.loss.argmin()]]
+            values[best] = run_descents(problem, stage, space, values[best], _LAST_DIGITS, optimiser=optimiser).values
+    ends = run_descents(problem, stage, space.unscaled(), values, _TIGHT, optimiser=optimiser)
     if np.isinf(ends.loss).all():
         raise ComputationError(
             f"All starts of the {stage.name} fit of cow {problem.cow.label!r} failed: the equations could not be "
@@ -119,8 +126,8 @@ def _where_it_fails(problem: Problem, values: Vectors) -> str:
     from follijax.solvers.odes.equations import curves_of
     from follijax.solvers.request import Request
 
-    request = Request(problem.objective.grid.days, np.float64(_TIGHT.tolerance))  # type: ignore[arg-type]
+    request = Request(problem.days, np.float64(_TIGHT.tolerance))  # type: ignore[arg-type]
     day = float(solve_curves(problem.model_at(values), request, curves_of, "forward")[1].failure_day)
     if not np.isfinite(day):
         return " in few enough steps"
-    return f" beyond day {problem.objective.start_day + day:.4g} from the first start"
+    return f" beyond day {problem.start_day + day:.4g} from the first start"

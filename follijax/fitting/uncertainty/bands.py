@@ -54,26 +54,26 @@ def _courses(model: Model, fields: Fields, days: Days) -> _Course:
 
 
 def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -> Bootstrap:
-    objective, follicles = problem.objective, len(problem.objective.follicles)
-    days, members = np.linspace(0, problem.grid.days[-1], _BAND_DAYS), np.vstack([fitted, refits])
+    follicles = len(problem.follicles)
+    days, members = np.linspace(0, problem.days[-1], _BAND_DAYS), np.vstack([fitted, refits])
 
     def solve(first: int) -> _Course:
         block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]
-        return jax.device_get(_courses(problem.model_at(fitted), problem.layout.fields_of(block, follicles), days))  # type: ignore[arg-type]
+        return jax.device_get(_courses(problem.model_at(fitted), problem.space.fields_of(block, follicles), days))  # type: ignore[arg-type]
 
     blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
     best = jax.tree.map(lambda own: own[0], blocks[0])
     again = jax.tree.map(lambda *parts: np.concatenate(parts)[1 : len(members)], *blocks)
     # Maturity shows only through the hormones.
-    shown = {"x"} if objective.series == (SIZE,) else {"x", "s"}
-    shown |= {name for name in best.curves if series_name(name) in objective.series}
-    events = [name for name in best.events if ESTRADIOL in objective.series or not name.startswith(E2)]
-    shift = {name: objective.start_day if name.endswith("_day") else 0 for name in events}
+    shown = {"x"} if problem.series == (SIZE,) else {"x", "s"}
+    shown |= {name for name in best.curves if series_name(name) in problem.series}
+    events = [name for name in best.events if ESTRADIOL in problem.series or not name.startswith(E2)]
+    shift = {name: problem.start_day if name.endswith("_day") else 0 for name in events}
     counts = [] if again.dominant is None else np.bincount(again.dominant, minlength=follicles + 1).tolist()
     return Bootstrap(
         refits=len(refits),
         failed=failed,
-        days=(days + objective.start_day).tolist(),
+        days=(days + problem.start_day).tolist(),
         bands={
             name: Band(*np.nanpercentile(own, PERCENTILES, axis=0).tolist())
             for name, own in again.curves.items()

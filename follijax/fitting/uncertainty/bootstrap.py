@@ -1,6 +1,6 @@
 """The parametric bootstrap: simulate the same sampling from the fit, and refit each copy through all stages."""
 
-import math
+import dataclasses
 import operator
 
 import jax
@@ -8,13 +8,14 @@ import numpy as np
 
 from follijax.errors import ComputationError, require
 from follijax.fitting.estimates import Bootstrap, Interval
-from follijax.fitting.observations import Grid, Readings
+from follijax.fitting.likelihood import Readings, as_rows, standard_deviation
 from follijax.fitting.problem import Problem
+from follijax.fitting.search.batching import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
-from follijax.fitting.search.running import run_lanes
-from follijax.fitting.space import Vectors
+from follijax.fitting.space import Space, Vectors
 from follijax.fitting.uncertainty.bands import PERCENTILES, summarise
 from follijax.fitting.uncertainty.determination import Determination
+from follijax.fitting.uncertainty.linear import noise_correction
 
 _EFFORT = ROUGH._replace(budget=100, newton_steps=60)
 _PATIENT = _EFFORT._replace(budget=2000)
@@ -24,22 +25,22 @@ def bootstrap(
     problem: Problem, searches: list[SearchResult], checks: list[Determination], rng: np.random.Generator
 ) -> tuple[dict[str, Interval], Bootstrap]:
     fitted, count = searches[-1].best.values, problem.settings.resamples
-    grid = _resampled(problem, searches, count, rng)
+    readings, space = _resampled(problem, searches, count, rng), _with_drawn_priors(problem.space, fitted, count, rng)
     values, solved = np.tile(fitted, (count, 1)), np.ones(count, bool)
     for stage in problem.stages:
-        ends = run_lanes(problem, stage, problem.space_for(stage, values), values, _EFFORT, grid=grid)
-        if (failed := np.isinf(ends.loss)).any():  # leaving out the copies that need more steps would bias the rest
-            own = Grid(grid.days, jax.tree.map(operator.itemgetter(failed), grid.series))
-            again = run_lanes(
-                problem, stage, problem.space_for(stage, values[failed]), values[failed], _PATIENT, grid=own
-            )
+        moving = space.pinned(space.free & ~problem.moving(stage), values)
+        ends = run_descents(problem, stage, moving, values, _EFFORT, readings=readings)
+        if (failed := np.isinf(ends.loss)).any():  # Leaving out the copies that need more steps would bias the rest.
+            take = operator.itemgetter(failed)
+            some = jax.tree.map(take, readings)
+            again = run_descents(problem, stage, moving.map(take), values[failed], _PATIENT, readings=some)
             ends.values[failed], ends.loss[failed] = again.values, again.loss
         values, solved = ends.values, solved & np.isfinite(ends.loss)
     if solved.mean() < 0.5:
         raise ComputationError(f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile.")
     values = values[solved]
     intervals = {
-        problem.layout.names[k]: _interval(problem, values, k) for k in np.flatnonzero(problem.space.free).tolist()
+        problem.space.names[k]: _interval(problem, values, k) for k in np.flatnonzero(problem.space.free).tolist()
     }
     # Where the Jacobian can be trusted, percentiles alone come out a tenth too narrow, and hold the truth too seldom.
     for name, (low, high) in (item for check in checks for item in check.intervals.items()):
@@ -50,23 +51,35 @@ def bootstrap(
     return intervals, summarise(problem, fitted, values, failed=count - len(values))
 
 
-def _resampled(problem: Problem, searches: list[SearchResult], count: int, rng: np.random.Generator) -> Grid:
+def _resampled(
+    problem: Problem, searches: list[SearchResult], count: int, rng: np.random.Generator
+) -> dict[str, Readings]:
     series = {}
     for found in searches:
         freedom = problem.degrees_of_freedom(found.stage)
         require(freedom > 0, "A bootstrap needs more points than parameters, to tell the size of the noise.")
         for name, predicted in found.best.predicted.items():
-            value, measured, unseen = problem.grid.series[name]
-            # Residuals are smaller than the noise, by as much as the parameters have absorbed.
-            noise = math.sqrt(np.mean((predicted - value)[measured] ** 2) * problem.points(found.stage) / freedom)
-            limit = np.where(unseen, value, np.median(value[unseen]) if unseen.any() else -np.inf)
+            value, measured, censored = problem.readings[name]
+            deviation = standard_deviation(found.best.noise[name], as_rows(predicted)).reshape(value.shape)
+            limit = np.where(censored, value, np.median(value[censored]) if censored.any() else -np.inf)
             # The noise is itself an estimate. Drawing it for each copy gives Student's tails in place of normal ones.
-            own_freedom = freedom * measured.sum() / problem.points(found.stage)
-            doubt = np.sqrt(own_freedom / rng.chisquare(own_freedom, (count, 1, 1)))
-            drawn = predicted + noise * doubt * rng.standard_normal((count, *value.shape))
-            looked, below = measured | unseen, drawn < limit
-            series[name] = Readings(np.where(below, limit, drawn), looked & ~below, looked & below)
-    return Grid(problem.grid.days, series)
+            share = freedom * measured.sum() / problem.points(found.stage)
+            variance = noise_correction(problem, found.stage) * share / rng.chisquare(share, (count, 1, 1))
+            drawn = predicted + deviation * np.sqrt(variance) * rng.standard_normal((count, *value.shape))
+            sampled, below = measured | censored, drawn < limit
+            series[name] = Readings(np.where(below, limit, drawn) * sampled, sampled & ~below, sampled & below)
+    return series
+
+
+def _with_drawn_priors(space: Space, fitted: Vectors, count: int, rng: np.random.Generator) -> Space:
+    """A prior acts as one more measurement, so it is resampled too. Otherwise the refits would vary too little."""
+    members = space.map(lambda array: np.tile(array, (count, 1)))
+    if space.prior is None:
+        return members
+    centre, precision, is_log = members.prior  # type: ignore[misc]
+    shift = space.prior_residuals(fitted) + rng.standard_normal(centre.shape)
+    centre = centre + shift * np.where(precision > 0, precision, np.inf) ** -0.5
+    return dataclasses.replace(members, prior=(centre, precision, is_log))
 
 
 def _interval(problem: Problem, values: Vectors, k: int) -> Interval:

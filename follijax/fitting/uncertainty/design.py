@@ -1,5 +1,6 @@
 """When to take further blood samples, from the Fisher information."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,16 +8,19 @@ from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, SIZE, series_name
 from follijax.errors import real_number, require, unknown_name, whole_number
-from follijax.fitting.bounds import ASSUMED_MATURITY
-from follijax.fitting.objective import Objective
+from follijax.fitting.bounds import indices_of
+from follijax.fitting.estimates import Noise
+from follijax.fitting.likelihood import as_rows, standard_deviation
+from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
+from follijax.fitting.search.units import with_measured_units
+from follijax.fitting.uncertainty.linear import linearised
 from follijax.models.arrays import Numbers, as_float_array
-from follijax.models.base import slots, specs
-from follijax.models.levels import level_names
-from follijax.solvers.sensitivities import sensitivities
+from follijax.solvers.odes.wiring import wiring_of
 
-_STEP = 0.25
-_PRIOR_SPREAD = 3.0  # times a parameter's value; keeps the information invertible
+_STEP = 0.25  # In days, for models of follicles.
+_CANDIDATES = 49  # For other models, whose unit of time is not known.
+_PRIOR_SPREAD = 3.0  # On every coordinate. It keeps the information invertible.
 
 
 def suggest_samples(
@@ -26,66 +30,101 @@ def suggest_samples(
     *,
     days: Numbers | None = None,
     noise: float | None = None,
+    series: str | None = None,
 ) -> list[float]:
-    """The `count` days for further blood samples that would narrow `parameters` most, in a joint refit.
+    """Return the days on which further samples would narrow some parameters most, in a joint refit.
 
-    They minimise the volume of those parameters' joint confidence region, with all else that was fitted
-    unknown too. `days` are the candidates, by default every 6 hours over the observed wave, each used at
-    most once. `noise` (pg/ml) defaults to the RMSD of the estradiol fit.
+    The days minimise the volume of those parameters' joint confidence region, by the Fisher
+    information. All else that was fitted counts as unknown too.
+
+    Args:
+        result: a fit.
+        count: the number of samples.
+        parameters: the names of the parameters to narrow.
+        days: the candidates, each of which is used at most once. By default they cover the record,
+            every 6 hours for a model of follicles, and otherwise in 48 steps.
+        noise: the standard deviation of the assay. By default it is the noise that the fit found.
+        series: what is sampled. By default it is estradiol, or else the only fitted hormone or variable.
+
+    Raises:
+        InputError: if the model does not give that series, or its noise is not known.
+
+    Example:
+        >>> result = fj.fit(fj.read("simulated-cow")["simulated-cow"])
+        >>> len(fj.suggest_samples(result, 3, ["alpha"]))
+        3
     """
-    require(ESTRADIOL in map(series_name, level_names(result.model)), "This model has no estradiol.")
-    noise = result.estradiol.rmsd if noise is None and result.estradiol else noise
+    series = _sampled_series(result, series)
     require(
-        noise is not None and real_number("noise", noise) > 0,
-        "Give the assay's noise in pg/ml; this fit has no estradiol to tell it.",
+        series in result.scores if noise is None else real_number("noise", noise) > 0,
+        f"Give the assay's noise as a positive standard deviation; this fit has no {series} to tell it.",
     )
-    default = result.start_day + _STEP * np.arange((result.last_day - result.start_day) // _STEP + 1)
-    candidates = np.unique(default if days is None else np.asarray(as_float_array(days)))
+    span = result.last_day - result.start_day
+    default = _STEP * np.arange(span // _STEP + 1) if result.follicles else np.linspace(0, span, _CANDIDATES)
+    candidates = np.unique(result.start_day + default if days is None else np.asarray(as_float_array(days)))
     count = whole_number("count", count)
     require(1 <= count <= len(candidates), f"The number of samples must lie between 1 and {len(candidates)}.")
     require(
         candidates[0] >= result.start_day, f"The wave begins on day {result.start_day:g}; no sample can be earlier."
     )
-    unknown, chosen = _unknowns(result, [parameters] if isinstance(parameters, str) else parameters)
-    measured, offered = _weighted_slopes(result, unknown, candidates, noise or 0)
-    information = measured.T @ measured + np.eye(len(unknown)) / _PRIOR_SPREAD**2
+    problem, chosen = _joint_problem(result, series, [parameters] if isinstance(parameters, str) else parameters)
+    measured, offered = _weighted_slopes(result, problem, series, candidates, noise)
+    prior = problem.space.prior_information(problem.vector_of(result.parameters))[problem.space.free]
+    information = measured.T @ measured + np.diag(prior + _PRIOR_SPREAD**-2)
     return sorted(candidates[_best_rows(information, offered, chosen, count)].tolist())
 
 
-def _unknowns(result: FitResult, parameters: Sequence[str]) -> tuple[list[str], list[int]]:
-    known, declared = slots(result.model), specs(result.model)
+def _sampled_series(result: FitResult, given: str | None) -> str:
+    observable = [name for name in wiring_of(result.model).series if name != SIZE]
+    require(observable, "This model has no estradiol, and no other series to sample.")
+    if given is not None and series_name(given) not in observable:
+        raise unknown_name("series", given, observable)
+    fitted = [name for name in observable if name in result.scores] or observable
+    default = [ESTRADIOL] if ESTRADIOL in observable else fitted
+    require(given or len(default) == 1, f"Say which series is sampled, with --series or series=: {', '.join(default)}.")
+    return series_name(given or default[0])
+
+
+def _joint_problem(result: FitResult, series: str, parameters: Sequence[str]) -> tuple[Problem, list[int]]:
+    """Return the problem of the refit, and where the wanted parameters lie among its free ones."""
     require(parameters, "Name at least one parameter to narrow.")
-    for name in parameters:
-        if name not in known and name not in declared:
-            raise unknown_name("parameter", name, known)
-    wanted = {name for name, slot in known.items() if {name, slot.field} & set(parameters)}
-    blood = {name for name, slot in known.items() if declared[slot.field].fit == ESTRADIOL} - set(result.settings.fix)
-    unknown = [name for name in known if name in {*wanted, *blood, *result.standard_errors}]
-    return unknown, [k for k, name in enumerate(unknown) if name in wanted]
+    cow, settings = result.cow, result.settings
+    if series not in result.scores:  # One stand-in sample frees the parameters of that series.
+        cow = dataclasses.replace(cow, series={**cow.series, series: [(result.last_day, 1.0)]})
+    # A wanted parameter that was fixed is set free, and the others keep their fitted values.
+    fields = {name.rpartition("_")[0] for name in parameters}
+    fix = {
+        name: value
+        for name, value in settings.fix.items()
+        if not {name, name.rpartition("_")[0]} & {*parameters} and name not in fields
+    }
+    problem = Problem(
+        cow, result.model, dataclasses.replace(settings, fix=fix, free=[*settings.free, *parameters], joint=True)
+    )
+    wanted = [k for name in parameters for k in indices_of(name, problem.space, problem.real)]
+    return with_measured_units(problem), np.flatnonzero(np.isin(np.flatnonzero(problem.space.free), wanted)).tolist()
 
 
 def _weighted_slopes(
-    result: FitResult, unknown: list[str], candidates: np.ndarray, noise: float
-) -> tuple[Float[np.ndarray, "row unknown"], Float[np.ndarray, "candidate unknown"]]:
-    """Derivatives by each parameter's relative change, over the noise: of the measurements, and on offer."""
-    objective = Objective(result.cow, result.model, **result.settings.of_objective())
-    outputs = {series_name(level): level for level in level_names(result.model)}
-    rows = [row for row in objective.rows if not row.below_limit and row.series in (SIZE, *outputs)]
-    numbered = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)}
-    points = [
-        (row.day - result.start_day, numbered[row.follicle] if row.follicle else outputs[row.series]) for row in rows
+    result: FitResult, problem: Problem, series: str, candidates: np.ndarray, noise: float | None
+) -> tuple[Float[np.ndarray, "row free"], Float[np.ndarray, "candidate free"]]:
+    """Return the slopes by each coordinate, divided by the noise: of the measurements, and of the candidates."""
+
+    def weighted(days: np.ndarray) -> dict[str, np.ndarray]:
+        found = {}
+        for name, (curves, slopes) in linearised(problem, problem.stages[0], values, days).items():
+            fitted = result.noise.get(name) or Noise("", result.scores[name].rmsd if name in result.scores else 0, 0)
+            size = np.array((noise, 0) if name == series and noise else fitted[1:])
+            found[name] = slopes / np.maximum(standard_deviation(size, as_rows(curves)), 1e-150).reshape(
+                *curves.shape, 1
+            )
+        return found
+
+    values = problem.vector_of(result.parameters)
+    measured = [
+        own[problem.readings[name].measured] for name, own in weighted(problem.days).items() if name in result.scores
     ]
-    points += [(day - result.start_day, outputs[ESTRADIOL]) for day in candidates]
-    table = sensitivities(result.model, np.unique([day for day, _ in points]))
-    slopes = table.pivot(index=["day", "output"], columns="parameter", values="derivative").loc[points]
-    for k in range(1, len(result.follicles) + 1):  # an assumed s(0) moves with x(0)
-        if f"s0_{k}" not in unknown and not {"s0", f"s0_{k}"} & set(result.settings.fix):
-            slopes[f"x0_{k}"] += ASSUMED_MATURITY * slopes[f"s0_{k}"]
-    values = result.parameters
-    errors = [noise if row.series == ESTRADIOL else result.scores[row.series].rmsd for row in rows]
-    errors += [noise] * len(candidates)
-    weighted = slopes[unknown].to_numpy() * [values[name] or 1 for name in unknown] / np.array(errors)[:, None]
-    return weighted[: len(rows)], weighted[len(rows) :]
+    return np.concatenate(measured), weighted(candidates - result.start_day)[series][:, 0]
 
 
 def _best_rows(information: np.ndarray, offered: np.ndarray, chosen: list[int], count: int) -> list[int]:

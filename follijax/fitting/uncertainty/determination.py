@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from follijax.fitting.problem import Problem
+from follijax.fitting.search.batching import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
-from follijax.fitting.search.running import run_lanes
 from follijax.fitting.space import Vectors
-from follijax.fitting.uncertainty.linear import Covariance, inverse
+from follijax.fitting.uncertainty.linear import Covariance, inverse, noise_correction
 
 POOR = 0.5
 """A parameter is poorly determined if it could be off by this share of its value, or half that of its range."""
-_NARROW = 1.0  # a range such as η's
 _TRADE_OFF = 0.9
 _RESOLUTION = 1e-5
 _NORMAL_975 = 1.959963984540054
@@ -50,15 +49,18 @@ def threshold(problem: Problem, found: SearchResult) -> float:
 
 def indistinguishable(problem: Problem, found: SearchResult) -> float:
     """A loss under which fits cannot be ranked. On noise-free data, refits end there, and not at the true minimum."""
-    levels = [np.abs(own.value[own.measured]).max() for own in problem.grid.only(found.stage.series).series.values()]
-    points = [problem.grid.count(name) for name in found.stage.series]
-    return _RESOLUTION * float(np.exp(np.average(np.log(np.maximum(levels, 1e-300)), weights=points)))
+    logarithms = []
+    for name in found.stage.series:
+        levels = np.maximum(np.abs(problem.readings[name].value[problem.readings[name].measured]), 1e-300)
+        follows_level = problem.noise_of(name) in ("proportional", "combined")
+        logarithms.append(np.log(levels if follows_level else np.full_like(levels, levels.max())))
+    return _RESOLUTION * float(np.exp(np.mean(np.concatenate(logarithms))))
 
 
 def _widths(problem: Problem) -> Vectors:
     """Of the ranges that are searched as they are; infinite for the others."""
     space = problem.space
-    bounded = space.free & ~space.relative & ~problem.layout.log
+    bounded = space.free & ~space.relative & ~problem.space.log
     return np.subtract(space.upper, space.lower, where=bounded, out=np.full(len(bounded), np.inf))
 
 
@@ -66,7 +68,7 @@ def tolerable_error(problem: Problem, values: Vectors) -> Vectors:
     # In a narrow range the error hardly grows with the value, so an estimate that is too high by chance would pass
     # most easily. There the test is twice as strict.
     widths = _widths(problem)
-    return np.minimum(np.where(widths <= _NARROW, POOR / 2, POOR) * np.abs(values), POOR * widths / 2)
+    return np.minimum(np.where(widths <= problem.space.unit, POOR / 2, POOR) * np.abs(values), POOR * widths / 2)
 
 
 def _fits_further_off(problem: Problem, found: SearchResult, k: int) -> bool:
@@ -74,31 +76,33 @@ def _fits_further_off(problem: Problem, found: SearchResult, k: int) -> bool:
     starts, held = np.tile(found.best.values, (2, 1)), np.arange(len(found.best.values)) == k
     starts[:, k] += np.array([-1, 1]) * tolerable_error(problem, found.best.values)[k]
     starts = starts[(found.space.lower[k] <= starts[:, k]) & (starts[:, k] <= found.space.upper[k])]
-    refits = run_lanes(problem, found.stage, found.space.holding(held, starts), starts, ROUGH._replace(budget=100))
+    refits = run_descents(problem, found.stage, found.space.holding(held, starts), starts, ROUGH._replace(budget=100))
     return bool(refits.loss.min() <= threshold(problem, found))
 
 
-def determine(problem: Problem, found: SearchResult, carried: Covariance | None = None) -> Determination:
-    """`carried` is the covariance of all stages, for one that inherits errors from an earlier."""
-    layout, best = problem.layout, found.best
-    moving = layout.indices(found.stage.fields)
+def determine(problem: Problem, found: SearchResult, inherited: Covariance | None = None) -> Determination:
+    """`inherited` is the covariance of all stages, for one that inherits errors from an earlier."""
+    space, best = problem.space, found.best
+    moving = space.indices(found.stage.fields)
     keep = found.space.free[moving]
     free, freedom = moving[keep], problem.degrees_of_freedom(found.stage)
-    names = [layout.names[k] for k in free]
-    covariance = inverse(best.information[np.ix_(keep, keep)] * max(freedom, 1e-12) / problem.points(found.stage))
-    if carried is not None:
-        covariance = carried[np.ix_(*[problem.moving(found.stage)[problem.space.free]] * 2)]
+    names = [space.names[k] for k in free]
+    prior = space.prior_information(best.values)[free]
+    data = best.information[np.ix_(keep, keep)] - np.diag(prior)
+    covariance = inverse(data / noise_correction(problem, found.stage) + np.diag(prior))
+    if inherited is not None:
+        covariance = inherited[np.ix_(*[problem.moving(found.stage)[problem.space.free]] * 2)]
     spread = np.sqrt(np.diag(covariance))
-    errors = spread * np.where(layout.log[free], best.values[free], 1)
+    errors = spread * space.slope(best.values)[free]
     # The Jacobian sees one valley. Other starts that fit nearly as well show the rest.
     rivals = found.ends.values[found.ends.loss <= threshold(problem, found)]
-    doubt = np.maximum(student_975(freedom) * errors, np.abs(rivals[:, free] - best.values[free]).max(axis=0))
-    poor = doubt > tolerable_error(problem, best.values)[free]
+    reach = np.maximum(student_975(freedom) * errors, np.abs(rivals[:, free] - best.values[free]).max(axis=0))
+    poor = reach > tolerable_error(problem, best.values)[free]
     # Where the data add little to a prior, its width is all that the error shows.
-    per_follicle = np.array([layout.spec(k).per_follicle for k in free], bool)
-    poor |= (spread**2 * problem.penalty.precision[free] > 0.7) & ~per_follicle
+    per_follicle = np.array([space.spec(k).per_follicle for k in free], bool)
+    poor |= (spread**2 * prior > 0.7) & ~per_follicle
     # Such a high estimate also lies where the likelihood is steepest, so that the Jacobian flatters it.
-    for at in np.flatnonzero(~poor & (_widths(problem)[free] <= _NARROW)):
+    for at in np.flatnonzero(~poor & (_widths(problem) <= space.unit)[free]):
         poor[at] = _fits_further_off(problem, found, free[at])
     ends = best.values[free, None] + student_975(freedom) * errors[:, None] * np.array([-1, 1])
     intervals = {

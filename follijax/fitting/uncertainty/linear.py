@@ -1,84 +1,75 @@
-"""The fit as a linear model near its optimum: the slopes of its curves, and the covariance of all its stages."""
-
-from typing import NamedTuple
+"""The fit as a linear model near its optimum: the slopes of its curves, and the covariance of all stages."""
 
 import numpy as np
 from jaxtyping import Float
 
-from follijax.fitting.objective import SMALLEST_RMSD
+from follijax.fitting.likelihood import as_rows, estimate_noise, row_terms, standard_deviation
 from follijax.fitting.problem import Problem, Stage
-from follijax.fitting.search.lane import Optimiser
-from follijax.fitting.search.running import predictions
+from follijax.fitting.search.batching import predictions
+from follijax.fitting.search.outcome import Optimiser
 from follijax.fitting.space import WIDEST, Vectors
 
 Covariance = Float[np.ndarray, "free free"]
-"""Of the free parameters, or of their logarithms where the search uses those."""
+"""A matrix over the coordinates of the free parameters, none of them as a ratio."""
 _STEP = 1e-5
-
-
-class Linear(NamedTuple):
-    """One series."""
-
-    values: Float[np.ndarray, "day column"]
-    slopes: Float[np.ndarray, "day column free"]
 
 
 def linearised(
     problem: Problem, stage: Stage, values: Vectors, days: Float[np.ndarray, " day"], optimiser: Optimiser = None
-) -> dict[str, Linear]:
-    """The stage's series, with their slopes by every free parameter, those of earlier stages too.
+) -> dict[str, tuple[Float[np.ndarray, "day column"], Float[np.ndarray, "day column free"]]]:
+    """Return the stage's series, with their slopes by every free parameter, those of earlier stages too.
 
-    They are central differences. Both sides of each lie in one block, whose shared steps make them as smooth as
-    derivatives, and no further program has to be compiled.
+    The slopes are central differences. Both sides of each lie in one block, whose shared steps make
+    them as smooth as derivatives, and no further program has to be compiled.
     """
-    layout, free = problem.layout, np.flatnonzero(problem.space.free)
-    steps = _STEP * np.where(layout.log[free], 1, np.maximum(np.abs(values[free]), 1e-2))
-    lanes = np.tile(values, (2 * len(free) + 1, 1))
+    space, free = problem.space, np.flatnonzero(problem.space.free)
+    members = np.tile(values, (2 * len(free) + 1, 1))
     for sign, first in ((1, 0), (-1, 1)):
-        moved = np.where(layout.log[free], values[free] * np.exp(sign * steps), values[free] + sign * steps)
-        lanes[first + 2 * np.arange(len(free)), free] = moved
+        members[first + 2 * np.arange(len(free)), free] += sign * _STEP * space.slope(values)[free]
     return {
-        name: Linear(own[-1], np.moveaxis(np.nan_to_num(own[:-1:2] - own[1::2]), 0, -1) / (2 * steps))
-        for name, own in predictions(problem, stage, lanes, days, optimiser).items()
+        name: (curves[-1], np.moveaxis(np.nan_to_num(curves[:-1:2] - curves[1::2]), 0, -1) / (2 * _STEP))
+        for name, curves in predictions(problem, stage, members, days, optimiser).items()
     }
 
 
-class Information(NamedTuple):
-    """Of one stage, about all free parameters: the data's, and the prior's."""
-
-    data: Covariance
-    prior: Covariance
+def noise_correction(problem: Problem, stage: Stage) -> float:
+    """Return the factor by which the residuals' variance understates that of the noise."""
+    return problem.points(stage) / max(problem.degrees_of_freedom(stage), 1e-12)
 
 
-def information_of(problem: Problem, stage: Stage, values: Vectors, optimiser: Optimiser = None) -> Information:
-    shrinkage = max(problem.degrees_of_freedom(stage), 1e-12) / problem.points(stage)  # residuals understate the noise
-    data = np.zeros((problem.space.free.sum(),) * 2)
-    for name, linear in linearised(problem, stage, values, problem.grid.days, optimiser).items():
-        readings = problem.grid.series[name]
-        counting = readings.counting(linear.values)
-        variance = np.sum((linear.values - readings.value)[counting] ** 2) / problem.grid.count(name) + SMALLEST_RMSD**2
-        data += linear.slopes[counting].T @ linear.slopes[counting] * shrinkage / variance
-    return Information(data, np.diag((problem.penalty.precision * problem.moving(stage))[problem.space.free]))
+def information_of(problem: Problem, stage: Stage, values: Vectors, optimiser: Optimiser = None) -> Covariance:
+    """Return the Fisher information in one stage's data, about all free parameters."""
+    information = np.zeros((problem.space.free.sum(),) * 2)
+    for name, (curves, slopes) in linearised(problem, stage, values, problem.days, optimiser).items():
+        kind, rows, predicted = problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
+        weight = row_terms(kind, rows, predicted, standard_deviation(estimate_noise(kind, rows, predicted), predicted))[
+            2
+        ]
+        slopes = slopes.reshape(len(weight), -1)
+        information += slopes.T @ (weight[:, None] * slopes)
+    return information / noise_correction(problem, stage)
 
 
-def covariance_of(problem: Problem, informations: list[Information]) -> Covariance:
-    """A later stage takes the earlier ones' estimates as given, so it inherits their errors.
+def covariance_of(problem: Problem, values: Vectors, optimiser: Optimiser = None, ridge: float = 0.0) -> Covariance:
+    """Return the covariance of all stages. `ridge` is a precision that is added to every coordinate.
 
-    With I its information, a shift δ in those estimates moves its own by −I₂₂⁻¹ I₂₁ δ, beside its own data's noise.
+    A later stage takes the earlier estimates as given, so it inherits their errors. With I its
+    information, a shift δ in those estimates moves its own by −I₂₂⁻¹ I₂₁ δ.
     """
-    covariance = np.zeros((problem.space.free.sum(),) * 2)
-    for stage, (data, prior) in zip(problem.stages, informations, strict=True):
-        own = problem.moving(stage)[problem.space.free]
-        alone = inverse((data + prior)[np.ix_(own, own)])
-        inherits = np.eye(len(own))
-        inherits[own] = -alone @ data[own] * ~own
+    free = problem.space.free
+    covariance, prior = np.zeros((free.sum(),) * 2), np.diag(problem.space.prior_information(values)[free] + ridge)
+    for stage in problem.stages:
+        data, moving = information_of(problem, stage, values, optimiser), problem.moving(stage)[free]
+        alone = inverse((data + prior)[np.ix_(moving, moving)])
+        inherits = np.eye(len(moving))
+        inherits[moving] = -alone @ data[moving] * ~moving
         covariance = inherits @ covariance @ inherits.T
-        covariance[np.ix_(own, own)] += alone
+        covariance[np.ix_(moving, moving)] += alone
     return covariance
 
 
 def inverse(information: np.ndarray) -> np.ndarray:
     """Directions that the data do not see get a huge variance, where a pseudo-inverse would give them none."""
-    scale = np.maximum(np.sqrt(np.diag(information)), 1 / WIDEST)
+    scale = np.maximum(np.sqrt(np.abs(np.diag(information))), 1 / WIDEST)
     strengths, directions = np.linalg.eigh(information / np.outer(scale, scale))
     return (directions / np.maximum(strengths, 1e-14)) @ directions.T / np.outer(scale, scale)

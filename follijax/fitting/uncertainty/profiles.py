@@ -1,6 +1,6 @@
 """Profile likelihood intervals: hold one parameter, refit the others, and see where the loss passes the limit.
 
-All profiles advance together, one lane each. Every refit that stays under the limit is a witness for all
+All profiles advance together, one member each. Every refit that stays under the limit is a witness for all
 parameters at once, so a profile that is stuck on a poor branch is rescued by the others.
 """
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from follijax.fitting.estimates import Interval, Profile
 from follijax.fitting.problem import Problem
+from follijax.fitting.search.batching import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult, finish
-from follijax.fitting.search.running import run_lanes
 from follijax.fitting.search.starts import draw_starts
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.determination import Determination, indistinguishable, threshold
@@ -56,7 +56,7 @@ def profile(problem: Problem, found: SearchResult, local: Determination, rng: np
         profiler.try_afresh(rng)
         profiler.close_in()
         best = profiler.loss.argmin()
-        if profiler.loss[best] > found.best.loss * (1 - 1e-3) - 1e-6:
+        if profiler.loss[best] > found.best.loss * (1 - 1e-3) - indistinguishable(problem, found) / 100:
             break
         values = np.vstack([profiler.values[best], found.ends.values[1:]])
         found = finish(problem, found.stage, found.space, values, np.r_[0, found.ends.loss[1:]], None)
@@ -67,30 +67,29 @@ class _Profiler:
     """Holds every refit so far: its values, its loss, and the parameter that was held (−1 for none)."""
 
     def __init__(self, problem: Problem, found: SearchResult, local: Determination) -> None:
-        self.problem, self.found, self.layout = problem, found, problem.layout
+        self.problem, self.found, self.space = problem, found, problem.space
         self.limit = max(threshold(problem, found), indistinguishable(problem, found))
         self.values, self.loss = found.ends.values, found.ends.loss
-        self._scaled_fields = [field for field, spec in self.layout.specs.items() if spec.search.scale]
+        self._scaled_fields = [field for field, spec in self.space.specs.items() if spec.search.scale]
         self.held = np.full(len(self.loss), -1)
-        self.centre = self.layout.coordinates(found.best.values)
+        self.centre = self.space.coordinates(found.best.values)
         self.sides = [
-            self._side(k, sign, local.standard_errors[self.layout.names[k]])
+            self._side(k, sign, local.standard_errors[self.space.names[k]])
             for k in np.flatnonzero(found.space.free).tolist()
             for sign in (-1, 1)
         ]
 
     def _side(self, k: int, sign: int, error: float) -> _Side:
         end = self.found.space.extent(k, self.found.best.values)[sign > 0]
-        log, value = self.layout.log[k], self.found.best.values[k]
-        distance = max(sign * ((np.log(end) if log else end) - self.centre[k]), 1e-12)
-        first = np.clip(0.5 * error / (value if log else 1), 1e-6 * distance, distance / 40)
+        distance = max(sign * (self._position(k, end) - self.centre[k]), 1e-12)
+        first = np.clip(0.5 * error / self.space.slope(self.found.best.values)[k], 1e-6 * distance, distance / 40)
         return _Side(k, sign, self.centre[k] + sign * np.r_[0, np.geomspace(first, distance, _POINTS)])
 
     def _refit(self, sides: list[_Side], targets: list[float], starts: Vectors) -> tuple[Vectors, np.ndarray]:
         held = np.array([side.parameter for side in sides])
         which = np.arange(len(self.centre))[None, :] == held[:, None]
-        starts = np.where(which, self.layout.plain(which * np.asarray(targets)[:, None]), starts)
-        ends = run_lanes(self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT)
+        starts = np.where(which, self.space.from_coordinates(which * np.asarray(targets)[:, None]), starts)
+        ends = run_descents(self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT)
         self.values, self.loss = np.vstack([self.values, ends.values]), np.r_[self.loss, ends.loss]
         self.held = np.r_[self.held, held]
         return ends.values, ends.loss
@@ -101,11 +100,11 @@ class _Profiler:
         last = before = np.tile(self.centre, (len(sides), 1))
         for step in range(1, _POINTS + 1):
             targets = [side.grid[step] for side in sides]
-            starts = self.layout.plain(np.vstack([last, last + np.clip(last - before, -1, 1)]))
+            starts = self.space.from_coordinates(np.vstack([last, last + np.clip(last - before, -1, 1)]))
             values, loss = self._refit(sides * 2, targets * 2, starts)
             better = np.arange(len(sides)) + len(sides) * loss.reshape(2, -1).argmin(axis=0)
             going = loss[better] <= _HOPELESS * self.limit
-            before, last = last[going], self.layout.coordinates(values[better])[going]
+            before, last = last[going], self.space.coordinates(values[better])[going]
             if not (sides := [side for side, goes in zip(sides, going, strict=True) if goes]):
                 return
 
@@ -133,9 +132,11 @@ class _Profiler:
             sides, targets, witnesses = map(list, zip(*tries, strict=True))
             self._refit(sides, targets, self.values[witnesses])
 
+    def _position(self, index: int, value: np.ndarray | float) -> np.ndarray:
+        return np.log(np.maximum(value, 1e-300)) if self.space.log[index] else value / self.space.unit[index]
+
     def _positions(self, index: int) -> np.ndarray:
-        values = self.values[:, index]
-        return np.log(np.maximum(values, 1e-300)) if self.layout.log[index] else values
+        return self._position(index, self.values[:, index])
 
     def _bracket(self, side: _Side) -> _Bracket | None:
         """None if the interval is open."""
@@ -155,13 +156,13 @@ class _Profiler:
             (self.held == side.parameter) & np.isclose(self._positions(side.parameter), outside, 0, 1e-12)
         ]
         space = self.found.space
-        ratios, has_scale = space.ratios(self.values[witness]), self.layout.indices(self._scaled_fields)
+        ratios, has_scale = space.ratios(self.values[witness]), self.space.indices(self._scaled_fields)
         on_limit = np.isclose(ratios, space.upper, rtol=1e-2) & space.free & space.relative
         # Neither the solver's limits nor the search's own are evidence against a value.
         if np.isinf(there).all() or on_limit[has_scale].any():
             return None
         end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (there.min() - self.loss[witness])
-        return float(np.exp(end) if self.layout.log[side.parameter] else end)
+        return float(np.exp(end) if self.space.log[side.parameter] else end * self.space.unit[side.parameter])
 
     def results(self) -> dict[str, tuple[Interval, Profile]]:
         results = {}
@@ -174,5 +175,5 @@ class _Profiler:
             order = np.argsort(self.loss[own], kind="stable")
             at, lowest = np.unique(values[own][order], return_index=True)
             curve = Profile(at.tolist(), self.loss[own][order][lowest].tolist(), self.limit)
-            results[self.layout.names[lower.parameter]] = interval, curve
+            results[self.space.names[lower.parameter]] = interval, curve
         return results

@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from follijax.models.arrays import Scalar
 from follijax.models.base import Fields, Model, with_fields
+from follijax.models.state import Levels
 from follijax.solvers.odes import peaks
-from follijax.solvers.odes.equations import Curves, Readout, level_scales, rates_of, start_of
+from follijax.solvers.odes.equations import Curves, Readout, rates_of, start_of
 from follijax.solvers.odes.hierarchy import Moments
 from follijax.solvers.odes.stepping import PerMember, System, integrate
 from follijax.solvers.odes.timeline import Leg, Timeline, instant_on, timeline_of, timeline_of_legs
@@ -79,7 +80,8 @@ class Block:
             start=leaves,
             rates=lambda share, y, legs: jax.tree.leaves(self._rates(share, *restore(y), *legs)),
             args=(timeline.legs, leg_slopes),
-            error=lambda estimate, y: self._error(restore(estimate)[0], restore(y)[0], len(skip)),
+            levels=lambda y: self._by_member(restore(y)[0]).levels,
+            error=lambda estimate, y, sizes: self._error(restore(estimate)[0], restore(y)[0], sizes, len(skip)),
             longest_step=self._wiring.longest_step,
             idle=idle,  # type: ignore[arg-type]
         )
@@ -169,17 +171,14 @@ class Block:
         """Shared parts get a member axis of length 1."""
         return jax.tree.map(lambda part, axis: part if axis else part[..., None], y, _like(self._axes, y))
 
-    def _error(self, estimate: Moments, y: Moments, members: int) -> PerMember:
+    def _error(self, estimate: Moments, y: Moments, sizes: Levels, members: int) -> PerMember:
         """The state alone is controlled, and not its derivatives."""
         estimate, y = self._by_member(estimate), self._by_member(y)
-        start = self._by_member(eqx.filter(self._initial, self._solved))
-        levels = {name: level for name, level in y.levels.items() if level is not None}
-        scales = level_scales({name: start.levels[name] for name in levels}, levels)
-        # An error in a logarithm is relative, so it weighs more where it drives a high level.
-        weight = functools.reduce(
-            jnp.maximum, [jnp.abs(levels[name]) / scales[name] for name in levels], jnp.ones(1, self._days.dtype)
-        )
-        errors = [estimate.levels[name] / scale for name, scale in scales.items()]
+        sizes = {name: size for name, size in sizes.items() if size is not None}
+        # An error in a logarithm is relative, so it weighs more where it drives a level that is held more tightly.
+        shares = [jnp.abs(y.levels[name]) / size for name, size in sizes.items()]
+        weight = functools.reduce(jnp.maximum, shares, jnp.ones(1, self._days.dtype))
+        errors = [estimate.levels[name] / size for name, size in sizes.items()]
         errors += [moment for moment in estimate.central if moment is not None]
         if y.log_x is not None:  # a follicle that has long vanished need not be followed closely
             errors.append(estimate.log_x * weight[None] / jnp.maximum(1, -y.log_x))

@@ -11,7 +11,7 @@ from follijax.models.base import Model, OdeModel, with_fields
 from follijax.models.follicles import FollicleModel
 from follijax.models.initial import panels_of
 from follijax.models.levels import levels_at_start, variable_rates_of
-from follijax.models.state import LOG_EMPTY, Instant, Levels
+from follijax.models.state import LOG_EMPTY, Instant
 from follijax.solvers.odes.hierarchy import CLOSURE_ORDER, Moments, closes, moment_rates, moments_from_sums, moments_of
 
 Curves = dict[str, Float[Array, "..."]]
@@ -58,21 +58,6 @@ def series_of(model: Model, now: Instant, y: Moments) -> Curves:
     require(len(series) == len(stated), f"Two of {', '.join(stated)} name the same series.")
     require(not any(value.ndim for value in series.values()), "Each of the observables is one number.")
     return series | sizes
-
-
-def level_scales(start: Levels, levels: Levels) -> Levels:
-    """What an error in each level is measured against.
-
-    That is 1 for levels from 1 to 100, as hormones are in their usual units, and in proportion to the level beyond.
-    A level that nears 0 is followed no closer than it was at ten times its start.
-    """
-    if not start:
-        return {}
-    floors = {name: jnp.minimum(10 * jnp.abs(level), 1) for name, level in start.items()}
-    # A level that starts at 0 gives no scale, and takes a hundredth of the smallest of the others.
-    smallest = jnp.min(jnp.stack(jnp.broadcast_arrays(*(jnp.where(f > 0, f, 1) for f in floors.values()))), axis=0)
-    floors = {name: jnp.where(floor > 0, floor, smallest / 100) for name, floor in floors.items()}
-    return {name: jnp.maximum(jnp.clip(jnp.abs(y), floors[name], 1), jnp.abs(y) / 100) for name, y in levels.items()}
 
 
 def curves_and_series_of(model: Model, now: Instant, y: Moments) -> Curves:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from follijax.models.arrays import Scalar
 from follijax.models.base import Model
 from follijax.models.state import Instant, Levels
-from follijax.solvers.odes.equations import level_scales
 from follijax.solvers.odes.stepping import System, integrate
 from follijax.solvers.odes.timeline import Leg, timeline_of
 from follijax.solvers.odes.wiring import wiring_of
@@ -20,6 +19,7 @@ from follijax.solvers.request import Accuracy, Health, Request
 Y = TypeVar("Y")
 Flat = Float[Array, " entry"]
 _BUDGET = 100_000
+_FLOOR = 1e-4  # A level is followed in proportion down to this share of its peak.
 
 
 def solve_one(
@@ -31,18 +31,16 @@ def solve_one(
     def flat_rates(share: Scalar, y: Flat, leg: Leg) -> Flat:
         return ravel_pytree(jax.tree.map(lambda rate: leg.length * rate, rates(leg.at(share), *unravel(y))))[0]
 
-    def error(estimate: Flat, y: Flat) -> Scalar:
-        state, levels = unravel(y)
-        first_levels = jax.lax.stop_gradient(start[1])
-        scales = jax.tree.map(jnp.ones_like, state), level_scales(first_levels, levels)
-        return jnp.max(jnp.abs(estimate) / (ravel_pytree(scales)[0] + jnp.abs(y)))
+    def error(estimate: Flat, y: Flat, sizes: Levels) -> Scalar:
+        scales = jax.tree.map(lambda part: 1 + jnp.abs(part), unravel(y)[0]), sizes
+        return jnp.max(jnp.abs(estimate) / ravel_pytree(scales)[0])
 
     timeline = timeline_of(model, request.days)
-    system = System(flat, flat_rates, timeline.legs, error, wiring_of(model).longest_step)
-    accuracy = Accuracy(request.tolerance, jnp.asarray(float(_BUDGET + len(timeline.shares))))
-    solved = integrate(
-        system, timeline, jax.lax.stop_gradient(accuracy), jnp.asarray(False), checkpoint=request.checkpoint
+    system = System(flat, flat_rates, timeline.legs, lambda y: unravel(y)[1], error, wiring_of(model).longest_step)
+    accuracy = Accuracy(
+        jax.lax.stop_gradient(request.tolerance), jnp.asarray(float(_BUDGET + len(timeline.shares))), _FLOOR
     )
+    solved = integrate(system, timeline, accuracy, jnp.asarray(False), checkpoint=request.checkpoint)
     saved = solved.states if timeline.stop_of_day is None else solved.states[timeline.stop_of_day]
     saved = jnp.where((request.days <= solved.failure_day)[:, None] & jnp.isfinite(saved), saved, jnp.nan)
     state, levels = jax.vmap(unravel)(saved)

@@ -6,6 +6,7 @@ neither stalls nor spoils the rest. A single solve is a block with no member axi
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,8 +45,10 @@ class System(NamedTuple):
     start: PyTree
     rates: Callable[[Scalar, PyTree, PyTree], PyTree]
     args: PyTree
-    error: Callable[[PyTree, PyTree], PerMember]
-    """From a step's error estimate and its result: each member's error, in units of the tolerance's."""
+    levels: Callable[[PyTree], PyTree]
+    """The parts of y whose errors are measured against their own sizes."""
+    error: Callable[[PyTree, PyTree, PyTree], PerMember]
+    """Each member's error, from a step's error estimate, its result, and the sizes of the levels."""
     longest_step: float = 1.0
     """As a share of the span."""
     idle: Bool[Array, " stop"] | None = None
@@ -67,6 +70,7 @@ class Solved(NamedTuple):
 class _March(NamedTuple):
     share: Scalar
     y: PyTree
+    peaks: PyTree
     next_step: Scalar
     """As a share of the span."""
     latest: Step
@@ -84,6 +88,7 @@ def integrate(
     term = diffrax.ODETerm(jax.jit(system.rates))  # diffrax traces the rates several times, and jit remembers them
     has_legs, stops = timeline.stop_of_day is not None, len(timeline.shares)
     span = jnp.max(jnp.abs(timeline.legs.start[-1] + timeline.legs.length[-1]))
+    first_levels = jax.tree.map(jnp.abs, jax.lax.stop_gradient(system.levels(system.start)))
     loop = jax.lax.while_loop
     if checkpoint:
         checkpoints = min(max(_CHECKPOINTS // stops, 2), 128)
@@ -91,7 +96,9 @@ def integrate(
 
     def step(leg: Leg, args: PyTree, march: _March) -> _March:
         leg = jax.lax.stop_gradient(leg)  # derivatives pass through the rates, and never through the choice of steps
-        to_span = jnp.maximum(jnp.max(jnp.abs(leg.length)) / jnp.maximum(jax.lax.stop_gradient(span), 1e-30), 1e-30)
+        to_span = jnp.maximum(
+            jnp.max(jnp.abs(leg.length)) / jnp.maximum(jax.lax.stop_gradient(span), jnp.finfo(span.dtype).tiny), 1e-30
+        )
         wanted = jnp.minimum(march.next_step, system.longest_step) / to_span
         last = jnp.where(1.1 * wanted >= 1 - march.share, 1, march.share + wanted)  # leaves no sliver
         # Tsit5 reuses the last slope of a step as the first of the next, which an event forbids.
@@ -100,16 +107,19 @@ def integrate(
             term, march.share, last, march.y, args, march.solver_state, restart
         )
         taken = Step(march.share, last, march.y, dense["k"])
-        errors = system.error(*jax.lax.stop_gradient((error, y))) / accuracy.tolerance
-        ruling = _judge(errors, (last - march.share) * to_span, march, accuracy)
+        length, (error, reached) = jax.lax.stop_gradient(((last - march.share) * to_span, (error, y)))
+        levels = jax.tree.map(jnp.abs, system.levels(reached))
+        size = functools.partial(_size, jax.lax.stop_gradient(last - march.share), accuracy)
+        sizes = jax.tree.map(size, levels, system.levels(error), march.peaks, first_levels)
+        ruling = _judge(system.error(error, reached, sizes) / accuracy.tolerance, length, march, accuracy)
         memory = system.watch and system.watch(march.memory, leg, taken, y)
-        share, y, solver_state, memory = jax.tree.map(
+        share, y, peaks, solver_state, memory = jax.tree.map(
             functools.partial(jnp.where, ruling.accepted),
-            (last, y, solver_state, memory),
-            (march.share, march.y, march.solver_state, march.memory),
+            (last, y, jax.tree.map(jnp.maximum, levels, march.peaks), solver_state, memory),
+            (march.share, march.y, march.peaks, march.solver_state, march.memory),
         )
         failure_day = jnp.where(ruling.drops, leg.start + march.share * leg.length, march.failure_day)
-        return _March(share, y, ruling.next_step, taken, solver_state, march.steps + 1, failure_day, memory)
+        return _March(share, y, peaks, ruling.next_step, taken, solver_state, march.steps + 1, failure_day, memory)
 
     def to_stop(march: _March, stop: tuple[Leg, PyTree, Scalar, Array | None]) -> tuple[_March, PyTree]:
         leg, args, share, idle = stop
@@ -125,6 +135,7 @@ def integrate(
     start = _March(
         share=zero,
         y=system.start,
+        peaks=first_levels,
         next_step=zero + _FIRST_STEP,
         latest=Step(zero, zero + 1, system.start, no_slopes),
         solver_state=solver.init(term, zero, zero + 1, system.start, first_args),
@@ -134,6 +145,19 @@ def integrate(
     )
     end, states = jax.lax.scan(to_stop, start, (timeline.legs, system.args, timeline.shares, system.idle))
     return Solved(states, end.steps, end.failure_day, end.memory)
+
+
+def _size(step: Scalar, accuracy: Accuracy, level: Array, error: Array, peak: Array, first: Array) -> Array:
+    """Return what a level's error is measured against. It is proportional to the level's unit.
+
+    A level that starts from 0 has no size yet. So while it passes its peak, it is measured against
+    the height that its slope would reach in a tenth of the leg.
+    """
+    rise = jnp.maximum(level - peak, jnp.where(peak > 0, 0, jnp.abs(error)))
+    heading = jnp.where(first > 0, 0, rise / jnp.maximum(10 * step, jnp.finfo(level.dtype).eps))
+    size = jnp.maximum(jnp.maximum(level, heading), accuracy.floor * jnp.maximum(level, peak))
+    size = size if accuracy.ceiling == math.inf else jnp.minimum(size, jnp.maximum(accuracy.ceiling, level / 100))
+    return size + jnp.finfo(level.dtype).tiny
 
 
 class _Ruling(NamedTuple):

@@ -16,7 +16,7 @@ from follijax.models.base import Model
 from follijax.models.inputs import Input
 from follijax.models.state import Instant, Presence
 
-_SHORTEST_SPAN = 1e-6  # days; a solve to day 0 still takes a step, which gives the derivative by time
+_SPAN_TO_DAY_0 = 1e-30  # A solve to day 0 still takes a step, which gives the derivative by time.
 
 
 class Leg(NamedTuple):
@@ -30,7 +30,7 @@ class Leg(NamedTuple):
     def after(self, days: ArrayLike) -> Instant:
         """The equations see a time just inside the leg, so `t > 6` and `t >= 6` both switch at its end."""
         t, end = self.start + days, self.start + self.length
-        inside = jnp.maximum(jnp.minimum(t, end - _rounding(end)), self.start + _rounding(self.start))
+        inside = jnp.maximum(jnp.minimum(t, end - _rounding(end)), self.start + _rounding(end))
         return Instant(t + jax.lax.stop_gradient(inside - t), self.presence)
 
 
@@ -85,7 +85,7 @@ def timeline_of(model: Model, days: Days) -> Timeline:
     """Without events, negative days run the equations backwards."""
     if events_of(model).exist:
         return timeline_of_legs(model, days)
-    span = jax.lax.stop_gradient(jnp.where(jnp.abs(days[-1]) < _SHORTEST_SPAN, _SHORTEST_SPAN, days[-1]))
+    span = jax.lax.stop_gradient(jnp.where(days[-1] == 0, _SPAN_TO_DAY_0, days[-1]))
     shares = days / span
     shares += jax.lax.stop_gradient(jnp.minimum(shares, 1) - shares)  # rounding must not pass the end
     return Timeline(Leg(jnp.zeros_like(days), jnp.full_like(days, span), None), shares, None)
@@ -118,4 +118,4 @@ def _presence(entered: Array, left: Array) -> Presence:
 
 
 def _rounding(day: Array) -> Array:
-    return 16 * jnp.finfo(day.dtype).eps * jnp.maximum(jnp.abs(day), 1)
+    return 16 * jnp.finfo(day.dtype).eps * jnp.abs(day) + _SPAN_TO_DAY_0 / 1e3

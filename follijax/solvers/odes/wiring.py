@@ -44,6 +44,8 @@ class Wiring:
     parts: tuple[Sources, ...]
     """All that each part depends on, directly or through others."""
     series: dict[str, Sources]
+    initial_values: dict[str, Sources]
+    """The fields that set each level on day 0."""
     events: Sources
     equations: Sources
     """All that g, Γ and the levels' rates read, also where it moves no moment."""
@@ -135,6 +137,7 @@ def _wiring(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> W
         structure=parts,
         parts=tuple(map(through_parts, direct)),
         series={name: through_parts(sources) for name, sources in found.series.items()},
+        initial_values=found.start.levels,
         events=union([sources for sources, days in zip(found.events, shapes.events, strict=True) if days.size]),
         equations=union((found.rates, found.coefficients)),
         has_jump_days=shapes.events.jumps.size > 0,

@@ -1,8 +1,8 @@
-"""Maximising a herd's marginal likelihood, by the alternation of Lindstrom and Bates (1990).
+"""Estimating a herd's model by the alternation of Lindstrom and Bates (1990), as nlme does.
 
-Each round linearises every cow's curves at her current parameters, fits the noise and the spreads to that linear
-mixed model, and takes a damped Gauss–Newton step in the typical values and all cows' own parameters together.
-A last step adds the part of Laplace's approximation that the alternation leaves out.
+Each round linearises every cow's curves at her current parameters, fits the spreads and the noise to
+that linear mixed model by REML, and takes a damped Gauss–Newton step in the fixed and random effects
+together. A last step adds the term of Laplace's approximation that the alternation leaves out.
 """
 
 from collections.abc import Callable
@@ -12,165 +12,182 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.errors import ComputationError
-from follijax.fitting.objective import SMALLEST_RMSD
 from follijax.study.pooling.batches import ByRow, BySlot
-from follijax.study.pooling.linear_mixed import DIVERGED, ByAnimalEffect, Fixed, LinearMixed
+from follijax.study.pooling.linear_mixed import DIVERGED, Effects, LinearMixed, Point
 from follijax.study.pooling.links import Link
-from follijax.study.pooling.misfit import Noise, better_noise, misfit_of
-from follijax.study.pooling.population import Population
-from follijax.study.pooling.variation import Spreads, Square
+from follijax.study.pooling.population import Fixed, Population
+from follijax.study.pooling.variation import SMALLEST_SPREAD, Variances
 
 PerAnimal = Float[np.ndarray, " animal"]
 MOST_ROUNDS = 80
 _FIRST_SPREAD = 0.3
-_FEWEST_SETTLING, _MOST_SETTLING = 3, 20  # rounds before the spreads are first estimated
-_UNSETTLED = 1.5  # the noise over that of a typical row, while some cows are still far from their curves
-_VAGUE = 3.0  # the prior's spread for every fixed effect; it only keeps those finite that the data do not see
-_NEGLIGIBLE = 0.03  # a step, in standard errors
-_NUDGE = 1e-3  # likewise, for a difference quotient
-_FURTHEST_CORRECTION = 3.0  # likewise; beyond it, the linear model says nothing
-_AT_REST = 1e5  # the damping from which the day of an event stays where it is
-_SURPRISE = 0.3  # in log-likelihood: by how much an animal's curves may miss what their linearisation promised
-
-
-class Point(NamedTuple):
-    fixed: Fixed
-    deviations: ByAnimalEffect
-    predicted: ByRow
-    slopes: Float[np.ndarray, "record row slot"]
+_FEWEST_SETTLING, _MOST_SETTLING = 3, 20  # Rounds before the spreads are first estimated.
+_UNSETTLED = 1.5  # The noise over that of a typical row, while some cows are still far from their curves.
+_SMALLEST_NOISE = 1e-7  # As a share of the data. The solver's own error is about that.
+_NEGLIGIBLE = 0.03  # A step, in standard errors.
+_NUDGE = 1e-3  # Likewise, for a difference quotient.
+_FURTHEST_CORRECTION = 3.0  # Likewise. Beyond it, the linear model says nothing.
+_AT_REST = 1e5  # The damping from which the day of an event stays where it is.
+_SURPRISE = 0.3  # By how much an animal's log-likelihood may miss what the linearisation promised.
 
 
 class Estimate(NamedTuple):
-    point: Point
-    noise: Noise
-    spreads: Spreads
+    """The end of the alternation.
+
+    Attributes:
+        linear: the last linear mixed model, from which all intervals are taken.
+        point: the estimates, after Laplace's correction if that was made.
+        variances: the best ones for `linear`, within the `bounds`.
+        settled: whether the alternation came to rest.
+        collapsed: the spreads and the series whose standard deviation fell to nothing.
+    """
+
     linear: LinearMixed
-    converged: bool
-    rounds: int
+    point: Point
+    variances: Variances
+    bounds: Float[np.ndarray, "variance 2"]
+    settled: bool
+    collapsed: list[str]
+
+    @property
+    def converged(self) -> bool:
+        return self.settled and not self.collapsed
 
 
 class Estimator:
+    """One run of the alternation. `start` holds each record's first guess, on the scale of the links."""
+
     def __init__(self, population: Population, start: BySlot) -> None:
-        """`start` holds each record's own first guess, on the scale of the links."""
-        self.population, self.rows, batches = population, population.batches.rows, population.batches
-        self.design = population.by_animal(population.design)
+        self.population, batches, variation = population, population.batches, population.variation
         medians = {f: np.median(start[:, [slot.field == f for slot in batches.slots]]) for f in population.fields}
-        self.centre = np.array([0.0 if term.group else medians[term.field] for term in population.terms])
-        self.precision = np.array([_precision(population, *term) for term in population.terms])
-        self.spreads = population.variation.start(_FIRST_SPREAD)
-        varies = np.diag(self._covariance) > 0
-        own = population.by_animal(np.clip(start - population.offset - population.design @ self.centre, -2, 2)) * varies
-        self.point = self._at(self.centre, own)
+        self.centre = np.array([medians[term.field] if term.kind == "typical" else 0.0 for term in population.terms])
+        self._rows = batches.of_each_series(batches.readings.measured)
+        levels = np.array([np.abs(batches.readings.value[own]).mean() or 1 for own in self._rows])
+        # Combined noise starts with equal parts at the mean level.
+        shape = np.c_[levels, np.ones(len(levels))]
+        self.variances, self.bounds = variation.start(_FIRST_SPREAD, shape), variation.bounds(_SMALLEST_NOISE * shape)
+        varies = np.diag(variation.covariance(self.variances)) > 0
+        effects = population.by_animal(np.clip(start - population.offset - population.design @ self.centre, -2, 2))
+        self.point = self._at(self.centre, effects * varies)
         if (failed := population.by_animal(np.isnan(self.point.predicted[:, :1]))).any():
-            self.point = self._at(self.centre, own * ~failed.any(axis=1, keepdims=True))
+            self.point = self._at(self.centre, effects * varies * ~failed.any(axis=1, keepdims=True))
         if np.isnan(self.point.predicted).any():
             label = batches.problems[np.isnan(self.point.predicted[:, 0]).argmax()].cow.label
             raise ComputationError(f"The model cannot be solved for cow {label!r} at the herd's typical values.")
-        self.noise = self._typical_noise()
-        self.damping = np.ones(population.animals)
+        self._settling, self.damping = True, np.ones(population.animals)
+        self.relaxation = 1.0
+        self._last_step: Effects | None = None
+        residuals = self._standardised_residuals()
+        self._scale_noise([1.48 * np.median(residuals[own]) for own in self._rows])
         # Where the day of an event meets a sample, the likelihood has a kink, and its maximum often lies on one.
-        # Steps then cross it to and fro. So each such day has a damping of its own, which grows whenever it turns back.
-        self.event_damping, self.last_move = np.zeros(own.shape), np.zeros(own.shape)
+        # Steps then cross it to and fro. So each such day has a damping of its own, which grows when it turns back.
+        self.event_damping, self.last_move = np.zeros(effects.shape), np.zeros(effects.shape)
 
     def run(self, progress: Callable[[int], None]) -> Estimate:
-        variation, converged, settling = self.population.variation, False, self._settle(progress)
+        settled, settling = False, self._settle(progress)
         for rounds in range(settling + 1, MOST_ROUNDS + 1):
-            noise, deviations = self.noise, self.spreads[: variation.deviations]
-            self._update_noise()
-            self.spreads, _ = self._linearised(self.point).best_spreads(variation, self.spreads, steps=30)
-            step = self._linearised(self.point, self.event_damping).integrated(self._covariance)
-            converged = bool(
-                rounds > settling + 1
-                and np.allclose(self.noise, noise, rtol=3e-3)
-                and np.allclose(self.spreads[: variation.deviations], deviations, rtol=1e-2, atol=1e-3)
-                and np.all(step.change**2 < _NEGLIGIBLE**2 * np.diag(self._errors()))
-            )
-            if converged:
+            linear = self._linearised(self.point)
+            before = linear.objective(self.variances)[0]
+            self.variances, after = linear.best_variances(self.variances, self.bounds, steps=30)
+            variances = np.diag(linear.posterior(self.variances).fixed_covariance)
+            if not (np.isfinite(after) and np.all(variances > 0)):  # Rounding has swamped the linear model.
+                raise ComputationError(DIVERGED)
+            change = linear.posterior(self.variances, self.event_damping).change
+            # A gain of x in log-likelihood is a move of √(2x) standard errors.
+            still = after - before < 2 * _NEGLIGIBLE**2 and np.all(change**2 < _NEGLIGIBLE**2 * variances)
+            if settled := bool(still and rounds > settling + 1):
                 break
             self._step()
             progress(rounds)
-        if not np.all(np.diag(self._errors()) > 0):  # rounding has swamped the linear model
-            raise ComputationError(DIVERGED)
-        point = self._corrected() if converged and not self.population.sets_events.any() else self.point
-        return Estimate(point, self.noise, self.spreads, self._linearised(point), converged, rounds)
+        corrected = self._corrected() if settled and not self.population.sets_events.any() else None
+        linear = self._linearised(self.point)
+        return Estimate(linear, corrected or self.point, self.variances, self.bounds, settled, self._collapsed())
 
     def _settle(self, progress: Callable[[int], None]) -> int:
-        """Bring every cow near her curves under wide spreads, and give the rounds that it took.
+        """Bring every cow near her curves under wide spreads, and return the rounds that it took.
 
-        A few who are still far off would inflate the noise. That explains all differences between cows away, so the
-        spreads would collapse, and then hold every cow at the typical values for good.
+        A few cows who are still far off would inflate the noise. That explains away all differences between
+        cows, so the spreads would collapse, and would then hold every cow at the typical values for good.
         """
         for rounds in range(1, _MOST_SETTLING + 1):
             self._step()
-            self._update_noise()
-            typical = self._typical_noise()
-            settled = np.all(self.noise < _UNSETTLED * typical)
-            self.noise = np.minimum(self.noise, _UNSETTLED * typical)
+            linear, residuals = self._linearised(self.point), self._standardised_residuals()
+            leverage = linear.curve_variance(linear.posterior(self.variances)) / linear.deviation(self.variances) ** 2
+            left, factors, settled = np.clip(1 - leverage, 1e-3, 1), [], True
+            for own in self._rows:
+                overall = np.sqrt(np.sum(residuals[own] ** 2) / left[own].sum())
+                typical = _UNSETTLED * 1.48 * np.median(residuals[own] / np.sqrt(left[own]))
+                # With few samples, wide spreads let each cow pass through hers, which says nothing of the noise.
+                is_sparse = left[own].mean() < 0.4
+                factors.append(1.0 if is_sparse else max(min(overall, typical), 0.3 * (left[own].mean() < 0.7)))
+                settled &= is_sparse or overall < typical
+            self._scale_noise(factors)
             progress(rounds)
             if settled and rounds >= _FEWEST_SETTLING:
                 break
+        self._settling = False
         return rounds
 
-    def _typical_noise(self) -> Noise:
-        """From each series' median residual, which a few cows cannot move."""
-        residuals, batches = np.abs(self.point.predicted - self.rows.value), self.population.batches
-        medians = [np.median(residuals[own]) for own in batches.of_each_series(self.rows.measured)]
-        return 1.48 * np.array(medians) + SMALLEST_RMSD
+    def _standardised_residuals(self) -> ByRow:
+        deviation = self._linearised(self.point).deviation(self.variances)
+        return np.abs(self.point.predicted - self.population.batches.readings.value) / deviation
 
-    @property
-    def _covariance(self) -> Square:
-        return self.population.variation.covariance(self.spreads)
+    def _scale_noise(self, factors: list[float]) -> None:
+        variation = self.population.variation
+        scaled = variation.start(1, variation.noise_sizes(self.variances) * np.maximum(factors, 1e-12)[:, None])
+        self.variances[variation.noise] = np.clip(scaled, *self.bounds.T)[variation.noise]
 
-    def _errors(self) -> Float[np.ndarray, "fixed fixed"]:
-        """The covariance of the typical values and group effects."""
-        return self._linearised(self.point).integrated(self._covariance).change_covariance
+    def _collapsed(self) -> list[str]:
+        variation, readings = self.population.variation, self.population.batches.readings
+        deviation = self._linearised(self.point).deviation(self.variances)
+        spreads = np.exp(self.variances[: len(variation.fields)])
+        return [
+            *(
+                f"the spread of {f}"
+                for f, own in zip(variation.fields, spreads, strict=True)
+                if own < 20 * SMALLEST_SPREAD
+            ),
+            *(
+                f"the noise of {name}"
+                for name, own in zip(self.population.batches.series, self._rows, strict=True)
+                if deviation[own].mean() < 100 * _SMALLEST_NOISE * np.abs(readings.value[own]).mean()
+            ),
+        ]
 
-    def _at(self, fixed: Fixed, deviations: ByAnimalEffect) -> Point:
+    def _at(self, fixed: Fixed, effects: Effects) -> Point:
         population = self.population
-        linked = population.linked(fixed, deviations)
+        linked = population.linked(fixed, effects)
         predicted, slopes = population.batches.solve(population.through_links(Link.value, linked))
-        return Point(fixed, deviations, predicted, slopes * population.through_links(Link.slope, linked)[:, None, :])
+        return Point(fixed, effects, predicted, slopes * population.through_links(Link.slope, linked)[:, None, :])
 
-    def _information(self, point: Point, weights: ByRow) -> Float[np.ndarray, "animal effect effect"]:
-        return self.population.block_diagonal(point.slopes.swapaxes(1, 2) @ (weights[..., None] * point.slopes))
-
-    def _linearised(self, point: Point, damping: ByAnimalEffect | None = None) -> LinearMixed:
-        misfit = misfit_of(self.rows, point.predicted, self.noise)
-        information = self._information(point, misfit.curvature)
-        if damping is not None:
-            information += damping[..., None] * np.eye(information.shape[1])
-        gradient = self.population.by_animal(np.einsum("nr,nrs->ns", misfit.slope, point.slopes))
-        pull = np.einsum("aij,aj->ai", information, point.deviations) - gradient
-        return LinearMixed(information, pull, self.design, self.precision, self.precision * (self.centre - point.fixed))
-
-    def _update_noise(self) -> None:
-        point, rows, noise = self.point, self.rows, []
-        doubt, weights = self._linearised(point).doubt(self._covariance), misfit_of(rows, point.predicted, self.noise)
-        for own in self.population.batches.of_each_series(rows.measured | rows.unseen):
-            absorbed = np.sum(self._information(point, weights.curvature * own) * doubt)
-            noise.append(better_noise(rows, own, point.predicted, self.noise, absorbed))
-        self.noise = np.array(noise)
+    def _linearised(self, point: Point) -> LinearMixed:
+        # Early on, a curve that lies far too low would get tiny proportional noise, and outweigh all others.
+        level = np.maximum(np.abs(point.predicted), np.abs(self.population.batches.readings.value))
+        return LinearMixed(self.population, point, self.centre, level if self._settling else None)
 
     def _step(self) -> None:
         """Each animal has her own damping, which grows where her curves bend away from their linearisation."""
-        population, covariance = self.population, self._covariance
-        precision = np.linalg.pinv(covariance, rcond=1e-14, hermitian=True)
+        population, now, linear = self.population, self.point, self._linearised(self.point)
+        precision = np.linalg.pinv(population.variation.covariance(self.variances), rcond=1e-14, hermitian=True)
+        deviation, linked = linear.deviation(self.variances), population.linked(now.fixed, now.effects)
 
         def by_animal(predicted: ByRow) -> PerAnimal:
-            by_record = misfit_of(self.rows, predicted, self.noise).value.sum(axis=1, keepdims=True)
+            by_record = linear.terms(deviation, predicted)[0].sum(axis=1, keepdims=True)
             return population.by_animal(by_record).sum(axis=1)
 
         def total(point: Point) -> float:
-            of_animals = np.sum(point.deviations @ precision * point.deviations)
-            return (
-                by_animal(point.predicted).sum() + (of_animals + self.precision @ (point.fixed - self.centre) ** 2) / 2
-            )
+            of_fixed = np.sum(population.prior_terms(point.fixed, self.centre)[0] ** 2)
+            return by_animal(point.predicted).sum() + (np.sum(point.effects @ precision * point.effects) + of_fixed) / 2
 
-        now, linked = self.point, population.linked(self.point.fixed, self.point.deviations)
-        for _ in range(8):
-            proposal = self._linearised(now, self.damping[:, None] + self.event_damping).integrated(covariance)
-            trial = self._at(now.fixed + proposal.change, proposal.deviations)
-            moved = population.linked(trial.fixed, trial.deviations) - linked
+        for attempt in range(8):
+            proposal = linear.posterior(self.variances, self.damping[:, None] + self.event_damping)
+            if attempt == 0 and not self._settling:
+                self._relax(population.animal_design @ proposal.change + proposal.effects - now.effects)
+            share = self.relaxation * 0.7**attempt
+            trial = self._at(
+                now.fixed + share * proposal.change, now.effects + share * (proposal.effects - now.effects)
+            )
+            moved = population.linked(trial.fixed, trial.effects) - linked
             expected = by_animal(now.predicted + np.einsum("nrs,ns->nr", now.slopes, moved))
             surprise = np.nan_to_num(by_animal(trial.predicted) - expected, nan=np.inf)
             if total(trial) <= total(now):
@@ -180,38 +197,42 @@ class Estimator:
             to_blame = surprise >= min(_SURPRISE, surprise.max() / 3)
             self.damping = np.where(to_blame, 8 * self.damping + 5, self.damping)
 
-    def _damp_events(self, move: ByAnimalEffect) -> None:
+    def _relax(self, step: Effects) -> None:
+        """Shorten the steps while they overshoot, by the rule of Irons and Tuck (1969).
+
+        Where the model misses the data, the true curvature exceeds Gauss–Newton's. Whole steps would then
+        swing around the solution for ever.
+        """
+        last, self._last_step = self._last_step, step
+        if last is not None and (change := np.sum((step - last) ** 2)) > 0:
+            estimate = -self.relaxation * np.sum(last * (step - last)) / change
+            self.relaxation = float(np.clip(estimate, 0.15, 1) if estimate > 0 else min(2 * self.relaxation, 1))
+
+    def _damp_events(self, move: Effects) -> None:
         turns, damping = (move * self.last_move < 0) & self.population.sets_events, self.event_damping
         eased = np.where(damping > _AT_REST, damping, damping / 2)
         self.event_damping, self.last_move = np.where(turns, np.minimum(10 * damping + 30, _AT_REST**2), eased), move
 
-    def _corrected(self) -> Point:
-        """One Newton step on the term that the alternation holds still.
+    def _corrected(self) -> Point | None:
+        """Take one Newton step on the term that the alternation holds still, if the step is small.
 
-        Laplace's approximation weighs each cow's best fit by the volume of those nearly as good. That volume changes
-        with the typical values, and without it η comes out a whole standard error too low. It jumps where the day of
-        an event passes a sample, so models that fit such days go without this step.
+        Laplace's approximation weighs each cow's best fit by the volume of those nearly as good. That volume
+        changes with the typical values, and without it η comes out a whole standard error too low. It jumps
+        where the day of an event passes a sample, so models that fit such days go without this step.
         """
-        now, covariance = self.point, self._covariance
-        follows, errors = self._linearised(now).following(covariance), self._errors()
+        now, posterior = self.point, self._linearised(self.point).posterior(self.variances)
 
         def shifted(change: Fixed) -> Point:
-            return self._at(now.fixed + change, now.deviations + (follows - self.design) @ change)
+            following = (posterior.mode_sensitivity - self.population.animal_design) @ change
+            return self._at(now.fixed + change, now.effects + following)
 
         def log_volume(point: Point) -> float:
-            return self._linearised(point).log_volume(covariance) if np.isfinite(point.predicted).all() else np.nan
+            solved = np.isfinite(point.predicted).all()
+            return self._linearised(point).posterior(self.variances).log_volume if solved else np.nan
 
-        variances, directions = np.linalg.eigh(errors)
+        variances, directions = np.linalg.eigh(posterior.fixed_covariance)
         root = directions * np.sqrt(np.maximum(variances, 0))
-        slopes = (
-            np.array([log_volume(shifted(_NUDGE * direction)) for direction in root.T]) - log_volume(now)
-        ) / _NUDGE
-        if not np.all((root @ slopes) ** 2 <= _FURTHEST_CORRECTION**2 * np.diag(errors)):
-            return now
-        return point if np.isfinite((point := shifted(root @ slopes)).predicted).all() else now
-
-
-def _precision(population: Population, field: str, group: str | None) -> float:
-    """A model's own prior says how far the typical value may be from the single fits' median."""
-    prior = population.specs[field].search.prior
-    return (prior.spread if prior and group is None and population.links[field].kind == "log" else _VAGUE) ** -2
+        slopes = (np.array([log_volume(shifted(_NUDGE * axis)) for axis in root.T]) - posterior.log_volume) / _NUDGE
+        if not np.all((root @ slopes) ** 2 <= _FURTHEST_CORRECTION**2 * np.diag(posterior.fixed_covariance)):
+            return None
+        return point if np.isfinite((point := shifted(root @ slopes)).predicted).all() else None

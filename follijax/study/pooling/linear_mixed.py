@@ -1,8 +1,9 @@
 """The linear mixed model that stands in for the herd near its current estimates.
 
-Each animal's negative log-likelihood is a quadratic, ½ zᵀAz − hᵀz, in z = X δ + b: a change δ of the typical values
-and group effects, and her own deviation b ~ N(0, G). Both integrate out in closed form, which is Laplace's
-approximation. Integrating δ out too restricts the likelihood (REML), so that spreads are not too small.
+With the curves linearised, each animal's negative log-likelihood is a quadratic, ½ zᵀAz − hᵀz, in
+z = X δ + b. Here δ is a change in the fixed effects, and b ~ N(0, G) is her random effect. Both
+integrate out in closed form. Integrating δ out too gives the restricted likelihood (REML), under
+which spreads and noise are not biased towards 0.
 """
 
 import math
@@ -13,110 +14,159 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 
 from follijax.errors import ComputationError
-from follijax.study.pooling.variation import LARGEST_SPREAD, SMALLEST_SPREAD, Spreads, Square, Variation
+from follijax.fitting.likelihood import row_terms, standard_deviation
+from follijax.study.pooling.batches import ByRow
+from follijax.study.pooling.population import Fixed, Population
+from follijax.study.pooling.variation import Square, Variances
 
-ByAnimalEffect = Float[np.ndarray, "animal effect"]
-Fixed = Float[np.ndarray, " fixed"]
+Effects = Float[np.ndarray, "animal effect"]
 Squares = Float[np.ndarray, "animal effect effect"]
 DIVERGED = "The pooled fit diverged. Share or fix the parameters that vary most."
 _HALF_CHI2_95 = 1.9207
+_STEP = 1e-5
 
 
-class Integrated(NamedTuple):
+class Point(NamedTuple):
+    """Fixed and random effects, with the curves there and their slopes by the linked parameters."""
+
+    fixed: Fixed
+    effects: Effects
+    predicted: ByRow
+    slopes: Float[np.ndarray, "record row slot"]
+
+
+class Posterior(NamedTuple):
+    """What the linear mixed model says, for given variances.
+
+    Attributes:
+        log_likelihood: the restricted log-likelihood.
+        log_volume: the part of it that measures how much the data narrow the random effects.
+        by_covariance: its derivative by G.
+        change: the best δ.
+        fixed_covariance: the covariance of the fixed effects.
+        effects: each animal's most likely random effects.
+        mode_sensitivity: how her most likely parameters move with the fixed effects.
+        covariance: the covariance of her parameters, given all data.
+    """
+
     log_likelihood: float
+    log_volume: float
     by_covariance: Square
     change: Fixed
-    change_covariance: Float[np.ndarray, "fixed fixed"]
-    deviations: ByAnimalEffect
+    fixed_covariance: Float[np.ndarray, "fixed fixed"]
+    effects: Effects
+    mode_sensitivity: Float[np.ndarray, "animal effect fixed"]
+    covariance: Squares
 
 
-class LinearMixed(NamedTuple):
-    information: Squares
-    pull: ByAnimalEffect
-    design: Float[np.ndarray, "animal effect fixed"]
-    prior_precision: Fixed
-    prior_pull: Fixed
+class LinearMixed:
+    """The herd's model, linearised at a point. `centre` is that of the vague priors.
 
-    def log_volume(self, covariance: Square) -> float:
-        """Of the deviations that the data leave open, as a share of those that the spreads allow."""
-        return -np.linalg.slogdet(self._widened(covariance))[1].sum() / 2
+    The noise of each row is taken at its `level`, by default the prediction, and does not move with
+    the parameters. That is generalised least squares, which stays unbiased in sparse herds.
+    """
 
-    def following(self, covariance: Square) -> Float[np.ndarray, "animal effect fixed"]:
-        """How each animal's best parameters move with the typical values."""
-        return self._shrink(covariance).swapaxes(1, 2) @ self.design
+    def __init__(self, population: Population, point: Point, centre: Fixed, level: ByRow | None = None) -> None:
+        self.population, self.point, self.centre = population, point, centre
+        self.level = point.predicted if level is None else level
+        self._prior = population.prior_terms(point.fixed, centre)
 
-    def doubt(self, covariance: Square) -> Squares:
-        """The covariance of each animal's parameters, given all data."""
-        follows, errors = self.following(covariance), self.integrated(covariance).change_covariance
-        return covariance @ self._shrink(covariance) + follows @ errors @ follows.swapaxes(1, 2)
+    def deviation(self, variances: Variances) -> ByRow:
+        """Return each row's standard deviation."""
+        batches = self.population.batches
+        noise = self.population.variation.noise_sizes(variances)[batches.row_series]
+        return standard_deviation(noise, self.level[..., None])[..., 0] + 1e-150
 
-    def integrated(self, covariance: Square) -> Integrated:
-        shrink = self._shrink(covariance)
-        marginal, pull = shrink @ self.information, np.einsum("aij,aj->ai", shrink, self.pull)
-        weighted = marginal @ self.design
-        precision = np.einsum("aif,aig->fg", self.design, weighted) + np.diag(self.prior_precision)
-        change_covariance = _inverse(precision)
-        total_pull = np.einsum("aif,ai->f", self.design, pull) + self.prior_pull
-        change = change_covariance @ total_pull
-        left = pull - weighted @ change
-        twice = (
-            np.sum(self.pull @ covariance * pull)
-            + total_pull @ change
-            + 2 * self.log_volume(covariance)
-            - np.linalg.slogdet(precision)[1]
+    def terms(self, deviation: ByRow, predicted: ByRow | None = None) -> tuple[ByRow, ...]:
+        predicted = self.point.predicted if predicted is None else predicted
+        return row_terms("additive", self.population.batches.readings, predicted, deviation)[:3]
+
+    def posterior(self, variances: Variances, damping: Effects | None = None) -> Posterior:
+        """`damping` is added to the diagonal of A, to shorten the step from the current point."""
+        population, (_, effects, _, slopes) = self.population, self.point
+        design, covariance = population.animal_design, population.variation.covariance(variances)
+        value, score, weight = self.terms(self.deviation(variances))
+        information = population.block_diagonal(slopes.swapaxes(1, 2) @ (weight[..., None] * slopes))
+        if damping is not None:
+            information += damping[..., None] * np.eye(len(covariance))
+        gradient = population.by_animal(np.einsum("nr,nrs->ns", score, slopes))
+        # G is singular where a parameter is shared, so only I + AG is ever inverted.
+        widened = np.eye(len(covariance)) + information @ covariance
+        shrinkage = _inverse(widened)
+        marginal = shrinkage @ information
+        marginal_score = _times(marginal, effects) - _times(shrinkage, gradient)
+        weighted, (prior_residuals, prior_slopes) = marginal @ design, self._prior
+        precision = np.tensordot(design, weighted, ((0, 1), (0, 1))) + np.diag(prior_slopes**2)
+        fixed_covariance = _inverse(precision)
+        change = fixed_covariance @ (np.einsum("aif,ai->f", design, marginal_score) - prior_slopes * prior_residuals)
+        residual_score = marginal_score - weighted @ change
+        modes, sensitivity = residual_score @ covariance, shrinkage.swapaxes(1, 2) @ design
+
+        move = design @ change + modes - effects
+        misfit = value.sum() + np.sum(move * (gradient + _times(information, move) / 2))
+        penalty = np.sum(residual_score * modes) + np.sum((prior_residuals + prior_slopes * change) ** 2)
+        log_volume = -np.linalg.slogdet(widened)[1].sum() / 2
+        from_fixed = np.tensordot(weighted @ fixed_covariance, weighted, ((0, 2), (0, 2)))
+        return Posterior(
+            log_likelihood=log_volume - misfit - (penalty + np.linalg.slogdet(precision)[1]) / 2,
+            log_volume=log_volume,
+            by_covariance=(residual_score.T @ residual_score - marginal.sum(axis=0) + from_fixed) / 2,
+            change=change,
+            fixed_covariance=fixed_covariance,
+            effects=modes,
+            mode_sensitivity=sensitivity,
+            covariance=covariance @ shrinkage + sensitivity @ fixed_covariance @ sensitivity.swapaxes(1, 2),
         )
-        by_covariance = (
-            left.T @ left
-            - marginal.sum(axis=0)
-            + np.tensordot(weighted @ change_covariance, weighted, ((0, 2), (0, 2)))
-        )
-        return Integrated(twice / 2, by_covariance / 2, change, change_covariance, left @ covariance)
 
-    def best_spreads(
-        self, variation: Variation, start: Spreads, held: int | None = None, steps: int = 200
-    ) -> tuple[Spreads, float]:
-        """And the log-likelihood there. The spread `held` keeps its value."""
-        # In units of their own size, spreads are about equally well determined.
-        units = np.where(
-            np.arange(len(start)) < variation.deviations, np.maximum(start, 0.02), np.maximum(np.abs(start), 1)
-        )
+    def curve_variance(self, posterior: Posterior) -> ByRow:
+        """Return the posterior variance of each row's prediction."""
+        slopes = self.point.slopes
+        return np.sum(slopes @ self.population.diagonal_blocks(posterior.covariance) * slopes, axis=2)
 
-        def cost(scaled: Spreads) -> tuple[float, Spreads]:
-            spreads = scaled * units
-            found = self.integrated(variation.covariance(spreads))
-            value, slopes = variation.with_prior(spreads, found.log_likelihood, found.by_covariance)
-            return -value, -slopes * units
+    def objective(self, variances: Variances, without: int | None = None) -> tuple[float, Variances, Posterior]:
+        """Return the restricted log-likelihood plus the weak priors, its gradient, and the posterior."""
+        population, posterior, deviation = self.population, self.posterior(variances), self.deviation(variances)
+        move = population.animal_design @ posterior.change + posterior.effects - self.point.effects
+        shift = np.einsum("nrs,ns->nr", self.point.slopes, population.by_record(move))
+        # By Fisher's identity, the derivative by the noise is the posterior mean of each row's own.
+        up, down = (np.array(self.terms(deviation * math.exp(step))) for step in (_STEP, -_STEP))
+        value, score, weight = (up - down) / (2 * _STEP)
+        by_row = -(value + score * shift + weight * (shift**2 + self.curve_variance(posterior)) / 2)
+        series = population.batches.row_series
+        additive_share = (population.variation.noise_sizes(variances)[series, 0] / deviation) ** 2
+        by_noise = [np.bincount(series.ravel(), (by_row * own).ravel()) for own in (additive_share, 1 - additive_share)]
+        gradient = population.variation.gradient(variances, posterior.by_covariance, np.array(by_noise).T)
+        log_prior, prior_gradient = population.variation.log_prior(variances, without)
+        return posterior.log_likelihood + log_prior, gradient + prior_gradient, posterior
 
-        if not len(start):
-            return start, -cost(start)[0]
-        bounds = (
-            np.array([(start[k],) * 2 if k == held else own for k, own in enumerate(variation.bounds)]) / units[:, None]
-        )
-        best = minimize(
-            cost,
-            start / units,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxiter": steps, "gtol": 2e-2, "ftol": 0},
-        )
-        return best.x * units, -best.fun
+    def best_variances(
+        self, start: Variances, bounds: np.ndarray, *, without: int | None = None, steps: int = 200
+    ) -> tuple[Variances, float]:
+        """Return the variances that maximise `objective` within the bounds, and its value there."""
 
-    def spread_interval(self, variation: Variation, best: Spreads, k: int) -> tuple[float, float]:
-        """The 95% profile interval of a standard deviation; from 0, or to infinity, where the data set no limit."""
-        _, top = self.best_spreads(variation, best)
-        return self._end(variation, best, top, k, -1), self._end(variation, best, top, k, 1)
+        def cost(variances: Variances) -> tuple[float, Variances]:
+            value, gradient, _ = self.objective(variances, without)
+            return -value, -gradient
 
-    def _end(self, variation: Variation, best: Spreads, top: float, k: int, sign: int) -> float:
-        """The root of the drop from the `top` is nearly linear in the spread, so a few secant steps find the end."""
-        spreads, roots = best, {0.0: 0.0}  # by the distance from the best value
-        distance = max(best[k], 0.02) * 1.5 / math.sqrt(len(self.pull))
-        for _ in range(12):
-            value = min(max(best[k] + sign * distance, SMALLEST_SPREAD), LARGEST_SPREAD)
-            start = np.where(np.arange(len(best)) == k, value, spreads)
-            spreads, likelihood = self.best_spreads(variation, start, held=k, steps=25)
-            distance, root = abs(value - best[k]), math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95)
-            if root < 1 and value in (SMALLEST_SPREAD, LARGEST_SPREAD):
+        options = {"maxiter": steps, "gtol": 1e-2, "ftol": 0, "maxcor": 30}
+        best = minimize(cost, np.clip(start, *bounds.T), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return best.x, -best.fun
+
+    def profile_interval(self, best: Variances, bounds: np.ndarray, k: int) -> tuple[float, float]:
+        """Return the 95% interval of standard deviation k, without its prior. It may reach 0 or infinity."""
+        _, top = self.best_variances(best, bounds, without=k, steps=25)
+        return self._end(best, bounds, top, k, -1), self._end(best, bounds, top, k, 1)
+
+    def _end(self, best: Variances, bounds: np.ndarray, top: float, k: int, sign: int) -> float:
+        """The root of the drop from the `top` is nearly linear in the value, so a few secant steps find the end."""
+        variances, roots, middle = best, {0.0: 0.0}, math.exp(best[k])
+        distance, limits, held = middle * 1.5 / math.sqrt(self.population.animals), np.exp(bounds[k]), bounds.copy()
+        for _ in range(14):
+            value = float(np.clip(middle + sign * distance, *limits))
+            held[k] = math.log(value)
+            variances, likelihood = self.best_variances(variances, held, without=k, steps=15)
+            distance, root = abs(value - middle), math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95)
+            if root < 1 and value in limits:
                 return 0.0 if sign < 0 else math.inf
             near, near_root = min(roots.items(), key=lambda tried: abs(tried[1] - 1))
             roots[distance] = root
@@ -125,14 +175,11 @@ class LinearMixed(NamedTuple):
             distance = min(max(distance + (1 - root) * per_root, distance / 3), 3 * distance)
             if abs(root - 1) < 0.1:
                 break
-        return max(best[k] + sign * distance, 0.0)
+        return max(middle + sign * distance, 0.0)
 
-    def _widened(self, covariance: Square) -> Squares:
-        """I + AG. G is singular where a parameter is shared, so it is never inverted."""
-        return np.eye(len(covariance)) + self.information @ covariance
 
-    def _shrink(self, covariance: Square) -> Squares:
-        return _inverse(self._widened(covariance))
+def _times(matrices: Squares, vectors: Effects) -> Effects:
+    return np.einsum("aij,aj->ai", matrices, vectors)
 
 
 def _inverse(matrices: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "... n n"]:

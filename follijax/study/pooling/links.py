@@ -1,44 +1,74 @@
-"""The scale on which a parameter is normal between cows."""
+"""The link function of a parameter: the scale on which it is normal between animals."""
 
 import math
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import expit, logit
 
+from follijax.errors import require
 from follijax.fitting.problem import Problem
+from follijax.fitting.space import constrain, unconstrain
+
+_INSIDE = 1e-3
 
 
 class Link(NamedTuple):
-    """The logarithm of a positive parameter, the logit of one between two bounds, or else the value itself."""
+    """The logit between two bounds, the logarithm of the distance from one, or else the value itself.
 
-    kind: Literal["log", "logit", "identity"]
-    lower: float = 0.0
-    upper: float = 1.0
+    The linked value is divided by `unit`, so that a change of 1 is large for any parameter.
+    """
+
+    lower: float
+    upper: float
+    unit: float = 1.0
+
+    @classmethod
+    def of(cls, problems: Sequence[Problem], field: str) -> Self:
+        """Return the link within the declared bounds, or the user's. Limits of the search alone do not count."""
+        space, given, spec = problems[0].space, problems[0].settings.bounds, problems[0].space.specs[field]
+        free = [k for k in space.indices([field]) if space.free[k]]
+        names = {p.space.names[k] for p in problems for k in p.space.indices([field]) if p.space.free[k]}
+        bounds = {tuple(given.get(name, given.get(field, ()))) for name in names}
+        require(
+            len(bounds) == 1,
+            f"In a pooled fit, all follicles draw {field} from one distribution, so they need the same bounds. "
+            f"Give the bounds for {field}, and not for single follicles.",
+        )
+        if ends := bounds.pop():
+            return cls(*ends)
+        declared = spec.search.limits or (spec.search.bounds and not space.log[free[0]])
+        if declared and not space.relative[free[0]]:
+            return cls(space.lower[free[0]], space.upper[free[0]])
+        return cls(spec.lower, spec.upper)
+
+    @property
+    def name(self) -> str:
+        bounded = math.isfinite(self.lower) + math.isfinite(self.upper)
+        return ("normal", "log-normal" if self.lower == 0 else "shifted log-normal", "logit-normal")[bounded]
+
+    @property
+    def is_positive(self) -> bool:
+        return self.lower >= 0
 
     def value(self, linked: np.ndarray) -> np.ndarray:
-        if self.kind == "logit":
-            return self.lower + (self.upper - self.lower) * expit(linked)
-        return np.exp(linked) if self.kind == "log" else linked
+        return constrain(self.unit * linked, self.lower, self.upper)
 
     def slope(self, linked: np.ndarray) -> np.ndarray:
-        if self.kind == "logit":
-            return (self.upper - self.lower) * expit(linked) * expit(-linked)
-        return np.exp(linked) if self.kind == "log" else np.ones_like(linked)
+        """Return the derivative of the value by the linked value."""
+        value = self.value(linked)
+        distances = [distance for distance in (value - self.lower, self.upper - value) if np.isfinite(distance).all()]
+        width = self.upper - self.lower if len(distances) == 2 else 1
+        return self.unit * math.prod(distances, start=np.ones_like(value)) / width
 
     def linked(self, value: np.ndarray) -> np.ndarray:
-        """A value on a bound is brought a little inside."""
-        if self.kind == "logit":
-            return logit(np.clip((value - self.lower) / (self.upper - self.lower), 1e-3, 1 - 1e-3))
-        return np.log(np.maximum(value, 1e-300)) if self.kind == "log" else value
-
-
-def link_of(problem: Problem, field: str) -> Link:
-    layout, space = problem.layout, problem.space
-    spec, k = layout.specs[field], next(k for k in layout.indices([field]) if space.free[k])
-    declared = (
-        math.isfinite(spec.upper - spec.lower) or spec.search.limits or (spec.search.bounds and not layout.log[k])
-    )
-    if not space.relative[k] and (declared or field in problem.settings.bounds):
-        return Link("logit", space.lower[k], space.upper[k])
-    return Link("log" if spec.lower >= 0 else "identity")
+        """Return the inverse of `value`. A value on a bound is brought a little inside."""
+        width = self.upper - self.lower
+        finite = [bound for bound in (self.lower, self.upper) if math.isfinite(bound)]
+        low, high = (
+            _INSIDE * min(width, abs(bound) or np.abs(value).max() or max(map(abs, finite)) or 1)
+            if bound in finite
+            else 0
+            for bound in (self.lower, self.upper)
+        )
+        return unconstrain(np.clip(value, self.lower + low, self.upper - high), self.lower, self.upper) / self.unit

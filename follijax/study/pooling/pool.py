@@ -3,26 +3,29 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from follijax.data.cow import Cow
 from follijax.errors import InputError, require
 from follijax.fitting import cautions
+from follijax.fitting.estimates import Noise
 from follijax.fitting.fit import fit_problem, versions
-from follijax.fitting.problem import Problem, pose
+from follijax.fitting.objective import free_arrays
+from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
-from follijax.fitting.settings import ObjectiveOptions, Settings, settings_of
+from follijax.fitting.settings import FitOptions, Settings
 from follijax.fitting.space import Vectors
 from follijax.models.base import Model
 from follijax.solvers.identity import describe_model
 from follijax.solvers.odes import undeclared
 from follijax.study.pooling.batches import Batches
 from follijax.study.pooling.estimation import MOST_ROUNDS, Estimate
-from follijax.study.pooling.inference import PopulationRow, rows_of
+from follijax.study.pooling.inference import Inference
 from follijax.study.pooling.links import Link
-from follijax.study.pooling.population import Population
+from follijax.study.pooling.method import describe_method
+from follijax.study.pooling.population import Design, Population
 from follijax.study.pooling.predictive import HERDS, predictive_check
 from follijax.study.pooling.result import PoolResult
 from follijax.study.pooling.starts import SingleFits, best_estimate, missed, poorly_fitted
@@ -30,14 +33,6 @@ from follijax.study.records import groups_of
 
 Progress = Callable[[int, int], None]
 _FEWEST_ANIMALS = 3
-
-
-class Design(NamedTuple):
-    """As in `pool`."""
-
-    shared: Sequence[str] | None
-    by_group: Sequence[str] | None
-    reference: str | None
 
 
 @dataclasses.dataclass
@@ -61,21 +56,46 @@ def pool(
     shared: Sequence[str] | None = None,
     by_group: Sequence[str] | None = None,
     reference: str | None = None,
-    seed: int = 0,
+    covariates: Mapping[str, Sequence[str]] | None = None,
+    effects: str = Design.effects,
     progress: Progress | None = None,
-    **options: Unpack[ObjectiveOptions],
+    **options: Unpack[FitOptions],
 ) -> PoolResult:
-    """Fit one nonlinear mixed-effects model to all cows and all their series, by Laplace's approximation.
+    """Fit one nonlinear mixed-effects model to all animals and all their series.
 
-    The `shared` parameters are the same in every cow: by default ν and η, or the life-cycle model's plateau. The
-    others vary between cows around a typical value. Those `by_group`, by default all that vary, have a typical value
-    for each group, given as a ratio to the `reference`. The other options are those of `fit`.
-    `progress(done, total)` counts single fits, rounds and simulated herds together.
+    The model is linearised at each animal's own estimates, as in nlme, and the variances are estimated
+    by REML with weak priors. The result's `method` states the details.
+
+    Args:
+        herd: the animals, such as `fj.read(path)`.
+        model: the model. By default it is `CompetingFollicles`.
+        shared: the parameters that have no random effect. By default they are the paper's ν and η.
+            The others vary between animals around a typical value.
+        by_group: the parameters that have a typical value for each group. By default they are all that vary.
+        reference: the group with which the others are compared. By default it is the control.
+        covariates: for each parameter, the covariates that act on it, as in `{"xi": ["weight"]}`.
+        effects: whether an animal's random effects are "correlated" or "independent".
+        progress: is called with the work done so far and the total.
+        **options: those of `fit`, such as `fix`, `bounds`, `noise`, `from_day` and `seed`. Here
+            `priors` are on the typical values, and a series without a kind of noise has additive noise.
+
+    Returns:
+        A `PoolResult`. Look at its `converged` and `warnings` before you use the numbers.
+
+    Raises:
+        InputError: if there are too few animals, or an option is wrong.
+        ComputationError: if the model cannot be solved at the herd's typical values.
+
+    Example:
+        >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
+        >>> pooled = fj.pool(first_week, by_group=["gamma"], effects="independent")
+        >>> pooled.table().query("term == 'ratio'").parameter.tolist()
+        ['gamma']
     """
     require(isinstance(herd, Mapping), "pool takes a herd, such as fj.read(path).")
     check_herd(herd, reference)
-    design = Design(shared, by_group, reference)
-    result = pool_from(herd, {}, model, settings_of(seed=seed, **options), design, progress)
+    design = Design(shared, by_group, reference, covariates or {}, effects)
+    result = pool_from(herd, {}, model, Settings.of(**options), design, progress)
     undeclared.warn_of([text for text in result.warnings if "jump_days" in text])
     return result
 
@@ -88,6 +108,35 @@ def check_herd(herd: Mapping[str, Cow], reference: str | None) -> None:
     require(not ungrouped, f"Pooling needs every cow's group, and there is none for {cautions.listed(ungrouped)}.")
 
 
+def population_of(
+    herd: Mapping[str, Cow], model: Model | None, settings: Settings, design: Design
+) -> tuple[Population, dict[str, Cow], list[InputError]]:
+    """Return the herd's model, the cows that it covers, and why the others are left out.
+
+    This solves nothing, so it can check the user's options before any cow is fitted.
+    """
+    arrays = ", ".join(free_arrays(model, settings))
+    require(not arrays, f"pool cannot search {arrays}. Use fj.Objective with optax.")
+    problems, left_out = {}, []
+    for label, cow in herd.items():
+        try:
+            problem = Problem(cow, model, dataclasses.replace(settings, joint=True))
+            require(problem.stages, "")  # Finding the stages checks the options against this cow.
+            problems[label] = problem
+        except InputError as error:
+            left_out.append(error)
+    if not problems:
+        raise left_out[0]
+    require(
+        any(problem.days[-1] > 0 for problem in problems.values()),
+        "Each animal was measured on one day only, which became her day 0. Give --from, or from_day in Python.",
+    )
+    cows = {label: herd[label] for label in problems}
+    check_herd(cows, design.reference)
+    groups = groups_of(cows.values(), design.reference)
+    return Population(Batches(list(problems.values())), groups, design), cows, left_out
+
+
 def pool_from(
     herd: Mapping[str, Cow],
     known: Mapping[str, FitResult],
@@ -97,66 +146,97 @@ def pool_from(
     progress: Progress | None,
 ) -> PoolResult:
     """`known` are single fits that need not be made again. A cow with too few points for one still counts here."""
-    problems, left_out = {}, []
-    for label, cow in herd.items():
-        try:
-            problems[label] = pose(cow, model, dataclasses.replace(settings, joint=True))
-        except InputError as error:
-            left_out.append(error)
-    if not problems:
-        raise left_out[0]
-    cows = {label: herd[label] for label in problems}
-    check_herd(cows, design.reference)
-    groups = groups_of(cows.values(), design.reference)
-    population = Population(Batches(list(problems.values())), groups, design.shared, design.by_group)
-    starts_rng, check_rng = np.random.default_rng(settings.seed).spawn(2)
-    work = _Work(progress, len(cows) + MOST_ROUNDS + HERDS)
-    singles = SingleFits(
-        cows, lambda label: known.get(label) or fit_problem(pose(cows[label], model, settings)), work.reach
-    )
+    population, cows, left_out = population_of(herd, model, settings, design)
+    batches, (starts_rng, check_rng) = population.batches, np.random.default_rng(settings.seed).spawn(2)
+    work, alone = _Work(progress, len(cows) + MOST_ROUNDS + HERDS), dataclasses.replace(settings, intervals=None)
+    singles = SingleFits(cows, lambda cow: known.get(cow) or fit_problem(Problem(cows[cow], model, alone)), work.reach)
     estimate = best_estimate(population, singles, starts_rng, lambda rounds: work.reach(len(cows) + rounds))
-    check = predictive_check(population, estimate, check_rng, lambda herds: work.reach(work.total - HERDS + herds))
-    rows, errors = rows_of(population, estimate)
-    values = population.through_links(Link.value, population.linked(estimate.point.fixed, estimate.point.deviations))
-    first, poor = next(iter(problems.values())), poorly_fitted({**singles.fits, **known})
+    check = predictive_check(estimate, check_rng, lambda herds: work.reach(work.total - HERDS + herds))
+    inference, point, first = Inference(estimate), estimate.point, batches.problems[0]
+    values = population.through_links(Link.value, population.linked(point.fixed, point.effects))
+    sizes = population.variation.noise_sizes(estimate.variances).tolist()
+    noise = {name: Noise(kind, *size) for name, kind, size in zip(batches.series, population.kinds, sizes, strict=True)}
+    choices = {"by_group": population.by_group, "covariates": dict(design.covariates), "effects": design.effects}
     return PoolResult(
-        rows=rows,
-        standard_errors=errors,
-        noise=dict(zip(population.batches.series, estimate.noise.tolist(), strict=True)),
-        cows={
-            label: _named(p, population.batches.values_of(k, values[k]))
-            for k, (label, p) in enumerate(problems.items())
-        },
+        rows=inference.rows,
+        standard_errors=inference.standard_errors,
+        noise={name: own.additive or own.proportional for name, own in noise.items()},
+        cows={label: _named(batches.problems[k], batches.values_of(k, values[k])) for k, label in enumerate(cows)},
         animals=population.animals,
         shared=population.shared,
         converged=estimate.converged,
         warnings=[
-            *_warnings(estimate, rows, poor, missed(population.batches, estimate, singles)),
+            *_about_estimate(estimate, inference),
+            *_about_cows(estimate, poorly_fitted({**singles.fits, **known}), missed(batches, estimate, singles)),
             *(f"Left out: {error}" for error in left_out),
-            *undeclared.about_time(first.objective.model, first.grid.days[-1]),
-            *undeclared.about_derivatives(first.objective.model),
+            *undeclared.about_time(first.model, first.days[-1]),
+            *undeclared.about_derivatives(first.model),
         ],
         predictive_check=check,
         provenance={
-            "model": {key: own for key, own in describe_model(first.objective.model).items() if key != "inputs"},
-            "settings": dict(settings.of_objective()) | {"seed": settings.seed, "by_group": population.by_group},
+            "model": {key: own for key, own in describe_model(first.model).items() if key != "inputs"},
+            "settings": dict(settings.of_objective()) | {"seed": settings.seed} | choices,
             "versions": dict(versions()),
         },
+        correlations=inference.correlations(),
+        signed_rows=inference.signed_rows,
+        noise_models=noise,
+        method=list(describe_method(estimate)),
     )
 
 
 def _named(problem: Problem, values: Vectors) -> dict[str, float]:
     return {
-        name: float(value) for name, value, real in zip(problem.layout.names, values, problem.real, strict=True) if real
+        name: float(value) for name, value, real in zip(problem.space.names, values, problem.real, strict=True) if real
     }
 
 
-def _warnings(estimate: Estimate, rows: list[PopulationRow], poor: list[str], far_off: list[str]) -> Iterator[str]:
-    if not estimate.converged:
+def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
+    if estimate.collapsed:
         yield (
-            f"The pooled fit did not converge in {estimate.rounds} rounds, so do not rely on these numbers. "
+            f"The pooled fit did not converge: {cautions.listed(estimate.collapsed)} collapsed to 0, so do not rely on "
+            "these numbers. Share a parameter that does not vary. Noise collapses if curves can fit all data."
+        )
+    elif not estimate.converged:
+        yield (
+            f"The pooled fit did not converge in {MOST_ROUNDS} rounds, so do not rely on these numbers. "
             "Share or fix the parameters whose spread is not determined."
         )
+    spreads = [row for row in inference.rows if row.term == "spread"]
+    if loose := [row.parameter for row in spreads if row.lower == 0 or math.isinf(row.upper)]:
+        yield (
+            f"The spread of {cautions.listed(loose)} between cows is not determined: its interval reaches 0 or "
+            "infinity. The value shown then rests on a weak prior."
+        )
+    population = estimate.linear.population
+    for row in (row for row in inference.rows if row.term == "typical"):
+        link = population.links[row.parameter]
+        if any(abs(row.value - bound) < 5e-3 * min(abs(bound), link.upper - link.lower) for bound in link[:2]):
+            yield f"The typical {row.parameter} is at a bound, which then sets its value, interval and ratios."
+    differing = dict.fromkeys(row.parameter for row in inference.rows if row.term == "ratio" and row.p < 0.05)
+    if population.follows_scans and (others := [name for name in differing if name != "growth_rate"]):
+        yield (
+            f"The difference in {cautions.listed(others)} may not be real. The life-cycle model only approximates "
+            "real follicles, and its parameters make up for each other. In simulated herds whose treatment only "
+            "slowed growth, it often found a difference in another parameter, mostly lifespan. Confirm this one "
+            "with the measures of the waves."
+        )
+    if series := inference.undetermined_noise():
+        yield (
+            f"The noise of {cautions.listed(series)} is not determined: these samples cannot tell it from the "
+            "differences between animals. The typical values still hold."
+        )
+
+
+def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iterator[str]:
+    population = estimate.linear.population
+    batches, problems = population.batches, population.batches.problems
+    yield from cautions.about_start_days((p.start_day for p in problems), max(p.days[-1] for p in problems))
+    yield from cautions.about_time_origin(max(problems, key=lambda problem: abs(problem.start_day)))
+    rows = batches.of_each_series(batches.readings.measured)
+    for name, kind, own in zip(batches.series, population.kinds, rows, strict=True) if not poor else ():
+        readings = batches.readings._make(array[own] for array in batches.readings)
+        yield from cautions.about_noise(name, kind, readings, estimate.linear.point.predicted[own])
     if poor:
         yield (
             f"The model fits {len(poor)} of the cows poorly on their own ({cautions.listed(poor, 5)}), "
@@ -166,9 +246,4 @@ def _warnings(estimate: Estimate, rows: list[PopulationRow], poor: list[str], fa
         yield (
             f"The pooled curves miss {len(far_off)} of the cows ({cautions.listed(far_off, 5)}) by far more than their "
             "own fits do, so do not rely on these numbers. A parameter that is shared may differ between them."
-        )
-    if loose := [row.parameter for row in rows if row.term == "spread" and (row.lower == 0 or math.isinf(row.upper))]:
-        yield (
-            f"The spread of {cautions.listed(loose)} between cows is not determined: the data allow none at all, "
-            "or set no limit."
         )

@@ -1,93 +1,214 @@
-"""The structure of a herd's model: which parameter is typical, varies, or differs by group."""
+"""The structure of a herd's model: which parameters vary, and which depend on the group or on covariates."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from follijax.conventions import SIZE
+from follijax.data.cow import Cow, natural_order
 from follijax.errors import require, unknown_name
+from follijax.fitting.cautions import listed
+from follijax.fitting.settings import LEAST_SQUARES
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.study.pooling.batches import Batches, BySlot
-from follijax.study.pooling.links import Link, link_of
+from follijax.study.pooling.links import Link
 from follijax.study.pooling.variation import Variation
+
+EFFECTS = ("correlated", "independent")
+Fixed = Float[np.ndarray, " fixed"]
+VAGUE = 3.0
+"""The standard deviation of every fixed effect's prior, on a logarithmic or logit scale."""
+_FLAT = 100.0  # The same in units of a link, for a parameter that has no such scale.
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """The user's choices. `pool` explains them."""
+
+    shared: Sequence[str] | None = None
+    by_group: Sequence[str] | None = None
+    reference: str | None = None
+    covariates: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+    effects: str = EFFECTS[0]
+
+    def __post_init__(self) -> None:
+        require(hasattr(self.covariates, "items"), "covariates is a dict, as in covariates={'xi': ['weight']}.")
+        if self.effects not in EFFECTS:
+            raise unknown_name("kind of random effects", str(self.effects), EFFECTS)
 
 
 class Term(NamedTuple):
-    """A fixed effect: a field's typical value, or with a group, that group's difference from it."""
+    """A fixed effect on a field. `kind` is "typical", "group" or "covariate", and `label` names the last two."""
 
     field: str
-    group: str | None
+    kind: str
+    label: str | None = None
+    per: float = 1.0
+    """The change in a covariate that a coefficient of 1 refers to."""
 
 
 class Population:
-    """`groups` begin with the reference. An animal's records lie side by side in her vector of effects."""
+    """A herd's mixed-effects model. On the scale of the links, each record's parameters are
 
-    def __init__(
-        self, batches: Batches, groups: Sequence[str], shared: Sequence[str] | None, by_group: Sequence[str] | None
-    ) -> None:
+        offset + design · fixed effects + her random effects.
+
+    `groups` begin with the reference. An animal's records lie side by side in her vector of effects.
+    """
+
+    def __init__(self, batches: Batches, groups: Sequence[str], design: Design) -> None:
         self.batches, self.groups, problems, slots = batches, groups, batches.problems, batches.slots
         self.fields = list(dict.fromkeys(slot.field for slot in slots))
-        homes = {
-            f: next(p for p in problems if f in p.layout.span and p.space.free[p.layout.span[f]].any())
-            for f in self.fields
+        require(self.fields, "No parameter is free, so there is nothing to pool.")
+        having = {
+            f: [p for p in problems if f in p.space.span and p.space.free[p.space.span[f]].any()] for f in self.fields
         }
-        self.specs = {field: problem.layout.specs[field] for field, problem in homes.items()}
-        self.links = {field: link_of(problem, field) for field, problem in homes.items()}
-        self.shared = self._named(shared, [field for field in self.fields if self.specs[field].search.shared])
+        self.specs = {field: own[0].space.specs[field] for field, own in having.items()}
+        self.links = {field: Link.of(own, field) for field, own in having.items()}
+        self.priors = problems[0].settings.priors
+        for name in self.priors.keys() - self.fields:
+            require(not self.priors[name], f"In a pooled fit, a prior is on a typical value, which {name} is not.")
+        self.kinds = [problems[0].noise_of(name).replace(LEAST_SQUARES, "additive") for name in batches.series]
+
         # A follicle's factor around 1 has no typical value of its own: the rate that it multiplies has.
-        factors = {
-            f: spec.search.prior.median for f, spec in self.specs.items() if spec.per_follicle and spec.search.prior
-        }
-        varying, typical = ([field for field in self.fields if field not in out] for out in (self.shared, factors))
-        self.by_group = self._named(by_group, [field for field in varying if field in typical])
-        self.terms = [Term(field, None) for field in typical] + [
-            Term(f, group) for f in self.by_group for group in groups[1:]
-        ]
+        factors = {f: spec.search.prior[0] for f, spec in self.specs.items() if spec.per_follicle and spec.search.prior}
+        self.shared = self._named(design.shared, [f for f in self.fields if self.specs[f].search.shared])
+        varying, typical = ([f for f in self.fields if f not in left_out] for left_out in (self.shared, factors))
+        self.by_group = self._named(design.by_group, [field for field in typical if field in varying])
+        columns = {Term(field, "typical"): np.ones(len(problems)) for field in typical}
+        for field in self.by_group:
+            columns |= {Term(field, "group", g): np.array([p.cow.group == g for p in problems]) for g in groups[1:]}
+        for field in self._named(list(design.covariates), []):
+            names = design.covariates[field]
+            for name in [names] if isinstance(names, str) else names:
+                columns |= _covariate_columns(field, name.lower(), [problem.cow for problem in problems])
+            _require_distinct({term: column for term, column in columns.items() if term.field == field})
+        self.terms = list(columns)
+        acts_on = np.array([[term.field == slot.field for term in self.terms] for slot in slots])
+        self.design = np.array(list(columns.values()), float).reshape(-1, len(problems)).T[:, None] * acts_on
+        self.offset = np.array([self.links[s.field].linked(np.array(factors.get(s.field, np.nan))) for s in slots])
+        self.offset = np.nan_to_num(self.offset)
 
         names = [problem.cow.name for problem in problems]
         numbers = {name: k for k, name in enumerate(dict.fromkeys(names))}
         self.animals, self._animal = len(numbers), np.array([numbers[name] for name in names])
         self._place = np.array([np.count_nonzero(self._animal[:k] == own) for k, own in enumerate(self._animal)])
-        self.variation = Variation(slots, varying, int(self._place.max()) + 1)
-        events = frozenset().union(*(wiring_of(problem.objective.model).events for problem in problems))
-        self.sets_events = np.tile([slot.field in events for slot in slots], self._place.max() + 1)
-        self.offset = np.array(
-            [self.links[s.field].linked(np.array(factors[s.field])) if s.field in factors else 0 for s in slots]
-        )
-        self.design = np.array(
-            [
-                [[t.field == slot.field and t.group in (None, p.cow.group) for t in self.terms] for slot in slots]
-                for p in problems
-            ],
-            float,
-        )
+        self._records = int(self._place.max()) + 1
+        self.variation = Variation(slots, varying, self._records, design.effects == "correlated", self.kinds)
+        events = frozenset().union(*(wiring_of(problem.model).events for problem in problems))
+        self.sets_events = np.tile([slot.field in events for slot in slots], self._records)
+        self.animal_design = self.by_animal(self.design)
 
-    def linked(self, fixed: np.ndarray, deviations: Float[np.ndarray, "animal effect"]) -> BySlot:
-        by_record = deviations.reshape(self.animals, -1, len(self.offset))[self._animal, self._place]
-        return self.offset + self.design @ fixed + by_record
+    def measure_units(self, values: BySlot) -> None:
+        """Give a unit to each link whose parameter is not positive, from the curves' slopes at these values.
+
+        The unit is the change that moves the curves by the standard deviation of the data.
+        """
+        unknown = [f for f, link in self.links.items() if not link.is_positive]
+        if not unknown:
+            return
+        batches, (value, measured, _) = self.batches, self.batches.readings
+        variation = np.array([np.std(value[own]) or 1 for own in batches.of_each_series(measured)])
+        slopes = batches.solve(values)[1] / variation[batches.row_series][..., None]
+        for field in unknown:
+            own, link = [slot.field == field for slot in batches.slots], self.links[field]._replace(unit=1.0)
+            effect = np.sqrt(np.mean(np.sum(slopes[measured][:, own] ** 2, axis=1)))
+            change = max(1 / effect if effect else 0, np.std(values[:, own])) or np.abs(values[:, own]).max() or 1
+            unit = float(change / link.slope(link.linked(np.median(values[:, own]))))
+            self.links[field] = link._replace(unit=unit if link.name == "normal" else min(unit, 1))
+
+    def prior_terms(self, fixed: Fixed, centre: Fixed) -> tuple[Fixed, Fixed]:
+        """Return each fixed effect's distance from its prior's centre in standard deviations, and its slope.
+
+        The user's priors are on the typical values. The other effects have vague priors around `centre`.
+        """
+        residuals, slopes = np.zeros(len(fixed)), np.zeros(len(fixed))
+        for k, term in enumerate(self.terms):
+            link, declared = self.links[term.field], self.specs[term.field].search.prior
+            spread = _FLAT if link.name == "normal" else min(VAGUE / link.unit, _FLAT)
+            if term.kind == "typical" and declared and link.name == "log-normal" and term.field not in self.priors:
+                spread = declared[1]
+            residuals[k], slopes[k] = (fixed[k] - centre[k]) / spread, 1 / spread
+            if term.kind == "typical" and (prior := self.priors.get(term.field)):
+                value, slope = link.value(fixed[k]), link.slope(fixed[k])
+                distance, slope = (
+                    (np.log(value / prior[1]), slope / value) if prior[0] == "lognormal" else (value - prior[1], slope)
+                )
+                residuals[k], slopes[k] = distance / prior[2], slope / prior[2]
+        return residuals, slopes
+
+    def between_animal_freedom(self, field: str) -> int:
+        return max(self.animals - sum(term.field == field for term in self.terms), 1)
+
+    @property
+    def follows_scans(self) -> bool:
+        """Whether the model takes each follicle's entry and removal from the scans."""
+        return SIZE in self.batches.series and getattr(self.batches.problems[0].model, "takes_events_from_scans", False)
+
+    def linked(self, fixed: Fixed, effects: Float[np.ndarray, "animal effect"]) -> BySlot:
+        return self.offset + self.design @ fixed + self.by_record(effects)
 
     def through_links(self, function: Callable[[Link, np.ndarray], np.ndarray], by_slot: BySlot) -> BySlot:
-        """`Link.value`, `Link.slope` or `Link.linked` of each slot, by its own link."""
+        """Apply `Link.value`, `Link.slope` or `Link.linked` to each slot, with that slot's link."""
         links = [self.links[slot.field] for slot in self.batches.slots]
         return np.stack([function(link, own) for link, own in zip(links, by_slot.T, strict=True)], axis=1)
 
     def by_animal(self, by_record: Float[np.ndarray, "record slot ..."]) -> Float[np.ndarray, "animal effect ..."]:
-        stacked = np.zeros((self.animals, self._place.max() + 1, *by_record.shape[1:]))
+        stacked = np.zeros((self.animals, self._records, *by_record.shape[1:]))
         stacked[self._animal, self._place] = by_record
-        return stacked.reshape(self.animals, -1, *by_record.shape[2:])
+        return stacked.reshape(self.animals, stacked.shape[1] * stacked.shape[2], *by_record.shape[2:])
+
+    def by_record(self, by_animal: Float[np.ndarray, "animal effect"]) -> BySlot:
+        return by_animal.reshape(self.animals, self._records, -1)[self._animal, self._place]
 
     def block_diagonal(
-        self, by_record: Float[np.ndarray, "record slot slot"]
+        self, blocks: Float[np.ndarray, "record slot slot"]
     ) -> Float[np.ndarray, "animal effect effect"]:
-        stacked = np.zeros((self.animals, *(self._place.max() + 1, len(self.offset)) * 2))
-        stacked[self._animal, self._place, :, self._place, :] = by_record
-        return stacked.reshape(self.animals, stacked.shape[1] * len(self.offset), -1)
+        stacked = np.zeros((self.animals, *(self._records, len(self.offset)) * 2))
+        stacked[self._animal, self._place, :, self._place, :] = blocks
+        return stacked.reshape(self.animals, self._records * len(self.offset), -1)
+
+    def diagonal_blocks(
+        self, matrices: Float[np.ndarray, "animal effect effect"]
+    ) -> Float[np.ndarray, "record slot slot"]:
+        return matrices.reshape(self.animals, *(self._records, len(self.offset)) * 2)[
+            self._animal, self._place, :, self._place
+        ]
 
     def _named(self, given: Sequence[str] | None, default: list[str]) -> list[str]:
         names = default if given is None else [given] if isinstance(given, str) else list(dict.fromkeys(given))
         for name in names:
             if name not in self.fields:
                 raise unknown_name("free parameter", name, self.fields)
-        require(self.fields, "No parameter is free, so there is nothing to pool.")
         return names
+
+
+def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term, np.ndarray]:
+    """Numbers are centred on the herd's mean. Text gives a term for each category but the first."""
+    if not any(name in cow.covariates for cow in cows):
+        known = dict.fromkeys(own for cow in cows for own in cow.covariates)
+        error = unknown_name("covariate", name, known)
+        raise type(error)(f"{error} To read a column as one, give --column HEADER=covariate.")
+    missing = [cow.label for cow in cows if name not in cow.covariates]
+    require(not missing, f"There is no {name} for {listed(missing)}. Fill it in, or leave those animals out.")
+    values = [cow.covariates[name] for cow in cows]
+    require(len(set(values)) > 1, f"All animals have the same {name}, so its effect cannot be estimated.")
+    texts = [value for value in values if isinstance(value, str)]
+    if not texts:
+        numbers = np.array(values)
+        return {Term(field, "covariate", name, float(numbers.std())): (numbers - numbers.mean()) / numbers.std()}
+    require(
+        len(texts) == len(values), f"The {name} is a number for some animals, and text such as {texts[0]!r} for others."
+    )
+    first, *others = sorted(set(texts), key=natural_order)
+    return {Term(field, "covariate", f"{name}: {own} against {first}"): np.array(texts) == own for own in others}
+
+
+def _require_distinct(columns: Mapping[Term, np.ndarray]) -> None:
+    labels = listed("the group" if term.kind == "group" else str(term.label) for term in columns if term.label)
+    require(
+        np.linalg.matrix_rank(np.array(list(columns.values()), float)) == len(columns),
+        f"The effects of {labels} on {next(iter(columns)).field} cannot be told apart in this herd.",
+    )

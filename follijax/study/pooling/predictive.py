@@ -1,16 +1,21 @@
 """The visual predictive check: do herds simulated from the estimates look like the one that was measured?"""
 
+import collections
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from follijax.conventions import SIZE
+from follijax.data.scans import tracks
+from follijax.data.waves import find_waves
+from follijax.fitting.likelihood import standard_deviation
 from follijax.runtime.devices import in_parallel
-from follijax.study.pooling.batches import ByRow
+from follijax.study.pooling.batches import Batches, ByRow, BySlot
 from follijax.study.pooling.estimation import Estimate
 from follijax.study.pooling.links import Link
-from follijax.study.pooling.population import Population
 
 HERDS = 100
 PERCENTILES = (10, 50, 90)
@@ -29,30 +34,69 @@ class CheckRow(NamedTuple):
     upper: float
 
 
-def predictive_check(
-    population: Population, estimate: Estimate, rng: np.random.Generator, progress: Callable[[int], None]
-) -> list[CheckRow]:
+def predictive_check(estimate: Estimate, rng: np.random.Generator, progress: Callable[[int], None]) -> list[CheckRow]:
     """Each simulated cow has a real one's group, days and follicles. Sizes are of each scan's largest follicle."""
-    rows, variation = population.batches.rows, population.variation
-    variances, directions = np.linalg.eigh(variation.covariance(estimate.spreads))
-    root, herds = directions * np.sqrt(np.maximum(variances, 0)), [rows.value]
+    population, point = estimate.linear.population, estimate.point
+    batches, root = population.batches, _root(population.variation.covariance(estimate.variances))
+    noise = population.variation.noise_sizes(estimate.variances)[batches.row_series]
+    redraw = _by_role(estimate) if population.follows_scans else None
 
     def simulated(rng: np.random.Generator) -> ByRow:
-        linked = population.linked(estimate.point.fixed, rng.standard_normal(estimate.point.deviations.shape) @ root.T)
-        predicted, _ = population.batches.solve(population.through_links(Link.value, linked), with_slopes=False)
-        return predicted + estimate.noise[rows.series] * rng.standard_normal(predicted.shape)
+        effects = population.by_record(rng.standard_normal(point.effects.shape) @ root.T)
+        linked = population.linked(point.fixed, population.by_animal(redraw(effects, rng) if redraw else effects))
+        predicted, _ = batches.solve(population.through_links(Link.value, linked), with_slopes=False)
+        return predicted + standard_deviation(noise, predicted[..., None])[..., 0] * rng.standard_normal(
+            predicted.shape
+        )
 
+    herds = [batches.readings.value]
     for done, herd in enumerate(in_parallel(simulated, rng.spawn(HERDS)), 1):
         herds.append(herd)
         progress(done)
-    return [row for k, name in enumerate(population.batches.series) for row in _of_series(population, herds, k, name)]
+    return [row for k, name in enumerate(batches.series) for row in _of_series(batches, herds, k, name)]
 
 
-def _of_series(population: Population, herds: list[ByRow], index: int, name: str) -> list[CheckRow]:
-    rows = population.batches.rows
-    own = (rows.measured | rows.unseen) & (rows.series == index)
-    floor = np.median(rows.value[own & rows.unseen]) if (own & rows.unseen).any() else -np.inf
-    scans, scan_of_row = np.unique(np.c_[np.nonzero(own)[0], rows.day[own].round(1)], axis=0, return_inverse=True)
+def _root(covariance: np.ndarray) -> np.ndarray:
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(np.maximum(variances, 0))
+
+
+def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySlot]:
+    """Return a function that gives each follicle the effects of a random one with the same role.
+
+    A simulated follicle keeps the days on which the real one was seen, and those depend on its fate.
+    So it must be drawn from follicles of the same rank in their wave, which ovulated if it did.
+    """
+    population = estimate.linear.population
+    batches, fitted = population.batches, population.by_record(estimate.linear.point.effects)
+    roles = collections.defaultdict(list)
+    for record, problem in enumerate(batches.problems):
+        ranks = {name: rank for w in find_waves(problem.cow) for rank, name in enumerate((w.dominant, *w.subordinates))}
+        seen = tracks(problem.cow)
+        for k, name in enumerate(problem.follicles):
+            slots = [at for at in batches.columns[record] if batches.slots[at].follicle == k]
+            role = (
+                min(ranks.get(name, -1), 2),
+                math.isfinite(seen[name].end),
+                tuple(batches.slots[at].field for at in slots),
+            )
+            roles[role].append((record, slots))
+
+    def redraw(effects: BySlot, rng: np.random.Generator) -> BySlot:
+        for members in roles.values():
+            for (record, slots), source in zip(members, rng.integers(len(members), size=len(members)), strict=True):
+                effects[record, slots] = fitted[members[source]]
+        return effects
+
+    return redraw
+
+
+def _of_series(batches: Batches, herds: list[ByRow], index: int, name: str) -> list[CheckRow]:
+    value, measured, censored = batches.readings
+    own = (measured | censored) & (batches.row_series == index)
+    floor = np.median(value[own & censored]) if (own & censored).any() else -np.inf
+    days = batches.row_day[own].round(1) if name == SIZE else batches.row_day[own]  # One scan's times differ a little.
+    scans, scan_of_row = np.unique(np.c_[np.nonzero(own)[0], days], axis=0, return_inverse=True)
     largest = np.full((len(scans), len(herds)), floor)
     with np.errstate(invalid="ignore"):  # a simulated cow may be unsolvable
         np.maximum.at(largest, scan_of_row.ravel(), np.stack([herd[own] for herd in herds], axis=1))

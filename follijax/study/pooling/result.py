@@ -7,16 +7,17 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from follijax.display import printable
+from follijax.display import aligned, html_table, number, p_text, printable, wrapped
 from follijax.files import Document, finite_json, read_document, write_text
-from follijax.fitting.wording import aligned, number, p_text, significant, wrapped
-from follijax.study.pooling.inference import PopulationRow
+from follijax.fitting.estimates import Noise
+from follijax.fitting.result import describe_noise
+from follijax.study.pooling.inference import Correlation, PopulationRow
 from follijax.study.pooling.predictive import CheckRow
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,7 +28,7 @@ class PoolResult:
     standard_errors: dict[str, float]
     """Of the typical values."""
     noise: dict[str, float]
-    """The standard deviation of each series' measurements."""
+    """Each series' standard deviation. It is the CV of proportional noise, and the additive part of combined."""
     cows: dict[str, dict[str, float]]
     """Each cow's own parameters, given the herd."""
     animals: int
@@ -37,6 +38,13 @@ class PoolResult:
     predictive_check: list[CheckRow]
     provenance: Document
     """The model, the settings and the versions."""
+    correlations: list[Correlation] = dataclasses.field(default_factory=list)
+    """Of the random effects, if they may be correlated."""
+    signed_rows: list[PopulationRow] = dataclasses.field(default_factory=list)
+    """For parameters that may be negative: each group's `difference`, and the `sd` between animals."""
+    noise_models: dict[str, Noise] = dataclasses.field(default_factory=dict)
+    method: list[str] = dataclasses.field(default_factory=list)
+    """The estimation method, the random effects and the priors, in sentences."""
 
     def table(self) -> "pd.DataFrame":
         """As in `population.csv`: typical values, spreads between cows, and each group's ratio to the reference."""
@@ -51,29 +59,48 @@ class PoolResult:
 
     def cells(self) -> list[list[str]]:
         """The table in rounded numbers, with its heading."""
-        table = [["parameter", "term", "group", "value", "95% interval", "adjusted p"]]
-        for row in self.rows:
+        table = [["parameter", "term", "group or covariate", "value", "95% interval", "adjusted p"]]
+        order = list(dict.fromkeys(row.parameter for row in self.rows))
+        for row in sorted([*self.rows, *self.signed_rows], key=lambda row: order.index(row.parameter)):
             value, lower, upper = (number(own) for own in (row.value, row.lower, row.upper))
             term = "shared" if row.term == "typical" and row.parameter in self.shared else row.term
             table.append([row.parameter, term, row.group or "", value, f"{lower} to {upper}", p_text(row.p)])
         return table
 
+    def correlation_cells(self) -> list[list[str]]:
+        """The lower triangle of the correlations. A star marks those whose 95% interval excludes 0."""
+        names = list(dict.fromkeys(name for pair in self.correlations for name in pair[:2]))
+        cells = {(c.parameter, c.other): f"{c.value:.2f}{'*' * (c.lower * c.upper > 0)}" for c in self.correlations}
+        rows = [[second, *(cells.get((first, second), "") for first in names[:-1])] for second in names[1:]]
+        return [["correlation", *names[:-1]], *rows] if rows else []
+
     def findings(self) -> list[str]:
-        ratios = [row for row in self.rows if row.term == "ratio"]
-        differing = ", ".join(f"{row.parameter} in {row.group} (× {row.value:.3g})" for row in ratios if row.p < 0.05)
-        noise = ", ".join(f"{name} {significant(value, 2)}" for name, value in self.noise.items())
+        models = self.noise_models or {name: Noise("additive", value, 0) for name, value in self.noise.items()}
+        noise = ", ".join(f"{name} {describe_noise(own)} ({own.kind})" for name, own in models.items())
         lines = [f"Pooled fit of {self.animals} animals. Noise: {noise}."]
-        if ratios and self.converged:
-            lines.append(f"Differs from the reference at 5%, after adjustment: {differing or 'no parameter'}.")
+        effects = {(row.parameter, row.group): f"× {row.value:.3g}" for row in self.rows if row.term == "ratio"}
+        effects |= {(row.parameter, row.group): f"{row.value:+.3g}" for row in self.signed_rows}
+        if self.converged and (ratios := [row for row in self.rows if row.term == "ratio"]):
+            differing = (f"{r.parameter} in {r.group} ({effects[r.parameter, r.group]})" for r in ratios if r.p < 0.05)
+            lines.append(
+                f"Differs from the reference at 5%, after adjustment: {', '.join(differing) or 'no parameter'}."
+            )
+        if self.converged and (covariates := [row for row in self.rows if row.term in ("factor", "slope")]):
+            acting = (f"{row.group} on {row.parameter}" for row in covariates if row.p < 0.05)
+            lines.append(f"Covariates with an effect at 5%, after adjustment: {', '.join(acting) or 'none'}.")
         return lines
 
     def __repr__(self) -> str:
         opening = wrapped([*self.findings(), *(f"Warning: {text}" for text in self.warnings)])
-        return printable("\n".join([*opening, *aligned(self.cells())]))
+        method = wrapped([f"Method: {' '.join(self.method)}"] if self.method else [])
+        return printable("\n".join([*opening, *aligned(self.cells()), *aligned(self.correlation_cells()), *method]))
 
     def _repr_html_(self) -> str:
-        opening = "".join(f"<p>{html.escape(text)}</p>" for text in (*self.findings(), *self.warnings))
-        return opening + self.table().to_html(index=False, na_rep="", float_format="{:.3g}".format)
+        def paragraphs(texts: list[str]) -> str:
+            return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
+
+        tables = "".join(html_table(cells) for cells in (self.cells(), self.correlation_cells()) if cells)
+        return paragraphs([*self.findings(), *self.warnings]) + tables + paragraphs(self.method)
 
 
 def save_pool(result: PoolResult, path: str | os.PathLike[str]) -> None:
@@ -89,8 +116,13 @@ def load_pool(path: str | os.PathLike[str]) -> PoolResult:
         }
 
     with read_document(Path(path), FORMAT, "population.json") as document:
+        if document["format"] == 1:
+            document = document | {"correlations": [], "signed_rows": [], "noise_models": {}, "method": []}
         content = {field.name: document[field.name] for field in dataclasses.fields(PoolResult)}
-        content["rows"] = [PopulationRow(**numbers(row, "parameter", "term", "group")) for row in document["rows"]]
+        for key in ("rows", "signed_rows"):
+            content[key] = [PopulationRow(**numbers(row, "parameter", "term", "group")) for row in document[key]]
+        content["correlations"] = [Correlation(**numbers(row, "parameter", "other")) for row in content["correlations"]]
+        content["noise_models"] = {name: Noise(**own) for name, own in document["noise_models"].items()}
         content["predictive_check"] = [CheckRow(**numbers(row, "series")) for row in document["predictive_check"]]
         content["cows"] = {label: numbers(own) for label, own in document["cows"].items()}
         return PoolResult(**content)

@@ -15,7 +15,7 @@ from follijax.fitting.result import FitResult
 from follijax.fitting.search.starts import draw_starts
 from follijax.fitting.space import Flags, Vectors
 from follijax.solvers.odes.wiring import wiring_of
-from follijax.study.pooling.batches import Batches, BySlot, RowFlags
+from follijax.study.pooling.batches import Batches, ByRow, BySlot, RowFlags
 from follijax.study.pooling.estimation import Estimate, Estimator
 from follijax.study.pooling.links import Link
 from follijax.study.pooling.population import Population
@@ -68,9 +68,9 @@ def best_estimate(
             if best is None:
                 raise
             return best
-        if best is None or estimate.converged >= best.converged:
+        if best is None or estimate.settled >= best.settled:
             best = estimate
-        is_sound = estimate.converged and not missed(population.batches, estimate, singles)
+        is_sound = estimate.settled and not missed(population.batches, estimate, singles)
         if not singles.add(_strays(population.batches, estimate) if is_sound else everyone):
             return best
 
@@ -78,18 +78,20 @@ def best_estimate(
 def missed(batches: Batches, estimate: Estimate, singles: SingleFits) -> list[str]:
     """The cows who lie much further from their pooled curves than single fits do from theirs, in any series."""
     labels, found = list(singles.cows), []
-    for name, own in zip(batches.series, batches.of_each_series(batches.rows.measured), strict=True):
+    for name, own in zip(batches.series, batches.of_each_series(batches.readings.measured), strict=True):
         scores = {label: fit.scores[name] for label, fit in singles.fits.items() if fit and name in fit.scores}
         alone = {label: score.rmsd for label, score in scores.items() if score.n >= _FEWEST_POINTS}
         if alone:
-            usual = max(np.median(list(alone.values())), 1e-3 * np.abs(batches.rows.value[own]).max())
+            usual = max(np.median(list(alone.values())), 1e-3 * np.abs(batches.readings.value[own]).max())
             pooled = dict(zip(labels, np.sqrt(_mean_squares(batches, estimate, own)), strict=True))
             found += [label for label, rmsd in alone.items() if pooled[label] > _MUCH_FURTHER * max(rmsd, usual)]
     return [label for label in labels if label in found]
 
 
-def _mean_squares(batches: Batches, estimate: Estimate, own: RowFlags) -> Float[np.ndarray, " record"]:
-    squares = np.sum((estimate.point.predicted - batches.rows.value) ** 2, axis=1, where=own)
+def _mean_squares(
+    batches: Batches, estimate: Estimate, own: RowFlags, unit: ByRow | float = 1.0
+) -> Float[np.ndarray, " record"]:
+    squares = np.sum(((estimate.linear.point.predicted - batches.readings.value) / unit) ** 2, axis=1, where=own)
     return squares / np.maximum(own.sum(axis=1), 1)
 
 
@@ -99,14 +101,15 @@ def _scouts(problems: Sequence[Problem]) -> ByRecord:
     for group in (names := np.unique(groups)):
         members, count = np.flatnonzero(groups == group), max(2, _SCOUTS // len(names))
         chosen[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
-    return chosen | any(wiring_of(problem.objective.model).event_count for problem in problems)
+    return chosen | any(wiring_of(problem.model).event_count for problem in problems)
 
 
 def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
     """The records that lie much further from their curves than the typical one does, in any series."""
     found = np.zeros(len(batches.problems), bool)
-    for own in batches.of_each_series(batches.rows.measured):
-        points, variances = np.maximum(own.sum(axis=1), 1), _mean_squares(batches, estimate, own)
+    for own in batches.of_each_series(batches.readings.measured):
+        points = np.maximum(own.sum(axis=1), 1)
+        variances = _mean_squares(batches, estimate, own, estimate.linear.deviation(estimate.variances))
         found |= variances > np.median(variances[own.any(axis=1)]) * stats.chi2.isf(_BY_CHANCE, points) / points
     return found
 
@@ -129,15 +132,17 @@ def _start(population: Population, fits: Sequence[FitResult | None], rng: np.ran
         if field != "x0" and np.isfinite(ratios[np.ix_(is_fitted, own)]).any():  # a guess knows only the first sizes
             ratios[np.ix_(~is_fitted, own)] = np.nan
         median = np.nanmedian(ratios[:, own])
-        near = np.clip(np.nan_to_num(ratios[:, own], nan=median), *sorted((median / 2, median * 2)))
+        near = np.nan_to_num(ratios[:, own], nan=median)
+        near = np.clip(near, median / 2, median * 2) if population.links[field].is_positive else near
         ratios[:, own] = median if field in population.shared else near
     for record, problem in enumerate(batches.problems):
-        values, layout, space = batches.values_of(record, ratios[record]), problem.layout, problem.space
+        values, space = batches.values_of(record, ratios[record]), problem.space
         is_ratio = space.relative & space.free & ~_is_size(problem)
-        for field in layout.fields:
-            span = layout.span[field]
-            values[span] *= np.where(is_ratio[span], layout.scale(field, layout.split(values)), 1)
+        for field in space.fields:
+            span = space.span[field]
+            values[span] *= np.where(is_ratio[span], space.scale(field, space.split(values)), 1)
         ratios[record, batches.columns[record]] = values[space.free]
+    population.measure_units(ratios)
     return population.through_links(Link.linked, ratios)
 
 
@@ -147,4 +152,4 @@ def _guess(problem: Problem, rng: np.random.Generator) -> Vectors:
 
 def _is_size(problem: Problem) -> Flags:
     """x(0) is measured almost directly, so it keeps its value where others keep their ratio."""
-    return np.array([slot.field == "x0" for slot in problem.layout.slots.values()])
+    return np.array([slot.field == "x0" for slot in problem.space.slots.values()])

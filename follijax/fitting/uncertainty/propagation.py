@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from follijax.fitting.estimates import Interval, Profile
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.lane import Effort
+from follijax.fitting.search.batching import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
-from follijax.fitting.search.running import run_lanes
+from follijax.fitting.search.outcome import Effort
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.linear import Covariance
 from follijax.fitting.uncertainty.profiles import Profiled
@@ -22,18 +22,20 @@ _MOST_REFITS = 160
 _LEVELS = np.array([0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.4, 1.8])  # shares of the allowance, for drawing
 
 
-def carried(
+def propagated(
     problem: Problem, sizes: Profiled, hormones: Profiled, covariance: Covariance
 ) -> dict[str, tuple[Interval, Profile]]:
-    found, layout = hormones.found, problem.layout
+    found, space = hormones.found, problem.space
     starts, used = _other_sizes(problem, sizes, found, covariance)
-    refits = run_lanes(problem, found.stage, problem.space_for(found.stage, starts), starts, ROUGH._replace(budget=100))
+    refits = run_descents(
+        problem, found.stage, problem.space_for(found.stage, starts), starts, ROUGH._replace(budget=100)
+    )
     solved = np.isfinite(refits.loss)
     values, used = np.vstack([found.best.values, refits.values[solved]]), np.r_[0, used[solved]]
     results = {}
     for name, (alone, profile) in hormones.results.items():
-        k = layout.names.index(name)
-        scale, unscale = (np.log, np.exp) if layout.log[k] else (np.asarray, np.asarray)
+        k = space.names.index(name)
+        scale, unscale = (np.log, np.exp) if space.log[k] else (np.asarray, np.asarray)
         refitted, extent = scale(values[:, k]), found.space.extent(k, found.best.values)
         curve, ends = {float(values[0, k]): float(found.best.loss)}, []
         for sign, end, bound in zip((-1, 1), alone, extent, strict=True):
@@ -52,16 +54,20 @@ def carried(
 
 def _other_sizes(
     problem: Problem, sizes: Profiled, later: SearchResult, covariance: Covariance
-) -> tuple[Vectors, Float[np.ndarray, " lane"]]:
+) -> tuple[Vectors, Float[np.ndarray, " member"]]:
     """Size parameters that fit nearly as well, beside the hormones' best ones; and the allowance that each uses."""
-    layout, free, best = problem.layout, problem.space.free, later.best.values
+    space, free, best = problem.space, problem.space.free, later.best.values
     # Beside the profiles' refits, which each push one size parameter: the directions that push each hormone parameter.
     steepest = (covariance / np.sqrt(np.diag(covariance))[:, None])[problem.moving(later.stage)[free]]
-    pushed = np.tile(layout.coordinates(best), (10 * len(steepest), 1))
+    pushed = np.tile(space.coordinates(best), (10 * len(steepest), 1))
     pushed[:, free] += np.clip(np.kron([[0.3], [0.6], [1], [1.5], [2]], np.r_[steepest, -steepest]), -5, 5)
     of_sizes = problem.moving(sizes.found.stage)
-    tried = run_lanes(
-        problem, sizes.found.stage, sizes.found.space, np.where(of_sizes, layout.plain(pushed), best), Effort(1e-6, 100)
+    tried = run_descents(
+        problem,
+        sizes.found.stage,
+        sizes.found.space,
+        np.where(of_sizes, space.from_coordinates(pushed), best),
+        Effort(1e-6, 100),
     )
     values, loss = np.vstack([sizes.values, tried.values]), np.r_[sizes.loss, tried.loss]
     used = np.maximum(loss**2 - sizes.found.best.loss**2, 0) / (sizes.limit**2 - sizes.found.best.loss**2)

@@ -1,0 +1,160 @@
+"""The likelihood of measurements, shared by fits, intervals, pooled fits and `Objective`.
+
+A measurement is normal around the model's prediction f, with the standard deviation
+√(a² + (b f)²). Additive noise has b = 0, proportional noise has a = 0, and combined noise has both.
+A value below a detection limit is censored: it counts with the probability of lying there.
+
+The default of `fit` is least squares, as in the paper. That is additive noise, except that a
+censored value adds only the square of the model's excess over the limit.
+
+Every function takes NumPy or JAX arrays, and reduces over the last axis.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from follijax.fitting.settings import LEAST_SQUARES
+from follijax.models.arrays import AnyArray, namespace
+
+Carry = TypeVar("Carry")
+RESOLUTION = 1e-9
+"""The smallest noise, as a share of the data. It keeps the likelihood finite on noise-free data."""
+_BISECTIONS = 24
+_RESCALINGS = 10  # Enough for 1e-6 when half of the values are censored.
+
+
+class Readings(NamedTuple):
+    """One series. Where a value is `censored`, `value` is its detection limit.
+
+    An entry that is neither measured nor censored is padding.
+    """
+
+    value: Float[np.ndarray, "..."]
+    measured: Bool[np.ndarray, "..."]
+    censored: Bool[np.ndarray, "..."]
+
+    def rows(self) -> "Readings":
+        """Return the readings with their axes of days and columns merged into one."""
+        return Readings(*map(as_rows, self))
+
+    def residuals(self, predicted: AnyArray) -> AnyArray:
+        """Return model minus data. For a censored value, that is the excess over the limit."""
+        counts = self.measured | self.censored & ~(predicted <= self.value)
+        return namespace(predicted).where(counts, predicted - self.value, 0)
+
+
+def as_rows(array: AnyArray) -> AnyArray:
+    """Merge the last two axes, which are days and columns."""
+    return array.reshape(*array.shape[:-2], -1)
+
+
+def standard_deviation(noise: Float[Any, "*batch 2"], predicted: AnyArray) -> AnyArray:
+    """Return each row's standard deviation, for the noise (a, b)."""
+    return namespace(noise, predicted).sqrt(noise[..., :1] ** 2 + (noise[..., 1:] * predicted) ** 2)
+
+
+def row_terms(
+    kind: str, readings: Readings, predicted: AnyArray, deviation: AnyArray
+) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
+    """Return each row's negative log-likelihood, without the constant log √(2π), and its derivatives.
+
+    Returns:
+        The value, its first and second derivative by the prediction, and its derivative by the
+        logarithm of the standard deviation.
+    """
+    xp, (value, measured, censored) = namespace(predicted, deviation), readings
+    deviation = xp.where(measured | censored, deviation, 1)
+    z = xp.where(measured | censored, value - predicted, 0) / deviation
+    if kind == LEAST_SQUARES or (xp is np and not censored.any()):
+        hazard = xp.maximum(-z, 0)
+        tail, curvature = hazard**2 / 2, z < 0
+    else:
+        tail = -_log_normal_cdf(z)
+        # The hazard is φ(z) / Φ(z). Far out both vanish, and the ratio needs its asymptote.
+        far = xp.minimum(z, -30)
+        hazard = xp.where(z > -30, xp.exp(xp.minimum(tail - z**2 / 2, 9)) / math.sqrt(2 * math.pi), -far - 1 / far)
+        curvature = xp.where(z > -30, hazard * (hazard + z), 1)
+    return (
+        xp.where(measured, xp.log(deviation) + z**2 / 2, censored * tail),
+        xp.where(measured, -z, censored * hazard) / deviation,
+        xp.where(measured, 1, censored * curvature) / deviation**2,
+        xp.where(measured, 1 - z**2, censored * z * hazard),
+    )
+
+
+def estimate_noise(kind: str, readings: Readings, predicted: AnyArray) -> Float[Any, "*batch 2"]:
+    """Return the noise (a, b) of this kind that maximises the likelihood of the predictions.
+
+    Its overall size follows from the standardised residuals. For combined noise, bisection finds
+    the level a / b at which the two parts are equal.
+    """
+    xp = namespace(predicted)
+    magnitude = xp.abs(readings.value)
+    largest = xp.max(magnitude, axis=-1) + 1e-140
+
+    def scaled(additive: AnyArray, proportional: AnyArray) -> AnyArray:
+        shape = xp.stack(xp.broadcast_arrays(additive, proportional), axis=-1)
+        return shape * _best_scale(kind, readings, predicted, standard_deviation(shape, predicted))[..., None]
+
+    if kind == "proportional":
+        smallest = xp.min(xp.where(magnitude > 0, magnitude, largest[..., None]), axis=-1)
+        return scaled(RESOLUTION * smallest, xp.ones_like(largest))
+    if kind != "combined":
+        return scaled(largest, xp.zeros_like(largest))
+
+    def bisect(bracket: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        middle = xp.sqrt(bracket[0] * bracket[1])
+        noise = scaled(middle * largest, xp.ones_like(largest))
+        deviation = standard_deviation(noise, predicted)
+        by_deviation = row_terms(kind, readings, predicted, deviation)[3]
+        too_high = xp.sum(by_deviation * (noise[..., :1] / deviation) ** 2, axis=-1) > 0
+        return xp.where(too_high, bracket[0], middle), xp.where(too_high, middle, bracket[1])
+
+    ones = xp.ones(predicted.shape[:-1])
+    crossover, _ = _repeat(_BISECTIONS, bisect, (1e-8 * ones, 1e3 * ones))
+    return scaled(crossover * largest, xp.ones_like(largest))
+
+
+def _best_scale(kind: str, readings: Readings, predicted: AnyArray, shape: AnyArray) -> AnyArray:
+    """Return the factor on the standard deviations `shape` that maximises the likelihood."""
+    xp = namespace(predicted)
+    points = xp.maximum(xp.sum(readings.measured, axis=-1), 1)
+    squares = (readings.residuals(predicted) / shape) ** 2
+    scale = xp.sqrt(xp.sum(squares, axis=-1) / points + RESOLUTION**2)
+    if kind == LEAST_SQUARES or (xp is np and not readings.censored.any()):
+        return scale
+    measured_squares = xp.sum(squares * readings.measured, axis=-1)
+
+    def rescale(scale: AnyArray) -> AnyArray:
+        # A limit that the model exceeds speaks for more noise, and one that it stays under for less.
+        by_deviation = row_terms(kind, readings, predicted, scale[..., None] * shape)[3] * readings.censored
+        more, less = (xp.sum(xp.maximum(sign * by_deviation, 0), axis=-1) for sign in (-1, 1))
+        return xp.sqrt((measured_squares + more * scale**2) / (points + less) + RESOLUTION**2)
+
+    return _repeat(_RESCALINGS, rescale, scale)
+
+
+def loss_of(negative_log_likelihood: AnyArray, points: AnyArray | int) -> AnyArray:
+    """Return the loss that fits report. For least squares on one series, it is the RMSD."""
+    return namespace(negative_log_likelihood).exp(negative_log_likelihood / points - 0.5)
+
+
+def _log_normal_cdf(z: AnyArray) -> AnyArray:
+    if isinstance(z, Array):
+        return jax.scipy.special.log_ndtr(z)
+    from scipy.special import log_ndtr  # Importing SciPy would double the time of a default fit.
+
+    return log_ndtr(z)
+
+
+def _repeat(count: int, function: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    if namespace(*jax.tree.leaves(carry)) is not np:
+        return jax.lax.fori_loop(0, count, lambda _, carry: function(carry), carry)
+    for _ in range(count):
+        carry = function(carry)
+    return carry

@@ -1,0 +1,44 @@
+"""What is asked of a descent, and what it returns."""
+
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from follijax.fitting.observations import Predicted
+from follijax.fitting.space import Vectors
+
+if TYPE_CHECKING:
+    import optax
+
+Optimiser: TypeAlias = "optax.GradientTransformation | None"
+
+
+class Effort(NamedTuple):
+    """How far a descent goes. `budget` counts solver steps, and `least_gain` is in units of log-likelihood."""
+
+    tolerance: float
+    budget: float
+    optax_steps: float = 0
+    newton_steps: float = 0
+    least_gain: float = 0
+
+
+class Outcome(NamedTuple):
+    """One point in parameter space for each member, with its fit to the data.
+
+    The loss of a member that failed is infinite. `gradient` and `information`, the Gauss–Newton
+    Hessian, are those of the negative log-likelihood and the priors, by the stage's coordinates.
+    """
+
+    values: Vectors
+    loss: Float[np.ndarray, "*member"]
+    gradient: Float[np.ndarray, "*member moving"]
+    information: Float[np.ndarray, "*member moving moving"]
+    predicted: Predicted
+    noise: dict[str, Float[np.ndarray, "*member 2"]]
+    converged: Bool[np.ndarray, "*member"]
+
+    def take(self, index: int | slice | np.ndarray) -> "Outcome":
+        return jax.tree.map(lambda array: array[index], self)

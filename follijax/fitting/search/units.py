@@ -1,0 +1,44 @@
+"""Finding the size of a large change in parameters that give no scale of their own.
+
+A positive parameter is searched by its logarithm, which has no unit. One that may be 0 or negative
+needs a unit, and its starting value is a poor one: it may be 0, or far from 0 and known closely.
+So the unit is measured, as the change that moves the curves by a good part of the data's variation.
+"""
+
+import numpy as np
+
+from follijax.fitting.problem import Problem
+from follijax.fitting.search.batching import predictions
+from follijax.fitting.search.outcome import Optimiser
+
+_LARGE = 0.3  # Of the standard deviation of a series.
+_DECADES = 10.0 ** np.arange(-15, 16)
+
+
+def with_measured_units(problem: Problem, optimiser: Optimiser = None) -> Problem:
+    """Return the problem with a unit for each free parameter that needs one and declares none."""
+    space = problem.space
+    unknown = space.free & ~space.relative & (~space.log | (problem.start == 0))
+    indices = [k for k in np.flatnonzero(unknown).tolist() if space.spec(k).search.unit is None]
+    return problem.with_units({space.names[k]: _unit(problem, k, optimiser) for k in indices}) if indices else problem
+
+
+def _unit(problem: Problem, k: int, optimiser: Optimiser) -> float:
+    space = problem.space
+    start = np.where(space.free & ~space.relative, np.clip(problem.start, space.lower, space.upper), problem.start)
+    lower, upper = (space.spec(k).lower, space.spec(k).upper) if space.log[k] else (space.lower[k], space.upper[k])
+    start[k] = np.clip(problem.start[k], lower, upper)
+    values = np.tile(start, (len(_DECADES) + 1, 1))
+    direction = 1 if upper - start[k] >= start[k] - lower else -1
+    values[1:, k] = np.clip(start[k] + direction * (abs(start[k]) or 1) * _DECADES, lower, upper)
+    changes, effects = np.abs(values[1:, k] - start[k]), np.zeros(len(_DECADES))
+    stage = next(stage for stage in problem.stages if problem.moving(stage)[k])
+    for name, curves in predictions(problem, stage, values, problem.days, optimiser).items():
+        value, measured, _ = problem.readings[name]
+        variation = np.std(value[measured]) or np.abs(value[measured]).max() or 1
+        effects = np.maximum(effects, np.sqrt(np.mean((curves[1:] - curves[0])[:, measured] ** 2, axis=1)) / variation)
+    if np.isnan(effects[0]) or (effects < _LARGE).all():  # The start cannot be solved, or does not feel it.
+        return space.unit[k]
+    first = int(np.argmin(effects < _LARGE))
+    # Within one decade, the effect is taken to be proportional to the change.
+    return changes[first] * max(np.nan_to_num(_LARGE / effects[first]), 0.1)

@@ -1,0 +1,47 @@
+"""The method of a pooled fit, in sentences that a paper can cite."""
+
+from collections.abc import Iterator
+
+from follijax.fitting.cautions import describe_prior, listed
+from follijax.study.pooling.estimation import Estimate
+from follijax.study.pooling.population import VAGUE
+from follijax.study.pooling.variation import GAMMA_SHAPE
+
+
+def describe_method(estimate: Estimate) -> Iterator[str]:
+    """Yield the estimation method, the distribution of the random effects, and every prior."""
+    population = estimate.linear.population
+    variation, links = population.variation, population.links
+    last_step = (
+        ", and one Laplace step corrected the fixed effects" if estimate.point is not estimate.linear.point else ""
+    )
+    yield (
+        "A nonlinear mixed-effects model was linearised at each animal's own estimates (Lindstrom and Bates 1990). "
+        f"The variances were estimated by REML{last_step}. Degrees of freedom are Satterthwaite's."
+    )
+    by_link = {
+        links[field].name: [f for f in variation.fields if links[f].name == links[field].name]
+        for field in variation.fields
+    }
+    if by_link:
+        structure = (
+            f"Those of {listed(variation.correlated)} are correlated"
+            if len(variation.correlated) > 1
+            else "They are independent"
+        )
+        distributions = "; ".join(f"{name} for {listed(own)}" for name, own in by_link.items())
+        yield f"Random effects are {distributions}. {structure}."
+    weak = [f"gamma with shape {GAMMA_SHAPE:g} on each standard deviation"]
+    weak += ["LKJ(2) on the correlations"] * (len(variation.correlated) > 1)
+    weak += [f"normal with SD {VAGUE:g} on each log or logit of a fixed effect"] * any(
+        own.name != "normal" for own in links.values()
+    )
+    typical = {term.field for term in population.terms if term.kind == "typical"} - set(population.priors)
+    declared = {
+        f: spec.search.prior for f, spec in population.specs.items() if f in typical and links[f].name == "log-normal"
+    }
+    if narrower := [f"{field} ({prior[1]:g})" for field, prior in declared.items() if prior]:
+        weak[-1] += f", around the single fits' median, and with a smaller SD on {listed(narrower)}"
+    yield f"Weak priors: {'; '.join(weak)}."
+    if given := [describe_prior(name, prior) for name, prior in population.priors.items() if prior]:
+        yield f"Your priors on the typical values: {listed(given)}."
