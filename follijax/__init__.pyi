@@ -1,5 +1,6 @@
 from .data.cow import Cow as Cow
 from .data.cow import Herd as Herd
+from .data.cow import Histogram as Histogram
 from .data.cow import Measurement as Measurement
 from .data.reading.read import read as read
 from .data.waves import find_waves as find_waves
@@ -18,6 +19,7 @@ from .models.competition import CompetingFollicles as CompetingFollicles
 from .models.estrous import BovineCycle as BovineCycle
 from .models.follicles import FollicleModel as FollicleModel
 from .models.initial import Box as Box
+from .models.inputs import Doses as Doses
 from .models.inputs import Input as Input
 from .models.life_cycle import LifeCycle as LifeCycle
 from .models.parameters import Parameter as Parameter
@@ -26,6 +28,7 @@ from .models.presets import preset as preset
 from .models.sisyphe import Sisyphe as Sisyphe
 from .models.sisyphe_age import AgeSisyphe as AgeSisyphe
 from .models.state import State as State
+from .models.triggers import Trigger as Trigger
 from .report.fit_figures import plot_fit as plot_fit
 from .report.model_figures import plot_density as plot_density
 from .report.model_figures import plot_trajectory as plot_trajectory

@@ -10,6 +10,8 @@ Value = TypeVar("Value")
 SIZE = "size"
 ESTRADIOL = "estradiol"
 PROGESTERONE = "progesterone"
+MATURITY = "cell maturity"
+"""The series of the histograms. The space keeps it apart from any variable's name."""
 E2 = "e2"
 """Estradiol's name among a model's hormones, and in tables."""
 _SYNONYMS = {E2: ESTRADIOL, "p4": PROGESTERONE}

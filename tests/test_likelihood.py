@@ -42,7 +42,9 @@ def test_each_kind_of_noise_reaches_scipys_maximum_likelihood(kind, noise, limit
     expected = log_likelihood(values, limit, 0.2, 8, *noise)
     assert objective.log_likelihood(START, {"y": given}) == pytest.approx(expected, rel=1e-6)
     slope = jax.grad(lambda k: objective.loss(result.model.replace(k=k)))(result.model.k)
-    assert abs(slope) < 1e-3 and result.start_losses["y"][0] == pytest.approx(float(objective.loss(result.model)), rel=1e-6)
+    assert abs(slope) < 1e-3 and result.start_losses["y"][0] == pytest.approx(
+        float(objective.loss(result.model)), rel=1e-6
+    )
 
 
 def test_errors_and_intervals_under_proportional_noise_are_those_of_a_line_through_the_logarithms():

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from plain_models import Line, Uptake, animal, row
+from plain_models import Boehm, Line, Uptake, animal, row
 
 import follijax as fj
 
@@ -81,3 +81,10 @@ def test_rats_as_in_lme(outside):
     pooled = fj.pool(rats, model=Line(300, 0.5), reference="1", from_day=0)
     found = [row(pooled, "start", "typical").value, row(pooled, "gain", "typical").value, pooled.noise["y"]]
     np.testing.assert_allclose(found, [251.65, 0.360, 4.44], rtol=0.005)
+
+
+def test_boehms_stiff_model_reaches_the_benchmark_collections_optimum(outside):
+    table = pd.read_csv(outside("boehm_measurementData.tsv"), sep="\t").groupby("observableId")
+    cells = fj.Cow("boehm", series={name: rows[["time", "measurement"]].to_numpy() for name, rows in table})
+    result = fj.fit(cells, model=Boehm(0.01, 0.01, 0.01, 0.1, 0.1, 1e4))
+    assert -fj.Objective(cells, result.model).log_likelihood(result.model) == pytest.approx(138.222, abs=0.002)

@@ -48,6 +48,7 @@ def run(
     gauss_newton: Annotated[bool, Option(help="Finish the descent with Gauss-Newton steps.")] = True,
     intervals: Annotated[str | None, Option(metavar="profile|bootstrap", help="Add 95% intervals.")] = None,
     resamples: Annotated[int, Option(metavar="N", help="Refits of the bootstrap.")] = Settings.resamples,
+    solver: options.SolverOption = None,
     reference: Annotated[str | None, Option(metavar="GROUP", help="The group that others are compared with.")] = None,
     pool: Annotated[bool, Option("--pool", help="Also fit one mixed-effects model to the herd.")] = False,
     shared: Annotated[Names, Option(metavar="NAME|none", help="With --pool: the same in all cows (nu, eta).")] = None,
@@ -95,6 +96,7 @@ def run(
         gauss_newton=gauss_newton,
         intervals=intervals,
         resamples=resamples,
+        solver=solver,
     )
     chosen, groups = None if model is None else model_named(model).model, groups_of(herd.values(), reference)
     design = _design(herd, chosen, settings, (shared, by_group, covariate), reference, effects) if pool else None

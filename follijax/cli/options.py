@@ -32,6 +32,10 @@ DaysOption = Annotated[
     float | None, Option(metavar="T", help="The last day; by default that of the preset or the fit.")
 ]
 StepOption = Annotated[float, Option(metavar="DT", help="Days between saved times.")]
+SolverOption = Annotated[
+    str | None,
+    Option("--solver", metavar="NAME", help="A diffrax solver, such as Kvaerno5. By default it is chosen for you."),
+]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 NoReport = Annotated[bool, Option("--no-report", help="Leave out pictures and HTML.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]

@@ -24,14 +24,17 @@ def run(
         str | None, Option(metavar="moments|exact|muscl|upwind", help="By default moments; with --cells, exact.")
     ] = None,
     cells: Annotated[int | None, Option(metavar="N", help="Cells of the maturity grid (500).")] = None,
+    solver: options.SolverOption = None,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> None:
     """Solve a model, and write trajectory.csv; with a density method, density.npz too."""
     options.prepare(out)
+    import jax
     import numpy as np
 
     from follijax.cli.models import model_in
+    from follijax.fitting.cautions import listed
     from follijax.solvers.odes.undeclared import about_time, warn_of
     from follijax.solvers.request import days_until
     from follijax.solvers.simulate import quietly_simulate
@@ -39,23 +42,32 @@ def run(
 
     chosen, title, last = model_in(model, own, changes)
     saved = days_until(last if days is None else days, step)
-    wave = quietly_simulate(chosen, saved, method=method, cells=cells)
+    wave = quietly_simulate(chosen, saved, method=method, cells=cells, solver=solver)
     warn_of(about_time(chosen, saved[-1]))
     write_text(out / "trajectory.csv", wave.table().to_csv(index=False))
-    if wave.density is not None:
+    has_density = vars(wave)["density"] is not None  # A plain ODE may have a variable of that name.
+    if has_density:
         with atomic(out / "density.npz") as partial, partial.open("wb") as file:
             np.savez(file, day=saved, edges=np.asarray(wave.edges), density=wave.density)
     if not no_report:
         from follijax.report import model_figures, style
 
         style.write_png(out / "trajectory.png", model_figures.plot_trajectory(wave, f"{title}, simulated"))
-        if wave.density is not None:
+        if has_density:
             style.write_png(
                 out / "density.png", model_figures.plot_density(wave, f"{title}, simulated by {wave.method}")
             )
     if isinstance(wave, Trajectory):
-        _tell_limits(chosen, wave)
-        show(repr(wave))
+        if chosen.structured_by:
+            _tell_limits(chosen, wave)
+        fired = {name: np.sort(own[np.isfinite(own)]) for name, own in jax.device_get(wave.trigger_days).items()}
+        show(
+            repr(wave),
+            *(
+                f"{name} fired on day(s): {listed(f'{day:.4g}' for day in own) or 'none'}."
+                for name, own in fired.items()
+            ),
+        )
     else:
         day = float(wave.ovulation_day)
         end = (

@@ -32,6 +32,7 @@ def run(
     days: Annotated[float, Option(metavar="T", help="The last day.")] = 12.0,
     step: Annotated[float | None, Option(metavar="DT", help="Also keep trajectories, at this spacing.")] = None,
     float32: Annotated[bool, Option("--float32", help="Solve in single precision.")] = False,
+    solver: options.SolverOption = None,
     distributed: Annotated[bool, Option("--distributed", help="Share the work among SLURM or MPI tasks.")] = False,
     coordinator: Annotated[str | None, Option(metavar="HOST:PORT", help="Without those: process 0's address.")] = None,
     processes: Annotated[int | None, Option(metavar="N", help="How many processes share the work.")] = None,
@@ -60,7 +61,7 @@ def run(
     from follijax.sweeps.sweep import SweepOptions, write_share
 
     chosen, title, _ = model_in(model, own, changes)
-    how = SweepOptions(samples=samples, grid=grid, seed=seed, days=days, step=step, float32=float32)
+    how = SweepOptions(samples=samples, grid=grid, seed=seed, days=days, step=step, float32=float32, solver=solver)
     rank, size = (task.rank, task.size) if task else (0, 1)
     with hosts.joined(task, out) if task else contextlib.nullcontext(), progress("Solving members") as update:
         failed = write_share(out, chosen, varied, how, rank, size, update)

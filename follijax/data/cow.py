@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE, in_days, series_name
 from follijax.data.csv_text import Cell, csv_text
@@ -39,6 +39,31 @@ class Sample(NamedTuple):
     day: float
     value: float | None
     below_limit: bool = False
+
+
+class Histogram(NamedTuple):
+    """How many of a follicle's cells were found in each range of maturity, on one day.
+
+    `edges` rise from 0 or more to 1 or less, and there is one count between each two of them.
+    Cells outside the edges are taken not to have been counted.
+    """
+
+    day: float
+    follicle: str
+    edges: Sequence[float]
+    counts: Sequence[float]
+
+
+def _checked_histogram(given: Sequence[Any], cow: str) -> Histogram:
+    day, follicle, edges, counts = given
+    edges, counts = (tuple(real_number("A histogram's entry", value) for value in own) for own in (edges, counts))
+    rising = (
+        len(edges) == len(counts) + 1 > 2 and edges[0] >= 0 and edges[-1] <= 1 and list(edges) == sorted(set(edges))
+    )
+    require(rising, f"Cow {cow!r}: a histogram needs edges that rise within [0, 1], and one count fewer than edges.")
+    whole = all(count >= 0 and count.is_integer() for count in counts) and sum(counts) > 0
+    require(whole, f"Cow {cow!r}: a histogram takes numbers of cells, and not shares or densities.")
+    return Histogram(real_number("A histogram's day", in_days(day)), str(follicle), edges, counts)
 
 
 def _plain(row: Sequence[object], cow: str, lowest: float = 0.0) -> Measurement:
@@ -82,7 +107,7 @@ class Cow:
     and `units` their units. `group` is her treatment, and `period` tells her records in a crossover apart.
     Follicles in `ablated` ended by ablation, not by ovulation. `covariates` describe the animal, as in
     {"parity": 2, "breed": "Jersey"}. `outside` holds the samples that `between` has cut off. They are never
-    fitted, but a model's inputs still interpolate between them.
+    fitted, but a model's inputs still interpolate between them. `histograms` are of the cells' maturities.
     """
 
     name: str
@@ -95,6 +120,7 @@ class Cow:
     ablated: Sequence[str]
     covariates: Mapping[str, float | str] = dataclasses.field(compare=False)
     outside: Mapping[str, Sequence[Sample]] = dataclasses.field(hash=False)
+    histograms: Sequence[Histogram]
 
     def __init__(
         self,
@@ -109,6 +135,7 @@ class Cow:
         ablated: Iterable[str] = (),
         covariates: Mapping[str, float | str] | None = None,
         outside: Mapping[str, Iterable[Sequence[object]]] | None = None,
+        histograms: Iterable[Sequence[Any]] = (),
     ) -> None:
         rows, others = [_plain(row, name) for row in measurements], {}
         for given, samples in (series or {}).items():
@@ -136,6 +163,7 @@ class Cow:
             series=dict(sorted(others.items())),
             units={series_name(k): unit for k, unit in (units or {}).items()},
             ablated=tuple(sorted(ablated)),
+            histograms=tuple(sorted(_checked_histogram(own, name) for own in histograms)),
             covariates=_checked_covariates(covariates or {}, name),
             outside={key: tuple(Sample(*row) for row in cut) for key, cut in (outside or {}).items() if cut},  # type: ignore[arg-type]
         )
@@ -159,8 +187,12 @@ class Cow:
             within[name] = [row for row in samples if first <= row.day <= last]
             cut = [*outside.get(name, ()), *(row for row in samples if not first <= row.day <= last)]
             outside[name] = sorted(cut, key=lambda row: row.day)
-        measurements = [row for row in self.measurements if first <= row.day <= last]
-        return dataclasses.replace(self, measurements=measurements, series=within, outside=outside)
+        measurements, histograms = (
+            [row for row in own if first <= row.day <= last] for own in (self.measurements, self.histograms)
+        )
+        return dataclasses.replace(
+            self, measurements=measurements, series=within, outside=outside, histograms=histograms
+        )
 
     def table(self) -> "pd.DataFrame":
         return Herd([self]).table()

@@ -4,14 +4,14 @@ import re
 
 import numpy as np
 
-from follijax.data.cow import Cow
+from follijax.data.cow import Cow, natural_order
 from follijax.data.scans import samples_of, tracks
 from follijax.errors import require
 from follijax.fitting.settings import Settings
 from follijax.models.arrays import as_float_array
 from follijax.models.base import Model, follicle_count, inputs, specs, with_events_for, with_fields
-from follijax.models.follicles import FollicleModel, resized
-from follijax.models.inputs import Input, with_samples
+from follijax.models.follicles import resized
+from follijax.models.inputs import Doses, Input, with_samples
 
 FROM_SCANS = ("entry_day", "removal_day", "ovulates")
 """The fields that a model which `takes_events_from_scans` has filled in."""
@@ -20,11 +20,12 @@ _PADDED_SAMPLES = 16
 
 def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str, ...]:
     """Without scans, as many as the model or the fixed values have."""
-    if model is not None and not isinstance(model, FollicleModel):
+    if model is not None and not model.structured_by:
         return ()
     numbered = [int(match[1]) for name in settings.fix if (match := re.fullmatch(r"x0_(\d{1,3})", name))]
     count = max(*numbered, np.size(settings.fix.get("x0", 1)), follicle_count(model) if model else 1)
-    return cow.follicles or tuple(str(k + 1) for k in range(count))
+    counted = tuple(sorted({own.follicle for own in cow.histograms}, key=natural_order))
+    return cow.follicles or (counted if len(counted) == count else ()) or tuple(str(k + 1) for k in range(count))
 
 
 def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings: Settings) -> Model:
@@ -32,12 +33,18 @@ def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings:
     fields: dict[str, object] = {
         name: _filled(given, cow, start_day) for name, given in inputs(model).items() if given.series
     }
-    if isinstance(model, FollicleModel) and model.takes_events_from_scans and (seen := tracks(cow).values()):
+    if getattr(model, "takes_events_from_scans", False) and (seen := tracks(cow).values()):
         fields["entry_day"] = as_float_array([track.days[0] - start_day for track in seen])
         fields["removal_day"] = as_float_array([track.end - start_day for track in seen])
         if "ovulates" in specs(model):
             fields["ovulates"] = as_float_array([name not in cow.ablated for name in cow.follicles])
     return with_fields(model, fields)
+
+
+def dose_days(cow: Cow, model: Model) -> list[float]:
+    """Return the days of the doses that the model takes from the cow's sheet."""
+    columns = [given.series for given in inputs(model).values() if isinstance(given, Doses) and given.series]
+    return [row.day for name in columns for row in samples_of(cow, name) if row.value]
 
 
 def padded_model(model: Model) -> Model:
@@ -46,9 +53,9 @@ def padded_model(model: Model) -> Model:
     for name, given in inputs(model).items():
         if given.series and given.days is not None:
             more = (0, -len(given.days) % _PADDED_SAMPLES)
-            longer[name] = with_samples(
-                given, *(np.pad(np.asarray(own), more, mode="edge") for own in (given.days, given.values))
-            )
+            days, values = np.asarray(given.days), np.asarray(given.values)
+            padding = "constant" if isinstance(given, Doses) else "edge"  # Further doses are of nothing.
+            longer[name] = with_samples(given, np.pad(days, more, mode="edge"), np.pad(values, more, mode=padding))  # type: ignore[call-overload]
     count = follicle_count(model)
     if vars(type(model)).get("ignores_empty_follicles"):
         model = resized(model, count + -count % (4 if count <= 12 else 8))
@@ -63,8 +70,10 @@ def _filled(empty: Input, cow: Cow, start_day: float) -> Input:
     )
     # A value below its limit lies between 0 and that limit.
     known = {day: (value or 0) / 2 if below else value for day, value, below in samples if below or value is not None}
+    if isinstance(empty, Doses):
+        known = {day: value for day, value, below in samples if value is not None and not below}
     if not known:
         has = f"She has {', '.join(cow.series)}." if cow.series else "Add a column of it to her sheet."
         require(empty.optional, f"The model needs {empty.series} as an input, and cow {cow.label!r} has none. {has}")
-        return with_samples(empty, None, None)
+        return with_samples(empty, *([[0.0]] * 2 if isinstance(empty, Doses) else [None] * 2))  # type: ignore[arg-type]
     return with_samples(empty, [day - start_day for day in known], list(known.values()))  # type: ignore[arg-type]

@@ -19,6 +19,7 @@ from follijax.fitting.settings import Prior
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.determination import indistinguishable
 from follijax.models.base import inputs
+from follijax.models.inputs import Doses
 from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes.wiring import TIME, TIME_SWITCH, wiring_of
 
@@ -116,9 +117,16 @@ def about_time_origin(problem: Problem) -> Iterator[str]:
     reason = "has days among its fixed values or bounds" if any(name.endswith("_day") for name in named) else ""
     if not is_built_in_model(problem.model):
         free = {field for field, span in space.span.items() if space.free[span].any()}
-        if wiring.has_jump_days or (wiring.equations | wiring.sources_of(problem.series)) & {TIME, TIME_SWITCH}:
+        from_sheet = any(isinstance(own, Doses) and own.series for own in inputs(problem.model).values())
+        if (
+            wiring.has_jump_days
+            or (wiring.has_doses and not from_sheet)
+            or (wiring.equations | wiring.sources_of(problem.series)) & {TIME, TIME_SWITCH}
+        ):
             reason = "names days in its equations"
-        elif known := [name for name, sources in wiring.initial_values.items() if not sources & free]:
+        elif not from_sheet and (
+            known := [name for name, sources in wiring.initial_values.items() if not sources & free]
+        ):
             reason = f"has a fixed initial value of {listed(known, 4)}"
     has_events = wiring.events & set(FROM_SCANS) and not getattr(problem.model, "takes_events_from_scans", False)
     if has_events or any(not own.series for own in inputs(problem.model).values()):

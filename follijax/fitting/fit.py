@@ -7,7 +7,7 @@ from importlib import metadata
 
 import numpy as np
 
-from follijax.conventions import ESTRADIOL, SIZE
+from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.cow import Cow
 from follijax.errors import ComputationError, require
 from follijax.fitting import cautions
@@ -29,10 +29,10 @@ from follijax.fitting.uncertainty.propagation import propagated
 from follijax.fitting.verdict import verdicts_of
 from follijax.models.arrays import Numbers
 from follijax.models.base import Model, with_fields
-from follijax.models.follicles import FollicleModel
 from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes import hierarchy, undeclared
 from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.request import Solver
 from follijax.version import __version__
 
 
@@ -56,6 +56,8 @@ def fit(
     gauss_newton: bool = Settings.gauss_newton,
     intervals: str | None = None,
     resamples: int = Settings.resamples,
+    solver: Solver = None,
+    cells: int | None = None,
 ) -> FitResult:
     """Fit a model to the record of one animal.
 
@@ -84,6 +86,8 @@ def fit(
         gauss_newton: whether to finish each descent with Gauss–Newton steps.
         intervals: "profile" or "bootstrap", for 95% intervals beside the standard errors.
         resamples: the number of refits in a bootstrap.
+        solver: a diffrax solver, as in `simulate`. By default an implicit one is used where it is needed.
+        cells: the size of the grid for histograms (200), or for a model over age and maturity (320).
 
     Returns:
         A `FitResult`. Print it to see the verdict, the parameters and the warnings.
@@ -205,7 +209,9 @@ def _warnings(problem: Problem, searches: list[SearchResult], verdicts: dict[str
     yield from cautions.about_time_origin(problem)
     yield from _about_equations(problem.model_at(values), problem.days[-1])
     for name, curves in predicted.items():
-        if verdicts[name].rating != "poor":  # The residuals of a poor fit say nothing about the noise.
+        if (
+            verdicts[name].rating != "poor" and name != MATURITY
+        ):  # The residuals of a poor fit say nothing about the noise.
             yield from cautions.about_noise(
                 name, problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
             )
@@ -229,7 +235,7 @@ def _about_equations(model: Model, last_day: float) -> list[str]:
 def _dominant_follicles(problem: Problem, values: Vectors) -> int | None:
     # On NumPy arrays, so that nothing is compiled for it.
     model = with_fields(problem.model, problem.space.fields_of(values, len(problem.follicles)))
-    count = model.dominant_follicles() if isinstance(model, FollicleModel) else None
+    count = getattr(model, "dominant_follicles", lambda: None)()
     return None if count is None else int(count)
 
 

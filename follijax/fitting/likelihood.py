@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from follijax.fitting.settings import LEAST_SQUARES
+from follijax.fitting.settings import COUNTS, LEAST_SQUARES
 from follijax.models.arrays import AnyArray, namespace
 
 Carry = TypeVar("Carry")
@@ -70,7 +70,7 @@ def row_terms(
     xp, (value, measured, censored) = namespace(predicted, deviation), readings
     deviation = xp.where(measured | censored, deviation, 1)
     z = xp.where(measured | censored, value - predicted, 0) / deviation
-    if kind == LEAST_SQUARES or (xp is np and not censored.any()):
+    if kind in (LEAST_SQUARES, COUNTS) or (xp is np and not censored.any()):
         hazard = xp.maximum(-z, 0)
         tail, curvature = hazard**2 / 2, z < 0
     else:
@@ -105,7 +105,8 @@ def estimate_noise(kind: str, readings: Readings, predicted: AnyArray) -> Float[
         smallest = xp.min(xp.where(magnitude > 0, magnitude, largest[..., None]), axis=-1)
         return scaled(RESOLUTION * smallest, xp.ones_like(largest))
     if kind != "combined":
-        return scaled(largest, xp.zeros_like(largest))
+        noise = scaled(largest, xp.zeros_like(largest))
+        return xp.maximum(noise, xp.broadcast_to(xp.asarray([1.0, 0.0]), noise.shape)) if kind == COUNTS else noise
 
     def bisect(bracket: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
         middle = xp.sqrt(bracket[0] * bracket[1])
@@ -126,7 +127,7 @@ def _best_scale(kind: str, readings: Readings, predicted: AnyArray, shape: AnyAr
     points = xp.maximum(xp.sum(readings.measured, axis=-1), 1)
     squares = (readings.residuals(predicted) / shape) ** 2
     scale = xp.sqrt(xp.sum(squares, axis=-1) / points + RESOLUTION**2)
-    if kind == LEAST_SQUARES or (xp is np and not readings.censored.any()):
+    if kind in (LEAST_SQUARES, COUNTS) or (xp is np and not readings.censored.any()):
         return scale
     measured_squares = xp.sum(squares * readings.measured, axis=-1)
 

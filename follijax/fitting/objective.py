@@ -12,7 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from follijax.conventions import series_name
+from follijax.conventions import MATURITY, series_name
 from follijax.data.cow import Cow
 from follijax.errors import require
 from follijax.fitting.estimates import Score
@@ -22,7 +22,7 @@ from follijax.fitting.settings import LEAST_SQUARES, FitOptions, Settings
 from follijax.fitting.space import constrain, unconstrain
 from follijax.models.arrays import Numbers, Scalar, as_float_array
 from follijax.models.base import Model, follicle_count, specs, with_fields
-from follijax.solvers.odes.equations import series_of
+from follijax.solvers.curves import curves_by_any_solver
 from follijax.solvers.odes.undeclared import watched_for_surprises
 from follijax.solvers.request import Mode, Request, checked_mode, checked_tolerance
 
@@ -206,16 +206,17 @@ class Objective:
         return self._solved(watched_for_surprises(self._checked(model), self._problem.days))
 
     def _solved(self, model: Model) -> dict[str, Float[Array, "day column"]]:
-        from follijax.solvers.methods import solve_curves  # A stored fitting program does not need diffrax.
-
-        days = self._problem.days
-        request = Request(jnp.asarray(days), self.tolerance)
-        curves, health = solve_curves(self._checked(model), request, series_of, self.derivatives)
-        solved = jnp.isinf(health.failure_day)
-        return {name: jnp.where(solved, curves[name], jnp.nan).reshape(len(days), -1) for name in self.series}
+        days, settings = self._problem.days, self.settings
+        request = Request(jnp.asarray(days), self.tolerance, cells=settings.cells)
+        arguments = self.derivatives, settings.solver, self._problem.binning
+        curves, health = curves_by_any_solver(self._checked(model), request, *arguments)
+        factor = jnp.where(jnp.isinf(health.failure_day), 1, jnp.nan)  # A product makes the gradient NaN too.
+        return {name: (factor * curves[name]).reshape(len(days), -1) for name in self.series}
 
     def _by_row(self, on_grid: dict[str, Float[Array, "day column"]]) -> BySeries:
         def cells(name: str) -> tuple[np.ndarray, np.ndarray]:
+            if name == MATURITY:
+                return np.nonzero(self._problem.readings[name].measured)  # type: ignore[return-value]
             rows = [row for row in self.rows if row.series == name]
             columns = [self.follicles.index(row.follicle) if row.follicle else 0 for row in rows]
             return np.searchsorted(self._problem.days, [row.day - self.start_day for row in rows]), np.array(columns)

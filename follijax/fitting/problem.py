@@ -8,28 +8,38 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from follijax.conventions import ESTRADIOL, SIZE
+from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.cow import Cow
 from follijax.errors import InputError, require, unknown_name
-from follijax.fitting.binding import bound_to, follicles_of, padded_model
+from follijax.fitting.binding import bound_to, dose_days, follicles_of, padded_model
 from follijax.fitting.bounds import indices_of, space_of
-from follijax.fitting.observations import observations_of, on_grid
-from follijax.fitting.settings import LEAST_SQUARES, Settings
+from follijax.fitting.observations import binning_of, observations_of, on_grid
+from follijax.fitting.settings import COUNTS, LEAST_SQUARES, Settings
 from follijax.fitting.space import Flags, Space, Vectors
 from follijax.models.base import Model, check_values, follicle_count, inputs, slots, specs, with_fields
 from follijax.models.parameters import DAY
 from follijax.models.presets import preset
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.age_trajectory import AGE_CELLS
+from follijax.solvers.curves import HISTOGRAM_CELLS
+from follijax.solvers.odes.wiring import has_odes, wiring_of
+from follijax.solvers.request import EXPLICIT, IMPLICIT
 
 _FEWEST_DAYS = 32
+# What is tried in turn while solves run out of steps: a solver, and the steps that are added to each budget.
+_ESCALATION = ((EXPLICIT, 0), (EXPLICIT, 1000), (IMPLICIT, 500), (IMPLICIT, 20_000))
 
 
 class Stage(NamedTuple):
-    """The series that are fitted together, the kind of noise of each, and the fields that move for them."""
+    """The series that are fitted together, the kind of noise of each, and the fields that move for them.
+
+    `cells` is the size of the grid if the series need a density, and otherwise None.
+    """
 
     series: tuple[str, ...]
     noise: tuple[str, ...]
     fields: tuple[str, ...]
+    cells: int | None = None
+    solver: str = EXPLICIT
 
     @property
     def name(self) -> str:
@@ -77,16 +87,20 @@ class Problem:
         self.series = tuple(sorted(measured, key=lambda name: (name != SIZE, name != ESTRADIOL, name)))
         self.rows = [row for row in rows if row.series in measured]
         self._check_noise(observable)
-        earliest = min(row.day for row in (*self.cow.measurements, *self.rows))
+        require(not self.cow.histograms or MATURITY in measured, f"{type(template).__name__} gives no histograms.")
+        earliest = min([row.day for row in (*self.cow.measurements, *self.rows)] + dose_days(self.cow, template))
         self.start_day = earliest if settings.from_day is None else settings.from_day
         self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
 
-        self._solved_model = padded_model(self.model) if padded else self.model
+        self._solved_model = padded_model(self.model) if padded and not self.cow.histograms else self.model
         days = np.unique([row.day for row in self.rows])
         if padded:
             days = np.pad(days, (0, max(_FEWEST_DAYS, 1 << (len(days) - 1).bit_length()) - len(days)), mode="edge")
         self.days = days - self.start_day
-        self.readings = on_grid(self.rows, days, self.follicles, follicle_count(self._solved_model))
+        self.binning = binning_of(self.cow, days, self.follicles) if self.cow.histograms else None
+        bins = len(self.binning.edges) - 1 if self.binning else 0
+        self.readings = on_grid(self.rows, days, self.follicles, follicle_count(self._solved_model), bins)
+        self._escalations = [0]  # Copies of the problem share it.
         self._sizes = {name: np.abs(own.value[own.measured]).max() for name, own in self.readings.items()}
         self._sizes[DAY] = self.days[-1] / 10
 
@@ -100,6 +114,7 @@ class Problem:
     def space(self) -> Space:
         wiring = wiring_of(self.model)
         calibrated = (*self.series, *([] if SIZE in wiring.series else [SIZE]))  # SIZE is `parameter`'s default.
+        calibrated += (ESTRADIOL,) * (MATURITY in self.series)  # The speed of maturation shows in either.
         felt = wiring.sources_of(self.series)
         fitted = [field for field, spec in specs(self.model).items() if spec.fit in calibrated and field in felt]
         return space_of(self._solved_model, self.real, fitted, self.settings, self._sizes)
@@ -124,6 +139,8 @@ class Problem:
                 raise InputError(f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol.")
         # Fixed fields stay in their stage, so that fixing one does not need another program.
         fields = [field for field, spec in space.specs.items() if spec.fit in series or field in free]
+        # On a grid, each derivative costs a whole solve.
+        fields = [field for field in fields if field in free or (has_odes(self.model) and not self.binning)]
         for_blood = [
             field
             for field in fields
@@ -137,11 +154,31 @@ class Problem:
         # A stage with nothing to move still scores its series, through a field that it leaves as it is.
         spare = [field for field in space.specs if field not in free][:1] or list(space.specs)[:1]
         return tuple(
-            Stage(own, tuple(map(self.noise_of, own)), tuple(moving or spare)) for own, moving in split.items()
+            Stage(own, tuple(map(self.noise_of, own)), tuple(moving or spare), self._cells_for(own))
+            for own, moving in split.items()
         )
 
+    @property
+    def solver(self) -> str:
+        return self.settings.solver or _ESCALATION[self._escalations[0]][0]
+
+    @property
+    def extra_steps(self) -> int:
+        return _ESCALATION[self._escalations[0]][1]
+
+    def escalate(self) -> bool:
+        """Allow all further solves more steps, or an implicit solver. Return False if nothing more can be tried."""
+        possible = self._escalations[0] + 1 < len(_ESCALATION)
+        self._escalations[0] += possible
+        return possible
+
+    def _cells_for(self, series: tuple[str, ...]) -> int | None:
+        if has_odes(self.model):
+            return self.settings.cells or HISTOGRAM_CELLS if MATURITY in series else None
+        return self.settings.cells or AGE_CELLS
+
     def noise_of(self, series: str) -> str:
-        return self.settings.noise.get(series, LEAST_SQUARES)
+        return COUNTS if series == MATURITY else self.settings.noise.get(series, LEAST_SQUARES)
 
     def count(self, series: str) -> int:
         """Return the number of measured values of a series."""
@@ -206,4 +243,5 @@ class Problem:
 def _nothing_to_fit(whole: Cow, cut: Cow, model: Model, observable: list[str]) -> str:
     if not any(row.is_measured for row in cut.measurements) and (cut != whole or not whole.series):
         return f"Cow {whole.label!r} has no measurements{'' if cut == whole else ' between --from and --to'}."
-    return f"{type(model).__name__} gives {', '.join(observable)}, and cow {whole.label!r} has no measurements of that."
+    given = ", ".join(name for name in observable if name != MATURITY)
+    return f"{type(model).__name__} gives {given}, and cow {whole.label!r} has no measurements of that."

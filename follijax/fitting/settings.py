@@ -12,6 +12,8 @@ INTERVALS = ("profile", "bootstrap")
 NOISE_KINDS = ("additive", "proportional", "combined")
 LEAST_SQUARES = "least squares"
 """The noise of a series for which the user names none."""
+COUNTS = "counts"
+"""The noise of histograms, which is at least that of counting."""
 PRIOR_KINDS = ("normal", "lognormal")
 Prior = tuple[str, float, float]
 """("normal", mean, standard deviation), or ("lognormal", median, standard deviation of the logarithm)."""
@@ -28,6 +30,8 @@ class FitOptions(TypedDict, total=False):
     from_day: float | None
     to_day: float | None
     detection_limit: float | None
+    solver: Any
+    cells: int | None
     starts: int
     seed: int
     joint: bool
@@ -57,6 +61,8 @@ class Settings:
     own_optimiser: bool = False
     noise: Mapping[str, str] = dataclasses.field(default_factory=dict)
     priors: Mapping[str, Prior | None] = dataclasses.field(default_factory=dict)
+    solver: str | None = None
+    cells: int | None = None
 
     @classmethod
     def of(cls, **options: Any) -> Self:
@@ -76,10 +82,14 @@ class Settings:
             given[name] = bool(options[name])
         if not given.get("gauss_newton", True):
             given.setdefault("steps", 2000)
-        for name in given.keys() & {"starts", "seed", "steps", "resamples"}:
+        for name in given.keys() & {"starts", "seed", "steps", "resamples", "cells"}:
             given[name] = whole_number(name, given[name])
         for name in given.keys() & {"from_day", "to_day", "detection_limit"}:
             given[name] = real_number(name, in_days(given[name]))
+        if "solver" in given:
+            from follijax.solvers.request import checked_solver
+
+            given["solver"] = checked_solver(given["solver"])
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -87,6 +97,9 @@ class Settings:
         require(self.seed >= 0, "seed must not be negative.")
         require(self.steps >= 0, "steps must not be negative.")
         require(20 <= self.resamples <= 100_000, "resamples must lie between 20 and 100,000.")
+        require(
+            self.cells is None or (self.cells >= 16 and self.cells % 8 == 0), "cells must be a multiple of 8, from 16."
+        )
         limit, first, last = self.detection_limit, self.from_day, self.to_day
         require(limit is None or 0 < limit < math.inf, "The detection limit must be a positive number of mm.")
         require(all(day is None or math.isfinite(day) for day in (first, last)), "--from and --to must be finite.")
@@ -100,7 +113,7 @@ class Settings:
 
     def of_objective(self) -> FitOptions:
         """Return the options that define what is minimised, and not how it is searched."""
-        names = ("fix", "free", "bounds", "from_day", "to_day", "detection_limit", "noise", "priors")
+        names = ("fix", "free", "bounds", "from_day", "to_day", "detection_limit", "noise", "priors", "solver", "cells")
         return {name: getattr(self, name) for name in names}  # type: ignore[return-value]
 
 

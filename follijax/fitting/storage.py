@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.cow import Cow, Measurement, Sample
+from follijax.data.cow import Cow, Histogram, Measurement, Sample
 from follijax.errors import ModelWarning, require
 from follijax.files import Document, Json, finite_json, read_document, write_text
 from follijax.fitting.estimates import Band, Bootstrap, Interval, Noise, Profile, Score, Verdict
@@ -48,7 +48,7 @@ def document_of(result: FitResult) -> Json:
         "observations": cow.measurements,
         **{
             name: getattr(cow, name)
-            for name in ("group", "period", "series", "units", "ablated", "covariates", "outside")
+            for name in ("group", "period", "series", "units", "ablated", "covariates", "outside", "histograms")
         },
     }
     return finite_json(document)
@@ -65,7 +65,7 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
 
 def result_of(document: Document, template: Model | None) -> FitResult:
     is_first_format = document["format"] == 1
-    added_in_format_3: Document = {"noise": {}, "covariates": {}, "outside": {}}
+    added_in_format_3: Document = {"noise": {}, "covariates": {}, "outside": {}, "histograms": []}
     result = _result(added_in_format_3 | (_from_format_1(document) if is_first_format else document), template)
     if not is_built_in_model(result.model) and (mismatch := _mismatch(result)):
         require(is_first_format, f"{mismatch} Its equations are not the ones that were fitted.")
@@ -137,6 +137,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
         [Measurement(**row) for row in document["observations"]],
         document["wave"],
         series={name: [Sample(**row) for row in rows] for name, rows in document["series"].items()},
+        histograms=[Histogram(**own) for own in document["histograms"]],
         outside={name: [Sample(**row) for row in rows] for name, rows in document["outside"].items()},
         **{name: document[name] for name in ("group", "period", "units", "ablated", "covariates")},
     )

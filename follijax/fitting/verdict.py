@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from follijax.conventions import ESTRADIOL, SIZE
+from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.scans import tracks
 from follijax.data.waves import find_waves
 from follijax.fitting.cautions import at_bounds
@@ -39,7 +39,20 @@ class _Advice(NamedTuple):
 
 
 def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
-    return {name: _verdict(problem, found, name) for name in found.stage.series}
+    return {
+        name: (_of_histograms if name == MATURITY else _verdict)(problem, found, name) for name in found.stage.series
+    }
+
+
+def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdict:
+    """The noise of counts is known, and is 1 on the scale on which they are fitted. An empty bin has the value 1."""
+    (value, measured, _), predicted = problem.readings[series], found.best.predicted[series]
+    ratio = math.sqrt(np.mean((value - predicted)[measured & (np.maximum(value, predicted) > 1.5)] ** 2))
+    evidence = f"The residuals are {ratio:.1f} times the noise of counting."
+    if ratio <= _FAR_LARGER:
+        return Verdict("good" if ratio <= _CLEARLY_LARGER else "unknown", evidence)
+    cause = "the histograms have a shape that this model, from its initial density, cannot give"
+    return Verdict("poor", evidence, cause, "--free s0", "free=['s0']")
 
 
 def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:

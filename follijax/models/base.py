@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Bool
 from follijax.display import printable
 from follijax.errors import InputError, require, unknown_name
 from follijax.models.arrays import Numbers, Scalar, as_float_array, is_traced, require_float64
-from follijax.models.inputs import Input
+from follijax.models.inputs import Doses, Input
 from follijax.models.parameters import Spec
+from follijax.models.triggers import Trigger
 
 SomeModel = TypeVar("SomeModel", bound="Model")
 Fields = dict[str, Array]
@@ -33,9 +34,20 @@ class Slot(NamedTuple):
 class Model(eqx.Module):
     """Base of `FollicleModel` and `OdeModel`."""
 
+    structured_by: ClassVar[tuple[str, ...]] = ()
+    """The axes of each follicle's density. Solvers choose their method by this, and never by the model's class."""
+
     def jump_days(self) -> Sequence[ArrayLike]:
         """The days on which the equations jump, such as the start of a treatment. They may depend on parameters."""
         return ()
+
+    def dosing(self) -> Mapping[str, Doses]:
+        """Return the doses, by the name of the variable or hormone that they are added to."""
+        return {}
+
+    def event_triggers(self) -> Mapping[str, Trigger]:
+        """Return the events that depend on the state, by name."""
+        return {}
 
     def parameters(self) -> dict[str, float]:
         """Every parameter by name, such as `gamma` or `x0_2`."""
@@ -55,6 +67,8 @@ class Model(eqx.Module):
             if isinstance(given, Input) or name in inputs(model):
                 require(isinstance(given, Input), f"{name} takes fj.Input(days, values).")
                 require(name in inputs(model), f"{name} is not an input of this model.")
+                kind = Doses if isinstance(inputs(model)[name], Doses) else Input
+                require(isinstance(given, Doses) == (kind is Doses), f"{name} takes fj.{kind.__name__}.")
                 fields[name] = given  # type: ignore[assignment]
                 continue
             if name not in known and name not in declared:
@@ -122,7 +136,7 @@ def with_events_for(model: SomeModel, names: Sequence[str]) -> SomeModel:
 
 
 def follicle_count(model: Model) -> int:
-    return 0 if isinstance(model, OdeModel) else len(model.x0)  # type: ignore[attr-defined]
+    return len(model.x0) if model.structured_by else 0  # type: ignore[attr-defined]
 
 
 @functools.lru_cache(maxsize=64)

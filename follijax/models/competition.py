@@ -8,11 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
+from follijax.conventions import MATURITY
 from follijax.errors import unknown_name
 from follijax.models.arrays import PerFollicle, Scalar
 from follijax.models.estradiol import estradiol_balance
 from follijax.models.follicles import FollicleModel, spread
-from follijax.models.parameters import Parameter, Search, parameter
+from follijax.models.parameters import Parameter, Search, optional_parameter, parameter
 from follijax.models.state import State
 
 MATURATION_LAWS = ("maturity-dependent", "constant")
@@ -87,6 +88,9 @@ class CompetingFollicles(FollicleModel):
         meaning="initial estradiol",
     )
     law: Literal["maturity-dependent", "constant"] = eqx.field(default="maturity-dependent", static=True)
+    cell_diffusion: Parameter[Scalar | None] = optional_parameter(
+        fit=MATURITY, units="1/day", meaning="diffusion in maturity, which is not in the paper"
+    )
 
     ignores_empty_follicles: ClassVar[bool] = True
 
@@ -102,6 +106,9 @@ class CompetingFollicles(FollicleModel):
         weight = state.x_power(self.nu)
         pressure = jnp.sum(weight) - (1 - self.eta) * weight
         return ((self.xi - state.x) * (self.gamma - self.kappa * pressure),)
+
+    def maturity_diffusion(self, t: Scalar, state: State) -> Scalar | None:
+        return self.cell_diffusion
 
     def estradiol_rate(self, t: Scalar, state: State, e2: Scalar) -> Scalar:
         androgens = jnp.sum(state.x_power(self.nu) - state.s_power(self.nu))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -41,6 +42,8 @@ class FollicleModel(Model):
     entry_day: Parameter[PerFollicle | None] = event_day(0.0, "day on which the follicle enters")
     removal_day: Parameter[PerFollicle | None] = event_day(math.inf, "day of ovulation or ablation")
 
+    structured_by: ClassVar[tuple[str, ...]] = ("maturity",)
+
     ignores_empty_follicles: ClassVar[bool] = False
     """True if a follicle of size 0 affects nothing. Cows can then be padded to share compiled programs.
 
@@ -61,6 +64,17 @@ class FollicleModel(Model):
     @abstractmethod
     def growth(self, t: Scalar, state: State) -> Sequence[ArrayLike]:
         """Proliferation minus death Γ, as coefficients of 1, m, m², …"""
+
+    def maturity_diffusion(self, t: Scalar, state: State) -> ArrayLike | None:
+        """Return D ≥ 0 in the further term ∂ₘ²(D m (1 − m) φ), or None for no diffusion.
+
+        This term is the project's own extension. It spreads the cells, and leaves x and s alone.
+        """
+        return None
+
+    def initially_present(self) -> ArrayLike:
+        """Return False for each follicle that stays away until a trigger lets it enter."""
+        return True
 
     def initial_hormones(self) -> Mapping[str, ArrayLike]:
         """Each hormone's level on day 0, by name. The equations read them as `state.hormones[name]`."""
@@ -109,6 +123,14 @@ def coefficients(model: FollicleModel, t: Scalar, state: State) -> tuple[Polynom
         return tuple(c if state.presence is None else jnp.where(state.presence, c, 0) for c in arrays)
 
     return per_follicle(g), per_follicle(model.growth(t, state))
+
+
+def diffusion_of(model: FollicleModel, t: Scalar, state: State) -> PerFollicle | None:
+    """Return D for each follicle. It is 0 for an absent one, and NaN where the model gives less than 0."""
+    if (given := model.maturity_diffusion(t, state)) is None:
+        return None
+    rate = jnp.broadcast_to(jnp.asarray(given, state.log_x.dtype), state.log_x.shape)
+    return jnp.where(state.present, rate + 0 * jnp.sqrt(jax.lax.stop_gradient(rate)), 0)
 
 
 def all_initial_hormones(model: FollicleModel) -> dict[str, ArrayLike]:

@@ -1,4 +1,4 @@
-"""A measured series that drives a model."""
+"""What drives a model from outside: a measured series, or doses."""
 
 import copy
 from typing import Self
@@ -66,7 +66,63 @@ class Input(eqx.Module):
 
     def __repr__(self) -> str:
         samples = "no samples" if self.days is None else f"{self.days.shape[0]} samples"
-        return f"Input({f'{self.series!r}, ' if self.series else ''}{samples})"
+        return f"{type(self).__name__}({f'{self.series!r}, ' if self.series else ''}{samples})"
+
+
+class Doses(Input):
+    """Amounts that are added to a variable, each at once on its day.
+
+    A model returns them from its method `dosing`, by the name of the variable. The value on a dose's day
+    includes that dose, and doses before day 0 do not count. Days and amounts may be parameters.
+
+    Args:
+        days: one day, or a list of them in any order.
+        amounts: one amount for all days, or one for each. For a variable that is a vector, each amount
+            may be a vector too.
+
+    Example:
+        >>> class Injected(fj.OdeModel):
+        ...     amount: float = fj.parameter(default=2.0)
+        ...     def initial_values(self): return {"y": 0.0}
+        ...     def rates(self, t, y): return {"y": 0.0}
+        ...     def dosing(self): return {"y": fj.Doses([1.0, 2.0], self.amount)}
+        >>> fj.simulate(Injected(), [0.5, 1.0, 3.0]).y.tolist()
+        [0.0, 2.0, 4.0]
+    """
+
+    def __init__(self, days: Numbers, amounts: Numbers) -> None:
+        days, amounts = jnp.atleast_1d(as_float_array(days)), as_float_array(amounts)
+        self.days, self.values = days, amounts if amounts.ndim else jnp.broadcast_to(amounts, days.shape)
+        self.series, self.optional = None, False
+        require(
+            days.ndim == 1 and len(self.values) == len(days),
+            "Doses need a list of days, and one amount or one for each.",
+        )
+
+    @classmethod
+    def from_sheet(cls, series: str, *, optional: bool = False) -> Self:
+        """Return doses that a fit fills from this column of each animal's sheet.
+
+        With `optional`, an animal who has no value in that column gets no dose, and is not refused.
+        """
+        return super().from_sheet(series, optional=optional)
+
+    def changed(self, *, factor: ArrayLike = 1.0, delay: ArrayLike = 0.0) -> "Doses":
+        """Return the doses times a factor, such as a bioavailability, and later by a delay."""
+        days, amounts = self.given()
+        return Doses(days + delay, amounts * factor)
+
+    def given(self) -> tuple[Samples, Array]:
+        """Return the days and the amounts."""
+        if self.days is None or self.values is None:
+            raise InputError(
+                f"This model takes the doses of {self.series} from an animal's sheet, and has none yet. "
+                "Fit it to an animal, or give it fj.Doses(days, amounts)."
+            )
+        return self.days, self.values
+
+    def __call__(self, t: ArrayLike) -> Scalar:
+        raise InputError("Doses have no value between their days. Return them from the model's dosing method.")
 
 
 def with_samples(original: Input, days: Numbers | None, values: Numbers | None) -> Input:

@@ -9,26 +9,29 @@ from follijax.errors import require
 from follijax.models.arrays import Scalar
 from follijax.models.base import Model, OdeModel
 from follijax.models.follicles import FollicleModel, all_hormone_rates, all_initial_hormones
-from follijax.models.state import Levels, State
+from follijax.models.state import PRESENT, Levels, State
 
 _RESERVED = {"day", "days", "x", "s", "s_bar", "size", "variance", "lost", "density", "ok"}
 
 
 def level_names(model: Model) -> tuple[str, ...]:
     """In the model's own order, which a dict loses under jit."""
-    return tuple(_stated(model))
+    return tuple(_stated(model)) if isinstance(model, OdeModel | FollicleModel) else ("fsh",)
 
 
 def levels_at_start(model: Model) -> Levels:
     levels = {name: jnp.asarray(level, float) for name, level in _stated(model).items()}
     if isinstance(model, FollicleModel):
         require(not (taken := _RESERVED & set(levels)), f"A hormone cannot be called {', '.join(sorted(taken))}.")
-        require(not any(level.ndim for level in levels.values()), "Each of the initial_hormones is one number.")
+        if model.event_triggers():
+            levels[PRESENT] = jnp.broadcast_to(jnp.asarray(model.initially_present(), float), model.x0.shape)
+    require(all(level.ndim < 2 for level in levels.values()), "Each variable or hormone is a number or a vector.")
     return levels
 
 
 def hormone_rates_of(model: FollicleModel, t: Scalar, state: State) -> Levels:
-    return _matched(all_hormone_rates(model, t, state), state.hormones, "hormone_rates") if state.hormones else {}
+    rates = _matched(all_hormone_rates(model, t, state), state.hormones, "hormone_rates") if state.hormones else {}
+    return rates | ({PRESENT: jnp.zeros_like(state.log_x)} if model.event_triggers() else {})
 
 
 def variable_rates_of(model: OdeModel, t: Scalar, variables: Levels) -> Levels:

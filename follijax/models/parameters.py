@@ -108,6 +108,12 @@ def parameter(
     return eqx.field(default=default, converter=_unless_none, metadata={"follijax": spec})
 
 
+def optional_parameter(*, fit: str, units: str, meaning: str) -> Any:
+    """Declare a parameter of 0 or more, which is None unless it is given by keyword."""
+    spec = Spec(0.0, closed=True, fit=fit, units=units, meaning=meaning)
+    return eqx.field(default=None, converter=_unless_none, metadata={"follijax": spec}, kw_only=True)
+
+
 def event_day(no_event: float, meaning: str) -> Any:
     """Declare the day on which each follicle meets an event. It is None while none of them does."""
     spec = Spec(0.0, closed=True, per_follicle=True, units="day", search=Search(log=False, unit=DAY), meaning=meaning)

@@ -60,7 +60,9 @@ def _heifer_cycle() -> LifeCycle:
     )
 
 
-BUILT_IN: dict[str, Callable[..., Model]] = {kind.__name__: kind for kind in (CompetingFollicles, LifeCycle, Sisyphe)}
+BUILT_IN: dict[str, Callable[..., Model]] = {
+    kind.__name__: kind for kind in (CompetingFollicles, LifeCycle, Sisyphe, AgeSisyphe)
+}
 PRESETS = {
     "heifer-cycle": Preset(_heifer_cycle, 21),
     "cow419-wave1": Preset(lambda: _cow419(alpha=0.05, s0=(0.3, 0.2, 0.1)), 14),

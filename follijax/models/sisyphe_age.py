@@ -1,5 +1,7 @@
 """The original SISYPHE model of Aymard et al. (2012), over cell age and maturity."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -61,6 +63,8 @@ class AgeSisyphe(Model):
     ovulation_threshold: Parameter[Scalar] = parameter(
         default=15.0, fit=None, meaning="integral of the summed maturity at ovulation"
     )
+
+    structured_by: ClassVar[tuple[str, ...]] = ("age", "maturity")
 
     def __check_init__(self) -> None:
         check_follicles(self)

@@ -14,6 +14,8 @@ Levels = dict[str, Scalar]
 """A follicle model's hormones, or the variables of a plain ODE."""
 Presence = Bool[Array, " follicle"] | None
 """Which follicles have entered and not yet left; None in a model where all are always there."""
+PRESENT = "<present>"
+"""Among the levels of a model with triggers: 0 for each follicle that the triggers keep away, and else 1."""
 LOG_EMPTY = -1e4
 """The logarithm of size 0. It is finite, so that x^ν and its derivatives are plain zeros."""
 
@@ -101,5 +103,9 @@ class Instant(NamedTuple):
 
     def state(self, log_x: PerFollicle, log_s_bar: PerFollicle, hormones: Levels) -> State:
         """Solvers hold an absent follicle's values still, and the equations see size 0."""
-        seen = log_x if self.presence is None else jnp.where(self.presence, log_x, LOG_EMPTY)
-        return State(seen, log_s_bar, hormones, self.presence)
+        presence, hormones = self.presence, dict(hormones)
+        if (allowed := hormones.pop(PRESENT, None)) is not None:
+            presence = allowed != 0 if presence is None else presence & (allowed != 0)
+        return State(
+            log_x if presence is None else jnp.where(presence, log_x, LOG_EMPTY), log_s_bar, hormones, presence
+        )

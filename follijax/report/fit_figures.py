@@ -8,18 +8,15 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from follijax.conventions import E2, ESTRADIOL, SIZE
+from follijax.conventions import E2, ESTRADIOL, MATURITY, SIZE
 from follijax.data.scans import samples_of, tracks
 from follijax.data.waves import find_waves
 from follijax.display import significant
 from follijax.errors import require
 from follijax.fitting.binding import padded_model
 from follijax.fitting.result import FitResult, title_of, units_of
-from follijax.models.arrays import Days
-from follijax.models.base import Model
 from follijax.report.fit_drawing import FitDrawing, Pairs, Panel, Trace, draw_fit
-from follijax.runtime.compiling import compiled
-from follijax.solvers.odes.equations import Curves, curves_and_series_of
+from follijax.solvers.curves import curves_by_any_solver
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.solvers.request import Request
 from follijax.study.measures import MeasureRow, measure_rows
@@ -36,18 +33,14 @@ def plot_fit(result: FitResult) -> Figure:
     return draw_fit(drawing_of(result, measure_rows(result)))
 
 
-@compiled
-def _curves(model: Model, days: Days) -> Curves:
-    from follijax.solvers.methods import solve_curves
-
-    return solve_curves(model, Request(days, jax.numpy.asarray(1e-8)), curves_and_series_of, "forward")[0]
-
-
 def drawing_of(result: FitResult, measures: Sequence[MeasureRow]) -> FitDrawing:
     days = _days(result)
-    curves = jax.device_get(_curves(padded_model(result.model), days - result.start_day))
+    request = Request(days - result.start_day, np.float64(1e-8), cells=result.settings.cells)  # type: ignore[arg-type]
+    curves = jax.device_get(
+        curves_by_any_solver(padded_model(result.model), request, "forward", result.settings.solver)[0]
+    )
     panels = [_size_panel(result, days, curves["x"])] if result.follicles else []
-    panels += [_level_panel(result, name, days, curves[name]) for name in result.scores if name != SIZE]
+    panels += [_level_panel(result, name, days, curves[name]) for name in result.scores if name not in (SIZE, MATURITY)]
     if result.follicles and "s0" in wiring_of(result.model).sources_of(result.scores):  # else nothing measured shows it
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = [np.c_[days, own] for own in (curves["s"] / curves["x"]).T[: len(result.follicles)]]

@@ -12,7 +12,7 @@ from follijax.errors import require
 from follijax.report.age_figures import plot_age_density, plot_age_trajectory
 from follijax.report.style import INK, MOST_IN_LEGEND, colour, panels
 from follijax.solvers.age_trajectory import AgeTrajectory
-from follijax.solvers.trajectory import Trajectory
+from follijax.solvers.trajectory import OdeTrajectory, Trajectory
 
 _MOST_ROWS = 6
 _MOST_PANELS = 24
@@ -25,14 +25,20 @@ def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") 
         return plot_age_trajectory(wave, title)
     require(isinstance(wave, Trajectory) and wave.days.ndim == 1, "plot_trajectory takes the result of one simulation.")
     named = {"size x": wave.x, "maturity s": wave.s, "relative maturity s̄": wave.s_bar, "estradiol (pg/ml)": wave.e2}
+    named = {} if isinstance(wave, OdeTrajectory) else named
     curves = {name: np.asarray(curve) for name, curve in (named | wave.outputs).items() if curve is not None}
-    if wave.x is not None:  # an absent follicle has no line
+    if named:  # an absent follicle has no line
         curves |= {name: np.where(np.asarray(wave.x) > 0, curves[name], np.nan) for name in list(named)[:3]}
     columns, size = (2, (3.7, 2.6)) if len(curves) <= 6 else (3, (2.6, 1.6))
     with panels(len(curves), columns, title, size) as (figure, axes):
         for axis, (name, curve) in zip(axes, curves.items(), strict=True):
             for k, own in enumerate(np.atleast_2d(curve.T)):
-                axis.plot(wave.days, own, color=colour(k) if curve.ndim > 1 else INK, label=f"follicle {k + 1}")
+                axis.plot(
+                    wave.days,
+                    own,
+                    color=colour(k) if curve.ndim > 1 else INK,
+                    label=f"{'follicle' if named else 'entry'} {k + 1}",
+                )
             axis.set(xlabel="day", ylabel=name)
         if 1 < len(axes[0].lines) <= MOST_IN_LEGEND:
             figure.legend(handles=axes[0].lines, loc="outside lower center", ncols=4)

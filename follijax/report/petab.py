@@ -11,7 +11,7 @@ import numpy as np
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Measurement
 from follijax.data.csv_text import Cell
-from follijax.errors import ComputationError, InputError
+from follijax.errors import ComputationError, InputError, require
 from follijax.files import write_text
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.problem import Problem
@@ -41,6 +41,7 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     model = result.model
     if type(model) is not CompetingFollicles or model.entry_day is not None or model.removal_day is not None:
         raise InputError("Only fits of the paper's model, CompetingFollicles without events, can be exported.")
+    require(not result.cow.histograms, "PEtab cannot express histograms, so this fit cannot be exported.")
     problem = Problem(result.cow, result.model, result.settings)
     space, names = problem.space, problem.space.names
     assumed = {names[k] for k in np.flatnonzero(is_assumed(space))}

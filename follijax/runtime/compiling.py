@@ -27,6 +27,11 @@ with jax.core.eval_context():
     _OUTSIDE_ANY_TRACE = get_opaque_trace_state()
 
 
+def is_tracing() -> bool:
+    """Return whether this runs inside a transformation such as `jit`, even if no argument is traced."""
+    return get_opaque_trace_state() != _OUTSIDE_ANY_TRACE
+
+
 def compiled(function: Callable[Arguments, Result], **extra_options: str | int | bool) -> Callable[Arguments, Result]:
     """`eqx.filter_jit` with the options above, and through the store of programs where that can be used.
 
@@ -39,7 +44,7 @@ def compiled(function: Callable[Arguments, Result], **extra_options: str | int |
 
     @functools.wraps(function)
     def call(*arguments: object) -> Result:
-        if get_opaque_trace_state() != _OUTSIDE_ANY_TRACE:
+        if is_tracing():
             return jitted()(*arguments)
         while True:
             options = {k: v for k, v in {**COMPILER_OPTIONS, **extra_options}.items() if k not in _unknown_options}

@@ -23,11 +23,10 @@ from follijax.solvers.densities.muscl import muscl_step
 from follijax.solvers.densities.upwind import upwind_step
 from follijax.solvers.derivatives import differentiable
 from follijax.solvers.odes import hierarchy
-from follijax.solvers.odes.equations import Curves, Readout
 from follijax.solvers.odes.moments import Solution, solve_fewest, solve_moments
 from follijax.solvers.odes.timeline import instant_on
-from follijax.solvers.request import Health, Mode, Request, made_safe
-from follijax.solvers.trajectory import Trajectory
+from follijax.solvers.request import EXPLICIT, UNTIL_STIFF, Health, Mode, Request, made_safe
+from follijax.solvers.trajectory import OdeTrajectory, Trajectory
 
 METHODS: dict[str, Callable[[FollicleModel, Panels, Request], Solution]] = {
     "moments": solve_moments,
@@ -38,19 +37,21 @@ METHODS: dict[str, Callable[[FollicleModel, Panels, Request], Solution]] = {
 DEFAULT_CELLS = 500
 
 _degrees = eqx.filter_jit(hierarchy.degrees)  # under jit, it is traced once for each kind of model
+_diffuses = eqx.filter_jit(hierarchy.diffuses)
 
 
 def choose_method(model: FollicleModel, method: str | None, cells: int | None) -> tuple[str, int | None]:
     """The method and its number of cells, with the defaults filled in."""
     if method in (None, "moments") and cells is None:
         return "moments", None
-    degree = _degrees(model).maturation
-    method = method or ("exact" if degree <= 2 else "muscl")
+    degree, diffuses = _degrees(model).maturation, _diffuses(model)
+    method = method or ("exact" if degree <= 2 and not diffuses else "muscl")
     if method not in METHODS:
         raise unknown_name("method", str(method), METHODS)
     require(method != "moments", "The method 'moments' has no cells. Choose exact, muscl or upwind.")
     beyond = f"The method 'exact' needs g of degree 2 at most, and this g has degree {degree}. Use 'muscl'."
     require(method != "exact" or degree <= 2, beyond)
+    require(method != "exact" or not diffuses, "The method 'exact' cannot solve a model with diffusion. Use 'muscl'.")
     cells = DEFAULT_CELLS if cells is None else whole_number("cells", cells)
     require(cells >= 4, "cells must be a whole number, at least 4.")
     return method, cells
@@ -62,7 +63,8 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
     arguments = model, panels_of(model, initial)
     solution = differentiable(METHODS[method], arguments, request._replace(days=days), mode)
     # As a solve of its own, this costs a gradient next to nothing unless the edges are in the loss.
-    extent = solution.extent or differentiable(solve_moments, arguments, request._replace(days=days), mode).extent
+    for_edges = request._replace(days=days, solver=EXPLICIT if request.solver == UNTIL_STIFF else request.solver)
+    extent = solution.extent or differentiable(solve_moments, arguments, for_edges, mode).extent
     assert extent is not None
     state = jax.vmap(lambda day, y: y.state(instant_on(model, day)))(days, solution.moments)
     hormones = OrderedDict((name, state.hormones[name]) for name in level_names(model))  # jit sorts a plain dict
@@ -92,6 +94,8 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
         density=density,
         closure=None if exact else hierarchy.describe_closure(request.order),
         failure_day=health.failure_day,
+        trigger_days=health.trigger_days or {},
+        exhausted=health.exhausted,
     )
 
 
@@ -102,14 +106,12 @@ def solve_ode(model: Model, request: Request, mode: Mode) -> Trajectory:
     health = _with_undefined(health, days, list(y.levels.values()))
     variables = OrderedDict((name, y.levels[name]) for name in level_names(model))
     ok = jnp.isinf(health.failure_day) & is_valid(model) & days_ok
-    return Trajectory(request.days, ok, health.steps.astype(int), variables, "ode", failure_day=health.failure_day)
-
-
-@compiled
-def solve_curves(model: Model, request: Request, readout: Readout, mode: Mode) -> tuple[Curves, Health]:
-    """`readout` on each day, from the smallest system of any model."""
-    y, health = differentiable(solve_fewest, (model,), request, mode)
-    return jax.vmap(lambda day, y: readout(model, instant_on(model, day), y))(request.days, y), health
+    record = {
+        "failure_day": health.failure_day,
+        "trigger_days": health.trigger_days or {},
+        "exhausted": health.exhausted,
+    }
+    return OdeTrajectory(request.days, ok, health.steps.astype(int), variables, "ode", **record)  # type: ignore[arg-type]
 
 
 @compiled

@@ -1,7 +1,7 @@
 """What is asked of a solver, and how it went."""
 
 import math
-from typing import Literal, NamedTuple, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from follijax.conventions import in_days
-from follijax.errors import real_number, require, unknown_name
+from follijax.errors import InputError, real_number, require, unknown_name
 from follijax.models.arrays import Days, Numbers, Scalar, as_float_array, is_traced
+
+if TYPE_CHECKING:
+    import diffrax
 
 Mode = Literal["auto", "forward", "reverse"]
 """How derivatives are taken."""
+Solver: TypeAlias = "diffrax.AbstractSolver | str | None"
+EXPLICIT, IMPLICIT = "Tsit5", "KenCarp5"
+UNTIL_STIFF, BOTH = "<explicit, until stiff>", "<explicit, and then implicit>"
+SOLVERS = ("Bosh3", "Dopri5", "Dopri8", "Tsit5", "KenCarp3", "KenCarp4", "KenCarp5", "Kvaerno3", "Kvaerno4", "Kvaerno5")
 _MOST_DAYS = 10_000_000
 
 
@@ -25,17 +32,19 @@ class Accuracy(NamedTuple):
         budget: the number of steps after which a solve may be given up.
         floor: a level's size counts as at least this share of its peak so far.
         ceiling: and as at most this, or a hundredth of the level. Sweeps use it to bound absolute errors.
+        solver: the name of a diffrax solver.
     """
 
     tolerance: Scalar
     budget: Scalar
     floor: float = 1.0
     ceiling: float = math.inf
+    solver: str = EXPLICIT
 
     @classmethod
-    def of(cls, tolerance: float, budget: float, dtype: str = "float64", **sizes: float) -> Self:
+    def of(cls, tolerance: float, budget: float, dtype: str = "float64", **others: Any) -> Self:
         """Hold the tolerance and the budget as arrays, so that other numbers need no other program."""
-        return cls(*jax.tree.map(lambda number: np.asarray(number, dtype), (tolerance, budget)), **sizes)
+        return cls(*jax.tree.map(lambda number: np.asarray(number, dtype), (tolerance, budget)), **others)
 
 
 class Request(NamedTuple):
@@ -46,13 +55,36 @@ class Request(NamedTuple):
     cells: int | None = None
     checkpoint: bool = False
     """Keep what reverse mode needs."""
+    solver: str = EXPLICIT
 
 
 class Health(NamedTuple):
-    """In floats, so that it can pass through `differentiable`. `failure_day` is infinite if all went well."""
+    """How a solve went, in floats, so that it can pass through `differentiable`.
+
+    Attributes:
+        failure_day: infinite if all went well.
+        exhausted: 1 if the solve failed because it needed too many steps.
+        trigger_days: the days on which each trigger fired, padded with infinity.
+    """
 
     steps: Scalar
     failure_day: Scalar
+    exhausted: Scalar | None = None
+    trigger_days: dict[str, Array] | None = None
+
+
+def nan_after(failure_day: Scalar, days: Days, saved: Float[Array, "day ..."]) -> Float[Array, "day ..."]:
+    """Make the days after a failure NaN. A product does that for their derivatives too, which `where` would not."""
+    reached = ((days <= failure_day) & ((days < failure_day) | (days == 0))).reshape(-1, *[1] * (saved.ndim - 1))
+    return saved * jnp.where(reached & jnp.isfinite(saved), 1, jnp.nan)
+
+
+def checked_solver(solver: Solver) -> str | None:
+    """Return the name of a diffrax solver. Only its tableau is used, and not its root finder."""
+    name = solver if isinstance(solver, str | None) else getattr(solver, "__name__", type(solver).__name__)
+    if name is not None and name not in SOLVERS:
+        raise InputError(f"solver takes one of diffrax's {', '.join(SOLVERS)}, and not {name}.")
+    return name
 
 
 def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:

@@ -4,6 +4,8 @@ import math
 import warnings
 from typing import TypeVar, overload
 
+import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from follijax.errors import ComputationError, ModelWarning, require, whole_number
@@ -17,8 +19,17 @@ from follijax.solvers import methods
 from follijax.solvers.age_trajectory import AgeTrajectory, simulate_over_age
 from follijax.solvers.odes.hierarchy import CLOSURE_ORDER
 from follijax.solvers.odes.undeclared import watched_for_surprises
-from follijax.solvers.odes.wiring import wiring_of
-from follijax.solvers.request import Mode, Request, checked_days, checked_mode, checked_tolerance
+from follijax.solvers.odes.wiring import has_odes, wiring_of
+from follijax.solvers.request import (
+    Mode,
+    Request,
+    Solver,
+    checked_days,
+    checked_mode,
+    checked_solver,
+    checked_tolerance,
+)
+from follijax.solvers.stiffness import with_any_solver
 from follijax.solvers.trajectory import Trajectory
 
 TOLERANCE = 1e-10
@@ -40,6 +51,7 @@ def simulate(
     order: int | None = ...,
     tolerance: float = ...,
     derivatives: Mode = ...,
+    solver: Solver = ...,
 ) -> Trajectory: ...
 def simulate(
     model: Model,
@@ -51,51 +63,80 @@ def simulate(
     order: int | None = None,
     tolerance: float = TOLERANCE,
     derivatives: Mode = "auto",
+    solver: Solver = None,
 ) -> Trajectory | AgeTrajectory:
-    """Solve a model from day 0, and give its state on each of `days`.
+    """Solve a model from day 0, and return its state on each of `days`.
 
-    `method` is "moments", or for densities on `cells` cells "exact", "muscl" or "upwind". By default it is
-    "moments" without `cells`, and with them "exact" where that applies, else "muscl".
-    `initial` is a `Box`, a function of m or an array of cell averages; it replaces x0 and s0.
-    `order` is the highest moment. `tolerance` is the ODE solver's error per step.
-    An `AgeSisyphe` gives an `AgeTrajectory`, on `cells` maturities by a quarter as many ages.
-    Naming `method` or `cells` gives its density.
+    It works under `jit`, `vmap`, `grad` and `jacfwd`. There it cannot raise an error, so look at the
+    result's `ok` and `exit_day`. The values after a failure are NaN, and so are the derivatives.
 
-    It works under jit, vmap, grad and jacfwd. There it cannot raise: look at `ok` and `exit_day`.
-    `derivatives` is "forward", which costs a solve per parameter and stores nothing; "reverse", which works under
-    grad alone; or "auto", which follows the transformation.
+    Args:
+        model: any model.
+        days: the days to save, in rising order.
+        method: "moments", or for a density "exact", "muscl" or "upwind". By default it is "moments"
+            without `cells`. With `cells` it is "exact" where that applies, and otherwise "muscl".
+        cells: the number of cells over maturity. An `AgeSisyphe` has a quarter as many over age.
+        initial: the initial density, as a `Box`, a function of m or an array of cell averages.
+            It replaces `x0` and `s0`.
+        order: the highest moment to solve for.
+        tolerance: the ODE solver's error per step, as a share of each variable's size.
+        derivatives: "forward" costs a solve for each parameter and stores nothing. "reverse" works under
+            `grad` alone. "auto" follows the transformation.
+        solver: a diffrax Runge–Kutta solver, such as `diffrax.Kvaerno5()`, or its name. By default it is
+            Tsit5, and the implicit KenCarp5 where the equations turn out to be stiff.
+
+    Returns:
+        A `Trajectory`. An `AgeSisyphe` gives an `AgeTrajectory`, which has a density if `method` or
+        `cells` is given.
+
+    Raises:
+        InputError: if a parameter lies outside its domain, or the method does not suit the model.
+        ComputationError: if the solver fails.
+
+    Example:
+        >>> wave = fj.simulate(fj.preset("cow419-wave1"), [0.0, 5.0, 10.0])
+        >>> wave.x.shape, round(float(wave.e2[1]), 2)
+        ((3, 3), 1.23)
     """
     check_values(model)
-    request = Request(checked_days(days), checked_tolerance(tolerance))
-    if isinstance(model, AgeSisyphe):
+    request, name = Request(checked_days(days), checked_tolerance(tolerance)), checked_solver(solver)
+    if not has_odes(model):
         require(initial is None and order is None, "A model over age and maturity takes neither initial nor order.")
-        return _reported(simulate_over_age(model, request, method, cells, checked_mode(derivatives)))
+        require(name is None, "A model over age and maturity has its own scheme, and takes no solver.")
+        return _reported(simulate_over_age(model, request, method, cells, checked_mode(derivatives)))  # type: ignore[arg-type]
     model, derivatives = watched_for_surprises(model, request.days), checked_mode(derivatives)
-    if not isinstance(model, FollicleModel):
-        plain = method in (None, "moments") and cells is None and initial is None and order is None
-        require(plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments.")
-        return _reported(methods.solve_ode(model, request, derivatives))
+    if model.structured_by:
+        return _reported(_of_follicles(model, request, name, method, cells, initial, order, derivatives))  # type: ignore[arg-type]
+    plain = method in (None, "moments") and cells is None and initial is None and order is None
+    require(plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments.")
+    return _reported(with_any_solver(lambda own: methods.solve_ode(model, own, derivatives), model, request, name))
+
+
+def _of_follicles(
+    model: FollicleModel, request: Request, solver: str | None, method: str | None, cells: int | None, initial: Initial,
+    order: int | None, mode: Mode,
+) -> Trajectory:  # fmt: skip
     require(order is None or whole_number("order", order) >= 1, "order must be at least 1.")
     method, cells = methods.choose_method(model, method, cells)
     needs_closure = cells is None and not wiring_of(model).closes
-    if cells:  # beside the result there are one copy of it, and the work space of one day
+    if cells:  # Beside the result there are one copy of it, and the work space of one day.
         check_memory((2 * len(request.days) + 64) * len(model.x0) * cells, "Ask for fewer days or cells.")
     if cells or needs_closure or initial is not None:
         initial = _checked_density(model, initial)
     request = request._replace(cells=cells, order=int(order or (CLOSURE_ORDER if needs_closure else 2)))
-    trajectory = methods.solve(model, initial, request, method, derivatives)
+    trajectory = with_any_solver(lambda own: methods.solve(model, initial, own, method, mode), model, request, solver)
     if trajectory.closure and order is None:
-        warnings.warn(f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=2)
-    return _reported(trajectory)
+        warnings.warn(f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=3)
+    return trajectory
 
 
 def quietly_simulate(
-    model: Model, days: Numbers, *, method: str | None = None, cells: int | None = None
+    model: Model, days: Numbers, *, method: str | None = None, cells: int | None = None, solver: Solver = None
 ) -> Trajectory | AgeTrajectory:
     """For callers that report a model's warnings themselves, or have no use for them."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
-        return simulate(model, days, method=method, cells=cells)
+        return simulate(model, days, method=method, cells=cells, solver=solver)
 
 
 def characteristics(
@@ -125,12 +166,22 @@ def _reported(trajectory: Course) -> Course:
     if is_traced(trajectory):
         return trajectory
     if not trajectory.ok:
+        cause = "The solution blows up or is undefined there."
+        if getattr(trajectory, "exhausted", None):
+            cause = "It needed too many steps. The equations may be stiff, oscillate fast, or fire a trigger endlessly."
         raise ComputationError(
-            f"The solver failed on day {trajectory.failure_day:.4g}, after {trajectory.steps} steps. "
-            "The solution blows up or is undefined there, or the model is too stiff."
+            f"The solver failed on day {trajectory.failure_day:.4g}, after {trajectory.steps} steps. {cause}"
         )
-    if isinstance(trajectory, Trajectory) and trajectory.exit_day is not None and math.isfinite(trajectory.exit_day):
+    if not isinstance(trajectory, Trajectory):
+        return trajectory
+    if (exit_day := vars(trajectory)["exit_day"]) is not None and math.isfinite(exit_day):
         warnings.warn(describe_exit(trajectory), ModelWarning, stacklevel=3)
+    for name, days in trajectory.trigger_days.items():
+        used = int(np.isfinite(days).sum(axis=-1).max())
+        if used == days.shape[-1]:
+            text = f"The trigger {name} fired at least {used} times, and later days are not listed. Raise its capacity."
+            warnings.warn(text, ModelWarning, stacklevel=3)
+        trajectory.trigger_days[name] = jax.device_put(np.asarray(days)[..., :used])
     return trajectory
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,8 @@ class Tabulated:
         import pandas as pd
 
         columns = {}
-        for name, curves in ({"day": self.days} | self.curves()).items():
+        named = {"variable_day" if name == "day" else name: curves for name, curves in self.curves().items()}
+        for name, curves in ({"day": self.days} | named).items():
             if curves is not None and curves.ndim == 1:
                 columns[name] = np.asarray(curves)
             elif curves is not None:
@@ -88,6 +89,14 @@ class Trajectory(Tabulated):
     closure: str | None = dataclasses.field(default=None, metadata={"static": True})
     failure_day: Float[Array, ""] | None = None
     """When the solver gave up; infinite if it did not."""
+    trigger_days: dict[str, Float[Array, "..."]] = dataclasses.field(default_factory=dict)
+    """The days on which each trigger fired, along the last axis. Unused places are infinite."""
+    exhausted: Float[Array, ""] | None = None
+    """1 if the solver gave up because it needed too many steps."""
+
+    def __getitem__(self, name: str) -> Float[Array, "day ..."]:
+        """Return a variable, hormone or output by name, even one that is called like an attribute."""
+        return self.outputs[name] if name in self.outputs else getattr(self, name)
 
     def __getattr__(self, name: str) -> Float[Array, "day ..."]:
         if name in vars(self).get("outputs", {}):
@@ -118,3 +127,38 @@ class Trajectory(Tabulated):
 
     def curves(self) -> dict[str, Array | None]:
         return {"x": self.x, "s": self.s, "e2": self.e2, **self.outputs}
+
+
+class OdeTrajectory(Trajectory):
+    """The course of a plain ODE. It has no follicles, so its variables may be called `x`, `s`, `e2` or `density`."""
+
+    def __getattribute__(self, name: str) -> Any:
+        outputs = object.__getattribute__(self, "__dict__").get("outputs", {})
+        return outputs[name] if name in _OF_FOLLICLES and name in outputs else object.__getattribute__(self, name)
+
+    def curves(self) -> dict[str, Array | None]:
+        return dict(self.outputs)
+
+
+def _ode_trajectory(_: None, values: tuple) -> OdeTrajectory:
+    return OdeTrajectory(method="ode", **dict(zip(_OF_ODES, values, strict=True)))
+
+
+_OF_FOLLICLES = {
+    "x",
+    "s",
+    "s_bar",
+    "e2",
+    "variance",
+    "lower",
+    "upper",
+    "exit_day",
+    "lost",
+    "density",
+    "edges",
+    "closure",
+}
+_OF_ODES = "days", "ok", "steps", "outputs", "failure_day", "trigger_days", "exhausted"
+jax.tree_util.register_pytree_node(
+    OdeTrajectory, lambda own: ([vars(own)[name] for name in _OF_ODES], None), _ode_trajectory
+)

@@ -18,6 +18,7 @@ class Results(NamedTuple):
     valid: Bool[Array, " member"]
     ok: Bool[Array, " member"]
     ovulation_day: Float[Array, " member"] | None = None
+    exhausted: Bool[Array, " member"] | None = None
 
 
 def result_columns(
@@ -27,20 +28,23 @@ def result_columns(
     curves = {name: results.curves[name] for name in dict.fromkeys((*levels, *_BY_FOLLICLE)) if name in results.curves}
     arrays: dict[str, Array] = {} if results.ovulation_day is None else {"ovulation_day": results.ovulation_day}
     for name in [name for name in levels if name in results.peaks]:
-        arrays |= {f"{name}_peak": results.peaks[name], f"{name}_peak_day": results.peak_days[name]}
+        arrays |= _numbered(f"{name}_peak", results.peaks[name]) | _numbered(
+            f"{name}_peak_day", results.peak_days[name]
+        )
     for name, curve in curves.items():
-        arrays |= {f"{name}_final": curve[-1]} if name in levels else _numbered(f"{name}_final", curve[-1])
+        arrays |= _numbered(f"{name}_final", curve[-1])
     if keeps_trajectories:
         for name, curve in curves.items():
-            arrays |= {name: curve} if name in levels else _numbered(name, curve.swapaxes(0, 1))
+            arrays |= {name: curve} if curve.ndim == 2 else _numbered(name, curve.swapaxes(0, 1))
         if results.last_density is not None:
             arrays |= _numbered("density_final", results.last_density)
     blanked = arrays if results.ok.all() else {name: np.where(results.ok, own, np.nan) for name, own in arrays.items()}
     return {name: _arrow(np.asarray(array)) for name, array in blanked.items()} | {"ok": results.ok}
 
 
-def _numbered(name: str, by_follicle: Array) -> dict[str, Array]:
-    return {f"{name}_{k + 1}": own for k, own in enumerate(by_follicle)}
+def _numbered(name: str, array: Array) -> dict[str, Array]:
+    """One column for a number, and one for each follicle or entry of a vector."""
+    return {name: array} if array.ndim == 1 else {f"{name}_{k + 1}": own for k, own in enumerate(array)}
 
 
 def _arrow(array: np.ndarray) -> pa.Array | np.ndarray:

@@ -40,10 +40,10 @@ def moments_block(
 ) -> Results:
     fields, valid = _varied_fields(model, names, values)
     model = jax.tree.map(lambda leaf: leaf.astype(values.dtype) if eqx.is_inexact_array(leaf) else leaf, model)
-    solution = Block(model, fields, days).solve(accuracy, skip | ~valid, curves_of, find_peaks=True)
+    solution = Block(model, fields, days, accuracy).solve(skip | ~valid, curves_of, find_peaks=True)
     peaks = solution.peaks or {}
     heights, peak_days = {name: peaks[name].height for name in peaks}, {name: peaks[name].day for name in peaks}
-    return Results(solution.curves, heights, peak_days, None, valid, ~solution.failed)
+    return Results(solution.curves, heights, peak_days, None, valid, ~solution.failed, exhausted=solution.exhausted)
 
 
 def density_block(
@@ -59,7 +59,7 @@ def density_block(
         wave = solve(with_fields(model, fields), None, request._replace(days=days[order]), method, "forward")
         hormones = {name: wave.e2 if name == E2 else wave.outputs[name] for name in level_names(model)}
         curves = {"x": wave.x, "s": wave.s, "variance": wave.variance, "lost": wave.lost} | hormones
-        peaks = {name: peak_of(days[asked:], curve[of_further]) for name, curve in hormones.items()}  # type: ignore[index]
+        peaks = {name: _peaks_of(days[asked:], curve[of_further]) for name, curve in hormones.items()}  # type: ignore[index]
         return Results(
             curves={name: curve[of_asked] for name, curve in curves.items()},  # type: ignore[index]
             peaks={name: height for name, (_, height) in peaks.items()},
@@ -67,9 +67,14 @@ def density_block(
             last_density=wave.density[-1],  # type: ignore[index]
             valid=valid,
             ok=wave.ok & valid & ~skip,
+            exhausted=None if wave.exhausted is None else wave.exhausted > 0,
         )
 
     return jax.vmap(one, -1, -1)(fields, valid, skip)
+
+
+def _peaks_of(days: Days, curve: Array) -> tuple[Array, Array]:
+    return peak_of(days, curve) if curve.ndim == 1 else jax.vmap(peak_of, (None, 1))(days, curve)
 
 
 def age_block(

@@ -14,22 +14,30 @@ from jaxtyping import Array, Bool, Float, PyTree
 from follijax.errors import InputError, refuse_unknown_options, require
 from follijax.files import Json, finite_json
 from follijax.models.base import Model, check_values, follicle_count, with_events_for
-from follijax.models.follicles import FollicleModel
 from follijax.models.levels import level_names
-from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.compiling import compiled
 from follijax.runtime.memory import check_memory
 from follijax.solvers.age_trajectory import checked_age_cells
 from follijax.solvers.identity import describe_model
 from follijax.solvers.odes.wiring import has_odes, wiring_of
 from follijax.solvers.peaks import PEAK_DAYS
-from follijax.solvers.request import Accuracy, Request, days_until
+from follijax.solvers.request import (
+    EXPLICIT,
+    IMPLICIT,
+    UNTIL_STIFF,
+    Accuracy,
+    Request,
+    Solver,
+    checked_solver,
+    days_until,
+)
 from follijax.sweeps.columns import Results, result_columns
 from follijax.sweeps.members import Members, Values, Vary, members_of
 
 _TOLERANCE = 1e-5  # per step; docs/performance.md has the resulting error
 _DENSITY_TOLERANCE = 1e-8
-_BUDGETS = (300, 20_000)  # of solver steps: for all members, then for those that the first pass dropped
+# The solver and its budget of steps: for all members, and then for those that each pass has dropped.
+_PASSES = ((EXPLICIT, 300), (EXPLICIT, 3000), (IMPLICIT, 20_000))
 _NUMBERS_PER_BLOCK = 4096  # members × follicles, so that a block stays in a core's cache
 _NUMBERS_PER_PART = 3 * 2**14  # members × follicles × days
 _DENSITIES_PER_BLOCK = 16
@@ -44,6 +52,7 @@ class SweepOptions(TypedDict, total=False):
     float32: bool
     method: str | None
     cells: int | None
+    solver: Solver
 
 
 @compiled
@@ -74,6 +83,7 @@ class Plan:
     """Members that are solved as one system."""
     part_size: int
     """Members in one call of the program, and in one file."""
+    solver: str | None = None
 
     @property
     def parts(self) -> int:
@@ -84,39 +94,48 @@ class Plan:
         names = ("keeps_trajectories", "dtype", "method", "cells", "part_size", "parts")
         model = {"model": describe_model(self.model), "parameters": finite_json(self.model.parameters())}
         members = {"members": self.members.size, **self.members.recipe, "days": self.days.tolist()}
-        return model | members | {name: getattr(self, name) for name in names}
+        return (
+            model
+            | members
+            | ({"solver": self.solver} if self.solver else {})
+            | {name: getattr(self, name) for name in names}
+        )
 
     def values(self, parts: Iterable[int]) -> Iterator[tuple[int, Values]]:
         for part in parts:
             first = part * self.part_size
             yield part, self.members.between(first, min(first + self.part_size, self.members.size))
 
-    def arguments(self, values: Values, wanted: np.ndarray, budget: int) -> tuple[str, PyTree, np.ndarray, np.ndarray]:
+    def arguments(
+        self, values: Values, wanted: np.ndarray, budget: int, solver: str = EXPLICIT
+    ) -> tuple[str, PyTree, np.ndarray, np.ndarray]:
         """For `solve_blocks`. A part is always filled up to its full size, so that one program serves all."""
         padding = -(-self.part_size // self.block_size) * self.block_size - len(values)
         blocks = np.pad(values, ((0, padding), (0, 0)), mode="edge").reshape(-1, self.block_size, values.shape[1])
         skip = ~np.pad(wanted, (0, padding)).reshape(-1, self.block_size)
         varied = blocks.transpose(0, 2, 1).astype(self.dtype)
         if self.cells:
-            request = Request(self.days, np.asarray(_DENSITY_TOLERANCE), cells=self.cells)  # type: ignore[arg-type]
-            if isinstance(self.model, AgeSisyphe):
+            request = Request(self.days, np.asarray(_DENSITY_TOLERANCE), cells=self.cells, solver=solver)  # type: ignore[arg-type]
+            if not has_odes(self.model):
                 return "age", (self.model, self.members.names, request), varied, skip
             return "density", (self.model, self.members.names, self.method, request), varied, skip
-        accuracy = Accuracy.of(_TOLERANCE, budget, self.dtype, floor=10.0, ceiling=1.0)
+        accuracy = Accuracy.of(_TOLERANCE, budget, self.dtype, floor=10.0, ceiling=1.0, solver=solver)
         return "moments", (self.model, self.members.names, self.days.astype(self.dtype), accuracy), varied, skip
 
     def solve(self, part: int, values: Values) -> pa.Table:
-        def run(wanted: np.ndarray, budget: int) -> Results:
-            blocks = solve_blocks(*self.arguments(values, wanted, budget))  # type: ignore[arg-type]
+        def run(wanted: np.ndarray, solver: str, budget: int) -> Results:
+            blocks = solve_blocks(*self.arguments(values, wanted, budget, self.solver or solver))  # type: ignore[arg-type]
             return jax.tree.map(lambda array: np.concatenate(np.asarray(array), axis=-1)[..., : len(values)], blocks)
 
-        results = run(np.ones(len(values), bool), _BUDGETS[0])
-        if not self.cells and (dropped := np.asarray(results.valid & ~results.ok)).any():
-            results = jax.tree.map(functools.partial(np.where, dropped), run(dropped, _BUDGETS[1]), results)
+        first, *others = [(UNTIL_STIFF, 0), _PASSES[-1]] if self.method == "exact" else _PASSES
+        results = run(np.ones(len(values), bool), *first)
+        for solver, budget in others:
+            if results.exhausted is None or not (dropped := np.asarray(results.valid & results.exhausted)).any():
+                break
+            results = jax.tree.map(functools.partial(np.where, dropped), run(dropped, solver, budget), results)
         numbers = {"member": part * self.part_size + np.arange(len(values))}
         varied = dict(zip(self.members.names, values.T, strict=True))
-        levels = ("fsh",) if isinstance(self.model, AgeSisyphe) else level_names(self.model)
-        columns = result_columns(results, levels, self.keeps_trajectories)
+        columns = result_columns(results, level_names(self.model), self.keeps_trajectories)
         clashes = ", ".join(columns.keys() & varied.keys())
         require(
             not clashes, f"{clashes} names both a varied parameter and a result of the sweep. Rename the parameter."
@@ -138,7 +157,7 @@ def make_plan(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> Plan
 
     width = follicle_count(model) or len(wiring_of(model).parts)
     if cells:
-        block_size = part_size = 1 if isinstance(model, AgeSisyphe) else _DENSITIES_PER_BLOCK
+        block_size = part_size = _DENSITIES_PER_BLOCK if has_odes(model) else 1
         further = wiring_of(model).event_count if has_odes(model) else cells  # stops, or the rows of an age grid
         numbers = (len(days) + PEAK_DAYS + further) * cells
     else:
@@ -147,16 +166,27 @@ def make_plan(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> Plan
         numbers = 8 * len(days)
     check_memory(4 * part_size * width * numbers, "Ask for a longer step, or fewer cells.")
     dtype = "float32" if options.get("float32") else "float64"
-    return Plan(model, members, days, step is not None, dtype, method, cells, block_size, part_size)
+    return Plan(
+        model,
+        members,
+        days,
+        step is not None,
+        dtype,
+        method,
+        cells,
+        block_size,
+        part_size,
+        checked_solver(options.get("solver")),
+    )
 
 
 def _method_and_cells(model: Model, method: str | None, cells: int | None) -> tuple[str, int | None]:
-    if isinstance(model, AgeSisyphe):
+    if not has_odes(model):
         return "muscl", checked_age_cells(method, cells)
     if method in (None, "moments") and cells is None:
         return "moments", None
-    if not isinstance(model, FollicleModel):
+    if not model.structured_by:
         raise InputError(f"{type(model).__name__} is a plain ODE, and has no density.")
     from follijax.solvers.methods import choose_method
 
-    return choose_method(model, method, cells)
+    return choose_method(model, method, cells)  # type: ignore[arg-type]

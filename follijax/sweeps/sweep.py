@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from follijax.errors import require
-from follijax.models.base import Model, OdeModel, follicle_count
+from follijax.models.base import Model, follicle_count
 from follijax.runtime.devices import in_parallel
 from follijax.runtime.memory import check_memory
 from follijax.solvers.identity import equations_digest, is_built_in_model
@@ -38,11 +38,10 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
         step: also keep whole trajectories, at this spacing. `attrs["days"]` lists their days.
         float32: solve in single precision.
         method, cells: solve densities, as in `simulate`.
+        solver: a diffrax solver, as in `simulate`.
     """
     plan = _plan(model, vary, options)
-    numbers = len(plan.days) * (
-        len(wiring_of(model).parts) if isinstance(model, OdeModel) else follicle_count(model) + 2
-    )
+    numbers = len(plan.days) * max(len(wiring_of(model).parts), follicle_count(model) + 2)
     check_memory(6 * plan.members.size * numbers, "Use write_sweep.")
     tables = in_parallel(lambda part: plan.solve(*part), plan.values(range(plan.parts)))
     return _frame(list(tables), plan.days.tolist())

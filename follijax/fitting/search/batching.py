@@ -15,9 +15,12 @@ from follijax.fitting.space import Space, Vectors
 from follijax.models.base import follicle_count
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
+from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.request import EXPLICIT
 
 _JUST_SOLVE = Effort(tolerance=1e-6, budget=2000)
+_PATIENCE = 3
 
 
 # On arrays this small, XLA's older code generator is as fast, and compiles in half the time.
@@ -38,17 +41,18 @@ def block_arguments(
     optimiser: Optimiser = None,
 ) -> list[tuple[PyTree, ...]]:
     """Return the program's arguments for each block. The last block is filled with members that are skipped."""
-    count, width, ratios = len(starts), members_per_block(problem), space.ratios(starts)
+    count, width, ratios = len(starts), 1 if stage.cells else members_per_block(problem), space.ratios(starts)
     space = space.map(lambda array: np.broadcast_to(array, ratios.shape))
     series = {name: (readings or problem.readings)[name] for name in stage.series}
     series = jax.tree.map(lambda array: np.broadcast_to(array, (count, *array.shape[-2:])), series)
-    effort = effort._replace(budget=effort.budget + forced_steps(problem))
+    effort = effort._replace(budget=effort.budget + extra_steps(problem, effort.tolerance))
+    stage = stage._replace(solver=problem.solver)
     effort, blocks = jax.tree.map(lambda number: np.asarray(number, float), effort), []
     for first in range(0, count, width):
         members = np.arange(first, first + width)
         take = operator.itemgetter(np.minimum(members, count - 1))
         block = space.map(take), stage, optimiser, take(ratios), jax.tree.map(take, series)
-        blocks.append((*block, problem.days, effort, members >= count))
+        blocks.append((*block, problem.days, effort, members >= count, problem.binning if stage.cells else None))
     return blocks
 
 
@@ -68,6 +72,22 @@ def run_descents(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *outcomes)
 
 
+def run_escalating(
+    problem: Problem, stage: Stage, space: Space, starts: Vectors, effort: Effort, optimiser: Optimiser, share: float
+) -> Outcome:
+    """Run the descents, with more steps and then an implicit solver while over a `share` of them runs out of steps.
+
+    A descent can be held back by such solves without failing, since it takes them for bad points. The built-in
+    models are not stiff, so for them only descents that fail from the start count.
+    """
+    effort = effort if is_built_in_model(problem.model) else effort._replace(patience=_PATIENCE)
+    while True:
+        ends = run_descents(problem, stage, space, starts, effort, optimiser=optimiser)
+        held_back = (ends.exhausted >= effort.patience) | np.isinf(ends.loss) & (ends.exhausted > 0)
+        if held_back.mean() <= share or not problem.escalate():
+            return ends._replace(converged=ends.converged & ~held_back)
+
+
 def predictions(
     problem: Problem, stage: Stage, values: Vectors, days: Float[np.ndarray, " day"], optimiser: Optimiser = None
 ) -> Predicted:
@@ -79,17 +99,18 @@ def predictions(
     for first in range(0, len(days), length):
         some = days[first : first + length]
         moved = problem.with_days(np.pad(some, (0, length - len(some)), mode="edge"))
-        ends = run_descents(moved, stage, space, values, _JUST_SOLVE, optimiser=optimiser)
+        ends = run_escalating(moved, stage, space, values, _JUST_SOLVE, optimiser, share=0.75)
         solved = np.isfinite(ends.loss)[:, None, None]
         pieces.append({name: np.where(solved, own[:, : len(some)], np.nan) for name, own in ends.predicted.items()})
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
 
 
-def forced_steps(problem: Problem) -> float:
-    """Return the steps that events and undeclared time cost at any accuracy. They add to a solve's budget."""
+def extra_steps(problem: Problem, tolerance: float) -> float:
+    """Return the steps that a solve may take beyond its budget: for events and undeclared time, and by escalation."""
     wiring = wiring_of(problem.space.model)
-    legs = wiring.event_count + len(problem.days) if wiring.event_count else 0
-    return 2 * (legs + 1 / wiring.longest_step - 1)
+    has_legs = wiring.event_count or wiring.has_triggers or problem.solver != EXPLICIT
+    forced = 2 * (has_legs and wiring.event_count + len(problem.days)) + 2 * (1 / wiring.longest_step - 1)
+    return forced + problem.extra_steps * max(1, 1e-5 / tolerance) ** 0.3
 
 
 def is_costly(problem: Problem) -> bool:

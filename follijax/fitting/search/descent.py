@@ -23,6 +23,7 @@ from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
 from follijax.fitting.search.predict import decoded, predict
 from follijax.fitting.space import Space, Vectors
 from follijax.models.arrays import Days, Scalar
+from follijax.solvers.curves import Binning
 from follijax.solvers.odes.block import MemberFlags
 from follijax.solvers.request import Accuracy
 
@@ -50,9 +51,10 @@ def evaluate(
     days: Days,
     accuracy: Accuracy,
     skip: MemberFlags,
+    binning: Binning | None,
 ) -> Outcome:
     """Return each member's loss, with its gradient and information."""
-    solution = predict(space, stage, coordinates, days, accuracy, skip)
+    solution = predict(space, stage, coordinates, days, accuracy, skip, None, binning)
     curves = {name: jnp.moveaxis(curve, -1, 0) for name, curve in solution.curves.items()}
     total, gradient, information, noise = jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), {}
     for name, kind in zip(stage.series, stage.noise, strict=True):
@@ -78,7 +80,7 @@ def evaluate(
     usable = ~solution.failed & jnp.isfinite(total + jnp.sum(information, axis=(1, 2)))
     loss = jnp.where(usable, loss_of(total, _points(readings)), jnp.inf)
     gradient, information = jnp.where(usable[:, None], gradient, 0), jnp.where(usable[:, None, None], information, 0)
-    return Outcome(values, loss, gradient, information, curves, noise, skip)  # type: ignore[arg-type]
+    return Outcome(values, loss, gradient, information, curves, noise, skip, solution.exhausted.astype(int))  # type: ignore[arg-type]
 
 
 def descend(
@@ -90,6 +92,7 @@ def descend(
     days: Days,
     effort: Effort,
     skip: MemberFlags,
+    binning: Binning | None = None,
 ) -> Outcome:
     """Descend from each start, given as `Space.ratios`. The bounds and readings have an axis of members too."""
     moving, points = space.indices(stage.fields), _points(readings)
@@ -98,14 +101,16 @@ def descend(
     lower, upper = lower[:, moving], upper[:, moving]
     default = optax.adam(lambda count: 0.05 * (1 - 0.99 * count / jnp.maximum(effort.optax_steps, 1)))
     transform = optax.with_extra_args_support(optimiser or default)
-    accuracy = Accuracy(jnp.asarray(effort.tolerance), jnp.asarray(effort.budget), stage.floor)
+    accuracy = Accuracy(jnp.asarray(effort.tolerance), jnp.asarray(effort.budget))
 
     def evaluate_one(member: Int[Array, ""], position: Position) -> tuple[Scalar, Position]:
         def take(array: Array) -> Array:
             return array[member][None]
 
         coordinates = _put(take(first), moving, jnp.clip(position[None], take(lower), take(upper)))
-        now = evaluate(space.map(take), stage, jax.tree.map(take, readings), coordinates, days, accuracy, take(skip))
+        now = evaluate(
+            space.map(take), stage, jax.tree.map(take, readings), coordinates, days, accuracy, take(skip), binning
+        )
         return now.loss[0], _loss_gradient(now, take(points), take(lower < upper))[0]
 
     def optax_step(state: _Descent, now: Outcome) -> _Descent:
@@ -133,7 +138,7 @@ def descend(
         return state._replace(trial=jnp.clip(position + step, lower, upper), promised=promised)
 
     def at(position: Position, skip: MemberFlags) -> Outcome:
-        return evaluate(space, stage, readings, _put(first, moving, position), days, accuracy, skip)
+        return evaluate(space, stage, readings, _put(first, moving, position), days, accuracy, skip, binning)
 
     def iterate(state: _Descent) -> _Descent:
         now = at(state.trial, state.best.converged)  # type: ignore[arg-type]
@@ -167,7 +172,16 @@ def _no_outcome(values: Array, position: Position, readings: dict[str, Readings]
     count, size = position.shape
     curves = {name: jnp.zeros_like(own.value) for name, own in readings.items()}
     noise = {name: jnp.zeros((count, 2)) for name in readings}
-    return Outcome(values, jnp.full(count, jnp.inf), 0 * position, jnp.zeros((count, size, size)), curves, noise, skip)  # type: ignore[arg-type]
+    return Outcome(
+        values,
+        jnp.full(count, jnp.inf),
+        0 * position,
+        jnp.zeros((count, size, size)),
+        curves,
+        noise,
+        skip,
+        jnp.zeros(count, int),
+    )  # type: ignore[arg-type]
 
 
 def _choose(first: MemberFlags, a: tuple, b: tuple) -> tuple:
@@ -185,7 +199,9 @@ def _judge(state: _Descent, now: Outcome, points: Array, effort: Effort) -> _Des
     damping = jnp.where(was_newton, jnp.clip(state.damping * jnp.where(better, factor, 6), 1e-15, 1e6), state.damping)
     slight = was_newton & (jnp.abs(state.promised) < effort.least_gain) & ~(gain > effort.least_gain)
     stalls = jnp.where(slight, state.stalls + 1, 0)
-    best = best._replace(converged=state.best.converged | (stalls >= 3) | ~jnp.isfinite(best.loss))
+    exhausted = state.best.exhausted + now.exhausted
+    stops = (stalls >= 3) | ~jnp.isfinite(best.loss) | (exhausted >= effort.patience)
+    best = best._replace(converged=state.best.converged | stops, exhausted=exhausted)
     return state._replace(iterations=state.iterations + 1, position=position, best=best, damping=damping, stalls=stalls)
 
 

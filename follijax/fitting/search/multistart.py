@@ -8,11 +8,14 @@ import numpy as np
 from follijax.conventions import SIZE
 from follijax.errors import ComputationError
 from follijax.fitting.problem import Problem, Stage
-from follijax.fitting.search.batching import is_costly, predictions, run_descents
+from follijax.fitting.search.batching import is_costly, predictions, run_descents, run_escalating
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
 from follijax.fitting.search.starts import draw_starts, first_scan
 from follijax.fitting.space import Space, Vectors
+from follijax.solvers.curves import solve_curves
+from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.request import Request
 
 ROUGH = Effort(tolerance=1e-5, budget=60, newton_steps=50, least_gain=1e-3)
 _FINE = Effort(tolerance=1e-8, budget=1000, newton_steps=300, least_gain=1e-5)
@@ -22,6 +25,7 @@ _TIGHT = Effort(tolerance=1e-10, budget=5000)
 _PRESCREEN = Effort(tolerance=1e-3, budget=60, newton_steps=4)
 _POLISHED = 3
 _FINALISTS = 8
+_COARSE_CELLS = 48
 _LATE_SCAN = 2.0  # days
 
 
@@ -49,7 +53,19 @@ def search(
         starts[1::2] = _run_backwards(problem, stage, space, starts[1::2], rng, optimiser)
     if is_costly(problem) and settings.gauss_newton and len(starts) > _FINALISTS:
         return _prescreen_starts(problem, stage, space, starts, optimiser)
+    if stage.cells:  # A few starts on a coarse grid find the valley.
+        coarse = stage._replace(cells=min(stage.cells, _COARSE_CELLS))
+        return _finish_leaders(
+            problem,
+            stage,
+            space,
+            _descend_roughly(problem, coarse, space, starts[:_FINALISTS], optimiser),
+            2,
+            optimiser,
+        )
     ends = _descend_roughly(problem, stage, space, starts, optimiser)
+    if problem.extra_steps:
+        return _finish_leaders(problem, stage, space, ends, _FINALISTS, optimiser)
     return finish(problem, stage, space, ends.values, ends.loss, optimiser)
 
 
@@ -60,10 +76,24 @@ def _prescreen_starts(
     screened = run_descents(problem, stage, space, starts, _PRESCREEN, optimiser=optimiser)
     finalists, others = np.split(np.argsort(screened.loss, kind="stable"), [max(_FINALISTS, len(starts) // 4)])
     ends = _descend_roughly(problem, stage, space, screened.values[finalists], optimiser)
-    found = finish(problem, stage, space, ends.values, ends.loss, optimiser)
-    behind = screened.take(others)
-    behind = behind._replace(loss=np.maximum(behind.loss, found.best.loss * 1.01))  # a rough loss must not outrank them
-    return found._replace(ends=jax.tree.map(lambda *parts: np.concatenate(parts), found.ends, behind))
+    return _with_others(finish(problem, stage, space, ends.values, ends.loss, optimiser), screened.take(others))
+
+
+def _finish_leaders(
+    problem: Problem, stage: Stage, space: Space, ends: Outcome, count: int, optimiser: Optimiser
+) -> SearchResult:
+    """Where a tight solve is expensive, only the best few ends get one."""
+    leaders, others = np.split(np.argsort(ends.loss, kind="stable"), [count])
+    return _with_others(
+        finish(problem, stage, space, ends.values[leaders], ends.loss[leaders], optimiser), ends.take(others)
+    )
+
+
+def _with_others(found: SearchResult, others: Outcome) -> SearchResult:
+    others = others._replace(
+        loss=np.maximum(others.loss, found.best.loss * 1.01)
+    )  # A rough loss must not outrank them.
+    return found._replace(ends=jax.tree.map(lambda *parts: np.concatenate(parts), found.ends, others))
 
 
 def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser) -> Outcome:
@@ -73,10 +103,9 @@ def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vecto
         effort = effort._replace(
             tolerance=_PRESCREEN.tolerance / 3, newton_steps=effort.newton_steps / 2, least_gain=1e-2
         )
-    ends = run_descents(problem, stage, space, starts, effort, optimiser=optimiser)
-    if np.isinf(ends.loss).mean() > 0.5:  # a long or a fast wave needs more solver steps
-        ends = run_descents(problem, stage, space, starts, effort._replace(budget=_FINE.budget), optimiser=optimiser)
-    return ends
+    return run_escalating(
+        problem, stage, space, starts, effort, optimiser, 0.5 if is_built_in_model(problem.model) else 0.25
+    )
 
 
 def _run_backwards(
@@ -104,30 +133,30 @@ def finish(
     values, converged = values.copy(), True
     if problem.settings.gauss_newton:
         leaders = np.argsort(loss, kind="stable")[:_POLISHED]
-        polished = run_descents(
-            problem, stage, space, values[leaders], _BRIEF if is_costly(problem) else _FINE, optimiser=optimiser
+        effort = _BRIEF if is_costly(problem) or stage.cells else _FINE
+        polished = run_escalating(
+            problem, stage, space, values[leaders], effort, optimiser, 0.5 if is_built_in_model(problem.model) else 0
         )
         values[leaders], converged = polished.values, polished.converged[polished.loss.argmin()]
         if not problem.follicles and converged:  # Plain ODEs are cheap, and are compared with certified values.
             best = leaders[[polished.loss.argmin()]]
             values[best] = run_descents(problem, stage, space, values[best], _LAST_DIGITS, optimiser=optimiser).values
-    ends = run_descents(problem, stage, space.unscaled(), values, _TIGHT, optimiser=optimiser)
+    ends = run_escalating(problem, stage, space.unscaled(), values, _TIGHT, optimiser, 0.9)
     if np.isinf(ends.loss).all():
+        advice = "Check the fixed values and the bounds."
+        if ends.exhausted.any():
+            advice = f"Even {problem.solver} ran out of steps, so they may be too stiff, or oscillate too fast."
         raise ComputationError(
             f"All starts of the {stage.name} fit of cow {problem.cow.label!r} failed: the equations could not be "
-            f"solved{_where_it_fails(problem, values[0])}. Check the fixed values and the bounds."
+            f"solved{_where_it_fails(problem, values[0])}. {advice}"
         )
     ends = ends._replace(converged=np.full(len(values), converged))
     return SearchResult(stage, space, ends.take(np.argsort(ends.loss, kind="stable")))
 
 
 def _where_it_fails(problem: Problem, values: Vectors) -> str:
-    from follijax.solvers.methods import solve_curves
-    from follijax.solvers.odes.equations import curves_of
-    from follijax.solvers.request import Request
-
-    request = Request(problem.days, np.float64(_TIGHT.tolerance))  # type: ignore[arg-type]
-    day = float(solve_curves(problem.model_at(values), request, curves_of, "forward")[1].failure_day)
+    request = Request(problem.days, np.float64(_TIGHT.tolerance), cells=problem.settings.cells, solver=problem.solver)  # type: ignore[arg-type]
+    day = float(solve_curves(problem.model_at(values), request, "forward")[1].failure_day)
     if not np.isfinite(day):
         return " in few enough steps"
     return f" beyond day {problem.start_day + day:.4g} from the first start"

@@ -1,10 +1,11 @@
 """What is asked of a descent, and what it returns."""
 
+import math
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from follijax.fitting.observations import Predicted
 from follijax.fitting.space import Vectors
@@ -23,6 +24,8 @@ class Effort(NamedTuple):
     optax_steps: float = 0
     newton_steps: float = 0
     least_gain: float = 0
+    patience: float = math.inf
+    """A descent stops once so many of its solves have run out of steps."""
 
 
 class Outcome(NamedTuple):
@@ -39,6 +42,8 @@ class Outcome(NamedTuple):
     predicted: Predicted
     noise: dict[str, Float[np.ndarray, "*member 2"]]
     converged: Bool[np.ndarray, "*member"]
+    exhausted: Int[np.ndarray, "*member"]
+    """How many solves on the way ran out of steps."""
 
     def take(self, index: int | slice | np.ndarray) -> "Outcome":
         return jax.tree.map(lambda array: array[index], self)

@@ -7,12 +7,13 @@ from jaxtyping import Array, Float
 from follijax.fitting.problem import Stage
 from follijax.fitting.space import Space
 from follijax.models.arrays import Days
-from follijax.models.base import Fields, Model
+from follijax.models.base import Fields, Model, with_fields
 from follijax.models.state import Instant
-from follijax.solvers.odes.block import Block, BlockSolution, MemberFlags
+from follijax.solvers.curves import Binning, solve_curves
+from follijax.solvers.odes.block import Block, BlockSolution, MemberFlags, all_finite
 from follijax.solvers.odes.equations import Curves, series_of
 from follijax.solvers.odes.hierarchy import Moments
-from follijax.solvers.request import Accuracy
+from follijax.solvers.request import Accuracy, Request
 
 
 def decoded(
@@ -31,6 +32,7 @@ def predict(
     accuracy: Accuracy,
     skip: MemberFlags,
     inputs: Fields | None = None,
+    binning: Binning | None = None,
 ) -> BlockSolution:
     """Solve for the stage's series, and for their derivatives by its coordinates.
 
@@ -44,5 +46,29 @@ def predict(
     values, tangents = decoded(space, stage, coordinates)
     fields = {field: value.T for field, value in space.fields_of(values).items()}
     moving = {f: jax.vmap(jnp.transpose)(space.fields_of(tangents)[f]) for f in space.moved_with(stage.fields)}
-    block = Block(space.model, fields | (inputs or {}), days, tangents=moving, series=stage.series)
-    return block.solve(accuracy, skip, in_columns)
+    if stage.cells:
+        return _on_a_grid(
+            space.model, stage, fields, moving, Request(days, accuracy.tolerance, cells=stage.cells), binning
+        )
+    accuracy = accuracy._replace(floor=stage.floor, solver=stage.solver)
+    block = Block(space.model, fields | (inputs or {}), days, accuracy, tangents=moving, series=stage.series)
+    return block.solve(skip, in_columns)
+
+
+def _on_a_grid(
+    model: Model, stage: Stage, fields: Fields, tangents: Fields, request: Request, binning: Binning | None
+) -> BlockSolution:
+    """A grid's steps are set by its stability, so its block has a single member."""
+    fields, tangents = jax.tree.map(lambda array: array[..., 0], (fields, tangents))
+
+    def series(moving: Fields) -> Curves:
+        curves, _ = solve_curves(
+            with_fields(model, fields | moving), request._replace(solver=stage.solver), "forward", binning
+        )
+        return {name: curves[name].reshape(len(request.days), -1, 1) for name in stage.series}
+
+    def along(direction: Fields) -> tuple[Curves, Curves]:
+        return jax.jvp(series, ({field: fields[field] for field in tangents},), (direction,))
+
+    curves, slopes = jax.vmap(along, out_axes=(None, 1))(tangents)
+    return BlockSolution(curves, slopes, None, ~all_finite(curves, 1), jnp.zeros(1, bool))

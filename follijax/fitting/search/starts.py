@@ -63,7 +63,7 @@ def _draw(problem: Problem, field: str, scale: ArrayLike, count: int, rng: np.ra
     if spec.search.starts:
         size = measured[SIZE].max() if spec.search.follows_size and SIZE in measured else 1
         return _between(rng, *spec.search.starts, shape, log) * scale * size
-    if field in wiring_of(problem.model).events:  # an event beyond the record has no slope to follow
+    if field in wiring_of(problem.model).event_days:  # an event beyond the record has no slope to follow
         anywhere = _between(rng, 0.02 * last_day, 0.98 * last_day, shape, False)
         nearby = start + last_day * _between(rng, -0.1, 0.1, shape, False)
         return np.where(np.isfinite(start) & (np.arange(count)[:, None] % 2 == 1), nearby, anywhere)

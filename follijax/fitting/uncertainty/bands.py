@@ -12,12 +12,13 @@ from follijax.conventions import E2, ESTRADIOL, SIZE, series_name
 from follijax.fitting.estimates import Band, Bootstrap, Interval
 from follijax.fitting.problem import Problem
 from follijax.fitting.space import Vectors
-from follijax.models.arrays import Days, Scalar
+from follijax.models.arrays import Scalar
 from follijax.models.base import Fields, Model, follicle_count, with_fields
-from follijax.models.follicles import FollicleModel
+from follijax.models.levels import level_names
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
-from follijax.solvers.odes.equations import Curves, curves_of
+from follijax.solvers.curves import solve_curves
+from follijax.solvers.odes.equations import Curves
 from follijax.solvers.peaks import peak_of
 from follijax.solvers.request import Request
 
@@ -33,8 +34,8 @@ class _Course(NamedTuple):
 
 
 @compiled
-def _courses(model: Model, fields: Fields, days: Days) -> _Course:
-    from follijax.solvers.methods import solve_curves
+def _courses(model: Model, fields: Fields, request: Request) -> _Course:
+    days = request.days
 
     def within_wave(curve: Float[Array, " day"]) -> Float[Array, "2"]:
         """The peak's day and height; infinite for a curve that is still rising."""
@@ -42,13 +43,14 @@ def _courses(model: Model, fields: Fields, days: Days) -> _Course:
 
     def one(fields: Fields) -> _Course:
         member, events = with_fields(model, fields), {}
-        curves, _ = solve_curves(member, Request(days, jnp.asarray(1e-7)), curves_of, "forward")
+        curves, _ = solve_curves(member, request, "forward")
+        curves = {name: curves[name] for name in (("x", "s") if model.structured_by else ()) + level_names(model)}
         if follicle_count(model) > 1:  # the largest two part when the second stops growing
             second = jnp.argsort(curves["x"][-1])[-2]
             events["deviation_day"], _ = within_wave(curves["x"][:, second])
-        if E2 in curves:
+        if E2 in curves and curves[E2].ndim == 1:
             events["e2_peak_day"], events["e2_peak"] = within_wave(curves[E2])
-        return _Course(curves, events, member.dominant_follicles() if isinstance(member, FollicleModel) else None)
+        return _Course(curves, events, getattr(member, "dominant_follicles", lambda: None)())
 
     return jax.vmap(one)(fields)
 
@@ -57,9 +59,11 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
     follicles = len(problem.follicles)
     days, members = np.linspace(0, problem.days[-1], _BAND_DAYS), np.vstack([fitted, refits])
 
+    request = Request(days, np.float64(1e-7), cells=problem.settings.cells, solver=problem.solver)  # type: ignore[arg-type]
+
     def solve(first: int) -> _Course:
         block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]
-        return jax.device_get(_courses(problem.model_at(fitted), problem.space.fields_of(block, follicles), days))  # type: ignore[arg-type]
+        return jax.device_get(_courses(problem.model_at(fitted), problem.space.fields_of(block, follicles), request))  # type: ignore[arg-type]
 
     blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
     best = jax.tree.map(lambda own: own[0], blocks[0])

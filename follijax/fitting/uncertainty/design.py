@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from follijax.conventions import ESTRADIOL, SIZE, series_name
+from follijax.conventions import ESTRADIOL, MATURITY, SIZE, series_name
 from follijax.errors import real_number, require, unknown_name, whole_number
 from follijax.fitting.bounds import indices_of
 from follijax.fitting.estimates import Noise
@@ -75,7 +75,7 @@ def suggest_samples(
 
 
 def _sampled_series(result: FitResult, given: str | None) -> str:
-    observable = [name for name in wiring_of(result.model).series if name != SIZE]
+    observable = [name for name in wiring_of(result.model).series if name not in (SIZE, MATURITY)]
     require(observable, "This model has no estradiol, and no other series to sample.")
     if given is not None and series_name(given) not in observable:
         raise unknown_name("series", given, observable)

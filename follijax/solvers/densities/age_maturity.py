@@ -75,7 +75,8 @@ def solve_over_age(model: AgeSisyphe, keeps_density: bool, request: Request) -> 
         sums = {"x": y.masses.sum(axis=(1, 2)), "cycling": y.masses[..., : cells // 2].sum(axis=(1, 2))}
         return sums | {"s": y.s, "ovulation_day": y.ovulation_day} | density
 
-    return march(functools.partial(_step, model, grid), saved, model, start, request)
+    found, _, health = march(functools.partial(_step, model, grid), saved, model, start, request)
+    return found, health
 
 
 def _step(model: AgeSisyphe, grid: AgeGrid, leg: Leg, y: AgeState) -> tuple[AgeState, Scalar]:

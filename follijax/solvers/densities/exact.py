@@ -19,7 +19,7 @@ from follijax.models.arrays import PerFollicle, Scalar
 from follijax.models.follicles import FollicleModel, coefficients
 from follijax.models.initial import Panels, Points, averages_of
 from follijax.models.levels import hormone_rates_of, levels_at_start
-from follijax.models.state import Instant, Levels
+from follijax.models.state import Instant, Levels, State
 from follijax.solvers.odes.hierarchy import Moments, degrees, moments_of
 from follijax.solvers.odes.moments import Extent, Solution
 from follijax.solvers.odes.single import solve_one
@@ -65,7 +65,7 @@ class Parcels(eqx.Module):
         zero = jnp.zeros_like(self.model.x0)
         w, support = jnp.zeros((len(zero), self.terms)), Support(self.origin, jnp.zeros(()))
         start = Flow(self._centre[:, 0], zero, zero, w, self.origin, zero, support)
-        return solve_one(self.model, self._rates, (start, levels_at_start(self.model)), request)
+        return solve_one(self.model, self._rates, self._view, (start, levels_at_start(self.model)), request)
 
     @property
     def _centre(self) -> Float[Array, "follicle 1"]:
@@ -108,8 +108,11 @@ class Parcels(eqx.Module):
         relative = moments_of(*self._parcels(flow), order, hormones)
         return relative._replace(log_x=relative.log_x + flow.w[:, 0])
 
-    def _rates(self, now: Instant, flow: Flow, hormones: Levels) -> tuple[Flow, Levels]:
-        state = self.moments(flow, hormones, order=1).state(now)
+    def _view(self, now: Instant, y: tuple[Flow, Levels]) -> State:
+        return self.moments(*y, order=1).state(now)
+
+    def _rates(self, now: Instant, y: tuple[Flow, Levels]) -> tuple[Flow, Levels]:
+        flow, state = y[0], self._view(now, y)
         g, growth = coefficients(self.model, now.t, state)
         speed, stretch, bend = (*about(g, flow.b), *[jnp.zeros_like(flow.b)] * 2)[:3]
         a = jnp.exp(flow.log_a)

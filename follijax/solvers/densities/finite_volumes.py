@@ -7,17 +7,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from follijax.models.arrays import PerFollicle, Polynomial, Scalar
 from follijax.models.follicles import FollicleModel
 from follijax.models.initial import Panels
 from follijax.models.levels import hormone_rates_of, levels_at_start
-from follijax.models.state import Instant, Levels
+from follijax.models.state import Instant, Levels, State
 from follijax.solvers.densities.marching import march
+from follijax.solvers.odes import triggers
 from follijax.solvers.odes.hierarchy import Moments, moments_from_sums, moments_of
 from follijax.solvers.odes.moments import Solution
-from follijax.solvers.odes.timeline import Leg
+from follijax.solvers.odes.timeline import Leg, instant_on
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.solvers.polynomials import evaluate
 from follijax.solvers.request import Request
@@ -32,6 +34,9 @@ class Cells(NamedTuple):
     density: Density
     lost: PerFollicle
     hormones: Levels
+    armed: triggers.Fired | None = None
+    log: dict[str, Array] | None = None
+    """The days on which each trigger fired."""
 
 
 Scheme = Callable[[FollicleModel, Leg, Cells], tuple[Cells, Scalar]]
@@ -68,6 +73,18 @@ def _with_stored_ghosts(primals: tuple[Density], tangents: tuple[Density]) -> tu
     return value, tangent
 
 
+def diffused(diffusion: PerFollicle, density: Density) -> Density:
+    """Return ∂ₘ²(D m (1 − m) φ) by central differences, with no flux through the ends."""
+    cells = density.shape[1]
+    flux = jnp.diff(diffusion[:, None] * (centres(cells) * (1 - centres(cells)) * cells**2) * density, axis=1)
+    return jnp.diff(with_ghosts(flux), axis=1)
+
+
+def fastest_diffusion(diffusion: PerFollicle | None, cells: int) -> Scalar | float:
+    """Return the highest rate at which diffusion empties a cell."""
+    return 0.0 if diffusion is None else jnp.max(diffusion) * cells**2 / 2
+
+
 def fastest(polynomial: Polynomial, m: Float[np.ndarray, "1 point"]) -> Scalar:
     """The largest absolute value on the points m. A line takes it at an end."""
     return jnp.max(jnp.abs(evaluate(polynomial, m if len(polynomial) > 2 else m[:, [0, -1]])))
@@ -77,10 +94,39 @@ def fastest_clearance(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
     """How fast, per day, the hormones respond to themselves. A longer step would make them oscillate."""
     if not y.levels:
         return jnp.zeros(())
-    jacobian = jax.jacfwd(lambda levels: hormone_rates_of(model, now.t, y._replace(levels=levels).state(now)))(y.levels)
+    flat, unravel = ravel_pytree(y.levels)
+
+    def rates(flat: Array) -> Array:
+        return ravel_pytree(hormone_rates_of(model, now.t, y._replace(levels=unravel(flat)).state(now)))[0]
+
     # The geometric mean of two hormones' effects on each other does not depend on their units.
-    rows = [sum(jnp.sqrt(jnp.abs(jacobian[a][b] * jacobian[b][a])) for b in y.levels) for a in y.levels]
-    return jax.lax.stop_gradient(jnp.max(jnp.array(rows)))
+    jacobian = jax.lax.stop_gradient(jax.jacfwd(rates)(flat))
+    return jnp.max(jnp.sum(jnp.sqrt(jnp.abs(jacobian * jacobian.T)), axis=1))
+
+
+def _with_triggers(model: FollicleModel, scheme: Scheme, leg: Leg, y: Cells) -> tuple[Cells, Scalar]:
+    """Take a step, and cut it short where a condition crosses 0 on the straight line between its ends."""
+
+    def view(now: Instant, y: tuple[Density, Levels]) -> State:
+        return moments_on_grid(*y).state(now)
+
+    def conditions(now: Instant, y: Cells) -> Array:
+        return triggers.conditions(model, now.t, view(now, (y.density, y.hormones)))
+
+    def fired(now: Instant, y: Cells, pending: Array, armed: Array) -> Cells:
+        firing = triggers.cascade(model, view, now, (y.density, y.hormones), pending, armed)
+        return y._replace(hormones=firing.y[1], armed=firing.armed, log=triggers.logged(y.log, firing))  # type: ignore[arg-type]
+
+    y = fired(leg.at(0), y, y.armed & (conditions(leg.at(0), y) >= 0), y.armed)  # type: ignore[arg-type, operator]
+    start = Cells(*y[:3])
+    end, dt = scheme(model, leg, start)
+    before, after = conditions(leg.at(0), y), conditions(leg.after(dt), end)
+    crosses = y.armed & (after >= 0) & (after > before)
+    parts = jnp.where(crosses, -before / jnp.where(crosses, after - before, 1), 1)
+    part = jnp.min(parts)
+    y = Cells(*jax.tree.map(lambda a, b: a + part * (b - a), start, end)[:3], y.armed, y.log)
+    armed = y.armed | (before + part * (after - before) < 0) & (after < 0)
+    return fired(leg.after(part * dt), y, crosses & (parts <= part + 1e-9), armed), part * dt
 
 
 def solve_on_grid(scheme: Scheme, model: FollicleModel, initial: Panels, request: Request) -> Solution:
@@ -89,7 +135,17 @@ def solve_on_grid(scheme: Scheme, model: FollicleModel, initial: Panels, request
     # g and Γ at the start of a step do not reveal a change within it. The limit shrinks with the grid.
     limit = wiring_of(model).longest_step
     longest = min(limit, 1 / cells) if limit < 1 else 1
-    saved, health = march(functools.partial(scheme, model), lambda y: y, model, start, request, longest)
+    step = functools.partial(scheme, model)
+    if wiring_of(model).has_triggers:
+        state = moments_on_grid(start.density, start.hormones).state(instant_on(model, jnp.zeros(())))
+        armed, log = triggers.conditions(model, jnp.zeros(()), state) < 0, triggers.empty_log(model, state)
+        start, step = start._replace(armed=armed, log=log), functools.partial(_with_triggers, model, scheme)
+
+    def dose(y: Cells, leg: Leg) -> Cells:
+        return y._replace(hormones=triggers.dosed(y.hormones, leg.doses))
+
+    saved, end, health = march(step, lambda y: Cells(*y[:3]), model, start, request, longest, dose)
+    health = health._replace(trigger_days=end.log)
     m = jnp.asarray(centres(cells))
     moments = jax.vmap(lambda y: moments_of(m, y.density / cells, request.order, y.hormones))(saved)
     return Solution(moments, None, health, saved.density, saved.lost)  # a grid smears the support

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, PyTree
 from follijax.models.arrays import Scalar
 from follijax.models.base import Model
 from follijax.solvers.odes.timeline import Leg, timeline_of_legs
-from follijax.solvers.request import Health, Request
+from follijax.solvers.request import Health, Request, nan_after
 
 Y = TypeVar("Y")
 Saved = TypeVar("Saved")
@@ -41,8 +41,9 @@ def march(
     start: Y,
     request: Request,
     longest: float = 1.0,
-) -> tuple[Saved, Health]:
-    """`save(y)` on each day. `step` gets what is left of a leg, cut to `longest` times the span.
+    dose: Callable[[Y, Leg], Y] = lambda y, _: y,
+) -> tuple[Saved, Y, Health]:
+    """Return `save(y)` on each day, and the last y. `step` gets what is left of a leg, cut to `longest` times the span.
 
     The last step of a leg has the length that remains, and so carries the derivative by the day of an event.
     Even a leg of length 0 therefore takes a step.
@@ -57,7 +58,11 @@ def march(
         t, left = leg.start + state.done, leg.length - state.done
         limit = longest * request.days[-1]
         y, dt = step(Leg(t, jnp.where((left <= limit) | (longest == 1), left, limit), leg.presence), state.y)
-        fails = ~jnp.isfinite(dt) | ((dt <= 0) & (left > 0)) | (state.health.steps >= _MOST_STEPS)
+        fails = (
+            ~jnp.isfinite(dt)
+            | ((dt <= 0) & (left > 0) & (not model.event_triggers()))
+            | (state.health.steps >= _MOST_STEPS)
+        )
         health = Health(state.health.steps + 1, jnp.where(fails, jax.lax.stop_gradient(t), jnp.inf))
         return _Crossing(y, state.done + dt, dt >= left, health)
 
@@ -67,11 +72,11 @@ def march(
     def cross(state: _Crossing, leg: Leg) -> tuple[_Crossing, Saved]:
         state = state._replace(done=jnp.zeros(()), arrived=jnp.asarray(False))
         state = loop(unfinished, functools.partial(advance, leg), state)
+        state = state._replace(y=dose(state.y, leg))
         return state, save(state.y)
 
     first = _Crossing(start, jnp.zeros(()), jnp.asarray(False), Health(jnp.zeros(()), jnp.full((), jnp.inf, float)))
     end, saved = jax.lax.scan(cross, first, timeline.legs)
     if len(timeline.shares) > len(request.days):
         saved = jax.tree.map(lambda at_stops: at_stops[timeline.stop_of_day], saved)
-    reached = request.days <= end.health.failure_day
-    return jax.tree.map(lambda y: jnp.where(reached.reshape(-1, *[1] * (y.ndim - 1)), y, jnp.nan), saved), end.health
+    return jax.tree.map(functools.partial(nan_after, end.health.failure_day, request.days), saved), end.y, end.health

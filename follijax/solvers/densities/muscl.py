@@ -2,23 +2,26 @@
 
 Each cell holds a limited line. A face passes the part of that line which the flow sweeps across it in one
 step, so mass is conserved and stays non-negative for Courant numbers up to 1. Growth multiplies by
-exp(Γ Δt/2) before and after. g and Γ are those of the half step, as the moment ODEs predict it.
+exp(Γ Δt/2) before and after. g and Γ are those of the half step, as the moment ODEs predict it. Diffusion
+takes half a step before the transport, and half a step after it.
 """
 
 import jax
 import jax.numpy as jnp
 
 from follijax.models.arrays import Polynomial, Scalar
-from follijax.models.follicles import FollicleModel, coefficients
+from follijax.models.follicles import FollicleModel, coefficients, diffusion_of
 from follijax.models.levels import hormone_rates_of
 from follijax.solvers.densities.finite_volumes import (
     COURANT,
     Cells,
     Density,
     centres,
+    diffused,
     faces,
     fastest,
     fastest_clearance,
+    fastest_diffusion,
     moments_on_grid,
     with_ghosts,
 )
@@ -39,6 +42,7 @@ def muscl_step(model: FollicleModel, leg: Leg, y: Cells) -> tuple[Cells, Scalar]
         fastest(g, faces(cells)) * cells / COURANT,
         fastest(growth, centres(cells)) * max(2, cells / _GROWTH_PER_CELL_WIDTH),
         fastest_clearance(model, now, moments) * max(1, cells / _CLEARANCE_PER_CELL_WIDTH),
+        fastest_diffusion(diffusion_of(model, now.t, moments.state(now)), cells) / 2 / COURANT,
     )
     dt = step_within(leg, *steps_per_day)
 
@@ -47,9 +51,14 @@ def muscl_step(model: FollicleModel, leg: Leg, y: Cells) -> tuple[Cells, Scalar]
     half = jax.tree.map(lambda y, k, loss: y + dt / 2 * (k - loss), moments, rates, outflow).state(halfway)
     g, growth = coefficients(model, halfway.t, half)
     gain = jnp.exp(dt / 2 * (growth[0][:, None] if len(growth) == 1 else evaluate(growth, centres(cells))))
-    grown = y.density * gain
+    diffusion = diffusion_of(model, halfway.t, half)
+
+    def spread(density: Density) -> Density:
+        return density if diffusion is None else density + dt / 2 * diffused(diffusion, density)
+
+    grown = spread(y.density * gain)
     passed = _passed(g, grown, dt)
-    moved = grown - (passed[:, 1:] - passed[:, :-1])
+    moved = spread(grown - (passed[:, 1:] - passed[:, :-1]))
     hormones = jax.tree.map(lambda level, rate: level + dt * rate, y.hormones, hormone_rates_of(model, halfway.t, half))
     lost = y.lost + (passed[:, -1] - passed[:, 0]) / cells
     return Cells(jnp.where(moved < 0, 0, moved) * gain, lost, hormones), dt  # only rounding takes `moved` below zero

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from follijax.models.arrays import Scalar
-from follijax.models.follicles import FollicleModel, coefficients
+from follijax.models.follicles import FollicleModel, coefficients, diffusion_of
 from follijax.models.levels import hormone_rates_of
 from follijax.models.state import Instant
 from follijax.solvers.densities.finite_volumes import (
@@ -17,9 +17,11 @@ from follijax.solvers.densities.finite_volumes import (
     Cells,
     Density,
     centres,
+    diffused,
     faces,
     fastest,
     fastest_clearance,
+    fastest_diffusion,
     moments_on_grid,
     with_ghosts,
 )
@@ -74,8 +76,10 @@ def upwind_step(model: FollicleModel, leg: Leg, y: Cells) -> tuple[Cells, Scalar
 
 def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
     cells = y.density.shape[1]
-    g, growth = coefficients(model, now.t, moments_on_grid(y.density, y.hormones).state(now))
-    return jnp.maximum(fastest(g, faces(cells)) * cells / COURANT, 2 * fastest(growth, centres(cells)))
+    state = moments_on_grid(y.density, y.hormones).state(now)
+    g, growth = coefficients(model, now.t, state)
+    emptying = fastest(g, faces(cells)) * cells + fastest_diffusion(diffusion_of(model, now.t, state), cells)
+    return jnp.maximum(emptying / COURANT, 2 * fastest(growth, centres(cells)))
 
 
 def _rates(model: FollicleModel, now: Instant, y: Cells) -> Cells:
@@ -90,4 +94,6 @@ def _rates(model: FollicleModel, now: Instant, y: Cells) -> Cells:
 
     # Each inner flux is computed twice, which is cheaper than storing it.
     change = evaluate(growth, centres(cells)) * y.density - (flux(1, cells + 1) - flux(0, cells)) * cells
+    if (diffusion := diffusion_of(model, now.t, state)) is not None:
+        change += diffused(diffusion, y.density)
     return Cells(change, (flux(cells, cells + 1) - flux(0, 1))[:, 0], hormone_rates_of(model, now.t, state))

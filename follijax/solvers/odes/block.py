@@ -5,21 +5,25 @@ derivatives. Derivatives are integrated beside the state, so the solver itself i
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, Float, PyTree
 
 from follijax.models.arrays import Scalar
 from follijax.models.base import Fields, Model, with_fields
-from follijax.models.state import Levels
-from follijax.solvers.odes import peaks
+from follijax.models.state import PRESENT, Instant, Levels
+from follijax.solvers.odes import peaks, triggers
 from follijax.solvers.odes.equations import Curves, Readout, rates_of, start_of
-from follijax.solvers.odes.hierarchy import Moments
-from follijax.solvers.odes.stepping import PerMember, System, integrate
+from follijax.solvers.odes.hierarchy import Moments, together
+from follijax.solvers.odes.runge_kutta import Packing, PerMember, RungeKutta
+from follijax.solvers.odes.stepping import System, integrate
 from follijax.solvers.odes.timeline import Leg, Timeline, instant_on, timeline_of, timeline_of_legs
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.solvers.request import Accuracy
@@ -35,6 +39,8 @@ class BlockSolution(NamedTuple):
     """With the axes day, direction, …, member."""
     peaks: dict[str, peaks.Peak] | None
     failed: MemberFlags
+    exhausted: MemberFlags
+    """Whether a member failed because it needed too many steps."""
 
 
 class Block:
@@ -49,50 +55,89 @@ class Block:
         model: Model,
         fields: Fields,
         days: Float[Array, "day *member"],
+        accuracy: Accuracy,
         *,
         tangents: Fields | None = None,
         series: Sequence[str] | None = None,
     ) -> None:
         self._wiring = wiring = wiring_of(model)
         self._model, self._fields, self._days, self._tangents = model, fields, days, tangents or {}
-        self._own_days = days.ndim > 1
+        self._accuracy, self._method, self._own_days = accuracy, RungeKutta(accuracy.solver), days.ndim > 1
         self._own_events = self._own_days or bool(wiring.events & set(fields))
         self._events_move = bool(wiring.events & set(self._tangents))
         every_part = jax.tree.map(lambda _: True, wiring.moved_by(()))
-        self._solved = every_part if series is None else wiring.needed_for(series)
-        self._moving = jax.tree.map(bool.__and__, self._solved, wiring.moved_by(self._tangents))
-        differs = every_part if self._own_days else wiring.moved_by(fields)
+        self._solved = (
+            every_part if series is None or wiring.has_doses or wiring.has_triggers else wiring.needed_for(series)
+        )
+        # Triggers and implicit solvers couple all parts, so all then differ between members and have derivatives.
+        coupled = wiring.has_triggers or self._method.is_implicit
+        self._moving = (
+            self._solved if coupled else jax.tree.map(bool.__and__, self._solved, wiring.moved_by(self._tangents))
+        )
+        differs = every_part if self._own_days or coupled else wiring.moved_by(fields)
         self._axes = jax.tree.map(lambda own: _MEMBER if own else None, differs)
         self._initial, self._initial_slopes = self._with_slopes(self._start)
 
-    def solve(
-        self, accuracy: Accuracy, skip: MemberFlags, readout: Readout, *, find_peaks: bool = False
-    ) -> BlockSolution:
+    def solve(self, skip: MemberFlags, readout: Readout, *, find_peaks: bool = False) -> BlockSolution:
         timeline, leg_slopes = self._timeline()
         start = eqx.filter(self._initial, self._solved), self._moving_in(self._initial_slopes)
-        leaves, structure = jax.tree.flatten(start)  # diffrax takes no None within the state
-        restore = functools.partial(jax.tree.unflatten, structure)
-        idle = None
+        structure = jax.tree.structure(start)  # diffrax takes no None within the state, so it gets the leaves.
+        system = self._system(start, structure, timeline, leg_slopes, len(skip))
+        if find_peaks:
+            system = peaks.watched(
+                system, self._method, lambda y: self._named_levels(structure.unflatten(y)[0]), len(skip)
+            )
+        states, end = integrate(
+            system, timeline, self._accuracy, skip | ~all_finite(self._by_member(start[0]), len(skip))
+        )
+        y, slopes = structure.unflatten(states)
+        y, slopes = (jax.tree.map(functools.partial(_on_days, timeline), part) for part in (y, slopes))
+        curves, curve_slopes = jax.vmap(functools.partial(self._read_out, readout))(self._days, y, slopes)
+        failed = jnp.isfinite(end.failure_day) | ~all_finite(curves, len(skip))
+        found = end.memory
+        if find_peaks and timeline.stop_of_day is not None:  # A dose on the last day comes after the last step.
+            found = {name: peak.beaten(curves[name][-1], self._days[-1]) for name, peak in found.items()}
+        return BlockSolution(curves, curve_slopes, found, failed, end.exhausted)
+
+    def _system(
+        self, start: tuple, structure: PyTreeDef, timeline: Timeline, leg_slopes: Leg | None, members: int
+    ) -> System:
+        restore, idle = structure.unflatten, None
         if timeline.stop_of_day is not None:
             lengths = [timeline.legs.length, *([] if leg_slopes is None else [leg_slopes.length])]
             idle = sum(jnp.abs(length).reshape(len(length), -1).sum(axis=1) for length in lengths) == 0
-        system = System(
-            start=leaves,
-            rates=lambda share, y, legs: jax.tree.leaves(self._rates(share, *restore(y), *legs)),
+
+        def dose(y: list[Array], legs: tuple[Leg, Leg | None]) -> list[Array]:
+            return jax.tree.leaves(self._on_leg(_dosed, jnp.zeros(()), *restore(y), *legs))
+
+        def conditions(time: PerMember, y: list[Array], legs: tuple[Leg, Leg | None]) -> Array:
+            return self._by_leg(_conditions, _MEMBER, self._fields, time, self._whole(None, restore(y)[0]), legs[0])
+
+        def fire(time: PerMember, y: list[Array], legs: tuple, located: Array, armed: Array, memory: PyTree) -> tuple:
+            state, slopes = restore(y)
+            whole = self._whole(None, state)
+            rearmed = self._by_leg(
+                lambda *own: _fired(*own).armed, _MEMBER, self._fields, time, whole, legs[0], located, armed
+            )
+            after = self._on_leg(lambda *own: _fired(*own).y, time, state, slopes, *legs, located, armed)
+            return jax.tree.leaves(after), rearmed, memory
+
+        return System(
+            start=jax.tree.leaves(start),
+            rates=lambda time, y, legs: jax.tree.leaves(self._on_leg(_rates, time, *restore(y), *legs)),
             args=(timeline.legs, leg_slopes),
             levels=lambda y: self._by_member(restore(y)[0]).levels,
-            error=lambda estimate, y, sizes: self._error(restore(estimate)[0], restore(y)[0], sizes, len(skip)),
+            error=lambda estimate, y, sizes: self._error(restore(estimate)[0], restore(y)[0], sizes, members),
+            packing=_packing(jax.tree.leaves(start[0]), bool(self._tangents)),
             longest_step=self._wiring.longest_step,
             idle=idle,  # type: ignore[arg-type]
+            dose=dose if self._wiring.has_doses else None,
+            conditions=conditions if self._wiring.has_triggers else None,
+            fire=fire,
         )
-        if find_peaks:
-            system = peaks.watched(system, lambda y: restore(y)[0].levels, len(skip))
-        solved = integrate(system, timeline, accuracy, skip | ~all_finite(self._by_member(start[0]), len(skip)))
-        y, slopes = restore(solved.states)
-        y, slopes = (jax.tree.map(functools.partial(_on_days, timeline), part) for part in (y, slopes))
-        curves, curve_slopes = jax.vmap(functools.partial(self._read_out, readout))(self._days, y, slopes)
-        failed = jnp.isfinite(solved.failure_day) | ~all_finite(curves, len(skip))
-        return BlockSolution(curves, curve_slopes, solved.memory, failed)
+
+    def _named_levels(self, y: Moments) -> Levels:
+        return {name: level for name, level in self._by_member(y).levels.items() if name != PRESENT}
 
     def _with_slopes(self, function: Callable[..., PyTree], *pairs: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         """`function(fields, *values)`, and its derivative along each direction, for pairs of a value and its slopes."""
@@ -115,7 +160,7 @@ class Block:
     def _timeline(self) -> tuple[Timeline, Leg | None]:
         """And the derivatives of its legs, with the axes stop, direction, member."""
         if not self._own_events:
-            return timeline_of(self._model, self._days), None
+            return timeline_of(self._model, self._days, self._method.is_implicit), None
 
         def of_members(fields: Fields) -> Timeline:
             return jax.vmap(
@@ -135,21 +180,30 @@ class Block:
         """Parts that are not solved are never read, so their initial values can stand in."""
         return eqx.combine(*([] if moving is None else [moving]), y, self._initial)
 
-    def _rates(
-        self, share: Scalar, y: Moments, slopes: Moments | None, leg: Leg, leg_slopes: Leg | None
-    ) -> tuple[Moments, Moments | None]:
-        def of_one(own: Fields, y: Moments, leg: Leg) -> Moments:
-            rates = rates_of(with_fields(self._model, own), leg.at(share), y)
-            return jax.tree.map(lambda rate: (leg.length * rate).astype(share.dtype), rates)
+    def _by_leg(
+        self, function: Callable, axes: PyTree, fields: Fields, time: PerMember, y: Moments, leg: Leg, *flags: Array
+    ) -> PyTree:
+        """Apply `function(model, time, y, leg, *flags)` to each member."""
+
+        def of_one(own: Fields, *arguments: PyTree) -> PyTree:
+            return function(with_fields(self._model, own), *arguments)
+
+        given = _MEMBER, _MEMBER if time.ndim else None, self._axes, _MEMBER if self._own_events else None
+        return jax.vmap(of_one, (*given, *[_MEMBER] * len(flags)), axes)(fields, time, y, leg, *flags)
+
+    def _on_leg(
+        self, function: Callable[..., Moments], time: PerMember, y: Moments, slopes: Moments | None, leg: Leg,
+        leg_slopes: Leg | None, *flags: Array,
+    ) -> tuple[Moments, Moments | None]:  # fmt: skip
+        """Return a state or its rates for each member, with their derivatives."""
 
         def of_members(fields: Fields, moving: Moments | None, moved_leg: Leg | None) -> Moments:
             own_leg = leg if moved_leg is None else moved_leg._replace(presence=leg.presence)
-            axes = _MEMBER, self._axes, _MEMBER if self._own_events else None
-            return jax.vmap(of_one, axes, self._axes)(fields, self._whole(moving, y), own_leg)
+            return self._by_leg(function, self._axes, fields, time, self._whole(moving, y), own_leg, *flags)
 
         timing = None if leg_slopes is None else leg._replace(presence=None)
-        rates, rate_slopes = self._with_slopes(of_members, (self._moving_in(y), slopes), (timing, leg_slopes))
-        return eqx.filter(rates, self._solved), self._moving_in(rate_slopes)
+        result, result_slopes = self._with_slopes(of_members, (self._moving_in(y), slopes), (timing, leg_slopes))
+        return eqx.filter(result, self._solved), self._moving_in(result_slopes)
 
     def _moving_in(self, y: Moments | None) -> Moments | None:
         return jax.tree.map(lambda moves, part: part if moves else None, self._moving, y) if self._tangents else None
@@ -176,7 +230,9 @@ class Block:
         estimate, y = self._by_member(estimate), self._by_member(y)
         sizes = {name: size for name, size in sizes.items() if size is not None}
         # An error in a logarithm is relative, so it weighs more where it drives a level that is held more tightly.
-        shares = [jnp.abs(y.levels[name]) / size for name, size in sizes.items()]
+        shares = [
+            (jnp.abs(y.levels[name]) / size).reshape(-1, size.shape[-1]).max(axis=0) for name, size in sizes.items()
+        ]
         weight = functools.reduce(jnp.maximum, shares, jnp.ones(1, self._days.dtype))
         errors = [estimate.levels[name] / size for name, size in sizes.items()]
         errors += [moment for moment in estimate.central if moment is not None]
@@ -185,6 +241,43 @@ class Block:
         if y.log_s_bar is not None:
             errors.append(estimate.log_s_bar * weight[None])
         return jnp.sqrt(_sum_by_member([error**2 for error in errors], members))
+
+
+def _rates(model: Model, time: Scalar, y: Moments, leg: Leg) -> Moments:
+    return jax.tree.map(lambda rate: (leg.length * rate).astype(time.dtype), rates_of(model, leg.at(time), y))
+
+
+def _dosed(model: Model, time: Scalar, y: Moments, leg: Leg) -> Moments:
+    return y._replace(levels=triggers.dosed(y.levels, leg.doses))
+
+
+def _conditions(model: Model, time: Scalar, y: Moments, leg: Leg) -> triggers.Conditions:
+    return triggers.conditions(model, leg.at(time).t, y.view(leg.at(time)))
+
+
+def _fired(model: Model, time: Scalar, y: Moments, leg: Leg, located: Array, armed: Array) -> triggers.Firing:
+    def rates(now: Instant, y: tuple[Moments, Levels]) -> tuple[Moments, Levels]:
+        return jax.tree.map(lambda rate: rate.astype(time.dtype), rates_of(model, now, together(y)).apart())
+
+    firing = triggers.fire(model, lambda now, y: together(y).view(now), rates, leg.at(time), y.apart(), located, armed)
+    return firing._replace(y=together(firing.y))
+
+
+def _packing(parts: list[Array], has_slopes: bool) -> Packing:
+    """For a state in which every part differs between the members, and has derivatives if any part does."""
+    sizes = [math.prod(part.shape[:-1]) for part in parts]
+
+    def pack(y: list[Array]) -> Array:
+        rows = [[part[None] for part in y[: len(parts)]], y[len(parts) :]][: 1 + has_slopes]
+        flat = [[own.reshape(len(own), -1, own.shape[-1]) for own in row] for row in rows]
+        return jnp.concatenate([jnp.concatenate(row, axis=1) for row in flat])
+
+    def unpack(rows: Array) -> list[Array]:
+        pieces = jnp.split(rows, list(itertools.accumulate(sizes))[:-1], axis=1)
+        pieces = [piece.reshape(len(rows), *part.shape) for piece, part in zip(pieces, parts, strict=True)]
+        return [piece[0] for piece in pieces] + [piece[1:] for piece in pieces] * has_slopes
+
+    return Packing(pack, unpack)
 
 
 def _like(axes: Moments, y: Moments) -> Moments:

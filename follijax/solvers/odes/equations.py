@@ -1,17 +1,17 @@
 """Any model as the smallest system of ODEs that gives its sizes, maturities and levels."""
 
+import collections
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from follijax.conventions import SIZE, series_name
-from follijax.errors import require
-from follijax.models.base import Model, OdeModel, with_fields
-from follijax.models.follicles import FollicleModel
+from follijax.models.base import Model, with_fields
 from follijax.models.initial import panels_of
 from follijax.models.levels import levels_at_start, variable_rates_of
-from follijax.models.state import LOG_EMPTY, Instant
+from follijax.models.state import LOG_EMPTY, PRESENT, Instant
 from follijax.solvers.odes.hierarchy import CLOSURE_ORDER, Moments, closes, moment_rates, moments_from_sums, moments_of
 
 Curves = dict[str, Float[Array, "..."]]
@@ -19,9 +19,9 @@ Curves = dict[str, Float[Array, "..."]]
 Readout = Callable[[Model, Instant, Moments], Curves]
 
 
-def start_of(model: Model) -> Moments:
+def start_of(model: Any) -> Moments:
     levels = levels_at_start(model)
-    if not isinstance(model, FollicleModel):
+    if not model.structured_by:
         return Moments(None, None, (), levels)  # type: ignore[arg-type]
     y = moments_from_sums(model.x0, model.s0, levels)
     # Taken from x0 alone, so that the wiring sees that sizes do not depend on s0.
@@ -33,31 +33,28 @@ def start_of(model: Model) -> Moments:
     return y._replace(central=moments_of(*parcels, CLOSURE_ORDER, levels).central)
 
 
-def rates_of(model: Model, now: Instant, y: Moments) -> Moments:
-    if isinstance(model, OdeModel):
-        return y._replace(levels=variable_rates_of(model, now.t, y.levels))
-    assert isinstance(model, FollicleModel)
-    return moment_rates(model, now, y)
+def rates_of(model: Any, now: Instant, y: Moments) -> Moments:
+    if model.structured_by:
+        return moment_rates(model, now, y)
+    return y._replace(levels=variable_rates_of(model, now.t, y.levels))
 
 
 def curves_of(model: Model, now: Instant, y: Moments) -> Curves:
-    """x, s and the levels."""
-    if not isinstance(model, FollicleModel):
-        return y.levels
-    return {"x": y.state(now).x, "s": y.state(now).s} | y.levels
+    """Return x, s and the levels."""
+    sizes = {"x": y.state(now).x, "s": y.state(now).s} if model.structured_by else {}
+    return sizes | {name: level for name, level in y.levels.items() if name != PRESENT}
 
 
-def series_of(model: Model, now: Instant, y: Moments) -> Curves:
-    """What can be observed, under the names of the series."""
-    if isinstance(model, OdeModel):
-        sizes, stated = {}, model.observables(now.t, y.levels)
-    else:
-        assert isinstance(model, FollicleModel)
-        sizes, stated = {SIZE: y.state(now).x}, model.observables(now.t, y.state(now))
-    series = {series_name(name): jnp.asarray(value, float) for name, value in stated.items()}
-    require(len(series) == len(stated), f"Two of {', '.join(stated)} name the same series.")
-    require(not any(value.ndim for value in series.values()), "Each of the observables is one number.")
-    return series | sizes
+def series_of(model: Any, now: Instant, y: Moments) -> Curves:
+    """Return what can be observed, under the names of the series. A vector's entries are NAME_1, NAME_2, …"""
+    stated = {}
+    for name, given in model.observables(now.t, y.view(now)).items():
+        value = jnp.asarray(given, float)
+        stated |= {f"{name}_{k}": entry for k, entry in enumerate(value, 1)} if value.ndim else {name: value}
+    # Where names differ only in case, none of them is compared with a series, unless it is spelt exactly so.
+    names = collections.Counter(map(series_name, stated))
+    series = {series_name(name) if names[series_name(name)] == 1 else name: value for name, value in stated.items()}
+    return series | ({SIZE: y.state(now).x} if model.structured_by else {})
 
 
 def curves_and_series_of(model: Model, now: Instant, y: Moments) -> Curves:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from follijax.models.arrays import PerFollicle, Polynomial
 from follijax.models.base import Model
-from follijax.models.follicles import FollicleModel, coefficients
+from follijax.models.follicles import FollicleModel, coefficients, diffusion_of
 from follijax.models.levels import hormone_rates_of, levels_at_start
 from follijax.models.state import LOG_EMPTY, Instant, Levels, State
 from follijax.solvers.polynomials import about
@@ -30,6 +30,18 @@ class Moments(NamedTuple):
     def state(self, now: Instant) -> State:
         return now.state(self.log_x, self.log_s_bar, self.levels)
 
+    def view(self, now: Instant) -> State | Levels:
+        """Return the state as the model's own equations get it."""
+        return self.levels if self.log_x is None else self.state(now)
+
+    def apart(self) -> tuple["Moments", Levels]:
+        return self._replace(levels={}), self.levels
+
+
+def together(y: tuple[Moments, Levels]) -> Moments:
+    """Return the inverse of `Moments.apart`."""
+    return y[0]._replace(levels=y[1])
+
 
 class Degrees(NamedTuple):
     """Of g and Γ, as polynomials in m."""
@@ -45,10 +57,15 @@ def degrees(model: FollicleModel) -> Degrees:
     return Degrees(*(len(polynomial) - 1 for polynomial in jax.eval_shape(at_start)))
 
 
+def diffuses(model: FollicleModel) -> bool:
+    state = State(model.x0, model.x0, levels_at_start(model))
+    return jax.eval_shape(lambda: diffusion_of(model, jnp.zeros(()), state)) is not None
+
+
 def closes(model: Model) -> bool:
-    if not isinstance(model, FollicleModel):
+    if not model.structured_by:
         return True
-    degree = degrees(model)
+    degree = degrees(model)  # type: ignore[arg-type]
     return degree.maturation <= 1 and degree.growth == 0
 
 
@@ -90,6 +107,9 @@ def moment_rates(model: FollicleModel, now: Instant, y: Moments) -> Moments:
     central = tuple(
         k * (mean(g, k - 1) - drift * mu[k - 1]) + mean(growth, k) - rate * mu[k] for k in range(2, order + 1)
     )
+    if (diffusion := diffusion_of(model, now.t, state)) is not None:
+        weight = about((0 * diffusion, diffusion, -diffusion), state.s_bar)  # D m (1 − m)
+        central = tuple(change + k * (k - 1) * mean(weight, k - 2) for k, change in enumerate(central, 2))
     return Moments(rate, drift / state.s_bar, central, hormone_rates_of(model, now.t, state))
 
 

@@ -10,11 +10,11 @@ from follijax.models.base import Model
 from follijax.models.follicles import FollicleModel, coefficients
 from follijax.models.initial import Panels
 from follijax.models.levels import levels_at_start
-from follijax.models.state import Instant, Levels
+from follijax.models.state import Instant, Levels, State
 from follijax.solvers.odes.equations import rates_of, start_of
-from follijax.solvers.odes.hierarchy import Moments, moment_rates, moments_of
+from follijax.solvers.odes.hierarchy import Moments, diffuses, moment_rates, moments_of, together
 from follijax.solvers.odes.single import solve_one
-from follijax.solvers.odes.support import Support
+from follijax.solvers.odes.support import BOUNDARIES, Support
 from follijax.solvers.request import Health, Request
 
 
@@ -38,16 +38,21 @@ class Solution(NamedTuple):
 def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> Solution:
     """With the moments up to the request's order, and the edges of the support."""
 
-    def rates(now: Instant, y: tuple[Moments, Support], levels: Levels) -> tuple[tuple[Moments, Support], Levels]:
-        moments, support = y
-        moments = moments._replace(levels=levels)
-        change, level_rates = _apart(moment_rates(model, now, moments))
-        g, _ = coefficients(model, now.t, moments.state(now))
-        return (change, support.rates(g, request.tolerance)), level_rates
+    is_full = diffuses(model)
+
+    def view(now: Instant, y: tuple[tuple[Moments, Support], Levels]) -> State:
+        return together((y[0][0], y[1])).state(now)
+
+    def rates(now: Instant, y: tuple[tuple[Moments, Support], Levels]) -> tuple[tuple[Moments, Support], Levels]:
+        (moments, support), levels = y
+        change, level_rates = moment_rates(model, now, together((moments, levels))).apart()
+        g, _ = coefficients(model, now.t, view(now, y))
+        return (change, (support.rates_when_full if is_full else support.rates)(g, request.tolerance)), level_rates
 
     moments = moments_of(*initial.parcels(None, request.order // 2 + 3), request.order, {})
-    start = (moments, Support(initial.support(), jnp.zeros(()))), levels_at_start(model)
-    (moments, support), levels, health = solve_one(model, rates, start, request)
+    edges = jnp.broadcast_to(BOUNDARIES, initial.support().shape) if is_full else initial.support()
+    start = (moments, Support(edges, jnp.zeros(()))), levels_at_start(model)
+    (moments, support), levels, health = solve_one(model, rates, view, start, request)
     exit_day = support.exit_day(request.days[-1], request.tolerance)
     return Solution(moments._replace(levels=levels), Extent(jnp.clip(support.edges, 0, 1), exit_day), health)
 
@@ -55,12 +60,8 @@ def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> So
 def solve_fewest(model: Model, request: Request) -> tuple[Moments, Health]:
     """The smallest system, for any model."""
 
-    def rates(now: Instant, y: Moments, levels: Levels) -> tuple[Moments, Levels]:
-        return _apart(rates_of(model, now, y._replace(levels=levels)))
+    def rates(now: Instant, y: tuple[Moments, Levels]) -> tuple[Moments, Levels]:
+        return rates_of(model, now, together(y)).apart()
 
-    moments, levels, health = solve_one(model, rates, _apart(start_of(model)), request)
-    return moments._replace(levels=levels), health
-
-
-def _apart(y: Moments) -> tuple[Moments, Levels]:
-    return y._replace(levels={}), y.levels
+    *y, health = solve_one(model, rates, lambda now, y: together(y).view(now), start_of(model).apart(), request)
+    return together(tuple(y)), health  # type: ignore[arg-type]

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from follijax.models.state import Levels
-from follijax.solvers.odes.stepping import PerMember, Step, System
+from follijax.solvers.odes.runge_kutta import PerMember, RungeKutta, Step, by_member
+from follijax.solvers.odes.stepping import System
 from follijax.solvers.odes.timeline import Leg
 
 
@@ -16,42 +17,47 @@ class Peak(NamedTuple):
     height: PerMember
     day: PerMember
 
+    def beaten(self, height: Array, day: Array) -> "Peak":
+        higher = height > self.height
+        return Peak(jnp.where(higher, height, self.height), jnp.where(higher, day, self.day))
 
-def watched(system: System, levels_in: Callable[[PyTree], Levels], members: int) -> System:
-    """The system, with the highest value so far of each level as its memory."""
 
-    def watch(peaks: dict[str, Peak], leg: Leg, step: Step, y1: PyTree) -> dict[str, Peak]:
+def watched(system: System, method: RungeKutta, levels_in: Callable[[PyTree], Levels], members: int) -> System:
+    """Return the system with the highest value so far of each level as its memory."""
+    jumps = bool(system.dose or system.conditions)
+
+    def watch(peaks: dict[str, Peak], leg: Leg, step: Step, counts: PerMember, y: PyTree) -> dict[str, Peak]:
         higher = {}
         for name, peak in peaks.items():
-            own = step._replace(y0=levels_in(step.y0)[name], slopes=levels_in(step.slopes)[name])
-            height, within = _highest(own, levels_in(y1)[name])
-            day = leg.start + leg.length * (step.first + within * (step.last - step.first))
-            beats = height > peak.height
-            higher[name] = Peak(jnp.where(beats, height, peak.height), jnp.where(beats, day, peak.day))
+            curve = step._replace(dense={key: levels_in(part)[name] for key, part in step.dense.items()})
+            first, length, part, start, days = (by_member(own, peak.day) for own in (*step[:2], counts, *leg[:2]))
+            height, within = _highest(method, curve, part, levels_in(y)[name])
+            peak = peak.beaten(curve.dense["y0"], start + days * first) if jumps else peak
+            higher[name] = peak.beaten(height, start + days * (first + within * length))
         return higher
 
-    starts = {name: jnp.broadcast_to(level, members) for name, level in levels_in(system.start).items()}
+    starts = {name: jnp.broadcast_to(y0, (*y0.shape[:-1], members)) for name, y0 in levels_in(system.start).items()}
     return system._replace(watch=watch, memory={name: Peak(y0, jnp.zeros_like(y0)) for name, y0 in starts.items()})
 
 
-def _highest(step: Step, end: PerMember) -> tuple[PerMember, PerMember]:
-    """One level's maximum within a step, and the share of the step at which it lies."""
-    start, rise, fall = step.y0, step.slopes[0], step.slopes[-1]
-    turns = (rise > 0) & (fall < 0)
+def _highest(method: RungeKutta, step: Step, counts: Array, last: Array) -> tuple[Array, Array]:
+    """Return one level's maximum and its place, in the part of a step that `counts` and ends at `last`."""
+    start, end, rise, fall = step.dense["y0"], step.dense["y1"], step.dense["k"][0], step.dense["k"][-1]
+    turns, at_the_end = (rise > 0) & (fall < 0), jnp.broadcast_to(counts, last.shape)
 
-    def on_the_quartic() -> tuple[PerMember, PerMember]:
-        """That through the step's start, middle and end, with the slopes at its ends."""
-        middle = step.at((step.first + step.last) / 2)
+    def on_the_quartic() -> tuple[Array, Array]:
+        """That quartic passes through the step's start, middle and end, with the slopes at its ends."""
+        middle = method.at(step, jnp.asarray(0.5, start.dtype))
         whole, half, bend = end - start - rise, middle - start - rise / 2, fall - rise
         a, b, c = 16 * half - 5 * whole + bend, 14 * whole - 32 * half - 3 * bend, 16 * half - 8 * whole + 2 * bend
-        share = rise / jnp.where(turns, rise - fall, 1)
-        for _ in range(2):  # Newton's method on the slope
-            slope = rise + share * (2 * a + share * (3 * b + share * 4 * c))
-            curvature = 2 * a + share * (6 * b + share * 12 * c)
-            share = jnp.clip(share - slope / jnp.where(curvature < 0, curvature, -jnp.inf), 0, 1)
-        top = start + share * (rise + share * (a + share * (b + share * c)))
-        inside = turns & (top > end)
-        return jnp.where(inside, top, end), jnp.where(inside, share, 1)
+        within = rise / jnp.where(turns, rise - fall, 1)
+        for _ in range(2):  # Newton's method on the slope.
+            slope = rise + within * (2 * a + within * (3 * b + within * 4 * c))
+            curvature = 2 * a + within * (6 * b + within * 12 * c)
+            within = jnp.clip(within - slope / jnp.where(curvature < 0, curvature, -jnp.inf), 0, 1)
+        top = start + within * (rise + within * (a + within * (b + within * c)))
+        inside = turns & (top > last) & (within < counts)
+        return jnp.where(inside, top, last), jnp.where(inside, within, counts)
 
     # In most steps, no member turns.
-    return jax.lax.cond(jnp.any(turns), on_the_quartic, lambda: (end, jnp.ones_like(end)))
+    return jax.lax.cond(jnp.any(turns), on_the_quartic, lambda: (last, at_the_end))

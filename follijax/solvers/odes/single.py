@@ -6,15 +6,17 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from follijax.models.arrays import Scalar
 from follijax.models.base import Model
 from follijax.models.state import Instant, Levels
+from follijax.solvers.odes import triggers
+from follijax.solvers.odes.runge_kutta import Packing, RungeKutta
 from follijax.solvers.odes.stepping import System, integrate
-from follijax.solvers.odes.timeline import Leg, timeline_of
+from follijax.solvers.odes.timeline import Leg, instant_on, timeline_of
 from follijax.solvers.odes.wiring import wiring_of
-from follijax.solvers.request import Accuracy, Health, Request
+from follijax.solvers.request import BOTH, EXPLICIT, IMPLICIT, UNTIL_STIFF, Accuracy, Health, Request, nan_after
 
 Y = TypeVar("Y")
 Flat = Float[Array, " entry"]
@@ -23,25 +25,66 @@ _FLOOR = 1e-4  # A level is followed in proportion down to this share of its pea
 
 
 def solve_one(
-    model: Model, rates: Callable[[Instant, Y, Levels], tuple[Y, Levels]], start: tuple[Y, Levels], request: Request
+    model: Model,
+    rates: Callable[[Instant, tuple[Y, Levels]], tuple[Y, Levels]],
+    view: Callable[[Instant, tuple[Y, Levels]], PyTree],
+    start: tuple[Y, Levels],
+    request: Request,
 ) -> tuple[Y, Levels, Health]:
-    """Solve for the model's levels and any further state, under the model's events. Days after a failure are NaN."""
-    flat, unravel = ravel_pytree(start)  # many small leaves in a loop's carry are slow
+    """Solve for the model's levels and a solver's further state, under the model's events.
 
-    def flat_rates(share: Scalar, y: Flat, leg: Leg) -> Flat:
-        return ravel_pytree(jax.tree.map(lambda rate: leg.length * rate, rates(leg.at(share), *unravel(y))))[0]
+    `view` returns the state as the model's own equations get it. Days after a failure are NaN, and so are
+    their derivatives.
+    """
+    flat, unravel = ravel_pytree(start)  # Many small leaves in a loop's carry are slow.
+    system = _system(model, rates, view, start, flat, unravel)
+
+    def run(solver: str, skip: Bool[Array, ""], checkpoint: bool) -> tuple[Array, Health]:
+        name = EXPLICIT if solver == UNTIL_STIFF else solver
+        timeline = timeline_of(model, request.days, in_legs=RungeKutta(name).is_implicit)
+        budget = jnp.asarray(float(_BUDGET + len(timeline.shares)))
+        accuracy = Accuracy(jax.lax.stop_gradient(request.tolerance), budget, _FLOOR, solver=name)
+        options = {"checkpoint": checkpoint, "leave_if_stiff": solver == UNTIL_STIFF}
+        states, end = integrate(system._replace(args=timeline.legs), timeline, accuracy, skip, **options)
+        saved = states if timeline.stop_of_day is None else states[timeline.stop_of_day]
+        return saved, Health(end.steps.astype(float), end.failure_day, end.exhausted.astype(float), end.memory)
+
+    never = jnp.asarray(False)
+    if request.solver != BOTH:
+        saved, health = run(request.solver, never, request.checkpoint)
+    else:
+        explicit = run(UNTIL_STIFF, never, False)
+        failed = jnp.isfinite(explicit[1].failure_day)
+        if request.checkpoint:  # Reverse mode must not pass through a failed solve, whose steps may overflow.
+            explicit = run(EXPLICIT, failed, True)
+        implicit = run(IMPLICIT, ~failed, request.checkpoint)
+        saved, health = jax.tree.map(lambda a, b: jnp.where(failed, a, b), implicit, explicit)
+    state, levels = jax.vmap(unravel)(nan_after(health.failure_day, request.days, saved))
+    return state, levels, health
+
+
+def _system(model: Model, rates: Callable, view: Callable, start: tuple, flat: Flat, unravel: Callable) -> System:
+    def flat_rates(time: Scalar, y: Flat, leg: Leg) -> Flat:
+        return leg.length * ravel_pytree(rates(leg.at(time), unravel(y)))[0]
 
     def error(estimate: Flat, y: Flat, sizes: Levels) -> Scalar:
         scales = jax.tree.map(lambda part: 1 + jnp.abs(part), unravel(y)[0]), sizes
         return jnp.max(jnp.abs(estimate) / ravel_pytree(scales)[0])
 
-    timeline = timeline_of(model, request.days)
-    system = System(flat, flat_rates, timeline.legs, lambda y: unravel(y)[1], error, wiring_of(model).longest_step)
-    accuracy = Accuracy(
-        jax.lax.stop_gradient(request.tolerance), jnp.asarray(float(_BUDGET + len(timeline.shares))), _FLOOR
-    )
-    solved = integrate(system, timeline, accuracy, jnp.asarray(False), checkpoint=request.checkpoint)
-    saved = solved.states if timeline.stop_of_day is None else solved.states[timeline.stop_of_day]
-    saved = jnp.where((request.days <= solved.failure_day)[:, None] & jnp.isfinite(saved), saved, jnp.nan)
-    state, levels = jax.vmap(unravel)(saved)
-    return state, levels, Health(solved.steps.astype(float), solved.failure_day)
+    def dose(y: Flat, leg: Leg) -> Flat:
+        state, levels = unravel(y)
+        return ravel_pytree((state, triggers.dosed(levels, leg.doses)))[0]
+
+    def conditions(time: Scalar, y: Flat, leg: Leg) -> triggers.Conditions:
+        return triggers.conditions(model, leg.at(time).t, view(leg.at(time), unravel(y)))
+
+    def fire(time: Scalar, y: Flat, leg: Leg, located: Array, armed: Array, log: PyTree) -> tuple[Flat, Array, PyTree]:
+        firing = triggers.fire(model, view, rates, leg.at(time), unravel(y), located, armed)
+        return ravel_pytree(firing.y)[0], firing.armed, triggers.logged(log, firing)
+
+    wiring, packing = wiring_of(model), Packing(lambda y: y[None], lambda rows: rows[0])
+    system = System(flat, flat_rates, None, lambda y: unravel(y)[1], error, packing, wiring.longest_step)
+    if wiring.has_triggers:
+        log = triggers.empty_log(model, view(instant_on(model, jnp.zeros(())), start))
+        system = system._replace(conditions=conditions, fire=fire, memory=log)
+    return system._replace(dose=dose) if wiring.has_doses else system

@@ -1,8 +1,11 @@
-"""The rules for steps and failure, for one model or a block of them. diffrax's Tsit5 takes the steps.
+"""The rules for steps, events and failure, for one model or a block of them.
 
-The members of a block share their steps, which vectorises far better than a vmap of separate solves, and each step
-must meet the tolerance for the worst of them. A member that would need too short a step is dropped, so that it
-neither stalls nor spoils the rest. A single solve is a block with no member axis.
+The members of a block share their steps, which vectorises far better than a vmap of separate solves.
+Each step must meet the tolerance for the worst of them. A member that would need too short a step is
+dropped, so that it neither stalls nor spoils the rest. A single solve is a block with no member axis.
+
+Triggers fire at a different time in each member. With triggers, the members therefore still step
+together, but each by its own length.
 """
 
 import functools
@@ -10,175 +13,280 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import diffrax
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from follijax.models.arrays import Scalar
+from follijax.solvers.odes.crossings import Flags, first_crossing
+from follijax.solvers.odes.runge_kutta import Packing, PerMember, Rates, RungeKutta, Step, by_member
 from follijax.solvers.odes.timeline import Leg, Timeline
 from follijax.solvers.request import Accuracy
 
-PerMember = Float[Array, "*member"]
-_ORDER = 5
-_FIRST_STEP = 0.01  # of the span
-_CHECKPOINTS = 192  # for all stops together
-
-
-class Step(NamedTuple):
-    """One step between two shares of a leg, with what diffrax needs to interpolate within it."""
-
-    first: Scalar
-    last: Scalar
-    y0: PyTree
-    slopes: PyTree
-
-    def at(self, share: Scalar) -> PyTree:
-        curve = diffrax.Tsit5.interpolation_cls(t0=self.first, t1=self.last, y0=self.y0, y1=None, k=self.slopes)
-        return curve.evaluate(share)
+_FIRST_STEP = 0.01  # As a share of the span.
+_CHECKPOINTS = 192  # For all stops together.
+_STABILITY_LIMIT = 3.0  # Tsit5 is stable up to |λ| h = 3.5.
+_STIFF_STEPS, _STIFF_STEP_LENGTH = 30, 1 / 3000
 
 
 class System(NamedTuple):
-    """y' = rates(share, y, args), where `args` is given for each stop. No leaf of y may be None."""
+    """The equations y' = rates(time, y, args), in the normalised time of a leg. No leaf of y may be None.
+
+    Attributes:
+        args: given for each stop.
+        levels: picks the parts of y whose errors are measured against their own sizes.
+        error: each member's error, from a step's error estimate, its result, and the sizes of the levels.
+        packing: the layout of y for implicit solvers.
+        longest_step: as a share of the span.
+        idle: the legs that need no step.
+        dose: returns y after the doses at the end of a leg, from y and the args.
+        conditions: those of the triggers, from the time, y and the args.
+        fire: takes the time, y, the args, the located and the armed conditions, and the memory.
+            It returns y, the armed conditions and the memory after the triggers have fired.
+        watch: updates the `memory` from the leg, an accepted step, the part of it that counts, and the new y.
+    """
 
     start: PyTree
-    rates: Callable[[Scalar, PyTree, PyTree], PyTree]
+    rates: Rates
     args: PyTree
     levels: Callable[[PyTree], PyTree]
-    """The parts of y whose errors are measured against their own sizes."""
     error: Callable[[PyTree, PyTree, PyTree], PerMember]
-    """Each member's error, from a step's error estimate, its result, and the sizes of the levels."""
+    packing: Packing
     longest_step: float = 1.0
-    """As a share of the span."""
     idle: Bool[Array, " stop"] | None = None
-    """Legs that need no step."""
-    watch: Callable[[PyTree, Leg, Step, PyTree], PyTree] | None = None
-    """Updates `memory` from each accepted step and its result."""
+    dose: Callable[[PyTree, PyTree], PyTree] | None = None
+    conditions: Callable[[PerMember, PyTree, PyTree], Float[Array, "condition *member"]] | None = None
+    fire: Callable[[PerMember, PyTree, PyTree, Flags, Flags, PyTree], tuple[PyTree, Flags, PyTree]] | None = None
+    watch: Callable[[PyTree, Leg, Step, PerMember, PyTree], PyTree] | None = None
     memory: PyTree = None
 
 
-class Solved(NamedTuple):
-    states: PyTree
-    """At each stop."""
-    steps: Int[Array, ""]
-    failure_day: PerMember
-    """When each member was dropped; infinite if it was not."""
-    memory: PyTree
+class March(NamedTuple):
+    """The state of a solve.
 
+    Attributes:
+        time: the normalised time within the current leg.
+        peaks: the largest size of each level so far.
+        next_step: as a share of the span.
+        failure_day: when each member was dropped. It is infinite if the member was not.
+        exhausted: whether a member was dropped because it needed too many steps.
+        stiff_steps: how many steps were limited by stability, if that is being watched.
+        located: the conditions whose crossing the last step ended on.
+        armed: the conditions that have been negative since they last fired.
+    """
 
-class _March(NamedTuple):
-    share: Scalar
+    time: PerMember
     y: PyTree
     peaks: PyTree
-    next_step: Scalar
-    """As a share of the span."""
+    next_step: PerMember
     latest: Step
     solver_state: PyTree
     steps: Int[Array, ""]
     failure_day: PerMember
+    exhausted: Bool[Array, "*member"]
+    stiff_steps: Int[Array, ""] | None
+    located: Flags | None
+    armed: Flags | None
     memory: PyTree
 
 
 def integrate(
-    system: System, timeline: Timeline, accuracy: Accuracy, skip: Bool[Array, "*member"], *, checkpoint: bool = False
-) -> Solved:
-    """Members in `skip` count as dropped from the start. `checkpoint` is for reverse mode, and only for that."""
-    solver = diffrax.Tsit5(scan_kind="checkpointed" if checkpoint else "lax")
-    term = diffrax.ODETerm(jax.jit(system.rates))  # diffrax traces the rates several times, and jit remembers them
-    has_legs, stops = timeline.stop_of_day is not None, len(timeline.shares)
-    span = jnp.max(jnp.abs(timeline.legs.start[-1] + timeline.legs.length[-1]))
-    first_levels = jax.tree.map(jnp.abs, jax.lax.stop_gradient(system.levels(system.start)))
+    system: System,
+    timeline: Timeline,
+    accuracy: Accuracy,
+    skip: Bool[Array, "*member"],
+    *,
+    checkpoint: bool = False,
+    leave_if_stiff: bool = False,
+) -> tuple[PyTree, March]:
+    """Return y at each stop, and the state at the end.
+
+    Members in `skip` count as dropped from the start. `checkpoint` is for reverse mode, and only for that.
+    With `leave_if_stiff`, a single solve is given up as soon as stability holds it to very short steps.
+    """
+    # diffrax traces the rates several times, and jit remembers them.
+    stepper = _Stepper(system._replace(rates=jax.jit(system.rates)), timeline, accuracy, checkpoint)
     loop = jax.lax.while_loop
     if checkpoint:
-        checkpoints = min(max(_CHECKPOINTS // stops, 2), 128)
+        checkpoints = min(max(_CHECKPOINTS // len(timeline.shares), 2), 128)
         loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
 
-    def step(leg: Leg, args: PyTree, march: _March) -> _March:
-        leg = jax.lax.stop_gradient(leg)  # derivatives pass through the rates, and never through the choice of steps
-        to_span = jnp.maximum(
-            jnp.max(jnp.abs(leg.length)) / jnp.maximum(jax.lax.stop_gradient(span), jnp.finfo(span.dtype).tiny), 1e-30
+    def to_stop(march: March, stop: tuple[Leg, PyTree, Scalar, Array | None]) -> tuple[March, PyTree]:
+        leg, args, time, idle = stop
+        goal = jax.lax.stop_gradient(time)
+
+        def unfinished(march: March) -> Bool[Array, ""]:
+            going = (march.time < goal) | (march.time == 0)
+            going = going if march.located is None else going | march.located.any(axis=0)
+            return jnp.any(going & jnp.isinf(march.failure_day))
+
+        if stepper.has_legs:
+            march = stepper.fired(args, march._replace(time=jnp.zeros_like(march.time)))
+            march = march if idle is None else march._replace(time=march.time + idle)
+        march = loop(unfinished, functools.partial(stepper.step, leg, args), march)
+        if system.dose:
+            march = march._replace(y=system.dose(march.y, args))
+        within = (time - march.latest.first) / march.latest.length
+        return march, march.y if stepper.has_legs else stepper.method.at(march.latest, within)
+
+    stops = timeline.legs, system.args, timeline.shares, system.idle
+    end, states = jax.lax.scan(to_stop, stepper.start(skip, leave_if_stiff), stops)
+    return states, end
+
+
+class _Stepper:
+    def __init__(self, system: System, timeline: Timeline, accuracy: Accuracy, checkpoint: bool) -> None:
+        self.system, self.accuracy, self.method = system, accuracy, RungeKutta(accuracy.solver, checkpoint)
+        self.has_legs, self._dtype = timeline.stop_of_day is not None, timeline.shares.dtype
+        span = jnp.max(jnp.abs(timeline.legs.start[-1] + timeline.legs.length[-1]))
+        self._span = jnp.maximum(jax.lax.stop_gradient(span), jnp.finfo(span.dtype).tiny)
+        self._first_levels = jax.tree.map(jnp.abs, jax.lax.stop_gradient(system.levels(system.start)))
+
+    def start(self, skip: Bool[Array, "*member"], leave_if_stiff: bool) -> March:
+        system, args = self.system, jax.tree.map(lambda by_stop: by_stop[0], self.system.args)
+        zero = jnp.zeros(skip.shape if system.conditions else (), self._dtype)
+        latest, solver_state = self.method.start(system.rates, zero, system.start, args)
+        armed = system.conditions and system.conditions(zero, system.start, args) < 0
+        return March(
+            time=zero,
+            y=system.start,
+            peaks=self._first_levels,
+            next_step=zero + _FIRST_STEP,
+            latest=latest,
+            solver_state=solver_state,
+            steps=jnp.zeros((), int),
+            failure_day=jnp.where(skip, zero, jnp.inf),
+            exhausted=jnp.zeros_like(skip),
+            stiff_steps=jnp.zeros((), int) if leave_if_stiff else None,
+            located=None if armed is None else jnp.zeros_like(armed),
+            armed=armed,  # type: ignore[arg-type]
+            memory=system.memory,
         )
+
+    def fired(self, args: PyTree, march: March) -> March:
+        """Fire the triggers that a dose or an entry has pushed through 0 since the last step."""
+        if not self.system.conditions:
+            return march
+        values = self.system.conditions(march.time, march.y, args)
+        pending = march.armed & (values >= 0) & jnp.isinf(march.failure_day)[None]
+        return self._fire(
+            args, march._replace(armed=march.armed | (values < -(jnp.finfo(self._dtype).eps ** 0.5))), pending.any()
+        )
+
+    def step(self, leg: Leg, args: PyTree, march: March) -> March:
+        # Derivatives pass through the rates, and never through the choice of steps.
+        leg, method, system = jax.lax.stop_gradient(leg), self.method, self.system
+        longest = jnp.abs(leg.length) if system.conditions else jnp.max(jnp.abs(leg.length))
+        to_span = jnp.maximum(longest / self._span, 1e-30)
         wanted = jnp.minimum(march.next_step, system.longest_step) / to_span
-        last = jnp.where(1.1 * wanted >= 1 - march.share, 1, march.share + wanted)  # leaves no sliver
-        # Tsit5 reuses the last slope of a step as the first of the next, which an event forbids.
-        restart = has_legs and march.share == 0
-        y, error, dense, solver_state, _ = solver.step(
-            term, march.share, last, march.y, args, march.solver_state, restart
+        length = jnp.where(1.1 * wanted >= 1 - march.time, 1 - march.time, wanted)  # This leaves no sliver.
+
+        def norm(error: PyTree, y: PyTree) -> PerMember:
+            size = functools.partial(_size, length, self.accuracy)
+            sizes = jax.tree.map(size, system.levels(y), system.levels(error), march.peaks, self._first_levels)
+            return system.error(error, y, sizes) / self.accuracy.tolerance
+
+        arguments, solver_state = (system.rates, march.time, length, march.y, args), None
+        if method.is_implicit:
+            step, error = method.implicit_step(*arguments, system.packing, norm)
+        else:
+            restart = bool(system.conditions) or (self.has_legs and march.time == 0)
+            step, error, solver_state = method.explicit_step(*arguments, march.solver_state, restart)  # type: ignore[arg-type]
+        errors = norm(*jax.lax.stop_gradient((error, step.dense["y1"])))
+        accepted, march = self._judge(errors, length * to_span, march._replace(latest=step), leg)
+        within, y = jnp.ones_like(length), step.dense["y1"]
+        if system.conditions:
+            accepted, within, march = self._up_to_crossing(args, accepted, length * to_span, march)
+            y = _where(within < 1, method.at(step, within), y)
+        time = jnp.where((within == 1) & (length == 1 - march.time), 1, march.time + within * length)
+        peaks = jax.tree.map(
+            lambda level, peak: jnp.maximum(jnp.abs(level), peak), system.levels(jax.lax.stop_gradient(y)), march.peaks
         )
-        taken = Step(march.share, last, march.y, dense["k"])
-        length, (error, reached) = jax.lax.stop_gradient(((last - march.share) * to_span, (error, y)))
-        levels = jax.tree.map(jnp.abs, system.levels(reached))
-        size = functools.partial(_size, jax.lax.stop_gradient(last - march.share), accuracy)
-        sizes = jax.tree.map(size, levels, system.levels(error), march.peaks, first_levels)
-        ruling = _judge(system.error(error, reached, sizes) / accuracy.tolerance, length, march, accuracy)
-        memory = system.watch and system.watch(march.memory, leg, taken, y)
-        share, y, peaks, solver_state, memory = jax.tree.map(
-            functools.partial(jnp.where, ruling.accepted),
-            (last, y, jax.tree.map(jnp.maximum, levels, march.peaks), solver_state, memory),
-            (march.share, march.y, march.peaks, march.solver_state, march.memory),
+        memory = system.watch(march.memory, leg, step, within, y) if system.watch else march.memory
+        old = march.time, march.y, march.peaks, march.memory
+        time, y, peaks, memory = _where(accepted, (time, y, peaks, memory), old)
+        solver_state = solver_state if system.conditions else _where(accepted, solver_state, march.solver_state)
+        march = march._replace(time=time, y=y, peaks=peaks, memory=memory, solver_state=solver_state)
+        return march if march.located is None else self._fire(args, march, march.located.any())
+
+    def _up_to_crossing(
+        self, args: PyTree, accepted: Array, length: PerMember, march: March
+    ) -> tuple[Array, PerMember, March]:
+        """Return whether the step counts, and the part of it before the first trigger fires."""
+        step, conditions = jax.lax.stop_gradient(march.latest), self.system.conditions
+
+        def at(within: PerMember) -> Array:
+            values = conditions(step.first + within * step.length, self.method.at(step, within), args)  # type: ignore[misc]
+            return jax.lax.stop_gradient(values)
+
+        going = accepted & jnp.isinf(march.failure_day) & (step.length > 0)
+        within, located, armed = first_crossing(at, march.armed, going, self._dtype)  # type: ignore[arg-type]
+        if self.method.is_implicit:
+            # Its interpolant is accurate only near the ends, so the step is taken again to end just after the crossing.
+            again = (within > 0.01) & (within < 0.98) & (length > 1e3 * self.accuracy.tolerance / self.accuracy.budget)
+            accepted, located, armed = (
+                accepted & ~again,
+                located & ~again[None],
+                jnp.where(again[None], march.armed, armed),
+            )
+            march = march._replace(next_step=jnp.where(again, 1.003 * within * length, march.next_step))
+        return accepted, within, march._replace(located=located, armed=armed)
+
+    def _fire(self, args: PyTree, march: March, needed: Bool[Array, ""]) -> March:
+        def fire(march: March) -> March:
+            y, armed, memory = self.system.fire(march.time, march.y, args, march.located, march.armed, march.memory)  # type: ignore[misc, arg-type]
+            return march._replace(y=y, armed=armed, memory=memory, located=jnp.zeros_like(armed))
+
+        return jax.lax.cond(needed, fire, lambda march: march, march)
+
+    def _judge(self, errors: PerMember, length: PerMember, march: March, leg: Leg) -> tuple[Array, March]:
+        """Accept or reject a step, choose the next, and drop the members that cannot go on.
+
+        `errors` are in tolerances, and `length` is the step's share of the span. At first, steps may be short
+        enough to cross a jump that was not declared. After `budget` steps none is shorter than the span over
+        `budget`, so every solve ends.
+        """
+        tolerance, budget = self.accuracy.tolerance, self.accuracy.budget
+        finest = jnp.maximum(jnp.minimum(tolerance, 1e-5) / budget, 8 * jnp.finfo(length.dtype).eps)
+        shortest, going = jnp.where(march.steps < budget, finest, 1 / budget), jnp.isinf(march.failure_day)
+        errors = jnp.where(going, jnp.where(jnp.isnan(errors), jnp.inf, errors), 0)
+        drops = (errors > 1) & ~(length >= 1.5 * shortest)
+        if self.system.conditions:  # Triggers can cut every step short.
+            drops |= going & (march.steps > 4 * budget)
+        exhausted, stiff_steps = drops & (march.steps >= budget), march.stiff_steps
+        if stiff_steps is not None:
+            is_held = self.method.stiffness(jax.lax.stop_gradient(march.latest)) > _STABILITY_LIMIT
+            stiff_steps += is_held & (errors <= 1) & (length < _STIFF_STEP_LENGTH)
+            drops, exhausted = (flag | (stiff_steps > _STIFF_STEPS) for flag in (drops, exhausted))
+        worst = jnp.where(drops, 0, errors)
+        worst = worst if length.ndim else jnp.max(worst)
+        proposed = length * jnp.clip(0.85 * worst ** (-1 / self.method.order), 0.2, 5)
+        # A step that the end of a leg cut short says nothing against the longer one.
+        cut_short = (worst <= 1) & (length < 0.99 * march.next_step)
+        next_step = jnp.maximum(jnp.where(cut_short, jnp.fmax(proposed, march.next_step), proposed), shortest)
+        return worst <= 1, march._replace(
+            next_step=jnp.where(jnp.isnan(next_step), 1, next_step),
+            steps=march.steps + 1,
+            failure_day=jnp.where(drops, leg.start + march.time * leg.length, march.failure_day),
+            exhausted=march.exhausted | exhausted,
+            stiff_steps=stiff_steps,
         )
-        failure_day = jnp.where(ruling.drops, leg.start + march.share * leg.length, march.failure_day)
-        return _March(share, y, peaks, ruling.next_step, taken, solver_state, march.steps + 1, failure_day, memory)
-
-    def to_stop(march: _March, stop: tuple[Leg, PyTree, Scalar, Array | None]) -> tuple[_March, PyTree]:
-        leg, args, share, idle = stop
-        if has_legs:
-            march = march._replace(share=jnp.zeros_like(share) if idle is None else idle.astype(share.dtype))
-        goal = jax.lax.stop_gradient(share)
-        march = loop(lambda m: (m.share < goal) | (m.share == 0), functools.partial(step, leg, args), march)
-        return march, march.y if has_legs else march.latest.at(share)
-
-    first_args = jax.tree.map(lambda by_stop: by_stop[0], system.args)
-    zero = jnp.zeros((), timeline.shares.dtype)
-    no_slopes = jax.tree.map(lambda y: jnp.zeros((solver.tableau.num_stages, *y.shape), y.dtype), system.start)
-    start = _March(
-        share=zero,
-        y=system.start,
-        peaks=first_levels,
-        next_step=zero + _FIRST_STEP,
-        latest=Step(zero, zero + 1, system.start, no_slopes),
-        solver_state=solver.init(term, zero, zero + 1, system.start, first_args),
-        steps=jnp.zeros((), int),
-        failure_day=jnp.where(skip, zero, jnp.inf),
-        memory=system.memory,
-    )
-    end, states = jax.lax.scan(to_stop, start, (timeline.legs, system.args, timeline.shares, system.idle))
-    return Solved(states, end.steps, end.failure_day, end.memory)
 
 
-def _size(step: Scalar, accuracy: Accuracy, level: Array, error: Array, peak: Array, first: Array) -> Array:
+def _size(step: PerMember, accuracy: Accuracy, level: Array, error: Array, peak: Array, first: Array) -> Array:
     """Return what a level's error is measured against. It is proportional to the level's unit.
 
     A level that starts from 0 has no size yet. So while it passes its peak, it is measured against
     the height that its slope would reach in a tenth of the leg.
     """
+    level, limits = jnp.abs(level), jnp.finfo(level.dtype)
     rise = jnp.maximum(level - peak, jnp.where(peak > 0, 0, jnp.abs(error)))
-    heading = jnp.where(first > 0, 0, rise / jnp.maximum(10 * step, jnp.finfo(level.dtype).eps))
+    heading = jnp.where(first > 0, 0, rise / by_member(jnp.maximum(10 * step, limits.eps), rise))
     size = jnp.maximum(jnp.maximum(level, heading), accuracy.floor * jnp.maximum(level, peak))
     size = size if accuracy.ceiling == math.inf else jnp.minimum(size, jnp.maximum(accuracy.ceiling, level / 100))
-    return size + jnp.finfo(level.dtype).tiny
+    return size + limits.tiny
 
 
-class _Ruling(NamedTuple):
-    accepted: Bool[Array, ""]
-    next_step: Scalar
-    drops: Bool[Array, "*member"]
-
-
-def _judge(errors: PerMember, length: Scalar, march: _March, accuracy: Accuracy) -> _Ruling:
-    """`errors` are in tolerances, and `length` is the step's share of the span.
-
-    At first steps may be short enough to cross a jump that was not declared. After `budget` steps none is shorter
-    than the span over `budget`, so every solve ends.
-    """
-    finest = jnp.maximum(jnp.minimum(accuracy.tolerance, 1e-5) / accuracy.budget, 8 * jnp.finfo(length.dtype).eps)
-    shortest = jnp.where(march.steps < accuracy.budget, finest, 1 / accuracy.budget)
-    errors = jnp.where(jnp.isfinite(march.failure_day), 0, jnp.where(jnp.isnan(errors), jnp.inf, errors))
-    drops = (errors > 1) & ~(length >= 1.5 * shortest)
-    worst = jnp.max(jnp.where(drops, 0, errors))
-    proposed = length * jnp.clip(0.85 * worst ** (-1 / _ORDER), 0.2, 5)
-    # A step that the end of a leg cut short says nothing against the longer one.
-    cut_short = (worst <= 1) & (length < 0.99 * march.next_step)
-    next_step = jnp.maximum(jnp.where(cut_short, jnp.fmax(proposed, march.next_step), proposed), shortest)
-    return _Ruling(worst <= 1, jnp.where(jnp.isnan(next_step), 1, next_step), drops)
+def _where(flags: Array, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(by_member(flags, a), a, b), a, b)

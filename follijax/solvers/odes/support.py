@@ -30,6 +30,11 @@ class Support(NamedTuple):
         speed = evaluate(g, BOUNDARIES.T).T
         return jnp.where(self.beyond(tolerance) & (speed * _OUTWARD > 0), speed, 0)
 
+    def rates_when_full(self, g: Polynomial, tolerance: Scalar) -> "Support":
+        """For a support that diffusion keeps at [0, 1]. Cells leave as soon as g points outwards at either end."""
+        leaving = jnp.any(_MARGIN * tolerance < evaluate(g, BOUNDARIES.T).T * _OUTWARD)
+        return Support(jnp.zeros_like(self.edges), (leaving | self._has_left(tolerance)).astype(float))
+
     def rates(self, g: Polynomial, tolerance: Scalar) -> "Support":
         leaving = self.outflow_speed(g, tolerance) != 0
         # The clock's jump makes the step-size control home in on the exit, with no root finder.

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from follijax.errors import require, unknown_name
 from follijax.models.arrays import Days, Scalar
 from follijax.models.base import Model
-from follijax.models.inputs import Input
-from follijax.models.state import Instant, Presence
+from follijax.models.inputs import Doses, Input
+from follijax.models.levels import levels_at_start
+from follijax.models.state import Instant, Levels, Presence
 
 _SPAN_TO_DAY_0 = 1e-30  # A solve to day 0 still takes a step, which gives the derivative by time.
 
@@ -23,6 +25,8 @@ class Leg(NamedTuple):
     start: Scalar
     length: Scalar
     presence: Presence
+    doses: Levels | None = None
+    """What is added to some levels at the end of the leg."""
 
     def at(self, share: ArrayLike) -> Instant:
         return self.after(share * self.length)
@@ -54,6 +58,7 @@ class Events(NamedTuple):
     removals: Float[Array, " removal"]
     samples: Float[Array, " sample"]
     """Of inputs, whose slopes change there."""
+    doses: Float[Array, " dose"]
 
     @property
     def exist(self) -> bool:
@@ -69,10 +74,27 @@ def events_of(model: Model) -> Events:
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Input))
     return Events(
         joined(list(jumps) if isinstance(jumps, tuple | list) else [jumps]),  # type: ignore[list-item]
-        joined([getattr(model, "entry_day", None)] if hasattr(model, "x0") else []),
-        joined([getattr(model, "removal_day", None)] if hasattr(model, "x0") else []),
-        joined([node.days for node in nodes if isinstance(node, Input)]),
+        joined([getattr(model, "entry_day", None)] if model.structured_by else []),
+        joined([getattr(model, "removal_day", None)] if model.structured_by else []),
+        joined([node.days for node in nodes if isinstance(node, Input) and not isinstance(node, Doses)]),
+        joined([days for days, _ in doses_of(model).values()]),
     )
+
+
+def doses_of(model: Model) -> dict[str, tuple[Float[Array, " dose"], Float[Array, "dose ..."]]]:
+    """Return the days and the amounts for each dosed level, with the amounts in the level's shape."""
+    dosing, found = model.dosing(), {}
+    levels = levels_at_start(model) if dosing else {}
+    for name, doses in dosing.items():
+        if name not in levels:
+            raise unknown_name("dosed variable", name, levels)
+        require(isinstance(doses, Doses), f"dosing gives fj.Doses(days, amounts) for {name}.")
+        days, amounts = doses.given()
+        require(amounts.shape[1:] in ((), levels[name].shape), f"Each dose of {name} must have that variable's shape.")
+        # A product keeps the amount in the traced program even where it does not count.
+        amounts = amounts.reshape(len(days), -1) * (days >= 0)[:, None]
+        found[name] = days, jnp.broadcast_to(amounts, (len(days), levels[name].size)).reshape(-1, *levels[name].shape)
+    return found
 
 
 def instant_on(model: Model, day: Scalar) -> Instant:
@@ -81,9 +103,9 @@ def instant_on(model: Model, day: Scalar) -> Instant:
     return Instant(day, _presence(events.entries <= day, events.removals <= day))
 
 
-def timeline_of(model: Model, days: Days) -> Timeline:
-    """Without events, negative days run the equations backwards."""
-    if events_of(model).exist:
+def timeline_of(model: Model, days: Days, in_legs: bool = False) -> Timeline:
+    """Without events, and unless `in_legs` is asked for, negative days run the equations backwards."""
+    if in_legs or events_of(model).exist or model.event_triggers():
         return timeline_of_legs(model, days)
     span = jax.lax.stop_gradient(jnp.where(days[-1] == 0, _SPAN_TO_DAY_0, days[-1]))
     shares = days / span
@@ -94,6 +116,7 @@ def timeline_of(model: Model, days: Days) -> Timeline:
 def timeline_of_legs(model: Model, days: Days) -> Timeline:
     """With a leg that ends on each day, whether or not there are events."""
     events = Events(*(kind.astype(days.dtype) for kind in events_of(model)))
+    # Triggers that a dose sets off fire at the start of the next leg, so each dose ends one before any day is saved.
     stops = jnp.concatenate([*events, days])
     # Stops on one day bound legs of length 0, which add nothing but do carry derivatives. The equations can only be
     # asked what holds just after that day, so jumps go first, even ahead of stops that rounding put before them.
@@ -105,10 +128,14 @@ def timeline_of_legs(model: Model, days: Days) -> Timeline:
     starts = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
 
     bounds = [sum(map(len, events[: k + 1])) for k in range(len(events))]
-    _, of_entries, of_removals, _, of_days = jnp.split(place, bounds)
+    _, of_entries, of_removals, _, of_doses, of_days = jnp.split(place, bounds)
     leg = jnp.arange(len(stops))[:, None]
     presence = _presence(of_entries[None] < leg, of_removals[None] < leg)
-    return Timeline(Leg(starts, ends - starts, presence), jnp.ones_like(stops), of_days)
+    doses, first = {}, 0
+    for name, (_, amounts) in doses_of(model).items():
+        at_ends = jnp.zeros((len(stops), *amounts.shape[1:]), days.dtype)
+        doses[name] = at_ends.at[of_doses[first : (first := first + len(amounts))]].set(amounts.astype(days.dtype))
+    return Timeline(Leg(starts, ends - starts, presence, doses or None), jnp.ones_like(stops), of_days)
 
 
 def _presence(entered: Array, left: Array) -> Presence:

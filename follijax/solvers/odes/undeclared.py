@@ -15,6 +15,7 @@ from follijax.errors import ModelWarning
 from follijax.models.arrays import Days, Scalar, is_traced
 from follijax.models.base import Model, SomeModel
 from follijax.solvers.odes.equations import start_of
+from follijax.solvers.odes.switches import is_switch
 from follijax.solvers.odes.timeline import events_of
 from follijax.solvers.odes.wiring import (
     STATE_SWITCH,
@@ -22,7 +23,6 @@ from follijax.solvers.odes.wiring import (
     TIME,
     TIME_SWITCH,
     has_odes,
-    is_switch,
     trace,
     wiring_of,
 )
@@ -67,8 +67,8 @@ def about_derivatives(model: Model) -> Iterator[str]:
     if STATE_SWITCH in wiring.equations:
         yield (
             f"{name} switches on its own state, as jnp.where(state.x < 8, a, b) does. If its rates jump there, "
-            "derivatives miss the movement of the switch, and are wrong. Use a steep jax.nn.sigmoid for a jump, and "
-            "jnp.maximum or jnp.minimum for a kink. If the day of the switch is known, declare it in jump_days."
+            "derivatives miss the movement of the switch, and are wrong. Use an fj.Trigger or a steep sigmoid for a "
+            "jump, and jnp.maximum for a kink. If the day of the switch is known, declare it in jump_days."
         )
     if wiring.has_jump_days and not is_traced(jumps := events_of(model).jumps):
         days, counts = np.unique(np.asarray(jumps), return_counts=True)

@@ -14,13 +14,17 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
-from follijax.errors import require
-from follijax.models.base import Model, OdeModel
-from follijax.models.follicles import FollicleModel, coefficients
+from follijax.conventions import MATURITY, SIZE
+from follijax.models.base import Model, specs
+from follijax.models.follicles import coefficients, diffusion_of
 from follijax.models.inputs import input_between_samples
+from follijax.models.levels import level_names
+from follijax.models.state import PRESENT
+from follijax.solvers.odes import triggers
 from follijax.solvers.odes.equations import rates_of, series_of, start_of
-from follijax.solvers.odes.hierarchy import Moments
-from follijax.solvers.odes.timeline import events_of, instant_on
+from follijax.solvers.odes.hierarchy import Moments, together
+from follijax.solvers.odes.switches import is_opaque, is_switch
+from follijax.solvers.odes.timeline import doses_of, events_of, instant_on
 
 Sources = frozenset[str | int]
 """Fields by name, parts of the ODEs' state by number, and the marks below."""
@@ -32,9 +36,7 @@ STATE_SWITCH = "<a switch by state>"
 STEPS_FOR_UNDECLARED_TIME = 128
 """Where equations read t in a way that is not declared, a solve takes at least this many steps."""
 
-_SWITCHES = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
-_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2"}
-_CONTINUOUS = {"_interp", "elu", "celu", "selu", "leaky_relu", "hard_tanh"}  # they switch inside, and do not jump
+_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2", "custom_jvp_call"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,12 +48,16 @@ class Wiring:
     series: dict[str, Sources]
     initial_values: dict[str, Sources]
     """The fields that set each level on day 0."""
+    event_days: Sources
     events: Sources
+    """All that the days of events, the doses and the triggers read."""
     equations: Sources
     """All that g, Γ and the levels' rates read, also where it moves no moment."""
     has_jump_days: bool
     event_count: int
     closes: bool
+    has_doses: bool = False
+    has_triggers: bool = False
 
     def moved_by(self, fields: Iterable[str]) -> Moments:
         """For each part, whether it depends on these fields. An event that moves stretches the time of all."""
@@ -80,6 +86,9 @@ class Traced(NamedTuple):
     series: PyTree
     events: PyTree
     coefficients: PyTree
+    doses: PyTree
+    conditions: PyTree
+    effects: PyTree
 
 
 class _Shape(NamedTuple):
@@ -88,15 +97,16 @@ class _Shape(NamedTuple):
 
 
 def has_odes(model: Model) -> bool:
-    return isinstance(model, FollicleModel | OdeModel)
+    """Return whether the model reduces to ODEs, as one over age and maturity does not."""
+    return len(model.structured_by) < 2
 
 
 def wiring_of(model: Model) -> Wiring:
     """Traced once for each kind and shape of model."""
-    require(
-        has_odes(model),
-        f"{type(model).__name__} has no ODEs. It can be simulated and swept, and differentiated by jax.grad.",
-    )
+    if not has_odes(model):  # Its equations are a grid's, in which everything depends on everything.
+        fields: Sources = frozenset(specs(model))
+        series, nothing = dict.fromkeys((SIZE, *level_names(model)), fields), frozenset[str | int]()
+        return Wiring(jax.tree.structure(()), (), series, {}, nothing, nothing, fields, False, 0, True)
     leaves, structure = jax.tree.flatten(model)
     return _wiring(structure, tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves))
 
@@ -108,8 +118,16 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
     def everything(t: jax.Array, y: Moments, arrays: Model) -> Traced:
         whole = eqx.combine(arrays, rest)
         now = instant_on(whole, jax.lax.stop_gradient(jnp.zeros(())))._replace(t=t)  # presence is declared
-        polynomials = coefficients(whole, t, y.state(now)) if isinstance(whole, FollicleModel) else None
-        return Traced(start_of(whole), rates_of(whole, now, y), series_of(whole, now, y), events_of(whole), polynomials)
+        seen, terms = y.view(now), None
+        if whole.structured_by:
+            terms = coefficients(whole, t, seen), diffusion_of(whole, t, seen)  # type: ignore[arg-type]
+        conditions = effects = None
+        if whole.event_triggers():
+            conditions = triggers.conditions(whole, t, seen)
+            fired = jnp.ones(conditions.shape, bool)
+            effects = triggers.with_effects(whole, lambda now, y: together(y).view(now), now, y.apart(), fired)[1]
+        equations = start_of(whole), rates_of(whole, now, y), series_of(whole, now, y)
+        return Traced(*equations, events_of(whole), terms, doses_of(whole), conditions, effects)
 
     y = jax.eval_shape(lambda arrays: start_of(eqx.combine(arrays, rest)), arrays)
     return jax.make_jaxpr(everything, return_shape=True)(jax.ShapeDtypeStruct((), float), y, arrays)
@@ -124,25 +142,40 @@ def _wiring(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> W
     leaves_of_state, parts = jax.tree.flatten(shapes.start)
     given = [frozenset({name}) for name in (_THE_TIME, *range(len(leaves_of_state)), *fields)]
     found = jax.tree.unflatten(jax.tree.structure(shapes), map(_as_function_of_time, _follow(program.jaxpr, given)))
-    direct = [start | rate for start, rate in zip(*map(jax.tree.leaves, (found.start, found.rates)), strict=True)]
+
+    def union(tree: PyTree) -> Sources:
+        return frozenset().union(*jax.tree.leaves(tree))
+
+    # A trigger restarts the solve, and so ties all parts together.
+    triggered, doses = union((found.conditions, found.effects)) - {STATE_SWITCH}, found.doses
+    starts = found.start._replace(
+        levels={name: own | union(doses.get(name)) for name, own in found.start.levels.items()}
+    )
+    direct = [
+        start | rate | triggered for start, rate in zip(*map(jax.tree.leaves, (starts, found.rates)), strict=True)
+    ]
+    event_days = union([sources for sources, days in zip(found.events, shapes.events, strict=True) if days.size])
 
     def through_parts(sources: Sources) -> Sources:
         wider = sources.union(*(direct[part] for part in sources if isinstance(part, int)))
         return sources if wider == sources else through_parts(wider)
 
-    def union(tree: PyTree) -> Sources:
-        return frozenset().union(*jax.tree.leaves(tree))
-
+    series = {name: through_parts(sources) for name, sources in found.series.items()}
+    if found.coefficients:
+        series[MATURITY] = through_parts(union((found.coefficients, found.start[:2])))
     return Wiring(
         structure=parts,
         parts=tuple(map(through_parts, direct)),
-        series={name: through_parts(sources) for name, sources in found.series.items()},
-        initial_values=found.start.levels,
-        events=union([sources for sources, days in zip(found.events, shapes.events, strict=True) if days.size]),
-        equations=union((found.rates, found.coefficients)),
+        series=series,
+        initial_values={name: sources for name, sources in found.start.levels.items() if name != PRESENT},
+        event_days=event_days,
+        events=event_days | union(doses) | triggered,
+        equations=union((found.rates, found.coefficients)) | union(found.conditions) & {TIME},
         has_jump_days=shapes.events.jumps.size > 0,
         event_count=sum(days.size for days in shapes.events),
         closes=not shapes.start.central,
+        has_doses=bool(doses),
+        has_triggers=shapes.conditions is not None,
     )
 
 
@@ -163,7 +196,7 @@ def _through(equation: JaxprEqn, given: list[Sources]) -> list[Sources]:
     inner = list(jaxprs_in_params(equation.params))
     if name == input_between_samples.__name__:  # type: ignore[attr-defined]
         return [frozenset().union(*given) - {_THE_TIME}]  # at a shifted time, its samples' days would not be the events
-    if operation in _CALLS and name not in _CONTINUOUS:
+    if operation in _CALLS and not is_opaque(equation):
         return _follow(inner[0], given)
     if operation == "convert_element_type" and not is_switch(equation):
         return given
@@ -173,17 +206,9 @@ def _through(equation: JaxprEqn, given: list[Sources]) -> list[Sources]:
             sources |= {STATE_SWITCH}
         elif TIME in sources:
             sources = sources - {TIME} | {TIME_SWITCH}
-    elif operation in ("cond", "scan", "while"):
+    elif not is_opaque(equation):  # A loop or a branch may pass any argument to any operation inside it.
         sources = sources.union(*(s for body in inner for s in _follow(body, [sources] * len(body.invars))))
     return [sources] * len(equation.outvars)
-
-
-def is_switch(equation: JaxprEqn) -> bool:
-    """A comparison or a rounding. Tests for equality guard single points, and change no solution."""
-    if equation.primitive.name == "convert_element_type":
-        was, becomes = equation.invars[0].aval.dtype, equation.params["new_dtype"]  # type: ignore[attr-defined]
-        return jnp.issubdtype(was, jnp.floating) and jnp.issubdtype(becomes, jnp.integer)
-    return equation.primitive.name in _SWITCHES
 
 
 def _as_function_of_time(sources: Sources) -> Sources:

@@ -12,11 +12,12 @@ from jaxtyping import Bool, Float, PyTree
 from follijax.fitting.bounds import is_assumed
 from follijax.fitting.likelihood import Readings
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.batching import forced_steps, members_per_block
+from follijax.fitting.search.batching import extra_steps, members_per_block
 from follijax.fitting.space import Space, Vectors
 from follijax.models.base import Fields, Slot, inputs
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
+from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.request import Accuracy
 
 ByRow = Float[np.ndarray, "record row"]
@@ -99,10 +100,12 @@ class Batches:
             ratios = np.ones(space.free.shape)
             ratios[space.free] = np.concatenate([values[record, self.columns[record]] for record in block.records])
             stage = first.stages[0] if with_slopes else first.stages[0]._replace(fields=())
-            budget = _BUDGET + 2.0 * len(block.days) + forced_steps(first)
-            accuracy = Accuracy.of(_TOLERANCE if with_slopes else _SIMULATING, budget, floor=stage.floor)
+            budget = _BUDGET + 2.0 * len(block.days) + extra_steps(first, _TOLERANCE)
+            accuracy = Accuracy.of(_TOLERANCE if with_slopes else _SIMULATING, budget)
             arguments = space.coordinates(ratios), block.days, accuracy, block.skip, block.inputs
-            return jax.tree.map(np.asarray, _program(space, stage, *arguments))
+            solution = jax.tree.map(np.asarray, _program(space, stage._replace(solver=first.solver), *arguments))
+            may_be_stiff = solution.exhausted.any() and not is_built_in_model(first.model)
+            return run(block) if may_be_stiff and first.escalate() else solution
 
         for block, solution in zip(self._blocks, in_parallel(run, self._blocks), strict=True):
             for member, record in enumerate(dict.fromkeys(block.records)):

@@ -131,6 +131,8 @@ def population_of(
         any(problem.days[-1] > 0 for problem in problems.values()),
         "Each animal was measured on one day only, which became her day 0. Give --from, or from_day in Python.",
     )
+    on_a_grid = any(problem.stages[0].cells for problem in problems.values())
+    require(not on_a_grid, "Histograms and models over age can be fitted for each animal, but not pooled.")
     cows = {label: herd[label] for label in problems}
     check_herd(cows, design.reference)
     groups = groups_of(cows.values(), design.reference)

@@ -97,7 +97,7 @@ class Population:
         self._place = np.array([np.count_nonzero(self._animal[:k] == own) for k, own in enumerate(self._animal)])
         self._records = int(self._place.max()) + 1
         self.variation = Variation(slots, varying, self._records, design.effects == "correlated", self.kinds)
-        events = frozenset().union(*(wiring_of(problem.model).events for problem in problems))
+        events = frozenset().union(*(wiring_of(problem.model).event_days for problem in problems))
         self.sets_events = np.tile([slot.field in events for slot in slots], self._records)
         self.animal_design = self.by_animal(self.design)
 

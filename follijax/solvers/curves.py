@@ -1,0 +1,94 @@
+"""The curves of any model on given days, with all that can be observed of it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from follijax.conventions import MATURITY, SIZE
+from follijax.models.arrays import Days
+from follijax.models.base import Model
+from follijax.models.initial import panels_of
+from follijax.runtime.compiling import compiled
+from follijax.solvers.age_trajectory import AGE_CELLS, solve_age_model
+from follijax.solvers.odes.equations import Curves, curves_and_series_of
+from follijax.solvers.odes.hierarchy import degrees, diffuses
+from follijax.solvers.odes.timeline import instant_on
+from follijax.solvers.odes.wiring import has_odes
+from follijax.solvers.request import Health, Mode, Request
+from follijax.solvers.stiffness import with_any_solver
+
+HISTOGRAM_CELLS = 200
+
+
+class Binning(NamedTuple):
+    """How histograms of maturity were made: the edges of their bins, and how many cells each counted."""
+
+    edges: Float[np.ndarray, " edge"]
+    totals: Float[np.ndarray, "day follicle"]
+
+
+@compiled
+def solve_curves(model: Model, request: Request, mode: Mode, binning: Binning | None = None) -> tuple[Curves, Health]:
+    """Return x, s, the levels and the series on each day, from the cheapest solve that gives them.
+
+    With a `binning`, that is a solve of the density, and the series include the expected histograms.
+    """
+    # Imported here, since a stored program does not need diffrax.
+    from follijax.solvers.derivatives import differentiable
+    from follijax.solvers.methods import METHODS
+    from follijax.solvers.odes.moments import solve_fewest
+
+    if not has_odes(model):
+        wave = solve_age_model(model, request._replace(cells=request.cells or AGE_CELLS), False, mode)  # type: ignore[arg-type]
+        return {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}, Health(wave.steps, wave.failure_day)
+    if binning is None:
+        (y, health), histograms = differentiable(solve_fewest, (model,), request, mode), {}
+    else:
+        is_exact = degrees(model).maturation <= 2 and not diffuses(model)  # type: ignore[arg-type]
+        on_grid = request._replace(cells=request.cells or HISTOGRAM_CELLS)
+        solution = differentiable(
+            METHODS["exact" if is_exact else "muscl"], (model, panels_of(model, None)), on_grid, mode
+        )  # type: ignore[arg-type]
+        y, health, histograms = (
+            solution.moments,
+            solution.health,
+            {MATURITY: _expected_roots(solution.density, binning)},
+        )  # type: ignore[arg-type]
+    curves = jax.vmap(lambda day, y: curves_and_series_of(model, instant_on(model, day), y))(request.days, y)
+    return curves | histograms, health
+
+
+def curves_by_any_solver(
+    model: Model, request: Request, mode: Mode, solver: str | None = None, binning: Binning | None = None
+) -> tuple[Curves, Health]:
+    """Return `solve_curves`, by an implicit solver where that is needed."""
+    return with_any_solver(lambda own: solve_curves(model, own, mode, binning), model, request, solver)
+
+
+def solver_that_works(model: Model, days: Days) -> str:
+    """Return the solver with which a concrete model can be solved."""
+    tried = []
+
+    def solve(request: Request) -> tuple[Curves, Health]:
+        tried.append(request.solver)
+        return solve_curves(model, request, "forward")
+
+    with_any_solver(solve, model, Request(days, np.float64(1e-8)), None)  # type: ignore[arg-type]
+    return tried[-1]
+
+
+def stabilised(counts: np.ndarray) -> np.ndarray:
+    """Return the transform of Freeman and Tukey (1950), under which counts have a variance of about 1."""
+    return np.sqrt(counts) + np.sqrt(counts + 1)
+
+
+def _expected_roots(density: Float[Array, "day follicle cell"], binning: Binning) -> Float[Array, "day column"]:
+    """Return the mean of each `stabilised` count, which is √(4 μ + 1) for an expected count μ."""
+    faces = np.linspace(0, 1, density.shape[-1] + 1)[:, None]
+    overlap = jnp.minimum(faces[1:], binning.edges[None, 1:]) - jnp.maximum(faces[:-1], binning.edges[None, :-1])
+    masses = density @ jnp.maximum(overlap, 0)
+    shares = masses / jnp.maximum(masses.sum(axis=-1, keepdims=True), 1e-100)
+    return jnp.sqrt(4 * binning.totals[..., None] * shares + 1).reshape(len(density), -1)
