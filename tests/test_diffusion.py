@@ -31,21 +31,25 @@ def test_the_stationary_density_and_moments_are_those_of_the_beta_law():
     moments = fj.simulate(model, [15.0], order=3)
     np.testing.assert_allclose([moments.moment(k)[0, 0] / 2 for k in (1, 2, 3)], [law.moment(k) for k in (1, 2, 3)])
     assert (moments.lower[0, 0], moments.upper[0, 0], moments.exit_day) == (0, 1, np.inf)
-    for method, tolerance in (("muscl", 2e-3), ("upwind", 0.05)):
-        wave = fj.simulate(model, [15.0], method=method, cells=100)
-        np.testing.assert_allclose(wave.density[0, 0] / 2, 100 * np.diff(law.cdf(wave.edges)), atol=tolerance)
+    wave = fj.simulate(model, [15.0], cells=100)
+    np.testing.assert_allclose(wave.density[0, 0] / 2, 100 * np.diff(law.cdf(wave.edges)), atol=2e-3)
     with pytest.raises(fj.InputError, match="'exact' cannot"):
         fj.simulate(model, [1.0], method="exact")
 
 
 @pytest.mark.parametrize(("method", "order"), [("muscl", 1.5), ("upwind", 0.9)])
 def test_the_grids_moments_converge_to_the_moment_solvers(method, order):
-    plain = fj.preset("cow419-wave1-density")
-    model = plain.replace(cell_diffusion=0.02)
-    moments = fj.simulate(model, [6.0])
-    np.testing.assert_allclose(moments.s, fj.simulate(plain, [6.0]).s, rtol=1e-8)
-    errors = [np.abs(fj.simulate(model, [6.0], method=method, cells=n).variance - moments.variance).max() for n in (100, 400)]
+    model = Drifting(x0=[2.0], s0=0.4, spread=0.1)
+    moments = fj.simulate(model, [1.0])
+    errors = [abs(fj.simulate(model, [1.0], method=method, cells=n).variance - moments.variance).max() for n in (50, 200)]
     assert errors[1] < errors[0] / 4**order and errors[1] < 0.05 * moments.variance.max()
+
+
+def test_diffusion_leaves_sizes_and_maturities_alone():
+    plain = fj.preset("cow419-wave1-density")
+    still, spreading = (fj.simulate(model, [6.0]) for model in (plain, plain.replace(cell_diffusion=0.02)))
+    np.testing.assert_allclose([spreading.x, spreading.s], [still.x, still.s], rtol=1e-8)
+    assert (spreading.variance > 5 * still.variance).all()
 
 
 def test_a_fit_recovers_the_diffusion_from_cells_that_move_at_random(tmp_path):

@@ -70,7 +70,7 @@ hidden_step.defjvp(lambda given, tangent: (hidden_step(*given), 0 * tangent[0]))
         (lambda y: jnp.searchsorted(jnp.array([2.0]), y), True),
         (lambda y: jnp.argsort(jnp.stack([y, 2.0]))[0], True),
         (lambda y: jnp.signbit(y - 2), True),
-        (lambda y: jnp.nextafter(y, 9.0), True),
+        (lambda y: jnp.arctan2(y - 2, -1.0), True),
         (hidden_step, True),
         (lambda y: jax.nn.relu(y) + jax.nn.softplus(y) + jax.nn.gelu(y) + jnp.clip(y, 0, 2) + jnp.abs(y), False),
         (lambda y: jnp.sort(jnp.stack([y, 2.0]))[0] + jnp.interp(y, jnp.arange(3.0), jnp.ones(3)), False),

@@ -227,14 +227,14 @@ def test_a_fit_loads_back_whole(tmp_path, simulated_cow):
     assert loaded.parameters == result.parameters and vars(loaded) | {"model": 0} == vars(result) | {"model": 0}
     document = json.loads((tmp_path / "fit.json").read_text())
     assert (
-        document["format"] == 2
+        document["format"] == 3
         and document["follicles"]["F2"]["s0"] == 0.2
         and set(document["size"]) == {"rmsd", "r", "n"}
     )
     for text, message in (
         ("{", "not a whole"),
         ("[]", "not a whole"),
-        (json.dumps(document | {"format": 3}), "Upgrade"),
+        (json.dumps(document | {"format": 4}), "Upgrade"),
     ):
         (tmp_path / "fit.json").write_text(text)
         with pytest.raises(fj.InputError, match=message):

@@ -26,7 +26,7 @@ from follijax.solvers.request import EXPLICIT, IMPLICIT
 
 _FEWEST_DAYS = 32
 # What is tried in turn while solves run out of steps: a solver, and the steps that are added to each budget.
-_ESCALATION = ((EXPLICIT, 0), (EXPLICIT, 1000), (IMPLICIT, 500), (IMPLICIT, 20_000))
+_ESCALATION = ((EXPLICIT, 0), (EXPLICIT, 400), (IMPLICIT, 500), (IMPLICIT, 20_000))
 
 
 class Stage(NamedTuple):

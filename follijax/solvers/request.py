@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Mode = Literal["auto", "forward", "reverse"]
 """How derivatives are taken."""
 Solver: TypeAlias = "diffrax.AbstractSolver | str | None"
-EXPLICIT, IMPLICIT = "Tsit5", "KenCarp5"
+EXPLICIT, IMPLICIT = "Tsit5", "KenCarp4"
 UNTIL_STIFF, BOTH = "<explicit, until stiff>", "<explicit, and then implicit>"
 SOLVERS = ("Bosh3", "Dopri5", "Dopri8", "Tsit5", "KenCarp3", "KenCarp4", "KenCarp5", "Kvaerno3", "Kvaerno4", "Kvaerno5")
 _MOST_DAYS = 10_000_000

@@ -83,7 +83,7 @@ def simulate(
         derivatives: "forward" costs a solve for each parameter and stores nothing. "reverse" works under
             `grad` alone. "auto" follows the transformation.
         solver: a diffrax Runge–Kutta solver, such as `diffrax.Kvaerno5()`, or its name. By default it is
-            Tsit5, and the implicit KenCarp5 where the equations turn out to be stiff.
+            Tsit5, and the implicit KenCarp4 where the equations turn out to be stiff.
 
     Returns:
         A `Trajectory`. An `AgeSisyphe` gives an `AgeTrajectory`, which has a density if `method` or

@@ -119,7 +119,7 @@ class Plan:
             if not has_odes(self.model):
                 return "age", (self.model, self.members.names, request), varied, skip
             return "density", (self.model, self.members.names, self.method, request), varied, skip
-        accuracy = Accuracy.of(_TOLERANCE, budget, self.dtype, floor=10.0, ceiling=1.0, solver=solver)
+        accuracy = Accuracy.of(_TOLERANCE, budget, self.dtype, floor=1.0, ceiling=1.0, solver=solver)
         return "moments", (self.model, self.members.names, self.days.astype(self.dtype), accuracy), varied, skip
 
     def solve(self, part: int, values: Values) -> pa.Table:

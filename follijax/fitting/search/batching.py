@@ -80,7 +80,8 @@ def run_escalating(
     A descent can be held back by such solves without failing, since it takes them for bad points. The built-in
     models are not stiff, so for them only descents that fail from the start count.
     """
-    effort = effort if is_built_in_model(problem.model) else effort._replace(patience=_PATIENCE)
+    if not is_built_in_model(problem.model):
+        effort = effort._replace(patience=_PATIENCE)
     while True:
         ends = run_descents(problem, stage, space, starts, effort, optimiser=optimiser)
         held_back = (ends.exhausted >= effort.patience) | np.isinf(ends.loss) & (ends.exhausted > 0)
@@ -121,4 +122,6 @@ def is_costly(problem: Problem) -> bool:
 def members_per_block(problem: Problem) -> int:
     """Blocks are narrower for many follicles, whose Jacobians would overflow the processor's cache."""
     follicles = follicle_count(problem.space.model)
+    if problem.solver != EXPLICIT:  # Stiff members differ most in the steps that they need.
+        return 8
     return 4 if follicles > 16 or is_costly(problem) else 16 if follicles > 8 else 32

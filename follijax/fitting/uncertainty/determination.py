@@ -9,7 +9,7 @@ import numpy as np
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.batching import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
-from follijax.fitting.space import Vectors
+from follijax.fitting.space import Flags, Vectors
 from follijax.fitting.uncertainty.linear import Covariance, inverse, noise_correction
 
 POOR = 0.5
@@ -64,11 +64,18 @@ def _widths(problem: Problem) -> Vectors:
     return np.subtract(space.upper, space.lower, where=bounded, out=np.full(len(bounded), np.inf))
 
 
+def _is_narrow(problem: Problem) -> Flags:
+    """Return which parameters are fractions, such as η."""
+    space = problem.space
+    is_fraction = np.array([(space.spec(k).lower, space.spec(k).upper) == (0, 1) for k in range(len(space.names))])
+    return np.isfinite(_widths(problem)) & (is_fraction | (_widths(problem) <= space.unit))
+
+
 def tolerable_error(problem: Problem, values: Vectors) -> Vectors:
     # In a narrow range the error hardly grows with the value, so an estimate that is too high by chance would pass
     # most easily. There the test is twice as strict.
     widths = _widths(problem)
-    return np.minimum(np.where(widths <= problem.space.unit, POOR / 2, POOR) * np.abs(values), POOR * widths / 2)
+    return np.minimum(np.where(_is_narrow(problem), POOR / 2, POOR) * np.abs(values), POOR * widths / 2)
 
 
 def _fits_further_off(problem: Problem, found: SearchResult, k: int) -> bool:
@@ -102,7 +109,7 @@ def determine(problem: Problem, found: SearchResult, inherited: Covariance | Non
     per_follicle = np.array([space.spec(k).per_follicle for k in free], bool)
     poor |= (spread**2 * prior > 0.7) & ~per_follicle
     # Such a high estimate also lies where the likelihood is steepest, so that the Jacobian flatters it.
-    for at in np.flatnonzero(~poor & (_widths(problem) <= space.unit)[free]):
+    for at in np.flatnonzero(~poor & _is_narrow(problem)[free]):
         poor[at] = _fits_further_off(problem, found, free[at])
     ends = best.values[free, None] + student_975(freedom) * errors[:, None] * np.array([-1, 1])
     intervals = {

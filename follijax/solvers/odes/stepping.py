@@ -180,7 +180,9 @@ class _Stepper:
         longest = jnp.abs(leg.length) if system.conditions else jnp.max(jnp.abs(leg.length))
         to_span = jnp.maximum(longest / self._span, 1e-30)
         wanted = jnp.minimum(march.next_step, system.longest_step) / to_span
-        length = jnp.where(1.1 * wanted >= 1 - march.time, 1 - march.time, wanted)  # This leaves no sliver.
+        # A step is stretched so as to leave no sliver, but hardly so where it may be aimed at a crossing.
+        stretch = 1.01 if system.conditions and method.is_implicit else 1.1
+        length = jnp.where(stretch * wanted >= 1 - march.time, 1 - march.time, wanted)
 
         def norm(error: PyTree, y: PyTree) -> PerMember:
             size = functools.partial(_size, length, self.accuracy)
