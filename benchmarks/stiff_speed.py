@@ -25,7 +25,9 @@ TABLE = pd.read_csv(Path(os.environ["FOLLIJAX_DATA"]) / "outside/boehm_measureme
 MEASURED = TABLE.pivot(index="time", columns="observableId", values="measurement")
 
 
-def rates(y: np.ndarray, t: float, decay: float, out_ab: float, out: float, in_ab: float, into: float, k: float) -> list:
+def rates(
+    y: np.ndarray, t: float, decay: float, out_ab: float, out: float, in_ab: float, into: float, k: float
+) -> list:
     a, b, aa, ab, bb, n_aa, n_ab, n_bb = y
     drive, ratio = 1.25e-7 * np.exp(-decay * t) * k, 0.45 / 1.4
     f_aa, f_ab, f_bb = drive * a * a, drive * a * b, drive * b * b
@@ -37,7 +39,9 @@ def rates(y: np.ndarray, t: float, decay: float, out_ab: float, out: float, in_a
 
 def residuals(logarithms: np.ndarray) -> np.ndarray:
     start = [207.6 * 0.693, 207.6 * 0.307, *[0] * 6]
-    a, b, aa, ab, bb, *_ = odeint(rates, start, MEASURED.index, tuple(np.exp(logarithms)), rtol=1e-8, atol=1e-10, mxstep=5000).T
+    a, b, aa, ab, bb, *_ = odeint(
+        rates, start, MEASURED.index, tuple(np.exp(logarithms)), rtol=1e-8, atol=1e-10, mxstep=5000
+    ).T
     active_a, active_b = ab + 2 * aa * 0.107, ab + 2 * bb * 0.893
     all_a, all_b = active_a + a * 0.107, active_b + b * 0.893
     return 100 * np.array([active_a / all_a, active_b / all_b, all_a / (all_a + all_b)]) - MEASURED.to_numpy().T
@@ -67,7 +71,12 @@ if __name__ == "__main__":
     problem = Problem(cells, model, result.settings)
     starts = draw_starts(problem, problem.space, 32, np.random.default_rng(0).spawn(2)[0])
     began = time.perf_counter()
-    ends = [least_squares(weighted, np.log(start), bounds=np.log([1e-5, 1e5]), diff_step=1e-4, max_nfev=60) for start in starts]
+    ends = [
+        least_squares(weighted, np.log(start), bounds=np.log([1e-5, 1e5]), diff_step=1e-4, max_nfev=60)
+        for start in starts
+    ]
     baseline, best = time.perf_counter() - began, min(ends, key=lambda end: end.cost)
     theirs = negative_log_likelihood(np.sqrt(np.mean(residuals(best.x) ** 2, axis=1)).tolist())
-    print(f"SciPy: {theirs:.3f} in {baseline:.1f} s; ratios {baseline / seconds[0]:.1f} and {baseline / seconds[1]:.1f}")
+    print(
+        f"SciPy: {theirs:.3f} in {baseline:.1f} s; ratios {baseline / seconds[0]:.1f} and {baseline / seconds[1]:.1f}"
+    )

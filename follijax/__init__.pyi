@@ -45,11 +45,13 @@ from .solvers.simulate import characteristics as characteristics
 from .solvers.simulate import simulate as simulate
 from .solvers.trajectory import Trajectory as Trajectory
 from .study.comparisons import compare as compare
-from .study.measures import measures as measures
+from .study.description import Description as Description
+from .study.description import describe as describe
 from .study.pooling.pool import pool as pool
 from .study.pooling.result import PoolResult as PoolResult
 from .study.pooling.result import load_pool as load_pool
 from .study.pooling.result import save_pool as save_pool
+from .study.records import measures as measures
 from .sweeps.sweep import read_sweep as read_sweep
 from .sweeps.sweep import sweep as sweep
 from .sweeps.sweep import write_sweep as write_sweep

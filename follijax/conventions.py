@@ -14,6 +14,9 @@ MATURITY = "cell maturity"
 """The series of the histograms. The space keeps it apart from any variable's name."""
 E2 = "e2"
 """Estradiol's name among a model's hormones, and in tables."""
+CORPUS_LUTEUM = "corpus_luteum"
+SPECIES = {"cattle": (4.0, 8.5), "mare": (10.0, 22.5), "ewe": (3.0, 5.0), "woman": (5.0, 10.0)}
+"""The usual diameters in mm at which a follicle emerges, and from which it is dominant."""
 _SYNONYMS = {E2: ESTRADIOL, "p4": PROGESTERONE}
 
 

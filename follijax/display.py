@@ -4,7 +4,7 @@ import html
 import math
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 _SPELT_OUT = str.maketrans(
     {"ν": "nu", "ξ": "xi", "η": "eta", "≤": "<=", "±": "+/-", "−": "-", "…": "...", "\u0304": "_bar"}
@@ -39,6 +39,13 @@ def justified(value: float, error: float) -> str:
     """Down to the first digit of the error."""
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1 if value and error else 1
     return significant(value, min(max(digits, 1), 8))
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    names = list(names)
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def wrapped(texts: Sequence[str]) -> list[str]:

@@ -9,6 +9,10 @@ class InputError(ValueError):
     """A mistake in the data, parameters or options. The command line exits 2."""
 
 
+class TooFewData(InputError):
+    """A record is too sparse to fit. Its study can still be described."""
+
+
 class ComputationError(RuntimeError):
     """A solve or a fit failed on valid input. The command line exits 1."""
 

@@ -68,7 +68,11 @@ class Boehm(fj.OdeModel):
         (a, b), (aa, ab, bb), share = y["monomers"], y["dimers"], 0.107
         active_a, active_b = ab + 2 * aa * share, ab + 2 * bb * (1 - share)
         all_a, all_b = active_a + a * share, active_b + b * (1 - share)
-        shares = {"pSTAT5A_rel": active_a / all_a, "pSTAT5B_rel": active_b / all_b, "rSTAT5A_rel": all_a / (all_a + all_b)}
+        shares = {
+            "pSTAT5A_rel": active_a / all_a,
+            "pSTAT5B_rel": active_b / all_b,
+            "rSTAT5A_rel": all_a / (all_a + all_b),
+        }
         return {name: 100 * value for name, value in shares.items()}
 
 

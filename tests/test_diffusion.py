@@ -41,7 +41,9 @@ def test_the_stationary_density_and_moments_are_those_of_the_beta_law():
 def test_the_grids_moments_converge_to_the_moment_solvers(method, order):
     model = Drifting(x0=[2.0], s0=0.4, spread=0.1)
     moments = fj.simulate(model, [1.0])
-    errors = [abs(fj.simulate(model, [1.0], method=method, cells=n).variance - moments.variance).max() for n in (50, 200)]
+    errors = [
+        abs(fj.simulate(model, [1.0], method=method, cells=n).variance - moments.variance).max() for n in (50, 200)
+    ]
     assert errors[1] < errors[0] / 4**order and errors[1] < 0.05 * moments.variance.max()
 
 
@@ -57,7 +59,9 @@ def test_a_fit_recovers_the_diffusion_from_cells_that_move_at_random(tmp_path):
     rng, histograms = np.random.default_rng(0), []
     cells = rng.uniform(0.1, 0.3, (3, 3000))
     for step in range(1, 3001):
-        cells += (0.6 - 1.5 * cells) * 1e-3 + np.sqrt(2e-4 * np.clip(cells * (1 - cells), 0, 1)) * rng.normal(size=cells.shape)
+        cells += (0.6 - 1.5 * cells) * 1e-3 + np.sqrt(2e-4 * np.clip(cells * (1 - cells), 0, 1)) * rng.normal(
+            size=cells.shape
+        )
         if step % 1000 == 0:
             histograms.append(fj.Histogram(step / 1000, "A", EDGES, np.histogram(cells[step // 1000 - 1], EDGES)[0]))
     cow, start = fj.Cow("a", histograms=histograms), Drifting(x0=[2.0], s0=0.4, spread=0.04)
@@ -74,16 +78,22 @@ def test_a_fit_recovers_beta_from_histograms():
     wave = fj.simulate(truth, days, cells=40)
     shares = np.asarray(wave.density[-1] / wave.density[-1].sum(axis=1, keepdims=True))
     histograms = [(8, name, edges, rng.multinomial(2000, own)) for name, own in zip("ABC", shares, strict=True)]
-    rows = [(day, name, x) for day, sizes in zip(days, wave.x, strict=True) for name, x in zip("ABC", sizes, strict=True)]
+    rows = [
+        (day, name, x) for day, sizes in zip(days, wave.x, strict=True) for name, x in zip("ABC", sizes, strict=True)
+    ]
     fixed = {name: value for name, value in truth.parameters().items() if name not in ("beta", "alpha", "xi")}
-    result = fj.fit(fj.Cow("a", rows, histograms=histograms), model=truth.replace(beta=0.0, alpha=0.03), fix=fixed, free=["beta"])
+    result = fj.fit(
+        fj.Cow("a", rows, histograms=histograms), model=truth.replace(beta=0.0, alpha=0.03), fix=fixed, free=["beta"]
+    )
     assert abs(result.parameters["beta"] - 0.012) < 3.5 * result.standard_errors["beta"] < 0.002
 
 
 def test_a_fit_recovers_two_parameters_of_the_model_over_age():
     days, truth = np.arange(0, 4.1, 0.5), fj.AgeSisyphe(gamma2=1.0, tau=0.85)
     wave = fj.simulate(truth, days, cells=64)
-    cow = fj.Cow("a", [(day, "F", x) for day, x in zip(days, wave.x[:, 0], strict=True)], series={"fsh": np.c_[days, wave.fsh]})
+    cow = fj.Cow(
+        "a", [(day, "F", x) for day, x in zip(days, wave.x[:, 0], strict=True)], series={"fsh": np.c_[days, wave.fsh]}
+    )
     result = fj.fit(cow, model=fj.AgeSisyphe(), free=["gamma2", "tau"], cells=64)
     np.testing.assert_allclose([result.model.gamma2, result.model.tau], [[1.0], [0.85]], rtol=1e-3)
     assert fj.Objective(cow, truth, cells=64).loss(truth) < 1e-6

@@ -121,7 +121,9 @@ def test_a_transit_chain_is_one_variable():
     days = np.arange(9.0)
     expected = 5 * stats.poisson.pmf(np.arange(4), 0.8 * days[:, None])
     np.testing.assert_allclose(fj.simulate(Transit(k=0.8, y0=5), days).chain, expected, atol=1e-8)
-    assert fj.fit(animal(days, expected[:, 3]), model=Transit(k=1, y0=2)).parameters == pytest.approx({"k": 0.8, "y0": 5})
+    assert fj.fit(animal(days, expected[:, 3]), model=Transit(k=1, y0=2)).parameters == pytest.approx(
+        {"k": 0.8, "y0": 5}
+    )
     table = fj.sweep(Transit(k=0.8, y0=5), {"k": (0.5, 1.0)}, grid=3, days=8, step=1)
     np.testing.assert_allclose(table.chain_peak_day_4, 3 / table.k, rtol=1e-3)
     np.testing.assert_allclose(table.chain_2[2], 5 * stats.poisson.pmf(1, days), atol=1e-4)

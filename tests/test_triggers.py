@@ -97,7 +97,10 @@ def test_derivatives_by_the_threshold_the_day_and_the_amount(transform):
 
 def test_a_fit_recovers_the_threshold_and_the_day_of_a_dose():
     (_, lh, store), rng = by_scipy(**TRUTH)[0], np.random.default_rng(0)
-    series = {name: zip(DAYS, curve + 0.01 * rng.normal(size=25), strict=True) for name, curve in (("lh", lh), ("store", store))}
+    series = {
+        name: zip(DAYS, curve + 0.01 * rng.normal(size=25), strict=True)
+        for name, curve in (("lh", lh), ("store", store))
+    }
     result = fj.fit(fj.Cow("a", series=series), model=Pulses(threshold=2.0, second_day=4.1, amount=1.9))
     for name, value in TRUTH.items():
         assert abs(result.parameters[name] - value) < 3.5 * result.standard_errors[name] < 0.05
@@ -112,7 +115,9 @@ def test_doses_come_from_each_animals_sheet():
 
     def cow(name, k, doses):
         days = np.arange(1.0, 12)
-        values = np.exp(-k * days) + sum(amount / 2 * np.exp(-k * (days - day)) * (days >= day) for day, amount in doses)
+        values = np.exp(-k * days) + sum(
+            amount / 2 * np.exp(-k * (days - day)) * (days >= day) for day, amount in doses
+        )
         return fj.Cow(name, series={"y": zip(days, values + 1e-3 * np.sin(9 * days), strict=True), "dose": doses})
 
     herd = fj.Herd(cow(f"c{n}", 0.25 + 0.02 * n, [(0, 4.0), (3 + n / 2, 2.0 + n)][: 1 + (n > 0)]) for n in range(5))
@@ -145,8 +150,12 @@ class Relay(fj.FollicleModel):
 
     def event_triggers(self):
         return {
-            "entry": fj.Trigger(lambda t, state: state.hormones["signal"] - 0.5, lambda t, state: {"enter": jnp.array([False, True])}),
-            "ovulation": fj.Trigger(lambda t, state: state.x - self.size, lambda t, state, which: {"leave": which, "signal": 1.0}),
+            "entry": fj.Trigger(
+                lambda t, state: state.hormones["signal"] - 0.5, lambda t, state: {"enter": jnp.array([False, True])}
+            ),
+            "ovulation": fj.Trigger(
+                lambda t, state: state.x - self.size, lambda t, state, which: {"leave": which, "signal": 1.0}
+            ),
         }
 
 

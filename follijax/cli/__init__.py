@@ -8,13 +8,14 @@ from typing import Annotated
 
 import typer
 
-from follijax.cli import check, export, fit, plan, sensitivities, simulate, sweep
+from follijax.cli import check, describe, export, fit, plan, sensitivities, simulate, sweep
 from follijax.cli.terminal import tell, warnings_as_lines
 from follijax.errors import ComputationError, InputError
+from follijax.runtime import installation
 from follijax.version import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (fit, check, simulate, sweep, plan, sensitivities, export):
+for module in (describe, fit, check, simulate, sweep, plan, sensitivities, export):
     app.command(module.__name__.rpartition(".")[2])(module.run)
 
 
@@ -47,6 +48,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
+    installation.note_start_of_command()
     if sys.argv[1:2] == ["fit"]:  # a quarter less compiling, and as fast; XLA takes this only for a whole process
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
     for stream in (sys.stdout, sys.stderr):

@@ -18,9 +18,10 @@ def run(
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
     unchecked: options.Unchecked = False,
+    species: options.Species = None,
 ) -> None:
     """Print the measurements as a tidy table, and on standard error what was assumed."""
-    herd = options.herd_in(inputs, column, sheet, replicates, date_order, encoding, unchecked)
+    herd = options.herd_in(inputs, column, sheet, replicates, date_order, encoding, unchecked, species)
     for note in herd.notes:
         tell(note)
     sys.stdout.write(tidy_csv(herd))

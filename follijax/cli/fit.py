@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Context, Option
 
 from follijax.cli import options
+from follijax.cli.folders import OF_FITS, STUDY_FILES, require_ours
 from follijax.cli.terminal import show, tell
 from follijax.data.datasets import SIMULATED
-from follijax.errors import require
+from follijax.errors import InputError, require
 from follijax.fitting.settings import Settings
+from follijax.runtime import hosts
 
 if TYPE_CHECKING:
     from follijax.data.cow import Herd
@@ -49,7 +51,10 @@ def run(
     intervals: Annotated[str | None, Option(metavar="profile|bootstrap", help="Add 95% intervals.")] = None,
     resamples: Annotated[int, Option(metavar="N", help="Refits of the bootstrap.")] = Settings.resamples,
     solver: options.SolverOption = None,
-    reference: Annotated[str | None, Option(metavar="GROUP", help="The group that others are compared with.")] = None,
+    reference: options.Reference = None,
+    species: options.Species = None,
+    dominant_mm: options.DominantMm = None,
+    primary: options.Primary = None,
     pool: Annotated[bool, Option("--pool", help="Also fit one mixed-effects model to the herd.")] = False,
     shared: Annotated[Names, Option(metavar="NAME|none", help="With --pool: the same in all cows (nu, eta).")] = None,
     by_group: Annotated[
@@ -67,6 +72,7 @@ def run(
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
     unchecked: options.Unchecked = False,
+    distributed: options.Distributed = False,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> int:
@@ -74,11 +80,16 @@ def run(
     fixed, bounded = options.values_in("--fix", fix), options.ranges_in("--bounds", bounds)
     require(pool or not (shared or by_group), "--shared and --by-group go with --pool.")
     require(pool or not (covariate or effects), "--covariate and --effects go with --pool.")
-    herd = options.herd_in(inputs or [SIMULATED], column, sheet, replicates, date_order, encoding, unchecked)
+    herd = options.herd_in(
+        inputs or [SIMULATED], column, sheet, replicates, date_order, encoding, unchecked, species, dominant_mm
+    )
     options.prepare(out)
+    require_ours(out, (*STUDY_FILES, *OF_FITS))
+    task = hosts.join(out, distributed)
     from follijax.cli.herd_run import HerdRun
     from follijax.cli.models import model_named
-    from follijax.cli.study_run import run_study, study_lines
+    from follijax.cli.study_run import run_study
+    from follijax.study.comparisons import checked_primary
     from follijax.study.records import groups_of
 
     settings = Settings.of(
@@ -98,19 +109,32 @@ def run(
         resamples=resamples,
         solver=solver,
     )
-    chosen, groups = None if model is None else model_named(model).model, groups_of(herd.values(), reference)
+    chosen = None if model is None else model_named(model).model
+    groups_of(herd.values(), reference), checked_primary(primary or [])  # A misspelt name must not wait for the fits.
     design = _design(herd, chosen, settings, (shared, by_group, covariate), reference, effects) if pool else None
     fits = HerdRun(herd, chosen, settings, out, lambda flags: _command_with(context.obj, flags))
-    fits.run(report=not no_report, pooling=pool)
-    study = run_study(fits, groups, design, report=not no_report)
-    for note in herd.notes:  # only now, so that an error stands alone
+    if (
+        task
+    ):  # Each process fits some cows. The first then finds all their fits in the folder, as after an interruption.
+        fits.fit_share(task.rank, task.size, report=not no_report)
+        if not task.finish():
+            return 0
+    fits.run(report=not no_report)
+    if not (pool or fits.has_anything_to_describe()):
+        raise next(iter(fits.errors.values()))
+    study, pooled = run_study(fits, reference, primary or [], design, report=not no_report)
+    if len(fits.errors) == len(herd) and not pooled:
+        raise InputError(
+            f"{next(iter(fits.errors.values()))} No cow could be fitted, but the study's tables are in {out}."
+        )
+    for note in (*herd.notes, *fits.notes):  # Only now, so that an error stands alone.
         tell(note)
-    show(*fits.lines(), *study_lines(study))
+    show(*fits.lines(), *([str(study)] if len(herd) > 1 else []), *([str(pooled)] if pooled else []))
     first_page = out / "index.html" if len(herd) > 1 else next(iter(fits.folders.values())) / "report.html"
     page = "" if no_report else f"; open {first_page}"
     show(f"Fitted {len(herd) - len(fits.errors)} of {len(herd)}. Results are in {out}{page}.")
-    if study.pooled:  # Animals with too few samples for a fit of their own still count in it.
-        return int(not study.pooled.converged or len(study.pooled.cows) < len(herd))
+    if pooled:  # Animals with too few samples for a fit of their own still count in it.
+        return int(not pooled.converged or len(pooled.cows) < len(herd))
     return int(bool(fits.errors))
 
 

@@ -2,38 +2,35 @@
 
 import collections
 import contextlib
-import itertools
-import json
-from collections.abc import Callable
+import dataclasses
+import glob
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from follijax.cli import folders
 from follijax.cli.terminal import progress
 from follijax.data.cow import Herd
-from follijax.data.csv_text import Cell, csv_text
 from follijax.display import aligned, wrapped
-from follijax.errors import InputError
-from follijax.files import folder_name, write_text
+from follijax.errors import InputError, TooFewData
+from follijax.files import folder_name
 from follijax.fitting.cautions import about_start_days
 from follijax.fitting.fit import fit_problem, versions
 from follijax.fitting.herd import for_each_cow
 from follijax.fitting.problem import Problem
-from follijax.fitting.result import FitResult, describe, real_warnings
+from follijax.fitting.result import FitResult, describe
 from follijax.fitting.settings import Settings
 from follijax.fitting.storage import load_fit, save_fit
 from follijax.models.base import Model
 from follijax.report.summary import summary_row, write_summary
 from follijax.runtime.devices import cores
-from follijax.solvers.identity import is_built_in_model
-from follijax.study.measures import MeasureRow, measure_table
+from follijax.solvers.identity import fingerprint, is_built_in_model
+from follijax.study.observed import measure_table
 from follijax.study.records import Record, record_of
 
 if TYPE_CHECKING:
     from follijax.report.painters import Unpainted
 
-REPORT_FILES = ("report.html", "fit.png", "fit.svg", "profiles.png")
 _MOST_SHOWN_IN_FULL = 3
 
 
@@ -49,39 +46,45 @@ class HerdRun:
         self.folders = {label: out / folder_name(label, distinguish=alike[label.casefold()] > 1) for label in herd}
         self.records: dict[str, Record] = {}
         self.errors: dict[str, Exception] = {}
+        self.notes: dict[str, None] = {}
+        for folder in self.folders.values():
+            folders.require_ours(folder, folders.COW_FILES[-2:])
 
-    def run(self, report: bool, pooling: bool) -> None:
-        """If every cow fails, the first one's error is raised, unless a pooled fit can still use them."""
-        rows: list[dict[str, Cell]] = []
+    def run(self, report: bool) -> None:
+        """Fit every cow who has no fit in the folder yet, and write the summary."""
+        earlier, rows = (self.out / "summary.csv").exists(), []
+        self._set_aside(self.out, folders.POOL_FILES)
+        folders.remove_ours(self.out, (*folders.STUDY_FILES, "summary.csv"))
         try:
-            with self._painters(report) as paint, progress("Fitting cows") as update:
-                update(0, len(self.herd))
-                for label, outcome in for_each_cow(self.herd, lambda label: record_of(self._fit(label))):
-                    self._keep(label, outcome, paint)
-                    fit = self.records[label].fit or self.errors[label]
-                    rows.append(summary_row(self.herd[label], self.folders[label].name, fit))
-                    update(len(rows), len(self.herd))
+            for label in self._fitted(list(self.herd), report):
+                fit = self.records[label].fit or self.errors[label]
+                rows.append(summary_row(self.records[label], self.folders[label].name, fit))
         finally:
-            if len(rows) > 1 or len(rows) > len(self.errors):
+            if earlier or len(rows) > 1 or len(rows) > len(self.errors):
                 write_summary(rows, self.out / "summary.csv")
-                measures = (row for record in self.records.values() for row in record.measures)
-                write_text(self.out / "measures.csv", csv_text([MeasureRow._fields, *measures]))
-        if len(self.errors) == len(self.herd) and not pooling:
-            raise next(iter(self.errors.values()))
+
+    def fit_share(self, rank: int, size: int, report: bool) -> None:
+        """Fit the cows that fall to one of several processes."""
+        collections.deque(self._fitted(list(self.herd)[rank::size], report), maxlen=0)
+        self.records, self.errors = {}, {}
+
+    def has_anything_to_describe(self) -> bool:
+        """Return False if every cow failed through a mistake in the command, which then is the whole message."""
+        is_sparse = len(self.herd) > 1 and any(isinstance(error, TooFewData) for error in self.errors.values())
+        return len(self.errors) < len(self.herd) or is_sparse
 
     def lines(self) -> list[str]:
-        """Each cow in full, or in one line with the advice for poor fits once at the end."""
+        """Describe each cow in full, or in one line with the advice for poor fits once at the end."""
         lines, advice = [], collections.Counter[str]()
-        for label, (_, fit, measures) in self.records.items():
+        for label, (_, fit, measures, _) in self.records.items():
             if fit is None:
                 lines.append(f"{label}: not fitted. {self.errors[label]}")
             elif len(self.herd) <= _MOST_SHOWN_IN_FULL:
                 heading, *rows = measure_table(measures)
-                table = [*aligned([heading, *rows]), ""] if rows else []
-                lines.append(describe(fit, self.command, table) + "\n")
+                lines.append(describe(fit, self.command, [*aligned([heading, *rows]), ""] if rows else []) + "\n")
             else:
                 scores = (f"{name} {fit.rating(name)}, RMSD {score.rmsd:.3g}" for name, score in fit.scores.items())
-                warnings = len(real_warnings(fit))
+                warnings = len(fit.cautions())
                 lines.append(f"{label}: {'; '.join(scores)}" + (f"; {warnings} warning(s)" if warnings else ""))
                 advice.update({verdict.flags for verdict in fit.verdicts.values() if verdict.flags})
         fits = [record.fit for record in self.records.values() if record.fit]
@@ -92,44 +95,66 @@ class HerdRun:
             f"For {count} poor fit(s), try:\n    {self.command(flags)}" for flags, count in advice.most_common(2)
         ]
 
-    def _painters(self, report: bool) -> "contextlib.AbstractContextManager[Callable[[Unpainted], None] | None]":
+    def _fitted(self, labels: Sequence[str], report: bool) -> Iterator[str]:
+        cows = {label: self.herd[label] for label in labels}
+        with self._painters(labels, report) as paint, progress("Fitting cows") as update:
+            update(0, len(cows))
+            for done, (label, outcome) in enumerate(for_each_cow(cows, lambda own: record_of(self._fit(own))), 1):
+                self._keep(label, outcome, paint)
+                update(done, len(cows))
+                yield label
+
+    def _painters(
+        self, labels: Sequence[str], report: bool
+    ) -> "contextlib.AbstractContextManager[Callable[[Unpainted], None] | None]":
         if not report:
             return contextlib.nullcontext()
         from follijax.report.painters import painters
 
-        return painters(sum(not (folder / "report.html").exists() for folder in self.folders.values()), cores())
+        return painters(sum(not (self.folders[label] / "report.html").exists() for label in labels), cores())
 
     def _fit(self, label: str) -> FitResult:
-        problem, path = Problem(self.herd[label], self.model, self.settings), self.folders[label] / "fit.json"
-        with contextlib.suppress(InputError):
-            if stored := self._stored(problem, path):
-                return stored
-        result = fit_problem(problem)
-        for name in REPORT_FILES:  # they show the fit that is about to be replaced
-            path.with_name(name).unlink(missing_ok=True)
-        save_fit(result, path)
+        """Return the fit in the folder or among those set aside, if it is of the same problem. Otherwise fit."""
+        problem, folder = Problem(self.herd[label], self.model, self.settings), self.folders[label]
+        digest = fingerprint(problem.model, problem.space.lower, problem.space.upper)
+        if result := self._stored(problem, folder / "fit.json", digest):
+            return result
+        self._set_aside(folder, folders.COW_FILES)
+        earlier = sorted(self.out.glob(f"{folders.EARLIER}/*/{glob.escape(folder.name)}/fit.json"), reverse=True)
+        result = next(filter(None, (self._stored(problem, path, digest) for path in earlier)), None)
+        result = result or dataclasses.replace(fit_problem(problem), fingerprint=digest)
+        save_fit(result, folder / "fit.json")
         return result
 
-    def _stored(self, problem: Problem, path: Path) -> FitResult | None:
-        """The fit in the folder, if it is of the same data, model and settings."""
-        model = problem.model
-        if not path.exists() or not (stored := load_fit(path, model=model)).verdicts:
+    def _stored(self, problem: Problem, path: Path, digest: str | None) -> FitResult | None:
+        if not (digest and path.is_file() and digest.encode() in path.read_bytes()):
             return None
-        if json.loads(path.read_text(encoding="utf-8-sig"))["model"]["class"] != type(model).__name__:
+        try:
+            stored = load_fit(path, model=problem.model)
+        except InputError:
             return None
-        space, names = problem.space, problem.space.names
-        held = np.flatnonzero(problem.real & ~space.free & ~space.relative)
-        same_values = all(stored.parameters[names[k]] == space.lower[k] for k in held)
-        same_freedom = set(stored.standard_errors) == set(itertools.compress(names, space.free))
-        same = (stored.cow, stored.settings, stored.versions) == (problem.cow, self.settings, versions())
-        return stored if same and same_values and same_freedom else None
+        return (
+            stored
+            if (stored.cow, stored.settings, stored.versions) == (problem.cow, self.settings, versions())
+            else None
+        )
+
+    def _set_aside(self, folder: Path, names: Sequence[str]) -> None:
+        self.notes |= dict.fromkeys(folders.set_aside(self.out, folder, names))
 
     def _keep(self, label: str, outcome: Record | Exception, paint: "Callable[[Unpainted], None] | None") -> None:
+        folder = self.folders[label]
         if isinstance(outcome, Exception):
             self.errors[label] = outcome
+            self._set_aside(folder, folders.COW_FILES)
             outcome = record_of(self.herd[label].between(self.settings.from_day, self.settings.to_day))
-        self.records[label], folder = outcome, self.folders[label]
+        self.records[label] = outcome
         if paint and outcome.fit and not (folder / "report.html").exists():
             from follijax.report.fit_page import report_of
 
-            paint(report_of(outcome.fit, outcome.measures, self.command, folder))
+            odd_values = [
+                text
+                for text in self.herd.warnings
+                if repr(outcome.cow.name) in text or repr(label) in text or len(self.herd) == 1
+            ]
+            paint(report_of(outcome.fit, outcome.measures, self.command, folder, odd_values))

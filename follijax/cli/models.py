@@ -13,6 +13,7 @@ from follijax.fitting.result import FitResult
 from follijax.fitting.storage import load_fit
 from follijax.models.base import Model, check_values
 from follijax.models.presets import PRESETS, preset
+from follijax.runtime import installation
 
 _USUAL_LAST_DAY = 12.0
 
@@ -65,6 +66,7 @@ def _from_file(path: Path, variable: str) -> Model:
     module = sys.modules[name] = importlib.util.module_from_spec(importlib.util.spec_from_loader(name, None))  # type: ignore[arg-type]
     module.__file__ = str(path)
     sys.path.append(str(path.resolve().parent))  # for its neighbours
+    installation.note_foreign_code()
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:

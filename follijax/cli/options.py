@@ -36,6 +36,13 @@ SolverOption = Annotated[
     str | None,
     Option("--solver", metavar="NAME", help="A diffrax solver, such as Kvaerno5. By default it is chosen for you."),
 ]
+Species = Annotated[
+    str | None, Option(metavar="cattle|mare|ewe|woman", help="By default it is taken from the animals' header.")
+]
+DominantMm = Annotated[float | None, Option(metavar="MM", help="A follicle is dominant from this diameter.")]
+Primary = Annotated[list[str] | None, Option(metavar="MEASURE", help="A measure that was chosen in advance.")]
+Reference = Annotated[str | None, Option(metavar="GROUP", help="The group that others are compared with.")]
+Distributed = Annotated[bool, Option("--distributed", help="Share the work among the tasks of mpirun or srun.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 NoReport = Annotated[bool, Option("--no-report", help="Leave out pictures and HTML.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
@@ -99,6 +106,8 @@ def herd_in(
     date_order: str | None,
     encoding: str | None,
     unchecked: bool,
+    species: str | None = None,
+    dominant_mm: float | None = None,
 ) -> "Herd":
     from follijax.data.reading.read import read
 
@@ -110,4 +119,6 @@ def herd_in(
         sheets=sheet or (),
         replicates=replicates,
         unchecked=unchecked,
+        species=species,
+        dominant_mm=dominant_mm,
     )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from follijax.cli import options
+from follijax.cli.folders import SIMULATION_FILES, remove_ours, require_ours
 from follijax.cli.terminal import show, tell
 from follijax.files import atomic, write_text
 
@@ -30,11 +31,12 @@ def run(
 ) -> None:
     """Solve a model, and write trajectory.csv; with a density method, density.npz too."""
     options.prepare(out)
+    require_ours(out, SIMULATION_FILES)
     import jax
     import numpy as np
 
     from follijax.cli.models import model_in
-    from follijax.fitting.cautions import listed
+    from follijax.display import listed
     from follijax.solvers.odes.undeclared import about_time, warn_of
     from follijax.solvers.request import days_until
     from follijax.solvers.simulate import quietly_simulate
@@ -44,6 +46,7 @@ def run(
     saved = days_until(last if days is None else days, step)
     wave = quietly_simulate(chosen, saved, method=method, cells=cells, solver=solver)
     warn_of(about_time(chosen, saved[-1]))
+    remove_ours(out, SIMULATION_FILES)  # They may be of another model.
     write_text(out / "trajectory.csv", wave.table().to_csv(index=False))
     has_density = vars(wave)["density"] is not None  # A plain ODE may have a variable of that name.
     if has_density:

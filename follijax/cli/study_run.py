@@ -1,4 +1,4 @@
-"""What follows the single fits: comparing groups, pooling the herd, and the study's page."""
+"""What follows the single fits: the study's tables, the pooled fit, and the study's page."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -6,47 +6,25 @@ from typing import TYPE_CHECKING
 from follijax.cli.herd_run import HerdRun
 from follijax.cli.terminal import progress
 from follijax.data.csv_text import csv_text
-from follijax.display import aligned
 from follijax.files import write_text
-from follijax.study.comparisons import Comparison, comparisons
-from follijax.study.overview import Study, comparison_table, study_findings
+from follijax.report.study_page import write_study_page, write_tables
+from follijax.study.description import Description
 
 if TYPE_CHECKING:
     from follijax.study.pooling.population import Design
     from follijax.study.pooling.result import PoolResult
 
-_STUDY_FILES = ("index.html", "comparisons.csv", "means-emergence.svg", "means-deviation.svg")
-_POOL_FILES = ("population.csv", "population.json", "population-cows.csv", "population-correlations.csv")
 
-
-def run_study(run: HerdRun, groups: Sequence[str], design: "Design | None", report: bool) -> Study:
-    for name in (*_STUDY_FILES, *_POOL_FILES):  # they are of an earlier run, whose cows or settings may differ
-        (run.out / name).unlink(missing_ok=True)
-    compared = comparisons(list(run.records.values()), groups) if len(groups) > 1 else []
-    if len(groups) > 1:
-        write_text(run.out / "comparisons.csv", csv_text([Comparison._fields, *compared]))
-    study = Study(
-        records=run.records,
-        links={label: folder.name for label, folder in run.folders.items() if label not in run.errors},
-        errors={label: str(error) for label, error in run.errors.items()},
-        groups=groups,
-        comparisons=compared,
-        pooled=_pooled(run, design) if design else None,
-        notes=[note for note in run.herd.notes if note.startswith("simulated-")],
-    )
+def run_study(
+    run: HerdRun, reference: str | None, primary: Sequence[str], design: "Design | None", report: bool
+) -> tuple[Description, "PoolResult | None"]:
+    study = Description(list(run.records.values()), reference, primary, run.herd.notes)
+    write_tables(study, run.out)
+    pooled = _pooled(run, design) if design else None
     if report:
-        from follijax.report.study_page import write_study_page
-
-        write_study_page(study, run.out)
-    return study
-
-
-def study_lines(study: Study) -> list[str]:
-    lines = study_findings(study) if len(study.records) > 1 else []
-    for wave in dict.fromkeys(row.wave for row in study.comparisons if row.p_adjusted < 0.05):
-        rows = [row for row in study.comparisons if row.wave == wave and row.p_adjusted < 0.05]
-        lines += [f"Wave {wave}:", *aligned(comparison_table(rows))]
-    return [*lines, *([str(study.pooled)] if study.pooled else [])]
+        links = {label: folder.name for label, folder in run.folders.items() if label not in run.errors}
+        write_study_page(study, run.out, links, run.errors, pooled)
+    return study, pooled
 
 
 def _pooled(run: HerdRun, design: "Design") -> "PoolResult":

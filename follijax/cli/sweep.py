@@ -1,6 +1,5 @@
 """`follijax sweep`."""
 
-import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +8,7 @@ from typer import Option
 from follijax.cli import options
 from follijax.cli.terminal import progress
 from follijax.errors import InputError, require
+from follijax.runtime import hosts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +33,7 @@ def run(
     step: Annotated[float | None, Option(metavar="DT", help="Also keep trajectories, at this spacing.")] = None,
     float32: Annotated[bool, Option("--float32", help="Solve in single precision.")] = False,
     solver: options.SolverOption = None,
-    distributed: Annotated[bool, Option("--distributed", help="Share the work among SLURM or MPI tasks.")] = False,
+    distributed: options.Distributed = False,
     coordinator: Annotated[str | None, Option(metavar="HOST:PORT", help="Without those: process 0's address.")] = None,
     processes: Annotated[int | None, Option(metavar="N", help="How many processes share the work.")] = None,
     process_id: Annotated[int | None, Option(metavar="K", help="Which of them this is, from 0.")] = None,
@@ -44,18 +44,7 @@ def run(
     require(not (vary and table), "Choose --vary or --table, not both.")
     varied = _members_in(table) if table else options.ranges_in("--vary", vary)
     options.prepare(out)
-    from follijax.sweeps import hosts
-
-    task = None
-    if (coordinator, processes, process_id) != (None, None, None):
-        task = hosts.task_from_flags(coordinator, processes, process_id)
-    elif distributed:
-        task = hosts.task_from_launcher()
-    if task and (gpu := hosts.own_gpu(task)):
-        import jax
-
-        for platform in ("cuda", "rocm"):
-            jax.config.update(f"jax_{platform}_visible_devices", gpu)
+    task = hosts.join(out, distributed, coordinator, processes, process_id)
     from follijax.cli.models import model_in
     from follijax.sweeps.folder import SweepFolder
     from follijax.sweeps.sweep import SweepOptions, write_share
@@ -63,9 +52,9 @@ def run(
     chosen, title, _ = model_in(model, own, changes)
     how = SweepOptions(samples=samples, grid=grid, seed=seed, days=days, step=step, float32=float32, solver=solver)
     rank, size = (task.rank, task.size) if task else (0, 1)
-    with hosts.joined(task, out) if task else contextlib.nullcontext(), progress("Solving members") as update:
+    with progress("Solving members") as update:
         failed = write_share(out, chosen, varied, how, rank, size, update)
-    if rank == 0:
+    if not task or task.finish():
         folder = SweepFolder(out)
         failed, members = folder.failures() if task else failed, folder.settings()["members"]
         if not no_report and failed < members:

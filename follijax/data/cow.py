@@ -6,13 +6,15 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from follijax.conventions import ESTRADIOL, SIZE, in_days, series_name
+from follijax.conventions import ESTRADIOL, SIZE, SPECIES, in_days, series_name
 from follijax.data.csv_text import Cell, csv_text
 from follijax.display import printable
 from follijax.errors import InputError, real_number, require, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
+
+WARNING = "Warning: "
 
 
 class Measurement(NamedTuple):
@@ -103,11 +105,30 @@ def natural_order(name: str) -> tuple[list[tuple[int, str] | str], str]:
 class Cow:
     """The record of one animal: a wave, or a whole cycle.
 
-    `measurements` are rows such as (day, follicle, mm). `series` holds other hormones, as {name: [(day, value), …]},
-    and `units` their units. `group` is her treatment, and `period` tells her records in a crossover apart.
-    Follicles in `ablated` ended by ablation, not by ovulation. `covariates` describe the animal, as in
-    {"parity": 2, "breed": "Jersey"}. `outside` holds the samples that `between` has cut off. They are never
-    fitted, but a model's inputs still interpolate between them. `histograms` are of the cells' maturities.
+    Args:
+        name: her name.
+        measurements: rows such as `(day, follicle, mm)`. A row with the follicle None is estradiol, in pg/ml.
+        wave: the name of the wave, if the record holds just one.
+        group: her treatment.
+        period: tells her records in a crossover apart.
+        series: other hormones, as `{name: [(day, value), …]}`. A third entry True marks a detection limit.
+        units: the units of those series.
+        ablated: the follicles that ended by ablation, and not by ovulation.
+        covariates: what describes her, as in `{"parity": 2, "breed": "Jersey"}`.
+        outside: the samples that `between` has cut off. A model's inputs still interpolate between them.
+        histograms: each a `Histogram` of the maturities of a follicle's cells.
+        species: "cattle", "mare", "ewe" or "woman". It sets the diameters of emergence and dominance.
+        dominant_mm: another diameter from which a follicle is dominant.
+        ranks: the follicles' names that are only ranks by size, each with its ovary or "".
+        linked: whether ranks have been linked into follicles.
+
+    Raises:
+        InputError: if a value is not a finite number, or a follicle or hormone has two values at one time.
+
+    Example:
+        >>> cow = fj.Cow("A1", [(0, "F1", 4.2), (1, "F1", 5.6)], series={"progesterone": [(0, 0.3)]})
+        >>> cow.follicles
+        ('F1',)
     """
 
     name: str
@@ -121,6 +142,10 @@ class Cow:
     covariates: Mapping[str, float | str] = dataclasses.field(compare=False)
     outside: Mapping[str, Sequence[Sample]] = dataclasses.field(hash=False)
     histograms: Sequence[Histogram]
+    species: str | None
+    dominant_mm: float | None
+    ranks: Mapping[str, str] = dataclasses.field(hash=False)
+    linked: bool
 
     def __init__(
         self,
@@ -136,7 +161,17 @@ class Cow:
         covariates: Mapping[str, float | str] | None = None,
         outside: Mapping[str, Iterable[Sequence[object]]] | None = None,
         histograms: Iterable[Sequence[Any]] = (),
+        species: str | None = None,
+        dominant_mm: float | None = None,
+        ranks: Mapping[str, str] | None = None,
+        linked: bool = False,
     ) -> None:
+        if species is not None and species not in SPECIES:
+            raise unknown_name("species", str(species), SPECIES)
+        dominant_mm = None if dominant_mm is None else real_number("dominant_mm", dominant_mm)
+        require(
+            dominant_mm is None or 0 < dominant_mm < math.inf, "The dominant diameter must be a positive number of mm."
+        )
         rows, others = [_plain(row, name) for row in measurements], {}
         for given, samples in (series or {}).items():
             own, as_rows = series_name(given), [(day, None, *rest) for day, *rest in samples]
@@ -164,6 +199,10 @@ class Cow:
             units={series_name(k): unit for k, unit in (units or {}).items()},
             ablated=tuple(sorted(ablated)),
             histograms=tuple(sorted(_checked_histogram(own, name) for own in histograms)),
+            species=species,
+            dominant_mm=dominant_mm,
+            ranks=dict(ranks or {}),
+            linked=linked,
             covariates=_checked_covariates(covariates or {}, name),
             outside={key: tuple(Sample(*row) for row in cut) for key, cut in (outside or {}).items() if cut},  # type: ignore[arg-type]
         )
@@ -213,6 +252,11 @@ class Herd(Mapping[str, Cow]):
             require(cow.label not in self._cows, f"Two cows are both called {cow.label!r}. Rename one.")
             self._cows[cow.label] = cow
         self.notes = tuple(dict.fromkeys(notes))
+
+    @property
+    def warnings(self) -> list[str]:
+        """The notes that name an odd value."""
+        return [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
 
     def __getitem__(self, label: str) -> Cow:
         if label not in self._cows:

@@ -30,6 +30,12 @@ def measured_estradiol(cow: Cow) -> list[tuple[float, float]]:
     return [(day, value) for day, value, below in samples_of(cow, ESTRADIOL) if value is not None and not below]
 
 
+def levels_of(cow: Cow, series: str) -> list[tuple[float, float]]:
+    """Return days and values. One below its limit counts as half of that limit, or as 0 if the limit is not known."""
+    samples = samples_of(cow, series)
+    return [(day, (value or 0) / (1 + below)) for day, value, below in samples if below or value is not None]
+
+
 def scans(cow: Cow) -> list[dict[str, Measurement]]:
     groups: list[dict[str, Measurement]] = []
     began = -math.inf

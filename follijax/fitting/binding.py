@@ -6,6 +6,7 @@ import numpy as np
 
 from follijax.data.cow import Cow, natural_order
 from follijax.data.scans import samples_of, tracks
+from follijax.data.waves import ovulations_of
 from follijax.errors import require
 from follijax.fitting.settings import Settings
 from follijax.models.arrays import as_float_array
@@ -34,8 +35,11 @@ def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings:
         name: _filled(given, cow, start_day) for name, given in inputs(model).items() if given.series
     }
     if getattr(model, "takes_events_from_scans", False) and (seen := tracks(cow).values()):
+        ends = {ovulation.follicle: ovulation.day for ovulation in ovulations_of(cow)}
         fields["entry_day"] = as_float_array([track.days[0] - start_day for track in seen])
-        fields["removal_day"] = as_float_array([track.end - start_day for track in seen])
+        fields["removal_day"] = as_float_array(
+            [ends.get(name, track.end) - start_day for name, track in tracks(cow).items()]
+        )
         if "ovulates" in specs(model):
             fields["ovulates"] = as_float_array([name not in cow.ablated for name in cow.follicles])
     return with_fields(model, fields)

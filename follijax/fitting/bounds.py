@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from follijax.conventions import SIZE
+from follijax.data.species import widening
 from follijax.errors import InputError, require, unknown_name
 from follijax.fitting.settings import Settings
 from follijax.fitting.space import MARGIN, WIDEST, Flags, Space, Vectors
@@ -18,8 +19,6 @@ ASSUMED_MATURITY = 0.1
 _SMALLEST_SHARE = 1e-4  # Of the parameter that another must stay below.
 _SMALLEST_SIZE = 1e-200  # The same for x(0), which is tiny if day 0 lies long before the first scan.
 _OPEN_BOUND = 1e-9  # How far inside an open bound the search stays, as a share of that bound.
-_CATTLE_MM = 15.0
-_LARGEST_IN_CATTLE_MM = 24.0
 
 
 def indices_of(name: str, space: Space, real: Flags) -> list[int]:
@@ -45,7 +44,6 @@ def space_of(
     space, largest = Space.fixed_at(model), sizes.get(SIZE, 0.0)
     start, lower, upper, relative = space.lower, space.lower.copy(), space.upper.copy(), space.relative.copy()
     unit = _units(space, sizes)
-    widening = largest / _CATTLE_MM if largest > _LARGEST_IN_CATTLE_MM else 1.0
 
     def release(k: int, bounds: Range | None) -> None:
         spec = space.spec(k)
@@ -55,7 +53,7 @@ def space_of(
             lower[k], upper[k] = spec.search.limits or (smallest, 1 - MARGIN)
             return
         low, high = bounds or spec.search.bounds or spec.search.limits or (spec.lower, spec.upper)
-        high *= widening if bounds is None and spec.search.follows_size else 1
+        high *= widening(largest) if bounds is None and spec.search.follows_size else 1
         unit[k] = min(unit[k], high - low)
         size = largest if spec.search.follows_size and largest else start[k] if space.log[k] else 0
         lower[k], upper[k] = _search_limits(spec, low, high, size or unit[k], space.log[k])

@@ -8,6 +8,7 @@ import numpy as np
 from follijax.conventions import SIZE
 from follijax.data.cow import Cow
 from follijax.data.scans import scans
+from follijax.display import listed
 from follijax.fitting.binding import FROM_SCANS
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.estimates import Verdict
@@ -40,13 +41,6 @@ def about_verdicts(verdicts: dict[str, Verdict]) -> Iterator[str]:
     for series, verdict in verdicts.items():
         if verdict.rating == "poor":
             yield f"{POOR_FIT} {series}: {verdict.cause}. Try {verdict.flags}."
-
-
-def listed(names: Iterable[str], most: int = 12) -> str:
-    names = list(names)
-    if len(names) > most:
-        return f"{', '.join(names[:most])} and {len(names) - most} more"
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def describe_prior(name: str, prior: Prior) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.cow import Cow
-from follijax.errors import ComputationError, require
+from follijax.errors import ComputationError, TooFewData, require
 from follijax.fitting import cautions
 from follijax.fitting.estimates import Interval, Noise, Profile, Score, Verdict
 from follijax.fitting.likelihood import Readings, as_rows, row_terms, standard_deviation
@@ -146,11 +146,11 @@ def _require_enough_points(problem: Problem) -> None:
     problem.require_several_days()
     for stage in problem.stages:
         points, free = problem.points(stage), int(problem.moving(stage).sum())
-        require(
-            problem.degrees_of_freedom(stage) >= 0,
-            f"Cow {problem.cow.label!r} has fewer points than parameters: {points} for the {free} of the {stage.name} "
-            "fit. Add measurements, or fix parameters with --fix NAME=VALUE.",
-        )
+        if problem.degrees_of_freedom(stage) < 0:
+            raise TooFewData(
+                f"Cow {problem.cow.label!r} has fewer points than parameters: {points} for the {free} of the "
+                f"{stage.name} fit. Add measurements, or fix parameters with --fix NAME=VALUE."
+            )
 
 
 def _result(

@@ -10,7 +10,8 @@ import numpy as np
 
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.cow import Cow
-from follijax.errors import InputError, require, unknown_name
+from follijax.data.linking import linked
+from follijax.errors import InputError, TooFewData, require, unknown_name
 from follijax.fitting.binding import bound_to, dose_days, follicles_of, padded_model
 from follijax.fitting.bounds import indices_of, space_of
 from follijax.fitting.observations import binning_of, observations_of, on_grid
@@ -78,6 +79,7 @@ class Problem:
         template = _default_model() if model is None else model
         check_values(template)
         self.settings, self.has_own_start = settings, model is not None
+        cow = linked(cow)
         self.cow = cow.between(settings.from_day, settings.to_day)
         self.follicles = follicles_of(self.cow, model, settings)
         observable = list(wiring_of(bound_to(cow, template, len(self.follicles), 0, settings)).series)
@@ -219,7 +221,8 @@ class Problem:
         return scaled
 
     def require_several_days(self) -> None:
-        require(self.days[-1] > 0, f"All of cow {self.cow.label!r}'s measurements are from one day.")
+        if not self.days[-1] > 0:
+            raise TooFewData(f"All of cow {self.cow.label!r}'s measurements are from one day.")
 
     def _check_noise(self, observable: list[str]) -> None:
         for name in self.settings.noise:

@@ -52,6 +52,8 @@ class FitResult:
     verdicts: dict[str, Verdict] = dataclasses.field(default_factory=dict)
     noise: dict[str, Noise] = dataclasses.field(default_factory=dict)
     """The estimated noise of each series, corrected for the number of parameters."""
+    fingerprint: str | None = None
+    """A digest of the equations, bounds and starting values, by which a resumed run knows its own fits."""
 
     def rating(self, series: str) -> str:
         """One of good, poor and unknown; the last also for a series that was not fitted."""
@@ -60,6 +62,10 @@ class FitResult:
     def is_poor(self, series: str) -> bool:
         """Whether errors that rest on this series mean nothing. Hormones rest on the sizes too."""
         return "poor" in (self.rating(series), self.rating(SIZE))
+
+    def cautions(self) -> list[str]:
+        """Return the warnings that need attention, without the verdicts and those that nearly every fit has."""
+        return [text for text in self.warnings if not (is_routine(text) or text.startswith(POOR_FIT))]
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -219,17 +225,12 @@ def parameter_table(result: FitResult) -> list[ParameterRow]:
     return [heading, *parameter_rows(result)]
 
 
-def real_warnings(result: FitResult) -> list[str]:
-    """Apart from the verdicts, which stand first anyway."""
-    return [text for text in result.warnings if not (is_routine(text) or text.startswith(POOR_FIT))]
-
-
 def notes(result: FitResult) -> list[str]:
     return [*filter(is_routine, result.warnings), *result.assumptions]
 
 
 def remarks(result: FitResult) -> list[str]:
-    return [*(f"Warning: {text}" for text in real_warnings(result)), *(f"Note: {text}" for text in notes(result))]
+    return [*(f"Warning: {text}" for text in result.cautions()), *(f"Note: {text}" for text in notes(result))]
 
 
 def describe(result: FitResult, command: Callable[[str], str] | None = None, measures: Sequence[str] = ()) -> str:

@@ -22,7 +22,8 @@ from follijax.models.presets import BUILT_IN
 from follijax.solvers.identity import describe_model, is_built_in_model
 
 FORMAT = 3
-_AS_THEY_ARE = ("start_day", "aicc", "dominant_follicles", "standard_errors", "start_losses", "versions")
+_AS_THEY_ARE = ("start_day", "aicc", "dominant_follicles", "standard_errors", "start_losses", "versions", "fingerprint")
+_OF_WAVES: Document = {"species": None, "dominant_mm": None, "ranks": {}, "linked": False}
 _LISTS = ("warnings", "assumptions", "poorly_determined")
 
 
@@ -48,7 +49,17 @@ def document_of(result: FitResult) -> Json:
         "observations": cow.measurements,
         **{
             name: getattr(cow, name)
-            for name in ("group", "period", "series", "units", "ablated", "covariates", "outside", "histograms")
+            for name in (
+                "group",
+                "period",
+                "series",
+                "units",
+                "ablated",
+                "covariates",
+                "outside",
+                "histograms",
+                *_OF_WAVES,
+            )
         },
     }
     return finite_json(document)
@@ -65,7 +76,13 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
 
 def result_of(document: Document, template: Model | None) -> FitResult:
     is_first_format = document["format"] == 1
-    added_in_format_3: Document = {"noise": {}, "covariates": {}, "outside": {}, "histograms": []}
+    added_in_format_3: Document = {
+        "noise": {},
+        "covariates": {},
+        "outside": {},
+        "histograms": [],
+        "fingerprint": None,
+    } | _OF_WAVES
     result = _result(added_in_format_3 | (_from_format_1(document) if is_first_format else document), template)
     if not is_built_in_model(result.model) and (mismatch := _mismatch(result)):
         require(is_first_format, f"{mismatch} Its equations are not the ones that were fitted.")
@@ -139,7 +156,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
         series={name: [Sample(**row) for row in rows] for name, rows in document["series"].items()},
         histograms=[Histogram(**own) for own in document["histograms"]],
         outside={name: [Sample(**row) for row in rows] for name, rows in document["outside"].items()},
-        **{name: document[name] for name in ("group", "period", "units", "ablated", "covariates")},
+        **{name: document[name] for name in ("group", "period", "units", "ablated", "covariates", *_OF_WAVES)},
     )
     return FitResult(
         cow=cow,

@@ -19,7 +19,8 @@ from follijax.report.fit_drawing import FitDrawing, Pairs, Panel, Trace, draw_fi
 from follijax.solvers.curves import curves_by_any_solver
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.solvers.request import Request
-from follijax.study.measures import MeasureRow, measure_rows
+from follijax.study.observed import MeasureRow
+from follijax.study.records import record_of
 
 _CURVE_DAYS = 256
 
@@ -30,7 +31,7 @@ def plot_fit(result: FitResult) -> Figure:
     Emergence, deviation and ovulation are marked. Bootstrap bands are drawn if there are any.
     """
     require(isinstance(result, FitResult), "plot_fit takes the result of fj.fit.")
-    return draw_fit(drawing_of(result, measure_rows(result)))
+    return draw_fit(drawing_of(result, record_of(result).measures))
 
 
 def drawing_of(result: FitResult, measures: Sequence[MeasureRow]) -> FitDrawing:
@@ -109,7 +110,13 @@ def _events(result: FitResult, measures: Sequence[MeasureRow]) -> dict[str, Pair
     deviations = _pairs([(value[w.name, "deviation_day"], value[w.name, "deviation_diameter_mm"]) for w in waves])
     ends = {name: (track.end, track.sizes[-1]) for name, track in seen.items() if math.isfinite(track.end)}
     return {
-        "emergence": _pairs([(wave.first_day, 0) for wave in waves]),
+        "emergence": _pairs(
+            [
+                (day, 0)
+                for wave in waves
+                if math.isfinite(day := value[wave.name, "emergence_day"]) and day >= result.start_day - 1
+            ]
+        ),
         "deviation": deviations[np.isfinite(deviations).all(axis=1)],
         "ovulation": _pairs([end for name, end in ends.items() if name not in result.cow.ablated]),
         "ablation": _pairs([end for name, end in ends.items() if name in result.cow.ablated]),

@@ -14,7 +14,7 @@ from follijax.report.html import Dots, template
 from follijax.report.painters import PICTURE, Unpainted
 from follijax.report.profile_figure import plot_profiles
 from follijax.report.style import INK, colour, embedded, rendered
-from follijax.study.measures import MeasureRow, measure_table
+from follijax.study.observed import MeasureRow, measure_table
 
 _MODELS = {
     "CompetingFollicles": "the competition model of Christhuraj, Iuliano and Lange",
@@ -23,7 +23,11 @@ _MODELS = {
 
 
 def report_of(
-    result: FitResult, measures: Sequence[MeasureRow], command: Callable[[str], str], folder: Path
+    result: FitResult,
+    measures: Sequence[MeasureRow],
+    command: Callable[[str], str],
+    folder: Path,
+    odd_values: Sequence[str],
 ) -> Unpainted:
     """The page, with its main picture still to be drawn. `command` turns flags into the command to try."""
     drawing, profiles, kind = drawing_of(result, measures), None, type(result.model).__name__
@@ -36,7 +40,7 @@ def report_of(
         result=result,
         model=_MODELS.get(kind, f"the model {kind}"),
         verdicts=[(rating, text, attempt) for rating, (text, _, attempt) in zip(ratings, lines, strict=True)],
-        warnings=wording.real_warnings(result),
+        warnings=[*odd_values, *result.cautions()],
         picture=PICTURE,
         measures=measure_table(measures),
         parameters=wording.parameter_table(result),

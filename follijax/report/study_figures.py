@@ -1,28 +1,52 @@
-"""The figures of a study: mean profiles by group, and each measure as points."""
+"""The figures of a study: means by day, means of aligned waves, and each measure as points."""
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from follijax.conventions import ESTRADIOL
 from follijax.data.cow import Cow, natural_order
+from follijax.display import p_text
 from follijax.errors import InputError, unknown_name
-from follijax.fitting.result import FitResult
 from follijax.report.style import INK, colour, marker, panels, shortened
 from follijax.study.alignment import ORIGINS, Key, Means, aligned_means
-from follijax.study.comparisons import values_by_animal
-from follijax.study.definitions import MEANINGS
+from follijax.study.by_day import LARGEST
+from follijax.study.comparisons import OVULATORY, values_by_animal
+from follijax.study.definitions import MEANINGS, OF_ANIMALS
+from follijax.study.description import Description, scope_title, series_title
 from follijax.study.records import Record, groups_of, record_of
+
+if TYPE_CHECKING:
+    from follijax.fitting.result import FitResult
 
 MOST_WAVES = 4
 
 
-def plot_study(results: Iterable[FitResult | Cow], *, align: str = "emergence", reference: str | None = None) -> Figure:
-    """Mean ± SEM of each wave's dominant and largest subordinate follicle, and of estradiol, by group.
+def plot_study(
+    results: "Iterable[FitResult | Cow]", *, align: str = "emergence", reference: str | None = None
+) -> Figure:
+    """Draw the mean ± SEM of each wave's dominant and largest subordinate follicle, and of estradiol, by group.
 
-    It takes fits or cows. `align` is "emergence" or "deviation".
+    Waves that ovulated have a panel of their own. Values are interpolated to whole days from the origin, and
+    a value below its detection limit counts as half of that limit.
+
+    Args:
+        results: fits or cows.
+        align: the origin of each wave, "emergence" or "deviation".
+        reference: the group that is drawn first.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: if no wave has a day of that origin.
+
+    Example:
+        >>> figure = fj.plot_study(fj.read("simulated-study").values(), align="deviation")
     """
     if align not in ORIGINS:
         raise unknown_name("alignment", str(align), ORIGINS)
@@ -33,66 +57,110 @@ def plot_study(results: Iterable[FitResult | Cow], *, align: str = "emergence", 
     return figure
 
 
+def by_day_figure(study: Description) -> Figure | None:
+    """Draw a panel for each series, with its tests."""
+    order, series = [*study.group_names, None], list(dict.fromkeys(row.series for row in study.day_rows))
+    if not series:
+        return None
+    units = {LARGEST: "mm", ESTRADIOL: "pg/ml"} | {
+        k: v for record in study.records for k, v in record.cow.units.items()
+    }
+    with panels(len(series), 2, "Mean ± SEM by day", (3.9 if len(series) > 1 else 7.4, 3.0)) as (figure, axes):
+        for axis, name in zip(axes, series, strict=True):
+            for k, group in enumerate(order):
+                if rows := [row for row in study.day_rows if (row.series, row.group) == (name, group)]:
+                    _, _, days, counts, means, errors = zip(*rows, strict=True)
+                    sizes = " to ".join(map(str, sorted({min(counts), max(counts)})))
+                    label = f"{shortened(group or 'all', 20)} (n = {sizes})"
+                    axis.errorbar(
+                        days, means, errors, marker=marker(k), color=colour(k), linewidth=1.1, capsize=2, label=label
+                    )
+            tests = [test for test in study.day_tests if test.series == name and np.isfinite(test.p)]
+            axis.set_title(
+                "p: " + ", ".join(f"{t.effect.replace(' x ', ' × ')} {p_text(t.p)}" for t in tests) if tests else "",
+                fontsize=8,
+            )
+            axis.set(
+                xlabel="day", ylabel=shortened(series_title(name), 26) + (f" ({units[name]})" if name in units else "")
+            )
+            low, high = axis.get_ylim()
+            axis.set_ylim(min(low, 0), high + 0.09 * (high - min(low, 0)) * min(len(order), 5))  # Room for the legend.
+            axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+            axis.legend(loc="upper left", ncols=1 + (len(order) > 5))
+    return figure
+
+
 def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) -> Figure | None:
     own = {key: curve for key, curve in means.items() if key.origin == origin}
-    waves = sorted({key.wave for key in own}, key=natural_order)[:MOST_WAVES]
-    if not waves:
+    waves = sorted({key.wave for key in own} - {OVULATORY}, key=natural_order)[: MOST_WAVES - 1]
+    if not (waves := waves + [OVULATORY] * any(key.wave == OVULATORY for key in own)):
         return None
-    rows, order = 1 + any(key.kind == "estradiol" for key in own), [*groups, None]
+    rows, order = 1 + any(key.kind == ESTRADIOL for key in own), [*groups, None]
     size = (max(7.4 / len(waves), 2.9), 2.9)
-    with panels(rows * len(waves), len(waves), f"Mean ± SEM, aligned on {origin}", size) as (figure, axes):
-        for key, (days, mean, sem) in own.items():
+    with panels(
+        rows * len(waves), len(waves), f"Mean ± SEM, aligned on {origin} and interpolated to whole days", size
+    ) as (figure, axes):
+        for key, (days, mean, sem, _) in own.items():
             if key.wave in waves:
-                k, axis = order.index(key.group), axes[waves.index(key.wave) + len(waves) * (key.kind == "estradiol")]
+                k, axis = order.index(key.group), axes[waves.index(key.wave) + len(waves) * (key.kind == ESTRADIOL)]
                 face = "white" if key.kind == "subordinate" else colour(k)
                 axis.errorbar(
                     days, mean, sem, marker=marker(k), color=colour(k), markerfacecolor=face, linewidth=1.1, capsize=2
                 )
         for place, axis in enumerate(axes):
-            label = "diameter (mm)" if place < len(waves) else "estradiol (pg/ml)"
+            wave, is_size = waves[place % len(waves)], place < len(waves)
+            keys = (Key(wave, origin, "dominant" if is_size else ESTRADIOL, group) for group in order)
+            counts = ", ".join(str(own[key].animals if key in own else 0) for key in keys if key.group or not groups)
+            title = scope_title(shortened(wave, 16)) + ", anovulatory" * (OVULATORY in waves and wave != OVULATORY)
             axis.set(
-                title=f"Wave {shortened(waves[place % len(waves)], 20)}",
+                title=f"{title}\nn = {counts}",
                 xlabel=f"days from {origin}",
-                ylabel=label,
-                ylim=(0, None),
+                ylabel="diameter (mm)" if is_size else "estradiol (pg/ml)",
             )
             axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+        days_shown = min(axis.get_xlim()[0] for axis in axes), max(axis.get_xlim()[1] for axis in axes)
+        for row in (axes[: len(waves)], axes[len(waves) :]):
+            top = max((axis.get_ylim()[1] for axis in row), default=1)
+            for axis in row:
+                axis.set(xlim=days_shown, ylim=(0, top))
         entries = {
             Line2D([], [], marker=marker(k), color=colour(k)): shortened(group, 24)
             for k, group in enumerate(groups[:12])
         }
         for name, face in (("dominant follicle", INK), ("largest subordinate", "white")):
             entries[Line2D([], [], marker="o", color=INK, markerfacecolor=face, linestyle="none")] = name
-        figure.legend(list(entries), list(entries.values()), loc="outside lower center", ncols=5)
+        figure.legend(list(entries), list(entries.values()), loc="outside lower center", ncols=4)
     return figure
 
 
 def measure_figures(records: Sequence[Record], groups: Sequence[str]) -> dict[str, Figure]:
-    """For each wave: a point per animal, observed and fitted side by side, with the group's mean."""
-    values, figures = values_by_animal(records), {}
+    """Draw each scope's measures with a point for each animal, observed and fitted side by side, and the means."""
+    values, figures, any_fit = values_by_animal(records), {}, any(record.fit for record in records)
     order = [*groups, *[None] * any(record.cow.group is None for record in records)]
-    for wave in list(dict.fromkeys(key.wave for key in values))[:MOST_WAVES]:
-        shown = list(dict.fromkeys(key.measure for key in values if key.wave == wave))
-        title = f"Wave {wave}: observed (open) and fitted (filled), with means"
-        with panels(len(shown), 4, title, (max(2.1, 0.5 * len(order)), 1.9)) as (figures[wave], axes):
-            for key, by_group in ((key, by_group) for key, by_group in values.items() if key.wave == wave):
+    scopes = list(dict.fromkeys(key.scope for key in values))
+    for scope in dict.fromkeys([*scopes[:MOST_WAVES], *scopes[-1:]]):
+        shown = list(dict.fromkeys(key.measure for key in values if key.scope == scope))
+        title = scope_title(scope) + ": observed (open) and fitted (filled)" * any(
+            k.source == "fitted" for k in values if k.scope == scope
+        )
+        with panels(max(len(shown), 4), 4, title, (max(2.2, 0.5 * len(order)), 1.9)) as (figures[scope], axes):
+            for key, by_group in ((key, by_group) for key, by_group in values.items() if key.scope == scope):
                 axis, fitted = axes[shown.index(key.measure)], key.source == "fitted"
                 for group, animals in by_group.items():
                     k, own = order.index(group), list(animals.values())
-                    centre = k + (0.2 if fitted else -0.2)
+                    centre = k + (0.2 if fitted else -0.2) * any_fit
                     beside = centre + np.linspace(-0.11, 0.11, len(own) + 2)[1:-1]
-                    style = {
-                        "markersize": 3.5 if len(own) < 60 else 1.5,
-                        "markerfacecolor": colour(k) if fitted else "none",
-                    }
-                    axis.plot(beside, own, "o", color=colour(k), markeredgewidth=0.7, **style)  # type: ignore[arg-type]
+                    size, face = 3.5 if len(own) < 60 else 1.5, colour(k) if fitted else "none"
+                    axis.plot(
+                        beside, own, "o", color=colour(k), markeredgewidth=0.7, markersize=size, markerfacecolor=face
+                    )
                     axis.plot([centre - 0.16, centre + 0.16], [np.mean(own)] * 2, color=INK, linewidth=1.2)
-            for axis, measure in zip(axes, shown, strict=True):
-                axis.set_title(MEANINGS[measure], fontsize=8.5)
-                axis.set_xticks(
-                    range(len(order)),
-                    [shortened(g or ("no group" if groups else "all"), 12) for g in order],
-                    rotation=30 * (len(order) > 2),
-                )
+            labels = [shortened(group or ("no group" if groups else "all"), 12) for group in order]
+            for axis, measure in zip(axes, shown, strict=False):
+                axis.set_title((MEANINGS | OF_ANIMALS)[measure], fontsize=8)
+                axis.set_xticks(range(len(order)), labels, rotation=30 * (len(order) > 2))
+                axis.set_xlim(-0.55, len(order) - 0.45)
                 axis.yaxis.set_major_locator(MaxNLocator(4))
+            for axis in axes[len(shown) :]:
+                axis.set_axis_off()
     return figures

@@ -1,59 +1,78 @@
-"""`index.html`: one page for a whole study."""
+"""A study's tables, and `index.html`, its one page."""
 
 import urllib.parse
+from collections.abc import Mapping
 from pathlib import Path
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.waves import find_waves
+from follijax.data.cow import WARNING
+from follijax.data.csv_text import csv_text
 from follijax.display import significant
 from follijax.files import write_bytes, write_text
-from follijax.fitting.result import real_warnings
-from follijax.report.html import template
-from follijax.report.pool_figure import plot_predictive_check
-from follijax.report.study_figures import MOST_WAVES, measure_figures, profile_figure
-from follijax.report.style import embedded, rendered
-from follijax.study.alignment import ORIGINS, aligned_means
-from follijax.study.overview import Study, comparison_table, study_findings
+from follijax.study.description import Description
+from follijax.study.records import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from follijax.study.pooling.result import PoolResult
 
 
-def write_study_page(study: Study, folder: Path) -> None:
-    records, profiles = list(study.records.values()), {}
-    means = aligned_means(records)
-    for origin in ORIGINS:
-        if figure := profile_figure(means, origin, study.groups):
-            write_bytes(folder / f"means-{origin}.svg", rendered(figure, "svg"))
-            profiles[origin] = _picture(figure)
-    waves = dict.fromkeys(row.wave for row in study.comparisons)
-    pooled = study.pooled
+def write_tables(study: Description, folder: Path) -> None:
+    for name, (kind, rows) in study.tables().items():
+        if rows or name != "comparisons" or len(study.group_names) > 1:
+            write_text(folder / f"{name}.csv", csv_text([kind._fields, *rows]))
+
+
+def write_study_page(
+    study: Description,
+    folder: Path,
+    links: Mapping[str, str],
+    errors: Mapping[str, object],
+    pooled: "PoolResult | None",
+) -> None:
+    """`links` are the folders of the animals' own reports, and `errors` say why an animal has none."""
+    from follijax.report.html import template
+    from follijax.report.study_figures import by_day_figure, measure_figures, profile_figure
+    from follijax.report.style import embedded, rendered
+    from follijax.study.alignment import ORIGINS, aligned_means
+
+    def picture(figure: "Figure | None", file: str | None = None) -> str | None:
+        if figure and file:
+            write_bytes(folder / file, rendered(figure, "svg"))
+        return figure and embedded(rendered(figure, "png"))
+
+    check, means, groups = None, aligned_means(study.records), study.group_names
+    if pooled and pooled.predictive_check:
+        from follijax.report.pool_figure import plot_predictive_check
+
+        check = picture(plot_predictive_check(pooled))
     page = template("study").render(
         study=study,
-        findings=study_findings(study),
-        animals=len({record.cow.name for record in records}),
-        profiles=profiles,
-        points=[_picture(figure) for figure in measure_figures(records, study.groups).values()],
-        most_waves=MOST_WAVES if len({key.wave for key in means}) > MOST_WAVES else None,
-        comparisons={wave: comparison_table([row for row in study.comparisons if row.wave == wave]) for wave in waves},
-        check=_picture(plot_predictive_check(pooled)) if pooled and pooled.predictive_check else None,
-        cows=[_cow_row(study, label) for label in study.records],
+        animals=len({record.cow.name for record in study.records}),
+        credits=[note for note in study.notes if note.startswith("simulated-")],
+        odd_values=[note for note in study.notes if note.startswith(WARNING)],
+        by_day=picture(by_day_figure(study), "by-day.svg"),
+        profiles={origin: picture(profile_figure(means, origin, groups), f"means-{origin}.svg") for origin in ORIGINS},
+        points=[picture(figure) for figure in measure_figures(study.records, groups).values()],
+        pooled=pooled,
+        check=check,
+        has_fits=bool(links or errors),
+        cows=[_cow_row(record, links.get(record.cow.label), errors.get(record.cow.label)) for record in study.records],
     )
     write_text(folder / "index.html", page)
 
 
-def _picture(figure: Figure) -> str:
-    return embedded(rendered(figure, "png"))
-
-
-def _cow_row(study: Study, label: str) -> dict[str, object]:
-    cow, fit, _ = study.records[label]
-    warnings = len(real_warnings(fit)) if fit else 0
+def _cow_row(record: Record, link: str | None, error: object) -> dict[str, object]:
+    cow, fit, _, scanned = record
+    warnings = len(fit.cautions()) if fit else 0
     return {
-        "label": label,
-        "link": label in study.links and f"{urllib.parse.quote(study.links[label])}/report.html",
+        "label": cow.label,
+        "link": link and f"{urllib.parse.quote(link)}/report.html",
         "group": cow.group or "",
-        "waves": len(find_waves(cow)),
+        "counts": ["" if count is None else count for count in scanned.animal_row()[3:5]],
         "ratings": [fit.rating(series) if fit and series in fit.scores else "" for series in (SIZE, ESTRADIOL)],
         "rmsd": significant(fit.size.rmsd, 2) if fit and fit.size else "",
-        "remark": study.errors.get(label) or (f"{warnings} warning(s)" if warnings else ""),
+        "remark": error or (f"{warnings} warning(s)" if warnings else ""),
     }

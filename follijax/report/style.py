@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import io
+import textwrap
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -58,7 +59,13 @@ def panels(
     rows = -(-count // columns)
     with styled():
         figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
-        figure.suptitle(shortened(title, 35 * columns + 10), x=0.01, ha="left", fontweight="bold", fontsize=11)
+        figure.suptitle(
+            textwrap.fill(shortened(title, 200), int(10 * size[0] * columns)),
+            x=0.01,
+            ha="left",
+            fontweight="bold",
+            fontsize=11,
+        )
         yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 

@@ -3,19 +3,19 @@
 from pathlib import Path
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.cow import Cow
 from follijax.data.csv_text import Cell, csv_text
-from follijax.data.waves import find_waves
 from follijax.files import write_text
 from follijax.fitting.estimates import Score
 from follijax.fitting.result import FitResult
+from follijax.study.records import Record
 
 _LAST = ("poorly_determined", "warnings", "error", "group", "period", "waves", "size_verdict", "estradiol_verdict")
 
 
-def summary_row(cow: Cow, folder: str, outcome: FitResult | Exception) -> dict[str, Cell]:
+def summary_row(record: Record, folder: str, outcome: FitResult | Exception) -> dict[str, Cell]:
+    cow = record.cow
     row: dict[str, Cell] = {"cow": cow.name, "wave": cow.wave, "group": cow.group, "period": cow.period}
-    row["waves"] = len(find_waves(cow if isinstance(outcome, Exception) else outcome.cow))
+    row["waves"] = record.scanned.animal_row().waves or 0
     if isinstance(outcome, Exception):
         verdicts: dict[str, Cell] = dict.fromkeys(("size_verdict", "estradiol_verdict"), "unknown")
         return row | {"status": "failed", "error": str(outcome)} | verdicts

@@ -1,7 +1,9 @@
-"""Whole executables on disk. JAX's own cache would still import diffrax and trace on every run.
+"""Compiled programs on disk, so that a later process need not compile them again.
 
-A program is found by its name and by the shapes of its arguments. That is only safe if all its code is the
-package's own, so programs that hold a user's model or optimiser are never stored.
+A program is stored under a digest of what was traced, so no change to a constant or a library can go
+unnoticed. Tracing takes seconds, though. The `follijax` command therefore keeps a shortcut from a
+function's name and its arguments' shapes to that digest. Shortcuts are only written and followed by a
+process that runs the installed files and nothing else, and they name those files' own digest.
 """
 
 import contextlib
@@ -11,23 +13,25 @@ import os
 import pickle
 import platform
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jaxlib
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from follijax.files import cache_folder, write_bytes
+from follijax.runtime import installation
 from follijax.runtime.devices import current_device
 
 Result = TypeVar("Result")
-_MOST_STORED = 200
+_MOST_STORED = 400
 _DIGEST_BYTES = 32
-_lock = threading.Lock()
+_lock, _has_warned = threading.Lock(), threading.Event()
 
 
 class _Array(NamedTuple):
@@ -90,34 +94,60 @@ def _is_ours(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> 
 
 @functools.lru_cache(maxsize=_MOST_STORED)
 def _program(call: _Call) -> Compiled:
+    setting = environment(), call.device.platform, call.device.device_kind, call.options
     names = [getattr(leaf, "__qualname__", leaf) for leaf in (call.function, *call.leaves)]
-    key = repr((environment(), names, call.structure, call.device, call.device.device_kind))
-    path = cache_folder() / "programs" / hashlib.sha256(key.encode()).hexdigest()
+    installed = installation.trusted_digest()
+    shortcut = _path_for(installed, call.function.__module__, names, call.structure, setting, call.device)
+    with contextlib.suppress(OSError, ValueError):
+        if installed and (program := _load(shortcut.with_name(shortcut.read_text("ascii")), call.device)):
+            return program
 
     def on_arrays(*arrays: jax.Array) -> object:
         given = iter(arrays)
-        return call.function(
-            *call.structure.unflatten(next(given) if isinstance(x, _Array) else x for x in call.leaves)
-        )
+        leaves = (next(given) if isinstance(leaf, _Array) else leaf for leaf in call.leaves)
+        return call.function(*call.structure.unflatten(leaves))
 
+    shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in call.leaves if isinstance(leaf, _Array)]
+    lowered = jax.jit(on_arrays).lower(*shapes)
+    # The static parts of the result are not in the program's text.
+    outputs = jax.tree.structure(lowered.out_info)
+    path = _path_for(lowered.as_text(), len(shapes), str(outputs), names, setting, call.device)
     if not (program := _load(path, call.device)):
-        shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in call.leaves if isinstance(leaf, _Array)]
-        program = jax.jit(on_arrays).lower(*shapes).compile(dict(call.options))  # type: ignore[arg-type]
-        _keep(program, path)
+        program = lowered.compile(dict(call.options))  # type: ignore[arg-type]
+        _keep(path, lambda: _serialised(program))
+    if installed and installed == installation.digest():  # The package may have been upgraded meanwhile.
+        _keep(shortcut, path.name.encode)
     return program
 
 
-def _keep(program: Compiled, path: Path) -> None:
-    with contextlib.suppress(Exception):  # a program that cannot be stored only costs time
+def _path_for(*key: object) -> Path:
+    return cache_folder() / "programs" / hashlib.sha256(repr(key).encode()).hexdigest()
+
+
+def _serialised(program: Compiled) -> bytes:
+    content = pickle.dumps(serialize_executable.serialize(program))
+    return hashlib.sha256(content).digest() + content
+
+
+def _keep(path: Path, content: Callable[[], bytes]) -> None:
+    try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        content = pickle.dumps(serialize_executable.serialize(program))
-        write_bytes(path, hashlib.sha256(content).digest() + content)
+        write_bytes(path, content())
+    except Exception as error:  # A program that cannot be stored only costs time.
+        if not _has_warned.is_set():
+            _has_warned.set()
+            warnings.warn(
+                f"Compiled programs cannot be stored in {path.parent} ({error}), so each run compiles them again. "
+                "Set FOLLIJAX_CACHE to a folder that you can write to.",
+                stacklevel=2,
+            )
+    with contextlib.suppress(OSError):  # Another process may be tidying up too.
         for old in sorted(path.parent.iterdir(), key=lambda file: file.stat().st_mtime)[:-_MOST_STORED]:
             old.unlink()
 
 
 def _load(path: Path, device: jax.Device) -> Compiled | None:
-    with contextlib.suppress(Exception):  # so does one that is missing or damaged
+    with contextlib.suppress(Exception):  # A missing or damaged program is compiled again.
         stored = path.read_bytes()
         digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(content).digest() == digest:
@@ -128,11 +158,10 @@ def _load(path: Path, device: jax.Device) -> Compiled | None:
 
 @functools.cache
 def environment() -> str:
-    """All else that a program depends on. Home folders are often shared between unlike machines."""
-    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
-    versions = [metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "equinox", "optax")]
+    """Return all else that a program depends on. Home folders are often shared between unlike machines."""
     processor = [platform.node()]
     with contextlib.suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = [line for line in lines if line.startswith(("flags", "Features"))][:1] or processor
-    return repr((source.hexdigest(), versions, processor, platform.python_version(), os.environ.get("XLA_FLAGS")))
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    return repr((jax.__version__, jaxlib.__version__, processor, platform.python_version(), flags))

@@ -45,6 +45,16 @@ def equations_digest(model: Model) -> str | None:
     return _digest([np.frombuffer(text.encode(), np.uint8), *program.consts])
 
 
+def fingerprint(model: Model, *bounds: np.ndarray) -> str | None:
+    """Return a digest of all that a fit takes from a model. It is None if the equations cannot be traced."""
+    equations = "built in" if is_built_in_model(model) else equations_digest(model)
+    declared = [
+        (field, spec.fit, spec.below, spec.search.log, spec.search.prior) for field, spec in specs(model).items()
+    ]
+    text = repr((equations, describe_model(model), model.parameters(), declared))
+    return equations and _digest([np.frombuffer(text.encode(), np.uint8), *bounds])
+
+
 def _digest(arrays: Iterable[object]) -> str:
     digest = hashlib.sha256()
     for array in map(np.asarray, arrays):

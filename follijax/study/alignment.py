@@ -9,17 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from follijax.conventions import SIZE
-from follijax.data.scans import measured_estradiol, tracks
-from follijax.data.waves import find_waves
-from follijax.study.comparisons import ALL_WAVES, waves_are_periods
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.scans import levels_of
+from follijax.data.waves import Wave
+from follijax.study.comparisons import ALL_WAVES, OVULATORY, waves_are_periods
 from follijax.study.records import Record
 
 ORIGINS = ("emergence", "deviation")
-KINDS = ("dominant", "subordinate", "estradiol")
 
 
 class Key(NamedTuple):
+    """`wave` is `OVULATORY` for all waves that ovulated, so that they are never averaged with the others."""
+
     wave: str
     origin: str
     kind: str
@@ -30,37 +31,39 @@ class Means(NamedTuple):
     days: Float[np.ndarray, " day"]
     mean: Float[np.ndarray, " day"]
     sem: Float[np.ndarray, " day"]
+    animals: int
 
 
 def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
-    """On whole days from the origin, between each animal's own measurements.
+    """Return means on whole days from the origin, interpolated between each animal's own measurements.
 
-    A day is kept if at least half of the group's animals reach it. Else the mean would drift towards the few
-    whose follicles last longest.
+    A day is kept if at least half of the group's animals reach it. Otherwise the mean would drift towards
+    the few whose follicles last longest.
     """
     merged = waves_are_periods(records)
     found: dict[Key, dict[int, dict[str, list[float]]]] = collections.defaultdict(lambda: collections.defaultdict(dict))
     for record in records:
-        cow, seen = record.cow, tracks(record.cow)
-        blood = measured_estradiol(cow)
-        for wave in find_waves(cow):
-            series = {
-                kind: (seen[name].days, seen[name].sizes)
-                for kind, name in zip(KINDS[:2], (wave.dominant, *wave.subordinates), strict=False)
-            }
+        cow, scanned, blood = record.cow, record.scanned, levels_of(record.cow, ESTRADIOL)
+        for wave in scanned.waves:
+            names = {"dominant": wave.dominant, "subordinate": scanned.subordinate_of(wave)}
+            series = {kind: scanned.seen[name][:2] for kind, name in names.items() if name}
             if within := [(day, level) for day, level in blood if wave.first_day - 1 <= day <= wave.last_day]:
-                series["estradiol"] = [day for day, _ in within], [level for _, level in within]
-            for origin, zero in zip(ORIGINS, (wave.first_day, _deviation_day(record, wave.name)), strict=True):
+                series[ESTRADIOL] = [day for day, _ in within], [level for _, level in within]
+            label = OVULATORY if wave in scanned.ovulating else ALL_WAVES if merged else wave.name
+            for origin in ORIGINS:
+                zero = _day_of(record, wave, origin)
                 for kind, (days, values) in series.items() if math.isfinite(zero) else ():
-                    by_day = found[Key(ALL_WAVES if merged else wave.name, origin, kind, cow.group)]
+                    by_day = found[Key(label, origin, kind, cow.group)]
                     for day in range(math.ceil(days[0] - zero - 0.05), math.floor(days[-1] - zero + 0.05) + 1):
                         by_day[day].setdefault(cow.name, []).append(float(np.interp(zero + day, days, values)))
     return {key: _means(by_day) for key, by_day in found.items() if by_day}
 
 
-def _deviation_day(record: Record, wave: str) -> float:
-    """The fitted one, which is the less noisy, unless there is none or the fit is poor."""
-    row = next(row for row in record.measures if (row.wave, row.measure) == (wave, "deviation_day"))
+def _day_of(record: Record, wave: Wave, origin: str) -> float:
+    """Emergence is put a whole number of days from the first sighting, so that daily scans need no interpolation."""
+    row = next(row for row in record.measures if (row.wave, row.measure) == (wave.name, f"{origin}_day"))
+    if origin == "emergence":
+        return wave.first_day - round(wave.first_day - row.observed) if math.isfinite(row.observed) else math.nan
     return row.fitted if math.isfinite(row.fitted) and record.fit and not record.fit.is_poor(SIZE) else row.observed
 
 
@@ -72,4 +75,4 @@ def _means(by_day: dict[int, dict[str, list[float]]]) -> Means:
         if 2 * len(cows) >= animals
     }
     errors = [np.std(own, ddof=1) / math.sqrt(len(own)) if len(own) > 1 else math.nan for own in kept.values()]
-    return Means(np.array(list(kept)), np.array([np.mean(own) for own in kept.values()]), np.array(errors))
+    return Means(np.array(list(kept)), np.array([np.mean(own) for own in kept.values()]), np.array(errors), animals)

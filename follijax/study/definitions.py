@@ -12,6 +12,7 @@ from follijax.conventions import ESTRADIOL, SIZE
 
 Versions = Float[np.ndarray, " version"]
 _NEARLY_FULL = 0.9
+_WELL_BEFORE = 2.0  # The days before the first scan from which an emergence is not given.
 
 MEANINGS = {
     "emergence_day": "Day of emergence",
@@ -24,7 +25,17 @@ MEANINGS = {
     "subordinate_max_mm": "Largest subordinate (mm)",
     "e2_peak": "Estradiol peak (pg/ml)",
     "e2_peak_day": "Day of estradiol peak",
+    "dominant_follicles": "Number of dominant follicles",
 }
+OF_ANIMALS = {
+    "waves": "Number of waves",
+    "ovulated": "Share that ovulated",
+    "ovulations": "Number of ovulations",
+    "ovulation_day": "Day of ovulation",
+    "ovulatory_diameter_mm": "Ovulatory diameter (mm)",
+    "interovulatory_days": "Interovulatory interval (days)",
+}
+DEVIATION = ("deviation_day", "deviation_diameter_mm")
 
 
 def series_behind(measure: str) -> str:
@@ -61,25 +72,47 @@ class Curve(NamedTuple):
         return self.at(days[None])
 
 
-def measures_of(dominant: Curve, subordinate: Curve | None, estradiol: Curve | None) -> dict[str, Versions]:
+def measures_of(
+    dominant: Curve,
+    subordinate: Curve | None,
+    estradiol: Curve | None,
+    emergence_mm: float,
+    first_scan: float,
+    ovulates: bool,
+) -> dict[str, Versions]:
     """Each curve runs from the first sighting or sample in the wave to the last. What it does not reach is NaN."""
     days, sizes = dominant.days, dominant.values
     found = dict.fromkeys(MEANINGS, np.full(len(sizes), np.nan))
     top, full = sizes.argmax(axis=1), _NEARLY_FULL * sizes.max(axis=1)
     grown = _first_fall(days, full[:, None] - sizes)
-    fading = _first_fall(days, sizes - full[:, None], np.arange(len(days))[None, :-1] >= top[:, None])
+    # Regression begins when the follicle falls under 90% of its maximum for good.
+    stays_under = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1][:, 1:] <= full[:, None]
+    fading = _first_fall(days, sizes - full[:, None], stays_under)
+    # A column that dips far between an end and its maximum holds more than one follicle, and has no rate.
+    before, dip = np.arange(len(days))[None] <= top[:, None], 0.15 * sizes.max(axis=1)
+    rises = (sizes[:, 0] < full) & (np.where(before, sizes, np.inf).min(axis=1) > sizes[:, 0] - dip)
+    falls = np.where(before, np.inf, sizes).min(axis=1) > sizes[:, -1] - dip
     with np.errstate(invalid="ignore", divide="ignore"):
-        found["growth_mm_per_day"] = (full - sizes[:, 0]) / (grown - days[0])
-        found["regression_mm_per_day"] = (full - sizes[:, -1]) / (days[-1] - fading)
-    found["emergence_day"] = np.full(len(sizes), days[0])
-    found["max_diameter_mm"], found["max_diameter_day"] = sizes.max(axis=1), dominant.peak_day()
+        found["growth_mm_per_day"] = growth = np.where(rises, (full - sizes[:, 0]) / (grown - days[0]), np.nan)
+        found["regression_mm_per_day"] = np.where(falls, (full - sizes[:, -1]) / (days[-1] - fading), np.nan)
+        extrapolated = days[0] - (sizes[:, 0] - emergence_mm) / growth
+    emergence = np.where(sizes[:, 0] < emergence_mm, _first_fall(days, emergence_mm - sizes), extrapolated)
+    found["emergence_day"] = np.where(emergence >= first_scan - _WELL_BEFORE, emergence, np.nan)
+    # A follicle that is largest when it is first or last seen may have been larger outside the record.
+    is_inside = (top > 0) & ((top < len(days) - 1) | ovulates)
+    found["max_diameter_mm"], found["max_diameter_day"] = (
+        sizes.max(axis=1),
+        np.where(is_inside, dominant.peak_day(), np.nan),
+    )
     if subordinate:
         found["subordinate_max_mm"] = subordinate.values.max(axis=1)
         found["deviation_day"] = _deviation(dominant, subordinate)
         found["deviation_diameter_mm"] = dominant.at(found["deviation_day"][:, None])[:, 0]
-    if estradiol:
-        found["e2_peak"], found["e2_peak_day"] = estradiol.values.max(axis=1), estradiol.peak_day()
-    return found
+    return found | (estradiol_measures(estradiol) if estradiol else {})
+
+
+def estradiol_measures(estradiol: Curve) -> dict[str, Versions]:
+    return {"e2_peak": estradiol.values.max(axis=1), "e2_peak_day": estradiol.peak_day()}
 
 
 def _deviation(dominant: Curve, subordinate: Curve) -> Versions:

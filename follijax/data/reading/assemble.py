@@ -3,21 +3,24 @@
 import bisect
 import collections
 import datetime
+import functools
 import itertools
 import operator
 import statistics
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import Cow, Measurement, Sample
 from follijax.data.reading.cells import UNITS, mean_of
 from follijax.data.reading.entries import MAIN_SERIES, Entry
+from follijax.data.reading.headers import species_in
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES
-from follijax.data.reading.plausibility import Dated, check_record, check_spellings
+from follijax.data.reading.plausibility import Dated, check_centimetres, check_record, check_spellings, judge_doublings
 from follijax.data.reading.tables import Table
 from follijax.data.reading.times import LEAP_YEAR
 from follijax.data.reading.unread import Marked, changes_at_restarts
+from follijax.data.reading.vocabulary import pattern, words_of
 from follijax.errors import InputError, require
 
 _LEAP_DAY = datetime.date(LEAP_YEAR, 2, 29).toordinal()
@@ -41,7 +44,7 @@ class Assembly(NamedTuple):
     covariates: Mapping[str, Mapping[str, float | str]]
     notes: list[str]
 
-    def cows(self, parts: list[Part]) -> list[Cow]:
+    def cows(self, parts: list[Part], species: str | None, dominant_mm: float | None) -> list[Cow]:
         by_cow = collections.defaultdict(list)
         for table, entries, order in parts:
             day_of = operator.attrgetter(order)
@@ -54,12 +57,26 @@ class Assembly(NamedTuple):
             check_spellings(by_cow)
         # Other hormones change nothing beside scans or estradiol: they add no cow, and a table of them moves no day 0.
         main = {part.table for part in parts if any(entry.series in MAIN_SERIES for entry in part.entries)}
-        cows = []
+        named = [
+            table.region.title.species or species_in(table.by_role["cow"].header if "cow" in table.by_role else "")
+            for table, *_ in parts
+        ]
+        species = species or next(filter(None, named), None)
+        if self.checked and species:
+            check_centimetres([row for rows in by_cow.values() for row in rows], species)
+        cows, doublings = [], list[str]()
         for name, all_rows in by_cow.items():
             for period, rows in self._by_period(all_rows).items():
                 for wave, own in _shared_out(self._on_one_axis(rows, main), "wave", self.notes).items():
                     if any(row.entry.series in MAIN_SERIES if main else row.entry.series for row in own):
-                        cows.append(self._cow(name, period, wave, own))
+                        cows.append(
+                            self._cow(
+                                name, own, doublings, period=period, wave=wave, species=species, dominant_mm=dominant_mm
+                            )
+                        )
+        judge_doublings(
+            doublings, sum(row.follicle is not None for cow in cows for row in cow.measurements), self.notes
+        )
         return cows
 
     def _by_period(self, rows: list[Dated]) -> dict[str | None, list[Dated]]:
@@ -106,7 +123,7 @@ class Assembly(NamedTuple):
             if entry.series
         ]
 
-    def _cow(self, name: str, period: str | None, wave: str | None, rows: list[Dated]) -> Cow:
+    def _cow(self, name: str, rows: list[Dated], doublings: list[str], **labels: Any) -> Cow:
         main = self._one_each(name, [row for row in rows if row.entry.series in MAIN_SERIES])
         kept = list(_alive(sorted(main, key=operator.attrgetter("day"))))
         groups = {owner.group for owner in {row.entry.owner for row in rows}} - {None} or {self.groups.get(name)}
@@ -116,9 +133,9 @@ class Assembly(NamedTuple):
         cow = Cow(
             name,
             [_measurement(row) for row in kept],
-            wave,
             group=groups.pop() if len(groups) == 1 else None,
-            period=period,
+            ranks={e.follicle: e.ovary or _side_in(e.follicle) for _, e, _ in kept if e.column.is_rank and e.follicle},
+            **labels,
             series=series,
             units=units,
             covariates=self._covariates(name, rows),
@@ -134,7 +151,7 @@ class Assembly(NamedTuple):
                 f"Cow {cow.label!r}: never measured, and so not fitted: {', '.join(sorted(map(str, unseen)))}."
             )
         if self.checked:
-            check_record(cow.label, kept, self.notes)
+            doublings += check_record(cow.label, kept, self.notes)
         return cow
 
     def _covariates(self, name: str, rows: list[Dated]) -> dict[str, float | str]:
@@ -194,6 +211,11 @@ class Assembly(NamedTuple):
                 "If they are, give --unchecked."
             )
         return list(kept.values())
+
+
+@functools.lru_cache(maxsize=256)
+def _side_in(name: str) -> str:
+    return next((side for side in ("left", "right") if pattern(rf"\b<{side}>\b").search(words_of(name))), "")
 
 
 def _measurement(row: Dated) -> Measurement:

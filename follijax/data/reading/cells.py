@@ -6,13 +6,14 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from follijax.conventions import ESTRADIOL, PROGESTERONE, SIZE
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, PROGESTERONE, SIZE
 from follijax.data.csv_text import FORMULA_STARTS
 from follijax.data.reading.vocabulary import MARKS
 
 UNITS = {
     SIZE: {"mm": 1.0, "cm": 10.0, "μm": 1e-3, "um": 1e-3},
     ESTRADIOL: {"pg/ml": 1.0, "ng/l": 1.0, "pmol/l": 1 / 3.671, "ng/ml": 1e3, "nmol/l": 1e3 / 3.671},
+    CORPUS_LUTEUM: {"mm": 1.0, "cm": 10.0},
     PROGESTERONE: {"ng/ml": 1.0, "μg/l": 1.0, "ug/l": 1.0, "nmol/l": 1 / 3.18, "pg/ml": 1e-3},
 }
 """The first of each is the one that values are given in. Other series keep the unit that they come in."""

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
-from follijax.conventions import ESTRADIOL, SIZE
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
 from follijax.data.reading.cells import (
     UNITS,
     CellError,
@@ -21,7 +21,7 @@ from follijax.data.reading.cells import (
 from follijax.data.reading.headers import Chosen, Column, column_for
 from follijax.data.reading.tables import Source, Table
 from follijax.data.reading.times import Time, clock_in, time_in
-from follijax.data.reading.vocabulary import says, words_of
+from follijax.data.reading.vocabulary import MARKS, says, words_of
 from follijax.errors import InputError
 
 Parsed = TypeVar("Parsed")
@@ -81,6 +81,9 @@ class RowReader:
         self._kinds: dict[str | None, Column] = {}
         self._noted: set[str] = set()
         self._fills_time = self._time_is_given_once()
+        written = [cell for cell in table.cells_of(table.by_role["group"]) if cell] if "group" in table.by_role else []
+        # Merged cells leave each group written once, above all its animals.
+        self._groups_head_blocks = len(set(written)) == len(written)
         self._number, self._cells = 0, [""]
 
     def entries(self) -> Iterator[Entry]:
@@ -137,11 +140,17 @@ class RowReader:
                 self._note_once(role, f"where the {role} is blank, as in row {self._number}, it is the one above.")
             elif label is not None and label != above[role]:
                 if role == "cow":
-                    # A group that is written once may head several cows, so it stays.
+                    if "group" in self._labels and not self._continues_group():
+                        above["group"] = self.table.region.title.labels.get("group")
                     above.update({own: None for own in ("wave", "period", "ovary") if own in self._labels})
                     self._last_time = None
                 above[role] = label
                 self._owner = Owner(*(above[own] for own in _OWNER_ROLES))
+
+    def _continues_group(self) -> bool:
+        """Whether a new cow's cell says that her group is the one above. A dash or NA says that she has none."""
+        cell = self._cells[self._labels["group"].position]
+        return cell.lower() in MARKS["ditto"] or (not cell and self._groups_head_blocks)
 
     def _row_entries(self) -> list[Entry]:
         self._carry_labels()
@@ -200,6 +209,8 @@ class RowReader:
     def _readings(self) -> list[_Found]:
         by_role, label, analyte = self.table.by_role, self._label("follicle"), self._label("analyte")
         kind = self._kind(analyte or label)
+        if "structure" in by_role and self._kind(self._label("structure")).series == CORPUS_LUTEUM:
+            kind = self._kind(self._label("structure"))
         left_out = kind.role in ("other", "count", "ignore") or (
             "structure" in by_role and self._kind(self._label("structure")).role == "other"
         )
@@ -214,7 +225,10 @@ class RowReader:
                     continue
                 if kind.series or (analyte and kind.role == "unknown"):
                     series = kind.series or words_of(analyte or "").replace(" ", "_")
-                    column = column._replace(unit=kind.unit or (None if column.unit in UNITS[SIZE] else column.unit))
+                    column = column._replace(
+                        unit=kind.unit
+                        or (None if column.unit in UNITS[SIZE] and series != CORPUS_LUTEUM else column.unit)
+                    )
                     source = source._replace(columns=[column])
                 else:
                     series = SIZE
@@ -232,7 +246,7 @@ class RowReader:
         unit = self._label("unit")
         suits = (
             unit is not None
-            and (folded(unit) in UNITS[SIZE]) == (series == SIZE)
+            and (folded(unit) in UNITS[SIZE]) == (series in (SIZE, CORPUS_LUTEUM))
             and not (column.role == "hormone" and column.unit)
         )
         return unit if suits else column.unit

@@ -2,9 +2,10 @@
 
 import collections
 import itertools
+import re
 
 from follijax.conventions import SIZE
-from follijax.data.reading.cells import UNITS, folded
+from follijax.data.reading.cells import UNITS, folded, is_missing
 from follijax.data.reading.headers import (
     LABEL_ROLES,
     MEASURED_ROLES,
@@ -41,6 +42,8 @@ def is_complete(columns: list[Column]) -> bool:
 
 def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Column] | None:
     """The columns, if these two rows are one header. A cell of the top row reaches over the blanks to its right."""
+    if any(classify(cell).unit for cell in bottom):  # In a row of units, a dash stands for none.
+        bottom = ["" if is_missing(cell) else cell for cell in bottom]
     pairs = list(itertools.zip_longest(top, bottom, fillvalue=""))
     reaches = [
         bool(above and not next_above and next_below)
@@ -109,7 +112,7 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
         return lower._replace(cow=name or over)
     words = words_of(unit_in(folded(below))[1])
     if (not words and lower.unit) or (upper.role in TIME_ROLES and says("d|<day>|<hours>", words)):  # a row of units
-        if upper.chosen:
+        if upper.chosen or (upper.unit and upper.unit == lower.unit):
             return upper._replace(unit=lower.unit)
         return column_for(f"{over} ({below.strip('()[] ')})", position, chosen)._replace(header=over)
     if lower.role in (*TIME_ROLES, "cow", "group", "wave", "remark") and not day_in_header(below):
@@ -159,7 +162,24 @@ def _settled(columns: list[Column]) -> list[Column]:
         c._replace(role=meanings[own]) if own in meanings and not c.chosen else c
         for c, own in zip(columns, words, strict=True)
     ]
-    return columns if any(c.role in TIME_ROLES for c in columns) else _with_day_columns(columns)
+    return columns if any(c.role in TIME_ROLES for c in columns) else _with_day_columns(_with_signs_from_r(columns))
+
+
+def _with_signs_from_r(columns: list[Column]) -> list[Column]:
+    """R turns both "D-3" and "D 3" into "D.3". It was a minus if such numbers fall, or stand beside a plain "D0"."""
+    found = {
+        c: re.search(r"(?:^|[^a-z])(?:x|d|day|tag|dia|jour)(\.?)(\d+)$", folded(c.header))
+        for c in columns
+        if not c.chosen
+    }
+    days = {column: match for column, match in found.items() if match}
+    dotted = [int(match[2]) for match in days.values() if match[1]]
+    if not dotted or (len(dotted) == len(days) and dotted[0] <= dotted[-1]):
+        return columns
+    signed = {
+        c: c._replace(role=c.role if c.time else "diameter", time=f"-{own[2]}") for c, own in days.items() if own[1]
+    }
+    return [signed.get(column, column) for column in columns]
 
 
 def _with_day_columns(columns: list[Column]) -> list[Column]:

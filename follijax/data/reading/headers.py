@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from follijax.conventions import ESTRADIOL, SIZE, series_name
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE, SPECIES, series_name
 from follijax.data.reading.cells import UNITS, CellError, covariate_in, folded
 from follijax.data.reading.times import time_in
 from follijax.data.reading.vocabulary import HORMONES, pattern, says, words_of
@@ -62,7 +62,9 @@ _TEMPLATES = {
 _NAMED_FOLLICLE = (
     rf"(?:<size> (?:<since> )?)?(?P<name>(?:{_SIDE} ?(?:<ovary> )?)?<follicle> ?"
     rf"(?:{_SIDE} ?)?\d+(?: {_SIDE})?|{_SIDE} ?\d+|<follicle> [a-z]"
-    r"|(?:<follicle> )?(?:<part>|(?P<rank><rank>))(?: <follicle>)? ?\d*|<follicle> <colour>)"
+    rf"|(?:{_SIDE} (?:<ovary> )?)?(?:<follicle> )?(?:<part>|(?P<rank><rank>))(?: <follicle>)?"
+    rf"(?: {_SIDE}(?: <ovary>)?)? ?\d*"
+    r"|<follicle> <colour>)"
     r"(?P<axis> (?:<axis>|[abxy]))?(?: <size>)?"
 )
 _OVARY = "(?:<follicle> )?(?:<ovary> )?(?:(?P<left><left>)|<right>)(?: <ovary>)?(?: <follicle>)?(?: <size>)?"
@@ -118,6 +120,18 @@ def classify(header: str) -> Column:
     unit, text = unit_in(whole)
     words, aside = words_of(text), words_of(" ".join(_BRACKETS.findall(text)))
     is_time_since = says("(?:<day>|<hours>|<time>) <since> .*", words)
+    if unit in (None, "mm", "cm") and says("(?:<size> (?:<since> )?)?<luteum>(?: <size>)?", words):
+        return Column(0, header, "hormone", unit, series=CORPUS_LUTEUM)
+    if (dated := says(r"(?P<what>.+?)(?: (?:at|on|am|bei|al|na|no|au) .+)? (?:<day>|d) ?\d+", words)) and says(
+        r"(?:<day>|d) ?\d+", aside
+    ):
+        # As in "Follicle at GnRH (d0)".
+        column = _by_words(header, dated["what"], unit or "mm" * bool(says("<follicle>", dated["what"])) or None, "")
+        if column and column.role in MEASURED_ROLES:
+            day = re.sub(r"[^\d-]", "", "".join(_BRACKETS.findall(text)))
+            return column._replace(
+                time=day, unit=unit, follicle=column.follicle or ("F1" if column.role in SIZE_ROLES else None)
+            )
     if pattern(r"\b<other_structure>(?:\b|\d)").search(words) and not is_time_since:
         return Column(0, header, "other")
     if _is_of_counts(whole, text, words, unit):
@@ -210,11 +224,18 @@ def covariates_in(columns: Sequence[Column], cells: Sequence[str]) -> dict[str, 
 def day_in_header(header: str) -> str | None:
     """The day or date that heads a column, as text."""
     text = _BRACKETS.sub("", unit_in(folded(header))[1]).strip(" _").removeprefix("x")
+    text = re.sub(r"^([a-z]+)\.\.(?=\d+$)", r"\1 -", text)  # R writes "Day -3" as "Day..3", and "Day 3" as "Day.3".
+    text = re.sub(r"^([a-z]*)\.(?=\d+$)", r"\1", text)
     try:
         time_in(text)
     except CellError:
         return None
     return text
+
+
+def species_in(header: str) -> str | None:
+    """The species that the header of the animals' column names. "Cow" is the general word here, and names none."""
+    return next((name for name in SPECIES if pattern(rf"\b<{name}>").search(words_of(header))), None)
 
 
 def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:

@@ -1,11 +1,23 @@
 """A sheet without a complete header: a list of the cows' groups, something else, or scans that must not be lost."""
 
 from follijax.data.reading.cells import label_in, name_in
-from follijax.data.reading.headers import MEASURED_ROLES, TIME_ROLES, Chosen, Column, covariates_in, day_in_header
+from follijax.data.reading.headers import (
+    MEASURED_ROLES,
+    TIME_ROLES,
+    Chosen,
+    Column,
+    classify,
+    covariates_in,
+    day_in_header,
+)
 from follijax.data.reading.layout import best_guess
 from follijax.data.reading.sheets import Row, Sheet
+from follijax.data.reading.times import time_in
 from follijax.data.reading.unread import looks_like_diameters
+from follijax.data.reading.vocabulary import HORMONES, pattern, words_of
 from follijax.errors import InputError
+
+_HORMONES = "|".join(f"<{name}>" for name in HORMONES)
 
 
 def account_for(
@@ -35,6 +47,52 @@ def account_for(
         return listed
     notes.append(f"{sheet.place}: skipped, as it holds no scans or hormones.")
     return {}
+
+
+def completed(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str]) -> list[Row] | None:
+    """The rows with the one column that the header lacks, if the sheet's name gives it or it can only be a follicle.
+
+    That is the time, on a sheet for each date. Or it is what the rows hold, where each row is one animal.
+    """
+    columns, body = best_guess(rows, chosen)
+    roles, named = {column.role for column in columns}, classify(sheet.title)
+    days = [column for column in columns if day_in_header(column.header) and not column.header.isdigit()]
+    if roles & set(MEASURED_ROLES) and not roles & set(TIME_ROLES) and not days:
+        if not day_in_header(sheet.title) or sheet.title.isdigit():
+            return None
+        header, cell = (
+            "Date" if time_in(day_in_header(sheet.title) or "").is_date else "Day",
+            day_in_header(sheet.title) or "",
+        )
+        notes.append(f"{sheet.place}: the {header.lower()} is taken from the name {sheet.title!r}.")
+    elif "cow" in roles and len(days) > 2 and body and any(looks_like_diameters(c, _cells(body, c)) for c in days):
+        above = " ".join([sheet.title, *(cell for row in rows if row.number < body[0].number for cell in row.cells)])
+        if not named.series and pattern(
+            rf"\b(?:<estradiol>|<count>|<covariate>|<other_structure>|{_HORMONES})\b"
+        ).search(words_of(above)):
+            return None
+        header, cell = "Follicle", sheet.title if named.series else "F1"
+        notes.append(
+            f"{sheet.place}: nothing says what the rows hold, "
+            f"so each is taken as {named.series or 'the diameters of one follicle'}."
+        )
+    else:
+        return None
+    heading, width = rows[len(rows) - len(body) - 1], len(columns)
+    return [
+        Row(
+            number,
+            [
+                *cells[:width],
+                *[""] * (width - len(cells)),
+                header if number == heading.number else cell,
+                *cells[width:],
+            ],
+        )
+        if number == heading.number or (number > heading.number and sum(map(bool, cells)) > 1)
+        else Row(number, cells)
+        for number, cells in rows
+    ]
 
 
 def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen, more: str = "") -> InputError:

@@ -61,7 +61,11 @@ def regions_of(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str]) 
             continue
         at += 1
         if not columns or (used and _is_title(cells, columns, regions, chosen)):
-            title = title.then(own := title_of(cells, chosen))
+            own = title_of(cells, chosen)
+            is_under_cow = "cow" in title.labels and not (
+                regions and regions[-1].title.labels.get("cow") == title.labels["cow"]
+            )
+            title = title.then(own._replace(heads_one_cow=True) if is_under_cow and "group" in own.labels else own)
             lines += [Line(number, own.rest)] if own.rest else []
         elif regions and regions[-1].columns == columns and regions[-1].title.labels == title.labels:
             regions[-1].rows.append(rows[at - 1])

@@ -1,17 +1,29 @@
 """Names for the cows and follicles that tables leave unnamed, from their groups and the names of files and sheets."""
 
+import collections
 import itertools
 import re
+from collections.abc import Callable
 
 from follijax.conventions import SIZE
 from follijax.data.reading.assemble import Part
-from follijax.data.reading.entries import MAIN_SERIES, UNNAMED
+from follijax.data.reading.entries import MAIN_SERIES, UNNAMED, Entry
 from follijax.data.reading.titles import labelled
+from follijax.data.reading.vocabulary import says, words_of
 from follijax.errors import InputError
+
+_TITLES: dict[str, Callable[[Part, Entry], str]] = {
+    "sheet": lambda part, _: part.table.sheet.name or "",
+    "block": lambda part, entry: part.table.region.line_above(entry.row),
+}
+_NO_GROUP = (
+    r"(?:sheet|tabelle|feuil|hoja|planilha|folha|page|seite|data|scans?|sep|<animal>|<summary>|<date>)? ?[\d ]*"
+    r"|.{40,}|.*\bcontinued\b.*"
+)
 
 
 def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Part]:
-    parts = [_named_by_group(part, notes) for part in parts]
+    parts = [_named_by_group(part, notes) for part in _with_groups(parts, notes)]
     named = {owner.cow for part in parts for owner in {entry.owner for entry in part.entries}} - {None}
     nameless = [part for part in parts if part.entries[0].owner.cow is None]
     whole_scans = [part for part in nameless if any(entry.series == SIZE and entry.follicle for entry in part.entries)]
@@ -51,6 +63,38 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
             )
         renamed.append(part)
     return renamed
+
+
+def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
+    """Groups that are named by sheets or by the titles of blocks, and one spelling for each group."""
+    owners = collections.Counter(entry.owner for part in parts for entry in part.entries)
+    if not any(owner.group for owner in owners) and all(owner.cow for owner in owners):
+        for kind, title_of in _TITLES.items():
+            titles = collections.defaultdict(set)
+            for part in parts:
+                for entry in (entry for entry in part.entries if entry.series == SIZE):
+                    titles[entry.owner.cow or ""].add(title_of(part, entry))
+            groups = {cow: own.pop() for cow, own in titles.items() if len(own) == 1}
+            is_named = all(
+                title and cow not in title and not says(_NO_GROUP, words_of(title)) for cow, title in groups.items()
+            )
+            if len(groups) == len(titles) and len(set(groups.values())) > 1 and is_named:
+                notes.append(f"Each {kind} holds other animals, so its name is taken as their group.")
+                return _regrouped(parts, {owner: groups.get(owner.cow or "") for owner in owners})
+    spellings = collections.defaultdict(collections.Counter[str])
+    for owner, count in owners.items():
+        spellings[(owner.group or "").casefold()][owner.group or ""] += count
+    # Single letters, such as a and A, may well be two groups.
+    usual = {
+        other: own.most_common(1)[0][0] for key, own in spellings.items() if len(own) > 1 < len(key) for other in own
+    }
+    notes += [f"The group {other!r} is read as {name!r}." for other, name in usual.items() if other != name]
+    return _regrouped(parts, {owner: usual.get(owner.group or "", owner.group) for owner in owners}) if usual else parts
+
+
+def _regrouped(parts: list[Part], groups: dict) -> list[Part]:
+    owners = {owner: owner._replace(group=group) for owner, group in groups.items()}
+    return [part._replace(entries=[e._replace(owner=owners[e.owner]) for e in part.entries]) for part in parts]
 
 
 def _names_a_cow(title: str) -> bool:

@@ -1,5 +1,6 @@
 """Checking that what was read is a possible record."""
 
+import bisect
 import collections
 import itertools
 import re
@@ -8,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.cow import WARNING
 from follijax.data.reading.entries import Entry, locate
 from follijax.data.reading.tables import Table
 from follijax.data.reading.vocabulary import without_accents
@@ -20,6 +22,8 @@ _LIKE_HOURS = 4  # under a header with no unit
 _LONG_GAP_DAYS = 12
 _OTHER_CYCLE_DAYS = 21
 _CODES_FOR_MISSING = (99, 99.9, 999, 999.9)
+_FEWEST_IN_PATTERN = 3
+_LARGEST_IN_CM = {"mare": 6.5, "woman": 3.5}
 _SETTLE = "If the record is right as it stands, give --unchecked."
 
 
@@ -33,46 +37,101 @@ class Dated(NamedTuple):
         return locate(self.table.place, self.entry.row, self.entry.column)
 
 
-def check_units(entries: Sequence[Entry], place: str) -> None:
+def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
+    """Refuse a column in the wrong unit. A lone impossible value is left out, with a warning that names its cell."""
     for series, (least, most, unit, advice) in _LARGEST.items():
-        top = max(
-            (e for e in entries if e.series == series and e.reading.value),
-            key=lambda e: e.reading.value or 0,
-            default=None,
-        )
-        if top and not least <= (top.reading.value or 0) <= most:
-            raise InputError(
-                f"{locate(place, top.row, top.column)}: the largest value is {top.reading.value:g} {unit}, which is "
-                f"implausible. Correct it, or put the right unit in the header, as in {advice!r}."
+        own = [entry for entry in entries if entry.series == series and entry.reading.value]
+        odd = [entry for entry in own if (entry.reading.value or 0) > most]
+        if odd and len(odd) <= len(own) / 10 and len(odd) < max(_FEWEST_IN_PATTERN, len(own) / 100):
+            table.notes.extend(
+                f"{WARNING}{locate(table.place, e.row, e.column)}: {e.reading.value:g} {unit} is impossible, and is "
+                f"left out of cow {e.owner.cow!r}. Correct the cell."
+                for e in odd
             )
+            entries = [entry._replace(series=None) if entry in odd else entry for entry in entries]
+        elif (top := max(own, key=lambda e: e.reading.value or 0, default=None)) and (
+            odd or (top.reading.value or 0) < least
+        ):
+            raise InputError(
+                f"{locate(table.place, top.row, top.column)}: the largest value is {top.reading.value:g} {unit}, which "
+                f"is implausible. Correct it, or put the right unit in the header, as in {advice!r}."
+            )
+    return entries
 
 
-def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> None:
-    """`rows` are one cow's diameters and estradiol, in order of time."""
+def check_centimetres(rows: Sequence[Dated], species: str | None) -> None:
+    sizes = [row for row in rows if row.entry.series == SIZE and row.entry.reading.value]
+    top = max(sizes, key=lambda row: row.entry.reading.value or 0, default=None)
+    if top and not top.entry.column.unit and (top.entry.reading.value or 0) <= _LARGEST_IN_CM.get(species or "", 0):
+        flags = " ".join(
+            dict.fromkeys(f"--column '{row.entry.column.name}={row.entry.column.role} cm'" for row in sizes)
+        )
+        raise InputError(
+            f"{top.where}: the largest diameter is {top.entry.reading.value:g}, which for a {species} must be in cm. "
+            f"Give {flags}, or the same with mm."
+        )
+
+
+def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> list[str]:
+    """Check one cow's diameters and estradiol, in order of time. Return the places where a follicle doubles."""
     sizes = [row for row in rows if row.entry.series == SIZE]
     _check_intervals(label, sizes or rows, of_scans=bool(sizes))
-    for before, row in itertools.pairwise(sizes):
-        if row.day - before.day >= _OTHER_CYCLE_DAYS and len({other.day for other in sizes}) > 2:
-            _refuse_leap(label, before, row, sizes, notes)
     blood = [row for row in rows if row.entry.series == ESTRADIOL and row.entry.reading.value]
     levels = [row.entry.reading.value or 0 for row in blood]
     for row, level in zip(blood, levels, strict=True):
         if level in _CODES_FOR_MISSING and level > 10 * statistics.median_low(levels):
-            raise InputError(
-                f"{row.where}: {level:g} looks like a code for a missing value. Leave the cell blank. {_SETTLE}"
+            notes.append(
+                f"{WARNING}{row.where}: {level:g} of cow {label!r} may be a code for a missing value. "
+                "If so, leave the cell blank."
             )
+    days, doublings = sorted({row.day for row in sizes}), []
     latest: dict[str | None, Dated] = {}
     for row in sizes:
         (value, below, *_), follicle = row.entry.reading, row.entry.follicle
+        at, before = bisect.bisect_left(days, row.day), latest.get(follicle)
+        gap, was = row.day - days[at - 1] if at else 0, (before.entry.reading.value or 0) if before else 0
+        if len(days) > 2 and (
+            gap >= _OTHER_CYCLE_DAYS or (gap >= _LONG_GAP_DAYS and before and before.day == days[at - 1])
+        ):
+            text = f"{_about(row, label)} is seen after {gap:.3g} days without a scan. Check the date."
+            if at not in (1, len(days) - 1) or len(days) < 5:  # One stray date is a slip, and a second run is a layout.
+                raise InputError(
+                    f"{text} If this is another animal, period or wave, add a column that says so. {_SETTLE}"
+                )
+            notes.append(WARNING + text)
         if value is None or below:
             continue
-        if follicle in latest:
-            before = latest[follicle]
-            was, days = before.entry.reading.value or 0, row.day - before.day
-            leaps = days <= _OVERNIGHT_DAYS and abs(value - was) >= max(_IMPOSSIBLE_GAIN_MM, min(value, was))
-            if leaps or days >= _LONG_GAP_DAYS:
-                _refuse_leap(label, before, row, sizes, notes)
+        if (
+            before
+            and row.day - before.day <= _OVERNIGHT_DAYS
+            and abs(value - was) >= max(_IMPOSSIBLE_GAIN_MM, min(value, was))
+        ):
+            if value > was:
+                doublings.append(
+                    f"{_about(row, label)} goes from {was:g} to {value:g} mm in {24 * (row.day - before.day):.0f} hours, "
+                    "and no follicle doubles overnight."
+                )
+            elif not row.entry.column.is_rank:
+                notes.append(
+                    f"{WARNING}{_about(row, label)} falls from {was:g} to {value:g} mm overnight. "
+                    "If it is a new follicle, give it another name."
+                )
         latest[follicle] = row
+    return doublings
+
+
+def judge_doublings(doublings: list[str], diameters: int, notes: list[str]) -> None:
+    """A few are slips, and get a warning. Many suggest that the layout was misread."""
+    if len(doublings) >= max(_FEWEST_IN_PATTERN, diameters / 25):
+        raise InputError(
+            f"{doublings[0]} That happens {len(doublings)} times. Check for counts among the diameters, or for two "
+            f"animals under one name. {_SETTLE}"
+        )
+    notes += [f"{WARNING}{text} Check this cell and the one before it." for text in doublings]
+
+
+def _about(row: Dated, label: str) -> str:
+    return f"{row.where}: follicle {row.entry.follicle!r} of cow {label!r}"
 
 
 def check_spellings(by_cow: Mapping[str, Sequence[Dated]]) -> None:
@@ -104,23 +163,3 @@ def _check_intervals(label: str, rows: Sequence[Dated], of_scans: bool) -> None:
             f"{text} If {column.name!r} holds hours, give --column '{column.name}=hours', and else '{column.name}=day'."
         )
     raise InputError(f"{text} Check the dates and --date-order, or write hours as in '12 h'. {_SETTLE}")
-
-
-def _refuse_leap(label: str, before: Dated, row: Dated, sizes: Sequence[Dated], notes: list[str]) -> None:
-    was, value, days = before.entry.reading.value or 0, row.entry.reading.value or 0, row.day - before.day
-    what = f"{row.where}: follicle {row.entry.follicle!r} of cow {label!r}"
-    if days >= _LONG_GAP_DAYS:
-        if not any(before.day < other.day < row.day for other in sizes) and len({other.day for other in sizes}) > 2:
-            raise InputError(
-                f"{what} is seen after {days:.3g} days without a scan. Check the date. If this is another animal, "
-                f"period or wave, add a column that says so. {_SETTLE}"
-            )
-    elif value > was:
-        raise InputError(
-            f"{what} goes from {was:g} to {value:g} mm in {24 * days:.0f} hours, and no follicle doubles overnight. "
-            f"Check for a slip, for counts among the diameters, or for two animals under one name. {_SETTLE}"
-        )
-    elif not row.entry.column.is_rank:
-        notes.append(
-            f"{what} falls from {was:g} to {value:g} mm overnight. If it is a new follicle, give it another name."
-        )

@@ -20,7 +20,7 @@ def with_follicle_names(table: Table, entries: list[Entry], averages: bool) -> l
     if _are_several(table, entries, list(scans.values()), averages):
         table.notes.append(
             f"{table.place}: the follicles have no names, so they are ranked by size in each scan and ovary. "
-            "A rank need not be one follicle throughout."
+            "Waves and fits link the ranks into follicles by continuity."
         )
         for scan in scans.values():
             by_size = sorted(scan, key=lambda k: (entries[k].reading.below_limit, -(entries[k].reading.value or 0)))
@@ -31,7 +31,8 @@ def with_follicle_names(table: Table, entries: list[Entry], averages: bool) -> l
                 )
     elif any(source.columns[0].is_rank for source in table.sources):
         table.notes.append(
-            f"{table.place}: follicles are named by their rank. A rank need not be one follicle throughout."
+            f"{table.place}: follicles are named by their rank. "
+            "Waves and fits link the ranks into follicles by continuity."
         )
     return [
         entry._replace(follicle=_in_ovary(entry.ovary, entry.follicle))

@@ -16,13 +16,13 @@ from follijax.data.reading.cells import folded
 from follijax.data.reading.entries import RowReader, locate
 from follijax.data.reading.header_rows import is_complete, single_header
 from follijax.data.reading.headers import Chosen, parse_roles
-from follijax.data.reading.incomplete import account_for, refusal
-from follijax.data.reading.layout import regions_of
+from follijax.data.reading.incomplete import account_for, completed, refusal
+from follijax.data.reading.layout import Region, regions_of
 from follijax.data.reading.limits import check_labels
 from follijax.data.reading.naming import with_names
-from follijax.data.reading.plausibility import check_units
+from follijax.data.reading.plausibility import with_plausible_values
 from follijax.data.reading.ranking import with_follicle_names
-from follijax.data.reading.sheets import Sheet, frame_sheet
+from follijax.data.reading.sheets import Row, Sheet, frame_sheet
 from follijax.data.reading.sources import file_sheets
 from follijax.data.reading.tables import Table
 from follijax.data.reading.times import ORDERS, choose_order
@@ -43,12 +43,31 @@ def read(
     sheets: Sequence[str] = (),
     replicates: str | None = None,
     unchecked: bool = False,
+    species: str | None = None,
+    dominant_mm: float | None = None,
 ) -> Herd:
-    """Read files, DataFrames or named data sets, or lists of them, as one herd. `notes` say what each column became.
+    """Read files, DataFrames or named data sets as one herd.
 
-    `columns` gives roles to headers that are not understood, as in {"Blue": "diameter cm"}. `date_order` is "dmy" or
-    "mdy". `sheets` chooses among those of a workbook. With `replicates="mean"`, several values at one time are
-    averaged. `unchecked` accepts a record that looks impossible, such as a follicle that doubles overnight.
+    Args:
+        *sources: paths of text files or workbooks, DataFrames, names of data sets, or lists of them.
+        columns: roles for headers that are not understood, as in `{"Blue": "diameter cm"}`.
+        date_order: "dmy" or "mdy", where the dates do not tell.
+        encoding: that of text files, such as "cp1250".
+        sheets: the sheets to read from a workbook. By default they are all that are visible.
+        replicates: with "mean", several values at one time are averaged.
+        unchecked: whether to accept a record that looks like a misread layout.
+        species: "cattle", "mare", "ewe" or "woman". By default it is taken from the header of the animals.
+        dominant_mm: the diameter from which a follicle is dominant, in place of the species' usual one.
+
+    Returns:
+        A `Herd`. Its `notes` say what each column became, and its `warnings` name odd values.
+
+    Raises:
+        InputError: if the layout is in doubt. The message names the option that settles it.
+
+    Example:
+        >>> len(fj.read("simulated-study"))
+        16
     """
     for kind, given, known in (("date order", date_order, ORDERS), ("way to treat replicates", replicates, ["mean"])):
         if given not in (None, *known):
@@ -66,7 +85,12 @@ def read(
             reader.notes.append(f"{name}: {DATASETS[name].credit}")
         reader.refuse_unused(columns or {})
         assembly = Assembly(reader.averages, not unchecked, reader.groups, reader.covariates, reader.notes)
-        return Herd(assembly.cows(parts), reader.notes)
+        cows = assembly.cows(parts, species, dominant_mm)
+        if not cows:
+            raise reader.refusal or InputError(
+                "No diameter or hormone was found. Give the columns' roles with --column."
+            )
+        return Herd(cows, reader.notes)
 
 
 @contextlib.contextmanager
@@ -98,6 +122,8 @@ class _Reader:
         self.notes: list[str] = []
         self.groups: dict[str, str] = {}
         self.covariates: dict[str, dict[str, float | str]] = collections.defaultdict(dict)
+        self.refusal: InputError | None = None
+        """The error for the largest sheet that held no table, in case no other holds one either."""
         self._texts: set[str] = set()
         self._sheet_names: list[str] = []
 
@@ -129,9 +155,11 @@ class _Reader:
 
     def _tables(self, source: Readable) -> list[Table]:
         tables, others = [], []
-        for sheet in self._sheets(source):
-            rows = [row for row in sheet.rows if any(row.cells)]
-            regions = regions_of(sheet, rows, self.chosen, self.notes)
+        sheets = [(sheet, [row for row in sheet.rows if any(row.cells)]) for sheet in self._sheets(source)]
+        found = [self._regions(*own) for own in sheets]
+        for (sheet, rows), regions in zip(sheets, found, strict=True):
+            if not any(found) and (whole := completed(sheet, rows, self.chosen, self.notes)):
+                regions = self._regions(sheet, whole)
             tables += [Table(sheet, region, self.notes) for region in regions]
             others += [] if regions else [(sheet, rows)]
             if self.chosen:  # a role can be given to a header, to a title, or to the label of rows
@@ -144,9 +172,17 @@ class _Reader:
             for cow, (group, covariates) in listed.items():
                 self.groups |= {cow: group} if group else {}
                 self.covariates[cow] |= covariates
-        if others and not tables and not self.covariates:
-            raise refusal(*max(others, key=lambda other: len(other[1])), self.chosen)
+        if others and not tables:
+            self.refusal = refusal(*max(others, key=lambda other: len(other[1])), self.chosen)
+            if not self.covariates:
+                raise self.refusal
         return tables
+
+    def _regions(self, sheet: Sheet, rows: list[Row]) -> list[Region]:
+        notes: list[str] = []
+        regions = regions_of(sheet, rows, self.chosen, notes)
+        self.notes += notes if regions else []
+        return regions
 
     def _sheets(self, source: Readable) -> list[Sheet]:
         if hasattr(source, "itertuples"):
@@ -193,6 +229,6 @@ class _Reader:
         if order := choose_order(times, self.date_order, where):
             self.notes.append(f"{table.place}: dates are read with the {ORDERS[order]}.")
         check_unread(table, entries, order or "dmy")
-        check_units(entries, table.place)
+        entries = with_plausible_values(entries, table)
         self.notes.append(table.describe())
         return Part(table, with_follicle_names(table, entries, self.averages), order or "dmy")

@@ -2,11 +2,12 @@
 
 import collections
 import functools
+import itertools
 import re
 from typing import NamedTuple
 
-from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.reading.cells import UNITS, folded, is_missing, items_in
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
+from follijax.data.reading.cells import NUMBER, UNITS, folded, is_missing, items_in, to_float
 from follijax.data.reading.headers import (
     LABEL_ROLES,
     MEASURED_ROLES,
@@ -121,11 +122,41 @@ class Table:
             )
             column = column._replace(unit=title.size_unit)
         if column.role == "time" and not column.unit and title.in_hours:
-            return column._replace(unit="h")
+            column = column._replace(unit="h")
+        if column.role in ("day", "hours", "time") and self._counts_down(column):
+            return column._replace(unit=f"{column.unit or 'd'} before")
+        if (
+            column.series == CORPUS_LUTEUM
+            and not column.unit
+            and all(len(cell) < 2 and cell < "4" for cell in self.cells_of(column) if not is_missing(cell))
+        ):
+            return column._replace(role="other")  # These are counts, or say whether there is one.
+        if column.role == "list" and not column.chosen:
+            self._write_out_counts(column)
         if column.role not in ("unknown", "follicle", "list") or column.chosen:
             return column
         values = {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
         return column._replace(role=self._role_by_cells(column, values)) if 0 < len(values) <= 5000 else column
+
+    def _counts_down(self, column: Column) -> bool:
+        """Whether the times are those before an event, such as "Days before ovulation", and have no sign."""
+        words, cells = words_of(column.header), [folded(cell) for cell in self.cells_of(column) if cell]
+        numbers = [to_float(cell) for cell in cells if re.fullmatch(NUMBER, cell)]
+        falls = sum(b < a for a, b in itertools.pairwise(numbers)) > sum(b > a for a, b in itertools.pairwise(numbers))
+        says_before = pattern(r"\b<before>\b").search(words) or (falls and says(r"\w+ (?:to|until) .*", words))
+        return bool(says_before) and column.unit in (None, "d", "h") and min(numbers, default=0) >= 0
+
+    def _write_out_counts(self, column: Column) -> None:
+        """In a list, "2x4" is two follicles of 4 mm if such factors differ more than a follicle's two axes can."""
+        product = re.compile(r"(?<![\d.,])([1-9]\d?) ?[x×] ?(\d+(?:\.\d+)?)")
+        pairs = [pair for cell in self.cells_of(column) for pair in product.findall(cell)]
+        if pairs and 2 * sum(float(size) >= 1.8 * int(count) for count, size in pairs) > len(pairs):
+            self.notes.append(f"{self.place}: in {column.name!r}, a cell such as 2x4 is read as two follicles of 4 mm.")
+            for _, cells in self.rows:
+                cells[column.position : column.position + 1] = [
+                    product.sub(lambda match: f"{match[2]};" * int(match[1]), cell)
+                    for cell in cells[column.position : column.position + 1]
+                ]
 
     def _role_by_cells(self, column: Column, values: set[str]) -> str:
         roles = {other.role for other in self.region.columns}
@@ -142,7 +173,11 @@ class Table:
             return "list" if is_plural and not roles & {*SIZE_ROLES, "level"} and lists_several() else "follicle"
         if len(values) < 12 and all(half_in(value) is not None for value in values) and "time" not in roles:
             return "time"
-        kinds = {classify(value).role for value in values} if len(values) < 30 else set()
+        kinds = (
+            {"other" if (own := classify(value)).series == CORPUS_LUTEUM else own.role for value in values}
+            if len(values) < 30
+            else set()
+        )
         names_structures = "other" in kinds and kinds & {"follicle", "diameter"} and "unknown" not in kinds
         return "structure" if names_structures else "unknown"
 
@@ -251,7 +286,8 @@ def _is_an_ovarys_size(cells: set[str]) -> bool:
 def _meaning(column: Column) -> str:
     name = column.series if column.role == "hormone" else _MEANINGS.get(column.role, column.role)
     if column.role not in MEASURED_ROLES or column.role == "level":
-        return f"{name}{f' in {column.unit}' if column.role == 'time' and column.unit else ''}"
+        shows_unit = column.unit and (column.role == "time" or "before" in column.unit)
+        return f"{name} in {column.unit}" if shows_unit else name
     default = next(iter(UNITS.get(column.series or SIZE, ())), None)
     unit = column.unit or (default and f"{default} (assumed, unless a cell says otherwise)")
     return f"{name}{', as the mean of replicates,' * (column.statistic == 'replicate')}{f' in {unit}' if unit else ''}"

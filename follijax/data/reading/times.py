@@ -15,7 +15,7 @@ from follijax.errors import InputError
 ORDERS = {"dmy": "day first", "mdy": "month first"}
 LEAP_YEAR = 2000
 """Holds the dates that come without a year."""
-PER_DAY = {"d": 1.0, "h": 24.0, "min": 1440.0, "week": 1 / 7}
+PER_DAY = {"d": 1.0, "h": 24.0, "min": 1440.0, "week": 1 / 7, "d before": -1.0, "h before": -24.0}
 _CLOCK = (
     r"(\d{1,2})(?:[:h](\d\d)|(?= ?(?:[ap]\.?m|uhr|h)))(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?|uhr|h)? ?"
     r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
@@ -90,7 +90,8 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
     """A number or a date, with no time of day."""
     if (match := says(_DAY_NUMBER, word)) and not (dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)):
         per_day = 1 if match["days"] else 24 if match["hours"] else PER_DAY.get(unit or "d", 1)
-        return _from_number(to_float(match["number"]) / per_day, dates_only)
+        per_day = -abs(per_day) if (unit or "").endswith("before") else per_day
+        return _from_number(to_float(match["number"]) / per_day + 0.0, dates_only)
     if not any(map(str.isdigit, word)):  # spares a plain header the loading of calendars
         return None
     first, _, rest = word.partition(" ")
@@ -98,7 +99,7 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
         match = _DATE.fullmatch(date.replace(" de ", " "))
         parts = [own for own in match.groups() if own] if match else []
         named = [own for own in parts if own.isalpha()]
-        if match and all(map(month_number, named)) and (len(parts) == 3 or named or dates_only):
+        if match and all(map(month_number, named)) and (len(parts) == 3 or named or dates_only or date != word):
             readings = _readings(match[1], match[2], match[3] or str(LEAP_YEAR))
             if readings == (None, None):
                 raise CellError(f"{word[:40]!r} is not a date in the calendar. Correct it.")

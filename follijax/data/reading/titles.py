@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from follijax.conventions import SIZE
 from follijax.data.reading.cells import UNITS, folded, name_in
-from follijax.data.reading.headers import Chosen, classify, unit_in
+from follijax.data.reading.headers import Chosen, classify, species_in, unit_in
 from follijax.data.reading.vocabulary import pattern, words_of
 
 _LABELS = ("cow", "group", "wave")
@@ -19,16 +19,22 @@ class Title(NamedTuple):
     size_unit: str | None = None
     in_hours: bool = False
     of_counts: bool = False
+    species: str | None = None
+    heads_one_cow: bool = False
+    """Whether the group was given with one cow's name or below it, and so is hers alone."""
 
     def then(self, later: "Title") -> "Title":
         """A new cow starts afresh, apart from a group that heads several."""
-        kept = {role: label for role, label in self.labels.items() if role != "wave" or "cow" not in later.labels}
+        ended = ("wave", *["group"] * self.heads_one_cow) if "cow" in later.labels else ()
+        kept = {role: label for role, label in self.labels.items() if role not in ended}
         return Title(
             kept | later.labels,
             later.rest,
             later.size_unit or self.size_unit,
             later.in_hours or self.in_hours,
             later.of_counts or self.of_counts,
+            later.species or self.species,
+            later.heads_one_cow or (self.heads_one_cow and not later.labels.keys() & {"cow", "group"}),
         )
 
 
@@ -63,6 +69,8 @@ def title_of(cells: list[str], chosen: Chosen) -> Title:
         labels={role: label for role, label in labels.items() if label},
         rest=None if labels or settled else " ".join(filled),
         size_unit=unit if states_unit else None,
+        species=species_in(text) if "cow" in labels else None,
+        heads_one_cow=labels.keys() >= {"cow", "group"},
         in_hours=bool(pattern(r"\b<time> (?:in |em |en )?<hours>\b").search(words)),
         of_counts=bool(speaks_of_counts) and not settled and not pattern(r"\b<size>\b").search(words),
     )

@@ -13,6 +13,7 @@ from follijax.errors import InputError
 
 ZIP, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _XLSX_FORMULA = re.compile(rb"<c( [^<>]*)><f(?:[^<>]*/>|[^<>]*>[^<>]*</f>)(?:<v>([^<>]*)</v>|<v ?/>)?</c>")
+_PREFIX = re.compile(rb"<(/?)\w+:(?=[cfv][ />])")
 _ODS_CELL = re.compile(rb"<table:table-cell( [^<>]*?)(?:/>|>(.*?)</table:table-cell>)", re.DOTALL)
 _XLS_ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
 _XLS_SHEET, _XLS_END, _XLS_FORMULA, _XLS_CONSTANT = 0x85, 0x0A, 0x06, 0x205
@@ -50,6 +51,10 @@ def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
 
 
 def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
+    # Some libraries write <x:c> for <c>.
+    parts = {
+        name: _PREFIX.sub(rb"<\1", part) if name.startswith("xl/worksheets/") else part for name, part in parts.items()
+    }
     sheets = [part for name, part in parts.items() if name.startswith("xl/worksheets/")]
     # A program that cannot compute writes 0 for every result, and asks for all to be computed on opening.
     results = {match[2] for part in sheets for match in _XLSX_FORMULA.finditer(part)}

@@ -138,7 +138,9 @@ def finish(
             problem, stage, space, values[leaders], effort, optimiser, 0.5 if is_built_in_model(problem.model) else 0
         )
         values[leaders], converged = polished.values, polished.converged[polished.loss.argmin()]
-        if not (problem.follicles or problem.extra_steps) and converged:  # Plain ODEs are cheap, and are compared with certified values.
+        if (
+            not (problem.follicles or problem.extra_steps) and converged
+        ):  # Plain ODEs are cheap, and are compared with certified values.
             best = leaders[[polished.loss.argmin()]]
             values[best] = run_descents(problem, stage, space, values[best], _LAST_DIGITS, optimiser=optimiser).values
     ends = run_escalating(problem, stage, space.unscaled(), values, _TIGHT, optimiser, 0.9)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from follijax.study.comparisons import holm
 from follijax.study.pooling.estimation import Estimate
 from follijax.study.pooling.population import Term
+from follijax.study.significance import holm
 
 _STEP = 1e-4
 _SIDES = np.array([-1, 1])

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from follijax.fitting.cautions import describe_prior, listed
+from follijax.display import listed
+from follijax.fitting.cautions import describe_prior
 from follijax.study.pooling.estimation import Estimate
 from follijax.study.pooling.population import VAGUE
 from follijax.study.pooling.variation import GAMMA_SHAPE

@@ -8,6 +8,7 @@ from typing import Unpack
 import numpy as np
 
 from follijax.data.cow import Cow
+from follijax.display import listed
 from follijax.errors import InputError, require
 from follijax.fitting import cautions
 from follijax.fitting.estimates import Noise
@@ -105,7 +106,7 @@ def check_herd(herd: Mapping[str, Cow], reference: str | None) -> None:
     fewest = max(_FEWEST_ANIMALS, len(groups) + 2)
     require(len(animals) >= fewest, f"Pooling needs at least {fewest} animals, and this herd has {len(animals)}.")
     ungrouped = [label for label, cow in herd.items() if groups and cow.group is None]
-    require(not ungrouped, f"Pooling needs every cow's group, and there is none for {cautions.listed(ungrouped)}.")
+    require(not ungrouped, f"Pooling needs every cow's group, and there is none for {listed(ungrouped)}.")
 
 
 def population_of(
@@ -196,7 +197,7 @@ def _named(problem: Problem, values: Vectors) -> dict[str, float]:
 def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
     if estimate.collapsed:
         yield (
-            f"The pooled fit did not converge: {cautions.listed(estimate.collapsed)} collapsed to 0, so do not rely on "
+            f"The pooled fit did not converge: {listed(estimate.collapsed)} collapsed to 0, so do not rely on "
             "these numbers. Share a parameter that does not vary. Noise collapses if curves can fit all data."
         )
     elif not estimate.converged:
@@ -207,7 +208,7 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
     spreads = [row for row in inference.rows if row.term == "spread"]
     if loose := [row.parameter for row in spreads if row.lower == 0 or math.isinf(row.upper)]:
         yield (
-            f"The spread of {cautions.listed(loose)} between cows is not determined: its interval reaches 0 or "
+            f"The spread of {listed(loose)} between cows is not determined: its interval reaches 0 or "
             "infinity. The value shown then rests on a weak prior."
         )
     population = estimate.linear.population
@@ -218,14 +219,14 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
     differing = dict.fromkeys(row.parameter for row in inference.rows if row.term == "ratio" and row.p < 0.05)
     if population.follows_scans and (others := [name for name in differing if name != "growth_rate"]):
         yield (
-            f"The difference in {cautions.listed(others)} may not be real. The life-cycle model only approximates "
+            f"The difference in {listed(others)} may not be real. The life-cycle model only approximates "
             "real follicles, and its parameters make up for each other. In simulated herds whose treatment only "
             "slowed growth, it often found a difference in another parameter, mostly lifespan. Confirm this one "
             "with the measures of the waves."
         )
     if series := inference.undetermined_noise():
         yield (
-            f"The noise of {cautions.listed(series)} is not determined: these samples cannot tell it from the "
+            f"The noise of {listed(series)} is not determined: these samples cannot tell it from the "
             "differences between animals. The typical values still hold."
         )
 
@@ -241,11 +242,11 @@ def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iter
         yield from cautions.about_noise(name, kind, readings, estimate.linear.point.predicted[own])
     if poor:
         yield (
-            f"The model fits {len(poor)} of the cows poorly on their own ({cautions.listed(poor, 5)}), "
+            f"The model fits {len(poor)} of the cows poorly on their own ({listed(poor, 5)}), "
             "and pooling does not mend that."
         )
     if far_off:
         yield (
-            f"The pooled curves miss {len(far_off)} of the cows ({cautions.listed(far_off, 5)}) by far more than their "
+            f"The pooled curves miss {len(far_off)} of the cows ({listed(far_off, 5)}) by far more than their "
             "own fits do, so do not rely on these numbers. A parameter that is shared may differ between them."
         )

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from follijax.conventions import SIZE
 from follijax.data.cow import Cow, natural_order
+from follijax.display import listed
 from follijax.errors import require, unknown_name
-from follijax.fitting.cautions import listed
 from follijax.fitting.settings import LEAST_SQUARES
 from follijax.solvers.odes.wiring import wiring_of
 from follijax.study.pooling.batches import Batches, BySlot

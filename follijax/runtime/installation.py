@@ -1,0 +1,35 @@
+"""Whether this process runs the installed code and nothing else. The store of programs relies on that."""
+
+import hashlib
+import sys
+from importlib import metadata
+from pathlib import Path
+
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "lineax")
+_digest_at_start: str | None = None
+
+
+def digest() -> str:
+    """Return a digest of the package's files on disk and of its libraries' versions."""
+    files = sorted(path for path in Path(__file__).parents[1].rglob("*") if path.suffix in (".py", ".toml"))
+    versions = repr([metadata.version(name) for name in _LIBRARIES])
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files)) + versions.encode()).hexdigest()
+
+
+def note_start_of_command() -> None:
+    """Record the installation, if this process was started as the `follijax` command."""
+    global _digest_at_start
+    script = Path(getattr(sys.modules["__main__"], "__file__", None) or "")
+    is_command = script == Path(__file__).parents[1] / "__main__.py" or script.name in ("follijax", "follijax.exe")
+    _digest_at_start = digest() if is_command and "jax" not in sys.modules else None
+
+
+def note_foreign_code() -> None:
+    """Record that a user's file is about to run, which may change anything."""
+    global _digest_at_start
+    _digest_at_start = None
+
+
+def trusted_digest() -> str | None:
+    """Return the digest of the code that is running, or None if that code may differ from the files."""
+    return _digest_at_start

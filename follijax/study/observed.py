@@ -1,0 +1,163 @@
+"""The measures that can be read off one animal's scans, with no model."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from follijax.data.cow import Cow
+from follijax.data.scans import measured_estradiol, tracks
+from follijax.data.species import diameters_of
+from follijax.data.waves import BEFORE_THE_RECORD, Wave, ovulations_of, waves_of
+from follijax.study.definitions import DEVIATION, MEANINGS, Curve, Versions, measures_of
+from follijax.study.smoothing import follicle_draws, scan_noise
+
+_SAME_OVULATION = 3.0  # In days. Follicles that ovulate closer together belong to one estrus.
+_FEW_RANKS = 4
+
+
+class MeasureRow(NamedTuple):
+    """A row of `measures.csv`. What is not known is NaN."""
+
+    cow: str
+    group: str | None
+    wave: str
+    measure: str
+    observed: float
+    fitted: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    period: str | None = None
+
+
+class AnimalRow(NamedTuple):
+    """A row of `animals.csv`. The day and the diameter are those of the last ovulation."""
+
+    cow: str
+    group: str | None
+    period: str | None
+    waves: int | None
+    ovulations: int | None
+    ovulation_day: float = math.nan
+    ovulatory_diameter_mm: float = math.nan
+    interovulatory_days: float = math.nan
+
+
+class ScannedWaves:
+    """The waves of one record whose ranks have been linked, and what its scans alone say about them.
+
+    Attributes:
+        waves: each wave, with its dominant follicles.
+        ovulatory: the last wave that ovulated, if any did.
+        plausible: for each wave, its measures on draws of the true curves.
+    """
+
+    def __init__(self, cow: Cow) -> None:
+        self.cow, self.seen, self.diameters = cow, tracks(cow), diameters_of(cow)
+        self.waves, self.ovulations = waves_of(cow), ovulations_of(cow)
+        ovulated = {ovulation.follicle for ovulation in self.ovulations}
+        self.ovulating = [wave for wave in self.waves if wave.dominant in ovulated]
+        self.ovulatory = self.ovulating[-1] if self.ovulating else None
+        self.plausible = {wave: self._on_draws(wave) for wave in self.waves}
+
+    def measures(
+        self, wave: Wave, dominant: Curve, subordinate: Curve | None, estradiol: Curve | None
+    ) -> dict[str, Versions]:
+        """Return a wave's measures on these curves."""
+        first_scan = min(track.days[0] for track in self.seen.values())
+        found = measures_of(
+            dominant, subordinate, estradiol, self.diameters.emergence, first_scan, wave in self.ovulating
+        )
+        found["dominant_follicles"] = np.full(len(dominant.values), float(len(self.waves[wave])))
+        return found
+
+    def subordinate_of(self, wave: Wave) -> str | None:
+        """Return the largest subordinate, unless an older follicle may have kept a larger one out of the ranks."""
+        if not wave.subordinates:
+            return None
+        track = self.seen[wave.subordinates[0]]
+        peak = track.days[int(np.argmax(track.sizes))]
+        present = {name: own for name, own in self.seen.items() if own.days[0] <= peak <= own.days[-1]}
+        larger = [n for n, own in present.items() if np.interp(peak, own.days, own.sizes) > max(track.sizes)]
+        is_hidden = len(present) <= _FEW_RANKS and (set(larger) - set(self.waves[wave]) or len(track.days) < 3)
+        return None if self.cow.linked and is_hidden else wave.subordinates[0]
+
+    def estradiol_of(self, wave: Wave) -> Curve | None:
+        first = -math.inf if self.cow.wave is not None else wave.first_day
+        last = math.inf if wave.last_day == max(row.day for row in self.cow.measurements) else wave.last_day
+        blood = np.array([(day, level) for day, level in measured_estradiol(self.cow) if first <= day < last])
+        return Curve(blood[:, 0], blood[None, :, 1]) if len(blood) else None
+
+    def rows(self) -> list[MeasureRow]:
+        rows, cow = [], self.cow
+        for wave in self.waves:
+            names = wave.dominant, self.subordinate_of(wave)
+            dominant, subordinate = (
+                name and Curve(np.array(self.seen[name].days), np.array([self.seen[name].sizes])) for name in names
+            )
+            found = {
+                name: own[0]
+                for name, own in self.measures(wave, dominant, subordinate or None, self.estradiol_of(wave)).items()
+            }  # type: ignore[arg-type]
+            # One noisy step would set the deviation too early, so it is taken from the segmented regression.
+            for name in DEVIATION:
+                draws = self.plausible[wave][name]
+                found[name] = np.nanmean(draws) if np.isfinite(draws).mean() > 0.7 else math.nan
+            rows += [
+                MeasureRow(cow.name, cow.group, wave.name, name, float(found[name]), period=cow.period)
+                for name in MEANINGS
+            ]
+        return rows
+
+    def animal_row(self) -> AnimalRow:
+        cow = self.cow
+        counted = sum(wave.name != BEFORE_THE_RECORD or cow.wave is not None for wave in self.waves)
+        row = AnimalRow(
+            cow.name, cow.group, cow.period, *([counted, len(self.ovulations)] if self.seen else [None] * 2)
+        )  # type: ignore[arg-type, list-item]
+        if not self.ovulations:
+            return row
+        last = [own for own in self.ovulations if own.day > self.ovulations[-1].day - _SAME_OVULATION]
+        earlier = [own.day for own in self.ovulations if own not in last]
+        interval = (
+            last[0].day - min(day for day in earlier if day > earlier[-1] - _SAME_OVULATION) if earlier else math.nan
+        )
+        return row._replace(
+            ovulation_day=last[0].day,
+            ovulatory_diameter_mm=max(own.diameter for own in last),
+            interovulatory_days=interval,
+        )
+
+    def _on_draws(self, wave: Wave) -> dict[str, Versions]:
+        rng, size = np.random.default_rng(0), self.diameters.dominant
+        noise = scan_noise([self.seen[name] for names in self.waves.values() for name in names], size)
+        dominant, _ = follicle_draws(self.seen[wave.dominant], noise, (0.16 * size, 0.08 * size), rng)
+        rates = self.measures(wave, dominant, None, None)["growth_mm_per_day"]
+        # Until deviation, a subordinate grows nearly as fast as the dominant follicle.
+        rate = float(np.nanmedian(rates)) if np.isfinite(rates).mean() > 0.5 else 0.16 * size
+        name = self.subordinate_of(wave)
+        subordinate, corner = (
+            follicle_draws(self.seen[name], noise, (0.9 * rate, 0.15 * rate), rng) if name else (None, None)
+        )
+        found = self.measures(wave, dominant, subordinate, None)
+        if corner is not None:
+            corner = np.where((dominant.days[0] <= corner) & (corner <= dominant.days[-1]), corner, np.nan)
+            found |= dict(zip(DEVIATION, (corner, dominant.at(corner[:, None])[:, 0]), strict=True))
+        # The further back emergence is extrapolated, the less sure it is that growth was straight.
+        before = np.maximum(dominant.days[0] - found["emergence_day"], 0)
+        found["emergence_day"] = found["emergence_day"] + 0.25 * before * rng.standard_normal(len(before))
+        return found
+
+
+def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:
+    """Return a table with its heading. Measures that neither the scans nor the curves reach are left out."""
+    table = [["wave", "measure", "observed", "fitted", "95% interval"]]
+    for row in rows:
+        digits = 2 if row.measure.endswith(("_per_day", "e2_peak")) else 0 if row.measure == "dominant_follicles" else 1
+        numbers = row.observed, row.fitted, row.lower, row.upper
+        observed, fitted, lower, upper = (f"{value:.{digits}f}" if math.isfinite(value) else "" for value in numbers)
+        if observed or fitted:
+            interval = f"{lower} to {upper}" if row.lower < row.upper else ""
+            table.append([row.wave, MEANINGS[row.measure], observed, fitted, interval])
+    return table
