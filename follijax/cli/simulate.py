@@ -51,7 +51,7 @@ def run(
     has_density = vars(wave)["density"] is not None  # A plain ODE may have a variable of that name.
     if has_density:
         with atomic(out / "density.npz") as partial, partial.open("wb") as file:
-            np.savez(file, day=saved, edges=np.asarray(wave.edges), density=wave.density)
+            np.savez(file, day=saved, edges=np.asarray(wave.edges), density=np.asarray(wave.density))
     if not no_report:
         from follijax.report import model_figures, style
 

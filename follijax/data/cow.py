@@ -226,9 +226,8 @@ class Cow:
             within[name] = [row for row in samples if first <= row.day <= last]
             cut = [*outside.get(name, ()), *(row for row in samples if not first <= row.day <= last)]
             outside[name] = sorted(cut, key=lambda row: row.day)
-        measurements, histograms = (
-            [row for row in own if first <= row.day <= last] for own in (self.measurements, self.histograms)
-        )
+        measurements = [row for row in self.measurements if first <= row.day <= last]
+        histograms = [row for row in self.histograms if first <= row.day <= last]
         return dataclasses.replace(
             self, measurements=measurements, series=within, outside=outside, histograms=histograms
         )

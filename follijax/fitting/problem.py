@@ -90,7 +90,8 @@ class Problem:
         self.rows = [row for row in rows if row.series in measured]
         self._check_noise(observable)
         require(not self.cow.histograms or MATURITY in measured, f"{type(template).__name__} gives no histograms.")
-        earliest = min([row.day for row in (*self.cow.measurements, *self.rows)] + dose_days(self.cow, template))
+        sampled = [row.day for row in self.cow.measurements] + [row.day for row in self.rows]
+        earliest = min(sampled + dose_days(self.cow, template))
         self.start_day = earliest if settings.from_day is None else settings.from_day
         self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
 

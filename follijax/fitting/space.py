@@ -148,7 +148,8 @@ class Space:
 
     def decode(self, coordinates: AnyArray) -> AnyArray:
         """Return the values at these coordinates. A fixed parameter gets exactly its value."""
-        xp, ratios, values = namespace(coordinates), self.from_coordinates(coordinates), {}
+        xp, ratios = namespace(coordinates), self.from_coordinates(coordinates)
+        values: dict[str, AnyArray] = {}
         for field in self.fields:
             span, cap = self.span[field], self.specs[field].below
             lower, upper, relative = self.lower[..., span], self.upper[..., span], self.relative[..., span]
@@ -245,7 +246,7 @@ def constrain(free: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
     return xp.where(has_lower, xp.where(has_upper, between, low + rising), xp.where(has_upper, high - falling, free))
 
 
-def unconstrain(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def unconstrain(value: AnyArray, lower: AnyArray, upper: AnyArray) -> np.ndarray:
     """Return the inverse of `constrain`, for values strictly between the bounds."""
     above = np.log(np.where(np.isfinite(lower), value - lower, 1))
     below = np.log(np.where(np.isfinite(upper), upper - value, 1))

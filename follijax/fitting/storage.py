@@ -143,7 +143,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
     numbers = {
         kind: {name: as_float_array(own).tolist() for name, own in settings[kind].items()} for kind in ("fix", "bounds")
     }
-    numbers["priors"] = {name: prior and tuple(prior) for name, prior in settings.get("priors", {}).items()}
+    numbers["priors"] = {name: prior and list(prior) for name, prior in settings.get("priors", {}).items()}
     if resampled:
         bands = {name: Band(**ends) for name, ends in resampled["bands"].items()}
         intervals = {name: Interval(**ends) for name, ends in resampled["event_intervals"].items()}

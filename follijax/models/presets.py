@@ -43,7 +43,7 @@ def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
 
 
 def _heifer_cycle() -> LifeCycle:
-    """Two waves of three follicles, of which the second ovulates. benchmarks/heifer_cycle.py calibrates it."""
+    """Two waves of three follicles, of which the second ovulates. benchmarks/calibration calibrates it."""
     x0 = np.array([4.0, 4.11, 3.7] * 2)
     return LifeCycle(
         x0=x0,

@@ -41,7 +41,7 @@ def write_study_page(
     def picture(figure: "Figure | None", file: str | None = None) -> str | None:
         if figure and file:
             write_bytes(folder / file, rendered(figure, "svg"))
-        return figure and embedded(rendered(figure, "png"))
+        return embedded(rendered(figure, "png")) if figure else None
 
     check, means, groups = None, aligned_means(study.records), study.group_names
     if pooled and pooled.predictive_check:

@@ -31,7 +31,8 @@ from follijax.runtime.devices import current_device
 Result = TypeVar("Result")
 _MOST_STORED = 400
 _DIGEST_BYTES = 32
-_lock, _has_warned = threading.Lock(), threading.Event()
+_locks: dict[object, threading.Lock] = {}
+_has_warned = threading.Event()
 
 
 class _Array(NamedTuple):
@@ -61,8 +62,9 @@ def program_for(
     described = tuple(_Array(x.shape, x.dtype.name) if eqx.is_array(x) else x for x in leaves)
     if not _is_ours(structure, described):
         return None
-    with _lock:
-        program = _program(_Call(function, structure, described, current_device(), tuple(options.items())))
+    call = _Call(function, structure, described, current_device(), tuple(options.items()))
+    with _locks.setdefault(call, threading.Lock()):  # Different programs may compile at the same time.
+        program = _program(call)
     return functools.partial(program, *arrays)
 
 

@@ -1,6 +1,6 @@
 """The curves of any model on given days, with all that can be observed of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,14 +49,10 @@ def solve_curves(model: Model, request: Request, mode: Mode, binning: Binning | 
     else:
         is_exact = degrees(model).maturation <= 2 and not diffuses(model)  # type: ignore[arg-type]
         on_grid = request._replace(cells=request.cells or HISTOGRAM_CELLS)
-        solution = differentiable(
-            METHODS["exact" if is_exact else "muscl"], (model, panels_of(model, None)), on_grid, mode
-        )  # type: ignore[arg-type]
-        y, health, histograms = (
-            solution.moments,
-            solution.health,
-            {MATURITY: _expected_roots(solution.density, binning)},
-        )  # type: ignore[arg-type]
+        panels = panels_of(model, None)  # type: ignore[arg-type]
+        solution: Any = differentiable(METHODS["exact" if is_exact else "muscl"], (model, panels), on_grid, mode)
+        y, health = solution.moments, solution.health
+        histograms = {MATURITY: _expected_roots(solution.density, binning)}
     curves = jax.vmap(lambda day, y: curves_and_series_of(model, instant_on(model, day), y))(request.days, y)
     return curves | histograms, health
 

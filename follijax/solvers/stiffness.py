@@ -1,7 +1,7 @@
 """Choosing between the explicit and the implicit solver for a single solve."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def with_any_solver(solve: Callable[[Request], Result], model: Model, request: R
         may_be_stiff = level_names(model) and not is_built_in_model(model)
         return solve(request._replace(solver=BOTH if may_be_stiff else EXPLICIT))
     result = solve(request._replace(solver=UNTIL_STIFF))
-    health = result[1] if isinstance(result, tuple) else result
-    if is_traced(result) or health.exhausted is None or np.isinf(health.failure_day):  # type: ignore[attr-defined]
+    health: Any = result[1] if isinstance(result, tuple) else result
+    if is_traced(result) or health.exhausted is None or np.isinf(health.failure_day):
         return result
     return solve(request._replace(solver=IMPLICIT))

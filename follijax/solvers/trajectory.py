@@ -159,6 +159,6 @@ _OF_FOLLICLES = {
     "closure",
 }
 _OF_ODES = "days", "ok", "steps", "outputs", "failure_day", "trigger_days", "exhausted"
-jax.tree_util.register_pytree_node(
+jax.tree_util.register_pytree_node(  # type: ignore[misc]
     OdeTrajectory, lambda own: ([vars(own)[name] for name in _OF_ODES], None), _ode_trajectory
 )

@@ -128,9 +128,8 @@ def group_tables(
                 rows[-1] = GroupRow(*rows[-1][:7], *test[2:6], adjusted.get((quantity, group), math.nan), test.test)  # type: ignore[arg-type, call-arg]
     for (quantity, group), test in tests.items():
         if quantity.scope not in (OVULATORY, ANIMAL):
-            comparisons.append(
-                Comparison(*quantity, group, groups[0], *test[:6], adjusted.get((quantity, group), math.nan), test.test)
-            )
+            row = *quantity, group, groups[0], *test[:6], adjusted.get((quantity, group), math.nan), test.test
+            comparisons.append(Comparison._make(row))
     return rows, comparisons
 
 

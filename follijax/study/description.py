@@ -131,7 +131,7 @@ class Description:
 
     def cells(self, scope: str, source: str = "observed") -> list[list[str]]:
         """Return one scope's table as a paper prints it: a row for each measure, and the groups side by side."""
-        by_measure = collections.defaultdict(dict[str | None, GroupRow])
+        by_measure: dict[str, dict[str | None, GroupRow]] = collections.defaultdict(dict)
         for row in self.group_rows:
             if (row.scope, row.source) == (scope, source):
                 by_measure[row.measure][row.group] = row

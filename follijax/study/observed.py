@@ -92,14 +92,9 @@ class ScannedWaves:
     def rows(self) -> list[MeasureRow]:
         rows, cow = [], self.cow
         for wave in self.waves:
-            names = wave.dominant, self.subordinate_of(wave)
-            dominant, subordinate = (
-                name and Curve(np.array(self.seen[name].days), np.array([self.seen[name].sizes])) for name in names
-            )
-            found = {
-                name: own[0]
-                for name, own in self.measures(wave, dominant, subordinate or None, self.estradiol_of(wave)).items()
-            }  # type: ignore[arg-type]
+            name = self.subordinate_of(wave)
+            curves = self._scanned(wave.dominant), self._scanned(name) if name else None, self.estradiol_of(wave)
+            found = {measure: values[0] for measure, values in self.measures(wave, *curves).items()}
             # One noisy step would set the deviation too early, so it is taken from the segmented regression.
             for name in DEVIATION:
                 draws = self.plausible[wave][name]
@@ -128,6 +123,9 @@ class ScannedWaves:
             ovulatory_diameter_mm=max(own.diameter for own in last),
             interovulatory_days=interval,
         )
+
+    def _scanned(self, follicle: str) -> Curve:
+        return Curve(np.array(self.seen[follicle].days), np.array([self.seen[follicle].sizes]))
 
     def _on_draws(self, wave: Wave) -> dict[str, Versions]:
         rng, size = np.random.default_rng(0), self.diameters.dominant

@@ -81,7 +81,7 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
             if len(groups) == len(titles) and len(set(groups.values())) > 1 and is_named:
                 notes.append(f"Each {kind} holds other animals, so its name is taken as their group.")
                 return _regrouped(parts, {owner: groups.get(owner.cow or "") for owner in owners})
-    spellings = collections.defaultdict(collections.Counter[str])
+    spellings: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for owner, count in owners.items():
         spellings[(owner.group or "").casefold()][owner.group or ""] += count
     # Single letters, such as a and A, may well be two groups.

@@ -108,7 +108,8 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> list[st
         ):
             if value > was:
                 doublings.append(
-                    f"{_about(row, label)} goes from {was:g} to {value:g} mm in {24 * (row.day - before.day):.0f} hours, "
+                    f"{_about(row, label)} goes from {was:g} to {value:g} mm "
+                    f"in {24 * (row.day - before.day):.0f} hours, "
                     "and no follicle doubles overnight."
                 )
             elif not row.entry.column.is_rank:

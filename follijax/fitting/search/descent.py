@@ -134,7 +134,7 @@ def descend(
         position, best = state.position, state.best
         reach = jnp.where(space.log[None, moving], 1.5, jnp.maximum(1, jnp.abs(position)))
         room = lower - position, upper - position
-        step, promised = jax.vmap(damped_step)(best.gradient, best.information, state.damping, room, reach)
+        step, promised = jax.vmap(damped_step)(best.gradient, best.information, state.damping, room, reach)  # type: ignore[arg-type]
         return state._replace(trial=jnp.clip(position + step, lower, upper), promised=promised)
 
     def at(position: Position, skip: MemberFlags) -> Outcome:
@@ -172,16 +172,8 @@ def _no_outcome(values: Array, position: Position, readings: dict[str, Readings]
     count, size = position.shape
     curves = {name: jnp.zeros_like(own.value) for name, own in readings.items()}
     noise = {name: jnp.zeros((count, 2)) for name in readings}
-    return Outcome(
-        values,
-        jnp.full(count, jnp.inf),
-        0 * position,
-        jnp.zeros((count, size, size)),
-        curves,
-        noise,
-        skip,
-        jnp.zeros(count, int),
-    )  # type: ignore[arg-type]
+    loss, information, exhausted = jnp.full(count, jnp.inf), jnp.zeros((count, size, size)), jnp.zeros(count, int)
+    return Outcome(values, loss, 0 * position, information, curves, noise, skip, exhausted)  # type: ignore[arg-type]
 
 
 def _choose(first: MemberFlags, a: tuple, b: tuple) -> tuple:

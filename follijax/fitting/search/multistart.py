@@ -1,5 +1,6 @@
 """The multi-start search of one stage."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from follijax.fitting.problem import Problem, Stage
 from follijax.fitting.search.batching import is_costly, predictions, run_descents, run_escalating
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
 from follijax.fitting.search.starts import draw_starts, first_scan
+from follijax.fitting.settings import Settings
 from follijax.fitting.space import Space, Vectors
 from follijax.solvers.curves import solve_curves
 from follijax.solvers.identity import is_built_in_model
@@ -22,7 +24,10 @@ _FINE = Effort(tolerance=1e-8, budget=1000, newton_steps=300, least_gain=1e-5)
 _BRIEF = Effort(tolerance=1e-7, budget=1000, newton_steps=40, least_gain=1e-4)
 _LAST_DIGITS = Effort(tolerance=1e-10, budget=5000, newton_steps=8, least_gain=1e-12)
 _TIGHT = Effort(tolerance=1e-10, budget=5000)
-_PRESCREEN = Effort(tolerance=1e-3, budget=60, newton_steps=4)
+_PRESCREEN = Effort(tolerance=1e-3, budget=60)
+# Each round's Gauss–Newton steps, and the share of all starts that then goes on. Diameters start near their
+# optimum, since the first scans place each follicle. Hormones have several optima, but cost less.
+_ROUNDS_FOR_SIZES, _ROUNDS = ((0, 1 / 4), (3, 1 / 8)), ((4, 1 / 4),)
 _POLISHED = 3
 _FINALISTS = 8
 _COARSE_CELLS = 48
@@ -72,11 +77,17 @@ def search(
 def _prescreen_starts(
     problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser
 ) -> SearchResult:
-    """Every start takes a few Gauss–Newton steps, and only the best quarter goes on. The rest end where they are."""
-    screened = run_descents(problem, stage, space, starts, _PRESCREEN, optimiser=optimiser)
-    finalists, others = np.split(np.argsort(screened.loss, kind="stable"), [max(_FINALISTS, len(starts) // 4)])
-    ends = _descend_roughly(problem, stage, space, screened.values[finalists], optimiser)
-    return _with_others(finish(problem, stage, space, ends.values, ends.loss, optimiser), screened.take(others))
+    """Halve the field in rounds, so that only the most promising starts get a full descent. The rest end early."""
+    ends, dropped = None, []
+    for steps, share in _ROUNDS_FOR_SIZES if stage.series == (SIZE,) else _ROUNDS:
+        effort = _PRESCREEN._replace(newton_steps=steps)
+        ends = run_descents(problem, stage, space, ends.values if ends else starts, effort, optimiser=optimiser)
+        kept, others = np.split(
+            np.argsort(ends.loss, kind="stable"), [round(share * max(len(starts), Settings.starts))]
+        )
+        ends, dropped = ends.take(kept), [ends.take(others), *dropped]
+    ends = _descend_roughly(problem, stage, space, ends.values, optimiser)  # type: ignore[union-attr]
+    return functools.reduce(_with_others, dropped, finish(problem, stage, space, ends.values, ends.loss, optimiser))
 
 
 def _finish_leaders(
@@ -103,6 +114,8 @@ def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vecto
         effort = effort._replace(
             tolerance=_PRESCREEN.tolerance / 3, newton_steps=effort.newton_steps / 2, least_gain=1e-2
         )
+        if optimiser is None and settings.steps == Settings().steps:  # Gauss–Newton steps have begun already.
+            effort = effort._replace(optax_steps=0)
     return run_escalating(
         problem, stage, space, starts, effort, optimiser, 0.5 if is_built_in_model(problem.model) else 0.25
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE, series_name
+from follijax.data.cow import Sample
 from follijax.errors import real_number, require, unknown_name, whole_number
 from follijax.fitting.bounds import indices_of
 from follijax.fitting.estimates import Noise
@@ -90,7 +91,7 @@ def _joint_problem(result: FitResult, series: str, parameters: Sequence[str]) ->
     require(parameters, "Name at least one parameter to narrow.")
     cow, settings = result.cow, result.settings
     if series not in result.scores:  # One stand-in sample frees the parameters of that series.
-        cow = dataclasses.replace(cow, series={**cow.series, series: [(result.last_day, 1.0)]})
+        cow = dataclasses.replace(cow, series={**cow.series, series: [Sample(result.last_day, 1.0)]})
     # A wanted parameter that was fixed is set free, and the others keep their fitted values.
     fields = {name.rpartition("_")[0] for name in parameters}
     fix = {

@@ -10,7 +10,7 @@ from follijax.fitting.problem import Problem
 from follijax.fitting.search.batching import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
 from follijax.fitting.space import Flags, Vectors
-from follijax.fitting.uncertainty.linear import Covariance, inverse, noise_correction
+from follijax.fitting.uncertainty.linear import Covariance, inverse, searched_information
 
 POOR = 0.5
 """A parameter is poorly determined if it could be off by this share of its value, or half that of its range."""
@@ -95,8 +95,7 @@ def determine(problem: Problem, found: SearchResult, inherited: Covariance | Non
     free, freedom = moving[keep], problem.degrees_of_freedom(found.stage)
     names = [space.names[k] for k in free]
     prior = space.prior_information(best.values)[free]
-    data = best.information[np.ix_(keep, keep)] - np.diag(prior)
-    covariance = inverse(data / noise_correction(problem, found.stage) + np.diag(prior))
+    covariance = inverse(searched_information(problem, found) + np.diag(prior))
     if inherited is not None:
         covariance = inherited[np.ix_(*[problem.moving(found.stage)[problem.space.free]] * 2)]
     spread = np.sqrt(np.diag(covariance))

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from follijax.fitting.likelihood import as_rows, estimate_noise, row_terms, standard_deviation
 from follijax.fitting.problem import Problem, Stage
 from follijax.fitting.search.batching import predictions
+from follijax.fitting.search.multistart import SearchResult
 from follijax.fitting.search.outcome import Optimiser
 from follijax.fitting.space import WIDEST, Vectors
 
@@ -50,8 +51,24 @@ def information_of(problem: Problem, stage: Stage, values: Vectors, optimiser: O
     return information / noise_correction(problem, stage)
 
 
-def covariance_of(problem: Problem, values: Vectors, optimiser: Optimiser = None, ridge: float = 0.0) -> Covariance:
+def searched_information(problem: Problem, found: SearchResult) -> Covariance:
+    """Return the information in a stage's data about its own free parameters, as its search left it."""
+    moving = problem.space.indices(found.stage.fields)
+    keep = found.space.free[moving]
+    prior = problem.space.prior_information(found.best.values)[moving[keep]]
+    return (found.best.information[np.ix_(keep, keep)] - np.diag(prior)) / noise_correction(problem, found.stage)
+
+
+def covariance_of(
+    problem: Problem,
+    values: Vectors,
+    optimiser: Optimiser = None,
+    ridge: float = 0.0,
+    first: SearchResult | None = None,
+) -> Covariance:
     """Return the covariance of all stages. `ridge` is a precision that is added to every coordinate.
+
+    The search of the `first` stage, if it is given, saves the solves of that stage.
 
     A later stage takes the earlier estimates as given, so it inherits their errors. With I its
     information, a shift δ in those estimates moves its own by −I₂₂⁻¹ I₂₁ δ.
@@ -59,7 +76,11 @@ def covariance_of(problem: Problem, values: Vectors, optimiser: Optimiser = None
     free = problem.space.free
     covariance, prior = np.zeros((free.sum(),) * 2), np.diag(problem.space.prior_information(values)[free] + ridge)
     for stage in problem.stages:
-        data, moving = information_of(problem, stage, values, optimiser), problem.moving(stage)[free]
+        data, moving = np.zeros_like(covariance), problem.moving(stage)[free]
+        if first and stage == problem.stages[0]:
+            data[np.ix_(moving, moving)] = searched_information(problem, first)
+        else:
+            data = information_of(problem, stage, values, optimiser)
         alone = inverse((data + prior)[np.ix_(moving, moving)])
         inherits = np.eye(len(moving))
         inherits[moving] = -alone @ data[moving] * ~moving

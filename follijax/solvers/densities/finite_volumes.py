@@ -121,11 +121,12 @@ def _with_triggers(model: FollicleModel, scheme: Scheme, leg: Leg, y: Cells) -> 
     start = Cells(*y[:3])
     end, dt = scheme(model, leg, start)
     before, after = conditions(leg.at(0), y), conditions(leg.after(dt), end)
-    crosses = y.armed & (after >= 0) & (after > before)
+    armed = jnp.asarray(y.armed)
+    crosses = armed & (after >= 0) & (after > before)
     parts = jnp.where(crosses, -before / jnp.where(crosses, after - before, 1), 1)
     part = jnp.min(parts)
-    y = Cells(*jax.tree.map(lambda a, b: a + part * (b - a), start, end)[:3], y.armed, y.log)
-    armed = y.armed | (before + part * (after - before) < 0) & (after < 0)
+    y = jax.tree.map(lambda a, b: a + part * (b - a), start, end)._replace(armed=armed, log=y.log)
+    armed |= (before + part * (after - before) < 0) & (after < 0)
     return fired(leg.after(part * dt), y, crosses & (parts <= part + 1e-9), armed), part * dt
 
 

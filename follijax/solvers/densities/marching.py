@@ -28,7 +28,7 @@ class _Crossing(NamedTuple):
     health: Health
 
 
-def step_within(leg: Leg, *steps_per_day: Scalar) -> Scalar:
+def step_within(leg: Leg, *steps_per_day: Scalar | float) -> Scalar:
     """The longest step that each of the limits allows, and that ends within the leg."""
     stable = 1 / jnp.maximum(functools.reduce(jnp.maximum, steps_per_day), 1e-12)
     return jnp.where(leg.length <= stable, leg.length, stable)

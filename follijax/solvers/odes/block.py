@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -81,7 +81,7 @@ class Block:
     def solve(self, skip: MemberFlags, readout: Readout, *, find_peaks: bool = False) -> BlockSolution:
         timeline, leg_slopes = self._timeline()
         start = eqx.filter(self._initial, self._solved), self._moving_in(self._initial_slopes)
-        structure = jax.tree.structure(start)  # diffrax takes no None within the state, so it gets the leaves.
+        structure: Any = jax.tree.structure(start)  # diffrax takes no None within the state, so it gets the leaves.
         system = self._system(start, structure, timeline, leg_slopes, len(skip))
         if find_peaks:
             system = peaks.watched(
@@ -108,7 +108,8 @@ class Block:
             idle = sum(jnp.abs(length).reshape(len(length), -1).sum(axis=1) for length in lengths) == 0
 
         def dose(y: list[Array], legs: tuple[Leg, Leg | None]) -> list[Array]:
-            return jax.tree.leaves(self._on_leg(_dosed, jnp.zeros(()), *restore(y), *legs))
+            state, slopes = restore(y)
+            return jax.tree.leaves(self._on_leg(_dosed, jnp.zeros(()), state, slopes, *legs))
 
         def conditions(time: PerMember, y: list[Array], legs: tuple[Leg, Leg | None]) -> Array:
             return self._by_leg(_conditions, _MEMBER, self._fields, time, self._whole(None, restore(y)[0]), legs[0])

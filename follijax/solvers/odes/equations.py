@@ -47,7 +47,7 @@ def curves_of(model: Model, now: Instant, y: Moments) -> Curves:
 
 def series_of(model: Any, now: Instant, y: Moments) -> Curves:
     """Return what can be observed, under the names of the series. A vector's entries are NAME_1, NAME_2, …"""
-    stated = {}
+    stated: Curves = {}
     for name, given in model.observables(now.t, y.view(now)).items():
         value = jnp.asarray(given, float)
         stated |= {f"{name}_{k}": entry for k, entry in enumerate(value, 1)} if value.ndim else {name: value}

@@ -143,7 +143,7 @@ class RungeKutta:
             for own in (tableau.a_lower, tableau.a_predictor)
         ]
         table = np.arange(1, tableau.num_stages), *(np.array(own, dtype) for own in (*rows, tableau.c))
-        (slopes, worst), _ = jax.lax.scan(stage, (slopes, jnp.zeros(start.shape[2:], dtype)), table)
+        (slopes, worst), _ = jax.lax.scan(stage, (slopes, jnp.zeros(start.shape[2:], dtype)), table)  # type: ignore[arg-type]
         end, error = (_combined(weights.astype(dtype), slopes) for weights in (tableau.b_sol, tableau.b_error))
         error = jnp.where(by_member(worst < 3 * _NEWTON_TOLERANCE, error), error, jnp.nan)
         dense = {"y0": y, "y1": packing.unpack(start + end), "k": jax.vmap(packing.unpack)(slopes)}

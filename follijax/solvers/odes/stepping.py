@@ -166,7 +166,7 @@ class _Stepper:
 
     def fired(self, args: PyTree, march: March) -> March:
         """Fire the triggers that a dose or an entry has pushed through 0 since the last step."""
-        if not self.system.conditions:
+        if not self.system.conditions or march.armed is None:
             return march
         values = self.system.conditions(march.time, march.y, args)
         pending = march.armed & (values >= 0) & jnp.isinf(march.failure_day)[None]
@@ -227,11 +227,8 @@ class _Stepper:
         if self.method.is_implicit:
             # Its interpolant is accurate only near the ends, so the step is taken again to end just after the crossing.
             again = (within > 0.01) & (within < 0.98) & (length > 1e3 * self.accuracy.tolerance / self.accuracy.budget)
-            accepted, located, armed = (
-                accepted & ~again,
-                located & ~again[None],
-                jnp.where(again[None], march.armed, armed),
-            )
+            accepted, located = accepted & ~again, located & ~again[None]
+            armed = jnp.where(again[None], march.armed, armed)  # type: ignore[arg-type]
             march = march._replace(next_step=jnp.where(again, 1.003 * within * length, march.next_step))
         return accepted, within, march._replace(located=located, armed=armed)
 

@@ -127,8 +127,8 @@ def _first_order_only(delay: Scalar) -> Scalar:
     return delay
 
 
-_first_order_only.defjvp(lambda given, tangent: (given[0], tangent[0] * _one_without_derivative(given[0])))
 _one_without_derivative = jax.custom_jvp(jnp.ones_like)
+_first_order_only.defjvp(lambda given, tangent: (given[0], tangent[0] * _one_without_derivative(given[0])))
 _one_without_derivative.defjvp(lambda given, tangent: (jnp.ones_like(given[0]), tangent[0] * jnp.nan))
 
 

@@ -13,6 +13,7 @@ from follijax.errors import InputError, require
 from follijax.fitting import cautions
 from follijax.fitting.estimates import Noise
 from follijax.fitting.fit import fit_problem, versions
+from follijax.fitting.likelihood import Readings
 from follijax.fitting.objective import free_arrays
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
@@ -238,7 +239,7 @@ def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iter
     yield from cautions.about_time_origin(max(problems, key=lambda problem: abs(problem.start_day)))
     rows = batches.of_each_series(batches.readings.measured)
     for name, kind, own in zip(batches.series, population.kinds, rows, strict=True) if not poor else ():
-        readings = batches.readings._make(array[own] for array in batches.readings)
+        readings = Readings(*(array[own] for array in batches.readings))
         yield from cautions.about_noise(name, kind, readings, estimate.linear.point.predicted[own])
     if poor:
         yield (

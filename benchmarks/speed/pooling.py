@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cows import random_herd
-from timing import process, race
 
 import follijax as fj
+from benchmarks.simulated.cows import random_herd
+from benchmarks.speed.timing import process, race
 
 
 def against_nlme() -> None:
@@ -32,7 +32,7 @@ def against_nlme() -> None:
 def growth() -> None:
     herds = [random_herd(np.random.default_rng(7), cows) for cows in (24, 240)]
     t, t10 = race(*(lambda herd=herd: fj.pool(herd).converged for herd in herds), rounds=1)
-    m, m10 = (process([sys.executable, __file__, str(cows)])[1] for cows in (24, 240))
+    m, m10 = (process([sys.executable, "-m", __spec__.name, str(cows)])[1] for cows in (24, 240))
     print(f"24 to 240 cows: {t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)")
 
 

@@ -6,13 +6,13 @@ import tempfile
 import jax
 import jax.numpy as jnp
 import numba
-import numba_baselines
 import numpy as np
 import pandas as pd
-from cows import random_model
-from timing import process, race
 
 import follijax as fj
+from benchmarks.simulated.cows import random_model
+from benchmarks.speed import numba_baselines
+from benchmarks.speed.timing import process, race
 from follijax.runtime.compiling import COMPILER_OPTIONS
 
 MODEL = fj.preset("cow419-wave1")
@@ -90,7 +90,7 @@ def growth() -> None:
     t, t10 = race(
         *(lambda model=model: written(model, {"alpha": (0.02, 0.1)}, 2**17) for model in (few, many)), rounds=3
     )
-    m, m10 = (process([sys.executable, __file__, str(count)])[1] for count in (3, 30))
+    m, m10 = (process([sys.executable, "-m", __spec__.name, str(count)])[1] for count in (3, 30))
     print(f"3 to 30 follicles: {t:.2f} to {t10:.2f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)")
 
 

@@ -6,9 +6,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from cows import random_herd
-from timing import process
 
+from benchmarks.simulated.cows import random_herd
+from benchmarks.speed.timing import process
 from follijax.data.cow import tidy_csv
 
 SCRIPT = "import follijax as fj; print(fj.fit(fj.read('simulated-cow')['simulated-cow']))"

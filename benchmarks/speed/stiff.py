@@ -18,7 +18,7 @@ import follijax as fj
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.starts import draw_starts
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from plain_models import Boehm
 
 TABLE = pd.read_csv(Path(os.environ["FOLLIJAX_DATA"]) / "outside/boehm_measurementData.tsv", sep="\t")

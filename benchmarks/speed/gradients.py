@@ -4,10 +4,10 @@ import functools
 
 import jax
 import numpy as np
-from cows import observe, random_model
-from timing import race
 
 import follijax as fj
+from benchmarks.simulated.cows import observe, random_model
+from benchmarks.speed.timing import race
 
 DAYS, RNG = np.arange(13.0), np.random.default_rng(0)
 MODEL = random_model(RNG, 20)

@@ -7,11 +7,11 @@ from pathlib import Path
 import numba
 import numpy as np
 import pandas as pd
-from timing import race
 
 import follijax as fj
+from benchmarks.speed.timing import race
 
-REFERENCE = pd.read_csv(Path(__file__).parent.parent / "tests/reference/sisyphe-age-pair.csv")
+REFERENCE = pd.read_csv(Path(__file__).parents[2] / "tests/reference/sisyphe-age-pair.csv")
 DAYS = REFERENCE.day.to_numpy(float)
 SIDE, CYCLES = 60, 8
 GAMMA2, TAU = np.array([1.2, 0.6]), np.array([1.0, 0.8])

@@ -4,11 +4,11 @@ import sys
 
 import numpy as np
 import pandas as pd
-from cows import SPREADS, TYPICAL, random_herd
 from scipy import stats
 
 import follijax as fj
-from follijax.study.comparisons import holm
+from benchmarks.simulated.cows import SPREADS, TYPICAL, random_herd
+from follijax.study.significance import holm
 
 
 def one_herd(rng: np.random.Generator, xi_ratio: float) -> tuple[dict, list[dict]]:

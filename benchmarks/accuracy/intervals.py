@@ -5,12 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from cows import observe, random_model
 from scipy import stats
 
 import follijax as fj
-from follijax.study.definitions import Curve
-from follijax.study.measures import measures_of_wave
+from benchmarks.simulated.cows import observe, random_model
 
 FINE_DAYS = np.linspace(0, 12, 1201)
 
@@ -38,20 +36,6 @@ def of_parameters(result: fj.FitResult, truth: fj.CompetingFollicles, kind: str)
         yield row | {"holds": holds(interval, values[name]), "error": abs(value / values[name] - 1)}
 
 
-def of_measures(result: fj.FitResult, truth: fj.CompetingFollicles) -> Iterator[dict]:
-    wave = fj.simulate(truth, FINE_DAYS)
-
-    def true_curve(follicle: str | None, days: np.ndarray, _: np.ndarray) -> Curve:
-        within = (days[0] - 1e-9 <= FINE_DAYS) & (days[-1] + 1e-9 >= FINE_DAYS)
-        curve = wave.e2 if follicle is None else wave.x[:, result.follicles.index(follicle)]
-        return Curve(FINE_DAYS[within], np.asarray(curve)[None, within])
-
-    true = measures_of_wave(result.cow, fj.find_waves(result.cow)[0], true_curve)
-    for row in fj.measures(result).dropna(subset="lower").query("wave == '1'").itertuples():
-        if row.lower < row.upper and np.isfinite(value := true[row.measure][0]):
-            yield {"of": row.measure, "determined": True, "holds": row.lower <= value <= row.upper}
-
-
 def main(cows: int) -> None:
     rng, herd, truths, rows = np.random.default_rng(2), {}, {}, []
     while len(herd) < cows:
@@ -64,11 +48,9 @@ def main(cows: int) -> None:
             intervals, labels = None if kind == "error" else kind, {"fit": fit, "kind": kind}
             for name, result in fj.fit_herd(herd, joint=fit == "joint", intervals=intervals, resamples=200):
                 rows += [labels | row for row in of_parameters(result, truths[name], kind)]
-                if kind == "error":
-                    rows += [labels | {"kind": "measure"} | row for row in of_measures(result, truths[name])]
             print(f"done: {fit}, {kind}", file=sys.stderr)
     table = pd.DataFrame(rows)
-    for title, part in {"all": table[table.kind != "measure"], "determined": table[table.determined]}.items():
+    for title, part in {"all": table, "determined": table[table.determined]}.items():
         shares = part.groupby(["of", "kind", "fit"], sort=False).holds.agg(
             lambda own: f"{100 * own.mean():.1f} ({len(own)})"
         )

@@ -5,9 +5,9 @@ sees only the first fit, never the truth.
 """
 
 import numpy as np
-from cows import NOISE_PG_ML, blood_samples, observe, random_model
 
 import follijax as fj
+from benchmarks.simulated.cows import NOISE_PG_ML, blood_samples, observe, random_model
 
 COWS, FURTHER = 200, 6
 

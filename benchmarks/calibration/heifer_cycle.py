@@ -44,7 +44,7 @@ def figures(model: fj.LifeCycle) -> list[float]:
     first, second = (
         Curve(DAYS[seen], sizes[None, seen, k]) for k in (0, 1) for seen in [(sizes[:, k] >= 3.5) & (DAYS < 19)]
     )
-    of_first, of_second = measures_of(first, second, None), measures_of(second, None, None)
+    of_first, of_second = measures_of(first, second, None, 4, 0, False), measures_of(second, None, None, 4, 0, False)
 
     def shrunk(curve: Curve) -> float:
         top = curve.values[0].argmax()

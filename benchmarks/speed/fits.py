@@ -8,11 +8,11 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from cows import observe, random_model
-from scipy_baseline import fit_cow419
-from timing import process, race
 
 import follijax as fj
+from benchmarks.simulated.cows import observe, random_model
+from benchmarks.speed.scipy_baseline import fit_cow419
+from benchmarks.speed.timing import process, race
 from follijax.data.cow import tidy_csv
 
 FIT = [sys.executable, "-m", "follijax", "fit", "--no-report"]

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import jax
-import numba_baselines
 import numpy as np
 from matplotlib.figure import Figure
-from timing import process, race
 
 import follijax as fj
+from benchmarks.speed import numba_baselines
+from benchmarks.speed.timing import process, race
 from follijax.runtime.compiling import COMPILER_OPTIONS
 
 MODEL, DAYS = fj.preset("cow419-wave1-density"), np.linspace(0, 10, 11)
@@ -74,7 +74,7 @@ def main() -> None:
     for kind in ("parameters", "density"):
         print(
             "gradient of the {} at 2,500 cells: {:.0f} s with compiling, {:.0f} MB".format(
-                kind, *process([sys.executable, __file__, kind])
+                kind, *process([sys.executable, "-m", __spec__.name, kind])
             )
         )
 
@@ -88,7 +88,7 @@ def main() -> None:
         xlabel="seconds, once compiled", ylabel="largest relative error in s̄", title="cow419-wave1-density, 10 days"
     )
     axis.legend(frameon=False)
-    figure.savefig(Path(__file__).parents[1] / "docs/images/density-work.png", dpi=150)
+    figure.savefig(Path(__file__).parents[2] / "docs/images/density-work.png", dpi=150)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,10 @@
 import multiprocessing
 
 import numpy as np
-from cows import observe, random_model
-from scipy_baseline import scipy_fit
 
 import follijax as fj
+from benchmarks.simulated.cows import observe, random_model
+from benchmarks.speed.scipy_baseline import scipy_fit
 
 if __name__ == "__main__":
     rng, herd, problems = np.random.default_rng(1), {}, []

@@ -4,10 +4,10 @@ import dataclasses
 import sys
 
 import numpy as np
-from cycles import random_cycle
-from timing import process, race, seconds
 
 import follijax as fj
+from benchmarks.simulated.cycles import random_cycle
+from benchmarks.speed.timing import process, race, seconds
 
 
 def cycle(follicles: int, seed: int = 0) -> fj.Cow:
@@ -28,7 +28,7 @@ def main() -> None:
         f"{np.round(np.array(ours) / base, 1)}x"
     )
     print(f"40 follicles: RMSD {fit(cycle(40)):.2f}, {seconds(lambda: fit(cycle(40))):.1f} s once compiled", end="")
-    print(", {1:.0f} MB as a whole process".format(*process([sys.executable, __file__, "40"])))
+    print(", {1:.0f} MB as a whole process".format(*process([sys.executable, "-m", __spec__.name, "40"])))
     for limit in (None, 5):
         for name, model in {"paper": None, "life cycle": fj.LifeCycle()}.items():
             result = fj.fit(cow, model=model, detection_limit=limit)

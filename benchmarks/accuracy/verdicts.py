@@ -3,10 +3,10 @@
 import collections
 
 import numpy as np
-from cows import observe, random_model
-from cycles import random_cycle
 
 import follijax as fj
+from benchmarks.simulated.cows import observe, random_model
+from benchmarks.simulated.cycles import random_cycle
 
 RECORDS = 200
 

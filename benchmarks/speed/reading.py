@@ -4,9 +4,8 @@ import csv
 import tempfile
 from pathlib import Path
 
-from timing import race
-
 import follijax as fj
+from benchmarks.speed.timing import race
 
 LAYOUTS = {
     "long": (
