@@ -23,14 +23,14 @@ def null_study(rng: np.random.Generator, sizes: tuple[int, int]) -> list[fj.Cow]
         progesterone = 4 * np.exp(0.25 * rng.normal() + 0.25 * np.array(drift))
         rows = [row for row in cow.measurements if kept[int(row.day)]]
         last = 40 if rng.random() < 0.7 else 14  # Some records end before the ovulation.
-        samples = {"p4": [(day, progesterone[day]) for day in range(min(19, last + 1)) if kept[day]]}
+        samples = {"progesterone": [(day, progesterone[day]) for day in range(min(19, last + 1)) if kept[day]]}
         cows.append(fj.Cow(cow.name, [row for row in rows if row.day <= last], group=cow.group, series=samples))
     return cows
 
 
 def rejections(cows: list[fj.Cow]) -> dict[str, bool]:
     study = fj.describe(cows)
-    tests = study.by_day_tests.dropna(subset="p").query("effect != 'day' or series == 'p4'")
+    tests = study.by_day_tests.dropna(subset="p").query("effect != 'day' or series == 'progesterone'")
     groups = study.groups.dropna(subset="p").query("scope in ('1', 'ovulatory', 'animal')")
     found = {f"{row.series}: {row.effect}": row.p < 0.05 for row in tests.itertuples()}
     found |= {f"{row.scope}: {row.measure}": row.p < 0.05 for row in groups.itertuples()}

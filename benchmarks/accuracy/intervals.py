@@ -10,8 +10,6 @@ from scipy import stats
 import follijax as fj
 from benchmarks.simulated.cows import observe, random_model
 
-FINE_DAYS = np.linspace(0, 12, 1201)
-
 
 def holds(interval: tuple, truth: float) -> bool:
     lower, upper = interval

@@ -44,6 +44,12 @@ class Ovulation(NamedTuple):
     day: float
     diameter: float
     is_inferred: bool
+    last_seen: float
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the follicle was seen shortly before, so that the day and the diameter mean something."""
+        return self.day - self.last_seen <= _LONGEST_GAP
 
 
 def find_waves(cow: Cow) -> list[Wave]:
@@ -70,11 +76,11 @@ def ovulations_of(cow: Cow) -> list[Ovulation]:
     for name, track in tracks(cow).items():
         following = bisect.bisect(days, track.days[-1])
         if math.isfinite(track.end):
-            found += [Ovulation(name, track.end, track.sizes[-1], False)] * (name not in cow.ablated)
+            found += [Ovulation(name, track.end, track.sizes[-1], False, track.days[-1])] * (name not in cow.ablated)
         elif following < len(days) and days[following] - track.days[-1] <= _LONGEST_GAP:
             # It must not have been regressing, and must be too large to have become too small to record.
             is_large = track.sizes[-1] >= max(1.1 * dominant, 0.88 * max(track.sizes))
-            found += [Ovulation(name, days[following], track.sizes[-1], True)] * (
+            found += [Ovulation(name, days[following], track.sizes[-1], True, track.days[-1])] * (
                 is_large and _is_dominant(track, dominant)
             )
     return sorted(found, key=lambda ovulation: (ovulation.day, ovulation.diameter))

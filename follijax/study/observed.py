@@ -9,7 +9,7 @@ import numpy as np
 from follijax.data.cow import Cow
 from follijax.data.scans import measured_estradiol, tracks
 from follijax.data.species import diameters_of
-from follijax.data.waves import BEFORE_THE_RECORD, Wave, ovulations_of, waves_of
+from follijax.data.waves import BEFORE_THE_RECORD, Ovulation, Wave, ovulations_of, waves_of
 from follijax.study.definitions import DEVIATION, MEANINGS, Curve, Versions, measures_of
 from follijax.study.smoothing import follicle_draws, scan_noise
 
@@ -108,20 +108,16 @@ class ScannedWaves:
     def animal_row(self) -> AnimalRow:
         cow = self.cow
         counted = sum(wave.name != BEFORE_THE_RECORD or cow.wave is not None for wave in self.waves)
-        row = AnimalRow(
-            cow.name, cow.group, cow.period, *([counted, len(self.ovulations)] if self.seen else [None] * 2)
-        )  # type: ignore[arg-type, list-item]
-        if not self.ovulations:
+        row = AnimalRow(cow.name, cow.group, cow.period, None, None)
+        row = row._replace(waves=counted, ovulations=len(self.ovulations)) if self.seen else row
+        last = _last_estrus(self.ovulations)
+        if not (last and last[0].is_dated):
             return row
-        last = [own for own in self.ovulations if own.day > self.ovulations[-1].day - _SAME_OVULATION]
-        earlier = [own.day for own in self.ovulations if own not in last]
-        interval = (
-            last[0].day - min(day for day in earlier if day > earlier[-1] - _SAME_OVULATION) if earlier else math.nan
-        )
+        before = _last_estrus(self.ovulations[: -len(last)])
         return row._replace(
             ovulation_day=last[0].day,
-            ovulatory_diameter_mm=max(own.diameter for own in last),
-            interovulatory_days=interval,
+            ovulatory_diameter_mm=max(ovulation.diameter for ovulation in last),
+            interovulatory_days=last[0].day - before[0].day if before and before[0].is_dated else math.nan,
         )
 
     def _scanned(self, follicle: str) -> Curve:
@@ -146,6 +142,10 @@ class ScannedWaves:
         before = np.maximum(dominant.days[0] - found["emergence_day"], 0)
         found["emergence_day"] = found["emergence_day"] + 0.25 * before * rng.standard_normal(len(before))
         return found
+
+
+def _last_estrus(ovulations: Sequence[Ovulation]) -> list[Ovulation]:
+    return [ovulation for ovulation in ovulations if ovulation.day > ovulations[-1].day - _SAME_OVULATION]
 
 
 def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:

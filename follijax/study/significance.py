@@ -49,9 +49,13 @@ def tested(group: ByAnimal, reference: ByAnimal, is_count: bool) -> Tested:
         return row
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # About a group with no spread, which the test allows.
-        test = stats.ttest_rel(a, b) if paired else stats.ttest_ind(a, b, equal_var=False)
+        tests = {"paired t": stats.ttest_rel(a, b)} if paired else {"Welch's t": stats.ttest_ind(a, b, equal_var=False)}
+        # Two or three animals can lie close together by chance, and Welch's test then rejects far too often.
+        if min(len(a), len(b)) <= 3 and len(a) != len(b):
+            tests["Student's t"] = stats.ttest_ind(a, b)
+    name, test = max(tests.items(), key=lambda item: item[1].pvalue)
     lower, upper = map(float, test.confidence_interval())
-    return row._replace(lower=lower, upper=upper, p=float(test.pvalue), test="paired t" if paired else "Welch's t")
+    return row._replace(lower=lower, upper=upper, p=float(test.pvalue), test=name)
 
 
 def _of_shares(row: Tested, a: np.ndarray, b: np.ndarray, paired: bool, step: float) -> Tested:

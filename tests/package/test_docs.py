@@ -13,7 +13,7 @@ import typer
 import follijax as fj
 from follijax.cli import app
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 EXAMPLES = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
 

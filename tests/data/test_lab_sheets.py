@@ -10,7 +10,7 @@ import pytest
 
 import follijax as fj
 
-SHEETS = Path(__file__).parent / "sheets"
+SHEETS = Path(__file__).parents[1] / "sheets"
 REFUSALS = pd.read_csv(SHEETS / "expected/refusals.csv", dtype=str).set_index("file").message_names
 DOMINANT, SECOND = [4.5, 6.1, 7.6, 9.0, 10.7, 12.2], [4.1, 5.6, 7.0, 8.0, 8.2, 7.9]
 SCANS = list(zip(range(6), DOMINANT, SECOND, strict=True))
@@ -37,9 +37,12 @@ def test_a_sheet_gives_its_table_or_its_refusal(path):
     else:
         table = pd.read_csv(SHEETS / "expected" / f"{path.stem}.csv", dtype={"cow": str})
         follicles = [name if isinstance(name, str) else None for name in table.follicle]
-        assert series_in(fj.read(path)) == series_of(
+        herd = fj.read(path)
+        assert series_in(herd) == series_of(
             zip(table.cow, table.day, follicles, table.diameter_mm.fillna(table.e2_pg_ml), strict=True)
         )
+        if "group" in table:
+            assert {cow.name: cow.group for cow in herd.values()} == dict(zip(table.cow, table.group, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -50,6 +53,7 @@ def test_a_sheet_gives_its_table_or_its_refusal(path):
         ("cows-as-columns.csv", ["--column", "*=animal"], 3, "7103,8,F1"),
         ("list-or-decimal.csv", ["--column", "Follicles (mm)=list"], 1, "7101,"),
         ("unmarked-duplicates.csv", ["--replicates", "mean"], 1, "A,"),
+        ("mare-in-cm.csv", ["--column", "LO=list cm", "--column", "RO=list cm"], 1, "M7,"),
         ("hidden-sheet.xlsx", ["--sheet", "old draft"], 1, "A,3,F2,1"),
     ],
 )

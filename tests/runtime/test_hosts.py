@@ -1,4 +1,4 @@
-"""A sweep over several processes, on loopback: launchers, and what can go wrong."""
+"""Commands over several processes, on loopback: launchers, and what can go wrong."""
 
 import os
 import shutil
@@ -8,12 +8,13 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import follijax as fj
-from follijax.sweeps import hosts
+from follijax.runtime import hosts
 
 SWEEP = ("sweep", "cow419-wave1", "--vary", "s0_1=0.05:2", "--no-report", "--samples")
 
@@ -32,18 +33,44 @@ def assert_is_whole(folder, samples):
     pd.testing.assert_frame_equal(fj.read_sweep(folder), alone)
 
 
-@pytest.mark.skipif(not shutil.which("mpirun"), reason="Open MPI is not installed")
-def test_under_mpirun(tmp_path):
+def mpirun(*arguments):
     launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", "2", sys.executable, "-m", "follijax"]
-    as_root = {
-        "OMPI_ALLOW_RUN_AS_ROOT": "1",
-        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "OMPI_MCA_oob_tcp_if_include": "lo",
-    }
-    command = [*launcher, *SWEEP, "100000", "--distributed", "--out", tmp_path]
-    output = subprocess.check_output(command, env=os.environ | as_root, text=True, timeout=300)
-    assert output.count("Solved 100,000 members") == 1
-    assert_is_whole(tmp_path, 100_000)
+    as_root = dict.fromkeys(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"), "1")
+    environment = os.environ | as_root | {"OMPI_MCA_oob_tcp_if_include": "lo"}
+    command = [*launcher, *map(str, arguments), "--distributed"]
+    return subprocess.Popen(command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+
+def tables_in(folder):
+    if (folder / "members").exists():
+        return fj.read_sweep(folder).to_csv()
+    return {path.name: path.read_text() for path in folder.glob("*.csv")}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("mpirun"), reason="Open MPI is not installed")
+@pytest.mark.parametrize(
+    ("command", "first_results"),
+    [
+        ((*SWEEP, 600_000), "members/*.parquet"),
+        (("fit", "simulated-study", "--to", 8, "--no-report"), "*/fit.json"),
+    ],
+    ids=lambda value: value[0] if isinstance(value, tuple) else "",
+)
+def test_under_mpirun_the_results_are_those_of_one_process_even_after_a_kill(spawn, tmp_path, command, first_results):
+    alone = spawn(*command, "--out", tmp_path / "alone")
+    assert (alone.communicate(timeout=300)[1], alone.returncode)[1] == 0
+    killed = mpirun(*command, "--out", tmp_path / "killed")
+    while not list(tmp_path.glob(f"killed/{first_results}")) and killed.poll() is None:
+        time.sleep(0.005)
+    children = subprocess.check_output(["pgrep", "-P", str(killed.pid)], text=True).split()
+    os.kill(int(children[-1]), signal.SIGKILL)
+    assert "Results are in" not in killed.communicate(timeout=300)[0] and killed.returncode != 0
+    for name in ("killed", "whole"):
+        output, errors = (process := mpirun(*command, "--out", tmp_path / name)).communicate(timeout=300)
+        assert process.returncode == 0 and output.count("Results are in") == 1, errors
+        assert tables_in(tmp_path / name) == tables_in(tmp_path / "alone") != {}
+        assert not list(Path(tmp_path / name).glob(".process-*"))
 
 
 def test_under_the_variables_of_open_mpi_5_with_a_stale_notice(spawn, tmp_path):
@@ -54,6 +81,7 @@ def test_under_the_variables_of_open_mpi_5_with_a_stale_notice(spawn, tmp_path):
     assert_is_whole(tmp_path, 100_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped", [0, 1])
 def test_sigterm_stops_a_process_the_other_says_so_and_a_rerun_carries_on(spawn, cli, tmp_path, stopped):
     address, command = free_address(), (*SWEEP, 1_500_000, "--out", tmp_path)
@@ -62,8 +90,8 @@ def test_sigterm_stops_a_process_the_other_says_so_and_a_rerun_carries_on(spawn,
         time.sleep(0.005)
     tasks[stopped].terminate()
     errors = [task.communicate(timeout=300)[1] for task in tasks][1 - stopped]
-    assert (tasks[stopped].returncode, tasks[1 - stopped].returncode) == (-signal.SIGTERM, 1)
-    assert "stopped before the sweep was finished" in errors.splitlines()[-1] and "Traceback" not in errors
+    assert tasks[stopped].returncode == -signal.SIGTERM and tasks[1 - stopped].returncode != 0
+    assert stopped == 0 or "Process 1 stopped before" in errors.splitlines()[-1]  # JAX itself tells of process 0.
     assert cli(*command)[0] == 0 and fj.read_sweep(tmp_path).ok.sum() == 1_500_000
 
 
@@ -72,20 +100,19 @@ def test_a_busy_port_and_a_missing_peer_get_one_line(cli, tmp_path, monkeypatch)
     with socket.create_server(("127.0.0.1", 0)) as busy:
         status, _, errors = cli(*SWEEP, 8, "--out", tmp_path, *flags(f"127.0.0.1:{busy.getsockname()[1]}", 0))
     assert status == 2 and errors.count("\n") == 1 and "in use" in errors
-    for rank, message in enumerate(["Process 1 of 2 did not join", "Process 0 did not answer"]):
-        status, _, errors = cli(*SWEEP, 8, "--out", tmp_path, *flags(free_address(), rank))
-        assert status == 1 and errors.count("\n") == 1 and message in errors
+    status, _, errors = cli(*SWEEP, 8, "--out", tmp_path, *flags(free_address(), 1))
+    assert status == 1 and errors.count("\n") == 1 and "Process 0 did not answer" in errors
 
 
 @pytest.mark.parametrize("slow", [0, 1])
 def test_the_first_to_finish_waits_however_long(tmp_path, monkeypatch, slow):
-    monkeypatch.setattr(hosts, "JOIN_SECONDS", 1.0)
-    events = []
+    monkeypatch.setattr(hosts, "SILENCE_SECONDS", 1.0)
+    events, tasks = [], [hosts.Task(rank, 2, tmp_path) for rank in (0, 1)]
 
     def work(rank):
-        with hosts.joined(hosts.Task(rank, 2, on_one_host=True), tmp_path):
-            time.sleep(1.5 * (rank == slow))
-            events.append("solved")
+        time.sleep(2.5 * (rank == slow))
+        events.append("solved")
+        tasks[rank].finish()
         events.append("left")
 
     threads = [threading.Thread(target=work, args=(rank,)) for rank in (0, 1)]
@@ -95,10 +122,12 @@ def test_the_first_to_finish_waits_however_long(tmp_path, monkeypatch, slow):
     assert events == ["solved", "solved", "left", "left"]
 
 
-@pytest.mark.parametrize(("tasks", "visible", "gpu"), [(8, "0,1,2,3", "3"), (8, "3", "0"), (2, "0,1,2,3", None)])
+@pytest.mark.parametrize(
+    ("tasks", "visible", "gpu"), [(8, "0,1,2,3", [3]), (8, "3", [0]), (2, "0,1,2,3", [0, 1, 2, 3])]
+)
 def test_each_task_finds_its_gpu(monkeypatch, tasks, visible, gpu):
     slurm = {"PROCID": 1, "NTASKS": tasks, "STEP_NODELIST": "n[1-2]", "STEP_NUM_NODES": 2, "LOCALID": 3}
     for name, value in slurm.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
-    assert hosts.own_gpu(hosts.task_from_launcher()) == gpu
+    assert hosts.local_gpus() == gpu

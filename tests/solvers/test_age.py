@@ -12,7 +12,7 @@ from scipy import stats
 import follijax as fj
 from follijax.solvers.densities import age_maturity
 
-REFERENCE = pd.read_csv(Path(__file__).parent / "reference/sisyphe-age-pair.csv")
+REFERENCE = pd.read_csv(Path(__file__).parents[1] / "reference/sisyphe-age-pair.csv")
 PAIR = fj.preset("sisyphe-age-pair")
 
 

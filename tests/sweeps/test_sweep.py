@@ -136,7 +136,7 @@ def test_several_devices_give_the_same_table(spawn, undisturbed, tmp_path):
 
 def test_the_sweep_the_fit_and_the_finite_volume_step_lower_for_cuda():
     # Equinox's error callbacks cannot be lowered for a device that the host lacks.
-    script = Path(__file__).with_name("lower_for_cuda.py")
+    script = Path(__file__).parents[1] / "lower_for_cuda.py"
     output = subprocess.run(
         [sys.executable, script], env=os.environ | {"EQX_ON_ERROR": "nan"}, capture_output=True, text=True
     )

@@ -15,7 +15,7 @@ import follijax as fj
 from follijax.data import datasets
 from follijax.data.cow import tidy_csv
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 INPUTS = sorted((ROOT / "tests/inputs").iterdir())
 
 

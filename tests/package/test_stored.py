@@ -10,7 +10,7 @@ import pytest
 
 import follijax as fj
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def assert_kept(before, after):

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 import follijax as fj
 from follijax.study.definitions import Curve
 
-CYCLES = Path(__file__).parent / "cycles"
+CYCLES = Path(__file__).parents[1] / "cycles"
 TRUTH = pd.read_csv(CYCLES / "simulated-study-truth.csv", dtype={"cow": str}).set_index("cow")
 
 
@@ -133,3 +133,33 @@ def test_a_stored_life_cycle_fit_is_the_same_model(tmp_path):
     again = fj.load_fit(tmp_path / "fit.json")
     assert again.cow == result.cow and again.verdicts == result.verdicts
     np.testing.assert_array_equal(*(fj.simulate(own.model, np.arange(20.0)).e2 for own in (result, again)))
+
+
+def test_progesterone_lowers_estradiol_as_stated():
+    def secreted(progesterone):
+        given = fj.Input([0.0, 9.0], [progesterone] * 2)
+        return float(fj.simulate(fj.LifeCycle(e2_base=0.0, e2_0=0.0, p4_half=2.0, progesterone=given), 6.0).e2[0])
+
+    assert [secreted(2.0) / secreted(0.0), secreted(6.0) / secreted(0.0)] == pytest.approx([1 / 2, 1 / 10], rel=1e-5)
+
+
+def test_the_intervals_of_the_measures_hold_on_straight_lines():
+    rng, days, holds = np.random.default_rng(0), np.arange(19.0), []
+    truth = {"max_diameter_mm": 14.5, "growth_mm_per_day": 1.5, "regression_mm_per_day": 1.1, "subordinate_max_mm": 8.2}
+    curves = {
+        "D": np.minimum(4 + 1.5 * days, 14.5) - 1.1 * np.maximum(days - 10, 0),
+        "S": np.minimum(4 + 1.4 * days, 8.2) - np.maximum(days - 5, 0),
+    }
+    for _ in range(20):
+        rows = [(d, f, x + rng.normal(0, 0.4)) for f in curves for d, x in zip(days, curves[f], strict=True) if x >= 4]
+        found = fj.measures(fj.fit(fj.Cow("A", rows), model=fj.LifeCycle())).set_index("measure")
+        holds += [found.lower[name] <= value <= found.upper[name] for name, value in truth.items()]
+        assert found.upper["max_diameter_mm"] - found.lower["max_diameter_mm"] < 2.5
+    assert np.mean(holds) >= 0.9
+
+
+@pytest.mark.slow
+def test_the_life_cycle_pools_and_its_predictive_check_follows_the_scans():
+    herd = fj.read(CYCLES.with_name("studies") / "simulated-progesterone.csv")
+    result = fj.pool(herd, model=fj.LifeCycle())
+    assert result.converged and result.noise["size"] < 0.6

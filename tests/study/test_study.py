@@ -154,17 +154,12 @@ def test_pooling_says_when_a_shared_parameter_differs_between_cows():
     assert not any("pooled curves miss" in text for text in fj.pool(herd, model=model).warnings)
 
 
-def test_spreads_do_not_collapse_while_a_few_cows_are_still_far_off(monkeypatch):
-    """In this herd three single fits end at the bound of ξ, and give their cows a bad start."""
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    import cows
-
-    rng = np.random.default_rng(5)
-    rng.standard_normal(54 * 24 * 63)  # the draws of the herds before it
-    result = fj.pool(cows.random_herd(rng, 24))
+def test_spreads_do_not_collapse_while_a_few_cows_are_still_far_off():
+    """In this simulated herd, three single fits end at the bound of ξ and give their cows a bad start."""
+    result = fj.pool(fj.read(Path(__file__).parents[1] / "studies/simulated-bad-starts.csv"))
     xi = result.table().query("parameter == 'xi'").set_index("term")
-    assert result.converged and result.noise["size"] == pytest.approx(cows.NOISE_MM, rel=0.1)
-    assert xi.lower["spread"] < cows.SPREADS["xi"] < xi.upper["spread"]
+    assert result.converged and result.noise["size"] == pytest.approx(0.4, rel=0.1)
+    assert xi.lower["spread"] < 0.07 < xi.upper["spread"]
 
 
 def test_the_command_compares_pools_and_keeps_names_as_text(cli, tmp_path):

@@ -11,7 +11,7 @@ import pytest
 import follijax as fj
 from follijax.data.cow import tidy_csv
 
-WIDE = Path(__file__).parent / "inputs/wide.csv"
+WIDE = Path(__file__).parents[1] / "inputs/wide.csv"
 
 
 def herd_file(folder, cows):
