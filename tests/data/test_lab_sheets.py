@@ -141,10 +141,6 @@ FURTHER = {
         ),
         "days",
     ),
-    "a code for missing": (
-        "Cow,Day,F1,F2,E2\n" + lines("7,{d},{a},{b},1.{d}", SCANS[:5]) + lines("7,{d},{a},{b},999", SCANS[5:]),
-        "999",
-    ),
     "an unknown side": ("Cow,Day,Pos,Diameter\n" + lines("7,{d},li,{a}\n7,{d},re,{b}"), "Pos"),
     "one cow in two spellings": (
         "Cow,Day,F1,F2\n" + lines("Bella,{d},{a},{b}", SCANS[:3]) + lines("bella,{d},{a},{b}", SCANS[3:]),
@@ -205,7 +201,6 @@ HANDLED = {
         "Cow,Day,Pen,F1,F2\n" + "".join(f"7,{d},{'AB'[d % 2]},{a},{b}\n" for d, a, b in SCANS),
         cows("7"),
     ),
-    "a follicle that doubles": ("Cow,Day,F1\n7,0,6.1\n7,1,16.2\n7,2,8\n", "doubles overnight"),
     "counts by ovary": ("Cow,Day,LO,RO\n" + lines("7,{d},1{d},9"), "counts"),
     "scans under unknown headers in a second sheet": (
         workbook(A="Cow,Day,F1,F2\n" + lines("7,{d},{a},{b}"), B="Cow,Day,Big,Next\n" + lines("8,{d},{a},{b}")),

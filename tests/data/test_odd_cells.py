@@ -19,6 +19,11 @@ def test_a_lone_odd_value_is_named_on_the_page(cli, tmp_path):
     assert status == 0 and "row 27" in errors and "row 27" in (tmp_path / "out/index.html").read_text(encoding="utf-8")
 
 
+def test_a_lone_code_for_a_missing_value_is_named():
+    herd = fj.read(scans(lambda cow, day: False).assign(E2=lambda table: table.day.where(table.index != 5, 999) + 0.0))
+    assert any("999" in text for text in herd.warnings)
+
+
 def test_the_same_jump_in_every_animal_is_refused():
     with pytest.raises(fj.InputError, match="doubles"):
         fj.read(scans(lambda cow, day: day == 1))

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import hashlib
 import http.server
@@ -40,7 +41,7 @@ def test_each_sample_holds_the_same_cow_and_survives_check(path, read):
     pd.testing.assert_frame_equal(
         table, expected.sort_values(["day", "follicle"], ignore_index=True), check_dtype=False, atol=2e-5
     )
-    assert read(tidy_csv(herd))["A1"] == herd["A1"] == fj.read(herd.table())["A1"]
+    assert read(tidy_csv(herd))["A1"] == dataclasses.replace(herd["A1"], species=None) == fj.read(herd.table())["A1"]
 
 
 def test_marks_in_cells(read):
@@ -85,7 +86,7 @@ def test_other_columns_are_listed_and_can_be_named(read):
         read(text)
     herd = read(text, columns={"Nr": "cow", "when": "day", "Blue": "diameter cm", "Green": "diameter"})
     assert rows(herd) == [(0, "Blue", 6), (0, "Green", 5)] and list(herd) == ["0042"]
-    assert "other structures: 'CL (mm)'; ignored: 'Notes'" in " ".join(herd.notes)
+    assert "corpus_luteum in mm: 'CL (mm)'; ignored: 'Notes'" in " ".join(herd.notes)
 
 
 def test_odd_names_are_names_and_a_date_lends_its_time_of_day(read):

@@ -163,3 +163,5 @@ def test_the_life_cycle_pools_and_its_predictive_check_follows_the_scans():
     herd = fj.read(CYCLES.with_name("studies") / "simulated-progesterone.csv")
     result = fj.pool(herd, model=fj.LifeCycle())
     assert result.converged and result.noise["size"] < 0.6
+    medians = [row for row in result.predictive_check if (row.series, row.percentile) == ("size", 50)]
+    assert np.mean([row.lower - 0.5 <= row.observed <= row.upper + 0.5 for row in medians]) >= 0.8
