@@ -1,0 +1,281 @@
+"""The closed estrous cycle. It is this project's own model, within the paper's framework, and is not in the paper."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from follijax.conventions import E2, PROGESTERONE
+from follijax.models.arrays import PerFollicle, Scalar
+from follijax.models.follicles import FollicleModel
+from follijax.models.hill import inhibiting, stimulating
+from follijax.models.inputs import Doses
+from follijax.models.parameters import Parameter, parameter
+from follijax.models.state import State
+from follijax.models.triggers import LEAVE, Trigger
+
+Changes = Mapping[str, ArrayLike]
+_NOTICED = 1e-3  # A treatment that acts at once does so from this amount.
+
+
+class Treatments(NamedTuple):
+    """The entries of the variable `treatment`, to which doses are added."""
+
+    gnrh: Any = 0.0  # In the blood, in usual doses.
+    pgf: Any = 0.0  # In usual doses.
+    fsh: Any = 0.0  # Not yet absorbed, in usual doses.
+    estradiol: Any = 0.0  # Not yet absorbed, in mg of the benzoate.
+    insert: Any = 0.0  # The number in place.
+    progesterone: Any = 0.0  # Added to the blood, in ng/ml.
+    ablate: Any = 0.0  # The diameter from which follicles are removed.
+    ablate_largest: Any = 0.0  # The number of follicles that are removed.
+
+
+class _Ovary(NamedTuple):
+    progesterone: Scalar
+    lh_pulses: Scalar
+    health: PerFollicle
+    lh_receptors: PerFollicle
+    lh_support: PerFollicle
+    support: PerFollicle
+
+
+def _constant(default: float, units: str, meaning: str, source: str = "calibrated", **options: Any) -> Any:
+    return parameter(default=default, units=units, fit=None, meaning=f"{meaning} ({source})", **options)
+
+
+class ClosedCycle(FollicleModel):
+    """The bovine estrous cycle, with follicles coupled both ways to FSH, LH, estradiol and progesterone.
+
+    EQUATIONS
+    """
+
+    x0: Parameter[PerFollicle] = parameter(default=(2.5,), per_follicle=True, units="mm", meaning="diameter at entry")
+    s0: Parameter[PerFollicle] = _constant(0.125, "mm", "maturity at entry", per_follicle=True, below="x0")
+    vigour: Parameter[PerFollicle] = _constant(1.0, "", "the follicle's relative growth rate", per_follicle=True)
+    fsh_need: Parameter[PerFollicle] = _constant(1.0, "ng/ml", "FSH that half supports the follicle", per_follicle=True)
+
+    arrival_rate: Parameter[Scalar] = _constant(3.0, "1/day", "small follicles that arrive")
+    arrival_size: Parameter[Scalar] = _constant(2.5, "mm", "their mean diameter")
+    arrival_maturity: Parameter[Scalar] = _constant(0.05, "", "their relative maturity")
+    vigour_spread: Parameter[Scalar] = _constant(0.09, "", "standard deviation of their log vigour")
+    need_spread: Parameter[Scalar] = _constant(0.3, "", "standard deviation of the log of their need for FSH")
+
+    growth_rate: Parameter[Scalar] = _constant(1.9, "mm/day", "growth of a small follicle with full support")
+    lh_growth: Parameter[Scalar] = _constant(0.8, "", "relative growth on LH, at its highest pulse frequency")
+    luteal_growth: Parameter[Scalar] = _constant(1.0, "", "relative growth on LH, at its lowest pulse frequency")
+    full_size: Parameter[Scalar] = _constant(20.0, "mm", "diameter at which growth ends")
+    regression_rate: Parameter[Scalar] = _constant(1.25, "mm/day", "loss of an atretic follicle")
+    regression_taper: Parameter[Scalar] = _constant(0.5, "mm", "diameter at which that loss is halved")
+    deviation_size: Parameter[Scalar] = _constant(8.0, "mm", "diameter at which a follicle gains LH receptors")
+    competition: Parameter[Scalar] = _constant(1.5, "", "weight of the other follicles' claims on LH")
+
+    ageing: Parameter[Scalar] = _constant(0.01, "1/day", "maturation of any follicle")
+    starved_ageing: Parameter[Scalar] = _constant(0.25, "1/day", "further maturation without support")
+    luteal_ageing: Parameter[Scalar] = _constant(0.05, "1/day", "further maturation on infrequent LH pulses")
+    atretic_ageing: Parameter[Scalar] = _constant(0.08, "1/day", "further maturation once health is lost")
+    atresia_maturity: Parameter[Scalar] = _constant(0.45, "", "relative maturity at which health is halved")
+    regression_maturity: Parameter[Scalar] = _constant(0.56, "", "relative maturity at which regression begins")
+
+    fsh_clearance: Parameter[Scalar] = _constant(3.33, "1/day", "clearance of FSH", "product labels: half-life of 5 h")
+    fsh_base: Parameter[Scalar] = _constant(0.12, "ng/ml", "FSH under full feedback")
+    fsh_range: Parameter[Scalar] = _constant(1.2, "ng/ml", "further FSH without feedback")
+    fsh_surge: Parameter[Scalar] = _constant(0.8, "ng/ml", "FSH that is released with the LH surge")
+    inhibin_output: Parameter[Scalar] = _constant(0.06, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
+    inhibin_size: Parameter[Scalar] = _constant(5.0, "mm", "diameter from which a follicle makes inhibin")
+    e2_feedback: Parameter[Scalar] = _constant(0.25, "ml/pg", "feedback on FSH by estradiol")
+
+    steroid_clearance: Parameter[Scalar] = _constant(1.0, "", "clearance of both steroids, relative to a heifer's")
+    e2_turnover: Parameter[Scalar] = _constant(4.0, "1/day", "rate at which estradiol follows its secretion")
+    e2_base: Parameter[Scalar] = _constant(0.5, "pg/ml", "estradiol without follicles")
+    e2_output: Parameter[Scalar] = _constant(0.05, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
+    luteal_e2: Parameter[Scalar] = _constant(0.12, "", "share of that output on infrequent LH pulses")
+    p4_base: Parameter[Scalar] = _constant(0.2, "ng/ml", "progesterone without a corpus luteum")
+    p4_output: Parameter[Scalar] = _constant(7.1, "ng/ml", "progesterone from a grown corpus luteum")
+    p4_pulses: Parameter[Scalar] = _constant(3.0, "ng/ml", "progesterone that halves the frequency of LH pulses")
+    e2_synergy: Parameter[Scalar] = _constant(20.0, "pg/ml", "estradiol that doubles that effect of progesterone")
+
+    surge_e2: Parameter[Scalar] = _constant(7.0, "pg/ml", "estradiol that drives the LH surge at half its rate")
+    surge_rate: Parameter[Scalar] = _constant(1.5, "1/day", "rate at which high estradiol lifts the surge's brake")
+    surge_recovery: Parameter[Scalar] = _constant(0.3, "1/day", "rate at which that brake recovers")
+    p4_block: Parameter[Scalar] = _constant(0.8, "ng/ml", "progesterone that blocks the surge and primes the uterus")
+    ovulatory_size: Parameter[Scalar] = _constant(10.0, "mm", "diameter from which a healthy follicle can ovulate")
+    ovulation_delay: Parameter[Scalar] = _constant(1.125, "day", "from LH surge to ovulation", "published: 27 h")
+
+    luteal_start: Parameter[Scalar] = _constant(0.03, "", "size of a new corpus luteum, relative to a grown one")
+    luteal_rate: Parameter[Scalar] = _constant(0.62, "1/day", "logistic growth of the corpus luteum")
+    luteal_diameter: Parameter[Scalar] = _constant(23.0, "mm", "diameter of a grown corpus luteum")
+    luteolysis_rate: Parameter[Scalar] = _constant(1.8, "1/day", "loss of luteal function after luteolysis")
+    refractory_days: Parameter[Scalar] = _constant(4.5, "day", "age from which a corpus luteum responds to PGF2α")
+    uterine_days: Parameter[Scalar] = _constant(15.0, "day", "days of progesterone until the uterus releases PGF2α")
+    uterine_reset: Parameter[Scalar] = _constant(1.5, "1/day", "rate at which the uterus forgets those days")
+
+    gnrh_clearance: Parameter[Scalar] = _constant(50.0, "1/day", "clearance of GnRH", "product labels: half-life 20 min")
+    gnrh_potency: Parameter[Scalar] = _constant(3.0, "", "a usual dose of GnRH, in doses that just cause a surge")
+    fsh_dose: Parameter[Scalar] = _constant(3.0, "ng/ml", "a usual dose of FSH, if it were absorbed at once")
+    fsh_absorption: Parameter[Scalar] = _constant(2.0, "1/day", "absorption of injected FSH")
+    e2_dose: Parameter[Scalar] = _constant(150.0, "pg/ml/mg", "estradiol benzoate, if it were absorbed at once")
+    e2_absorption: Parameter[Scalar] = _constant(0.8, "1/day", "absorption of injected estradiol benzoate")
+    insert_level: Parameter[Scalar] = _constant(1.8, "ng/ml", "progesterone from one insert in a heifer")
+    protocol_day: Parameter[Scalar] = _constant(0.0, "day", "day of the protocol's day 0", "the user's", closed=True)
+    protocol: Doses | None = eqx.field(default=None, kw_only=True)
+
+    def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
+        ovary = self._ovary(state)
+        speed = (1 - state.hormones["luteinised"]) * (
+            self.ageing
+            + self.starved_ageing * (1 - ovary.support)
+            + self.luteal_ageing * ovary.lh_support * (1 - ovary.lh_pulses)
+            + self.atretic_ageing * (1 - ovary.health)
+        )
+        return speed, -speed
+
+    def growth(self, t: Scalar, state: State) -> tuple[PerFollicle]:
+        ovary, x = self._ovary(state), jnp.where(state.present, state.x, 1)
+        on_lh = self.luteal_growth + (self.lh_growth - self.luteal_growth) * ovary.lh_pulses
+        drive = ovary.support + ovary.lh_support * (on_lh - 1)
+        gain = self.growth_rate * self.vigour * ovary.health * drive * (1 - (x / self.full_size) ** 4)
+        loss = self.regression_rate * stimulating(state.s_bar, self.regression_maturity, 16)
+        return (gain / x - loss / (x + self.regression_taper),)
+
+    def initial_hormones(self) -> Changes:
+        """Return the levels of a cow who has no corpus luteum. The luteal ones are of the newest, and of all others."""
+        return {
+            "fsh": self.fsh_base + self.fsh_range,
+            E2: self.e2_base / self.steroid_clearance,
+            "surge_brake": 1.0,
+            "since_surge": 0.0,
+            "luteinised": jnp.zeros_like(self.x0),
+            "luteal_tissue": jnp.zeros(2),
+            "luteal_capacity": jnp.ones(2),
+            "luteal_age": jnp.zeros(2),
+            "luteolysed": jnp.ones(2),
+            "uterine_clock": 0.0,
+            "treatment": jnp.zeros(len(Treatments._fields)),
+        }
+
+    def hormone_rates(self, t: Scalar, state: State) -> Changes:
+        ovary, levels, x = self._ovary(state), state.hormones, state.x
+        given, e2, tissue = Treatments(*levels["treatment"]), levels[E2], levels["luteal_tissue"]
+        inhibin = self.inhibin_output * jnp.sum(ovary.health * stimulating(x, self.inhibin_size, 6) * x)
+        fsh = self.fsh_base + self.fsh_range * inhibiting(inhibin + self.e2_feedback * e2, 1.0, 3)
+        secreting = jnp.sum(ovary.health * ovary.lh_receptors * ovary.support * x**2)
+        secreted = self.e2_base + self.e2_output * (self.luteal_e2 + (1 - self.luteal_e2) * ovary.lh_pulses) * secreting
+        unblocked = inhibiting(ovary.progesterone, self.p4_block, 8)
+        luteal_growth = self.luteal_rate * (1 - tissue / levels["luteal_capacity"])
+        lost = Treatments(
+            gnrh=self.gnrh_clearance * given.gnrh,
+            fsh=self.fsh_absorption * given.fsh,
+            estradiol=self.e2_absorption * given.estradiol,
+        )
+        surge_drive = self.surge_rate * stimulating(e2, self.surge_e2, 8) * unblocked + self.gnrh_potency * lost.gnrh
+        return dict.fromkeys(("luteinised", "luteal_capacity", "luteolysed"), 0.0) | {
+            "fsh": self.fsh_clearance * (fsh - levels["fsh"]) + self.fsh_dose * lost.fsh,
+            E2: self.e2_turnover * (secreted - self.steroid_clearance * e2) + self.e2_dose * lost.estradiol,
+            "surge_brake": self.surge_recovery * (1 - levels["surge_brake"]) - surge_drive,
+            "since_surge": 1.0,
+            "luteal_tissue": tissue * (luteal_growth - levels["luteolysed"] * (luteal_growth + self.luteolysis_rate)),
+            "luteal_age": 1.0,
+            "uterine_clock": 1 - unblocked - self.uterine_reset * unblocked * levels["uterine_clock"],
+            "treatment": -jnp.asarray(lost, e2.dtype),
+        }
+
+    def dosing(self) -> Mapping[str, Doses]:
+        return {} if self.protocol is None else {"treatment": self.protocol.changed(delay=self.protocol_day)}
+
+    def event_triggers(self) -> Mapping[str, Trigger]:
+        def is_due(t: Scalar, state: State) -> Scalar:
+            return jnp.where(_awaiting(state).any(), state.hormones["since_surge"] - self.ovulation_delay, -1)
+
+        def to_ablate(t: Scalar, state: State) -> Scalar:
+            return _given(state).ablate + _given(state).ablate_largest - _NOTICED
+
+        return {
+            "ablation": Trigger(to_ablate, _ablation),
+            "lh_surge": Trigger(lambda t, state: -state.hormones["surge_brake"], self._surge),
+            "ovulation": Trigger(is_due, self._ovulation),
+            "uterine_pgf": Trigger(lambda t, state: state.hormones["uterine_clock"] - self.uterine_days, _uterine_pgf),
+            "pgf": Trigger(lambda t, state: _given(state).pgf - _NOTICED, self._luteolysis),
+        }
+
+    def outputs(self, t: Scalar, state: State) -> dict[str, Scalar]:
+        ovary, tissue = self._ovary(state), jnp.sum(state.hormones["luteal_tissue"])
+        # The offset keeps the derivative finite without a corpus luteum.
+        diameter = self.luteal_diameter * jnp.cbrt(tissue + 1e-12)
+        return {PROGESTERONE: ovary.progesterone, "lh_pulses": ovary.lh_pulses, "corpus_luteum": diameter}
+
+    def observables(self, t: Scalar, state: State) -> Changes:
+        return {E2: state.hormones[E2], "fsh": state.hormones["fsh"], **self.outputs(t, state)}
+
+    def _ovary(self, state: State) -> _Ovary:
+        levels, given = state.hormones, _given(state)
+        secreted = self.p4_base + self.p4_output * jnp.sum(levels["luteal_tissue"]) + self.insert_level * given.insert
+        progesterone = secreted / self.steroid_clearance + given.progesterone
+        pulses = inhibiting(progesterone * (1 + (levels[E2] / self.e2_synergy) ** 2), self.p4_pulses, 4)
+        health = inhibiting(state.s_bar, self.atresia_maturity, 16) * (1 - levels["luteinised"])
+        claim = (health * state.x / self.deviation_size) ** 20
+        lh_support = claim / (1 + claim + self.competition * (jnp.sum(claim) - claim))
+        support = 1 - (1 - lh_support) * inhibiting(levels["fsh"], self.fsh_need, 8)
+        return _Ovary(progesterone, pulses, health, claim / (1 + claim), lh_support, support)
+
+    def _surge(self, t: Scalar, state: State) -> Changes:
+        """The surge luteinises the large, healthy follicles. While some await ovulation, a further one does nothing."""
+        levels, is_new = state.hormones, ~_awaiting(state).any()
+        responds = is_new & (state.x >= self.ovulatory_size) & (state.s_bar < self.atresia_maturity)
+        return {
+            "surge_brake": 1.0,
+            "since_surge": jnp.where(is_new, 0, levels["since_surge"]),
+            "fsh": levels["fsh"] + is_new * self.fsh_surge,
+            "luteinised": jnp.where(responds, 1, levels["luteinised"]),
+            "treatment": _without(state, gnrh=1),
+        }
+
+    def _ovulation(self, t: Scalar, state: State) -> Changes:
+        """The newest corpus luteum joins the older ones, which go on regressing only if all of them were."""
+        levels, capacity = state.hormones, jnp.sqrt(jnp.sum(_awaiting(state)).astype(t.dtype))
+        tissue, active = levels["luteal_tissue"], 1 - levels["luteolysed"]
+        older_capacity = jnp.maximum(jnp.sum(levels["luteal_capacity"] * active), 1)
+        return {
+            LEAVE: _awaiting(state),
+            "luteal_tissue": jnp.stack([self.luteal_start * capacity, jnp.sum(tissue)]),
+            "luteal_capacity": jnp.stack([capacity, older_capacity]),
+            "luteal_age": jnp.stack([0 * t, jnp.max(levels["luteal_age"] * active)]),
+            "luteolysed": jnp.stack([0 * t, jnp.min(levels["luteolysed"])]),
+        }
+
+    def _luteolysis(self, t: Scalar, state: State) -> Changes:
+        responds = _given(state).pgf * (state.hormones["luteal_age"] / self.refractory_days) ** 4 >= 1
+        return {"luteolysed": jnp.where(responds, 1, state.hormones["luteolysed"]), "treatment": _without(state, pgf=1)}
+
+
+def _given(state: State) -> Treatments:
+    return Treatments(*state.hormones["treatment"])
+
+
+def _without(state: State, **used: float) -> Float[Array, " treatment"]:
+    return jnp.where(np.array(Treatments(**used)) > 0, 0, state.hormones["treatment"])
+
+
+def _awaiting(state: State) -> Array:
+    """Return which follicles have been luteinised and have not yet ovulated."""
+    return state.present & (state.hormones["luteinised"] > 0.5)
+
+
+def _uterine_pgf(t: Scalar, state: State) -> Changes:
+    """The uterus releases a usual dose, and does so again each day for as long as progesterone stays high."""
+    released = state.hormones["treatment"] + np.array(Treatments(pgf=1))
+    return {"treatment": released, "uterine_clock": state.hormones["uterine_clock"] - 1}
+
+
+def _ablation(t: Scalar, state: State) -> Changes:
+    given, x = _given(state), state.x
+    larger = jnp.sum(x[None, :] > x[:, None], axis=1)
+    removed = state.present & ((larger < given.ablate_largest) | (given.ablate > 0) & (x >= given.ablate))
+    return {
+        LEAVE: removed,
+        "luteinised": jnp.where(removed, 0, state.hormones["luteinised"]),
+        "treatment": _without(state, ablate=1, ablate_largest=1),
+    }

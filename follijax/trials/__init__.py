@@ -1,0 +1,1 @@
+"""Breeding protocols on a herd of simulated cows."""

@@ -1,0 +1,185 @@
+"""A cohort of simulated cows, which lives one day at a time.
+
+A solve of a whole run would carry every follicle that ever arrives, and its cost would grow with the square
+of the days. So each day is a solve of its own, and a new follicle takes the place of one that is gone.
+A cow's random numbers depend on the seed and her number alone, so every protocol meets the same cows.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from follijax.errors import require
+from follijax.models.closed_cycle import ClosedCycle, Treatments
+
+ByCow = Float[np.ndarray, " cow"]
+BySlot = Float[np.ndarray, "cow slot"]
+SPREADS = {
+    "growth_rate": 0.06,
+    "luteal_ageing": 0.2,
+    "e2_output": 0.15,
+    "p4_output": 0.2,
+    "refractory_days": 0.08,
+    "uterine_days": 0.08,
+}
+"""The standard deviations of the logarithms of the parameters in which cows differ. They are calibrated."""
+WIDTH, SLOTS = 64, 32
+_MOST_SLOTS, _MOST_ARRIVALS = 512, 24
+_GONE_MM = 2.0  # An atretic follicle under this diameter no longer affects anything.
+_LONGEST_WAIT = 40.0  # In days, for the first ovulation.
+_TRAITS, _BEFORE, _AFTER = range(3)  # Separate streams of random numbers.
+
+
+class Ovaries(NamedTuple):
+    """The state of each cow. A slot without a follicle has the number 0."""
+
+    number: Int[np.ndarray, "cow slot"]
+    x: BySlot
+    s_bar: BySlot
+    vigour: BySlot
+    fsh_need: BySlot
+    levels: dict[str, np.ndarray]
+
+
+class Advanced(NamedTuple):
+    """The state after a solve. A follicle that has left keeps its last diameter."""
+
+    x: BySlot
+    s_bar: BySlot
+    present: Bool[np.ndarray, "cow slot"]
+    levels: dict[str, np.ndarray]
+    series: dict[str, ByCow]
+
+
+Engine = Callable[[ClosedCycle, Mapping[str, ByCow], Ovaries, Float[np.ndarray, " treatment"], ByCow], Advanced]
+"""Takes the model, the cows' own parameters, their state, a dose for the start, and each cow's length of time."""
+
+
+class Scan(NamedTuple):
+    """What a scan and a blood sample show. An empty slot has the diameter 0."""
+
+    number: Int[np.ndarray, "cow slot"]
+    diameter: BySlot
+    series: dict[str, ByCow]
+
+
+class Ovulated(NamedTuple):
+    cow: int
+    day: float
+    number: int
+    diameter: float
+
+
+def draw_arrivals(
+    constants: Mapping[str, float], lengths: ByCow, rng: np.random.Generator
+) -> tuple[Int[np.ndarray, " cow"], dict[str, BySlot]]:
+    """Return how many follicles arrive in each of some spans of time, and the traits of more than so many."""
+    gaps, sizes, (vigour, need) = (
+        rng.exponential(size=(len(lengths), _MOST_ARRIVALS)),
+        rng.uniform(0.8, 1.2, (len(lengths), _MOST_ARRIVALS)),
+        rng.standard_normal((2, len(lengths), _MOST_ARRIVALS)),
+    )
+    require(constants["arrival_rate"] <= _MOST_ARRIVALS / 2, f"arrival_rate can be at most {_MOST_ARRIVALS // 2}.")
+    return np.sum(np.cumsum(gaps, axis=1) < constants["arrival_rate"] * lengths[:, None], axis=1), {
+        "x": constants["arrival_size"] * sizes,
+        "s_bar": np.full(sizes.shape, constants["arrival_maturity"]),
+        "vigour": np.exp(constants["vigour_spread"] * vigour),
+        "fsh_need": np.exp(constants["need_spread"] * need),
+    }
+
+
+class Cohort:
+    """Cows that are solved together.
+
+    Attributes:
+        day: each cow's own time. `settle` sets it to 0.
+        ovulations: those since the cohort was settled.
+        since_ovulation: the days from each cow's last ovulation to day 0, or NaN if she has had none.
+    """
+
+    def __init__(self, model: ClosedCycle, engine: Engine, seed: int, index: int = 0, width: int = WIDTH) -> None:
+        self._model, self._engine, self._key, self._constants = model, engine, (seed, index), model.parameters()
+        rng = self._rng(_TRAITS, 0)
+        self.traits = {name: self._constants[name] * rng.lognormal(0, sd, width) for name, sd in SPREADS.items()}
+        self.place_in_range, self.day, self._arrived = rng.random(width), np.zeros(width), np.zeros(width, int)
+        self.ovulations: list[Ovulated] = []
+        self.since_ovulation, self._series = np.full(width, np.nan), dict[str, ByCow]()
+        levels = {name: np.asarray(level, float) for name, level in model.initial_hormones().items()}
+        levels = {name: np.tile(level, (width, *[1] * level.ndim)) for name, level in levels.items()}
+        ones = np.ones((width, SLOTS))
+        levels["luteinised"] = 0 * ones
+        self.ovaries = Ovaries(0 * ones.astype(int), ones, ones / 2, ones, ones, levels)
+
+    def copy(self) -> "Cohort":
+        twin = copy.copy(self)
+        twin.ovulations = list(self.ovulations)
+        return twin
+
+    def settle(self, start_days: ByCow | float) -> None:
+        """Let each cow ovulate once, and then live for so many more days. That moment becomes day 0."""
+        goal = np.full(len(self.day), _LONGEST_WAIT) + start_days
+        last_ovulation, count = np.full(len(self.day), np.nan), 0
+        while (lengths := np.clip(goal - self.day, 0, 1)).max() > 1e-9:
+            self._arrive(lengths, self._rng(_BEFORE, count := count + 1))
+            self._advance(lengths, {})
+            levels, is_first = self.ovaries.levels, np.isnan(last_ovulation)
+            for ovulation in self.ovulations:
+                last_ovulation[ovulation.cow] = ovulation.day
+            # The surge announces the ovulation, so that a start on its very day can be met.
+            due = np.where(levels["luteinised"].any(axis=1), self.day - levels["since_surge"], np.nan)
+            first = np.fmin(last_ovulation, due + self._constants["ovulation_delay"] + 1e-4)
+            goal, self.ovulations = np.where(is_first & np.isfinite(first), first + start_days, goal), []
+        self.since_ovulation, self.day = self.day - last_ovulation, 0 * self.day
+
+    def live(self, days: int, doses: Mapping[float, Mapping[str, float]]) -> list[Scan]:
+        """Return a scan of the present day and of each further one. A day's scan comes before its treatments."""
+        scans, first = [self.scan()], round(self.day[0])
+        for day in range(first, first + days):
+            self._arrive(np.ones(len(self.day)), self._rng(_AFTER, day))
+            stops = sorted({day, day + 1, *(when for when in doses if day < when < day + 1)})
+            for start, end in zip(stops, stops[1:], strict=False):
+                self._advance(np.full(len(self.day), float(end - start)), doses.get(start, {}))
+            scans.append(self.scan())
+        return scans
+
+    def scan(self) -> Scan:
+        return Scan(self.ovaries.number, np.where(self.ovaries.number > 0, self.ovaries.x, 0), self._series)
+
+    def _rng(self, stream: int, day: int) -> np.random.Generator:
+        return np.random.default_rng([*self._key, stream, day])
+
+    def _arrive(self, lengths: ByCow, rng: np.random.Generator) -> None:
+        counts, traits = draw_arrivals(self._constants, lengths, rng)
+        while (np.sum(self.ovaries.number == 0, axis=1) < counts).any():
+            self._double_slots()
+        rank = np.cumsum(self.ovaries.number == 0, axis=1)
+        is_new = (self.ovaries.number == 0) & (rank <= counts[:, None])
+        cows, places = np.nonzero(is_new)[0], rank[is_new] - 1
+        arrays = {name: getattr(self.ovaries, name).copy() for name in ("number", *traits)}
+        arrays["number"][is_new] = self._arrived[cows] + places + 1
+        for name, values in traits.items():
+            arrays[name][is_new] = values[cows, places]
+        self.ovaries, self._arrived = self.ovaries._replace(**arrays), self._arrived + counts
+
+    def _double_slots(self) -> None:
+        number, *traits, levels = self.ovaries
+        require(number.shape[1] < _MOST_SLOTS, f"A cow has more than {_MOST_SLOTS} follicles. Give less FSH.")
+        levels = levels | {"luteinised": np.c_[levels["luteinised"], 0.0 * number]}
+        self.ovaries = Ovaries._make([np.c_[number, 0 * number], *(np.c_[trait, trait] for trait in traits), levels])
+
+    def _advance(self, lengths: ByCow, dose: Mapping[str, float]) -> None:
+        before = self.ovaries
+        after = self._engine(self._model, self.traits, before, np.array(Treatments(**dose), float), lengths)
+        self.day, self._series = self.day + lengths, after.series
+        luteinised = after.levels["luteinised"] > 0.5
+        for cow, slot in zip(*np.nonzero(luteinised & ~after.present), strict=True):
+            day = float(self.day[cow] - after.levels["luteal_age"][cow, 0])
+            self.ovulations.append(Ovulated(int(cow), day, int(before.number[cow, slot]), float(after.x[cow, slot])))
+        is_gone = (after.x < _GONE_MM) & (after.s_bar > self._constants["regression_maturity"])
+        stays = after.present & ~is_gone
+        levels = after.levels | {"luteinised": 1.0 * (luteinised & stays)}
+        self.ovaries = before._replace(number=before.number * stays, x=after.x, s_bar=after.s_bar, levels=levels)
