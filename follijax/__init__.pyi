@@ -15,6 +15,7 @@ from .fitting.storage import load_fit as load_fit
 from .fitting.storage import save_fit as save_fit
 from .fitting.uncertainty.design import suggest_samples as suggest_samples
 from .models.base import OdeModel as OdeModel
+from .models.closed_cycle import ClosedCycle as ClosedCycle
 from .models.competition import CompetingFollicles as CompetingFollicles
 from .models.estrous import BovineCycle as BovineCycle
 from .models.follicles import FollicleModel as FollicleModel
@@ -55,4 +56,6 @@ from .study.records import measures as measures
 from .sweeps.sweep import read_sweep as read_sweep
 from .sweeps.sweep import sweep as sweep
 from .sweeps.sweep import write_sweep as write_sweep
+from .trials.trial import Trial as Trial
+from .trials.trial import trial as trial
 from .version import __version__ as __version__

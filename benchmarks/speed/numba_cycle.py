@@ -25,14 +25,16 @@ compiled = numba.njit(fastmath=True, error_model="numpy", nogil=True)
 
 @compiled
 def progesterone(p: np.record, y: np.ndarray) -> float:
-    return (p.p4_base + p.p4_output * (y[TISSUE] + y[TISSUE + 1]) + p.insert_level * y[INSERT]) / p.steroid_clearance + y[ADDED]
+    return (
+        p.p4_base + p.p4_output * (y[TISSUE] + y[TISSUE + 1]) + p.insert_level * y[INSERT]
+    ) / p.steroid_clearance + y[ADDED]
 
 
 @compiled
 def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarray) -> None:
     """The rows of `traits` are the vigour, the need for FSH, whether luteinised, and two rows of scratch."""
     p4, total, inhibin, secreting = progesterone(p, y), 0.0, 0.0, 0.0
-    pulses = 1 / (1 + (p4 * (1 + (y[E2] / p.e2_synergy) ** 2) / p.p4_pulses) ** 4)
+    pulses = 1 / (1 + (p4 * (1 + (y[E2] / p.e2_synergy) ** 4) / p.p4_pulses) ** 4)
     on_lh = p.luteal_growth + (p.lh_growth - p.luteal_growth) * pulses
     sizes, maturities, growths, ageings = y[LEVELS:], y[LEVELS + n :], dy[LEVELS:], dy[LEVELS + n :]
     for i in range(n):
@@ -42,10 +44,12 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
     for i in range(n):
         x, s, health, claim = sizes[i], maturities[i], traits[3, i], traits[4, i]
         lh = claim / (1 + claim + p.competition * (total - claim))
-        support = 1 - (1 - lh) / (1 + (y[FSH] / traits[1, i]) ** 8)
+        support = 1 - (1 - lh) / (1 + (y[FSH] * x / (traits[1, i] * (x + p.small_need))) ** 8)
         gain = p.growth_rate * traits[0, i] * health * (support + lh * (on_lh - 1)) * (1 - (x / p.full_size) ** 4)
         growths[i] = gain - p.regression_rate * x / ((1 + (p.regression_maturity / s) ** 16) * (x + p.regression_taper))
-        ageing = p.starved_ageing * (1 - support) + p.luteal_ageing * lh * (1 - pulses) + p.atretic_ageing * (1 - health)
+        ageing = (
+            p.starved_ageing * (1 - support) + p.luteal_ageing * lh * (1 - pulses) + p.atretic_ageing * (1 - health)
+        )
         ageings[i] = (1 - traits[2, i]) * (1 - s) * (p.ageing + ageing)
         inhibin += health * x / (1 + (p.inhibin_size / x) ** 6)
         secreting += health * claim / (1 + claim) * support * x * x
@@ -56,7 +60,8 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
     dy[FSH] = p.fsh_clearance * (released - y[FSH]) - p.fsh_dose * dy[FSH_DEPOT]
     secreted = p.e2_base + p.e2_output * (p.luteal_e2 + (1 - p.luteal_e2) * pulses) * secreting
     dy[E2] = p.e2_turnover * (secreted - p.steroid_clearance * y[E2]) - p.e2_dose * dy[E2_DEPOT]
-    drive = p.surge_rate * unblocked / (1 + (p.surge_e2 / y[E2]) ** 8) - p.gnrh_potency * dy[GNRH]
+    ready = unblocked * y[SINCE] ** 8 / (y[SINCE] ** 8 + p.surge_refill**8)
+    drive = p.surge_rate * ready / (1 + (p.surge_e2 / y[E2]) ** 8) - p.gnrh_potency * dy[GNRH]
     dy[BRAKE] = p.surge_recovery * (1 - y[BRAKE]) - drive
     dy[CLOCK] = 1 - unblocked - p.uterine_reset * unblocked * y[CLOCK]
     for k in range(2):
@@ -94,7 +99,9 @@ def ovulation(p: np.record, y: np.ndarray, count: float) -> None:
 
 
 @compiled
-def one_cow(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, left: float, longest: float, work: np.ndarray) -> bool:
+def one_cow(
+    p: np.record, y: np.ndarray, n: int, traits: np.ndarray, left: float, longest: float, work: np.ndarray
+) -> bool:
     """Return whether her luteinised follicles ovulated. Until then they do nothing, so they need not be taken out."""
     awaiting, ovulated = traits[2, :n].sum(), False
     while left > 1e-12:
@@ -126,7 +133,12 @@ def one_cow(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, left: float
 
 @compiled
 def all_cows(
-    cows: np.ndarray, levels: np.ndarray, follicles: np.ndarray, present: np.ndarray, lengths: np.ndarray, longest: float
+    cows: np.ndarray,
+    levels: np.ndarray,
+    follicles: np.ndarray,
+    present: np.ndarray,
+    lengths: np.ndarray,
+    longest: float,
 ) -> None:
     """The first axis of `follicles` is the diameter, the maturity, and the first three traits."""
     slots = present.shape[1]

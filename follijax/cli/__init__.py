@@ -8,14 +8,14 @@ from typing import Annotated
 
 import typer
 
-from follijax.cli import check, describe, export, fit, plan, sensitivities, simulate, sweep
+from follijax.cli import check, describe, export, fit, plan, sensitivities, simulate, sweep, trial
 from follijax.cli.terminal import tell, warnings_as_lines
 from follijax.errors import ComputationError, InputError
 from follijax.runtime import installation
 from follijax.version import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (describe, fit, check, simulate, sweep, plan, sensitivities, export):
+for module in (describe, fit, check, trial, simulate, sweep, plan, sensitivities, export):
     app.command(module.__name__.rpartition(".")[2])(module.run)
 
 

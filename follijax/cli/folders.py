@@ -32,7 +32,9 @@ _SIGNATURES = {
     "trajectory.csv": _SIMULATED,
     "scans.csv": rb"cow,day,follicle,diameter_mm,e2_pg_ml,below_limit,group,[^\n]*\nsimulated-",
     "ovulations.csv": rb"cow,group,day,follicle,diameter_mm",
+    "cows.csv": rb"cow,group,start_day,ovulations,",
     "protocols.csv": rb"group,simulated_cows,",
+    "trial.txt": rb"These cows are simulated\.",
 }
 # A picture or an array has no such mark. It is ours if the file that it belongs to is.
 _BELONGS_TO = {
@@ -45,7 +47,7 @@ POOL_FILES = ("population-cows.csv", "population.csv", "population-correlations.
 OF_FITS = ("summary.csv", *POOL_FILES)
 COW_FILES = ("fit.png", "fit.svg", "profiles.png", "report.html", "fit.json")
 SIMULATION_FILES = ("trajectory.png", "density.png", "density.npz", "trajectory.csv")
-TRIAL_FILES = ("scans.csv", "ovulations.csv", "protocols.csv", "index.html")
+TRIAL_FILES = ("scans.csv", "ovulations.csv", "cows.csv", "protocols.csv", "trial.txt", "index.html")
 _STARTED = time.strftime("%Y-%m-%d-%H%M%S")
 
 

@@ -1,7 +1,7 @@
 """The closed estrous cycle. It is this project's own model, within the paper's framework, and is not in the paper."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from follijax.models.state import State
 from follijax.models.triggers import LEAVE, Trigger
 
 Changes = Mapping[str, ArrayLike]
+_ASSUMED = "assumed"  # No calibrated experiment determines it.
+_DRAWN = "drawn for each follicle"
 _NOTICED = 1e-3  # A treatment that acts at once does so from this amount.
 
 
@@ -54,74 +56,99 @@ class ClosedCycle(FollicleModel):
     """
 
     x0: Parameter[PerFollicle] = parameter(default=(2.5,), per_follicle=True, units="mm", meaning="diameter at entry")
-    s0: Parameter[PerFollicle] = _constant(0.125, "mm", "maturity at entry", per_follicle=True, below="x0")
-    vigour: Parameter[PerFollicle] = _constant(1.0, "", "the follicle's relative growth rate", per_follicle=True)
-    fsh_need: Parameter[PerFollicle] = _constant(1.0, "ng/ml", "FSH that half supports the follicle", per_follicle=True)
+    s0: Parameter[PerFollicle] = _constant(0.125, "mm", "maturity at entry", _DRAWN, per_follicle=True, below="x0")
+    vigour: Parameter[PerFollicle] = _constant(
+        1.0, "", "the follicle's relative growth rate", _DRAWN, per_follicle=True
+    )
+    fsh_need: Parameter[PerFollicle] = _constant(
+        1.0, "ng/ml", "FSH that half supports the follicle", _DRAWN, per_follicle=True
+    )
 
-    arrival_rate: Parameter[Scalar] = _constant(3.0, "1/day", "small follicles that arrive")
-    arrival_size: Parameter[Scalar] = _constant(2.5, "mm", "their mean diameter")
-    arrival_maturity: Parameter[Scalar] = _constant(0.05, "", "their relative maturity")
-    vigour_spread: Parameter[Scalar] = _constant(0.09, "", "standard deviation of their log vigour")
-    need_spread: Parameter[Scalar] = _constant(0.3, "", "standard deviation of the log of their need for FSH")
+    arrival_rate: Parameter[Scalar] = _constant(1.62, "1/day", "small follicles that arrive")
+    arrival_size: Parameter[Scalar] = _constant(2.5, "mm", "their mean diameter", _ASSUMED)
+    arrival_maturity: Parameter[Scalar] = _constant(0.05, "", "their relative maturity", _ASSUMED)
+    vigour_spread: Parameter[Scalar] = _constant(0.127, "", "standard deviation of their log vigour")
+    need_spread: Parameter[Scalar] = _constant(0.425, "", "standard deviation of the log of their need for FSH")
 
-    growth_rate: Parameter[Scalar] = _constant(1.9, "mm/day", "growth of a small follicle with full support")
-    lh_growth: Parameter[Scalar] = _constant(0.8, "", "relative growth on LH, at its highest pulse frequency")
-    luteal_growth: Parameter[Scalar] = _constant(1.0, "", "relative growth on LH, at its lowest pulse frequency")
-    full_size: Parameter[Scalar] = _constant(20.0, "mm", "diameter at which growth ends")
-    regression_rate: Parameter[Scalar] = _constant(1.25, "mm/day", "loss of an atretic follicle")
-    regression_taper: Parameter[Scalar] = _constant(0.5, "mm", "diameter at which that loss is halved")
-    deviation_size: Parameter[Scalar] = _constant(8.0, "mm", "diameter at which a follicle gains LH receptors")
-    competition: Parameter[Scalar] = _constant(1.5, "", "weight of the other follicles' claims on LH")
+    small_need: Parameter[Scalar] = _constant(1.5, "mm", "diameter at which the need for FSH is doubled")
+    growth_rate: Parameter[Scalar] = _constant(1.58, "mm/day", "growth of a small follicle with full support")
+    lh_growth: Parameter[Scalar] = _constant(1.57, "", "relative growth on LH, at its highest pulse frequency")
+    luteal_growth: Parameter[Scalar] = _constant(0.536, "", "relative growth on LH, at its lowest pulse frequency")
+    full_size: Parameter[Scalar] = _constant(24.4, "mm", "diameter at which growth ends")
+    regression_rate: Parameter[Scalar] = _constant(1.31, "mm/day", "loss of an atretic follicle")
+    regression_taper: Parameter[Scalar] = _constant(0.5, "mm", "diameter at which that loss is halved", _ASSUMED)
+    deviation_size: Parameter[Scalar] = _constant(9.04, "mm", "diameter at which a follicle gains LH receptors")
+    competition: Parameter[Scalar] = _constant(1.09, "", "weight of the other follicles' claims on LH")
 
-    ageing: Parameter[Scalar] = _constant(0.01, "1/day", "maturation of any follicle")
-    starved_ageing: Parameter[Scalar] = _constant(0.25, "1/day", "further maturation without support")
-    luteal_ageing: Parameter[Scalar] = _constant(0.05, "1/day", "further maturation on infrequent LH pulses")
-    atretic_ageing: Parameter[Scalar] = _constant(0.08, "1/day", "further maturation once health is lost")
-    atresia_maturity: Parameter[Scalar] = _constant(0.45, "", "relative maturity at which health is halved")
-    regression_maturity: Parameter[Scalar] = _constant(0.56, "", "relative maturity at which regression begins")
+    ageing: Parameter[Scalar] = _constant(0.00775, "1/day", "maturation of any follicle")
+    starved_ageing: Parameter[Scalar] = _constant(0.244, "1/day", "further maturation without support")
+    luteal_ageing: Parameter[Scalar] = _constant(0.0722, "1/day", "further maturation on infrequent LH pulses")
+    atretic_ageing: Parameter[Scalar] = _constant(0.0847, "1/day", "further maturation once health is lost")
+    atresia_maturity: Parameter[Scalar] = _constant(0.45, "", "relative maturity at which health is halved", _ASSUMED)
+    regression_maturity: Parameter[Scalar] = _constant(0.262, "", "relative maturity from which cells die")
 
     fsh_clearance: Parameter[Scalar] = _constant(3.33, "1/day", "clearance of FSH", "product labels: half-life of 5 h")
-    fsh_base: Parameter[Scalar] = _constant(0.12, "ng/ml", "FSH under full feedback")
-    fsh_range: Parameter[Scalar] = _constant(1.2, "ng/ml", "further FSH without feedback")
-    fsh_surge: Parameter[Scalar] = _constant(0.8, "ng/ml", "FSH that is released with the LH surge")
-    inhibin_output: Parameter[Scalar] = _constant(0.06, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
-    inhibin_size: Parameter[Scalar] = _constant(5.0, "mm", "diameter from which a follicle makes inhibin")
-    e2_feedback: Parameter[Scalar] = _constant(0.25, "ml/pg", "feedback on FSH by estradiol")
+    fsh_base: Parameter[Scalar] = _constant(0.117, "ng/ml", "FSH under full feedback")
+    fsh_range: Parameter[Scalar] = _constant(3.4, "ng/ml", "further FSH without feedback")
+    fsh_surge: Parameter[Scalar] = _constant(2.0, "ng/ml", "FSH that is released with the LH surge")
+    inhibin_output: Parameter[Scalar] = _constant(0.0188, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
+    inhibin_size: Parameter[Scalar] = _constant(3.87, "mm", "diameter from which a follicle makes inhibin")
+    e2_feedback: Parameter[Scalar] = _constant(0.213, "ml/pg", "feedback on FSH by estradiol")
 
-    steroid_clearance: Parameter[Scalar] = _constant(1.0, "", "clearance of both steroids, relative to a heifer's")
-    e2_turnover: Parameter[Scalar] = _constant(4.0, "1/day", "rate at which estradiol follows its secretion")
-    e2_base: Parameter[Scalar] = _constant(0.5, "pg/ml", "estradiol without follicles")
-    e2_output: Parameter[Scalar] = _constant(0.05, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
-    luteal_e2: Parameter[Scalar] = _constant(0.12, "", "share of that output on infrequent LH pulses")
-    p4_base: Parameter[Scalar] = _constant(0.2, "ng/ml", "progesterone without a corpus luteum")
-    p4_output: Parameter[Scalar] = _constant(7.1, "ng/ml", "progesterone from a grown corpus luteum")
-    p4_pulses: Parameter[Scalar] = _constant(3.0, "ng/ml", "progesterone that halves the frequency of LH pulses")
-    e2_synergy: Parameter[Scalar] = _constant(20.0, "pg/ml", "estradiol that doubles that effect of progesterone")
+    steroid_clearance: Parameter[Scalar] = _constant(
+        1.0, "", "clearance of both steroids", "1 in a heifer, by definition"
+    )
+    e2_turnover: Parameter[Scalar] = _constant(3.32, "1/day", "rate at which estradiol follows its secretion")
+    e2_base: Parameter[Scalar] = _constant(0.5, "pg/ml", "estradiol without follicles", _ASSUMED)
+    e2_output: Parameter[Scalar] = _constant(0.043, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
+    luteal_e2: Parameter[Scalar] = _constant(0.17, "", "share of that output on infrequent LH pulses")
+    p4_base: Parameter[Scalar] = _constant(0.2, "ng/ml", "progesterone without a corpus luteum", _ASSUMED)
+    p4_output: Parameter[Scalar] = _constant(7.9, "ng/ml", "progesterone from a grown corpus luteum")
+    p4_pulses: Parameter[Scalar] = _constant(3.83, "ng/ml", "progesterone that halves the frequency of LH pulses")
+    e2_synergy: Parameter[Scalar] = _constant(
+        25.0, "pg/ml", "estradiol that doubles that effect of progesterone", _ASSUMED
+    )
 
-    surge_e2: Parameter[Scalar] = _constant(7.0, "pg/ml", "estradiol that drives the LH surge at half its rate")
-    surge_rate: Parameter[Scalar] = _constant(1.5, "1/day", "rate at which high estradiol lifts the surge's brake")
-    surge_recovery: Parameter[Scalar] = _constant(0.3, "1/day", "rate at which that brake recovers")
-    p4_block: Parameter[Scalar] = _constant(0.8, "ng/ml", "progesterone that blocks the surge and primes the uterus")
-    ovulatory_size: Parameter[Scalar] = _constant(10.0, "mm", "diameter from which a healthy follicle can ovulate")
+    surge_e2: Parameter[Scalar] = _constant(5.81, "pg/ml", "estradiol that drives the LH surge at half its rate")
+    surge_rate: Parameter[Scalar] = _constant(0.993, "1/day", "rate at which high estradiol lifts the surge's brake")
+    surge_recovery: Parameter[Scalar] = _constant(0.521, "1/day", "rate at which that brake recovers")
+    surge_refill: Parameter[Scalar] = _constant(
+        4.0, "day", "time in which the pituitary refills after a surge", _ASSUMED
+    )
+    p4_block: Parameter[Scalar] = _constant(0.731, "ng/ml", "progesterone that blocks the surge and primes the uterus")
+    ovulatory_size: Parameter[Scalar] = _constant(10.7, "mm", "diameter from which a healthy follicle can ovulate")
     ovulation_delay: Parameter[Scalar] = _constant(1.125, "day", "from LH surge to ovulation", "published: 27 h")
 
-    luteal_start: Parameter[Scalar] = _constant(0.03, "", "size of a new corpus luteum, relative to a grown one")
-    luteal_rate: Parameter[Scalar] = _constant(0.62, "1/day", "logistic growth of the corpus luteum")
-    luteal_diameter: Parameter[Scalar] = _constant(23.0, "mm", "diameter of a grown corpus luteum")
-    luteolysis_rate: Parameter[Scalar] = _constant(1.8, "1/day", "loss of luteal function after luteolysis")
-    refractory_days: Parameter[Scalar] = _constant(4.5, "day", "age from which a corpus luteum responds to PGF2α")
-    uterine_days: Parameter[Scalar] = _constant(15.0, "day", "days of progesterone until the uterus releases PGF2α")
-    uterine_reset: Parameter[Scalar] = _constant(1.5, "1/day", "rate at which the uterus forgets those days")
+    luteal_start: Parameter[Scalar] = _constant(0.0261, "", "size of a new corpus luteum, relative to a grown one")
+    luteal_rate: Parameter[Scalar] = _constant(0.56, "1/day", "logistic growth of the corpus luteum")
+    luteal_diameter: Parameter[Scalar] = _constant(23.0, "mm", "diameter of a grown corpus luteum", _ASSUMED)
+    luteolysis_rate: Parameter[Scalar] = _constant(2.24, "1/day", "loss of luteal function after luteolysis")
+    refractory_days: Parameter[Scalar] = _constant(4.31, "day", "age from which a corpus luteum responds to PGF2α")
+    uterine_days: Parameter[Scalar] = _constant(15.6, "day", "days of progesterone until the uterus releases PGF2α")
+    uterine_reset: Parameter[Scalar] = _constant(2.0, "1/day", "rate at which the uterus forgets those days", _ASSUMED)
 
-    gnrh_clearance: Parameter[Scalar] = _constant(50.0, "1/day", "clearance of GnRH", "product labels: half-life 20 min")
-    gnrh_potency: Parameter[Scalar] = _constant(3.0, "", "a usual dose of GnRH, in doses that just cause a surge")
-    fsh_dose: Parameter[Scalar] = _constant(3.0, "ng/ml", "a usual dose of FSH, if it were absorbed at once")
-    fsh_absorption: Parameter[Scalar] = _constant(2.0, "1/day", "absorption of injected FSH")
-    e2_dose: Parameter[Scalar] = _constant(150.0, "pg/ml/mg", "estradiol benzoate, if it were absorbed at once")
-    e2_absorption: Parameter[Scalar] = _constant(0.8, "1/day", "absorption of injected estradiol benzoate")
-    insert_level: Parameter[Scalar] = _constant(1.8, "ng/ml", "progesterone from one insert in a heifer")
+    gnrh_clearance: Parameter[Scalar] = _constant(
+        50.0, "1/day", "clearance of GnRH", "product labels: half-life 20 min"
+    )
+    gnrh_potency: Parameter[Scalar] = _constant(
+        3.0, "", "a usual dose of GnRH, in doses that just cause a surge", _ASSUMED
+    )
+    fsh_dose: Parameter[Scalar] = _constant(3.0, "ng/ml", "a usual dose of FSH, if it were absorbed at once", _ASSUMED)
+    fsh_absorption: Parameter[Scalar] = _constant(2.0, "1/day", "absorption of injected FSH", _ASSUMED)
+    e2_dose: Parameter[Scalar] = _constant(
+        150.0, "pg/ml/mg", "estradiol benzoate, if it were absorbed at once", _ASSUMED
+    )
+    e2_absorption: Parameter[Scalar] = _constant(0.8, "1/day", "absorption of injected estradiol benzoate", _ASSUMED)
+    insert_level: Parameter[Scalar] = _constant(
+        1.8, "ng/ml", "progesterone from one insert in a heifer", "PubMed 2373061"
+    )
     protocol_day: Parameter[Scalar] = _constant(0.0, "day", "day of the protocol's day 0", "the user's", closed=True)
     protocol: Doses | None = eqx.field(default=None, kw_only=True)
+
+    @classmethod
+    def lactating(cls, **values: Any) -> Self:
+        """Return the model of a lactating cow, whose liver clears the steroids faster. Keywords are as for the class."""
+        return cls(**{"steroid_clearance": 1.34, "competition": 1.22} | values)
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
         ovary = self._ovary(state)
@@ -171,7 +198,8 @@ class ClosedCycle(FollicleModel):
             fsh=self.fsh_absorption * given.fsh,
             estradiol=self.e2_absorption * given.estradiol,
         )
-        surge_drive = self.surge_rate * stimulating(e2, self.surge_e2, 8) * unblocked + self.gnrh_potency * lost.gnrh
+        ready = unblocked * stimulating(levels["since_surge"], self.surge_refill, 8)
+        surge_drive = self.surge_rate * stimulating(e2, self.surge_e2, 8) * ready + self.gnrh_potency * lost.gnrh
         return dict.fromkeys(("luteinised", "luteal_capacity", "luteolysed"), 0.0) | {
             "fsh": self.fsh_clearance * (fsh - levels["fsh"]) + self.fsh_dose * lost.fsh,
             E2: self.e2_turnover * (secreted - self.steroid_clearance * e2) + self.e2_dose * lost.estradiol,
@@ -214,11 +242,13 @@ class ClosedCycle(FollicleModel):
         levels, given = state.hormones, _given(state)
         secreted = self.p4_base + self.p4_output * jnp.sum(levels["luteal_tissue"]) + self.insert_level * given.insert
         progesterone = secreted / self.steroid_clearance + given.progesterone
-        pulses = inhibiting(progesterone * (1 + (levels[E2] / self.e2_synergy) ** 2), self.p4_pulses, 4)
+        pulses = inhibiting(progesterone * (1 + (levels[E2] / self.e2_synergy) ** 4), self.p4_pulses, 4)
         health = inhibiting(state.s_bar, self.atresia_maturity, 16) * (1 - levels["luteinised"])
         claim = (health * state.x / self.deviation_size) ** 20
         lh_support = claim / (1 + claim + self.competition * (jnp.sum(claim) - claim))
-        support = 1 - (1 - lh_support) * inhibiting(levels["fsh"], self.fsh_need, 8)
+        support = 1 - (1 - lh_support) * inhibiting(
+            levels["fsh"] * state.x / (state.x + self.small_need), self.fsh_need, 8
+        )
         return _Ovary(progesterone, pulses, health, claim / (1 + claim), lh_support, support)
 
     def _surge(self, t: Scalar, state: State) -> Changes:

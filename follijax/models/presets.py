@@ -6,7 +6,9 @@ from typing import Literal, NamedTuple, overload
 import numpy as np
 
 from follijax.errors import unknown_name
+from follijax.models.arrivals import with_random_follicles
 from follijax.models.base import Model
+from follijax.models.closed_cycle import ClosedCycle
 from follijax.models.competition import CompetingFollicles
 from follijax.models.estrous import BovineCycle
 from follijax.models.life_cycle import LifeCycle
@@ -61,7 +63,7 @@ def _heifer_cycle() -> LifeCycle:
 
 
 BUILT_IN: dict[str, Callable[..., Model]] = {
-    kind.__name__: kind for kind in (CompetingFollicles, LifeCycle, Sisyphe, AgeSisyphe)
+    kind.__name__: kind for kind in (CompetingFollicles, LifeCycle, Sisyphe, AgeSisyphe, ClosedCycle)
 }
 PRESETS = {
     "heifer-cycle": Preset(_heifer_cycle, 21),
@@ -71,6 +73,8 @@ PRESETS = {
     "sisyphe-pair-quadratic": Preset(lambda: _sisyphe_pair("quadratic"), 6.5),
     "sisyphe-age-pair": Preset(lambda: AgeSisyphe(x0=(1, 1), gamma2=(1.2, 0.6), tau=(1, 0.8)), 8),
     "bovcycle": Preset(BovineCycle, 64),
+    "closed-heifer": Preset(lambda: with_random_follicles(ClosedCycle(), 40), 40),
+    "closed-lactating": Preset(lambda: with_random_follicles(ClosedCycle.lactating(), 40), 40),
 }
 
 
@@ -84,6 +88,8 @@ def preset(name: Literal["bovcycle"]) -> BovineCycle: ...
 def preset(name: Literal["heifer-cycle"]) -> LifeCycle: ...
 @overload
 def preset(name: Literal["sisyphe-age-pair"]) -> AgeSisyphe: ...
+@overload
+def preset(name: Literal["closed-heifer", "closed-lactating"]) -> ClosedCycle: ...
 @overload
 def preset(name: str) -> Model: ...
 def preset(name: str) -> Model:

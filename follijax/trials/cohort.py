@@ -6,7 +6,7 @@ A cow's random numbers depend on the seed and her number alone, so every protoco
 """
 
 import copy
-import math
+import itertools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -14,7 +14,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from follijax.errors import require
+from follijax.models.arrivals import draw_arrivals, with_follicles
 from follijax.models.closed_cycle import ClosedCycle, Treatments
+from follijax.models.inputs import Doses
 
 ByCow = Float[np.ndarray, " cow"]
 BySlot = Float[np.ndarray, "cow slot"]
@@ -28,9 +30,10 @@ SPREADS = {
 }
 """The standard deviations of the logarithms of the parameters in which cows differ. They are calibrated."""
 WIDTH, SLOTS = 64, 32
-_MOST_SLOTS, _MOST_ARRIVALS = 512, 24
-_GONE_MM = 2.0  # An atretic follicle under this diameter no longer affects anything.
-_LONGEST_WAIT = 40.0  # In days, for the first ovulation.
+_MOST_SLOTS = 512
+# An atretic follicle is forgotten once it is smaller than this, and its health is lost.
+_GONE_MM, _GONE_MATURITY = 2.0, 1.2
+_LONGEST_WAIT = 40.0  # In days. A cow who has not ovulated by then starts without a cycle.
 _TRAITS, _BEFORE, _AFTER = range(3)  # Separate streams of random numbers.
 
 
@@ -67,29 +70,13 @@ class Scan(NamedTuple):
     series: dict[str, ByCow]
 
 
-class Ovulated(NamedTuple):
+class Departure(NamedTuple):
+    """An ovulation or an ablation."""
+
     cow: int
     day: float
-    number: int
-    diameter: float
-
-
-def draw_arrivals(
-    constants: Mapping[str, float], lengths: ByCow, rng: np.random.Generator
-) -> tuple[Int[np.ndarray, " cow"], dict[str, BySlot]]:
-    """Return how many follicles arrive in each of some spans of time, and the traits of more than so many."""
-    gaps, sizes, (vigour, need) = (
-        rng.exponential(size=(len(lengths), _MOST_ARRIVALS)),
-        rng.uniform(0.8, 1.2, (len(lengths), _MOST_ARRIVALS)),
-        rng.standard_normal((2, len(lengths), _MOST_ARRIVALS)),
-    )
-    require(constants["arrival_rate"] <= _MOST_ARRIVALS / 2, f"arrival_rate can be at most {_MOST_ARRIVALS // 2}.")
-    return np.sum(np.cumsum(gaps, axis=1) < constants["arrival_rate"] * lengths[:, None], axis=1), {
-        "x": constants["arrival_size"] * sizes,
-        "s_bar": np.full(sizes.shape, constants["arrival_maturity"]),
-        "vigour": np.exp(constants["vigour_spread"] * vigour),
-        "fsh_need": np.exp(constants["need_spread"] * need),
-    }
+    follicle: int
+    diameter_mm: float
 
 
 class Cohort:
@@ -98,7 +85,8 @@ class Cohort:
     Attributes:
         day: each cow's own time. `settle` sets it to 0.
         ovulations: those since the cohort was settled.
-        since_ovulation: the days from each cow's last ovulation to day 0, or NaN if she has had none.
+        is_cycling: whether each cow ovulated before day 0.
+        ablations: the follicles that were removed since then.
     """
 
     def __init__(self, model: ClosedCycle, engine: Engine, seed: int, index: int = 0, width: int = WIDTH) -> None:
@@ -106,8 +94,11 @@ class Cohort:
         rng = self._rng(_TRAITS, 0)
         self.traits = {name: self._constants[name] * rng.lognormal(0, sd, width) for name, sd in SPREADS.items()}
         self.place_in_range, self.day, self._arrived = rng.random(width), np.zeros(width), np.zeros(width, int)
-        self.ovulations: list[Ovulated] = []
-        self.since_ovulation, self._series = np.full(width, np.nan), dict[str, ByCow]()
+        self.ovulations: list[Departure] = []
+        self.ablations: list[Departure] = []
+        self._series: dict[str, ByCow] = {}
+        self._run_in: list[ByCow] = []
+        self.is_cycling = np.zeros(width, bool)
         levels = {name: np.asarray(level, float) for name, level in model.initial_hormones().items()}
         levels = {name: np.tile(level, (width, *[1] * level.ndim)) for name, level in levels.items()}
         ones = np.ones((width, SLOTS))
@@ -116,15 +107,16 @@ class Cohort:
 
     def copy(self) -> "Cohort":
         twin = copy.copy(self)
-        twin.ovulations = list(self.ovulations)
+        twin.ovulations, twin.ablations = list(self.ovulations), list(self.ablations)
         return twin
 
     def settle(self, start_days: ByCow | float) -> None:
         """Let each cow ovulate once, and then live for so many more days. That moment becomes day 0."""
         goal = np.full(len(self.day), _LONGEST_WAIT) + start_days
-        last_ovulation, count = np.full(len(self.day), np.nan), 0
+        last_ovulation = np.full(len(self.day), np.nan)
         while (lengths := np.clip(goal - self.day, 0, 1)).max() > 1e-9:
-            self._arrive(lengths, self._rng(_BEFORE, count := count + 1))
+            self._run_in.append(lengths)
+            self._arrive(lengths, self._rng(_BEFORE, len(self._run_in)))
             self._advance(lengths, {})
             levels, is_first = self.ovaries.levels, np.isnan(last_ovulation)
             for ovulation in self.ovulations:
@@ -133,7 +125,7 @@ class Cohort:
             due = np.where(levels["luteinised"].any(axis=1), self.day - levels["since_surge"], np.nan)
             first = np.fmin(last_ovulation, due + self._constants["ovulation_delay"] + 1e-4)
             goal, self.ovulations = np.where(is_first & np.isfinite(first), first + start_days, goal), []
-        self.since_ovulation, self.day = self.day - last_ovulation, 0 * self.day
+        self.is_cycling, self.day = np.isfinite(last_ovulation), 0 * self.day
 
     def live(self, days: int, doses: Mapping[float, Mapping[str, float]]) -> list[Scan]:
         """Return a scan of the present day and of each further one. A day's scan comes before its treatments."""
@@ -141,7 +133,7 @@ class Cohort:
         for day in range(first, first + days):
             self._arrive(np.ones(len(self.day)), self._rng(_AFTER, day))
             stops = sorted({day, day + 1, *(when for when in doses if day < when < day + 1)})
-            for start, end in zip(stops, stops[1:], strict=False):
+            for start, end in itertools.pairwise(stops):
                 self._advance(np.full(len(self.day), float(end - start)), doses.get(start, {}))
             scans.append(self.scan())
         return scans
@@ -149,11 +141,24 @@ class Cohort:
     def scan(self) -> Scan:
         return Scan(self.ovaries.number, np.where(self.ovaries.number > 0, self.ovaries.x, 0), self._series)
 
+    def model_of(self, cow: int, days: int, doses: Mapping[float, Mapping[str, float]]) -> ClosedCycle:
+        """Return one cow of a settled cohort as a single model, with all her follicles until this many days later."""
+        lengths = [*self._run_in, *[np.ones(len(self.day))] * days]
+        streams = [(_BEFORE, k + 1) for k in range(len(self._run_in))] + [(_AFTER, day) for day in range(days)]
+        starts, arrivals = np.cumsum([0, *(length[cow] for length in lengths)]), []
+        for start, length, stream in zip(starts, lengths, streams, strict=False):
+            counts, traits = draw_arrivals(self._model, length, self._rng(*stream))
+            arrivals += [(start, *(values[cow, k] for values in traits)) for k in range(counts[cow])]
+        given = Doses(list(doses), [Treatments(**dose) for dose in doses.values()]) if doses else None
+        model = with_follicles(self._model, arrivals, given)
+        return model.replace(protocol_day=starts[len(self._run_in)], **{k: v[cow] for k, v in self.traits.items()})
+
     def _rng(self, stream: int, day: int) -> np.random.Generator:
         return np.random.default_rng([*self._key, stream, day])
 
     def _arrive(self, lengths: ByCow, rng: np.random.Generator) -> None:
-        counts, traits = draw_arrivals(self._constants, lengths, rng)
+        counts, drawn = draw_arrivals(self._model, lengths, rng)
+        traits = drawn._asdict()
         while (np.sum(self.ovaries.number == 0, axis=1) < counts).any():
             self._double_slots()
         rank = np.cumsum(self.ovaries.number == 0, axis=1)
@@ -176,10 +181,12 @@ class Cohort:
         after = self._engine(self._model, self.traits, before, np.array(Treatments(**dose), float), lengths)
         self.day, self._series = self.day + lengths, after.series
         luteinised = after.levels["luteinised"] > 0.5
-        for cow, slot in zip(*np.nonzero(luteinised & ~after.present), strict=True):
-            day = float(self.day[cow] - after.levels["luteal_age"][cow, 0])
-            self.ovulations.append(Ovulated(int(cow), day, int(before.number[cow, slot]), float(after.x[cow, slot])))
-        is_gone = (after.x < _GONE_MM) & (after.s_bar > self._constants["regression_maturity"])
+        for cow, slot in zip(*np.nonzero((before.number > 0) & ~after.present), strict=True):
+            since = after.levels["luteal_age"][cow, 0] if luteinised[cow, slot] else lengths[cow]
+            day = float(self.day[cow] - since + 1e-12)
+            departures = self.ovulations if luteinised[cow, slot] else self.ablations
+            departures.append(Departure(int(cow), day, int(before.number[cow, slot]), float(after.x[cow, slot])))
+        is_gone = (after.x < _GONE_MM) & (after.s_bar > _GONE_MATURITY * self._constants["atresia_maturity"])
         stays = after.present & ~is_gone
         levels = after.levels | {"luteinised": 1.0 * (luteinised & stays)}
         self.ovaries = before._replace(number=before.number * stays, x=after.x, s_bar=after.s_bar, levels=levels)

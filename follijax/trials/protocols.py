@@ -3,6 +3,7 @@
 import collections
 import csv
 import math
+import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -22,7 +23,13 @@ _AMOUNTS = {
     "ablate": (5.0, 30),
     "ablate-largest": (1.0, 50),
 }
-_UNITS = {"estradiol": "mg", "insert": "inserts", "progesterone": "ng/ml", "ablate": "mm", "ablate-largest": "follicles"}
+_UNITS = {
+    "estradiol": "mg",
+    "insert": "inserts",
+    "progesterone": "ng/ml",
+    "ablate": "mm",
+    "ablate-largest": "follicles",
+}
 _LASTING, _COUNTED = ("insert", "progesterone"), ("ablate-largest",)
 LAST_DAY = 1000
 
@@ -43,6 +50,12 @@ class BreedingProtocol(NamedTuple):
     @property
     def last_day(self) -> float:
         return max((row.day + row.days for row in self.treatments), default=0.0)
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """When a synchronised cow ovulates: within two days of a final GnRH, or else a week of the last treatment."""
+        ends_with_gnrh = any(row.treatment == "gnrh" and row.day == self.last_day for row in self.treatments)
+        return self.last_day, self.last_day + (2 if ends_with_gnrh else 7)
 
     def doses(self) -> dict[float, dict[str, float]]:
         """Return the amounts by day, in order. An insert is taken out by a negative dose."""
@@ -65,7 +78,7 @@ BUILT_IN: dict[str, list[tuple]] = {
 }
 
 
-def protocol_named(source: str | Path) -> BreedingProtocol:
+def protocol_named(source: "str | os.PathLike[str]") -> BreedingProtocol:
     """Return a built-in protocol, or the one in a CSV file."""
     if isinstance(source, str) and source in BUILT_IN:
         return protocol_of(source, BUILT_IN[source])

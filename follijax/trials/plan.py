@@ -1,0 +1,165 @@
+"""What a trial is to do, and its tables for one cohort of cows."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, PROGESTERONE
+from follijax.errors import real_number, require, unknown_name, whole_number
+from follijax.models.base import check_values
+from follijax.models.closed_cycle import ClosedCycle
+from follijax.trials.advance import advance
+from follijax.trials.cohort import WIDTH, Cohort, Departure, Engine, Scan
+from follijax.trials.protocols import LAST_DAY, BreedingProtocol, protocol_named, protocol_of
+
+NOTICE = "These cows are simulated. The results predict no pregnancy, and are no veterinary advice."
+ANIMALS = {"heifers": ClosedCycle, "lactating": ClosedCycle.lactating}
+SEEN_FROM_MM = 3.0
+SERIES_COLUMNS = {
+    ESTRADIOL: "e2_pg_ml",
+    CORPUS_LUTEUM: "corpus_luteum (mm)",
+    "fsh": "fsh (ng/ml)",
+    PROGESTERONE: "progesterone (ng/ml)",
+}
+_USUAL_DAYS, _DAYS_AFTER_TREATMENT, _LATEST_START = 30, 10, 60
+Source: TypeAlias = "str | os.PathLike[str]"
+Protocols: TypeAlias = "Source | Sequence[Source] | Mapping[str, Source | Iterable[Sequence[object]]]"
+
+
+class Tables(NamedTuple):
+    """The results of some cows, who are numbered from 1. In `scans`, `end` marks an ovulation or an ablation."""
+
+    cows: pd.DataFrame
+    ovulations: pd.DataFrame
+    scans: pd.DataFrame
+    samples: pd.DataFrame
+
+    @classmethod
+    def joined(cls, parts: Iterable["Tables"]) -> "Tables":
+        return cls(*(pd.concat(frames, ignore_index=True) for frames in zip(*parts, strict=True)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    protocols: tuple[BreedingProtocol, ...]
+    model: ClosedCycle
+    animals: str
+    cows: int
+    start_days: tuple[float, float]
+    days: int
+    seed: int
+    engine: Engine = advance
+
+    @property
+    def cohorts(self) -> int:
+        return math.ceil(self.cows / WIDTH)
+
+    def settled(self, index: int) -> Cohort:
+        """Return this cohort on the protocols' day 0."""
+        cohort = Cohort(self.model, self.engine, self.seed, index)
+        cohort.settle(self._start_days(cohort))
+        return cohort
+
+    def tables(self, index: int) -> Tables:
+        """Run every protocol on the cows of this cohort."""
+        start = self.settled(index)
+        tables = Tables.joined(self._tables_of(protocol, start.copy()) for protocol in self.protocols)
+        numbered = (frame.assign(cow=frame.cow + index * WIDTH + 1) for frame in tables)
+        return Tables(*(frame[frame.cow <= self.cows] for frame in numbered))
+
+    def cautions(self) -> list[str]:
+        return [
+            f"The trial ends on day {self.days}, which is too early to judge {protocol.name}. "
+            f"Run it for at least {math.ceil(protocol.window[1])} days."
+            for protocol in self.protocols
+            if protocol.treatments and protocol.window[1] > self.days
+        ]
+
+    def _start_days(self, cohort: Cohort) -> np.ndarray:
+        earliest, latest = self.start_days
+        return earliest + (latest - earliest) * cohort.place_in_range
+
+    def _tables_of(self, protocol: BreedingProtocol, cohort: Cohort) -> Tables:
+        scans = cohort.live(self.days, protocol.doses())
+        ovulations = _frame(cohort.ovulations).sort_values(["cow", "day", "follicle"])
+        opens, closes = protocol.window
+        in_window = ovulations.cow[(ovulations.day > opens) & (ovulations.day <= closes)]
+        everyone = np.arange(WIDTH)
+        cows = {
+            "cow": everyone,
+            "start_day": np.where(cohort.is_cycling, self._start_days(cohort), np.nan),
+            "ovulations": np.bincount(ovulations.cow, minlength=WIDTH),
+            "first_ovulation_day": ovulations.groupby("cow").day.min().reindex(everyone).to_numpy(),
+            "synchronised": np.isin(everyone, in_window)
+            * (1 if protocol.treatments and closes <= self.days else np.nan),
+        }
+        samples = {"cow": np.repeat(everyone, len(scans)), "day": np.tile(np.arange(len(scans)), WIDTH)}
+        samples |= {name: np.stack([scan.series[name] for scan in scans], axis=1).ravel() for name in SERIES_COLUMNS}
+        frames = pd.DataFrame(cows), ovulations, _follicle_rows(scans, cohort), pd.DataFrame(samples)
+        return Tables(*(frame.assign(group=protocol.name) for frame in frames))
+
+
+def _frame(departures: list[Departure]) -> pd.DataFrame:
+    kinds = [("cow", int), ("day", float), ("follicle", int), ("diameter_mm", float)]
+    return pd.DataFrame(np.array(departures, kinds))
+
+
+def _follicle_rows(scans: list[Scan], cohort: Cohort) -> pd.DataFrame:
+    """Return a row for each follicle on each scan, and one on the first scan after it ovulated or was ablated."""
+    parts = []
+    for day, scan in enumerate(scans):
+        cow, slot = np.nonzero(scan.diameter >= SEEN_FROM_MM)
+        parts.append((cow, np.full(len(cow), day), scan.number[cow, slot], scan.diameter[cow, slot]))
+    seen = pd.DataFrame(dict(zip(Departure._fields, map(np.concatenate, zip(*parts, strict=True)), strict=True)))
+    ends = pd.concat([_frame(cohort.ovulations).assign(end="OV"), _frame(cohort.ablations).assign(end="ABL")])
+    ends = ends.assign(day=np.minimum(np.floor(ends.day).astype(int) + 1, len(scans) - 1), diameter_mm=np.nan)
+    was_seen = np.isin(ends.follicle * WIDTH + ends.cow, seen.follicle * WIDTH + seen.cow)
+    return pd.concat([seen, ends[was_seen]]).sort_values(["cow", "day", "follicle"])
+
+
+def make_plan(
+    protocols: Protocols, cows: int, animals: str | ClosedCycle, start_day: object, days: int | None, seed: int
+) -> Plan:
+    """Check the arguments of `trial`."""
+    chosen = _protocols_in(protocols)
+    if not isinstance(animals, ClosedCycle) and animals not in ANIMALS:
+        raise unknown_name("kind of animal", str(animals), ANIMALS)
+    model = animals if isinstance(animals, ClosedCycle) else ANIMALS[animals]()
+    check_values(model)
+    require(model.protocol is None, "This model already has a protocol. Give the trial a model without one.")
+    ends = start_day if isinstance(start_day, tuple | list) else (start_day, start_day)
+    require(len(ends) == 2, "The start day is one number, or the two ends of a range.")
+    earliest, latest = (real_number("The start day", end) for end in ends)
+    require(
+        0 <= earliest <= latest <= _LATEST_START, f"Start days must lie between 0 and {_LATEST_START}, the lower first."
+    )
+    last_day = max(protocol.last_day for protocol in chosen)
+    days = max(_USUAL_DAYS, math.ceil(last_day) + _DAYS_AFTER_TREATMENT) if days is None else whole_number("days", days)
+    require(1 <= days <= 3 * LAST_DAY, f"A trial lasts between 1 and {3 * LAST_DAY} days.")
+    cows, seed = whole_number("cows", cows), whole_number("seed", seed)
+    require(cows >= 1, "A trial needs at least one cow.")
+    require(seed >= 0, "The seed must not be negative.")
+    label = {"heifers": "heifers", "lactating": "lactating cows"}[animals] if isinstance(animals, str) else "cows"
+    return Plan(chosen, model, label, cows, (earliest, latest), days, seed)
+
+
+def _protocols_in(given: Protocols) -> tuple[BreedingProtocol, ...]:
+    if isinstance(given, Mapping):
+        protocols = [
+            protocol_named(rows)._replace(name=str(name))
+            if isinstance(rows, str | os.PathLike)
+            else protocol_of(str(name), rows)
+            for name, rows in given.items()
+        ]
+    else:
+        protocols = [protocol_named(source) for source in ([given] if isinstance(given, str | os.PathLike) else given)]
+    names = [protocol.name.strip().casefold() for protocol in protocols]
+    require(names and all(names), "A trial needs at least one protocol, and each needs a name.")
+    for protocol, name in zip(protocols, names, strict=True):
+        require(names.count(name) == 1, f"Two protocols are both called {protocol.name!r}. Rename one.")
+    return tuple(protocols)

@@ -1,0 +1,123 @@
+"""A trial's counts, which can be added up cohort by cohort in bounded memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from follijax.display import aligned
+from follijax.trials.plan import NOTICE, Plan, Tables
+
+BINS_A_DAY = 4
+NOT_CYCLING = -1
+"""Stands for the start day of a cow who had not ovulated before the trial."""
+
+
+class Counts(NamedTuple):
+    """`cows` is by group and whole start day. `ovulations` counts cows by group and quarter of a day."""
+
+    cows: pd.DataFrame
+    ovulations: pd.Series
+
+    @classmethod
+    def of(cls, tables: Tables) -> "Counts":
+        cows, events = (
+            tables.cows,
+            tables.ovulations.groupby(["group", "cow", "day"]).size().rename("count").reset_index(),
+        )
+        by_cow = (
+            events.assign(events=1, multiple=events["count"] > 1)
+            .groupby(["group", "cow"])[["events", "multiple"]]
+            .sum()
+        )
+        cows = cows.join(by_cow, on=["group", "cow"]).assign(
+            cows=1,
+            ovulated=cows.ovulations > 0,
+            start_day=np.floor(cows.start_day).fillna(NOT_CYCLING),
+            judged=cows.synchronised.notna(),
+        )
+        columns = ["cows", "ovulated", "judged", "synchronised", "events", "multiple", "first_ovulation_day"]
+        when = np.floor(events.day * BINS_A_DAY) / BINS_A_DAY
+        return cls(
+            cows.groupby(["group", "start_day"])[columns].sum().astype(float), events.groupby(["group", when]).size()
+        )
+
+    def plus(self, other: "Counts") -> "Counts":
+        return Counts(self.cows.add(other.cows, fill_value=0), self.ovulations.add(other.ovulations, fill_value=0))
+
+
+def share_interval(count: pd.Series, total: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Return the exact 95% interval of Clopper and Pearson."""
+    lower, upper = (
+        special.betaincinv(count, total - count + 1, 0.025),
+        special.betaincinv(count + 1, total - count, 0.975),
+    )
+    return lower.where(count > 0, 0).where(total > 0), upper.where(count < total, 1).where(total > 0)
+
+
+def summary_of(plan: Plan, counts: Counts) -> pd.DataFrame:
+    """Return a row for each protocol."""
+    total = counts.cows.groupby("group").sum().loc[[protocol.name for protocol in plan.protocols]]
+    lower, upper = share_interval(total.synchronised, total.judged)
+    windows = np.array([protocol.window if protocol.treatments else (np.nan, np.nan) for protocol in plan.protocols])
+    columns = {
+        "simulated_cows": total.cows.astype(int),
+        "not_cycling": counts.cows.cows.where(counts.cows.index.get_level_values(1) == NOT_CYCLING, 0)
+        .groupby("group")
+        .sum()
+        .astype(int),
+        "ovulated": total.ovulated / total.cows,
+        "mean_first_ovulation_day": total.first_ovulation_day / total.ovulated,
+        "multiple_ovulation": total.multiple / total.events,
+        "window_from_day": windows[:, 0],
+        "window_to_day": windows[:, 1],
+        "synchronised": total.synchronised / total.judged,
+        "synchronised_lower": lower,
+        "synchronised_upper": upper,
+        "note": NOTICE,
+    }
+    return pd.DataFrame(columns, index=total.index).reset_index()
+
+
+def summary_cells(summary: pd.DataFrame) -> list[list[str]]:
+    def shown(form: str, *values: float) -> str:
+        return "" if np.isnan(values).any() else form.format(*values)
+
+    heading = [
+        "protocol",
+        "ovulated",
+        "mean day of the first",
+        "multiple",
+        "window, days",
+        "synchronised (95% interval)",
+    ]
+    rows = [
+        [
+            row.group,
+            shown("{:.1%}", row.ovulated),
+            shown("{:.1f}", row.mean_first_ovulation_day),
+            shown("{:.1%}", row.multiple_ovulation),
+            shown("{:g} to {:g}", row.window_from_day, row.window_to_day),
+            shown("{:.1%} ({:.1%} to {:.1%})", row.synchronised, row.synchronised_lower, row.synchronised_upper),
+        ]
+        for row in summary.itertuples()
+    ]
+    return [heading, *rows]
+
+
+def title_of(plan: Plan) -> str:
+    earliest, latest = plan.start_days
+    start = f"{earliest:g}" if earliest == latest else f"{earliest:g} to {latest:g}"
+    return f"{plan.cows:,} simulated {plan.animals} for {plan.days} days, starting {start} days after ovulation"
+
+
+def remarks_on(plan: Plan, summary: pd.DataFrame) -> list[str]:
+    count = summary.not_cycling.iloc[0]
+    return plan.cautions() + [f"{count:,} of the cows had not ovulated before day 0, and have no start day."] * bool(
+        count
+    )
+
+
+def summary_text(plan: Plan, summary: pd.DataFrame) -> str:
+    return "\n".join([f"{title_of(plan)}:", *aligned(summary_cells(summary)), *remarks_on(plan, summary), NOTICE])
