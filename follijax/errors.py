@@ -6,7 +6,13 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A mistake in the data, parameters or options. The command line exits 2."""
+    """The data, a parameter or an option is wrong. The command line then exits with status 2.
+
+    Example:
+        >>> fj.preset("cow419-wave1").replace(gama=0.1)
+        Traceback (most recent call last):
+        follijax.errors.InputError: Unknown parameter 'gama'. Did you mean gamma?
+    """
 
 
 class TooFewData(InputError):
@@ -14,11 +20,32 @@ class TooFewData(InputError):
 
 
 class ComputationError(RuntimeError):
-    """A solve or a fit failed on valid input. The command line exits 1."""
+    """A solve or a fit failed, although its input was valid. The command line then exits with status 1.
+
+    Example:
+        >>> class Explosive(fj.OdeModel):
+        ...     def initial_values(self): return {"y": 1.0}
+        ...     def rates(self, t, y): return {"y": y["y"] ** 2}
+        >>> fj.simulate(Explosive(), [2.0])
+        Traceback (most recent call last):
+        follijax.errors.ComputationError: ...
+    """
 
 
 class ModelWarning(UserWarning):
-    """A result may be wrong: it rests on a closure, on an undeclared jump, or on a reduction that has ended."""
+    """A result may be wrong, and the message says why.
+
+    The usual reasons are moments that do not close, a jump that the model does not declare, and cells that
+    have left the range of maturity.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", fj.ModelWarning)
+        ...     _ = fj.simulate(fj.preset("cow419-wave1-density").replace(beta=0.012), [14.0])
+        >>> caught[-1].category is fj.ModelWarning
+        True
+    """
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:

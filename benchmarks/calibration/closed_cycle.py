@@ -23,7 +23,7 @@ from benchmarks.speed.numba_cycle import NumbaEngine
 from follijax.models.base import specs
 from follijax.trials.cohort import Cohort
 
-COWS, PAIRS, TRIAL_SEEDS = 192, 36, 3
+COWS, PAIRS, TRIAL_SEEDS = 192, 32, 5
 PERTURBATION, PRIOR_SD = 0.05, 1.0  # Of the logarithms.
 LACTATING = ("steroid_clearance", "competition")
 # Ranges that keep the herd plausible. They are not published figures.
@@ -34,6 +34,7 @@ PLAUSIBLE = {
     "Lactating: one waves": (-0.05, 0.05),
     "Heifers: standard deviation of the cycle, days": (1.4, 2.8),
     "First wave: follicles of 4 mm or more": (5.0, 11.0),
+    "One insert: ovulatory follicle, mm": (16.0, 25.0),
     "Two inserts: the follicle persists and ovulates": (-0.3, 0.3),
     **{f"PGF2α on day {day}: ovulate within 9 days": (0.85, 1.15) for day in (5, 8, 12)},
 }
@@ -41,7 +42,10 @@ MOST_IMPORTANT = ("Heifers: cycle", "Heifers: multiple", "PGF2α on day 5", "PGF
                   "Two inserts", "No insert", "Ablation", "Ovsynch: ovulate to")  # fmt: skip
 RANGES = {name: figure.accepted for name, figure in PUBLISHED.items()} | PLAUSIBLE
 RANGES["Two waves: day of the first"] = (-0.2, 0.6)  # A tenth of 0.2 day is beyond what daily scans show.
+# These shares have wide intervals, and would otherwise settle at their very ends.
 RANGES["Heifers: multiple ovulation"] = (0.0, 0.07)
+RANGES["Ablation at deviation: largest left, over 7 mm, becomes dominant"] = (0.73, 1.0)
+RANGES["Ablation at deviation: largest left, under 7 mm, becomes dominant"] = (0.0, 0.27)
 
 
 def present_constants() -> dict[str, float]:
@@ -102,7 +106,7 @@ def calibrate(start: dict[str, float], rounds: int, workers: Executor, store: Pa
         normal = moves.T @ moves + memory * PERTURBATION**2 * np.eye(len(point))
         jacobian += np.linalg.solve(normal, moves.T @ (above - below - moves @ jacobian))
         here = evaluate([point] * 2 * TRIAL_SEEDS, seeds[: 2 * TRIAL_SEEDS]).mean(axis=0)
-        candidates = [point, *(point + step(damping) for damping in (6.0, 12.0, 24.0))]
+        candidates = [point, *(point + step(damping) for damping in (10.0, 25.0))]
         results = evaluate(
             [own for own in candidates for _ in range(TRIAL_SEEDS)], seeds[-TRIAL_SEEDS:] * len(candidates)
         )

@@ -226,6 +226,7 @@ def inserts(on_day_13: Cohort) -> Figures:
         day, follicle = record.first_ovulation()
         figures[f"{label}: cycle, days"] = 13 + mean(day)
         figures[f"{label}: progesterone, ng/ml"] = mean(record.series["progesterone"][:, 10:15])
+        figures[f"{label}: ovulatory follicle, mm"] = mean(record.maximum[record.cows, follicle][np.isfinite(day)])
         # The natural corpus luteum is gone by day 20, so a follicle that emerges later is of a new wave.
         persists = np.isfinite(day) & (record.emergence[record.cows, follicle] < 20 - 13)
         figures[f"{label}: the follicle persists and ovulates"] = mean(persists)

@@ -186,6 +186,7 @@ class NumbaEngine:
         follicles = np.array([*state[1:5], state.levels["luteinised"]])
         all_cows(cows, levels, follicles, present, lengths, self._longest)
         after = {name: levels[:, place] for name, place in PLACES.items()} | {"luteinised": follicles[4]}
+        after["awaiting"] = np.sum(follicles[4] * present, axis=1)
         tissue = after["luteal_tissue"].sum(axis=1)
         secreted = cows["p4_base"] + cows["p4_output"] * tissue + cows["insert_level"] * levels[:, INSERT]
         series = {"estradiol": levels[:, E2], "progesterone": secreted / cows["steroid_clearance"] + levels[:, ADDED]}

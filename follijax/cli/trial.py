@@ -41,7 +41,7 @@ def run(
     folder = TrialFolder(out, plan)
     if not task or task.rank == 0:
         remove_ours(out, TRIAL_FILES)
-    with progress("Simulating cohorts of 64 cows") as update:
+    with progress("Simulating cohorts of 128 cows") as update:
         folder.write_share(*((task.rank, task.size) if task else (0, 1)), update)
     if task and not task.finish():
         return

@@ -18,10 +18,19 @@ WARNING = "Warning: "
 
 
 class Measurement(NamedTuple):
-    """A follicle's diameter in mm, or, if `follicle` is None, blood estradiol in pg/ml.
+    """One follicle's diameter, or one sample of estradiol.
 
-    With `below_limit`, `value` is the detection limit, or None if that is unknown.
-    `ovulated` marks the end of a follicle, and has no value.
+    Args:
+        day: the day of the scan or the blood sample.
+        follicle: the follicle's name, or None for estradiol.
+        value: the diameter in mm, or estradiol in pg/ml.
+        below_limit: whether the true value lies below a detection limit. `value` is then that limit,
+            or None if it is unknown.
+        ovulated: whether this row marks the end of the follicle. It then has no value.
+
+    Example:
+        >>> fj.Measurement(3, "F2", 5.0, below_limit=True).is_measured
+        False
     """
 
     day: float
@@ -46,8 +55,17 @@ class Sample(NamedTuple):
 class Histogram(NamedTuple):
     """How many of a follicle's cells were found in each range of maturity, on one day.
 
-    `edges` rise from 0 or more to 1 or less, and there is one count between each two of them.
-    Cells outside the edges are taken not to have been counted.
+    Args:
+        day: the day of the sample.
+        follicle: the follicle's name.
+        edges: the ends of the ranges, which rise from 0 or more to 1 or less. Cells outside them are taken
+            not to have been counted.
+        counts: the number of cells between each two edges.
+
+    Example:
+        >>> cells = fj.Histogram(6.0, "F1", edges=[0, 0.5, 1], counts=[70, 30])
+        >>> len(fj.Cow("A", [(0, "F1", 4.0), (6, "F1", 11.0)], histograms=[cells]).histograms)
+        1
     """
 
     day: float
@@ -243,7 +261,22 @@ class Cow:
 
 
 class Herd(Mapping[str, Cow]):
-    """Cows by name; with a wave column, by "NAME wave N". `notes` says what the reader assumed."""
+    """The records of a study, as a mapping from each animal's name to her `Cow`.
+
+    If the sheet has a column of waves, each wave is a record of its own, called "NAME wave N".
+
+    Args:
+        cows: the records.
+        notes: sentences that say what the reader assumed. They are kept as `notes`.
+
+    Raises:
+        InputError: if two records have the same name.
+
+    Example:
+        >>> herd = fj.read("simulated-study")
+        >>> len(fj.Herd(cow for cow in herd.values() if cow.group == "Control"))
+        8
+    """
 
     def __init__(self, cows: Iterable[Cow], notes: Iterable[str] = ()) -> None:
         self._cows: dict[str, Cow] = {}
@@ -275,7 +308,7 @@ class Herd(Mapping[str, Cow]):
         return self.table().to_html(index=False, max_rows=12, na_rep="")
 
     def table(self) -> "pd.DataFrame":
-        """The tidy table."""
+        """Return the tidy table, as `follijax check` prints it."""
         import pandas as pd
 
         header, *rows = self._tidy()

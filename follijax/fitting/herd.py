@@ -23,9 +23,24 @@ def fit_herd(
     optimiser: Optimiser = None,
     **options: Unpack[FitOptions],
 ) -> Iterator[Attempt[FitResult]]:
-    """Yield each cow's name with its result, or with the error that stopped it. `options` are those of `fit`.
+    """Fit each animal of a herd on her own, on all cores. Each result is what `fit` gives for her alone.
 
-    Every core takes cows in turn. Each result is what `fit` gives for that cow alone.
+    Args:
+        herd: the animals, such as `fj.read(path)`.
+        model: the model. By default it is `CompetingFollicles`.
+        optimiser: an optax optimiser, as in `fit`.
+        **options: the other arguments of `fit`.
+
+    Yields:
+        Each animal's name, with her `FitResult` or with the error that stopped her fit.
+
+    Raises:
+        InputError: if an option is wrong whatever the animal.
+
+    Example:
+        >>> results = dict(fj.fit_herd(fj.read("simulated-cow")))
+        >>> results["simulated-cow"].rating("size")
+        'good'
     """
     return for_each_cow(herd, lambda label: fit(herd[label], model=model, optimiser=optimiser, **options))
 

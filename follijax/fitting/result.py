@@ -20,9 +20,37 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FitResult:
-    """What a fit found. Print it for a table with the verdicts and warnings.
+    """The result of `fit`. Print it to see the verdicts, the parameters and the warnings.
 
-    Day 0 of `model` is `start_day` of the cow. Follicle K of the model is `follicles[K - 1]`.
+    Attributes:
+        cow: the record that was fitted.
+        model: the fitted model. Its day 0 is the animal's `start_day`.
+        follicles: the follicles' names. The K-th has the parameters `x0_K` and `s0_K`.
+        start_day: the first day that was fitted.
+        size: the `rmsd`, Pearson's `r` and the number `n` of the diameters, if they were fitted.
+        estradiol: the same for estradiol.
+        aicc: Akaike's corrected criterion. On the same data, the lower value marks the better model.
+        dominant_follicles: how many the model predicts, if it has a formula for that.
+        standard_errors: of every free parameter, from the Jacobian. They mislead for a poorly determined one.
+        poorly_determined: the parameters that the data say little about.
+        trade_offs: pairs of such parameters, with their correlation.
+        intervals: the 95% intervals, if they were asked for.
+        profiles: the profile likelihood of each parameter, with `intervals="profile"`.
+        bootstrap: the bands and events, with `intervals="bootstrap"`.
+        start_losses: for each stage, the sorted losses of the starts that did not fail.
+        warnings: what may be wrong with the fit.
+        assumptions: what was taken for granted.
+        settings: the options of the fit.
+        versions: those of follijax and its libraries.
+        scores: the `rmsd`, `r` and `n` of every series.
+        verdicts: each series' rating, with the evidence and the advice.
+        noise: the estimated noise of each series, corrected for the number of parameters.
+        fingerprint: a digest of the problem, by which a resumed run recognises its own fits.
+
+    Example:
+        >>> result = fj.fit(fj.read("simulated-cow")["simulated-cow"])
+        >>> result.size.rmsd < 0.5, "xi" in result.parameters
+        (True, True)
     """
 
     cow: Cow
@@ -34,33 +62,27 @@ class FitResult:
     aicc: float | None
     dominant_follicles: int | None
     standard_errors: dict[str, float]
-    """Of every free parameter, from the Jacobian. They mislead for those that are `poorly_determined`."""
     poorly_determined: tuple[str, ...]
     trade_offs: tuple[tuple[str, str, float], ...]
-    """Pairs of parameters, with their correlation."""
     intervals: dict[str, Interval]
     profiles: dict[str, Profile]
     bootstrap: Bootstrap | None
     start_losses: dict[str, list[float]]
-    """For each stage, the sorted losses of the starts that did not fail."""
     warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
     settings: Settings
     versions: dict[str, str]
     scores: dict[str, Score] = dataclasses.field(default_factory=dict)
-    """Of every series that was fitted, `size` and `estradiol` among them."""
     verdicts: dict[str, Verdict] = dataclasses.field(default_factory=dict)
     noise: dict[str, Noise] = dataclasses.field(default_factory=dict)
-    """The estimated noise of each series, corrected for the number of parameters."""
     fingerprint: str | None = None
-    """A digest of the equations, bounds and starting values, by which a resumed run knows its own fits."""
 
     def rating(self, series: str) -> str:
-        """One of good, poor and unknown; the last also for a series that was not fitted."""
+        """Return "good", "poor" or "unknown" for a series. One that was not fitted is unknown."""
         return self.verdicts[series].rating if series in self.verdicts else "unknown"
 
     def is_poor(self, series: str) -> bool:
-        """Whether errors that rest on this series mean nothing. Hormones rest on the sizes too."""
+        """Return whether errors that rest on this series are meaningless. Hormones rest on the sizes too."""
         return "poor" in (self.rating(series), self.rating(SIZE))
 
     def cautions(self) -> list[str]:
@@ -69,6 +91,7 @@ class FitResult:
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The value of every parameter, by name."""
         return self.model.parameters()
 
     @property
@@ -79,7 +102,7 @@ class FitResult:
         return max(filter(self.settings.spans, (*(row.day for row in self.cow.measurements), *others)))
 
     def table(self) -> "pd.DataFrame":
-        """A row per parameter. The ends of an interval are infinite where it is open, and NaN where there is none."""
+        """Return a row for each parameter. An interval's end is infinite if it is open, and NaN if there is none."""
         import pandas as pd
 
         rows, values, declared = [], self.parameters, specs(self.model)

@@ -28,7 +28,21 @@ _LISTS = ("warnings", "assumptions", "poorly_determined")
 
 
 def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
-    """Write everything in the result to a JSON file, atomically."""
+    """Write a whole fit to a JSON file, with the animal's measurements. The file is written whole or not at all.
+
+    Args:
+        result: the fit.
+        path: the file, whose folder is made if it is missing.
+
+    Raises:
+        OSError: if the file cannot be written.
+
+    Example:
+        >>> result = fj.fit(fj.read("simulated-cow")["simulated-cow"])
+        >>> fj.save_fit(result, "fit.json")
+        >>> fj.load_fit("fit.json").parameters == result.parameters
+        True
+    """
     write_text(Path(path), json.dumps(document_of(result), indent=1, allow_nan=False) + "\n")
 
 
@@ -66,9 +80,23 @@ def document_of(result: FitResult) -> Json:
 
 
 def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> FitResult:
-    """Read a `fit.json`. For a model of your own, pass an instance; it gets the stored parameters and inputs.
+    """Open a `fit.json` of this or any earlier release.
 
-    Such a model is solved once, to make sure that it is the one which was fitted.
+    Args:
+        path: the file.
+        model: an instance of your own model, if the fit is of one. It gets the stored parameters and inputs,
+            and is solved once to make sure that it is the model which was fitted.
+
+    Returns:
+        The `FitResult`.
+
+    Raises:
+        InputError: if the file is damaged or too new, or the model is missing or is another one.
+
+    Example:
+        >>> fj.save_fit(fj.fit(fj.read("simulated-cow")["simulated-cow"]), "fit.json")
+        >>> fj.load_fit("fit.json").cow.name
+        'simulated-cow'
     """
     with read_document(Path(path), FORMAT, "fit.json") as document:
         return result_of(document, model)

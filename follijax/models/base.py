@@ -38,7 +38,7 @@ class Model(eqx.Module):
     """The axes of each follicle's density. Solvers choose their method by this, and never by the model's class."""
 
     def jump_days(self) -> Sequence[ArrayLike]:
-        """The days on which the equations jump, such as the start of a treatment. They may depend on parameters."""
+        """Return the days on which the equations jump, such as the start of a treatment. They may be parameters."""
         return ()
 
     def dosing(self) -> Mapping[str, Doses]:
@@ -50,7 +50,7 @@ class Model(eqx.Module):
         return {}
 
     def parameters(self) -> dict[str, float]:
-        """Every parameter by name, such as `gamma` or `x0_2`."""
+        """Return the value of every parameter, by a name such as `gamma` or `x0_2`."""
         fields = {field: np.asarray(getattr(self, field)) for field in specs(self)}
         return {
             name: float(fields[field] if follicle is None else fields[field][follicle])
@@ -58,7 +58,7 @@ class Model(eqx.Module):
         }
 
     def replace(self, **values: Numbers | Input) -> Self:
-        """A copy with other values: for whole fields (`s0=[...]`), single entries (`s0_1=0.3`), or inputs."""
+        """Return a copy with other values, for whole fields (`s0=[...]`), single entries (`s0_1=0.3`) or inputs."""
         model = with_events_for(self, list(values))
         known, declared = slots(model), _declared(type(model))
         fields: dict[str, Array | Input] = {}
@@ -103,16 +103,30 @@ class Model(eqx.Module):
 
 
 class OdeModel(Model):
-    """A plain system of ODEs in named variables, with no density behind it."""
+    """The base class of a plain system of ODEs, dy/dt = f(t, y), whose variables have names.
+
+    A subclass declares its fields with `parameter`, and states `initial_values` and `rates`. Each variable is a
+    number or a vector. Such a model can be simulated, fitted, pooled and swept.
+
+    Example:
+        >>> class Decay(fj.OdeModel):
+        ...     rate: float = fj.parameter(default=0.5, fit="lh", units="1/day")
+        ...     def initial_values(self): return {"lh": 8.0}
+        ...     def rates(self, t, y): return {"lh": -self.rate * y["lh"]}
+        >>> round(float(fj.simulate(Decay(), [2.0]).lh[0]), 4)
+        2.943
+    """
 
     @abstractmethod
-    def initial_values(self) -> Mapping[str, ArrayLike]: ...
+    def initial_values(self) -> Mapping[str, ArrayLike]:
+        """Return each variable's value on day 0, by name."""
 
     @abstractmethod
-    def rates(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]: ...
+    def rates(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]:
+        """Return each variable's change per day, given the day `t` and the variables `y`."""
 
     def observables(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]:
-        """What a fit compares with a cow's series of the same names. By default, every variable."""
+        """Return what a fit compares with an animal's series of the same names. By default it is every variable."""
         return y
 
 

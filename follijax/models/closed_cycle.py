@@ -52,7 +52,33 @@ def _constant(default: float, units: str, meaning: str, source: str = "calibrate
 class ClosedCycle(FollicleModel):
     """The bovine estrous cycle, with follicles coupled both ways to FSH, LH, estradiol and progesterone.
 
-    EQUATIONS
+    **This model is the project's own, and is not in the paper.** `trial` runs it on a herd. With H⁺ and H⁻ the Hill
+    functions, each follicle has a health h, a claim c on LH, a share l of LH, and a support S:
+
+        f = H⁻(P4 [1 + (E2 / e2_synergy)⁴]; p4_pulses, 4)          the frequency of LH pulses
+        h = H⁻(s̄; atresia_maturity, 16), or 0 once luteinised
+        c = (h x / deviation_size)²⁰,    l = c / (1 + c + competition Σ_others c)
+        S = l + (1 − l) H⁺(FSH; fsh_need (1 + small_need / x), 8)
+        x' = growth_rate vigour h [S − l + l (lh_growth f + luteal_growth (1 − f))] [1 − (x / full_size)⁴]
+             − regression_rate H⁺(s̄; regression_maturity, 16) x / (x + regression_taper)
+        s̄' = (1 − s̄) [ageing + starved_ageing (1 − S) + luteal_ageing l (1 − f) + atretic_ageing (1 − h)]
+
+    The manual's page on trials gives the hormones' equations, the triggers, and every parameter with its unit
+    and source. Each parameter is a keyword, and the defaults are those of a heifer.
+
+    Args:
+        x0: each follicle's diameter when it enters. `trial` and the presets draw the follicles at random.
+        protocol: the treatments. Each dose is a vector of GnRH, PGF2α, FSH, estradiol, inserts, added
+            progesterone, the diameter from which to ablate, and the number of follicles to ablate.
+        protocol_day: the model's day on which the protocol has its day 0.
+
+    Raises:
+        InputError: if a parameter lies outside its domain.
+
+    Example:
+        >>> slow_liver = fj.ClosedCycle(steroid_clearance=0.8)
+        >>> len(fj.trial("none", cows=4, animals=slow_liver).cows)
+        4
     """
 
     x0: Parameter[PerFollicle] = parameter(default=(2.5,), per_follicle=True, units="mm", meaning="diameter at entry")
@@ -64,67 +90,67 @@ class ClosedCycle(FollicleModel):
         1.0, "ng/ml", "FSH that half supports the follicle", _DRAWN, per_follicle=True
     )
 
-    arrival_rate: Parameter[Scalar] = _constant(1.62, "1/day", "small follicles that arrive")
+    arrival_rate: Parameter[Scalar] = _constant(2.52, "1/day", "small follicles that arrive")
     arrival_size: Parameter[Scalar] = _constant(2.5, "mm", "their mean diameter", _ASSUMED)
     arrival_maturity: Parameter[Scalar] = _constant(0.05, "", "their relative maturity", _ASSUMED)
-    vigour_spread: Parameter[Scalar] = _constant(0.127, "", "standard deviation of their log vigour")
-    need_spread: Parameter[Scalar] = _constant(0.425, "", "standard deviation of the log of their need for FSH")
+    vigour_spread: Parameter[Scalar] = _constant(0.0942, "", "standard deviation of their log vigour")
+    need_spread: Parameter[Scalar] = _constant(0.427, "", "standard deviation of the log of their need for FSH")
 
-    small_need: Parameter[Scalar] = _constant(1.5, "mm", "diameter at which the need for FSH is doubled")
-    growth_rate: Parameter[Scalar] = _constant(1.58, "mm/day", "growth of a small follicle with full support")
-    lh_growth: Parameter[Scalar] = _constant(1.57, "", "relative growth on LH, at its highest pulse frequency")
-    luteal_growth: Parameter[Scalar] = _constant(0.536, "", "relative growth on LH, at its lowest pulse frequency")
-    full_size: Parameter[Scalar] = _constant(24.4, "mm", "diameter at which growth ends")
-    regression_rate: Parameter[Scalar] = _constant(1.31, "mm/day", "loss of an atretic follicle")
+    small_need: Parameter[Scalar] = _constant(1.7, "mm", "diameter at which the need for FSH is doubled")
+    growth_rate: Parameter[Scalar] = _constant(1.65, "mm/day", "growth of a small follicle with full support")
+    lh_growth: Parameter[Scalar] = _constant(1.42, "", "relative growth on LH, at its highest pulse frequency")
+    luteal_growth: Parameter[Scalar] = _constant(0.441, "", "relative growth on LH, at its lowest pulse frequency")
+    full_size: Parameter[Scalar] = _constant(27.0, "mm", "diameter at which growth ends")
+    regression_rate: Parameter[Scalar] = _constant(1.46, "mm/day", "loss of an atretic follicle")
     regression_taper: Parameter[Scalar] = _constant(0.5, "mm", "diameter at which that loss is halved", _ASSUMED)
-    deviation_size: Parameter[Scalar] = _constant(9.04, "mm", "diameter at which a follicle gains LH receptors")
-    competition: Parameter[Scalar] = _constant(1.09, "", "weight of the other follicles' claims on LH")
+    deviation_size: Parameter[Scalar] = _constant(7.63, "mm", "diameter at which a follicle gains LH receptors")
+    competition: Parameter[Scalar] = _constant(0.79, "", "weight of the other follicles' claims on LH")
 
-    ageing: Parameter[Scalar] = _constant(0.00775, "1/day", "maturation of any follicle")
-    starved_ageing: Parameter[Scalar] = _constant(0.244, "1/day", "further maturation without support")
-    luteal_ageing: Parameter[Scalar] = _constant(0.0722, "1/day", "further maturation on infrequent LH pulses")
-    atretic_ageing: Parameter[Scalar] = _constant(0.0847, "1/day", "further maturation once health is lost")
+    ageing: Parameter[Scalar] = _constant(0.00691, "1/day", "maturation of any follicle")
+    starved_ageing: Parameter[Scalar] = _constant(0.249, "1/day", "further maturation without support")
+    luteal_ageing: Parameter[Scalar] = _constant(0.0766, "1/day", "further maturation on infrequent LH pulses")
+    atretic_ageing: Parameter[Scalar] = _constant(0.0718, "1/day", "further maturation once health is lost")
     atresia_maturity: Parameter[Scalar] = _constant(0.45, "", "relative maturity at which health is halved", _ASSUMED)
-    regression_maturity: Parameter[Scalar] = _constant(0.262, "", "relative maturity from which cells die")
+    regression_maturity: Parameter[Scalar] = _constant(0.273, "", "relative maturity from which cells die")
 
     fsh_clearance: Parameter[Scalar] = _constant(3.33, "1/day", "clearance of FSH", "product labels: half-life of 5 h")
-    fsh_base: Parameter[Scalar] = _constant(0.117, "ng/ml", "FSH under full feedback")
-    fsh_range: Parameter[Scalar] = _constant(3.4, "ng/ml", "further FSH without feedback")
-    fsh_surge: Parameter[Scalar] = _constant(2.0, "ng/ml", "FSH that is released with the LH surge")
-    inhibin_output: Parameter[Scalar] = _constant(0.0188, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
-    inhibin_size: Parameter[Scalar] = _constant(3.87, "mm", "diameter from which a follicle makes inhibin")
-    e2_feedback: Parameter[Scalar] = _constant(0.213, "ml/pg", "feedback on FSH by estradiol")
+    fsh_base: Parameter[Scalar] = _constant(0.12, "ng/ml", "FSH under full feedback")
+    fsh_range: Parameter[Scalar] = _constant(3.18, "ng/ml", "further FSH without feedback")
+    fsh_surge: Parameter[Scalar] = _constant(2.05, "ng/ml", "FSH that is released with the LH surge")
+    inhibin_output: Parameter[Scalar] = _constant(0.0167, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
+    inhibin_size: Parameter[Scalar] = _constant(3.2, "mm", "diameter from which a follicle makes inhibin")
+    e2_feedback: Parameter[Scalar] = _constant(0.202, "ml/pg", "feedback on FSH by estradiol")
 
     steroid_clearance: Parameter[Scalar] = _constant(
         1.0, "", "clearance of both steroids", "1 in a heifer, by definition"
     )
-    e2_turnover: Parameter[Scalar] = _constant(3.32, "1/day", "rate at which estradiol follows its secretion")
+    e2_turnover: Parameter[Scalar] = _constant(2.88, "1/day", "rate at which estradiol follows its secretion")
     e2_base: Parameter[Scalar] = _constant(0.5, "pg/ml", "estradiol without follicles", _ASSUMED)
-    e2_output: Parameter[Scalar] = _constant(0.043, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
-    luteal_e2: Parameter[Scalar] = _constant(0.17, "", "share of that output on infrequent LH pulses")
+    e2_output: Parameter[Scalar] = _constant(0.0416, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
+    luteal_e2: Parameter[Scalar] = _constant(0.122, "", "share of that output on infrequent LH pulses")
     p4_base: Parameter[Scalar] = _constant(0.2, "ng/ml", "progesterone without a corpus luteum", _ASSUMED)
-    p4_output: Parameter[Scalar] = _constant(7.9, "ng/ml", "progesterone from a grown corpus luteum")
-    p4_pulses: Parameter[Scalar] = _constant(3.83, "ng/ml", "progesterone that halves the frequency of LH pulses")
+    p4_output: Parameter[Scalar] = _constant(6.94, "ng/ml", "progesterone from a grown corpus luteum")
+    p4_pulses: Parameter[Scalar] = _constant(3.84, "ng/ml", "progesterone that halves the frequency of LH pulses")
     e2_synergy: Parameter[Scalar] = _constant(
         25.0, "pg/ml", "estradiol that doubles that effect of progesterone", _ASSUMED
     )
 
-    surge_e2: Parameter[Scalar] = _constant(5.81, "pg/ml", "estradiol that drives the LH surge at half its rate")
-    surge_rate: Parameter[Scalar] = _constant(0.993, "1/day", "rate at which high estradiol lifts the surge's brake")
-    surge_recovery: Parameter[Scalar] = _constant(0.521, "1/day", "rate at which that brake recovers")
+    surge_e2: Parameter[Scalar] = _constant(6.23, "pg/ml", "estradiol that drives the LH surge at half its rate")
+    surge_rate: Parameter[Scalar] = _constant(0.991, "1/day", "rate at which high estradiol lifts the surge's brake")
+    surge_recovery: Parameter[Scalar] = _constant(0.404, "1/day", "rate at which that brake recovers")
     surge_refill: Parameter[Scalar] = _constant(
         4.0, "day", "time in which the pituitary refills after a surge", _ASSUMED
     )
-    p4_block: Parameter[Scalar] = _constant(0.731, "ng/ml", "progesterone that blocks the surge and primes the uterus")
-    ovulatory_size: Parameter[Scalar] = _constant(10.7, "mm", "diameter from which a healthy follicle can ovulate")
+    p4_block: Parameter[Scalar] = _constant(0.559, "ng/ml", "progesterone that blocks the surge and primes the uterus")
+    ovulatory_size: Parameter[Scalar] = _constant(11.1, "mm", "diameter from which a healthy follicle can ovulate")
     ovulation_delay: Parameter[Scalar] = _constant(1.125, "day", "from LH surge to ovulation", "published: 27 h")
 
-    luteal_start: Parameter[Scalar] = _constant(0.0261, "", "size of a new corpus luteum, relative to a grown one")
-    luteal_rate: Parameter[Scalar] = _constant(0.56, "1/day", "logistic growth of the corpus luteum")
+    luteal_start: Parameter[Scalar] = _constant(0.0258, "", "size of a new corpus luteum, relative to a grown one")
+    luteal_rate: Parameter[Scalar] = _constant(0.607, "1/day", "logistic growth of the corpus luteum")
     luteal_diameter: Parameter[Scalar] = _constant(23.0, "mm", "diameter of a grown corpus luteum", _ASSUMED)
-    luteolysis_rate: Parameter[Scalar] = _constant(2.24, "1/day", "loss of luteal function after luteolysis")
-    refractory_days: Parameter[Scalar] = _constant(4.31, "day", "age from which a corpus luteum responds to PGF2α")
-    uterine_days: Parameter[Scalar] = _constant(15.6, "day", "days of progesterone until the uterus releases PGF2α")
+    luteolysis_rate: Parameter[Scalar] = _constant(3.09, "1/day", "loss of luteal function after luteolysis")
+    refractory_days: Parameter[Scalar] = _constant(4.33, "day", "age from which a corpus luteum responds to PGF2α")
+    uterine_days: Parameter[Scalar] = _constant(16.2, "day", "days of progesterone until the uterus releases PGF2α")
     uterine_reset: Parameter[Scalar] = _constant(2.0, "1/day", "rate at which the uterus forgets those days", _ASSUMED)
 
     gnrh_clearance: Parameter[Scalar] = _constant(
@@ -148,7 +174,7 @@ class ClosedCycle(FollicleModel):
     @classmethod
     def lactating(cls, **values: Any) -> Self:
         """Return the model of a lactating cow, whose liver clears the steroids faster. Keywords are as for the class."""
-        return cls(**{"steroid_clearance": 1.34, "competition": 1.22} | values)
+        return cls(**{"steroid_clearance": 1.33, "competition": 1.01} | values)
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
         ovary = self._ovary(state)
@@ -176,6 +202,7 @@ class ClosedCycle(FollicleModel):
             "surge_brake": 1.0,
             "since_surge": 0.0,
             "luteinised": jnp.zeros_like(self.x0),
+            "awaiting": 0.0,
             "luteal_tissue": jnp.zeros(2),
             "luteal_capacity": jnp.ones(2),
             "luteal_age": jnp.zeros(2),
@@ -200,7 +227,7 @@ class ClosedCycle(FollicleModel):
         )
         ready = unblocked * stimulating(levels["since_surge"], self.surge_refill, 8)
         surge_drive = self.surge_rate * stimulating(e2, self.surge_e2, 8) * ready + self.gnrh_potency * lost.gnrh
-        return dict.fromkeys(("luteinised", "luteal_capacity", "luteolysed"), 0.0) | {
+        return dict.fromkeys(("luteinised", "awaiting", "luteal_capacity", "luteolysed"), 0.0) | {
             "fsh": self.fsh_clearance * (fsh - levels["fsh"]) + self.fsh_dose * lost.fsh,
             E2: self.e2_turnover * (secreted - self.steroid_clearance * e2) + self.e2_dose * lost.estradiol,
             "surge_brake": self.surge_recovery * (1 - levels["surge_brake"]) - surge_drive,
@@ -216,7 +243,7 @@ class ClosedCycle(FollicleModel):
 
     def event_triggers(self) -> Mapping[str, Trigger]:
         def is_due(t: Scalar, state: State) -> Scalar:
-            return jnp.where(_awaiting(state).any(), state.hormones["since_surge"] - self.ovulation_delay, -1)
+            return jnp.where(state.hormones["awaiting"] > 0, state.hormones["since_surge"] - self.ovulation_delay, -1)
 
         def to_ablate(t: Scalar, state: State) -> Scalar:
             return _given(state).ablate + _given(state).ablate_largest - _NOTICED
@@ -253,23 +280,25 @@ class ClosedCycle(FollicleModel):
 
     def _surge(self, t: Scalar, state: State) -> Changes:
         """The surge luteinises the large, healthy follicles. While some await ovulation, a further one does nothing."""
-        levels, is_new = state.hormones, ~_awaiting(state).any()
+        levels, is_new = state.hormones, state.hormones["awaiting"] == 0
         responds = is_new & (state.x >= self.ovulatory_size) & (state.s_bar < self.atresia_maturity)
         return {
             "surge_brake": 1.0,
             "since_surge": jnp.where(is_new, 0, levels["since_surge"]),
             "fsh": levels["fsh"] + is_new * self.fsh_surge,
             "luteinised": jnp.where(responds, 1, levels["luteinised"]),
+            "awaiting": levels["awaiting"] + jnp.sum(responds),
             "treatment": _without(state, gnrh=1),
         }
 
     def _ovulation(self, t: Scalar, state: State) -> Changes:
         """The newest corpus luteum joins the older ones, which go on regressing only if all of them were."""
-        levels, capacity = state.hormones, jnp.sqrt(jnp.sum(_awaiting(state)).astype(t.dtype))
+        levels, capacity = state.hormones, jnp.sqrt(jnp.maximum(state.hormones["awaiting"], 1))
         tissue, active = levels["luteal_tissue"], 1 - levels["luteolysed"]
         older_capacity = jnp.maximum(jnp.sum(levels["luteal_capacity"] * active), 1)
         return {
-            LEAVE: _awaiting(state),
+            LEAVE: levels["luteinised"] > 0.5,
+            "awaiting": 0.0,
             "luteal_tissue": jnp.stack([self.luteal_start * capacity, jnp.sum(tissue)]),
             "luteal_capacity": jnp.stack([capacity, older_capacity]),
             "luteal_age": jnp.stack([0 * t, jnp.max(levels["luteal_age"] * active)]),
@@ -289,11 +318,6 @@ def _without(state: State, **used: float) -> Float[Array, " treatment"]:
     return jnp.where(np.array(Treatments(**used)) > 0, 0, state.hormones["treatment"])
 
 
-def _awaiting(state: State) -> Array:
-    """Return which follicles have been luteinised and have not yet ovulated."""
-    return state.present & (state.hormones["luteinised"] > 0.5)
-
-
 def _uterine_pgf(t: Scalar, state: State) -> Changes:
     """The uterus releases a usual dose, and does so again each day for as long as progesterone stays high."""
     released = state.hormones["treatment"] + np.array(Treatments(pgf=1))
@@ -307,5 +331,6 @@ def _ablation(t: Scalar, state: State) -> Changes:
     return {
         LEAVE: removed,
         "luteinised": jnp.where(removed, 0, state.hormones["luteinised"]),
+        "awaiting": state.hormones["awaiting"] - jnp.sum(removed * state.hormones["luteinised"]),
         "treatment": _without(state, ablate=1, ablate_largest=1),
     }

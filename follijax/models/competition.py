@@ -30,13 +30,38 @@ def _balance(values: Mapping[str, Array]) -> Array:
 
 
 class CompetingFollicles(FollicleModel):
-    """Follicles that grow towards the size ξ and hold each other back.
+    """The paper's model of follicles that grow towards a full size, and hold each other back.
 
-        Γᵢ = (ξ − xᵢ) [γ − κ (η xᵢ^ν + Σ_{j≠i} xⱼ^ν)]
-        gᵢ = α (1 − m) sᵢ − β (ξ − xᵢ)(s̄ᵢ − m),    without the factor sᵢ if `law` is "constant"
-        E2' = 2.19 (ε/ξ)^ν Σᵢ (xᵢ^ν − sᵢ^ν) − 1.23 E2
+    $$\\Gamma_i = (\\xi - x_i) \\Bigl[\\gamma - \\kappa \\Bigl(\\eta x_i^\\nu + \\sum_{j \\ne i} x_j^\\nu\\Bigr)\\Bigr]$$
 
-    Time is in days, sizes in mm and estradiol in pg/ml.
+    $$g_i = \\alpha (1 - m) s_i - \\beta (\\xi - x_i)(\\bar s_i - m)$$
+
+    $$E_2' = 2.19\\, (\\varepsilon / \\xi)^\\nu \\sum_i (x_i^\\nu - s_i^\\nu) - 1.23\\, E_2$$
+
+    Time is in days, sizes are in mm, and estradiol is in pg/ml. Sizes never cross, and do not depend on maturity.
+
+    Args:
+        x0: each follicle's initial diameter, between 0 and ξ.
+        s0: each follicle's initial maturity, between 0 and its diameter.
+        gamma: the growth rate γ.
+        kappa: the strength of competition κ.
+        eta: a follicle's effect on itself, relative to its effect on the others.
+        nu: the power ν of size, which is at least 1.
+        xi: the full size ξ.
+        alpha: the maturation rate α.
+        beta: the rate β at which cells spread. It changes neither x nor s.
+        epsilon: the scale ε of estradiol production.
+        e2_0: estradiol on day 0.
+        law: with "constant", the first term of g lacks the factor s.
+        cell_diffusion: the diffusion D in maturity, which is this project's extension.
+
+    Raises:
+        InputError: if a parameter lies outside its domain.
+
+    Example:
+        >>> model = fj.CompetingFollicles(x0=[4, 3], s0=0.3, gamma=0.07, kappa=2e-4, eta=0.01, nu=2.5, xi=15)
+        >>> int(model.dominant_follicles())
+        1
     """
 
     x0: Parameter[PerFollicle] = parameter(per_follicle=True, units="mm", below="xi", meaning="initial diameter")

@@ -29,9 +29,16 @@ _START = {
 
 
 class BovineCycle(OdeModel):
-    """Fifteen hormones and tissues on relative scales, with the published constants.
+    """The estrous cycle of Stötzel et al. (2012): fifteen hormones and tissues on relative scales.
 
-    A cycle lasts 21.2 days and has three follicular waves. Day 0 is shortly after an ovulation.
+    The equations and constants are those of BioModels BIOMD0000000481, in which Hill functions couple GnRH, FSH,
+    LH, the follicles, the corpus luteum, the steroids and the uterus. A cycle lasts 21.2 days and has three waves.
+    Day 0 is shortly after an ovulation. The model takes no arguments.
+
+    Example:
+        >>> cycle = fj.simulate(fj.BovineCycle(), [0.0, 12.0])
+        >>> bool(cycle.P4[1] > cycle.P4[0])
+        True
     """
 
     def initial_values(self) -> Mapping[str, ArrayLike]:

@@ -20,11 +20,30 @@ from follijax.models.state import State
 
 
 class FollicleModel(Model):
-    """Cells of each follicle move through maturity m by ∂ₜφ + ∂ₘ(gφ) = Γφ.
+    """The base class of models in which each follicle has a density of cells over maturity m.
 
-    A subclass declares its fields with `parameter` and states `maturation` and `growth`.
-    For hormones it states `initial_hormones` and `hormone_rates`; for estradiol alone, `e2_0` and `estradiol_rate`.
-    A follicle is there from its `entry_day`, when it has x0 and s0, until its `removal_day`.
+    $$\\partial_t \\varphi + \\partial_m (g \\varphi) = \\Gamma \\varphi$$
+
+    A subclass declares its fields with `parameter`, and states g as `maturation` and Γ as `growth`. For hormones
+    it states `initial_hormones` and `hormone_rates`.
+
+    Args:
+        x0: each follicle's size when it enters.
+        s0: each follicle's maturity when it enters.
+        box_ratio: the default initial density is a box, whose lower edge is this fraction of its upper edge.
+        entry_day: the day on which each follicle enters. By default all are there from day 0.
+        removal_day: the day on which each follicle leaves. It is infinite for one that stays.
+
+    Raises:
+        InputError: if a parameter lies outside its domain.
+
+    Example:
+        >>> class Exponential(fj.FollicleModel):
+        ...     rate: float = fj.parameter(default=0.1)
+        ...     def maturation(self, t, state): return 0.05, -0.05
+        ...     def growth(self, t, state): return (self.rate,)
+        >>> round(float(fj.simulate(Exponential(x0=[1.0], s0=0.1), [10.0]).x[0, 0]), 4)
+        2.7183
     """
 
     x0: Parameter[PerFollicle] = parameter(per_follicle=True, units="mm", meaning="initial diameter")
@@ -59,11 +78,11 @@ class FollicleModel(Model):
 
     @abstractmethod
     def maturation(self, t: Scalar, state: State) -> Sequence[ArrayLike]:
-        """The maturation speed g, as coefficients of 1, m, m², …"""
+        """Return the maturation speed g, as the coefficients of 1, m, m², …"""
 
     @abstractmethod
     def growth(self, t: Scalar, state: State) -> Sequence[ArrayLike]:
-        """Proliferation minus death Γ, as coefficients of 1, m, m², …"""
+        """Return Γ, which is proliferation minus death, as the coefficients of 1, m, m², …"""
 
     def maturity_diffusion(self, t: Scalar, state: State) -> ArrayLike | None:
         """Return D ≥ 0 in the further term ∂ₘ²(D m (1 − m) φ), or None for no diffusion.
@@ -77,31 +96,31 @@ class FollicleModel(Model):
         return True
 
     def initial_hormones(self) -> Mapping[str, ArrayLike]:
-        """Each hormone's level on day 0, by name. The equations read them as `state.hormones[name]`."""
+        """Return each hormone's level on day 0, by name. The equations read them as `state.hormones[name]`."""
         return {}
 
     def hormone_rates(self, t: Scalar, state: State) -> Mapping[str, ArrayLike]:
-        """The change per day of each of the `initial_hormones`."""
+        """Return the change per day of each of the `initial_hormones`."""
         return {}
 
     def estradiol_rate(self, t: Scalar, state: State, e2: Scalar) -> Scalar:
-        """dE2/dt, for models that declare `e2_0`. The two are short for a hormone named `e2`."""
+        """Return dE2/dt, in a model that declares `e2_0`. The two together declare a hormone named `e2`."""
         raise NotImplementedError(f"{type(self).__name__} declares e2_0 but has no estradiol_rate.")
 
     def observables(self, t: Scalar, state: State) -> Mapping[str, ArrayLike]:
-        """What a fit compares with a cow's series of the same names, beside the sizes. By default, every hormone."""
+        """Return what a fit compares with an animal's series of the same names. By default it is every hormone."""
         return state.hormones
 
     def outputs(self, t: Scalar, state: State) -> dict[str, Float[Array, "..."]]:
-        """Further quantities that a simulation reports, by name."""
+        """Return further quantities for a simulation to report, by name."""
         return {}
 
     def dominant_follicles(self) -> Int[Array, ""] | None:
-        """How many follicles end at full size, where the model has a formula for that."""
+        """Return how many follicles end at full size, if the model has a formula for that."""
         return None
 
     def transformed(self, f: Callable[[Scalar, State], ArrayLike]) -> Self:
-        """The model with g + f(t, state) (s − x m) for g. That changes the density but neither x nor s."""
+        """Return the model with f(t, state) (s − x m) added to g. That changes the density, but neither x nor s."""
         return with_fields(self, {"transformations": (*self.transformations, f)})
 
 

@@ -20,7 +20,20 @@ _FUNCTION_NODES = 4
 
 
 class Box(eqx.Module):
-    """A density of `height` between `lower` and `upper`. Each is one number, or one per follicle."""
+    """An initial density that is constant over a range of maturity, and 0 elsewhere.
+
+    Each argument is one number, or one for each follicle.
+
+    Args:
+        lower: the lowest maturity.
+        upper: the highest maturity.
+        height: the density between them.
+
+    Example:
+        >>> box = fj.Box(0.1, 0.3, 20.0)
+        >>> fj.simulate(fj.preset("cow419-wave1"), [0.0], initial=box).x.round(6).tolist()
+        [[4.0, 4.0, 4.0]]
+    """
 
     lower: Parameter[Float[Array, "*follicle"]] = eqx.field(converter=as_float_array)
     upper: Parameter[Float[Array, "*follicle"]] = eqx.field(converter=as_float_array)

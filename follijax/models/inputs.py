@@ -23,9 +23,21 @@ def input_between_samples(t: ArrayLike, days: Samples, values: Samples) -> Scala
 
 
 class Input(eqx.Module):
-    """Straight lines between samples, and level before the first and after the last. Call it with the day.
+    """A measured series that drives a model. Make it a field of the model, and call it with the day.
 
-    Make it a field of a model, and every solver ends a step on each of its days.
+    It runs straight between samples, and stays level before the first and after the last. Every solver ends
+    a step on each of its days.
+
+    Args:
+        days: the days of the samples, in rising order.
+        values: one value for each day.
+
+    Raises:
+        InputError: if the days do not rise, or a number is not finite.
+
+    Example:
+        >>> float(fj.Input([0, 4], [1.0, 3.0])(1.0))
+        1.5
     """
 
     days: Samples | None
@@ -47,7 +59,7 @@ class Input(eqx.Module):
 
     @classmethod
     def from_sheet(cls, series: str, *, optional: bool = False) -> Self:
-        """An input that a fit fills with this series of each cow. An `optional` one may stay empty."""
+        """Return an input that a fit fills with this series of each animal. An `optional` one may stay empty."""
         empty = object.__new__(cls)
         vars(empty).update(days=None, values=None, series=series_name(series), optional=optional)
         return empty

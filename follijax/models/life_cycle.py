@@ -54,6 +54,33 @@ class LifeCycle(FollicleModel):
     A large, young follicle suppresses smaller ones, which then stop growing and age sooner. Healthy follicles make
     estradiol as far as progesterone lets them. That is the cow's own where her sheet has it, and else a corpus luteum
     that rises and falls on fitted days. Time is in days, sizes in mm, estradiol in pg/ml and progesterone in ng/ml.
+
+    Args:
+        x0: each follicle's diameter when it enters.
+        s0: each follicle's maturity when it enters.
+        growth_rate: the growth of an unsuppressed follicle, in mm a day.
+        regression_rate: the loss of an atretic follicle, in mm a day.
+        lifespan: the days until an unsuppressed follicle regresses.
+        plateau: the relative maturity at which growth ends.
+        dominance_size: the diameter from which a follicle suppresses others.
+        vigour: each follicle's relative strength.
+        ovulates: 1 for each follicle that leaves by ovulation.
+        e2_0: estradiol on day 0.
+        e2_base: estradiol without follicles.
+        e2_output: estradiol from a follicle of the dominance size.
+        luteal_rise: the day on which the corpus luteum is half grown.
+        luteolysis_day: the day from which it regresses.
+        p4_half: the progesterone that halves the output of estradiol.
+        surge_lead: how many days before its ovulation a follicle stops secreting.
+        progesterone: the measured series, which replaces the corpus luteum.
+
+    Raises:
+        InputError: if a parameter lies outside its domain.
+
+    Example:
+        >>> cycle = fj.simulate(fj.preset("heifer-cycle"), [7.0])
+        >>> round(float(cycle.x.max()))
+        16
     """
 
     x0: Parameter[PerFollicle] = parameter(default=(4.0,), per_follicle=True, units="mm", meaning="diameter at entry")

@@ -28,7 +28,16 @@ if TYPE_CHECKING:
 else:
 
     class Parameter:
-        """`Parameter[Array]` annotates a parameter, so that a type checker lets a number or a list be given for it."""
+        """The annotation of a parameter. With it, a type checker accepts a number or a list for that field.
+
+        Example:
+            >>> class Decay(fj.OdeModel):
+            ...     rate: fj.Parameter[jax.Array] = fj.parameter()
+            ...     def initial_values(self): return {"y": 1.0}
+            ...     def rates(self, t, y): return {"y": -self.rate * y["y"]}
+            >>> Decay(rate=2).parameters()
+            {'rate': 2.0}
+        """
 
         def __class_getitem__(cls, stored: type) -> type:
             return stored
@@ -98,11 +107,30 @@ def parameter(
     search: Search = Search(),
     meaning: str = "",
 ) -> Any:
-    """Declare a field of a model, with lower < value < upper (lower ≤ value if `closed`).
+    """Declare a field of a model as a parameter.
 
-    `fit` names the series that calibrates it; with None it keeps its value unless it is freed.
-    A `per_follicle` field `k` has one value per follicle, named `k_1`, `k_2`, …
-    `below` names another parameter that this one must stay under. `search` is for the built-in models.
+    Args:
+        lower: the value must lie above this. It is also the default bound of a fit.
+        upper: the value must lie below this.
+        default: the value if none is given.
+        fit: the series to which it is fitted. With None it keeps its value, unless it is freed.
+        per_follicle: whether each follicle has its own. The values of a field `k` are named `k_1`, `k_2`, …
+        closed: whether `lower` itself is allowed.
+        units: its unit, for tables and reports.
+        below: the name of another parameter that it must stay under.
+        search: hints for the fitter, which the built-in models use.
+        meaning: what it is, for tables and reports.
+
+    Returns:
+        An Equinox field, which turns what it is given into an array.
+
+    Example:
+        >>> class Line(fj.OdeModel):
+        ...     slope: float = fj.parameter(-math.inf, default=-1.0, fit="y", units="1/day")
+        ...     def initial_values(self): return {"y": 0.0}
+        ...     def rates(self, t, y): return {"y": self.slope}
+        >>> Line().parameters()
+        {'slope': -1.0}
     """
     spec = Spec(lower, upper, closed, fit and series_name(fit), per_follicle, units, below, search, meaning)
     return eqx.field(default=default, converter=_unless_none, metadata={"follijax": spec})

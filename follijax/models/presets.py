@@ -93,7 +93,22 @@ def preset(name: Literal["closed-heifer", "closed-lactating"]) -> ClosedCycle: .
 @overload
 def preset(name: str) -> Model: ...
 def preset(name: str) -> Model:
-    """A model with its parameters, by name. The manual lists the names, and so does the error for a wrong one."""
+    """Return a model with published or calibrated parameters.
+
+    Args:
+        name: "cow419-wave1", "cow419-wave1-density", "heifer-cycle", "closed-heifer", "closed-lactating",
+            "sisyphe-pair", "sisyphe-pair-quadratic", "sisyphe-age-pair" or "bovcycle".
+
+    Returns:
+        The model. Its method `replace` gives it other values.
+
+    Raises:
+        InputError: if there is no preset of that name.
+
+    Example:
+        >>> fj.preset("cow419-wave1").parameters()["xi"]
+        15.297
+    """
     if name not in PRESETS:
         raise unknown_name("preset", str(name), PRESETS)
     return PRESETS[name].build()

@@ -17,13 +17,32 @@ FORMS = ("linear", "quadratic")
 
 
 class Sisyphe(FollicleModel):
-    """Follicles coupled through FSH, which falls as their mean relative maturity θ rises.
+    """The truncated SISYPHE model, whose follicles are coupled through FSH. Its units are arbitrary.
+
+    FSH falls as θ, the follicles' mean relative maturity, rises. Both forms give the same x and s.
 
         G = α₀ (1 − s̄) ln 2 − K exp(−((s̄ − s_m)/s_v)²) (1 − U_m/U_M) θ
         linear:     g = c₂θ + m (c₁θ − s̄),    Γ = G
         quadratic:  g = c₂θ + m c₁θ − m²,     Γ = G − s̄ + m
 
-    Both forms give the same x and s. c₂ is 1 − c₁ unless it is given. Units are arbitrary.
+    Args:
+        alpha0: each follicle's proliferation rate α₀.
+        k: its highest death rate K.
+        s_m: the relative maturity at which its cells are most vulnerable.
+        s_v: the width of that range.
+        c1: its c₁.
+        c2: its c₂, which is 1 − c₁ unless it is given.
+        u_max: the highest FSH, U_M.
+        u_min: the lowest FSH, U_m.
+        form: "linear" or "quadratic".
+
+    Raises:
+        InputError: if a parameter lies outside its domain.
+
+    Example:
+        >>> ovulatory, atretic = fj.simulate(fj.preset("sisyphe-pair"), [6.5]).x[0]
+        >>> bool(ovulatory > atretic)
+        True
     """
 
     alpha0: Parameter[PerFollicle] = parameter(per_follicle=True)

@@ -15,15 +15,46 @@ _FIRST_STEPS = ((0.05, 0.1, 8.0), (0.1, 0.15, 7.0), (0.15, 0.2, 5.0))  # from, t
 
 
 class AgeSisyphe(Model):
-    """Cells of each follicle age through their cycle, divide, and mature: ∂ₜφ + ∂ₐ(vφ) + ∂ₘ(gφ) = −λφ.
+    """The original SISYPHE model, whose cells age through their cycle, divide and mature.
 
-    | phase          | where                   | v          | g | λ |
-    | G1             | m < m_s, a mod 1 < ½    | γ₁ u + γ₂  | h | ℓ |
-    | S and M        | m < m_s, a mod 1 ≥ ½    | 1          | 0 | 0 |
-    | differentiated | m > m_s                 | 1          | h | ℓ |
+        ∂ₜφ + ∂ₐ(vφ) + ∂ₘ(gφ) = −λφ
+        U = U_m + (1 − U_m) / (1 + exp(c (Σ sᵢ − M)))      u = U min(b₁ + exp(b₂ s) / b₃, 1)
+        h = τ [−m² + (c₁ m + c₂)(1 − exp(−u/ū))]           ℓ = K exp(−((m − m_s)/w)²) (1 − U)
 
-    The flux vφ doubles from M into G1, and cells cross m_s only where a mod 1 < ½. The methods below state the rest.
-    The defaults are those of 2012, in arbitrary units. Ovulation is when ∫ Σ sᵢ dt passes `ovulation_threshold`.
+    | phase          | where                | v         | g | λ |
+    |----------------|----------------------|-----------|---|---|
+    | G1             | m < m_s, a mod 1 < ½ | γ₁ u + γ₂ | h | ℓ |
+    | S and M        | m < m_s, a mod 1 ≥ ½ | 1         | 0 | 0 |
+    | differentiated | m > m_s              | 1         | h | ℓ |
+
+    The flux vφ doubles from M into G1, and cells cross m_s only where a mod 1 < ½. The defaults are those of
+    Aymard et al. (2012), in arbitrary units. The arguments up to `b3` have a value for each follicle.
+
+    Args:
+        x0: the initial number of cells.
+        gamma1: γ₁, the effect of FSH on ageing in G1.
+        gamma2: γ₂, that ageing without FSH.
+        tau: τ, the speed of maturation.
+        c1: c₁ in h.
+        c2: c₂ in h.
+        u_bar: ū, the FSH at which maturation saturates.
+        k: K, the highest death rate.
+        width: w, the width of the vulnerable maturities.
+        b1: b₁ in the local FSH u.
+        b2: b₂ in u.
+        b3: b₃ in u.
+        m_s: the maturity at which cells leave their cycle.
+        u_min: U_m, the lowest FSH.
+        c: the steepness of the feedback on FSH.
+        s_half: M, the summed maturity that halves FSH.
+        ovulation_threshold: ovulation is when ∫ Σ sᵢ dt passes this.
+
+    Raises:
+        InputError: if a parameter lies outside its domain.
+
+    Example:
+        >>> fj.simulate(fj.AgeSisyphe(x0=[1.0]), [0.0, 1.0], cells=32).density.shape
+        (2, 1, 8, 32)
     """
 
     x0: Parameter[PerFollicle] = parameter(default=(1.0,), per_follicle=True, fit=None, meaning="initial mass of cells")

@@ -32,10 +32,21 @@ class _KnownHormones(Levels):
 
 @jax.tree_util.register_pytree_node_class
 class State(_Logarithms):
-    """The sizes, maturities and hormones that coefficients may depend on.
+    """The sizes, maturities and hormones that a model's equations can read. Solvers make it for them.
 
     Sizes and maturities are held as logarithms, so `s_bar` and the powers stay smooth as a follicle vanishes.
-    As a tuple it is (log_x, log_s_bar).
+    As a tuple it is `(log_x, log_s_bar)`.
+
+    Args:
+        log_x: the logarithm of each follicle's size.
+        log_s_bar: the logarithm of its relative maturity.
+        hormones: their levels, by name.
+        presence: which follicles are there. None means all.
+
+    Example:
+        >>> state = fj.State(np.log([4.0, 8.0]), np.log([0.5, 0.25]))
+        >>> state.s.round(6).tolist()
+        [2.0, 2.0]
     """
 
     _hormones: Levels
@@ -60,26 +71,31 @@ class State(_Logarithms):
 
     @property
     def x(self) -> PerFollicle:
+        """Each follicle's size."""
         return jnp.exp(self.log_x)
 
     @property
     def s_bar(self) -> PerFollicle:
         # Without the floor, XLA turns each product and quotient with s̄ into another exponential, which is far dearer.
+        """Each follicle's relative maturity, s / x."""
         s_bar = jnp.exp(self.log_s_bar)
         return jnp.maximum(s_bar, jnp.finfo(s_bar.dtype).tiny)
 
     @property
     def s(self) -> PerFollicle:
+        """Each follicle's maturity."""
         return self.x * self.s_bar
 
     def x_power(self, exponent: ArrayLike) -> PerFollicle:
+        """Return x to a power, with derivatives that stay finite as a follicle vanishes."""
         return jnp.exp(exponent * self.log_x)
 
     def s_power(self, exponent: ArrayLike) -> PerFollicle:
+        """Return s to a power, with derivatives that stay finite as a follicle vanishes."""
         return jnp.exp(exponent * (self.log_x + self.log_s_bar))
 
     def mean(self, values: PerFollicle) -> Scalar:
-        """Over the follicles that are present."""
+        """Return the mean of some values over the follicles that are present."""
         if self.presence is None:
             return jnp.mean(values)
         return jnp.sum(jnp.where(self.presence, values, 0)) / jnp.maximum(jnp.sum(self.presence, dtype=values.dtype), 1)

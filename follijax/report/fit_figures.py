@@ -26,9 +26,18 @@ _CURVE_DAYS = 256
 
 
 def plot_fit(result: FitResult) -> Figure:
-    """Diameters and each measured hormone with the fitted curves, and the maturities behind them.
+    """Draw the measurements with the fitted curves, and the maturities behind them.
 
-    Emergence, deviation and ovulation are marked. Bootstrap bands are drawn if there are any.
+    Emergence, deviation and ovulation are marked, and so are the bands of a bootstrap.
+
+    Args:
+        result: the fit.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> fj.plot_fit(fj.fit(fj.read("simulated-cow")["simulated-cow"])).savefig("fit.pdf")
     """
     require(isinstance(result, FitResult), "plot_fit takes the result of fj.fit.")
     return draw_fit(drawing_of(result, record_of(result).measures))

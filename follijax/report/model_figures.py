@@ -20,7 +20,22 @@ _SNAPSHOTS = 4
 
 
 def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> Figure:
-    """A panel each for size, maturity, relative maturity, every hormone and every output."""
+    """Draw a panel each for size, maturity, relative maturity, every hormone and every output.
+
+    Args:
+        wave: the result of `simulate`.
+        title: the figure's title.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: if it is given a batch of simulations.
+
+    Example:
+        >>> wave = fj.simulate(fj.preset("cow419-wave1"), np.arange(11.0))
+        >>> fj.plot_trajectory(wave).savefig("wave.png")
+    """
     if isinstance(wave, AgeTrajectory):
         return plot_age_trajectory(wave, title)
     require(isinstance(wave, Trajectory) and wave.days.ndim == 1, "plot_trajectory takes the result of one simulation.")
@@ -46,9 +61,23 @@ def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") 
 
 
 def plot_density(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> Figure:
-    """For each of the first six follicles: a heat map with s̄, snapshots, and the support's envelope.
+    """Draw the densities of the first six follicles: a heat map, some snapshots, and the edges of the support.
 
-    Over age and maturity, it is a heat map at each of four times, with the phases marked.
+    For a model over age and maturity, it draws a heat map at each of four times, with the phases marked.
+
+    Args:
+        wave: a simulation with `cells`, on at least two days.
+        title: the figure's title.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: if the simulation has no density.
+
+    Example:
+        >>> wave = fj.simulate(fj.preset("cow419-wave1-density"), np.arange(11.0), cells=100)
+        >>> fj.plot_density(wave).savefig("density.png")
     """
     if isinstance(wave, AgeTrajectory):
         return plot_age_density(wave, title)

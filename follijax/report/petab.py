@@ -37,7 +37,23 @@ problems:
 
 
 def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]:
-    """Write `problem.yaml` and its files, with the fit as nominal values. Returns what PEtab could not take."""
+    """Write a fit's problem as PEtab v1 with SBML, with the fitted values as the nominal ones.
+
+    Args:
+        result: a fit of `CompetingFollicles` without events.
+        folder: where `problem.yaml` and its files go.
+
+    Returns:
+        Sentences about what PEtab could not express, such as detection limits.
+
+    Raises:
+        InputError: if the fit is of another model, or the extra `petab` is not installed.
+
+    Example:
+        >>> notes = fj.export_petab(fj.fit(fj.read("simulated-cow")["simulated-cow"]), "problem")
+        >>> Path("problem/problem.yaml").is_file()
+        True
+    """
     model = result.model
     if type(model) is not CompetingFollicles or model.entry_day is not None or model.removal_day is not None:
         raise InputError("Only fits of the paper's model, CompetingFollicles without events, can be exported.")

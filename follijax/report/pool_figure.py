@@ -13,7 +13,24 @@ _LABELS = {SIZE: "largest follicle (mm)", ESTRADIOL: "estradiol (pg/ml)"}
 
 
 def plot_predictive_check(result: PoolResult) -> Figure:
-    """The measured median, 10th and 90th percentile over cows, each on its 95% range in simulated herds."""
+    """Draw the visual predictive check of a pooled fit.
+
+    The measured median and the 10th and 90th percentiles over the animals are each drawn on the range that
+    holds 95% of the herds simulated from the fit.
+
+    Args:
+        result: the result of `pool`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: if too few animals share their days of sampling for a check.
+
+    Example:
+        >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
+        >>> fj.plot_predictive_check(fj.pool(first_week, by_group=["gamma"], effects="independent")).savefig("vpc.png")
+    """
     require(
         isinstance(result, PoolResult) and result.predictive_check, "plot_predictive_check takes the result of fj.pool."
     )

@@ -13,7 +13,21 @@ _MOST_PROFILES = 24
 
 
 def plot_profiles(result: FitResult) -> Figure:
-    """The profile of each parameter, up to 24 of them. Values under the dashed line are in the 95% interval."""
+    """Draw the profile likelihood of up to 24 parameters. Values under the dashed line are in the 95% interval.
+
+    Args:
+        result: a fit with `intervals="profile"`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: if the fit has no profiles.
+
+    Example:
+        >>> result = fj.fit(fj.read("simulated-cow")["simulated-cow"], intervals="profile")
+        >>> fj.plot_profiles(result).savefig("profiles.png")
+    """
     require(result.profiles, 'This fit has no profiles. Fit with intervals="profile".')
     shown = list(result.profiles.items())[:_MOST_PROFILES]
     known, declared = slots(result.model), specs(result.model)

@@ -21,7 +21,26 @@ AGE_CELLS = 320
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AgeTrajectory(Tabulated):
-    """The course of an `AgeSisyphe` over `days`."""
+    """The result of simulating an `AgeSisyphe`. The first axis of each curve is the day.
+
+    Attributes:
+        days: the days that were saved.
+        ok: whether the solve succeeded.
+        steps: how many steps it took.
+        failure_day: when the solver gave up. It is infinite if it did not.
+        x: each follicle's number of cells.
+        s: each follicle's maturity.
+        fsh: the level of FSH in the blood.
+        cycling: each follicle's share of cells that are in G1, S or M.
+        ovulation_day: when the integral of the summed maturity passed its threshold, or infinity.
+        vulnerable_zone: the maturities between which cells die at over 1/e of the highest rate.
+        edges: the boundaries of the cells of maturity, which are uneven. Those of age are even, over one cycle.
+        density: with the axes day, follicle, age and maturity, if `cells` or `method` was given.
+
+    Example:
+        >>> fj.simulate(fj.AgeSisyphe(x0=[1.0]), [0.0, 1.0], cells=32).cycling[0].round(6).tolist()
+        [1.0]
+    """
 
     days: Days
     ok: Bool[Array, ""]
@@ -31,13 +50,9 @@ class AgeTrajectory(Tabulated):
     s: ByFollicle
     fsh: Float[Array, " day"]
     cycling: ByFollicle
-    """Each follicle's share of cells that are in G1, S or M."""
     ovulation_day: Scalar
-    """When the integral of the summed maturity passed the threshold; infinite if it did not."""
     vulnerable_zone: Float[Array, "2"]
-    """The maturities between which cells die at over 1/e of the highest rate."""
     edges: Float[Array, " edge"]
-    """The boundaries of the cells of maturity, which are not evenly spaced. Those of age are, over one cycle."""
     density: Float[Array, "day follicle age maturity"] | None
 
     @property

@@ -21,10 +21,24 @@ if TYPE_CHECKING:
 
 
 def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
-    """A row for each day, output (`x_K`, `s_K`, each hormone or variable) and parameter.
+    """Return the derivative of every output by every parameter.
 
-    `derivative` is ∂output/∂parameter. `scaled` is that times the parameter: one hundredth of it is what
-    the output gains when the parameter grows by 1%.
+    Args:
+        model: any model that has parameters.
+        days: the days on which to take the derivatives.
+
+    Returns:
+        A table with the columns `day`, `output`, `parameter`, `derivative` and `scaled`. The last is the
+        derivative times the parameter, so a hundredth of it is what the output gains if the parameter grows by 1%.
+
+    Raises:
+        InputError: if the model has no parameters.
+        ComputationError: if the solver fails.
+
+    Example:
+        >>> table = fj.sensitivities(fj.preset("cow419-wave1"), [0.0])
+        >>> table.query("output == 'x_1' and parameter == 'x0_1'").derivative.round(6).tolist()
+        [1.0]
     """
     import pandas as pd
 

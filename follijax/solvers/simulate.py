@@ -142,7 +142,24 @@ def quietly_simulate(
 def characteristics(
     model: FollicleModel, days: Numbers, origins: Numbers, *, initial: Initial = None
 ) -> Float[Array, "day follicle origin"]:
-    """The maturity on each day of cells that start at `origins`. The curves go on beyond 0 and 1."""
+    """Return the paths of single cells through maturity, which solve dm/dt = g. They go on beyond 0 and 1.
+
+    Args:
+        model: a model of follicles.
+        days: the days to save.
+        origins: the cells' maturities on day 0.
+        initial: another initial density, as in `simulate`.
+
+    Returns:
+        An array with the axes day, follicle and origin.
+
+    Raises:
+        InputError: if the method of characteristics does not suit the model.
+
+    Example:
+        >>> fj.characteristics(fj.preset("cow419-wave1"), [0.0, 5.0], origins=[0.1, 0.2]).shape
+        (2, 3, 2)
+    """
     check_values(model)
     methods.choose_method(model, "exact", None)
     request = Request(checked_days(days), as_float_array(TOLERANCE))
@@ -151,7 +168,23 @@ def characteristics(
 
 
 def cell_averages(model: FollicleModel, cells: int, *, initial: Initial = None) -> Float[Array, "follicle cell"]:
-    """The initial density, averaged over each of `cells` equal cells on [0, 1]."""
+    """Return the initial density, averaged exactly over each cell of a uniform grid on [0, 1].
+
+    Args:
+        model: a model of follicles.
+        cells: the number of cells.
+        initial: another initial density, as in `simulate`.
+
+    Returns:
+        An array with the axes follicle and cell.
+
+    Raises:
+        InputError: if the density does not lie within [0, 1].
+
+    Example:
+        >>> fj.cell_averages(fj.preset("cow419-wave1"), 100).mean(axis=1).round(6).tolist()
+        [2.92, 2.79, 2.34]
+    """
     require(whole_number("cells", cells) >= 1, "cells must be at least 1.")
     return panels_of(model, _checked_density(model, initial)).cell_averages(int(cells))
 

@@ -63,10 +63,35 @@ class Tabulated:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(Tabulated):
-    """A model's course over `days`. What the model or the method does not give is None.
+    """The result of `simulate`. The first axis of each curve is the day, and the second is the follicle.
 
-    `outputs` holds a model's other hormones and further quantities, such as `fsh`, and the variables of a plain ODE.
-    They are attributes too.
+    What the model or the method does not give is None. Each of the `outputs` is an attribute too, and
+    `trajectory[name]` finds one that is called like another attribute.
+
+    Attributes:
+        days: the days that were saved.
+        ok: whether the solve succeeded.
+        steps: how many steps it took.
+        outputs: the other hormones and quantities, or the variables of a plain ODE, by name.
+        method: the method that was used.
+        x: the sizes.
+        s_bar: the relative maturities.
+        e2: estradiol.
+        central_moments: those of the orders 2, 3, …
+        lower: the lowest maturity of any cell.
+        upper: the highest maturity of any cell.
+        exit_day: when cells first reached the maturity 0 or 1. It is infinite if none did.
+        lost: the mass that has left [0, 1].
+        density: the cell averages, with the axes day, follicle and cell.
+        closure: a sentence on the approximation, if the moments do not close.
+        failure_day: when the solver gave up. It is infinite if it did not.
+        trigger_days: the days on which each trigger fired, along the last axis. Unused places are infinite.
+        exhausted: 1 if the solver gave up because it needed too many steps.
+
+    Example:
+        >>> wave = fj.simulate(fj.preset("cow419-wave1"), [0.0, 5.0])
+        >>> list(wave.table().columns[:4])
+        ['day', 'x_1', 'x_2', 'x_3']
     """
 
     days: Float[Array, " day"]
@@ -78,21 +103,15 @@ class Trajectory(Tabulated):
     s_bar: ByFollicle | None = None
     e2: Float[Array, " day"] | None = None
     central_moments: tuple[ByFollicle, ...] = ()
-    """Of the orders 2, 3, …"""
     lower: ByFollicle | None = None
     upper: ByFollicle | None = None
     exit_day: Float[Array, ""] | None = None
-    """When a support first reached 0 or 1; infinite if none did."""
     lost: ByFollicle | None = None
-    """The mass that has left [0, 1]."""
     density: Float[Array, "day follicle cell"] | None = None
     closure: str | None = dataclasses.field(default=None, metadata={"static": True})
     failure_day: Float[Array, ""] | None = None
-    """When the solver gave up; infinite if it did not."""
     trigger_days: dict[str, Float[Array, "..."]] = dataclasses.field(default_factory=dict)
-    """The days on which each trigger fired, along the last axis. Unused places are infinite."""
     exhausted: Float[Array, ""] | None = None
-    """1 if the solver gave up because it needed too many steps."""
 
     def __getitem__(self, name: str) -> Float[Array, "day ..."]:
         """Return a variable, hormone or output by name, even one that is called like an attribute."""

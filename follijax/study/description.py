@@ -26,10 +26,22 @@ SIGNIFICANT = 0.05
 
 
 class Description:
-    """The tables of a study. Print it for the findings and the table of groups.
+    """The result of `describe`. Print it to see the findings and the table of groups.
 
-    Each table is a DataFrame with the columns of the file of that name: `measures`, `animals`, `groups`,
-    `comparisons`, `by_day` and `by_day_tests`.
+    Each table is a DataFrame with the columns of the file that has the same name.
+
+    Attributes:
+        measures: the measures of each wave of each animal.
+        animals: each animal's waves and ovulations.
+        groups: each group's n, mean and SEM, with its difference from the reference.
+        comparisons: the differences alone, for the numbered waves.
+        by_day: the group means on each day.
+        by_day_tests: the tests of group, day, and group × day.
+
+    Example:
+        >>> study = fj.describe(fj.read("simulated-study"))
+        >>> len(study.animals)
+        16
     """
 
     def __init__(

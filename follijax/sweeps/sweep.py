@@ -27,18 +27,34 @@ if TYPE_CHECKING:
 
 
 def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.DataFrame":
-    """A row for each member of a family of models. An invalid or failed member has `ok` false.
+    """Solve a model for many sets of parameters, which are called the members of the sweep.
 
-    `vary` is {name: (low, high)}, or a DataFrame with a column per parameter and a row per member.
+    Args:
+        model: the model, which gives the parameters that do not vary.
+        vary: a range for each parameter, as in `{"s0_1": (0.1, 1)}`, or a DataFrame with a row for each member.
+        **options: the keywords below.
 
-    Options:
-        samples, seed: how many members to draw from a scrambled Sobol sequence (4,096), and its seed (0).
-        grid: instead, this many evenly spaced values of each parameter, in all combinations.
-        days: the last day (12).
-        step: also keep whole trajectories, at this spacing. `attrs["days"]` lists their days.
-        float32: solve in single precision.
-        method, cells: solve densities, as in `simulate`.
-        solver: a diffrax solver, as in `simulate`.
+    Other Parameters:
+        samples (int): how many members to draw from a scrambled Sobol sequence. The default is 4,096.
+        seed (int): the seed of that sequence.
+        grid (int): instead, this many evenly spaced values of each parameter, in all combinations.
+        days (float): the last day. The default is 12.
+        step (float): whole trajectories are then kept too, at this spacing. `attrs["days"]` lists their days.
+        float32 (bool): whether to solve in single precision.
+        method (str): a density method, as in `simulate`.
+        cells (int): the size of its grid.
+        solver (str): a diffrax solver or its name, as in `simulate`.
+
+    Returns:
+        A table with a row for each member. One that is invalid or cannot be solved has `ok` false.
+
+    Raises:
+        InputError: if an option is wrong, or the table would not fit in memory.
+
+    Example:
+        >>> table = fj.sweep(fj.preset("cow419-wave1"), {"s0_1": (0.1, 1.0)}, grid=8)
+        >>> table.e2_peak.is_monotonic_decreasing
+        True
     """
     plan = _plan(model, vary, options)
     numbers = len(plan.days) * max(len(wiring_of(model).parts), follicle_count(model) + 2)
@@ -55,10 +71,27 @@ def write_sweep(
     progress: Callable[[int, int], None] | None = None,
     **options: Unpack[SweepOptions],
 ) -> int:
-    """`sweep` into a folder, part by part. The same call carries on after an interruption, and mends damaged parts.
+    """Write a sweep into a folder, part by part, so that memory does not grow with the number of members.
 
-    After `jax.distributed.initialize`, each process does its share. `progress(done, total)` counts the
-    members of this process, and so does the result: how many of them are not `ok`.
+    The same call carries on after an interruption, and repeats any damaged part. After
+    `jax.distributed.initialize`, each process does its own share.
+
+    Args:
+        folder: the folder for the results.
+        model: the model, as in `sweep`.
+        vary: the ranges or the members, as in `sweep`.
+        progress: is called with the number of this process's members that are done, and their total.
+        **options: those of `sweep`.
+
+    Returns:
+        How many of this process's members are invalid or could not be solved.
+
+    Raises:
+        InputError: if an option is wrong, or the folder holds another sweep.
+
+    Example:
+        >>> fj.write_sweep("sweep", fj.preset("cow419-wave1"), {"s0_1": (0.1, 1.0)}, grid=8)
+        0
     """
     return write_share(Path(folder), model, vary, options, jax.process_index(), jax.process_count(), progress)
 
@@ -104,7 +137,22 @@ def write_share(
 
 
 def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
-    """The whole table of a finished sweep."""
+    """Read the whole table of a finished sweep.
+
+    Args:
+        folder: the folder that `write_sweep` or `follijax sweep` filled.
+
+    Returns:
+        The table that `sweep` would return.
+
+    Raises:
+        InputError: if a part is missing or damaged.
+
+    Example:
+        >>> _ = fj.write_sweep("sweep", fj.preset("cow419-wave1"), {"s0_1": (0.1, 1.0)}, grid=8)
+        >>> len(fj.read_sweep("sweep"))
+        8
+    """
     store = SweepFolder(Path(folder))
     settings = store.settings()
     return _frame([store.finished(part) for part in range(settings["parts"])], settings["days"])

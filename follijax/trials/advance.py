@@ -22,7 +22,9 @@ from follijax.solvers.request import Accuracy
 from follijax.trials.cohort import Advanced, ByCow, Ovaries
 
 TOLERANCE = 1e-4
-_MOST_STEPS = 5000
+_MOST_STEPS, _FIRST_STEP = 5000, 0.35
+_PRECISION = "float32"
+SOLVER = "Tsit5"
 
 
 class _Resumed(ClosedCycle):
@@ -56,7 +58,9 @@ def advance(
         "levels": ovaries.levels,
         **traits,
     }
-    result, failed = jax.device_get(_solve(model, by_cow, dose, lengths, Accuracy.of(tolerance, _MOST_STEPS)))
+    accuracy = Accuracy.of(tolerance, _MOST_STEPS, _PRECISION, first_step=_FIRST_STEP, solver=SOLVER)
+    arrays = jax.tree.map(lambda array: np.asarray(array, _PRECISION), (by_cow, dose, lengths))
+    result, failed = jax.device_get(_solve(model, *arrays, accuracy))
     if failed.any():
         raise ComputationError(
             f"The equations of {failed.sum()} simulated cow(s) could not be solved. "
@@ -69,11 +73,12 @@ def advance(
 def _solve(
     model: ClosedCycle, by_cow: Fields, dose: Array, lengths: Array, accuracy: Accuracy
 ) -> tuple[Advanced, Bool[Array, " cow"]]:
+    model = jax.tree.map(lambda array: array.astype(lengths.dtype), model)
     shared = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     first = jax.tree.map(lambda values: values[0], by_cow)
     one_cow = object.__new__(_Resumed)
     vars(one_cow).update(shared | first | {"entry_day": None, "removal_day": None})
-    one_cow = with_fields(one_cow, {"protocol": Doses([0.0], dose[None]), "protocol_day": jnp.zeros(())})
+    one_cow = with_fields(one_cow, {"protocol": Doses([0.0], dose[None]), "protocol_day": jnp.zeros((), lengths.dtype)})
     fields = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), by_cow)
     solution = Block(one_cow, fields, lengths[None], accuracy).solve(jnp.zeros(len(lengths), bool), _end_state)
     return jax.tree.map(lambda values: jnp.moveaxis(values[0], -1, 0), Advanced(**solution.curves)), solution.failed  # type: ignore[arg-type]

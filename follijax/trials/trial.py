@@ -97,7 +97,7 @@ def trial(
         start_day: the days since ovulation on the protocols' day 0. A pair is a range to draw evenly from.
         days: the last day. By default it is 30, or 10 days after the last treatment if that is later.
         seed: the same seed gives the same cows.
-        progress: is called with the number of cohorts of 64 cows that are done, and their total.
+        progress: is called with the number of cohorts of 128 cows that are done, and their total.
 
     Returns:
         The ovulations, the scans, and a summary of each protocol.

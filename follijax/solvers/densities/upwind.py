@@ -33,11 +33,21 @@ Y = TypeVar("Y")
 
 
 class Upwind(eqx.Module):
-    """dφ/dt = −(F₊ − F₋)/Δm + Γφ for cell averages on a uniform grid over [0, 1].
+    """The paper's first-order upwind operator, for cell averages on a uniform grid over [0, 1].
 
-    F is g at a face times φ in the cell upwind of it. Nothing flows in at either end, and outflow is free.
-    x and s are midpoint sums. It has the signature of a vector field for `diffrax.ODETerm`.
-    It has no hormones, so it serves models whose g and Γ do not read any.
+    $$\\frac{d\\varphi}{dt} = -\\frac{F_+ - F_-}{\\Delta m} + \\Gamma \\varphi$$
+
+    The flux F is g at a face times φ in the cell upwind of it. Nothing flows in at either end, and outflow is
+    free. The scheme smears sharp edges, and is stable only for steps up to `stable_step`. It is a vector field
+    for `diffrax.ODETerm`.
+
+    Args:
+        model: a model of follicles whose g and Γ read no hormone.
+
+    Example:
+        >>> model = fj.preset("cow419-wave1-density")
+        >>> fj.Upwind(model)(0.0, fj.cell_averages(model, 50)).shape
+        (3, 50)
     """
 
     model: FollicleModel
@@ -52,7 +62,21 @@ class Upwind(eqx.Module):
 
 
 def rk4_step(rates: Callable[[ArrayLike, Y], Y], t: ArrayLike, y: Y, dt: ArrayLike) -> Y:
-    """One classical Runge–Kutta step of y' = rates(t, y), such as `Upwind(model)`."""
+    """Take one step of the classical fourth-order Runge–Kutta method. It does not control its error.
+
+    Args:
+        rates: a function of `(t, y)`, such as an `Upwind`.
+        t: the time at the start of the step.
+        y: the state then, as any tree of arrays.
+        dt: the length of the step.
+
+    Returns:
+        The state at `t + dt`.
+
+    Example:
+        >>> round(float(fj.rk4_step(lambda t, y: y, 0.0, 1.0, 0.1)), 5)
+        1.10517
+    """
 
     def from_start(length: ArrayLike, slope: Y) -> Y:
         return jax.tree.map(lambda y, k: y + length * k, y, slope)

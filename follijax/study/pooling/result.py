@@ -22,37 +22,54 @@ FORMAT = 2
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class PoolResult:
-    """What a herd says as a whole. Print it, or take `table()` and `cow_table()`."""
+    """The result of `pool`. Print it, or take `table()` and `cow_table()`.
+
+    Attributes:
+        rows: the typical values, the spreads between animals, and the effects of groups and covariates.
+        standard_errors: those of the typical values.
+        noise: each series' standard deviation. It is the CV of proportional noise, and the additive part of
+            combined noise.
+        cows: each animal's own parameters, given the herd.
+        animals: how many animals were pooled.
+        shared: the parameters that have no random effect.
+        converged: whether the estimates can be used.
+        warnings: what may be wrong with them.
+        predictive_check: the percentiles that `plot_predictive_check` draws.
+        provenance: the model, the settings and the versions.
+        correlations: those of the random effects, if they may be correlated.
+        signed_rows: for parameters that may be negative, each group's difference and the SD between animals.
+        noise_models: each series' kind of noise, with both of its parts.
+        method: the method, the random effects and the priors, in sentences.
+
+    Example:
+        >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
+        >>> fj.pool(first_week, by_group=["gamma"], effects="independent").cow_table().shape[0]
+        16
+    """
 
     rows: list[PopulationRow]
     standard_errors: dict[str, float]
-    """Of the typical values."""
     noise: dict[str, float]
-    """Each series' standard deviation. It is the CV of proportional noise, and the additive part of combined."""
     cows: dict[str, dict[str, float]]
-    """Each cow's own parameters, given the herd."""
     animals: int
     shared: list[str]
     converged: bool
     warnings: list[str]
     predictive_check: list[CheckRow]
     provenance: Document
-    """The model, the settings and the versions."""
     correlations: list[Correlation] = dataclasses.field(default_factory=list)
-    """Of the random effects, if they may be correlated."""
     signed_rows: list[PopulationRow] = dataclasses.field(default_factory=list)
-    """For parameters that may be negative: each group's `difference`, and the `sd` between animals."""
     noise_models: dict[str, Noise] = dataclasses.field(default_factory=dict)
     method: list[str] = dataclasses.field(default_factory=list)
-    """The estimation method, the random effects and the priors, in sentences."""
 
     def table(self) -> "pd.DataFrame":
-        """As in `population.csv`: typical values, spreads between cows, and each group's ratio to the reference."""
+        """Return the typical values, the spreads, and the effects of groups and covariates, as in `population.csv`."""
         import pandas as pd
 
         return pd.DataFrame(self.rows, columns=PopulationRow._fields)
 
     def cow_table(self) -> "pd.DataFrame":
+        """Return each animal's own parameters, given the herd."""
         import pandas as pd
 
         return pd.DataFrame.from_dict(self.cows, orient="index").rename_axis("cow")
@@ -104,11 +121,42 @@ class PoolResult:
 
 
 def save_pool(result: PoolResult, path: str | os.PathLike[str]) -> None:
-    """Write everything in the result to a JSON file, atomically."""
+    """Write a whole pooled fit to a JSON file. The file is written whole or not at all.
+
+    Args:
+        result: the result of `pool`.
+        path: the file, whose folder is made if it is missing.
+
+    Raises:
+        OSError: if the file cannot be written.
+
+    Example:
+        >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
+        >>> fj.save_pool(fj.pool(first_week, by_group=["gamma"], effects="independent"), "population.json")
+        >>> fj.load_pool("population.json").animals
+        16
+    """
     write_text(Path(path), json.dumps(finite_json({"format": FORMAT} | vars(result)), indent=1, allow_nan=False) + "\n")
 
 
 def load_pool(path: str | os.PathLike[str]) -> PoolResult:
+    """Open a `population.json` of this or any earlier release.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `PoolResult`.
+
+    Raises:
+        InputError: if the file is missing, damaged or too new.
+
+    Example:
+        >>> fj.load_pool("missing.json")
+        Traceback (most recent call last):
+        follijax.errors.InputError: Cannot read missing.json: No such file or directory.
+    """
+
     def numbers(row: Document, *texts: str) -> Document:
         """JSON holds what is not finite as text."""
         return {
