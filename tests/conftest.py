@@ -11,12 +11,23 @@ import pytest
 import follijax as fj
 from follijax.cli import run
 from follijax.data.datasets import COW419_SHA256
+from follijax.runtime import store
 
 # The tests keep their compiled programs out of the user's own cache.
 os.environ.setdefault("FOLLIJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "follijax"))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Traces leave many long-lived objects, which the collector would otherwise keep going through.
 gc.set_threshold(100_000, 20, 50)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_more_programs():
+    """Linux allows a process 65,530 memory maps, and XLA aborts when its compiled programs have used them up."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        store._program.cache_clear()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

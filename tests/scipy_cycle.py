@@ -46,10 +46,12 @@ class ScipyCow:
         dx = p.growth_rate * p.vigour[self.who] * health * drive * (1 - (x / p.full_size) ** 4)
         dx -= p.regression_rate * rising(s, p.regression_maturity, 16) * x / (x + p.regression_taper)
         ageing = (
-            p.starved_ageing * (1 - support) + p.luteal_ageing * lh * (1 - pulses) + p.atretic_ageing * (1 - health)
+            p.starved_ageing * (1 - support) / (1 + p.protection * claim / (1 + claim))
+            + p.luteal_ageing * lh * (1 - pulses)
+            + p.atretic_ageing * (1 - health)
         )
         feedback = p.inhibin_output * np.sum(health * rising(x, p.inhibin_size, 6) * x) + p.e2_feedback * y[E2]
-        secreting = np.sum(health * claim / (1 + claim) * support * x**2)
+        secreting = np.sum(health * claim / (1 + claim) * support * x**2 * (1 - rising(s, p.e2_maturity, 4)))
         e2 = p.e2_base + p.e2_output * (pulses + p.luteal_e2 * (1 - pulses)) * secreting
         blocked, tissue = rising(p4, p.p4_block, 8), y[NEWEST:HORMONES]
         surge = (

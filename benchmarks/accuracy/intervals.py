@@ -50,7 +50,7 @@ def main(cows: int) -> None:
     table = pd.DataFrame(rows)
     for title, part in {"all": table, "determined": table[table.determined]}.items():
         shares = part.groupby(["of", "kind", "fit"], sort=False).holds.agg(
-            lambda own: f"{100 * own.mean():.1f} ({len(own)})"
+            lambda held: f"{100 * held.mean():.1f} ({len(held)})"
         )
         print(
             f"% that hold the truth (of how many), {title}\n{shares.unstack(['kind', 'fit']).fillna('').to_string()}\n"

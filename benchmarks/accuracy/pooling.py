@@ -26,7 +26,7 @@ def one_herd(rng: np.random.Generator, xi_ratio: float) -> tuple[dict, list[dict
     # The same family of tests on the logarithms of single fits, with the same adjustment.
     names = list(table.loc["ratio"].index)
     welch = stats.ttest_ind(
-        *(np.log(own[names].clip(1e-9)) for _, own in singles.groupby("group")), equal_var=False
+        *(np.log(members[names].clip(1e-9)) for _, members in singles.groupby("group")), equal_var=False
     ).pvalue
     return {
         "converged": pooled.converged,
@@ -42,7 +42,7 @@ if __name__ == "__main__":
     rng, herds = np.random.default_rng(5), int(sys.argv[1]) if sys.argv[1:] else 100
     for xi_ratio, count in ((1.0, herds), (1.1, herds // 2)):
         summaries, holds = zip(*(one_herd(rng, xi_ratio) for _ in range(count)), strict=True)
-        summary, coverage = pd.DataFrame(summaries), pd.DataFrame([row for own in holds for row in own])
+        summary, coverage = pd.DataFrame(summaries), pd.DataFrame([row for herd_rows in holds for row in herd_rows])
         print(
             f"\n{count} herds, xi ratio "
             f"{xi_ratio}\n{summary.agg(['mean', 'median']).astype(float).round(3).to_string()}"

@@ -24,7 +24,7 @@ from follijax.models.base import specs
 from follijax.trials.cohort import Cohort
 
 COWS, PAIRS, TRIAL_SEEDS = 192, 32, 5
-PERTURBATION, PRIOR_SD = 0.05, 1.0  # Of the logarithms.
+PERTURBATION, PRIOR_SD = 0.07, 1.0  # Of the logarithms.
 LACTATING = ("steroid_clearance", "competition")
 # Ranges that keep the herd plausible. They are not published figures.
 PLAUSIBLE = {
@@ -106,9 +106,9 @@ def calibrate(start: dict[str, float], rounds: int, workers: Executor, store: Pa
         normal = moves.T @ moves + memory * PERTURBATION**2 * np.eye(len(point))
         jacobian += np.linalg.solve(normal, moves.T @ (above - below - moves @ jacobian))
         here = evaluate([point] * 2 * TRIAL_SEEDS, seeds[: 2 * TRIAL_SEEDS]).mean(axis=0)
-        candidates = [point, *(point + step(damping) for damping in (10.0, 25.0))]
+        candidates = [point, *(point + step(damping) for damping in (8.0, 20.0))]
         results = evaluate(
-            [own for own in candidates for _ in range(TRIAL_SEEDS)], seeds[-TRIAL_SEEDS:] * len(candidates)
+            [candidate for candidate in candidates for _ in range(TRIAL_SEEDS)], seeds[-TRIAL_SEEDS:] * len(candidates)
         )
         results = results.reshape(len(candidates), TRIAL_SEEDS, -1).mean(axis=1)
         best = int(np.argmin(losses := np.sum(weighted(results) ** 2, axis=1)))

@@ -144,11 +144,15 @@ def undisturbed(label: str, record: Tracks) -> Figures:
     return {f"{label}: {name}": value for name, value in figures.items()}
 
 
+def deviation_day(dominant: np.ndarray, subordinate: np.ndarray) -> np.ndarray:
+    """Return the scan after which the gap between the two follicles widens twice by half a millimetre."""
+    widens = np.diff(dominant - subordinate, axis=1) > 0.5
+    return np.argmax(widens[:, :-1] & widens[:, 1:] & (dominant[:, :-2] > 6), axis=1)
+
+
 def first_wave(record: Tracks) -> Figures:
     dominant, subordinate = map(record.curves, record.first_wave())
-    # Deviation begins at the scan after which the gap between the two widens twice by half a millimetre.
-    widens = np.diff(dominant - subordinate, axis=1) > 0.5
-    day = np.argmax(widens[:, :-1] & widens[:, 1:] & (dominant[:, :-2] > 6), axis=1)
+    day = deviation_day(dominant, subordinate)
     pair = np.array([dominant[record.cows, day], subordinate[record.cows, day]])
     expected = np.argmax(np.maximum(dominant, subordinate) >= 8.5, axis=1).clip(1) - 1
     waves = record.wave_days(record.emergence[record.cows, record.first_ovulation()[1]])

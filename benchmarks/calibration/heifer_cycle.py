@@ -62,9 +62,13 @@ def figures(model: fj.LifeCycle) -> list[float]:
 
 def calibrated(model: fj.LifeCycle) -> fj.LifeCycle:
     def varied(logs: np.ndarray) -> fj.LifeCycle:
-        own = {name: model.parameters()[name] * np.exp(log) for name, log in zip(CALIBRATED, logs, strict=True)}
+        calibrated = {name: model.parameters()[name] * np.exp(log) for name, log in zip(CALIBRATED, logs, strict=True)}
         return model.replace(
-            **own, s0_2=0.1 * own["x0_2"], x0_5=own["x0_2"], s0_5=0.1 * own["x0_2"], vigour_5=own["vigour_2"]
+            **calibrated,
+            s0_2=0.1 * calibrated["x0_2"],
+            x0_5=calibrated["x0_2"],
+            s0_5=0.1 * calibrated["x0_2"],
+            vigour_5=calibrated["vigour_2"],
         )
 
     values, errors = np.array(list(PUBLISHED.values())).T
@@ -85,10 +89,12 @@ def ablations(model: fj.LifeCycle) -> None:
     def ablated(day: float) -> fj.LifeCycle:
         return model.replace(removal_day_1=day, ovulates_1=0)
 
-    def next_wave(own: fj.LifeCycle) -> float:
+    def next_wave(heifer: fj.LifeCycle) -> float:
         """The first day from day 4 on which a follicle that enters at 4 mm gains 1 mm within a day."""
         entries = np.arange(4, 14, 0.1)
-        gains = (fj.simulate(own.replace(entry_day=[0.2] * 3 + [day, 30, 30]), day + 1).x[0, 3] - 4 for day in entries)
+        gains = (
+            fj.simulate(heifer.replace(entry_day=[0.2] * 3 + [day, 30, 30]), day + 1).x[0, 3] - 4 for day in entries
+        )
         return next(day for day, gain in zip(entries, gains, strict=True) if gain > 1)
 
     second = np.asarray(fj.simulate(ablated(3), DAYS).x[:, 1])

@@ -81,8 +81,10 @@ def main() -> None:
     figure = Figure(figsize=(5.5, 3.6), layout="constrained")
     axis = figure.subplots()
     for method, style in zip(LADDERS, ("ks--", "o-", "^-", "D-"), strict=True):
-        own = [key for key in calls if key[0] == method]
-        axis.loglog([times[key] for key in own], [errors[key] for key in own], style, label=method, markersize=4)
+        of_method = [key for key in calls if key[0] == method]
+        axis.loglog(
+            [times[key] for key in of_method], [errors[key] for key in of_method], style, label=method, markersize=4
+        )
     axis.axhline(errors[goal], color="0.7", linewidth=0.8, zorder=0)
     axis.set(
         xlabel="seconds, once compiled", ylabel="largest relative error in s̄", title="cow419-wave1-density, 10 days"

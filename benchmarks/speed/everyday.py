@@ -23,7 +23,7 @@ def medians(folder: Path, *commands: list[str], rounds: int) -> list[float]:
             return process([sys.executable, *words], FOLLIJAX_CACHE=str(folder / "cache"))[0]
 
     found = [[seconds(command) for command in commands] for _ in range(rounds + 1)]
-    return [statistics.median(own) for own in zip(*found[1:], strict=True)]
+    return [statistics.median(times) for times in zip(*found[1:], strict=True)]
 
 
 def main(folder: Path) -> None:

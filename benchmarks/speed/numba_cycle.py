@@ -48,11 +48,13 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
         gain = p.growth_rate * traits[0, i] * health * (support + lh * (on_lh - 1)) * (1 - (x / p.full_size) ** 4)
         growths[i] = gain - p.regression_rate * x / ((1 + (p.regression_maturity / s) ** 16) * (x + p.regression_taper))
         ageing = (
-            p.starved_ageing * (1 - support) + p.luteal_ageing * lh * (1 - pulses) + p.atretic_ageing * (1 - health)
+            p.starved_ageing * (1 - support) / (1 + p.protection * claim / (1 + claim))
+            + p.luteal_ageing * lh * (1 - pulses)
+            + p.atretic_ageing * (1 - health)
         )
         ageings[i] = (1 - traits[2, i]) * (1 - s) * (p.ageing + ageing)
         inhibin += health * x / (1 + (p.inhibin_size / x) ** 6)
-        secreting += health * claim / (1 + claim) * support * x * x
+        secreting += health * claim / (1 + claim) * support * x * x / (1 + (s / p.e2_maturity) ** 4)
     unblocked = 1 / (1 + (p4 / p.p4_block) ** 8)
     dy[GNRH], dy[FSH_DEPOT] = -p.gnrh_clearance * y[GNRH], -p.fsh_absorption * y[FSH_DEPOT]
     dy[E2_DEPOT], dy[SINCE] = -p.e2_absorption * y[E2_DEPOT], 1.0

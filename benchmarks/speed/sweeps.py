@@ -73,7 +73,7 @@ def against_numba(name: str, vary: dict) -> None:
     }
     print(
         "  largest estradiol error:",
-        {key: f"{abs(own[columns] - truth).max().max():.1e}" for key, own in results.items()},
+        {key: f"{abs(table[columns] - truth).max().max():.1e}" for key, table in results.items()},
     )
 
 

@@ -21,7 +21,9 @@ def race(*calls: Callable[[], Any], rounds: int = 5, warm_up: bool = True) -> li
     """Median seconds of each call. They take turns, so that a machine's changing load hits all alike."""
     for call in calls if warm_up else ():
         seconds(call)
-    return [statistics.median(own) for own in zip(*([seconds(c) for c in calls] for _ in range(rounds)), strict=True)]
+    return [
+        statistics.median(times) for times in zip(*([seconds(c) for c in calls] for _ in range(rounds)), strict=True)
+    ]
 
 
 def process(command: list[str], **environment: str) -> tuple[float, float]:

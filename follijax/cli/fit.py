@@ -151,7 +151,7 @@ def _design(
     from follijax.study.pooling.population import Design
 
     check_herd(herd, reference)
-    shared, by_group = ([name for name in own if name != "none"] if own else None for own in names[:2])
+    shared, by_group = ([name for name in given if name != "none"] if given else None for given in names[:2])
     covariates: dict[str, list[str]] = {}
     for parameter, _, column in (text.partition("=") for text in names[2] or ()):
         require(parameter and column, "--covariate takes NAME=COLUMN, as in xi=weight.")
@@ -167,7 +167,7 @@ def _command_with(given: list[str], flags: str) -> str:
     replaced, kept = _OF_ONE_MODEL if flag == "--model" else (flag,), []
     words = iter(part for word in given for part in (word.split("=", 1) if word.startswith("--") else [word]))
     for word in words:
-        own = [word, next(words)] if word in replaced else [word]
-        is_another_bound = flag == "--bounds" and own[-1].partition("=")[0] != value.partition("=")[0]
-        kept += own if len(own) == 1 or is_another_bound else []
+        option = [word, next(words)] if word in replaced else [word]
+        is_another_bound = flag == "--bounds" and option[-1].partition("=")[0] != value.partition("=")[0]
+        kept += option if len(option) == 1 or is_another_bound else []
     return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["follijax", *kept, flag, value])

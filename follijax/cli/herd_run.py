@@ -99,7 +99,9 @@ class HerdRun:
         cows = {label: self.herd[label] for label in labels}
         with self._painters(labels, report) as paint, progress("Fitting cows") as update:
             update(0, len(cows))
-            for done, (label, outcome) in enumerate(for_each_cow(cows, lambda own: record_of(self._fit(own))), 1):
+            for done, (label, outcome) in enumerate(
+                for_each_cow(cows, lambda cow_label: record_of(self._fit(cow_label))), 1
+            ):
                 self._keep(label, outcome, paint)
                 update(done, len(cows))
                 yield label

@@ -35,22 +35,23 @@ def model_named(name: str) -> NamedModel:
     return NamedModel(preset(name), name, PRESETS[name].last_day)
 
 
-def stored_fit(path: Path, own: str | None) -> FitResult:
-    return load_fit(path, model=None if own is None else model_named(own).model)
+def stored_fit(path: Path, model_file: str | None) -> FitResult:
+    return load_fit(path, model=None if model_file is None else model_named(model_file).model)
 
 
-def model_in(argument: str | None, own: str | None, changes: list[str] | None) -> NamedModel:
+def model_in(argument: str | None, model_file: str | None, changes: list[str] | None) -> NamedModel:
     """From a command's MODEL, --model and --set."""
-    name = argument or own
+    name = argument or model_file
     if name is None:
         raise InputError("Name a model: a preset, a fit.json, or --model FILE.py:NAME.")
     is_fit = name not in PRESETS and ".py" not in Path(name).suffix and (Path(name).exists() or Path(name).suffix)
     if argument and is_fit:
-        result = stored_fit(Path(argument), own)
+        result = stored_fit(Path(argument), model_file)
         chosen = NamedModel(result.model, f"Fit of {result.cow.label}", result.last_day - result.start_day)
     else:
         require(
-            not (argument and own), f"Both {argument} and --model name a model. Give one, or a fit.json with --model."
+            not (argument and model_file),
+            f"Both {argument} and --model name a model. Give one, or a fit.json with --model.",
         )
         chosen = model_named(name)
     require(chosen.model.parameters() or not changes, f"{name} has no parameters to set.")
@@ -72,7 +73,7 @@ def _from_file(path: Path, variable: str) -> Model:
     except Exception as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}") from error
-    models = {own: value for own, value in vars(module).items() if isinstance(value, Model)}
+    models = {key: value for key, value in vars(module).items() if isinstance(value, Model)}
     if isinstance(vars(module).get(variable), type):
         raise InputError(f"{variable} is a class. Name an instance of it, made in the file by model = {variable}(...).")
     if variable not in models:

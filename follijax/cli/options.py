@@ -94,7 +94,7 @@ def priors_in(texts: list[str] | None) -> dict[str, tuple[str, float, float] | N
         require(
             len(numbers) == 2 or text == "none", f"--prior takes NAME=KIND:CENTRE:SD, as in {name}=lognormal:1:0.5."
         )
-        priors[name] = (kind, *(_number("--prior", name, own) for own in numbers)) if numbers else None  # type: ignore[assignment]
+        priors[name] = (kind, *(_number("--prior", name, part) for part in numbers)) if numbers else None  # type: ignore[assignment]
     return priors
 
 

@@ -13,11 +13,11 @@ def run(
     samples: Annotated[int, Option(metavar="N", help="How many further blood samples.")] = 4,
     noise: Annotated[float | None, Option(metavar="SD", help="The assay's noise; by default the fit's.")] = None,
     series: Annotated[str | None, Option(metavar="NAME", help="What is sampled; by default estradiol.")] = None,
-    own: options.ModelOption = None,
+    model_file: options.ModelOption = None,
 ) -> None:
     """Name the days on which further blood samples would narrow the chosen parameters most."""
     from follijax.cli.models import stored_fit
     from follijax.fitting.uncertainty.design import suggest_samples
 
-    days = suggest_samples(stored_fit(fit, own), samples, parameters, noise=noise, series=series)
+    days = suggest_samples(stored_fit(fit, model_file), samples, parameters, noise=noise, series=series)
     print(f"To narrow {', '.join(parameters)}, sample blood on days {', '.join(f'{day:.2f}' for day in days)}.")

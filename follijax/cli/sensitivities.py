@@ -6,7 +6,7 @@ from follijax.files import write_text
 
 def run(
     model: options.ModelArgument = None,
-    own: options.ModelOption = None,
+    model_file: options.ModelOption = None,
     changes: options.Set = None,
     days: options.DaysOption = None,
     step: options.StepOption = 0.1,
@@ -19,7 +19,7 @@ def run(
     from follijax.solvers.request import days_until
     from follijax.solvers.sensitivities import sensitivities
 
-    chosen, title, last = model_in(model, own, changes)
+    chosen, title, last = model_in(model, model_file, changes)
     table = sensitivities(chosen, days_until(last if days is None else days, step))
     write_text(out / "sensitivities.csv", table.to_csv(index=False))
     if not no_report:

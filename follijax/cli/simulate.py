@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def run(
     model: options.ModelArgument = None,
-    own: options.ModelOption = None,
+    model_file: options.ModelOption = None,
     changes: options.Set = None,
     days: options.DaysOption = None,
     step: options.StepOption = 0.1,
@@ -42,7 +42,7 @@ def run(
     from follijax.solvers.simulate import quietly_simulate
     from follijax.solvers.trajectory import Trajectory
 
-    chosen, title, last = model_in(model, own, changes)
+    chosen, title, last = model_in(model, model_file, changes)
     saved = days_until(last if days is None else days, step)
     wave = quietly_simulate(chosen, saved, method=method, cells=cells, solver=solver)
     warn_of(about_time(chosen, saved[-1]))
@@ -63,12 +63,12 @@ def run(
     if isinstance(wave, Trajectory):
         if chosen.structured_by:
             _tell_limits(chosen, wave)
-        fired = {name: np.sort(own[np.isfinite(own)]) for name, own in jax.device_get(wave.trigger_days).items()}
+        fired = {name: np.sort(log[np.isfinite(log)]) for name, log in jax.device_get(wave.trigger_days).items()}
         show(
             repr(wave),
             *(
-                f"{name} fired on day(s): {listed(f'{day:.4g}' for day in own) or 'none'}."
-                for name, own in fired.items()
+                f"{name} fired on day(s): {listed(f'{day:.4g}' for day in log) or 'none'}."
+                for name, log in fired.items()
             ),
         )
     else:

@@ -39,7 +39,7 @@ def _pooled(run: HerdRun, design: "Design") -> "PoolResult":
     write_text(run.out / "population.csv", csv_text([PopulationRow._fields, *result.rows]))
     if result.correlations:
         write_text(run.out / "population-correlations.csv", csv_text([Correlation._fields, *result.correlations]))
-    names = list(dict.fromkeys(name for own in result.cows.values() for name in own))
-    rows = ([label, run.herd[label].group, *map(own.get, names)] for label, own in result.cows.items())
+    names = list(dict.fromkeys(name for parameters in result.cows.values() for name in parameters))
+    rows = ([label, run.herd[label].group, *map(parameters.get, names)] for label, parameters in result.cows.items())
     write_text(run.out / "population-cows.csv", csv_text([["cow", "group", *names], *rows]))
     return result

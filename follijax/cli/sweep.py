@@ -22,7 +22,7 @@ _SCATTER_MEMBERS = 4000
 
 def run(
     model: options.ModelArgument = None,
-    own: options.ModelOption = None,
+    model_file: options.ModelOption = None,
     vary: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="A parameter and its range.")] = None,
     samples: Annotated[int | None, Option(metavar="N", help="Members to draw by Sobol sampling (4096).")] = None,
     grid: Annotated[int | None, Option(metavar="N", help="Instead, a grid of N values per parameter.")] = None,
@@ -49,7 +49,7 @@ def run(
     from follijax.sweeps.folder import SweepFolder
     from follijax.sweeps.sweep import SweepOptions, write_share
 
-    chosen, title, _ = model_in(model, own, changes)
+    chosen, title, _ = model_in(model, model_file, changes)
     how = SweepOptions(samples=samples, grid=grid, seed=seed, days=days, step=step, float32=float32, solver=solver)
     rank, size = (task.rank, task.size) if task else (0, 1)
     with progress("Solving members") as update:

@@ -76,7 +76,9 @@ class Histogram(NamedTuple):
 
 def _checked_histogram(given: Sequence[Any], cow: str) -> Histogram:
     day, follicle, edges, counts = given
-    edges, counts = (tuple(real_number("A histogram's entry", value) for value in own) for own in (edges, counts))
+    edges, counts = (
+        tuple(real_number("A histogram's entry", value) for value in entries) for entries in (edges, counts)
+    )
     rising = (
         len(edges) == len(counts) + 1 > 2 and edges[0] >= 0 and edges[-1] <= 1 and list(edges) == sorted(set(edges))
     )
@@ -192,15 +194,19 @@ class Cow:
         )
         rows, others = [_plain(row, name) for row in measurements], {}
         for given, samples in (series or {}).items():
-            own, as_rows = series_name(given), [(day, None, *rest) for day, *rest in samples]
-            require(own != SIZE and own not in others, f"Cow {name!r} cannot have a further series called {given!r}.")
-            if own == ESTRADIOL:
+            standard_name, as_rows = series_name(given), [(day, None, *rest) for day, *rest in samples]
+            require(
+                standard_name != SIZE and standard_name not in others,
+                f"Cow {name!r} cannot have a further series called {given!r}.",
+            )
+            if standard_name == ESTRADIOL:
                 rows += [_plain(row, name) for row in as_rows]
                 continue
             checked = sorted((_plain(row, name, -math.inf) for row in as_rows), key=lambda row: row.day)
-            others[own] = tuple(Sample(row.day, row.value, row.below_limit) for row in checked)
+            others[standard_name] = tuple(Sample(row.day, row.value, row.below_limit) for row in checked)
             require(
-                len({row.day for row in checked}) == len(checked), f"Cow {name!r} has two values of {own} at one time."
+                len({row.day for row in checked}) == len(checked),
+                f"Cow {name!r} has two values of {standard_name} at one time.",
             )
         distinct = len({(row.day, row.follicle) for row in rows}) == len(rows)
         require(distinct, f"Cow {name!r} has two rows for one follicle, or for estradiol, at one time.")
@@ -216,7 +222,7 @@ class Cow:
             series=dict(sorted(others.items())),
             units={series_name(k): unit for k, unit in (units or {}).items()},
             ablated=tuple(sorted(ablated)),
-            histograms=tuple(sorted(_checked_histogram(own, name) for own in histograms)),
+            histograms=tuple(sorted(_checked_histogram(histogram, name) for histogram in histograms)),
             species=species,
             dominant_mm=dominant_mm,
             ranks=dict(ranks or {}),
@@ -227,7 +233,9 @@ class Cow:
 
     @property
     def label(self) -> str:
-        parts = (f" {kind} {own}" for kind, own in (("period", self.period), ("wave", self.wave)) if own is not None)
+        parts = (
+            f" {kind} {label}" for kind, label in (("period", self.period), ("wave", self.wave)) if label is not None
+        )
         return self.name + "".join(parts)
 
     @property
@@ -326,16 +334,16 @@ class Herd(Mapping[str, Cow]):
         headers = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
         yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *named, *headers]
         for cow in self.values():
-            own, others = [getattr(cow, label) for label in labels], _others_by_day(cow, list(units))
+            label_cells, others = [getattr(cow, label) for label in labels], _others_by_day(cow, list(units))
             # Other hormones stand on the last row of their day, and get a row of their own only if there is none.
             last_of_day = {row.day: row for row in cow.measurements}
             for row in cow.measurements:
                 value = ("ABL" if row.follicle in cow.ablated else "OV") if row.ovulated else row.value
                 values = (None, value) if row.follicle is None else (value, None)
                 levels = others.pop(row.day, None) if last_of_day[row.day] is row else None
-                yield [cow.name, row.day, row.follicle, *values, row.below_limit, *own, *(levels or no_levels)]
+                yield [cow.name, row.day, row.follicle, *values, row.below_limit, *label_cells, *(levels or no_levels)]
             for day, levels in sorted(others.items()):
-                yield [cow.name, day, None, None, None, False, *own, *levels]
+                yield [cow.name, day, None, None, None, False, *label_cells, *levels]
 
 
 def _others_by_day(cow: Cow, names: list[str]) -> dict[float, list[Cell]]:

@@ -44,29 +44,29 @@ def linked(cow: Cow) -> Cow:
         set(cow.ablated) - set(cow.ranks),
     )
     for ovary in dict.fromkeys(cow.ranks.values()):
-        ranks = [name for name, own in cow.ranks.items() if own == ovary]
+        ranks = [name for name, side in cow.ranks.items() if side == ovary]
         of_ovary = [
             (next(iter(scan.values())).day, [scan[name] for name in ranks if name in scan]) for scan in scans(cow)
         ]
         measured = [
-            (day, sorted((row for row in own if row.is_measured), key=lambda row: -(row.value or 0)))
-            for day, own in of_ovary
+            (day, sorted((row for row in scan if row.is_measured), key=lambda row: -(row.value or 0)))
+            for day, scan in of_ovary
         ]
         numbers = iter(_best_links(measured, len(ranks), diameters_of(cow).dominant))
         names: dict[int, str] = {}
         holder: dict[str | None, str] = {}
-        for (_, all_rows), (_, own) in zip(of_ovary, measured, strict=True):
+        for (_, all_rows), (_, measured_rows) in zip(of_ovary, measured, strict=True):
             # A mark in a rank is about the follicle that held this rank at the scan before.
             marks = [row for row in all_rows if not row.is_measured and row.follicle in holder]
             ablated |= {holder[row.follicle] for row in marks if row.ovulated and row.follicle in cow.ablated}
             marked = [row._replace(follicle=holder.pop(row.follicle)) for row in marks]
-            for row in own:
+            for row in measured_rows:
                 if (number := next(numbers)) not in names:
                     count = sum(name.partition(" #")[0] == row.follicle for name in names.values())
                     names[number] = f"{row.follicle} #{count + 1}" if count else str(row.follicle)
                 holder[row.follicle] = names[number]
                 rows.append(row._replace(follicle=names[number]))
-            rows += [row for row in marked if row.follicle not in {holder[other.follicle] for other in own}]
+            rows += [row for row in marked if row.follicle not in {holder[other.follicle] for other in measured_rows}]
     return dataclasses.replace(cow, measurements=rows, ablated=tuple(ablated), ranks={}, linked=True)
 
 
@@ -78,7 +78,10 @@ def _best_links(scanned: list[tuple[float, list[Measurement]]], ranks: int, domi
         for size in sizes:
             options = [option for linking in beam for option in _matches(linking, size, days, hidden)]
             # Of hypotheses with the same future, only the cheapest counts.
-            futures = {tuple(f[1:] for f in (*own.waiting, *own.matched)): own for own in sorted(options, reverse=True)}
+            futures = {
+                tuple(f[1:] for f in (*option.waiting, *option.matched)): option
+                for option in sorted(options, reverse=True)
+            }
             beam = heapq.nsmallest(_BEAM, futures.values())
         # A follicle that is not among the ranks is smaller than the last of them, or too small to record.
         before, hidden = day, sizes[-1] if len(sizes) >= ranks else min([0.5, *sizes])

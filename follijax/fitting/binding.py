@@ -25,7 +25,7 @@ def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str
         return ()
     numbered = [int(match[1]) for name in settings.fix if (match := re.fullmatch(r"x0_(\d{1,3})", name))]
     count = max(*numbered, np.size(settings.fix.get("x0", 1)), follicle_count(model) if model else 1)
-    counted = tuple(sorted({own.follicle for own in cow.histograms}, key=natural_order))
+    counted = tuple(sorted({histogram.follicle for histogram in cow.histograms}, key=natural_order))
     return cow.follicles or (counted if len(counted) == count else ()) or tuple(str(k + 1) for k in range(count))
 
 

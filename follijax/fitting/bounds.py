@@ -23,10 +23,10 @@ _OPEN_BOUND = 1e-9  # How far inside an open bound the search stays, as a share 
 
 def indices_of(name: str, space: Space, real: Flags) -> list[int]:
     """Return the entries of the vector that a name such as `gamma`, `x0_2` or `x0` stands for."""
-    known = [own for own, is_real in zip(space.names, real, strict=True) if is_real]
+    known = [candidate for candidate, is_real in zip(space.names, real, strict=True) if is_real]
     if name not in known and name not in space.span:
         raise unknown_name("parameter", name, known)
-    return [k for k, (own, slot) in enumerate(space.slots.items()) if real[k] and name in (own, slot.field)]
+    return [k for k, (candidate, slot) in enumerate(space.slots.items()) if real[k] and name in (candidate, slot.field)]
 
 
 def space_of(

@@ -22,7 +22,7 @@ from follijax.fitting.uncertainty.determination import indistinguishable
 from follijax.models.base import inputs
 from follijax.models.inputs import Doses
 from follijax.solvers.identity import is_built_in_model
-from follijax.solvers.odes.wiring import TIME, TIME_SWITCH, wiring_of
+from follijax.solvers.odes.dependencies import TIME, TIME_SWITCH, dependencies_of
 
 POOR_FIT = "Poor fit of"
 _SAME_OPTIMUM = 2e-3  # of the loss
@@ -104,26 +104,26 @@ def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarra
 
 def about_time_origin(problem: Problem) -> Iterator[str]:
     """Warn if the model's day 0 was set by the first sample, and the model has its own idea of day 0."""
-    settings, space, wiring = problem.settings, problem.space, wiring_of(problem.model)
+    settings, space, dependencies = problem.settings, problem.space, dependencies_of(problem.model)
     if settings.from_day is not None or problem.start_day == 0:
         return
     named = {space.slots[name].field if name in space.slots else name for name in (*settings.fix, *settings.bounds)}
     reason = "has days among its fixed values or bounds" if any(name.endswith("_day") for name in named) else ""
     if not is_built_in_model(problem.model):
         free = {field for field, span in space.span.items() if space.free[span].any()}
-        from_sheet = any(isinstance(own, Doses) and own.series for own in inputs(problem.model).values())
+        from_sheet = any(isinstance(given, Doses) and given.series for given in inputs(problem.model).values())
         if (
-            wiring.has_jump_days
-            or (wiring.has_doses and not from_sheet)
-            or (wiring.equations | wiring.sources_of(problem.series)) & {TIME, TIME_SWITCH}
+            dependencies.has_jump_days
+            or (dependencies.has_doses and not from_sheet)
+            or (dependencies.equations | dependencies.sources_of(problem.series)) & {TIME, TIME_SWITCH}
         ):
             reason = "names days in its equations"
         elif not from_sheet and (
-            known := [name for name, sources in wiring.initial_values.items() if not sources & free]
+            known := [name for name, sources in dependencies.initial_values.items() if not sources & free]
         ):
             reason = f"has a fixed initial value of {listed(known, 4)}"
-    has_events = wiring.events & set(FROM_SCANS) and not getattr(problem.model, "takes_events_from_scans", False)
-    if has_events or any(not own.series for own in inputs(problem.model).values()):
+    has_events = dependencies.events & set(FROM_SCANS) and not getattr(problem.model, "takes_events_from_scans", False)
+    if has_events or any(not given.series for given in inputs(problem.model).values()):
         reason = "has events or inputs on given days"
     if reason:
         yield (
@@ -228,7 +228,7 @@ def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
     if is_assumed(space).any():
         yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
     # What no fitted series depends on needs no mention.
-    felt = wiring_of(problem.model).sources_of(problem.series)
+    felt = dependencies_of(problem.model).sources_of(problem.series)
     kept = [
         f"{name} = {values[k]:g}"
         for k, (name, slot) in enumerate(space.slots.items())

@@ -26,12 +26,12 @@ from follijax.fitting.uncertainty.determination import Determination, determine,
 from follijax.fitting.uncertainty.linear import covariance_of, noise_correction
 from follijax.fitting.uncertainty.profiles import Profiled, profile
 from follijax.fitting.uncertainty.propagation import propagated
-from follijax.fitting.verdict import verdicts_of
+from follijax.fitting.verdict import IN_RUNS, verdicts_of
 from follijax.models.arrays import Numbers
 from follijax.models.base import Model, with_fields
 from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes import hierarchy, undeclared
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.request import Solver
 from follijax.version import __version__
 
@@ -131,7 +131,7 @@ def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
         values = found.best.values
         searches.append(found)
     checks = [determine(problem, found) for found in searches]
-    profiles = {name: result for own in profiled for name, result in own.results.items()}
+    profiles = {name: result for stage in profiled for name, result in stage.results.items()}
     if len(searches) > 1 and all(found.space.free.any() for found in searches):
         # The hormones inherit the sizes' errors.
         covariance = covariance_of(problem, values, optimiser, first=searches[0])
@@ -171,7 +171,7 @@ def _result(
     poor = [name for name in errors if name in wide]
     trade_offs = [pair for check in checks for pair in check.trade_offs]
     model, dominant = problem.model_at(values), _dominant_follicles(problem, values)
-    predicted = {name: own for found in searches for name, own in found.best.predicted.items()}
+    predicted = {name: curve for found in searches for name, curve in found.best.predicted.items()}
     scores = {name: _score(predicted[name], problem.readings[name]) for name in problem.series}
     if not is_built_in_model(model):
         scores = _confirmed(problem, model, scores)
@@ -205,20 +205,19 @@ def _result(
 
 def _warnings(problem: Problem, searches: list[SearchResult], verdicts: dict[str, Verdict]) -> Iterator[str]:
     values = searches[-1].best.values
-    predicted = {name: own for found in searches for name, own in found.best.predicted.items()}
+    predicted = {name: curve for found in searches for name, curve in found.best.predicted.items()}
     yield from cautions.about_time_origin(problem)
     yield from _about_equations(problem.model_at(values), problem.days[-1])
     for name, curves in predicted.items():
-        if (
-            verdicts[name].rating != "poor" and name != MATURITY
-        ):  # The residuals of a poor fit say nothing about the noise.
+        # Residuals that come in runs are a misfit, and say nothing about the noise.
+        if name != MATURITY and not (verdicts[name].rating == "poor" and IN_RUNS in verdicts[name].evidence):
             yield from cautions.about_noise(
                 name, problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
             )
     for found in searches:
         yield from cautions.about_search(problem, found)
     yield from cautions.about_data(problem, predicted, _dominant_follicles(problem, values))
-    if not wiring_of(problem.model).closes:
+    if not dependencies_of(problem.model).closes:
         yield hierarchy.describe_closure(hierarchy.CLOSURE_ORDER)
 
 

@@ -82,7 +82,7 @@ class Objective:
         For a value below its detection limit, only the model's excess over the limit counts.
         """
         readings = self._problem.readings
-        return self._by_row({name: readings[name].residuals(own) for name, own in self._on_grid(model).items()})
+        return self._by_row({name: readings[name].residuals(curve) for name, curve in self._on_grid(model).items()})
 
     def predictions(self, model: Model) -> BySeries:
         """Return the model's values, for each series in the order of `rows`."""
@@ -127,8 +127,10 @@ class Objective:
     def scores(self, model: Model) -> dict[str, Score]:
         """Return the RMSD and R of each series, over its measured points. This needs a concrete model."""
         readings = self._problem.readings
-        pairs = {name: (np.asarray(own), readings[name]) for name, own in self._solved(model).items()}
-        return {name: Score.of(own[data.measured], data.value[data.measured]) for name, (own, data) in pairs.items()}
+        pairs = {name: (np.asarray(curve), readings[name]) for name, curve in self._solved(model).items()}
+        return {
+            name: Score.of(curve[data.measured], data.value[data.measured]) for name, (curve, data) in pairs.items()
+        }
 
     @property
     def names(self) -> list[str]:
@@ -157,7 +159,7 @@ class Objective:
     def log_jacobian(self, vector: Numbers) -> Scalar:
         """Return log |∂parameters/∂vector|. Add it to a log prior on the parameters, to sample in the vector."""
         free = self._problem.space.free
-        jacobian = jax.jacfwd(lambda own: self._values(own)[free])(jnp.asarray(vector)[: len(self.names)])
+        jacobian = jax.jacfwd(lambda point: self._values(point)[free])(jnp.asarray(vector)[: len(self.names)])
         # Each value depends only on its own entry and on those of earlier scales, so the matrix is triangular.
         return jnp.sum(jnp.log(jnp.diag(jacobian)))
 

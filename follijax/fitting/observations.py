@@ -44,7 +44,9 @@ def observations_of(cow: Cow, series: Collection[str], detection_limit: float | 
             rows += [Observation(day, SIZE, name, detection_limit or 0, True) for name in missing]
     for name, samples in cow.series.items():
         rows += [Observation(day, name, None, value, below) for day, value, below in samples if value is not None]
-    for day, follicle, _, counts in sorted(cow.histograms, key=lambda own: (own.day, natural_order(own.follicle))):
+    for day, follicle, _, counts in sorted(
+        cow.histograms, key=lambda histogram: (histogram.day, natural_order(histogram.follicle))
+    ):
         rows += [Observation(day, MATURITY, follicle, value, False) for value in stabilised(np.array(counts)).tolist()]
     return [row for row in rows if row.series in series]
 

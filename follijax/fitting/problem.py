@@ -22,7 +22,7 @@ from follijax.models.parameters import DAY
 from follijax.models.presets import preset
 from follijax.solvers.age_trajectory import AGE_CELLS
 from follijax.solvers.curves import HISTOGRAM_CELLS
-from follijax.solvers.odes.wiring import has_odes, wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of, has_odes
 from follijax.solvers.request import EXPLICIT, IMPLICIT
 
 _FEWEST_DAYS = 32
@@ -82,7 +82,7 @@ class Problem:
         cow = linked(cow)
         self.cow = cow.between(settings.from_day, settings.to_day)
         self.follicles = follicles_of(self.cow, model, settings)
-        observable = list(wiring_of(bound_to(cow, template, len(self.follicles), 0, settings)).series)
+        observable = list(dependencies_of(bound_to(cow, template, len(self.follicles), 0, settings)).series)
         rows = observations_of(self.cow, observable, settings.detection_limit)
         measured = {row.series for row in rows if not row.below_limit}
         require(measured, _nothing_to_fit(cow, self.cow, template, observable))
@@ -104,7 +104,7 @@ class Problem:
         bins = len(self.binning.edges) - 1 if self.binning else 0
         self.readings = on_grid(self.rows, days, self.follicles, follicle_count(self._solved_model), bins)
         self._escalations = [0]  # Copies of the problem share it.
-        self._sizes = {name: np.abs(own.value[own.measured]).max() for name, own in self.readings.items()}
+        self._sizes = {name: np.abs(data.value[data.measured]).max() for name, data in self.readings.items()}
         self._sizes[DAY] = self.days[-1] / 10
 
     @functools.cached_property
@@ -115,10 +115,10 @@ class Problem:
 
     @functools.cached_property
     def space(self) -> Space:
-        wiring = wiring_of(self.model)
-        calibrated = (*self.series, *([] if SIZE in wiring.series else [SIZE]))  # SIZE is `parameter`'s default.
+        dependencies = dependencies_of(self.model)
+        calibrated = (*self.series, *([] if SIZE in dependencies.series else [SIZE]))  # SIZE is `parameter`'s default.
         calibrated += (ESTRADIOL,) * (MATURITY in self.series)  # The speed of maturation shows in either.
-        felt = wiring.sources_of(self.series)
+        felt = dependencies.sources_of(self.series)
         fitted = [field for field, spec in specs(self.model).items() if spec.fit in calibrated and field in felt]
         return space_of(self._solved_model, self.real, fitted, self.settings, self._sizes)
 
@@ -130,12 +130,12 @@ class Problem:
     @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:
         """Sizes come first and then the hormones, as long as the hormones' parameters cannot move the sizes."""
-        space, series, wiring = self.space, self.series, wiring_of(self.model)
+        space, series, dependencies = self.space, self.series, dependencies_of(self.model)
         require(space.names, f"{type(self.model).__name__} has no parameters to fit.")
         if not self.has_own_start and SIZE not in series:
             self._require_fixed_sizes()
         blood = tuple(name for name in series if name != SIZE)
-        move_sizes, move_blood = wiring.sources_of(set(series) - set(blood)), wiring.sources_of(blood)
+        move_sizes, move_blood = dependencies.sources_of(set(series) - set(blood)), dependencies.sources_of(blood)
         free = [field for field, span in space.span.items() if space.free[span].any()]
         for field in free:
             if space.specs[field].fit is None and field not in move_sizes | move_blood and not blood:
@@ -157,8 +157,8 @@ class Problem:
         # A stage with nothing to move still scores its series, through a field that it leaves as it is.
         spare = [field for field in space.specs if field not in free][:1] or list(space.specs)[:1]
         return tuple(
-            Stage(own, tuple(map(self.noise_of, own)), tuple(moving or spare), self._cells_for(own))
-            for own, moving in split.items()
+            Stage(series, tuple(map(self.noise_of, series)), tuple(moving or spare), self._cells_for(series))
+            for series, moving in split.items()
         )
 
     @property
@@ -202,7 +202,7 @@ class Problem:
         return self.points(stage) - int(moving.sum()) + int(self.space.has_prior[moving].sum()) // 2
 
     def vector_of(self, parameters: Mapping[str, float]) -> Vectors:
-        return np.array([parameters.get(name, own) for name, own in zip(self.space.names, self.start, strict=True)])
+        return np.array([parameters.get(name, start) for name, start in zip(self.space.names, self.start, strict=True)])
 
     def model_at(self, values: Vectors) -> Model:
         """Return the model with these values, without the padding."""

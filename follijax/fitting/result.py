@@ -98,7 +98,7 @@ class FitResult:
     def last_day(self) -> float:
         """The cow's day of the last observation."""
         others = [row.day for name in self.scores for row in self.cow.series.get(name, ())]
-        others += [own.day for own in self.cow.histograms]
+        others += [histogram.day for histogram in self.cow.histograms]
         return max(filter(self.settings.spans, (*(row.day for row in self.cow.measurements), *others)))
 
     def table(self) -> "pd.DataFrame":

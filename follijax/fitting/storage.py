@@ -48,14 +48,16 @@ def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
 
 def document_of(result: FitResult) -> Json:
     cow, values = result.cow, {field: getattr(result.model, field).tolist() for field in specs(result.model)}
-    own = {field: value for field, value in values.items() if isinstance(value, list)}
+    by_follicle = {field: value for field, value in values.items() if isinstance(value, list)}
     document = {
         "format": FORMAT,
         "cow": cow.name,
         "wave": cow.wave,
         "model": describe_model(result.model) | {"built_in": is_built_in_model(result.model)},
-        "parameters": {field: value for field, value in values.items() if field not in own},
-        "follicles": {name: {field: own[field][k] for field in own} for k, name in enumerate(result.follicles)},
+        "parameters": {field: value for field, value in values.items() if field not in by_follicle},
+        "follicles": {
+            name: {field: by_follicle[field][k] for field in by_follicle} for k, name in enumerate(result.follicles)
+        },
         **{name: getattr(result, name) for name in (SIZE, ESTRADIOL, "scores", "intervals", *_LISTS, *_AS_THEY_ARE)},
         **{name: getattr(result, name) for name in ("verdicts", "noise", "trade_offs", "profiles", "bootstrap")},
         "seed": result.settings.seed,
@@ -153,8 +155,8 @@ def _model(document: Document, template: Model | None) -> Model:
     require(set(values) == set(specs(template)), f"its parameters are not those of {type(template).__name__}.")
     samples = described.get("inputs", {})
     filled = {
-        name: with_samples(own, **samples.get(name, {"days": None, "values": None}))
-        for name, own in inputs(template).items()
+        name: with_samples(given, **samples.get(name, {"days": None, "values": None}))
+        for name, given in inputs(template).items()
     }
     model = with_fields(template, values | filled)
     check_values(model)
@@ -169,7 +171,8 @@ def _model(document: Document, template: Model | None) -> Model:
 def _result(document: Document, template: Model | None) -> FitResult:
     settings, resampled = document["settings"], document["bootstrap"]
     numbers = {
-        kind: {name: as_float_array(own).tolist() for name, own in settings[kind].items()} for kind in ("fix", "bounds")
+        kind: {name: as_float_array(value).tolist() for name, value in settings[kind].items()}
+        for kind in ("fix", "bounds")
     }
     numbers["priors"] = {name: prior and list(prior) for name, prior in settings.get("priors", {}).items()}
     if resampled:
@@ -182,7 +185,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
         [Measurement(**row) for row in document["observations"]],
         document["wave"],
         series={name: [Sample(**row) for row in rows] for name, rows in document["series"].items()},
-        histograms=[Histogram(**own) for own in document["histograms"]],
+        histograms=[Histogram(**histogram) for histogram in document["histograms"]],
         outside={name: [Sample(**row) for row in rows] for name, rows in document["outside"].items()},
         **{name: document[name] for name in ("group", "period", "units", "ablated", "covariates", *_OF_WAVES)},
     )

@@ -18,6 +18,7 @@ from follijax.fitting.search.multistart import SearchResult
 _FEWEST = 4  # degrees of freedom, and points with a neighbour on both sides
 _CLEARLY_LARGER = 1.75  # than the scatter: a smaller misfit is of no concern, however significant
 _FAR_LARGER = 3.0  # this needs no runs to be poor
+IN_RUNS = "and come in long runs"
 _RUNS_Z = -1.645  # too few runs, at 5%
 _FINEST_SIZE, _FINEST_LEVEL = 0.012, 0.05  # of the largest value: calipers and assays resolve no better
 
@@ -60,8 +61,8 @@ def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
     deviation = standard_deviation(found.best.noise[series], as_rows(predicted)).reshape(value.shape)
     weights = deviation[measured].max() / deviation
     curves = [
-        _Misses(problem.days[seen], own[seen], (own - fitted)[seen], weight[seen])
-        for own, fitted, seen, weight in zip(value.T, predicted.T, measured.T, weights.T, strict=True)
+        _Misses(problem.days[seen], observed[seen], (observed - fitted)[seen], weight[seen])
+        for observed, fitted, seen, weight in zip(value.T, predicted.T, measured.T, weights.T, strict=True)
     ]
     residuals = np.concatenate([curve.residuals * curve.weights for curve in curves])
     freedom = problem.degrees_of_freedom(found.stage) * len(residuals) / problem.points(found.stage)
@@ -78,7 +79,7 @@ def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
     beyond_chance = math.exp(1.6 / math.sqrt(len(bumps[0])))  # the scatter is itself an estimate
     in_runs = runs < _RUNS_Z
     evidence = f"The residuals are {ratio:.1f} times the record's own scatter"
-    evidence += ", and come in long runs." if in_runs else "."
+    evidence += f", {IN_RUNS}." if in_runs else "."
     if ratio > max(_CLEARLY_LARGER, beyond_chance) and (in_runs or ratio > _FAR_LARGER):
         return Verdict("poor", evidence, *_advice(problem, found, series))
     return Verdict("good" if ratio <= _CLEARLY_LARGER else "unknown", evidence)

@@ -53,5 +53,5 @@ def with_random_follicles(model: ClosedCycle, days: int) -> ClosedCycle:
     """Return the model with the follicles that arrive in so many days, which are the same on every call."""
     counts, traits = draw_arrivals(model, np.ones(days), np.random.default_rng(0))
     return with_follicles(
-        model, [(day, *(own[day, k] for own in traits)) for day in range(days) for k in range(counts[day])]
+        model, [(day, *(trait[day, k] for trait in traits)) for day in range(days) for k in range(counts[day])]
     )

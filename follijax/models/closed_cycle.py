@@ -53,15 +53,16 @@ class ClosedCycle(FollicleModel):
     """The bovine estrous cycle, with follicles coupled both ways to FSH, LH, estradiol and progesterone.
 
     **This model is the project's own, and is not in the paper.** `trial` runs it on a herd. With H⁺ and H⁻ the Hill
-    functions, each follicle has a health h, a claim c on LH, a share l of LH, and a support S:
+    functions, each follicle has a health h, LH receptors r, a share l of LH, and a support S:
 
         f = H⁻(P4 [1 + (E2 / e2_synergy)⁴]; p4_pulses, 4)          the frequency of LH pulses
         h = H⁻(s̄; atresia_maturity, 16), or 0 once luteinised
-        c = (h x / deviation_size)²⁰,    l = c / (1 + c + competition Σ_others c)
+        c = (h x / deviation_size)²⁰,    r = c / (1 + c),    l = c / (1 + c + competition Σ_others c)
         S = l + (1 − l) H⁺(FSH; fsh_need (1 + small_need / x), 8)
         x' = growth_rate vigour h [S − l + l (lh_growth f + luteal_growth (1 − f))] [1 − (x / full_size)⁴]
              − regression_rate H⁺(s̄; regression_maturity, 16) x / (x + regression_taper)
-        s̄' = (1 − s̄) [ageing + starved_ageing (1 − S) + luteal_ageing l (1 − f) + atretic_ageing (1 − h)]
+        s̄' = (1 − s̄) [ageing + starved_ageing (1 − S) / (1 + protection r)
+                      + luteal_ageing l (1 − f) + atretic_ageing (1 − h)]
 
     The manual's page on trials gives the hormones' equations, the triggers, and every parameter with its unit
     and source. Each parameter is a keyword, and the defaults are those of a heifer.
@@ -90,72 +91,72 @@ class ClosedCycle(FollicleModel):
         1.0, "ng/ml", "FSH that half supports the follicle", _DRAWN, per_follicle=True
     )
 
-    arrival_rate: Parameter[Scalar] = _constant(2.52, "1/day", "small follicles that arrive")
+    arrival_rate: Parameter[Scalar] = _constant(2.99, "1/day", "small follicles that arrive")
     arrival_size: Parameter[Scalar] = _constant(2.5, "mm", "their mean diameter", _ASSUMED)
     arrival_maturity: Parameter[Scalar] = _constant(0.05, "", "their relative maturity", _ASSUMED)
-    vigour_spread: Parameter[Scalar] = _constant(0.0942, "", "standard deviation of their log vigour")
-    need_spread: Parameter[Scalar] = _constant(0.427, "", "standard deviation of the log of their need for FSH")
+    vigour_spread: Parameter[Scalar] = _constant(0.0953, "", "standard deviation of their log vigour")
+    need_spread: Parameter[Scalar] = _constant(0.46, "", "standard deviation of the log of their need for FSH")
 
-    small_need: Parameter[Scalar] = _constant(1.7, "mm", "diameter at which the need for FSH is doubled")
-    growth_rate: Parameter[Scalar] = _constant(1.65, "mm/day", "growth of a small follicle with full support")
-    lh_growth: Parameter[Scalar] = _constant(1.42, "", "relative growth on LH, at its highest pulse frequency")
-    luteal_growth: Parameter[Scalar] = _constant(0.441, "", "relative growth on LH, at its lowest pulse frequency")
+    small_need: Parameter[Scalar] = _constant(1.5, "mm", "diameter at which the need for FSH is doubled")
+    growth_rate: Parameter[Scalar] = _constant(1.73, "mm/day", "growth of a small follicle with full support")
+    lh_growth: Parameter[Scalar] = _constant(1.47, "", "relative growth on LH, at its highest pulse frequency")
+    luteal_growth: Parameter[Scalar] = _constant(0.473, "", "relative growth on LH, at its lowest pulse frequency")
     full_size: Parameter[Scalar] = _constant(27.0, "mm", "diameter at which growth ends")
-    regression_rate: Parameter[Scalar] = _constant(1.46, "mm/day", "loss of an atretic follicle")
+    regression_rate: Parameter[Scalar] = _constant(1.38, "mm/day", "loss of an atretic follicle")
     regression_taper: Parameter[Scalar] = _constant(0.5, "mm", "diameter at which that loss is halved", _ASSUMED)
-    deviation_size: Parameter[Scalar] = _constant(7.63, "mm", "diameter at which a follicle gains LH receptors")
-    competition: Parameter[Scalar] = _constant(0.79, "", "weight of the other follicles' claims on LH")
+    deviation_size: Parameter[Scalar] = _constant(7.42, "mm", "diameter at which a follicle gains LH receptors")
+    competition: Parameter[Scalar] = _constant(0.779, "", "weight of the other follicles' claims on LH")
 
-    ageing: Parameter[Scalar] = _constant(0.00691, "1/day", "maturation of any follicle")
-    starved_ageing: Parameter[Scalar] = _constant(0.249, "1/day", "further maturation without support")
-    luteal_ageing: Parameter[Scalar] = _constant(0.0766, "1/day", "further maturation on infrequent LH pulses")
-    atretic_ageing: Parameter[Scalar] = _constant(0.0718, "1/day", "further maturation once health is lost")
+    ageing: Parameter[Scalar] = _constant(0.00593, "1/day", "maturation of any follicle")
+    starved_ageing: Parameter[Scalar] = _constant(0.27, "1/day", "further maturation without support")
+    protection: Parameter[Scalar] = _constant(0.4, "", "how much LH receptors slow that maturation")
+    luteal_ageing: Parameter[Scalar] = _constant(0.0738, "1/day", "further maturation on infrequent LH pulses")
+    atretic_ageing: Parameter[Scalar] = _constant(0.0711, "1/day", "further maturation once health is lost")
     atresia_maturity: Parameter[Scalar] = _constant(0.45, "", "relative maturity at which health is halved", _ASSUMED)
-    regression_maturity: Parameter[Scalar] = _constant(0.273, "", "relative maturity from which cells die")
+    regression_maturity: Parameter[Scalar] = _constant(0.26, "", "relative maturity from which cells die")
 
-    fsh_clearance: Parameter[Scalar] = _constant(3.33, "1/day", "clearance of FSH", "product labels: half-life of 5 h")
-    fsh_base: Parameter[Scalar] = _constant(0.12, "ng/ml", "FSH under full feedback")
-    fsh_range: Parameter[Scalar] = _constant(3.18, "ng/ml", "further FSH without feedback")
-    fsh_surge: Parameter[Scalar] = _constant(2.05, "ng/ml", "FSH that is released with the LH surge")
-    inhibin_output: Parameter[Scalar] = _constant(0.0167, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
-    inhibin_size: Parameter[Scalar] = _constant(3.2, "mm", "diameter from which a follicle makes inhibin")
-    e2_feedback: Parameter[Scalar] = _constant(0.202, "ml/pg", "feedback on FSH by estradiol")
+    fsh_clearance: Parameter[Scalar] = _constant(3.33, "1/day", "clearance of FSH", "labels: half-life of 5 h")
+    fsh_base: Parameter[Scalar] = _constant(0.127, "ng/ml", "FSH under full feedback")
+    fsh_range: Parameter[Scalar] = _constant(2.63, "ng/ml", "further FSH without feedback")
+    fsh_surge: Parameter[Scalar] = _constant(2.0, "ng/ml", "FSH that is released with the LH surge")
+    inhibin_output: Parameter[Scalar] = _constant(0.0178, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
+    inhibin_size: Parameter[Scalar] = _constant(3.0, "mm", "diameter from which a follicle makes inhibin")
+    e2_feedback: Parameter[Scalar] = _constant(0.193, "ml/pg", "feedback on FSH by estradiol")
 
     steroid_clearance: Parameter[Scalar] = _constant(
         1.0, "", "clearance of both steroids", "1 in a heifer, by definition"
     )
-    e2_turnover: Parameter[Scalar] = _constant(2.88, "1/day", "rate at which estradiol follows its secretion")
+    e2_turnover: Parameter[Scalar] = _constant(2.99, "1/day", "rate at which estradiol follows its secretion")
     e2_base: Parameter[Scalar] = _constant(0.5, "pg/ml", "estradiol without follicles", _ASSUMED)
-    e2_output: Parameter[Scalar] = _constant(0.0416, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
-    luteal_e2: Parameter[Scalar] = _constant(0.122, "", "share of that output on infrequent LH pulses")
+    e2_output: Parameter[Scalar] = _constant(0.044, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
+    e2_maturity: Parameter[Scalar] = _constant(0.45, "", "relative maturity at which that output is halved")
+    luteal_e2: Parameter[Scalar] = _constant(0.106, "", "share of that output on infrequent LH pulses")
     p4_base: Parameter[Scalar] = _constant(0.2, "ng/ml", "progesterone without a corpus luteum", _ASSUMED)
-    p4_output: Parameter[Scalar] = _constant(6.94, "ng/ml", "progesterone from a grown corpus luteum")
-    p4_pulses: Parameter[Scalar] = _constant(3.84, "ng/ml", "progesterone that halves the frequency of LH pulses")
+    p4_output: Parameter[Scalar] = _constant(7.07, "ng/ml", "progesterone from a grown corpus luteum")
+    p4_pulses: Parameter[Scalar] = _constant(3.65, "ng/ml", "progesterone that halves the frequency of LH pulses")
     e2_synergy: Parameter[Scalar] = _constant(
         25.0, "pg/ml", "estradiol that doubles that effect of progesterone", _ASSUMED
     )
 
-    surge_e2: Parameter[Scalar] = _constant(6.23, "pg/ml", "estradiol that drives the LH surge at half its rate")
-    surge_rate: Parameter[Scalar] = _constant(0.991, "1/day", "rate at which high estradiol lifts the surge's brake")
-    surge_recovery: Parameter[Scalar] = _constant(0.404, "1/day", "rate at which that brake recovers")
+    surge_e2: Parameter[Scalar] = _constant(6.92, "pg/ml", "estradiol that drives the LH surge at half its rate")
+    surge_rate: Parameter[Scalar] = _constant(0.975, "1/day", "rate at which high estradiol lifts the surge's brake")
+    surge_recovery: Parameter[Scalar] = _constant(0.386, "1/day", "rate at which that brake recovers")
     surge_refill: Parameter[Scalar] = _constant(
         4.0, "day", "time in which the pituitary refills after a surge", _ASSUMED
     )
-    p4_block: Parameter[Scalar] = _constant(0.559, "ng/ml", "progesterone that blocks the surge and primes the uterus")
-    ovulatory_size: Parameter[Scalar] = _constant(11.1, "mm", "diameter from which a healthy follicle can ovulate")
+    p4_block: Parameter[Scalar] = _constant(0.639, "ng/ml", "progesterone that blocks the surge and primes the uterus")
+    ovulatory_size: Parameter[Scalar] = _constant(11.5, "mm", "diameter from which a healthy follicle can ovulate")
     ovulation_delay: Parameter[Scalar] = _constant(1.125, "day", "from LH surge to ovulation", "published: 27 h")
 
-    luteal_start: Parameter[Scalar] = _constant(0.0258, "", "size of a new corpus luteum, relative to a grown one")
-    luteal_rate: Parameter[Scalar] = _constant(0.607, "1/day", "logistic growth of the corpus luteum")
+    luteal_start: Parameter[Scalar] = _constant(0.0277, "", "size of a new corpus luteum, relative to a grown one")
+    luteal_rate: Parameter[Scalar] = _constant(0.566, "1/day", "logistic growth of the corpus luteum")
     luteal_diameter: Parameter[Scalar] = _constant(23.0, "mm", "diameter of a grown corpus luteum", _ASSUMED)
-    luteolysis_rate: Parameter[Scalar] = _constant(3.09, "1/day", "loss of luteal function after luteolysis")
-    refractory_days: Parameter[Scalar] = _constant(4.33, "day", "age from which a corpus luteum responds to PGF2α")
-    uterine_days: Parameter[Scalar] = _constant(16.2, "day", "days of progesterone until the uterus releases PGF2α")
+    luteolysis_rate: Parameter[Scalar] = _constant(3.3, "1/day", "loss of luteal function after luteolysis")
+    refractory_days: Parameter[Scalar] = _constant(4.39, "day", "age from which a corpus luteum responds to PGF2α")
+    uterine_days: Parameter[Scalar] = _constant(15.7, "day", "days of progesterone until the uterus releases PGF2α")
     uterine_reset: Parameter[Scalar] = _constant(2.0, "1/day", "rate at which the uterus forgets those days", _ASSUMED)
 
-    gnrh_clearance: Parameter[Scalar] = _constant(
-        50.0, "1/day", "clearance of GnRH", "product labels: half-life 20 min"
-    )
+    gnrh_clearance: Parameter[Scalar] = _constant(50.0, "1/day", "clearance of GnRH", "labels: half-life of 20 min")
     gnrh_potency: Parameter[Scalar] = _constant(
         3.0, "", "a usual dose of GnRH, in doses that just cause a surge", _ASSUMED
     )
@@ -173,14 +174,15 @@ class ClosedCycle(FollicleModel):
 
     @classmethod
     def lactating(cls, **values: Any) -> Self:
-        """Return the model of a lactating cow, whose liver clears the steroids faster. Keywords are as for the class."""
-        return cls(**{"steroid_clearance": 1.33, "competition": 1.01} | values)
+        """Return a lactating cow, whose liver clears the steroids faster. It takes the class's keywords."""
+        lactating: dict[str, Any] = {"steroid_clearance": 1.29, "competition": 0.932}
+        return cls(**lactating | values)
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
         ovary = self._ovary(state)
         speed = (1 - state.hormones["luteinised"]) * (
             self.ageing
-            + self.starved_ageing * (1 - ovary.support)
+            + self.starved_ageing * (1 - ovary.support) / (1 + self.protection * ovary.lh_receptors)
             + self.luteal_ageing * ovary.lh_support * (1 - ovary.lh_pulses)
             + self.atretic_ageing * (1 - ovary.health)
         )
@@ -216,7 +218,8 @@ class ClosedCycle(FollicleModel):
         given, e2, tissue = Treatments(*levels["treatment"]), levels[E2], levels["luteal_tissue"]
         inhibin = self.inhibin_output * jnp.sum(ovary.health * stimulating(x, self.inhibin_size, 6) * x)
         fsh = self.fsh_base + self.fsh_range * inhibiting(inhibin + self.e2_feedback * e2, 1.0, 3)
-        secreting = jnp.sum(ovary.health * ovary.lh_receptors * ovary.support * x**2)
+        aromatase = ovary.health * inhibiting(state.s_bar, self.e2_maturity, 4)
+        secreting = jnp.sum(aromatase * ovary.lh_receptors * ovary.support * x**2)
         secreted = self.e2_base + self.e2_output * (self.luteal_e2 + (1 - self.luteal_e2) * ovary.lh_pulses) * secreting
         unblocked = inhibiting(ovary.progesterone, self.p4_block, 8)
         luteal_growth = self.luteal_rate * (1 - tissue / levels["luteal_capacity"])

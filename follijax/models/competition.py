@@ -30,13 +30,13 @@ def _balance(values: Mapping[str, Array]) -> Array:
 
 
 class CompetingFollicles(FollicleModel):
-    """The paper's model of follicles that grow towards a full size, and hold each other back.
+    r"""The paper's model of follicles that grow towards a full size, and hold each other back.
 
-    $$\\Gamma_i = (\\xi - x_i) \\Bigl[\\gamma - \\kappa \\Bigl(\\eta x_i^\\nu + \\sum_{j \\ne i} x_j^\\nu\\Bigr)\\Bigr]$$
+    $$\Gamma_i = (\xi - x_i) \Bigl[\gamma - \kappa \Bigl(\eta x_i^\nu + \sum_{j \ne i} x_j^\nu\Bigr)\Bigr]$$
 
-    $$g_i = \\alpha (1 - m) s_i - \\beta (\\xi - x_i)(\\bar s_i - m)$$
+    $$g_i = \alpha (1 - m) s_i - \beta (\xi - x_i)(\bar s_i - m)$$
 
-    $$E_2' = 2.19\\, (\\varepsilon / \\xi)^\\nu \\sum_i (x_i^\\nu - s_i^\\nu) - 1.23\\, E_2$$
+    $$E_2' = 2.19\, (\varepsilon / \xi)^\nu \sum_i (x_i^\nu - s_i^\nu) - 1.23\, E_2$$
 
     Time is in days, sizes are in mm, and estradiol is in pg/ml. Sizes never cross, and do not depend on maturity.
 

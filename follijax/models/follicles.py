@@ -20,9 +20,9 @@ from follijax.models.state import State
 
 
 class FollicleModel(Model):
-    """The base class of models in which each follicle has a density of cells over maturity m.
+    r"""The base class of models in which each follicle has a density of cells over maturity m.
 
-    $$\\partial_t \\varphi + \\partial_m (g \\varphi) = \\Gamma \\varphi$$
+    $$\partial_t \varphi + \partial_m (g \varphi) = \Gamma \varphi$$
 
     A subclass declares its fields with `parameter`, and states g as `maturation` and Γ as `growth`. For hormones
     it states `initial_hormones` and `hormone_rates`.

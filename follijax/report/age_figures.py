@@ -21,8 +21,8 @@ def plot_age_trajectory(wave: AgeTrajectory, title: str) -> Figure:
     }
     with panels(len(curves) + 1, 2, title, (3.7, 2.4)) as (figure, axes):
         for axis, (name, curve) in zip(axes, curves.items(), strict=False):
-            for k, own in enumerate(np.asarray(curve).T):
-                axis.plot(wave.days, own, color=colour(k), label=f"follicle {k + 1}")
+            for k, of_follicle in enumerate(np.asarray(curve).T):
+                axis.plot(wave.days, of_follicle, color=colour(k), label=f"follicle {k + 1}")
             axis.set_ylabel(name)
         _, _, relative, _, blood = axes
         relative.legend(

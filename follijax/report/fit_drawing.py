@@ -71,15 +71,15 @@ def draw_fit(drawing: FitDrawing) -> Figure:
 
 def _draw_panel(axis: Axes, panel: Panel) -> None:
     for k, trace in enumerate(panel.traces):
-        own, shape = (colour(k), marker(k)) if panel.of_follicles else (INK, "o")
-        axis.plot(*trace.curve.T, color=own, linestyle="--" if panel.dashed else "-")
+        ink, shape = (colour(k), marker(k)) if panel.of_follicles else (INK, "o")
+        axis.plot(*trace.curve.T, color=ink, linestyle="--" if panel.dashed else "-")
         if trace.band:
-            axis.fill_between(trace.band[0], *trace.band[1], color=own, alpha=0.18, linewidth=0)
+            axis.fill_between(trace.band[0], *trace.band[1], color=ink, alpha=0.18, linewidth=0)
         if len(trace.measured):
             axis.plot(
                 *trace.measured.T,
                 shape,
-                color=own,
+                color=ink,
                 markeredgecolor="white",
                 markeredgewidth=0.4,
                 markersize=5,

@@ -17,7 +17,7 @@ from follijax.fitting.binding import padded_model
 from follijax.fitting.result import FitResult, title_of, units_of
 from follijax.report.fit_drawing import FitDrawing, Pairs, Panel, Trace, draw_fit
 from follijax.solvers.curves import curves_by_any_solver
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.request import Request
 from follijax.study.observed import MeasureRow
 from follijax.study.records import record_of
@@ -51,9 +51,11 @@ def drawing_of(result: FitResult, measures: Sequence[MeasureRow]) -> FitDrawing:
     )
     panels = [_size_panel(result, days, curves["x"])] if result.follicles else []
     panels += [_level_panel(result, name, days, curves[name]) for name in result.scores if name not in (SIZE, MATURITY)]
-    if result.follicles and "s0" in wiring_of(result.model).sources_of(result.scores):  # else nothing measured shows it
+    if result.follicles and "s0" in dependencies_of(result.model).sources_of(
+        result.scores
+    ):  # else nothing measured shows it
         with np.errstate(invalid="ignore", divide="ignore"):
-            shares = [np.c_[days, own] for own in (curves["s"] / curves["x"]).T[: len(result.follicles)]]
+            shares = [np.c_[days, s_bar] for s_bar in (curves["s"] / curves["x"]).T[: len(result.follicles)]]
         traces = [Trace("", share, _pairs([]), _pairs([]), None) for share in shares]
         panels.append(
             Panel("Relative maturity: inferred, not measured", "s̄ = s / x", traces, of_follicles=True, dashed=True)

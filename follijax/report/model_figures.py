@@ -47,10 +47,10 @@ def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") 
     columns, size = (2, (3.7, 2.6)) if len(curves) <= 6 else (3, (2.6, 1.6))
     with panels(len(curves), columns, title, size) as (figure, axes):
         for axis, (name, curve) in zip(axes, curves.items(), strict=True):
-            for k, own in enumerate(np.atleast_2d(curve.T)):
+            for k, entry in enumerate(np.atleast_2d(curve.T)):
                 axis.plot(
                     wave.days,
-                    own,
+                    entry,
                     color=colour(k) if curve.ndim > 1 else INK,
                     label=f"{'follicle' if named else 'entry'} {k + 1}",
                 )
@@ -121,8 +121,8 @@ def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
             for output, curve in rows.groupby("output", sort=False):
                 kind, _, number = str(output).partition("_")
                 is_of_follicle, line = kind in ("x", "s") and number.isdigit(), "--" if kind == "s" else "-"
-                own = colour(int(number) - 1) if is_of_follicle else INK if output == E2 else None
-                axis.plot(curve["day"], curve["scaled"] / 100, line, color=own, label=output, linewidth=1.2)
+                ink = colour(int(number) - 1) if is_of_follicle else INK if output == E2 else None
+                axis.plot(curve["day"], curve["scaled"] / 100, line, color=ink, label=output, linewidth=1.2)
             axis.set(title=name, xlabel="day")
         for axis in axes[::3]:
             axis.set_ylabel("mm or pg/ml")

@@ -50,7 +50,7 @@ def plot_study(
     """
     if align not in ORIGINS:
         raise unknown_name("alignment", str(align), ORIGINS)
-    records = [record_of(own) for own in results]
+    records = [record_of(result) for result in results]
     figure = profile_figure(aligned_means(records), align, groups_of((record.cow for record in records), reference))
     if figure is None:
         raise InputError(f"No wave of these cows has a day of {align}.")
@@ -91,16 +91,16 @@ def by_day_figure(study: Description) -> Figure | None:
 
 
 def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) -> Figure | None:
-    own = {key: curve for key, curve in means.items() if key.origin == origin}
-    waves = sorted({key.wave for key in own} - {OVULATORY}, key=natural_order)[: MOST_WAVES - 1]
-    if not (waves := waves + [OVULATORY] * any(key.wave == OVULATORY for key in own)):
+    of_origin = {key: curve for key, curve in means.items() if key.origin == origin}
+    waves = sorted({key.wave for key in of_origin} - {OVULATORY}, key=natural_order)[: MOST_WAVES - 1]
+    if not (waves := waves + [OVULATORY] * any(key.wave == OVULATORY for key in of_origin)):
         return None
-    rows, order = 1 + any(key.kind == ESTRADIOL for key in own), [*groups, None]
+    rows, order = 1 + any(key.kind == ESTRADIOL for key in of_origin), [*groups, None]
     size = (max(7.4 / len(waves), 2.9), 2.9)
     with panels(
         rows * len(waves), len(waves), f"Mean ± SEM, aligned on {origin} and interpolated to whole days", size
     ) as (figure, axes):
-        for key, (days, mean, sem, _) in own.items():
+        for key, (days, mean, sem, _) in of_origin.items():
             if key.wave in waves:
                 k, axis = order.index(key.group), axes[waves.index(key.wave) + len(waves) * (key.kind == ESTRADIOL)]
                 face = "white" if key.kind == "subordinate" else colour(k)
@@ -110,7 +110,9 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
         for place, axis in enumerate(axes):
             wave, is_size = waves[place % len(waves)], place < len(waves)
             keys = (Key(wave, origin, "dominant" if is_size else ESTRADIOL, group) for group in order)
-            counts = ", ".join(str(own[key].animals if key in own else 0) for key in keys if key.group or not groups)
+            counts = ", ".join(
+                str(of_origin[key].animals if key in of_origin else 0) for key in keys if key.group or not groups
+            )
             title = scope_title(shortened(wave, 16)) + ", anovulatory" * (OVULATORY in waves and wave != OVULATORY)
             axis.set(
                 title=f"{title}\nn = {counts}",
@@ -147,14 +149,20 @@ def measure_figures(records: Sequence[Record], groups: Sequence[str]) -> dict[st
             for key, by_group in ((key, by_group) for key, by_group in values.items() if key.scope == scope):
                 axis, fitted = axes[shown.index(key.measure)], key.source == "fitted"
                 for group, animals in by_group.items():
-                    k, own = order.index(group), list(animals.values())
+                    k, group_values = order.index(group), list(animals.values())
                     centre = k + (0.2 if fitted else -0.2) * any_fit
-                    beside = centre + np.linspace(-0.11, 0.11, len(own) + 2)[1:-1]
-                    size, face = 3.5 if len(own) < 60 else 1.5, colour(k) if fitted else "none"
+                    beside = centre + np.linspace(-0.11, 0.11, len(group_values) + 2)[1:-1]
+                    size, face = 3.5 if len(group_values) < 60 else 1.5, colour(k) if fitted else "none"
                     axis.plot(
-                        beside, own, "o", color=colour(k), markeredgewidth=0.7, markersize=size, markerfacecolor=face
+                        beside,
+                        group_values,
+                        "o",
+                        color=colour(k),
+                        markeredgewidth=0.7,
+                        markersize=size,
+                        markerfacecolor=face,
                     )
-                    axis.plot([centre - 0.16, centre + 0.16], [np.mean(own)] * 2, color=INK, linewidth=1.2)
+                    axis.plot([centre - 0.16, centre + 0.16], [np.mean(group_values)] * 2, color=INK, linewidth=1.2)
             labels = [shortened(group or ("no group" if groups else "all"), 12) for group in order]
             for axis, measure in zip(axes, shown, strict=False):
                 axis.set_title((MEANINGS | OF_ANIMALS)[measure], fontsize=8)

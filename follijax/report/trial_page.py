@@ -69,9 +69,11 @@ def _ovulation_figure(plan: Plan, counts: Counts, first: Tables) -> Figure:
     with style.panels(2 * len(plan.protocols), 2, "Ovulations of simulated cows", (5.2, 2.5)) as (figure, axes):
         for k, protocol in enumerate(plan.protocols):
             raster, histogram = axes[2 * k : 2 * k + 2]
-            own = first.ovulations[first.ovulations.group == protocol.name].merge(first.cows, on=["cow", "group"])
+            events = first.ovulations[first.ovulations.group == protocol.name].merge(first.cows, on=["cow", "group"])
             by_start = plan.start_days[0] < plan.start_days[1]
-            raster.plot(own.day, own.start_day if by_start else own.cow, "o", color=style.colour(k), markersize=3)
+            raster.plot(
+                events.day, events.start_day if by_start else events.cow, "o", color=style.colour(k), markersize=3
+            )
             raster.set(title=style.shortened(protocol.name), ylabel="start day" if by_start else "cow", xlabel="day")
             share = 100 * counts.ovulations.get(protocol.name, counts.ovulations[:0].droplevel(0)) / plan.cows
             histogram.bar(share.index, share, 1 / BINS_A_DAY, align="edge", color=style.colour(k))
@@ -85,12 +87,18 @@ def _ovulation_figure(plan: Plan, counts: Counts, first: Tables) -> Figure:
 def _start_day_figure(plan: Plan, counts: Counts) -> Figure:
     with style.panels(1, 1, "Synchronisation of simulated cows by starting day", (9.0, 3.2)) as (figure, (axes,)):
         for k, protocol in enumerate(plan.protocols):
-            own = counts.cows.loc[protocol.name].drop(NOT_CYCLING, errors="ignore")
-            if own.judged.any():
-                days, colour = own.index + 0.5, style.colour(k)
+            by_start = counts.cows.loc[protocol.name].drop(NOT_CYCLING, errors="ignore")
+            if by_start.judged.any():
+                days, colour = by_start.index + 0.5, style.colour(k)
                 label = style.shortened(protocol.name).replace("_", " ")
-                axes.plot(days, 100 * own.synchronised / own.judged, marker=style.marker(k), color=colour, label=label)
-                lower, upper = share_interval(own.synchronised, own.judged)
+                axes.plot(
+                    days,
+                    100 * by_start.synchronised / by_start.judged,
+                    marker=style.marker(k),
+                    color=colour,
+                    label=label,
+                )
+                lower, upper = share_interval(by_start.synchronised, by_start.judged)
                 axes.fill_between(days, 100 * lower, 100 * upper, color=colour, alpha=0.12, linewidth=0)
         axes.set(xlabel="days since ovulation on day 0", ylabel="% synchronised", ylim=(0, 102))
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))

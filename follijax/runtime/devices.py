@@ -6,6 +6,7 @@ has to be set before JAX starts.
 
 import collections
 import contextlib
+import math
 import os
 import queue
 import threading
@@ -14,6 +15,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+
+from follijax.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -72,3 +75,12 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> It
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def check_memory(numbers: float, advice: str) -> None:
+    """Refuse work that needs more numbers than the machine can hold, or its accelerator if that has less."""
+    have = (current_device().memory_stats() or {}).get("bytes_limit", math.inf)
+    if hasattr(os, "sysconf"):
+        have = min(have, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    if 8 * numbers > have:
+        raise InputError(f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. {advice}")

@@ -71,10 +71,10 @@ def program_for(
 def is_built_in(code: object) -> bool:
     """Whether a function is the package's own, or a class with all its methods."""
     if isinstance(code, type):
-        own = [kind for kind in code.__mro__ if kind.__module__.startswith("follijax.")]
-        methods = (getattr(method, "method", method) for kind in own for method in vars(kind).values())
+        ancestors = [kind for kind in code.__mro__ if kind.__module__.startswith("follijax.")]
+        methods = (getattr(method, "method", method) for kind in ancestors for method in vars(kind).values())
         patched = any(hasattr(m, "__code__") and not m.__name__.startswith("_") and not is_built_in(m) for m in methods)
-        return code in own and not patched
+        return code in ancestors and not patched
     return getattr(code, "__module__", "").startswith("follijax.")
 
 

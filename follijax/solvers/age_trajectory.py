@@ -11,7 +11,7 @@ from follijax.models.arrays import Days, Scalar
 from follijax.models.base import is_valid
 from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.compiling import compiled
-from follijax.runtime.memory import check_memory
+from follijax.runtime.devices import check_memory
 from follijax.solvers.request import Mode, Request, made_safe
 from follijax.solvers.trajectory import ByFollicle, Tabulated
 

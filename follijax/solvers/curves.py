@@ -13,11 +13,11 @@ from follijax.models.base import Model
 from follijax.models.initial import panels_of
 from follijax.runtime.compiling import compiled
 from follijax.solvers.age_trajectory import AGE_CELLS, solve_age_model
+from follijax.solvers.odes.dependencies import has_odes
 from follijax.solvers.odes.equations import Curves, curves_and_series_of
 from follijax.solvers.odes.hierarchy import degrees, diffuses
 from follijax.solvers.odes.timeline import instant_on
-from follijax.solvers.odes.wiring import has_odes
-from follijax.solvers.request import Health, Mode, Request
+from follijax.solvers.request import Mode, Request, SolveStatus
 from follijax.solvers.stiffness import with_any_solver
 
 HISTOGRAM_CELLS = 200
@@ -31,7 +31,9 @@ class Binning(NamedTuple):
 
 
 @compiled
-def solve_curves(model: Model, request: Request, mode: Mode, binning: Binning | None = None) -> tuple[Curves, Health]:
+def solve_curves(
+    model: Model, request: Request, mode: Mode, binning: Binning | None = None
+) -> tuple[Curves, SolveStatus]:
     """Return x, s, the levels and the series on each day, from the cheapest solve that gives them.
 
     With a `binning`, that is a solve of the density, and the series include the expected histograms.
@@ -43,7 +45,7 @@ def solve_curves(model: Model, request: Request, mode: Mode, binning: Binning | 
 
     if not has_odes(model):
         wave = solve_age_model(model, request._replace(cells=request.cells or AGE_CELLS), False, mode)  # type: ignore[arg-type]
-        return {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}, Health(wave.steps, wave.failure_day)
+        return {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}, SolveStatus(wave.steps, wave.failure_day)
     if binning is None:
         (y, health), histograms = differentiable(solve_fewest, (model,), request, mode), {}
     else:
@@ -59,16 +61,16 @@ def solve_curves(model: Model, request: Request, mode: Mode, binning: Binning | 
 
 def curves_by_any_solver(
     model: Model, request: Request, mode: Mode, solver: str | None = None, binning: Binning | None = None
-) -> tuple[Curves, Health]:
+) -> tuple[Curves, SolveStatus]:
     """Return `solve_curves`, by an implicit solver where that is needed."""
-    return with_any_solver(lambda own: solve_curves(model, own, mode, binning), model, request, solver)
+    return with_any_solver(lambda attempt: solve_curves(model, attempt, mode, binning), model, request, solver)
 
 
 def solver_that_works(model: Model, days: Days) -> str:
     """Return the solver with which a concrete model can be solved."""
     tried = []
 
-    def solve(request: Request) -> tuple[Curves, Health]:
+    def solve(request: Request) -> tuple[Curves, SolveStatus]:
         tried.append(request.solver)
         return solve_curves(model, request, "forward")
 

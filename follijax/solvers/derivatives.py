@@ -82,7 +82,7 @@ def _by_jacobian(function: Function, twin: Function | None = None) -> Function:
     @jax.custom_jvp
     def wrapped(*arguments: Array) -> list[Array]:
         # vmap assumes that a function and its rule batch the same results. In the rule, each depends on every argument.
-        never = sum(jnp.sum(own.ravel()[:1] > 0) for own in arguments if eqx.is_inexact_array(own)) < 0
+        never = sum(jnp.sum(argument.ravel()[:1] > 0) for argument in arguments if eqx.is_inexact_array(argument)) < 0
         return [jnp.where(never, 0, result) for result in function(*arguments)]
 
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -98,7 +98,7 @@ class _Linearised(NamedTuple):
 
     push: Function
     """From the tangents of the moving arguments to those of the results."""
-    pull: Function
+    transposed: Function
     """The transpose of that."""
     plain_pull: Function
     """The same, in a form that can be differentiated again."""
@@ -118,7 +118,9 @@ def _both_ways(plain: Function, checkpointed: Function) -> Function:
 
         # One solve gives both the values and the checkpoints. Higher derivatives go round it, through the plain form.
         values, pullback = solved(checkpointed, jax.lax.stop_gradient(primals))
-        values = _by_jacobian(lambda *own: list(own[count:]), twin=lambda *own: plain(*own[:count]))(*primals, *values)
+        values = _by_jacobian(lambda *arrays: list(arrays[count:]), twin=lambda *arrays: plain(*arrays[:count]))(
+            *primals, *values
+        )
         kept, rest = eqx.partition(pullback, eqx.is_array)
         checkpoints, structure = jax.tree.flatten(kept)
         known = count + len(checkpoints)
@@ -126,7 +128,7 @@ def _both_ways(plain: Function, checkpointed: Function) -> Function:
         def push(*arguments: Array) -> list[Array]:
             return _along(plain, arguments[:count], dict(zip(moving, arguments[known:], strict=True)))[1]
 
-        def pull(*arguments: Array) -> list[Array]:
+        def transposed(*arguments: Array) -> list[Array]:
             pullback = eqx.combine(jax.tree.unflatten(structure, arguments[count:known]), rest)
             return list(pullback(list(arguments[known:]))[0].values())
 
@@ -135,7 +137,7 @@ def _both_ways(plain: Function, checkpointed: Function) -> Function:
             return list(pullback(list(arguments[known:]))[0].values())
 
         results = tuple(jax.core.ShapedArray(value.shape, value.dtype) for value in values)
-        derivative = _Linearised(push, pull, plain_pull, known, results)
+        derivative = _Linearised(push, transposed, plain_pull, known, results)
         return values, _linearised.bind(*primals, *checkpoints, *given.values(), of=derivative)
 
     wrapped = jax.custom_jvp(plain)
@@ -153,8 +155,11 @@ def _evaluate(*arguments: Array, of: _Linearised) -> list[Array]:
 
 def _transpose(cotangents: Arrays, *arguments: Array, of: _Linearised) -> list[Array | None]:
     primals, tangents = arguments[: of.primals], arguments[of.primals :]
-    pulled = _by_jacobian(of.pull, twin=of.plain_pull)(*primals, *map(ad.instantiate_zeros, cotangents))
-    wanted = [own if ad.is_undefined_primal(tangent) else None for own, tangent in zip(pulled, tangents, strict=True)]
+    input_cotangents = _by_jacobian(of.transposed, twin=of.plain_pull)(*primals, *map(ad.instantiate_zeros, cotangents))
+    wanted = [
+        cotangent if ad.is_undefined_primal(tangent) else None
+        for cotangent, tangent in zip(input_cotangents, tangents, strict=True)
+    ]
     return [None] * len(primals) + wanted
 
 
@@ -172,7 +177,7 @@ def _batch(
         return lambda *given: jax.vmap(function, (*axes[:count], *[0] * (len(given) - count)))(*given)
 
     results = tuple(jax.core.ShapedArray((size, *result.shape), result.dtype) for result in of.results)
-    whole = _Linearised(batched(of.push), batched(of.pull), batched(of.plain_pull), count, results)
+    whole = _Linearised(batched(of.push), batched(of.transposed), batched(of.plain_pull), count, results)
     return _linearised.bind(*arguments[:count], *tangents, of=whole), [0] * len(results)
 
 

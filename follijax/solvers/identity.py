@@ -12,7 +12,7 @@ import numpy as np
 from follijax.files import Json
 from follijax.models.base import Model, inputs, specs
 from follijax.runtime.store import is_built_in
-from follijax.solvers.odes.wiring import has_odes, trace
+from follijax.solvers.odes.dependencies import has_odes, trace
 
 
 def is_built_in_model(model: Model) -> bool:

@@ -15,7 +15,7 @@ from follijax.models.arrays import Days
 from follijax.models.base import Model, is_valid
 from follijax.models.follicles import FollicleModel
 from follijax.models.initial import Initial, Panels, default_box, panels_of
-from follijax.models.levels import level_names
+from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import compiled
 from follijax.solvers.densities.exact import Parcels, solve_exact
 from follijax.solvers.densities.finite_volumes import solve_on_grid
@@ -25,7 +25,7 @@ from follijax.solvers.derivatives import differentiable
 from follijax.solvers.odes import hierarchy
 from follijax.solvers.odes.moments import Solution, solve_fewest, solve_moments
 from follijax.solvers.odes.timeline import instant_on
-from follijax.solvers.request import EXPLICIT, UNTIL_STIFF, Health, Mode, Request, made_safe
+from follijax.solvers.request import EXPLICIT, UNTIL_STIFF, Mode, Request, SolveStatus, made_safe
 from follijax.solvers.trajectory import OdeTrajectory, Trajectory
 
 METHODS: dict[str, Callable[[FollicleModel, Panels, Request], Solution]] = {
@@ -128,7 +128,7 @@ def trace_origins(
     return jnp.where(days_ok, paths, jnp.nan)
 
 
-def _with_undefined(health: Health, days: Days, curves: list[Array]) -> Health:
+def _with_undefined(health: SolveStatus, days: Days, curves: list[Array]) -> SolveStatus:
     """A solve has also failed by the first day on which a result is not finite."""
     finite = jnp.all(jnp.concatenate([jnp.isfinite(c).reshape(len(days), -1) for c in curves], axis=1), axis=1)
     first = jnp.min(jnp.where(finite, jnp.inf, jax.lax.stop_gradient(days)))

@@ -60,7 +60,7 @@ class Request(NamedTuple):
     solver: str = EXPLICIT
 
 
-class Health(NamedTuple):
+class SolveStatus(NamedTuple):
     """How a solve went, in floats, so that it can pass through `differentiable`.
 
     Attributes:

@@ -8,7 +8,7 @@ import numpy as np
 from follijax.errors import require
 from follijax.models.arrays import Days, Numbers
 from follijax.models.base import Fields, Model, check_values, slots, specs, with_fields
-from follijax.models.levels import level_names
+from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import compiled
 from follijax.solvers.curves import solve_curves, solver_that_works
 from follijax.solvers.odes.equations import Curves

@@ -14,12 +14,12 @@ from follijax.models.base import Model, check_values
 from follijax.models.follicles import FollicleModel
 from follijax.models.initial import Initial, check_default_box, checked_initial, panels_of
 from follijax.models.sisyphe_age import AgeSisyphe
-from follijax.runtime.memory import check_memory
+from follijax.runtime.devices import check_memory
 from follijax.solvers import methods
 from follijax.solvers.age_trajectory import AgeTrajectory, simulate_over_age
+from follijax.solvers.odes.dependencies import dependencies_of, has_odes
 from follijax.solvers.odes.hierarchy import CLOSURE_ORDER
 from follijax.solvers.odes.undeclared import watched_for_surprises
-from follijax.solvers.odes.wiring import has_odes, wiring_of
 from follijax.solvers.request import (
     Mode,
     Request,
@@ -109,7 +109,9 @@ def simulate(
         return _reported(_of_follicles(model, request, name, method, cells, initial, order, derivatives))  # type: ignore[arg-type]
     plain = method in (None, "moments") and cells is None and initial is None and order is None
     require(plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments.")
-    return _reported(with_any_solver(lambda own: methods.solve_ode(model, own, derivatives), model, request, name))
+    return _reported(
+        with_any_solver(lambda attempt: methods.solve_ode(model, attempt, derivatives), model, request, name)
+    )
 
 
 def _of_follicles(
@@ -118,13 +120,15 @@ def _of_follicles(
 ) -> Trajectory:  # fmt: skip
     require(order is None or whole_number("order", order) >= 1, "order must be at least 1.")
     method, cells = methods.choose_method(model, method, cells)
-    needs_closure = cells is None and not wiring_of(model).closes
+    needs_closure = cells is None and not dependencies_of(model).closes
     if cells:  # Beside the result there are one copy of it, and the work space of one day.
         check_memory((2 * len(request.days) + 64) * len(model.x0) * cells, "Ask for fewer days or cells.")
     if cells or needs_closure or initial is not None:
         initial = _checked_density(model, initial)
     request = request._replace(cells=cells, order=int(order or (CLOSURE_ORDER if needs_closure else 2)))
-    trajectory = with_any_solver(lambda own: methods.solve(model, initial, own, method, mode), model, request, solver)
+    trajectory = with_any_solver(
+        lambda attempt: methods.solve(model, initial, attempt, method, mode), model, request, solver
+    )
     if trajectory.closure and order is None:
         warnings.warn(f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=3)
     return trajectory

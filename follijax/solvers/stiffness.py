@@ -7,7 +7,7 @@ import numpy as np
 
 from follijax.models.arrays import is_traced
 from follijax.models.base import Model
-from follijax.models.levels import level_names
+from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import is_tracing
 from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.request import BOTH, EXPLICIT, IMPLICIT, UNTIL_STIFF, Request

@@ -179,5 +179,5 @@ _OF_FOLLICLES = {
 }
 _OF_ODES = "days", "ok", "steps", "outputs", "failure_day", "trigger_days", "exhausted"
 jax.tree_util.register_pytree_node(  # type: ignore[misc]
-    OdeTrajectory, lambda own: ([vars(own)[name] for name in _OF_ODES], None), _ode_trajectory
+    OdeTrajectory, lambda trajectory: ([vars(trajectory)[name] for name in _OF_ODES], None), _ode_trajectory
 )

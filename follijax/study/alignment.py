@@ -70,9 +70,13 @@ def _day_of(record: Record, wave: Wave, origin: str) -> float:
 def _means(by_day: dict[int, dict[str, list[float]]]) -> Means:
     animals = len({cow for cows in by_day.values() for cow in cows})
     kept = {
-        day: [statistics.fmean(own) for own in cows.values()]
+        day: [statistics.fmean(values) for values in cows.values()]
         for day, cows in sorted(by_day.items())
         if 2 * len(cows) >= animals
     }
-    errors = [np.std(own, ddof=1) / math.sqrt(len(own)) if len(own) > 1 else math.nan for own in kept.values()]
-    return Means(np.array(list(kept)), np.array([np.mean(own) for own in kept.values()]), np.array(errors), animals)
+    errors = [
+        np.std(values, ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan for values in kept.values()
+    ]
+    return Means(
+        np.array(list(kept)), np.array([np.mean(values) for values in kept.values()]), np.array(errors), animals
+    )

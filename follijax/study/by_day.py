@@ -42,14 +42,14 @@ class DayTest(NamedTuple):
 
 def by_day_tables(cows: Sequence[Cow], groups: Sequence[str]) -> tuple[list[DayRow], list[DayTest]]:
     rows, tests, animals = [], [], list(dict.fromkeys(cow.name for cow in cows))
-    shown = [own for own in (*groups, None) if any(cow.group == own for cow in cows)]
+    shown = [group for group in (*groups, None) if any(cow.group == group for cow in cows)]
     for series in (LARGEST, *sorted({name for cow in cows for name in cow.series}), ESTRADIOL):
         days, values = _values(cows, series, shown, animals)
         counts = np.isfinite(values).sum(axis=1)
         for g, d in zip(*np.nonzero(counts), strict=True):
-            own = values[g, :, d][np.isfinite(values[g, :, d])]
-            sem = own.std(ddof=1) / math.sqrt(len(own)) if len(own) > 1 else math.nan
-            rows.append(DayRow(series, shown[g], float(days[d]), len(own), float(own.mean()), float(sem)))
+            of_day = values[g, :, d][np.isfinite(values[g, :, d])]
+            sem = of_day.std(ddof=1) / math.sqrt(len(of_day)) if len(of_day) > 1 else math.nan
+            rows.append(DayRow(series, shown[g], float(days[d]), len(of_day), float(of_day.mean()), float(sem)))
         if len(days):
             tests += [DayTest(series, *test) for test in repeated_measures(values[: max(len(groups), 1)])]
     return rows, tests
@@ -60,12 +60,12 @@ def _values(
 ) -> tuple[Float[np.ndarray, " day"], Float[np.ndarray, "group animal day"]]:
     """Times of day are dropped if the animals were examined about daily, each at her own time."""
     points = [_largest(cow) if series == LARGEST else levels_of(cow, series) for cow in cows]
-    times = {round(day, 2) for own in points for day, _ in own}
-    gaps = [np.median(np.diff([day for day, _ in own])) for own in points if len(own) > 1]
+    times = {round(day, 2) for record in points for day, _ in record}
+    gaps = [np.median(np.diff([day for day, _ in record])) for record in points if len(record) > 1]
     digits = 0 if len(times) > 1.5 * len({round(day) for day in times}) and min(gaps, default=1) > 0.75 else 2
     found, number = collections.defaultdict(list), {name: k for k, name in enumerate(animals)}
-    for cow, own in zip(cows, points, strict=True):
-        for day, value in own:
+    for cow, record in zip(cows, points, strict=True):
+        for day, value in record:
             whole = math.floor(day + 0.25)  # A scan in the afternoon belongs to its own date.
             found[groups.index(cow.group), number[cow.name], round(day, digits) if digits else whole].append(value)
     days = np.unique([day for *_, day in found])
@@ -96,7 +96,8 @@ def repeated_measures(values: Float[np.ndarray, "group animal day"]) -> Iterator
             yield effect, math.nan
             continue
         left, right = (
-            np.eye(n) - 1 / n if own else np.full((1, n), 1 / n) for n, own in zip((groups, days), across, strict=True)
+            np.eye(n) - 1 / n if is_contrasted else np.full((1, n), 1 / n)
+            for n, is_contrasted in zip((groups, days), across, strict=True)
         )
         parts = np.einsum("hg,gad->gahd", left, influence @ right.T).reshape(*values.shape[:2], -1)
         by_animal, by_group = parts.sum(axis=0), np.sum(parts**2, axis=(1, 2))

@@ -94,7 +94,7 @@ def compare(
     """
     import pandas as pd
 
-    records = [record_of(own) for own in results]
+    records = [record_of(result) for result in results]
     groups = groups_of((record.cow for record in records), reference)
     require(len(groups) > 1, "A comparison needs cows of at least two groups.")
     return pd.DataFrame(group_tables(records, groups, checked_primary(primary))[1], columns=Comparison._fields)
@@ -120,10 +120,10 @@ def group_tables(
     }
     adjusted, rows, comparisons = _adjusted(tests, primary), [], []
     for quantity, by_group in values.items():
-        for group in [own for own in (*groups, None) if own in by_group]:
-            own = list(by_group[group].values())
-            sem = statistics.stdev(own) / math.sqrt(len(own)) if len(own) > 1 else math.nan
-            rows.append(GroupRow(*quantity, group, len(own), statistics.fmean(own), sem))
+        for group in [name for name in (*groups, None) if name in by_group]:
+            group_values = list(by_group[group].values())
+            sem = statistics.stdev(group_values) / math.sqrt(len(group_values)) if len(group_values) > 1 else math.nan
+            rows.append(GroupRow(*quantity, group, len(group_values), statistics.fmean(group_values), sem))
             if test := tests.get((quantity, group)):  # type: ignore[arg-type]
                 rows[-1] = GroupRow(*rows[-1][:7], *test[2:6], adjusted.get((quantity, group), math.nan), test.test)  # type: ignore[arg-type, call-arg]
     for (quantity, group), test in tests.items():
@@ -162,7 +162,8 @@ def values_by_animal(records: Sequence[Record]) -> dict[Quantity, dict[str | Non
 
     return {
         quantity: {
-            group: {cow: float(np.mean(own)) for cow, own in cows.items()} for group, cows in found[quantity].items()
+            group: {cow: float(np.mean(values)) for cow, values in cows.items()}
+            for group, cows in found[quantity].items()
         }
         for quantity in sorted(found, key=order)
     }

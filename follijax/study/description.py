@@ -103,31 +103,31 @@ class Description:
         """Return what was assumed in reading the waves off the scans."""
         scanned, lines = [record.scanned for record in self.records if record.scanned.seen], []
         bases = collections.defaultdict(list)
-        for own in scanned:
-            bases[own.diameters.basis].append(own.diameters)
+        for animal in scanned:
+            bases[animal.diameters.basis].append(animal.diameters)
         for basis, sizes in bases.items():
             emergence, dominant = (
                 " to ".join(dict.fromkeys(f"{pick(s[k] for s in sizes):.3g}" for pick in (min, max))) for k in (0, 1)
             )
             lines.append(f"A follicle emerges at {emergence} mm and is dominant from {dominant} mm. These are {basis}.")
         remarks = {
-            "No follicle became dominant in {}. For a species with smaller follicles, give --species.": lambda own: (
-                not own.waves
+            "No follicle became dominant in {}. For a species with smaller follicles, give --species.": lambda animal: (
+                not animal.waves
             ),
-            "An ovulation was inferred in {}, since a large follicle was gone at the next scan.": lambda own: any(
-                o.is_inferred for o in own.ovulations
+            "An ovulation was inferred in {}, since a large follicle was gone at the next scan.": lambda animal: any(
+                o.is_inferred for o in animal.ovulations
             ),
             "Ranks were linked into follicles by continuity in {}. Where an older follicle could hide the largest "
-            "subordinate, its measures are blank.": lambda own: own.cow.linked,
-            "Wave 0 was already dominant at the first scan in {}. It is not counted among the waves.": lambda own: any(
-                wave.name == BEFORE_THE_RECORD != own.cow.wave for wave in own.waves
+            "subordinate, its measures are blank.": lambda animal: animal.cow.linked,
+            "Wave 0 was already dominant at the first scan in {}. It is not counted among the waves.": lambda animal: (
+                any(wave.name == BEFORE_THE_RECORD != animal.cow.wave for wave in animal.waves)
             ),
         }
         for text, applies in remarks.items():
-            if labels := [own.cow.label for own in scanned if applies(own)]:
+            if labels := [animal.cow.label for animal in scanned if applies(animal)]:
                 lines.append(text.format("every animal" if len(labels) == len(scanned) > 1 else listed(labels, 6)))
-        for name in dict.fromkeys(wave.name for own in scanned for wave in own.ovulating):
-            ovulates = [wave in own.ovulating for own in scanned for wave in own.waves if wave.name == name]
+        for name in dict.fromkeys(wave.name for animal in scanned for wave in animal.ovulating):
+            ovulates = [wave in animal.ovulating for animal in scanned for wave in animal.waves if wave.name == name]
             if not all(ovulates):
                 lines.append(
                     f"Wave {name} ovulated in {sum(ovulates)} of {len(ovulates)} records, "
@@ -147,7 +147,7 @@ class Description:
         for row in self.group_rows:
             if (row.scope, row.source) == (scope, source):
                 by_measure[row.measure][row.group] = row
-        names = [own for own in (*self.group_names, None) if any(own in rows for rows in by_measure.values())]
+        names = [group for group in (*self.group_names, None) if any(group in rows for rows in by_measure.values())]
         table = [["measure"]]
         for name in names:
             compared = ["difference (95% interval)", "adjusted p", "test"] * (name in self.group_names[1:])
@@ -164,7 +164,7 @@ class Description:
 
     def __repr__(self) -> str:
         lines = wrapped(self.findings())
-        for scope in [own for own in self.scopes() if own in (ANIMAL, OVULATORY, "1")]:
+        for scope in [name for name in self.scopes() if name in (ANIMAL, OVULATORY, "1")]:
             lines += [
                 f"{scope_title(scope)}:",
                 *aligned([[cell.removesuffix(": mean ± SEM (n)") for cell in row] for row in self.cells(scope)]),
@@ -186,7 +186,7 @@ class Description:
                 yield f"{poor} of {len(self.records)} fits of {name} are poor{left_out}."
 
     def _in_words(self, row: GroupRow) -> str:
-        reference = next(own for own in self.group_rows if own[:4] == (*row[:3], self.group_names[0]))
+        reference = next(other for other in self.group_rows if other[:4] == (*row[:3], self.group_names[0]))
         measure = ("fitted " if row.source == "fitted" else "") + (MEANINGS | OF_ANIMALS)[row.measure].lower()
         where = (
             "" if row.scope == ANIMAL else f" of {scope_title(row.scope).lower().replace('ovulatory', 'the ovulatory')}"
@@ -223,7 +223,7 @@ def describe(
         [1.0, 1.0]
     """
     given = animals.values() if isinstance(animals, Mapping) else [animals] if isinstance(animals, Cow) else animals
-    require(records := [record_of(own) for own in given], "There are no animals to describe.")
+    require(records := [record_of(result) for result in given], "There are no animals to describe.")
     return Description(records, reference, primary, getattr(animals, "notes", ()))
 
 

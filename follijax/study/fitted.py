@@ -29,7 +29,7 @@ def with_fitted(scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult
     problem = Problem(result.cow, result.model, result.settings)
     days, values = _with_events(problem, scanned), problem.vector_of(result.parameters)[None]
     curves = {
-        name: own[0] for stage in problem.stages for name, own in predictions(problem, stage, values, days).items()
+        name: curve[0] for stage in problem.stages for name, curve in predictions(problem, stage, values, days).items()
     }
 
     def over(measured: np.ndarray | list[float], series: str, column: int = 0) -> Curve:

@@ -78,8 +78,8 @@ class ScannedWaves:
             return None
         track = self.seen[wave.subordinates[0]]
         peak = track.days[int(np.argmax(track.sizes))]
-        present = {name: own for name, own in self.seen.items() if own.days[0] <= peak <= own.days[-1]}
-        larger = [n for n, own in present.items() if np.interp(peak, own.days, own.sizes) > max(track.sizes)]
+        present = {name: other for name, other in self.seen.items() if other.days[0] <= peak <= other.days[-1]}
+        larger = [n for n, other in present.items() if np.interp(peak, other.days, other.sizes) > max(track.sizes)]
         is_hidden = len(present) <= _FEW_RANKS and (set(larger) - set(self.waves[wave]) or len(track.days) < 3)
         return None if self.cow.linked and is_hidden else wave.subordinates[0]
 

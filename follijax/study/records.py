@@ -63,7 +63,7 @@ def measures(results: "FitResult | Cow | Iterable[FitResult | Cow]") -> "pd.Data
     import pandas as pd
 
     given = results if isinstance(results, Iterable) else [results]
-    return pd.DataFrame([row for own in given for row in record_of(own).measures], columns=MeasureRow._fields)
+    return pd.DataFrame([row for result in given for row in record_of(result).measures], columns=MeasureRow._fields)
 
 
 def groups_of(cows: Iterable[Cow], reference: str | None) -> list[str]:

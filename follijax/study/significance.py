@@ -63,8 +63,8 @@ def _of_shares(row: Tested, a: np.ndarray, b: np.ndarray, paired: bool, step: fl
     from scipy import stats
 
     (below_a, above_a), (below_b, above_b) = (
-        np.abs(np.array(stats.binomtest(int(own.sum()), len(own)).proportion_ci(method="wilson")) - own.mean())
-        for own in (a, b)
+        np.abs(np.array(stats.binomtest(int(sample.sum()), len(sample)).proportion_ci(method="wilson")) - sample.mean())
+        for sample in (a, b)
     )
     lower, upper = (
         row.difference - step * math.hypot(below_a, above_b),
@@ -73,7 +73,7 @@ def _of_shares(row: Tested, a: np.ndarray, b: np.ndarray, paired: bool, step: fl
     if paired:
         p = stats.binomtest(int(np.sum(a & ~b)), int(np.sum(a != b))).pvalue if (a != b).any() else 1.0
     else:
-        p = stats.fisher_exact([[own.sum(), (~own).sum()] for own in (a, b)]).pvalue
+        p = stats.fisher_exact([[sample.sum(), (~sample).sum()] for sample in (a, b)]).pvalue
     return row._replace(lower=lower, upper=upper, p=float(p), test="exact McNemar" if paired else "Fisher's exact")
 
 

@@ -38,13 +38,15 @@ def result_columns(
             arrays |= {name: curve} if curve.ndim == 2 else _numbered(name, curve.swapaxes(0, 1))
         if results.last_density is not None:
             arrays |= _numbered("density_final", results.last_density)
-    blanked = arrays if results.ok.all() else {name: np.where(results.ok, own, np.nan) for name, own in arrays.items()}
+    blanked = (
+        arrays if results.ok.all() else {name: np.where(results.ok, array, np.nan) for name, array in arrays.items()}
+    )
     return {name: _arrow(np.asarray(array)) for name, array in blanked.items()} | {"ok": results.ok}
 
 
 def _numbered(name: str, array: Array) -> dict[str, Array]:
     """One column for a number, and one for each follicle or entry of a vector."""
-    return {name: array} if array.ndim == 1 else {f"{name}_{k + 1}": own for k, own in enumerate(array)}
+    return {name: array} if array.ndim == 1 else {f"{name}_{k + 1}": entry for k, entry in enumerate(array)}
 
 
 def _arrow(array: np.ndarray) -> pa.Array | np.ndarray:

@@ -56,7 +56,7 @@ def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> dict[str, tupl
     known = slots(model)
     ranges: dict[str, tuple[float, float]] = {}
     for name, pair in vary.items():
-        if not (names := [own for own, slot in known.items() if name in (own, slot.field)]):
+        if not (names := [candidate for candidate, slot in known.items() if name in (candidate, slot.field)]):
             raise unknown_name("parameter", name, known)
         low, high = in_days(pair) if np.shape(pair) == (2,) else (math.nan, math.nan)  # type: ignore[misc]
         ordered = -math.inf < real_number(name, low) <= real_number(name, high) < math.inf

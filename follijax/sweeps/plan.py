@@ -14,13 +14,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 from follijax.errors import InputError, refuse_unknown_options, require
 from follijax.files import Json, finite_json
 from follijax.models.base import Model, check_values, follicle_count, with_events_for
-from follijax.models.levels import level_names
+from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import compiled
-from follijax.runtime.memory import check_memory
+from follijax.runtime.devices import check_memory
 from follijax.solvers.age_trajectory import checked_age_cells
 from follijax.solvers.identity import describe_model
-from follijax.solvers.odes.wiring import has_odes, wiring_of
-from follijax.solvers.peaks import PEAK_DAYS
+from follijax.solvers.odes.dependencies import dependencies_of, has_odes
+from follijax.solvers.odes.peaks import PEAK_DAYS
 from follijax.solvers.request import (
     EXPLICIT,
     IMPLICIT,
@@ -155,10 +155,10 @@ def make_plan(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> Plan
     require(not (cells and options.get("float32")), "float32 is for the moment ODEs only.")
     members = members_of(model, vary, options.get("samples"), options.get("grid"), options.get("seed", 0))
 
-    width = follicle_count(model) or len(wiring_of(model).parts)
+    width = follicle_count(model) or len(dependencies_of(model).parts)
     if cells:
         block_size = part_size = _DENSITIES_PER_BLOCK if has_odes(model) else 1
-        further = wiring_of(model).event_count if has_odes(model) else cells  # stops, or the rows of an age grid
+        further = dependencies_of(model).event_count if has_odes(model) else cells  # stops, or the rows of an age grid
         numbers = (len(days) + PEAK_DAYS + further) * cells
     else:
         block_size = 2 ** int(math.log2(max(_NUMBERS_PER_BLOCK // width, 32)))

@@ -12,12 +12,11 @@ import pyarrow as pa
 
 from follijax.errors import require
 from follijax.models.base import Model, follicle_count
-from follijax.runtime.devices import in_parallel
-from follijax.runtime.memory import check_memory
+from follijax.runtime.devices import check_memory, in_parallel
 from follijax.solvers.identity import equations_digest, is_built_in_model
 from follijax.solvers.odes import hierarchy
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.odes.undeclared import about_time, warn_of
-from follijax.solvers.odes.wiring import wiring_of
 from follijax.sweeps.folder import FORMAT, SweepFolder, failures_in
 from follijax.sweeps.members import Values, Vary
 from follijax.sweeps.plan import Plan, SweepOptions, make_plan
@@ -57,7 +56,7 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
         True
     """
     plan = _plan(model, vary, options)
-    numbers = len(plan.days) * max(len(wiring_of(model).parts), follicle_count(model) + 2)
+    numbers = len(plan.days) * max(len(dependencies_of(model).parts), follicle_count(model) + 2)
     check_memory(6 * plan.members.size * numbers, "Use write_sweep.")
     tables = in_parallel(lambda part: plan.solve(*part), plan.values(range(plan.parts)))
     return _frame(list(tables), plan.days.tolist())
@@ -160,7 +159,7 @@ def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
 
 def _plan(model: Model, vary: Vary, options: SweepOptions) -> Plan:
     plan = make_plan(model, vary, **options)
-    if plan.cells is None and not wiring_of(plan.model).closes:
+    if plan.cells is None and not dependencies_of(plan.model).closes:
         warn_of([hierarchy.describe_closure(hierarchy.CLOSURE_ORDER)], stacklevel=4)
     warn_of(about_time(plan.model, plan.days[-1]), stacklevel=4)
     return plan

@@ -59,8 +59,8 @@ def advance(
         **traits,
     }
     accuracy = Accuracy.of(tolerance, _MOST_STEPS, _PRECISION, first_step=_FIRST_STEP, solver=SOLVER)
-    arrays = jax.tree.map(lambda array: np.asarray(array, _PRECISION), (by_cow, dose, lengths))
-    result, failed = jax.device_get(_solve(model, *arrays, accuracy))
+    by_cow, dose, lengths = jax.tree.map(lambda array: np.asarray(array, _PRECISION), (by_cow, dose, lengths))
+    result, failed = jax.device_get(_solve(model, by_cow, dose, lengths, accuracy))
     if failed.any():
         raise ComputationError(
             f"The equations of {failed.sum()} simulated cow(s) could not be solved. "

@@ -149,7 +149,7 @@ class Cohort:
         for start, length, stream in zip(starts, lengths, streams, strict=False):
             counts, traits = draw_arrivals(self._model, length, self._rng(*stream))
             arrivals += [(start, *(values[cow, k] for values in traits)) for k in range(counts[cow])]
-        given = Doses(list(doses), [Treatments(**dose) for dose in doses.values()]) if doses else None
+        given = Doses(list(doses), np.array([Treatments(**dose) for dose in doses.values()])) if doses else None
         model = with_follicles(self._model, arrivals, given)
         return model.replace(protocol_day=starts[len(self._run_in)], **{k: v[cow] for k, v in self.traits.items()})
 

@@ -24,8 +24,8 @@ from follijax.runtime.devices import in_parallel
 from follijax.trials.plan import NOTICE, SEEN_FROM_MM, SERIES_COLUMNS, Plan, Tables
 from follijax.trials.summary import Counts, summary_of, summary_text
 
-_HORMONES = [name for name in SERIES_COLUMNS if name != ESTRADIOL]
-HEADERS = {
+_HORMONES = [column for name, column in SERIES_COLUMNS.items() if name != ESTRADIOL]
+HEADERS: dict[str, list[str]] = {
     "scans": [
         "cow",
         "day",
@@ -34,7 +34,7 @@ HEADERS = {
         "e2_pg_ml",
         "below_limit",
         "group",
-        *map(SERIES_COLUMNS.get, _HORMONES),
+        *_HORMONES,
     ],
     "ovulations": ["cow", "group", "day", "follicle", "diameter_mm"],
     "cows": ["cow", "group", "start_day", "ovulations", "first_ovulation_day", "synchronised"],
@@ -59,7 +59,7 @@ def csv_rows(tables: Tables) -> dict[str, bytes]:
     return {name: _lines(frame, HEADERS[name]) for name, frame in frames.items()}
 
 
-def _lines(frame: pd.DataFrame, header: list) -> bytes:
+def _lines(frame: pd.DataFrame, header: list[str]) -> bytes:
     """Arrow joins the cells, since pandas would take longer to write a herd than the solver takes to make it."""
     codes, groups = pd.factorize(frame.group)
     cells = {name: pa.array(frame[name], from_pandas=True).cast(pa.string()) for name in header if name != "group"}

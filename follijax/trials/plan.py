@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,7 +18,7 @@ from follijax.trials.cohort import WIDTH, Cohort, Departure, Engine, Scan
 from follijax.trials.protocols import LAST_DAY, BreedingProtocol, protocol_named, protocol_of
 
 NOTICE = "These cows are simulated. The results predict no pregnancy, and are no veterinary advice."
-ANIMALS = {"heifers": ClosedCycle, "lactating": ClosedCycle.lactating}
+ANIMALS: dict[str, Callable[[], ClosedCycle]] = {"heifers": ClosedCycle, "lactating": ClosedCycle.lactating}
 SEEN_FROM_MM = 3.0
 SERIES_COLUMNS = {
     ESTRADIOL: "e2_pg_ml",

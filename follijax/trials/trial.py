@@ -9,8 +9,7 @@ from follijax.data.csv_text import csv_text
 from follijax.display import html_table, printable
 from follijax.errors import require, unknown_name
 from follijax.models.closed_cycle import ClosedCycle
-from follijax.runtime.devices import in_parallel
-from follijax.runtime.memory import check_memory
+from follijax.runtime.devices import check_memory, in_parallel
 from follijax.trials.cohort import WIDTH
 from follijax.trials.folder import COW_PREFIX, HEADERS, csv_rows
 from follijax.trials.plan import NOTICE, Plan, Protocols, Tables, make_plan
@@ -58,7 +57,7 @@ class Trial:
         """
         number = str(cow).removeprefix(COW_PREFIX)
         require(number.isdecimal() and 1 <= int(number) <= self._plan.cows, f"The trial has no cow {cow!r}.")
-        known = {own.name: own for own in self._plan.protocols}
+        known = {known_protocol.name: known_protocol for known_protocol in self._plan.protocols}
         if (name := next(iter(known)) if protocol is None else protocol) not in known:
             raise unknown_name("protocol", name, known)
         index, place = divmod(int(number) - 1, WIDTH)

@@ -60,10 +60,10 @@ def test_errors_and_intervals_under_proportional_noise_are_those_of_a_line_throu
 
 def test_least_squares_warns_of_noise_that_grows_with_the_level_and_seldom_of_even_noise():
     def warned(*noise):
-        fits = [fj.fit(assay(seed, *noise)[1], model=START, starts=4) for seed in range(20)]
+        fits = [fj.fit(assay(seed, *noise)[1], model=START, starts=4) for seed in range(100)]
         return sum(any("--noise y=" in text for text in result.warnings) for result in fits)
 
-    assert warned(0, 0.2) >= 18 and warned(0.3, 0) <= 1
+    assert warned(0, 0.2) >= 90 and warned(0.3, 0) <= 5
 
 
 def test_a_prior_on_a_line_gives_the_conjugate_posterior():

@@ -1,12 +1,17 @@
-"""The manual's examples run, its links lead somewhere, and it names everything that is public."""
+"""The examples in the manual and the docstrings run, and the links lead somewhere."""
 
+import doctest
+import inspect
+import math
 import re
 import shlex
 import shutil
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 import typer
 
@@ -15,6 +20,7 @@ from follijax.cli import app
 
 ROOT = Path(__file__).parents[2]
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PUBLIC = [name for name in fj.__all__ if name != "__version__"]
 EXAMPLES = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
 
 
@@ -46,12 +52,22 @@ def test_links_lead_somewhere(page):
         assert anchor in [heading.lower().replace(" ", "-").replace(".", "") for heading in headings]
 
 
-def test_the_reference_lists_every_name_and_flag():
-    reference = text("reference.md")
-    assert [name for name in fj.__all__ if not (getattr(fj, name) and f"`{name}" in reference)] == []
-    for name, command in typer.main.get_command(app).commands.items():
-        flags = [(option.secondary_opts or option.opts)[0] for option in command.params]
-        assert f"`{name} " in reference and [f for f in flags if f.startswith("--") and f not in reference] == []
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_explains_its_arguments_and_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    thing = getattr(fj, name)
+    docstring = inspect.getdoc(thing)
+    if inspect.isfunction(thing):
+        assert [a for a in inspect.signature(thing).parameters if not re.search(rf"\b{a}:", docstring)] == []
+    known = {"fj": fj, "jax": jax, "math": math, "np": np, "Path": Path, "__name__": __name__}
+    example = doctest.DocTestParser().get_doctest(docstring, known, name, None, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert attempted and not failed
+
+
+def test_every_flag_has_help():
+    commands = typer.main.get_command(app).commands.values()
+    assert [option.name for command in commands for option in command.params if not option.help] == []
 
 
 @pytest.mark.notebook

@@ -45,7 +45,7 @@ def test_a_fit_of_format_2_and_a_population_of_format_1(tmp_path):
 
 def test_a_fit_of_format_3_and_a_population_of_format_2(tmp_path):
     result, pooled = fj.load_fit(STORED / "fit-format-3.json"), fj.load_pool(STORED / "population-format-2.json")
-    assert result.noise["estradiol"].kind == "combined" and result.settings.priors == {"xi": ("lognormal", 16, 0.2)}
+    assert result.noise["estradiol"].kind == "combined" and result.settings.priors == {"xi": ["lognormal", 16, 0.2]}
     assert result.cow.covariates == {"parity": 2} and len(result.cow.outside["progesterone"]) == 1
     assert pooled.correlations and "REML" in pooled.method[0] and "factor" in set(pooled.table().term)
     fj.save_fit(result, tmp_path / "fit-format-3.json")

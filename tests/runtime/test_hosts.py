@@ -54,6 +54,7 @@ def tables_in(folder):
     [
         ((*SWEEP, 600_000), "members/*.parquet"),
         (("fit", "simulated-study", "--to", 8, "--no-report"), "*/fit.json"),
+        (("trial", "ovsynch", "--cows", 900, "--days", 12, "--no-report"), ".trial-parts/*/*.zip"),
     ],
     ids=lambda value: value[0] if isinstance(value, tuple) else "",
 )

@@ -51,9 +51,9 @@ def by_scipy(threshold, second_day, amount, clearance=FAST, days=DAYS):
     t, y, saved, surges = 0.0, np.array([0.0, 0.5, 0.0]), {0.0: [0.0, 0.5, 0.0]}, []
     for stop in sorted({*days[1:], 1.0, second_day, 9.25}):
         while t < stop:
-            leg = solve_ivp(rates, (t, stop), y, "Radau", events=reached, rtol=1e-11, atol=1e-12)
-            t, y = leg.t[-1], leg.y[:, -1]
-            if leg.status == 1:
+            segment = solve_ivp(rates, (t, stop), y, "Radau", events=reached, rtol=1e-11, atol=1e-12)
+            t, y = segment.t[-1], segment.y[:, -1]
+            if segment.status == 1:
                 y, surges = np.array([y[0] + 0.1 * y[2], y[1], 0.2 * y[2]]), [*surges, t]
         saved[stop] = y = y + np.array([amount * [1.0, second_day, 9.25].count(stop), 0, 0])
     return np.array([saved[day] for day in days]).T, surges

@@ -62,14 +62,14 @@ def test_observed_measures_of_straight_lines():
     found = fj.measures(fj.Cow("drawn", rows)).set_index("measure").observed.to_dict()
     expected = {"emergence_day": 3, "growth_mm_per_day": 2, "max_diameter_mm": 14, "max_diameter_day": 8}
     expected |= {"regression_mm_per_day": 1, "deviation_day": 5, "deviation_diameter_mm": 8, "subordinate_max_mm": 8}
-    assert found == pytest.approx(expected | {"e2_peak": 5, "e2_peak_day": 5})
+    assert found == pytest.approx(expected | {"e2_peak": 5, "e2_peak_day": 5, "dominant_follicles": 1})
 
 
 @pytest.mark.parametrize("subordinate", [{3: 5.5, 4: 6, 5: 6}, {4: 6}, {5: 6, 6: 5}])
 def test_a_dominant_follicle_seen_once_has_no_deviation(subordinate):
     rows = [(4, "D", 14), *((day, "S", size) for day, size in subordinate.items())]
     found = fj.measures(fj.Cow("glimpsed", rows, wave="1")).set_index("measure").observed.dropna().to_dict()
-    assert found.keys() == {"emergence_day", "max_diameter_mm", "max_diameter_day", "subordinate_max_mm"}
+    assert found.keys() == {"max_diameter_mm", "subordinate_max_mm", "dominant_follicles"}
 
 
 def test_versions_of_a_curve_are_read_as_numpy_interpolates():

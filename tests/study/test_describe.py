@@ -146,6 +146,8 @@ def test_the_command_imports_no_jax_and_writes_every_table(spawn, tmp_path):
 
 
 def test_a_study_too_sparse_to_fit_still_gets_its_tables(cli, tmp_path):
-    status, _, errors = cli("fit", STUDIES / "simulated-ovsynch.csv", "--free", "s0", "--from", 7, "--out", tmp_path)
+    status, _, errors = cli("fit", STUDIES / "simulated-ovsynch.csv", "--from", 9, "--to", 9.5, "--out", tmp_path)
     assert status != 0 and "tables" in errors and (tmp_path / "index.html").exists()
+    assert len(pd.read_csv(tmp_path / "animals.csv")) == 8
+    cli("fit", STUDIES / "simulated-ovsynch.csv", "--no-report", "--out", tmp_path)
     assert pd.read_csv(tmp_path / "animals.csv").ovulation_day.tolist() == [11] * 8

@@ -39,6 +39,7 @@ def test_welch_and_holm():
     assert (row.group, row.n, row.n_reference) == ("control", 5, 4)
     assert_is_test(row, stats.ttest_ind(CONTROL, TREATED[:4], equal_var=False))
     tested = fj.compare(two_groups()).dropna(subset="p").sort_values("p")
+    tested = tested[tested.measure != "dominant_follicles"]  # It is 1 in every animal, and so tests nothing.
     holm = np.maximum.accumulate(tested.p * np.arange(len(tested), 0, -1))
     assert len(tested) > 1 and tested.p_adjusted.tolist() == pytest.approx(holm.tolist())
 

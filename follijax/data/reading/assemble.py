@@ -67,11 +67,17 @@ class Assembly(NamedTuple):
         cows, doublings = [], list[str]()
         for name, all_rows in by_cow.items():
             for period, rows in self._by_period(all_rows).items():
-                for wave, own in _shared_out(self._on_one_axis(rows, main), "wave", self.notes).items():
-                    if any(row.entry.series in MAIN_SERIES if main else row.entry.series for row in own):
+                for wave, wave_rows in _shared_out(self._on_one_axis(rows, main), "wave", self.notes).items():
+                    if any(row.entry.series in MAIN_SERIES if main else row.entry.series for row in wave_rows):
                         cows.append(
                             self._cow(
-                                name, own, doublings, period=period, wave=wave, species=species, dominant_mm=dominant_mm
+                                name,
+                                wave_rows,
+                                doublings,
+                                period=period,
+                                wave=wave,
+                                species=species,
+                                dominant_mm=dominant_mm,
                             )
                         )
         judge_doublings(
@@ -167,17 +173,17 @@ class Assembly(NamedTuple):
         by_series, series, units = collections.defaultdict(list), {}, dict[str, str]()
         for row in rows:
             by_series[row.entry.series or ""].append(row)
-        for hormone, own in by_series.items():
+        for hormone, samples in by_series.items():
             try:
                 stated = (
                     set(itertools.islice(UNITS[hormone], 1))
                     if hormone in UNITS
-                    else {row.entry.column.unit for row in own} - {None}
+                    else {row.entry.column.unit for row in samples} - {None}
                 )
-                require(len(stated) < 2, f"{own[0].table.place}: it comes in several units.")
+                require(len(stated) < 2, f"{samples[0].table.place}: it comes in several units.")
                 series[hormone] = [
                     Sample(day, entry.reading.value, entry.reading.below_limit)
-                    for day, entry, _ in self._one_each(name, own)
+                    for day, entry, _ in self._one_each(name, samples)
                 ]
                 units |= {hormone: str(next(iter(stated)))} if stated else {}
             except InputError as error:
@@ -193,18 +199,22 @@ class Assembly(NamedTuple):
                 repeats[key].append(row)
         differences = []
         for key, later in repeats.items():
-            own = [kept[key], *later]
-            readings, marks = [row.entry.reading for row in own], {row.entry.replicate for row in own}
+            replicates = [kept[key], *later]
+            readings, marks = [row.entry.reading for row in replicates], {row.entry.replicate for row in replicates}
             values = [reading.value for reading in readings if reading.value is not None]
             all_unseen = all(reading.below_limit for reading in readings) and len(set(values)) < 2
             if len(set(readings)) > 1 and not all_unseen:
-                distinct = {(row.entry.replicate, row.entry.reading) for row in own}
+                distinct = {(row.entry.replicate, row.entry.reading) for row in replicates}
                 are_marked = None not in marks and len(marks) == len(distinct)
                 if not (self.averages or are_marked):
-                    raise _two_values(name, own[0], next(row for row in later if row.entry.reading != readings[0]))
-                self.notes.append(f"{own[0].table.place}: replicates are taken as their mean.")
-                differences += [((max(values) - min(values)) / max(values), own[-1])] if key[1] and values else []
-            kept[key] = own[0]._replace(entry=own[0].entry._replace(reading=mean_of(readings)))
+                    raise _two_values(
+                        name, replicates[0], next(row for row in later if row.entry.reading != readings[0])
+                    )
+                self.notes.append(f"{replicates[0].table.place}: replicates are taken as their mean.")
+                differences += (
+                    [((max(values) - min(values)) / max(values), replicates[-1])] if key[1] and values else []
+                )
+            kept[key] = replicates[0]._replace(entry=replicates[0].entry._replace(reading=mean_of(readings)))
         if self.checked and differences and statistics.median(share for share, _ in differences) > _REPLICATES_DIFFER:
             raise InputError(
                 f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle. "

@@ -121,13 +121,13 @@ def reading_in(text: str, series: str, unit: str | None) -> Reading | None:
         refuse_error(text)
         what = "a finite number" if word.lstrip("+-") in ("nan", "inf", "infinity") else "a number"
         raise CellError(f"{text[:40]!r} is not {what}. Write a number, <5 or ND, or leave the cell blank.")
-    below, first, second, own_unit = match.groups()
+    below, first, second, cell_unit = match.groups()
     axes = [to_float(number) for number in (first, second) if number]
     if min(axes) < 0 and series in UNITS:
         raise CellError(f"{text[:40]!r} is negative. Correct it, or leave the cell blank.")
-    if own_unit and series not in UNITS and own_unit != unit:
+    if cell_unit and series not in UNITS and cell_unit != unit:
         raise CellError(f"{text[:40]!r} has a unit of its own. Put the unit in the header.")
-    unit = own_unit or unit
+    unit = cell_unit or unit
     value = sum(axes) / len(axes) * (scale_of(unit, series) if unit else 1)
     if value == 0 and (series == SIZE or below):
         return Reading(None, below_limit=True)

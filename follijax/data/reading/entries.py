@@ -87,7 +87,7 @@ class RowReader:
         self._number, self._cells = 0, [""]
 
     def entries(self) -> Iterator[Entry]:
-        width, own = self.table.width, [column.position for column in self.table.columns]
+        width, positions = self.table.width, [column.position for column in self.table.columns]
         for number, cells in self.table.rows:
             self._number = number
             if len(cells) > width and any(cells[width:]):
@@ -96,7 +96,7 @@ class RowReader:
                     "Put quotation marks around decimal commas, and around text that holds the separator."
                 )
             self._cells = cells if len(cells) >= width else cells + [""] * (width - len(cells))
-            if len(own) == width or any(self._cells[position] for position in own):
+            if len(positions) == width or any(self._cells[position] for position in positions):
                 yield from self._row_entries()
         self._refuse_strange_rows()
 
@@ -142,10 +142,12 @@ class RowReader:
                 if role == "cow":
                     if "group" in self._labels and not self._continues_group():
                         above["group"] = self.table.region.title.labels.get("group")
-                    above.update({own: None for own in ("wave", "period", "ovary") if own in self._labels})
+                    above.update(
+                        {role_name: None for role_name in ("wave", "period", "ovary") if role_name in self._labels}
+                    )
                     self._last_time = None
                 above[role] = label
-                self._owner = Owner(*(above[own] for own in _OWNER_ROLES))
+                self._owner = Owner(*(above[role_name] for role_name in _OWNER_ROLES))
 
     def _continues_group(self) -> bool:
         """Whether a new cow's cell says that her group is the one above. A dash or NA says that she has none."""

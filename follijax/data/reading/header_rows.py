@@ -124,12 +124,12 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
     if lower.role in MEASURED_ROLES and upper.role == "unknown" and (day := day_in_header(over)) and not over.isdigit():
         return lower._replace(header=both, time=day)
     if upper.role == "list" and (lower.role in (*SIZE_ROLES, "follicle") or below.isdigit()):
-        own = lower._replace(role="diameter", follicle=below) if below.isdigit() else lower
-        return own._replace(
+        column = lower._replace(role="diameter", follicle=below) if below.isdigit() else lower
+        return column._replace(
             header=both,
             ovary=upper.ovary,
             unit=lower.unit or upper.unit,
-            role="list" if own.role == "follicle" else own.role,
+            role="list" if column.role == "follicle" else column.role,
         )
     joined, only_heads = column_for(both, position, chosen), lower.follicle and upper.role in ("diameter", "follicle")
     if joined.role != "unknown" and not only_heads:
@@ -137,9 +137,9 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
     if upper.role in MEASURED_ROLES and lower.role == "unknown" and day_in_header(below) and not below.isdigit():
         return upper._replace(header=both, time=day_in_header(below))
     fits = (upper.unit in UNITS[SIZE]) == (lower.role in SIZE_ROLES)
-    own = lower._replace(unit=lower.unit or upper.unit) if fits else lower
+    column = lower._replace(unit=lower.unit or upper.unit) if fits else lower
     # What is not understood stays in the header, so that a message about two like columns shows it.
-    return own._replace(header=both) if upper.role == "unknown" and lower.role in MEASURED_ROLES else own
+    return column._replace(header=both) if upper.role == "unknown" and lower.role in MEASURED_ROLES else column
 
 
 def _settled(columns: list[Column]) -> list[Column]:
@@ -155,12 +155,12 @@ def _settled(columns: list[Column]) -> list[Column]:
     if times > 1 and "date" in words:
         meanings["data"] = "unknown"
     if roles & set(MEASURED_ROLES) - {"level"} and not roles >= {"analyte", "level"}:  # each needs the other
-        meanings |= {own: "unknown" for own, c in zip(words, columns, strict=True) if c.role in ("analyte", "level")}
+        meanings |= {word: "unknown" for word, c in zip(words, columns, strict=True) if c.role in ("analyte", "level")}
     if sum(c.role == "follicle" for c in columns) == 2:
-        meanings |= {own: "structure" for own in words if says("<structure>", own)}
+        meanings |= {word: "structure" for word in words if says("<structure>", word)}
     columns = [
-        c._replace(role=meanings[own]) if own in meanings and not c.chosen else c
-        for c, own in zip(columns, words, strict=True)
+        c._replace(role=meanings[word]) if word in meanings and not c.chosen else c
+        for c, word in zip(columns, words, strict=True)
     ]
     return columns if any(c.role in TIME_ROLES for c in columns) else _with_day_columns(_with_signs_from_r(columns))
 
@@ -177,7 +177,9 @@ def _with_signs_from_r(columns: list[Column]) -> list[Column]:
     if not dotted or (len(dotted) == len(days) and dotted[0] <= dotted[-1]):
         return columns
     signed = {
-        c: c._replace(role=c.role if c.time else "diameter", time=f"-{own[2]}") for c, own in days.items() if own[1]
+        c: c._replace(role=c.role if c.time else "diameter", time=f"-{match[2]}")
+        for c, match in days.items()
+        if match[1]
     }
     return [signed.get(column, column) for column in columns]
 

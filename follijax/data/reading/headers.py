@@ -136,8 +136,8 @@ def classify(header: str) -> Column:
         return Column(0, header, "other")
     if _is_of_counts(whole, text, words, unit):
         return Column(0, header, "count")
-    for own, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
-        if column := _by_words(header, own, unit, extra) or _qualified(header, own, unit, extra):
+    for phrase, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
+        if column := _by_words(header, phrase, unit, extra) or _qualified(header, phrase, unit, extra):
             return column
     is_concentration = unit and unit not in UNITS[SIZE]
     if is_concentration and words and not pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words):
@@ -162,7 +162,9 @@ def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column |
     if words == "dia" and unit:  # a day in Portuguese and Spanish, and a diameter in English
         role = "diameter"
     if role in TIME_ROLES:
-        stated = next((own for own, template in _TIME_UNITS.items() if says(f"(?:in )?(?:{template})", aside)), None)
+        stated = next(
+            (unit_name for unit_name, template in _TIME_UNITS.items() if says(f"(?:in )?(?:{template})", aside)), None
+        )
         return Column(0, header, "hours" if stated == "h" else role, stated or ("h" if role == "hours" else None))
     if (role == "follicle" and unit) or (not words and unit in UNITS[SIZE]):
         role = "diameter"
@@ -217,7 +219,7 @@ def _as_written(header: str, name: str) -> str:
 def covariates_in(columns: Sequence[Column], cells: Sequence[str]) -> dict[str, float | str]:
     """A row's covariates. Each is named by its header in lower case, without a unit in brackets."""
     filled = [column for column in columns if column.role == "covariate" and column.position < len(cells)]
-    values = {_BRACKETS.sub("", folded(own.name)).strip(): covariate_in(cells[own.position]) for own in filled}
+    values = {_BRACKETS.sub("", folded(column.name)).strip(): covariate_in(cells[column.position]) for column in filled}
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -245,17 +247,19 @@ def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
         role, _, unit = str(text).strip().partition(" ")
         if role not in ROLES:
             raise unknown_name("column role", role, ROLES)
-        own = classify(header)
+        classified = classify(header)
         series = (
-            ESTRADIOL if role == "e2" else own.series or words_of(unit_in(folded(header))[1]).replace(" ", "_") or role
+            ESTRADIOL
+            if role == "e2"
+            else classified.series or words_of(unit_in(folded(header))[1]).replace(" ", "_") or role
         )
-        unit = "h" if role == "hours" else unit or ("" if role == "day" else own.unit or "")
+        unit = "h" if role == "hours" else unit or ("" if role == "day" else classified.unit or "")
         chosen[folded(header)] = Column(
             0,
             header,
             role,
             unit or None,
-            ovary=own.ovary,
+            ovary=classified.ovary,
             series=series if role in ("e2", "hormone") else None,
             chosen=True,
         )

@@ -61,12 +61,14 @@ def regions_of(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str]) 
             continue
         at += 1
         if not columns or (used and _is_title(cells, columns, regions, chosen)):
-            own = title_of(cells, chosen)
+            heading = title_of(cells, chosen)
             is_under_cow = "cow" in title.labels and not (
                 regions and regions[-1].title.labels.get("cow") == title.labels["cow"]
             )
-            title = title.then(own._replace(heads_one_cow=True) if is_under_cow and "group" in own.labels else own)
-            lines += [Line(number, own.rest)] if own.rest else []
+            title = title.then(
+                heading._replace(heads_one_cow=True) if is_under_cow and "group" in heading.labels else heading
+            )
+            lines += [Line(number, heading.rest)] if heading.rest else []
         elif regions and regions[-1].columns == columns and regions[-1].title.labels == title.labels:
             regions[-1].rows.append(rows[at - 1])
         else:
@@ -85,8 +87,8 @@ def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]
     """The row that is most like a header, and the rows under it, for a sheet in which none is complete."""
     headers = [single_header(cells, chosen) for _, cells in rows[:HEADER_WITHIN]]
     merits = [
-        (sum(c.role != "unknown" for c in own), sum(bool(c.header) and not c.header[0].isdigit() for c in own))
-        for own in headers
+        (sum(c.role != "unknown" for c in header), sum(bool(c.header) and not c.header[0].isdigit() for c in header))
+        for header in headers
     ]
     best = max(range(len(headers)), key=merits.__getitem__, default=None)
     return ([], []) if best is None else (headers[best], rows[best + 1 :])
@@ -131,8 +133,8 @@ def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] |
         if is_complete(columns := single_header(["Follicle", *(cell and cell + unit for cell in cells[1:])], chosen)):
             return columns, 1
     uncommented = [cells[0].lstrip("# "), *cells[1:]]
-    for own in (cells, uncommented) if cells[0].startswith("#") else (cells,):
-        if is_complete(columns := single_header(own, chosen)):
+    for candidate in (cells, uncommented) if cells[0].startswith("#") else (cells,):
+        if is_complete(columns := single_header(candidate, chosen)):
             return columns, 1
     return None, 1
 
@@ -158,7 +160,7 @@ def _is_title(cells: list[str], columns: list[Column], regions: list[Region], ch
     if is_comment or (first.startswith("#") and under_cow):
         # "#12" is a cow, unless it is cow 12's own row, commented out.
         above = (
-            next((own[cow] for _, own in reversed(regions[-1].rows) if own[cow]), None)
+            next((row[cow] for _, row in reversed(regions[-1].rows) if row[cow]), None)
             if regions and cow is not None
             else None
         )
@@ -176,12 +178,16 @@ def _side_by_side(region: Region) -> Iterator[Region]:
     if cows := list(dict.fromkeys(column.cow for column in columns if column.cow)):
         times = [column for column in columns if column.role in TIME_ROLES]
         for cow in cows:
-            own = [column for column in columns if column.cow == cow]
+            cow_columns = [column for column in columns if column.cow == cow]
             shared = [
-                c for c in columns if not c.cow and (c.role in MEASURED_ROLES or c.role not in {o.role for o in own})
+                c
+                for c in columns
+                if not c.cow and (c.role in MEASURED_ROLES or c.role not in {o.role for o in cow_columns})
             ]
-            borrowed = [] if any(c.role in TIME_ROLES for c in own + shared) else times[:1]
-            yield region._replace(columns=sorted(shared + borrowed + own), title=region.title.then(Title({"cow": cow})))
+            borrowed = [] if any(c.role in TIME_ROLES for c in cow_columns + shared) else times[:1]
+            yield region._replace(
+                columns=sorted(shared + borrowed + cow_columns), title=region.title.then(Title({"cow": cow}))
+            )
         return
     first = next(column for column in columns if column.header)
     starts = [column.position for column in columns if column.header == first.header]

@@ -47,14 +47,17 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
                 notes.append(f"{place}: left out, as it names no cow.")
                 continue
             raise InputError(f"{place} names no cow, and the other tables name several. Add a cow column.")
-        own = title if len(scans_of) > 1 else shared or (whole_scans or parts)[0].table.sheet.title
+        default_name = title if len(scans_of) > 1 else shared or (whole_scans or parts)[0].table.sheet.title
         follicle = follicle_names.get(title, title) if title in single else "F1"
         if is_nameless:
-            notes.append(f"{place}: there is no cow column, so the cow is called {own!r}.")
+            notes.append(f"{place}: there is no cow column, so the cow is called {default_name!r}.")
         if has_unnamed:
             notes.append(f"{place}: there is no follicle column, so the follicle is called {follicle!r}.")
         if is_nameless or has_unnamed:
-            owners = {owner: owner._replace(cow=owner.cow or own) for owner in {entry.owner for entry in part.entries}}
+            owners = {
+                owner: owner._replace(cow=owner.cow or default_name)
+                for owner in {entry.owner for entry in part.entries}
+            }
             part = part._replace(
                 entries=[
                     e._replace(owner=owners[e.owner], follicle=follicle if e.follicle == UNNAMED else e.follicle)
@@ -74,7 +77,7 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
             for part in parts:
                 for entry in (entry for entry in part.entries if entry.series == SIZE):
                     titles[entry.owner.cow or ""].add(title_of(part, entry))
-            groups = {cow: own.pop() for cow, own in titles.items() if len(own) == 1}
+            groups = {cow: cow_titles.pop() for cow, cow_titles in titles.items() if len(cow_titles) == 1}
             is_named = all(
                 title and cow not in title and not says(_NO_GROUP, words_of(title)) for cow, title in groups.items()
             )
@@ -86,7 +89,10 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
         spellings[(owner.group or "").casefold()][owner.group or ""] += count
     # Single letters, such as a and A, may well be two groups.
     usual = {
-        other: own.most_common(1)[0][0] for key, own in spellings.items() if len(own) > 1 < len(key) for other in own
+        other: counts.most_common(1)[0][0]
+        for key, counts in spellings.items()
+        if len(counts) > 1 < len(key)
+        for other in counts
     }
     notes += [f"The group {other!r} is read as {name!r}." for other, name in usual.items() if other != name]
     return _regrouped(parts, {owner: usual.get(owner.group or "", owner.group) for owner in owners}) if usual else parts
@@ -124,8 +130,8 @@ def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
     words = [re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles]
     start = _shared_start([parts[:-1] for parts in words])
     end = _shared_start([parts[:start:-1] for parts in words])
-    own = {title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)}
-    return "".join(words[0][:start]).strip(" -_."), own
+    endings = {title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)}
+    return "".join(words[0][:start]).strip(" -_."), endings
 
 
 def _shared_start(lists: list[list[str]]) -> int:

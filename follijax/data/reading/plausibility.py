@@ -40,16 +40,16 @@ class Dated(NamedTuple):
 def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
     """Refuse a column in the wrong unit. A lone impossible value is left out, with a warning that names its cell."""
     for series, (least, most, unit, advice) in _LARGEST.items():
-        own = [entry for entry in entries if entry.series == series and entry.reading.value]
-        odd = [entry for entry in own if (entry.reading.value or 0) > most]
-        if odd and len(odd) <= len(own) / 10 and len(odd) < max(_FEWEST_IN_PATTERN, len(own) / 100):
+        of_series = [entry for entry in entries if entry.series == series and entry.reading.value]
+        odd = [entry for entry in of_series if (entry.reading.value or 0) > most]
+        if odd and len(odd) <= len(of_series) / 10 and len(odd) < max(_FEWEST_IN_PATTERN, len(of_series) / 100):
             table.notes.extend(
                 f"{WARNING}{locate(table.place, e.row, e.column)}: {e.reading.value:g} {unit} is impossible, and is "
                 f"left out of cow {e.owner.cow!r}. Correct the cell."
                 for e in odd
             )
             entries = [entry._replace(series=None) if entry in odd else entry for entry in entries]
-        elif (top := max(own, key=lambda e: e.reading.value or 0, default=None)) and (
+        elif (top := max(of_series, key=lambda e: e.reading.value or 0, default=None)) and (
             odd or (top.reading.value or 0) < least
         ):
             raise InputError(

@@ -68,7 +68,7 @@ def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], ave
     if len(several) <= len(scans) / 4 or runs > len(scans):  # the rows of a scan stand together
         return False
     values = [[entries[k].reading.value or 0 for k in scan] for scan in several]
-    are_alike = all(max(own) - min(own) <= _ALIKE * max(own) for own in values)
+    are_alike = all(max(pair) - min(pair) <= _ALIKE * max(pair) for pair in values)
     if are_alike and not averages:
         first = entries[several[0][0]]
         raise InputError(

@@ -156,7 +156,7 @@ class _Reader:
     def _tables(self, source: Readable) -> list[Table]:
         tables, others = [], []
         sheets = [(sheet, [row for row in sheet.rows if any(row.cells)]) for sheet in self._sheets(source)]
-        found = [self._regions(*own) for own in sheets]
+        found = [self._regions(*sheet) for sheet in sheets]
         for (sheet, rows), regions in zip(sheets, found, strict=True):
             if not any(found) and (whole := completed(sheet, rows, self.chosen, self.notes)):
                 regions = self._regions(sheet, whole)

@@ -88,7 +88,10 @@ def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
                     break
         return best, text.count(separator, 0, 2000)
 
-    merits = {own: merit(own) for own in [own for own in _SEPARATORS if own in text] or [","]}
+    merits = {
+        separator: merit(separator)
+        for separator in [separator for separator in _SEPARATORS if separator in text] or [","]
+    }
     best = max(merits, key=merits.__getitem__)
     # Spaces also part the words of a title or header, so they count only if nothing else works.
     return " " if merits[best][0] < 50 and merit(" ")[0] > 100 else best

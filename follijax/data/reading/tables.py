@@ -174,7 +174,7 @@ class Table:
         if len(values) < 12 and all(half_in(value) is not None for value in values) and "time" not in roles:
             return "time"
         kinds = (
-            {"other" if (own := classify(value)).series == CORPUS_LUTEUM else own.role for value in values}
+            {"other" if (meaning := classify(value)).series == CORPUS_LUTEUM else meaning.role for value in values}
             if len(values) < 30
             else set()
         )
@@ -204,7 +204,7 @@ class Table:
         for column in measured:
             if is_wide and column in plain:
                 column = column._replace(follicle=column.header)
-                self.columns[[own.position for own in self.columns].index(column.position)] = column
+                self.columns[[column.position for column in self.columns].index(column.position)] = column
             series = column.series or ("" if column.role == "level" else SIZE)
             together[series, column.ovary, column.follicle and folded(column.follicle), column.time].append(column)
         sources = []
@@ -284,7 +284,7 @@ def _is_an_ovarys_size(cells: set[str]) -> bool:
 
 
 def _meaning(column: Column) -> str:
-    name = column.series if column.role == "hormone" else _MEANINGS.get(column.role, column.role)
+    name = str(column.series) if column.role == "hormone" else _MEANINGS.get(column.role, column.role)
     if column.role not in MEASURED_ROLES or column.role == "level":
         shows_unit = column.unit and (column.role == "time" or "before" in column.unit)
         return f"{name} in {column.unit}" if shows_unit else name

@@ -97,8 +97,8 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
     first, _, rest = word.partition(" ")
     for date in (word, *([rest] if rest and first[:1].isalpha() and is_weekday(first) else [])):
         match = _DATE.fullmatch(date.replace(" de ", " "))
-        parts = [own for own in match.groups() if own] if match else []
-        named = [own for own in parts if own.isalpha()]
+        parts = [group for group in match.groups() if group] if match else []
+        named = [part for part in parts if part.isalpha()]
         if match and all(map(month_number, named)) and (len(parts) == 3 or named or dates_only or date != word):
             readings = _readings(match[1], match[2], match[3] or str(LEAP_YEAR))
             if readings == (None, None):

@@ -52,7 +52,7 @@ def labelled(text: str) -> tuple[str, str] | None:
 def title_of(cells: list[str], chosen: Chosen) -> Title:
     filled, labels = [cell for cell in cells if cell], {}
     for cell, following in zip(filled, [*filled[1:], ""], strict=True):
-        if (own := chosen.get(folded(cell))) and own.role == "animal":
+        if (column := chosen.get(folded(cell))) and column.role == "animal":
             labels["cow"] = cell
         elif (role := classify(cell).role) in _LABELS and following and classify(following).role not in _LABELS:
             labels[role] = name_in(following) or ""

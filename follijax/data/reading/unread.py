@@ -73,7 +73,12 @@ def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[En
             if cell[0].isdigit() and cell[-1].isdigit() and cell.count(".") + cell.count(",") == 1 and ":" not in cell
         ]
         return len(filled) > len(numeric) > 0.7 * len(filled) and looks_like_diameters(column, numeric, measured)
-    values = [own.value for cell in filled for own in readings[cell] if own and own.value and not own.below_limit]
+    values = [
+        reading.value
+        for cell in filled
+        for reading in readings[cell]
+        if reading and reading.value and not reading.below_limit
+    ]
     if not values or column.unit in UNITS[SIZE]:
         return bool(values)
     known = [entry.reading.value or 0 for entry in itertools.islice(measured, 5000) if entry.series == SIZE]
@@ -153,11 +158,11 @@ def _makes_animals(rows: list[Marked]) -> str | None:
         split[row.ovary, row.follicle, row.mark].append(row.value)
     if len(largest) < 2 or len(largest) > len(sizes) / 3:
         return None
-    owns_follicles = all(len(own) == 1 for own in marks.values()) and len(marks) > len(largest)
+    owns_follicles = all(len(found) == 1 for found in marks.values()) and len(marks) > len(largest)
     if owns_follicles and min(largest.values()) > 0.65 * max(largest.values()):
         return "parts the follicles into sets that each have a dominant one"
     together, apart = (
-        [abs(a - 2 * b + c) for own in kind.values() for a, b, c in zip(own, own[1:], own[2:], strict=False)]
+        [abs(a - 2 * b + c) for sizes in kind.values() for a, b, c in zip(sizes, sizes[1:], sizes[2:], strict=False)]
         for kind in (tracks, split)
     )
     if len(apart) > 3 and statistics.fmean(together) > 2 * statistics.fmean(apart) + 1:

@@ -7,9 +7,11 @@ import unicodedata
 from pathlib import Path
 
 _CONTENT = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
-_EXPRESSIONS = {kind: f"(?:{'|'.join(own)})" for kind, own in (_CONTENT["words"] | _CONTENT["hormones"]).items()}
+_EXPRESSIONS = {
+    kind: f"(?:{'|'.join(patterns)})" for kind, patterns in (_CONTENT["words"] | _CONTENT["hormones"]).items()
+}
 HORMONES = tuple(_CONTENT["hormones"])
-MARKS: dict[str, frozenset[str]] = {kind: frozenset(own) for kind, own in _CONTENT["marks"].items()}
+MARKS: dict[str, frozenset[str]] = {kind: frozenset(spellings) for kind, spellings in _CONTENT["marks"].items()}
 
 
 @functools.cache
@@ -46,7 +48,7 @@ def month_number(word: str) -> int | None:
 def is_weekday(word: str) -> bool:
     word = words_of(word)
     return len(word) > 1 and any(
-        name.startswith(word) for own in _CONTENT["calendar"]["languages"] for name in _calendar(own, "days")
+        name.startswith(word) for language in _CONTENT["calendar"]["languages"] for name in _calendar(language, "days")
     )
 
 

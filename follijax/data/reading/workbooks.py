@@ -44,9 +44,9 @@ def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
         grid[row][column] = text
     visible = python_calamine.SheetVisibleEnum.Visible
     return [
-        Sheet(f"{name}, sheet {title!r}", title, typed_rows(grid), title, hidden=own.visible != visible)
-        for own, grid in zip(book.sheets_metadata, grids, strict=True)
-        if grid and (title := clean(own.name))
+        Sheet(f"{name}, sheet {title!r}", title, typed_rows(grid), title, hidden=sheet.visible != visible)
+        for sheet, grid in zip(book.sheets_metadata, grids, strict=True)
+        if grid and (title := clean(sheet.name))
     ]
 
 

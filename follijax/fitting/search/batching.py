@@ -16,7 +16,7 @@ from follijax.models.base import follicle_count
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
 from follijax.solvers.identity import is_built_in_model
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.request import EXPLICIT
 
 _JUST_SOLVE = Effort(tolerance=1e-6, budget=2000)
@@ -102,21 +102,23 @@ def predictions(
         moved = problem.with_days(np.pad(some, (0, length - len(some)), mode="edge"))
         ends = run_escalating(moved, stage, space, values, _JUST_SOLVE, optimiser, share=0.75)
         solved = np.isfinite(ends.loss)[:, None, None]
-        pieces.append({name: np.where(solved, own[:, : len(some)], np.nan) for name, own in ends.predicted.items()})
+        pieces.append({name: np.where(solved, curve[:, : len(some)], np.nan) for name, curve in ends.predicted.items()})
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
 
 
 def extra_steps(problem: Problem, tolerance: float) -> float:
     """Return the steps that a solve may take beyond its budget: for events and undeclared time, and by escalation."""
-    wiring = wiring_of(problem.space.model)
-    has_legs = wiring.event_count or wiring.has_triggers or problem.solver != EXPLICIT
-    forced = 2 * (has_legs and wiring.event_count + len(problem.days)) + 2 * (1 / wiring.longest_step - 1)
+    dependencies = dependencies_of(problem.space.model)
+    has_segments = dependencies.event_count or dependencies.has_triggers or problem.solver != EXPLICIT
+    forced = 2 * (has_segments and dependencies.event_count + len(problem.days)) + 2 * (
+        1 / dependencies.longest_step - 1
+    )
     return forced + problem.extra_steps * max(1, 1e-5 / tolerance) ** 0.3
 
 
 def is_costly(problem: Problem) -> bool:
     """Events force a step on every scan day, and many follicles make each step expensive."""
-    return wiring_of(problem.model).event_count > 0 and len(problem.space.names) > 24
+    return dependencies_of(problem.model).event_count > 0 and len(problem.space.names) > 24
 
 
 def members_per_block(problem: Problem) -> int:

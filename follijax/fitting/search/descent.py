@@ -158,7 +158,7 @@ def descend(
 
 
 def _points(readings: dict[str, Readings]) -> Float[Array, " member"]:
-    return sum(jnp.maximum(jnp.sum(own.measured, axis=(1, 2)), 1.0) for own in readings.values())  # type: ignore[return-value]
+    return sum(jnp.maximum(jnp.sum(data.measured, axis=(1, 2)), 1.0) for data in readings.values())  # type: ignore[return-value]
 
 
 def _put(coordinates: Array, moving: np.ndarray, position: Position) -> Array:
@@ -170,7 +170,7 @@ def _put(coordinates: Array, moving: np.ndarray, position: Position) -> Array:
 
 def _no_outcome(values: Array, position: Position, readings: dict[str, Readings], skip: MemberFlags) -> Outcome:
     count, size = position.shape
-    curves = {name: jnp.zeros_like(own.value) for name, own in readings.items()}
+    curves = {name: jnp.zeros_like(data.value) for name, data in readings.items()}
     noise = {name: jnp.zeros((count, 2)) for name in readings}
     loss, information, exhausted = jnp.full(count, jnp.inf), jnp.zeros((count, size, size)), jnp.zeros(count, int)
     return Outcome(values, loss, 0 * position, information, curves, noise, skip, exhausted)  # type: ignore[arg-type]

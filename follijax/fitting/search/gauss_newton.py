@@ -1,4 +1,9 @@
-"""A damped Gauss–Newton (Levenberg–Marquardt) step within a box."""
+"""A damped Gauss–Newton step within a box (Levenberg 1944; Marquardt 1963).
+
+Near a good fit, JᵀJ is close to the Hessian of the loss, so the undamped step converges almost quadratically.
+Damping adds to its diagonal, which turns the step towards the gradient and shortens it. Some damping therefore
+always lowers the loss. Bounds are handled with an active set (Nocedal and Wright 2006, chapter 16).
+"""
 
 import jax
 import jax.numpy as jnp

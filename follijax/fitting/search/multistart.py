@@ -1,7 +1,7 @@
 """The multi-start search of one stage."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from follijax.fitting.settings import Settings
 from follijax.fitting.space import Space, Vectors
 from follijax.solvers.curves import solve_curves
 from follijax.solvers.identity import is_built_in_model
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.request import Request
 
 ROUGH = Effort(tolerance=1e-5, budget=60, newton_steps=50, least_gain=1e-3)
@@ -54,7 +54,7 @@ def search(
 ) -> SearchResult:
     settings, space = problem.settings, problem.space_for(stage, values)
     starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
-    if SIZE in stage.series and first_scan(problem) > _LATE_SCAN and not wiring_of(problem.model).event_count:
+    if SIZE in stage.series and first_scan(problem) > _LATE_SCAN and not dependencies_of(problem.model).event_count:
         starts[1::2] = _run_backwards(problem, stage, space, starts[1::2], rng, optimiser)
     if is_costly(problem) and settings.gauss_newton and len(starts) > _FINALISTS:
         return _prescreen_starts(problem, stage, space, starts, optimiser)
@@ -78,7 +78,7 @@ def _prescreen_starts(
     problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser
 ) -> SearchResult:
     """Halve the field in rounds, so that only the most promising starts get a full descent. The rest end early."""
-    ends, dropped = None, []
+    ends, dropped = None, list[Any]()
     for steps, share in _ROUNDS_FOR_SIZES if stage.series == (SIZE,) else _ROUNDS:
         effort = _PRESCREEN._replace(newton_steps=steps)
         ends = run_descents(problem, stage, space, ends.values if ends else starts, effort, optimiser=optimiser)

@@ -41,7 +41,7 @@ def predict(
     """
 
     def in_columns(model: Model, now: Instant, y: Moments) -> Curves:
-        return {name: jnp.atleast_1d(own) for name, own in series_of(model, now, y).items() if name in stage.series}
+        return {name: jnp.atleast_1d(curve) for name, curve in series_of(model, now, y).items() if name in stage.series}
 
     values, tangents = decoded(space, stage, coordinates)
     fields = {field: value.T for field, value in space.fields_of(values).items()}

@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike, Float
 from follijax.conventions import SIZE, series_name
 from follijax.fitting.problem import Problem
 from follijax.fitting.space import Space, Vectors
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of
 
 
 def draw_starts(problem: Problem, space: Space, count: int, rng: np.random.Generator) -> Vectors:
@@ -20,9 +20,9 @@ def draw_starts(problem: Problem, space: Space, count: int, rng: np.random.Gener
                 np.isposinf(lower), lower, np.clip(_draw(problem, field, 1, count, rng), lower, upper)
             )
             continue
-        own_scale = space.scale(field, space.split(values))
-        scale = np.maximum(np.where(relative, own_scale, 1), 1e-300)
-        drawn = _draw(problem, field, own_scale, count, rng) / scale
+        natural_scale = space.scale(field, space.split(values))
+        scale = np.maximum(np.where(relative, natural_scale, 1), 1e-300)
+        drawn = _draw(problem, field, natural_scale, count, rng) / scale
         if problem.has_own_start:
             given = (problem.start[span] / scale * np.ones_like(drawn))[0]
             drawn[0] = np.where(space.log[span] & (given == 0), drawn[0], given)
@@ -63,7 +63,7 @@ def _draw(problem: Problem, field: str, scale: ArrayLike, count: int, rng: np.ra
     if spec.search.starts:
         size = measured[SIZE].max() if spec.search.follows_size and SIZE in measured else 1
         return _between(rng, *spec.search.starts, shape, log) * scale * size
-    if field in wiring_of(problem.model).event_days:  # an event beyond the record has no slope to follow
+    if field in dependencies_of(problem.model).event_days:  # an event beyond the record has no slope to follow
         anywhere = _between(rng, 0.02 * last_day, 0.98 * last_day, shape, False)
         nearby = start + last_day * _between(rng, -0.1, 0.1, shape, False)
         return np.where(np.isfinite(start) & (np.arange(count)[:, None] % 2 == 1), nearby, anywhere)

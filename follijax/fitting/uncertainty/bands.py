@@ -14,12 +14,12 @@ from follijax.fitting.problem import Problem
 from follijax.fitting.space import Vectors
 from follijax.models.arrays import Scalar
 from follijax.models.base import Fields, Model, follicle_count, with_fields
-from follijax.models.levels import level_names
+from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
 from follijax.solvers.curves import solve_curves
 from follijax.solvers.odes.equations import Curves
-from follijax.solvers.peaks import peak_of
+from follijax.solvers.odes.peaks import peak_of
 from follijax.solvers.request import Request
 
 PERCENTILES = (2.5, 97.5)
@@ -66,7 +66,7 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
         return jax.device_get(_courses(problem.model_at(fitted), problem.space.fields_of(block, follicles), request))  # type: ignore[arg-type]
 
     blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
-    best = jax.tree.map(lambda own: own[0], blocks[0])
+    best = jax.tree.map(lambda by_refit: by_refit[0], blocks[0])
     again = jax.tree.map(lambda *parts: np.concatenate(parts)[1 : len(members)], *blocks)
     # Maturity shows only through the hormones.
     shown = {"x"} if problem.series == (SIZE,) else {"x", "s"}
@@ -79,8 +79,8 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
         failed=failed,
         days=(days + problem.start_day).tolist(),
         bands={
-            name: Band(*np.nanpercentile(own, PERCENTILES, axis=0).tolist())
-            for name, own in again.curves.items()
+            name: Band(*np.nanpercentile(curves, PERCENTILES, axis=0).tolist())
+            for name, curves in again.curves.items()
             if name in shown
         },
         events={name: _finite(best.events[name] + shift[name]) for name in events},

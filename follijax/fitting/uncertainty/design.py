@@ -17,7 +17,7 @@ from follijax.fitting.result import FitResult
 from follijax.fitting.search.units import with_measured_units
 from follijax.fitting.uncertainty.linear import linearised
 from follijax.models.arrays import Numbers, as_float_array
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of
 
 _STEP = 0.25  # In days, for models of follicles.
 _CANDIDATES = 49  # For other models, whose unit of time is not known.
@@ -76,7 +76,7 @@ def suggest_samples(
 
 
 def _sampled_series(result: FitResult, given: str | None) -> str:
-    observable = [name for name in wiring_of(result.model).series if name not in (SIZE, MATURITY)]
+    observable = [name for name in dependencies_of(result.model).series if name not in (SIZE, MATURITY)]
     require(observable, "This model has no estradiol, and no other series to sample.")
     if given is not None and series_name(given) not in observable:
         raise unknown_name("series", given, observable)
@@ -123,7 +123,9 @@ def _weighted_slopes(
 
     values = problem.vector_of(result.parameters)
     measured = [
-        own[problem.readings[name].measured] for name, own in weighted(problem.days).items() if name in result.scores
+        slopes[problem.readings[name].measured]
+        for name, slopes in weighted(problem.days).items()
+        if name in result.scores
     ]
     return np.concatenate(measured), weighted(candidates - result.start_day)[series][:, 0]
 

@@ -168,12 +168,12 @@ class _Profiler:
         results = {}
         for lower, upper in zip(self.sides[::2], self.sides[1::2], strict=True):
             interval, values = Interval(self._end(lower), self._end(upper)), self.values[:, lower.parameter]
-            own = ((self.held == lower.parameter) & np.isfinite(self.loss)) | (np.arange(len(self.loss)) == 0)
+            in_profile = ((self.held == lower.parameter) & np.isfinite(self.loss)) | (np.arange(len(self.loss)) == 0)
             inside = values[self.loss <= self.limit]
-            own &= (values >= inside.min()) | (interval.lower is not None)
-            own &= (values <= inside.max()) | (interval.upper is not None)
-            order = np.argsort(self.loss[own], kind="stable")
-            at, lowest = np.unique(values[own][order], return_index=True)
-            curve = Profile(at.tolist(), self.loss[own][order][lowest].tolist(), self.limit)
+            in_profile &= (values >= inside.min()) | (interval.lower is not None)
+            in_profile &= (values <= inside.max()) | (interval.upper is not None)
+            order = np.argsort(self.loss[in_profile], kind="stable")
+            at, lowest = np.unique(values[in_profile][order], return_index=True)
+            curve = Profile(at.tolist(), self.loss[in_profile][order][lowest].tolist(), self.limit)
             results[self.space.names[lower.parameter]] = interval, curve
         return results

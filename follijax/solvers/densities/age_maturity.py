@@ -20,8 +20,8 @@ from follijax.models.sisyphe_age import AgeSisyphe, OverMaturity
 from follijax.solvers.densities.finite_volumes import COURANT, with_ghosts
 from follijax.solvers.densities.fluxes import limited_slope, swept, swept_forward
 from follijax.solvers.densities.marching import march, step_within
-from follijax.solvers.odes.timeline import Leg
-from follijax.solvers.request import Health, Request
+from follijax.solvers.odes.timeline import Segment
+from follijax.solvers.request import Request, SolveStatus
 
 Masses = Float[Array, "follicle age maturity"]
 """The first half of the ages is that of G1, and the first half of the maturities lies below m_s."""
@@ -62,7 +62,7 @@ def initial_masses(model: AgeSisyphe, grid: AgeGrid, ages: int) -> Masses:
     return jnp.repeat(jnp.diff(model.initial_mass_below(grid.edges))[:, None] / ages, ages, axis=1)
 
 
-def solve_over_age(model: AgeSisyphe, keeps_density: bool, request: Request) -> tuple[dict[str, Array], Health]:
+def solve_over_age(model: AgeSisyphe, keeps_density: bool, request: Request) -> tuple[dict[str, Array], SolveStatus]:
     """On `cells` maturities by a quarter as many ages. `ovulation_day` is negative until the threshold is passed."""
     cells = request.cells or 0
     grid = grid_of(model, cells)
@@ -79,10 +79,10 @@ def solve_over_age(model: AgeSisyphe, keeps_density: bool, request: Request) -> 
     return found, health
 
 
-def _step(model: AgeSisyphe, grid: AgeGrid, leg: Leg, y: AgeState) -> tuple[AgeState, Scalar]:
+def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> tuple[AgeState, Scalar]:
     by_age = jnp.maximum(jnp.max(model.ageing_in_g1(y.s)), 1) * y.masses.shape[1]
     by_maturity = jnp.max(jnp.abs(model.maturation(y.s, grid.edges)) / grid.spacing) / 2
-    dt = step_within(leg, by_age / COURANT, by_maturity / COURANT)
+    dt = step_within(segment, by_age / COURANT, by_maturity / COURANT)
     midway = y.s + dt / 2 * y.s_rate
     sweeps = [
         lambda masses: matured(model, grid, masses, midway, dt / 2),
@@ -94,7 +94,7 @@ def _step(model: AgeSisyphe, grid: AgeGrid, leg: Leg, y: AgeState) -> tuple[AgeS
     passes = (y.ovulation_day < 0) & (integral >= model.ovulation_threshold)
     share = (model.ovulation_threshold - y.integral) / jnp.where(passes, integral - y.integral, 1)
     s_rate = jnp.where(dt > 1e-9, (s - y.s) / jnp.maximum(dt, 1e-9), y.s_rate)
-    return AgeState(masses, s, s_rate, integral, jnp.where(passes, leg.start + share * dt, y.ovulation_day)), dt
+    return AgeState(masses, s, s_rate, integral, jnp.where(passes, segment.start + share * dt, y.ovulation_day)), dt
 
 
 def _in_turn(stages: list[Callable[[Carried], Carried]], order: list[int], start: Carried) -> Carried:

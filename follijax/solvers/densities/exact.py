@@ -18,14 +18,14 @@ from numpy.polynomial import chebyshev
 from follijax.models.arrays import PerFollicle, Scalar
 from follijax.models.follicles import FollicleModel, coefficients
 from follijax.models.initial import Panels, Points, averages_of
-from follijax.models.levels import hormone_rates_of, levels_at_start
+from follijax.models.ode_variables import hormone_rates_of, levels_at_start
 from follijax.models.state import Instant, Levels, State
+from follijax.solvers.odes.density_edges import BOUNDARIES, DensityEdges, Edges
 from follijax.solvers.odes.hierarchy import Moments, degrees, moments_of
 from follijax.solvers.odes.moments import Extent, Solution
 from follijax.solvers.odes.single import solve_one
-from follijax.solvers.odes.support import BOUNDARIES, Edges, Support
 from follijax.solvers.polynomials import about, evaluate
-from follijax.solvers.request import Health, Request
+from follijax.solvers.request import Request, SolveStatus
 
 _SERIES_TERMS = 20
 _BOX_NODES = 16
@@ -40,7 +40,7 @@ class Flow(NamedTuple):
     w: Float[Array, "follicle term"]
     kept: Edges
     born: PerFollicle
-    support: Support
+    support: DensityEdges
 
 
 class Parcels(eqx.Module):
@@ -61,9 +61,9 @@ class Parcels(eqx.Module):
         polynomial_nodes = (request.order + powers + 1) // 2
         self.nodes = max(polynomial_nodes, 1 if g <= 1 and not growth else max(4, 4 * _BOX_NODES // (3 + panels)))
 
-    def solve(self, request: Request) -> tuple[Flow, Levels, Health]:
+    def solve(self, request: Request) -> tuple[Flow, Levels, SolveStatus]:
         zero = jnp.zeros_like(self.model.x0)
-        w, support = jnp.zeros((len(zero), self.terms)), Support(self.origin, jnp.zeros(()))
+        w, support = jnp.zeros((len(zero), self.terms)), DensityEdges(self.origin, jnp.zeros(()))
         start = Flow(self._centre[:, 0], zero, zero, w, self.origin, zero, support)
         return solve_one(self.model, self._rates, self._view, (start, levels_at_start(self.model)), request)
 

@@ -13,14 +13,14 @@ from jaxtyping import Array, Float
 from follijax.models.arrays import PerFollicle, Polynomial, Scalar
 from follijax.models.follicles import FollicleModel
 from follijax.models.initial import Panels
-from follijax.models.levels import hormone_rates_of, levels_at_start
+from follijax.models.ode_variables import hormone_rates_of, levels_at_start
 from follijax.models.state import Instant, Levels, State
 from follijax.solvers.densities.marching import march
 from follijax.solvers.odes import triggers
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.odes.hierarchy import Moments, moments_from_sums, moments_of
 from follijax.solvers.odes.moments import Solution
-from follijax.solvers.odes.timeline import Leg, instant_on
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.timeline import Segment, instant_on
 from follijax.solvers.polynomials import evaluate
 from follijax.solvers.request import Request
 
@@ -39,8 +39,8 @@ class Cells(NamedTuple):
     """The days on which each trigger fired."""
 
 
-Scheme = Callable[[FollicleModel, Leg, Cells], tuple[Cells, Scalar]]
-"""Takes one stable step from the start of a leg, at most to its end, and says how long that step was."""
+Scheme = Callable[[FollicleModel, Segment, Cells], tuple[Cells, Scalar]]
+"""Takes one stable step from the start of a segment, at most to its end, and says how long that step was."""
 
 
 def faces(cells: int) -> Float[np.ndarray, "1 face"]:
@@ -104,7 +104,7 @@ def fastest_clearance(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
     return jnp.max(jnp.sum(jnp.sqrt(jnp.abs(jacobian * jacobian.T)), axis=1))
 
 
-def _with_triggers(model: FollicleModel, scheme: Scheme, leg: Leg, y: Cells) -> tuple[Cells, Scalar]:
+def _with_triggers(model: FollicleModel, scheme: Scheme, segment: Segment, y: Cells) -> tuple[Cells, Scalar]:
     """Take a step, and cut it short where a condition crosses 0 on the straight line between its ends."""
 
     def view(now: Instant, y: tuple[Density, Levels]) -> State:
@@ -117,33 +117,33 @@ def _with_triggers(model: FollicleModel, scheme: Scheme, leg: Leg, y: Cells) -> 
         firing = triggers.cascade(model, view, now, (y.density, y.hormones), pending, armed)
         return y._replace(hormones=firing.y[1], armed=firing.armed, log=triggers.logged(y.log, firing))  # type: ignore[arg-type]
 
-    y = fired(leg.at(0), y, y.armed & (conditions(leg.at(0), y) >= 0), y.armed)  # type: ignore[arg-type, operator]
+    y = fired(segment.at(0), y, y.armed & (conditions(segment.at(0), y) >= 0), y.armed)  # type: ignore[arg-type, operator]
     start = Cells(*y[:3])
-    end, dt = scheme(model, leg, start)
-    before, after = conditions(leg.at(0), y), conditions(leg.after(dt), end)
+    end, dt = scheme(model, segment, start)
+    before, after = conditions(segment.at(0), y), conditions(segment.after(dt), end)
     armed = jnp.asarray(y.armed)
     crosses = armed & (after >= 0) & (after > before)
     parts = jnp.where(crosses, -before / jnp.where(crosses, after - before, 1), 1)
     part = jnp.min(parts)
     y = jax.tree.map(lambda a, b: a + part * (b - a), start, end)._replace(armed=armed, log=y.log)
     armed |= (before + part * (after - before) < 0) & (after < 0)
-    return fired(leg.after(part * dt), y, crosses & (parts <= part + 1e-9), armed), part * dt
+    return fired(segment.after(part * dt), y, crosses & (parts <= part + 1e-9), armed), part * dt
 
 
 def solve_on_grid(scheme: Scheme, model: FollicleModel, initial: Panels, request: Request) -> Solution:
     cells = request.cells or 0
     start = Cells(initial.cell_averages(cells), jnp.zeros_like(model.x0), levels_at_start(model))
     # g and Γ at the start of a step do not reveal a change within it. The limit shrinks with the grid.
-    limit = wiring_of(model).longest_step
+    limit = dependencies_of(model).longest_step
     longest = min(limit, 1 / cells) if limit < 1 else 1
     step = functools.partial(scheme, model)
-    if wiring_of(model).has_triggers:
+    if dependencies_of(model).has_triggers:
         state = moments_on_grid(start.density, start.hormones).state(instant_on(model, jnp.zeros(())))
         armed, log = triggers.conditions(model, jnp.zeros(()), state) < 0, triggers.empty_log(model, state)
         start, step = start._replace(armed=armed, log=log), functools.partial(_with_triggers, model, scheme)
 
-    def dose(y: Cells, leg: Leg) -> Cells:
-        return y._replace(hormones=triggers.dosed(y.hormones, leg.doses))
+    def dose(y: Cells, segment: Segment) -> Cells:
+        return y._replace(hormones=triggers.dosed(y.hormones, segment.doses))
 
     saved, end, health = march(step, lambda y: Cells(*y[:3]), model, start, request, longest, dose)
     health = health._replace(trigger_days=end.log)

@@ -1,4 +1,4 @@
-"""The march of an explicit scheme through the legs of a solve, in steps that stability dictates."""
+"""The march of an explicit scheme through the segments of a solve, in steps that stability dictates."""
 
 import functools
 from collections.abc import Callable
@@ -11,72 +11,76 @@ from jaxtyping import Array, Bool, PyTree
 
 from follijax.models.arrays import Scalar
 from follijax.models.base import Model
-from follijax.solvers.odes.timeline import Leg, timeline_of_legs
-from follijax.solvers.request import Health, Request, nan_after
+from follijax.solvers.odes.timeline import Segment, timeline_of_segments
+from follijax.solvers.request import Request, SolveStatus, nan_after
 
 Y = TypeVar("Y")
 Saved = TypeVar("Saved")
 _MOST_STEPS = 10_000_000
-_CHECKPOINTS = 512  # for all legs together
+_CHECKPOINTS = 512  # for all segments together
 
 
 class _Crossing(NamedTuple):
     y: PyTree
     done: Scalar
-    """Days into the leg."""
+    """Days into the segment."""
     arrived: Bool[Array, ""]
-    health: Health
+    health: SolveStatus
 
 
-def step_within(leg: Leg, *steps_per_day: Scalar | float) -> Scalar:
-    """The longest step that each of the limits allows, and that ends within the leg."""
+def step_within(segment: Segment, *steps_per_day: Scalar | float) -> Scalar:
+    """The longest step that each of the limits allows, and that ends within the segment."""
     stable = 1 / jnp.maximum(functools.reduce(jnp.maximum, steps_per_day), 1e-12)
-    return jnp.where(leg.length <= stable, leg.length, stable)
+    return jnp.where(segment.length <= stable, segment.length, stable)
 
 
 def march(
-    step: Callable[[Leg, Y], tuple[Y, Scalar]],
+    step: Callable[[Segment, Y], tuple[Y, Scalar]],
     save: Callable[[Y], Saved],
     model: Model,
     start: Y,
     request: Request,
     longest: float = 1.0,
-    dose: Callable[[Y, Leg], Y] = lambda y, _: y,
-) -> tuple[Saved, Y, Health]:
-    """Return `save(y)` on each day, and the last y. `step` gets what is left of a leg, cut to `longest` times the span.
+    dose: Callable[[Y, Segment], Y] = lambda y, _: y,
+) -> tuple[Saved, Y, SolveStatus]:
+    """Return `save(y)` on each day, and the last y.
 
-    The last step of a leg has the length that remains, and so carries the derivative by the day of an event.
-    Even a leg of length 0 therefore takes a step.
+    `step` gets what is left of a segment, cut to `longest` times the span.
+
+    The last step of a segment has the length that remains, and so carries the derivative by the day of an event.
+    Even a segment of length 0 therefore takes a step.
     """
-    timeline = timeline_of_legs(model, request.days)
+    timeline = timeline_of_segments(model, request.days)
     loop = jax.lax.while_loop
     if request.checkpoint:
         checkpoints = min(max(_CHECKPOINTS // len(timeline.shares), 4), 64)
         loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
 
-    def advance(leg: Leg, state: _Crossing) -> _Crossing:
-        t, left = leg.start + state.done, leg.length - state.done
+    def advance(segment: Segment, state: _Crossing) -> _Crossing:
+        t, left = segment.start + state.done, segment.length - state.done
         limit = longest * request.days[-1]
-        y, dt = step(Leg(t, jnp.where((left <= limit) | (longest == 1), left, limit), leg.presence), state.y)
+        y, dt = step(Segment(t, jnp.where((left <= limit) | (longest == 1), left, limit), segment.presence), state.y)
         fails = (
             ~jnp.isfinite(dt)
             | ((dt <= 0) & (left > 0) & (not model.event_triggers()))
             | (state.health.steps >= _MOST_STEPS)
         )
-        health = Health(state.health.steps + 1, jnp.where(fails, jax.lax.stop_gradient(t), jnp.inf))
+        health = SolveStatus(state.health.steps + 1, jnp.where(fails, jax.lax.stop_gradient(t), jnp.inf))
         return _Crossing(y, state.done + dt, dt >= left, health)
 
     def unfinished(state: _Crossing) -> Bool[Array, ""]:
         return ~state.arrived & (state.health.failure_day == jnp.inf)
 
-    def cross(state: _Crossing, leg: Leg) -> tuple[_Crossing, Saved]:
+    def cross(state: _Crossing, segment: Segment) -> tuple[_Crossing, Saved]:
         state = state._replace(done=jnp.zeros(()), arrived=jnp.asarray(False))
-        state = loop(unfinished, functools.partial(advance, leg), state)
-        state = state._replace(y=dose(state.y, leg))
+        state = loop(unfinished, functools.partial(advance, segment), state)
+        state = state._replace(y=dose(state.y, segment))
         return state, save(state.y)
 
-    first = _Crossing(start, jnp.zeros(()), jnp.asarray(False), Health(jnp.zeros(()), jnp.full((), jnp.inf, float)))
-    end, saved = jax.lax.scan(cross, first, timeline.legs)
+    first = _Crossing(
+        start, jnp.zeros(()), jnp.asarray(False), SolveStatus(jnp.zeros(()), jnp.full((), jnp.inf, float))
+    )
+    end, saved = jax.lax.scan(cross, first, timeline.segments)
     if len(timeline.shares) > len(request.days):
         saved = jax.tree.map(lambda at_stops: at_stops[timeline.stop_of_day], saved)
     return jax.tree.map(functools.partial(nan_after, end.health.failure_day, request.days), saved), end.y, end.health

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from follijax.models.arrays import Polynomial, Scalar
 from follijax.models.follicles import FollicleModel, coefficients, diffusion_of
-from follijax.models.levels import hormone_rates_of
+from follijax.models.ode_variables import hormone_rates_of
 from follijax.solvers.densities.finite_volumes import (
     COURANT,
     Cells,
@@ -28,15 +28,15 @@ from follijax.solvers.densities.finite_volumes import (
 from follijax.solvers.densities.fluxes import limited_slope, swept
 from follijax.solvers.densities.marching import step_within
 from follijax.solvers.odes.hierarchy import Moments, closes, degrees, moment_rates, moments_of
-from follijax.solvers.odes.timeline import Leg
+from follijax.solvers.odes.timeline import Segment
 from follijax.solvers.polynomials import evaluate
 
 _GROWTH_PER_CELL_WIDTH = 10  # Γ Δt ≤ 10 Δm, so that the error in time shrinks with the grid
 _CLEARANCE_PER_CELL_WIDTH = 20
 
 
-def muscl_step(model: FollicleModel, leg: Leg, y: Cells) -> tuple[Cells, Scalar]:
-    cells, now, moments = y.density.shape[1], leg.at(0), _moments(model, y)
+def muscl_step(model: FollicleModel, segment: Segment, y: Cells) -> tuple[Cells, Scalar]:
+    cells, now, moments = y.density.shape[1], segment.at(0), _moments(model, y)
     g, growth = coefficients(model, now.t, moments.state(now))
     steps_per_day = (
         fastest(g, faces(cells)) * cells / COURANT,
@@ -44,10 +44,10 @@ def muscl_step(model: FollicleModel, leg: Leg, y: Cells) -> tuple[Cells, Scalar]
         fastest_clearance(model, now, moments) * max(1, cells / _CLEARANCE_PER_CELL_WIDTH),
         fastest_diffusion(diffusion_of(model, now.t, moments.state(now)), cells) / 2 / COURANT,
     )
-    dt = step_within(leg, *steps_per_day)
+    dt = step_within(segment, *steps_per_day)
 
     outflow, rates = _outflow(g, y.density, moments), moment_rates(model, now, moments)
-    halfway = leg.after(dt / 2)
+    halfway = segment.after(dt / 2)
     half = jax.tree.map(lambda y, k, loss: y + dt / 2 * (k - loss), moments, rates, outflow).state(halfway)
     g, growth = coefficients(model, halfway.t, half)
     gain = jnp.exp(dt / 2 * (growth[0][:, None] if len(growth) == 1 else evaluate(growth, centres(cells))))

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from follijax.models.arrays import Scalar
 from follijax.models.follicles import FollicleModel, coefficients, diffusion_of
-from follijax.models.levels import hormone_rates_of
+from follijax.models.ode_variables import hormone_rates_of
 from follijax.models.state import Instant
 from follijax.solvers.densities.finite_volumes import (
     COURANT,
@@ -26,16 +26,16 @@ from follijax.solvers.densities.finite_volumes import (
     with_ghosts,
 )
 from follijax.solvers.densities.marching import step_within
-from follijax.solvers.odes.timeline import Leg, instant_on
+from follijax.solvers.odes.timeline import Segment, instant_on
 from follijax.solvers.polynomials import evaluate
 
 Y = TypeVar("Y")
 
 
 class Upwind(eqx.Module):
-    """The paper's first-order upwind operator, for cell averages on a uniform grid over [0, 1].
+    r"""The paper's first-order upwind operator, for cell averages on a uniform grid over [0, 1].
 
-    $$\\frac{d\\varphi}{dt} = -\\frac{F_+ - F_-}{\\Delta m} + \\Gamma \\varphi$$
+    $$\frac{d\varphi}{dt} = -\frac{F_+ - F_-}{\Delta m} + \Gamma \varphi$$
 
     The flux F is g at a face times φ in the cell upwind of it. Nothing flows in at either end, and outflow is
     free. The scheme smears sharp edges, and is stable only for steps up to `stable_step`. It is a vector field
@@ -90,12 +90,12 @@ def rk4_step(rates: Callable[[ArrayLike, Y], Y], t: ArrayLike, y: Y, dt: ArrayLi
     )
 
 
-def upwind_step(model: FollicleModel, leg: Leg, y: Cells) -> tuple[Cells, Scalar]:
-    now, cells = leg.at(0), y.density.shape[1]
+def upwind_step(model: FollicleModel, segment: Segment, y: Cells) -> tuple[Cells, Scalar]:
+    now, cells = segment.at(0), y.density.shape[1]
     # RK4 is stable up to 2.7 clearance times. On a fine grid, hormones should be accurate too.
     for_hormones = fastest_clearance(model, now, moments_on_grid(y.density, y.hormones)) * max(1 / 1.5, cells / 200)
-    dt = step_within(leg, _steps_per_day(model, now, y), for_hormones)
-    return rk4_step(lambda days, y: _rates(model, leg.after(days), y), 0.0, y, dt), dt
+    dt = step_within(segment, _steps_per_day(model, now, y), for_hormones)
+    return rk4_step(lambda days, y: _rates(model, segment.after(days), y), 0.0, y, dt), dt
 
 
 def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:

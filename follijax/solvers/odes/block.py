@@ -1,6 +1,6 @@
 """A block of models as one system of ODEs, with the member as the last axis of every array.
 
-The model's wiring says which parts of the state need solving at all, which differ between members, and which have
+The model's dependencies say which parts of the state need solving at all, which differ between members, and which have
 derivatives. Derivatives are integrated beside the state, so the solver itself is never differentiated.
 """
 
@@ -20,12 +20,12 @@ from follijax.models.arrays import Scalar
 from follijax.models.base import Fields, Model, with_fields
 from follijax.models.state import PRESENT, Instant, Levels
 from follijax.solvers.odes import peaks, triggers
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.odes.equations import Curves, Readout, rates_of, start_of
 from follijax.solvers.odes.hierarchy import Moments, together
 from follijax.solvers.odes.runge_kutta import Packing, PerMember, RungeKutta
 from follijax.solvers.odes.stepping import System, integrate
-from follijax.solvers.odes.timeline import Leg, Timeline, instant_on, timeline_of, timeline_of_legs
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.timeline import Segment, Timeline, instant_on, timeline_of, timeline_of_segments
 from follijax.solvers.request import Accuracy
 
 MemberFlags = Bool[Array, " member"]
@@ -60,29 +60,31 @@ class Block:
         tangents: Fields | None = None,
         series: Sequence[str] | None = None,
     ) -> None:
-        self._wiring = wiring = wiring_of(model)
+        self._dependencies = dependencies = dependencies_of(model)
         self._model, self._fields, self._days, self._tangents = model, fields, days, tangents or {}
-        self._accuracy, self._method, self._own_days = accuracy, RungeKutta(accuracy.solver), days.ndim > 1
-        self._own_events = self._own_days or bool(wiring.events & set(fields))
-        self._events_move = bool(wiring.events & set(self._tangents))
-        every_part = jax.tree.map(lambda _: True, wiring.moved_by(()))
+        self._accuracy, self._method, self._days_differ = accuracy, RungeKutta(accuracy.solver), days.ndim > 1
+        self._events_differ = self._days_differ or bool(dependencies.events & set(fields))
+        self._events_move = bool(dependencies.events & set(self._tangents))
+        every_part = jax.tree.map(lambda _: True, dependencies.moved_by(()))
         self._solved = (
-            every_part if series is None or wiring.has_doses or wiring.has_triggers else wiring.needed_for(series)
+            every_part
+            if series is None or dependencies.has_doses or dependencies.has_triggers
+            else dependencies.needed_for(series)
         )
         # Triggers and implicit solvers couple all parts, so all then differ between members and have derivatives.
-        coupled = wiring.has_triggers or self._method.is_implicit
+        coupled = dependencies.has_triggers or self._method.is_implicit
         self._moving = (
-            self._solved if coupled else jax.tree.map(bool.__and__, self._solved, wiring.moved_by(self._tangents))
+            self._solved if coupled else jax.tree.map(bool.__and__, self._solved, dependencies.moved_by(self._tangents))
         )
-        differs = every_part if self._own_days or coupled else wiring.moved_by(fields)
-        self._axes = jax.tree.map(lambda own: _MEMBER if own else None, differs)
+        differs = every_part if self._days_differ or coupled else dependencies.moved_by(fields)
+        self._axes = jax.tree.map(lambda varies: _MEMBER if varies else None, differs)
         self._initial, self._initial_slopes = self._with_slopes(self._start)
 
     def solve(self, skip: MemberFlags, readout: Readout, *, find_peaks: bool = False) -> BlockSolution:
-        timeline, leg_slopes = self._timeline()
+        timeline, segment_slopes = self._timeline()
         start = eqx.filter(self._initial, self._solved), self._moving_in(self._initial_slopes)
         structure: Any = jax.tree.structure(start)  # diffrax takes no None within the state, so it gets the leaves.
-        system = self._system(start, structure, timeline, leg_slopes, len(skip))
+        system = self._system(start, structure, timeline, segment_slopes, len(skip))
         if find_peaks:
             system = peaks.watched(
                 system, self._method, lambda y: self._named_levels(structure.unflatten(y)[0]), len(skip)
@@ -100,40 +102,53 @@ class Block:
         return BlockSolution(curves, curve_slopes, found, failed, end.exhausted)
 
     def _system(
-        self, start: tuple, structure: PyTreeDef, timeline: Timeline, leg_slopes: Leg | None, members: int
+        self, start: tuple, structure: PyTreeDef, timeline: Timeline, segment_slopes: Segment | None, members: int
     ) -> System:
         restore, idle = structure.unflatten, None
         if timeline.stop_of_day is not None:
-            lengths = [timeline.legs.length, *([] if leg_slopes is None else [leg_slopes.length])]
+            lengths = [timeline.segments.length, *([] if segment_slopes is None else [segment_slopes.length])]
             idle = sum(jnp.abs(length).reshape(len(length), -1).sum(axis=1) for length in lengths) == 0
 
-        def dose(y: list[Array], legs: tuple[Leg, Leg | None]) -> list[Array]:
+        def dose(y: list[Array], segments: tuple[Segment, Segment | None]) -> list[Array]:
             state, slopes = restore(y)
-            return jax.tree.leaves(self._on_leg(_dosed, jnp.zeros(()), state, slopes, *legs))
+            return jax.tree.leaves(self._on_segment(_dosed, jnp.zeros(()), state, slopes, *segments))
 
-        def conditions(time: PerMember, y: list[Array], legs: tuple[Leg, Leg | None]) -> Array:
-            return self._by_leg(_conditions, _MEMBER, self._fields, time, self._whole(None, restore(y)[0]), legs[0])
+        def conditions(time: PerMember, y: list[Array], segments: tuple[Segment, Segment | None]) -> Array:
+            return self._by_segment(
+                _conditions, _MEMBER, self._fields, time, self._whole(None, restore(y)[0]), segments[0]
+            )
 
-        def fire(time: PerMember, y: list[Array], legs: tuple, located: Array, armed: Array, memory: PyTree) -> tuple:
+        def fire(
+            time: PerMember, y: list[Array], segments: tuple, located: Array, armed: Array, memory: PyTree
+        ) -> tuple:
             state, slopes = restore(y)
             whole = self._whole(None, state)
-            rearmed = self._by_leg(
-                lambda *own: _fired(*own).armed, _MEMBER, self._fields, time, whole, legs[0], located, armed
+            rearmed = self._by_segment(
+                lambda *arguments: _fired(*arguments).armed,
+                _MEMBER,
+                self._fields,
+                time,
+                whole,
+                segments[0],
+                located,
+                armed,
             )
-            after = self._on_leg(lambda *own: _fired(*own).y, time, state, slopes, *legs, located, armed)
+            after = self._on_segment(
+                lambda *arguments: _fired(*arguments).y, time, state, slopes, *segments, located, armed
+            )
             return jax.tree.leaves(after), rearmed, memory
 
         return System(
             start=jax.tree.leaves(start),
-            rates=lambda time, y, legs: jax.tree.leaves(self._on_leg(_rates, time, *restore(y), *legs)),
-            args=(timeline.legs, leg_slopes),
+            rates=lambda time, y, segments: jax.tree.leaves(self._on_segment(_rates, time, *restore(y), *segments)),
+            args=(timeline.segments, segment_slopes),
             levels=lambda y: self._by_member(restore(y)[0]).levels,
             error=lambda estimate, y, sizes: self._error(restore(estimate)[0], restore(y)[0], sizes, members),
             packing=_packing(jax.tree.leaves(start[0]), bool(self._tangents)),
-            longest_step=self._wiring.longest_step,
+            longest_step=self._dependencies.longest_step,
             idle=idle,  # type: ignore[arg-type]
-            dose=dose if self._wiring.has_doses else None,
-            conditions=conditions if self._wiring.has_triggers else None,
+            dose=dose if self._dependencies.has_doses else None,
+            conditions=conditions if self._dependencies.has_triggers else None,
             fire=fire,
         )
 
@@ -155,18 +170,20 @@ class Block:
         return jax.vmap(along, out_axes=(None, 0))(self._tangents, *slopes)
 
     def _start(self, fields: Fields) -> Moments:
-        y = jax.vmap(lambda own: start_of(with_fields(self._model, own)), _MEMBER, self._axes)(fields)
+        y = jax.vmap(lambda member_fields: start_of(with_fields(self._model, member_fields)), _MEMBER, self._axes)(
+            fields
+        )
         return jax.tree.map(lambda part: part.astype(self._days.dtype), y)
 
-    def _timeline(self) -> tuple[Timeline, Leg | None]:
-        """And the derivatives of its legs, with the axes stop, direction, member."""
-        if not self._own_events:
+    def _timeline(self) -> tuple[Timeline, Segment | None]:
+        """And the derivatives of its segments, with the axes stop, direction, member."""
+        if not self._events_differ:
             return timeline_of(self._model, self._days, self._method.is_implicit), None
 
         def of_members(fields: Fields) -> Timeline:
             return jax.vmap(
-                lambda own, days: timeline_of_legs(with_fields(self._model, own), days),
-                (_MEMBER, _MEMBER if self._own_days else None),
+                lambda member_fields, days: timeline_of_segments(with_fields(self._model, member_fields), days),
+                (_MEMBER, _MEMBER if self._days_differ else None),
                 _MEMBER,
             )(fields, self._days)
 
@@ -174,36 +191,43 @@ class Block:
         timeline = timeline._replace(shares=timeline.shares[:, 0])
         if not self._events_move:
             return timeline, None
-        _, slopes = self._with_slopes(lambda fields: of_members(fields).legs._replace(presence=None))
+        _, slopes = self._with_slopes(lambda fields: of_members(fields).segments._replace(presence=None))
         return timeline, jax.tree.map(lambda by_direction: by_direction.swapaxes(0, 1), slopes)
 
     def _whole(self, moving: Moments | None, y: Moments) -> Moments:
         """Parts that are not solved are never read, so their initial values can stand in."""
         return eqx.combine(*([] if moving is None else [moving]), y, self._initial)
 
-    def _by_leg(
-        self, function: Callable, axes: PyTree, fields: Fields, time: PerMember, y: Moments, leg: Leg, *flags: Array
+    def _by_segment(
+        self,
+        function: Callable,
+        axes: PyTree,
+        fields: Fields,
+        time: PerMember,
+        y: Moments,
+        segment: Segment,
+        *flags: Array,
     ) -> PyTree:
-        """Apply `function(model, time, y, leg, *flags)` to each member."""
+        """Apply `function(model, time, y, segment, *flags)` to each member."""
 
-        def of_one(own: Fields, *arguments: PyTree) -> PyTree:
-            return function(with_fields(self._model, own), *arguments)
+        def of_one(member_fields: Fields, *arguments: PyTree) -> PyTree:
+            return function(with_fields(self._model, member_fields), *arguments)
 
-        given = _MEMBER, _MEMBER if time.ndim else None, self._axes, _MEMBER if self._own_events else None
-        return jax.vmap(of_one, (*given, *[_MEMBER] * len(flags)), axes)(fields, time, y, leg, *flags)
+        given = _MEMBER, _MEMBER if time.ndim else None, self._axes, _MEMBER if self._events_differ else None
+        return jax.vmap(of_one, (*given, *[_MEMBER] * len(flags)), axes)(fields, time, y, segment, *flags)
 
-    def _on_leg(
-        self, function: Callable[..., Moments], time: PerMember, y: Moments, slopes: Moments | None, leg: Leg,
-        leg_slopes: Leg | None, *flags: Array,
+    def _on_segment(
+        self, function: Callable[..., Moments], time: PerMember, y: Moments, slopes: Moments | None, segment: Segment,
+        segment_slopes: Segment | None, *flags: Array,
     ) -> tuple[Moments, Moments | None]:  # fmt: skip
         """Return a state or its rates for each member, with their derivatives."""
 
-        def of_members(fields: Fields, moving: Moments | None, moved_leg: Leg | None) -> Moments:
-            own_leg = leg if moved_leg is None else moved_leg._replace(presence=leg.presence)
-            return self._by_leg(function, self._axes, fields, time, self._whole(moving, y), own_leg, *flags)
+        def of_members(fields: Fields, moving: Moments | None, moved_segment: Segment | None) -> Moments:
+            member_segment = segment if moved_segment is None else moved_segment._replace(presence=segment.presence)
+            return self._by_segment(function, self._axes, fields, time, self._whole(moving, y), member_segment, *flags)
 
-        timing = None if leg_slopes is None else leg._replace(presence=None)
-        result, result_slopes = self._with_slopes(of_members, (self._moving_in(y), slopes), (timing, leg_slopes))
+        timing = None if segment_slopes is None else segment._replace(presence=None)
+        result, result_slopes = self._with_slopes(of_members, (self._moving_in(y), slopes), (timing, segment_slopes))
         return eqx.filter(result, self._solved), self._moving_in(result_slopes)
 
     def _moving_in(self, y: Moments | None) -> Moments | None:
@@ -212,12 +236,12 @@ class Block:
     def _read_out(
         self, readout: Readout, day: Float[Array, "*member"], y: Moments, slopes: Moments | None
     ) -> tuple[Curves, Curves | None]:
-        def of_one(own: Fields, y: Moments, day: Scalar) -> Curves:
-            member = with_fields(self._model, own)
+        def of_one(member_fields: Fields, y: Moments, day: Scalar) -> Curves:
+            member = with_fields(self._model, member_fields)
             return readout(member, instant_on(member, day), y)
 
         def of_members(fields: Fields, moving: Moments | None) -> Curves:
-            axes = _MEMBER, self._axes, _MEMBER if self._own_days else None
+            axes = _MEMBER, self._axes, _MEMBER if self._days_differ else None
             return jax.vmap(of_one, axes, _MEMBER)(fields, self._whole(moving, y), day)
 
         return self._with_slopes(of_members, (self._moving_in(y), slopes))
@@ -244,23 +268,25 @@ class Block:
         return jnp.sqrt(_sum_by_member([error**2 for error in errors], members))
 
 
-def _rates(model: Model, time: Scalar, y: Moments, leg: Leg) -> Moments:
-    return jax.tree.map(lambda rate: (leg.length * rate).astype(time.dtype), rates_of(model, leg.at(time), y))
+def _rates(model: Model, time: Scalar, y: Moments, segment: Segment) -> Moments:
+    return jax.tree.map(lambda rate: (segment.length * rate).astype(time.dtype), rates_of(model, segment.at(time), y))
 
 
-def _dosed(model: Model, time: Scalar, y: Moments, leg: Leg) -> Moments:
-    return y._replace(levels=triggers.dosed(y.levels, leg.doses))
+def _dosed(model: Model, time: Scalar, y: Moments, segment: Segment) -> Moments:
+    return y._replace(levels=triggers.dosed(y.levels, segment.doses))
 
 
-def _conditions(model: Model, time: Scalar, y: Moments, leg: Leg) -> triggers.Conditions:
-    return triggers.conditions(model, leg.at(time).t, y.view(leg.at(time)))
+def _conditions(model: Model, time: Scalar, y: Moments, segment: Segment) -> triggers.Conditions:
+    return triggers.conditions(model, segment.at(time).t, y.view(segment.at(time)))
 
 
-def _fired(model: Model, time: Scalar, y: Moments, leg: Leg, located: Array, armed: Array) -> triggers.Firing:
+def _fired(model: Model, time: Scalar, y: Moments, segment: Segment, located: Array, armed: Array) -> triggers.Firing:
     def rates(now: Instant, y: tuple[Moments, Levels]) -> tuple[Moments, Levels]:
         return jax.tree.map(lambda rate: rate.astype(time.dtype), rates_of(model, now, together(y)).apart())
 
-    firing = triggers.fire(model, lambda now, y: together(y).view(now), rates, leg.at(time), y.apart(), located, armed)
+    firing = triggers.fire(
+        model, lambda now, y: together(y).view(now), rates, segment.at(time), y.apart(), located, armed
+    )
     return firing._replace(y=together(firing.y))
 
 
@@ -270,7 +296,7 @@ def _packing(parts: list[Array], has_slopes: bool) -> Packing:
 
     def pack(y: list[Array]) -> Array:
         rows = [[part[None] for part in y[: len(parts)]], y[len(parts) :]][: 1 + has_slopes]
-        flat = [[own.reshape(len(own), -1, own.shape[-1]) for own in row] for row in rows]
+        flat = [[part.reshape(len(part), -1, part.shape[-1]) for part in row] for row in rows]
         return jnp.concatenate([jnp.concatenate(row, axis=1) for row in flat])
 
     def unpack(rows: Array) -> list[Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from follijax.conventions import SIZE, series_name
 from follijax.models.base import Model, with_fields
 from follijax.models.initial import panels_of
-from follijax.models.levels import levels_at_start, variable_rates_of
+from follijax.models.ode_variables import levels_at_start, variable_rates_of
 from follijax.models.state import LOG_EMPTY, PRESENT, Instant
 from follijax.solvers.odes.hierarchy import CLOSURE_ORDER, Moments, closes, moment_rates, moments_from_sums, moments_of
 
@@ -24,7 +24,7 @@ def start_of(model: Any) -> Moments:
     if not model.structured_by:
         return Moments(None, None, (), levels)  # type: ignore[arg-type]
     y = moments_from_sums(model.x0, model.s0, levels)
-    # Taken from x0 alone, so that the wiring sees that sizes do not depend on s0.
+    # Taken from x0 alone, so that the analysis of dependencies sees that sizes do not depend on s0.
     y = y._replace(log_x=jnp.where(model.x0 > 0, jnp.log(jnp.where(model.x0 > 0, model.x0, 1)), LOG_EMPTY))
     if closes(model):
         return y

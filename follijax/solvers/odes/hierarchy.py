@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from follijax.models.arrays import PerFollicle, Polynomial
 from follijax.models.base import Model
 from follijax.models.follicles import FollicleModel, coefficients, diffusion_of
-from follijax.models.levels import hormone_rates_of, levels_at_start
+from follijax.models.ode_variables import hormone_rates_of, levels_at_start
 from follijax.models.state import LOG_EMPTY, Instant, Levels, State
 from follijax.solvers.polynomials import about
 

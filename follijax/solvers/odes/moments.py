@@ -9,13 +9,13 @@ from follijax.models.arrays import Scalar
 from follijax.models.base import Model
 from follijax.models.follicles import FollicleModel, coefficients
 from follijax.models.initial import Panels
-from follijax.models.levels import levels_at_start
+from follijax.models.ode_variables import levels_at_start
 from follijax.models.state import Instant, Levels, State
+from follijax.solvers.odes.density_edges import BOUNDARIES, DensityEdges
 from follijax.solvers.odes.equations import rates_of, start_of
 from follijax.solvers.odes.hierarchy import Moments, diffuses, moment_rates, moments_of, together
 from follijax.solvers.odes.single import solve_one
-from follijax.solvers.odes.support import BOUNDARIES, Support
-from follijax.solvers.request import Health, Request
+from follijax.solvers.request import Request, SolveStatus
 
 
 class Extent(NamedTuple):
@@ -30,7 +30,7 @@ class Solution(NamedTuple):
 
     moments: Moments
     extent: Extent | None
-    health: Health
+    health: SolveStatus
     density: Float[Array, "day follicle cell"] | None = None
     lost: Float[Array, "day follicle"] | None = None
 
@@ -40,10 +40,12 @@ def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> So
 
     is_full = diffuses(model)
 
-    def view(now: Instant, y: tuple[tuple[Moments, Support], Levels]) -> State:
+    def view(now: Instant, y: tuple[tuple[Moments, DensityEdges], Levels]) -> State:
         return together((y[0][0], y[1])).state(now)
 
-    def rates(now: Instant, y: tuple[tuple[Moments, Support], Levels]) -> tuple[tuple[Moments, Support], Levels]:
+    def rates(
+        now: Instant, y: tuple[tuple[Moments, DensityEdges], Levels]
+    ) -> tuple[tuple[Moments, DensityEdges], Levels]:
         (moments, support), levels = y
         change, level_rates = moment_rates(model, now, together((moments, levels))).apart()
         g, _ = coefficients(model, now.t, view(now, y))
@@ -51,13 +53,13 @@ def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> So
 
     moments = moments_of(*initial.parcels(None, request.order // 2 + 3), request.order, {})
     edges = jnp.broadcast_to(BOUNDARIES, initial.support().shape) if is_full else initial.support()
-    start = (moments, Support(edges, jnp.zeros(()))), levels_at_start(model)
+    start = (moments, DensityEdges(edges, jnp.zeros(()))), levels_at_start(model)
     (moments, support), levels, health = solve_one(model, rates, view, start, request)
     exit_day = support.exit_day(request.days[-1], request.tolerance)
     return Solution(moments._replace(levels=levels), Extent(jnp.clip(support.edges, 0, 1), exit_day), health)
 
 
-def solve_fewest(model: Model, request: Request) -> tuple[Moments, Health]:
+def solve_fewest(model: Model, request: Request) -> tuple[Moments, SolveStatus]:
     """The smallest system, for any model."""
 
     def rates(now: Instant, y: tuple[Moments, Levels]) -> tuple[Moments, Levels]:

@@ -1,16 +1,20 @@
-"""Finding the peak of each level while solving, from each step's own interpolant."""
+"""Finding the peak of each level: while solving, from each step's interpolant, or afterwards from samples."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from follijax.models.arrays import Scalar
 from follijax.models.state import Levels
 from follijax.solvers.odes.runge_kutta import PerMember, RungeKutta, Step, by_member
 from follijax.solvers.odes.stepping import System
-from follijax.solvers.odes.timeline import Leg
+from follijax.solvers.odes.timeline import Segment
+
+PEAK_DAYS = 241
+"""On how many days a density sweep looks for the peak."""
 
 
 class Peak(NamedTuple):
@@ -26,11 +30,13 @@ def watched(system: System, method: RungeKutta, levels_in: Callable[[PyTree], Le
     """Return the system with the highest value so far of each level as its memory."""
     jumps = bool(system.dose or system.conditions)
 
-    def watch(peaks: dict[str, Peak], leg: Leg, step: Step, counts: PerMember, y: PyTree) -> dict[str, Peak]:
+    def watch(peaks: dict[str, Peak], segment: Segment, step: Step, counts: PerMember, y: PyTree) -> dict[str, Peak]:
         higher = {}
         for name, peak in peaks.items():
             curve = step._replace(dense={key: levels_in(part)[name] for key, part in step.dense.items()})
-            first, length, part, start, days = (by_member(own, peak.day) for own in (*step[:2], counts, *leg[:2]))
+            first, length, part, start, days = (
+                by_member(value, peak.day) for value in (*step[:2], counts, *segment[:2])
+            )
             height, within = _highest(method, curve, part, levels_in(y)[name])
             peak = peak.beaten(curve.dense["y0"], start + days * first) if jumps else peak
             higher[name] = peak.beaten(height, start + days * (first + within * length))
@@ -61,3 +67,12 @@ def _highest(method: RungeKutta, step: Step, counts: Array, last: Array) -> tupl
 
     # In most steps, no member turns.
     return jax.lax.cond(jnp.any(turns), on_the_quartic, lambda: (last, at_the_end))
+
+
+def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Scalar, Scalar]:
+    """Return the day and the height, from the parabola through the highest of evenly spaced points."""
+    top = jnp.argmax(curve)
+    inner = jnp.clip(top, 1, len(days) - 2)
+    before, at, after = curve[inner - 1], curve[inner], curve[inner + 1]
+    shift = jnp.where(top == inner, (before - after) / jnp.minimum(2 * (before - 2 * at + after), -1e-300), 0)
+    return days[top] + shift * (days[1] - days[0]), curve[top] - (before - after) * shift / 4

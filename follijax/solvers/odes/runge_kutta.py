@@ -150,10 +150,10 @@ class RungeKutta:
         inverse = _newton_inverse(functools.partial(increment, 0.0), start, diagonal)
         slopes = jnp.zeros((tableau.num_stages, *start.shape), dtype).at[0].set(increment(0.0, start))
         rows = [
-            [np.pad(row, (0, tableau.num_stages - len(row))) for row in own]
-            for own in (tableau.a_lower, tableau.a_predictor)
+            [np.pad(row, (0, tableau.num_stages - len(row))) for row in matrix]
+            for matrix in (tableau.a_lower, tableau.a_predictor)
         ]
-        table = np.arange(1, tableau.num_stages), *(np.array(own, dtype) for own in (*rows, tableau.c))
+        table = np.arange(1, tableau.num_stages), *(np.array(column, dtype) for column in (*rows, tableau.c))
         (slopes, worst), _ = jax.lax.scan(stage, (slopes, jnp.zeros(start.shape[2:], dtype)), table)  # type: ignore[arg-type]
         end, error = (_combined(weights.astype(dtype), slopes) for weights in (tableau.b_sol, tableau.b_error))
         error = jnp.where(by_member(worst < 3 * _NEWTON_TOLERANCE, error), error, jnp.nan)
@@ -195,7 +195,9 @@ def _newton_inverse(
     )
 
     def column(direction: Array) -> Array:
-        return jax.jvp(lambda own: increment(jnp.concatenate([own[None], state[1:]]))[0], (state[0],), (direction,))[1]
+        return jax.jvp(
+            lambda point: increment(jnp.concatenate([point[None], state[1:]]))[0], (state[0],), (direction,)
+        )[1]
 
     matrix = jax.lax.stop_gradient(identity - diagonal * jax.vmap(column, out_axes=1)(identity))
 

@@ -11,7 +11,7 @@ together, but each by its own length.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from follijax.models.arrays import Scalar
 from follijax.solvers.odes.crossings import Flags, first_crossing
 from follijax.solvers.odes.runge_kutta import Packing, PerMember, Rates, RungeKutta, Step, by_member
-from follijax.solvers.odes.timeline import Leg, Timeline
+from follijax.solvers.odes.timeline import Segment, Timeline
 from follijax.solvers.request import Accuracy
 
 _CHECKPOINTS = 192  # For all stops together.
@@ -30,7 +30,7 @@ _STIFF_STEPS, _STIFF_STEP_LENGTH = 30, 1 / 3000
 
 
 class System(NamedTuple):
-    """The equations y' = rates(time, y, args), in the normalised time of a leg. No leaf of y may be None.
+    """The equations y' = rates(time, y, args), in the normalised time of a segment. No leaf of y may be None.
 
     Attributes:
         args: given for each stop.
@@ -38,12 +38,12 @@ class System(NamedTuple):
         error: each member's error, from a step's error estimate, its result, and the sizes of the levels.
         packing: the layout of y for implicit solvers.
         longest_step: as a share of the span.
-        idle: the legs that need no step.
-        dose: returns y after the doses at the end of a leg, from y and the args.
+        idle: the segments that need no step.
+        dose: returns y after the doses at the end of a segment, from y and the args.
         conditions: those of the triggers, from the time, y and the args.
         fire: takes the time, y, the args, the located and the armed conditions, and the memory.
             It returns y, the armed conditions and the memory after the triggers have fired.
-        watch: updates the `memory` from the leg, an accepted step, the part of it that counts, and the new y.
+        watch: updates the `memory` from the segment, an accepted step, the part of it that counts, and the new y.
     """
 
     start: PyTree
@@ -57,15 +57,15 @@ class System(NamedTuple):
     dose: Callable[[PyTree, PyTree], PyTree] | None = None
     conditions: Callable[[PerMember, PyTree, PyTree], Float[Array, "condition *member"]] | None = None
     fire: Callable[[PerMember, PyTree, PyTree, Flags, Flags, PyTree], tuple[PyTree, Flags, PyTree]] | None = None
-    watch: Callable[[PyTree, Leg, Step, PerMember, PyTree], PyTree] | None = None
+    watch: Callable[[PyTree, Segment, Step, PerMember, PyTree], PyTree] | None = None
     memory: PyTree = None
 
 
-class March(NamedTuple):
+class IntegratorState(NamedTuple):
     """The state of a solve.
 
     Attributes:
-        time: the normalised time within the current leg.
+        time: the normalised time within the current segment.
         peaks: the largest size of each level so far.
         next_step: as a share of the span.
         failure_day: when each member was dropped. It is infinite if the member was not.
@@ -98,7 +98,7 @@ def integrate(
     *,
     checkpoint: bool = False,
     leave_if_stiff: bool = False,
-) -> tuple[PyTree, March]:
+) -> tuple[PyTree, IntegratorState]:
     """Return y at each stop, and the state at the end.
 
     Members in `skip` count as dropped from the start. `checkpoint` is for reverse mode, and only for that.
@@ -111,25 +111,27 @@ def integrate(
         checkpoints = min(max(_CHECKPOINTS // len(timeline.shares), 2), 128)
         loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
 
-    def to_stop(march: March, stop: tuple[Leg, PyTree, Scalar, Array | None]) -> tuple[March, PyTree]:
-        leg, args, time, idle = stop
+    def to_stop(
+        current: IntegratorState, stop: tuple[Segment, PyTree, Scalar, Array | None]
+    ) -> tuple[IntegratorState, PyTree]:
+        segment, args, time, idle = stop
         goal = jax.lax.stop_gradient(time)
 
-        def unfinished(march: March) -> Bool[Array, ""]:
-            going = (march.time < goal) | (march.time == 0)
-            going = going if march.located is None else going | march.located.any(axis=0)
-            return jnp.any(going & jnp.isinf(march.failure_day))
+        def unfinished(current: IntegratorState) -> Bool[Array, ""]:
+            going = (current.time < goal) | (current.time == 0)
+            going = going if current.located is None else going | current.located.any(axis=0)
+            return jnp.any(going & jnp.isinf(current.failure_day))
 
-        if stepper.has_legs:
-            march = stepper.fired(args, march._replace(time=jnp.zeros_like(march.time)))
-            march = march if idle is None else march._replace(time=march.time + idle)
-        march = loop(unfinished, functools.partial(stepper.step, leg, args), march)
+        if stepper.has_segments:
+            current = stepper.fired(args, current._replace(time=jnp.zeros_like(current.time)))
+            current = current if idle is None else current._replace(time=current.time + idle)
+        current = loop(unfinished, functools.partial(stepper.step, segment, args), current)
         if system.dose:
-            march = march._replace(y=system.dose(march.y, args))
-        within = (time - march.latest.first) / march.latest.length
-        return march, march.y if stepper.has_legs else stepper.method.at(march.latest, within)
+            current = current._replace(y=system.dose(current.y, args))
+        within = (time - current.latest.first) / current.latest.length
+        return current, current.y if stepper.has_segments else stepper.method.at(current.latest, within)
 
-    stops = timeline.legs, system.args, timeline.shares, system.idle
+    stops = timeline.segments, system.args, timeline.shares, system.idle
     end, states = jax.lax.scan(to_stop, stepper.start(skip, leave_if_stiff), stops)
     return states, end
 
@@ -137,17 +139,17 @@ def integrate(
 class _Stepper:
     def __init__(self, system: System, timeline: Timeline, accuracy: Accuracy, checkpoint: bool) -> None:
         self.system, self.accuracy, self.method = system, accuracy, RungeKutta(accuracy.solver, checkpoint)
-        self.has_legs, self._dtype = timeline.stop_of_day is not None, timeline.shares.dtype
-        span = jnp.max(jnp.abs(timeline.legs.start[-1] + timeline.legs.length[-1]))
+        self.has_segments, self._dtype = timeline.stop_of_day is not None, timeline.shares.dtype
+        span = jnp.max(jnp.abs(timeline.segments.start[-1] + timeline.segments.length[-1]))
         self._span = jnp.maximum(jax.lax.stop_gradient(span), jnp.finfo(span.dtype).tiny)
         self._first_levels = jax.tree.map(jnp.abs, jax.lax.stop_gradient(system.levels(system.start)))
 
-    def start(self, skip: Bool[Array, "*member"], leave_if_stiff: bool) -> March:
+    def start(self, skip: Bool[Array, "*member"], leave_if_stiff: bool) -> IntegratorState:
         system, args = self.system, jax.tree.map(lambda by_stop: by_stop[0], self.system.args)
         zero = jnp.zeros(skip.shape if system.conditions else (), self._dtype)
         latest, solver_state = self.method.start(system.rates, zero, system.start, args)
         armed = system.conditions and system.conditions(zero, system.start, args) < 0
-        return March(
+        return IntegratorState(
             time=zero,
             y=system.start,
             peaks=self._first_levels,
@@ -163,82 +165,87 @@ class _Stepper:
             memory=system.memory,
         )
 
-    def fired(self, args: PyTree, march: March) -> March:
+    def fired(self, args: PyTree, current: IntegratorState) -> IntegratorState:
         """Fire the triggers that a dose or an entry has pushed through 0 since the last step."""
-        if not self.system.conditions or march.armed is None:
-            return march
-        values = self.system.conditions(march.time, march.y, args)
-        pending = march.armed & (values >= 0) & jnp.isinf(march.failure_day)[None]
+        if not self.system.conditions or current.armed is None:
+            return current
+        values = self.system.conditions(current.time, current.y, args)
+        pending = current.armed & (values >= 0) & jnp.isinf(current.failure_day)[None]
         return self._fire(
-            args, march._replace(armed=march.armed | (values < -(jnp.finfo(self._dtype).eps ** 0.5))), pending.any()
+            args, current._replace(armed=current.armed | (values < -(jnp.finfo(self._dtype).eps ** 0.5))), pending.any()
         )
 
-    def step(self, leg: Leg, args: PyTree, march: March) -> March:
+    def step(self, segment: Segment, args: PyTree, current: IntegratorState) -> IntegratorState:
         # Derivatives pass through the rates, and never through the choice of steps.
-        leg, method, system = jax.lax.stop_gradient(leg), self.method, self.system
-        longest = jnp.abs(leg.length) if system.conditions else jnp.max(jnp.abs(leg.length))
+        segment, method, system = jax.lax.stop_gradient(segment), self.method, self.system
+        longest = jnp.abs(segment.length) if system.conditions else jnp.max(jnp.abs(segment.length))
         to_span = jnp.maximum(longest / self._span, 1e-30)
-        wanted = jnp.minimum(march.next_step, system.longest_step) / to_span
+        wanted = jnp.minimum(current.next_step, system.longest_step) / to_span
         # A step is stretched so as to leave no sliver, but hardly so where it may be aimed at a crossing.
         stretch = 1.01 if system.conditions and method.is_implicit else 1.1
-        length = jnp.where(stretch * wanted >= 1 - march.time, 1 - march.time, wanted)
+        length = jnp.where(stretch * wanted >= 1 - current.time, 1 - current.time, wanted)
 
         def norm(error: PyTree, y: PyTree) -> PerMember:
             size = functools.partial(_size, length, self.accuracy)
-            sizes = jax.tree.map(size, system.levels(y), system.levels(error), march.peaks, self._first_levels)
+            sizes = jax.tree.map(size, system.levels(y), system.levels(error), current.peaks, self._first_levels)
             return system.error(error, y, sizes) / self.accuracy.tolerance
 
-        arguments, solver_state = (system.rates, march.time, length, march.y, args), None
+        arguments, solver_state = (system.rates, current.time, length, current.y, args), None
         if method.is_implicit:
             step, error = method.implicit_step(*arguments, system.packing, norm)
         else:
-            restart = bool(system.conditions) or (self.has_legs and march.time == 0)
-            step, error, solver_state = method.explicit_step(*arguments, march.solver_state, restart)  # type: ignore[arg-type]
+            restart = bool(system.conditions) or (self.has_segments and current.time == 0)
+            step, error, solver_state = method.explicit_step(*arguments, current.solver_state, restart)  # type: ignore[arg-type]
         errors = norm(*jax.lax.stop_gradient((error, step.dense["y1"])))
-        accepted, march = self._judge(errors, length * to_span, march._replace(latest=step), leg)
+        accepted, current = self._judge(errors, length * to_span, current._replace(latest=step), segment)
         within, y = jnp.ones_like(length), step.dense["y1"]
         if system.conditions:
-            accepted, within, march = self._up_to_crossing(args, accepted, length * to_span, march)
+            accepted, within, current = self._up_to_crossing(args, accepted, length * to_span, current)
             y = _where(within < 1, method.at(step, within), y)
-        time = jnp.where((within == 1) & (length == 1 - march.time), 1, march.time + within * length)
+        time = jnp.where((within == 1) & (length == 1 - current.time), 1, current.time + within * length)
         peaks = jax.tree.map(
-            lambda level, peak: jnp.maximum(jnp.abs(level), peak), system.levels(jax.lax.stop_gradient(y)), march.peaks
+            lambda level, peak: jnp.maximum(jnp.abs(level), peak),
+            system.levels(jax.lax.stop_gradient(y)),
+            current.peaks,
         )
-        memory = system.watch(march.memory, leg, step, within, y) if system.watch else march.memory
-        old = march.time, march.y, march.peaks, march.memory
+        memory = system.watch(current.memory, segment, step, within, y) if system.watch else current.memory
+        old = current.time, current.y, current.peaks, current.memory
         time, y, peaks, memory = _where(accepted, (time, y, peaks, memory), old)
-        solver_state = solver_state if system.conditions else _where(accepted, solver_state, march.solver_state)
-        march = march._replace(time=time, y=y, peaks=peaks, memory=memory, solver_state=solver_state)
-        return march if march.located is None else self._fire(args, march, march.located.any())
+        solver_state = solver_state if system.conditions else _where(accepted, solver_state, current.solver_state)
+        current = current._replace(time=time, y=y, peaks=peaks, memory=memory, solver_state=solver_state)
+        return current if current.located is None else self._fire(args, current, current.located.any())
 
     def _up_to_crossing(
-        self, args: PyTree, accepted: Array, length: PerMember, march: March
-    ) -> tuple[Array, PerMember, March]:
+        self, args: PyTree, accepted: Array, length: PerMember, current: IntegratorState
+    ) -> tuple[Array, PerMember, IntegratorState]:
         """Return whether the step counts, and the part of it before the first trigger fires."""
-        step, conditions = jax.lax.stop_gradient(march.latest), self.system.conditions
+        step, conditions = jax.lax.stop_gradient(current.latest), self.system.conditions
 
         def at(within: PerMember) -> Array:
             values = conditions(step.first + within * step.length, self.method.at(step, within), args)  # type: ignore[misc]
             return jax.lax.stop_gradient(values)
 
-        going = accepted & jnp.isinf(march.failure_day) & (step.length > 0)
-        within, located, armed = first_crossing(at, march.armed, going, self._dtype)  # type: ignore[arg-type]
+        going = accepted & jnp.isinf(current.failure_day) & (step.length > 0)
+        within, located, armed = first_crossing(at, current.armed, going, self._dtype)  # type: ignore[arg-type]
         if self.method.is_implicit:
             # Its interpolant is accurate only near the ends, so the step is taken again to end just after the crossing.
             again = (within > 0.01) & (within < 0.98) & (length > 1e3 * self.accuracy.tolerance / self.accuracy.budget)
             accepted, located = accepted & ~again, located & ~again[None]
-            armed = jnp.where(again[None], march.armed, armed)  # type: ignore[arg-type]
-            march = march._replace(next_step=jnp.where(again, 1.003 * within * length, march.next_step))
-        return accepted, within, march._replace(located=located, armed=armed)
+            armed = jnp.where(again[None], current.armed, armed)  # type: ignore[arg-type]
+            current = current._replace(next_step=jnp.where(again, 1.003 * within * length, current.next_step))
+        return accepted, within, current._replace(located=located, armed=armed)
 
-    def _fire(self, args: PyTree, march: March, needed: Bool[Array, ""]) -> March:
-        def fire(march: March) -> March:
-            y, armed, memory = self.system.fire(march.time, march.y, args, march.located, march.armed, march.memory)  # type: ignore[misc, arg-type]
-            return march._replace(y=y, armed=armed, memory=memory, located=jnp.zeros_like(armed))
+    def _fire(self, args: PyTree, current: IntegratorState, needed: Bool[Array, ""]) -> IntegratorState:
+        def fire(current: IntegratorState) -> IntegratorState:
+            flags: Any = current.located, current.armed
+            y, armed, memory = self.system.fire(current.time, current.y, args, *flags, current.memory)  # type: ignore[misc, call-arg]
+            return current._replace(y=y, armed=armed, memory=memory, located=jnp.zeros_like(armed))
 
-        return jax.lax.cond(needed, fire, lambda march: march, march)
+        return jax.lax.cond(needed, fire, lambda current: current, current)
 
-    def _judge(self, errors: PerMember, length: PerMember, march: March, leg: Leg) -> tuple[Array, March]:
+    def _judge(
+        self, errors: PerMember, length: PerMember, current: IntegratorState, segment: Segment
+    ) -> tuple[Array, IntegratorState]:
         """Accept or reject a step, choose the next, and drop the members that cannot go on.
 
         `errors` are in tolerances, and `length` is the step's share of the span. At first, steps may be short
@@ -247,27 +254,27 @@ class _Stepper:
         """
         tolerance, budget = self.accuracy.tolerance, self.accuracy.budget
         finest = jnp.maximum(jnp.minimum(tolerance, 1e-5) / budget, 8 * jnp.finfo(length.dtype).eps)
-        shortest, going = jnp.where(march.steps < budget, finest, 1 / budget), jnp.isinf(march.failure_day)
+        shortest, going = jnp.where(current.steps < budget, finest, 1 / budget), jnp.isinf(current.failure_day)
         errors = jnp.where(going, jnp.where(jnp.isnan(errors), jnp.inf, errors), 0)
         drops = (errors > 1) & ~(length >= 1.5 * shortest)
         if self.system.conditions:  # Triggers can cut every step short.
-            drops |= going & (march.steps > 4 * budget)
-        exhausted, stiff_steps = drops & (march.steps >= budget), march.stiff_steps
+            drops |= going & (current.steps > 4 * budget)
+        exhausted, stiff_steps = drops & (current.steps >= budget), current.stiff_steps
         if stiff_steps is not None:
-            is_held = self.method.stiffness(jax.lax.stop_gradient(march.latest)) > _STABILITY_LIMIT
+            is_held = self.method.stiffness(jax.lax.stop_gradient(current.latest)) > _STABILITY_LIMIT
             stiff_steps += is_held & (errors <= 1) & (length < _STIFF_STEP_LENGTH)
             drops, exhausted = (flag | (stiff_steps > _STIFF_STEPS) for flag in (drops, exhausted))
         worst = jnp.where(drops, 0, errors)
         worst = worst if length.ndim else jnp.max(worst)
         proposed = length * jnp.clip(0.85 * worst ** (-1 / self.method.order), 0.2, 5)
-        # A step that the end of a leg cut short says nothing against the longer one.
-        cut_short = (worst <= 1) & (length < 0.99 * march.next_step)
-        next_step = jnp.maximum(jnp.where(cut_short, jnp.fmax(proposed, march.next_step), proposed), shortest)
-        return worst <= 1, march._replace(
+        # A step that the end of a segment cut short says nothing against the longer one.
+        cut_short = (worst <= 1) & (length < 0.99 * current.next_step)
+        next_step = jnp.maximum(jnp.where(cut_short, jnp.fmax(proposed, current.next_step), proposed), shortest)
+        return worst <= 1, current._replace(
             next_step=jnp.where(jnp.isnan(next_step), 1, next_step),
-            steps=march.steps + 1,
-            failure_day=jnp.where(drops, leg.start + march.time * leg.length, march.failure_day),
-            exhausted=march.exhausted | exhausted,
+            steps=current.steps + 1,
+            failure_day=jnp.where(drops, segment.start + current.time * segment.length, current.failure_day),
+            exhausted=current.exhausted | exhausted,
             stiff_steps=stiff_steps,
         )
 
@@ -276,7 +283,7 @@ def _size(step: PerMember, accuracy: Accuracy, level: Array, error: Array, peak:
     """Return what a level's error is measured against. It is proportional to the level's unit.
 
     A level that starts from 0 has no size yet. So while it passes its peak, it is measured against
-    the height that its slope would reach in a tenth of the leg.
+    the height that its slope would reach in a tenth of the segment.
     """
     level, limits = jnp.abs(level), jnp.finfo(level.dtype)
     rise = jnp.maximum(level - peak, jnp.where(peak > 0, 0, jnp.abs(error)))

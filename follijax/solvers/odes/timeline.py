@@ -1,8 +1,8 @@
-"""Cutting a solve into legs, within each of which the equations are smooth.
+"""Cutting a solve into segments, within each of which the equations are smooth.
 
-A solver crosses each leg in a time of its own, the share of the leg from 0 to 1, with the rates multiplied by the
-leg's length. An event's day thus enters as an ordinary factor. So derivatives by it are right, and the members of a
-block can have their events on different days and still share steps.
+A solver crosses each segment in normalised time, from 0 to 1, with the rates multiplied by the segment's length.
+An event's day thus enters as an ordinary factor. So derivatives by it are right, and the members of a block can
+have their events on different days and still share steps.
 """
 
 from typing import NamedTuple
@@ -15,37 +15,37 @@ from follijax.errors import require, unknown_name
 from follijax.models.arrays import Days, Scalar
 from follijax.models.base import Model
 from follijax.models.inputs import Doses, Input
-from follijax.models.levels import levels_at_start
+from follijax.models.ode_variables import levels_at_start
 from follijax.models.state import Instant, Levels, Presence
 
 _SPAN_TO_DAY_0 = 1e-30  # A solve to day 0 still takes a step, which gives the derivative by time.
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     start: Scalar
     length: Scalar
     presence: Presence
     doses: Levels | None = None
-    """What is added to some levels at the end of the leg."""
+    """What is added to some levels at the end of the segment."""
 
     def at(self, share: ArrayLike) -> Instant:
         return self.after(share * self.length)
 
     def after(self, days: ArrayLike) -> Instant:
-        """The equations see a time just inside the leg, so `t > 6` and `t >= 6` both switch at its end."""
+        """The equations see a time just inside the segment, so `t > 6` and `t >= 6` both switch at its end."""
         t, end = self.start + days, self.start + self.length
         inside = jnp.maximum(jnp.minimum(t, end - _rounding(end)), self.start + _rounding(end))
         return Instant(t + jax.lax.stop_gradient(inside - t), self.presence)
 
 
 class Timeline(NamedTuple):
-    """Where a solver stops to save its state. Each stop lies at a share of a leg.
+    """Where a solver stops to save its state. Each stop lies at a normalised time within a segment.
 
-    Without events there is one leg, with a stop on each day, and the solver interpolates. With events, every event
-    and every day ends a leg, and `stop_of_day` says which stops are the days.
+    Without events there is one segment, with a stop on each day, and the solver interpolates. With events, every event
+    and every day ends a segment, and `stop_of_day` says which stops are the days.
     """
 
-    legs: Leg
+    segments: Segment
     shares: Float[Array, " stop"]
     stop_of_day: Int[Array, " day"] | None
 
@@ -103,22 +103,22 @@ def instant_on(model: Model, day: Scalar) -> Instant:
     return Instant(day, _presence(events.entries <= day, events.removals <= day))
 
 
-def timeline_of(model: Model, days: Days, in_legs: bool = False) -> Timeline:
-    """Without events, and unless `in_legs` is asked for, negative days run the equations backwards."""
-    if in_legs or events_of(model).exist or model.event_triggers():
-        return timeline_of_legs(model, days)
+def timeline_of(model: Model, days: Days, in_segments: bool = False) -> Timeline:
+    """Without events, and unless `in_segments` is asked for, negative days run the equations backwards."""
+    if in_segments or events_of(model).exist or model.event_triggers():
+        return timeline_of_segments(model, days)
     span = jax.lax.stop_gradient(jnp.where(days[-1] == 0, _SPAN_TO_DAY_0, days[-1]))
     shares = days / span
     shares += jax.lax.stop_gradient(jnp.minimum(shares, 1) - shares)  # rounding must not pass the end
-    return Timeline(Leg(jnp.zeros_like(days), jnp.full_like(days, span), None), shares, None)
+    return Timeline(Segment(jnp.zeros_like(days), jnp.full_like(days, span), None), shares, None)
 
 
-def timeline_of_legs(model: Model, days: Days) -> Timeline:
-    """With a leg that ends on each day, whether or not there are events."""
+def timeline_of_segments(model: Model, days: Days) -> Timeline:
+    """With a segment that ends on each day, whether or not there are events."""
     events = Events(*(kind.astype(days.dtype) for kind in events_of(model)))
-    # Triggers that a dose sets off fire at the start of the next leg, so each dose ends one before any day is saved.
+    # Triggers that a dose sets off fire at the start of the next segment, so doses come before saved days.
     stops = jnp.concatenate([*events, days])
-    # Stops on one day bound legs of length 0, which add nothing but do carry derivatives. The equations can only be
+    # Stops on one day bound segments of length 0, which add nothing but do carry derivatives. The equations can only be
     # asked what holds just after that day, so jumps go first, even ahead of stops that rounding put before them.
     early_jumps = jnp.where(jnp.isfinite(events.jumps), events.jumps - 4 * _rounding(events.jumps), events.jumps)
     order = jnp.argsort(jnp.concatenate([early_jumps, stops[len(early_jumps) :]]), stable=True)
@@ -129,13 +129,13 @@ def timeline_of_legs(model: Model, days: Days) -> Timeline:
 
     bounds = [sum(map(len, events[: k + 1])) for k in range(len(events))]
     _, of_entries, of_removals, _, of_doses, of_days = jnp.split(place, bounds)
-    leg = jnp.arange(len(stops))[:, None]
-    presence = _presence(of_entries[None] < leg, of_removals[None] < leg)
+    segment = jnp.arange(len(stops))[:, None]
+    presence = _presence(of_entries[None] < segment, of_removals[None] < segment)
     doses, first = {}, 0
     for name, (_, amounts) in doses_of(model).items():
         at_ends = jnp.zeros((len(stops), *amounts.shape[1:]), days.dtype)
         doses[name] = at_ends.at[of_doses[first : (first := first + len(amounts))]].set(amounts.astype(days.dtype))
-    return Timeline(Leg(starts, ends - starts, presence, doses or None), jnp.ones_like(stops), of_days)
+    return Timeline(Segment(starts, ends - starts, presence, doses or None), jnp.ones_like(stops), of_days)
 
 
 def _presence(entered: Array, left: Array) -> Presence:

@@ -43,7 +43,9 @@ def dosed(levels: Levels, doses: Levels | None) -> Levels:
 
 def conditions_by_name(model: Model, t: Scalar, seen: PyTree) -> dict[str, Array]:
     """Return each trigger's condition. `seen` is the state as the model's equations get it."""
-    values = {name: jnp.asarray(own.condition(t, seen), t.dtype) for name, own in model.event_triggers().items()}
+    values = {
+        name: jnp.asarray(trigger.condition(t, seen), t.dtype) for name, trigger in model.event_triggers().items()
+    }
     require(all(value.ndim < 2 for value in values.values()), "A trigger's condition is a number or a vector.")
     return values
 
@@ -136,7 +138,8 @@ def empty_log(model: Model, seen: PyTree) -> dict[str, Float[Array, "*entry capa
     """Return room for the days on which each trigger fires. Unused places are infinite."""
     shapes = jax.eval_shape(functools.partial(conditions_by_name, model), jnp.zeros(()), seen)
     return {
-        name: jnp.full((*shapes[name].shape, own.capacity), jnp.inf) for name, own in model.event_triggers().items()
+        name: jnp.full((*shapes[name].shape, trigger.capacity), jnp.inf)
+        for name, trigger in model.event_triggers().items()
     }
 
 

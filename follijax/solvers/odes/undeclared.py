@@ -14,18 +14,18 @@ from jaxtyping import Array, Bool, Float, PyTree
 from follijax.errors import ModelWarning
 from follijax.models.arrays import Days, Scalar, is_traced
 from follijax.models.base import Model, SomeModel
-from follijax.solvers.odes.equations import start_of
-from follijax.solvers.odes.switches import is_switch
-from follijax.solvers.odes.timeline import events_of
-from follijax.solvers.odes.wiring import (
+from follijax.solvers.odes.dependencies import (
     STATE_SWITCH,
     STEPS_FOR_UNDECLARED_TIME,
     TIME,
     TIME_SWITCH,
+    dependencies_of,
     has_odes,
     trace,
-    wiring_of,
 )
+from follijax.solvers.odes.equations import start_of
+from follijax.solvers.odes.switches import is_switch
+from follijax.solvers.odes.timeline import events_of
 
 _SAMPLED = 2 * STEPS_FOR_UNDECLARED_TIME  # a solver's stages lie about half a step apart
 _FINER = 64
@@ -43,13 +43,13 @@ def about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
     """Under jit only the form of the equations is known, and not their values."""
     if not has_odes(model):
         return
-    wiring, name = wiring_of(model), type(model).__name__
-    if not wiring.equations & {TIME, TIME_SWITCH}:
+    dependencies, name = dependencies_of(model), type(model).__name__
+    if not dependencies.equations & {TIME, TIME_SWITCH}:
         return
     switch = pulse = np.inf
     if not is_traced((model, last_day)) and not is_traced(found := _search(model, np.float64(last_day))):  # type: ignore[arg-type]
         switch, pulse = map(float, found)
-    if np.isfinite(switch) or (TIME_SWITCH in wiring.equations and not wiring.has_jump_days):
+    if np.isfinite(switch) or (TIME_SWITCH in dependencies.equations and not dependencies.has_jump_days):
         when = f"on about day {switch:.3g}" if np.isfinite(switch) else "with time"
         yield (
             f"{name} switches {when}, which it does not declare. A solver can step over a brief change, "
@@ -63,14 +63,14 @@ def about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
 
 
 def about_derivatives(model: Model) -> Iterator[str]:
-    wiring, name = wiring_of(model), type(model).__name__
-    if STATE_SWITCH in wiring.equations:
+    dependencies, name = dependencies_of(model), type(model).__name__
+    if STATE_SWITCH in dependencies.equations:
         yield (
             f"{name} switches on its own state, as jnp.where(state.x < 8, a, b) does. If its rates jump there, "
             "derivatives miss the movement of the switch, and are wrong. Use an fj.Trigger or a steep sigmoid for a "
             "jump, and jnp.maximum for a kink. If the day of the switch is known, declare it in jump_days."
         )
-    if wiring.has_jump_days and not is_traced(jumps := events_of(model).jumps):
+    if dependencies.has_jump_days and not is_traced(jumps := events_of(model).jumps):
         days, counts = np.unique(np.asarray(jumps), return_counts=True)
         if (shared := days[(counts > 1) & np.isfinite(days)]).size:
             yield (
@@ -119,9 +119,11 @@ def _search(model: Model, last_day: Scalar) -> _Undeclared:
     days = last_day * (np.arange(_SAMPLED * _FINER) + 0.382) / (_SAMPLED * _FINER)
     values = jax.vmap(lambda t: jax.core.eval_jaxpr(exposed, program.consts, t, *arguments))(days)
     values = [value.reshape(len(days), -1) for value in values]
-    legs = jnp.searchsorted(jnp.sort(jnp.concatenate([*events_of(model), jnp.zeros(1)])), days)
-    flips = [jnp.any(value[1:] != value[:-1], axis=1) & (legs[1:] == legs[:-1]) for value in values[: len(switches)]]
-    pulses = [_first(days[::_FINER][2:], _hides_a_pulse(value, legs)) for value in values[len(switches) :]]
+    segments = jnp.searchsorted(jnp.sort(jnp.concatenate([*events_of(model), jnp.zeros(1)])), days)
+    flips = [
+        jnp.any(value[1:] != value[:-1], axis=1) & (segments[1:] == segments[:-1]) for value in values[: len(switches)]
+    ]
+    pulses = [_first(days[::_FINER][2:], _hides_a_pulse(value, segments)) for value in values[len(switches) :]]
     flipped = [_first(days, flip) for flip in flips]
     return _Undeclared(switch=jnp.min(jnp.array([jnp.inf, *flipped])), pulse=jnp.min(jnp.array([jnp.inf, *pulses])))
 
@@ -148,16 +150,16 @@ def _functions_of_time(jaxpr: Jaxpr, parts: int) -> tuple[list[Var], list[Var]]:
     return switches, [v for v in dict.fromkeys(curves) if jnp.issubdtype(v.aval.dtype, jnp.floating)]  # type: ignore[attr-defined]
 
 
-def _hides_a_pulse(curves: Float[Array, "point curve"], legs: Array) -> Bool[Array, " interval"]:
+def _hides_a_pulse(curves: Float[Array, "point curve"], segments: Array) -> Bool[Array, " interval"]:
     """Where a curve strays between a solver's samples, though the samples look straight, and no event is near."""
     hidden = []
     for offset in range(0, _FINER, _FINER // 4):  # one grid might hit the pulse by luck
         fine = curves[offset : offset + (_SAMPLED - 1) * _FINER].reshape(_SAMPLED - 1, _FINER, -1)
-        samples, leg = fine[:, 0], legs[offset::_FINER][: _SAMPLED - 1]
+        samples, segment = fine[:, 0], segments[offset::_FINER][: _SAMPLED - 1]
         bend = jnp.abs(jnp.diff(samples, 2, axis=0))
         share = (np.arange(_FINER) / _FINER)[None, :, None]
         line = samples[1:-2, None] * (1 - share) + samples[2:-1, None] * share
         stray = jnp.max(jnp.abs(fine[1:-2] - line), axis=1)
         noticed = 100 * jnp.maximum(bend[:-1], bend[1:]) + 1e-6 * jnp.max(jnp.abs(curves), axis=0, keepdims=True)
-        hidden.append(jnp.any(stray > noticed, axis=1) & (leg[:-3] == leg[3:]))
+        hidden.append(jnp.any(stray > noticed, axis=1) & (segment[:-3] == segment[3:]))
     return jnp.any(jnp.stack(hidden), axis=0)

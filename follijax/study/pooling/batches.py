@@ -63,12 +63,12 @@ class Batches:
             [slot for slot, is_free in zip(p.space.slots.values(), p.space.free, strict=True) if is_free]
             for p in problems
         ]
-        in_order = dict.fromkeys(slot for own in free for slot in own)
+        in_order = dict.fromkeys(slot for cow_slots in free for slot in cow_slots)
         self.slots: list[Slot] = sorted(in_order, key=lambda slot: slot.follicle is not None)
-        self.columns = [np.array([self.slots.index(slot) for slot in own], int) for own in free]
+        self.columns = [np.array([self.slots.index(slot) for slot in cow_slots], int) for cow_slots in free]
         self.series = list(dict.fromkeys(name for problem in problems for name in problem.series))
         self._cells = [
-            {name: np.nonzero(own.measured | own.censored) for name, own in p.readings.items()} for p in problems
+            {name: np.nonzero(data.measured | data.censored) for name, data in p.readings.items()} for p in problems
         ]
         self._gather_rows()
         alike = collections.defaultdict(list)
@@ -128,7 +128,7 @@ class Batches:
             dataclasses.replace(p.space.unscaled(), unit=np.ones(len(p.real)), prior=None) for p in problems
         )
         from_sheets = [
-            {name: own for name, own in inputs(problem.space.model).items() if own.series and not own.is_empty}
+            {name: given for name, given in inputs(problem.space.model).items() if given.series and not given.is_empty}
             for problem in problems
         ]
         return _RecordBlock(
@@ -136,7 +136,7 @@ class Batches:
             skip=np.arange(width) >= len(records),
             space=first.map(lambda *arrays: np.stack(arrays), *others),
             days=np.stack([problem.days for problem in problems], axis=-1),
-            inputs=jax.tree.map(lambda *own: np.stack(own, axis=-1), *from_sheets),
+            inputs=jax.tree.map(lambda *arrays: np.stack(arrays, axis=-1), *from_sheets),
         )
 
     def _gather_rows(self) -> None:

@@ -62,7 +62,7 @@ class Estimator:
         medians = {f: np.median(start[:, [slot.field == f for slot in batches.slots]]) for f in population.fields}
         self.centre = np.array([medians[term.field] if term.kind == "typical" else 0.0 for term in population.terms])
         self._rows = batches.of_each_series(batches.readings.measured)
-        levels = np.array([np.abs(batches.readings.value[own]).mean() or 1 for own in self._rows])
+        levels = np.array([np.abs(batches.readings.value[rows]).mean() or 1 for rows in self._rows])
         # Combined noise starts with equal parts at the mean level.
         shape = np.c_[levels, np.ones(len(levels))]
         self.variances, self.bounds = variation.start(_FIRST_SPREAD, shape), variation.bounds(_SMALLEST_NOISE * shape)
@@ -78,7 +78,7 @@ class Estimator:
         self.relaxation = 1.0
         self._last_step: Effects | None = None
         residuals = self._standardised_residuals()
-        self._scale_noise([1.48 * np.median(residuals[own]) for own in self._rows])
+        self._scale_noise([1.48 * np.median(residuals[rows]) for rows in self._rows])
         # Where the day of an event meets a sample, the likelihood has a kink, and its maximum often lies on one.
         # Steps then cross it to and fro. So each such day has a damping of its own, which grows when it turns back.
         self.event_damping, self.last_move = np.zeros(effects.shape), np.zeros(effects.shape)
@@ -114,12 +114,12 @@ class Estimator:
             linear, residuals = self._linearised(self.point), self._standardised_residuals()
             leverage = linear.curve_variance(linear.posterior(self.variances)) / linear.deviation(self.variances) ** 2
             left, factors, settled = np.clip(1 - leverage, 1e-3, 1), [], True
-            for own in self._rows:
-                overall = np.sqrt(np.sum(residuals[own] ** 2) / left[own].sum())
-                typical = _UNSETTLED * 1.48 * np.median(residuals[own] / np.sqrt(left[own]))
+            for rows in self._rows:
+                overall = np.sqrt(np.sum(residuals[rows] ** 2) / left[rows].sum())
+                typical = _UNSETTLED * 1.48 * np.median(residuals[rows] / np.sqrt(left[rows]))
                 # With few samples, wide spreads let each cow pass through hers, which says nothing of the noise.
-                is_sparse = left[own].mean() < 0.4
-                factors.append(1.0 if is_sparse else max(min(overall, typical), 0.3 * (left[own].mean() < 0.7)))
+                is_sparse = left[rows].mean() < 0.4
+                factors.append(1.0 if is_sparse else max(min(overall, typical), 0.3 * (left[rows].mean() < 0.7)))
                 settled &= is_sparse or overall < typical
             self._scale_noise(factors)
             progress(rounds)
@@ -144,13 +144,13 @@ class Estimator:
         return [
             *(
                 f"the spread of {f}"
-                for f, own in zip(variation.fields, spreads, strict=True)
-                if own < 20 * SMALLEST_SPREAD
+                for f, spread in zip(variation.fields, spreads, strict=True)
+                if spread < 20 * SMALLEST_SPREAD
             ),
             *(
                 f"the noise of {name}"
-                for name, own in zip(self.population.batches.series, self._rows, strict=True)
-                if deviation[own].mean() < 100 * _SMALLEST_NOISE * np.abs(readings.value[own]).mean()
+                for name, rows in zip(self.population.batches.series, self._rows, strict=True)
+                if deviation[rows].mean() < 100 * _SMALLEST_NOISE * np.abs(readings.value[rows]).mean()
             ),
         ]
 
@@ -223,8 +223,8 @@ class Estimator:
         now, posterior = self.point, self._linearised(self.point).posterior(self.variances)
 
         def shifted(change: Fixed) -> Point:
-            following = (posterior.mode_sensitivity - self.population.animal_design) @ change
-            return self._at(now.fixed + change, now.effects + following)
+            mode_shift = (posterior.mode_sensitivity - self.population.animal_design) @ change
+            return self._at(now.fixed + change, now.effects + mode_shift)
 
         def log_volume(point: Point) -> float:
             solved = np.isfinite(point.predicted).all()

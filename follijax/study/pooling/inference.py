@@ -58,10 +58,10 @@ class Inference:
         _, gradient, posterior = linear.objective(variances)
         self._covariance = posterior.fixed_covariance
         shifted = [linear.objective(variances + _STEP * axis) for axis in np.eye(len(variances))]
-        curvature = np.array([gradient - own for _, own, _ in shifted]) / _STEP
+        curvature = np.array([gradient - other for _, other, _ in shifted]) / _STEP
         strengths, directions = np.linalg.eigh((curvature + curvature.T) / 2)
         self._variance_covariance = directions / np.maximum(strengths, 1e-2) @ directions.T
-        slopes = np.array([np.diag(own.fixed_covariance - self._covariance) for _, _, own in shifted]) / _STEP
+        slopes = np.array([np.diag(other.fixed_covariance - self._covariance) for _, _, other in shifted]) / _STEP
         freedom = (
             2
             * np.diag(self._covariance) ** 2

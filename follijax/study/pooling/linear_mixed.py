@@ -134,7 +134,9 @@ class LinearMixed:
         by_row = -(value + score * shift + weight * (shift**2 + self.curve_variance(posterior)) / 2)
         series = population.batches.row_series
         additive_share = (population.variation.noise_sizes(variances)[series, 0] / deviation) ** 2
-        by_noise = [np.bincount(series.ravel(), (by_row * own).ravel()) for own in (additive_share, 1 - additive_share)]
+        by_noise = [
+            np.bincount(series.ravel(), (by_row * share).ravel()) for share in (additive_share, 1 - additive_share)
+        ]
         gradient = population.variation.gradient(variances, posterior.by_covariance, np.array(by_noise).T)
         log_prior, prior_gradient = population.variation.log_prior(variances, without)
         return posterior.log_likelihood + log_prior, gradient + prior_gradient, posterior

@@ -30,12 +30,12 @@ def describe_method(estimate: Estimate) -> Iterator[str]:
             if len(variation.correlated) > 1
             else "They are independent"
         )
-        distributions = "; ".join(f"{name} for {listed(own)}" for name, own in by_link.items())
+        distributions = "; ".join(f"{name} for {listed(fields)}" for name, fields in by_link.items())
         yield f"Random effects are {distributions}. {structure}."
     weak = [f"gamma with shape {GAMMA_SHAPE:g} on each standard deviation"]
     weak += ["LKJ(2) on the correlations"] * (len(variation.correlated) > 1)
     weak += [f"normal with SD {VAGUE:g} on each log or logit of a fixed effect"] * any(
-        own.name != "normal" for own in links.values()
+        link.name != "normal" for link in links.values()
     )
     typical = {term.field for term in population.terms if term.kind == "typical"} - set(population.priors)
     declared = {

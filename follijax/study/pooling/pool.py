@@ -164,7 +164,7 @@ def pool_from(
     return PoolResult(
         rows=inference.rows,
         standard_errors=inference.standard_errors,
-        noise={name: own.additive or own.proportional for name, own in noise.items()},
+        noise={name: model_of_noise.additive or model_of_noise.proportional for name, model_of_noise in noise.items()},
         cows={label: _named(batches.problems[k], batches.values_of(k, values[k])) for k, label in enumerate(cows)},
         animals=population.animals,
         shared=population.shared,
@@ -178,7 +178,7 @@ def pool_from(
         ],
         predictive_check=check,
         provenance={
-            "model": {key: own for key, own in describe_model(first.model).items() if key != "inputs"},
+            "model": {key: value for key, value in describe_model(first.model).items() if key != "inputs"},
             "settings": dict(settings.of_objective()) | {"seed": settings.seed} | choices,
             "versions": dict(versions()),
         },
@@ -238,9 +238,9 @@ def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iter
     yield from cautions.about_start_days((p.start_day for p in problems), max(p.days[-1] for p in problems))
     yield from cautions.about_time_origin(max(problems, key=lambda problem: abs(problem.start_day)))
     rows = batches.of_each_series(batches.readings.measured)
-    for name, kind, own in zip(batches.series, population.kinds, rows, strict=True) if not poor else ():
-        readings = Readings(*(array[own] for array in batches.readings))
-        yield from cautions.about_noise(name, kind, readings, estimate.linear.point.predicted[own])
+    for name, kind, of_series in zip(batches.series, population.kinds, rows, strict=True) if not poor else ():
+        readings = Readings(*(array[of_series] for array in batches.readings))
+        yield from cautions.about_noise(name, kind, readings, estimate.linear.point.predicted[of_series])
     if poor:
         yield (
             f"The model fits {len(poor)} of the cows poorly on their own ({listed(poor, 5)}), "

@@ -12,7 +12,7 @@ from follijax.data.cow import Cow, natural_order
 from follijax.display import listed
 from follijax.errors import require, unknown_name
 from follijax.fitting.settings import LEAST_SQUARES
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.study.pooling.batches import Batches, BySlot
 from follijax.study.pooling.links import Link
 from follijax.study.pooling.variation import Variation
@@ -65,8 +65,8 @@ class Population:
         having = {
             f: [p for p in problems if f in p.space.span and p.space.free[p.space.span[f]].any()] for f in self.fields
         }
-        self.specs = {field: own[0].space.specs[field] for field, own in having.items()}
-        self.links = {field: Link.of(own, field) for field, own in having.items()}
+        self.specs = {field: problems_with[0].space.specs[field] for field, problems_with in having.items()}
+        self.links = {field: Link.of(problems_with, field) for field, problems_with in having.items()}
         self.priors = problems[0].settings.priors
         for name in self.priors.keys() - self.fields:
             require(not self.priors[name], f"In a pooled fit, a prior is on a typical value, which {name} is not.")
@@ -94,10 +94,10 @@ class Population:
         names = [problem.cow.name for problem in problems]
         numbers = {name: k for k, name in enumerate(dict.fromkeys(names))}
         self.animals, self._animal = len(numbers), np.array([numbers[name] for name in names])
-        self._place = np.array([np.count_nonzero(self._animal[:k] == own) for k, own in enumerate(self._animal)])
+        self._place = np.array([np.count_nonzero(self._animal[:k] == animal) for k, animal in enumerate(self._animal)])
         self._records = int(self._place.max()) + 1
         self.variation = Variation(slots, varying, self._records, design.effects == "correlated", self.kinds)
-        events = frozenset().union(*(wiring_of(problem.model).event_days for problem in problems))
+        events = frozenset().union(*(dependencies_of(problem.model).event_days for problem in problems))
         self.sets_events = np.tile([slot.field in events for slot in slots], self._records)
         self.animal_design = self.by_animal(self.design)
 
@@ -110,13 +110,15 @@ class Population:
         if not unknown:
             return
         batches, (value, measured, _) = self.batches, self.batches.readings
-        variation = np.array([np.std(value[own]) or 1 for own in batches.of_each_series(measured)])
+        variation = np.array([np.std(value[rows]) or 1 for rows in batches.of_each_series(measured)])
         slopes = batches.solve(values)[1] / variation[batches.row_series][..., None]
         for field in unknown:
-            own, link = [slot.field == field for slot in batches.slots], self.links[field]._replace(unit=1.0)
-            effect = np.sqrt(np.mean(np.sum(slopes[measured][:, own] ** 2, axis=1)))
-            change = max(1 / effect if effect else 0, np.std(values[:, own])) or np.abs(values[:, own]).max() or 1
-            unit = float(change / link.slope(link.linked(np.median(values[:, own]))))
+            of_field, link = [slot.field == field for slot in batches.slots], self.links[field]._replace(unit=1.0)
+            effect = np.sqrt(np.mean(np.sum(slopes[measured][:, of_field] ** 2, axis=1)))
+            change = (
+                max(1 / effect if effect else 0, np.std(values[:, of_field])) or np.abs(values[:, of_field]).max() or 1
+            )
+            unit = float(change / link.slope(link.linked(np.median(values[:, of_field]))))
             self.links[field] = link._replace(unit=unit if link.name == "normal" else min(unit, 1))
 
     def prior_terms(self, fixed: Fixed, centre: Fixed) -> tuple[Fixed, Fixed]:
@@ -153,7 +155,7 @@ class Population:
     def through_links(self, function: Callable[[Link, np.ndarray], np.ndarray], by_slot: BySlot) -> BySlot:
         """Apply `Link.value`, `Link.slope` or `Link.linked` to each slot, with that slot's link."""
         links = [self.links[slot.field] for slot in self.batches.slots]
-        return np.stack([function(link, own) for link, own in zip(links, by_slot.T, strict=True)], axis=1)
+        return np.stack([function(link, column) for link, column in zip(links, by_slot.T, strict=True)], axis=1)
 
     def by_animal(self, by_record: Float[np.ndarray, "record slot ..."]) -> Float[np.ndarray, "animal effect ..."]:
         stacked = np.zeros((self.animals, self._records, *by_record.shape[1:]))
@@ -188,7 +190,7 @@ class Population:
 def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term, np.ndarray]:
     """Numbers are centred on the herd's mean. Text gives a term for each category but the first."""
     if not any(name in cow.covariates for cow in cows):
-        known = dict.fromkeys(own for cow in cows for own in cow.covariates)
+        known = dict.fromkeys(covariate for cow in cows for covariate in cow.covariates)
         error = unknown_name("covariate", name, known)
         raise type(error)(f"{error} To read a column as one, give --column HEADER=covariate.")
     missing = [cow.label for cow in cows if name not in cow.covariates]
@@ -203,7 +205,7 @@ def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term,
         len(texts) == len(values), f"The {name} is a number for some animals, and text such as {texts[0]!r} for others."
     )
     first, *others = sorted(set(texts), key=natural_order)
-    return {Term(field, "covariate", f"{name}: {own} against {first}"): np.array(texts) == own for own in others}
+    return {Term(field, "covariate", f"{name}: {level} against {first}"): np.array(texts) == level for level in others}
 
 
 def _require_distinct(columns: Mapping[Term, np.ndarray]) -> None:

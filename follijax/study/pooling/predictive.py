@@ -93,13 +93,15 @@ def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySl
 
 def _of_series(batches: Batches, herds: list[ByRow], index: int, name: str) -> list[CheckRow]:
     value, measured, censored = batches.readings
-    own = (measured | censored) & (batches.row_series == index)
-    floor = np.median(value[own & censored]) if (own & censored).any() else -np.inf
-    days = batches.row_day[own].round(1) if name == SIZE else batches.row_day[own]  # One scan's times differ a little.
-    scans, scan_of_row = np.unique(np.c_[np.nonzero(own)[0], days], axis=0, return_inverse=True)
+    of_series = (measured | censored) & (batches.row_series == index)
+    floor = np.median(value[of_series & censored]) if (of_series & censored).any() else -np.inf
+    days = (
+        batches.row_day[of_series].round(1) if name == SIZE else batches.row_day[of_series]
+    )  # One scan's times differ a little.
+    scans, scan_of_row = np.unique(np.c_[np.nonzero(of_series)[0], days], axis=0, return_inverse=True)
     largest = np.full((len(scans), len(herds)), floor)
     with np.errstate(invalid="ignore"):  # a simulated cow may be unsolvable
-        np.maximum.at(largest, scan_of_row.ravel(), np.stack([herd[own] for herd in herds], axis=1))
+        np.maximum.at(largest, scan_of_row.ravel(), np.stack([herd[of_series] for herd in herds], axis=1))
     days, found = scans[:, 1], []
     edges = np.unique(
         days if len(np.unique(days)) <= 2 * _MOST_BINS else np.quantile(days, np.arange(_MOST_BINS) / _MOST_BINS)

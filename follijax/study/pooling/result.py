@@ -79,7 +79,7 @@ class PoolResult:
         table = [["parameter", "term", "group or covariate", "value", "95% interval", "adjusted p"]]
         order = list(dict.fromkeys(row.parameter for row in self.rows))
         for row in sorted([*self.rows, *self.signed_rows], key=lambda row: order.index(row.parameter)):
-            value, lower, upper = (number(own) for own in (row.value, row.lower, row.upper))
+            value, lower, upper = (number(estimate) for estimate in (row.value, row.lower, row.upper))
             term = "shared" if row.term == "typical" and row.parameter in self.shared else row.term
             table.append([row.parameter, term, row.group or "", value, f"{lower} to {upper}", p_text(row.p)])
         return table
@@ -93,7 +93,9 @@ class PoolResult:
 
     def findings(self) -> list[str]:
         models = self.noise_models or {name: Noise("additive", value, 0) for name, value in self.noise.items()}
-        noise = ", ".join(f"{name} {describe_noise(own)} ({own.kind})" for name, own in models.items())
+        noise = ", ".join(
+            f"{name} {describe_noise(series_noise)} ({series_noise.kind})" for name, series_noise in models.items()
+        )
         lines = [f"Pooled fit of {self.animals} animals. Noise: {noise}."]
         effects = {(row.parameter, row.group): f"× {row.value:.3g}" for row in self.rows if row.term == "ratio"}
         effects |= {(row.parameter, row.group): f"{row.value:+.3g}" for row in self.signed_rows}
@@ -170,7 +172,7 @@ def load_pool(path: str | os.PathLike[str]) -> PoolResult:
         for key in ("rows", "signed_rows"):
             content[key] = [PopulationRow(**numbers(row, "parameter", "term", "group")) for row in document[key]]
         content["correlations"] = [Correlation(**numbers(row, "parameter", "other")) for row in content["correlations"]]
-        content["noise_models"] = {name: Noise(**own) for name, own in document["noise_models"].items()}
+        content["noise_models"] = {name: Noise(**parts) for name, parts in document["noise_models"].items()}
         content["predictive_check"] = [CheckRow(**numbers(row, "series")) for row in document["predictive_check"]]
-        content["cows"] = {label: numbers(own) for label, own in document["cows"].items()}
+        content["cows"] = {label: numbers(parameters) for label, parameters in document["cows"].items()}
         return PoolResult(**content)

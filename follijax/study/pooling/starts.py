@@ -14,7 +14,7 @@ from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.starts import draw_starts
 from follijax.fitting.space import Flags, Vectors
-from follijax.solvers.odes.wiring import wiring_of
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.study.pooling.batches import Batches, ByRow, BySlot, RowFlags
 from follijax.study.pooling.estimation import Estimate, Estimator
 from follijax.study.pooling.links import Link
@@ -78,21 +78,21 @@ def best_estimate(
 def missed(batches: Batches, estimate: Estimate, singles: SingleFits) -> list[str]:
     """The cows who lie much further from their pooled curves than single fits do from theirs, in any series."""
     labels, found = list(singles.cows), []
-    for name, own in zip(batches.series, batches.of_each_series(batches.readings.measured), strict=True):
+    for name, of_series in zip(batches.series, batches.of_each_series(batches.readings.measured), strict=True):
         scores = {label: fit.scores[name] for label, fit in singles.fits.items() if fit and name in fit.scores}
         alone = {label: score.rmsd for label, score in scores.items() if score.n >= _FEWEST_POINTS}
         if alone:
-            usual = max(np.median(list(alone.values())), 1e-3 * np.abs(batches.readings.value[own]).max())
-            pooled = dict(zip(labels, np.sqrt(_mean_squares(batches, estimate, own)), strict=True))
+            usual = max(np.median(list(alone.values())), 1e-3 * np.abs(batches.readings.value[of_series]).max())
+            pooled = dict(zip(labels, np.sqrt(_mean_squares(batches, estimate, of_series)), strict=True))
             found += [label for label, rmsd in alone.items() if pooled[label] > _MUCH_FURTHER * max(rmsd, usual)]
     return [label for label in labels if label in found]
 
 
 def _mean_squares(
-    batches: Batches, estimate: Estimate, own: RowFlags, unit: ByRow | float = 1.0
+    batches: Batches, estimate: Estimate, of_series: RowFlags, unit: ByRow | float = 1.0
 ) -> Float[np.ndarray, " record"]:
-    squares = np.sum(((estimate.linear.point.predicted - batches.readings.value) / unit) ** 2, axis=1, where=own)
-    return squares / np.maximum(own.sum(axis=1), 1)
+    squares = np.sum(((estimate.linear.point.predicted - batches.readings.value) / unit) ** 2, axis=1, where=of_series)
+    return squares / np.maximum(of_series.sum(axis=1), 1)
 
 
 def _scouts(problems: Sequence[Problem]) -> ByRecord:
@@ -101,16 +101,16 @@ def _scouts(problems: Sequence[Problem]) -> ByRecord:
     for group in (names := np.unique(groups)):
         members, count = np.flatnonzero(groups == group), max(2, _SCOUTS // len(names))
         chosen[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
-    return chosen | any(wiring_of(problem.model).event_count for problem in problems)
+    return chosen | any(dependencies_of(problem.model).event_count for problem in problems)
 
 
 def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
     """The records that lie much further from their curves than the typical one does, in any series."""
     found = np.zeros(len(batches.problems), bool)
-    for own in batches.of_each_series(batches.readings.measured):
-        points = np.maximum(own.sum(axis=1), 1)
-        variances = _mean_squares(batches, estimate, own, estimate.linear.deviation(estimate.variances))
-        found |= variances > np.median(variances[own.any(axis=1)]) * stats.chi2.isf(_BY_CHANCE, points) / points
+    for of_series in batches.of_each_series(batches.readings.measured):
+        points = np.maximum(of_series.sum(axis=1), 1)
+        variances = _mean_squares(batches, estimate, of_series, estimate.linear.deviation(estimate.variances))
+        found |= variances > np.median(variances[of_series.any(axis=1)]) * stats.chi2.isf(_BY_CHANCE, points) / points
     return found
 
 
@@ -125,16 +125,18 @@ def _start(population: Population, fits: Sequence[FitResult | None], rng: np.ran
     is_fitted = np.array([fit is not None for fit in fits])
     for record, (problem, fit) in enumerate(zip(batches.problems, fits, strict=True)):
         values = problem.vector_of(fit.parameters) if fit else _guess(problem, rng)
-        own = np.where(_is_size(problem), values, problem.space.ratios(values))
-        ratios[record, batches.columns[record]] = own[problem.space.free]
+        scaled = np.where(_is_size(problem), values, problem.space.ratios(values))
+        ratios[record, batches.columns[record]] = scaled[problem.space.free]
     for field in population.fields:
-        own = np.array([slot.field == field for slot in batches.slots])
-        if field != "x0" and np.isfinite(ratios[np.ix_(is_fitted, own)]).any():  # a guess knows only the first sizes
-            ratios[np.ix_(~is_fitted, own)] = np.nan
-        median = np.nanmedian(ratios[:, own])
-        near = np.nan_to_num(ratios[:, own], nan=median)
+        selected = np.array([slot.field == field for slot in batches.slots])
+        if (
+            field != "x0" and np.isfinite(ratios[np.ix_(is_fitted, selected)]).any()
+        ):  # a guess knows only the first sizes
+            ratios[np.ix_(~is_fitted, selected)] = np.nan
+        median = np.nanmedian(ratios[:, selected])
+        near = np.nan_to_num(ratios[:, selected], nan=median)
         near = np.clip(near, median / 2, median * 2) if population.links[field].is_positive else near
-        ratios[:, own] = median if field in population.shared else near
+        ratios[:, selected] = median if field in population.shared else near
     for record, problem in enumerate(batches.problems):
         values, space = batches.values_of(record, ratios[record]), problem.space
         is_ratio = space.relative & space.free & ~_is_size(problem)

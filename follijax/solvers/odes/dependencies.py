@@ -18,7 +18,7 @@ from follijax.conventions import MATURITY, SIZE
 from follijax.models.base import Model, specs
 from follijax.models.follicles import coefficients, diffusion_of
 from follijax.models.inputs import input_between_samples
-from follijax.models.levels import level_names
+from follijax.models.ode_variables import level_names
 from follijax.models.state import PRESENT
 from follijax.solvers.odes import triggers
 from follijax.solvers.odes.equations import rates_of, series_of, start_of
@@ -40,7 +40,7 @@ _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2", "custom
 
 
 @dataclasses.dataclass(frozen=True)
-class Wiring:
+class Dependencies:
     structure: jax.tree_util.PyTreeDef
     """Of the ODEs' state. Its leaves are the parts."""
     parts: tuple[Sources, ...]
@@ -79,7 +79,7 @@ class Wiring:
 
 
 class Traced(NamedTuple):
-    """What is traced to find the wiring."""
+    """What is traced to find the dependencies."""
 
     start: Moments
     rates: Moments
@@ -101,14 +101,14 @@ def has_odes(model: Model) -> bool:
     return len(model.structured_by) < 2
 
 
-def wiring_of(model: Model) -> Wiring:
+def dependencies_of(model: Model) -> Dependencies:
     """Traced once for each kind and shape of model."""
     if not has_odes(model):  # Its equations are a grid's, in which everything depends on everything.
         fields: Sources = frozenset(specs(model))
         series, nothing = dict.fromkeys((SIZE, *level_names(model)), fields), frozenset[str | int]()
-        return Wiring(jax.tree.structure(()), (), series, {}, nothing, nothing, fields, False, 0, True)
+        return Dependencies(jax.tree.structure(()), (), series, {}, nothing, nothing, fields, False, 0, True)
     leaves, structure = jax.tree.flatten(model)
-    return _wiring(structure, tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves))
+    return _dependencies(structure, tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves))
 
 
 def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
@@ -134,7 +134,7 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
 
 
 @functools.lru_cache(maxsize=64)
-def _wiring(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> Wiring:
+def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> Dependencies:
     model = structure.unflatten(jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves)
     program, shapes = trace(model)
     paths = jax.tree_util.tree_leaves_with_path(model)
@@ -149,7 +149,7 @@ def _wiring(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> W
     # A trigger restarts the solve, and so ties all parts together.
     triggered, doses = union((found.conditions, found.effects)) - {STATE_SWITCH}, found.doses
     starts = found.start._replace(
-        levels={name: own | union(doses.get(name)) for name, own in found.start.levels.items()}
+        levels={name: sources | union(doses.get(name)) for name, sources in found.start.levels.items()}
     )
     direct = [
         start | rate | triggered for start, rate in zip(*map(jax.tree.leaves, (starts, found.rates)), strict=True)
@@ -163,7 +163,7 @@ def _wiring(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> W
     series = {name: through_parts(sources) for name, sources in found.series.items()}
     if found.coefficients:
         series[MATURITY] = through_parts(union((found.coefficients, found.start[:2])))
-    return Wiring(
+    return Dependencies(
         structure=parts,
         parts=tuple(map(through_parts, direct)),
         series=series,

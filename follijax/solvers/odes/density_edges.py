@@ -16,7 +16,7 @@ _OUTWARD = np.array([[-1.0], [1.0]])
 _MARGIN = 30  # in tolerances: a dominant follicle nears maturity 1 for ever, and must not seem to cross it
 
 
-class Support(NamedTuple):
+class DensityEdges(NamedTuple):
     """Edges follow their characteristics, and wait at a boundary while cells flow out there."""
 
     edges: Edges
@@ -30,16 +30,16 @@ class Support(NamedTuple):
         speed = evaluate(g, BOUNDARIES.T).T
         return jnp.where(self.beyond(tolerance) & (speed * _OUTWARD > 0), speed, 0)
 
-    def rates_when_full(self, g: Polynomial, tolerance: Scalar) -> "Support":
+    def rates_when_full(self, g: Polynomial, tolerance: Scalar) -> "DensityEdges":
         """For a support that diffusion keeps at [0, 1]. Cells leave as soon as g points outwards at either end."""
         leaving = jnp.any(_MARGIN * tolerance < evaluate(g, BOUNDARIES.T).T * _OUTWARD)
-        return Support(jnp.zeros_like(self.edges), (leaving | self._has_left(tolerance)).astype(float))
+        return DensityEdges(jnp.zeros_like(self.edges), (leaving | self._has_left(tolerance)).astype(float))
 
-    def rates(self, g: Polynomial, tolerance: Scalar) -> "Support":
+    def rates(self, g: Polynomial, tolerance: Scalar) -> "DensityEdges":
         leaving = self.outflow_speed(g, tolerance) != 0
         # The clock's jump makes the step-size control home in on the exit, with no root finder.
         ticking = jnp.any(leaving) | self._has_left(tolerance)
-        return Support(jnp.where(leaving, 0, evaluate(g, self.edges.T).T), ticking.astype(float))
+        return DensityEdges(jnp.where(leaving, 0, evaluate(g, self.edges.T).T), ticking.astype(float))
 
     def exit_day(self, last_day: Scalar, tolerance: Scalar) -> Scalar:
         """Of a solved support, which has an axis of days. Negative if it is still inside."""
