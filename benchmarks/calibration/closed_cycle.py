@@ -23,7 +23,7 @@ from benchmarks.speed.numba_cycle import NumbaEngine
 from follijax.models.base import specs
 from follijax.trials.cohort import Cohort
 
-COWS, PAIRS, TRIAL_SEEDS = 192, 32, 5
+COWS, PAIRS, TRIAL_SEEDS = 256, 24, 6
 PERTURBATION, PRIOR_SD = 0.07, 1.0  # Of the logarithms.
 LACTATING = ("steroid_clearance", "competition")
 # Ranges that keep the herd plausible. They are not published figures.
@@ -74,9 +74,10 @@ def residuals(constants: dict[str, float], seed: int) -> np.ndarray:
 
 
 def weighted(distances: np.ndarray) -> np.ndarray:
-    """Return terms whose squares are small inside a range, and grow slowly for a figure that is out of reach."""
+    """Return terms whose squares are small inside a range, jump at its ends, and then grow slowly."""
     weights = np.array([2.5 if name.startswith(MOST_IMPORTANT) or "30 days" in name else 1.0 for name in RANGES])
-    return weights * np.sign(distances) * np.sqrt(np.log1p(0.15 * distances**2 + distances**4))
+    is_outside = distances**12 / (distances**12 + 0.9**12)
+    return weights * np.sign(distances) * np.sqrt(np.log1p(0.15 * distances**2 + distances**4) + 2 * is_outside)
 
 
 def calibrate(start: dict[str, float], rounds: int, workers: Executor, store: Path | None) -> dict[str, float]:
@@ -106,7 +107,7 @@ def calibrate(start: dict[str, float], rounds: int, workers: Executor, store: Pa
         normal = moves.T @ moves + memory * PERTURBATION**2 * np.eye(len(point))
         jacobian += np.linalg.solve(normal, moves.T @ (above - below - moves @ jacobian))
         here = evaluate([point] * 2 * TRIAL_SEEDS, seeds[: 2 * TRIAL_SEEDS]).mean(axis=0)
-        candidates = [point, *(point + step(damping) for damping in (8.0, 20.0))]
+        candidates = [point, *(point + step(damping) for damping in (20.0, 45.0))]
         results = evaluate(
             [candidate for candidate in candidates for _ in range(TRIAL_SEEDS)], seeds[-TRIAL_SEEDS:] * len(candidates)
         )
