@@ -192,4 +192,5 @@ class NumbaEngine:
         tissue = after["luteal_tissue"].sum(axis=1)
         secreted = cows["p4_base"] + cows["p4_output"] * tissue + cows["insert_level"] * levels[:, INSERT]
         series = {"estradiol": levels[:, E2], "progesterone": secreted / cows["steroid_clearance"] + levels[:, ADDED]}
+        series |= {"fsh": levels[:, FSH], "corpus_luteum": cows["luteal_diameter"] * np.cbrt(tissue)}
         return Advanced(follicles[0], follicles[1], present, after, series)

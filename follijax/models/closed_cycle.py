@@ -329,7 +329,7 @@ def _uterine_pgf(t: Scalar, state: State) -> Changes:
 
 def _ablation(t: Scalar, state: State) -> Changes:
     given, x = _given(state), state.x
-    larger = jnp.sum(x[None, :] > x[:, None], axis=1)
+    larger = jnp.sum(jnp.where(x[None, :] > x[:, None], jnp.ones((), x.dtype), 0), axis=1)
     removed = state.present & ((larger < given.ablate_largest) | (given.ablate > 0) & (x >= given.ablate))
     return {
         LEAVE: removed,

@@ -33,7 +33,6 @@ class Accuracy(NamedTuple):
         floor: a level's size counts as at least this share of its peak so far.
         ceiling: and as at most this, or a hundredth of the level. Sweeps use it to bound absolute errors.
         solver: the name of a diffrax solver.
-        first_step: as a share of the span.
     """
 
     tolerance: Scalar
@@ -41,7 +40,6 @@ class Accuracy(NamedTuple):
     floor: float = 1.0
     ceiling: float = math.inf
     solver: str = EXPLICIT
-    first_step: float = 0.01
 
     @classmethod
     def of(cls, tolerance: float, budget: float, dtype: str = "float64", **others: Any) -> Self:

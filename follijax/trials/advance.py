@@ -1,43 +1,43 @@
-"""Advancing a cohort with the general block solver, which knows nothing of this model."""
+"""Advancing a cohort by up to a day, with a step length for each cow.
 
-import dataclasses
+The equations and the triggers are the model's own. A trial needs no derivatives and no values between steps,
+so it does without the general solver, which is several times slower on this work. The steps are the classical
+Runge–Kutta method's, in single precision. The slope at a step's end gives an embedded error estimate of third order
+(Hairer, Nørsett and Wanner 1993, II.4). Newton's method on each trigger's condition shortens the steps so that one
+ends just after the crossing. This relies on each trigger's effect making its condition negative again.
+"""
+
+import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from follijax.errors import ComputationError
-from follijax.models.base import Fields, Model, with_fields
+from follijax.models.arrays import Scalar
+from follijax.models.base import Fields, with_fields
 from follijax.models.closed_cycle import ClosedCycle
-from follijax.models.inputs import Doses
-from follijax.models.state import PRESENT, Instant, Levels
+from follijax.models.state import PRESENT, Instant, State
 from follijax.runtime.compiling import compiled
-from follijax.solvers.odes.block import Block
-from follijax.solvers.odes.equations import Curves, series_of
-from follijax.solvers.odes.hierarchy import Moments
-from follijax.solvers.request import Accuracy
+from follijax.solvers.odes import triggers
+from follijax.solvers.odes.equations import rates_of, series_of
+from follijax.solvers.odes.hierarchy import Moments, together
 from follijax.trials.cohort import Advanced, ByCow, Ovaries
 
-TOLERANCE = 1e-4
-_MOST_STEPS, _FIRST_STEP = 5000, 0.35
-_PRECISION = "float32"
-SOLVER = "Tsit5"
+TOLERANCE = 3e-5
+_FIRST_STEP, _LONGEST_STEP, _LATENESS = 0.1, 0.3, 4e-5  # In days. A trigger fires at most this late.
+_MOST_STEPS = 20_000
+_SMALLEST_LEVEL, _FOLLICLE_MM = 0.1, 10.0  # The sizes against which errors are measured.
 
 
-class _Resumed(ClosedCycle):
-    """The closed cycle, started from the state at which an earlier solve ended."""
-
-    levels: Levels | None = eqx.field(default=None, kw_only=True)
-    occupied: Float[Array, " slot"] | None = eqx.field(default=None, kw_only=True)
-
-    def initial_hormones(self) -> Mapping[str, ArrayLike]:
-        return self.levels or {}
-
-    def initially_present(self) -> ArrayLike:
-        return self.occupied  # type: ignore[return-value]
+class _CowState(NamedTuple):
+    days_left: Scalar
+    next_step: Scalar
+    y: Moments
+    slope: Moments
 
 
 def advance(
@@ -48,44 +48,104 @@ def advance(
     lengths: ByCow,
     tolerance: float = TOLERANCE,
 ) -> Advanced:
-    """Solve each cow for her own length of time. This is the usual `Engine` of a cohort."""
-    by_cow = {
-        "x0": ovaries.x,
-        "s0": ovaries.x * ovaries.s_bar,
-        "vigour": ovaries.vigour,
-        "fsh_need": ovaries.fsh_need,
-        "occupied": 1.0 * (ovaries.number > 0),
-        "levels": ovaries.levels,
-        **traits,
-    }
-    accuracy = Accuracy.of(tolerance, _MOST_STEPS, _PRECISION, first_step=_FIRST_STEP, solver=SOLVER)
-    by_cow, dose, lengths = jax.tree.map(lambda array: np.asarray(array, _PRECISION), (by_cow, dose, lengths))
-    result, failed = jax.device_get(_solve(model, by_cow, dose, lengths, accuracy))
+    """Give the dose, and solve each cow for her own length of time. This is the usual `Engine` of a cohort."""
+    levels = ovaries.levels | {PRESENT: ovaries.number > 0, "treatment": ovaries.levels["treatment"] + dose}
+    y = Moments(np.log(ovaries.x), np.log(ovaries.s_bar), (), levels)  # type: ignore[arg-type]
+    fields = {"x0": ovaries.x, "vigour": ovaries.vigour, "fsh_need": ovaries.fsh_need, **traits}
+    arrays = jax.tree.map(lambda array: np.asarray(array, np.float32), (fields, y, lengths, tolerance))
+    y, series, failed = jax.tree.map(np.asarray, _solve(model, *arrays))
     if failed.any():
         raise ComputationError(
             f"The equations of {failed.sum()} simulated cow(s) could not be solved. "
             "Check the model's parameters and the protocol's amounts."
         )
-    return result._replace(present=result.present > 0)
+    present, series = y.levels.pop(PRESENT) > 0, {name: values.astype(float) for name, values in series.items()}
+    return Advanced(np.exp(y.log_x, dtype=float), np.exp(y.log_s_bar, dtype=float), present, y.levels, series)
 
 
 @compiled
 def _solve(
-    model: ClosedCycle, by_cow: Fields, dose: Array, lengths: Array, accuracy: Accuracy
-) -> tuple[Advanced, Bool[Array, " cow"]]:
+    model: ClosedCycle, fields: Fields, y: Moments, lengths: Array, tolerance: Scalar
+) -> tuple[Moments, dict[str, Array], Bool[Array, " cow"]]:
     model = jax.tree.map(lambda array: array.astype(lengths.dtype), model)
-    shared = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    first = jax.tree.map(lambda values: values[0], by_cow)
-    one_cow = object.__new__(_Resumed)
-    vars(one_cow).update(shared | first | {"entry_day": None, "removal_day": None})
-    one_cow = with_fields(one_cow, {"protocol": Doses([0.0], dose[None]), "protocol_day": jnp.zeros((), lengths.dtype)})
-    fields = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), by_cow)
-    solution = Block(one_cow, fields, lengths[None], accuracy).solve(jnp.zeros(len(lengths), bool), _end_state)
-    return jax.tree.map(lambda values: jnp.moveaxis(values[0], -1, 0), Advanced(**solution.curves)), solution.failed  # type: ignore[arg-type]
+
+    def for_each_cow(method: str, *arguments: PyTree) -> PyTree:
+        def of_one(cow_fields: Fields, *arguments: PyTree) -> PyTree:
+            return getattr(_Stepper(with_fields(model, cow_fields), tolerance), method)(*arguments)
+
+        return jax.vmap(of_one)(fields, *arguments)
+
+    def is_due(y: Moments) -> Bool[Array, ""]:
+        return jnp.any(for_each_cow("conditions", y) >= 0)
+
+    def step_all(carry: tuple[Array, _CowState]) -> tuple[Array, _CowState]:
+        count, cows = carry
+
+        def fire_all() -> _CowState:
+            y = for_each_cow("fire", cows.y)
+            return cows._replace(y=y, slope=for_each_cow("rates", y))
+
+        return count + 1, jax.lax.cond(is_due(cows.y) | (count == 0), fire_all, lambda: for_each_cow("step", cows))
+
+    def is_unfinished(carry: tuple[Array, _CowState]) -> Bool[Array, ""]:
+        count, cows = carry
+        return (jnp.any(cows.days_left > 0) | is_due(cows.y)) & (count < _MOST_STEPS)
+
+    start = _CowState(lengths, jnp.full_like(lengths, _FIRST_STEP), y, y)
+    _, cows = jax.lax.while_loop(is_unfinished, step_all, (jnp.zeros((), int), start))
+    return cows.y, for_each_cow("series", cows.y), ~(cows.days_left <= 0)
 
 
-def _end_state(model: Model, now: Instant, y: Moments) -> Curves:
-    levels = {name: level for name, level in y.levels.items() if name != PRESENT}
-    series = {name: value for name, value in series_of(model, now, y).items() if not value.ndim}
-    state = Advanced(jnp.exp(y.log_x), jnp.exp(y.log_s_bar), y.levels[PRESENT], levels, series)  # type: ignore[arg-type]
-    return state._asdict()
+class _Stepper:
+    """The methods of one cow. Her equations do not depend on the day."""
+
+    def __init__(self, model: ClosedCycle, tolerance: Scalar) -> None:
+        self._model, self._tolerance, self._now = model, tolerance, Instant(jnp.zeros_like(tolerance), None)
+
+    def rates(self, y: Moments) -> Moments:
+        return jax.tree.map(lambda rate: rate.astype(self._now.t.dtype), rates_of(self._model, self._now, y))
+
+    def conditions(self, y: Moments) -> triggers.Conditions:
+        return triggers.conditions(self._model, self._now.t, y.view(self._now))
+
+    def series(self, y: Moments) -> dict[str, Scalar]:
+        return {name: value for name, value in series_of(self._model, self._now, y).items() if not value.ndim}
+
+    def fire(self, y: Moments) -> Moments:
+        def view(now: Instant, parts: triggers.Whole) -> State:
+            return together(parts).state(now)
+
+        return together(triggers.with_effects(self._model, view, self._now, y.apart(), self.conditions(y) >= 0))
+
+    def step(self, cow: _CowState) -> _CowState:
+        before, rise = jax.jvp(self.conditions, (cow.y,), (cow.slope,))
+        to_crossing = jnp.min(jnp.where(rise > 0, -before / jnp.where(rise > 0, rise, 1), jnp.inf))
+        length = jnp.minimum(jnp.minimum(cow.next_step, to_crossing + _LATENESS / 2), cow.days_left)
+        y, slope, error = self._runge_kutta(cow.y, cow.slope, length)
+        after = self.conditions(y)
+        crossing = length * jnp.min(jnp.where(after >= 0, before / (before - after), 1))
+        is_late = length - crossing > _LATENESS
+        proposed = length * jnp.clip(0.85 * error**-0.25, 0.2, 4)
+        # A step that was cut short says nothing against the longer one.
+        proposed = jnp.where((error <= 1) & (length < cow.next_step), jnp.maximum(proposed, cow.next_step), proposed)
+        proposed = jnp.minimum(proposed, jnp.where(is_late, crossing + _LATENESS / 2, _LONGEST_STEP))
+        moved, accepted = _CowState(cow.days_left - length, proposed, y, slope), (error <= 1) & ~is_late
+        return jax.tree.map(functools.partial(jnp.where, accepted), moved, cow._replace(next_step=proposed))
+
+    def _runge_kutta(self, y: Moments, first: Moments, length: Scalar) -> tuple[Moments, Moments, Scalar]:
+        """Return the state and its slope after one step, and the step's error as a multiple of the tolerance."""
+
+        def stage(carry: tuple[Moments, Moments, Moments], weights: Array) -> tuple[tuple[Moments, ...], None]:
+            total, latest, _ = carry
+            total = jax.tree.map(lambda total, slope: total + weights[0] * slope, total, latest)
+            at = jax.tree.map(lambda y, a, b: y + length * (weights[1] * a + weights[2] * b), y, latest, total)
+            return (total, self.rates(at), latest), None
+
+        weights = np.array([[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]], length.dtype)
+        (mean, last, fourth), _ = jax.lax.scan(stage, (jax.tree.map(jnp.zeros_like, y), first, first), weights)  # type: ignore[arg-type]
+        end = jax.tree.map(lambda y, slope: y + length * slope, y, mean)
+        levels = {name: 1 / jnp.maximum(jnp.abs(level), _SMALLEST_LEVEL) for name, level in end.levels.items()}
+        scales = Moments(jnp.exp(end.log_x) / _FOLLICLE_MM, jnp.exp(end.log_s_bar), (), levels)
+        errors = jax.tree.map(lambda a, b, scale: jnp.max(jnp.abs(a - b) * scale), fourth, last, scales)
+        error = functools.reduce(jnp.maximum, jax.tree.leaves(errors)) * length / (6 * self._tolerance)
+        return end, last, jnp.where(jnp.isnan(error), jnp.inf, error)

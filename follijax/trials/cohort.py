@@ -29,7 +29,7 @@ SPREADS = {
     "uterine_days": 0.08,
 }
 """The standard deviations of the logarithms of the parameters in which cows differ. They are assumed."""
-WIDTH, SLOTS = 128, 32
+WIDTH, SLOTS = 128, 48
 _MOST_SLOTS = 512
 # An atretic follicle is forgotten once it is smaller than this, and its health is lost.
 _GONE_MM, _GONE_MATURITY = 2.0, 1.2

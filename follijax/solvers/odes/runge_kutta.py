@@ -86,18 +86,7 @@ class RungeKutta:
             zero = jnp.zeros_like(within)
             return self._interpolation(t0=zero, t1=zero + 1, **dense).evaluate(within)
 
-        if not within.ndim:
-            return of_one(step.dense, within)
-        # The interpolant is linear in the data, so it is found once for unit vectors. This spares transposing a block.
-        units = jnp.eye(1 + self._tableau.num_stages, dtype=within.dtype)
-        weights = jax.vmap(of_one, (None, 0), -1)({"y0": 0 * units[0], "y1": units[0], "k": units[1:]}, within)
-
-        def combined(y0: Array, y1: Array, slopes: Array) -> Array:
-            return y0 + sum(
-                by_member(weight, y0) * term for weight, term in zip(weights, [y1 - y0, *slopes], strict=True)
-            )
-
-        return jax.tree.map(combined, step.dense["y0"], step.dense["y1"], step.dense["k"])
+        return (jax.vmap(of_one, -1, -1) if within.ndim else of_one)(step.dense, within)
 
     def explicit_step(
         self, rates: Rates, first: PerMember, length: PerMember, y: PyTree, args: PyTree, state: PyTree, restart: Array

@@ -24,6 +24,7 @@ from follijax.solvers.odes.runge_kutta import Packing, PerMember, Rates, RungeKu
 from follijax.solvers.odes.timeline import Segment, Timeline
 from follijax.solvers.request import Accuracy
 
+_FIRST_STEP = 0.01  # As a share of the span.
 _CHECKPOINTS = 192  # For all stops together.
 _STABILITY_LIMIT = 3.0  # Tsit5 is stable up to |λ| h = 3.5.
 _STIFF_STEPS, _STIFF_STEP_LENGTH = 30, 1 / 3000
@@ -153,7 +154,7 @@ class _Stepper:
             time=zero,
             y=system.start,
             peaks=self._first_levels,
-            next_step=zero + self.accuracy.first_step,
+            next_step=zero + _FIRST_STEP,
             latest=latest,
             solver_state=solver_state,
             steps=jnp.zeros((), int),
