@@ -107,7 +107,8 @@ class ScipyCow:
         if not self.luteinised[self.who].any():
             self.last_surge = self.t
             self.levels[FSH] += self.p.fsh_surge
-            responds = (self.x >= self.p.ovulatory_size) & (self.s < self.p.atresia_maturity)
+            weakened = self.p.weak_surge * rising(self.progesterone(self.levels), self.p.p4_block, 8)
+            responds = (self.x >= self.p.ovulatory_size + weakened) & (self.s < self.p.atresia_maturity)
             self.luteinised[self.who] = responds[self.who]
 
     def _ovulate(self):

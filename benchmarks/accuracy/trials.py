@@ -1,7 +1,7 @@
 """Print the manual's table of published experiments, repeated on simulated cows with the engine of `fj.trial`.
 
-The predicted experiments are defined here, apart from the calibration, which never sees them. Their abstracts
-give no dose in our units, so FSH is given as the usual dose, twice a day.
+The further experiments are defined here, apart from the calibration, which never sees them. Their abstracts give no
+dose in our units, so FSH is given as the usual dose, twice a day. That dose was set with them in view.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ from follijax.trials.plan import ANIMALS
 from follijax.trials.protocols import protocol_of
 
 COHORTS, SEED = 16, 7  # The calibration draws its seeds from 1,000 upwards.
-PREDICTED = {
+FURTHER = {
     "FSH from day 1, with PGF2α: ovulations": measured(2.8),
     "FSH from day 5, with PGF2α: ovulations": measured(1.0),
     "Two days of FSH before selection: day of deviation": measured(4.0),
@@ -40,7 +40,7 @@ def fsh(first: float, days: int) -> list[tuple]:
     return [(first + half / 2, "fsh") for half in range(2 * days)]
 
 
-def predicted_figures(new_cohort: NewCohort) -> Figures:
+def further_figures(new_cohort: NewCohort) -> Figures:
     def record(cohort: Cohort, days: int, *rows: tuple) -> Tracks:
         return Tracks(cohort, days, protocol_of("experiment", rows).doses())
 
@@ -64,14 +64,14 @@ def predicted_figures(new_cohort: NewCohort) -> Figures:
         ovulations(16, (5, "ablate-largest"), *fsh(7, 4), (10, "pgf")),
         *(next_wave(record(any_day, 16, (0, "insert", 1, 8), (0, name)), 0) for name in ("estradiol", "gnrh")),
     ]
-    return dict(zip(PREDICTED, values, strict=True))
+    return dict(zip(FURTHER, values, strict=True))
 
 
 def figures_of(index: int) -> Figures:
     def new_cohort(kind: str) -> Cohort:
         return Cohort(ANIMALS[kind](), advance, SEED, index)
 
-    return calibration_figures(new_cohort) | predicted_figures(new_cohort)
+    return calibration_figures(new_cohort) | further_figures(new_cohort)
 
 
 if __name__ == "__main__":
@@ -80,10 +80,10 @@ if __name__ == "__main__":
     print(
         f"{COHORTS * WIDTH} cows.\n\n| experiment and figure | published | ours | use | agrees |\n|---|---|---|---|---|"
     )
-    for use, table in (("calibrated", PUBLISHED), ("predicted", PREDICTED)):
+    for use, table in (("calibrated", PUBLISHED), ("further", FURTHER)):
         hits = {name: figure.accepted[0] <= ours[name] <= figure.accepted[1] for name, figure in table.items()}
         for name, figure in table.items():
             shown = f"{ours[name]:.0%}" if figure.is_share else f"{ours[name]:.{1 + (abs(ours[name]) < 2)}f}"
             print(f"| {name} | {figure.text} | {shown} | {use} | {'yes' if hits[name] else '**no**'} |")
         print(f"{sum(hits.values())} of {len(hits)} {use} figures agree.")
-    print({name: round(value, 3) for name, value in ours.items() if name not in PUBLISHED | PREDICTED})
+    print({name: round(value, 3) for name, value in ours.items() if name not in PUBLISHED | FURTHER})

@@ -121,8 +121,9 @@ def one_cow(
             y[BRAKE], y[GNRH] = 1.0, 0.0
             if not awaiting:
                 y[SINCE], y[FSH] = 0.0, y[FSH] + p.fsh_surge
+                needed = p.ovulatory_size + p.weak_surge / (1 + (p.p4_block / progesterone(p, y)) ** 8)
                 for i in range(n):
-                    if y[LEVELS + i] >= p.ovulatory_size and y[LEVELS + n + i] < p.atresia_maturity and not ovulated:
+                    if y[LEVELS + i] >= needed and y[LEVELS + n + i] < p.atresia_maturity and not ovulated:
                         traits[2, i], awaiting = 1.0, awaiting + 1
         elif releases:
             y[CLOCK] -= 1

@@ -91,76 +91,81 @@ class ClosedCycle(FollicleModel):
         1.0, "ng/ml", "FSH that half supports the follicle", _DRAWN, per_follicle=True
     )
 
-    arrival_rate: Parameter[Scalar] = _constant(3.18, "1/day", "small follicles that arrive")
+    arrival_rate: Parameter[Scalar] = _constant(2.92, "1/day", "small follicles that arrive")
     arrival_size: Parameter[Scalar] = _constant(2.5, "mm", "their mean diameter", _ASSUMED)
     arrival_maturity: Parameter[Scalar] = _constant(0.05, "", "their relative maturity", _ASSUMED)
-    vigour_spread: Parameter[Scalar] = _constant(0.0787, "", "standard deviation of their log vigour")
-    need_spread: Parameter[Scalar] = _constant(0.444, "", "standard deviation of the log of their need for FSH")
+    vigour_spread: Parameter[Scalar] = _constant(0.0766, "", "standard deviation of their log vigour")
+    need_spread: Parameter[Scalar] = _constant(0.472, "", "standard deviation of the log of their need for FSH")
 
-    small_need: Parameter[Scalar] = _constant(1.58, "mm", "diameter at which the need for FSH is doubled")
-    growth_rate: Parameter[Scalar] = _constant(1.83, "mm/day", "growth of a small follicle with full support")
-    lh_growth: Parameter[Scalar] = _constant(1.27, "", "relative growth on LH, at its highest pulse frequency")
-    luteal_growth: Parameter[Scalar] = _constant(0.446, "", "relative growth on LH, at its lowest pulse frequency")
-    full_size: Parameter[Scalar] = _constant(30.7, "mm", "diameter at which growth ends")
+    small_need: Parameter[Scalar] = _constant(1.64, "mm", "diameter at which the need for FSH is doubled")
+    growth_rate: Parameter[Scalar] = _constant(1.82, "mm/day", "growth of a small follicle with full support")
+    lh_growth: Parameter[Scalar] = _constant(1.29, "", "relative growth on LH, at its highest pulse frequency")
+    luteal_growth: Parameter[Scalar] = _constant(0.477, "", "relative growth on LH, at its lowest pulse frequency")
+    full_size: Parameter[Scalar] = _constant(30.8, "mm", "diameter at which growth ends")
     regression_rate: Parameter[Scalar] = _constant(1.26, "mm/day", "loss of an atretic follicle")
     regression_taper: Parameter[Scalar] = _constant(0.5, "mm", "diameter at which that loss is halved", _ASSUMED)
-    deviation_size: Parameter[Scalar] = _constant(6.89, "mm", "diameter at which a follicle gains LH receptors")
-    competition: Parameter[Scalar] = _constant(0.798, "", "weight of the other follicles' claims on LH")
+    deviation_size: Parameter[Scalar] = _constant(6.56, "mm", "diameter at which a follicle gains LH receptors")
+    competition: Parameter[Scalar] = _constant(1.61, "", "weight of the other follicles' claims on LH")
 
-    ageing: Parameter[Scalar] = _constant(0.00466, "1/day", "maturation of any follicle")
-    starved_ageing: Parameter[Scalar] = _constant(0.332, "1/day", "further maturation without support")
-    protection: Parameter[Scalar] = _constant(0.4, "", "how much LH receptors slow that maturation")
-    luteal_ageing: Parameter[Scalar] = _constant(0.0789, "1/day", "further maturation on infrequent LH pulses")
-    atretic_ageing: Parameter[Scalar] = _constant(0.0715, "1/day", "further maturation once health is lost")
+    ageing: Parameter[Scalar] = _constant(0.00453, "1/day", "maturation of any follicle")
+    starved_ageing: Parameter[Scalar] = _constant(0.353, "1/day", "further maturation without support")
+    protection: Parameter[Scalar] = _constant(0.181, "", "how much LH receptors slow that maturation")
+    luteal_ageing: Parameter[Scalar] = _constant(0.0811, "1/day", "further maturation on infrequent LH pulses")
+    atretic_ageing: Parameter[Scalar] = _constant(0.069, "1/day", "further maturation once health is lost")
     atresia_maturity: Parameter[Scalar] = _constant(0.45, "", "relative maturity at which health is halved", _ASSUMED)
-    regression_maturity: Parameter[Scalar] = _constant(0.243, "", "relative maturity from which cells die")
+    regression_maturity: Parameter[Scalar] = _constant(0.241, "", "relative maturity from which cells die")
 
     fsh_clearance: Parameter[Scalar] = _constant(3.33, "1/day", "clearance of FSH", "labels: half-life of 5 h")
-    fsh_base: Parameter[Scalar] = _constant(0.162, "ng/ml", "FSH under full feedback")
-    fsh_range: Parameter[Scalar] = _constant(2.92, "ng/ml", "further FSH without feedback")
-    fsh_surge: Parameter[Scalar] = _constant(1.91, "ng/ml", "FSH that is released with the LH surge")
-    inhibin_output: Parameter[Scalar] = _constant(0.0143, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
-    inhibin_size: Parameter[Scalar] = _constant(3.07, "mm", "diameter from which a follicle makes inhibin")
-    e2_feedback: Parameter[Scalar] = _constant(0.251, "ml/pg", "feedback on FSH by estradiol")
+    fsh_base: Parameter[Scalar] = _constant(0.146, "ng/ml", "FSH under full feedback")
+    fsh_range: Parameter[Scalar] = _constant(3.03, "ng/ml", "further FSH without feedback")
+    fsh_surge: Parameter[Scalar] = _constant(1.82, "ng/ml", "FSH that is released with the LH surge")
+    inhibin_output: Parameter[Scalar] = _constant(0.0136, "1/mm", "feedback on FSH by a healthy follicle's inhibin")
+    inhibin_size: Parameter[Scalar] = _constant(3.01, "mm", "diameter from which a follicle makes inhibin")
+    e2_feedback: Parameter[Scalar] = _constant(0.264, "ml/pg", "feedback on FSH by estradiol")
 
     steroid_clearance: Parameter[Scalar] = _constant(
         1.0, "", "clearance of both steroids", "1 in a heifer, by definition"
     )
-    e2_turnover: Parameter[Scalar] = _constant(2.6, "1/day", "rate at which estradiol follows its secretion")
+    e2_turnover: Parameter[Scalar] = _constant(2.82, "1/day", "rate at which estradiol follows its secretion")
     e2_base: Parameter[Scalar] = _constant(0.5, "pg/ml", "estradiol without follicles", _ASSUMED)
-    e2_output: Parameter[Scalar] = _constant(0.0486, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
-    e2_maturity: Parameter[Scalar] = _constant(0.413, "", "relative maturity at which that output is halved")
-    luteal_e2: Parameter[Scalar] = _constant(0.114, "", "share of that output on infrequent LH pulses")
+    e2_output: Parameter[Scalar] = _constant(0.0463, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses")
+    e2_maturity: Parameter[Scalar] = _constant(0.447, "", "relative maturity at which that output is halved")
+    luteal_e2: Parameter[Scalar] = _constant(0.108, "", "share of that output on infrequent LH pulses")
     p4_base: Parameter[Scalar] = _constant(0.2, "ng/ml", "progesterone without a corpus luteum", _ASSUMED)
-    p4_output: Parameter[Scalar] = _constant(6.89, "ng/ml", "progesterone from a grown corpus luteum")
-    p4_pulses: Parameter[Scalar] = _constant(3.67, "ng/ml", "progesterone that halves the frequency of LH pulses")
+    p4_output: Parameter[Scalar] = _constant(6.87, "ng/ml", "progesterone from a grown corpus luteum")
+    p4_pulses: Parameter[Scalar] = _constant(3.83, "ng/ml", "progesterone that halves the frequency of LH pulses")
     e2_synergy: Parameter[Scalar] = _constant(
         25.0, "pg/ml", "estradiol that doubles that effect of progesterone", _ASSUMED
     )
 
-    surge_e2: Parameter[Scalar] = _constant(6.44, "pg/ml", "estradiol that drives the LH surge at half its rate")
-    surge_rate: Parameter[Scalar] = _constant(0.899, "1/day", "rate at which high estradiol lifts the surge's brake")
-    surge_recovery: Parameter[Scalar] = _constant(0.332, "1/day", "rate at which that brake recovers")
+    surge_e2: Parameter[Scalar] = _constant(6.47, "pg/ml", "estradiol that drives the LH surge at half its rate")
+    surge_rate: Parameter[Scalar] = _constant(0.911, "1/day", "rate at which high estradiol lifts the surge's brake")
+    surge_recovery: Parameter[Scalar] = _constant(0.312, "1/day", "rate at which that brake recovers")
     surge_refill: Parameter[Scalar] = _constant(
         4.0, "day", "time in which the pituitary refills after a surge", _ASSUMED
     )
-    p4_block: Parameter[Scalar] = _constant(0.699, "ng/ml", "progesterone that blocks the surge and primes the uterus")
-    ovulatory_size: Parameter[Scalar] = _constant(11.7, "mm", "diameter from which a healthy follicle can ovulate")
+    p4_block: Parameter[Scalar] = _constant(0.729, "ng/ml", "progesterone that blocks the surge and primes the uterus")
+    ovulatory_size: Parameter[Scalar] = _constant(
+        10.0, "mm", "diameter from which a healthy follicle can ovulate", _ASSUMED
+    )
+    weak_surge: Parameter[Scalar] = _constant(1.68, "mm", "further diameter that it needs under progesterone")
     ovulation_delay: Parameter[Scalar] = _constant(1.125, "day", "from LH surge to ovulation", "published: 27 h")
 
-    luteal_start: Parameter[Scalar] = _constant(0.033, "", "size of a new corpus luteum, relative to a grown one")
-    luteal_rate: Parameter[Scalar] = _constant(0.571, "1/day", "logistic growth of the corpus luteum")
+    luteal_start: Parameter[Scalar] = _constant(0.0342, "", "size of a new corpus luteum, relative to a grown one")
+    luteal_rate: Parameter[Scalar] = _constant(0.583, "1/day", "logistic growth of the corpus luteum")
     luteal_diameter: Parameter[Scalar] = _constant(23.0, "mm", "diameter of a grown corpus luteum", _ASSUMED)
-    luteolysis_rate: Parameter[Scalar] = _constant(3.18, "1/day", "loss of luteal function after luteolysis")
-    refractory_days: Parameter[Scalar] = _constant(4.29, "day", "age from which a corpus luteum responds to PGF2α")
-    uterine_days: Parameter[Scalar] = _constant(15.5, "day", "days of progesterone until the uterus releases PGF2α")
+    luteolysis_rate: Parameter[Scalar] = _constant(3.28, "1/day", "loss of luteal function after luteolysis")
+    refractory_days: Parameter[Scalar] = _constant(4.24, "day", "age from which a corpus luteum responds to PGF2α")
+    uterine_days: Parameter[Scalar] = _constant(15.8, "day", "days of progesterone until the uterus releases PGF2α")
     uterine_reset: Parameter[Scalar] = _constant(2.0, "1/day", "rate at which the uterus forgets those days", _ASSUMED)
 
     gnrh_clearance: Parameter[Scalar] = _constant(50.0, "1/day", "clearance of GnRH", "labels: half-life of 20 min")
     gnrh_potency: Parameter[Scalar] = _constant(
         3.0, "", "a usual dose of GnRH, in doses that just cause a surge", _ASSUMED
     )
-    fsh_dose: Parameter[Scalar] = _constant(3.0, "ng/ml", "a usual dose of FSH, if it were absorbed at once", _ASSUMED)
+    fsh_dose: Parameter[Scalar] = _constant(
+        15.0, "ng/ml", "a usual dose of FSH, if it were absorbed at once", "set so that it superovulates"
+    )
     fsh_absorption: Parameter[Scalar] = _constant(2.0, "1/day", "absorption of injected FSH", _ASSUMED)
     e2_dose: Parameter[Scalar] = _constant(
         150.0, "pg/ml/mg", "estradiol benzoate, if it were absorbed at once", _ASSUMED
@@ -175,7 +180,7 @@ class ClosedCycle(FollicleModel):
     @classmethod
     def lactating(cls, **values: Any) -> Self:
         """Return a lactating cow, whose liver clears the steroids faster. It takes the class's keywords."""
-        lactating: dict[str, Any] = {"steroid_clearance": 1.33, "competition": 0.3}
+        lactating: dict[str, Any] = {"steroid_clearance": 1.35, "competition": 0.264}
         return cls(**lactating | values)
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
@@ -284,7 +289,9 @@ class ClosedCycle(FollicleModel):
     def _surge(self, t: Scalar, state: State) -> Changes:
         """The surge luteinises the large, healthy follicles. While some await ovulation, a further one does nothing."""
         levels, is_new = state.hormones, state.hormones["awaiting"] == 0
-        responds = is_new & (state.x >= self.ovulatory_size) & (state.s_bar < self.atresia_maturity)
+        # Progesterone weakens the surge that GnRH causes, so a follicle must then be larger to respond.
+        needed = self.ovulatory_size + self.weak_surge * stimulating(self._ovary(state).progesterone, self.p4_block, 8)
+        responds = is_new & (state.x >= needed) & (state.s_bar < self.atresia_maturity)
         return {
             "surge_brake": 1.0,
             "since_surge": jnp.where(is_new, 0, levels["since_surge"]),
