@@ -62,7 +62,7 @@ def padded_model(model: Model) -> Model:
             longer[name] = with_samples(given, np.pad(days, more, mode="edge"), np.pad(values, more, mode=padding))  # type: ignore[call-overload]
     count = follicle_count(model)
     if vars(type(model)).get("ignores_empty_follicles"):
-        model = resized(model, count + -count % (4 if count <= 12 else 8))
+        model = resized(model, count + -count % 4)
         real = np.arange(follicle_count(model)) < count
         longer |= {field: as_float_array(np.asarray(getattr(model, field)) * real) for field in ("x0", "s0")}
     return with_fields(model, longer)

@@ -228,7 +228,9 @@ def _noise(problem: Problem, found: SearchResult, series: str) -> Noise:
 
 
 def _about_equations(model: Model, last_day: float) -> list[str]:
-    return [*undeclared.about_time(model, last_day), *undeclared.about_derivatives(model)]
+    # The built-in models declare their switches, and the search for others takes a compilation.
+    about_time = () if is_built_in_model(model) else undeclared.about_time(model, last_day)
+    return [*about_time, *undeclared.about_derivatives(model)]
 
 
 def _dominant_follicles(problem: Problem, values: Vectors) -> int | None:

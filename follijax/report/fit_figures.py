@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
@@ -13,16 +12,12 @@ from follijax.data.scans import samples_of, tracks
 from follijax.data.waves import find_waves
 from follijax.display import significant
 from follijax.errors import require
-from follijax.fitting.binding import padded_model
 from follijax.fitting.result import FitResult, title_of, units_of
 from follijax.report.fit_drawing import FitDrawing, Pairs, Panel, Trace, draw_fit
-from follijax.solvers.curves import curves_by_any_solver
 from follijax.solvers.odes.dependencies import dependencies_of
-from follijax.solvers.request import Request
+from follijax.study.fitted import PADDED_DAYS, fitted_curves
 from follijax.study.observed import MeasureRow
 from follijax.study.records import record_of
-
-_CURVE_DAYS = 256
 
 
 def plot_fit(result: FitResult) -> Figure:
@@ -45,10 +40,7 @@ def plot_fit(result: FitResult) -> Figure:
 
 def drawing_of(result: FitResult, measures: Sequence[MeasureRow]) -> FitDrawing:
     days = _days(result)
-    request = Request(days - result.start_day, np.float64(1e-8), cells=result.settings.cells)  # type: ignore[arg-type]
-    curves = jax.device_get(
-        curves_by_any_solver(padded_model(result.model), request, "forward", result.settings.solver)[0]
-    )
+    curves = fitted_curves(result, days - result.start_day)
     panels = [_size_panel(result, days, curves["x"])] if result.follicles else []
     panels += [_level_panel(result, name, days, curves[name]) for name in result.scores if name not in (SIZE, MATURITY)]
     if result.follicles and "s0" in dependencies_of(result.model).sources_of(
@@ -69,7 +61,7 @@ def _days(result: FitResult) -> Float[np.ndarray, " day"]:
     observed = np.unique(
         np.clip([*(row.day for row in result.cow.measurements), *others], result.start_day, result.last_day)
     )
-    count = _CURVE_DAYS * (1 + 2 * len(observed) // _CURVE_DAYS) - len(observed)
+    count = PADDED_DAYS * (1 + 2 * len(observed) // PADDED_DAYS) - len(observed)
     return np.sort(np.r_[np.linspace(result.start_day, result.last_day, count), observed])
 
 

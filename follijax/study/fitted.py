@@ -10,14 +10,18 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, SIZE
+from follijax.fitting.binding import padded_model
+from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
-from follijax.fitting.search.batching import predictions
+from follijax.fitting.search.batching import is_costly, predictions
+from follijax.solvers.curves import curves_by_any_solver
+from follijax.solvers.request import Request
 from follijax.study.definitions import Curve, estradiol_measures, series_behind
 from follijax.study.observed import MeasureRow, ScannedWaves
 from follijax.study.smoothing import departure_draws
 
-_CURVE_DAYS = 128
+PADDED_DAYS, _CURVE_DAYS = 256, 128
 _DEPARTURE, _DEPARTURE_DAYS = 0.15, 1.2  # Of estradiol: as a share of the wave's peak, and its time scale.
 _ASSAY_CV = 0.08
 
@@ -27,10 +31,8 @@ def with_fitted(scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult
     if not scanned.waves or SIZE not in result.scores:
         return rows
     problem = Problem(result.cow, result.model, result.settings)
-    days, values = _with_events(problem, scanned), problem.vector_of(result.parameters)[None]
-    curves = {
-        name: curve[0] for stage in problem.stages for name, curve in predictions(problem, stage, values, days).items()
-    }
+    days = _with_events(problem, scanned)
+    curves = _series_on(problem, result, days)
 
     def over(measured: np.ndarray | list[float], series: str, column: int = 0) -> Curve:
         whole, first, last = Curve(days + result.start_day, curves[series][None, :, column]), measured[0], measured[-1]
@@ -52,6 +54,25 @@ def with_fitted(scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult
     return [
         _with_interval(row, fitted[row.wave][row.measure][0], plausible[row.wave][row.measure], result) for row in rows
     ]
+
+
+def fitted_curves(result: FitResult, days: Float[np.ndarray, " day"]) -> dict[str, np.ndarray]:
+    """Return all curves of a fit, on days since its start. The days are padded, so that fits share one program."""
+    padded = np.pad(days, (0, -len(days) % PADDED_DAYS), mode="edge")
+    request = Request(padded, np.float64(1e-8), cells=result.settings.cells)  # type: ignore[arg-type]
+    curves, _ = curves_by_any_solver(padded_model(result.model), request, "forward", result.settings.solver)
+    return {name: np.asarray(curve)[: len(days)] for name, curve in curves.items()}
+
+
+def _series_on(problem: Problem, result: FitResult, days: Float[np.ndarray, " day"]) -> Predicted:
+    """The search's program is compiled already, but it also solves for a Jacobian, which many follicles make slow."""
+    if is_costly(problem):
+        curves = fitted_curves(result, days)
+        return {name: curves[name].reshape(len(days), -1) for name in problem.series}
+    values = problem.vector_of(result.parameters)[None]
+    return {
+        name: curve[0] for stage in problem.stages for name, curve in predictions(problem, stage, values, days).items()
+    }
 
 
 def _with_interval(row: MeasureRow, best: float, draws: np.ndarray, result: FitResult) -> MeasureRow:

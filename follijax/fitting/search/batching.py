@@ -126,4 +126,6 @@ def members_per_block(problem: Problem) -> int:
     follicles = follicle_count(problem.space.model)
     if problem.solver != EXPLICIT:  # Stiff members differ most in the steps that they need.
         return 8
-    return 4 if follicles > 16 or is_costly(problem) else 16 if follicles > 8 else 32
+    if is_costly(problem):  # At least two, since the sides of a central difference must share their steps.
+        return 2 if follicles > 16 else 4
+    return 4 if follicles > 16 else 16 if follicles > 8 else 32

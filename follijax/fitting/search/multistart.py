@@ -9,7 +9,7 @@ import numpy as np
 from follijax.conventions import SIZE
 from follijax.errors import ComputationError
 from follijax.fitting.problem import Problem, Stage
-from follijax.fitting.search.batching import is_costly, predictions, run_descents, run_escalating
+from follijax.fitting.search.batching import is_costly, members_per_block, predictions, run_descents, run_escalating
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
 from follijax.fitting.search.starts import draw_starts, first_scan
 from follijax.fitting.settings import Settings
@@ -87,7 +87,8 @@ def _prescreen_starts(
         )
         ends, dropped = ends.take(kept), [ends.take(others), *dropped]
     ends = _descend_roughly(problem, stage, space, ends.values, optimiser)  # type: ignore[union-attr]
-    return functools.reduce(_with_others, dropped, finish(problem, stage, space, ends.values, ends.loss, optimiser))
+    found = _finish_leaders(problem, stage, space, ends, members_per_block(problem), optimiser)
+    return functools.reduce(_with_others, dropped, found)
 
 
 def _finish_leaders(
