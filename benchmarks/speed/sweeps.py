@@ -1,4 +1,7 @@
-"""Sweeps against Numba, their error, and how they grow with members and follicles."""
+"""Sweeps against Numba, their error, and how they grow with members and follicles.
+
+Set XLA_FLAGS as docs/sweeps.md says to time what the command does.
+"""
 
 import sys
 import tempfile

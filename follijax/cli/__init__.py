@@ -14,6 +14,12 @@ from follijax.errors import ComputationError, InputError
 from follijax.runtime import installation
 from follijax.version import __version__
 
+# XLA takes these only for a whole process, which a command owns and a library does not.
+_XLA_OPTIONS = {
+    "fit": "xla_cpu_disable_loop_unrolling",  # This saves a quarter of the compiling, and runs as fast.
+    "sweep": "xla_cpu_small_while_loop_byte_threshold=100000000",  # This makes the solver's whole loop one kernel.
+}
+
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for module in (describe, fit, check, trial, simulate, sweep, plan, sensitivities, export):
     app.command(module.__name__.rpartition(".")[2])(module.run)
@@ -49,8 +55,8 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     installation.note_start_of_command()
-    if sys.argv[1:2] == ["fit"]:  # a quarter less compiling, and as fast; XLA takes this only for a whole process
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
+    if option := _XLA_OPTIONS.get("".join(sys.argv[1:2])):
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_extra_options={option}")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")  # type: ignore[union-attr]
     # Importing and tracing make many objects and little garbage; searching them takes a tenth of a short run.

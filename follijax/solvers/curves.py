@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from follijax.conventions import MATURITY, SIZE
-from follijax.models.arrays import Days
+from follijax.models.arrays import Days, Scalar
 from follijax.models.base import Model
 from follijax.models.initial import panels_of
 from follijax.runtime.compiling import compiled
@@ -21,6 +21,8 @@ from follijax.solvers.request import Mode, Request, SolveStatus
 from follijax.solvers.stiffness import with_any_solver
 
 HISTOGRAM_CELLS = 200
+PEAK_DAYS = 241
+"""On how many days a density sweep looks for the peak."""
 
 
 class Binning(NamedTuple):
@@ -76,6 +78,15 @@ def solver_that_works(model: Model, days: Days) -> str:
 
     with_any_solver(solve, model, Request(days, np.float64(1e-8)), None)  # type: ignore[arg-type]
     return tried[-1]
+
+
+def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Scalar, Scalar]:
+    """Return the day and the height, from the parabola through the highest of evenly spaced points."""
+    top = jnp.argmax(curve)
+    inner = jnp.clip(top, 1, len(days) - 2)
+    before, at, after = curve[inner - 1], curve[inner], curve[inner + 1]
+    shift = jnp.where(top == inner, (before - after) / jnp.minimum(2 * (before - 2 * at + after), -1e-300), 0)
+    return days[top] + shift * (days[1] - days[0]), curve[top] - (before - after) * shift / 4
 
 
 def stabilised(counts: np.ndarray) -> np.ndarray:

@@ -82,8 +82,6 @@ def _largest(cow: Cow) -> list[tuple[float, float]]:
 
 def repeated_measures(values: Float[np.ndarray, "group animal day"]) -> Iterator[tuple[str, float]]:
     """Yield each effect with its p. A day counts if each group has two animals on it, and half of its usual number."""
-    from scipy import stats
-
     counts = np.isfinite(values).sum(axis=1)
     kept = ((counts >= 2) & (2 * counts >= counts.max(axis=1, keepdims=True))).all(axis=0)
     values, counts, (groups, days) = values[..., kept], counts[:, None, kept], (len(values), int(kept.sum()))
@@ -107,7 +105,11 @@ def repeated_measures(values: Float[np.ndarray, "group animal day"]) -> Iterator
         numerator = total**2 / np.sum((by_animal.T @ by_animal) ** 2)
         animals = np.isfinite(values).any(axis=(0, 2)).sum()
         freedom = min(by_group.sum() ** 2 / np.sum(by_group**2 / (counts.mean(axis=(1, 2)) - 1)), animals - 1)
-        yield (
-            effect,
-            float(stats.f.sf(np.sum((left @ means[:, 0] @ right.T) ** 2) / total, numerator, numerator * freedom)),
-        )
+        statistic = np.sum((left @ means[:, 0] @ right.T) ** 2) / total
+        yield effect, _upper_tail_of_f(statistic, numerator, numerator * freedom)
+
+
+def _upper_tail_of_f(statistic: float, numerator: float, denominator: float) -> float:
+    from scipy.special import fdtrc  # Importing SciPy would double the time of a single animal's fit.
+
+    return float(fdtrc(numerator, denominator, statistic))

@@ -12,10 +12,10 @@ from follijax.models.follicles import FollicleModel
 from follijax.models.ode_variables import level_names
 from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.solvers.age_trajectory import solve_age_model
+from follijax.solvers.curves import PEAK_DAYS, peak_of
 from follijax.solvers.methods import solve
 from follijax.solvers.odes.block import Block, MemberFlags
 from follijax.solvers.odes.equations import curves_of
-from follijax.solvers.odes.peaks import PEAK_DAYS, peak_of
 from follijax.solvers.request import Accuracy, Request
 from follijax.sweeps.columns import Results
 

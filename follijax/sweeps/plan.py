@@ -18,9 +18,9 @@ from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import check_memory
 from follijax.solvers.age_trajectory import checked_age_cells
+from follijax.solvers.curves import PEAK_DAYS
 from follijax.solvers.identity import describe_model
 from follijax.solvers.odes.dependencies import dependencies_of, has_odes
-from follijax.solvers.odes.peaks import PEAK_DAYS
 from follijax.solvers.request import (
     EXPLICIT,
     IMPLICIT,

@@ -94,7 +94,9 @@ def test_the_cache_saves_time_and_cannot_do_harm(spawn, tmp_path):
         process = spawn(
             "fit", cow, "--no-report", "--out", tmp_path / name, flags=["-X", "importtime"], FOLLIJAX_CACHE=str(cache)
         )
-        compiled = " diffrax\n" in process.communicate()[1]
+        imports = process.communicate()[1]
+        compiled = " diffrax\n" in imports
+        assert " scipy.stats\n" not in imports
         return compiled, fj.load_fit(tmp_path / name / "c/fit.json").parameters
 
     compiled, expected = fit("empty", cache)

@@ -17,9 +17,8 @@ from follijax.models.base import Fields, Model, follicle_count, with_fields
 from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
-from follijax.solvers.curves import solve_curves
+from follijax.solvers.curves import peak_of, solve_curves
 from follijax.solvers.odes.equations import Curves
-from follijax.solvers.odes.peaks import peak_of
 from follijax.solvers.request import Request
 
 PERCENTILES = (2.5, 97.5)

@@ -1,20 +1,16 @@
-"""Finding the peak of each level: while solving, from each step's interpolant, or afterwards from samples."""
+"""Finding the peak of each level while solving, from each step's interpolant."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
-from follijax.models.arrays import Scalar
 from follijax.models.state import Levels
 from follijax.solvers.odes.runge_kutta import PerMember, RungeKutta, Step, by_member
 from follijax.solvers.odes.stepping import System
 from follijax.solvers.odes.timeline import Segment
-
-PEAK_DAYS = 241
-"""On how many days a density sweep looks for the peak."""
 
 
 class Peak(NamedTuple):
@@ -67,12 +63,3 @@ def _highest(method: RungeKutta, step: Step, counts: Array, last: Array) -> tupl
 
     # In most steps, no member turns.
     return jax.lax.cond(jnp.any(turns), on_the_quartic, lambda: (last, at_the_end))
-
-
-def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Scalar, Scalar]:
-    """Return the day and the height, from the parabola through the highest of evenly spaced points."""
-    top = jnp.argmax(curve)
-    inner = jnp.clip(top, 1, len(days) - 2)
-    before, at, after = curve[inner - 1], curve[inner], curve[inner + 1]
-    shift = jnp.where(top == inner, (before - after) / jnp.minimum(2 * (before - 2 * at + after), -1e-300), 0)
-    return days[top] + shift * (days[1] - days[0]), curve[top] - (before - after) * shift / 4
