@@ -8,7 +8,7 @@ from collections.abc import Iterable
 class InputError(ValueError):
     """The data, a parameter or an option is wrong. The command line then exits with status 2.
 
-    Example:
+    Examples:
         >>> fj.preset("cow419-wave1").replace(gama=0.1)
         Traceback (most recent call last):
         follijax.errors.InputError: Unknown parameter 'gama'. Did you mean gamma?
@@ -22,7 +22,7 @@ class TooFewData(InputError):
 class ComputationError(RuntimeError):
     """A solve or a fit failed, although its input was valid. The command line then exits with status 1.
 
-    Example:
+    Examples:
         >>> class Explosive(fj.OdeModel):
         ...     def initial_values(self): return {"y": 1.0}
         ...     def rates(self, t, y): return {"y": y["y"] ** 2}
@@ -38,7 +38,7 @@ class ModelWarning(UserWarning):
     The usual reasons are moments that do not close, a jump that the model does not declare, and cells that
     have left the range of maturity.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(record=True) as caught:
         ...     warnings.simplefilter("always", fj.ModelWarning)

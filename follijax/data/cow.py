@@ -28,7 +28,7 @@ class Measurement(NamedTuple):
             or None if it is unknown.
         ovulated: whether this row marks the end of the follicle. It then has no value.
 
-    Example:
+    Examples:
         >>> fj.Measurement(3, "F2", 5.0, below_limit=True).is_measured
         False
     """
@@ -62,7 +62,7 @@ class Histogram(NamedTuple):
             not to have been counted.
         counts: the number of cells between each two edges.
 
-    Example:
+    Examples:
         >>> cells = fj.Histogram(6.0, "F1", edges=[0, 0.5, 1], counts=[70, 30])
         >>> len(fj.Cow("A", [(0, "F1", 4.0), (6, "F1", 11.0)], histograms=[cells]).histograms)
         1
@@ -145,7 +145,7 @@ class Cow:
     Raises:
         InputError: if a value is not a finite number, or a follicle or hormone has two values at one time.
 
-    Example:
+    Examples:
         >>> cow = fj.Cow("A1", [(0, "F1", 4.2), (1, "F1", 5.6)], series={"progesterone": [(0, 0.3)]})
         >>> cow.follicles
         ('F1',)
@@ -280,7 +280,7 @@ class Herd(Mapping[str, Cow]):
     Raises:
         InputError: if two records have the same name.
 
-    Example:
+    Examples:
         >>> herd = fj.read("simulated-study")
         >>> len(fj.Herd(cow for cow in herd.values() if cow.group == "Control"))
         8

@@ -63,7 +63,7 @@ def find_waves(cow: Cow) -> list[Wave]:
     Args:
         cow: the record. Its `species` and `dominant_mm` set the diameters.
 
-    Example:
+    Examples:
         >>> [wave.dominant for wave in fj.find_waves(fj.read("simulated-study")["H01"])]
         ['F1', 'F3', 'F5']
     """

@@ -96,7 +96,7 @@ def fit(
         InputError: if an option is wrong, or there are fewer points than parameters.
         ComputationError: if the equations cannot be solved from any start.
 
-    Example:
+    Examples:
         >>> cow = fj.read("simulated-cow")["simulated-cow"]
         >>> result = fj.fit(cow, fix={"nu": 2.5}, noise={"estradiol": "combined"})
         >>> result.rating("size")

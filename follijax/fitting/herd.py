@@ -37,7 +37,7 @@ def fit_herd(
     Raises:
         InputError: if an option is wrong whatever the animal.
 
-    Example:
+    Examples:
         >>> results = dict(fj.fit_herd(fj.read("simulated-cow")))
         >>> results["simulated-cow"].rating("size")
         'good'

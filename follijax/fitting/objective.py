@@ -52,7 +52,7 @@ class Objective:
     Raises:
         InputError: if the cow has nothing that the model predicts, or an option is wrong.
 
-    Example:
+    Examples:
         >>> objective = fj.Objective(fj.read("simulated-cow")["simulated-cow"])
         >>> vector = objective.to_vector(objective.model)
         >>> gradient = jax.grad(lambda vector: objective.loss(objective.to_model(vector)))(vector)

@@ -47,7 +47,7 @@ class FitResult:
         noise: the estimated noise of each series, corrected for the number of parameters.
         fingerprint: a digest of the problem, by which a resumed run recognises its own fits.
 
-    Example:
+    Examples:
         >>> result = fj.fit(fj.read("simulated-cow")["simulated-cow"])
         >>> result.size.rmsd < 0.5, "xi" in result.parameters
         (True, True)

@@ -37,7 +37,7 @@ def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
     Raises:
         OSError: if the file cannot be written.
 
-    Example:
+    Examples:
         >>> result = fj.fit(fj.read("simulated-cow")["simulated-cow"])
         >>> fj.save_fit(result, "fit.json")
         >>> fj.load_fit("fit.json").parameters == result.parameters
@@ -95,7 +95,7 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
     Raises:
         InputError: if the file is damaged or too new, or the model is missing or is another one.
 
-    Example:
+    Examples:
         >>> fj.save_fit(fj.fit(fj.read("simulated-cow")["simulated-cow"]), "fit.json")
         >>> fj.load_fit("fit.json").cow.name
         'simulated-cow'

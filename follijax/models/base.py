@@ -108,7 +108,7 @@ class OdeModel(Model):
     A subclass declares its fields with `parameter`, and states `initial_values` and `rates`. Each variable is a
     number or a vector. Such a model can be simulated, fitted, pooled and swept.
 
-    Example:
+    Examples:
         >>> class Decay(fj.OdeModel):
         ...     rate: float = fj.parameter(default=0.5, fit="lh", units="1/day")
         ...     def initial_values(self): return {"lh": 8.0}

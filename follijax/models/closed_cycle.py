@@ -76,7 +76,7 @@ class ClosedCycle(FollicleModel):
     Raises:
         InputError: if a parameter lies outside its domain.
 
-    Example:
+    Examples:
         >>> slow_liver = fj.ClosedCycle(steroid_clearance=0.8)
         >>> len(fj.trial("none", cows=4, animals=slow_liver).cows)
         4

@@ -58,7 +58,7 @@ class CompetingFollicles(FollicleModel):
     Raises:
         InputError: if a parameter lies outside its domain.
 
-    Example:
+    Examples:
         >>> model = fj.CompetingFollicles(x0=[4, 3], s0=0.3, gamma=0.07, kappa=2e-4, eta=0.01, nu=2.5, xi=15)
         >>> int(model.dominant_follicles())
         1

@@ -35,7 +35,7 @@ class BovineCycle(OdeModel):
     LH, the follicles, the corpus luteum, the steroids and the uterus. A cycle lasts 21.2 days and has three waves.
     Day 0 is shortly after an ovulation. The model takes no arguments.
 
-    Example:
+    Examples:
         >>> cycle = fj.simulate(fj.BovineCycle(), [0.0, 12.0])
         >>> bool(cycle.P4[1] > cycle.P4[0])
         True

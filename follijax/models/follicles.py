@@ -37,7 +37,7 @@ class FollicleModel(Model):
     Raises:
         InputError: if a parameter lies outside its domain.
 
-    Example:
+    Examples:
         >>> class Exponential(fj.FollicleModel):
         ...     rate: float = fj.parameter(default=0.1)
         ...     def maturation(self, t, state): return 0.05, -0.05

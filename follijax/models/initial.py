@@ -29,7 +29,7 @@ class Box(eqx.Module):
         upper: the highest maturity.
         height: the density between them.
 
-    Example:
+    Examples:
         >>> box = fj.Box(0.1, 0.3, 20.0)
         >>> fj.simulate(fj.preset("cow419-wave1"), [0.0], initial=box).x.round(6).tolist()
         [[4.0, 4.0, 4.0]]

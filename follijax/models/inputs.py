@@ -35,7 +35,7 @@ class Input(eqx.Module):
     Raises:
         InputError: if the days do not rise, or a number is not finite.
 
-    Example:
+    Examples:
         >>> float(fj.Input([0, 4], [1.0, 3.0])(1.0))
         1.5
     """
@@ -92,7 +92,7 @@ class Doses(Input):
         amounts: one amount for all days, or one for each. For a variable that is a vector, each amount
             may be a vector too.
 
-    Example:
+    Examples:
         >>> class Injected(fj.OdeModel):
         ...     amount: float = fj.parameter(default=2.0)
         ...     def initial_values(self): return {"y": 0.0}

@@ -77,7 +77,7 @@ class LifeCycle(FollicleModel):
     Raises:
         InputError: if a parameter lies outside its domain.
 
-    Example:
+    Examples:
         >>> cycle = fj.simulate(fj.preset("heifer-cycle"), [7.0])
         >>> round(float(cycle.x.max()))
         16

@@ -30,7 +30,7 @@ else:
     class Parameter:
         """The annotation of a parameter. With it, a type checker accepts a number or a list for that field.
 
-        Example:
+        Examples:
             >>> class Decay(fj.OdeModel):
             ...     rate: fj.Parameter[jax.Array] = fj.parameter()
             ...     def initial_values(self): return {"y": 1.0}
@@ -124,7 +124,7 @@ def parameter(
     Returns:
         An Equinox field, which turns what it is given into an array.
 
-    Example:
+    Examples:
         >>> class Line(fj.OdeModel):
         ...     slope: float = fj.parameter(-math.inf, default=-1.0, fit="y", units="1/day")
         ...     def initial_values(self): return {"y": 0.0}

@@ -105,7 +105,7 @@ def preset(name: str) -> Model:
     Raises:
         InputError: if there is no preset of that name.
 
-    Example:
+    Examples:
         >>> fj.preset("cow419-wave1").parameters()["xi"]
         15.297
     """

@@ -39,7 +39,7 @@ class Sisyphe(FollicleModel):
     Raises:
         InputError: if a parameter lies outside its domain.
 
-    Example:
+    Examples:
         >>> ovulatory, atretic = fj.simulate(fj.preset("sisyphe-pair"), [6.5]).x[0]
         >>> bool(ovulatory > atretic)
         True

@@ -52,7 +52,7 @@ class AgeSisyphe(Model):
     Raises:
         InputError: if a parameter lies outside its domain.
 
-    Example:
+    Examples:
         >>> fj.simulate(fj.AgeSisyphe(x0=[1.0]), [0.0, 1.0], cells=32).density.shape
         (2, 1, 8, 32)
     """

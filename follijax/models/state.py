@@ -43,7 +43,7 @@ class State(_Logarithms):
         hormones: their levels, by name.
         presence: which follicles are there. None means all.
 
-    Example:
+    Examples:
         >>> state = fj.State(np.log([4.0, 8.0]), np.log([0.5, 0.25]))
         >>> state.s.round(6).tolist()
         [2.0, 2.0]

@@ -28,7 +28,7 @@ class Trigger:
             follicle. Without an effect, the trigger only records its days.
         capacity: how many days the trajectory can list for each entry of the condition.
 
-    Example:
+    Examples:
         >>> class Sawtooth(fj.OdeModel):
         ...     top: float = fj.parameter(default=2.0)
         ...     def initial_values(self): return {"y": 0.0}

@@ -31,7 +31,7 @@ def plot_fit(result: FitResult) -> Figure:
     Returns:
         A Matplotlib figure.
 
-    Example:
+    Examples:
         >>> fj.plot_fit(fj.fit(fj.read("simulated-cow")["simulated-cow"])).savefig("fit.pdf")
     """
     require(isinstance(result, FitResult), "plot_fit takes the result of fj.fit.")

@@ -32,7 +32,7 @@ def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") 
     Raises:
         InputError: if it is given a batch of simulations.
 
-    Example:
+    Examples:
         >>> wave = fj.simulate(fj.preset("cow419-wave1"), np.arange(11.0))
         >>> fj.plot_trajectory(wave).savefig("wave.png")
     """
@@ -75,7 +75,7 @@ def plot_density(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> 
     Raises:
         InputError: if the simulation has no density.
 
-    Example:
+    Examples:
         >>> wave = fj.simulate(fj.preset("cow419-wave1-density"), np.arange(11.0), cells=100)
         >>> fj.plot_density(wave).savefig("density.png")
     """

@@ -49,7 +49,7 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     Raises:
         InputError: if the fit is of another model, or the extra `petab` is not installed.
 
-    Example:
+    Examples:
         >>> notes = fj.export_petab(fj.fit(fj.read("simulated-cow")["simulated-cow"]), "problem")
         >>> Path("problem/problem.yaml").is_file()
         True

@@ -27,7 +27,7 @@ def plot_predictive_check(result: PoolResult) -> Figure:
     Raises:
         InputError: if too few animals share their days of sampling for a check.
 
-    Example:
+    Examples:
         >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
         >>> fj.plot_predictive_check(fj.pool(first_week, by_group=["gamma"], effects="independent")).savefig("vpc.png")
     """

@@ -24,7 +24,7 @@ def plot_profiles(result: FitResult) -> Figure:
     Raises:
         InputError: if the fit has no profiles.
 
-    Example:
+    Examples:
         >>> result = fj.fit(fj.read("simulated-cow")["simulated-cow"], intervals="profile")
         >>> fj.plot_profiles(result).savefig("profiles.png")
     """

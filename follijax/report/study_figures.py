@@ -45,7 +45,7 @@ def plot_study(
     Raises:
         InputError: if no wave has a day of that origin.
 
-    Example:
+    Examples:
         >>> figure = fj.plot_study(fj.read("simulated-study").values(), align="deviation")
     """
     if align not in ORIGINS:

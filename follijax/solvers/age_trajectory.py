@@ -37,7 +37,7 @@ class AgeTrajectory(Tabulated):
         edges: the boundaries of the cells of maturity, which are uneven. Those of age are even, over one cycle.
         density: with the axes day, follicle, age and maturity, if `cells` or `method` was given.
 
-    Example:
+    Examples:
         >>> fj.simulate(fj.AgeSisyphe(x0=[1.0]), [0.0, 1.0], cells=32).cycling[0].round(6).tolist()
         [1.0]
     """

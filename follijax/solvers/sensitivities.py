@@ -35,7 +35,7 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
         InputError: if the model has no parameters.
         ComputationError: if the solver fails.
 
-    Example:
+    Examples:
         >>> table = fj.sensitivities(fj.preset("cow419-wave1"), [0.0])
         >>> table.query("output == 'x_1' and parameter == 'x0_1'").derivative.round(6).tolist()
         [1.0]

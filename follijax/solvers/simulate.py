@@ -93,7 +93,7 @@ def simulate(
         InputError: if a parameter lies outside its domain, or the method does not suit the model.
         ComputationError: if the solver fails.
 
-    Example:
+    Examples:
         >>> wave = fj.simulate(fj.preset("cow419-wave1"), [0.0, 5.0, 10.0])
         >>> wave.x.shape, round(float(wave.e2[1]), 2)
         ((3, 3), 1.23)
@@ -160,7 +160,7 @@ def characteristics(
     Raises:
         InputError: if the method of characteristics does not suit the model.
 
-    Example:
+    Examples:
         >>> fj.characteristics(fj.preset("cow419-wave1"), [0.0, 5.0], origins=[0.1, 0.2]).shape
         (2, 3, 2)
     """
@@ -185,7 +185,7 @@ def cell_averages(model: FollicleModel, cells: int, *, initial: Initial = None) 
     Raises:
         InputError: if the density does not lie within [0, 1].
 
-    Example:
+    Examples:
         >>> fj.cell_averages(fj.preset("cow419-wave1"), 100).mean(axis=1).round(6).tolist()
         [2.92, 2.79, 2.34]
     """

@@ -88,7 +88,7 @@ class Trajectory(Tabulated):
         trigger_days: the days on which each trigger fired, along the last axis. Unused places are infinite.
         exhausted: 1 if the solver gave up because it needed too many steps.
 
-    Example:
+    Examples:
         >>> wave = fj.simulate(fj.preset("cow419-wave1"), [0.0, 5.0])
         >>> list(wave.table().columns[:4])
         ['day', 'x_1', 'x_2', 'x_3']

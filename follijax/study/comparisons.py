@@ -87,7 +87,7 @@ def compare(
     Raises:
         InputError: if there are fewer than two groups.
 
-    Example:
+    Examples:
         >>> table = fj.compare(fj.read("simulated-study").values(), primary=["growth_mm_per_day"])
         >>> bool(table.query("wave == '1' and measure == 'growth_mm_per_day'").p_adjusted.iloc[0] < 0.05)
         True

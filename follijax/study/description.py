@@ -38,7 +38,7 @@ class Description:
         by_day: the group means on each day.
         by_day_tests: the tests of group, day, and group × day.
 
-    Example:
+    Examples:
         >>> study = fj.describe(fj.read("simulated-study"))
         >>> len(study.animals)
         16
@@ -217,7 +217,7 @@ def describe(
     Raises:
         InputError: if the reference or a primary measure is not known.
 
-    Example:
+    Examples:
         >>> study = fj.describe(fj.read("simulated-study"), primary=["growth_mm_per_day"])
         >>> study.groups.query("measure == 'ovulated'")["mean"].tolist()
         [1.0, 1.0]

@@ -141,6 +141,9 @@ class ScannedWaves:
         # The further back emergence is extrapolated, the less sure it is that growth was straight.
         before = np.maximum(dominant.days[0] - found["emergence_day"], 0)
         found["emergence_day"] = found["emergence_day"] + 0.25 * before * rng.standard_normal(len(before))
+        # A smooth curve overshoots a level stretch and cuts off a sharp corner, both by a part of the noise.
+        for name in ("max_diameter_mm", "subordinate_max_mm"):
+            found[name] = found[name] + 0.5 * noise * rng.standard_normal(len(before))
         return found
 
 

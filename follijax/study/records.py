@@ -55,7 +55,7 @@ def measures(results: "FitResult | Cow | Iterable[FitResult | Cow]") -> "pd.Data
     Raises:
         InputError: if something other than fits and cows is given.
 
-    Example:
+    Examples:
         >>> table = fj.measures(fj.read("simulated-study")["H01"])
         >>> table.query("measure == 'max_diameter_mm'").wave.tolist()
         ['1', '2', '3']

@@ -50,7 +50,7 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
     Raises:
         InputError: if an option is wrong, or the table would not fit in memory.
 
-    Example:
+    Examples:
         >>> table = fj.sweep(fj.preset("cow419-wave1"), {"s0_1": (0.1, 1.0)}, grid=8)
         >>> table.e2_peak.is_monotonic_decreasing
         True
@@ -88,7 +88,7 @@ def write_sweep(
     Raises:
         InputError: if an option is wrong, or the folder holds another sweep.
 
-    Example:
+    Examples:
         >>> fj.write_sweep("sweep", fj.preset("cow419-wave1"), {"s0_1": (0.1, 1.0)}, grid=8)
         0
     """
@@ -147,7 +147,7 @@ def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     Raises:
         InputError: if a part is missing or damaged.
 
-    Example:
+    Examples:
         >>> _ = fj.write_sweep("sweep", fj.preset("cow419-wave1"), {"s0_1": (0.1, 1.0)}, grid=8)
         >>> len(fj.read_sweep("sweep"))
         8

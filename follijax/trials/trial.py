@@ -28,7 +28,7 @@ class Trial:
         cows: a row for each cow under each protocol.
         ovulations: a row for each follicle that ovulated.
 
-    Example:
+    Examples:
         >>> result = fj.trial("two-pgf", cows=4)
         >>> list(result.ovulations.columns)
         ['cow', 'group', 'day', 'follicle', 'diameter_mm']
@@ -105,7 +105,7 @@ def trial(
         InputError: if a protocol or another argument is wrong. The message names a protocol's faulty row.
         ComputationError: if a cow's equations cannot be solved.
 
-    Example:
+    Examples:
         >>> result = fj.trial({"late PGF": [(12, "pgf")]}, cows=20, start_day=0, days=21)
         >>> bool(result.cows.first_ovulation_day.min() > 13)
         True

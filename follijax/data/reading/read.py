@@ -65,7 +65,7 @@ def read(
     Raises:
         InputError: if the layout is in doubt. The message names the option that settles it.
 
-    Example:
+    Examples:
         >>> len(fj.read("simulated-study"))
         16
     """

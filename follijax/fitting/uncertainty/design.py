@@ -50,7 +50,7 @@ def suggest_samples(
     Raises:
         InputError: if the model does not give that series, or its noise is not known.
 
-    Example:
+    Examples:
         >>> result = fj.fit(fj.read("simulated-cow")["simulated-cow"])
         >>> len(fj.suggest_samples(result, 3, ["alpha"]))
         3

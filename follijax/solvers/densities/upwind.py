@@ -44,7 +44,7 @@ class Upwind(eqx.Module):
     Args:
         model: a model of follicles whose g and Γ read no hormone.
 
-    Example:
+    Examples:
         >>> model = fj.preset("cow419-wave1-density")
         >>> fj.Upwind(model)(0.0, fj.cell_averages(model, 50)).shape
         (3, 50)
@@ -73,7 +73,7 @@ def rk4_step(rates: Callable[[ArrayLike, Y], Y], t: ArrayLike, y: Y, dt: ArrayLi
     Returns:
         The state at `t + dt`.
 
-    Example:
+    Examples:
         >>> round(float(fj.rk4_step(lambda t, y: y, 0.0, 1.0, 0.1)), 5)
         1.10517
     """

@@ -88,7 +88,7 @@ def pool(
         InputError: if there are too few animals, or an option is wrong.
         ComputationError: if the model cannot be solved at the herd's typical values.
 
-    Example:
+    Examples:
         >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
         >>> pooled = fj.pool(first_week, by_group=["gamma"], effects="independent")
         >>> pooled.table().query("term == 'ratio'").parameter.tolist()

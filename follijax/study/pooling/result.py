@@ -41,7 +41,7 @@ class PoolResult:
         noise_models: each series' kind of noise, with both of its parts.
         method: the method, the random effects and the priors, in sentences.
 
-    Example:
+    Examples:
         >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
         >>> fj.pool(first_week, by_group=["gamma"], effects="independent").cow_table().shape[0]
         16
@@ -132,7 +132,7 @@ def save_pool(result: PoolResult, path: str | os.PathLike[str]) -> None:
     Raises:
         OSError: if the file cannot be written.
 
-    Example:
+    Examples:
         >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
         >>> fj.save_pool(fj.pool(first_week, by_group=["gamma"], effects="independent"), "population.json")
         >>> fj.load_pool("population.json").animals
@@ -153,7 +153,7 @@ def load_pool(path: str | os.PathLike[str]) -> PoolResult:
     Raises:
         InputError: if the file is missing, damaged or too new.
 
-    Example:
+    Examples:
         >>> fj.load_pool("missing.json")
         Traceback (most recent call last):
         follijax.errors.InputError: Cannot read missing.json: No such file or directory.
