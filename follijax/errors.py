@@ -49,7 +49,7 @@ class ModelWarning(UserWarning):
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest real ones."""
+    """Return the error for a misspelt name, with the nearest real ones."""
     known = list(known)
     if not known:
         return InputError(f"Unknown {kind} {name!r}. There are none to choose from.")

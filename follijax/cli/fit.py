@@ -162,7 +162,7 @@ def _design(
 
 
 def _command_with(given: list[str], flags: str) -> str:
-    """The user's command, with these flags in place of those that they replace."""
+    """Return the user's command, with these flags in place of those that they replace."""
     flag, value = flags.split(" ", 1)
     replaced, kept = _OF_ONE_MODEL if flag == "--model" else (flag,), []
     words = iter(part for word in given for part in (word.split("=", 1) if word.startswith("--") else [word]))

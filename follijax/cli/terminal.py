@@ -25,7 +25,7 @@ def _harmless(text: str) -> str:
 
 @contextlib.contextmanager
 def warnings_as_lines() -> Iterator[None]:
-    """Each of a model's warnings once, without the line of code that raised it."""
+    """Print each of a model's warnings once, without the line of code that raised it."""
     told: set[str] = set()
 
     def show(message: Warning | str, *_: object) -> None:

@@ -89,7 +89,7 @@ def _checked_histogram(given: Sequence[Any], cow: str) -> Histogram:
 
 
 def _plain(row: Sequence[object], cow: str, lowest: float = 0.0) -> Measurement:
-    """In Python's own types, whichever array library the numbers came from."""
+    """Return the value in Python's own types, whichever array library it came from."""
     try:
         given = Measurement(*row)  # type: ignore[arg-type]
         day, value = float(in_days(given.day)), None if given.value is None else float(given.value)  # type: ignore[arg-type]
@@ -116,7 +116,7 @@ def _checked_covariates(given: Mapping[str, float | str], cow: str) -> dict[str,
 
 
 def natural_order(name: str) -> tuple[list[tuple[int, str] | str], str]:
-    """A sort key under which F2 comes before F10."""
+    """Return a sort key under which F2 comes before F10."""
     parts = re.split(r"([0-9]+)", name)
     return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], name
 

@@ -19,7 +19,7 @@ class Track(NamedTuple):
 
 
 def samples_of(cow: Cow, series: str) -> Sequence[Sample]:
-    """Of any hormone. Estradiol is kept among the `measurements`, and the others as `series`."""
+    """Return the samples of any hormone. Estradiol is kept among the `measurements`, and the others as `series`."""
     if series == ESTRADIOL:
         return [Sample(row.day, row.value, row.below_limit) for row in cow.measurements if row.follicle is None]
     return cow.series.get(series, ())

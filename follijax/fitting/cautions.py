@@ -65,7 +65,7 @@ def about_determination(
 
 
 def at_bounds(found: SearchResult) -> dict[str, list[int]]:
-    """The free parameters that ended on their lower bound, and on their upper."""
+    """Return the free parameters that ended on their lower bound, and on their upper."""
     space = found.space
     position = space.coordinates(space.ratios(found.best.values))
     return {

@@ -75,17 +75,17 @@ def fit(
             fitted by least squares.
         priors: by parameter, `("normal", mean, sd)` or `("lognormal", median, sd of the logarithm)`.
             None removes a prior that the model declares.
-        starts: the number of starting points of the search.
-        seed: the same seed gives the same result.
+        starts: the number of starting points of the search, which is 32 by default.
+        seed: the same seed gives the same result. By default it is 0.
         from_day: the first day to fit, which is the model's day 0. By default it is the first sample's.
         to_day: the last day to fit.
         detection_limit: the diameter in mm below which a scan misses a follicle.
-        joint: whether to fit the diameters and the hormones at once.
+        joint: whether to fit the diameters and the hormones at once. By default they are fitted in turn.
         optimiser: an optax optimiser for the first steps of each start. By default it is Adam.
         steps: the number of those steps: by default 10, or 2,000 without `gauss_newton`.
-        gauss_newton: whether to finish each descent with Gauss–Newton steps.
+        gauss_newton: whether to finish each descent with Gauss–Newton steps, as is the default.
         intervals: "profile" or "bootstrap", for 95% intervals beside the standard errors.
-        resamples: the number of refits in a bootstrap.
+        resamples: the number of refits in a bootstrap, which is 1,000 by default.
         solver: a diffrax solver, as in `simulate`. By default an implicit one is used where it is needed.
         cells: the size of the grid for histograms (200), or for a model over age and maturity (320).
 
@@ -254,7 +254,7 @@ def _score(predicted: np.ndarray, readings: Readings) -> Score:
 
 
 def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> dict[str, Score]:
-    """The scores of the returned model, solved alone. The search pads it, which a user's code may feel."""
+    """Return the scores of the model solved alone. The search pads it, which can change a user's equations."""
     scores = Objective(problem.cow, model, tolerance=1e-10, **problem.settings.of_objective()).scores(model)
     for name, score in scores.items():
         if (

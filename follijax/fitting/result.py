@@ -180,7 +180,7 @@ def status(result: FitResult, name: str, field: str) -> str:
 
 
 def parameter_rows(result: FitResult) -> list[ParameterRow]:
-    """The free and the fixed parameters. Those that merely keep a default are among the assumptions."""
+    """Return the free and the fixed parameters. Those that merely keep a default are among the assumptions."""
     rows, values, declared = [], result.parameters, specs(result.model)
     for name, (field, follicle) in slots(result.model).items():
         value, remark = values[name], status(result, name, field)
@@ -227,7 +227,7 @@ def findings(result: FitResult) -> list[str]:
 
 
 def verdict_lines(result: FitResult, command: Callable[[str], str] | None = None) -> list[str]:
-    """The poor ones first. `command` turns flags into the command to try; without it, the advice is for Python."""
+    """Return the verdicts, poor ones first. `command` turns flags into advice, which is otherwise for Python."""
     lines = []
     for series, verdict in sorted(result.verdicts.items(), key=lambda item: item[1].rating != "poor"):
         rating = "cannot judge the" if verdict.rating == "unknown" else verdict.rating

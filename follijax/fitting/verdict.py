@@ -93,7 +93,7 @@ def _typical(bumps: Float[np.ndarray, " inner"]) -> float:
 def _bumps(
     days: Float[np.ndarray, " point"], values: Float[np.ndarray, " point"], weights: Float[np.ndarray, " point"]
 ) -> Float[np.ndarray, " inner"]:
-    """Each point's distance from the line through its neighbours, scaled to the size of the noise."""
+    """Return each point's distance from the line through its neighbours, scaled to the size of the noise."""
     before = (days[2:] - days[1:-1]) / (days[2:] - days[:-2])
     line = before * values[:-2] + (1 - before) * values[2:]
     return (line - values[1:-1]) / np.sqrt(
@@ -137,7 +137,7 @@ def _beyond_one_wave(problem: Problem) -> str | None:
 
 
 def _wider_bound(problem: Problem, found: SearchResult) -> _Advice | None:
-    """A bound that holds the fit back, and that the model's domain leaves room to move."""
+    """Return a bound that holds the fit back, and that the model's domain leaves room to move."""
     space = found.space
     for side, k in [(side, k) for side, stuck in at_bounds(found).items() for k in stuck if not space.relative[k]]:
         name, spec, low, high = problem.space.names[k], problem.space.spec(k), space.lower[k], space.upper[k]

@@ -131,7 +131,7 @@ class OdeModel(Model):
 
 
 def with_fields(model: SomeModel, fields: Mapping[str, object]) -> SomeModel:
-    """A copy with the given fields, unconverted and unchecked."""
+    """Return a copy with the given fields, unconverted and unchecked."""
     copy = object.__new__(type(model))
     for field in dataclasses.fields(model):
         object.__setattr__(copy, field.name, fields.get(field.name, getattr(model, field.name)))
@@ -181,7 +181,7 @@ def inputs(model: Model) -> dict[str, Input]:
 
 
 def is_valid(model: Model) -> Bool[Array, ""]:
-    """Whether every parameter lies in its domain; the traceable twin of `check_values`."""
+    """Return whether every parameter lies in its domain. Unlike `check_values`, this can be traced."""
     valid = jnp.asarray(True)
     for field, spec in specs(model).items():
         value = getattr(model, field)
@@ -192,7 +192,7 @@ def is_valid(model: Model) -> Bool[Array, ""]:
 
 
 def check_follicles(model: Model) -> None:
-    """For a new model with follicles: give each its own value where one was given for all, and check them."""
+    """Check a new model's follicles, after repeating each value that was given once for all of them."""
     x0 = model.x0  # type: ignore[attr-defined]
     require(np.ndim(x0) == 1 and len(x0), "x0 needs one size per follicle, as a list.")
     for field, spec in specs(model).items():

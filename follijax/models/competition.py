@@ -25,7 +25,7 @@ def _per_size(values: Mapping[str, Array]) -> Array:
 
 
 def _balance(values: Mapping[str, Array]) -> Array:
-    """The κ at which one full-sized follicle just stops the growth of all others."""
+    """Return the κ at which one full-sized follicle just stops the growth of all others."""
     return values["gamma"] / values["xi"] ** values["nu"]
 
 
@@ -141,7 +141,7 @@ class CompetingFollicles(FollicleModel):
         return estradiol_balance(jnp.exp(self.nu * jnp.log(self.epsilon / self.xi)) * androgens, e2)
 
     def dominant_follicles(self) -> Int[Array, ""]:
-        """⌊γ/(κξ^ν) + 1 − η⌋, and at most all that stay."""
+        """Return the number of dominant follicles, ⌊γ/(κξ^ν) + 1 − η⌋. It is at most the number never removed."""
         room = _balance(vars(self)) / self.kappa + 1 - self.eta
         staying = len(self.x0) if self.removal_day is None else (self.removal_day == math.inf).sum()
         return (room // 1).clip(0, staying).astype(int)

@@ -165,7 +165,7 @@ def all_hormone_rates(model: FollicleModel, t: Scalar, state: State) -> dict[str
 
 
 def resized(model: SomeModel, follicles: int) -> SomeModel:
-    """The model for another number of follicles. Added ones copy the last, but not its events."""
+    """Return the model for another number of follicles. Added ones copy the last, but not its events."""
     have, fields = follicle_count(model), {}
     for field, spec in specs(model).items():
         if spec.per_follicle:

@@ -117,7 +117,7 @@ def _unit_clip(value: Array) -> Array:
 
 
 def default_box(model: FollicleModel) -> Box:
-    """The box of mass x(0) and mean s̄(0): [a/3, a] with a = 1.5 s̄(0), unless `box_ratio` differs."""
+    """Return the box of mass x(0) and mean s̄(0): [a/3, a] with a = 1.5 s̄(0), unless `box_ratio` differs."""
     upper = 2 * model.s0 / model.x0 / (1 + model.box_ratio)
     lower = model.box_ratio * upper
     return Box(lower, upper, model.x0 / (upper - lower))

@@ -138,7 +138,7 @@ class Doses(Input):
 
 
 def with_samples(original: Input, days: Numbers | None, values: Numbers | None) -> Input:
-    """A copy with other samples, or none. They are not checked, so padding may repeat the last."""
+    """Return a copy with other samples, or none. They are not checked, so padding may repeat the last."""
     filled = copy.copy(original)
     for name, samples in (("days", days), ("values", values)):
         object.__setattr__(filled, name, None if samples is None else as_float_array(samples))

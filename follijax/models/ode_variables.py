@@ -15,7 +15,7 @@ _RESERVED = {"day", "days", "x", "s", "s_bar", "size", "variance", "lost", "dens
 
 
 def level_names(model: Model) -> tuple[str, ...]:
-    """In the model's own order, which a dict loses under jit."""
+    """Return the names in the model's own order, which a dict loses under jit."""
     return tuple(_stated(model)) if isinstance(model, OdeModel | FollicleModel) else ("fsh",)
 
 

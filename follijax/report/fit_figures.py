@@ -127,7 +127,7 @@ def _events(result: FitResult, measures: Sequence[MeasureRow]) -> dict[str, Pair
 
 
 def _clear_limit(result: FitResult) -> float | None:
-    """The detection limit, if one was stated and no measurement contradicts it."""
+    """Return the detection limit, if one was stated and no measurement contradicts it."""
     scanned = [row for row in result.cow.measurements if row.follicle and row.value is not None]
     limit = result.settings.detection_limit or max((row.value or 0 for row in scanned if row.below_limit), default=0)
     return limit if limit and all(row.below_limit or (row.value or 0) >= limit for row in scanned) else None

@@ -29,7 +29,7 @@ def report_of(
     folder: Path,
     odd_values: Sequence[str],
 ) -> Unpainted:
-    """The page, with its main picture still to be drawn. `command` turns flags into the command to try."""
+    """Return the page, with its main picture still to be drawn. `command` turns flags into the command to try."""
     drawing, profiles, kind = drawing_of(result, measures), None, type(result.model).__name__
     if result.profiles:
         write_bytes(folder / "profiles.png", png := rendered(plot_profiles(result), "png"))

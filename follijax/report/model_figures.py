@@ -114,7 +114,7 @@ def plot_density(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> 
 
 
 def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
-    """A panel per parameter, with what each output gains when the parameter grows by 1%."""
+    """Draw a panel for each parameter, with what each output gains when that parameter grows by 1%."""
     groups = list(table.groupby("parameter", sort=False))[:_MOST_PANELS]
     with panels(len(groups), 3, f"{title}: change for 1% more of each parameter", (2.8, 1.8)) as (figure, axes):
         for axis, (name, rows) in zip(axes, groups, strict=True):

@@ -126,7 +126,7 @@ def _prior(low: float, high: float, log: bool) -> tuple[str, str]:
 
 
 def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:
-    """The moment ODEs, as `CompetingFollicles` implies them; a test holds the two together."""
+    """Return the moment ODEs, as `CompetingFollicles` implies them; a test holds the two together."""
     try:
         import antimony
     except ImportError as error:

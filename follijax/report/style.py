@@ -54,7 +54,7 @@ def shortened(name: str, most: int = 40) -> str:
 def panels(
     count: int, columns: int, title: str, size: tuple[float, float] = (3.7, 2.8)
 ) -> Iterator[tuple[Figure, list[Axes]]]:
-    """A figure with `count` axes of `size` inches each. It is not registered with pyplot."""
+    """Yield a figure with `count` axes of `size` inches each. It is not registered with pyplot."""
     columns = min(columns, count)
     rows = -(-count // columns)
     with styled():
@@ -86,7 +86,7 @@ def rendered(figure: Figure, kind: Literal["png", "svg"]) -> bytes:
 
 
 def embedded(png: bytes) -> str:
-    """As the source of an image in a page."""
+    """Return a picture as the source of an image in a page."""
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 

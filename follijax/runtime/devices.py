@@ -34,7 +34,7 @@ def cores() -> int:
 
 
 def workers() -> list[jax.Device]:
-    """The device of each worker: all of the default platform's, or the one device that the user chose."""
+    """Return the device of each worker: all of the default platform's, or the one device that the user chose."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
     if devices[0].platform != "cpu":

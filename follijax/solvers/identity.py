@@ -20,7 +20,7 @@ def is_built_in_model(model: Model) -> bool:
 
 
 def describe_model(model: Model) -> dict[str, Json]:
-    """The class, its plain options, its inputs in full, and a digest of any other fields, such as a network."""
+    """Return the class, its plain options, its inputs in full, and a digest of any other fields, such as a network."""
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     static = {field.name for field in dataclasses.fields(model) if field.metadata.get("static")}
     options = {name: value for name, value in fields.items() if name in static and isinstance(value, str | float | int)}
@@ -37,7 +37,10 @@ def describe_model(model: Model) -> dict[str, Json]:
 
 
 def equations_digest(model: Model) -> str | None:
-    """Of the traced equations, so it also sees the global variables that they read. JAX's version may change it."""
+    """Return a digest of the traced equations, with the global variables that they read.
+
+    It depends on JAX's version.
+    """
     if not has_odes(model):
         return None
     program, _ = trace(model)

@@ -41,7 +41,7 @@ _diffuses = eqx.filter_jit(hierarchy.diffuses)
 
 
 def choose_method(model: FollicleModel, method: str | None, cells: int | None) -> tuple[str, int | None]:
-    """The method and its number of cells, with the defaults filled in."""
+    """Return the method and its number of cells, with the defaults filled in."""
     if method in (None, "moments") and cells is None:
         return "moments", None
     degree, diffuses = _degrees(model).maturation, _diffuses(model)

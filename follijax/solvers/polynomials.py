@@ -16,7 +16,7 @@ def evaluate(polynomial: Polynomial, m: Float[ArrayLike, "#follicle point"]) -> 
 
 
 def about(polynomial: Polynomial, centre: PerFollicle) -> Polynomial:
-    """The same polynomial in powers of m − centre."""
+    """Return the same polynomial in powers of m − centre."""
     return tuple(
         sum((math.comb(n, k) * c * centre ** (n - k) for n, c in enumerate(polynomial) if n > k), polynomial[k])
         for k in range(len(polynomial))

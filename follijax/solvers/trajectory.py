@@ -35,7 +35,7 @@ class Tabulated:
         raise NotImplementedError
 
     def table(self) -> "pd.DataFrame":
-        """A row per day: `day`, `x_1`…, `s_1`…, the hormones and the outputs."""
+        """Return a row per day: `day`, `x_1`…, `s_1`…, the hormones and the outputs."""
         import pandas as pd
 
         columns = {}
@@ -136,7 +136,7 @@ class Trajectory(Tabulated):
         return None if self.density is None else jnp.linspace(0, 1, self.density.shape[-1] + 1)
 
     def moment(self, order: int) -> ByFollicle:
-        """The raw moment ∫ m^order φ dm."""
+        """Return the raw moment ∫ m^order φ dm."""
         known = self.x is not None and 0 <= order <= len(self.central_moments) + 1
         require(known, f"Moment {order} was not solved for. Pass order={order} to simulate.")
         assert self.x is not None and self.s_bar is not None

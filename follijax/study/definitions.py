@@ -129,7 +129,7 @@ def _first_fall(
     values: Float[np.ndarray, "version day"],
     allowed: Bool[np.ndarray, "version step"] | bool = True,
 ) -> Versions:
-    """The day on which each version first passes from above 0 to 0 or below."""
+    """Return the day on which each version first passes from above 0 to 0 or below."""
     falls = (values[:, :-1] > 0) & (values[:, 1:] <= 0) & allowed
     if not falls.size:
         return np.full(len(values), np.nan)

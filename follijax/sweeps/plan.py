@@ -109,7 +109,7 @@ class Plan:
     def arguments(
         self, values: Values, wanted: np.ndarray, budget: int, solver: str = EXPLICIT
     ) -> tuple[str, PyTree, np.ndarray, np.ndarray]:
-        """For `solve_blocks`. A part is always filled up to its full size, so that one program serves all."""
+        """Return the arguments of `solve_blocks`. Each part is padded to its full size, so that all share a program."""
         padding = -(-self.part_size // self.block_size) * self.block_size - len(values)
         blocks = np.pad(values, ((0, padding), (0, 0)), mode="edge").reshape(-1, self.block_size, values.shape[1])
         skip = ~np.pad(wanted, (0, padding)).reshape(-1, self.block_size)

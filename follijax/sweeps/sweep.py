@@ -104,7 +104,7 @@ def write_share(
     size: int,
     progress: Callable[[int, int], None] | None,
 ) -> int:
-    """The parts that fall to process `rank` of `size`."""
+    """Solve and write the parts that belong to process `rank` of `size`."""
     store = SweepFolder(folder)
     plan = _claimed(store, _plan(model, vary, options), lambda: make_plan(model, vary, **options))
     share = range(rank, plan.parts, size)
@@ -166,7 +166,7 @@ def _plan(model: Model, vary: Vary, options: SweepOptions) -> Plan:
 
 
 def _claimed(store: SweepFolder, plan: Plan, plan_afresh: Callable[[], Plan]) -> Plan:
-    """The plan of the sweep that this folder holds from now on, if it did not already."""
+    """Record the sweep in its folder, unless it is there already, and return its plan."""
     equations = (
         None if is_built_in_model(plan.model) else {"jax": jax.__version__, "sha256": equations_digest(plan.model)}
     )

@@ -245,7 +245,7 @@ def _two_values(name: str, first: Dated, second: Dated) -> InputError:
 
 
 def _across_new_year(rows: list[Dated]) -> dict[float, int]:
-    """For dates without a year: the days to add after New Year. The record begins after its widest gap."""
+    """Return the days to add to dates without a year after New Year. A record begins after its widest gap."""
     days = sorted({row.day for row in rows})
     gaps = [days[0] + 366 - days[-1], *(b - a for a, b in itertools.pairwise(days))]
     shifts = dict.fromkeys(days[: gaps.index(max(gaps))], 366)
@@ -281,7 +281,7 @@ def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | No
 
 
 def _alive(rows: list[Dated]) -> Iterator[Dated]:
-    """The rows up to each follicle's end. A later mark says nothing; a later diameter is a mistake."""
+    """Return the rows up to each follicle's end. A later mark says nothing; a later diameter is a mistake."""
     ends: dict[str | None, Dated] = {}
     for row in rows:
         follicle, reading = row.entry.follicle, row.entry.reading

@@ -67,7 +67,7 @@ def refuse_error(text: str) -> None:
 
 @functools.lru_cache(maxsize=65536)
 def name_in(text: str) -> str | None:
-    """A cow's or follicle's name, as text. A ditto mark, like a blank, is none."""
+    """Return a cow's or follicle's name, as text. A ditto mark, like a blank, is none."""
     if is_missing(text) or text.lower() in MARKS["ditto"]:
         return None
     refuse_error(text)
@@ -83,7 +83,7 @@ def label_in(text: str) -> str | None:
 
 
 def covariate_in(text: str) -> float | str | None:
-    """A number if the cell holds one, and otherwise its text."""
+    """Return a number if the cell holds one, and otherwise its text."""
     if _ERROR.fullmatch(text) or text == NEVER_COMPUTED:
         return None
     return (
@@ -136,14 +136,17 @@ def reading_in(text: str, series: str, unit: str | None) -> Reading | None:
 
 @functools.lru_cache(maxsize=65536)
 def items_in(text: str, commas_part: bool) -> tuple[str, ...]:
-    """The parts of a cell that lists several follicles. A bare comma parts them only if it is no decimal comma."""
+    """Return the parts of a cell that lists several follicles.
+
+    A bare comma parts them only if it is no decimal comma.
+    """
     if is_missing(text) or folded(text) in MARKS["not_seen"] or "+/-" in text or _ERROR.fullmatch(text):
         return (text,)
     return tuple(filter(None, _BETWEEN_ITEMS.split(re.sub(r", ?", ";", text) if commas_part else text)))
 
 
 def mean_of(readings: list[Reading]) -> Reading:
-    """Of axes or replicates: of those that were measured, and if none was, the most telling mark."""
+    """Return the mean of the measured axes or replicates. If none was measured, return the most informative mark."""
     values = [reading.value for reading in readings if reading.value is not None and not reading.below_limit]
     if len(values) > 1:
         return Reading(rounded(sum(values) / len(values)))

@@ -101,7 +101,7 @@ class RowReader:
         self._refuse_strange_rows()
 
     def _time_is_given_once(self) -> bool:
-        """Whether each scan's time stands on its first row only, as merged cells leave it."""
+        """Return whether each scan's time stands on its first row only, as merged cells leave it."""
         table = self.table
         has_rows_per_scan = (
             table.clock

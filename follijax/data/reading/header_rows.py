@@ -70,7 +70,7 @@ def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Col
 
 
 def _names_cows(top: list[str]) -> bool:
-    """As in the row: Cow, 7101, , , 7102."""
+    """Return whether a row names the animals above their columns, as in "Cow, 7101, , , 7102"."""
     first, *others = [cell for cell in top if cell] or [""]
     return (
         classify(first).role == "cow" and len(others) > 1 and all(classify(cell).role == "unknown" for cell in others)
@@ -185,7 +185,7 @@ def _with_signs_from_r(columns: list[Column]) -> list[Column]:
 
 
 def _with_day_columns(columns: list[Column]) -> list[Column]:
-    """A row per follicle or hormone, and a column per day."""
+    """Read the header of a table that has a row for each follicle or hormone, and a column for each day."""
     days = [
         c._replace(role="diameter", time=day, follicle=None, unit=c.unit or classify(c.header).unit)
         if c.role not in ("ignore", *LABEL_ROLES) and not c.time and (day := day_in_header(c.header))

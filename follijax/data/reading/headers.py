@@ -106,7 +106,7 @@ Chosen = Mapping[str, Column]
 
 
 def unit_in(text: str) -> tuple[str | None, str]:
-    """A unit of length or concentration, and the text without it."""
+    """Return a unit of length or concentration, and the text without it."""
     if not (match := _UNIT.search(text)):
         return None, text
     unit = re.sub(r"(g|mol|iu|ui)[ /_.]*(?:per[ _])?", r"\1/", match[1]).replace(" ", "")
@@ -115,7 +115,7 @@ def unit_in(text: str) -> tuple[str | None, str]:
 
 @functools.lru_cache(maxsize=4096)
 def classify(header: str) -> Column:
-    """A column as its header alone describes it."""
+    """Return a column as its header alone describes it."""
     whole = folded(header[:200])
     unit, text = unit_in(whole)
     words, aside = words_of(text), words_of(" ".join(_BRACKETS.findall(text)))
@@ -185,7 +185,7 @@ def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column |
 
 
 def _qualified(header: str, words: str, unit: str | None, aside: str) -> Column | None:
-    """A measurement's header with a further word: a mean, its spread, a replicate, or a day."""
+    """Classify a measurement's header that has a further word, for a mean, a spread, a replicate or a day."""
     qualifiers = {
         "mean": "<mean>",
         "spread": "<spread>",
@@ -217,14 +217,14 @@ def _as_written(header: str, name: str) -> str:
 
 
 def covariates_in(columns: Sequence[Column], cells: Sequence[str]) -> dict[str, float | str]:
-    """A row's covariates. Each is named by its header in lower case, without a unit in brackets."""
+    """Return a row's covariates. Each is named by its header in lower case, without a unit in brackets."""
     filled = [column for column in columns if column.role == "covariate" and column.position < len(cells)]
     values = {_BRACKETS.sub("", folded(column.name)).strip(): covariate_in(cells[column.position]) for column in filled}
     return {name: value for name, value in values.items() if value is not None}
 
 
 def day_in_header(header: str) -> str | None:
-    """The day or date that heads a column, as text."""
+    """Return the day or date that heads a column, as text."""
     text = _BRACKETS.sub("", unit_in(folded(header))[1]).strip(" _").removeprefix("x")
     text = re.sub(r"^([a-z]+)\.\.(?=\d+$)", r"\1 -", text)  # R writes "Day -3" as "Day..3", and "Day 3" as "Day.3".
     text = re.sub(r"^([a-z]*)\.(?=\d+$)", r"\1", text)
@@ -236,7 +236,10 @@ def day_in_header(header: str) -> str | None:
 
 
 def species_in(header: str) -> str | None:
-    """The species that the header of the animals' column names. "Cow" is the general word here, and names none."""
+    """Return the species that the header of the animals' column names.
+
+    "Cow" is the general word here, and names none.
+    """
     return next((name for name in SPECIES if pattern(rf"\b<{name}>").search(words_of(header))), None)
 
 

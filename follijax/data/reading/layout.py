@@ -95,7 +95,7 @@ def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]
 
 
 def _is_plainly_data(cells: list[str], keys: list[int]) -> bool:
-    """A quick test that settles nearly every row. `keys` are the positions of times, or of values under days."""
+    """Return whether a row is clearly data. `keys` are the positions of times, or of values under days."""
     for key in keys:
         if key < len(cells) and cells[key][:1].isdigit():
             return (
@@ -119,7 +119,7 @@ def _is_label(cell: str) -> bool:
 
 
 def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] | None, int]:
-    """The columns and the number of their rows; else None and 1."""
+    """Return the columns and the number of their header rows, or None and 1 if this row is no header."""
     number, cells = rows[at]
     if not any(map(str.isalpha, "".join(cells))):
         return None, 1
@@ -173,7 +173,7 @@ def _is_title(cells: list[str], columns: list[Column], regions: list[Region], ch
 
 
 def _side_by_side(region: Region) -> Iterator[Region]:
-    """A region for each cow whose name heads some columns, or for each repeat of the whole header."""
+    """Return a region for each cow whose name heads some columns, or for each repeat of the whole header."""
     columns = region.columns
     if cows := list(dict.fromkeys(column.cow for column in columns if column.cow)):
         times = [column for column in columns if column.role in TIME_ROLES]

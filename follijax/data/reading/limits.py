@@ -46,7 +46,7 @@ def check_size(name: str, size: int, verb: str = "is") -> None:
 
 
 def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
-    """Its parts by name.
+    """Return the files inside a workbook, by name.
 
     A small archive can expand hugely, and one far-off cell makes a reader allocate all the cells before it.
     """

@@ -81,7 +81,7 @@ class Table:
         return {number: covariates_in(columns, cells) for number, cells in self.rows} if columns else {}
 
     def unread(self) -> list[Column]:
-        """Those with content whose header says nothing known."""
+        """Return the columns that have content, and whose header was not understood."""
         return [
             column
             for column in self.columns

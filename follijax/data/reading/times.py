@@ -71,7 +71,7 @@ def half_in(text: str) -> float | None:
 
 @functools.lru_cache(maxsize=4096)
 def clock_in(text: str, in_hours: bool = False) -> float:
-    """A time of day, as a fraction of the day."""
+    """Return a time of day, as a fraction of the day."""
     word = folded(text)
     if match := re.fullmatch(rf"(?:1899-12-3[01]t)?{_CLOCK}", word):
         return _fraction(*match.groups())
@@ -87,7 +87,7 @@ def clock_in(text: str, in_hours: bool = False) -> float:
 
 
 def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
-    """A number or a date, with no time of day."""
+    """Return a number or a date, with no time of day."""
     if (match := says(_DAY_NUMBER, word)) and not (dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)):
         per_day = 1 if match["days"] else 24 if match["hours"] else PER_DAY.get(unit or "d", 1)
         per_day = -abs(per_day) if (unit or "").endswith("before") else per_day
@@ -150,7 +150,7 @@ def _fraction(*clock: str | None) -> float:
 
 
 def choose_order(by_cow: Mapping[str | None, set[Time]], given: str | None, where: str) -> str | None:
-    """The order under which each cow's dates lie days apart; None if the order makes no difference."""
+    """Return the order under which each cow's dates lie days apart; None if the order makes no difference."""
     times = [time for cow in by_cow.values() for time in cow]
     if all(time.dmy == time.mdy for time in times):
         return None

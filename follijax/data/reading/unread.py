@@ -128,7 +128,7 @@ def _tells_apart(grouped: list[tuple[str | None, Marked]]) -> str | None:
 
 
 def changes_at_restarts(rows: list[Marked]) -> str | None:
-    """Whether the mark changes mostly where the dates jump or the follicles start afresh."""
+    """Return whether the mark changes mostly where the dates jump or the follicles start afresh."""
     scans: dict[float, list[Marked]] = collections.defaultdict(list)
     for row in sorted(rows, key=lambda row: row.day):
         scans[row.day].append(row)

@@ -16,7 +16,7 @@ MARKS: dict[str, frozenset[str]] = {kind: frozenset(spellings) for kind, spellin
 
 @functools.cache
 def pattern(template: str) -> re.Pattern[str]:
-    """A regular expression in which <follicle> stands for any word of that kind."""
+    """Return a regular expression in which <follicle> stands for any word of that kind."""
     return re.compile(re.sub(r"(?<!P)<(\w+)>", lambda match: _EXPRESSIONS[match[1]], template))
 
 
@@ -29,7 +29,7 @@ def without_accents(text: str) -> str:
 
 
 def words_of(text: str) -> str:
-    """As the vocabulary spells them."""
+    """Return the words of a text as the vocabulary spells them."""
     return " ".join(re.findall(r"[^\W_]+", without_accents(text.lower())))
 
 

@@ -91,7 +91,10 @@ def _in_ods(match: re.Match[bytes]) -> bytes:
 
 
 def _xls_faults(content: bytes) -> list[tuple[int, int, int, str]]:
-    """The sheet, row, column and text of each error. Formulas count as never computed if not one has a result."""
+    """Return the sheet, row, column and text of each error.
+
+    Formulas count as never computed if not one has a result.
+    """
     import olefile
 
     with olefile.OleFileIO(io.BytesIO(content)) as compound:

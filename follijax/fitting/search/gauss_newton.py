@@ -20,7 +20,7 @@ def damped_step(
     room: tuple[Direction, Direction],
     reach: Direction,
 ) -> tuple[Direction, Float[Array, ""]]:
-    """A step between the two sides of `room`, no longer than `reach`, and the gain that it promises.
+    """Return a step between the two sides of `room`, no longer than `reach`, and the gain that it promises.
 
     A coordinate that would cross a bound stops on it, and the others are solved for again. Merely clipping
     it would throw the step out of the narrow valley that it follows.

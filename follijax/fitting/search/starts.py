@@ -45,7 +45,7 @@ def _between(
 
 
 def first_scan(problem: Problem) -> float:
-    """The model's day on which a follicle was first measured."""
+    """Return the model's day on which a follicle was first measured."""
     return problem.days[problem.readings[SIZE].measured.any(axis=1)][0]
 
 

@@ -42,13 +42,16 @@ def student_975(freedom: int) -> float:
 
 
 def threshold(problem: Problem, found: SearchResult) -> float:
-    """The highest loss inside a 95% interval: SSE ≤ SSE_min (1 + F₀.₉₅(1, n − p) / (n − p))."""
+    """Return the highest loss inside a 95% interval: SSE ≤ SSE_min (1 + F₀.₉₅(1, n − p) / (n − p))."""
     freedom = problem.degrees_of_freedom(found.stage)
     return float(found.best.loss) * math.sqrt(1 + student_975(freedom) ** 2 / max(freedom, 1))
 
 
 def indistinguishable(problem: Problem, found: SearchResult) -> float:
-    """A loss under which fits cannot be ranked. On noise-free data, refits end there, and not at the true minimum."""
+    """Return a loss under which fits cannot be ranked.
+
+    On noise-free data, refits end there, and not at the true minimum.
+    """
     logarithms = []
     for name in found.stage.series:
         levels = np.maximum(np.abs(problem.readings[name].value[problem.readings[name].measured]), 1e-300)

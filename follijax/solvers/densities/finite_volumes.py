@@ -61,7 +61,7 @@ def moments_on_grid(density: Density, hormones: Levels) -> Moments:
 
 @jax.custom_jvp
 def with_ghosts(density: Density) -> Float[Array, "follicle padded"]:
-    """An empty cell beyond each end, so that nothing flows in."""
+    """Add an empty cell beyond each end, so that nothing flows in."""
     empty = jnp.zeros_like(density[..., :1])
     return jnp.concatenate([empty, density, empty], axis=-1)
 
@@ -86,7 +86,7 @@ def fastest_diffusion(diffusion: PerFollicle | None, cells: int) -> Scalar | flo
 
 
 def fastest(polynomial: Polynomial, m: Float[np.ndarray, "1 point"]) -> Scalar:
-    """The largest absolute value on the points m. A line takes it at an end."""
+    """Return the largest absolute value on the points m. A line takes it at an end."""
     return jnp.max(jnp.abs(evaluate(polynomial, m if len(polynomial) > 2 else m[:, [0, -1]])))
 
 

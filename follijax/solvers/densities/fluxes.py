@@ -8,13 +8,13 @@ OnFaces = Float[Array, "*rows face"]
 
 
 def limited_slope(behind: OnCells, ahead: OnCells) -> OnCells:
-    """The monotonised central limiter, from the differences to both neighbours. It creates no new extremes."""
+    """Return the monotonised central limiter, from the differences to both neighbours. It creates no new extremes."""
     size = jnp.minimum(2 * jnp.minimum(jnp.abs(behind), jnp.abs(ahead)), jnp.abs(behind + ahead) / 2)
     return jnp.where((behind > 0) == (ahead > 0), jnp.where(behind > 0, size, -size), 0)
 
 
 def swept_forward(content: OnCells, slope: OnCells, courant: OnCells) -> OnCells:
-    """The mean of a cell's line over the share `courant` of it that lies at its far end."""
+    """Return the mean of a cell's line over the share `courant` of it that lies at its far end."""
     return content + (1 - courant) / 2 * slope
 
 

@@ -29,7 +29,7 @@ class _Crossing(NamedTuple):
 
 
 def step_within(segment: Segment, *steps_per_day: Scalar | float) -> Scalar:
-    """The longest step that each of the limits allows, and that ends within the segment."""
+    """Return the longest step that each of the limits allows, and that ends within the segment."""
     stable = 1 / jnp.maximum(functools.reduce(jnp.maximum, steps_per_day), 1e-12)
     return jnp.where(segment.length <= stable, segment.length, stable)
 

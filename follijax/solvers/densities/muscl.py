@@ -65,7 +65,7 @@ def muscl_step(model: FollicleModel, segment: Segment, y: Cells) -> tuple[Cells,
 
 
 def _moments(model: FollicleModel, y: Cells) -> Moments:
-    """As many moments as make the rates of x and s exact."""
+    """Return as many moments as are needed for exact rates of x and s."""
     if closes(model):
         return moments_on_grid(y.density, y.hormones)
     cells = y.density.shape[1]

@@ -176,7 +176,7 @@ class Block:
         return jax.tree.map(lambda part: part.astype(self._days.dtype), y)
 
     def _timeline(self) -> tuple[Timeline, Segment | None]:
-        """And the derivatives of its segments, with the axes stop, direction, member."""
+        """Return the timeline, and the derivatives of its segments with the axes (stop, direction, member)."""
         if not self._events_differ:
             return timeline_of(self._model, self._days, self._method.is_implicit), None
 
@@ -308,7 +308,7 @@ def _packing(parts: list[Array], has_slopes: bool) -> Packing:
 
 
 def _like(axes: Moments, y: Moments) -> Moments:
-    """The axes of the parts that y has, with 0 for a shared part."""
+    """Return the axes of the parts that y has, with 0 for a shared part."""
     return jax.tree.map(
         lambda part, axis: None if part is None else axis or 0, y, axes, is_leaf=lambda node: node is None
     )

@@ -31,7 +31,7 @@ class DensityEdges(NamedTuple):
         return jnp.where(self.beyond(tolerance) & (speed * _OUTWARD > 0), speed, 0)
 
     def rates_when_full(self, g: Polynomial, tolerance: Scalar) -> "DensityEdges":
-        """For a support that diffusion keeps at [0, 1]. Cells leave as soon as g points outwards at either end."""
+        """Return the rates for a support of [0, 1], from which cells leave as soon as g points outwards at an end."""
         leaving = jnp.any(_MARGIN * tolerance < evaluate(g, BOUNDARIES.T).T * _OUTWARD)
         return DensityEdges(jnp.zeros_like(self.edges), (leaving | self._has_left(tolerance)).astype(float))
 

@@ -60,7 +60,7 @@ class Dependencies:
     has_triggers: bool = False
 
     def moved_by(self, fields: Iterable[str]) -> Moments:
-        """For each part, whether it depends on these fields. An event that moves stretches the time of all."""
+        """Return for each part whether it depends on these fields. If they move an event, all parts do."""
         changed = set(fields)
         return self.structure.unflatten(bool(changed & (sources | self.events)) for sources in self.parts)
 
@@ -73,7 +73,7 @@ class Dependencies:
 
     @property
     def longest_step(self) -> float:
-        """As a share of the span. An adaptive solver would step over a pulse that it never samples."""
+        """Return the limit as a share of the span. Without it, a solver could step over a brief pulse."""
         undeclared = TIME in self.equations or (TIME_SWITCH in self.equations and not self.has_jump_days)
         return 1 / STEPS_FOR_UNDECLARED_TIME if undeclared else 1.0
 
@@ -112,7 +112,7 @@ def dependencies_of(model: Model) -> Dependencies:
 
 
 def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
-    """A program of t, the parts and the model's arrays, in that order; and the shapes of its results."""
+    """Return a program of t, the state's parts and the model's arrays, in that order, and the shapes of its results."""
     arrays, rest = eqx.partition(model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct))
 
     def everything(t: jax.Array, y: Moments, arrays: Model) -> Traced:
@@ -180,7 +180,7 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
 
 
 def _follow(jaxpr: Jaxpr, given: list[Sources]) -> list[Sources]:
-    """The sources of each result of a program, from those of its arguments."""
+    """Return the sources of each result of a program, from those of its arguments."""
     known = dict(zip(jaxpr.invars, given, strict=True))
 
     def sources_of(variables: Iterable[object]) -> list[Sources]:

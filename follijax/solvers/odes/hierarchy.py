@@ -79,7 +79,7 @@ def describe_closure(order: int) -> str:
 def moments_of(
     m: Float[Array, "#follicle point"], mass: Float[Array, "follicle point"], order: int, levels: Levels
 ) -> Moments:
-    """Of parcels with the given maturities and masses."""
+    """Return the moments of parcels of cells with the given maturities and masses."""
     x = jnp.sum(mass, axis=1)
     lowest = moments_from_sums(x, jnp.sum(mass * m, axis=1), levels)
     share, distance = mass / jnp.where(x > 0, x, 1)[:, None], m - jnp.exp(lowest.log_s_bar)[:, None]
@@ -100,7 +100,7 @@ def moment_rates(model: FollicleModel, now: Instant, y: Moments) -> Moments:
     mu = _closed(y.central, order + max(len(g), len(growth)))
 
     def mean(polynomial: Polynomial, power: int) -> PerFollicle:
-        """The mean over cells of polynomial · (m − s̄)^power. The first central moment is 0."""
+        """Return the mean over cells of polynomial · (m − s̄)^power. The first central moment is 0."""
         return sum(c * mu[n + power] for n, c in enumerate(polynomial) if n + power != 1)  # type: ignore[return-value]
 
     rate, drift = mean(growth, 0), mean(g, 0) + mean(growth, 1)

@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 
 
 def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> Solution:
-    """With the moments up to the request's order, and the edges of the support."""
+    """Solve for the moments up to the request's order, and for the edges of the support."""
 
     is_full = diffuses(model)
 
@@ -60,7 +60,7 @@ def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> So
 
 
 def solve_fewest(model: Model, request: Request) -> tuple[Moments, SolveStatus]:
-    """The smallest system, for any model."""
+    """Solve the smallest system of ODEs that gives a model's curves."""
 
     def rates(now: Instant, y: tuple[Moments, Levels]) -> tuple[Moments, Levels]:
         return rates_of(model, now, together(y)).apart()

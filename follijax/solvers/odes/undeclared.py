@@ -93,7 +93,7 @@ def watched_for_surprises(model: SomeModel, days: Days | np.ndarray) -> SomeMode
 
 
 def _when_differentiated(tree: PyTree, call: Callable[[], None]) -> PyTree:
-    """The tree, unchanged. `call` runs if a derivative is taken through it, also from outside a jit."""
+    """Return the tree, unchanged. `call` runs if a derivative is taken through it, also from outside a jit."""
 
     @jax.custom_jvp
     def identity(arrays: PyTree) -> PyTree:

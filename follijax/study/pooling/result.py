@@ -75,7 +75,7 @@ class PoolResult:
         return pd.DataFrame.from_dict(self.cows, orient="index").rename_axis("cow")
 
     def cells(self) -> list[list[str]]:
-        """The table in rounded numbers, with its heading."""
+        """Return the table in rounded numbers, with its heading."""
         table = [["parameter", "term", "group or covariate", "value", "95% interval", "adjusted p"]]
         order = list(dict.fromkeys(row.parameter for row in self.rows))
         for row in sorted([*self.rows, *self.signed_rows], key=lambda row: order.index(row.parameter)):
@@ -85,7 +85,7 @@ class PoolResult:
         return table
 
     def correlation_cells(self) -> list[list[str]]:
-        """The lower triangle of the correlations. A star marks those whose 95% interval excludes 0."""
+        """Return the lower triangle of the correlations. A star marks those whose 95% interval excludes 0."""
         names = list(dict.fromkeys(name for pair in self.correlations for name in pair[:2]))
         cells = {(c.parameter, c.other): f"{c.value:.2f}{'*' * (c.lower * c.upper > 0)}" for c in self.correlations}
         rows = [[second, *(cells.get((first, second), "") for first in names[:-1])] for second in names[1:]]

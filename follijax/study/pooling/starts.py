@@ -37,7 +37,7 @@ class SingleFits:
         self.fits: dict[str, FitResult | None] = {}
 
     def add(self, chosen: ByRecord) -> bool:
-        """Whether that gave any new fit."""
+        """Fit these records singly, and return whether that gave any new fit."""
         wanted = {label: self.cows[label] for label in itertools.compress(self.cows, chosen) if label not in self.fits}
         for label, outcome in for_each_cow(wanted, self._fit):
             self.fits[label] = outcome if isinstance(outcome, FitResult) else None
@@ -96,7 +96,7 @@ def _mean_squares(
 
 
 def _scouts(problems: Sequence[Problem]) -> ByRecord:
-    """A few records of each group. With events it is all of them, since no search finds an event's day from afar."""
+    """Return a few records of each group. A model with events needs all, since their days have many local optima."""
     groups, chosen = np.array([problem.cow.group or "" for problem in problems]), np.zeros(len(problems), bool)
     for group in (names := np.unique(groups)):
         members, count = np.flatnonzero(groups == group), max(2, _SCOUTS // len(names))
@@ -105,7 +105,7 @@ def _scouts(problems: Sequence[Problem]) -> ByRecord:
 
 
 def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
-    """The records that lie much further from their curves than the typical one does, in any series."""
+    """Return the records that lie much further from their curves than the typical one does, in any series."""
     found = np.zeros(len(batches.problems), bool)
     for of_series in batches.of_each_series(batches.readings.measured):
         points = np.maximum(of_series.sum(axis=1), 1)
@@ -115,7 +115,7 @@ def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
 
 
 def _start(population: Population, fits: Sequence[FitResult | None], rng: np.random.Generator) -> BySlot:
-    """Each cow's own fit, moved to the herd's median of the shared parameters. Without one, she gets all the medians.
+    """Return each cow's own fit, with the herd's medians for the shared parameters and for cows without a fit.
 
     Single fits lie all along the valleys in which parameters trade off. So she keeps her search coordinates, which
     undo those, and not her values; and each is brought within a factor of two of the herd's median.
