@@ -78,8 +78,13 @@ def run(
 ) -> int:
     """Fit each cow in the input, and compare the groups; with no input, fit a built-in simulated cow."""
     fixed, bounded = options.values_in("--fix", fix), options.ranges_in("--bounds", bounds)
-    require(pool or not (shared or by_group), "--shared and --by-group go with --pool.")
-    require(pool or not (covariate or effects), "--covariate and --effects go with --pool.")
+    require(
+        pool or not (shared or by_group), "--shared and --by-group go with --pool. Add that flag, or leave them out."
+    )
+    require(
+        pool or not (covariate or effects),
+        "--covariate and --effects go with --pool. Add that flag, or leave them out.",
+    )
     herd = options.herd_in(
         inputs or [SIMULATED], column, sheet, replicates, date_order, encoding, unchecked, species, dominant_mm
     )

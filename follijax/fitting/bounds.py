@@ -77,7 +77,7 @@ def space_of(
             require(within, f"The bounds of {name} must respect {spec.describe(name)}.")
             release(k, (low, high))
     for name, given in by_field_first(settings.fix):
-        require(name not in {*settings.free, *settings.bounds}, f"{name} cannot be both fixed and free.")
+        require(name not in {*settings.free, *settings.bounds}, f"{name} cannot be both fixed and free. Choose one.")
         indices = indices_of(name, space, real)
         require(np.size(given) in (1, len(indices)), f"{name} takes {len(indices)} value(s).")
         for k, value in zip(indices, np.broadcast_to(given, len(indices)), strict=True):

@@ -158,7 +158,7 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
             "so a better one may exist. Try more --starts."
         )
     if not found.best.converged:
-        yield f"The {stage.name} fit was still improving slowly when it stopped."
+        yield f"The {stage.name} fit was still improving slowly when it stopped. Check the result with another --seed."
     if problem.degrees_of_freedom(stage) == 0:
         yield f"The {stage.name} fit has as many parameters as points, so its RMSD says nothing about the model."
     if len(stage.series) > 1 and min(map(problem.count, stage.series)) <= space.free.sum():

@@ -237,5 +237,5 @@ def _as_pair(series: str, kind: str, given: Array) -> Float[Array, "2"]:
     if kind == "combined":
         require(given.shape == (2,), f"The combined noise of {series} is a standard deviation and a CV.")
         return given
-    require(given.size == 1, f"The noise of {series} is one number.")
+    require(given.size == 1, f"The noise of {series} must be one number.")
     return given.reshape(()) * jnp.array([0.0, 1.0] if kind == "proportional" else [1.0, 0.0])

@@ -223,7 +223,9 @@ class Problem:
 
     def require_several_days(self) -> None:
         if not self.days[-1] > 0:
-            raise TooFewData(f"All of cow {self.cow.label!r}'s measurements are from one day.")
+            raise TooFewData(
+                f"All of cow {self.cow.label!r}'s measurements are from one day. A fit needs at least two days."
+            )
 
     def _check_noise(self, observable: list[str]) -> None:
         for name in self.settings.noise:

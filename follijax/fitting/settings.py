@@ -70,15 +70,17 @@ class Settings:
         refuse_unknown_options(options, [*FitOptions.__annotations__, "own_optimiser"])
         given = {name: value for name, value in options.items() if value is not None}
         for name in ("fix", "bounds", "noise", "priors"):
-            require(hasattr(given.setdefault(name, {}) or {}, "items"), f"{name} is a dict, as in {_EXAMPLES[name]}.")
+            require(
+                hasattr(given.setdefault(name, {}) or {}, "items"), f"{name} must be a dict, as in {_EXAMPLES[name]}."
+            )
             convert = {"fix": _numbers, "bounds": _range, "noise": _noise_kind, "priors": _prior}[name]
             given[name] = {key: convert(key, value) for key, value in (given[name] or {}).items()}
         given["noise"] = {series_name(name): kind for name, kind in given["noise"].items()}
         free = given.get("free", ())
-        require(hasattr(free, "__iter__"), "free is a list of names, as in free=['s0'].")
+        require(hasattr(free, "__iter__"), "free must be a list of names, as in free=['s0'].")
         given["free"] = [free] if isinstance(free, str) else list(map(str, free))
         for name in options.keys() & {"joint", "gauss_newton"}:
-            require(options[name] in (True, False, None), f"{name} is True or False, not {options[name]!r}.")
+            require(options[name] in (True, False, None), f"{name} must be True or False, not {options[name]!r}.")
             given[name] = bool(options[name])
         if not given.get("gauss_newton", True):
             given.setdefault("steps", 2000)

@@ -137,7 +137,7 @@ def coefficients(model: FollicleModel, t: Scalar, state: State) -> tuple[Polynom
         g = spread(g, -state.x * f(t, state), state)
 
     def per_follicle(terms: Sequence[ArrayLike]) -> Polynomial:
-        require(isinstance(terms, tuple | list), "maturation and growth return tuples, such as (rate,).")
+        require(isinstance(terms, tuple | list), "maturation and growth must return tuples, such as (rate,).")
         arrays = (jnp.broadcast_to(jnp.asarray(c, state.log_x.dtype), state.log_x.shape) for c in terms)
         return tuple(c if state.presence is None else jnp.where(state.presence, c, 0) for c in arrays)
 

@@ -138,7 +138,7 @@ def panels_of(model: FollicleModel, initial: Initial) -> Panels:
 def _sample(density: Callable[[Array], ArrayLike], follicles: int) -> Float[Array, "follicle panel node"]:
     m = (np.arange(_FUNCTION_PANELS)[:, None] + gauss(_FUNCTION_NODES)[0]) / _FUNCTION_PANELS
     values = jax.vmap(lambda m: jnp.atleast_1d(jnp.asarray(density(m), float)), out_axes=1)(m.ravel())
-    require(len(values) in (1, follicles), f"An initial function gives 1 or {follicles} values at each m.")
+    require(len(values) in (1, follicles), f"An initial function must give 1 or {follicles} values at each m.")
     return jnp.broadcast_to(values, (follicles, m.size)).reshape(follicles, *m.shape)
 
 
@@ -169,7 +169,7 @@ def checked_initial(initial: Box | Callable[[Array], ArrayLike] | Numbers, folli
     else:
         initial = values = as_float_array(initial)
         fits = values.ndim > 0 and values.shape[:-1] in ((), (follicles,))
-        require(fits, f"An initial array has the shape (cells,) or ({follicles}, cells).")
+        require(fits, f"An initial array must have the shape (cells,) or ({follicles}, cells).")
     if not is_traced(values):
         array = np.asarray(values)
         usable = np.isfinite(array).all() and (array >= 0).all() and (array.sum(axis=-1) > 0).all()

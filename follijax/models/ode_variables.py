@@ -25,7 +25,7 @@ def levels_at_start(model: Model) -> Levels:
         require(not (taken := _RESERVED & set(levels)), f"A hormone cannot be called {', '.join(sorted(taken))}.")
         if model.event_triggers():
             levels[PRESENT] = jnp.broadcast_to(jnp.asarray(model.initially_present(), float), model.x0.shape)
-    require(all(level.ndim < 2 for level in levels.values()), "Each variable or hormone is a number or a vector.")
+    require(all(level.ndim < 2 for level in levels.values()), "Each variable or hormone must be a number or a vector.")
     return levels
 
 

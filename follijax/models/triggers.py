@@ -45,5 +45,5 @@ class Trigger:
 
     def __post_init__(self) -> None:
         functions = callable(self.condition) and (self.effect is None or callable(self.effect))
-        require(functions, "A trigger's condition and effect are functions of (t, state).")
+        require(functions, "A trigger's condition and effect must be functions of (t, state).")
         require(self.capacity >= 1, "A trigger's capacity must be at least 1.")

@@ -92,7 +92,7 @@ def _from_table(model: Model, table: "pd.DataFrame") -> Members:
     for name in names:
         if name not in known:
             raise unknown_name("parameter", name, known)
-    require(len(set(names)) == len(names), "The table of members has a column twice.")
+    require(len(set(names)) == len(names), "The table of members has a column twice. Remove one.")
     try:
         values = np.ascontiguousarray(table.apply(in_days).to_numpy(float))
     except (ValueError, TypeError) as error:

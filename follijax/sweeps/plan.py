@@ -152,7 +152,10 @@ def make_plan(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> Plan
     last, step = options.get("days", 12.0), options.get("step")
     days = days_until(last, last)[-1:] if step is None else days_until(last, step)
     method, cells = _method_and_cells(model, options.get("method"), options.get("cells"))
-    require(not (cells and options.get("float32")), "float32 is for the moment ODEs only.")
+    require(
+        not (cells and options.get("float32")),
+        "float32 is for the moment ODEs only. Leave it out with a density solver.",
+    )
     members = members_of(model, vary, options.get("samples"), options.get("grid"), options.get("seed", 0))
 
     width = follicle_count(model) or len(dependencies_of(model).parts)

@@ -133,14 +133,14 @@ def make_plan(
     check_values(model)
     require(model.protocol is None, "This model already has a protocol. Give the trial a model without one.")
     ends = start_day if isinstance(start_day, tuple | list) else (start_day, start_day)
-    require(len(ends) == 2, "The start day is one number, or the two ends of a range.")
+    require(len(ends) == 2, "The start day must be one number, or the two ends of a range.")
     earliest, latest = (real_number("The start day", end) for end in ends)
     require(
         0 <= earliest <= latest <= _LATEST_START, f"Start days must lie between 0 and {_LATEST_START}, the lower first."
     )
     last_day = max(protocol.last_day for protocol in chosen)
     days = max(_USUAL_DAYS, math.ceil(last_day) + _DAYS_AFTER_TREATMENT) if days is None else whole_number("days", days)
-    require(1 <= days <= 3 * LAST_DAY, f"A trial lasts between 1 and {3 * LAST_DAY} days.")
+    require(1 <= days <= 3 * LAST_DAY, f"A trial must last between 1 and {3 * LAST_DAY} days.")
     cows, seed = whole_number("cows", cows), whole_number("seed", seed)
     require(cows >= 1, "A trial needs at least one cow.")
     require(seed >= 0, "The seed must not be negative.")

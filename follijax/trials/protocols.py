@@ -138,7 +138,7 @@ def _checked(cells: dict[str, str], where: str) -> Treatment:
         raise InputError(f"{where}: the day must lie between 0 and {LAST_DAY}.")
     if amount is None or not 0.01 <= amount <= most:
         raise InputError(f"{where}: the amount of {name} is in {unit}, and must lie between 0.01 and {most}.")
-    require(name not in _COUNTED or amount.is_integer(), f"{where}: the amount of {name} is a whole number.")
+    require(name not in _COUNTED or amount.is_integer(), f"{where}: the amount of {name} must be a whole number.")
     if name in _LASTING:
         require(days and 0 < days <= LAST_DAY, f"{where}: {name} needs the number of days for which it stays.")
     else:

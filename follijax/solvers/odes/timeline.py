@@ -88,7 +88,7 @@ def doses_of(model: Model) -> dict[str, tuple[Float[Array, " dose"], Float[Array
     for name, doses in dosing.items():
         if name not in levels:
             raise unknown_name("dosed variable", name, levels)
-        require(isinstance(doses, Doses), f"dosing gives fj.Doses(days, amounts) for {name}.")
+        require(isinstance(doses, Doses), f"dosing must return fj.Doses(days, amounts) for {name}.")
         days, amounts = doses.given()
         require(amounts.shape[1:] in ((), levels[name].shape), f"Each dose of {name} must have that variable's shape.")
         # A product keeps the amount in the traced program even where it does not count.

@@ -46,7 +46,7 @@ def conditions_by_name(model: Model, t: Scalar, seen: PyTree) -> dict[str, Array
     values = {
         name: jnp.asarray(trigger.condition(t, seen), t.dtype) for name, trigger in model.event_triggers().items()
     }
-    require(all(value.ndim < 2 for value in values.values()), "A trigger's condition is a number or a vector.")
+    require(all(value.ndim < 2 for value in values.values()), "A trigger's condition must give a number or a vector.")
     return values
 
 

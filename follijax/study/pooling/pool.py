@@ -199,7 +199,8 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
     if estimate.collapsed:
         yield (
             f"The pooled fit did not converge: {listed(estimate.collapsed)} collapsed to 0, so do not rely on "
-            "these numbers. Share a parameter that does not vary. Noise collapses if curves can fit all data."
+            "these numbers. Share a parameter that does not vary. "
+            "The noise collapses if the curves can pass through all points."
         )
     elif not estimate.converged:
         yield (

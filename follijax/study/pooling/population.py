@@ -35,7 +35,7 @@ class Design:
     effects: str = EFFECTS[0]
 
     def __post_init__(self) -> None:
-        require(hasattr(self.covariates, "items"), "covariates is a dict, as in covariates={'xi': ['weight']}.")
+        require(hasattr(self.covariates, "items"), "covariates must be a dict, as in covariates={'xi': ['weight']}.")
         if self.effects not in EFFECTS:
             raise unknown_name("kind of random effects", str(self.effects), EFFECTS)
 
