@@ -10,6 +10,7 @@ censored value adds only the square of the model's excess over the limit.
 Every function takes NumPy or JAX arrays, and reduces over the last axis.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -137,7 +138,8 @@ def _best_scale(kind: str, readings: Readings, predicted: AnyArray, shape: AnyAr
         more, less = (xp.sum(xp.maximum(sign * by_deviation, 0), axis=-1) for sign in (-1, 1))
         return xp.sqrt((measured_squares + more * scale**2) / (points + less) + RESOLUTION**2)
 
-    return _repeat(_RESCALINGS, rescale, scale)
+    rescaled = functools.partial(_repeat, _RESCALINGS, rescale)
+    return rescaled(scale) if xp is np else jax.lax.cond(xp.any(readings.censored), rescaled, lambda same: same, scale)
 
 
 def loss_of(negative_log_likelihood: AnyArray, points: AnyArray | int) -> AnyArray:
