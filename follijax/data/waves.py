@@ -14,6 +14,7 @@ from follijax.data.species import Diameters, diameters_of
 BEFORE_THE_RECORD = "0"
 """The name of a wave whose follicle was already dominant at the first scan."""
 _CLEARLY, _SURELY = 1.05, 1.25  # Times the dominant diameter: for the mean of two scans, and for a single scan.
+_CODOMINANT = 10 / 8.5  # The same for a wave's further follicles, since subordinates often reach 9 mm in cattle.
 _USUAL_GROWTH = 0.16  # In dominant diameters a day.
 _LONGEST_GAP = 4.0  # In days. After a longer one, a follicle that is gone may have regressed.
 _EARLY_EMERGENCE = 2.5  # The days by which a subordinate may emerge before its dominant follicle.
@@ -104,7 +105,7 @@ def waves_of(cow: Cow) -> dict[Wave, list[str]]:
             is_with = emerges[leader] - _EARLY_EMERGENCE <= emerges[name] <= latest or (
                 k == 0 and seen[name].days[0] == first_scan and seen[leader].days[0] == first_scan
             )
-            if (is_with or cow.wave is not None) and not _is_dominant(seen[name], diameters.dominant):
+            if (is_with or cow.wave is not None) and not _is_codominant(seen[name], diameters.dominant):
                 members[k].append(name)
                 break
     starts = [seen[name].days[0] for name in leaders]
@@ -130,6 +131,9 @@ def _cohorts(
             cohorts[-1].append(name)
         else:
             cohorts.append([name])
+    for names in cohorts:
+        leader = max(names, key=lambda name: max(seen[name].sizes))
+        names[:] = [n for n in names if n == leader or n in ovulated or _is_codominant(seen[n], diameters.dominant)]
     if cow.wave is not None and cohorts:
         return [max(cohorts, key=lambda names: max((_grows(seen[n]), max(seen[n].sizes)) for n in names))]
     # A short record may end before any follicle is dominant.
@@ -142,6 +146,12 @@ def _is_dominant(track: Track, diameter: float) -> bool:
     *_, second, largest = sorted([track.sizes[0], *track.sizes])
     is_rising = track.sizes[-1] == largest and _grows(track)
     return largest >= (_CLEARLY if is_rising else _SURELY) * diameter or (largest + second) / 2 >= _CLEARLY * diameter
+
+
+def _is_codominant(track: Track, diameter: float) -> bool:
+    """Return whether a follicle is dominant, and did not stop growing just past the dominant diameter."""
+    has_stopped = track.sizes[-1] < max(track.sizes)
+    return _is_dominant(track, diameter) and not (has_stopped and max(track.sizes) < _CODOMINANT * diameter)
 
 
 def _was_dominant(track: Track, first_scan: float, diameters: Diameters) -> bool:

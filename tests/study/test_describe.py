@@ -151,3 +151,11 @@ def test_a_study_too_sparse_to_fit_still_gets_its_tables(cli, tmp_path):
     assert len(pd.read_csv(tmp_path / "animals.csv")) == 8
     cli("fit", STUDIES / "simulated-ovsynch.csv", "--no-report", "--out", tmp_path)
     assert pd.read_csv(tmp_path / "animals.csv").ovulation_day.tolist() == [11] * 8
+
+
+@pytest.mark.parametrize(("peak", "dominant", "subordinate"), [(9.4, 1, 9.4), (11.0, 2, 6.0)])
+def test_a_follicle_that_stops_just_past_the_threshold_is_a_subordinate(peak, dominant, subordinate):
+    peaks = {"F1": 15.0, "F2": peak, "F3": 6.0}
+    sizes = [(d, name, min(4 + 1.5 * d, top, top + 9 - d)) for name, top in peaks.items() for d in range(12)]
+    found = fj.measures(fj.Cow("simulated", sizes)).set_index("measure").observed
+    assert (found.dominant_follicles, found.subordinate_max_mm) == (dominant, subordinate)
