@@ -12,7 +12,7 @@ import follijax as fj
 from benchmarks.speed.numba_cycle import NumbaEngine
 from benchmarks.speed.timing import process, race, seconds
 from follijax.runtime.devices import in_parallel
-from follijax.trials.plan import Plan, make_plan
+from follijax.trials.plan import TrialPlan, make_plan
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from scipy_cycle import ScipyCow
@@ -21,7 +21,7 @@ COWS, DAYS, SCIPY_COWS = 1000, 30, 24
 NUMBA_STEPS = (0.25, 0.1, 0.05, 0.025)
 
 
-def ovulations(plan: Plan) -> pd.Series:
+def ovulations(plan: TrialPlan) -> pd.Series:
     tables = [tables.ovulations for tables in in_parallel(plan.tables, range(plan.cohorts))]
     return pd.concat(tables).set_index(["cow", "follicle"]).day
 

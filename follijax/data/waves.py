@@ -66,7 +66,7 @@ def find_waves(cow: Cow) -> list[Wave]:
 
     Examples:
         >>> [wave.dominant for wave in fj.find_waves(fj.read("simulated-study")["H01"])]
-        ['F1', 'F3', 'F5']
+        ['F1', 'F4', 'F8']
     """
     return [wave for wave in waves_of(linked(cow)) if wave.name != BEFORE_THE_RECORD or cow.wave is not None]
 

@@ -209,8 +209,9 @@ def _warnings(problem: Problem, searches: list[SearchResult], verdicts: dict[str
     yield from cautions.about_time_origin(problem)
     yield from _about_equations(problem.model_at(values), problem.days[-1])
     for name, curves in predicted.items():
-        # Residuals that come in runs are a misfit, and say nothing about the noise.
-        if name != MATURITY and not (verdicts[name].rating == "poor" and IN_RUNS in verdicts[name].evidence):
+        # Runs in the diameters' residuals are a misfit. In a hormone's, they can also come from a few noisy peaks.
+        is_misfit = name == SIZE and verdicts[name].rating == "poor" and IN_RUNS in verdicts[name].evidence
+        if name != MATURITY and not is_misfit:
             yield from cautions.about_noise(
                 name, problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
             )

@@ -11,7 +11,7 @@ from follijax.files import write_text
 from follijax.report import style
 from follijax.report.html import template
 from follijax.trials.folder import COW_PREFIX
-from follijax.trials.plan import NOTICE, Plan, Tables
+from follijax.trials.plan import NOTICE, Tables, TrialPlan
 from follijax.trials.protocols import BreedingProtocol
 from follijax.trials.summary import (
     BINS_A_DAY,
@@ -28,7 +28,7 @@ _EXAMPLES = 3
 _LABELS = {"gnrh": "GnRH", "pgf": "PGF2α", "fsh": "FSH"}
 
 
-def write_trial_page(folder: Path, plan: Plan, counts: Counts, first: Tables) -> None:
+def write_trial_page(folder: Path, plan: TrialPlan, counts: Counts, first: Tables) -> None:
     """`first` holds the tables of the first cohort, whose cows are drawn one by one."""
 
     def picture(figure: Figure) -> str:
@@ -65,7 +65,7 @@ def _mark_treatments(axes: Axes, protocol: BreedingProtocol, last_day: int, with
     axes.set_xlim(-0.04 * last_day, last_day)
 
 
-def _ovulation_figure(plan: Plan, counts: Counts, first: Tables) -> Figure:
+def _ovulation_figure(plan: TrialPlan, counts: Counts, first: Tables) -> Figure:
     with style.panels(2 * len(plan.protocols), 2, "Ovulations of simulated cows", (5.2, 2.5)) as (figure, axes):
         for k, protocol in enumerate(plan.protocols):
             raster, histogram = axes[2 * k : 2 * k + 2]
@@ -84,7 +84,7 @@ def _ovulation_figure(plan: Plan, counts: Counts, first: Tables) -> Figure:
     return figure
 
 
-def _start_day_figure(plan: Plan, counts: Counts) -> Figure:
+def _start_day_figure(plan: TrialPlan, counts: Counts) -> Figure:
     with style.panels(1, 1, "Synchronisation of simulated cows by starting day", (9.0, 3.2)) as (figure, (axes,)):
         for k, protocol in enumerate(plan.protocols):
             by_start = counts.cows.loc[protocol.name].drop(NOT_CYCLING, errors="ignore")
@@ -105,7 +105,7 @@ def _start_day_figure(plan: Plan, counts: Counts) -> Figure:
     return figure
 
 
-def _example_figure(plan: Plan, protocol: BreedingProtocol, first: Tables) -> Figure:
+def _example_figure(plan: TrialPlan, protocol: BreedingProtocol, first: Tables) -> Figure:
     cows = first.cows[first.cows.group == protocol.name].head(_EXAMPLES)
     scans, samples, ovulations = (
         frame[frame.group == protocol.name] for frame in (first.scans, first.samples, first.ovulations)

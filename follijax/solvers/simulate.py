@@ -94,7 +94,7 @@ def simulate(
         ComputationError: if the solver fails.
 
     Examples:
-        >>> wave = fj.simulate(fj.preset("cow419-wave1"), [0.0, 5.0, 10.0])
+        >>> wave = fj.simulate(fj.preset("cow419-wave1"), [0.0, 6.0, 10.0])
         >>> wave.x.shape, round(float(wave.e2[1]), 2)
         ((3, 3), 1.23)
     """

@@ -71,7 +71,7 @@ def _solve(
 
     def for_each_cow(method: str, *arguments: PyTree) -> PyTree:
         def of_one(cow_fields: Fields, *arguments: PyTree) -> PyTree:
-            return getattr(_Stepper(with_fields(model, cow_fields), tolerance), method)(*arguments)
+            return getattr(_CohortStepper(with_fields(model, cow_fields), tolerance), method)(*arguments)
 
         return jax.vmap(of_one)(fields, *arguments)
 
@@ -96,7 +96,7 @@ def _solve(
     return cows.y, for_each_cow("series", cows.y), ~(cows.days_left <= 0)
 
 
-class _Stepper:
+class _CohortStepper:
     """The methods of one cow. Her equations do not depend on the day."""
 
     def __init__(self, model: ClosedCycle, tolerance: Scalar) -> None:

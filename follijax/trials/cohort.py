@@ -19,7 +19,7 @@ from follijax.models.closed_cycle import ClosedCycle, Treatments
 from follijax.models.inputs import Doses
 
 ByCow = Float[np.ndarray, " cow"]
-BySlot = Float[np.ndarray, "cow slot"]
+ByCowAndSlot = Float[np.ndarray, "cow slot"]
 SPREADS = {
     "growth_rate": 0.06,
     "luteal_ageing": 0.2,
@@ -41,18 +41,18 @@ class Ovaries(NamedTuple):
     """The state of each cow. A slot without a follicle has the number 0."""
 
     number: Int[np.ndarray, "cow slot"]
-    x: BySlot
-    s_bar: BySlot
-    vigour: BySlot
-    fsh_need: BySlot
+    x: ByCowAndSlot
+    s_bar: ByCowAndSlot
+    vigour: ByCowAndSlot
+    fsh_need: ByCowAndSlot
     levels: dict[str, np.ndarray]
 
 
 class Advanced(NamedTuple):
     """The state after a solve. A follicle that has left keeps its last diameter."""
 
-    x: BySlot
-    s_bar: BySlot
+    x: ByCowAndSlot
+    s_bar: ByCowAndSlot
     present: Bool[np.ndarray, "cow slot"]
     levels: dict[str, np.ndarray]
     series: dict[str, ByCow]
@@ -66,7 +66,7 @@ class Scan(NamedTuple):
     """What a scan and a blood sample show. An empty slot has the diameter 0."""
 
     number: Int[np.ndarray, "cow slot"]
-    diameter: BySlot
+    diameter: ByCowAndSlot
     series: dict[str, ByCow]
 
 

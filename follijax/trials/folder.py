@@ -21,7 +21,7 @@ from follijax.errors import ComputationError
 from follijax.files import atomic, write_text
 from follijax.runtime import installation
 from follijax.runtime.devices import in_parallel
-from follijax.trials.plan import NOTICE, SEEN_FROM_MM, SERIES_COLUMNS, Plan, Tables
+from follijax.trials.plan import NOTICE, SEEN_FROM_MM, SERIES_COLUMNS, Tables, TrialPlan
 from follijax.trials.summary import Counts, summary_of, summary_text
 
 _HORMONES = [column for name, column in SERIES_COLUMNS.items() if name != ESTRADIOL]
@@ -78,7 +78,7 @@ def _lines(frame: pd.DataFrame, header: list[str]) -> bytes:
 class TrialFolder:
     """Each cohort is one part. The parts' folder is named by all that decides their content."""
 
-    def __init__(self, path: Path, plan: Plan) -> None:
+    def __init__(self, path: Path, plan: TrialPlan) -> None:
         self.path, self.plan = path, plan
         recipe = dataclasses.replace(plan, model=plan.model.parameters(), engine=None)  # type: ignore[arg-type]
         self._parts = path / _PARTS / hashlib.sha256(repr((recipe, installation.digest())).encode()).hexdigest()[:16]

@@ -27,8 +27,8 @@ SERIES_COLUMNS = {
     PROGESTERONE: "progesterone (ng/ml)",
 }
 _USUAL_DAYS, _DAYS_AFTER_TREATMENT, _LATEST_START = 30, 10, 60
-Source: TypeAlias = "str | os.PathLike[str]"
-Protocols: TypeAlias = "Source | Sequence[Source] | Mapping[str, Source | Iterable[Sequence[object]]]"
+NameOrFile: TypeAlias = "str | os.PathLike[str]"
+Protocols: TypeAlias = "NameOrFile | Sequence[NameOrFile] | Mapping[str, NameOrFile | Iterable[Sequence[object]]]"
 
 
 class Tables(NamedTuple):
@@ -45,7 +45,7 @@ class Tables(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class TrialPlan:
     protocols: tuple[BreedingProtocol, ...]
     model: ClosedCycle
     animals: str
@@ -124,7 +124,7 @@ def _follicle_rows(scans: list[Scan], cohort: Cohort) -> pd.DataFrame:
 
 def make_plan(
     protocols: Protocols, cows: int, animals: str | ClosedCycle, start_day: object, days: int | None, seed: int
-) -> Plan:
+) -> TrialPlan:
     """Check the arguments of `trial`."""
     chosen = _protocols_in(protocols)
     if not isinstance(animals, ClosedCycle) and animals not in ANIMALS:
@@ -145,7 +145,7 @@ def make_plan(
     require(cows >= 1, "A trial needs at least one cow.")
     require(seed >= 0, "The seed must not be negative.")
     label = {"heifers": "heifers", "lactating": "lactating cows"}[animals] if isinstance(animals, str) else "cows"
-    return Plan(chosen, model, label, cows, (earliest, latest), days, seed)
+    return TrialPlan(chosen, model, label, cows, (earliest, latest), days, seed)
 
 
 def _protocols_in(given: Protocols) -> tuple[BreedingProtocol, ...]:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from follijax.display import aligned
-from follijax.trials.plan import NOTICE, Plan, Tables
+from follijax.trials.plan import NOTICE, Tables, TrialPlan
 
 BINS_A_DAY = 4
 NOT_CYCLING = -1
@@ -56,7 +56,7 @@ def share_interval(count: pd.Series, total: pd.Series) -> tuple[pd.Series, pd.Se
     return lower.where(count > 0, 0).where(total > 0), upper.where(count < total, 1).where(total > 0)
 
 
-def summary_of(plan: Plan, counts: Counts) -> pd.DataFrame:
+def summary_of(plan: TrialPlan, counts: Counts) -> pd.DataFrame:
     """Return a row for each protocol."""
     total = counts.cows.groupby("group").sum().loc[[protocol.name for protocol in plan.protocols]]
     lower, upper = share_interval(total.synchronised, total.judged)
@@ -106,18 +106,18 @@ def summary_cells(summary: pd.DataFrame) -> list[list[str]]:
     return [heading, *rows]
 
 
-def title_of(plan: Plan) -> str:
+def title_of(plan: TrialPlan) -> str:
     earliest, latest = plan.start_days
     start = f"{earliest:g}" if earliest == latest else f"{earliest:g} to {latest:g}"
     return f"{plan.cows:,} simulated {plan.animals} for {plan.days} days, starting {start} days after ovulation"
 
 
-def remarks_on(plan: Plan, summary: pd.DataFrame) -> list[str]:
+def remarks_on(plan: TrialPlan, summary: pd.DataFrame) -> list[str]:
     count = summary.not_cycling.iloc[0]
     return plan.cautions() + [f"{count:,} of the cows had not ovulated before day 0, and have no start day."] * bool(
         count
     )
 
 
-def summary_text(plan: Plan, summary: pd.DataFrame) -> str:
+def summary_text(plan: TrialPlan, summary: pd.DataFrame) -> str:
     return "\n".join([f"{title_of(plan)}:", *aligned(summary_cells(summary)), *remarks_on(plan, summary), NOTICE])

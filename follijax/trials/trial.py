@@ -12,7 +12,7 @@ from follijax.models.closed_cycle import ClosedCycle
 from follijax.runtime.devices import check_memory, in_parallel
 from follijax.trials.cohort import WIDTH
 from follijax.trials.folder import COW_PREFIX, HEADERS, csv_rows
-from follijax.trials.plan import NOTICE, Plan, Protocols, Tables, make_plan
+from follijax.trials.plan import NOTICE, Protocols, Tables, TrialPlan, make_plan
 from follijax.trials.summary import Counts, summary_cells, summary_of, summary_text
 
 _NUMBERS_A_DAY = 150  # A generous count of what one cow's scan needs in memory.
@@ -34,7 +34,7 @@ class Trial:
         ['cow', 'group', 'day', 'follicle', 'diameter_mm']
     """
 
-    def __init__(self, plan: Plan, tables: Tables) -> None:
+    def __init__(self, plan: TrialPlan, tables: Tables) -> None:
         self._plan, self._rows = plan, csv_rows(tables)
         self.protocols = summary_of(plan, Counts.of(tables))
         self.cows, self.ovulations = self._table("cows"), self._table("ovulations")

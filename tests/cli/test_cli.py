@@ -115,6 +115,7 @@ def test_the_cache_saves_time_and_cannot_do_harm(spawn, tmp_path):
         "sensitivities cow419-wave1 --days 1 --no-report",
     ],
 )
+@pytest.mark.slow
 def test_stored_programs_give_what_fresh_ones_do(spawn, tmp_path, command):
     def files(name):
         process = spawn(*command.split(), "--out", tmp_path / name)

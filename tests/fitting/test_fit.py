@@ -123,6 +123,7 @@ def test_a_stated_estradiol_limit_enters_the_fit():
 
 
 @pytest.mark.parametrize(("optimiser", "steps"), [(None, 1500), (optax.lbfgs(), 150)])
+@pytest.mark.slow
 def test_optax_alone_descends_to_the_optimum(optimiser, steps):
     result = fj.fit(NOISY, optimiser=optimiser, steps=steps, gauss_newton=False, starts=8)
     assert result.size.rmsd < 1.05 * rmsd(residuals(TRUTH.parameters(), NOISY, 0)["size"])
@@ -195,6 +196,7 @@ def test_mistakes_are_named(options, message):
         fj.fit(NOISY, **options)
 
 
+@pytest.mark.slow
 def test_a_herd_of_100_compiles_a_handful_of_times():
     rng, herd, compilations = np.random.default_rng(0), {}, []
     for k in range(100):

@@ -26,6 +26,7 @@ def test_residuals_and_likelihood_are_those_of_scipy(objective, simulated_cow):
     assert (expected["limit"] > 0).any() and objective.log_likelihood(model.replace(gamma=np.nan)) == -np.inf
 
 
+@pytest.mark.slow
 def test_a_joint_fit_ends_where_the_loss_is_level(objective, simulated_cow):
     result = fj.fit(simulated_cow, joint=True, fix={"eta": 0.05})
     held = fj.Objective(simulated_cow, fix={"eta": 0.05})

@@ -83,6 +83,7 @@ def test_rats_as_in_lme(outside):
     np.testing.assert_allclose(found, [251.65, 0.360, 4.44], rtol=0.005)
 
 
+@pytest.mark.slow
 def test_boehms_stiff_model_reaches_the_benchmark_collections_optimum(outside):
     table = pd.read_csv(outside("boehm_measurementData.tsv"), sep="\t").groupby("observableId")
     cells = fj.Cow("boehm", series={name: rows[["time", "measurement"]].to_numpy() for name, rows in table})

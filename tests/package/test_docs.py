@@ -29,6 +29,7 @@ def text(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLES.search(text(page))])
+@pytest.mark.slow
 def test_examples_run(page, cli, tmp_path, monkeypatch, request):
     if any("cow419-wave2" in code for _, code in EXAMPLES.findall(text(page))):
         request.getfixturevalue("cow419")

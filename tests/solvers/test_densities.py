@@ -171,6 +171,7 @@ def test_cubic_g_is_beyond_exact_and_goes_to_muscl():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences_under_jit_and_vmap(method):
     def loss(p):
         model = COW.replace(beta=p[0], alpha=p[1], s0_1=p[2])
@@ -184,6 +185,7 @@ def test_gradients_agree_with_finite_differences_under_jit_and_vmap(method):
 
 
 @pytest.mark.parametrize("method", ["exact", "upwind"])
+@pytest.mark.slow
 def test_gradients_reach_a_whole_initial_array(method):
     def loss(start):
         return fj.simulate(COW, [1.0], method=method, cells=50, initial=start).s.sum()

@@ -72,6 +72,7 @@ def test_a_fit_recovers_the_diffusion_from_cells_that_move_at_random(tmp_path):
     assert fj.load_fit(tmp_path / "fit.json", model=start).cow == cow
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_beta_from_histograms():
     truth, rng = fj.preset("cow419-wave1-density").replace(beta=0.012), np.random.default_rng(0)
     days, edges = np.arange(9.0), np.linspace(0, 1, 41)
@@ -88,6 +89,7 @@ def test_a_fit_recovers_beta_from_histograms():
     assert abs(result.parameters["beta"] - 0.012) < 3.5 * result.standard_errors["beta"] < 0.002
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_two_parameters_of_the_model_over_age():
     days, truth = np.arange(0, 4.1, 0.5), fj.AgeSisyphe(gamma2=1.0, tau=0.85)
     wave = fj.simulate(truth, days, cells=64)

@@ -52,6 +52,7 @@ def test_members_with_the_same_events_agree_with_scipy_in_single_precision():
     assert table.fsh_final[1] == pytest.approx(feedback.solve(VALUES | {"dose": 0.3}, [10.0])["fsh"][0], abs=3e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_by_every_parameter_and_event_day():
     """The treatment starts on a day that is also saved, and on which the input has a sample."""
     reverse = jax.grad(lambda model: total(vars(wave := fj.simulate(model, DAYS)) | {"s": wave.s, "fsh": wave.fsh}))(
@@ -71,6 +72,7 @@ def test_densities_agree_with_the_moments(method, tolerance):
     np.testing.assert_allclose(wave.fsh, expected["fsh"], rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_grid_has_the_derivative_by_an_events_day():
     def size(days):
         wave = fj.simulate(MODEL.replace(onset=days[0], removal_day_1=days[1]), DAYS, method="muscl", cells=400)

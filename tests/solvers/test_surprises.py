@@ -233,6 +233,7 @@ def test_the_derivative_by_time_is_the_rate(day):
     assert slope == pytest.approx((oracles.growth(WAVE.parameters(), x) * x)[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_either_direction():
     model = Growing([1.0, 1.0], 0.1, a=0.3, b=0.5, law=lambda m, t, state: m.a * m.b)
 
@@ -246,6 +247,7 @@ def test_second_derivatives_in_either_direction():
     np.testing.assert_allclose(jax.jacrev(jax.grad(size))(values), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradients_inside_and_outside_a_batch():
     model = Growing([1.0, 1.0], 0.1, a=0.3, b=0.5, law=lambda m, t, state: m.a * m.b)
 

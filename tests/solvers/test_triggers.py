@@ -71,6 +71,7 @@ def test_a_solve_agrees_with_radau(clearance, solver):
     assert len(surges) > 5 and wave.steps < 10_000
 
 
+@pytest.mark.slow
 def test_a_sweep_whose_members_trigger_on_different_days():
     table = fj.sweep(Pulses(**TRUTH), {"threshold": (1.5, 3), "second_day": (2, 8)}, samples=32, days=12, step=0.5)
     assert table.ok.all()
@@ -81,6 +82,7 @@ def test_a_sweep_whose_members_trigger_on_different_days():
 
 
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_derivatives_by_the_threshold_the_day_and_the_amount(transform):
     def outputs(values):
         wave = fj.simulate(Pulses(*values), DAYS[-1:], derivatives="forward" if transform is jax.jacfwd else "reverse")
@@ -95,6 +97,7 @@ def test_derivatives_by_the_threshold_the_day_and_the_amount(transform):
     np.testing.assert_allclose(transform(outputs)(values).T, differences, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_the_threshold_and_the_day_of_a_dose():
     (_, lh, store), rng = by_scipy(**TRUTH)[0], np.random.default_rng(0)
     series = {
@@ -160,6 +163,7 @@ class Relay(fj.FollicleModel):
 
 
 @pytest.mark.parametrize(("method", "rtol"), [("moments", 1e-7), ("exact", 1e-7), ("muscl", 1e-3)])
+@pytest.mark.slow
 def test_follicles_leave_and_enter_by_a_chain_of_triggers(method, rtol):
     def solve(size):
         cells = None if method == "moments" else 200

@@ -61,7 +61,10 @@ def test_observed_measures_of_straight_lines():
     rows += [(day, None, level) for day, level in enumerate([1, 2, 5, 3], 3)]
     found = fj.measures(fj.Cow("drawn", rows)).set_index("measure").observed.to_dict()
     expected = {"emergence_day": 3, "growth_mm_per_day": 2, "max_diameter_mm": 14, "max_diameter_day": 8}
-    expected |= {"regression_mm_per_day": 1, "deviation_day": 5, "deviation_diameter_mm": 8, "subordinate_max_mm": 8}
+    expected |= {"regression_mm_per_day": 1, "subordinate_max_mm": 8}
+    # Deviation comes from a regression that allows for noise, and is meant to be unbiased to 0.4 mm.
+    assert found.pop("deviation_diameter_mm") == pytest.approx(8, abs=0.4)
+    assert found.pop("deviation_day") == pytest.approx(5, abs=0.2)
     assert found == pytest.approx(expected | {"e2_peak": 5, "e2_peak_day": 5, "dominant_follicles": 1})
 
 

@@ -8,17 +8,17 @@ from jaxtyping import Array, Bool, Float
 
 from follijax.solvers.odes.runge_kutta import PerMember
 
-Flags = Bool[Array, "condition *member"]
+ConditionFlags = Bool[Array, "condition *member"]
 _SAMPLES = 4  # In each step, so that a condition which is only briefly positive is still seen.
 _ITERATIONS = 10
 
 
 def first_crossing(
     conditions: Callable[[PerMember], Float[Array, "condition *member"]],
-    armed: Flags,
+    armed: ConditionFlags,
     wanted: Bool[Array, "*member"],
     dtype: jnp.dtype,
-) -> tuple[PerMember, Flags, Flags]:
+) -> tuple[PerMember, ConditionFlags, ConditionFlags]:
     """Locate each member's first crossing, by sampling the step and then by the Illinois method.
 
     Args:
@@ -56,7 +56,7 @@ def first_crossing(
         flips = value * latest_value < 0
         return jnp.where(flips, latest, kept), jnp.where(flips, latest_value, kept_value / 2), point, value
 
-    def locate() -> tuple[PerMember, Flags]:
+    def locate() -> tuple[PerMember, ConditionFlags]:
         start = (part / _SAMPLES).astype(dtype), highest(below), ((part + 1) / _SAMPLES).astype(dtype), highest(above)
         point = jnp.where(found, jax.lax.fori_loop(0, _ITERATIONS, narrow, start)[2], 1)
         there = conditions(point)

@@ -40,7 +40,7 @@ class Packing(NamedTuple):
     unpack: Callable[[Float[Array, "row entry *member"]], PyTree]
 
 
-class _Term(diffrax.AbstractTerm):
+class _RatesTerm(diffrax.AbstractTerm):
     """The rates over one step, in that step's own time."""
 
     rates: Rates
@@ -76,7 +76,9 @@ class RungeKutta:
         """Return a step of length 0, and the solver's own state."""
         slopes = jax.tree.map(lambda part: jnp.zeros((self._tableau.num_stages, *part.shape), part.dtype), y)
         zero = jnp.zeros((), first.dtype)
-        state = None if self.is_implicit else self._solver.init(_Term(rates, first, first), zero, zero + 1, y, args)
+        state = (
+            None if self.is_implicit else self._solver.init(_RatesTerm(rates, first, first), zero, zero + 1, y, args)
+        )
         return Step(first, first + 1, {"y0": y, "y1": y, "k": slopes}), state
 
     def at(self, step: Step, within: PerMember) -> PyTree:
@@ -97,7 +99,7 @@ class RungeKutta:
         """
         zero = jnp.zeros((), first.dtype)
         _, error, dense, state, _ = self._solver.step(
-            _Term(rates, first, length), zero, zero + 1, y, args, state, restart
+            _RatesTerm(rates, first, length), zero, zero + 1, y, args, state, restart
         )
         return Step(first, length, dense), error, state
 

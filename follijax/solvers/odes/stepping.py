@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from follijax.models.arrays import Scalar
-from follijax.solvers.odes.crossings import Flags, first_crossing
+from follijax.solvers.odes.crossings import ConditionFlags, first_crossing
 from follijax.solvers.odes.runge_kutta import Packing, PerMember, Rates, RungeKutta, Step, by_member
 from follijax.solvers.odes.timeline import Segment, Timeline
 from follijax.solvers.request import Accuracy
@@ -57,7 +57,12 @@ class System(NamedTuple):
     idle: Bool[Array, " stop"] | None = None
     dose: Callable[[PyTree, PyTree], PyTree] | None = None
     conditions: Callable[[PerMember, PyTree, PyTree], Float[Array, "condition *member"]] | None = None
-    fire: Callable[[PerMember, PyTree, PyTree, Flags, Flags, PyTree], tuple[PyTree, Flags, PyTree]] | None = None
+    fire: (
+        Callable[
+            [PerMember, PyTree, PyTree, ConditionFlags, ConditionFlags, PyTree], tuple[PyTree, ConditionFlags, PyTree]
+        ]
+        | None
+    ) = None
     watch: Callable[[PyTree, Segment, Step, PerMember, PyTree], PyTree] | None = None
     memory: PyTree = None
 
@@ -86,8 +91,8 @@ class IntegratorState(NamedTuple):
     failure_day: PerMember
     exhausted: Bool[Array, "*member"]
     stiff_steps: Int[Array, ""] | None
-    located: Flags | None
-    armed: Flags | None
+    located: ConditionFlags | None
+    armed: ConditionFlags | None
     memory: PyTree
 
 
