@@ -14,7 +14,7 @@ from follijax.data.species import Diameters, diameters_of
 BEFORE_THE_RECORD = "0"
 """The name of a wave whose follicle was already dominant at the first scan."""
 _CLEARLY, _SURELY = 1.05, 1.25  # Times the dominant diameter: for the mean of two scans, and for a single scan.
-_CODOMINANT = 10 / 8.5  # The same for a wave's further follicles, since subordinates often reach 9 mm in cattle.
+_CODOMINANT = 10 / 8.5  # Times the dominant diameter. It is higher, since subordinates often reach 9 mm in cattle.
 _USUAL_GROWTH = 0.16  # In dominant diameters a day.
 _LONGEST_GAP = 4.0  # In days. After a longer one, a follicle that is gone may have regressed.
 _EARLY_EMERGENCE = 2.5  # The days by which a subordinate may emerge before its dominant follicle.

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.scans import tracks
+from follijax.data.scatter import scatter_about_neighbours
 from follijax.data.waves import find_waves
 from follijax.fitting.cautions import at_bounds
 from follijax.fitting.estimates import Verdict
@@ -68,7 +69,7 @@ def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
     freedom = problem.degrees_of_freedom(found.stage) * len(residuals) / problem.points(found.stage)
     # Bends inflate the scatter of the data, and a misfit that of the residuals. The smaller is nearer to the noise.
     bumps = [
-        np.concatenate([_bumps(curve.days, getattr(curve, kind), curve.weights) for curve in curves])
+        np.concatenate([scatter_about_neighbours(curve.days, getattr(curve, kind), curve.weights) for curve in curves])
         for kind in ("measured", "residuals")
     ]
     if min(freedom, len(bumps[0])) < _FEWEST:
@@ -88,17 +89,6 @@ def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
 def _typical(bumps: Float[np.ndarray, " inner"]) -> float:
     """Their root mean square, with none counting for more than three times the typical: a sharp peak is no noise."""
     return math.sqrt(np.mean(np.minimum(np.abs(bumps), 3 * 1.48 * np.median(np.abs(bumps))) ** 2))
-
-
-def _bumps(
-    days: Float[np.ndarray, " point"], values: Float[np.ndarray, " point"], weights: Float[np.ndarray, " point"]
-) -> Float[np.ndarray, " inner"]:
-    """Return each point's distance from the line through its neighbours, scaled to the size of the noise."""
-    before = (days[2:] - days[1:-1]) / (days[2:] - days[:-2])
-    line = before * values[:-2] + (1 - before) * values[2:]
-    return (line - values[1:-1]) / np.sqrt(
-        (before / weights[:-2]) ** 2 + ((1 - before) / weights[2:]) ** 2 + weights[1:-1] ** -2
-    )
 
 
 def _runs_z(curves: list[_Misses]) -> float:

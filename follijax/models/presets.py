@@ -35,7 +35,7 @@ def _cow419(alpha: float, s0: tuple[float, ...]) -> CompetingFollicles:
 
 
 def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
-    """Return an ovulatory and an atretic follicle, each starting as 30 on [0.01, 0.3]."""
+    """Return an ovulatory and an atretic follicle, each with an initial density of 30 on [0.01, 0.3]."""
     lower, upper = 0.01, 0.3
     x0 = 30 * (upper - lower)
     s0 = x0 * (lower + upper) / 2

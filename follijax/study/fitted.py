@@ -65,7 +65,10 @@ def fitted_curves(result: FitResult, days: Float[np.ndarray, " day"]) -> dict[st
 
 
 def _series_on(problem: Problem, result: FitResult, days: Float[np.ndarray, " day"]) -> Predicted:
-    """The search's program is compiled already, but it also solves for a Jacobian, which many follicles make slow."""
+    """Return the fitted series on these days.
+
+    The search's program is compiled already, but it also solves for a Jacobian, which is slow for many follicles.
+    """
     if is_costly(problem):
         curves = fitted_curves(result, days)
         return {name: curves[name].reshape(len(days), -1) for name in problem.series}

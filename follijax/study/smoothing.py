@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.data.scans import Track
+from follijax.data.scatter import scatter_about_neighbours
 from follijax.study.definitions import Curve, Versions
 
 DRAWS = 400
@@ -21,17 +22,10 @@ _DEPARTURE, _DEPARTURE_DAYS = 0.025, 2.5  # Its size as a share of the largest d
 _USUAL_NOISE, _USUAL_POINTS = 0.04, 4  # As a share of the dominant diameter, and what that guess counts for.
 
 
-def scatter_about_neighbours(days: np.ndarray, values: np.ndarray) -> Float[np.ndarray, " inner"]:
-    """Return each point's distance from the line through its neighbours, scaled to the size of the noise."""
-    before = (days[2:] - days[1:-1]) / (days[2:] - days[:-2])
-    return (before * values[:-2] + (1 - before) * values[2:] - values[1:-1]) / np.sqrt(
-        before**2 + (1 - before) ** 2 + 1
-    )
-
-
 def scan_noise(seen: list[Track], dominant_mm: float) -> float:
     """Estimate the noise of a record's diameters. Corners count for little, and a short record leans on the usual."""
-    bumps = np.abs(np.concatenate([scatter_about_neighbours(np.array(t.days), np.array(t.sizes)) for t in seen]))
+    scatters = [scatter_about_neighbours(np.array(t.days), np.array(t.sizes), np.ones(len(t.days))) for t in seen]
+    bumps = np.abs(np.concatenate(scatters))
     usual = _USUAL_NOISE * dominant_mm
     clipped = np.minimum(bumps, 2.5 * max(1.48 * np.median(bumps), usual / 2)) if len(bumps) else bumps
     return float(np.sqrt((np.sum(clipped**2) + _USUAL_POINTS * usual**2) / (len(bumps) + _USUAL_POINTS)))

@@ -138,7 +138,7 @@ def reading_in(text: str, series: str, unit: str | None) -> Reading | None:
 def items_in(text: str, commas_part: bool) -> tuple[str, ...]:
     """Return the parts of a cell that lists several follicles.
 
-    A bare comma parts them only if it is no decimal comma.
+    A comma without a space separates them only if it is not a decimal comma.
     """
     if is_missing(text) or folded(text) in MARKS["not_seen"] or "+/-" in text or _ERROR.fullmatch(text):
         return (text,)

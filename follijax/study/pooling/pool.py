@@ -223,7 +223,7 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
         yield (
             f"The difference in {listed(others)} may not be real. The life-cycle model only approximates "
             "real follicles, and its parameters make up for each other. In simulated herds whose treatment only "
-            "slowed growth, it found a difference in another parameter in one of six, mostly in lifespan. "
+            "slowed growth, it found a difference in another parameter in one herd of six, mostly in lifespan. "
             "Confirm this one with the measures of the waves."
         )
     if series := inference.undetermined_noise():
