@@ -37,7 +37,7 @@ def run(
 
     from follijax.cli.models import model_in
     from follijax.display import listed
-    from follijax.solvers.odes.undeclared import about_time, warn_of
+    from follijax.solvers.odes.undeclared import about_values, warn_of
     from follijax.solvers.request import days_until
     from follijax.solvers.simulate import quietly_simulate
     from follijax.solvers.trajectory import Trajectory
@@ -45,7 +45,7 @@ def run(
     chosen, title, last = model_in(model, model_file, changes)
     saved = days_until(last if days is None else days, step)
     wave = quietly_simulate(chosen, saved, method=method, cells=cells, solver=solver)
-    warn_of(about_time(chosen, saved[-1]))
+    warn_of(about_values(chosen, saved[-1]))
     remove_ours(out, SIMULATION_FILES)  # They may be of another model.
     write_text(out / "trajectory.csv", wave.table().to_csv(index=False))
     has_density = vars(wave)["density"] is not None  # A plain ODE may have a variable of that name.

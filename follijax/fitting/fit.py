@@ -230,7 +230,7 @@ def _noise(problem: Problem, found: SearchResult, series: str) -> Noise:
 
 def _about_equations(model: Model, last_day: float) -> list[str]:
     # The built-in models declare their switches, and the search for others takes a compilation.
-    about_time = () if is_built_in_model(model) else undeclared.about_time(model, last_day)
+    about_time = () if is_built_in_model(model) else undeclared.about_values(model, last_day)
     return [*about_time, *undeclared.about_derivatives(model)]
 
 

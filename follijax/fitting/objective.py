@@ -22,7 +22,7 @@ from follijax.fitting.settings import LEAST_SQUARES, FitOptions, Settings
 from follijax.fitting.space import constrain, unconstrain
 from follijax.models.arrays import Numbers, Scalar, as_float_array
 from follijax.models.base import Model, follicle_count, specs, with_fields
-from follijax.solvers.curves import curves_by_any_solver
+from follijax.solvers.curves import solve_curves
 from follijax.solvers.odes.undeclared import watched_for_surprises
 from follijax.solvers.request import Mode, Request, checked_mode, checked_tolerance
 
@@ -209,9 +209,14 @@ class Objective:
 
     def _solved(self, model: Model) -> dict[str, Float[Array, "day column"]]:
         days, settings = self._problem.days, self.settings
-        request = Request(jnp.asarray(days), self.tolerance, cells=settings.cells)
-        arguments = self.derivatives, settings.solver, self._problem.binning
-        curves, health = curves_by_any_solver(self._checked(model), request, *arguments)
+        request = Request(
+            days=jnp.asarray(days),
+            tolerance=self.tolerance,
+            cells=settings.cells,
+            derivatives=self.derivatives,
+            solver=settings.solver,
+        )
+        curves, health = solve_curves(self._checked(model), request, self._problem.binning)
         factor = jnp.where(jnp.isinf(health.failure_day), 1, jnp.nan)  # A product makes the gradient NaN too.
         return {name: (factor * curves[name]).reshape(len(days), -1) for name in self.series}
 

@@ -12,7 +12,8 @@ from follijax.models.base import is_valid
 from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import check_memory
-from follijax.solvers.request import Mode, Request, made_safe
+from follijax.solvers.densities.age_maturity import grid_of, solve_over_age
+from follijax.solvers.request import Request, made_safe
 from follijax.solvers.trajectory import ByFollicle, Tabulated
 
 AGE_CELLS = 320
@@ -75,23 +76,20 @@ def checked_age_cells(method: str | None, cells: int | None) -> int:
 
 
 def simulate_over_age(
-    model: AgeSisyphe, request: Request, method: str | None, cells: int | None, mode: Mode
+    model: AgeSisyphe, request: Request, method: str | None, cells: int | None
 ) -> AgeTrajectory:
     """Naming the method or the cells asks for the density."""
     count, keeps_density = checked_age_cells(method, cells), (method, cells) != (None, None)
     check_memory(
         (len(request.days) * keeps_density + 16) * len(model.x0) * count**2 // 2, "Ask for fewer days or cells."
     )
-    return solve_age_model(model, request._replace(cells=count), keeps_density, mode)
+    return solve_age_model(model, request._replace(cells=count), keeps_density)
 
 
 @compiled
-def solve_age_model(model: AgeSisyphe, request: Request, keeps_density: bool, mode: Mode) -> AgeTrajectory:
-    from follijax.solvers.densities.age_maturity import grid_of, solve_over_age
-    from follijax.solvers.derivatives import differentiable
-
+def solve_age_model(model: AgeSisyphe, request: Request, keeps_density: bool) -> AgeTrajectory:
     days, days_ok = made_safe(request.days)
-    found, health = differentiable(solve_over_age, (model, keeps_density), request._replace(days=days), mode)
+    found, health = solve_over_age(model, keeps_density, request._replace(days=days))
     edges, ovulation_day = grid_of(model, request.cells or 0).edges[0], found["ovulation_day"][-1]
     return AgeTrajectory(
         days=request.days,

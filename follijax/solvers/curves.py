@@ -1,6 +1,6 @@
 """The curves of any model on given days, with all that can be observed of it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from follijax.conventions import MATURITY, SIZE
-from follijax.models.arrays import Days, Scalar
+from follijax.models.arrays import Scalar
 from follijax.models.base import Model
 from follijax.models.initial import panels_of
 from follijax.runtime.compiling import compiled
 from follijax.solvers.age_trajectory import AGE_CELLS, solve_age_model
+from follijax.solvers.methods import METHODS
 from follijax.solvers.odes.dependencies import has_odes
 from follijax.solvers.odes.equations import Curves, curves_and_series_of
-from follijax.solvers.odes.hierarchy import degrees, diffuses
+from follijax.solvers.odes.hierarchy import Moments, degrees, diffuses
+from follijax.solvers.odes.moments import solve_fewest
+from follijax.solvers.odes.powers import with_safe_powers
 from follijax.solvers.odes.timeline import instant_on
-from follijax.solvers.request import Mode, Request, SolveStatus
-from follijax.solvers.stiffness import with_any_solver
+from follijax.solvers.request import Request, SolveStatus
 
 HISTOGRAM_CELLS = 200
 PEAK_DAYS = 241
@@ -34,50 +36,31 @@ class Binning(NamedTuple):
 
 @compiled
 def solve_curves(
-    model: Model, request: Request, mode: Mode, binning: Binning | None = None
+    model: Model, request: Request, binning: Binning | None = None
 ) -> tuple[Curves, SolveStatus]:
     """Return x, s, the levels and the series on each day, from the cheapest solve that gives them.
 
     With a `binning`, that is a solve of the density, and the series include the expected histograms.
     """
-    # Imported here, since a stored program does not need diffrax.
-    from follijax.solvers.derivatives import differentiable
-    from follijax.solvers.methods import METHODS
-    from follijax.solvers.odes.moments import solve_fewest
-
     if not has_odes(model):
-        wave = solve_age_model(model, request._replace(cells=request.cells or AGE_CELLS), False, mode)  # type: ignore[arg-type]
+        wave = solve_age_model(model, request._replace(cells=request.cells or AGE_CELLS), False)  # type: ignore[arg-type]
         return {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}, SolveStatus(wave.steps, wave.failure_day)
     if binning is None:
-        (y, health), histograms = differentiable(solve_fewest, (model,), request, mode), {}
+        y, health = solve_fewest(model, request)
+        histograms = {}
     else:
         is_exact = degrees(model).maturation <= 2 and not diffuses(model)  # type: ignore[arg-type]
         on_grid = request._replace(cells=request.cells or HISTOGRAM_CELLS)
         panels = panels_of(model, None)  # type: ignore[arg-type]
-        solution: Any = differentiable(METHODS["exact" if is_exact else "muscl"], (model, panels), on_grid, mode)
+        solution = METHODS["exact" if is_exact else "muscl"](model, panels, on_grid)  # type: ignore[arg-type]
         y, health = solution.moments, solution.health
         histograms = {MATURITY: _expected_roots(solution.density, binning)}
-    curves = jax.vmap(lambda day, y: curves_and_series_of(model, instant_on(model, day), y))(request.days, y)
+
+    def on_day(day: Scalar, y: Moments) -> Curves:
+        return curves_and_series_of(model, instant_on(model, day), y)
+
+    curves = with_safe_powers(jax.vmap(on_day), request.days, y)
     return curves | histograms, health
-
-
-def curves_by_any_solver(
-    model: Model, request: Request, mode: Mode, solver: str | None = None, binning: Binning | None = None
-) -> tuple[Curves, SolveStatus]:
-    """Return `solve_curves`, by an implicit solver where that is needed."""
-    return with_any_solver(lambda attempt: solve_curves(model, attempt, mode, binning), model, request, solver)
-
-
-def solver_that_works(model: Model, days: Days) -> str:
-    """Return the solver with which a concrete model can be solved."""
-    tried = []
-
-    def solve(request: Request) -> tuple[Curves, SolveStatus]:
-        tried.append(request.solver)
-        return solve_curves(model, request, "forward")
-
-    with_any_solver(solve, model, Request(days, np.float64(1e-8)), None)  # type: ignore[arg-type]
-    return tried[-1]
 
 
 def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Scalar, Scalar]:

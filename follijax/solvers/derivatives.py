@@ -1,13 +1,15 @@
 """Making a solve differentiable in both directions, and to any order.
 
-Reverse mode cannot pass through a plain while loop, nor forward mode through a checkpointed one. So a solve comes
-in both forms, and its derivative is a linear operation of its own. JAX evaluates that for forward mode, which runs
-the plain form, and transposes it for reverse mode, which goes back through the checkpoints that the solve has left.
+Reverse mode cannot pass through a while loop. So the derivative of a solve is a linear operation
+of its own. JAX evaluates that for forward mode, which differentiates the loop, and transposes it
+for reverse mode, which calls the solver's own `pull_back`. Derivatives of those derivatives come
+from whole forward-mode Jacobians.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,169 +18,220 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from follijax.solvers.request import Mode, Request
+from follijax.runtime.one_kernel import as_one_kernel, never
+from follijax.solvers.odes.powers import undefined_as_nan
 
+Given = TypeVar("Given")
 Result = TypeVar("Result")
 Arrays = Sequence[Array]
 Function = Callable[..., list[Array]]
 """From arrays to arrays of floats."""
-_FEW_DIRECTIONS = 4  # up to here forward mode is as fast, and compiles sooner
 
 
-def differentiable(solve: Callable[..., Result], arguments: tuple[PyTree, ...], request: Request, mode: Mode) -> Result:
-    """`solve(*arguments, request)`, whose results are all floats."""
-    if mode == "reverse":
-        return solve(*arguments, request._replace(checkpoint=True))
-    arrays, rest = eqx.partition((arguments, request), eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    results = []
+def differentiable(
+    given: Given,
+    *,
+    solve: Callable[[Given], Result],
+    solve_for_derivatives: Callable[[Given], Result],
+    pull_back: Callable[[Given, Given, Result], Given] | None,
+) -> Result:
+    """Return `solve(given)`, whose results are all floats.
 
-    def flat(checkpoint: bool, *leaves: Array) -> list[Array]:
-        arguments, request = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
-        result, result_structure = jax.tree.flatten(solve(*arguments, request._replace(checkpoint=checkpoint)))
-        results.append(result_structure)
-        return result
+    Args:
+        given: a tree of arrays. The functions must not close over anything that is traced.
+        solve: gives the values.
+        solve_for_derivatives: gives the same values, by steps that suit forward mode.
+        pull_back: takes the part of `given` that moves, the rest of it, and the cotangents of the
+            results. It gives those of the moving part. Without it, reverse mode costs a solve for
+            each moving number.
+    """
+    leaves, structure = jax.tree.flatten(given)
+    # Under jit, the solve is traced once for the shapes, the values and the derivative's rule.
+    solve_leaves = jax.jit(lambda *leaves: solve(structure.unflatten(leaves)))
+    result_shapes, result_structure = jax.tree.flatten(jax.eval_shape(solve_leaves, *leaves))
 
-    # A function within the model may close over values that are being differentiated. They become arguments here,
-    # which the checkpointed form, traced only when it is needed, could no longer reach.
-    plain, captured = jax.closure_convert(functools.partial(flat, False), *leaves)
-    forward_only = mode == "forward" or captured
-    wrapped = _by_jacobian(plain) if forward_only else _both_ways(plain, functools.partial(flat, True))
-    return jax.tree.unflatten(results[0], wrapped(*leaves, *captured))
+    @jax.custom_jvp
+    def values_of(*leaves: Array) -> list[Array]:
+        return _tied_to(leaves, jax.tree.leaves(as_one_kernel(solve_leaves, *leaves)))
+
+    def for_derivatives(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(solve_for_derivatives(structure.unflatten(leaves)))
+
+    def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
+        changes = _moving(tangents)
+        moving = list(changes)  # The functions below outlive this trace, and must hold no tangent.
+        count = len(primals)
+
+        def push(*arguments: Array) -> list[Array]:
+            direction = dict(zip(moving, arguments[count:], strict=True))
+            _, result_changes = _along(for_derivatives, arguments[:count], direction)
+            return [undefined_as_nan(change) for change in result_changes]
+
+        def pull_by_jacobian(*arguments: Array) -> list[Array]:
+            point, cotangents = arguments[:count], arguments[count:]
+            function = _of_some(_by_jacobian(for_derivatives), point)
+            _, pullback = jax.vjp(function, {index: point[index] for index in moving})
+            (by_index,) = pullback(list(cotangents))
+            return [undefined_as_nan(cotangent) for cotangent in by_index.values()]
+
+        def pull(*arguments: Array) -> list[Array]:
+            assert pull_back is not None
+            is_moving = structure.unflatten(index in moving for index in range(count))
+            parts = eqx.partition(structure.unflatten(arguments[:count]), is_moving)
+            cotangents = pull_back(*parts, result_structure.unflatten(arguments[count:]))
+            return [undefined_as_nan(cotangent) for cotangent in jax.tree.leaves(cotangents)]
+
+        derivative = _Linearised(
+            push=push,
+            pull=pull if pull_back else None,
+            pull_by_jacobian=pull_by_jacobian,
+            primals=count,
+            results=tuple(jax.core.ShapedArray(each.shape, each.dtype) for each in result_shapes),
+        )
+        return values_of(*primals), _linearised.bind(*primals, *changes.values(), of=derivative)
+
+    values_of.defjvp(rule, symbolic_zeros=True)
+    return result_structure.unflatten(values_of(*leaves))
 
 
-def _moving(tangents: Sequence[object]) -> dict[int, Array]:
-    return {k: t for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero | ad.Zero)}  # type: ignore[misc]
+def _moving(tangents: Sequence[Any]) -> dict[int, Array]:
+    """Return the tangents that are not known to be 0, by their places."""
+    return {
+        index: tangent
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero | ad.Zero)
+    }
 
 
 def _of_some(function: Function, arguments: Arrays) -> Callable[[dict[int, Array]], list[Array]]:
-    return lambda some: function(*(some.get(k, argument) for k, argument in enumerate(arguments)))
+    """Return the function of some of its arguments, which are given by their places."""
+    return lambda some: function(*(some.get(index, old) for index, old in enumerate(arguments)))
+
+
+def _along(
+    function: Function, primals: Arrays, direction: dict[int, Array]
+) -> tuple[list[Array], list[Array]]:
+    point = {index: primals[index] for index in direction}
+    return jax.jvp(_of_some(function, primals), (point,), (direction,))
+
+
+def _tied_to(arguments: Arrays, results: Arrays) -> list[Array]:
+    """Return the results, made to depend on every argument.
+
+    vmap assumes that a function and its rule batch the same results, and in a rule each depends on
+    every argument.
+    """
+    flag = never(filter(eqx.is_inexact_array, arguments))
+    return [jnp.where(flag, 0, result) for result in results]
 
 
 def _by_jacobian(function: Function, twin: Function | None = None) -> Function:
-    """Derivatives from the whole forward-mode Jacobian, which JAX can transpose. That costs a solve per input.
+    """Return the function with derivatives from its whole Jacobian, which JAX can transpose.
 
-    They are taken of `twin`, which gives the same values, if forward mode cannot pass through the function itself.
+    They are taken of `twin`, which gives the same values, if forward mode cannot pass through the
+    function itself.
     """
 
+    @jax.custom_jvp
+    def wrapped(*arguments: Array) -> list[Array]:
+        return _tied_to(arguments, function(*arguments))
+
     def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
-        moving = _moving(tangents)
+        changes = _moving(tangents)
+        moving = list(changes)
 
         def with_jacobian(*primals: Array) -> list[Array]:
-            point, unravel = ravel_pytree({k: primals[k] for k in moving})
+            point, unravel = ravel_pytree({index: primals[index] for index in moving})
 
             def along(axis: Array) -> tuple[list[Array], list[Array]]:
-                return jax.jvp(lambda point: _of_some(twin or function, primals)(unravel(point)), (point,), (axis,))
+                return _along(twin or function, primals, unravel(axis))
 
             values, jacobians = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point)))
             return [*values, *jacobians]
 
-        both = _by_jacobian(with_jacobian)(*primals)  # wrapped again, for derivatives of derivatives
+        # It is wrapped again, for derivatives of derivatives.
+        both = _by_jacobian(functools.partial(as_one_kernel, with_jacobian))(*primals)
         values, jacobians = both[: len(both) // 2], both[len(both) // 2 :]
-        return values, [jnp.tensordot(ravel_pytree(moving)[0], rows, 1) for rows in jacobians]
-
-    @jax.custom_jvp
-    def wrapped(*arguments: Array) -> list[Array]:
-        # vmap assumes that a function and its rule batch the same results. In the rule, each depends on every argument.
-        never = sum(jnp.sum(argument.ravel()[:1] > 0) for argument in arguments if eqx.is_inexact_array(argument)) < 0
-        return [jnp.where(never, 0, result) for result in function(*arguments)]
+        direction, _ = ravel_pytree(changes)
+        return values, [jnp.tensordot(direction, rows, 1) for rows in jacobians]
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-class _Linearised(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Linearised:
     """The derivative of a solve.
 
-    Each function takes `primals` arrays, which are the solve's arguments and its checkpoints, and then those that it
-    is linear in.
+    Each function takes the solve's arguments, and then the arrays that it is linear in.
+
+    Attributes:
+        push: from the tangents of the moving arguments to those of the results.
+        pull: the transpose of that, if the solver has its own.
+        pull_by_jacobian: the same, in a form that can be differentiated again.
+        primals: how many arguments the solve has.
+        results: the shapes of its results.
     """
 
     push: Function
-    """From the tangents of the moving arguments to those of the results."""
-    transposed: Function
-    """The transpose of that."""
-    plain_pull: Function
-    """The same, in a form that can be differentiated again."""
+    pull: Function | None
+    pull_by_jacobian: Function
     primals: int
     results: tuple[jax.core.ShapedArray, ...]
 
 
-def _both_ways(plain: Function, checkpointed: Function) -> Function:
-    def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
-        given, count = _moving(tangents), len(primals)
-        moving = list(given)  # the functions below outlive this trace, and must hold no tangent
-        if sum(tangent.size for tangent in given.values()) <= _FEW_DIRECTIONS:
-            return _along(_by_jacobian(plain), primals, given)
-
-        def solved(solve: Function, primals: Arrays) -> tuple[list[Array], Callable]:
-            return jax.vjp(_of_some(solve, primals), {k: primals[k] for k in moving})
-
-        # One solve gives both the values and the checkpoints. Higher derivatives go round it, through the plain form.
-        values, pullback = solved(checkpointed, jax.lax.stop_gradient(primals))
-        values = _by_jacobian(lambda *arrays: list(arrays[count:]), twin=lambda *arrays: plain(*arrays[:count]))(
-            *primals, *values
-        )
-        kept, rest = eqx.partition(pullback, eqx.is_array)
-        checkpoints, structure = jax.tree.flatten(kept)
-        known = count + len(checkpoints)
-
-        def push(*arguments: Array) -> list[Array]:
-            return _along(plain, arguments[:count], dict(zip(moving, arguments[known:], strict=True)))[1]
-
-        def transposed(*arguments: Array) -> list[Array]:
-            pullback = eqx.combine(jax.tree.unflatten(structure, arguments[count:known]), rest)
-            return list(pullback(list(arguments[known:]))[0].values())
-
-        def plain_pull(*arguments: Array) -> list[Array]:
-            _, pullback = solved(_by_jacobian(plain), arguments[:count])
-            return list(pullback(list(arguments[known:]))[0].values())
-
-        results = tuple(jax.core.ShapedArray(value.shape, value.dtype) for value in values)
-        derivative = _Linearised(push, transposed, plain_pull, known, results)
-        return values, _linearised.bind(*primals, *checkpoints, *given.values(), of=derivative)
-
-    wrapped = jax.custom_jvp(plain)
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
-
-
-def _along(function: Function, primals: Arrays, moving: dict[int, Array]) -> tuple[list[Array], list[Array]]:
-    return jax.jvp(_of_some(function, primals), ({k: primals[k] for k in moving},), (moving,))
-
-
 def _evaluate(*arguments: Array, of: _Linearised) -> list[Array]:
-    return of.push(*arguments)
+    return as_one_kernel(of.push, *arguments)
+
+
+def _differentiate(arguments: Arrays, tangents: Arrays, *, of: _Linearised) -> tuple:
+    return _along(_by_jacobian(of.push), arguments, _moving(tangents))
 
 
 def _transpose(cotangents: Arrays, *arguments: Array, of: _Linearised) -> list[Array | None]:
     primals, tangents = arguments[: of.primals], arguments[of.primals :]
-    input_cotangents = _by_jacobian(of.transposed, twin=of.plain_pull)(*primals, *map(ad.instantiate_zeros, cotangents))
+    pull = of.pull_by_jacobian
+    if of.pull:
+        pull = _by_jacobian(functools.partial(as_one_kernel, of.pull), twin=of.pull_by_jacobian)
+    pulled = pull(*primals, *map(ad.instantiate_zeros, cotangents))
     wanted = [
         cotangent if ad.is_undefined_primal(tangent) else None
-        for cotangent, tangent in zip(input_cotangents, tangents, strict=True)
+        for cotangent, tangent in zip(pulled, tangents, strict=True)
     ]
     return [None] * len(primals) + wanted
 
 
 def _batch(
-    batch: object, arguments: Arrays, axes: Sequence[int | None], *, of: _Linearised
+    batch: Any, arguments: Arrays, axes: Sequence[int | None], *, of: _Linearised
 ) -> tuple[Arrays, list[int]]:
     """The tangents all get the batch as their first axis, and so do the results."""
-    size, count = batch.size, of.primals  # type: ignore[attr-defined]
-    tangents = [
-        jnp.broadcast_to(tangent, (size, *tangent.shape)) if axis is None else jnp.moveaxis(tangent, axis, 0)
-        for tangent, axis in zip(arguments[count:], axes[count:], strict=True)
-    ]
+    count = of.primals
+
+    def batch_first(tangent: Array, axis: int | None) -> Array:
+        if axis is None:
+            return jnp.broadcast_to(tangent, (batch.size, *tangent.shape))
+        return jnp.moveaxis(tangent, axis, 0)
 
     def batched(function: Function) -> Function:
-        return lambda *given: jax.vmap(function, (*axes[:count], *[0] * (len(given) - count)))(*given)
+        def of_batch(*given: Array) -> list[Array]:
+            linear_axes = [0] * (len(given) - count)
+            return jax.vmap(function, (*axes[:count], *linear_axes))(*given)
 
-    results = tuple(jax.core.ShapedArray((size, *result.shape), result.dtype) for result in of.results)
-    whole = _Linearised(batched(of.push), batched(of.transposed), batched(of.plain_pull), count, results)
-    return _linearised.bind(*arguments[:count], *tangents, of=whole), [0] * len(results)
+        return of_batch
+
+    of_batch = _Linearised(
+        push=batched(of.push),
+        pull=batched(of.pull) if of.pull else None,
+        pull_by_jacobian=batched(of.pull_by_jacobian),
+        primals=count,
+        results=tuple(
+            jax.core.ShapedArray((batch.size, *result.shape), result.dtype) for result in of.results
+        ),
+    )
+    tangents = map(batch_first, arguments[count:], axes[count:])
+    return _linearised.bind(*arguments[:count], *tangents, of=of_batch), [0] * len(of.results)
 
 
 _linearised = Primitive("linearised_solve")
@@ -186,6 +239,6 @@ _linearised.multiple_results = True
 _linearised.def_impl(_evaluate)
 _linearised.def_abstract_eval(lambda *_, of: list(of.results))
 mlir.register_lowering(_linearised, mlir.lower_fun(_evaluate, multiple_results=True))
-ad.primitive_jvps[_linearised] = lambda given, tangents, of: _along(_by_jacobian(of.push), given, _moving(tangents))
+ad.primitive_jvps[_linearised] = _differentiate
 ad.primitive_transposes[_linearised] = _transpose
 batching.fancy_primitive_batchers[_linearised] = _batch

@@ -18,21 +18,21 @@ from follijax.models.initial import Initial, Panels, default_box, panels_of
 from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import compiled
 from follijax.solvers.densities.exact import Parcels, solve_exact
-from follijax.solvers.densities.finite_volumes import solve_on_grid
-from follijax.solvers.densities.muscl import muscl_step
-from follijax.solvers.densities.upwind import upwind_step
-from follijax.solvers.derivatives import differentiable
+from follijax.solvers.densities.grid_solver import solve_on_grid
+from follijax.solvers.densities.muscl import MUSCL
+from follijax.solvers.densities.upwind import UPWIND
 from follijax.solvers.odes import hierarchy
 from follijax.solvers.odes.moments import Solution, solve_fewest, solve_moments
+from follijax.solvers.odes.powers import with_safe_powers
 from follijax.solvers.odes.timeline import instant_on
-from follijax.solvers.request import EXPLICIT, UNTIL_STIFF, Mode, Request, SolveStatus, made_safe
+from follijax.solvers.request import Request, SolveStatus, made_safe
 from follijax.solvers.trajectory import OdeTrajectory, Trajectory
 
 METHODS: dict[str, Callable[[FollicleModel, Panels, Request], Solution]] = {
     "moments": solve_moments,
     "exact": solve_exact,
-    "muscl": functools.partial(solve_on_grid, muscl_step),
-    "upwind": functools.partial(solve_on_grid, upwind_step),
+    "muscl": functools.partial(solve_on_grid, MUSCL),
+    "upwind": functools.partial(solve_on_grid, UPWIND),
 }
 DEFAULT_CELLS = 500
 
@@ -58,13 +58,13 @@ def choose_method(model: FollicleModel, method: str | None, cells: int | None) -
 
 
 @compiled
-def solve(model: FollicleModel, initial: Initial, request: Request, method: str, mode: Mode) -> Trajectory:
+def solve(model: FollicleModel, initial: Initial, request: Request, method: str) -> Trajectory:
     days, days_ok = made_safe(request.days)
     arguments = model, panels_of(model, initial)
-    solution = differentiable(METHODS[method], arguments, request._replace(days=days), mode)
+    safe_request = request._replace(days=days)
+    solution = METHODS[method](*arguments, safe_request)
     # As a solve of its own, this costs a gradient next to nothing unless the edges are in the loss.
-    for_edges = request._replace(days=days, solver=EXPLICIT if request.solver == UNTIL_STIFF else request.solver)
-    extent = solution.extent or differentiable(solve_moments, arguments, for_edges, mode).extent
+    extent = solution.extent or solve_moments(*arguments, safe_request).extent
     assert extent is not None
     state = jax.vmap(lambda day, y: y.state(instant_on(model, day)))(days, solution.moments)
     hormones = OrderedDict((name, state.hormones[name]) for name in level_names(model))  # jit sorts a plain dict
@@ -81,7 +81,7 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
         days=request.days,
         ok=jnp.isinf(health.failure_day) & is_valid(model) & usable & days_ok,
         steps=health.steps.astype(int),
-        outputs=hormones | jax.vmap(model.outputs)(days, state),
+        outputs=hormones | with_safe_powers(jax.vmap(model.outputs), days, state),
         method=method,
         x=state.x,
         s_bar=state.s_bar,
@@ -100,9 +100,9 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str,
 
 
 @compiled
-def solve_ode(model: Model, request: Request, mode: Mode) -> Trajectory:
+def solve_ode(model: Model, request: Request) -> Trajectory:
     days, days_ok = made_safe(request.days)
-    y, health = differentiable(solve_fewest, (model,), request._replace(days=days), mode)
+    y, health = solve_fewest(model, request._replace(days=days))
     health = _with_undefined(health, days, list(y.levels.values()))
     variables = OrderedDict((name, y.levels[name]) for name in level_names(model))
     ok = jnp.isinf(health.failure_day) & is_valid(model) & days_ok
@@ -118,13 +118,10 @@ def solve_ode(model: Model, request: Request, mode: Mode) -> Trajectory:
 def trace_origins(
     model: FollicleModel, initial: Initial, request: Request, origins: Array
 ) -> Float[Array, "day follicle origin"]:
-    def follow(model: FollicleModel, panels: Panels, origins: Array, request: Request) -> Array:
-        parcels = Parcels(model, panels, request)
-        flows, _, _ = parcels.solve(request)
-        return jax.vmap(lambda flow: parcels.position(flow, jnp.atleast_2d(origins)))(flows)
-
     days, days_ok = made_safe(request.days)
-    paths = differentiable(follow, (model, panels_of(model, initial), origins), request._replace(days=days), "auto")
+    parcels = Parcels(model, panels_of(model, initial), request)
+    flows, _, _ = parcels.solve(request._replace(days=days))
+    paths = jax.vmap(lambda flow: parcels.position(flow, jnp.atleast_2d(origins)))(flows)
     return jnp.where(days_ok, paths, jnp.nan)
 
 

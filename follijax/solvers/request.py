@@ -1,15 +1,19 @@
 """What is asked of a solver, and how it went."""
 
+import dataclasses
 import math
+import warnings
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from follijax.conventions import in_days
-from follijax.errors import InputError, real_number, require, unknown_name
+from follijax.display import listed
+from follijax.errors import InputError, ModelWarning, real_number, require, unknown_name
 from follijax.models.arrays import Days, Numbers, Scalar, as_float_array, is_traced
 
 if TYPE_CHECKING:
@@ -19,7 +23,6 @@ Mode = Literal["auto", "forward", "reverse"]
 """How derivatives are taken."""
 Solver: TypeAlias = "diffrax.AbstractSolver | str | None"
 EXPLICIT, IMPLICIT = "Tsit5", "KenCarp4"
-UNTIL_STIFF, BOTH = "<explicit, until stiff>", "<explicit, and then implicit>"
 SOLVERS = ("Bosh3", "Dopri5", "Dopri8", "Tsit5", "KenCarp3", "KenCarp4", "KenCarp5", "Kvaerno3", "Kvaerno4", "Kvaerno5")
 _MOST_DAYS = 10_000_000
 
@@ -32,14 +35,15 @@ class Accuracy(NamedTuple):
         budget: the number of steps after which a solve may be given up.
         floor: a level's size counts as at least this share of its peak so far.
         ceiling: and as at most this, or a hundredth of the level. Sweeps use it to bound absolute errors.
-        solver: the name of a diffrax solver.
+        solver: the name of a diffrax solver. With None, a single solve is explicit until its
+            equations prove stiff, and then implicit.
     """
 
     tolerance: Scalar
     budget: Scalar
     floor: float = 1.0
     ceiling: float = math.inf
-    solver: str = EXPLICIT
+    solver: str | None = EXPLICIT
 
     @classmethod
     def of(cls, tolerance: float, budget: float, dtype: str = "float64", **others: Any) -> Self:
@@ -48,14 +52,23 @@ class Accuracy(NamedTuple):
 
 
 class Request(NamedTuple):
-    days: Days
-    tolerance: Scalar
+    """What a single solve is to give.
+
+    Attributes:
+        days: those to save.
+        tolerance: as in `Accuracy`.
+        order: the highest moment.
+        cells: the size of the grid, if a density is wanted.
+        derivatives: with "forward", reverse mode goes through the whole Jacobian.
+        solver: as in `Accuracy`.
+    """
+
+    days: Days | np.ndarray
+    tolerance: Scalar | np.floating
     order: int = 2
-    """The highest moment."""
     cells: int | None = None
-    checkpoint: bool = False
-    """Keep what reverse mode needs."""
-    solver: str = EXPLICIT
+    derivatives: Mode = "auto"
+    solver: str | None = None
 
 
 class SolveStatus(NamedTuple):
@@ -80,11 +93,30 @@ def nan_after(failure_day: Scalar, days: Days, saved: Float[Array, "day ..."]) -
 
 
 def checked_solver(solver: Solver) -> str | None:
-    """Return the name of a diffrax solver. Only its tableau is used, and not its root finder."""
-    name = solver if isinstance(solver, str | None) else getattr(solver, "__name__", type(solver).__name__)
+    """Return the name of a diffrax solver. Only its tableau is used, so other settings are named."""
+    if isinstance(solver, str | None):
+        name = solver
+    else:
+        name = getattr(solver, "__name__", type(solver).__name__)
     if name is not None and name not in SOLVERS:
         raise InputError(f"solver takes one of diffrax's {', '.join(SOLVERS)}, and not {name}.")
+    if isinstance(solver, eqx.Module) and (settings := _own_settings(solver)):
+        warnings.warn(
+            f"Only the tableau of {name} is used, and not its {listed(settings)}. For all of "
+            "diffrax's settings, pass fj.to_diffrax(model) to diffrax.diffeqsolve.",
+            ModelWarning,
+            stacklevel=3,
+        )
     return name
+
+
+def _own_settings(solver: eqx.Module) -> list[str]:
+    """Return the fields in which a solver differs from its class's default."""
+    default = type(solver)()
+    names = [field.name for field in dataclasses.fields(solver)]
+    return [
+        name for name in names if not eqx.tree_equal(getattr(solver, name), getattr(default, name))
+    ]
 
 
 def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:

@@ -10,7 +10,7 @@ from follijax.models.arrays import Days, Numbers
 from follijax.models.base import Fields, Model, check_values, slots, specs, with_fields
 from follijax.models.ode_variables import level_names
 from follijax.runtime.compiling import compiled
-from follijax.solvers.curves import solve_curves, solver_that_works
+from follijax.solvers.curves import solve_curves
 from follijax.solvers.odes.equations import Curves
 from follijax.solvers.odes.undeclared import about_derivatives, warn_of
 from follijax.solvers.request import Request
@@ -47,7 +47,7 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
     wave = simulate(model, days)
     values, tables = model.parameters(), []
     require(values, f"{type(model).__name__} has no parameters.")
-    jacobians = jax.device_get(_jacobians(model, wave.days, solver_that_works(model, wave.days)))
+    jacobians = jax.device_get(_jacobians(model, wave.days))
     outputs = [output for output in dict.fromkeys(("x", "s", *level_names(model))) if output in jacobians]
     for name, (field, follicle) in slots(model).items():
         if not np.isfinite(values[name]):  # an event that never comes has no day to move
@@ -62,9 +62,9 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
 
 
 @compiled
-def _jacobians(model: Model, days: Days, solver: str) -> dict[str, Fields]:
+def _jacobians(model: Model, days: Days) -> dict[str, Fields]:
     def outputs(fields: Fields) -> Curves:
-        request = Request(days, jax.numpy.asarray(TOLERANCE), solver=solver)
-        return solve_curves(with_fields(model, fields), request, "forward")[0]
+        request = Request(days, jax.numpy.asarray(TOLERANCE))
+        return solve_curves(with_fields(model, fields), request)[0]
 
     return jax.jacfwd(outputs)({field: getattr(model, field) for field in specs(model)})

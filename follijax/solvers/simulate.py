@@ -17,7 +17,7 @@ from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.devices import check_memory
 from follijax.solvers import methods
 from follijax.solvers.age_trajectory import AgeTrajectory, simulate_over_age
-from follijax.solvers.odes.dependencies import dependencies_of, has_odes
+from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.odes.hierarchy import CLOSURE_ORDER
 from follijax.solvers.odes.undeclared import watched_for_surprises
 from follijax.solvers.request import (
@@ -29,7 +29,6 @@ from follijax.solvers.request import (
     checked_solver,
     checked_tolerance,
 )
-from follijax.solvers.stiffness import with_any_solver
 from follijax.solvers.trajectory import Trajectory
 
 TOLERANCE = 1e-10
@@ -80,10 +79,10 @@ def simulate(
             It replaces `x0` and `s0`.
         order: the highest moment to solve for.
         tolerance: the ODE solver's error per step, as a share of each variable's size.
-        derivatives: "forward" costs a solve for each parameter and stores nothing. "reverse" works under
-            `grad` alone. "auto" follows the transformation.
+        derivatives: "auto" and "reverse" follow the transformation, so `grad` runs in reverse mode.
+            With "forward", `grad` costs a solve for each parameter, and stores nothing.
         solver: a diffrax Runge–Kutta solver, such as `diffrax.Kvaerno5()`, or its name. By default it is
-            Tsit5, and the implicit KenCarp4 where the equations turn out to be stiff.
+            Tsit5, and the implicit KenCarp4 from where the equations turn out to be stiff.
 
     Returns:
         A `Trajectory`. An `AgeSisyphe` gives an `AgeTrajectory`, which has a density if `method` or
@@ -99,25 +98,33 @@ def simulate(
         ((3, 3), 1.23)
     """
     check_values(model)
-    request, name = Request(checked_days(days), checked_tolerance(tolerance)), checked_solver(solver)
-    if not has_odes(model):
-        require(initial is None and order is None, "A model over age and maturity takes neither initial nor order.")
-        require(name is None, "A model over age and maturity has its own scheme, and takes no solver.")
-        return _reported(simulate_over_age(model, request, method, cells, checked_mode(derivatives)))  # type: ignore[arg-type]
-    model, derivatives = watched_for_surprises(model, request.days), checked_mode(derivatives)
-    if model.structured_by:
-        return _reported(_of_follicles(model, request, name, method, cells, initial, order, derivatives))  # type: ignore[arg-type]
-    plain = method in (None, "moments") and cells is None and initial is None and order is None
-    require(plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments.")
-    return _reported(
-        with_any_solver(lambda attempt: methods.solve_ode(model, attempt, derivatives), model, request, name)
+    request = Request(
+        days=checked_days(days),
+        tolerance=checked_tolerance(tolerance),
+        derivatives=checked_mode(derivatives),
+        solver=checked_solver(solver),
     )
+    if isinstance(model, AgeSisyphe):
+        is_plain = initial is None and order is None
+        require(is_plain, "A model over age and maturity takes neither initial nor order.")
+        require(solver is None, "A model over age and maturity has its own scheme, and takes no solver.")
+        return _reported(simulate_over_age(model, request, method, cells))
+    model = watched_for_surprises(model, request.days)
+    if isinstance(model, FollicleModel):
+        return _reported(_of_follicles(model, request, method, cells, initial, order))
+    is_plain = method in (None, "moments") and cells is None and initial is None and order is None
+    require(is_plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments.")
+    return _reported(methods.solve_ode(model, request))
 
 
 def _of_follicles(
-    model: FollicleModel, request: Request, solver: str | None, method: str | None, cells: int | None, initial: Initial,
-    order: int | None, mode: Mode,
-) -> Trajectory:  # fmt: skip
+    model: FollicleModel,
+    request: Request,
+    method: str | None,
+    cells: int | None,
+    initial: Initial,
+    order: int | None,
+) -> Trajectory:
     require(order is None or whole_number("order", order) >= 1, "order must be at least 1.")
     method, cells = methods.choose_method(model, method, cells)
     needs_closure = cells is None and not dependencies_of(model).closes
@@ -126,9 +133,7 @@ def _of_follicles(
     if cells or needs_closure or initial is not None:
         initial = _checked_density(model, initial)
     request = request._replace(cells=cells, order=int(order or (CLOSURE_ORDER if needs_closure else 2)))
-    trajectory = with_any_solver(
-        lambda attempt: methods.solve(model, initial, attempt, method, mode), model, request, solver
-    )
+    trajectory = methods.solve(model, initial, request, method)
     if trajectory.closure and order is None:
         warnings.warn(f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=3)
     return trajectory

@@ -15,7 +15,7 @@ from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.batching import is_costly, predictions
-from follijax.solvers.curves import curves_by_any_solver
+from follijax.solvers.curves import solve_curves
 from follijax.solvers.request import Request
 from follijax.study.definitions import Curve, estradiol_measures, series_behind
 from follijax.study.observed import MeasureRow, ScannedWaves
@@ -60,7 +60,7 @@ def fitted_curves(result: FitResult, days: Float[np.ndarray, " day"]) -> dict[st
     """Return all curves of a fit, on days since its start. The days are padded, so that fits share one program."""
     padded = np.pad(days, (0, -len(days) % PADDED_DAYS), mode="edge")
     request = Request(padded, np.float64(1e-8), cells=result.settings.cells)  # type: ignore[arg-type]
-    curves, _ = curves_by_any_solver(padded_model(result.model), request, "forward", result.settings.solver)
+    curves, _ = solve_curves(padded_model(result.model), request._replace(solver=result.settings.solver))
     return {name: np.asarray(curve)[: len(days)] for name, curve in curves.items()}
 
 

@@ -56,7 +56,7 @@ def density_block(
     of_asked, of_further = jnp.split(jnp.argsort(order), [asked])
 
     def one(fields: Fields, valid: Array, skip: Array) -> Results:
-        wave = solve(with_fields(model, fields), None, request._replace(days=days[order]), method, "forward")
+        wave = solve(with_fields(model, fields), None, request._replace(days=days[order]), method)
         hormones = {name: wave.e2 if name == E2 else wave.outputs[name] for name in level_names(model)}
         curves = {"x": wave.x, "s": wave.s, "variance": wave.variance, "lost": wave.lost} | hormones
         peaks = {name: _peaks_of(days[asked:], curve[of_further]) for name, curve in hormones.items()}  # type: ignore[index]
@@ -82,7 +82,7 @@ def age_block(
 ) -> Results:
     def one(member: tuple[Fields, Array, Array]) -> Results:
         fields, valid, skip = member
-        wave = solve_age_model(with_fields(model, fields), request, False, "forward")
+        wave = solve_age_model(with_fields(model, fields), request, False)
         return Results(wave.curves(), {}, {}, None, valid, wave.ok & valid & ~skip, wave.ovulation_day)  # type: ignore[arg-type]
 
     # One at a time: a member's grid fills a core's cache, and members would wait for the one with the shortest steps.

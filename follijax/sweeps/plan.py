@@ -24,7 +24,6 @@ from follijax.solvers.odes.dependencies import dependencies_of, has_odes
 from follijax.solvers.request import (
     EXPLICIT,
     IMPLICIT,
-    UNTIL_STIFF,
     Accuracy,
     Request,
     Solver,
@@ -127,7 +126,7 @@ class Plan:
             blocks = solve_blocks(*self.arguments(values, wanted, budget, self.solver or solver))  # type: ignore[arg-type]
             return jax.tree.map(lambda array: np.concatenate(np.asarray(array), axis=-1)[..., : len(values)], blocks)
 
-        first, *others = [(UNTIL_STIFF, 0), _PASSES[-1]] if self.method == "exact" else _PASSES
+        first, *others = [(None, 0)] if self.cells else _PASSES
         results = run(np.ones(len(values), bool), *first)
         for solver, budget in others:
             if results.exhausted is None or not (dropped := np.asarray(results.valid & results.exhausted)).any():

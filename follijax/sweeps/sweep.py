@@ -16,7 +16,7 @@ from follijax.runtime.devices import check_memory, in_parallel
 from follijax.solvers.identity import equations_digest, is_built_in_model
 from follijax.solvers.odes import hierarchy
 from follijax.solvers.odes.dependencies import dependencies_of
-from follijax.solvers.odes.undeclared import about_time, warn_of
+from follijax.solvers.odes.undeclared import about_values, warn_of
 from follijax.sweeps.folder import FORMAT, SweepFolder, failures_in
 from follijax.sweeps.members import Values, Vary
 from follijax.sweeps.plan import Plan, SweepOptions, make_plan
@@ -161,7 +161,7 @@ def _plan(model: Model, vary: Vary, options: SweepOptions) -> Plan:
     plan = make_plan(model, vary, **options)
     if plan.cells is None and not dependencies_of(plan.model).closes:
         warn_of([hierarchy.describe_closure(hierarchy.CLOSURE_ORDER)], stacklevel=4)
-    warn_of(about_time(plan.model, plan.days[-1]), stacklevel=4)
+    warn_of(about_values(plan.model, plan.days[-1]), stacklevel=4)
     return plan
 
 

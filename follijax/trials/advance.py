@@ -20,11 +20,12 @@ from follijax.errors import ComputationError
 from follijax.models.arrays import Scalar
 from follijax.models.base import Fields, with_fields
 from follijax.models.closed_cycle import ClosedCycle
-from follijax.models.state import PRESENT, Instant, State
+from follijax.models.state import PRESENT, Instant
 from follijax.runtime.compiling import compiled
-from follijax.solvers.odes import triggers
-from follijax.solvers.odes.equations import rates_of, series_of
+from follijax.solvers.odes.effects import ModelTriggers
+from follijax.solvers.odes.equations import rates_of, series_of, view_of
 from follijax.solvers.odes.hierarchy import Moments, together
+from follijax.solvers.odes.triggers import Conditions
 from follijax.trials.cohort import Advanced, ByCow, Ovaries
 
 TOLERANCE = 3e-5
@@ -105,17 +106,17 @@ class _CohortStepper:
     def rates(self, y: Moments) -> Moments:
         return jax.tree.map(lambda rate: rate.astype(self._now.t.dtype), rates_of(self._model, self._now, y))
 
-    def conditions(self, y: Moments) -> triggers.Conditions:
-        return triggers.conditions(self._model, self._now.t, y.view(self._now))
+    def conditions(self, y: Moments) -> Conditions:
+        return self._triggers(y).conditions(self._now, y.apart())
 
     def series(self, y: Moments) -> dict[str, Scalar]:
         return {name: value for name, value in series_of(self._model, self._now, y).items() if not value.ndim}
 
     def fire(self, y: Moments) -> Moments:
-        def view(now: Instant, parts: triggers.Whole) -> State:
-            return together(parts).state(now)
+        return together(self._triggers(y).effects(self._now, y.apart(), self.conditions(y) >= 0))
 
-        return together(triggers.with_effects(self._model, view, self._now, y.apart(), self.conditions(y) >= 0))
+    def _triggers(self, y: Moments) -> ModelTriggers:
+        return ModelTriggers(self._model, view_of, self._now, y.apart())
 
     def step(self, cow: _CowState) -> _CowState:
         before, rise = jax.jvp(self.conditions, (cow.y,), (cow.slope,))

@@ -172,7 +172,7 @@ def finish(
 
 def _where_it_fails(problem: Problem, values: Vectors) -> str:
     request = Request(problem.days, np.float64(_TIGHT.tolerance), cells=problem.settings.cells, solver=problem.solver)  # type: ignore[arg-type]
-    day = float(solve_curves(problem.model_at(values), request, "forward")[1].failure_day)
+    day = float(solve_curves(problem.model_at(values), request)[1].failure_day)
     if not np.isfinite(day):
         return " in few enough steps"
     return f" beyond day {problem.start_day + day:.4g} from the first start"

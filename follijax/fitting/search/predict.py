@@ -63,7 +63,7 @@ def _on_a_grid(
 
     def series(moving: Fields) -> Curves:
         curves, _ = solve_curves(
-            with_fields(model, fields | moving), request._replace(solver=stage.solver), "forward", binning
+            with_fields(model, fields | moving), request._replace(solver=stage.solver), binning
         )
         return {name: curves[name].reshape(len(request.days), -1, 1) for name in stage.series}
 

@@ -42,7 +42,7 @@ def _courses(model: Model, fields: Fields, request: Request) -> _Course:
 
     def one(fields: Fields) -> _Course:
         member, events = with_fields(model, fields), {}
-        curves, _ = solve_curves(member, request, "forward")
+        curves, _ = solve_curves(member, request)
         curves = {name: curves[name] for name in (("x", "s") if model.structured_by else ()) + level_names(model)}
         if follicle_count(model) > 1:  # the largest two part when the second stops growing
             second = jnp.argsort(curves["x"][-1])[-2]
@@ -58,7 +58,7 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
     follicles = len(problem.follicles)
     days, members = np.linspace(0, problem.days[-1], _BAND_DAYS), np.vstack([fitted, refits])
 
-    request = Request(days, np.float64(1e-7), cells=problem.settings.cells, solver=problem.solver)  # type: ignore[arg-type]
+    request = Request(days, np.float64(1e-7), cells=problem.settings.cells, solver=problem.settings.solver)  # type: ignore[arg-type]
 
     def solve(first: int) -> _Course:
         block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]

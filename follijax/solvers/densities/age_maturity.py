@@ -19,7 +19,7 @@ from follijax.models.arrays import PerFollicle, Scalar
 from follijax.models.sisyphe_age import AgeSisyphe, OverMaturity
 from follijax.solvers.densities.finite_volumes import COURANT, with_ghosts
 from follijax.solvers.densities.fluxes import limited_slope, swept, swept_forward
-from follijax.solvers.densities.marching import march, step_within
+from follijax.solvers.densities.marching import Stride, march, step_within
 from follijax.solvers.odes.timeline import Segment
 from follijax.solvers.request import Request, SolveStatus
 
@@ -75,11 +75,12 @@ def solve_over_age(model: AgeSisyphe, keeps_density: bool, request: Request) -> 
         sums = {"x": y.masses.sum(axis=(1, 2)), "cycling": y.masses[..., : cells // 2].sum(axis=(1, 2))}
         return sums | {"s": y.s, "ovulation_day": y.ovulation_day} | density
 
-    found, _, health = march(functools.partial(_step, model, grid), saved, model, start, request)
+    step = functools.partial(_step, model, grid)
+    found, _, health = march(model, start, request, step=step, save=saved)
     return found, health
 
 
-def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> tuple[AgeState, Scalar]:
+def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> Stride:
     by_age = jnp.maximum(jnp.max(model.ageing_in_g1(y.s)), 1) * y.masses.shape[1]
     by_maturity = jnp.max(jnp.abs(model.maturation(y.s, grid.edges)) / grid.spacing) / 2
     dt = step_within(segment, by_age / COURANT, by_maturity / COURANT)
@@ -94,7 +95,8 @@ def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> tu
     passes = (y.ovulation_day < 0) & (integral >= model.ovulation_threshold)
     share = (model.ovulation_threshold - y.integral) / jnp.where(passes, integral - y.integral, 1)
     s_rate = jnp.where(dt > 1e-9, (s - y.s) / jnp.maximum(dt, 1e-9), y.s_rate)
-    return AgeState(masses, s, s_rate, integral, jnp.where(passes, segment.start + share * dt, y.ovulation_day)), dt
+    ovulation_day = jnp.where(passes, segment.start + share * dt, y.ovulation_day)
+    return Stride(AgeState(masses, s, s_rate, integral, ovulation_day), dt, dt >= segment.length)
 
 
 def _in_turn(stages: list[Callable[[Carried], Carried]], order: list[int], start: Carried) -> Carried:

@@ -1,9 +1,10 @@
-"""What the finite-volume schemes share: a uniform grid on [0, 1], and the solve on it."""
+"""What the finite-volume schemes share: a uniform grid on [0, 1], and the limits on a step."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +13,13 @@ from jaxtyping import Array, Float
 
 from follijax.models.arrays import PerFollicle, Polynomial, Scalar
 from follijax.models.follicles import FollicleModel
-from follijax.models.initial import Panels
-from follijax.models.ode_variables import hormone_rates_of, levels_at_start
-from follijax.models.state import Instant, Levels, State
-from follijax.solvers.densities.marching import march
-from follijax.solvers.odes import triggers
-from follijax.solvers.odes.dependencies import dependencies_of
-from follijax.solvers.odes.hierarchy import Moments, moments_from_sums, moments_of
-from follijax.solvers.odes.moments import Solution
-from follijax.solvers.odes.timeline import Segment, instant_on
+from follijax.models.ode_variables import hormone_rates_of
+from follijax.models.state import Instant, Levels
+from follijax.solvers.odes.control_flow import Flag
+from follijax.solvers.odes.hierarchy import Moments, moment_rates, moments_from_sums
+from follijax.solvers.odes.powers import undefined_as_zero
+from follijax.solvers.odes.timeline import Segment
 from follijax.solvers.polynomials import evaluate
-from follijax.solvers.request import Request
 
 Density = Float[Array, "follicle cell"]
 COURANT = 0.8
@@ -34,13 +31,37 @@ class Cells(NamedTuple):
     density: Density
     lost: PerFollicle
     hormones: Levels
-    armed: triggers.Fired | None = None
-    log: dict[str, Array] | None = None
-    """The days on which each trigger fired."""
 
 
-Scheme = Callable[[FollicleModel, Segment, Cells], tuple[Cells, Scalar]]
-"""Takes one stable step from the start of a segment, at most to its end, and says how long that step was."""
+class TrialStep(eqx.Module):
+    """A step of a scheme, with what is needed to judge it.
+
+    Attributes:
+        end: the state after it.
+        steps_per_day: the most that g, Γ and the diffusion asked for at any stage.
+        hormone_slopes: at its start, its middle and its end.
+        is_negative: whether it took a cell below 0, by more than rounding.
+    """
+
+    end: Cells
+    steps_per_day: Scalar
+    hormone_slopes: tuple[Levels, Levels, Levels]
+    is_negative: Flag
+
+
+@dataclasses.dataclass(frozen=True)
+class GridScheme:
+    """A finite-volume scheme.
+
+    Attributes:
+        steps_per_day: how many it needs at an instant.
+        step: takes one of so many days, from the start of a segment.
+        hormone_tolerance: for so many cells, by what share of a hormone its slope may bend in a step.
+    """
+
+    steps_per_day: Callable[[FollicleModel, Instant, Cells], Scalar]
+    step: Callable[[FollicleModel, Segment, Cells, Scalar], TrialStep]
+    hormone_tolerance: Callable[[int], float]
 
 
 def faces(cells: int) -> Float[np.ndarray, "1 face"]:
@@ -51,12 +72,19 @@ def centres(cells: int) -> Float[np.ndarray, "1 cell"]:
     return (np.arange(cells)[None, :] + 0.5) / cells
 
 
-def moments_on_grid(density: Density, hormones: Levels) -> Moments:
+def sums_on_grid(density: Density) -> tuple[PerFollicle, PerFollicle]:
+    """Return x and s."""
     cells = density.shape[1]
     m = centres(cells)[0]
-    # Products with a vector run several times faster than sums, and XLA turns a vector of ones into a sum.
-    s, rest = density @ (m / cells), density @ ((1 - m) / cells)
-    return moments_from_sums(s + rest, s, hormones)
+    # Products with a vector run several times faster than sums, and XLA turns a vector of ones
+    # into a sum.
+    s = density @ (m / cells)
+    immaturity = density @ ((1 - m) / cells)
+    return s + immaturity, s
+
+
+def moments_on_grid(density: Density, hormones: Levels) -> Moments:
+    return moments_from_sums(*sums_on_grid(density), hormones)
 
 
 @jax.custom_jvp
@@ -100,53 +128,22 @@ def fastest_clearance(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
         return ravel_pytree(hormone_rates_of(model, now.t, y._replace(levels=unravel(flat)).state(now)))[0]
 
     # The geometric mean of two hormones' effects on each other does not depend on their units.
-    jacobian = jax.lax.stop_gradient(jax.jacfwd(rates)(flat))
+    jacobian = undefined_as_zero(jax.lax.stop_gradient(jax.jacfwd(rates)(flat)))
     return jnp.max(jnp.sum(jnp.sqrt(jnp.abs(jacobian * jacobian.T)), axis=1))
 
 
-def _with_triggers(model: FollicleModel, scheme: Scheme, segment: Segment, y: Cells) -> tuple[Cells, Scalar]:
-    """Take a step, and cut it short where a condition crosses 0 on the straight line between its ends."""
+def fastest_feedback(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
+    """Return how fast, per day, sizes and maturities respond to themselves.
 
-    def view(now: Instant, y: tuple[Density, Levels]) -> State:
-        return moments_on_grid(*y).state(now)
+    Near a steady state g and Γ are small, and only this keeps the steps stable.
+    """
+    now, y = jax.lax.stop_gradient((now, y))
+    # The changes differ between follicles, so that their effects do not cancel.
+    change = np.linspace(1, 0.5, len(y.log_x))
 
-    def conditions(now: Instant, y: Cells) -> Array:
-        return triggers.conditions(model, now.t, view(now, (y.density, y.hormones)))
+    def rates(log_x: PerFollicle, log_s_bar: PerFollicle) -> Array:
+        rate = moment_rates(model, now, y._replace(log_x=log_x, log_s_bar=log_s_bar))
+        return jnp.stack([rate.log_x, jnp.exp(y.log_s_bar) * rate.log_s_bar])
 
-    def fired(now: Instant, y: Cells, pending: Array, armed: Array) -> Cells:
-        firing = triggers.cascade(model, view, now, (y.density, y.hormones), pending, armed)
-        return y._replace(hormones=firing.y[1], armed=firing.armed, log=triggers.logged(y.log, firing))  # type: ignore[arg-type]
-
-    y = fired(segment.at(0), y, y.armed & (conditions(segment.at(0), y) >= 0), y.armed)  # type: ignore[arg-type, operator]
-    start = Cells(*y[:3])
-    end, dt = scheme(model, segment, start)
-    before, after = conditions(segment.at(0), y), conditions(segment.after(dt), end)
-    armed = jnp.asarray(y.armed)
-    crosses = armed & (after >= 0) & (after > before)
-    parts = jnp.where(crosses, -before / jnp.where(crosses, after - before, 1), 1)
-    part = jnp.min(parts)
-    y = jax.tree.map(lambda a, b: a + part * (b - a), start, end)._replace(armed=armed, log=y.log)
-    armed |= (before + part * (after - before) < 0) & (after < 0)
-    return fired(segment.after(part * dt), y, crosses & (parts <= part + 1e-9), armed), part * dt
-
-
-def solve_on_grid(scheme: Scheme, model: FollicleModel, initial: Panels, request: Request) -> Solution:
-    cells = request.cells or 0
-    start = Cells(initial.cell_averages(cells), jnp.zeros_like(model.x0), levels_at_start(model))
-    # g and Γ at the start of a step do not reveal a change within it. The limit shrinks with the grid.
-    limit = dependencies_of(model).longest_step
-    longest = min(limit, 1 / cells) if limit < 1 else 1
-    step = functools.partial(scheme, model)
-    if dependencies_of(model).has_triggers:
-        state = moments_on_grid(start.density, start.hormones).state(instant_on(model, jnp.zeros(())))
-        armed, log = triggers.conditions(model, jnp.zeros(()), state) < 0, triggers.empty_log(model, state)
-        start, step = start._replace(armed=armed, log=log), functools.partial(_with_triggers, model, scheme)
-
-    def dose(y: Cells, segment: Segment) -> Cells:
-        return y._replace(hormones=triggers.dosed(y.hormones, segment.doses))
-
-    saved, end, health = march(step, lambda y: Cells(*y[:3]), model, start, request, longest, dose)
-    health = health._replace(trigger_days=end.log)
-    m = jnp.asarray(centres(cells))
-    moments = jax.vmap(lambda y: moments_of(m, y.density / cells, request.order, y.hormones))(saved)
-    return Solution(moments, None, health, saved.density, saved.lost)  # a grid smears the support
+    _, response = jax.jvp(rates, (y.log_x, y.log_s_bar), (change, 0.7 * change))
+    return jnp.max(jnp.abs(undefined_as_zero(jax.lax.stop_gradient(response))))

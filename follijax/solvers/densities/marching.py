@@ -1,31 +1,60 @@
-"""The march of an explicit scheme through the segments of a solve, in steps that stability dictates."""
+"""The march of an explicit scheme through the segments of a solve, in steps of its own choice."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
-from follijax.models.arrays import Scalar
+from follijax.models.arrays import Days, Scalar
 from follijax.models.base import Model
-from follijax.solvers.odes.timeline import Segment, timeline_of_segments
+from follijax.solvers.derivatives import differentiable
+from follijax.solvers.odes.control_flow import Flag, row_of
+from follijax.solvers.odes.powers import traced_with_safe_powers
+from follijax.solvers.odes.timeline import Segment, Timeline, timeline_of_segments
 from follijax.solvers.request import Request, SolveStatus, nan_after
 
 Y = TypeVar("Y")
 Saved = TypeVar("Saved")
 _MOST_STEPS = 10_000_000
-_CHECKPOINTS = 512  # for all segments together
+_CHECKPOINTS = 512  # For all segments together.
 
 
-class _Crossing(NamedTuple):
+class Stride(eqx.Module):
+    """What one step of a scheme did.
+
+    Attributes:
+        y: the state after it.
+        days: its length. That is 0 if it was rejected, and NaN if the scheme cannot go on.
+        arrives: whether the segment is done.
+    """
+
     y: PyTree
-    done: Scalar
-    """Days into the segment."""
-    arrived: Bool[Array, ""]
-    health: SolveStatus
+    days: Scalar
+    arrives: Flag
+
+
+class _March(eqx.Module):
+    """A march whose leaves are all arrays, so that it can be differentiated by them."""
+
+    start: PyTree
+    step: Callable[[Segment, PyTree], Stride]
+    dose: Callable[[Segment, PyTree], PyTree]
+    save: Callable[[PyTree], PyTree]
+    save_last: Callable[[PyTree], PyTree]
+    timeline: Timeline
+    days: Days
+
+
+class _Position(eqx.Module):
+    y: PyTree
+    days_into_segment: Scalar
+    has_arrived: Flag
+    status: SolveStatus
 
 
 def step_within(segment: Segment, *steps_per_day: Scalar | float) -> Scalar:
@@ -35,52 +64,73 @@ def step_within(segment: Segment, *steps_per_day: Scalar | float) -> Scalar:
 
 
 def march(
-    step: Callable[[Segment, Y], tuple[Y, Scalar]],
-    save: Callable[[Y], Saved],
     model: Model,
     start: Y,
     request: Request,
-    longest: float = 1.0,
-    dose: Callable[[Y, Segment], Y] = lambda y, _: y,
-) -> tuple[Saved, Y, SolveStatus]:
-    """Return `save(y)` on each day, and the last y.
+    *,
+    step: Callable[[Segment, Y], Stride],
+    save: Callable[[Y], Saved],
+    dose: Callable[[Segment, Y], Y] = lambda segment, y: y,
+    save_last: Callable[[Y], PyTree] = lambda y: None,
+) -> tuple[Saved, PyTree, SolveStatus]:
+    """Return `save(y)` on each day, and `save_last(y)` at the end.
 
-    `step` gets what is left of a segment, cut to `longest` times the span.
-
-    The last step of a segment has the length that remains, and so carries the derivative by the day of an event.
-    Even a segment of length 0 therefore takes a step.
+    `step` gets what is left of a segment. The last step of a segment has the length that remains,
+    and so carries the derivative by the day of an event. Even a segment of length 0 therefore
+    takes a step.
     """
     timeline = timeline_of_segments(model, request.days)
-    loop = jax.lax.while_loop
-    if request.checkpoint:
-        checkpoints = min(max(_CHECKPOINTS // len(timeline.shares), 4), 64)
-        loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
-
-    def advance(segment: Segment, state: _Crossing) -> _Crossing:
-        t, left = segment.start + state.done, segment.length - state.done
-        limit = longest * request.days[-1]
-        y, dt = step(Segment(t, jnp.where((left <= limit) | (longest == 1), left, limit), segment.presence), state.y)
-        fails = (
-            ~jnp.isfinite(dt)
-            | ((dt <= 0) & (left > 0) & (not model.event_triggers()))
-            | (state.health.steps >= _MOST_STEPS)
-        )
-        health = SolveStatus(state.health.steps + 1, jnp.where(fails, jax.lax.stop_gradient(t), jnp.inf))
-        return _Crossing(y, state.done + dt, dt >= left, health)
-
-    def unfinished(state: _Crossing) -> Bool[Array, ""]:
-        return ~state.arrived & (state.health.failure_day == jnp.inf)
-
-    def cross(state: _Crossing, segment: Segment) -> tuple[_Crossing, Saved]:
-        state = state._replace(done=jnp.zeros(()), arrived=jnp.asarray(False))
-        state = loop(unfinished, functools.partial(advance, segment), state)
-        state = state._replace(y=dose(state.y, segment))
-        return state, save(state.y)
-
-    first = _Crossing(
-        start, jnp.zeros(()), jnp.asarray(False), SolveStatus(jnp.zeros(()), jnp.full((), jnp.inf, float))
+    segment = row_of(timeline.segments, 0)
+    given = _March(
+        start=start,
+        step=traced_with_safe_powers(step, segment, start),
+        dose=traced_with_safe_powers(dose, segment, start),
+        save=traced_with_safe_powers(save, start),
+        save_last=traced_with_safe_powers(save_last, start),
+        timeline=timeline,
+        days=request.days,
     )
-    end, saved = jax.lax.scan(cross, first, timeline.segments)
-    if len(timeline.shares) > len(request.days):
-        saved = jax.tree.map(lambda at_stops: at_stops[timeline.stop_of_day], saved)
-    return jax.tree.map(functools.partial(nan_after, end.health.failure_day, request.days), saved), end.y, end.health
+    return differentiable(
+        given,
+        solve=_run,
+        solve_for_derivatives=_run,
+        pull_back=None if request.derivatives == "forward" else _pull_back,
+    )
+
+
+def _run(given: _March, loop: Callable = jax.lax.while_loop) -> tuple[PyTree, PyTree, SolveStatus]:
+    def advance(segment: Segment, position: _Position) -> _Position:
+        done = position.days_into_segment
+        rest = segment._replace(start=segment.start + done, length=segment.length - done)
+        stride = given.step(rest, position.y)
+        fails = ~jnp.isfinite(stride.days) | (position.status.steps >= _MOST_STEPS)
+        failure_day = jnp.where(fails, jax.lax.stop_gradient(rest.start), jnp.inf)
+        status = SolveStatus(position.status.steps + 1, failure_day)
+        return _Position(stride.y, done + stride.days, stride.arrives, status)
+
+    def is_unfinished(position: _Position) -> Flag:
+        return ~position.has_arrived & (position.status.failure_day == jnp.inf)
+
+    def at_start(y: PyTree, status: SolveStatus) -> _Position:
+        return _Position(y, jnp.zeros(()), jnp.asarray(False), status)
+
+    def cross(position: _Position, segment: Segment) -> tuple[_Position, PyTree]:
+        end = loop(is_unfinished, functools.partial(advance, segment), position)
+        y = given.dose(segment, end.y)
+        return at_start(y, end.status), given.save(y)
+
+    first = at_start(given.start, SolveStatus(jnp.zeros(()), jnp.full((), jnp.inf, float)))
+    last, saved = jax.lax.scan(cross, first, given.timeline.segments)
+    if len(given.timeline.shares) > len(given.days):
+        saved = row_of(saved, given.timeline.stop_of_day)
+    saved = jax.tree.map(functools.partial(nan_after, last.status.failure_day, given.days), saved)
+    return saved, given.save_last(last.y), last.status
+
+
+def _pull_back(moving: _March, fixed: _March, cotangents: tuple) -> _March:
+    """A density is too large to record at every step, so this keeps only some checkpoints."""
+    checkpoints = min(max(_CHECKPOINTS // len(fixed.timeline.shares), 4), 64)
+    loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
+    _, pullback = jax.vjp(lambda moving: _run(eqx.combine(moving, fixed), loop), moving)
+    (of_moving,) = pullback(cotangents)
+    return of_moving

@@ -6,51 +6,85 @@ exp(Γ Δt/2) before and after. g and Γ are those of the half step, as the mome
 takes half a step before the transport, and half a step after it.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
 from follijax.models.arrays import Polynomial, Scalar
 from follijax.models.follicles import FollicleModel, coefficients, diffusion_of
 from follijax.models.ode_variables import hormone_rates_of
+from follijax.models.state import Instant, State
 from follijax.solvers.densities.finite_volumes import (
     COURANT,
     Cells,
     Density,
+    GridScheme,
+    TrialStep,
     centres,
     diffused,
     faces,
     fastest,
     fastest_clearance,
     fastest_diffusion,
+    fastest_feedback,
     moments_on_grid,
     with_ghosts,
 )
 from follijax.solvers.densities.fluxes import limited_slope, swept
-from follijax.solvers.densities.marching import step_within
 from follijax.solvers.odes.hierarchy import Moments, closes, degrees, moment_rates, moments_of
 from follijax.solvers.odes.timeline import Segment
 from follijax.solvers.polynomials import evaluate
 
-_GROWTH_PER_CELL_WIDTH = 10  # Γ Δt ≤ 10 Δm, so that the error in time shrinks with the grid
+# Γ Δt is at most so many cell widths, and so is a hormone's clearance. The error in time then
+# shrinks with the grid.
+_GROWTH_PER_CELL_WIDTH = 10
 _CLEARANCE_PER_CELL_WIDTH = 20
+_LARGEST_EXPONENT = 50  # Only a step that will be rejected reaches it, and it must not overflow.
 
 
-def muscl_step(model: FollicleModel, segment: Segment, y: Cells) -> tuple[Cells, Scalar]:
-    cells, now, moments = y.density.shape[1], segment.at(0), _moments(model, y)
-    g, growth = coefficients(model, now.t, moments.state(now))
-    steps_per_day = (
+def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
+    cells = y.density.shape[1]
+    moments = _moments(model, y)
+    clearance = fastest_clearance(model, now, moments)
+    limits = (
+        _steps_for_transport(model, now, moments.state(now), cells),
+        clearance * max(1, cells / _CLEARANCE_PER_CELL_WIDTH),
+        fastest_feedback(model, now, moments),
+    )
+    return functools.reduce(jnp.maximum, limits)
+
+
+def _steps_for_transport(model: FollicleModel, now: Instant, state: State, cells: int) -> Scalar:
+    g, growth = coefficients(model, now.t, state)
+    limits = (
         fastest(g, faces(cells)) * cells / COURANT,
         fastest(growth, centres(cells)) * max(2, cells / _GROWTH_PER_CELL_WIDTH),
-        fastest_clearance(model, now, moments) * max(1, cells / _CLEARANCE_PER_CELL_WIDTH),
-        fastest_diffusion(diffusion_of(model, now.t, moments.state(now)), cells) / 2 / COURANT,
+        fastest_diffusion(diffusion_of(model, now.t, state), cells) / 2 / COURANT,
     )
-    dt = step_within(segment, *steps_per_day)
+    return functools.reduce(jnp.maximum, limits)
 
-    outflow, rates = _outflow(g, y.density, moments), moment_rates(model, now, moments)
-    halfway = segment.after(dt / 2)
-    half = jax.tree.map(lambda y, k, loss: y + dt / 2 * (k - loss), moments, rates, outflow).state(halfway)
+
+def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> TrialStep:
+    cells = y.density.shape[1]
+    now, halfway, then = segment.at(0), segment.after(dt / 2), segment.after(dt)
+    moments = _moments(model, y)
+    first_g, _ = coefficients(model, now.t, moments.state(now))
+    outflow = _outflow(first_g, y.density, moments)
+
+    def predicted(days: Scalar, rates: Moments) -> Moments:
+        return jax.tree.map(lambda y, k, loss: y + days * (k - loss), moments, rates, outflow)
+
+    first_rates = moment_rates(model, now, moments)
+    half_moments = predicted(dt / 2, first_rates)
+    half_rates = moment_rates(model, halfway, half_moments)
+    end_moments = predicted(dt, half_rates)
+    half = half_moments.state(halfway)
+    end = end_moments.state(then)
+
     g, growth = coefficients(model, halfway.t, half)
-    gain = jnp.exp(dt / 2 * (growth[0][:, None] if len(growth) == 1 else evaluate(growth, centres(cells))))
+    rate = growth[0][:, None] if len(growth) == 1 else evaluate(growth, centres(cells))
+    gain = jnp.exp(jnp.minimum(dt / 2 * rate, _LARGEST_EXPONENT))
     diffusion = diffusion_of(model, halfway.t, half)
 
     def spread(density: Density) -> Density:
@@ -59,9 +93,25 @@ def muscl_step(model: FollicleModel, segment: Segment, y: Cells) -> tuple[Cells,
     grown = spread(y.density * gain)
     passed = _passed(g, grown, dt)
     moved = spread(grown - (passed[:, 1:] - passed[:, :-1]))
-    hormones = jax.tree.map(lambda level, rate: level + dt * rate, y.hormones, hormone_rates_of(model, halfway.t, half))
+    density = jnp.where(moved < 0, 0, moved) * gain  # Only rounding takes `moved` below zero.
     lost = y.lost + (passed[:, -1] - passed[:, 0]) / cells
-    return Cells(jnp.where(moved < 0, 0, moved) * gain, lost, hormones), dt  # only rounding takes `moved` below zero
+    return TrialStep(
+        end=Cells(density, lost, end_moments.levels),
+        steps_per_day=jnp.maximum(
+            _steps_for_transport(model, halfway, half, cells),
+            _steps_for_transport(model, then, end, cells),
+        ),
+        hormone_slopes=(first_rates.levels, half_rates.levels, hormone_rates_of(model, then.t, end)),
+        is_negative=jnp.asarray(False),
+    )
+
+
+def _hormone_tolerance(cells: int) -> float:
+    """A hormone's own clearance, at its limit above, bends its slope by about a quarter of this."""
+    return min(_CLEARANCE_PER_CELL_WIDTH / cells, 0.3) ** 3
+
+
+MUSCL = GridScheme(_steps_per_day, _step, _hormone_tolerance)
 
 
 def _moments(model: FollicleModel, y: Cells) -> Moments:

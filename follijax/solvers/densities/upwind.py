@@ -1,5 +1,7 @@
 """The published finite-volume scheme: first-order upwind fluxes, and classical RK4."""
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,28 +10,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from follijax.errors import ModelWarning
 from follijax.models.arrays import Scalar
 from follijax.models.follicles import FollicleModel, coefficients, diffusion_of
-from follijax.models.ode_variables import hormone_rates_of
-from follijax.models.state import Instant
+from follijax.models.ode_variables import hormone_rates_of, levels_at_start
+from follijax.models.state import PRESENT, Instant
 from follijax.solvers.densities.finite_volumes import (
     COURANT,
     Cells,
     Density,
+    GridScheme,
+    TrialStep,
     centres,
     diffused,
     faces,
     fastest,
     fastest_clearance,
     fastest_diffusion,
+    fastest_feedback,
     moments_on_grid,
     with_ghosts,
 )
-from follijax.solvers.densities.marching import step_within
 from follijax.solvers.odes.timeline import Segment, instant_on
 from follijax.solvers.polynomials import evaluate
 
 Y = TypeVar("Y")
+_ROUNDING = 1e-14  # As a share of a follicle's highest density.
 
 
 class Upwind(eqx.Module):
@@ -42,7 +48,8 @@ class Upwind(eqx.Module):
     for `diffrax.ODETerm`.
 
     Args:
-        model: a model of follicles whose g and Γ read no hormone.
+        model: a model of follicles whose g and Γ read no hormone. Its triggers do not fire here, so a
+            follicle that waits for one stays away.
 
     Examples:
         >>> model = fj.preset("cow419-wave1-density")
@@ -52,13 +59,24 @@ class Upwind(eqx.Module):
 
     model: FollicleModel
 
+    def __check_init__(self) -> None:
+        if self.model.event_triggers():
+            text = "The Upwind operator fires no triggers. simulate(method='upwind') does."
+            warnings.warn(text, ModelWarning, stacklevel=2)
+
     def __call__(self, t: ArrayLike, density: Density, args: object = None) -> Density:
-        return _rates(self.model, instant_on(self.model, jnp.asarray(t)), Cells(density, density[:, 0], {})).density
+        now = instant_on(self.model, jnp.asarray(t))
+        return upwind_rates(self.model, now, self._cells(density)).density
 
     def stable_step(self, t: ArrayLike, density: Density) -> Scalar:
-        """Δt = min(0.8 Δm / max|g|, 0.5 / max|Γ|)."""
+        """Δt = min(0.8 Δm / max|g|, 0.5 / max|Γ|), at this instant."""
         now = instant_on(self.model, jnp.asarray(t))
-        return 1 / jnp.maximum(_steps_per_day(self.model, now, Cells(density, density[:, 0], {})), 1e-12)
+        return 1 / jnp.maximum(_steps_for_transport(self.model, now, self._cells(density)), 1e-12)
+
+    def _cells(self, density: Density) -> Cells:
+        levels = levels_at_start(self.model)
+        presence = {PRESENT: levels[PRESENT]} if PRESENT in levels else {}
+        return Cells(density, jnp.zeros(len(density)), presence)
 
 
 def rk4_step(rates: Callable[[ArrayLike, Y], Y], t: ArrayLike, y: Y, dt: ArrayLike) -> Y:
@@ -90,23 +108,59 @@ def rk4_step(rates: Callable[[ArrayLike, Y], Y], t: ArrayLike, y: Y, dt: ArrayLi
     )
 
 
-def upwind_step(model: FollicleModel, segment: Segment, y: Cells) -> tuple[Cells, Scalar]:
-    now, cells = segment.at(0), y.density.shape[1]
-    # RK4 is stable up to 2.7 clearance times. On a fine grid, hormones should be accurate too.
-    for_hormones = fastest_clearance(model, now, moments_on_grid(y.density, y.hormones)) * max(1 / 1.5, cells / 200)
-    dt = step_within(segment, _steps_per_day(model, now, y), for_hormones)
-    return rk4_step(lambda days, y: _rates(model, segment.after(days), y), 0.0, y, dt), dt
+def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> TrialStep:
+    limits, hormone_slopes = [], []
+
+    def rates(days: ArrayLike, y: Cells) -> Cells:
+        now = segment.after(days)
+        slope = upwind_rates(model, now, y)
+        limits.append(_steps_for_transport(model, now, y))
+        hormone_slopes.append(slope.hormones)
+        return slope
+
+    end = rk4_step(rates, 0.0, y, dt)
+    # Even within its limit, RK4 can undershoot where cells die fast, or where g changes its sign.
+    rounding = _ROUNDING * jnp.max(y.density, axis=1, keepdims=True)
+    first, _, middle, last = hormone_slopes
+    return TrialStep(
+        end=end._replace(density=jnp.where(end.density < 0, 0, end.density)),
+        steps_per_day=functools.reduce(jnp.maximum, limits),
+        hormone_slopes=(first, middle, last),
+        is_negative=jnp.any(end.density < -rounding),
+    )
 
 
 def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
     cells = y.density.shape[1]
+    moments = moments_on_grid(y.density, y.hormones)
+    # RK4 is stable for steps of up to 2.7 times the fastest response. On a fine grid, hormones
+    # should be accurate too.
+    limits = (
+        _steps_for_transport(model, now, y),
+        fastest_clearance(model, now, moments) * max(1 / 1.5, cells / 200),
+        fastest_feedback(model, now, moments) / 1.5,
+    )
+    return functools.reduce(jnp.maximum, limits)
+
+
+def _steps_for_transport(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
+    cells = y.density.shape[1]
     state = moments_on_grid(y.density, y.hormones).state(now)
     g, growth = coefficients(model, now.t, state)
-    emptying = fastest(g, faces(cells)) * cells + fastest_diffusion(diffusion_of(model, now.t, state), cells)
-    return jnp.maximum(emptying / COURANT, 2 * fastest(growth, centres(cells)))
+    by_flow = fastest(g, faces(cells)) * cells
+    by_diffusion = fastest_diffusion(diffusion_of(model, now.t, state), cells)
+    return jnp.maximum((by_flow + by_diffusion) / COURANT, 2 * fastest(growth, centres(cells)))
 
 
-def _rates(model: FollicleModel, now: Instant, y: Cells) -> Cells:
+def _hormone_tolerance(cells: int) -> float:
+    """RK4 follows a slope that bends by a twentieth to about 1e-4."""
+    return 0.05
+
+
+UPWIND = GridScheme(_steps_per_day, _step, _hormone_tolerance)
+
+
+def upwind_rates(model: FollicleModel, now: Instant, y: Cells) -> Cells:
     cells = y.density.shape[1]
     state = moments_on_grid(y.density, y.hormones).state(now)
     g, growth = coefficients(model, now.t, state)

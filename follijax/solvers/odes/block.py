@@ -1,53 +1,75 @@
 """A block of models as one system of ODEs, with the member as the last axis of every array.
 
-The model's dependencies say which parts of the state need solving at all, which differ between members, and which have
-derivatives. Derivatives are integrated beside the state, so the solver itself is never differentiated.
+Derivatives are integrated beside the state, so the solver itself is never differentiated. They
+count in each step's error, as in CVODES (Hindmarsh et al. 2005).
 """
 
+import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, Float, PyTree
 
 from follijax.models.arrays import Scalar
-from follijax.models.base import Fields, Model, with_fields
+from follijax.models.base import Fields, Model
 from follijax.models.state import PRESENT, Instant, Levels
-from follijax.solvers.odes import peaks, triggers
+from follijax.runtime.one_kernel import as_one_kernel
+from follijax.solvers.odes import triggers
 from follijax.solvers.odes.dependencies import dependencies_of
-from follijax.solvers.odes.equations import Curves, Readout, rates_of, start_of
+from follijax.solvers.odes.effects import ModelTriggers, Whole, dosed
+from follijax.solvers.odes.equations import Curves, Readout, rates_of, view_of
 from follijax.solvers.odes.hierarchy import Moments, together
-from follijax.solvers.odes.runge_kutta import Packing, PerMember, RungeKutta
-from follijax.solvers.odes.stepping import System, integrate
-from follijax.solvers.odes.timeline import Segment, Timeline, instant_on, timeline_of, timeline_of_segments
-from follijax.solvers.request import Accuracy
+from follijax.solvers.odes.implicit import Packing, Rows
+from follijax.solvers.odes.members import MEMBER, Members, WithSlopes
+from follijax.solvers.odes.peaks import Peak, PeakFinder
+from follijax.solvers.odes.powers import undefined_as_nan, undefined_as_zero
+from follijax.solvers.odes.runge_kutta import PerMember, RungeKutta
+from follijax.solvers.odes.stepping import Stepper
+from follijax.solvers.odes.system import StepErrors, System
+from follijax.solvers.odes.timeline import (
+    Segment,
+    Timeline,
+    instant_on,
+    timeline_of,
+    timeline_of_segments,
+)
+from follijax.solvers.odes.triggers import Conditions, Firing, Watch
+from follijax.solvers.request import EXPLICIT, Accuracy
 
 MemberFlags = Bool[Array, " member"]
-_MEMBER = -1
+
+# A level's derivative is followed in proportion down to this share of the level's own size. Below
+# that it may be rounding alone.
+_SMALLEST_SLOPE = 1e-3
 
 
 class BlockSolution(NamedTuple):
+    """The solution of every member.
+
+    Attributes:
+        curves: with the axes day, …, member.
+        slopes: with the axes day, direction, …, member. They are NaN where they do not exist.
+        peaks: those of the levels, if they were asked for.
+        failed: whether a member's values could not be found.
+        exhausted: whether that is because it needed too many steps.
+    """
+
     curves: Curves
-    """With the axes day, …, member."""
     slopes: Curves | None
-    """With the axes day, direction, …, member."""
-    peaks: dict[str, peaks.Peak] | None
+    peaks: dict[str, Peak] | None
     failed: MemberFlags
     exhausted: MemberFlags
-    """Whether a member failed because it needed too many steps."""
 
 
-class Block:
-    """`fields` hold what differs between the members of `model`. `days` are shared, or have a member axis too.
+class Block(System):
+    """The members of `model` that differ in `fields`. A stop is a segment with its slopes.
 
-    `tangents` give the directions of derivatives, for some of the fields, along a first axis.
-    With `series`, only what those depend on is solved.
+    `days` are shared, or have a member axis too. `tangents` and `series` are as in `Members`.
     """
 
     def __init__(
@@ -60,272 +82,272 @@ class Block:
         tangents: Fields | None = None,
         series: Sequence[str] | None = None,
     ) -> None:
-        self._dependencies = dependencies = dependencies_of(model)
-        self._model, self._fields, self._days, self._tangents = model, fields, days, tangents or {}
-        self._accuracy, self._method, self._days_differ = accuracy, RungeKutta(accuracy.solver), days.ndim > 1
-        self._events_differ = self._days_differ or bool(dependencies.events & set(fields))
-        self._events_move = bool(dependencies.events & set(self._tangents))
-        every_part = jax.tree.map(lambda _: True, dependencies.moved_by(()))
-        self._solved = (
-            every_part
-            if series is None or dependencies.has_doses or dependencies.has_triggers
-            else dependencies.needed_for(series)
+        dependencies = dependencies_of(model)
+        tangents = tangents or {}
+        self._fields = fields
+        self._days = days
+        self._accuracy = accuracy
+        self._method = RungeKutta(accuracy.solver or EXPLICIT)
+        self._has_doses = dependencies.has_doses
+        self._day_axis = MEMBER if days.ndim > 1 else None
+        events_differ = days.ndim > 1 or dependencies.events & set(fields)
+        self._segment_axis = MEMBER if events_differ else None
+        # Triggers and implicit methods couple all parts of the state.
+        is_coupled = dependencies.has_triggers or self._method.is_implicit
+        self._members = Members(
+            model,
+            fields,
+            tangents,
+            series,
+            all_differ=is_coupled or days.ndim > 1,
+            all_move=is_coupled,
+            dtype=days.dtype,
         )
-        # Triggers and implicit solvers couple all parts, so all then differ between members and have derivatives.
-        coupled = dependencies.has_triggers or self._method.is_implicit
-        self._moving = (
-            self._solved if coupled else jax.tree.map(bool.__and__, self._solved, dependencies.moved_by(self._tangents))
-        )
-        differs = every_part if self._days_differ or coupled else dependencies.moved_by(fields)
-        self._axes = jax.tree.map(lambda varies: _MEMBER if varies else None, differs)
-        self._initial, self._initial_slopes = self._with_slopes(self._start)
 
-    def solve(self, skip: MemberFlags, readout: Readout, *, find_peaks: bool = False) -> BlockSolution:
-        timeline, segment_slopes = self._timeline()
-        start = eqx.filter(self._initial, self._solved), self._moving_in(self._initial_slopes)
-        structure: Any = jax.tree.structure(start)  # diffrax takes no None within the state, so it gets the leaves.
-        system = self._system(start, structure, timeline, segment_slopes, len(skip))
+        self._timeline = self._timeline_of(model, fields)
+        self.start = self._members.start
+        self.stops = WithSlopes(self._timeline.segments, None)
+        if dependencies.events & set(tangents):
+            self.stops = WithSlopes(self._timeline.segments, self._segment_slopes(model))
+        self.packing = _packing(self.start)
+        self.longest_step = dependencies.longest_step
+        self.has_triggers = dependencies.has_triggers
+        if self._timeline.stop_of_day is not None:
+            self.is_idle = _is_idle(self.stops)
+
+    def solve(
+        self, skip: MemberFlags, readout: Readout, *, find_peaks: bool = False
+    ) -> BlockSolution:
+        """Return the `readout` of each member on each day."""
+        count = len(skip)
+        skip |= ~all_finite(self._members.with_member_axis(self.start.values), count)
+        finder = None
         if find_peaks:
-            system = peaks.watched(
-                system, self._method, lambda y: self._named_levels(structure.unflatten(y)[0]), len(skip)
-            )
-        states, end = integrate(
-            system, timeline, self._accuracy, skip | ~all_finite(self._by_member(start[0]), len(skip))
-        )
-        y, slopes = structure.unflatten(states)
-        y, slopes = (jax.tree.map(functools.partial(_on_days, timeline), part) for part in (y, slopes))
-        curves, curve_slopes = jax.vmap(functools.partial(self._read_out, readout))(self._days, y, slopes)
-        failed = jnp.isfinite(end.failure_day) | ~all_finite(curves, len(skip))
-        found = end.memory
-        if find_peaks and timeline.stop_of_day is not None:  # A dose on the last day comes after the last step.
-            found = {name: peak.beaten(curves[name][-1], self._days[-1]) for name, peak in found.items()}
-        return BlockSolution(curves, curve_slopes, found, failed, end.exhausted)
+            finder = PeakFinder(self._method, self._named_levels, self.start, count)
 
-    def _system(
-        self, start: tuple, structure: PyTreeDef, timeline: Timeline, segment_slopes: Segment | None, members: int
-    ) -> System:
-        restore, idle = structure.unflatten, None
-        if timeline.stop_of_day is not None:
-            lengths = [timeline.segments.length, *([] if segment_slopes is None else [segment_slopes.length])]
-            idle = sum(jnp.abs(length).reshape(len(length), -1).sum(axis=1) for length in lengths) == 0
+        def integrate() -> tuple:
+            states, end = Stepper(self, self._timeline, self._accuracy, finder).solve(skip)
+            return states, end.control, end.memory
 
-        def dose(y: list[Array], segments: tuple[Segment, Segment | None]) -> list[Array]:
-            state, slopes = restore(y)
-            return jax.tree.leaves(self._on_segment(_dosed, jnp.zeros(()), state, slopes, *segments))
-
-        def conditions(time: PerMember, y: list[Array], segments: tuple[Segment, Segment | None]) -> Array:
-            return self._by_segment(
-                _conditions, _MEMBER, self._fields, time, self._whole(None, restore(y)[0]), segments[0]
-            )
-
-        def fire(
-            time: PerMember, y: list[Array], segments: tuple, located: Array, armed: Array, memory: PyTree
-        ) -> tuple:
-            state, slopes = restore(y)
-            whole = self._whole(None, state)
-            rearmed = self._by_segment(
-                lambda *arguments: _fired(*arguments).armed,
-                _MEMBER,
-                self._fields,
-                time,
-                whole,
-                segments[0],
-                located,
-                armed,
-            )
-            after = self._on_segment(
-                lambda *arguments: _fired(*arguments).y, time, state, slopes, *segments, located, armed
-            )
-            return jax.tree.leaves(after), rearmed, memory
-
-        return System(
-            start=jax.tree.leaves(start),
-            rates=lambda time, y, segments: jax.tree.leaves(self._on_segment(_rates, time, *restore(y), *segments)),
-            args=(timeline.segments, segment_slopes),
-            levels=lambda y: self._by_member(restore(y)[0]).levels,
-            error=lambda estimate, y, sizes: self._error(restore(estimate)[0], restore(y)[0], sizes, members),
-            packing=_packing(jax.tree.leaves(start[0]), bool(self._tangents)),
-            longest_step=self._dependencies.longest_step,
-            idle=idle,  # type: ignore[arg-type]
-            dose=dose if self._dependencies.has_doses else None,
-            conditions=conditions if self._dependencies.has_triggers else None,
-            fire=fire,
+        states, control, peaks = as_one_kernel(integrate)
+        on_days = jax.tree.map(functools.partial(_on_days, self._timeline), states)
+        curves = jax.vmap(functools.partial(self._read_out, readout))(self._days, on_days)
+        if find_peaks and self._has_doses:  # A dose on the last day comes after the last step.
+            last_day = self._days[-1]
+            peaks = {name: p.beaten(curves.values[name][-1], last_day) for name, p in peaks.items()}
+        return BlockSolution(
+            curves=curves.values,
+            slopes=jax.tree.map(undefined_as_nan, curves.slopes),
+            peaks=peaks,
+            failed=~control.is_going | ~all_finite(curves.values, count),
+            exhausted=control.exhausted,
         )
 
-    def _named_levels(self, y: Moments) -> Levels:
-        return {name: level for name, level in self._by_member(y).levels.items() if name != PRESENT}
+    def rates(self, time: PerMember, y: WithSlopes, stop: WithSlopes) -> WithSlopes:
+        return self._changed(_rates, time, y, stop)
 
-    def _with_slopes(self, function: Callable[..., PyTree], *pairs: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        """`function(fields, *values)`, and its derivative along each direction, for pairs of a value and its slopes."""
-        values, slopes = [value for value, _ in pairs], [slope for _, slope in pairs]
-        if not self._tangents:
-            return function(self._fields, *values), None
+    def dosed(self, y: WithSlopes, stop: WithSlopes) -> WithSlopes:
+        return self._changed(_dosed, jnp.zeros(()), y, stop) if self._has_doses else y
 
-        def of_moving(fields: Fields, *moving: PyTree) -> PyTree:
-            return function(self._fields | fields, *moving)
+    def conditions(self, time: PerMember, y: WithSlopes, stop: WithSlopes) -> Conditions:
+        whole = self._members.whole(y.values)
+        return self._of_each(_conditions, self._fields, (time, whole, stop.values), MEMBER)
 
-        def along(*direction: PyTree) -> tuple[PyTree, PyTree]:
-            return jax.jvp(of_moving, ({name: self._fields[name] for name in self._tangents}, *values), direction)
+    def fire(self, time: PerMember, y: WithSlopes, stop: WithSlopes, watch: Watch) -> Firing:
+        firing = self._differentiated(_fire, MEMBER, time, y, stop, watch)
+        slopes = firing.slopes.y if firing.slopes else None
+        after = self._members.trimmed(WithSlopes(firing.values.y, slopes))
+        return dataclasses.replace(firing.values, y=after)
 
-        return jax.vmap(along, out_axes=(None, 0))(self._tangents, *slopes)
+    def levels(self, y: WithSlopes) -> WithSlopes:
+        values = self._members.with_member_axis(y.values).levels
+        return WithSlopes(values, y.slopes and jax.tree.map(undefined_as_zero, y.slopes.levels))
 
-    def _start(self, fields: Fields) -> Moments:
-        y = jax.vmap(lambda member_fields: start_of(with_fields(self._model, member_fields)), _MEMBER, self._axes)(
-            fields
+    def errors(self, estimate: WithSlopes, y: WithSlopes, sizes: WithSlopes) -> StepErrors:
+        values = self._members.with_member_axis(y.values)
+        of_values = _error_of_values(
+            self._members.with_member_axis(estimate.values), values, sizes.values
         )
-        return jax.tree.map(lambda part: part.astype(self._days.dtype), y)
+        if not jax.tree.leaves(y.slopes):
+            return StepErrors(of_values)
+        return StepErrors(of_values, _error_of_slopes(estimate.slopes, y.slopes, values, sizes))
 
-    def _timeline(self) -> tuple[Timeline, Segment | None]:
-        """Return the timeline, and the derivatives of its segments with the axes (stop, direction, member)."""
-        if not self._events_differ:
-            return timeline_of(self._model, self._days, self._method.is_implicit), None
+    def _named_levels(self, y: WithSlopes) -> Levels:
+        return {name: level for name, level in self.levels(y).values.items() if name != PRESENT}
 
-        def of_members(fields: Fields) -> Timeline:
-            return jax.vmap(
-                lambda member_fields, days: timeline_of_segments(with_fields(self._model, member_fields), days),
-                (_MEMBER, _MEMBER if self._days_differ else None),
-                _MEMBER,
-            )(fields, self._days)
+    def _timeline_of(self, model: Model, fields: Fields) -> Timeline:
+        if self._segment_axis is None:
+            return timeline_of(model, self._days, in_segments=self._method.is_implicit)
+        timeline = self._members.map(
+            timeline_of_segments, fields, (self._days,), (self._day_axis,), MEMBER
+        )
+        return timeline._replace(shares=timeline.shares[:, 0])
 
-        timeline = of_members(self._fields)
-        timeline = timeline._replace(shares=timeline.shares[:, 0])
-        if not self._events_move:
-            return timeline, None
-        _, slopes = self._with_slopes(lambda fields: of_members(fields).segments._replace(presence=None))
-        return timeline, jax.tree.map(lambda by_direction: by_direction.swapaxes(0, 1), slopes)
+    def _segment_slopes(self, model: Model) -> Segment:
+        """Return the derivatives of the segments, with the axes stop, direction and member."""
+        segments = self._members.differentiated(
+            lambda fields: self._timeline_of(model, fields).segments._replace(presence=None)
+        )
+        return jax.tree.map(lambda slopes: slopes.swapaxes(0, 1), segments.slopes)
 
-    def _whole(self, moving: Moments | None, y: Moments) -> Moments:
-        """Parts that are not solved are never read, so their initial values can stand in."""
-        return eqx.combine(*([] if moving is None else [moving]), y, self._initial)
+    def _of_each(self, function: Callable, fields: Fields, arguments: tuple, axes: PyTree) -> PyTree:
+        """Return `function(model, time, y, segment, *others)` for each member."""
+        time, _, _, *others = arguments
+        given_axes = MEMBER if time.ndim else None, self._members.axes, self._segment_axis
+        return self._members.map(
+            function, fields, arguments, (*given_axes, *[MEMBER] * len(others)), axes
+        )
 
-    def _by_segment(
+    def _differentiated(
         self,
         function: Callable,
         axes: PyTree,
-        fields: Fields,
         time: PerMember,
-        y: Moments,
-        segment: Segment,
-        *flags: Array,
-    ) -> PyTree:
-        """Apply `function(model, time, y, segment, *flags)` to each member."""
+        y: WithSlopes,
+        stop: WithSlopes,
+        *others: PyTree,
+    ) -> WithSlopes:
+        """Return `_of_each` with its derivatives."""
+        segment = stop.values
 
-        def of_one(member_fields: Fields, *arguments: PyTree) -> PyTree:
-            return function(with_fields(self._model, member_fields), *arguments)
+        def of_all(fields: Fields, moving: Moments | None, timing: Segment | None) -> PyTree:
+            moved = segment if timing is None else timing._replace(presence=segment.presence)
+            whole = self._members.whole(y.values, moving)
+            return self._of_each(function, fields, (time, whole, moved, *others), axes)
 
-        given = _MEMBER, _MEMBER if time.ndim else None, self._axes, _MEMBER if self._events_differ else None
-        return jax.vmap(of_one, (*given, *[_MEMBER] * len(flags)), axes)(fields, time, y, segment, *flags)
+        timing = WithSlopes(stop.slopes and segment._replace(presence=None), stop.slopes)
+        return self._members.differentiated(of_all, self._members.moving_parts(y), timing)
 
-    def _on_segment(
-        self, function: Callable[..., Moments], time: PerMember, y: Moments, slopes: Moments | None, segment: Segment,
-        segment_slopes: Segment | None, *flags: Array,
-    ) -> tuple[Moments, Moments | None]:  # fmt: skip
-        """Return a state or its rates for each member, with their derivatives."""
+    def _changed(
+        self, function: Callable, time: PerMember, y: WithSlopes, stop: WithSlopes
+    ) -> WithSlopes:
+        """Return a function whose result has the form of the state."""
+        whole = self._differentiated(function, self._members.axes, time, y, stop)
+        return self._members.trimmed(whole)
 
-        def of_members(fields: Fields, moving: Moments | None, moved_segment: Segment | None) -> Moments:
-            member_segment = segment if moved_segment is None else moved_segment._replace(presence=segment.presence)
-            return self._by_segment(function, self._axes, fields, time, self._whole(moving, y), member_segment, *flags)
+    def _read_out(self, readout: Readout, day: Float[Array, "*member"], y: WithSlopes) -> WithSlopes:
+        def of_one(model: Model, y: Moments, day: Scalar) -> Curves:
+            return readout(model, instant_on(model, day), y)
 
-        timing = None if segment_slopes is None else segment._replace(presence=None)
-        result, result_slopes = self._with_slopes(of_members, (self._moving_in(y), slopes), (timing, segment_slopes))
-        return eqx.filter(result, self._solved), self._moving_in(result_slopes)
+        def of_all(fields: Fields, moving: Moments | None) -> Curves:
+            arguments = self._members.whole(y.values, moving), day
+            axes = self._members.axes, self._day_axis
+            return self._members.map(of_one, fields, arguments, axes, MEMBER)
 
-    def _moving_in(self, y: Moments | None) -> Moments | None:
-        return jax.tree.map(lambda moves, part: part if moves else None, self._moving, y) if self._tangents else None
-
-    def _read_out(
-        self, readout: Readout, day: Float[Array, "*member"], y: Moments, slopes: Moments | None
-    ) -> tuple[Curves, Curves | None]:
-        def of_one(member_fields: Fields, y: Moments, day: Scalar) -> Curves:
-            member = with_fields(self._model, member_fields)
-            return readout(member, instant_on(member, day), y)
-
-        def of_members(fields: Fields, moving: Moments | None) -> Curves:
-            axes = _MEMBER, self._axes, _MEMBER if self._days_differ else None
-            return jax.vmap(of_one, axes, _MEMBER)(fields, self._whole(moving, y), day)
-
-        return self._with_slopes(of_members, (self._moving_in(y), slopes))
-
-    def _by_member(self, y: Moments) -> Moments:
-        """Shared parts get a member axis of length 1."""
-        return jax.tree.map(lambda part, axis: part if axis else part[..., None], y, _like(self._axes, y))
-
-    def _error(self, estimate: Moments, y: Moments, sizes: Levels, members: int) -> PerMember:
-        """The state alone is controlled, and not its derivatives."""
-        estimate, y = self._by_member(estimate), self._by_member(y)
-        sizes = {name: size for name, size in sizes.items() if size is not None}
-        # An error in a logarithm is relative, so it weighs more where it drives a level that is held more tightly.
-        shares = [
-            (jnp.abs(y.levels[name]) / size).reshape(-1, size.shape[-1]).max(axis=0) for name, size in sizes.items()
-        ]
-        weight = functools.reduce(jnp.maximum, shares, jnp.ones(1, self._days.dtype))
-        errors = [estimate.levels[name] / size for name, size in sizes.items()]
-        errors += [moment for moment in estimate.central if moment is not None]
-        if y.log_x is not None:  # a follicle that has long vanished need not be followed closely
-            errors.append(estimate.log_x * weight[None] / jnp.maximum(1, -y.log_x))
-        if y.log_s_bar is not None:
-            errors.append(estimate.log_s_bar * weight[None])
-        return jnp.sqrt(_sum_by_member([error**2 for error in errors], members))
+        return self._members.differentiated(of_all, self._members.moving_parts(y))
 
 
 def _rates(model: Model, time: Scalar, y: Moments, segment: Segment) -> Moments:
-    return jax.tree.map(lambda rate: (segment.length * rate).astype(time.dtype), rates_of(model, segment.at(time), y))
+    per_day = rates_of(model, segment.at(time), y)
+    return jax.tree.map(lambda rate: (segment.length * rate).astype(time.dtype), per_day)
 
 
 def _dosed(model: Model, time: Scalar, y: Moments, segment: Segment) -> Moments:
-    return y._replace(levels=triggers.dosed(y.levels, segment.doses))
+    return y._replace(levels=dosed(y.levels, segment.doses))
 
 
-def _conditions(model: Model, time: Scalar, y: Moments, segment: Segment) -> triggers.Conditions:
-    return triggers.conditions(model, segment.at(time).t, y.view(segment.at(time)))
+def _conditions(model: Model, time: Scalar, y: Moments, segment: Segment) -> Conditions:
+    now = segment.at(time)
+    return ModelTriggers(model, view_of, now, y.apart()).conditions(now, y.apart())
 
 
-def _fired(model: Model, time: Scalar, y: Moments, segment: Segment, located: Array, armed: Array) -> triggers.Firing:
-    def rates(now: Instant, y: tuple[Moments, Levels]) -> tuple[Moments, Levels]:
-        return jax.tree.map(lambda rate: rate.astype(time.dtype), rates_of(model, now, together(y)).apart())
+def _fire(model: Model, time: Scalar, y: Moments, segment: Segment, watch: Watch) -> Firing:
+    def rates(now: Instant, y: Whole) -> Whole:
+        per_day = rates_of(model, now, together(y)).apart()
+        return jax.tree.map(lambda rate: rate.astype(time.dtype), per_day)
 
-    firing = triggers.fire(
-        model, lambda now, y: together(y).view(now), rates, segment.at(time), y.apart(), located, armed
+    now = segment.at(time)
+    rules = ModelTriggers(model, view_of, now, y.apart()).rules()
+    firing = triggers.fire(rules, rates, now, y.apart(), watch)
+    return dataclasses.replace(firing, y=together(firing.y))
+
+
+def _error_of_values(estimate: Moments, y: Moments, sizes: Levels) -> PerMember:
+    sizes = {name: size for name, size in sizes.items() if size is not None}
+    errors = [estimate.levels[name] / size for name, size in sizes.items()]
+    errors += [moment for moment in estimate.central if moment is not None]
+    # An error in a logarithm is relative, so it weighs more where it drives a level that is held
+    # more tightly.
+    shares = [jnp.abs(y.levels[name]) / size for name, size in sizes.items()]
+    weight = jnp.maximum(_largest_by_member(shares), 1)[None] if shares else 1
+    if y.log_x is not None:
+        errors.append(estimate.log_x * weight / _vanishing(y.log_x))
+    if y.log_s_bar is not None:
+        errors.append(estimate.log_s_bar * weight)
+    return jnp.sqrt(_sum_by_member([error**2 for error in errors]))
+
+
+def _error_of_slopes(estimate: Moments, slopes: Moments, y: Moments, sizes: WithSlopes) -> PerMember:
+    """A derivative that does not exist must not hold up the values, so it does not count."""
+    errors = [
+        estimate.levels[name] / jnp.maximum(size, _SMALLEST_SLOPE * sizes.values[name][None])
+        for name, size in sizes.slopes.items()
+        if size is not None
+    ]
+    of_moments = jax.tree.map(
+        lambda error, slope: error / (1 + jnp.abs(slope)), estimate.apart()[0], slopes.apart()[0]
     )
-    return firing._replace(y=together(firing.y))
+    if of_moments.log_x is not None:
+        of_moments = of_moments._replace(log_x=of_moments.log_x / _vanishing(y.log_x)[None])
+    errors += jax.tree.leaves(of_moments)
+    return _largest_by_member([jnp.abs(undefined_as_zero(error)) for error in errors])
 
 
-def _packing(parts: list[Array], has_slopes: bool) -> Packing:
-    """For a state in which every part differs between the members, and has derivatives if any part does."""
-    sizes = [math.prod(part.shape[:-1]) for part in parts]
+def _vanishing(log_x: Array) -> Array:
+    """A follicle that has long vanished need not be followed closely."""
+    return jnp.maximum(1, -log_x)
 
-    def pack(y: list[Array]) -> Array:
-        rows = [[part[None] for part in y[: len(parts)]], y[len(parts) :]][: 1 + has_slopes]
-        flat = [[part.reshape(len(part), -1, part.shape[-1]) for part in row] for row in rows]
-        return jnp.concatenate([jnp.concatenate(row, axis=1) for row in flat])
 
-    def unpack(rows: Array) -> list[Array]:
-        pieces = jnp.split(rows, list(itertools.accumulate(sizes))[:-1], axis=1)
-        pieces = [piece.reshape(len(rows), *part.shape) for piece, part in zip(pieces, parts, strict=True)]
-        return [piece[0] for piece in pieces] + [piece[1:] for piece in pieces] * has_slopes
+def _is_idle(stops: WithSlopes) -> Bool[Array, " stop"]:
+    """Return the segments that have length 0 in every member, and in every direction."""
+    lengths = [segments.length for segments in (stops.values, stops.slopes) if segments]
+    is_zero = [jnp.all(length.reshape(len(length), -1) == 0, axis=1) for length in lengths]
+    return functools.reduce(jnp.logical_and, is_zero)
+
+
+def _packing(start: WithSlopes) -> Packing:
+    """For a state whose every part differs between members, and has slopes if any part does."""
+    parts, structure = jax.tree.flatten(start.values)
+    ends = list(itertools.accumulate(math.prod(part.shape[:-1]) for part in parts))
+
+    def side_by_side(parts: list[Array]) -> Rows:
+        return jnp.concatenate([part.reshape(len(part), -1, part.shape[-1]) for part in parts], 1)
+
+    def pack(y: WithSlopes) -> Rows:
+        values = side_by_side([part[None] for part in jax.tree.leaves(y.values)])
+        if y.slopes is None:
+            return values
+        return jnp.concatenate([values, side_by_side(jax.tree.leaves(y.slopes))])
+
+    def unpack(rows: Rows) -> WithSlopes:
+        columns = zip(jnp.split(rows, ends[:-1], axis=1), parts, strict=True)
+        pieces = [column.reshape(len(rows), *part.shape) for column, part in columns]
+        values = structure.unflatten(piece[0] for piece in pieces)
+        return WithSlopes(values, start.slopes and structure.unflatten(piece[1:] for piece in pieces))
 
     return Packing(pack, unpack)
 
 
-def _like(axes: Moments, y: Moments) -> Moments:
-    """Return the axes of the parts that y has, with 0 for a shared part."""
-    return jax.tree.map(
-        lambda part, axis: None if part is None else axis or 0, y, axes, is_leaf=lambda node: node is None
-    )
-
-
 def _on_days(timeline: Timeline, at_stops: Float[Array, "stop ..."]) -> Float[Array, "day ..."]:
-    stop = timeline.stop_of_day
-    if stop is None or stop.ndim == 1:
-        return at_stops if stop is None else at_stops[stop]
-    return jnp.take_along_axis(at_stops, stop.reshape(len(stop), *[1] * (at_stops.ndim - 2), -1), axis=0)
+    stop_of_day = timeline.stop_of_day
+    if stop_of_day is None:
+        return at_stops
+    if stop_of_day.ndim == 1:
+        return at_stops[stop_of_day]
+    middle_axes = [1] * (at_stops.ndim - 2)
+    return jnp.take_along_axis(at_stops, stop_of_day.reshape(len(stop_of_day), *middle_axes, -1), 0)
 
 
 def all_finite(tree: PyTree, members: int) -> MemberFlags:
-    """For each member, whether its entries are all finite."""
-    return jnp.isfinite(_sum_by_member(tree, members))
+    """Return for each member whether its entries are all finite."""
+    return jnp.broadcast_to(jnp.isfinite(_sum_by_member(tree)), members)
 
 
-def _sum_by_member(tree: PyTree, members: int) -> Float[Array, " member"]:
-    sums = [jnp.sum(jnp.reshape(leaf, (-1, leaf.shape[-1])), axis=0) for leaf in jax.tree.leaves(tree)]
-    return jnp.broadcast_to(functools.reduce(jnp.add, sums), members)
+def _sum_by_member(tree: PyTree) -> PerMember:
+    sums = [jnp.sum(leaf.reshape(-1, leaf.shape[-1]), axis=0) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.add, sums)
+
+
+def _largest_by_member(arrays: list[Array]) -> PerMember:
+    largest = [jnp.max(array.reshape(-1, array.shape[-1]), axis=0) for array in arrays]
+    return functools.reduce(jnp.maximum, largest)

@@ -17,13 +17,13 @@ from jaxtyping import PyTree
 from follijax.conventions import MATURITY, SIZE
 from follijax.models.base import Model, specs
 from follijax.models.follicles import coefficients, diffusion_of
-from follijax.models.inputs import input_between_samples
+from follijax.models.inputs import Input, input_between_samples
 from follijax.models.ode_variables import level_names
 from follijax.models.state import PRESENT
-from follijax.solvers.odes import triggers
-from follijax.solvers.odes.equations import rates_of, series_of, start_of
-from follijax.solvers.odes.hierarchy import Moments, together
-from follijax.solvers.odes.switches import is_opaque, is_switch
+from follijax.solvers.odes.effects import ModelTriggers
+from follijax.solvers.odes.equations import rates_of, series_of, start_of, view_of
+from follijax.solvers.odes.hierarchy import Moments
+from follijax.solvers.odes.switches import has_no_slope, is_opaque, is_switch
 from follijax.solvers.odes.timeline import doses_of, events_of, instant_on
 
 Sources = frozenset[str | int]
@@ -33,6 +33,10 @@ _THE_TIME = "<t itself>"
 TIME = "<a smooth function of t>"
 TIME_SWITCH = "<a switch by time>"
 STATE_SWITCH = "<a switch by state>"
+INPUT = "<an input>"
+LOOSE_INPUT = "<an input whose days are not a field's>"
+_THE_SAMPLE_DAYS = "<an input's days themselves>"
+_SLOPE = "<a slope by time or by the state>"
 STEPS_FOR_UNDECLARED_TIME = 128
 """Where equations read t in a way that is not declared, a solve takes at least this many steps."""
 
@@ -58,6 +62,10 @@ class Dependencies:
     closes: bool
     has_doses: bool = False
     has_triggers: bool = False
+    is_driven: bool = False
+    """Whether g or Γ read a hormone or an input, or any equation reads the time undeclared."""
+    stepwise_triggers: tuple[str, ...] = ()
+    """Those whose conditions only jump, as the result of a comparison does."""
 
     def moved_by(self, fields: Iterable[str]) -> Moments:
         """Return for each part whether it depends on these fields. If they move an event, all parts do."""
@@ -74,8 +82,12 @@ class Dependencies:
     @property
     def longest_step(self) -> float:
         """Return the limit as a share of the span. Without it, a solver could step over a brief pulse."""
-        undeclared = TIME in self.equations or (TIME_SWITCH in self.equations and not self.has_jump_days)
-        return 1 / STEPS_FOR_UNDECLARED_TIME if undeclared else 1.0
+        is_undeclared = _reads_undeclared_time(self.equations, self.has_jump_days)
+        return 1 / STEPS_FOR_UNDECLARED_TIME if is_undeclared else 1.0
+
+
+def _reads_undeclared_time(equations: Sources, has_jump_days: bool) -> bool:
+    return bool(equations & {TIME, LOOSE_INPUT}) or (TIME_SWITCH in equations and not has_jump_days)
 
 
 class Traced(NamedTuple):
@@ -123,9 +135,10 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
             terms = coefficients(whole, t, seen), diffusion_of(whole, t, seen)  # type: ignore[arg-type]
         conditions = effects = None
         if whole.event_triggers():
-            conditions = triggers.conditions(whole, t, seen)
-            fired = jnp.ones(conditions.shape, bool)
-            effects = triggers.with_effects(whole, lambda now, y: together(y).view(now), now, y.apart(), fired)[1]
+            triggers = ModelTriggers(whole, view_of, now, y.apart())
+            conditions = dict(zip(whole.event_triggers(), triggers.each_condition(now, y.apart()), strict=True))
+            all_fired = jnp.ones(sum(triggers.rules().sizes), bool)
+            _, effects = triggers.effects(now, y.apart(), all_fired)
         equations = start_of(whole), rates_of(whole, now, y), series_of(whole, now, y)
         return Traced(*equations, events_of(whole), terms, doses_of(whole), conditions, effects)
 
@@ -137,10 +150,9 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
 def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> Dependencies:
     model = structure.unflatten(jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves)
     program, shapes = trace(model)
-    paths = jax.tree_util.tree_leaves_with_path(model)
-    fields = [path[0].name for path, leaf in paths if isinstance(leaf, jax.ShapeDtypeStruct)]
     leaves_of_state, parts = jax.tree.flatten(shapes.start)
-    given = [frozenset({name}) for name in (_THE_TIME, *range(len(leaves_of_state)), *fields)]
+    variables = [frozenset({name, _SLOPE}) for name in (_THE_TIME, *range(len(leaves_of_state)))]
+    given = [*variables, *_sources_of_fields(model)]
     found = jax.tree.unflatten(jax.tree.structure(shapes), map(_as_function_of_time, _follow(program.jaxpr, given)))
 
     def union(tree: PyTree) -> Sources:
@@ -163,6 +175,17 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
     series = {name: through_parts(sources) for name, sources in found.series.items()}
     if found.coefficients:
         series[MATURITY] = through_parts(union((found.coefficients, found.start[:2])))
+    equations = union((found.rates, found.coefficients))
+    equations |= union(found.conditions) & {TIME, LOOSE_INPUT}
+    has_jump_days = shapes.events.jumps.size > 0
+    levels = jax.tree.leaves(parts.unflatten(range(parts.num_leaves)).levels)
+    reads_levels = bool(union(found.coefficients) & {INPUT, TIME_SWITCH, *levels})
+    stepwise_triggers = tuple(
+        name
+        for name, sources in (found.conditions or {}).items()
+        if _SLOPE not in sources
+        and (STATE_SWITCH in sources or (TIME_SWITCH in sources and not has_jump_days))
+    )
     return Dependencies(
         structure=parts,
         parts=tuple(map(through_parts, direct)),
@@ -170,13 +193,27 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
         initial_values={name: sources for name, sources in found.start.levels.items() if name != PRESENT},
         event_days=event_days,
         events=event_days | union(doses) | triggered,
-        equations=union((found.rates, found.coefficients)) | union(found.conditions) & {TIME},
-        has_jump_days=shapes.events.jumps.size > 0,
+        equations=equations,
+        has_jump_days=has_jump_days,
         event_count=sum(days.size for days in shapes.events),
         closes=not shapes.start.central,
         has_doses=bool(doses),
         has_triggers=shapes.conditions is not None,
+        is_driven=reads_levels or _reads_undeclared_time(equations, has_jump_days),
+        stepwise_triggers=stepwise_triggers,
     )
+
+
+def _sources_of_fields(model: Model) -> list[Sources]:
+    """Return the field of each of the model's arrays. The days of its inputs are marked."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Input))
+    sample_days = [node.days for node in nodes if isinstance(node, Input)]
+    sources = []
+    for (field, *_), leaf in jax.tree_util.tree_leaves_with_path(model):
+        if isinstance(leaf, jax.ShapeDtypeStruct):
+            marks = {_THE_SAMPLE_DAYS} if any(leaf is days for days in sample_days) else set()
+            sources.append(frozenset({field.name, *marks}))
+    return sources
 
 
 def _follow(jaxpr: Jaxpr, given: list[Sources]) -> list[Sources]:
@@ -195,12 +232,17 @@ def _through(equation: JaxprEqn, given: list[Sources]) -> list[Sources]:
     operation, name = equation.primitive.name, equation.params.get("name")
     inner = list(jaxprs_in_params(equation.params))
     if name == input_between_samples.__name__:  # type: ignore[attr-defined]
-        return [frozenset().union(*given) - {_THE_TIME}]  # at a shifted time, its samples' days would not be the events
+        # At a shifted time, or with other days than a field's, the samples are not the events.
+        _, days, _ = given
+        mark = INPUT if _THE_SAMPLE_DAYS in days else LOOSE_INPUT
+        return [frozenset({mark}).union(*given) - {_THE_TIME, _THE_SAMPLE_DAYS}]
     if operation in _CALLS and not is_opaque(equation):
         return _follow(inner[0], given)
     if operation == "convert_element_type" and not is_switch(equation):
         return given
-    sources = _as_function_of_time(frozenset().union(*given))
+    sources = _as_function_of_time(frozenset().union(*given)) - {_THE_SAMPLE_DAYS}
+    if has_no_slope(equation):
+        sources -= {_SLOPE}
     if is_switch(equation):
         if any(isinstance(source, int) for source in sources):
             sources |= {STATE_SWITCH}

@@ -11,8 +11,8 @@ from follijax.conventions import SIZE, series_name
 from follijax.models.base import Model, with_fields
 from follijax.models.initial import panels_of
 from follijax.models.ode_variables import levels_at_start, variable_rates_of
-from follijax.models.state import LOG_EMPTY, PRESENT, Instant
-from follijax.solvers.odes.hierarchy import CLOSURE_ORDER, Moments, closes, moment_rates, moments_from_sums, moments_of
+from follijax.models.state import LOG_EMPTY, PRESENT, Instant, Levels, State
+from follijax.solvers.odes.hierarchy import CLOSURE_ORDER, Moments, closes, moment_rates, moments_from_sums, moments_of, together
 
 Curves = dict[str, Float[Array, "..."]]
 """Quantities by name: one number each, or one per follicle."""
@@ -37,6 +37,11 @@ def rates_of(model: Any, now: Instant, y: Moments) -> Moments:
     if model.structured_by:
         return moment_rates(model, now, y)
     return y._replace(levels=variable_rates_of(model, now.t, y.levels))
+
+
+def view_of(now: Instant, y: tuple[Moments, Levels]) -> State | Levels:
+    """Return a state that is held `apart`, as the model's own equations get it."""
+    return together(y).view(now)
 
 
 def curves_of(model: Model, now: Instant, y: Moments) -> Curves:

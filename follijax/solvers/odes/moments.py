@@ -12,7 +12,7 @@ from follijax.models.initial import Panels
 from follijax.models.ode_variables import levels_at_start
 from follijax.models.state import Instant, Levels, State
 from follijax.solvers.odes.density_edges import BOUNDARIES, DensityEdges
-from follijax.solvers.odes.equations import rates_of, start_of
+from follijax.solvers.odes.equations import rates_of, start_of, view_of
 from follijax.solvers.odes.hierarchy import Moments, diffuses, moment_rates, moments_of, together
 from follijax.solvers.odes.single import solve_one
 from follijax.solvers.request import Request, SolveStatus
@@ -65,5 +65,5 @@ def solve_fewest(model: Model, request: Request) -> tuple[Moments, SolveStatus]:
     def rates(now: Instant, y: tuple[Moments, Levels]) -> tuple[Moments, Levels]:
         return rates_of(model, now, together(y)).apart()
 
-    *y, health = solve_one(model, rates, lambda now, y: together(y).view(now), start_of(model).apart(), request)
+    *y, health = solve_one(model, rates, view_of, start_of(model).apart(), request)
     return together(tuple(y)), health  # type: ignore[arg-type]

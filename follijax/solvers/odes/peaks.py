@@ -1,4 +1,4 @@
-"""Finding the peak of each level while solving, from each step's interpolant."""
+"""Finding the peak of each level while a block is solved, from each step's interpolant."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from follijax.models.state import Levels
-from follijax.solvers.odes.runge_kutta import PerMember, RungeKutta, Step, by_member
-from follijax.solvers.odes.stepping import System
+from follijax.solvers.odes.control_flow import by_member
+from follijax.solvers.odes.runge_kutta import PerMember, RungeKutta, Step
+from follijax.solvers.odes.system import Observer
 from follijax.solvers.odes.timeline import Segment
+
+_NEWTON_STEPS = 2
 
 
 class Peak(NamedTuple):
@@ -22,44 +25,63 @@ class Peak(NamedTuple):
         return Peak(jnp.where(higher, height, self.height), jnp.where(higher, day, self.day))
 
 
-def watched(system: System, method: RungeKutta, levels_in: Callable[[PyTree], Levels], members: int) -> System:
-    """Return the system with the highest value so far of each level as its memory."""
-    jumps = bool(system.dose or system.conditions)
+class PeakFinder(Observer):
+    """Remembers the highest value so far of each of the levels that `levels_in` picks."""
 
-    def watch(peaks: dict[str, Peak], segment: Segment, step: Step, counts: PerMember, y: PyTree) -> dict[str, Peak]:
-        higher = {}
-        for name, peak in peaks.items():
-            curve = step._replace(dense={key: levels_in(part)[name] for key, part in step.dense.items()})
-            first, length, part, start, days = (
-                by_member(value, peak.day) for value in (*step[:2], counts, *segment[:2])
-            )
-            height, within = _highest(method, curve, part, levels_in(y)[name])
-            peak = peak.beaten(curve.dense["y0"], start + days * first) if jumps else peak
-            higher[name] = peak.beaten(height, start + days * (first + within * length))
-        return higher
+    def __init__(
+        self, method: RungeKutta, levels_in: Callable[[PyTree], Levels], start: PyTree, members: int
+    ) -> None:
+        self._method = method
+        self._levels_in = levels_in
+        self._first_levels = {
+            name: jnp.broadcast_to(level, (*level.shape[:-1], members))
+            for name, level in levels_in(start).items()
+        }
 
-    starts = {name: jnp.broadcast_to(y0, (*y0.shape[:-1], members)) for name, y0 in levels_in(system.start).items()}
-    return system._replace(watch=watch, memory={name: Peak(y0, jnp.zeros_like(y0)) for name, y0 in starts.items()})
+    def first_memory(self) -> dict[str, Peak]:
+        return {name: Peak(y, jnp.zeros_like(y)) for name, y in self._first_levels.items()}
 
+    def after_step(
+        self, memory: dict[str, Peak], segment: Segment, step: Step, within: PerMember, y: PyTree
+    ) -> dict[str, Peak]:
+        starts, ends, slopes, lasts = map(self._levels_in, (step.start, step.end, step.slopes, y))
+        peaks = {}
+        for name, peak in memory.items():
+            of_level = Step(step.time, step.length, starts[name], ends[name], slopes[name])
+            height, place = self._highest(of_level, by_member(within, peak.day), lasts[name])
+            first_day = by_member(segment.start + segment.length * step.time, peak.day)
+            days = by_member(segment.length * step.length, peak.day)
+            # The start is no earlier step's end if a dose or a trigger has raised the level.
+            peaks[name] = peak.beaten(starts[name], first_day).beaten(height, first_day + days * place)
+        return peaks
 
-def _highest(method: RungeKutta, step: Step, counts: Array, last: Array) -> tuple[Array, Array]:
-    """Return one level's maximum and its place, in the part of a step that `counts` and ends at `last`."""
-    start, end, rise, fall = step.dense["y0"], step.dense["y1"], step.dense["k"][0], step.dense["k"][-1]
-    turns, at_the_end = (rise > 0) & (fall < 0), jnp.broadcast_to(counts, last.shape)
+    def _highest(self, step: Step, counts: Array, last: Array) -> tuple[Array, Array]:
+        """Return a level's maximum and its place, up to the point that `counts`."""
+        length = by_member(step.length, step.start)
+        rise = length * step.slope(0)
+        fall = length * step.slope(-1)
+        turns = (rise > 0) & (fall < 0)
+        at_the_end = last, jnp.broadcast_to(counts, last.shape)
 
-    def on_the_quartic() -> tuple[Array, Array]:
-        """That quartic passes through the step's start, middle and end, with the slopes at its ends."""
-        middle = method.at(step, jnp.asarray(0.5, start.dtype))
-        whole, half, bend = end - start - rise, middle - start - rise / 2, fall - rise
-        a, b, c = 16 * half - 5 * whole + bend, 14 * whole - 32 * half - 3 * bend, 16 * half - 8 * whole + 2 * bend
-        within = rise / jnp.where(turns, rise - fall, 1)
-        for _ in range(2):  # Newton's method on the slope.
-            slope = rise + within * (2 * a + within * (3 * b + within * 4 * c))
-            curvature = 2 * a + within * (6 * b + within * 12 * c)
-            within = jnp.clip(within - slope / jnp.where(curvature < 0, curvature, -jnp.inf), 0, 1)
-        top = start + within * (rise + within * (a + within * (b + within * c)))
-        inside = turns & (top > last) & (within < counts)
-        return jnp.where(inside, top, last), jnp.where(inside, within, counts)
+        def on_the_quartic() -> tuple[Array, Array]:
+            """It passes through the step's start, middle and end, with the slopes at the ends."""
+            middle = step.state(self._method.weights_at(jnp.asarray(0.5, last.dtype)))
+            whole = step.end - step.start - rise
+            half = middle - step.start - rise / 2
+            bend = fall - rise
+            square = 16 * half - 5 * whole + bend
+            cube = 14 * whole - 32 * half - 3 * bend
+            fourth = 16 * half - 8 * whole + 2 * bend
 
-    # In most steps, no member turns.
-    return jax.lax.cond(jnp.any(turns), on_the_quartic, lambda: (last, at_the_end))
+            place = rise / jnp.where(turns, rise - fall, 1)
+            for _ in range(_NEWTON_STEPS):
+                slope = rise + place * (2 * square + place * (3 * cube + place * 4 * fourth))
+                curvature = 2 * square + place * (6 * cube + place * 12 * fourth)
+                place -= slope / jnp.where(curvature < 0, curvature, -jnp.inf)
+                place = jnp.clip(place, 0, 1)
+            top = step.start + place * (rise + place * (square + place * (cube + place * fourth)))
+            is_inside = turns & (top > last) & (place < counts)
+            return jnp.where(is_inside, top, last), jnp.where(is_inside, place, counts)
+
+        # In most steps, no member turns.
+        return jax.lax.cond(jnp.any(turns), on_the_quartic, lambda: at_the_end)

@@ -1,92 +1,140 @@
 """One solve of one model."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from follijax.models.arrays import Scalar
 from follijax.models.base import Model
 from follijax.models.state import Instant, Levels
-from follijax.solvers.odes import triggers
+from follijax.solvers.derivatives import differentiable
+from follijax.solvers.odes import adjoint
+from follijax.solvers.odes.control_flow import row_of
 from follijax.solvers.odes.dependencies import dependencies_of
-from follijax.solvers.odes.runge_kutta import Packing, RungeKutta
-from follijax.solvers.odes.stepping import System, integrate
-from follijax.solvers.odes.timeline import Segment, instant_on, timeline_of
-from follijax.solvers.request import BOTH, EXPLICIT, IMPLICIT, UNTIL_STIFF, Accuracy, Request, SolveStatus, nan_after
+from follijax.solvers.odes.effects import ModelTriggers, View, Whole, dosed
+from follijax.solvers.odes.flat import Flat, FlatProblem, PlainSystem, ProbedSystem, TriggerRecorder
+from follijax.solvers.odes.powers import traced_with_safe_powers
+from follijax.solvers.odes.stepping import Stepper
+from follijax.solvers.odes.timeline import Timeline, timeline_of_segments
+from follijax.solvers.odes.triggers import Fired, TriggerRules
+from follijax.solvers.request import Request, SolveStatus, nan_after
 
 Y = TypeVar("Y")
-Flat = Float[Array, " entry"]
-_BUDGET = 100_000
-_FLOOR = 1e-4  # A level is followed in proportion down to this share of its peak.
+
+
+class _FlatSolution(eqx.Module):
+    """The state at each stop, the days of the triggers, and how the solve went."""
+
+    states: Float[Array, "stop entry"]
+    trigger_days: Float[Array, "condition capacity"] | None
+    status: SolveStatus
 
 
 def solve_one(
     model: Model,
     rates: Callable[[Instant, tuple[Y, Levels]], tuple[Y, Levels]],
-    view: Callable[[Instant, tuple[Y, Levels]], PyTree],
+    view: View,
     start: tuple[Y, Levels],
     request: Request,
 ) -> tuple[Y, Levels, SolveStatus]:
     """Solve for the model's levels and a solver's further state, under the model's events.
 
-    `view` returns the state as the model's own equations get it. Days after a failure are NaN, and so are
-    their derivatives.
+    `view` returns the state as the model's own equations get it. Days after a failure are NaN, and
+    so are their derivatives.
     """
-    flat, unravel = ravel_pytree(start)  # Many small leaves in a loop's carry are slow.
-    system = _system(model, rates, view, start, flat, unravel)
+    flat_start, unravel = ravel_pytree(start)  # Many small leaves in a loop's carry are slow.
+    timeline = timeline_of_segments(model, request.days)
+    day_0 = row_of(timeline.segments, 0).at(jnp.zeros(()))
 
-    def run(solver: str, skip: Bool[Array, ""], checkpoint: bool) -> tuple[Array, SolveStatus]:
-        name = EXPLICIT if solver == UNTIL_STIFF else solver
-        timeline = timeline_of(model, request.days, in_segments=RungeKutta(name).is_implicit)
-        budget = jnp.asarray(float(_BUDGET + len(timeline.shares)))
-        accuracy = Accuracy(jax.lax.stop_gradient(request.tolerance), budget, _FLOOR, solver=name)
-        options = {"checkpoint": checkpoint, "leave_if_stiff": solver == UNTIL_STIFF}
-        states, end = integrate(system._replace(args=timeline.segments), timeline, accuracy, skip, **options)
-        saved = states if timeline.stop_of_day is None else states[timeline.stop_of_day]
-        return saved, SolveStatus(end.steps.astype(float), end.failure_day, end.exhausted.astype(float), end.memory)
+    def flat_rates(now: Instant, y: Flat) -> Flat:
+        return _flat(rates(now, unravel(y)))
 
-    never = jnp.asarray(False)
-    if request.solver != BOTH:
-        saved, health = run(request.solver, never, request.checkpoint)
-    else:
-        explicit = run(UNTIL_STIFF, never, False)
-        failed = jnp.isfinite(explicit[1].failure_day)
-        if request.checkpoint:  # Reverse mode must not pass through a failed solve, whose steps may overflow.
-            explicit = run(EXPLICIT, failed, True)
-        implicit = run(IMPLICIT, ~failed, request.checkpoint)
-        saved, health = jax.tree.map(lambda a, b: jnp.where(failed, a, b), implicit, explicit)
-    state, levels = jax.vmap(unravel)(nan_after(health.failure_day, request.days, saved))
-    return state, levels, health
+    triggers = ModelTriggers(model, view, day_0, start) if model.event_triggers() else None
+    problem = FlatProblem(
+        start=flat_start,
+        rates=traced_with_safe_powers(flat_rates, day_0, flat_start),
+        rules=triggers and _flat_rules(triggers.rules(), unravel, day_0, flat_start),
+        log=triggers and triggers.empty_log(),
+        timeline=_with_flat_doses(timeline, start),
+        is_level=_is_level(start),
+        tolerance=request.tolerance,
+        solver=request.solver,
+        longest_step=dependencies_of(model).longest_step,
+    )
+    solution = differentiable(
+        problem,
+        solve=functools.partial(_solve, with_probe=False),
+        solve_for_derivatives=functools.partial(_solve, with_probe=True),
+        pull_back=None if request.derivatives == "forward" else _pull_back,
+    )
+
+    status = solution.status
+    if triggers:
+        status = status._replace(trigger_days=triggers.days_by_name(solution.trigger_days))
+    saved = nan_after(status.failure_day, request.days, solution.states[timeline.stop_of_day])
+    state, levels = jax.vmap(unravel)(saved)
+    return state, levels, status
 
 
-def _system(model: Model, rates: Callable, view: Callable, start: tuple, flat: Flat, unravel: Callable) -> System:
-    def flat_rates(time: Scalar, y: Flat, segment: Segment) -> Flat:
-        return segment.length * ravel_pytree(rates(segment.at(time), unravel(y)))[0]
+def _solve(problem: FlatProblem, *, with_probe: bool) -> _FlatSolution:
+    system = ProbedSystem(problem) if with_probe else PlainSystem(problem)
+    stepper = Stepper(system, problem.timeline, problem.accuracy(), TriggerRecorder(problem))
+    states, end = stepper.solve(skip=jnp.asarray(False))
+    control = end.control
+    trigger_days = end.memory.days if end.memory else None
+    if with_probe:
+        # This solve can fail where the plain one did not. A product spoils the derivatives too.
+        segments = problem.timeline.segments
+        states = nan_after(control.failure_day, segments.start + segments.length, states.values)
+        if trigger_days is not None:
+            trigger_days *= jnp.where(control.is_going, 1, jnp.nan)
+    status = SolveStatus(
+        steps=control.steps.astype(float),
+        failure_day=control.failure_day,
+        exhausted=control.exhausted.astype(float),
+    )
+    return _FlatSolution(states, trigger_days, status)
 
-    def error(estimate: Flat, y: Flat, sizes: Levels) -> Scalar:
-        scales = jax.tree.map(lambda part: 1 + jnp.abs(part), unravel(y)[0]), sizes
-        return jnp.max(jnp.abs(estimate) / ravel_pytree(scales)[0])
 
-    def dose(y: Flat, segment: Segment) -> Flat:
-        state, levels = unravel(y)
-        return ravel_pytree((state, triggers.dosed(levels, segment.doses)))[0]
+def _pull_back(moving: FlatProblem, fixed: FlatProblem, cotangents: _FlatSolution) -> FlatProblem:
+    return adjoint.pull_back(moving, fixed, cotangents.states, cotangents.trigger_days)
 
-    def conditions(time: Scalar, y: Flat, segment: Segment) -> triggers.Conditions:
-        return triggers.conditions(model, segment.at(time).t, view(segment.at(time), unravel(y)))
 
-    def fire(
-        time: Scalar, y: Flat, segment: Segment, located: Array, armed: Array, log: PyTree
-    ) -> tuple[Flat, Array, PyTree]:
-        firing = triggers.fire(model, view, rates, segment.at(time), unravel(y), located, armed)
-        return ravel_pytree(firing.y)[0], firing.armed, triggers.logged(log, firing)
+def _flat(tree: PyTree) -> Flat:
+    return ravel_pytree(tree)[0]
 
-    dependencies, packing = dependencies_of(model), Packing(lambda y: y[None], lambda rows: rows[0])
-    system = System(flat, flat_rates, None, lambda y: unravel(y)[1], error, packing, dependencies.longest_step)
-    if dependencies.has_triggers:
-        log = triggers.empty_log(model, view(instant_on(model, jnp.zeros(())), start))
-        system = system._replace(conditions=conditions, fire=fire, memory=log)
-    return system._replace(dose=dose) if dependencies.has_doses else system
+
+def _flat_rules(rules: TriggerRules, unravel: Callable, now: Instant, y: Flat) -> TriggerRules:
+    def conditions(now: Instant, y: Flat) -> Array:
+        return rules.conditions(now, unravel(y))
+
+    def effects(now: Instant, y: Flat, fired: Fired) -> Flat:
+        return _flat(rules.effects(now, unravel(y), fired))
+
+    none_fired = np.zeros(sum(rules.sizes), bool)
+    return dataclasses.replace(
+        rules,
+        conditions=traced_with_safe_powers(conditions, now, y),
+        effects=traced_with_safe_powers(effects, now, y, none_fired),
+    )
+
+
+def _with_flat_doses(timeline: Timeline, start: Whole) -> Timeline:
+    if timeline.segments.doses is None:
+        return timeline
+    state, levels = jax.tree.map(jnp.zeros_like, start)
+    doses = jax.vmap(lambda doses: _flat((state, dosed(levels, doses))))(timeline.segments.doses)
+    return timeline._replace(segments=timeline.segments._replace(doses=doses))
+
+
+def _is_level(start: Whole) -> Array:
+    """The levels come last in the flat vector."""
+    state_size, level_size = (sum(leaf.size for leaf in jax.tree.leaves(part)) for part in start)
+    return jnp.arange(state_size + level_size) >= state_size

@@ -4,6 +4,9 @@ The lists name what is continuous. Anything else counts as a switch, so a primit
 adds gives a needless warning, and never a wrong derivative without one.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
@@ -20,6 +23,7 @@ _CONTINUOUS = frozenset(
     """.split()  # noqa: SIM905
 )
 _GUARDS = frozenset({"eq", "ne", "is_finite"})  # They single out points, which changes no solution.
+_STEPWISE = frozenset({"sign", "floor", "ceil", "round"})
 _CONTINUOUS_FUNCTIONS = frozenset({"_interp", "elu", "celu", "selu", "leaky_relu", "hard_tanh", "solve", "inv"})
 
 
@@ -37,10 +41,16 @@ def is_opaque(equation: JaxprEqn) -> bool:
 def is_switch(equation: JaxprEqn) -> bool:
     """Return whether one operation, apart from any program inside it, may jump as its real arguments vary."""
     name = equation.primitive.name
-    takes, gives = (
-        [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in variables]  # type: ignore[attr-defined]
-        for variables in (equation.invars, equation.outvars)
-    )
-    if not any(takes) or name in _GUARDS or any(True for _ in jaxprs_in_params(equation.params)):
+    has_inner_program = any(True for _ in jaxprs_in_params(equation.params))
+    if not _any_real(equation.invars) or name in _GUARDS or has_inner_program:
         return False
-    return name not in _CONTINUOUS or not all(gives)
+    return name not in _CONTINUOUS or not all(_any_real([result]) for result in equation.outvars)
+
+
+def has_no_slope(equation: JaxprEqn) -> bool:
+    """Return whether an operation's result is constant between its jumps."""
+    return equation.primitive.name in _STEPWISE or not _any_real(equation.outvars)
+
+
+def _any_real(variables: Sequence[Any]) -> bool:
+    return any(jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in variables)

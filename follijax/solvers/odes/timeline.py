@@ -5,11 +5,12 @@ An event's day thus enters as an ordinary factor. So derivatives by it are right
 have their events on different days and still share steps.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from follijax.errors import require, unknown_name
 from follijax.models.arrays import Days, Scalar
@@ -19,6 +20,7 @@ from follijax.models.ode_variables import levels_at_start
 from follijax.models.state import Instant, Levels, Presence
 
 _SPAN_TO_DAY_0 = 1e-30  # A solve to day 0 still takes a step, which gives the derivative by time.
+_SAME_DAY = 4  # Days within so many times their `_rounding` are one day, as 0.3 and 3 × 0.1 are.
 
 
 class Segment(NamedTuple):
@@ -48,6 +50,7 @@ class Timeline(NamedTuple):
     segments: Segment
     shares: Float[Array, " stop"]
     stop_of_day: Int[Array, " day"] | None
+    is_dosed: Bool[Array, " stop"] | None = None
 
 
 class Events(NamedTuple):
@@ -100,7 +103,8 @@ def doses_of(model: Model) -> dict[str, tuple[Float[Array, " dose"], Float[Array
 def instant_on(model: Model, day: Scalar) -> Instant:
     """A follicle is present on the day that it enters, and absent on the day that it leaves."""
     events = events_of(model)
-    return Instant(day, _presence(events.entries <= day, events.removals <= day))
+    latest = day + _SAME_DAY * _rounding(day)
+    return Instant(day, _presence(events.entries <= latest, events.removals <= latest))
 
 
 def timeline_of(model: Model, days: Days, in_segments: bool = False) -> Timeline:
@@ -116,26 +120,50 @@ def timeline_of(model: Model, days: Days, in_segments: bool = False) -> Timeline
 def timeline_of_segments(model: Model, days: Days) -> Timeline:
     """With a segment that ends on each day, whether or not there are events."""
     events = Events(*(kind.astype(days.dtype) for kind in events_of(model)))
-    # Triggers that a dose sets off fire at the start of the next segment, so doses come before saved days.
-    stops = jnp.concatenate([*events, days])
-    # Stops on one day bound segments of length 0, which add nothing but do carry derivatives. The equations can only be
-    # asked what holds just after that day, so jumps go first, even ahead of stops that rounding put before them.
-    early_jumps = jnp.where(jnp.isfinite(events.jumps), events.jumps - 4 * _rounding(events.jumps), events.jumps)
-    order = jnp.argsort(jnp.concatenate([early_jumps, stops[len(early_jumps) :]]), stable=True)
-    place = jnp.argsort(order)
-    # Unlike jnp.clip, this does not halve the derivative of an event on the first or the last day.
-    ends = jnp.where(stops < 0, 0, jnp.where(stops > days[-1], days[-1], stops))[order]
-    starts = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+    if not events.exist:
+        return Timeline(_segments_until(days), jnp.ones_like(days), jnp.arange(len(days)))
 
-    bounds = [sum(map(len, events[: k + 1])) for k in range(len(events))]
-    _, of_entries, of_removals, _, of_doses, of_days = jnp.split(place, bounds)
+    # Stops on one day bound segments of length 0, which add nothing but do carry derivatives. The
+    # equations can only be asked what holds just after that day, so jumps go first. Saved days go
+    # last, so that they include each event and the triggers that it sets off.
+    others = jnp.concatenate([events.entries, events.removals, events.samples, events.doses])
+    ranks = jnp.concatenate([_earlier(events.jumps, 2), _earlier(others, 1), days])
+    order = jnp.argsort(ranks, stable=True)
+    stops = jnp.concatenate([events.jumps, others, days])
+    # Unlike jnp.clip, this does not halve the derivative of an event on the first or the last day.
+    ends = jnp.where(stops < 0, 0, jnp.where(stops > days[-1], days[-1], stops))
+
+    *of_events, of_days = jnp.split(jnp.argsort(order), list(itertools.accumulate(map(len, events))))
+    places = Events(*of_events)
     segment = jnp.arange(len(stops))[:, None]
-    presence = _presence(of_entries[None] < segment, of_removals[None] < segment)
-    doses, first = {}, 0
+    segments = _segments_until(ends[order])._replace(
+        presence=_presence(places.entries[None] < segment, places.removals[None] < segment),
+        doses=_doses_at_stops(model, places.doses, stops) or None,
+    )
+    is_dosed = jnp.any(places.doses[None] == segment, axis=1) if segments.doses else None
+    return Timeline(segments, jnp.ones_like(stops), of_days, is_dosed)
+
+
+def _segments_until(ends: Float[Array, " stop"]) -> Segment:
+    starts = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+    return Segment(starts, ends - starts, None)
+
+
+def _earlier(days: Array, ranks: int) -> Array:
+    """Return the days, moved ahead of those that differ from them only by rounding."""
+    return jnp.where(jnp.isfinite(days), days - ranks * _SAME_DAY * _rounding(days), days)
+
+
+def _doses_at_stops(model: Model, places: Int[Array, " dose"], stops: Array) -> Levels:
+    """Return what each dosed level gets at each stop, from the stop of each dose."""
+    doses = {}
+    first = 0
     for name, (_, amounts) in doses_of(model).items():
-        at_ends = jnp.zeros((len(stops), *amounts.shape[1:]), days.dtype)
-        doses[name] = at_ends.at[of_doses[first : (first := first + len(amounts))]].set(amounts.astype(days.dtype))
-    return Timeline(Segment(starts, ends - starts, presence, doses or None), jnp.ones_like(stops), of_days)
+        nothing = jnp.zeros((len(stops), *amounts.shape[1:]), stops.dtype)
+        own_places = places[first : first + len(amounts)]
+        doses[name] = nothing.at[own_places].set(amounts.astype(stops.dtype))
+        first += len(amounts)
+    return doses
 
 
 def _presence(entered: Array, left: Array) -> Presence:

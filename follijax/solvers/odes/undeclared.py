@@ -15,6 +15,7 @@ from follijax.errors import ModelWarning
 from follijax.models.arrays import Days, Scalar, is_traced
 from follijax.models.base import Model, SomeModel
 from follijax.solvers.odes.dependencies import (
+    LOOSE_INPUT,
     STATE_SWITCH,
     STEPS_FOR_UNDECLARED_TIME,
     TIME,
@@ -39,10 +40,28 @@ class _Undeclared(NamedTuple):
     pulse: Scalar
 
 
-def about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
-    """Under jit only the form of the equations is known, and not their values."""
+def about_values(model: Model, last_day: float | Scalar) -> Iterator[str]:
+    """Yield what could make a solve's values wrong."""
     if not has_odes(model):
         return
+    dependencies = dependencies_of(model)
+    if LOOSE_INPUT in dependencies.equations:
+        yield (
+            f"{type(model).__name__} calls an input that is not one of its fields. A solver then "
+            "does not know the days of its samples, and can step over a brief change. Make the "
+            "fj.Input a field of the model."
+        )
+    for trigger in dependencies.stepwise_triggers:
+        yield (
+            f"The condition of the trigger {trigger} only jumps, as a comparison does. It fires only "
+            "if it jumps up from below 0, and its day has no derivative. Give a difference, such "
+            "as y - 2 in place of y > 2."
+        )
+    yield from _about_time(model, last_day)
+
+
+def _about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
+    """Under jit only the form of the equations is known, and not their values."""
     dependencies, name = dependencies_of(model), type(model).__name__
     if not dependencies.equations & {TIME, TIME_SWITCH}:
         return
@@ -86,7 +105,7 @@ def warn_of(texts: Iterator[str] | list[str], stacklevel: int = 3) -> None:
 
 def watched_for_surprises(model: SomeModel, days: Days | np.ndarray) -> SomeModel:
     """Warn now of what the model does not declare, and later if it is differentiated across a switch."""
-    warn_of(about_time(model, days[-1] if is_traced(days) else np.asarray(days)[-1]), stacklevel=4)
+    warn_of(about_values(model, days[-1] if is_traced(days) else np.asarray(days)[-1]), stacklevel=4)
     if is_traced(model) and (texts := list(about_derivatives(model))):
         return _when_differentiated(model, lambda: warn_of(texts))
     return model

@@ -173,7 +173,7 @@ def pool_from(
             *_about_estimate(estimate, inference),
             *_about_cows(estimate, poorly_fitted({**singles.fits, **known}), missed(batches, estimate, singles)),
             *(f"Left out: {error}" for error in left_out),
-            *undeclared.about_time(first.model, first.days[-1]),
+            *undeclared.about_values(first.model, first.days[-1]),
             *undeclared.about_derivatives(first.model),
         ],
         predictive_check=check,

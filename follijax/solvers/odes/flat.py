@@ -1,0 +1,212 @@
+"""One model's equations on a flat vector, with all that a solve can be differentiated by."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from follijax.models.arrays import Scalar
+from follijax.models.state import Instant
+from follijax.solvers.odes import triggers
+from follijax.solvers.odes.implicit import Packing
+from follijax.solvers.odes.powers import undefined_as_zero
+from follijax.solvers.odes.system import Observer, StepErrors, System
+from follijax.solvers.odes.timeline import Segment, Timeline
+from follijax.solvers.odes.triggers import Conditions, Firing, TriggerLog, TriggerRules, Watch
+from follijax.solvers.request import Accuracy
+
+Flat = Float[Array, " entry"]
+
+_BUDGET = 100_000
+_FLOOR = 1e-4  # A level is followed in proportion down to this share of its peak.
+_STIR = 0.1  # In tolerances.
+
+
+class FlatProblem(eqx.Module):
+    """An initial value problem whose leaves are all arrays.
+
+    Attributes:
+        start: the state on day 0.
+        rates: a function of an instant and the state, which holds the model's parameters.
+        rules: the triggers, in the same form, if there are any.
+        log: room for the days on which they fire.
+        timeline: its doses are vectors like the state.
+        is_level: which entries are measured against their own sizes.
+        tolerance: the error allowed in each step.
+        solver: the name of a diffrax solver, or None for the automatic choice.
+        longest_step: as a share of the span.
+    """
+
+    start: Flat
+    rates: Callable[[Instant, Flat], Flat]
+    rules: TriggerRules | None
+    log: TriggerLog | None
+    timeline: Timeline
+    is_level: Bool[Array, " entry"]
+    tolerance: Scalar
+    solver: str | None = eqx.field(static=True)
+    longest_step: float = eqx.field(static=True)
+
+    def accuracy(self) -> Accuracy:
+        budget = jnp.asarray(_BUDGET + len(self.timeline.shares), float)
+        return Accuracy(jax.lax.stop_gradient(self.tolerance), budget, _FLOOR, solver=self.solver)
+
+    def rates_in(self, segment: Segment, time: Scalar, y: Flat) -> Flat:
+        return segment.length * self.rates(segment.at(time), y)
+
+    def fire(
+        self, segment: Segment, time: Scalar, y: Flat, watch: Watch, *, reversible: bool = False
+    ) -> Firing:
+        assert self.rules is not None
+        now = segment.at(time)
+        return triggers.fire(self.rules, self.rates, now, y, watch, reversible=reversible)
+
+    def relative_error(self, estimate: Flat, y: Flat, size: Flat) -> Scalar:
+        """Entries that are not levels are logarithms or maturities, which have no unit."""
+        return jnp.max(jnp.abs(estimate) / jnp.where(self.is_level, size, 1 + jnp.abs(y)))
+
+
+class TriggerRecorder(Observer):
+    def __init__(self, problem: FlatProblem) -> None:
+        self._log = problem.log
+
+    def first_memory(self) -> TriggerLog | None:
+        return self._log
+
+    def after_firing(self, memory: TriggerLog, firing: Firing) -> TriggerLog:
+        return memory.with_firing(firing)
+
+
+class PlainSystem(System):
+    """The state alone."""
+
+    packing = Packing(pack=lambda y: y[None], unpack=lambda rows: rows[0])
+
+    def __init__(self, problem: FlatProblem) -> None:
+        self._problem = problem
+        self.start = problem.start
+        self.stops = problem.timeline.segments
+        self.longest_step = problem.longest_step
+        self.has_triggers = problem.rules is not None
+
+    def rates(self, time: Scalar, y: Flat, stop: Segment) -> Flat:
+        return self._problem.rates_in(stop, time, y)
+
+    def levels(self, y: Flat) -> Flat:
+        return y
+
+    def errors(self, estimate: Flat, y: Flat, sizes: Flat) -> StepErrors:
+        return StepErrors(self._problem.relative_error(estimate, y, sizes))
+
+    def dosed(self, y: Flat, stop: Segment) -> Flat:
+        return y if stop.doses is None else y + stop.doses
+
+    def conditions(self, time: Scalar, y: Flat, stop: Segment) -> Conditions:
+        assert self._problem.rules is not None
+        return self._problem.rules.conditions(stop.at(time), y)
+
+    def fire(self, time: Scalar, y: Flat, stop: Segment, watch: Watch) -> Firing:
+        return self._problem.fire(stop, time, y, watch)
+
+
+class Probed(eqx.Module):
+    values: Flat
+    probe: Flat
+
+
+class ProbedSystem(System):
+    """The state with a probe, which puts derivatives under error control.
+
+    Steps that are chosen for the state alone can be far too long for its derivatives. At a steady
+    state they grow past the limit of stability, and the derivatives explode. Reverse mode has no
+    derivatives to watch while it solves. So the solve carries one derivative of its own, in a
+    direction in which every parameter and every entry of the state changes:
+
+        v' = (∂f/∂y) v + (∂f/∂p) u
+
+    Whatever any derivative does, this one does too, and its error limits the step. It is not
+    renormalised, so an implicit method need not follow a fast mode once that has died away.
+    """
+
+    packing = Packing(
+        pack=lambda y: jnp.stack([y.values, y.probe]),
+        unpack=lambda rows: Probed(rows[0], jax.lax.stop_gradient(rows[1])),
+    )
+
+    def __init__(self, problem: FlatProblem) -> None:
+        self._problem = problem
+        self._plain = PlainSystem(problem)
+        self.stops = problem.timeline.segments, problem.timeline.is_dosed
+        self.longest_step = self._plain.longest_step
+        self.has_triggers = self._plain.has_triggers
+
+        # The numbers need only be unrelated to the model.
+        rng = np.random.default_rng(0)
+
+        def generic(shape: tuple[int, ...]) -> np.ndarray:
+            return rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)
+
+        self._generic = generic(problem.start.shape)
+        self._parameters, self._others = eqx.partition(problem.rates, eqx.is_inexact_array)
+        self._direction = jax.tree.map(
+            lambda value: (generic(value.shape) * _scale_of(value)).astype(value.dtype),
+            self._parameters,
+        )
+        self.start = self._restarted(Probed(problem.start, jnp.zeros_like(problem.start)))
+
+    def rates(self, time: Scalar, y: Probed, stop: tuple) -> Probed:
+        segment, _ = stop
+
+        def rates(parameters: Callable, values: Flat) -> Flat:
+            return eqx.combine(parameters, self._others)(segment.at(time), values)
+
+        slope, change = jax.jvp(rates, (self._parameters, y.values), (self._direction, y.probe))
+        probe_slope = jax.lax.stop_gradient(segment.length * undefined_as_zero(change))
+        return Probed(segment.length * slope, probe_slope)
+
+    def levels(self, y: Probed) -> Probed:
+        return y
+
+    def errors(self, estimate: Probed, y: Probed, sizes: Probed) -> StepErrors:
+        return StepErrors(
+            of_values=self._problem.relative_error(estimate.values, y.values, sizes.values),
+            of_derivatives=self._problem.relative_error(estimate.probe, y.probe, sizes.probe),
+        )
+
+    def dosed(self, y: Probed, stop: tuple) -> Probed:
+        segment, is_dosed = stop
+        y = Probed(self._plain.dosed(y.values, segment), y.probe)
+        if is_dosed is None:
+            return y
+        return Probed(y.values, jnp.where(is_dosed, self._restarted(y).probe, y.probe))
+
+    def conditions(self, time: Scalar, y: Probed, stop: tuple) -> Conditions:
+        segment, _ = stop
+        return self._plain.conditions(time, y.values, segment)
+
+    def fire(self, time: Scalar, y: Probed, stop: tuple, watch: Watch) -> Firing:
+        segment, _ = stop
+        firing = self._plain.fire(time, y.values, segment, watch)
+        return dataclasses.replace(firing, y=self._restarted(Probed(firing.y, y.probe)))
+
+    def after_step(self, y: Probed, sizes: Probed) -> Probed:
+        """Stir the probe slightly. If it came to rest exactly, it would show no instability."""
+        size = jnp.maximum(jnp.abs(y.probe), _FLOOR * sizes.probe)
+        stir = _STIR * jax.lax.stop_gradient(self._problem.tolerance) * size * self._generic
+        return Probed(y.values, y.probe + stir)
+
+    def _restarted(self, y: Probed) -> Probed:
+        """A jump starts new derivatives, even if it is a jump by 0."""
+        size = jnp.maximum(jnp.abs(y.values), jnp.abs(y.probe))
+        scale = jnp.where(self._problem.is_level, _scale_of(size), 1)
+        return Probed(y.values, self._generic * scale)
+
+
+def _scale_of(value: Array) -> Array:
+    """Return the size of a value, or 1 where it has none."""
+    size = jnp.abs(jax.lax.stop_gradient(value))
+    return jnp.where((size > 0) & (size < jnp.inf), size, 1)
