@@ -15,6 +15,8 @@ MATURITY = "cell maturity"
 E2 = "e2"
 """Estradiol's name among a model's hormones, and in tables."""
 CORPUS_LUTEUM = "corpus_luteum"
+DOSE = "dose"
+"""The series of doses, or the ending of one, as in `fsh_dose`."""
 SPECIES = {"cattle": (4.0, 8.5), "mare": (10.0, 22.5), "ewe": (3.0, 5.0), "woman": (5.0, 10.0)}
 """The usual diameters in mm at which a follicle emerges, and from which it is dominant."""
 _SYNONYMS = {E2: ESTRADIOL, "p4": PROGESTERONE}

@@ -4,20 +4,31 @@ import html
 import math
 import sys
 import textwrap
+import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import TextIO
 
-_SPELT_OUT = str.maketrans(
-    {"ν": "nu", "ξ": "xi", "η": "eta", "≤": "<=", "±": "+/-", "−": "-", "…": "...", "\u0304": "_bar"}
-)
+_SPELT_OUT = {"≤": "<=", "≥": ">=", "±": "+/-", "−": "-", "…": "...", "×": "x", "\u0304": "_bar"}
 
 
-def printable(text: str) -> str:
-    """With symbols spelt out or escaped where standard output lacks them, as a Windows code page does."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+def printable(text: str, stream: TextIO | None = None) -> str:
+    """Spell out or escape the symbols if the stream lacks them, as a Windows code page does.
 
+    By default the stream is standard output.
+    """
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     if text.isascii() or encoding.lower().startswith("utf"):
         return text
-    return text.translate(_SPELT_OUT).encode(encoding, "backslashreplace").decode(encoding)
+    spelt_out = "".join(map(_spelt_out, text))
+    return spelt_out.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _spelt_out(character: str) -> str:
+    name = unicodedata.name(character, "")
+    if not name.startswith("GREEK"):
+        return _SPELT_OUT.get(character, character)
+    letter = name.split()[-1]
+    return letter.capitalize() if character.isupper() else letter.lower()
 
 
 def significant(value: float, digits: int) -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument
 
 from follijax.cli import options
-from follijax.cli.folders import OF_FITS, STUDY_FILES, remove_ours, require_ours, set_aside
+from follijax.cli.folders import OF_FITS, STUDY_FILES, remove_ours, require_ours, set_aside, set_aside_other_page
 from follijax.cli.terminal import show, tell
 
 
@@ -32,7 +32,7 @@ def run(
     from follijax.study.description import describe
 
     study = describe(herd, reference=reference, primary=primary or [])
-    moved = set_aside(out, out, OF_FITS)
+    moved = set_aside(out, out, OF_FITS) + set_aside_other_page(out, for_trial=False)
     remove_ours(out, STUDY_FILES)
     write_tables(study, out)
     if not no_report:

@@ -14,6 +14,7 @@ from follijax.errors import require
 EARLIER = "_earlier"  # No cow's folder begins with an underscore and has no digest.
 _SIMULATED = rb"day,(?:x_1,|GnRH_Hyp,)|day,[^\n]*\n0\.0,"
 _PAGE = rb"(?s).*\.box\.poor \{"
+_TRIAL_NOTICE = b"These cows are simulated."
 _SIGNATURES = {
     "measures.csv": rb"cow,group,wave,measure,observed,fitted,",
     "animals.csv": rb"cow,group,period,waves,ovulations,",
@@ -79,6 +80,14 @@ def set_aside(out: Path, folder: Path, names: Iterable[str]) -> list[str]:
         (target := run / path.relative_to(out)).parent.mkdir(parents=True, exist_ok=True)
         path.replace(target)
     return [f"Earlier results that this run does not repeat were moved to {run}."] if paths else []
+
+
+def set_aside_other_page(out: Path, *, for_trial: bool) -> list[str]:
+    """A study and a trial both write `index.html`. Neither run repeats the other's page."""
+    page = out / "index.html"
+    if is_ours(page) and (_TRIAL_NOTICE in page.read_bytes()) != for_trial:
+        return set_aside(out, out, [page.name])
+    return []
 
 
 def _start_of(path: Path) -> bytes:

@@ -54,6 +54,7 @@ class HerdRun:
         """Fit every cow who has no fit in the folder yet, and write the summary."""
         earlier, rows = (self.out / "summary.csv").exists(), []
         self._set_aside(self.out, folders.POOL_FILES)
+        self.notes |= dict.fromkeys(folders.set_aside_other_page(self.out, for_trial=False))
         folders.remove_ours(self.out, (*folders.STUDY_FILES, "summary.csv"))
         try:
             for label in self._fitted(list(self.herd), report):

@@ -6,17 +6,18 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 
+from follijax.display import printable
 from follijax.errors import ModelWarning
 
 _SECONDS_BETWEEN_LINES = 10
 
 
 def show(*lines: str) -> None:
-    print(*map(_harmless, lines), sep="\n")
+    print(printable("\n".join(map(_harmless, lines))))
 
 
 def tell(text: str) -> None:
-    print(_harmless(text), file=sys.stderr)
+    print(printable(_harmless(text), sys.stderr), file=sys.stderr)
 
 
 def _harmless(text: str) -> str:
@@ -46,7 +47,9 @@ def progress(activity: str) -> Iterator[Callable[[int, int], None]]:
         from rich.console import Console
         from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
-        columns = SpinnerColumn(), activity, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+        has_braille = sys.stderr.encoding.lower().startswith("utf")
+        spinner = SpinnerColumn("dots" if has_braille else "line")
+        columns = spinner, activity, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
         with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
             task = bar.add_task(activity, total=None)
             yield lambda done, total: bar.update(task, completed=done, total=total)

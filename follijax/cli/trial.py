@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from follijax.cli import options
-from follijax.cli.folders import TRIAL_FILES, remove_ours, require_ours
-from follijax.cli.terminal import progress, show
+from follijax.cli.folders import TRIAL_FILES, remove_ours, require_ours, set_aside_other_page
+from follijax.cli.terminal import progress, show, tell
 from follijax.errors import require
 from follijax.runtime import hosts
 
@@ -40,6 +40,8 @@ def run(
     plan = make_plan(protocols, cows, animals, start_day.split(":") if ":" in start_day else start_day, days, seed)
     folder = TrialFolder(out, plan)
     if not task or task.rank == 0:
+        for note in set_aside_other_page(out, for_trial=True):
+            tell(note)
         remove_ours(out, TRIAL_FILES)
     with progress("Simulating cohorts of 128 cows") as update:
         folder.write_share(*((task.rank, task.size) if task else (0, 1)), update)

@@ -141,6 +141,8 @@ class Cow:
         dominant_mm: another diameter from which a follicle is dominant.
         ranks: the follicles' names that are only ranks by size, each with its ovary or "".
         linked: whether ranks have been linked into follicles.
+        doses: which of the `series` are amounts that were given, and not levels.
+        averaged: the series in which several values at one time were taken as their mean.
 
     Raises:
         InputError: if a value is not a finite number, or a follicle or hormone has two values at one time.
@@ -166,6 +168,8 @@ class Cow:
     dominant_mm: float | None
     ranks: Mapping[str, str] = dataclasses.field(hash=False)
     linked: bool
+    doses: Sequence[str] = dataclasses.field(compare=False)
+    averaged: Sequence[str] = dataclasses.field(compare=False)
 
     def __init__(
         self,
@@ -185,6 +189,8 @@ class Cow:
         dominant_mm: float | None = None,
         ranks: Mapping[str, str] | None = None,
         linked: bool = False,
+        doses: Iterable[str] = (),
+        averaged: Iterable[str] = (),
     ) -> None:
         if species is not None and species not in SPECIES:
             raise unknown_name("species", str(species), SPECIES)
@@ -227,6 +233,8 @@ class Cow:
             dominant_mm=dominant_mm,
             ranks=dict(ranks or {}),
             linked=linked,
+            doses=tuple(sorted(map(series_name, doses))),
+            averaged=tuple(sorted(map(series_name, averaged))),
             covariates=_checked_covariates(covariates or {}, name),
             outside={key: tuple(Sample(*row) for row in cut) for key, cut in (outside or {}).items() if cut},  # type: ignore[arg-type]
         )

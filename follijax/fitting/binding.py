@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from follijax.conventions import DOSE
 from follijax.data.cow import Cow, natural_order
 from follijax.data.scans import samples_of, tracks
 from follijax.data.waves import ovulations_of
@@ -45,9 +46,29 @@ def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings:
     return with_fields(model, fields)
 
 
+def sheet_doses(model: Model) -> list[str]:
+    """Return the names of the doses that the model takes from each cow's sheet."""
+    doses = [given for given in inputs(model).values() if isinstance(given, Doses)]
+    return [given.series for given in doses if given.series]
+
+
+def dose_column(cow: Cow, wanted: str) -> str | None:
+    """Return the cow's series that holds these doses. "FSH dose" is preferred to "FSH"."""
+    name = wanted.replace(" ", "_")
+    candidates = f"{name}_{DOSE}", wanted, name
+    return next((candidate for candidate in candidates if candidate in cow.series), None)
+
+
+def how_to_name(wanted: str) -> str:
+    return (
+        f"If her sheet has these doses, head their column '{wanted}', and give --column "
+        f"'{wanted}=dose', or columns={{{wanted!r}: 'dose'}} in Python."
+    )
+
+
 def dose_days(cow: Cow, model: Model) -> list[float]:
     """Return the days of the doses that the model takes from the cow's sheet."""
-    columns = [given.series for given in inputs(model).values() if isinstance(given, Doses) and given.series]
+    columns = [dose_column(cow, wanted) or wanted for wanted in sheet_doses(model)]
     return [row.day for name in columns for row in samples_of(cow, name) if row.value]
 
 
@@ -69,15 +90,21 @@ def padded_model(model: Model) -> Model:
 
 
 def _filled(empty: Input, cow: Cow, start_day: float) -> Input:
-    samples = sorted(
-        [*samples_of(cow, empty.series or ""), *cow.outside.get(empty.series or "", ())], key=lambda s: s.day
+    wanted = empty.series or ""
+    is_dose = isinstance(empty, Doses)
+    column = (dose_column(cow, wanted) if is_dose else None) or wanted
+    samples = sorted([*samples_of(cow, column), *cow.outside.get(column, ())], key=lambda row: row.day)
+    known = {row.day: row.value for row in samples if row.value is not None and not row.below_limit}
+    if not is_dose:  # A value below its limit lies between 0 and that limit.
+        known |= {row.day: (row.value or 0) / 2 for row in samples if row.below_limit}
+    if known:
+        days = sorted(known)
+        return with_samples(empty, [day - start_day for day in days], [known[day] for day in days])
+
+    has = f"She has {', '.join(cow.series)}." if cow.series else "Add a column of it to her sheet."
+    advice = f" {how_to_name(wanted)}" if is_dose and column not in cow.series else ""
+    require(
+        empty.optional,
+        f"The model needs {wanted} as an input, and cow {cow.label!r} has none. {has}{advice}",
     )
-    # A value below its limit lies between 0 and that limit.
-    known = {day: (value or 0) / 2 if below else value for day, value, below in samples if below or value is not None}
-    if isinstance(empty, Doses):
-        known = {day: value for day, value, below in samples if value is not None and not below}
-    if not known:
-        has = f"She has {', '.join(cow.series)}." if cow.series else "Add a column of it to her sheet."
-        require(empty.optional, f"The model needs {empty.series} as an input, and cow {cow.label!r} has none. {has}")
-        return with_samples(empty, *([[0.0]] * 2 if isinstance(empty, Doses) else [None] * 2))  # type: ignore[arg-type]
-    return with_samples(empty, [day - start_day for day in known], list(known.values()))  # type: ignore[arg-type]
+    return with_samples(empty, [0.0], [0.0]) if is_dose else with_samples(empty, None, None)

@@ -11,6 +11,7 @@ from follijax.data.scans import scans
 from follijax.display import listed
 from follijax.fitting.binding import FROM_SCANS
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
+from follijax.fitting.coverage import LEFT_OUT
 from follijax.fitting.estimates import Verdict
 from follijax.fitting.likelihood import Readings, estimate_noise, row_terms, standard_deviation
 from follijax.fitting.observations import Predicted
@@ -34,7 +35,7 @@ _DOMINANT_SHARE = 0.9  # of the largest diameter
 
 def is_routine(warning: str) -> bool:
     """Nearly every fit of one wave leaves some parameters open. That must not drown what is really wrong."""
-    return warning.startswith(("These data determine", "Some parameters trade off"))
+    return warning.startswith(("These data determine", "Some parameters trade off", LEFT_OUT))
 
 
 def about_verdicts(verdicts: dict[str, Verdict]) -> Iterator[str]:
@@ -74,6 +75,11 @@ def at_bounds(found: SearchResult) -> dict[str, list[int]]:
     }
 
 
+def is_noise_free(readings: Readings, predicted: np.ndarray) -> bool:
+    """Return whether the residuals are so small that they may be the solver's own error."""
+    return bool(np.abs(readings.residuals(predicted)).max() < 1e-4 * np.abs(readings.value).max())
+
+
 def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarray) -> Iterator[str]:
     """Warn if the residuals contradict the kind of noise. The arrays have one axis, of rows."""
     readings = readings._replace(censored=np.zeros_like(readings.censored))
@@ -82,10 +88,9 @@ def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarra
         deviation = standard_deviation(estimate_noise(kind, readings, predicted), predicted)
         return -np.sum(row_terms(kind, readings, predicted, deviation)[0])
 
-    residuals, level = np.abs(readings.residuals(predicted)), np.abs(readings.value).max()
     if (
         kind == "combined"
-        or residuals.max() < 1e-4 * level
+        or is_noise_free(readings, predicted)
         or log_likelihood("combined") < log_likelihood(kind) + max(_UNEQUAL_NOISE, _SLIGHT * readings.measured.sum())
     ):
         return

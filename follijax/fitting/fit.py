@@ -10,7 +10,8 @@ import numpy as np
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.cow import Cow
 from follijax.errors import ComputationError, TooFewData, require
-from follijax.fitting import cautions
+from follijax.fitting import cautions, coverage
+from follijax.fitting.correlation import about_correlation
 from follijax.fitting.estimates import Interval, Noise, Profile, Score, Verdict
 from follijax.fitting.likelihood import Readings, as_rows, row_terms, standard_deviation
 from follijax.fitting.objective import Objective, free_arrays
@@ -102,12 +103,30 @@ def fit(
         >>> result.rating("size")
         'good'
     """
-    options = {name: value for name, value in locals().items() if name not in ("cow", "model", "optimiser")}
     require(
         optimiser is None or (hasattr(optimiser, "init") and hasattr(optimiser, "update")),
         f"optimiser takes an optax optimiser with its settings, such as optax.adam(0.05), not {optimiser!r:.60}.",
     )
-    settings = Settings.of(own_optimiser=optimiser is not None, **options)
+    settings = Settings.of(
+        fix=fix,
+        free=free,
+        bounds=bounds,
+        noise=noise,
+        priors=priors,
+        starts=starts,
+        seed=seed,
+        from_day=from_day,
+        to_day=to_day,
+        detection_limit=detection_limit,
+        joint=joint,
+        steps=steps,
+        gauss_newton=gauss_newton,
+        intervals=intervals,
+        resamples=resamples,
+        solver=solver,
+        cells=cells,
+        own_optimiser=optimiser is not None,
+    )
     result = fit_problem(Problem(cow, model, settings), optimiser)
     undeclared.warn_of(_about_equations(result.model, result.last_day - result.start_day))
     return result
@@ -208,6 +227,8 @@ def _warnings(problem: Problem, searches: list[SearchResult], verdicts: dict[str
     predicted = {name: curve for found in searches for name, curve in found.best.predicted.items()}
     yield from cautions.about_time_origin(problem)
     yield from _about_equations(problem.model_at(values), problem.days[-1])
+    yield from coverage.about_doses(problem)
+    yield from coverage.about_early_samples(problem)
     for name, curves in predicted.items():
         # Runs in the diameters' residuals are a misfit. In a hormone's, they can also come from a few noisy peaks.
         is_misfit = name == SIZE and verdicts[name].rating == "poor" and IN_RUNS in verdicts[name].evidence
@@ -217,9 +238,23 @@ def _warnings(problem: Problem, searches: list[SearchResult], verdicts: dict[str
             )
     for found in searches:
         yield from cautions.about_search(problem, found)
+        yield from _about_correlation(problem, found)
     yield from cautions.about_data(problem, predicted, _dominant_follicles(problem, values))
     if not dependencies_of(problem.model).closes:
         yield hierarchy.describe_closure(hierarchy.CLOSURE_ORDER)
+
+
+def _about_correlation(problem: Problem, found: SearchResult) -> Iterator[str]:
+    points = problem.points(found.stage)
+    fitted_share = 1 - problem.degrees_of_freedom(found.stage) / points
+    for series, predicted in found.best.predicted.items():
+        readings = problem.readings[series]
+        if series == MATURITY or cautions.is_noise_free(readings, predicted):
+            continue
+        deviation = standard_deviation(found.best.noise[series], as_rows(predicted))
+        residuals = readings.residuals(predicted) / deviation.reshape(predicted.shape)
+        curves = [column[seen] for column, seen in zip(residuals.T, readings.measured.T, strict=True)]
+        yield from about_correlation(series, curves, fitted_share * problem.count(series))
 
 
 def _noise(problem: Problem, found: SearchResult, series: str) -> Noise:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from follijax.conventions import MATURITY, series_name
 from follijax.data.cow import Cow
 from follijax.errors import require
+from follijax.fitting.coverage import about_doses
 from follijax.fitting.estimates import Score
 from follijax.fitting.likelihood import as_rows, estimate_noise, loss_of, row_terms, standard_deviation
 from follijax.fitting.problem import Problem
@@ -23,7 +24,7 @@ from follijax.fitting.space import constrain, unconstrain
 from follijax.models.arrays import Numbers, Scalar, as_float_array
 from follijax.models.base import Model, follicle_count, specs, with_fields
 from follijax.solvers.curves import solve_curves
-from follijax.solvers.odes.undeclared import watched_for_surprises
+from follijax.solvers.odes.undeclared import warn_of, watched_for_surprises
 from follijax.solvers.request import Mode, Request, checked_mode, checked_tolerance
 
 BySeries = dict[str, Float[Array, " row"]]
@@ -75,6 +76,7 @@ class Objective:
         problem.require_several_days()
         self.cow, self.model, self.follicles = problem.cow, problem.model, problem.follicles
         self.rows, self.series, self.start_day = problem.rows, problem.series, problem.start_day
+        warn_of(about_doses(problem))
 
     def residuals(self, model: Model) -> BySeries:
         """Return model minus data, for each series in the order of `rows`.
@@ -92,18 +94,24 @@ class Objective:
         """Return what a joint `fit` minimises.
 
         By default that is the RMSD of one series, or the geometric mean of several, weighted by their
-        points. In general it is exp(−(log-likelihood + `log_prior`) / points), up to a constant factor.
+        points. In general it is exp(−(log-likelihood + log prior) / points), up to a constant
+        factor. Here a log-normal prior counts as a density of the parameter's logarithm.
         """
-        total = self._negative_log_likelihood(model, {}, exact_censoring=False) - self.log_prior(model)
+        total = self._negative_log_likelihood(model, {}, exact_censoring=False) + self._penalty(model)
         return loss_of(total, sum(map(self._problem.count, self.series)))
 
     def log_prior(self, model: Model) -> Scalar:
-        """Return the log density of the priors, up to a constant. Without priors it is 0.
+        """Return the priors' log density over the parameters, up to a constant. Without any it is 0.
 
-        A log-normal prior counts as a normal density of the parameter's logarithm.
+        To sample in the vector, add `log_jacobian`.
         """
-        values = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(getattr(model, field)) for field in specs(self.model))])
-        return -jnp.sum(self._problem.space.prior_residuals(values) ** 2) / 2
+        prior = self._problem.space.prior
+        if prior is None:
+            return jnp.zeros(())
+        _, precision, is_log = prior
+        # The density of a logarithm is that of the parameter, times the parameter.
+        log_normal = self._parameters(model)[np.flatnonzero(is_log & (precision > 0))]
+        return -self._penalty(model) - jnp.sum(jnp.log(log_normal))
 
     def log_likelihood(self, model: Model, noise: Mapping[str, Numbers] | None = None) -> Scalar:
         """Return the log-likelihood. A value below a limit counts with the probability of lying there.
@@ -181,6 +189,13 @@ class Objective:
             kind = "additive" if exact_censoring and kind == LEAST_SQUARES else kind
             total += jnp.sum(row_terms(kind, readings, predicted, standard_deviation(noise, predicted))[0])
         return total
+
+    def _parameters(self, model: Model) -> Float[Array, " parameter"]:
+        fields = [jnp.ravel(getattr(model, field)) for field in specs(self.model)]
+        return jnp.concatenate([jnp.zeros(0), *fields])
+
+    def _penalty(self, model: Model) -> Scalar:
+        return jnp.sum(self._problem.space.prior_residuals(self._parameters(model)) ** 2) / 2
 
     def _box(self) -> tuple[Vector, Vector]:
         space = self._problem.space

@@ -71,6 +71,7 @@ class Problem:
         series: the names of the series that both the cow and the model have.
         days: the days on which anything was observed, counted from `start_day`.
         readings: each series on those days.
+        early_samples: how many observations are left out, as they come before `start_day`.
         has_own_start: whether the model's values are the user's, and so worth starting from.
     """
 
@@ -93,6 +94,8 @@ class Problem:
         sampled = [row.day for row in self.cow.measurements] + [row.day for row in self.rows]
         earliest = min(sampled + dose_days(self.cow, template))
         self.start_day = earliest if settings.from_day is None else settings.from_day
+        all_rows = observations_of(cow, observable, None)
+        self.early_samples = sum(row.day < self.start_day for row in all_rows)
         self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
 
         self._solved_model = padded_model(self.model) if padded and not self.cow.histograms else self.model

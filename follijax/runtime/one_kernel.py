@@ -73,7 +73,8 @@ def _marked(jaxpr: Jaxpr, constants: list[Array], arguments: list[Array]) -> lis
             return never(filled.values()), run(*structure.unflatten(given))
 
         # XLA aborts if such a call has an argument that it does not read, so `never` reads all.
-        flag, results = call(filled)
+        # The barrier keeps XLA from moving a constant into the call, and leaving its argument.
+        flag, results = call(jax.lax.optimization_barrier(filled))
         # The attributes go to the operation that made a value, which here is the call.
         flag = set_xla_metadata(flag, **_ATTRIBUTES)
         return [jnp.where(flag, jnp.zeros_like(result), result) for result in results]

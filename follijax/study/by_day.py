@@ -43,7 +43,7 @@ class DayTest(NamedTuple):
 def by_day_tables(cows: Sequence[Cow], groups: Sequence[str]) -> tuple[list[DayRow], list[DayTest]]:
     rows, tests, animals = [], [], list(dict.fromkeys(cow.name for cow in cows))
     shown = [group for group in (*groups, None) if any(cow.group == group for cow in cows)]
-    for series in (LARGEST, *sorted({name for cow in cows for name in cow.series}), ESTRADIOL):
+    for series in (LARGEST, *sorted({name for cow in cows for name in cow.series if name not in cow.doses}), ESTRADIOL):
         days, values = _values(cows, series, shown, animals)
         counts = np.isfinite(values).sum(axis=1)
         for g, d in zip(*np.nonzero(counts), strict=True):

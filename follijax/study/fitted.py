@@ -48,12 +48,26 @@ def with_fitted(scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult
         blood = scanned.estradiol_of(wave) if ESTRADIOL in curves else None
         estradiol = blood and over(blood.days, ESTRADIOL)
         fitted[wave.name] = scanned.measures(wave, dominant, subordinate or None, estradiol)  # type: ignore[arg-type]
+        column = result.follicles.index(wave.dominant)
+        whole = Curve(days + result.start_day, curves[SIZE][None, :, column])
+        if (day := _emergence_on(whole, scanned.diameters.emergence)) is not None:
+            fitted[wave.name]["emergence_day"] = np.array([day])
         plausible[wave.name] = scanned.plausible[wave]
         if blood and estradiol and np.isfinite(estradiol.values).all():
             plausible[wave.name] = plausible[wave.name] | _of_estradiol(blood, estradiol, result.scores[ESTRADIOL].rmsd)
     return [
         _with_interval(row, fitted[row.wave][row.measure][0], plausible[row.wave][row.measure], result) for row in rows
     ]
+
+
+def _emergence_on(curve: Curve, diameter: float) -> float | None:
+    """Return when a fitted curve grows through the diameter, which may be before its first scan."""
+    (sizes,) = curve.values
+    rises = (sizes[:-1] > 0) & (sizes[:-1] < diameter) & (sizes[1:] >= diameter)
+    if not rises.any():
+        return None
+    around = slice(rises.argmax(), rises.argmax() + 2)
+    return float(np.interp(diameter, sizes[around], curve.days[around]))
 
 
 def fitted_curves(result: FitResult, days: Float[np.ndarray, " day"]) -> dict[str, np.ndarray]:

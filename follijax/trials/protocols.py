@@ -61,6 +61,8 @@ class BreedingProtocol(NamedTuple):
         """Return the amounts by day, in order. An insert is taken out by a negative dose."""
         found: dict[float, dict[str, float]] = collections.defaultdict(lambda: collections.defaultdict(float))
         for day, treatment, amount, days in self.treatments:
+            if not amount:  # The control of a trial of doses.
+                continue
             name, amounts = treatment.replace("-", "_"), found[round(day, 9)]
             amounts[name] = min(amounts[name] or amount, amount) if name == "ablate" else amounts[name] + amount
             if days:
@@ -136,8 +138,8 @@ def _checked(cells: dict[str, str], where: str) -> Treatment:
     amount, unit = usual if amount is None else amount, _UNITS.get(name, "usual doses")
     if day is None or not 0 <= day <= LAST_DAY:
         raise InputError(f"{where}: the day must lie between 0 and {LAST_DAY}.")
-    if amount is None or not 0.01 <= amount <= most:
-        raise InputError(f"{where}: the amount of {name} is in {unit}, and must lie between 0.01 and {most}.")
+    if amount is None or not (amount == 0 or 0.01 <= amount <= most):
+        raise InputError(f"{where}: the amount of {name} is in {unit}, and must lie between 0.01 and {most}, or be 0.")
     require(name not in _COUNTED or amount.is_integer(), f"{where}: the amount of {name} must be a whole number.")
     if name in _LASTING:
         require(days and 0 < days <= LAST_DAY, f"{where}: {name} needs the number of days for which it stays.")

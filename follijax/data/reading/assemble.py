@@ -11,8 +11,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.cow import Cow, Measurement, Sample
+from follijax.data.cow import WARNING, Cow, Measurement, Sample
 from follijax.data.reading.cells import UNITS, mean_of
+from follijax.data.reading.doses import one_dose
 from follijax.data.reading.entries import MAIN_SERIES, Entry
 from follijax.data.reading.headers import species_in
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES
@@ -135,14 +136,20 @@ class Assembly(NamedTuple):
         groups = {owner.group for owner in {row.entry.owner for row in rows}} - {None} or {self.groups.get(name)}
         if len(groups) > 1:
             self.notes.append(f"Cow {name!r} has no group, as the column changes in the course of her record.")
-        series, units = self._other_series(name, [row for row in rows if row.entry.series not in MAIN_SERIES])
+        others = [row for row in rows if row.entry.series not in MAIN_SERIES]
+        hormones = [row for row in others if not row.entry.column.is_dose]
+        series, units = self._other_series(name, hormones)
+        doses = self._doses(name, [row for row in others if row.entry.column.is_dose], rows)
+        times = collections.Counter((row.entry.series or "", row.day) for row in hormones)
         cow = Cow(
             name,
             [_measurement(row) for row in kept],
             group=groups.pop() if len(groups) == 1 else None,
             ranks={e.follicle: e.ovary or _side_in(e.follicle) for _, e, _ in kept if e.column.is_rank and e.follicle},
             **labels,
-            series=series,
+            series=series | doses,
+            doses=doses,
+            averaged={hormone for (hormone, _), count in times.items() if count > 1},
             units=units,
             covariates=self._covariates(name, rows),
             ablated=[entry.follicle or "" for _, entry, _ in kept if entry.reading.ablated],
@@ -168,6 +175,24 @@ class Assembly(NamedTuple):
                 if first.setdefault(covariate, value) != value:
                     self.notes.append(f"Where a cow's {covariate} changes, a pooled fit takes her first value.")
         return first
+
+    def _doses(self, name: str, given: list[Dated], rows: list[Dated]) -> dict[str, list[Sample]]:
+        """Return the cow's doses in each column of her tables. A column may hold none of hers."""
+        columns = [column for table in {row.table for row in rows} for column in table.columns]
+        doses: dict[str, list[Sample]] = {c.series or "": [] for c in columns if c.is_dose}
+        at_one_time = collections.defaultdict(list)
+        for row in given:
+            at_one_time[row.entry.series or "", row.day].append(row)
+        for (series, day), cells in at_one_time.items():
+            readings = [row.entry.reading for row in cells]
+            amount, assumed = one_dose([reading.value or 0 for reading in readings])
+            is_limit = any(reading.below_limit for reading in readings)
+            doses.setdefault(series, []).append(Sample(day, amount, is_limit))
+            if assumed:
+                self.notes.append(
+                    f"{WARNING}{cells[0].where}: cow {name!r} has several doses on day {day:g}; {assumed}."
+                )
+        return doses
 
     def _other_series(self, name: str, rows: list[Dated]) -> tuple[dict[str, list[Sample]], dict[str, str]]:
         by_series, series, units = collections.defaultdict(list), {}, dict[str, str]()

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
+from follijax.data.cow import WARNING
 from follijax.data.reading.cells import (
     UNITS,
     CellError,
@@ -163,10 +164,12 @@ class RowReader:
         if owner.cow is None and "cow" in table.by_role:
             if needed:
                 raise self._located(table.by_role["cow"], "no cow is named. Add one.")
+            self._warn_of_lost(readings, "cow")
             return []
         if table.time_column is None:
             times = [time_in(found.column.time or "", None, True) for found in readings]
         elif time is None:
+            self._warn_of_lost(readings, "time")
             return []
         elif not readings:
             return [Entry(owner, time, None, None, Reading(None), number, table.time_column)]
@@ -177,6 +180,12 @@ class RowReader:
             Entry(owner, when, series, follicle, reading, number, column, column.ovary or ovary, replicate)
             for when, (series, follicle, reading, column) in zip(times, readings, strict=True)
         ]
+
+    def _warn_of_lost(self, readings: list[_Found], missing: str) -> None:
+        for found in readings:
+            where = locate(self.table.place, self._number, found.column)
+            kind = "dose" if found.column.is_dose else "value"
+            self.table.notes.append(f"{WARNING}{where}: this {kind} has no {missing}, and is left out.")
 
     def _time(self, column: Column, needed: bool) -> Time | None:
         clock = self.table.clock

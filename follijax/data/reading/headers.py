@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE, SPECIES, series_name
 from follijax.data.reading.cells import UNITS, CellError, covariate_in, folded
+from follijax.data.reading.doses import dose_series_of
 from follijax.data.reading.times import time_in
 from follijax.data.reading.vocabulary import HORMONES, pattern, says, words_of
 from follijax.errors import unknown_name
@@ -27,7 +28,7 @@ LABEL_ROLES = (
     "unit",
     "below_limit",
 )
-ROLES = (*LABEL_ROLES, *TIME_ROLES, *MEASURED_ROLES, "animal", "covariate", "ignore")
+ROLES = (*LABEL_ROLES, *TIME_ROLES, *MEASURED_ROLES, "animal", "dose", "covariate", "ignore")
 """Those that a user can give. The reader adds `other`, `count`, `spread`, `remark` and `unknown`."""
 
 _ID = "(?: ?<identifier>)?"
@@ -94,6 +95,8 @@ class Column(NamedTuple):
     is_rank: bool = False
     chosen: bool = False
     """By the user, and so not to be doubted."""
+    is_dose: bool = False
+    """Its role is then `hormone`."""
 
     @property
     def name(self) -> str:
@@ -251,6 +254,9 @@ def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
         if role not in ROLES:
             raise unknown_name("column role", role, ROLES)
         classified = classify(header)
+        # A column that is named like a dose is one, unless a unit says that it is a concentration.
+        is_dose = role == "dose" or (role == "hormone" and bool(dose_series_of(header)) and not unit)
+        role = "hormone" if is_dose else role
         series = (
             ESTRADIOL
             if role == "e2"
@@ -265,6 +271,7 @@ def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
             ovary=classified.ovary,
             series=series if role in ("e2", "hormone") else None,
             chosen=True,
+            is_dose=is_dose,
         )
     return chosen
 

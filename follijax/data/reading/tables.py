@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
 from follijax.data.reading.cells import NUMBER, UNITS, folded, is_missing, items_in, to_float
+from follijax.data.reading.doses import are_given_on_days, dose_series_of
 from follijax.data.reading.headers import (
     LABEL_ROLES,
     MEASURED_ROLES,
@@ -133,6 +134,12 @@ class Table:
             return column._replace(role="other")  # These are counts, or say whether there is one.
         if column.role == "list" and not column.chosen:
             self._write_out_counts(column)
+        if column.role == "unknown" and (series := dose_series_of(column.header)):
+            cows = [other for other in self.region.columns if other.role == "cow"]
+            names = self.cells_of(cows[0]) if cows else [""] * len(self.rows)
+            has_days = any(other.role in TIME_ROLES for other in self.region.columns)
+            if has_days and are_given_on_days(self.cells_of(column), names):
+                return column._replace(role="hormone", series=series, is_dose=True)
         if column.role not in ("unknown", "follicle", "list") or column.chosen:
             return column
         values = {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
@@ -284,6 +291,8 @@ def _is_an_ovarys_size(cells: set[str]) -> bool:
 
 
 def _meaning(column: Column) -> str:
+    if column.is_dose:
+        return f"doses, as {column.series}"
     name = str(column.series) if column.role == "hormone" else _MEANINGS.get(column.role, column.role)
     if column.role not in MEASURED_ROLES or column.role == "level":
         shows_unit = column.unit and (column.role == "time" or "before" in column.unit)

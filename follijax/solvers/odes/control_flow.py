@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 Tree = TypeVar("Tree")
 Flag = Bool[Array, ""]
@@ -33,6 +33,17 @@ def with_row(rows: Array, index: Array | int, row: Array) -> Array:
     # It is as fast to rewrite a small array, and under vmap that needs no scatter.
     is_row = (jnp.arange(len(rows)) == index).reshape(-1, *[1] * row.ndim)
     return jnp.where(is_row, row[None], rows)
+
+
+def weighted_sum(weights: Float[Array, "row *member"], rows: Float[Array, "row ..."]) -> Array:
+    """Return the sum of the rows, each times its weight."""
+    middle_axes = (1,) * (rows.ndim - weights.ndim)
+    weights = weights.reshape(len(weights), *middle_axes, *weights.shape[1:])
+    if rows.size <= _FEW_NUMBERS:
+        return jnp.sum(weights * rows, axis=0)
+    # Written out, this compiles more slowly, but becomes one vectorised loop.
+    terms = [weight * row for weight, row in zip(weights, rows, strict=True)]
+    return sum(terms[1:], terms[0])
 
 
 def row_of(tree: Tree, index: Array | int) -> Tree:

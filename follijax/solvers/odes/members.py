@@ -62,7 +62,9 @@ class Members:
         dependencies = dependencies_of(model)
         every_part = jax.tree.map(lambda _: True, dependencies.moved_by(()))
         needs_all = series is None or dependencies.has_doses or dependencies.has_triggers
-        self._is_solved = every_part if needs_all else dependencies.needed_for(series or ())
+        self._is_solved = dependencies.needed_for(series or ())
+        if needs_all or not any(jax.tree.leaves(self._is_solved)):  # A solve needs some state.
+            self._is_solved = every_part
         moves = every_part if all_move else dependencies.moved_by(tangents)
         self._has_slopes = jax.tree.map(bool.__and__, self._is_solved, moves)
         differs = every_part if all_differ else dependencies.moved_by(fields)

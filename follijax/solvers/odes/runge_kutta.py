@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from follijax.solvers.odes.control_flow import by_member, row_of, with_row
+from follijax.solvers.odes.control_flow import by_member, row_of, weighted_sum, with_row
 
 PerMember = Float[Array, "*member"]
 Rates = Callable[[PerMember, PyTree], PyTree]
@@ -53,12 +53,7 @@ class Step(eqx.Module):
         """Return the step's length times a weighted sum of its slopes."""
 
         def of_part(slopes: Array) -> Array:
-            # A sum of products fuses into one loop, which a matrix product would not.
-            terms = [
-                by_member(jnp.asarray(weight, slope.dtype), slope) * slope
-                for weight, slope in zip(weights, slopes, strict=False)
-            ]
-            total = sum(terms[1:], terms[0])
+            total = weighted_sum(jnp.asarray(weights, slopes.dtype), slopes)
             return by_member(self.length, total) * total
 
         return jax.tree.map(of_part, self.slopes)
@@ -126,7 +121,7 @@ class RungeKutta:
         dtype = step.length.dtype
 
         def add_stage(stage: Array, step: Step) -> Step:
-            weights = jnp.asarray(self.stage_weights[:, :-1], dtype)[stage]
+            weights = jnp.asarray(self.stage_weights, dtype)[stage]
             time = step.time + jnp.asarray(self.times, dtype)[stage] * step.length
             return step.with_slope(stage, rates(time, step.state(weights)))
 

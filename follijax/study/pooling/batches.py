@@ -55,6 +55,7 @@ class Batches:
         readings: every record's observations, padded to one length.
         row_series: each row's index in `series`.
         row_day: each row's day, counted from its record's start.
+        row_column: each row's follicle, or 0 for a hormone.
     """
 
     def __init__(self, problems: Sequence[Problem]) -> None:
@@ -143,6 +144,7 @@ class Batches:
         shape = len(self.problems), max(sum(len(days) for days, _ in cells.values()) for cells in self._cells)
         self.readings = Readings(*(np.zeros(shape, kind) for kind in (float, bool, bool)))
         self.row_series, self.row_day = np.zeros(shape, int), np.zeros(shape)
+        self.row_column = np.zeros(shape, int)
         for record, (problem, cells) in enumerate(zip(self.problems, self._cells, strict=True)):
             first = 0
             for name, (days, columns) in cells.items():
@@ -150,3 +152,4 @@ class Batches:
                 for whole, part in zip(self.readings, problem.readings[name], strict=True):
                     whole[rows] = part[days, columns]
                 self.row_series[rows], self.row_day[rows] = self.series.index(name), problem.days[days]
+                self.row_column[rows] = columns

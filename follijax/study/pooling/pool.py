@@ -10,10 +10,11 @@ import numpy as np
 from follijax.data.cow import Cow
 from follijax.display import listed
 from follijax.errors import InputError, require
-from follijax.fitting import cautions
+from follijax.fitting import cautions, coverage
+from follijax.fitting.correlation import about_correlation
 from follijax.fitting.estimates import Noise
 from follijax.fitting.fit import fit_problem, versions
-from follijax.fitting.likelihood import Readings
+from follijax.fitting.likelihood import Readings, standard_deviation
 from follijax.fitting.objective import free_arrays
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
@@ -35,6 +36,7 @@ from follijax.study.records import groups_of
 
 Progress = Callable[[int, int], None]
 _FEWEST_ANIMALS = 3
+_MOST_NAMED = 3
 
 
 @dataclasses.dataclass
@@ -172,6 +174,8 @@ def pool_from(
         warnings=[
             *_about_estimate(estimate, inference),
             *_about_cows(estimate, poorly_fitted({**singles.fits, **known}), missed(batches, estimate, singles)),
+            *_about_correlation(estimate),
+            *_about_sheets(batches.problems),
             *(f"Left out: {error}" for error in left_out),
             *undeclared.about_values(first.model, first.days[-1]),
             *undeclared.about_derivatives(first.model),
@@ -252,3 +256,31 @@ def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iter
             f"The pooled curves miss {len(far_off)} of the cows ({listed(far_off, 5)}) by far more than their "
             "own fits do, so do not rely on these numbers. A parameter that is shared may differ between them."
         )
+
+
+def _about_correlation(estimate: Estimate) -> Iterator[str]:
+    population = estimate.linear.population
+    batches, predicted = population.batches, estimate.linear.point.predicted
+    noises = population.variation.noise_sizes(estimate.variances)
+    rows = batches.of_each_series(batches.readings.measured)
+    for series, noise, of_series in zip(batches.series, noises, rows, strict=True):
+        readings = Readings(*(array[of_series] for array in batches.readings))
+        if cautions.is_noise_free(readings, predicted[of_series]):
+            continue
+        residuals = (predicted - batches.readings.value) / standard_deviation(noise[None], predicted)
+        curves = [
+            residuals[record, of_record & (batches.row_column[record] == column)]
+            for record, of_record in enumerate(of_series)
+            for column in np.unique(batches.row_column[record, of_record])
+        ]
+        # The random effects shrink, and take up about one degree of freedom of each curve.
+        yield from about_correlation(series, curves, parameters=len(curves))
+
+
+def _about_sheets(problems: Sequence[Problem]) -> Iterator[str]:
+    """Name what did not reach the model, for the first few animals."""
+    for about in (coverage.about_doses, coverage.about_early_samples):
+        texts = [text for problem in problems for text in about(problem)]
+        yield from texts[:_MOST_NAMED]
+        if len(texts) > _MOST_NAMED:
+            yield f"There are {len(texts) - _MOST_NAMED} more such cases."
