@@ -40,6 +40,7 @@ from .report.study_figures import plot_study as plot_study
 from .solvers.age_trajectory import AgeTrajectory as AgeTrajectory
 from .solvers.densities.upwind import Upwind as Upwind
 from .solvers.densities.upwind import rk4_step as rk4_step
+from .solvers.diffrax_form import to_diffrax as to_diffrax
 from .solvers.sensitivities import sensitivities as sensitivities
 from .solvers.simulate import cell_averages as cell_averages
 from .solvers.simulate import characteristics as characteristics

@@ -6,6 +6,7 @@ import numpy as np
 
 from follijax.conventions import DOSE
 from follijax.data.cow import Cow, natural_order
+from follijax.data.reading.doses import dose_series_of
 from follijax.data.scans import samples_of, tracks
 from follijax.data.waves import ovulations_of
 from follijax.errors import require
@@ -55,7 +56,7 @@ def sheet_doses(model: Model) -> list[str]:
 def dose_column(cow: Cow, wanted: str) -> str | None:
     """Return the cow's series that holds these doses. "FSH dose" is preferred to "FSH"."""
     name = wanted.replace(" ", "_")
-    candidates = f"{name}_{DOSE}", wanted, name
+    candidates = f"{name}_{DOSE}", wanted, name, dose_series_of(wanted)
     return next((candidate for candidate in candidates if candidate in cow.series), None)
 
 

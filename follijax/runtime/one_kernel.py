@@ -9,24 +9,29 @@ That code generator lacks some operations, such as scatters, sorts and library c
 attributes are given only to programs whose every operation is known to work.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 Result = TypeVar("Result")
 
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
+FIRST_UNTRIED_JAX = (0, 13)
+"""XLA can abort on a call that it cannot compile, so later versions do without the attributes."""
+_SUMS = frozenset({"cumsum", "reduce_max", "reduce_min", "reduce_prod", "reduce_sum"})
+_LARGEST_SUM = 4095  # By default, XLA hands a larger one to a library.
 _SUPPORTED = frozenset(
     """
     abs add add_any and atan2 cbrt ceil clamp cos div eq erf exp exp2 expm1 floor ge gt integer_pow
     is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign
     sin sqrt square sub tan tanh xor le_to lt_to
-    argmax argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    argmax argmin reduce_and reduce_or
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather
     iota pad reshape rev slice split squeeze stack stop_gradient tile transpose unstack
     closed_call cond custom_jvp_call custom_vmap_call jit scan while
@@ -34,25 +39,41 @@ _SUPPORTED = frozenset(
 )
 
 
-def as_one_kernel(function: Callable[..., Result], *arguments: PyTree) -> Result:
+def as_one_kernel(
+    function: Callable[..., Result], *arguments: PyTree, of_any_size: bool = False
+) -> Result:
     """Return `function(*arguments)`, compiled as one kernel where that is possible.
 
-    Take derivatives inside the function, and not of this call.
+    Take derivatives inside the function, and not of this call. Only a program that is compiled with
+    the package's own options can be `of_any_size`.
     """
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     given = jax.tree.leaves(arguments)
-    if jax.default_backend() == "cpu" and set(_operations(program.jaxpr)) <= _SUPPORTED:
+    largest_sum = math.inf if of_any_size else _LARGEST_SUM
+    is_possible = (
+        jax.default_backend() == "cpu"
+        and jax.__version_info__ < FIRST_UNTRIED_JAX
+        and all(_is_supported(equation, largest_sum) for equation in _equations(program.jaxpr))
+    )
+    if is_possible:
         results = _marked(program.jaxpr, program.consts, given)
     else:
         results = jaxpr_as_fun(program)(*given)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _operations(jaxpr: Jaxpr) -> Iterator[str]:
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _operations(inner)
+            yield from _equations(inner)
+
+
+def _is_supported(equation: JaxprEqn, largest_sum: float) -> bool:
+    operation = equation.primitive.name
+    if operation not in _SUMS:
+        return operation in _SUPPORTED
+    return all(getattr(operand.aval, "size", 0) <= largest_sum for operand in equation.invars)
 
 
 def _marked(jaxpr: Jaxpr, constants: list[Array], arguments: list[Array]) -> list[Array]:

@@ -126,9 +126,10 @@ def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:
     require(
         last / step <= _MOST_DAYS, f"That is over {_MOST_DAYS:,} saved times, too many for memory. Use a longer step."
     )
-    return np.append(
-        np.round(step * np.arange(math.ceil(last / step - 1e-9)), 12 - min(round(math.log10(last)), 0)), last
-    )
+    days = step * np.arange(math.ceil(last / step - 1e-9))
+    # 3 × 0.1 becomes 0.3. But a third of a day keeps its digits, or it would come before a dose then.
+    short = np.round(days, 12 - min(round(math.log10(last)), 0))
+    return np.append(np.where(np.isclose(short, days, rtol=1e-15, atol=0), short, days), last)
 
 
 def checked_days(given: Numbers) -> Days:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import TypeVar, overload
+from typing import TypeVar, cast, overload
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.devices import check_memory
 from follijax.solvers import methods
 from follijax.solvers.age_trajectory import AgeTrajectory, simulate_over_age
-from follijax.solvers.odes.dependencies import dependencies_of
+from follijax.solvers.odes.dependencies import dependencies_of, has_odes
 from follijax.solvers.odes.hierarchy import CLOSURE_ORDER
 from follijax.solvers.odes.undeclared import watched_for_surprises
 from follijax.solvers.request import (
@@ -104,14 +104,14 @@ def simulate(
         derivatives=checked_mode(derivatives),
         solver=checked_solver(solver),
     )
-    if isinstance(model, AgeSisyphe):
+    if not has_odes(model):
         is_plain = initial is None and order is None
         require(is_plain, "A model over age and maturity takes neither initial nor order.")
         require(solver is None, "A model over age and maturity has its own scheme, and takes no solver.")
-        return _reported(simulate_over_age(model, request, method, cells))
+        return _reported(simulate_over_age(cast(AgeSisyphe, model), request, method, cells))
     model = watched_for_surprises(model, request.days)
-    if isinstance(model, FollicleModel):
-        return _reported(_of_follicles(model, request, method, cells, initial, order))
+    if model.structured_by:
+        return _reported(_of_follicles(cast(FollicleModel, model), request, method, cells, initial, order))
     is_plain = method in (None, "moments") and cells is None and initial is None and order is None
     require(is_plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments.")
     return _reported(methods.solve_ode(model, request))

@@ -37,7 +37,11 @@ class SweepFolder:
 
     def require_same(self, recipe: Json) -> None:
         stored = self.settings()
-        changed = [name for name, value in json.loads(json.dumps(recipe)).items() if stored.get(name) != value]
+        wanted = json.loads(json.dumps(recipe))
+        if len(stored["days"]) == len(wanted["days"]):  # Some folders list them to 12 decimals.
+            is_same = np.isclose(stored["days"], wanted["days"], rtol=0, atol=1e-12 * stored["days"][-1] + 1e-12)
+            wanted["days"] = stored["days"] if is_same.all() else wanted["days"]
+        changed = [name for name, value in wanted.items() if stored.get(name) != value]
         require(
             not changed, f"{self.path} holds a sweep with other settings ({', '.join(changed)}). Use another folder."
         )

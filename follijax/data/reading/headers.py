@@ -262,6 +262,7 @@ def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
             if role == "e2"
             else classified.series or words_of(unit_in(folded(header))[1]).replace(" ", "_") or role
         )
+        series = (dose_series_of(header) or series) if is_dose else series
         unit = "h" if role == "hours" else unit or ("" if role == "day" else classified.unit or "")
         chosen[folded(header)] = Column(
             0,

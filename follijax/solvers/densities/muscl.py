@@ -46,13 +46,9 @@ _LARGEST_EXPONENT = 50  # Only a step that will be rejected reaches it, and it m
 def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
     cells = y.density.shape[1]
     moments = _moments(model, y)
-    clearance = fastest_clearance(model, now, moments)
-    limits = (
-        _steps_for_transport(model, now, moments.state(now), cells),
-        clearance * max(1, cells / _CLEARANCE_PER_CELL_WIDTH),
-        fastest_feedback(model, now, moments),
-    )
-    return functools.reduce(jnp.maximum, limits)
+    response = jnp.maximum(fastest_clearance(model, now, moments), fastest_feedback(model, now, moments))
+    for_transport = _steps_for_transport(model, now, moments.state(now), cells)
+    return jnp.maximum(for_transport, response * max(1, cells / _CLEARANCE_PER_CELL_WIDTH))
 
 
 def _steps_for_transport(model: FollicleModel, now: Instant, state: State, cells: int) -> Scalar:

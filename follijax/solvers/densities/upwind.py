@@ -133,12 +133,12 @@ def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> Trial
 def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
     cells = y.density.shape[1]
     moments = moments_on_grid(y.density, y.hormones)
-    # RK4 is stable for steps of up to 2.7 times the fastest response. On a fine grid, hormones
+    # RK4 is stable for steps of up to 2.7 times the fastest response. On a fine grid, it
     # should be accurate too.
     limits = (
         _steps_for_transport(model, now, y),
         fastest_clearance(model, now, moments) * max(1 / 1.5, cells / 200),
-        fastest_feedback(model, now, moments) / 1.5,
+        fastest_feedback(model, now, moments) * max(2, cells / 100),
     )
     return functools.reduce(jnp.maximum, limits)
 

@@ -121,10 +121,10 @@ def _record(problem: FlatProblem, capacity: int, most: Count) -> _Recording:
     def add_entry(recording: _Recording) -> _Recording:
         before = recording.progress
         stop = row_of(system.stops, recording.stop)
-        segment = row_of(problem.timeline.segments, recording.stop)
-        after, move = stepper.advance(segment, stop, before)
+        after, move = stepper.advance(stop, stop, before)
         arrives = ~stepper.is_short_of(1.0, after)
-        after = select(arrives, stepper.in_next_segment(stop, after), after)
+        is_dosed = row_of(problem.timeline.is_dosed, recording.stop)
+        after = select(arrives, stepper.in_next_segment(stop, is_dosed, after), after)
         entry = dataclasses.replace(
             _entry_from(before, recording.stop, move.fired),
             start=move.start.values,

@@ -129,7 +129,7 @@ class Block(System):
             states, end = Stepper(self, self._timeline, self._accuracy, finder).solve(skip)
             return states, end.control, end.memory
 
-        states, control, peaks = as_one_kernel(integrate)
+        states, control, peaks = as_one_kernel(integrate, of_any_size=True)
         on_days = jax.tree.map(functools.partial(_on_days, self._timeline), states)
         curves = jax.vmap(functools.partial(self._read_out, readout))(self._days, on_days)
         if find_peaks and self._has_doses:  # A dose on the last day comes after the last step.
@@ -147,7 +147,7 @@ class Block(System):
         return self._changed(_rates, time, y, stop)
 
     def dosed(self, y: WithSlopes, stop: WithSlopes) -> WithSlopes:
-        return self._changed(_dosed, jnp.zeros(()), y, stop) if self._has_doses else y
+        return self._changed(_dosed, jnp.zeros(()), y, stop)
 
     def conditions(self, time: PerMember, y: WithSlopes, stop: WithSlopes) -> Conditions:
         whole = self._members.whole(y.values)
@@ -181,7 +181,8 @@ class Block(System):
         timeline = self._members.map(
             timeline_of_segments, fields, (self._days,), (self._day_axis,), MEMBER
         )
-        return timeline._replace(shares=timeline.shares[:, 0])
+        is_dosed = timeline.is_dosed.any(axis=1) if self._has_doses else None
+        return timeline._replace(shares=timeline.shares[:, 0], is_dosed=is_dosed)
 
     def _segment_slopes(self, model: Model) -> Segment:
         """Return the derivatives of the segments, with the axes stop, direction and member."""

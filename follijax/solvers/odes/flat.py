@@ -140,7 +140,7 @@ class ProbedSystem(System):
     def __init__(self, problem: FlatProblem) -> None:
         self._problem = problem
         self._plain = PlainSystem(problem)
-        self.stops = problem.timeline.segments, problem.timeline.is_dosed
+        self.stops = self._plain.stops
         self.longest_step = self._plain.longest_step
         self.has_triggers = self._plain.has_triggers
 
@@ -156,17 +156,16 @@ class ProbedSystem(System):
             lambda value: (generic(value.shape) * _scale_of(value)).astype(value.dtype),
             self._parameters,
         )
-        self.start = self._restarted(Probed(problem.start, jnp.zeros_like(problem.start)))
+        sizes = jnp.abs(problem.start)
+        self.start = self.after_jump(Probed(problem.start, sizes), Probed(sizes, sizes))
 
-    def rates(self, time: Scalar, y: Probed, stop: tuple) -> Probed:
-        segment, _ = stop
-
+    def rates(self, time: Scalar, y: Probed, stop: Segment) -> Probed:
         def rates(parameters: Callable, values: Flat) -> Flat:
-            return eqx.combine(parameters, self._others)(segment.at(time), values)
+            return eqx.combine(parameters, self._others)(stop.at(time), values)
 
         slope, change = jax.jvp(rates, (self._parameters, y.values), (self._direction, y.probe))
-        probe_slope = jax.lax.stop_gradient(segment.length * undefined_as_zero(change))
-        return Probed(segment.length * slope, probe_slope)
+        probe_slope = jax.lax.stop_gradient(stop.length * undefined_as_zero(change))
+        return Probed(stop.length * slope, probe_slope)
 
     def levels(self, y: Probed) -> Probed:
         return y
@@ -177,31 +176,25 @@ class ProbedSystem(System):
             of_derivatives=self._problem.relative_error(estimate.probe, y.probe, sizes.probe),
         )
 
-    def dosed(self, y: Probed, stop: tuple) -> Probed:
-        segment, is_dosed = stop
-        y = Probed(self._plain.dosed(y.values, segment), y.probe)
-        if is_dosed is None:
-            return y
-        return Probed(y.values, jnp.where(is_dosed, self._restarted(y).probe, y.probe))
+    def dosed(self, y: Probed, stop: Segment) -> Probed:
+        return Probed(self._plain.dosed(y.values, stop), y.probe)
 
-    def conditions(self, time: Scalar, y: Probed, stop: tuple) -> Conditions:
-        segment, _ = stop
-        return self._plain.conditions(time, y.values, segment)
+    def conditions(self, time: Scalar, y: Probed, stop: Segment) -> Conditions:
+        return self._plain.conditions(time, y.values, stop)
 
-    def fire(self, time: Scalar, y: Probed, stop: tuple, watch: Watch) -> Firing:
-        segment, _ = stop
-        firing = self._plain.fire(time, y.values, segment, watch)
-        return dataclasses.replace(firing, y=self._restarted(Probed(firing.y, y.probe)))
+    def fire(self, time: Scalar, y: Probed, stop: Segment, watch: Watch) -> Firing:
+        firing = self._plain.fire(time, y.values, stop, watch)
+        return dataclasses.replace(firing, y=Probed(firing.y, y.probe))
 
-    def after_step(self, y: Probed, sizes: Probed) -> Probed:
+    def after_step(self, y: Probed, peaks: Probed) -> Probed:
         """Stir the probe slightly. If it came to rest exactly, it would show no instability."""
-        size = jnp.maximum(jnp.abs(y.probe), _FLOOR * sizes.probe)
+        size = jnp.maximum(jnp.abs(y.probe), _FLOOR * peaks.probe)
         stir = _STIR * jax.lax.stop_gradient(self._problem.tolerance) * size * self._generic
         return Probed(y.values, y.probe + stir)
 
-    def _restarted(self, y: Probed) -> Probed:
+    def after_jump(self, y: Probed, peaks: Probed) -> Probed:
         """A jump starts new derivatives, even if it is a jump by 0."""
-        size = jnp.maximum(jnp.abs(y.values), jnp.abs(y.probe))
+        size = jnp.maximum(peaks.values, peaks.probe)
         scale = jnp.where(self._problem.is_level, _scale_of(size), 1)
         return Probed(y.values, self._generic * scale)
 

@@ -105,7 +105,7 @@ class Stepper:
         """
 
         def go_to_stop(progress: Progress, given: tuple) -> tuple[Progress, PyTree]:
-            segment, stop, goal, is_idle = given
+            segment, stop, goal, is_dosed, is_idle = given
             if is_idle is not None:
                 progress = self._passing_over(is_idle, stop, progress)
             progress = jax.lax.while_loop(
@@ -117,11 +117,11 @@ class Stepper:
                 within = (goal - latest.time) / latest.length
                 has_changed = progress.control.has_changed
                 return progress, self._scheme.interpolated(latest, within, has_changed)
-            progress = self.in_next_segment(stop, progress)
+            progress = self.in_next_segment(stop, is_dosed, progress)
             return progress, progress.y
 
         timeline, system = self._timeline, self._system
-        stops = timeline.segments, system.stops, timeline.shares, system.is_idle
+        stops = timeline.segments, system.stops, timeline.shares, timeline.is_dosed, system.is_idle
         end, states = jax.lax.scan(go_to_stop, self.start(skip), stops)
         return states, end
 
@@ -153,12 +153,16 @@ class Stepper:
             is_short |= progress.watch.located.any(axis=0)
         return jnp.any(is_short & progress.control.is_going)
 
-    def in_next_segment(self, stop: PyTree, progress: Progress) -> Progress:
+    def in_next_segment(self, stop: PyTree, is_dosed: Flag | None, progress: Progress) -> Progress:
         """Give the doses at the end of a segment, and return to time 0."""
+        y = progress.y
+        if is_dosed is not None:
+            y = self._system.dosed(y, stop)
+            y = select(is_dosed, self._system.after_jump(y, progress.peaks), y)
         return dataclasses.replace(
             progress,
             time=jnp.zeros_like(progress.time),
-            y=self._system.dosed(progress.y, stop),
+            y=y,
             knows_slope=jnp.asarray(False),
         )
 
@@ -249,7 +253,7 @@ class Stepper:
             day = _day(segment, progress.time)
             return dataclasses.replace(
                 progress,
-                y=firing.y,
+                y=self._system.after_jump(firing.y, progress.peaks),
                 knows_slope=jnp.asarray(False),
                 control=progress.control.without(firing.is_endless, day, firing.is_endless),
                 watch=firing.watch,

@@ -59,8 +59,12 @@ class System(abc.ABC):
     @abc.abstractmethod
     def fire(self, time: PerMember, y: PyTree, stop: PyTree, watch: Watch) -> Firing: ...
 
-    def after_step(self, y: PyTree, sizes: PyTree) -> PyTree:
-        """Return the state from which the next step starts."""
+    def after_step(self, y: PyTree, peaks: PyTree) -> PyTree:
+        """Return the state from which to go on, given the largest sizes of the `levels` so far."""
+        return y
+
+    def after_jump(self, y: PyTree, peaks: PyTree) -> PyTree:
+        """Return the same after a dose or a trigger."""
         return y
 
 

@@ -67,6 +67,10 @@ class Events(NamedTuple):
     def exist(self) -> bool:
         return any(days.size for days in self)
 
+    def presence_on(self, day: Scalar) -> Presence:
+        """A follicle is present on the day that it enters, and absent on the day that it leaves."""
+        return _presence(self.entries <= day, self.removals <= day)
+
 
 def events_of(model: Model) -> Events:
     def joined(parts: list[ArrayLike | None]) -> Float[Array, " event"]:
@@ -101,10 +105,7 @@ def doses_of(model: Model) -> dict[str, tuple[Float[Array, " dose"], Float[Array
 
 
 def instant_on(model: Model, day: Scalar) -> Instant:
-    """A follicle is present on the day that it enters, and absent on the day that it leaves."""
-    events = events_of(model)
-    latest = day + _SAME_DAY * _rounding(day)
-    return Instant(day, _presence(events.entries <= latest, events.removals <= latest))
+    return Instant(day, events_of(model).presence_on(day + _SAME_DAY * _rounding(day)))
 
 
 def timeline_of(model: Model, days: Days, in_segments: bool = False) -> Timeline:

@@ -224,7 +224,8 @@ def _firing_with(leader: Fired, waiting: Fired, rules: TriggerRules, now: Instan
 @jax.custom_jvp
 def _delay(values: Conditions, speeds: Conditions) -> Conditions:
     """Return zeros, whose derivatives are those of the days of the crossings."""
-    return jnp.zeros_like(values)
+    # vmap needs a function to batch the same results as its rule, so these must read the arguments.
+    return jnp.where(values > speeds, 0, jnp.zeros_like(values))
 
 
 @_delay.defjvp
@@ -238,12 +239,12 @@ def _delay_jvp(given: tuple, changes: tuple) -> tuple[Conditions, Conditions]:
 @jax.custom_jvp
 def _one_without_derivative(values: Conditions) -> Conditions:
     """Second derivatives through a crossing would be wrong, so this factor makes them NaN."""
-    return jnp.ones_like(values)
+    return jnp.where(values > 0, 1, jnp.ones_like(values))
 
 
 @_one_without_derivative.defjvp
 def _one_without_derivative_jvp(given: tuple, changes: tuple) -> tuple[Conditions, Conditions]:
-    return jnp.ones_like(given[0]), jnp.nan * changes[0]
+    return _one_without_derivative(given[0]), jnp.nan * changes[0]
 
 
 class TriggerLog(eqx.Module):

@@ -107,11 +107,11 @@ def watched_for_surprises(model: SomeModel, days: Days | np.ndarray) -> SomeMode
     """Warn now of what the model does not declare, and later if it is differentiated across a switch."""
     warn_of(about_values(model, days[-1] if is_traced(days) else np.asarray(days)[-1]), stacklevel=4)
     if is_traced(model) and (texts := list(about_derivatives(model))):
-        return _when_differentiated(model, lambda: warn_of(texts))
+        return when_differentiated(model, lambda: warn_of(texts))
     return model
 
 
-def _when_differentiated(tree: PyTree, call: Callable[[], None]) -> PyTree:
+def when_differentiated(tree: PyTree, call: Callable[[], None]) -> PyTree:
     """Return the tree, unchanged. `call` runs if a derivative is taken through it, also from outside a jit."""
 
     @jax.custom_jvp
