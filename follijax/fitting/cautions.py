@@ -16,7 +16,7 @@ from follijax.fitting.estimates import Verdict
 from follijax.fitting.likelihood import Readings, estimate_noise, row_terms, standard_deviation
 from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.multistart import SearchResult
+from follijax.fitting.search.multistart import UNDEFINED_ADVICE, SearchResult
 from follijax.fitting.settings import Prior
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.determination import indistinguishable
@@ -161,6 +161,11 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
         yield (
             f"Only one start of {len(ends.loss)} reached the best {stage.name} fit, "
             "so a better one may exist. Try more --starts."
+        )
+    if found.best.undefined:
+        yield (
+            f"The derivatives of the {stage.name} fit are NaN at points next to its result, so the search "
+            f"may have stopped short of the optimum. {UNDEFINED_ADVICE}"
         )
     if not found.best.converged:
         yield f"The {stage.name} fit was still improving slowly when it stopped. Check the result with another --seed."

@@ -134,7 +134,7 @@ def fit(
 
 def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
     _require_enough_points(problem)
-    problem = with_measured_units(problem, optimiser)
+    problem = with_measured_units(problem)
     settings, values = problem.settings, problem.start
     searches: list[SearchResult] = []
     profiled: list[Profiled] = []
@@ -153,7 +153,7 @@ def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
     profiles = {name: result for stage in profiled for name, result in stage.results.items()}
     if len(searches) > 1 and all(found.space.free.any() for found in searches):
         # The hormones inherit the sizes' errors.
-        covariance = covariance_of(problem, values, optimiser, first=searches[0])
+        covariance = covariance_of(problem, values, first=searches[0])
         checks[-1] = determine(problem, searches[-1], covariance)
         profiles |= propagated(problem, profiled[0], profiled[1], covariance) if profiled else {}
     return _result(problem, searches, checks, profiles, intervals_rng)

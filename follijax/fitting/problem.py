@@ -1,6 +1,7 @@
 """A fitting problem: one cow's observations, a model shaped to her, and its parameter space."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import NamedTuple, Self
@@ -40,7 +41,6 @@ class Stage(NamedTuple):
     noise: tuple[str, ...]
     fields: tuple[str, ...]
     cells: int | None = None
-    solver: str = EXPLICIT
 
     @property
     def name(self) -> str:
@@ -50,6 +50,14 @@ class Stage(NamedTuple):
     def floor(self) -> float:
         """The solver's `Accuracy.floor`. Where the noise follows the level, low levels must be solved closely."""
         return 1e-6 if {"proportional", "combined"} & set(self.noise) else 1.0
+
+
+@dataclasses.dataclass
+class _Escalation:
+    """What a problem has needed so far. Copies of the problem share it."""
+
+    level: int = 0
+    solves_stages_apart: bool = False
 
 
 @functools.cache
@@ -106,7 +114,7 @@ class Problem:
         self.binning = binning_of(self.cow, days, self.follicles) if self.cow.histograms else None
         bins = len(self.binning.edges) - 1 if self.binning else 0
         self.readings = on_grid(self.rows, days, self.follicles, follicle_count(self._solved_model), bins)
-        self._escalations = [0]  # Copies of the problem share it.
+        self._escalation = _Escalation()
         self._sizes = {name: np.abs(data.value[data.measured]).max() for name, data in self.readings.items()}
         self._sizes[DAY] = self.days[-1] / 10
 
@@ -166,17 +174,35 @@ class Problem:
 
     @property
     def solver(self) -> str:
-        return self.settings.solver or _ESCALATION[self._escalations[0]][0]
+        return self.settings.solver or _ESCALATION[self._escalation.level][0]
 
     @property
     def extra_steps(self) -> int:
-        return _ESCALATION[self._escalations[0]][1]
+        return _ESCALATION[self._escalation.level][1]
 
     def escalate(self) -> bool:
         """Allow all further solves more steps, or an implicit solver. Return False if nothing more can be tried."""
-        possible = self._escalations[0] + 1 < len(_ESCALATION)
-        self._escalations[0] += possible
+        possible = self._escalation.level + 1 < len(_ESCALATION)
+        self._escalation.level += possible
         return possible
+
+    @property
+    def solves_stages_apart(self) -> bool:
+        return self._escalation.solves_stages_apart
+
+    def separate_stages(self) -> bool:
+        """Solve only each stage's own series from now on, in case a later one's cannot be solved yet.
+
+        Return False if that changes nothing.
+        """
+        changes = len(self.stages) > 1 and not self.solves_stages_apart
+        self._escalation.solves_stages_apart = True
+        return changes
+
+    @functools.cached_property
+    def moving_fields(self) -> list[str]:
+        """The fields that any stage moves."""
+        return self.space.moved_with([field for stage in self.stages for field in stage.fields])
 
     def _cells_for(self, series: tuple[str, ...]) -> int | None:
         if has_odes(self.model):

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,6 +27,7 @@ MARGIN = 1e-6
 WIDEST = 1e6
 """How far from its start a positive parameter is searched where it has no bound, as a factor."""
 _REACH = 1e4
+_DIFFERENCE = 2e-7  # In coordinates. It is under half of MARGIN, so that it meets no cap.
 
 
 @jax.tree_util.register_dataclass
@@ -159,6 +161,29 @@ class Space:
             values[field] = value
         return xp.concatenate([values[field] for field in self.span], axis=-1)
 
+    def directions(self, coordinates: AnyArray, entries: np.ndarray) -> AnyArray:
+        """Return the derivatives of the values by some coordinates, with those as a second axis.
+
+        A scale is any function of other parameters, so they are central differences. Their error
+        of 1e-9 only bends the coordinates, and moves no optimum.
+        """
+        xp = namespace(coordinates)
+        unit_steps = np.eye(coordinates.shape[1])[entries][:, None]
+        steps = _DIFFERENCE * unit_steps * xp.where(self.log[None], 1, xp.maximum(1, xp.abs(coordinates)))[None]
+        space = self if xp is np else self.map(lambda array: array[None])
+        above, below = xp.split(space.decode(xp.concatenate([coordinates[None] + steps, coordinates[None] - steps])), 2)
+        # A value that does not move may be infinite.
+        change = xp.where(above == below, 0, above) - xp.where(above == below, 0, below)
+        return (change / (2 * steps.sum(axis=2, keepdims=True))).swapaxes(0, 1)
+
+    def prior_slopes(self, values: AnyArray) -> AnyArray:
+        """Return the derivative of each of the `prior_residuals` by its own value."""
+        xp = namespace(values)
+        if self.prior is None:
+            return xp.zeros_like(values)
+        _, precision, is_log = self.prior
+        return xp.sqrt(precision) / xp.where(is_log & (precision > 0), values, 1)
+
     def prior_residuals(self, values: AnyArray) -> AnyArray:
         """Return each value's distance from the centre of its prior, in standard deviations."""
         xp = namespace(values)
@@ -194,13 +219,18 @@ class Space:
 
     def map(self, function: Callable[..., AnyArray], *others: "Space") -> "Space":
         """Apply a function to each array of bounds, units and priors, and leave the model as it is."""
-        bare = (dataclasses.replace(space, model=None) for space in (self, *others))  # type: ignore[arg-type]
-        return dataclasses.replace(jax.tree.map(function, *bare), model=self.model)
+        arrays = ((space.lower, space.upper, space.relative, space.unit, space.prior) for space in (self, *others))
+        return self._with_arrays(*jax.tree.map(function, *arrays))
 
     def bounded(self, lower: Vectors, upper: Vectors, relative: Flags) -> "Space":
         """Return the same parameters with other bounds."""
-        space = dataclasses.replace(self, lower=lower, upper=upper, relative=relative)
-        vars(space).update({name: value for name, value in vars(self).items() if name not in (*vars(space), "free")})
+        return self._with_arrays(lower, upper, relative, self.unit, self.prior)
+
+    def _with_arrays(self, *arrays: Any) -> "Space":
+        """Keep what has been worked out from the model alone, since a search makes many spaces."""
+        space = Space(self.model, *arrays)
+        of_the_model = ("specs", "slots", "names", "span", "fields", "log")
+        vars(space).update({name: getattr(self, name) for name in of_the_model})
         return space
 
     def pinned(self, which: Flags, values: Vectors) -> "Space":

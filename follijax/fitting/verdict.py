@@ -41,9 +41,13 @@ class _Advice(NamedTuple):
 
 
 def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
-    return {
-        name: (_of_histograms if name == MATURITY else _verdict)(problem, found, name) for name in found.stage.series
-    }
+    verdicts = {}
+    for name in found.stage.series:
+        verdict = (_of_histograms if name == MATURITY else _verdict)(problem, found, name)
+        if found.best.undefined and verdict.rating == "good":
+            verdict = Verdict("unknown", f"{verdict.evidence} But the search met derivatives that are NaN.")
+        verdicts[name] = verdict
+    return verdicts
 
 
 def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdict:

@@ -12,7 +12,10 @@ from follijax.data.scans import samples_of, tracks
 from follijax.data.waves import find_waves
 from follijax.display import significant
 from follijax.errors import require
+from follijax.fitting.observations import Predicted
+from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult, title_of, units_of
+from follijax.fitting.search.program import MATURITIES
 from follijax.report.fit_drawing import FitDrawing, Pairs, Panel, Trace, draw_fit
 from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.study.fitted import PADDED_DAYS, fitted_curves
@@ -40,18 +43,15 @@ def plot_fit(result: FitResult) -> Figure:
 
 def drawing_of(result: FitResult, measures: Sequence[MeasureRow]) -> FitDrawing:
     days = _days(result)
-    curves = fitted_curves(result, days - result.start_day)
-    panels = [_size_panel(result, days, curves["x"])] if result.follicles else []
-    panels += [_level_panel(result, name, days, curves[name]) for name in result.scores if name not in (SIZE, MATURITY)]
-    if result.follicles and "s0" in dependencies_of(result.model).sources_of(
-        result.scores
-    ):  # else nothing measured shows it
-        with np.errstate(invalid="ignore", divide="ignore"):
-            shares = [np.c_[days, s_bar] for s_bar in (curves["s"] / curves["x"]).T[: len(result.follicles)]]
-        traces = [Trace("", share, _pairs([]), _pairs([]), None) for share in shares]
-        panels.append(
-            Panel("Relative maturity: inferred, not measured", "s̄ = s / x", traces, of_follicles=True, dashed=True)
-        )
+    problem = Problem(result.cow, result.model, result.settings)
+    curves = fitted_curves(problem, result, days - result.start_day)
+    panels = [_size_panel(result, days, curves[SIZE])] if result.follicles else []
+    for name in result.scores:
+        if name not in (SIZE, MATURITY):
+            panels.append(_level_panel(result, name, days, curves[name][:, 0]))
+    shows_maturity = "s0" in dependencies_of(result.model).sources_of(result.scores)
+    if result.follicles and shows_maturity:
+        panels.append(_maturity_panel(result, days, curves))
     return FitDrawing(result.cow.label, panels, _events(result, measures), _clear_limit(result))
 
 
@@ -72,6 +72,15 @@ def _size_panel(result: FitResult, days: np.ndarray, sizes: np.ndarray) -> Panel
         curve = np.c_[days, np.where(sizes[:, k] > 0, sizes[:, k], np.nan)]  # an absent follicle has no line
         traces.append(Trace(name, curve, measured, _pairs([]), _band(result, "x", k)))
     return Panel(_title(result, SIZE), "diameter (mm)", traces, of_follicles=True)
+
+
+def _maturity_panel(result: FitResult, days: np.ndarray, curves: Predicted) -> Panel:
+    with np.errstate(invalid="ignore", divide="ignore"):  # An absent follicle has no line.
+        relative = curves[MATURITIES] / curves[SIZE]
+    lines = [np.c_[days, relative[:, k]] for k in range(len(result.follicles))]
+    traces = [Trace("", line, _pairs([]), _pairs([]), None) for line in lines]
+    title = "Relative maturity: inferred, not measured"
+    return Panel(title, "s̄ = s / x", traces, of_follicles=True, dashed=True)
 
 
 def _level_panel(result: FitResult, series: str, days: np.ndarray, levels: np.ndarray) -> Panel:

@@ -36,6 +36,7 @@ def differentiable(
     solve: Callable[[Given], Result],
     solve_for_derivatives: Callable[[Given], Result],
     pull_back: Callable[[Given, Given, Result], Given] | None,
+    few_directions: int,
 ) -> Result:
     """Return `solve(given)`, whose results are all floats.
 
@@ -46,6 +47,7 @@ def differentiable(
         pull_back: takes the part of `given` that moves, the rest of it, and the cotangents of the
             results. It gives those of the moving part. Without it, reverse mode costs a solve for
             each moving number.
+        few_directions: up to so many moving numbers, that is as fast, and compiles much sooner.
     """
     leaves, structure = jax.tree.flatten(given)
     # Under jit, the solve is traced once for the shapes, the values and the derivative's rule.
@@ -60,37 +62,44 @@ def differentiable(
         return jax.tree.leaves(solve_for_derivatives(structure.unflatten(leaves)))
 
     def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
-        changes = _moving(tangents)
-        moving = list(changes)  # The functions below outlive this trace, and must hold no tangent.
-        count = len(primals)
+        changes = jax.tree.map(undefined_as_nan, _moving(tangents))
+        if sum(change.size for change in changes.values()) <= few_directions:
+            values, result_changes = _along(_by_jacobian(for_derivatives), primals, changes)
+        else:
+            derivative = linearised(moving=list(changes))
+            values = values_of(*primals)
+            result_changes = _linearised.bind(*primals, *changes.values(), of=derivative)
+        return values, [undefined_as_nan(change) for change in result_changes]
+
+    def linearised(moving: list[int]) -> _Linearised:
+        count = len(leaves)
 
         def push(*arguments: Array) -> list[Array]:
             direction = dict(zip(moving, arguments[count:], strict=True))
             _, result_changes = _along(for_derivatives, arguments[:count], direction)
-            return [undefined_as_nan(change) for change in result_changes]
+            return result_changes
 
         def pull_by_jacobian(*arguments: Array) -> list[Array]:
             point, cotangents = arguments[:count], arguments[count:]
             function = _of_some(_by_jacobian(for_derivatives), point)
             _, pullback = jax.vjp(function, {index: point[index] for index in moving})
             (by_index,) = pullback(list(cotangents))
-            return [undefined_as_nan(cotangent) for cotangent in by_index.values()]
+            return list(by_index.values())
 
         def pull(*arguments: Array) -> list[Array]:
             assert pull_back is not None
             is_moving = structure.unflatten(index in moving for index in range(count))
             parts = eqx.partition(structure.unflatten(arguments[:count]), is_moving)
             cotangents = pull_back(*parts, result_structure.unflatten(arguments[count:]))
-            return [undefined_as_nan(cotangent) for cotangent in jax.tree.leaves(cotangents)]
+            return jax.tree.leaves(cotangents)
 
-        derivative = _Linearised(
+        return _Linearised(
             push=push,
             pull=pull if pull_back else None,
             pull_by_jacobian=pull_by_jacobian,
             primals=count,
             results=tuple(jax.core.ShapedArray(each.shape, each.dtype) for each in result_shapes),
         )
-        return values_of(*primals), _linearised.bind(*primals, *changes.values(), of=derivative)
 
     values_of.defjvp(rule, symbolic_zeros=True)
     return result_structure.unflatten(values_of(*leaves))

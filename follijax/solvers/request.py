@@ -41,7 +41,7 @@ class Accuracy(NamedTuple):
 
     tolerance: Scalar
     budget: Scalar
-    floor: float = 1.0
+    floor: float | np.floating = 1.0
     ceiling: float = math.inf
     solver: str | None = EXPLICIT
 

@@ -79,8 +79,8 @@ def simulate(
             It replaces `x0` and `s0`.
         order: the highest moment to solve for.
         tolerance: the ODE solver's error per step, as a share of each variable's size.
-        derivatives: "auto" and "reverse" follow the transformation, so `grad` runs in reverse mode.
-            With "forward", `grad` costs a solve for each parameter, and stores nothing.
+        derivatives: how `grad` works. "forward" costs a solve for each parameter, and "reverse" a few
+            solves in all. "auto" takes "forward" for a few parameters, since that compiles sooner.
         solver: a diffrax Runge–Kutta solver, such as `diffrax.Kvaerno5()`, or its name. By default it is
             Tsit5, and the implicit KenCarp4 from where the equations turn out to be stiff.
 

@@ -14,7 +14,8 @@ from follijax.fitting.binding import padded_model
 from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
-from follijax.fitting.search.batching import is_costly, predictions
+from follijax.fitting.search.predictions import predictions
+from follijax.fitting.search.program import MATURITIES
 from follijax.solvers.curves import solve_curves
 from follijax.solvers.request import Request
 from follijax.study.definitions import Curve, estradiol_measures, series_behind
@@ -32,7 +33,7 @@ def with_fitted(scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult
         return rows
     problem = Problem(result.cow, result.model, result.settings)
     days = _with_events(problem, scanned)
-    curves = _series_on(problem, result, days)
+    curves = fitted_curves(problem, result, days)
 
     def over(measured: np.ndarray | list[float], series: str, column: int = 0) -> Curve:
         whole, first, last = Curve(days + result.start_day, curves[series][None, :, column]), measured[0], measured[-1]
@@ -70,26 +71,21 @@ def _emergence_on(curve: Curve, diameter: float) -> float | None:
     return float(np.interp(diameter, sizes[around], curve.days[around]))
 
 
-def fitted_curves(result: FitResult, days: Float[np.ndarray, " day"]) -> dict[str, np.ndarray]:
-    """Return all curves of a fit, on days since its start. The days are padded, so that fits share one program."""
+def fitted_curves(problem: Problem, result: FitResult, days: Float[np.ndarray, " day"]) -> Predicted:
+    """Return a fit's series on days since its start, with the sizes and maturities behind them."""
+    lacks_sizes = bool(problem.follicles) and SIZE not in problem.series
+    if not (lacks_sizes or any(stage.cells for stage in problem.stages)):
+        # The program that fitted the curves is compiled already, and it gives all of them.
+        values = problem.vector_of(result.parameters)[None]
+        solved = predictions(problem, problem.stages[-1], values, days)
+        return {name: curves[0] for name, curves in solved.items()}
+
     padded = np.pad(days, (0, -len(days) % PADDED_DAYS), mode="edge")
-    request = Request(padded, np.float64(1e-8), cells=result.settings.cells)  # type: ignore[arg-type]
-    curves, _ = solve_curves(padded_model(result.model), request._replace(solver=result.settings.solver))
-    return {name: np.asarray(curve)[: len(days)] for name, curve in curves.items()}
-
-
-def _series_on(problem: Problem, result: FitResult, days: Float[np.ndarray, " day"]) -> Predicted:
-    """Return the fitted series on these days.
-
-    The search's program is compiled already, but it also solves for a Jacobian, which is slow for many follicles.
-    """
-    if is_costly(problem):
-        curves = fitted_curves(result, days)
-        return {name: curves[name].reshape(len(days), -1) for name in problem.series}
-    values = problem.vector_of(result.parameters)[None]
-    return {
-        name: curve[0] for stage in problem.stages for name, curve in predictions(problem, stage, values, days).items()
-    }
+    settings = result.settings
+    request = Request(padded, np.float64(1e-8), cells=settings.cells, solver=settings.solver)
+    curves, _ = solve_curves(padded_model(result.model), request)
+    curves[MATURITIES] = curves["s"]
+    return {name: np.asarray(curve).reshape(len(padded), -1)[: len(days)] for name, curve in curves.items()}
 
 
 def _with_interval(row: MeasureRow, best: float, draws: np.ndarray, result: FitResult) -> MeasureRow:

@@ -11,15 +11,18 @@ from follijax.models.base import Fields, Model, is_valid, slots, with_fields
 from follijax.models.follicles import FollicleModel
 from follijax.models.ode_variables import level_names
 from follijax.models.sisyphe_age import AgeSisyphe
+from follijax.runtime.compiling import compiled
 from follijax.solvers.age_trajectory import solve_age_model
 from follijax.solvers.curves import PEAK_DAYS, peak_of
 from follijax.solvers.methods import solve
 from follijax.solvers.odes.block import Block, MemberFlags
 from follijax.solvers.odes.equations import curves_of
+from follijax.solvers.odes.timeline import events_of
 from follijax.solvers.request import Accuracy, Request
 from follijax.sweeps.columns import Results
 
 Varied = Float[Array, "varied member"]
+_BRIEF = 2e-3  # As a share of the day. float32 gives the length of a longer event to about 1e-4.
 
 
 def _varied_fields(model: Model, names: tuple[str, ...], values: Varied) -> tuple[Fields, MemberFlags]:
@@ -44,6 +47,19 @@ def moments_block(
     peaks = solution.peaks or {}
     heights, peak_days = {name: peaks[name].height for name in peaks}, {name: peaks[name].day for name in peaks}
     return Results(solution.curves, heights, peak_days, None, valid, ~solution.failed, exhausted=solution.exhausted)
+
+
+@compiled
+def has_brief_events(model: Model, names: tuple[str, ...], values: Varied) -> MemberFlags:
+    """Return which members have two events so close that float32 blurs the time between them."""
+    fields, _ = _varied_fields(model, names, values)
+
+    def of_one(fields: Fields) -> Array:
+        days = jnp.sort(jnp.concatenate(events_of(with_fields(model, fields))))
+        gaps = jnp.diff(days)
+        return jnp.any((gaps > 0) & (gaps < _BRIEF * days[1:]) & jnp.isfinite(gaps))
+
+    return jax.vmap(of_one, -1)(fields)
 
 
 def density_block(

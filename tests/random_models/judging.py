@@ -81,12 +81,13 @@ class Family:
         self.build, self.read, self.options = build, read, options
         self.jitted = jax.jit(self.solve)
         self.forward = jax.jit(jax.jacfwd(self.solve))
-        self.reverse = jax.jit(
-            jax.grad(lambda point, days, weights: jnp.sum(weights * self.solve(point, days)))
-        )
+        self.reverse = jax.jit(jax.grad(self.weighted))
 
-    def solve(self, point, days):
-        return self.read(fj.simulate(self.build(point), days, **self.options))
+    def solve(self, point, days, derivatives="auto"):
+        return self.read(fj.simulate(self.build(point), days, derivatives=derivatives, **self.options))
+
+    def weighted(self, point, days, weights):
+        return jnp.sum(weights * self.solve(point, days, "reverse"))
 
     def check_values(self, point, days, right, allowed):
         """A plain call and one under jit must both be right."""

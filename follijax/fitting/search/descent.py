@@ -1,214 +1,162 @@
-"""The compiled descent of a block of starts: optax steps, and then Gauss–Newton steps, in one loop.
+"""The descent from each of some starts: optax steps, and then Gauss–Newton steps.
 
-Bounds, data and accuracy are all arguments, so searches, profiles and bootstraps share one program.
-The noise is estimated afresh at each point. Since it maximises the likelihood there, its own change
-adds nothing to the gradient.
+The loop is plain NumPy, and only the solves are compiled. A member that has converged therefore
+costs nothing further.
 """
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float
 
-from follijax.errors import InputError
-from follijax.fitting.likelihood import Readings, as_rows, estimate_noise, loss_of, row_terms, standard_deviation
-from follijax.fitting.problem import Stage
+from follijax.fitting.likelihood import Readings
+from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.search.evaluation import Landscape, Position
+from follijax.fitting.search.first_order import optax_update
 from follijax.fitting.search.gauss_newton import damped_step
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
-from follijax.fitting.search.predict import decoded, predict
 from follijax.fitting.space import Space, Vectors
-from follijax.models.arrays import Days, Scalar
-from follijax.solvers.curves import Binning
-from follijax.solvers.odes.block import MemberFlags
-from follijax.solvers.request import Accuracy
 
-Position = Float[Array, "*member moving"]
+ByMember = Float[np.ndarray, " member"]
+
 _FIRST_DAMPING = 1e-3
+_LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6
+_LONGEST_LOG_STEP = 1.5
+_STALLS = 3  # A descent has converged after so many steps in a row that gained next to nothing.
+_PATIENCE = 3  # With escalation, a descent stops once so many of its solves have run out of steps.
 
 
-class _Descent(NamedTuple):
-    iterations: Int[Array, ""]
-    trial: Position
-    promised: Float[Array, " member"]
-    """The gain that Gauss–Newton expects of the trial."""
-    position: Position
-    best: Outcome
-    damping: Float[Array, " member"]
-    stalls: Int[Array, " member"]
-    optimiser_state: optax.OptState
-
-
-def evaluate(
-    space: Space,
+def run_descents(
+    problem: Problem,
     stage: Stage,
-    readings: dict[str, Readings],
-    coordinates: Float[Array, "member parameter"],
-    days: Days,
-    accuracy: Accuracy,
-    skip: MemberFlags,
-    binning: Binning | None,
-) -> Outcome:
-    """Return each member's loss, with its gradient and information."""
-    solution = predict(space, stage, coordinates, days, accuracy, skip, None, binning)
-    curves = {name: jnp.moveaxis(curve, -1, 0) for name, curve in solution.curves.items()}
-    total, gradient, information, noise = jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), {}
-    for name, kind in zip(stage.series, stage.noise, strict=True):
-        rows, predicted = readings[name].rows(), as_rows(curves[name])
-        noise[name] = estimate_noise(kind, rows, predicted)
-        deviation = standard_deviation(noise[name], predicted)
-        value, score, weight, by_deviation = row_terms(kind, rows, predicted, deviation)
-        if kind in ("proportional", "combined"):
-            score += by_deviation * noise[name][:, 1:] ** 2 * predicted / deviation**2
-        slopes = as_rows(solution.slopes[name].transpose(3, 1, 0, 2))  # type: ignore[index]
-        slopes = jnp.where(weight[:, None] > 0, slopes, 0)
-        total += jnp.sum(value, axis=1)
-        gradient += jnp.einsum("mpr,mr->mp", slopes, jnp.where(weight > 0, score, 0))
-        information += jnp.einsum("mpr,mqr->mpq", slopes * weight[:, None], slopes)
-    values, tangents = decoded(space, stage, coordinates)
-    if space.prior is not None:
-        residuals, slopes = jax.vmap(lambda t: jax.jvp(space.prior_residuals, (values,), (t,)), 0, (None, 1))(tangents)
-        # The priors of other stages are constant here, and would only shift the loss.
-        residuals *= np.isin(np.arange(values.shape[1]), space.indices(stage.fields))[None]
-        total += jnp.sum(residuals**2, axis=1) / 2
-        gradient += jnp.einsum("mpr,mr->mp", slopes, residuals)
-        information += jnp.einsum("mpr,mqr->mpq", slopes, slopes)
-    usable = ~solution.failed & jnp.isfinite(total + jnp.sum(information, axis=(1, 2)))
-    loss = jnp.where(usable, loss_of(total, _points(readings)), jnp.inf)
-    gradient, information = jnp.where(usable[:, None], gradient, 0), jnp.where(usable[:, None, None], information, 0)
-    return Outcome(values, loss, gradient, information, curves, noise, skip, solution.exhausted.astype(int))  # type: ignore[arg-type]
-
-
-def descend(
     space: Space,
-    stage: Stage,
-    optimiser: Optimiser,
     starts: Vectors,
-    readings: dict[str, Readings],
-    days: Days,
     effort: Effort,
-    skip: MemberFlags,
-    binning: Binning | None = None,
+    *,
+    readings: dict[str, Readings] | None = None,
+    optimiser: Optimiser = None,
 ) -> Outcome:
-    """Descend from each start, given as `Space.ratios`. The bounds and readings have an axis of members too."""
-    moving, points = space.indices(stage.fields), _points(readings)
-    # A fixed parameter gets its value from the space, and that may be infinite.
-    first, lower, upper = (jnp.where(space.free, space.coordinates(x), 0) for x in (starts, space.lower, space.upper))
-    lower, upper = lower[:, moving], upper[:, moving]
-    default = optax.adam(lambda count: 0.05 * (1 - 0.99 * count / jnp.maximum(effort.optax_steps, 1)))
-    transform = optax.with_extra_args_support(optimiser or default)
-    accuracy = Accuracy(jnp.asarray(effort.tolerance), jnp.asarray(effort.budget))
+    """Descend from each start. The `space` and the `readings` may differ between starts."""
+    landscape = Landscape.around(starts, problem, stage, space, readings or problem.readings)
+    descent = _Descent(landscape, effort)
+    if len(landscape.free):
+        descent.take_optax_steps(optimiser)
+        descent.take_newton_steps()
+    else:
+        descent.best.converged[:] = True
+    return descent.best
 
-    def evaluate_one(member: Int[Array, ""], position: Position) -> tuple[Scalar, Position]:
-        def take(array: Array) -> Array:
-            return array[member][None]
 
-        coordinates = _put(take(first), moving, jnp.clip(position[None], take(lower), take(upper)))
-        now = evaluate(
-            space.map(take), stage, jax.tree.map(take, readings), coordinates, days, accuracy, take(skip), binning
+def run_escalating(
+    problem: Problem,
+    stage: Stage,
+    space: Space,
+    starts: Vectors,
+    effort: Effort,
+    optimiser: Optimiser,
+    share: float,
+) -> Outcome:
+    """Run the descents, with more steps and then an implicit solver while they run out of steps.
+
+    That is tried if it held back the best descent, or over a `share` of all. A descent can be held
+    back by such solves without failing, since it takes them for bad points.
+    """
+    effort = effort._replace(patience=_PATIENCE)
+    while True:
+        ends = run_descents(problem, stage, space, starts, effort, optimiser=optimiser)
+        is_held_back = (ends.exhausted >= _PATIENCE) | (np.isinf(ends.loss) & (ends.exhausted > 0))
+        if np.isinf(ends.loss).all() and problem.separate_stages():
+            continue
+        needs_more = is_held_back[ends.loss.argmin()] or is_held_back.mean() > share
+        if not (needs_more and problem.escalate()):
+            return ends._replace(converged=ends.converged & ~is_held_back)
+
+
+class _Descent:
+    """Holds each member's best position so far, and the outcome there."""
+
+    def __init__(self, landscape: Landscape, effort: Effort) -> None:
+        self._landscape = landscape
+        self._effort = effort
+        self._position = landscape.start
+        needs_slopes = bool(effort.optax_steps or effort.newton_steps or effort.with_information)
+        first = landscape.at(self._position, effort, with_slopes=needs_slopes)
+        self.best: Outcome = jax.tree.map(np.array, first)
+        self.best.converged[:] = np.isinf(first.loss)
+
+    def take_optax_steps(self, optimiser: Optimiser) -> None:
+        if not self._effort.optax_steps:
+            return
+        landscape = self._landscape
+        update = optax_update(landscape, self._effort, optimiser)
+        position, now, memory = self._position.copy(), jax.tree.map(np.array, self.best), None
+        for _ in range(int(self._effort.optax_steps)):
+            going = np.flatnonzero(~self.best.converged)
+            if not len(going):
+                return
+            changes, memory = update(position, now, memory)
+            changes = np.where(np.isfinite(changes), changes, 0)
+            position = np.clip(position + changes, landscape.lower, landscape.upper)
+            tried, _ = self._try(going, position[going])
+            _put(now, going, tried)
+            # A member that has stepped to where it cannot be solved goes back to its best point.
+            lost = going[np.isinf(tried.loss)]
+            position[lost] = self._position[lost]
+            _put(now, lost, self.best.take(lost))
+
+    def take_newton_steps(self) -> None:
+        least_gain = self._effort.least_gain
+        damping = np.full(len(self._position), _FIRST_DAMPING)
+        stalls = np.zeros(len(self._position), int)
+        for _ in range(int(self._effort.newton_steps)):
+            going = np.flatnonzero(~self.best.converged)
+            step, promised = self._newton_step(going, damping[going])
+            if (promised < least_gain).any():
+                # Where even an undamped step promises nothing, there is no need to try one.
+                _, at_best = self._newton_step(going, np.full(len(going), 1e3 * _LEAST_DAMPING))
+                is_done = (promised < least_gain) & (np.abs(at_best) < least_gain)
+                self.best.converged[going[is_done]] = True
+                going, step, promised = going[~is_done], step[~is_done], promised[~is_done]
+            if not len(going):
+                return
+
+            _, gain = self._try(going, self._position[going] + step)
+            # The more of its promised gain a step achieved, the less the next is damped.
+            factor = np.select([~(gain > 0), gain > 0.5 * promised, gain > 0.2 * promised], [6, 0.15, 0.7], 2)
+            damping[going] = np.clip(damping[going] * factor, _LEAST_DAMPING, _MOST_DAMPING)
+            is_slight = (np.abs(promised) < least_gain) & ~(gain > least_gain)
+            stalls[going] = np.where(is_slight, stalls[going] + 1, 0)
+            self.best.converged[stalls >= _STALLS] = True
+
+    def _newton_step(self, members: np.ndarray, damping: ByMember) -> tuple[Position, ByMember]:
+        landscape, position = self._landscape, self._position[members]
+        is_log = landscape.space.log[landscape.free]
+        reach = np.where(is_log, _LONGEST_LOG_STEP, np.maximum(1, np.abs(position)))
+        room = landscape.lower[members] - position, landscape.upper[members] - position
+        with np.errstate(all="ignore"):  # A flat loss gives an infinite step, which is not taken.
+            return damped_step(self.best.gradient[members], self.best.information[members], damping, room, reach)
+
+    def _try(self, members: np.ndarray, trial: Position) -> tuple[Outcome, ByMember]:
+        """Keep the trials that are better. Return them all, with their gains in log-likelihood."""
+        best, is_everyone = self.best, len(members) == len(self._position)
+        landscape = self._landscape if is_everyone else self._landscape.of_members(members)
+        trial = np.clip(trial, landscape.lower, landscape.upper)
+        now = landscape.at(trial, self._effort)
+        with np.errstate(divide="ignore"):
+            gain = landscape.points * np.log(best.loss[members] / now.loss)
+
+        now = now._replace(
+            exhausted=best.exhausted[members] + now.exhausted,
+            undefined=best.undefined[members] + now.undefined,
         )
-        return now.loss[0], _loss_gradient(now, take(points), take(lower < upper))[0]
-
-    def optax_step(state: _Descent, now: Outcome) -> _Descent:
-        def update(
-            member: Array, position: Position, loss: Scalar, gradient: Position, memory: optax.OptState
-        ) -> tuple:
-            value_fn = functools.partial(_with_gradient(evaluate_one), member)
-            return transform.update(gradient, memory, position, value=loss, grad=gradient, value_fn=value_fn)
-
-        position, now = _choose(jnp.isfinite(now.loss), (state.trial, now), (state.position, state.best))
-        arguments = jnp.arange(len(skip)), position, jnp.log(now.loss), _loss_gradient(now, points, lower < upper)
-        try:
-            updates, memory = jax.vmap(update)(*arguments, state.optimiser_state)
-        except (TypeError, ValueError, AttributeError) as error:
-            needs = "This optimiser needs more than a gradient, a value and a line search"
-            raise InputError(f"{needs}: {error}") from error
-        trial = jnp.clip(position + jnp.where(jnp.isfinite(updates), updates, 0), lower, upper)
-        return state._replace(trial=trial, optimiser_state=memory)
-
-    def newton_step(state: _Descent, _: Outcome) -> _Descent:
-        position, best = state.position, state.best
-        reach = jnp.where(space.log[None, moving], 1.5, jnp.maximum(1, jnp.abs(position)))
-        room = lower - position, upper - position
-        step, promised = jax.vmap(damped_step)(best.gradient, best.information, state.damping, room, reach)  # type: ignore[arg-type]
-        return state._replace(trial=jnp.clip(position + step, lower, upper), promised=promised)
-
-    def at(position: Position, skip: MemberFlags) -> Outcome:
-        return evaluate(space, stage, readings, _put(first, moving, position), days, accuracy, skip, binning)
-
-    def iterate(state: _Descent) -> _Descent:
-        now = at(state.trial, state.best.converged)  # type: ignore[arg-type]
-        state = _judge(state, now, points, effort)
-        return jax.lax.cond(state.iterations <= effort.optax_steps, optax_step, newton_step, state, now)
-
-    def unfinished(state: _Descent) -> Bool[Array, ""]:
-        return (state.iterations <= effort.optax_steps + effort.newton_steps) & ~jnp.all(state.best.converged)
-
-    position, zero = first[:, moving], jnp.zeros(len(skip))
-    nothing = _no_outcome(space.decode(first), position, readings, skip)
-    start = _Descent(
-        jnp.zeros((), int), position, zero, position, nothing, zero + _FIRST_DAMPING, zero.astype(int),
-        jax.vmap(transform.init)(position),
-    )  # fmt: skip
-    return jax.lax.while_loop(unfinished, iterate, start).best
+        is_better = now.loss < best.loss[members]
+        self._position[members[is_better]] = trial[is_better]
+        _put(best, members[is_better], now.take(is_better))
+        best.exhausted[members] = now.exhausted
+        best.undefined[members] = now.undefined
+        best.converged[best.exhausted >= self._effort.patience] = True
+        return now, gain
 
 
-def _points(readings: dict[str, Readings]) -> Float[Array, " member"]:
-    return sum(jnp.maximum(jnp.sum(data.measured, axis=(1, 2)), 1.0) for data in readings.values())  # type: ignore[return-value]
-
-
-def _put(coordinates: Array, moving: np.ndarray, position: Position) -> Array:
-    """Return `coordinates.at[:, moving].set(position)` by a gather, which compiles much faster than a scatter."""
-    count = coordinates.shape[1]
-    source = [count + list(moving).index(k) if k in moving else k for k in range(count)]
-    return jnp.concatenate([coordinates, position], axis=1)[:, jnp.asarray(source)]
-
-
-def _no_outcome(values: Array, position: Position, readings: dict[str, Readings], skip: MemberFlags) -> Outcome:
-    count, size = position.shape
-    curves = {name: jnp.zeros_like(data.value) for name, data in readings.items()}
-    noise = {name: jnp.zeros((count, 2)) for name in readings}
-    loss, information, exhausted = jnp.full(count, jnp.inf), jnp.zeros((count, size, size)), jnp.zeros(count, int)
-    return Outcome(values, loss, 0 * position, information, curves, noise, skip, exhausted)  # type: ignore[arg-type]
-
-
-def _choose(first: MemberFlags, a: tuple, b: tuple) -> tuple:
-    return jax.tree.map(lambda a, b: jnp.where(first.reshape(-1, *[1] * (a.ndim - 1)), a, b), a, b)
-
-
-def _judge(state: _Descent, now: Outcome, points: Array, effort: Effort) -> _Descent:
-    """Keep the better point. After a Gauss–Newton step, adapt the damping and test for convergence."""
-    better = now.loss < state.best.loss
-    position, best = _choose(better, (state.trial, now), (state.position, state.best))  # type: ignore[arg-type]
-    gain = points * jnp.log(state.best.loss / now.loss)
-    was_newton = state.iterations > effort.optax_steps
-    # The more of its promised gain a step achieved, the less the next is damped.
-    factor = jnp.where(gain > 0.5 * state.promised, 0.15, jnp.where(gain > 0.2 * state.promised, 0.7, 2))
-    damping = jnp.where(was_newton, jnp.clip(state.damping * jnp.where(better, factor, 6), 1e-15, 1e6), state.damping)
-    slight = was_newton & (jnp.abs(state.promised) < effort.least_gain) & ~(gain > effort.least_gain)
-    stalls = jnp.where(slight, state.stalls + 1, 0)
-    exhausted = state.best.exhausted + now.exhausted
-    stops = (stalls >= 3) | ~jnp.isfinite(best.loss) | (exhausted >= effort.patience)
-    best = best._replace(converged=state.best.converged | stops, exhausted=exhausted)
-    return state._replace(iterations=state.iterations + 1, position=position, best=best, damping=damping, stalls=stalls)
-
-
-def _loss_gradient(now: Outcome, points: Array, free: Array) -> Position:
-    """Return the gradient of the log loss, which optax descends. It does not depend on the data's units."""
-    return jnp.where(free, now.gradient / points[:, None], 0)
-
-
-def _with_gradient(evaluate: Callable[[Array, Position], tuple[Scalar, Position]]) -> Callable[..., Scalar]:
-    """Return one member's log loss, for optimisers that search along a line and differentiate it in reverse."""
-
-    def forward(member: Array, position: Position) -> tuple[Scalar, Position]:
-        loss, gradient = evaluate(member, position)
-        return jnp.log(loss), gradient
-
-    value = jax.custom_vjp(lambda member, position: forward(member, position)[0])
-    value.defvjp(forward, lambda gradient, weight: (None, weight * gradient))
-    return value
+def _put(whole: Outcome, members: np.ndarray, part: Outcome) -> None:
+    for array, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+        array[members] = values

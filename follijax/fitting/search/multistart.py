@@ -9,13 +9,13 @@ import numpy as np
 from follijax.conventions import SIZE
 from follijax.errors import ComputationError
 from follijax.fitting.problem import Problem, Stage
-from follijax.fitting.search.batching import is_costly, members_per_block, predictions, run_descents, run_escalating
+from follijax.fitting.search.descent import run_descents, run_escalating
+from follijax.fitting.search.predictions import is_costly, predictions
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
 from follijax.fitting.search.starts import draw_starts, first_scan
 from follijax.fitting.settings import Settings
 from follijax.fitting.space import Space, Vectors
 from follijax.solvers.curves import solve_curves
-from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.request import Request
 
@@ -23,11 +23,15 @@ ROUGH = Effort(tolerance=1e-5, budget=60, newton_steps=50, least_gain=1e-3)
 _FINE = Effort(tolerance=1e-8, budget=1000, newton_steps=300, least_gain=1e-5)
 _BRIEF = Effort(tolerance=1e-7, budget=1000, newton_steps=40, least_gain=1e-4)
 _LAST_DIGITS = Effort(tolerance=1e-10, budget=5000, newton_steps=8, least_gain=1e-12)
-_TIGHT = Effort(tolerance=1e-10, budget=5000)
+_TIGHT = Effort(tolerance=1e-10, budget=5000, with_information=True)
 _PRESCREEN = Effort(tolerance=1e-3, budget=60)
 # Each round's Gauss–Newton steps, and the share of all starts that then goes on. Diameters start near their
 # optimum, since the first scans place each follicle. Hormones have several optima, but cost less.
 _ROUNDS_FOR_SIZES, _ROUNDS = ((0, 1 / 4), (3, 1 / 8)), ((4, 1 / 4),)
+UNDEFINED_ADVICE = (
+    "Look for a logarithm of 0, a division by 0, or a root of a parameter that is 0, also in the "
+    "branch of a jnp.where that is not taken."
+)
 _POLISHED = 3
 _FINALISTS = 8
 _COARSE_CELLS = 48
@@ -87,7 +91,7 @@ def _prescreen_starts(
         )
         ends, dropped = ends.take(kept), [ends.take(others), *dropped]
     ends = _descend_roughly(problem, stage, space, ends.values, optimiser)  # type: ignore[union-attr]
-    found = _finish_leaders(problem, stage, space, ends, members_per_block(problem), optimiser)
+    found = _finish_leaders(problem, stage, space, ends, 2, optimiser)
     return functools.reduce(_with_others, dropped, found)
 
 
@@ -118,7 +122,7 @@ def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vecto
         if optimiser is None and settings.steps == Settings().steps:  # Gauss–Newton steps have begun already.
             effort = effort._replace(optax_steps=0)
     return run_escalating(
-        problem, stage, space, starts, effort, optimiser, 0.5 if is_built_in_model(problem.model) else 0.25
+        problem, stage, space, starts, effort, optimiser, share=0.25
     )
 
 
@@ -134,7 +138,7 @@ def _run_backwards(
     lead = first_scan(problem)
     late = problem.with_days(np.maximum(problem.days - lead, 0))
     values = _descend_roughly(late, stage, space, draw_starts(late, space, len(starts), rng), optimiser).values
-    sizes = predictions(problem, stage, values, np.array([-lead]), optimiser)[SIZE][:, 0]
+    sizes = predictions(problem, stage, values, np.array([-lead]))[SIZE][:, 0]
     span = problem.space.span["x0"]
     values[:, span] = np.where(space.free[span], sizes, values[:, span])
     return np.where(np.isnan(sizes).any(axis=1, keepdims=True), starts, values)
@@ -144,30 +148,36 @@ def finish(
     problem: Problem, stage: Stage, space: Space, values: Vectors, loss: np.ndarray, optimiser: Optimiser
 ) -> SearchResult:
     """Polish the best few, then rank all. An optimiser exploits integration error, so its own loss is not used."""
-    values, converged = values.copy(), True
+    values, converged, undefined = values.copy(), True, 0
     if problem.settings.gauss_newton:
         leaders = np.argsort(loss, kind="stable")[:_POLISHED]
         effort = _BRIEF if is_costly(problem) or stage.cells else _FINE
         polished = run_escalating(
-            problem, stage, space, values[leaders], effort, optimiser, 0.5 if is_built_in_model(problem.model) else 0
+            problem, stage, space, values[leaders], effort, optimiser, share=0.5
         )
         values[leaders], converged = polished.values, polished.converged[polished.loss.argmin()]
+        undefined = polished.undefined[polished.loss.argmin()]
         if (
             not (problem.follicles or problem.extra_steps) and converged
         ):  # Plain ODEs are cheap, and are compared with certified values.
             best = leaders[[polished.loss.argmin()]]
             values[best] = run_descents(problem, stage, space, values[best], _LAST_DIGITS, optimiser=optimiser).values
-    ends = run_escalating(problem, stage, space.unscaled(), values, _TIGHT, optimiser, 0.9)
+    ends = run_escalating(problem, stage, space.unscaled(), values, _TIGHT, optimiser, share=0.9)
     if np.isinf(ends.loss).all():
-        advice = "Check the fixed values and the bounds."
-        if ends.exhausted.any():
-            advice = f"Even {problem.solver} ran out of steps, so they may be too stiff, or oscillate too fast."
-        raise ComputationError(
-            f"All starts of the {stage.name} fit of cow {problem.cow.label!r} failed: the equations could not be "
-            f"solved{_where_it_fails(problem, values[0])}. {advice}"
-        )
-    ends = ends._replace(converged=np.full(len(values), converged))
+        raise _all_failed(problem, stage, values[0], ends)
+    ends = ends._replace(converged=np.full(len(values), converged), undefined=ends.undefined + undefined)
     return SearchResult(stage, space, ends.take(np.argsort(ends.loss, kind="stable")))
+
+
+def _all_failed(problem: Problem, stage: Stage, first: Vectors, ends: Outcome) -> ComputationError:
+    start = f"All starts of the {stage.name} fit of cow {problem.cow.label!r} failed"
+    if ends.undefined.any():
+        return ComputationError(f"{start}: the derivatives are NaN. {UNDEFINED_ADVICE}")
+    advice = "Check the fixed values and the bounds."
+    if ends.exhausted.any():
+        advice = f"Even {problem.solver} ran out of steps, so they may be too stiff, or oscillate too fast."
+    where = _where_it_fails(problem, first)
+    return ComputationError(f"{start}: the equations could not be solved{where}. {advice}")
 
 
 def _where_it_fails(problem: Problem, values: Vectors) -> str:

@@ -26,24 +26,28 @@ class Effort(NamedTuple):
     least_gain: float = 0
     patience: float = math.inf
     """A descent stops once so many of its solves have run out of steps."""
+    with_information: bool = False
+    """Whether the gradient and the information are wanted even if no step is taken."""
 
 
 class Outcome(NamedTuple):
     """One point in parameter space for each member, with its fit to the data.
 
     The loss of a member that failed is infinite. `gradient` and `information`, the Gauss–Newton
-    Hessian, are those of the negative log-likelihood and the priors, by the stage's coordinates.
+    Hessian, are those of the negative log-likelihood and the priors, by the coordinates that are free.
     """
 
     values: Vectors
     loss: Float[np.ndarray, "*member"]
-    gradient: Float[np.ndarray, "*member moving"]
-    information: Float[np.ndarray, "*member moving moving"]
+    gradient: Float[np.ndarray, "*member free"]
+    information: Float[np.ndarray, "*member free free"]
     predicted: Predicted
     noise: dict[str, Float[np.ndarray, "*member 2"]]
     converged: Bool[np.ndarray, "*member"]
     exhausted: Int[np.ndarray, "*member"]
     """How many solves on the way ran out of steps."""
+    undefined: Int[np.ndarray, "*member"]
+    """How many points on the way had a loss, but no derivative."""
 
     def take(self, index: int | slice | np.ndarray) -> "Outcome":
         return jax.tree.map(lambda array: array[index], self)

@@ -8,22 +8,21 @@ So the unit is measured, as the change that moves the curves by a good part of t
 import numpy as np
 
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.batching import predictions
-from follijax.fitting.search.outcome import Optimiser
+from follijax.fitting.search.predictions import predictions
 
 _LARGE = 0.3  # Of the standard deviation of a series.
 _DECADES = 10.0 ** np.arange(-15, 16)
 
 
-def with_measured_units(problem: Problem, optimiser: Optimiser = None) -> Problem:
+def with_measured_units(problem: Problem) -> Problem:
     """Return the problem with a unit for each free parameter that needs one and declares none."""
     space = problem.space
     unknown = space.free & ~space.relative & (~space.log | (problem.start == 0))
     indices = [k for k in np.flatnonzero(unknown).tolist() if space.spec(k).search.unit is None]
-    return problem.with_units({space.names[k]: _unit(problem, k, optimiser) for k in indices}) if indices else problem
+    return problem.with_units({space.names[k]: _unit(problem, k) for k in indices}) if indices else problem
 
 
-def _unit(problem: Problem, k: int, optimiser: Optimiser) -> float:
+def _unit(problem: Problem, k: int) -> float:
     space = problem.space
     start = np.where(space.free & ~space.relative, np.clip(problem.start, space.lower, space.upper), problem.start)
     lower, upper = (space.spec(k).lower, space.spec(k).upper) if space.log[k] else (space.lower[k], space.upper[k])
@@ -33,7 +32,9 @@ def _unit(problem: Problem, k: int, optimiser: Optimiser) -> float:
     values[1:, k] = np.clip(start[k] + direction * (abs(start[k]) or 1) * _DECADES, lower, upper)
     changes, effects = np.abs(values[1:, k] - start[k]), np.zeros(len(_DECADES))
     stage = next(stage for stage in problem.stages if problem.moving(stage)[k])
-    for name, curves in predictions(problem, stage, values, problem.days, optimiser).items():
+    predicted = predictions(problem, stage, values, problem.days)
+    for name in stage.series:
+        curves = predicted[name]
         value, measured, _ = problem.readings[name]
         variation = np.std(value[measured]) or np.abs(value[measured]).max() or 1
         effects = np.maximum(effects, np.sqrt(np.mean((curves[1:] - curves[0])[:, measured] ** 2, axis=1)) / variation)

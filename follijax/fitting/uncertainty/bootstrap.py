@@ -10,7 +10,7 @@ from follijax.errors import ComputationError, require
 from follijax.fitting.estimates import Bootstrap, Interval
 from follijax.fitting.likelihood import Readings, as_rows, standard_deviation
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.batching import run_descents
+from follijax.fitting.search.descent import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
 from follijax.fitting.space import Space, Vectors
 from follijax.fitting.uncertainty.bands import PERCENTILES, summarise

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.batching import run_descents
+from follijax.fitting.search.descent import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
 from follijax.fitting.space import Flags, Vectors
 from follijax.fitting.uncertainty.linear import Covariance, inverse, searched_information

@@ -5,31 +5,25 @@ from jaxtyping import Float
 
 from follijax.fitting.likelihood import as_rows, estimate_noise, row_terms, standard_deviation
 from follijax.fitting.problem import Problem, Stage
-from follijax.fitting.search.batching import predictions
+from follijax.fitting.search.predictions import solve_on_days
 from follijax.fitting.search.multistart import SearchResult
-from follijax.fitting.search.outcome import Optimiser
 from follijax.fitting.space import WIDEST, Vectors
 
 Covariance = Float[np.ndarray, "free free"]
 """A matrix over the coordinates of the free parameters, none of them as a ratio."""
-_STEP = 1e-5
 
 
 def linearised(
-    problem: Problem, stage: Stage, values: Vectors, days: Float[np.ndarray, " day"], optimiser: Optimiser = None
+    problem: Problem, stage: Stage, values: Vectors, days: Float[np.ndarray, " day"]
 ) -> dict[str, tuple[Float[np.ndarray, "day column"], Float[np.ndarray, "day column free"]]]:
-    """Return the stage's series, with their slopes by every free parameter, those of earlier stages too.
-
-    The slopes are central differences. Both sides of each lie in one block, whose shared steps make
-    them as smooth as derivatives, and no further program has to be compiled.
-    """
-    space, free = problem.space, np.flatnonzero(problem.space.free)
-    members = np.tile(values, (2 * len(free) + 1, 1))
-    for sign, first in ((1, 0), (-1, 1)):
-        members[first + 2 * np.arange(len(free)), free] += sign * _STEP * space.slope(values)[free]
+    """Return the stage's series, with their slopes by every free parameter, earlier stages' too."""
+    space = problem.space.unscaled()
+    coordinates = np.where(space.free, space.coordinates(values), 0)[None]
+    directions = space.directions(coordinates, np.flatnonzero(space.free))
+    solved = solve_on_days(problem, stage, values[None], directions, days)
     return {
-        name: (curves[-1], np.moveaxis(np.nan_to_num(curves[:-1:2] - curves[1::2]), 0, -1) / (2 * _STEP))
-        for name, curves in predictions(problem, stage, members, days, optimiser).items()
+        name: (solved.curves[name][0], np.moveaxis(np.nan_to_num(solved.slopes[name][0]), 0, -1))
+        for name in stage.series
     }
 
 
@@ -38,10 +32,10 @@ def noise_correction(problem: Problem, stage: Stage) -> float:
     return problem.points(stage) / max(problem.degrees_of_freedom(stage), 1e-12)
 
 
-def information_of(problem: Problem, stage: Stage, values: Vectors, optimiser: Optimiser = None) -> Covariance:
+def information_of(problem: Problem, stage: Stage, values: Vectors) -> Covariance:
     """Return the Fisher information in one stage's data, about all free parameters."""
     information = np.zeros((problem.space.free.sum(),) * 2)
-    for name, (curves, slopes) in linearised(problem, stage, values, problem.days, optimiser).items():
+    for name, (curves, slopes) in linearised(problem, stage, values, problem.days).items():
         kind, rows, predicted = problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
         weight = row_terms(kind, rows, predicted, standard_deviation(estimate_noise(kind, rows, predicted), predicted))[
             2
@@ -53,16 +47,13 @@ def information_of(problem: Problem, stage: Stage, values: Vectors, optimiser: O
 
 def searched_information(problem: Problem, found: SearchResult) -> Covariance:
     """Return the information in a stage's data about its own free parameters, as its search left it."""
-    moving = problem.space.indices(found.stage.fields)
-    keep = found.space.free[moving]
-    prior = problem.space.prior_information(found.best.values)[moving[keep]]
-    return (found.best.information[np.ix_(keep, keep)] - np.diag(prior)) / noise_correction(problem, found.stage)
+    prior = problem.space.prior_information(found.best.values)[found.space.free]
+    return (found.best.information - np.diag(prior)) / noise_correction(problem, found.stage)
 
 
 def covariance_of(
     problem: Problem,
     values: Vectors,
-    optimiser: Optimiser = None,
     ridge: float = 0.0,
     first: SearchResult | None = None,
 ) -> Covariance:
@@ -80,7 +71,7 @@ def covariance_of(
         if first and stage == problem.stages[0]:
             data[np.ix_(moving, moving)] = searched_information(problem, first)
         else:
-            data = information_of(problem, stage, values, optimiser)
+            data = information_of(problem, stage, values)
         alone = inverse((data + prior)[np.ix_(moving, moving)])
         inherits = np.eye(len(moving))
         inherits[moving] = -alone @ data[moving] * ~moving

@@ -10,7 +10,7 @@ import numpy as np
 
 from follijax.fitting.estimates import Interval, Profile
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.batching import run_descents
+from follijax.fitting.search.descent import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult, finish
 from follijax.fitting.search.starts import draw_starts
 from follijax.fitting.space import Vectors

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from follijax.fitting.estimates import Interval, Profile
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.batching import run_descents
+from follijax.fitting.search.descent import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
 from follijax.fitting.search.outcome import Effort
 from follijax.fitting.space import Vectors

@@ -21,6 +21,7 @@ from follijax.solvers.request import Request, SolveStatus, nan_after
 Y = TypeVar("Y")
 Saved = TypeVar("Saved")
 _MOST_STEPS = 10_000_000
+_FEW_DIRECTIONS = 4
 _CHECKPOINTS = 512  # For all segments together.
 
 
@@ -95,6 +96,7 @@ def march(
         solve=_run,
         solve_for_derivatives=_run,
         pull_back=None if request.derivatives == "forward" else _pull_back,
+        few_directions=0 if request.derivatives == "reverse" else _FEW_DIRECTIONS,
     )
 
 

@@ -1,33 +1,37 @@
 """Reverse mode through a single solve, by the discrete adjoint of its steps.
 
 The solve is repeated with a probe, so that its steps suit derivatives, and each step is recorded on
-a tape. The tape is then read backwards, and JAX pulls the adjoint back through one step at a time.
-Nothing is differentiated that only chooses the steps.
+a tape. The tape is then read backwards, and the adjoint λ is pulled back through one stage at a
+time (Hager 2000). A stage's slope obeys kᵢ = f(y + h Σ aᵢⱼ kⱼ), and the step ends at y + h Σ bᵢ kᵢ. So
+
+    (I − h aᵢᵢ Jᵢᵀ) μᵢ = h bᵢ λ + h Σ_{j>i} aⱼᵢ Jⱼᵀ μⱼ,
+
+and the adjoint before the step is λ + Σ Jᵢᵀ μᵢ. JAX gives each Jᵢᵀ μᵢ, and the same for the
+parameters. Nothing is differentiated that only chooses the steps, or that iterates.
 
 The tape is a ring that holds the last steps. A longer solve is repeated for each earlier stretch,
 so memory stays bounded.
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from follijax.models.arrays import Scalar
-from follijax.solvers.odes.control_flow import Flag, any_in_batch, row_of, select, when, with_row
-from follijax.solvers.odes.flat import Flat, FlatProblem, PlainSystem, ProbedSystem, TriggerRecorder
-from follijax.solvers.odes.implicit import with_implicit_stages
-from follijax.solvers.odes.runge_kutta import RungeKutta, Step
+from follijax.solvers.odes.control_flow import Flag, any_in_batch, row_of, select, weighted_sum, when, with_row
+from follijax.solvers.odes.flat import Flat, FlatProblem, ProbedSystem, TriggerRecorder
+from follijax.solvers.odes.implicit import newton_inverse
+from follijax.solvers.odes.runge_kutta import Step
 from follijax.solvers.odes.schemes import Scheme
-from follijax.solvers.odes.stepping import Progress, Stepper
+from follijax.solvers.odes.stepping import Move, Progress, Stepper
 from follijax.solvers.odes.triggers import TriggerLog, Watch
 
 Count = Int[Array, ""]
 
-_STEPS_ON_TAPE = 2048  # Beside one for each stop.
+_STEPS_ON_TAPE = 1024  # Beside one for each stop.
 
 
 class _BeforeFiring(eqx.Module):
@@ -42,9 +46,7 @@ class _Entry(eqx.Module):
 
     stop: Count
     firing: _BeforeFiring | None
-    time: Scalar
-    start: Flat
-    length: Scalar
+    step: Step
     within: Scalar
     has_changed: Flag
     arrives: Flag
@@ -125,17 +127,11 @@ def _record(problem: FlatProblem, capacity: int, most: Count) -> _Recording:
         arrives = ~stepper.is_short_of(1.0, after)
         is_dosed = row_of(problem.timeline.is_dosed, recording.stop)
         after = select(arrives, stepper.in_next_segment(stop, is_dosed, after), after)
-        entry = dataclasses.replace(
-            _entry_from(before, recording.stop, move.fired),
-            start=move.start.values,
-            length=move.length,
-            within=move.within,
-            arrives=arrives,
-        )
+        entry = _entry_of(before, recording.stop, move, arrives)
         # Under vmap, a finished member must not touch its tape. Choosing between two whole tapes
         # would copy them, so it writes into a spare row.
         is_active = is_unfinished(recording)
-        is_kept = is_active & (move.fired | (move.length > 0) | arrives)
+        is_kept = is_active & (move.fired | move.accepted | arrives)
         place = jnp.where(is_kept, recording.count % capacity, capacity)
         return _Recording(
             progress=select(is_active, after, before),
@@ -146,7 +142,9 @@ def _record(problem: FlatProblem, capacity: int, most: Count) -> _Recording:
 
     zero = jnp.zeros((), int)
     start = stepper.start(skip=jnp.asarray(False))
-    blank = _entry_from(start, zero, jnp.asarray(False))
+    no = jnp.asarray(False)
+    step = Step.blank(start.time, start.time, start.y, Scheme(problem.solver).first.stages)
+    blank = _entry_of(start, zero, Move(no, step, no, start.time), no)
     tape = jax.tree.map(lambda part: jnp.zeros((capacity + 1, *part.shape), part.dtype), blank)
     return jax.lax.while_loop(
         lambda recording: any_in_batch(is_unfinished(recording)),
@@ -155,21 +153,20 @@ def _record(problem: FlatProblem, capacity: int, most: Count) -> _Recording:
     )
 
 
-def _entry_from(progress: Progress, stop: Count, fires: Flag) -> _Entry:
-    """Return the entry of a round that begins here, and takes no step."""
+def _entry_of(before: Progress, stop: Count, move: Move, arrives: Flag) -> _Entry:
     firing = None
-    if progress.watch:
-        firing = _BeforeFiring(fires, progress.y.values, progress.watch, progress.memory.counts)
-    return _Entry(
-        stop=stop,
-        firing=firing,
-        time=progress.time,
-        start=progress.y.values,
-        length=jnp.zeros(()),
-        within=jnp.ones(()),
-        has_changed=progress.control.has_changed,
-        arrives=jnp.asarray(False),
+    if before.watch:
+        firing = _BeforeFiring(move.fired, before.y.values, before.watch, before.memory.counts)
+    tried = move.step
+    # A rejected step is recorded as one of length 0, in case triggers fired before it.
+    step = Step(
+        time=tried.time,
+        length=jnp.where(move.accepted, tried.length, 0),
+        start=tried.start.values,
+        end=None,
+        slopes=jnp.where(move.accepted, tried.slopes.values, 0),
     )
+    return _Entry(stop, firing, step, move.within, before.control.has_changed, arrives)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,61 +179,70 @@ class _Replay:
     of_trigger_days: Float[Array, "condition capacity"] | None
 
     def before(self, entry: _Entry, adjoint: _Adjoint) -> _Adjoint:
-        saved = jnp.where(entry.arrives, self.of_states[entry.stop], 0)
-        adjoint = _Adjoint(adjoint.count - 1, adjoint.state + saved, adjoint.moving)
-
-        # Each method is differentiated within its own branch, so that one not taken costs nothing.
-        scheme = Scheme(self.fixed.solver)
-        for method in scheme.methods:
-            is_used = entry.has_changed == (method is scheme.fallback)
-            adjoint = self._through(is_used, _step_by(method, entry), entry.start, adjoint)
+        adjoint = self._before_stop(entry, dataclasses.replace(adjoint, count=adjoint.count - 1))
+        adjoint = self._before_step(entry, adjoint)
         if firing := entry.firing:
-            function = _firing_of(entry, firing)
-            adjoint = self._through(firing.fires, function, firing.y, adjoint, self.of_trigger_days)
+            return when(firing.fires, lambda: self._before_firing(entry, firing, adjoint), adjoint)
         return adjoint
 
-    def _through(
-        self, is_used: Flag, function: Callable, y: Flat, adjoint: _Adjoint, of_days: PyTree = None
-    ) -> _Adjoint:
-        """Pull back through `function(problem, y)`, which gives a state and the triggers' days."""
+    def _before_stop(self, entry: _Entry, adjoint: _Adjoint) -> _Adjoint:
+        """At a stop the doses are added, and then the state is saved."""
+        state = adjoint.state + jnp.where(entry.arrives, self.of_states[entry.stop], 0)
+        moving = adjoint.moving
+        if (doses := moving.timeline.segments.doses) is not None:
+            doses = with_row(doses, entry.stop, jnp.where(entry.arrives, state, doses[entry.stop]))
+            moving = eqx.tree_at(lambda problem: problem.timeline.segments.doses, moving, doses)
+        return _Adjoint(adjoint.count, state, moving)
 
-        def of_moving(moving: FlatProblem, y: Flat) -> tuple[Flat, PyTree]:
-            return function(eqx.combine(moving, self.fixed), y)
+    def _before_step(self, entry: _Entry, adjoint: _Adjoint) -> _Adjoint:
+        scheme, step = Scheme(self.fixed.solver), entry.step
+        times = scheme.chosen(entry.has_changed, lambda method: method.times)
+        stage_weights = scheme.chosen(entry.has_changed, lambda method: method.stage_weights)
+        diagonals = scheme.chosen(entry.has_changed, lambda method: method.diagonals)
+        end_weights = scheme.chosen(entry.has_changed, lambda method: method.end_weights)
+        if entry.firing:  # A trigger may have cut the step short.
+            end_weights = scheme.chosen(entry.has_changed, lambda method: method.weights_at(entry.within))
 
-        def pull() -> _Adjoint:
-            _, pullback = jax.vjp(of_moving, self.moving, y)
-            of_problem, of_state = pullback((adjoint.state, of_days))
-            total = jax.tree.map(jnp.add, adjoint.moving, of_problem)
-            return _Adjoint(adjoint.count, of_state, total)
+        def before_stage(carry: tuple[Array, FlatProblem], stage: Count) -> tuple[tuple, None]:
+            of_stages, of_moving = carry
+            time = step.time + times[stage] * step.length
+            reach = diagonals[stage] * step.length
+            y = step.state(stage_weights[stage]) + reach * step.slopes[stage]
 
-        return when(is_used, pull, adjoint)
+            def rates(moving: FlatProblem, y: Flat) -> Flat:
+                problem = eqx.combine(moving, self.fixed)
+                return problem.rates_in(row_of(problem.timeline.segments, entry.stop), time, y)
+
+            from_later = weighted_sum(stage_weights[:, stage], of_stages)
+            of_slope = step.length * (end_weights[stage] * adjoint.state + from_later)
+
+            def through_the_stages_equation() -> Flat:
+                inverse = newton_inverse(lambda rows: reach * rates(self.moving, rows[0])[None], y[None])
+                return jnp.sum(inverse * of_slope[:, None], axis=0)
+
+            solved = of_slope
+            if scheme.fallback or scheme.first.is_implicit:
+                solved = when(reach > 0, through_the_stages_equation, of_slope)
+            _, pullback = jax.vjp(rates, self.moving, y)
+            of_problem, of_state = pullback(solved)
+            return (with_row(of_stages, stage, of_state), _sum(of_moving, of_problem)), None
+
+        first = jnp.zeros_like(step.slopes), adjoint.moving
+        (of_stages, of_moving), _ = jax.lax.scan(before_stage, first, jnp.arange(len(times)), reverse=True)
+        return _Adjoint(adjoint.count, adjoint.state + jnp.sum(of_stages, axis=0), of_moving)
+
+    def _before_firing(self, entry: _Entry, before: _BeforeFiring, adjoint: _Adjoint) -> _Adjoint:
+        def fire(moving: FlatProblem, y: Flat) -> tuple[Flat, Array]:
+            problem = eqx.combine(moving, self.fixed)
+            segment = row_of(problem.timeline.segments, entry.stop)
+            firing = problem.fire(segment, entry.step.time, y, before.watch, reversible=True)
+            log = TriggerLog(problem.log.days, before.counts).with_firing(firing)
+            return firing.y, log.days
+
+        _, pullback = jax.vjp(fire, self.moving, before.y)
+        of_problem, of_state = pullback((adjoint.state, self.of_trigger_days))
+        return _Adjoint(adjoint.count, of_state, _sum(adjoint.moving, of_problem))
 
 
-def _step_by(method: RungeKutta, entry: _Entry) -> Callable:
-    def take_step(problem: FlatProblem, y: Flat) -> tuple[Flat, None]:
-        segment = row_of(problem.timeline.segments, entry.stop)
-
-        def rates(time: Scalar, y: Flat) -> Flat:
-            return problem.rates_in(segment, time, y)
-
-        step = Step.blank(entry.time, entry.length, y, method.stages)
-        if method.is_implicit:
-            step = step.with_slope(0, rates(entry.time, y))
-            step, _ = with_implicit_stages(method, rates, step, PlainSystem.packing, norm=None)
-        else:
-            step = method.with_explicit_stages(rates, step, 0, method.stages)
-        y = step.state(method.weights_at(entry.within) if problem.rules else method.end_weights)
-        return select(entry.arrives, PlainSystem(problem).dosed(y, segment), y), None
-
-    return take_step
-
-
-def _firing_of(entry: _Entry, before: _BeforeFiring) -> Callable:
-    def fire(problem: FlatProblem, y: Flat) -> tuple[Flat, Array]:
-        assert problem.log is not None
-        segment = row_of(problem.timeline.segments, entry.stop)
-        firing = problem.fire(segment, entry.time, y, before.watch, reversible=True)
-        log = TriggerLog(problem.log.days, before.counts).with_firing(firing)
-        return firing.y, log.days
-
-    return fire
+def _sum(first: FlatProblem, second: FlatProblem) -> FlatProblem:
+    return jax.tree.map(jnp.add, first, second)

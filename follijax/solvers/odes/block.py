@@ -217,7 +217,8 @@ class Block(System):
             return self._of_each(function, fields, (time, whole, moved, *others), axes)
 
         timing = WithSlopes(stop.slopes and segment._replace(presence=None), stop.slopes)
-        return self._members.differentiated(of_all, self._members.moving_parts(y), timing)
+        moving = self._members.moving_parts(y)
+        return self._members.differentiated(of_all, moving, timing, is_start=jnp.any(time == 0))
 
     def _changed(
         self, function: Callable, time: PerMember, y: WithSlopes, stop: WithSlopes

@@ -83,7 +83,8 @@ class Dependencies:
     def longest_step(self) -> float:
         """Return the limit as a share of the span. Without it, a solver could step over a brief pulse."""
         is_undeclared = _reads_undeclared_time(self.equations, self.has_jump_days)
-        return 1 / STEPS_FOR_UNDECLARED_TIME if is_undeclared else 1.0
+        # A trigger's condition, too, can be flat until just before it crosses.
+        return 1 / STEPS_FOR_UNDECLARED_TIME if is_undeclared or self.has_triggers else 1.0
 
 
 def _reads_undeclared_time(equations: Sources, has_jump_days: bool) -> bool:

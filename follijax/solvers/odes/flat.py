@@ -42,7 +42,7 @@ class FlatProblem(eqx.Module):
     """
 
     start: Flat
-    rates: Callable[[Instant, Flat], Flat]
+    rates: Callable[..., Flat]
     rules: TriggerRules | None
     log: TriggerLog | None
     timeline: Timeline
@@ -56,7 +56,7 @@ class FlatProblem(eqx.Module):
         return Accuracy(jax.lax.stop_gradient(self.tolerance), budget, _FLOOR, solver=self.solver)
 
     def rates_in(self, segment: Segment, time: Scalar, y: Flat) -> Flat:
-        return segment.length * self.rates(segment.at(time), y)
+        return segment.length * self.rates(segment.at(time), y, is_start=time == 0)
 
     def fire(
         self, segment: Segment, time: Scalar, y: Flat, watch: Watch, *, reversible: bool = False
@@ -115,26 +115,27 @@ class PlainSystem(System):
 
 class Probed(eqx.Module):
     values: Flat
-    probe: Flat
+    probes: Float[Array, "2 entry"]
 
 
 class ProbedSystem(System):
-    """The state with a probe, which puts derivatives under error control.
+    """The state with two probes, which put derivatives under error control.
 
     Steps that are chosen for the state alone can be far too long for its derivatives. At a steady
     state they grow past the limit of stability, and the derivatives explode. Reverse mode has no
-    derivatives to watch while it solves. So the solve carries one derivative of its own, in a
-    direction in which every parameter and every entry of the state changes:
+    derivatives to watch while it solves. So the solve carries two of its own, in directions in
+    which every entry of the state changes, and for the first also every parameter:
 
-        v' = (∂f/∂y) v + (∂f/∂p) u
+        v' = (∂f/∂y) v + (∂f/∂p) u,        w' = (∂f/∂y) w
 
-    Whatever any derivative does, this one does too, and its error limits the step. It is not
-    renormalised, so an implicit method need not follow a fast mode once that has died away.
+    Whatever any derivative does, these do too, and their errors limit the step. One would not be
+    enough, since the controller can balance a single error at steps that are slightly unstable.
+    They are not renormalised, so an implicit method need not follow a fast mode that has died away.
     """
 
     packing = Packing(
-        pack=lambda y: jnp.stack([y.values, y.probe]),
-        unpack=lambda rows: Probed(rows[0], jax.lax.stop_gradient(rows[1])),
+        pack=lambda y: jnp.concatenate([y.values[None], y.probes]),
+        unpack=lambda rows: Probed(rows[0], jax.lax.stop_gradient(rows[1:])),
     )
 
     def __init__(self, problem: FlatProblem) -> None:
@@ -150,52 +151,57 @@ class ProbedSystem(System):
         def generic(shape: tuple[int, ...]) -> np.ndarray:
             return rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)
 
-        self._generic = generic(problem.start.shape)
+        def directions(parameter: Array) -> Array:
+            change = (generic(parameter.shape) * _scale_of(parameter)).astype(parameter.dtype)
+            return jnp.stack([change, jnp.zeros_like(change)])
+
+        self._generic = generic((2, *problem.start.shape))
         self._parameters, self._others = eqx.partition(problem.rates, eqx.is_inexact_array)
-        self._direction = jax.tree.map(
-            lambda value: (generic(value.shape) * _scale_of(value)).astype(value.dtype),
-            self._parameters,
-        )
-        sizes = jnp.abs(problem.start)
-        self.start = self.after_jump(Probed(problem.start, sizes), Probed(sizes, sizes))
+        self._directions = jax.tree.map(directions, self._parameters)
+        nothing = jnp.zeros_like(self._generic)
+        self.start = self.after_jump(Probed(problem.start, nothing), Probed(problem.start, nothing))
 
     def rates(self, time: Scalar, y: Probed, stop: Segment) -> Probed:
         def rates(parameters: Callable, values: Flat) -> Flat:
-            return eqx.combine(parameters, self._others)(stop.at(time), values)
+            return eqx.combine(parameters, self._others)(stop.at(time), values, is_start=time == 0)
 
-        slope, change = jax.jvp(rates, (self._parameters, y.values), (self._direction, y.probe))
-        probe_slope = jax.lax.stop_gradient(stop.length * undefined_as_zero(change))
-        return Probed(stop.length * slope, probe_slope)
+        def along(direction: Callable, probe: Flat) -> tuple[Flat, Flat]:
+            return jax.jvp(rates, (self._parameters, y.values), (direction, probe))
+
+        slope, changes = jax.vmap(along, out_axes=(None, 0))(self._directions, y.probes)
+        probe_slopes = jax.lax.stop_gradient(stop.length * undefined_as_zero(changes))
+        return Probed(stop.length * slope, probe_slopes)
 
     def levels(self, y: Probed) -> Probed:
         return y
 
     def errors(self, estimate: Probed, y: Probed, sizes: Probed) -> StepErrors:
+        of_probes = jax.vmap(self._problem.relative_error)(estimate.probes, y.probes, sizes.probes)
         return StepErrors(
             of_values=self._problem.relative_error(estimate.values, y.values, sizes.values),
-            of_derivatives=self._problem.relative_error(estimate.probe, y.probe, sizes.probe),
+            of_derivatives=jnp.max(of_probes),
         )
 
     def dosed(self, y: Probed, stop: Segment) -> Probed:
-        return Probed(self._plain.dosed(y.values, stop), y.probe)
+        return Probed(self._plain.dosed(y.values, stop), y.probes)
 
     def conditions(self, time: Scalar, y: Probed, stop: Segment) -> Conditions:
         return self._plain.conditions(time, y.values, stop)
 
     def fire(self, time: Scalar, y: Probed, stop: Segment, watch: Watch) -> Firing:
         firing = self._plain.fire(time, y.values, stop, watch)
-        return dataclasses.replace(firing, y=Probed(firing.y, y.probe))
+        return dataclasses.replace(firing, y=Probed(firing.y, y.probes))
 
     def after_step(self, y: Probed, peaks: Probed) -> Probed:
-        """Stir the probe slightly. If it came to rest exactly, it would show no instability."""
-        size = jnp.maximum(jnp.abs(y.probe), _FLOOR * peaks.probe)
+        """Stir the probes slightly. If they came to rest exactly, they would show no instability."""
+        size = jnp.maximum(jnp.abs(y.probes), _FLOOR * peaks.probes)
         stir = _STIR * jax.lax.stop_gradient(self._problem.tolerance) * size * self._generic
-        return Probed(y.values, y.probe + stir)
+        return Probed(y.values, y.probes + stir)
 
     def after_jump(self, y: Probed, peaks: Probed) -> Probed:
         """A jump starts new derivatives, even if it is a jump by 0."""
-        size = jnp.maximum(peaks.values, peaks.probe)
-        scale = jnp.where(self._problem.is_level, _scale_of(size), 1)
+        size = jnp.maximum(jnp.abs(peaks.values)[None], peaks.probes)
+        scale = jnp.where(self._problem.is_level[None], _scale_of(size), 1)
         return Probed(y.values, self._generic * scale)
 
 

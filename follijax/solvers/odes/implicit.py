@@ -45,21 +45,20 @@ class _Iteration(eqx.Module):
 
 
 def with_implicit_stages(
-    method: RungeKutta, rates: Rates, step: Step, packing: Packing, norm: Norm | None
+    method: RungeKutta, rates: Rates, step: Step, packing: Packing, norm: Norm
 ) -> tuple[Step, Bool[Array, "*member"]]:
     """Return the step with the slopes of all its stages, and whether those converged.
 
-    The step comes with its first slope. Without a `norm`, each stage takes the most iterations that
-    it could have, so that reverse mode can pass through them.
+    The step comes with its first slope.
     """
     dtype = step.length.dtype
     start = packing.pack(step.start)
-    reach = method.diagonal * by_member(step.length, start)  # γ h
+    reach = float(method.diagonals[1]) * by_member(step.length, start)  # γ h
 
     def packed_rates(time: PerMember, state: Rows) -> Rows:
         return packing.pack(rates(time, packing.unpack(state)))
 
-    inverse = _newton_inverse(lambda state: reach * packed_rates(step.time, state), start)
+    inverse = newton_inverse(lambda state: reach * packed_rates(step.time, state), start)
 
     def add_stage(stage: Array, carry: tuple[Step, Array]) -> tuple[Step, Array]:
         step, converged = carry
@@ -71,12 +70,6 @@ def with_implicit_stages(
         def correction(slope: Rows) -> Rows:
             residual = packed_rates(time, known + reach * slope) - slope
             return jnp.sum(inverse[None] * residual[:, None], axis=2)
-
-        if norm is None:
-            slope = jax.lax.fori_loop(
-                0, _MOST_ITERATIONS, lambda _, slope: slope + correction(slope), guess
-            )
-            return step.with_slope(stage, packing.unpack(slope)), converged
 
         def iterate(iteration: _Iteration) -> _Iteration:
             change = correction(iteration.slope)
@@ -103,7 +96,7 @@ def with_implicit_stages(
     return step, converged
 
 
-def _newton_inverse(increment: Callable[[Rows], Rows], state: Rows) -> Inverse:
+def newton_inverse(increment: Callable[[Rows], Rows], state: Rows) -> Inverse:
     """Return (I − γ h J)⁻¹ for each member, where `increment` gives γ h times the rates."""
     state = jax.lax.stop_gradient(state)
     entries, *members = state.shape[1:]

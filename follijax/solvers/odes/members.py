@@ -4,12 +4,13 @@ The member is the last axis of every array. The model's dependencies say which p
 need solving at all, which differ between members, and which have derivatives.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from follijax.models.base import Fields, Model, with_fields
 from follijax.solvers.odes.dependencies import dependencies_of
@@ -88,7 +89,7 @@ class Members:
 
         return jax.vmap(of_one, (MEMBER, *axes), result_axes)(fields, *arguments)
 
-    def differentiated(self, function: Callable, *arguments: WithSlopes) -> WithSlopes:
+    def differentiated(self, function: Callable, *arguments: WithSlopes, is_start: ArrayLike = False) -> WithSlopes:
         """Return `function(fields, *arguments)`, with its derivative along each direction."""
         values = [argument.values for argument in arguments]
         if not self._tangents:
@@ -101,7 +102,7 @@ class Members:
         safe_function = traced_with_safe_powers(of_moving, *point)
 
         def along(*direction: PyTree) -> tuple[PyTree, PyTree]:
-            return jax.jvp(safe_function, point, direction)
+            return jax.jvp(functools.partial(safe_function, is_start=is_start), point, direction)
 
         slopes = [argument.slopes for argument in arguments]
         return WithSlopes(*jax.vmap(along, out_axes=(None, 0))(self._tangents, *slopes))

@@ -82,16 +82,17 @@ class RungeKutta:
         self.own_stages = tableau.num_stages
         self.stages = max(stages, self.own_stages)
 
-        self.times = np.concatenate([[0.0], tableau.c])
-        self.stage_weights = self._as_matrix(tableau.a_lower)
         self.end_weights = self._padded(tableau.b_sol)
         self.error_weights = self._padded(tableau.b_error)
+        further = self.stages - self.own_stages
+        self.times = np.concatenate([[0.0], tableau.c, np.ones(further)])
+        self.stage_weights = self._as_matrix((*tableau.a_lower, *[self.end_weights] * further))
+        self.diagonals = np.zeros(self.stages)
+        self._interpolation = solver.interpolation_cls
         if self.is_implicit:
-            self.diagonal = float(tableau.a_diagonal[-1])
+            self.diagonals = self._padded(tableau.a_diagonal)
             self.guess_weights = self._as_matrix(tableau.a_predictor)
             self._interpolation = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
-        else:
-            self._interpolation = solver.interpolation_cls
 
     def _padded(self, weights: np.ndarray) -> Float[np.ndarray, " stage"]:
         return np.pad(weights, (0, self.stages - len(weights)))

@@ -1,9 +1,10 @@
 """The method of a solve: explicit, implicit, or explicit until the equations prove stiff."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from follijax.solvers.odes.control_flow import Flag, when
 from follijax.solvers.odes.implicit import Norm, Packing, with_implicit_stages
@@ -22,7 +23,6 @@ class Scheme:
     def __init__(self, solver: str | None) -> None:
         self.first = RungeKutta(solver or EXPLICIT)
         self.fallback = None if solver else RungeKutta(IMPLICIT, self.first.stages)
-        self.methods = [self.first] if self.fallback is None else [self.first, self.fallback]
 
     def is_implicit(self, has_changed: Flag) -> Flag:
         return has_changed | self.first.is_implicit
@@ -58,18 +58,17 @@ class Scheme:
                 lambda: with_implicit_stages(fallback, rates, step, packing, norm),
                 (step, converged),
             )
-        end_weights = self._chosen(has_changed, [method.end_weights for method in self.methods])
-        error_weights = self._chosen(has_changed, [method.error_weights for method in self.methods])
+        end_weights = self.chosen(has_changed, lambda method: method.end_weights)
+        error_weights = self.chosen(has_changed, lambda method: method.error_weights)
         step = dataclasses.replace(step, end=step.state(end_weights))
         return step, step.change(error_weights), converged
 
     def interpolated(self, step: Step, within: PerMember, has_changed: Flag) -> PyTree:
         """Return the state at a point of the step between 0 and 1."""
-        weights = [method.weights_at(within) for method in self.methods]
-        return step.state(self._chosen(has_changed, weights))
+        return step.state(self.chosen(has_changed, lambda method: method.weights_at(within)))
 
-    def _chosen(self, has_changed: Flag, by_method: list) -> Array:
+    def chosen(self, has_changed: Flag, of_method: Callable[[RungeKutta], ArrayLike]) -> Array:
+        """Return some coefficients of the method that is in use."""
         if self.fallback is None:
-            return by_method[0]
-        of_first, of_fallback = by_method
-        return jnp.where(has_changed, of_fallback, of_first)
+            return jnp.asarray(of_method(self.first))
+        return jnp.where(has_changed, of_method(self.fallback), of_method(self.first))

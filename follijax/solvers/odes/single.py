@@ -27,6 +27,7 @@ from follijax.solvers.odes.triggers import Fired, TriggerRules
 from follijax.solvers.request import Request, SolveStatus, nan_after
 
 Y = TypeVar("Y")
+_FEW_DIRECTIONS = 16
 
 
 class _FlatSolution(eqx.Module):
@@ -73,6 +74,7 @@ def solve_one(
         solve=functools.partial(_solve, with_probe=False),
         solve_for_derivatives=functools.partial(_solve, with_probe=True),
         pull_back=None if request.derivatives == "forward" else _pull_back,
+        few_directions=0 if request.derivatives == "reverse" else _FEW_DIRECTIONS,
     )
 
     status = solution.status

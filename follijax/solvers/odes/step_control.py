@@ -27,7 +27,7 @@ _STABILITY_LIMIT = 3.0  # Tsit5 is stable up to |λ| h = 3.5.
 # Equations count as stiff once stability has held so many steps below this share of the span.
 _STIFF_STEPS = 30
 _STIFF_STEP_LENGTH = 1 / 3000
-_FASTEST_START = 1e-20  # An implicit method follows a first transient down to this share of the span.
+_FASTEST_START = 1e-25  # As a share of the span.
 
 
 class Control(eqx.Module):
@@ -102,7 +102,8 @@ def judge(
     budget = jnp.where(control.has_changed, 2 * accuracy.budget, accuracy.budget)
     is_over_budget = control.steps >= budget
     # After the budget, no step is shorter than the span over the budget, so every solve ends.
-    shortest = jnp.where(is_over_budget, 1 / budget, _finest_step(attempt, control, scheme, accuracy))
+    finest = finest_step(attempt.elapsed, scheme, accuracy)
+    shortest = jnp.where(is_over_budget, 1 / budget, finest)
     is_stuck = (errors > 1) & ~(attempt.length >= 1.5 * shortest)
     is_stuck |= control.steps > 4 * budget  # Triggers can cut every step short.
 
@@ -136,13 +137,15 @@ def judge(
     return accepted, control
 
 
-def _finest_step(attempt: Attempt, control: Control, scheme: Scheme, accuracy: Accuracy) -> Array:
+def finest_step(elapsed: PerMember, scheme: Scheme, accuracy: Accuracy) -> Array:
     """Return a share of the span that is short enough to cross a jump which was not declared."""
-    rounding = 8 * jnp.finfo(attempt.length.dtype).eps
+    rounding = 8 * jnp.finfo(elapsed.dtype).eps
     finest = jnp.maximum(jnp.minimum(accuracy.tolerance, 1e-5) / accuracy.budget, rounding)
-    # Stiff equations can start on a time scale that is any number of times shorter than the span.
-    for_stiff = jnp.maximum(finest * attempt.elapsed, _FASTEST_START)
-    return jnp.where(scheme.is_implicit(control.has_changed), for_stiff, finest)
+    # A transient can be any number of times shorter than the span. Only an explicit method without
+    # a fallback leaves that to a later pass, so that it does not stall its block.
+    if scheme.fallback or scheme.first.is_implicit:
+        return jnp.maximum(finest * elapsed, _FASTEST_START)
+    return finest
 
 
 def size_of(

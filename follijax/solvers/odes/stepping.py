@@ -21,14 +21,13 @@ from follijax.solvers.odes.control_flow import Flag, row_of, select, when
 from follijax.solvers.odes.crossings import Survey, first_crossing
 from follijax.solvers.odes.runge_kutta import PerMember, Step
 from follijax.solvers.odes.schemes import Scheme
-from follijax.solvers.odes.step_control import Attempt, Control, MemberMask, judge, size_of
+from follijax.solvers.odes.step_control import Attempt, Control, MemberMask, finest_step, judge, size_of
 from follijax.solvers.odes.system import Observer, System
 from follijax.solvers.odes.timeline import Segment, Timeline
 from follijax.solvers.odes.triggers import Conditions, Watch, time_resolution
 from follijax.solvers.request import Accuracy
 
 _DERIVATIVES_LEEWAY = 30  # Derivatives may have this many times the error of the values.
-_STEPS_WITH_TRIGGERS = 128  # At least, since a condition can be flat until just before it crosses.
 
 
 class Progress(eqx.Module):
@@ -62,14 +61,14 @@ class Move(eqx.Module):
 
     Attributes:
         fired: whether triggers fired.
-        start: the state after that.
-        length: that of the step, which is 0 if it was rejected.
+        step: the step that was tried.
+        accepted: whether it was kept.
         within: the point up to which the step counted.
     """
 
     fired: Flag
-    start: PyTree
-    length: PerMember
+    step: Step
+    accepted: MemberMask
     within: PerMember
 
 
@@ -89,9 +88,6 @@ class Stepper:
         self._observer = observer or Observer()
         self._scheme = Scheme(accuracy.solver)
         self._rates = jax.jit(system.rates)  # It is then traced once for all its uses.
-        self._longest_step = system.longest_step
-        if system.has_triggers:
-            self._longest_step = min(system.longest_step, 1 / _STEPS_WITH_TRIGGERS)
 
         last = jax.lax.stop_gradient(row_of(timeline.segments, -1))
         span = jnp.max(jnp.abs(last.start + last.length))
@@ -233,7 +229,7 @@ class Stepper:
             watch=watch,
             latest=step if progress.latest else None,
         )
-        return progress, Move(fired, step.start, jnp.where(accepted, step.length, 0), within)
+        return progress, Move(fired, step, accepted, within)
 
     def _passing_over(self, is_idle: Flag, stop: PyTree, progress: Progress) -> Progress:
         """Skip a segment of length 0, unless a dose before it has set off a trigger."""
@@ -272,7 +268,7 @@ class Stepper:
         self, stop: PyTree, progress: Progress, to_span: PerMember
     ) -> tuple[Step, PyTree, MemberMask]:
         control = progress.control
-        wanted = jnp.minimum(control.next_step, self._longest_step) / to_span
+        wanted = jnp.minimum(control.next_step, self._system.longest_step) / to_span
         left = 1 - progress.time
         # A step is stretched so as to leave no sliver, but hardly so if it may aim at a crossing.
         stretch = 1.01 if self._system.has_triggers else 1.1
@@ -306,7 +302,8 @@ class Stepper:
         error = errors.of_values
         if errors.of_derivatives is not None:
             # A derivative may be singular at an instant, as that of √h is where h leaves 0.
-            can_shorten = step.length * to_span > time_resolution(jnp.ones_like(to_span))
+            finest = finest_step(step.time * to_span, self._scheme, self._accuracy)
+            can_shorten = step.length * to_span > 2 * finest
             of_derivatives = jnp.where(can_shorten, errors.of_derivatives, 0)
             error = jnp.maximum(error, of_derivatives / _DERIVATIVES_LEEWAY)
         return error / self._accuracy.tolerance

@@ -12,12 +12,11 @@ from jaxtyping import Bool, Float, PyTree
 from follijax.fitting.bounds import is_assumed
 from follijax.fitting.likelihood import Readings
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.batching import extra_steps, members_per_block
+from follijax.fitting.search.predictions import extra_steps, members_per_block
+from follijax.fitting.search.program import solve_members
 from follijax.fitting.space import Space, Vectors
 from follijax.models.base import Fields, Slot, inputs
-from follijax.runtime.compiling import compiled
 from follijax.runtime.devices import in_parallel
-from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.request import Accuracy
 
 ByRow = Float[np.ndarray, "record row"]
@@ -36,13 +35,6 @@ class _RecordBlock(NamedTuple):
     space: Space
     days: Float[np.ndarray, "day member"]
     inputs: Fields
-
-
-@compiled
-def _program(*arguments: PyTree) -> PyTree:
-    from follijax.fitting.search.predict import predict
-
-    return predict(*arguments)
 
 
 class Batches:
@@ -100,13 +92,20 @@ class Batches:
             first, space = self.problems[block.records[0]], block.space
             ratios = np.ones(space.free.shape)
             ratios[space.free] = np.concatenate([values[record, self.columns[record]] for record in block.records])
-            stage = first.stages[0] if with_slopes else first.stages[0]._replace(fields=())
-            budget = _BUDGET + 2.0 * len(block.days) + extra_steps(first, _TOLERANCE)
-            accuracy = Accuracy.of(_TOLERANCE if with_slopes else _SIMULATING, budget)
-            arguments = space.coordinates(ratios), block.days, accuracy, block.skip, block.inputs
-            solution = jax.tree.map(np.asarray, _program(space, stage._replace(solver=first.solver), *arguments))
-            may_be_stiff = solution.exhausted.any() and not is_built_in_model(first.model)
-            return run(block) if may_be_stiff and first.escalate() else solution
+            coordinates, stage = space.coordinates(ratios), first.stages[0]
+            fields = {name: value.T for name, value in space.fields_of(space.decode(coordinates)).items()}
+            changes = space.fields_of(space.directions(coordinates, space.indices(stage.fields)))
+            moving = first.moving_fields if with_slopes else []
+            tangents = {name: np.moveaxis(changes[name], 0, -1) for name in moving}
+
+            tolerance = _TOLERANCE if with_slopes else _SIMULATING
+            budget = _BUDGET + extra_steps(first, _TOLERANCE)
+            accuracy = Accuracy.of(tolerance, budget, floor=stage.floor, solver=first.solver)
+            solution = solve_members(
+                space.model, fields | block.inputs, tangents, block.days, accuracy, block.skip, stage.series
+            )
+            solution = jax.tree.map(np.asarray, solution)
+            return run(block) if solution.exhausted.any() and first.escalate() else solution
 
         for block, solution in zip(self._blocks, in_parallel(run, self._blocks), strict=True):
             for member, record in enumerate(dict.fromkeys(block.records)):
@@ -119,6 +118,8 @@ class Batches:
                     moving = space.free[space.indices(problem.stages[0].fields)]
                     per_coordinate = np.where(space.log[space.free], values[record, slots], 1)
                     slopes[record][: len(rows), slots] = np.concatenate(parts)[:, moving] / per_coordinate
+                    if not np.isfinite(slopes[record]).all():  # It has no derivative here.
+                        predicted[record], slopes[record] = np.nan, 0
         return predicted, slopes
 
     def _block(self, records: list[int], width: int) -> _RecordBlock:

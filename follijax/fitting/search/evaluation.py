@@ -1,0 +1,155 @@
+"""The loss of some points of the search, with its gradient and information.
+
+The noise is estimated afresh at each point. Since it maximises the likelihood there, its own change
+adds nothing to the gradient. All of this works on NumPy arrays, and can also be traced.
+"""
+
+import dataclasses
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from follijax.fitting.likelihood import (
+    Readings,
+    as_rows,
+    estimate_noise,
+    loss_of,
+    row_terms,
+    standard_deviation,
+)
+from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.search.outcome import Effort, Outcome
+from follijax.fitting.search.predictions import solve
+from follijax.fitting.space import Space, Vectors
+from follijax.models.arrays import AnyArray, namespace
+
+Position = Float[np.ndarray, "member free"]
+"""The coordinates that a descent moves."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Landscape:
+    """What a descent moves over. The arrays, and those of `space` and `readings`, have a member axis.
+
+    Attributes:
+        problem: the animal and her model.
+        stage: the series that count.
+        space: the bounds and priors.
+        readings: the data.
+        origin: all coordinates at the start.
+        free: the entries of the vector that are free in any member.
+        lower: the bounds of the position. They are equal where a member holds that entry.
+        upper: the same from above.
+    """
+
+    problem: Problem
+    stage: Stage
+    space: Space
+    readings: dict[str, Readings]
+    origin: Vectors
+    free: np.ndarray
+    lower: Position
+    upper: Position
+
+    @classmethod
+    def around(
+        cls, starts: Vectors, problem: Problem, stage: Stage, space: Space, readings: dict[str, Readings]
+    ) -> Self:
+        ratios = space.ratios(starts)
+        space = space.map(lambda array: np.broadcast_to(array, ratios.shape))
+        of_stage = space.indices(stage.fields)
+        free = of_stage[space.free[:, of_stage].any(axis=0)]
+        # A fixed parameter gets its value from the space, and that may be infinite.
+        origin, lower, upper = (
+            np.where(space.free, space.coordinates(each), 0) for each in (ratios, space.lower, space.upper)
+        )
+        series = jax.tree.map(
+            lambda array: np.broadcast_to(array, (len(starts), *array.shape[-2:])),
+            {name: readings[name] for name in stage.series},
+        )
+        return cls(problem, stage, space, series, origin, free, lower[:, free], upper[:, free])
+
+    @property
+    def start(self) -> Position:
+        return self.origin[:, self.free]
+
+    @property
+    def points(self) -> Float[np.ndarray, " member"]:
+        counts = [data.measured.sum(axis=(1, 2)).clip(1) for data in self.readings.values()]
+        return sum(counts[1:], counts[0])
+
+    def of_members(self, members: AnyArray) -> Self:
+        def take(array: np.ndarray) -> AnyArray:
+            return namespace(members).asarray(array)[members]
+
+        return dataclasses.replace(
+            self,
+            space=self.space.map(take),
+            readings=jax.tree.map(take, self.readings),
+            origin=take(self.origin),
+            lower=take(self.lower),
+            upper=take(self.upper),
+        )
+
+    def at(self, position: Position, effort: Effort, *, with_slopes: bool = True) -> Outcome:
+        """Return each member's loss, with its gradient and information by the position."""
+        xp = namespace(position)
+        selection = np.eye(self.origin.shape[1])[self.free]
+        coordinates = self.origin * (1 - selection.sum(axis=0)) + position @ selection
+        values = self.space.decode(coordinates)
+        directions = self.space.directions(coordinates, self.free if with_slopes else self.free[:0])
+        solved = solve(self.problem, self.stage, values, directions, effort)
+
+        with np.errstate(all="ignore"):  # A member that failed is NaN.
+            terms = [self._of_prior(values, directions)]
+            noise = {}
+            for name, kind in zip(self.stage.series, self.stage.noise, strict=True):
+                rows, predicted = self.readings[name].rows(), as_rows(solved.curves[name])
+                noise[name] = estimate_noise(kind, rows, predicted)
+                slopes = solved.slopes[name].reshape(*directions.shape[:2], predicted.shape[1])
+                terms.append(_of_series(kind, rows, predicted, slopes, noise[name]))
+            total, gradient, information = (sum(parts) for parts in zip(*terms, strict=True))
+            has_value = ~solved.failed & xp.isfinite(total)
+            is_usable = has_value & xp.isfinite(information).all(axis=(1, 2))
+            loss = xp.where(is_usable, loss_of(total, self.points), np.inf)
+
+        if not with_slopes:
+            gradient = xp.zeros(position.shape)
+            information = xp.zeros((*position.shape, len(self.free)))
+        return Outcome(
+            values=values,
+            loss=loss,
+            gradient=xp.where(is_usable[:, None], gradient, 0),
+            information=xp.where(is_usable[:, None, None], information, 0),
+            predicted={name: solved.curves[name] for name in self.stage.series},
+            noise=noise,
+            converged=xp.zeros(len(position), bool),
+            exhausted=solved.exhausted.astype(int),
+            undefined=(has_value & ~is_usable).astype(int),
+        )
+
+    def _of_prior(self, values: Vectors, directions: AnyArray) -> tuple[AnyArray, ...]:
+        xp, space = namespace(values), self.space
+        # The priors of other stages are constant here, and would only shift the loss.
+        is_of_stage = np.isin(np.arange(values.shape[1]), space.indices(self.stage.fields))[None]
+        residuals = space.prior_residuals(values) * is_of_stage
+        slopes = directions * (space.prior_slopes(values) * is_of_stage)[:, None]
+        gradient = (slopes @ residuals[..., None])[..., 0]
+        return xp.sum(residuals**2, axis=1) / 2, gradient, slopes @ slopes.swapaxes(1, 2)
+
+
+def _of_series(
+    kind: str, rows: Readings, predicted: AnyArray, slopes: AnyArray, noise: AnyArray
+) -> tuple[AnyArray, ...]:
+    """Return the negative log-likelihood, its gradient, and its Gauss–Newton Hessian."""
+    xp = namespace(predicted)
+    deviation = standard_deviation(noise, predicted)
+    value, score, weight, by_deviation = row_terms(kind, rows, predicted, deviation)
+    if kind in ("proportional", "combined"):  # The noise then moves with the prediction.
+        score = score + by_deviation * noise[:, 1:] ** 2 * predicted / deviation**2
+    counts = weight > 0
+    slopes = xp.where(counts[:, None], slopes, 0)
+    gradient = (slopes @ xp.where(counts, score, 0)[..., None])[..., 0]
+    return xp.sum(value, axis=1), gradient, (slopes * weight[:, None]) @ slopes.swapaxes(1, 2)
