@@ -11,7 +11,6 @@ import pytest
 import follijax as fj
 from follijax.cli import run
 from follijax.data.datasets import COW419_SHA256
-from follijax.runtime import store
 
 # The tests keep their compiled programs out of the user's own cache.
 os.environ.setdefault("FOLLIJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "follijax"))
@@ -26,7 +25,6 @@ def _room_for_more_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
-        store._program.cache_clear()
         gc.collect()
 
 

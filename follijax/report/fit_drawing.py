@@ -92,7 +92,7 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
                 loc="upper left",
                 bbox_to_anchor=(1, 1),
             )
-    axis.set_title(panel.title, y=1)  # a given height spares a search for one
+    axis.set_title(panel.title)
     axis.set_ylabel(panel.label)
     axis.yaxis.set_label_coords(-0.07, 0.5)
     axis.yaxis.set_major_locator(MaxNLocator(5 if axis is axis.figure.axes[0] else 3, steps=[1, 2, 5, 10]))

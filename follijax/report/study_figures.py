@@ -1,5 +1,6 @@
 """The figures of a study: means by day, means of aligned waves, and each measure as points."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from follijax.conventions import ESTRADIOL
 from follijax.data.cow import Cow, natural_order
 from follijax.display import p_text
 from follijax.errors import InputError, unknown_name
-from follijax.report.style import INK, colour, marker, panels, shortened
+from follijax.report.style import INK, Margins, colour, marker, panels, shortened
 from follijax.study.alignment import ORIGINS, Key, Means, aligned_means
 from follijax.study.by_day import LARGEST
 from follijax.study.comparisons import OVULATORY, values_by_animal
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
     from follijax.fitting.result import FitResult
 
 MOST_WAVES = 4
+_MOST_GROUPS_NAMED = 12
+_LEGEND_COLUMNS = 4
+_LINE = 0.17  # inches
 
 
 def plot_study(
@@ -65,7 +69,8 @@ def by_day_figure(study: Description) -> Figure | None:
     units = {LARGEST: "mm", ESTRADIOL: "pg/ml"} | {
         k: v for record in study.records for k, v in record.cow.units.items()
     }
-    with panels(len(series), 2, "Mean ± SEM by day", (3.9 if len(series) > 1 else 7.4, 3.0)) as (figure, axes):
+    size = (3.9 if len(series) > 1 else 7.4, 3.0)
+    with panels(len(series), 2, "Mean ± SEM by day", size, Margins()) as (figure, axes):
         for axis, name in zip(axes, series, strict=True):
             for k, group in enumerate(order):
                 if rows := [row for row in study.day_rows if (row.series, row.group) == (name, group)]:
@@ -97,9 +102,10 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
         return None
     rows, order = 1 + any(key.kind == ESTRADIOL for key in of_origin), [*groups, None]
     size = (max(7.4 / len(waves), 2.9), 2.9)
-    with panels(
-        rows * len(waves), len(waves), f"Mean ± SEM, aligned on {origin} and interpolated to whole days", size
-    ) as (figure, axes):
+    heading = f"Mean ± SEM, aligned on {origin} and interpolated to whole days"
+    legend_rows = math.ceil((len(groups[:_MOST_GROUPS_NAMED]) + 2) / _LEGEND_COLUMNS)
+    margins = Margins(left=0.65, top=0.45, legend=0.1 + _LINE * legend_rows)
+    with panels(rows * len(waves), len(waves), heading, size, margins) as (figure, axes):
         for key, (days, mean, sem, _) in of_origin.items():
             if key.wave in waves:
                 k, axis = order.index(key.group), axes[waves.index(key.wave) + len(waves) * (key.kind == ESTRADIOL)]
@@ -127,11 +133,11 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
                 axis.set(xlim=days_shown, ylim=(0, top))
         entries = {
             Line2D([], [], marker=marker(k), color=colour(k)): shortened(group, 24)
-            for k, group in enumerate(groups[:12])
+            for k, group in enumerate(groups[:_MOST_GROUPS_NAMED])
         }
         for name, face in (("dominant follicle", INK), ("largest subordinate", "white")):
             entries[Line2D([], [], marker="o", color=INK, markerfacecolor=face, linestyle="none")] = name
-        figure.legend(list(entries), list(entries.values()), loc="outside lower center", ncols=4)
+        figure.legend(list(entries), list(entries.values()), loc="lower center", ncols=_LEGEND_COLUMNS)
     return figure
 
 
@@ -145,28 +151,31 @@ def measure_figures(records: Sequence[Record], groups: Sequence[str]) -> dict[st
         title = scope_title(scope) + ": observed (open) and fitted (filled)" * any(
             k.source == "fitted" for k in values if k.scope == scope
         )
-        with panels(max(len(shown), 4), 4, title, (max(2.2, 0.5 * len(order)), 1.9)) as (figures[scope], axes):
+        is_slanted = len(order) > 2
+        size = (max(2.2, 0.5 * len(order)), 2.2 if is_slanted else 1.9)
+        margins = Margins(left=0.5, bottom=0.65 if is_slanted else 0.3)
+        with panels(max(len(shown), 4), 4, title, size, margins) as (figures[scope], axes):
             for key, by_group in ((key, by_group) for key, by_group in values.items() if key.scope == scope):
                 axis, fitted = axes[shown.index(key.measure)], key.source == "fitted"
                 for group, animals in by_group.items():
                     k, group_values = order.index(group), list(animals.values())
                     centre = k + (0.2 if fitted else -0.2) * any_fit
                     beside = centre + np.linspace(-0.11, 0.11, len(group_values) + 2)[1:-1]
-                    size, face = 3.5 if len(group_values) < 60 else 1.5, colour(k) if fitted else "none"
+                    dot, face = 3.5 if len(group_values) < 60 else 1.5, colour(k) if fitted else "none"
                     axis.plot(
                         beside,
                         group_values,
                         "o",
                         color=colour(k),
                         markeredgewidth=0.7,
-                        markersize=size,
+                        markersize=dot,
                         markerfacecolor=face,
                     )
                     axis.plot([centre - 0.16, centre + 0.16], [np.mean(group_values)] * 2, color=INK, linewidth=1.2)
             labels = [shortened(group or ("no group" if groups else "all"), 12) for group in order]
             for axis, measure in zip(axes, shown, strict=False):
                 axis.set_title((MEANINGS | OF_ANIMALS)[measure], fontsize=8)
-                axis.set_xticks(range(len(order)), labels, rotation=30 * (len(order) > 2))
+                axis.set_xticks(range(len(order)), labels, rotation=30 * is_slanted)
                 axis.set_xlim(-0.55, len(order) - 0.45)
                 axis.yaxis.set_major_locator(MaxNLocator(4))
             for axis in axes[len(shown) :]:

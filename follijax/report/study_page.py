@@ -41,7 +41,6 @@ def write_study_page(
     def picture(figure: "Figure | None", file: str | None = None) -> str | None:
         if figure and file:
             write_bytes(folder / file, rendered(figure, "svg"))
-            figure.set_layout_engine("none")  # The layout is done, and takes half of the time.
         return embedded(rendered(figure, "png")) if figure else None
 
     check, means, groups = None, aligned_means(study.records), study.group_names

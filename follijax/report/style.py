@@ -2,7 +2,9 @@
 
 import base64
 import contextlib
+import dataclasses
 import io
+import math
 import textwrap
 import warnings
 from collections.abc import Iterator
@@ -20,10 +22,13 @@ _COLOURS = ("#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7", "#56B4E9", "#
 _MARKERS = "osD^vPX<>"
 INK = "#222222"
 MOST_IN_LEGEND = 10
+_HEADING = 0.3  # inches
+_LETTERS_PER_INCH = 10
 _STYLE = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # a given height spares a search for one
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
@@ -50,23 +55,50 @@ def shortened(name: str, most: int = 40) -> str:
     return name if len(name) <= most else name[: most - 1] + "…"
 
 
+@dataclasses.dataclass(frozen=True)
+class Margins:
+    """The inches around each panel for its labels, and those below all panels for a legend."""
+
+    left: float = 0.7
+    right: float = 0.1
+    top: float = 0.3
+    bottom: float = 0.5
+    legend: float = 0.0
+
+
 @contextlib.contextmanager
 def panels(
-    count: int, columns: int, title: str, size: tuple[float, float] = (3.7, 2.8)
+    count: int,
+    columns: int,
+    title: str,
+    size: tuple[float, float] = (3.7, 2.8),
+    margins: Margins | None = None,
 ) -> Iterator[tuple[Figure, list[Axes]]]:
-    """Yield a figure with `count` axes of `size` inches each. It is not registered with pyplot."""
+    """Yield a figure with `count` axes of `size` inches each. It is not registered with pyplot.
+
+    Without `margins`, Matplotlib solves for the layout, which takes longer than the drawing.
+    """
     columns = min(columns, count)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
+    panel_width, panel_height = size
+    width = panel_width * columns
+    height = panel_height * rows + _HEADING + (margins.legend if margins else 0)
+    heading = textwrap.fill(shortened(title, 200), int(_LETTERS_PER_INCH * width))
     with styled():
-        figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
-        figure.suptitle(
-            textwrap.fill(shortened(title, 200), int(10 * size[0] * columns)),
-            x=0.01,
-            ha="left",
-            fontweight="bold",
-            fontsize=11,
-        )
-        yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+        figure = Figure(figsize=(width, height), layout=None if margins else "constrained")
+        text = figure.suptitle(heading, x=0.01, ha="left", fontweight="bold", fontsize=11)
+        if margins is None:
+            yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+            return
+
+        text.set_y(1 - 0.05 / height)
+        inner_width = panel_width - margins.left - margins.right
+        inner_height = panel_height - margins.top - margins.bottom
+        for row, column in (divmod(k, columns) for k in range(count)):
+            left = column * panel_width + margins.left
+            bottom = margins.legend + (rows - 1 - row) * panel_height + margins.bottom
+            figure.add_axes((left / width, bottom / height, inner_width / width, inner_height / height))
+        yield figure, list(figure.axes)
 
 
 def styled() -> contextlib.AbstractContextManager[None]:

@@ -1,7 +1,9 @@
 """Compiling the package's programs with options that suit them."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from typing import ParamSpec, TypeVar
 
 import equinox as eqx
@@ -9,6 +11,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from follijax.runtime import store
+from follijax.runtime.devices import current_device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -23,6 +26,8 @@ COMPILER_OPTIONS: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _unknown_options: set[str] = set()
+_compiling: dict[int, threading.Lock] = {}
+_ready: set[int] = set()
 with jax.core.eval_context():
     _OUTSIDE_ANY_TRACE = get_opaque_trace_state()
 
@@ -42,18 +47,45 @@ def compiled(function: Callable[Arguments, Result], **extra_options: str | int |
     def jitted(*options: tuple[str, str | int | bool]) -> Callable[..., Result]:
         return eqx.filter_jit(function, compiler_options=dict(options) or None)  # type: ignore[call-overload]
 
+    def run(arguments: tuple[object, ...], options: Options) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = tuple(map(store.described, leaves))
+        call = store.Call(function, structure, shapes, current_device(), tuple(options.items()))
+        if store.keeps_own_programs() and call.has_lasting_name:
+            with _compiling.setdefault(hash(call), threading.Lock()):
+                program = store.program_for(call)
+            return program(*filter(eqx.is_array, leaves))
+
+        store.use_persistent_cache()
+        with _first_alone(hash(call)):
+            return jitted(*call.options)(*arguments)
+
     @functools.wraps(function)
     def call(*arguments: object) -> Result:
         if is_tracing():
             return jitted()(*arguments)
         while True:
-            options = {k: v for k, v in {**COMPILER_OPTIONS, **extra_options}.items() if k not in _unknown_options}
+            wanted = {**COMPILER_OPTIONS, **extra_options}
+            options = {name: value for name, value in wanted.items() if name not in _unknown_options}
             try:
-                program = store.program_for(function, arguments, options)
-                return program() if program else jitted(*options.items())(*arguments)
-            except jax.errors.JaxRuntimeError as error:  # options come and go with XLA's versions, and only tune
-                if not (refused := {name for name in options if name in str(error)}):
+                return run(arguments, options)
+            except jax.errors.JaxRuntimeError as error:
+                # Options come and go with XLA's versions, and they only tune.
+                refused = {name for name in options if name in str(error)}
+                if not refused:
                     raise
                 _unknown_options.update(refused)
 
     return call  # type: ignore[return-value]
+
+
+@contextlib.contextmanager
+def _first_alone(program: int) -> Iterator[None]:
+    """Make other threads wait for a program's first call. JAX would compile it in each of them."""
+    if program not in _ready:
+        with _compiling.setdefault(program, threading.Lock()):
+            if program not in _ready:
+                yield
+                _ready.add(program)
+                return
+    yield

@@ -33,3 +33,14 @@ def note_foreign_code() -> None:
 def trusted_digest() -> str | None:
     """Return the digest of the code that is running, or None if that code may differ from the files."""
     return _digest_at_start
+
+
+def is_built_in(code: object) -> bool:
+    """Return whether a function is the package's own, or a class with all its methods."""
+    if not isinstance(code, type):
+        return getattr(code, "__module__", "").startswith("follijax.")
+    ancestors = [kind for kind in code.__mro__ if kind.__module__.startswith("follijax.")]
+    members = [member for kind in ancestors for member in vars(kind).values()]
+    methods = [getattr(member, "method", member) for member in members]  # Equinox wraps them.
+    public = [each for each in methods if hasattr(each, "__code__") and not each.__name__.startswith("_")]
+    return code in ancestors and all(map(is_built_in, public))

@@ -11,7 +11,7 @@ import numpy as np
 
 from follijax.files import Json
 from follijax.models.base import Model, inputs, specs
-from follijax.runtime.store import is_built_in
+from follijax.runtime.installation import is_built_in
 from follijax.solvers.odes.dependencies import has_odes, trace
 
 

@@ -8,7 +8,6 @@ way. The member is the last axis of every array.
 import dataclasses
 from collections.abc import Callable
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -74,6 +73,8 @@ class RungeKutta:
     """
 
     def __init__(self, name: str, stages: int = 0) -> None:
+        import diffrax  # Only tracing needs it, and a stored program is not traced.
+
         solver = getattr(diffrax, name)()
         # An additive method has an explicit tableau too, and its last is the implicit one.
         tableau = getattr(solver.tableau, "tableaus", [solver.tableau])[-1]
