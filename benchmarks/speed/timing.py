@@ -6,9 +6,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
+
+RELEASE = "2ecbb1f"
+ROOT = Path(__file__).parents[2]
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -39,3 +43,12 @@ def process(command: list[str], **environment: str) -> tuple[float, float]:
     output = subprocess.check_output([sys.executable, "-c", launcher, *command], env=os.environ | environment)
     elapsed, peak = map(float, output.split())
     return elapsed, peak
+
+
+def released_code(folder: Path) -> Path:
+    """Unpack the last release's package, and return the path from which to import it."""
+    code = folder / "release"
+    code.mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "follijax"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", os.fspath(code)], input=archive, check=True)
+    return code

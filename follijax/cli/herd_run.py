@@ -23,7 +23,7 @@ from follijax.fitting.settings import Settings
 from follijax.fitting.storage import load_fit, save_fit
 from follijax.models.base import Model
 from follijax.report.summary import summary_row, write_summary
-from follijax.runtime.devices import cores
+from follijax.runtime.cores import cores
 from follijax.solvers.identity import fingerprint, is_built_in_model
 from follijax.study.observed import measure_table
 from follijax.study.records import Record, record_of

@@ -39,6 +39,10 @@ def run(
     process_id: Annotated[int | None, Option(metavar="K", help="Which of them this is, from 0.")] = None,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
+    batch_size: Annotated[
+        int | None,
+        Option(metavar="N", help="Members that a device solves at once. By default it suits the device."),
+    ] = None,
 ) -> None:
     """Solve many members of a model into members/*.parquet. Run it again to carry on after an interruption."""
     require(not (vary and table), "Choose --vary or --table, not both.")
@@ -50,7 +54,7 @@ def run(
     from follijax.sweeps.sweep import SweepOptions, write_share
 
     chosen, title, _ = model_in(model, model_file, changes)
-    how = SweepOptions(samples=samples, grid=grid, seed=seed, days=days, step=step, float32=float32, solver=solver)
+    how = SweepOptions(samples=samples, grid=grid, seed=seed, days=days, step=step, float32=float32, solver=solver, batch_size=batch_size)
     rank, size = (task.rank, task.size) if task else (0, 1)
     with progress("Solving members") as update:
         failed = write_share(out, chosen, varied, how, rank, size, update)

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from follijax.errors import InputError, require
 from follijax.files import cache_folder
 
 SIMULATED = "simulated-cow"
-_RETRY_SECONDS = (1, 3)
+_RETRIES = 2
 COW419_URL = "https://raw.githubusercontent.com/19ec94/hordyn/75cd803fa345775af8cb72edcdfc3df794577c5a/"
 COW419_SHA256 = {
     "Cow419-2ndWave-BlueCurve.csv": "25384c16170e28246dc9bb81725d2de7f0a85659b694ef928531e40d08789279",
@@ -39,19 +38,19 @@ def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
         return paths
     import pooch
 
-    registry = pooch.create(cache_folder() / "data", url, registry=dict(checksums))
-    pauses = iter(_RETRY_SECONDS)
-    while True:
-        try:
-            return [Path(registry.fetch(name)) for name in checksums]
-        except (OSError, ValueError) as error:
-            status = getattr(getattr(error, "response", None), "status_code", 0)
-            if status >= 500 and (pause := next(pauses, None)) is not None:
-                time.sleep(pause)
-                continue
-            cause = "a checksum did not match" if type(error) is ValueError else type(error).__name__
-            cause = f"HTTP status {status}" if status else cause
-            raise InputError(f"The download failed ({cause}). {advice}") from error
+    folder_in_cache = cache_folder() / "data"
+    registry = pooch.create(folder_in_cache, url, registry=dict(checksums), retry_if_failed=_RETRIES)
+    try:
+        return [Path(registry.fetch(name)) for name in checksums]
+    except (OSError, ValueError) as error:
+        raise InputError(f"The download failed ({_cause_of(error)}). {advice}") from error
+
+
+def _cause_of(error: Exception) -> str:
+    response = getattr(error, "response", None)
+    if response is not None:
+        return f"HTTP status {response.status_code}"
+    return "a checksum did not match" if type(error) is ValueError else type(error).__name__
 
 
 DATASETS = {

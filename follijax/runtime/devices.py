@@ -10,39 +10,41 @@ import math
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
 from follijax.errors import InputError
+from follijax.runtime.cores import cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _thread = threading.local()
 
 
+def chosen_devices() -> list[jax.Device]:
+    """Return all of the default platform's devices, or the one device that the user chose."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
 def current_device() -> jax.Device:
-    """JAX's default, which the user may have given as a device or as the name of a platform."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return chosen_devices()[0]
 
 
 def workers() -> list[jax.Device]:
-    """Return the device of each worker: all of the default platform's, or the one device that the user chose."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+    """Return the device of each worker."""
+    devices = chosen_devices()
     if devices[0].platform != "cpu":
-        return devices
-    return [devices[k % len(devices)] for k in range(max(cores(), len(devices)))]
+        # One of the two prepares its next call, or handles its results, while the other's runs.
+        return 2 * devices
+    count = max(cores(), len(devices))
+    return [devices[index % len(devices)] for index in range(count)]
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
     """`map`, in order, with only a few items under way at a time.
 
     Within a worker it is plain `map`. So it is for a single item, which can then spread its own work.

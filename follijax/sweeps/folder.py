@@ -1,6 +1,8 @@
 """A sweep's folder: `sweep.json`, and a Parquet file for each finished part. See docs/formats.md."""
 
+import itertools
 import json
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from follijax.errors import require
+from follijax.errors import InputError, require
 from follijax.files import Document, Json, atomic, read_document, write_text
 from follijax.version import __version__
 
 FORMAT = 2
+_SAMPLED_PARTS = 200
 
 
 class SweepFolder:
@@ -49,34 +52,51 @@ class SweepFolder:
     def file(self, part: int) -> Path:
         return self.path / "members" / f"part-{part:08d}.parquet"
 
-    def write(self, part: int, table: pa.Table) -> None:
-        # The numbers hardly compress, and trying would take as long as solving for them.
-        with atomic(self.file(part)) as partial:
-            pq.write_table(
-                table,
+    def write(self, part: int, tables: Iterator[pa.Table]) -> int:
+        """Write a part as its tables come, and return how many of its members failed."""
+        first = next(tables)
+        failures = 0
+        with (
+            atomic(self.file(part)) as partial,
+            # The numbers hardly compress, and trying would take as long as solving for them.
+            pq.ParquetWriter(
                 partial,
+                first.schema,
                 compression="none",
                 use_dictionary=False,
                 write_statistics=False,
                 write_page_checksum=True,
-            )
+            ) as writer,
+        ):
+            for table in itertools.chain([first], tables):
+                writer.write_table(table)
+                failures += _failures_in(table)
+        return failures
 
-    def read(self, part: int, columns: list[str] | None = None) -> pa.Table | None:
-        """None if the part is missing or damaged."""
+    def pieces(self, part: int, columns: list[str] | None = None) -> Iterator[pa.Table]:
+        """Yield a part's rows in bounded memory, while their checksums are verified."""
+        unfinished = InputError(
+            f"The sweep in {self.path} is unfinished: {self.file(part).name} is missing or "
+            "damaged. Run it again."
+        )
         try:
             with pq.ParquetFile(self.file(part), page_checksum_verification=True) as file:
-                table = file.read(columns, use_threads=False)
-                return table if len(table) == file.metadata.num_rows else None
-        except (OSError, pa.ArrowException):
-            return None
+                for group in range(file.num_row_groups):
+                    table = file.read_row_group(group, columns, use_threads=False)
+                    if len(table) != file.metadata.row_group(group).num_rows:
+                        raise unfinished
+                    yield table
+        except (OSError, pa.ArrowException) as error:
+            raise unfinished from error
 
-    def finished(self, part: int, columns: list[str] | None = None) -> pa.Table:
-        table = self.read(part, columns)
-        require(
-            table is not None,
-            f"The sweep in {self.path} is unfinished: {self.file(part).name} is missing or damaged. Run it again.",
-        )
-        return table
+    def read(self, part: int) -> pa.Table:
+        return pa.concat_tables(self.pieces(part))
+
+    def is_whole(self, part: int) -> bool:
+        try:
+            return sum(map(len, self.pieces(part))) > 0
+        except InputError:
+            return False
 
     def clear_leftovers(self, parts: range) -> None:
         """Remove what a killed run left half written, but nothing that another process is writing."""
@@ -84,17 +104,24 @@ class SweepFolder:
             if int(file.name.split(".")[1].removeprefix("part-")) in parts:
                 file.unlink(missing_ok=True)
 
+    def failures_in(self, part: int) -> int:
+        return sum(map(_failures_in, self.pieces(part, ["ok"])))
+
     def failures(self) -> int:
-        return sum(failures_in(self.finished(part, ["ok"])) for part in range(self.settings()["parts"]))
+        return sum(map(self.failures_in, range(self.settings()["parts"])))
 
     def sample(self, most: int) -> pa.Table:
-        """Up to about `most` rows from all over the table, in bounded memory."""
-        settings, rng, tables = self.settings(), np.random.default_rng(0), []
-        parts = np.unique(np.linspace(0, settings["parts"] - 1, 200).round().astype(int))
-        for table in (self.finished(part) for part in parts):
-            tables.append(table.take(rng.permutation(len(table))[: max(1, most // len(parts))]))
+        """Return up to about `most` rows from all over the table, in bounded memory."""
+        last_part = self.settings()["parts"] - 1
+        parts = np.unique(np.linspace(0, last_part, _SAMPLED_PARTS).round().astype(int))
+        from_each = max(1, most // len(parts))
+        rng = np.random.default_rng(0)
+        tables = []
+        for part in parts:
+            piece = next(self.pieces(part))
+            tables.append(piece.take(rng.permutation(len(piece))[:from_each]))
         return pa.concat_tables(tables)
 
 
-def failures_in(table: pa.Table) -> int:
+def _failures_in(table: pa.Table) -> int:
     return len(table) - pc.sum(table["ok"]).as_py()

@@ -24,7 +24,7 @@ DEFAULT_SAMPLES = 4096
 
 
 class Members(NamedTuple):
-    """`between(first, last)` must be asked for ranges in rising order. `recipe` is enough to make them again."""
+    """`between(first, last)` gives the values of a range. `recipe` is enough to make them again."""
 
     names: tuple[str, ...]
     size: int
@@ -71,6 +71,8 @@ def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
     engine = qmc.Sobol(dimensions, rng=seed)
 
     def shares(first: int, last: int) -> Values:
+        if first < engine.num_generated:
+            engine.reset()
         if first > engine.num_generated:
             engine.fast_forward(first - engine.num_generated)
         with warnings.catch_warnings():

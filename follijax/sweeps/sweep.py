@@ -1,8 +1,9 @@
 """`sweep`, which returns a table, and `write_sweep`, which fills a folder in bounded memory."""
 
+import contextlib
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
@@ -12,14 +13,15 @@ import pyarrow as pa
 
 from follijax.errors import require
 from follijax.models.base import Model, follicle_count
-from follijax.runtime.devices import check_memory, in_parallel
+from follijax.runtime.devices import check_memory
 from follijax.solvers.identity import equations_digest, is_built_in_model
 from follijax.solvers.odes import hierarchy
 from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.odes.undeclared import about_values, warn_of
-from follijax.sweeps.folder import FORMAT, SweepFolder, failures_in
-from follijax.sweeps.members import Values, Vary
+from follijax.sweeps.folder import FORMAT, SweepFolder
+from follijax.sweeps.members import Vary
 from follijax.sweeps.plan import Plan, SweepOptions, make_plan
+from follijax.sweeps.solving import tables_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +45,8 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
         method (str): a density method, as in `simulate`.
         cells (int): the size of its grid.
         solver (str): a diffrax solver or its name, as in `simulate`.
+        batch_size (int): the most members that a device solves in one call. By default it is
+            chosen from the device and its memory.
 
     Returns:
         A table with a row for each member. One that is invalid or cannot be solved has `ok` false.
@@ -58,8 +62,7 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
     plan = _plan(model, vary, options)
     numbers = len(plan.days) * max(len(dependencies_of(model).parts), follicle_count(model) + 2)
     check_memory(6 * plan.members.size * numbers, "Use write_sweep.")
-    tables = in_parallel(lambda part: plan.solve(*part), plan.values(range(plan.parts)))
-    return _frame(list(tables), plan.days.tolist())
+    return _frame(list(tables_of(plan, range(plan.parts))), plan.days.tolist())
 
 
 def write_sweep(
@@ -106,33 +109,50 @@ def write_share(
 ) -> int:
     """Solve and write the parts that belong to process `rank` of `size`."""
     store = SweepFolder(folder)
-    plan = _claimed(store, _plan(model, vary, options), lambda: make_plan(model, vary, **options))
+    plan = _claimed(store, _plan(model, vary, options))
     share = range(rank, plan.parts, size)
     store.clear_leftovers(share)
-    total = sum(min(plan.part_size, plan.members.size - part * plan.part_size) for part in share)
-    done = failed = 0
-
-    def count(table: pa.Table) -> None:
-        nonlocal done, failed
-        done, failed = done + len(table), failed + failures_in(table)
+    total = sum(len(plan.members_in(part)) for part in share)
+    done = 0
+    failed = 0
+    for part, failures in _finished_parts(store, plan, share):
+        done += len(plan.members_in(part))
+        failed += failures
         if progress:
             progress(done, total)
-
-    def solve(part: tuple[int, Values]) -> pa.Table:
-        number, values = part
-        table = plan.solve(number, values)
-        store.write(number, table)
-        return table.select(["ok"])
-
-    missing = []
-    for part in share:
-        if (table := store.read(part)) is None:  # every column, for its checksums
-            missing.append(part)
-        else:
-            count(table)
-    for table in in_parallel(solve, plan.values(missing)):
-        count(table)
     return failed
+
+
+def _finished_parts(store: SweepFolder, plan: Plan, parts: range) -> Iterator[tuple[int, int]]:
+    """Yield each part once it is whole on disk, with the number of its members that failed."""
+    missing = []
+    for part in parts:
+        if store.is_whole(part):
+            yield part, store.failures_in(part)
+        else:
+            missing.append(part)
+
+    with contextlib.closing(tables_of(plan, missing)) as tables:
+        rows = _RowStream(tables)
+        for part in missing:
+            yield part, store.write(part, rows.take(len(plan.members_in(part))))
+
+
+class _RowStream:
+    """Cuts the batches' tables where the parts end."""
+
+    def __init__(self, tables: Iterator[pa.Table]) -> None:
+        self._tables = tables
+        self._left = pa.table({})
+
+    def take(self, count: int) -> Iterator[pa.Table]:
+        while count:
+            if not len(self._left):
+                self._left = next(self._tables)
+            piece = self._left.slice(0, count)
+            self._left = self._left.slice(len(piece))
+            count -= len(piece)
+            yield piece
 
 
 def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
@@ -154,7 +174,7 @@ def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     """
     store = SweepFolder(Path(folder))
     settings = store.settings()
-    return _frame([store.finished(part) for part in range(settings["parts"])], settings["days"])
+    return _frame([store.read(part) for part in range(settings["parts"])], settings["days"])
 
 
 def _plan(model: Model, vary: Vary, options: SweepOptions) -> Plan:
@@ -165,33 +185,51 @@ def _plan(model: Model, vary: Vary, options: SweepOptions) -> Plan:
     return plan
 
 
-def _claimed(store: SweepFolder, plan: Plan, plan_afresh: Callable[[], Plan]) -> Plan:
-    """Record the sweep in its folder, unless it is there already, and return its plan."""
-    equations = (
-        None if is_built_in_model(plan.model) else {"jax": jax.__version__, "sha256": equations_digest(plan.model)}
-    )
+def _claimed(store: SweepFolder, plan: Plan) -> Plan:
+    """Record the sweep in its folder unless it is there, and return the plan with its parts."""
+    equations = None
+    if not is_built_in_model(plan.model):
+        equations = {"jax": jax.__version__, "sha256": equations_digest(plan.model)}
     document = store.begun(plan.recipe(), equations)
-    plan = dataclasses.replace(plan, part_size=document["settings"].get("part_size", plan.part_size))
-    recipe, stored = plan.recipe(), document.get("equations")
-    if document["format"] < FORMAT:  # it knew a model by its class and options alone
-        recipe["model"] = {name: recipe["model"][name] for name in ("class", "options")}  # type: ignore[call-overload, index]
+    part_size = document["settings"].get("part_size", plan.part_size)
+    plan = dataclasses.replace(plan, part_size=part_size)
+
+    recipe = plan.recipe()
+    if document["format"] < FORMAT:  # It knew a model by its class and options alone.
+        recipe["model"] = {name: recipe["model"][name] for name in ("class", "options")}
     store.require_same(recipe)
+
+    stored = document.get("equations")
     if equations and stored and stored["jax"] == equations["jax"] and equations["sha256"]:
-        require(stored == equations, f"{store.path} holds a sweep of other equations. Use another folder.")
-    elif equations or stored:  # digests cannot be compared, but results can
-        _require_same_results(store, dataclasses.replace(plan_afresh(), part_size=plan.part_size))
+        require(
+            stored == equations,
+            f"{store.path} holds a sweep of other equations. Use another folder.",
+        )
+    elif equations or stored:  # The digests cannot be compared, but the results can.
+        _require_same_results(store, plan)
     return plan
 
 
 def _require_same_results(store: SweepFolder, plan: Plan) -> None:
-    part = next((part for part in range(plan.parts) if store.read(part) is not None), None)
-    if part is not None:
-        stored, again = store.finished(part), plan.solve(*next(plan.values([part])))
-        finals = [name for name in stored.column_names if "_final" in name and not name.startswith("density")]
-        same = all(
-            name in again.column_names and np.allclose(stored[name], again[name], 1e-3, 1e-4, True) for name in finals
-        )
-        require(same, f"{store.path} holds results that this model does not give. Use another folder.")
+    part = next(filter(store.is_whole, range(plan.parts)), None)
+    if part is None:
+        return
+    with contextlib.closing(tables_of(plan, [part])) as tables:
+        again = next(tables)
+    stored = next(store.pieces(part))
+    count = min(len(stored), len(again))
+
+    def agrees(name: str) -> bool:
+        if name not in again.column_names:
+            return False
+        pair = stored[name].slice(0, count), again[name].slice(0, count)
+        return np.allclose(*pair, rtol=1e-3, atol=1e-4, equal_nan=True)
+
+    finals = [name for name in stored.column_names if "_final" in name]
+    require(
+        all(agrees(name) for name in finals if not name.startswith("density")),
+        f"{store.path} holds results that this model does not give. Use another folder.",
+    )
 
 
 def _frame(tables: list[pa.Table], days: list[float]) -> "pd.DataFrame":

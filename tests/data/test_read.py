@@ -200,6 +200,7 @@ def test_downloading_checking_and_caching(tmp_path, monkeypatch):
     for name in ("one.csv", "two.csv"):
         (served / name).write_bytes(content)
     checksums = {"one.csv": hashlib.sha256(content).hexdigest()}
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
     monkeypatch.delenv("FOLLIJAX_DATA", raising=False)
     monkeypatch.setenv("FOLLIJAX_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -223,17 +224,18 @@ def test_downloading_checking_and_caching(tmp_path, monkeypatch):
 
 
 def test_a_download_is_tried_again_after_a_server_error(tmp_path, monkeypatch):
-    replies = [503, 200, 502, 502, 502, 404]
+    replies = [503, None, 200, 502, 502, 502, 404, 404, 404]
 
     class Flaky(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
-            self.send_response(replies.pop(0))
-            self.end_headers()
+            if status := replies.pop(0):  # Otherwise the connection is dropped.
+                self.send_response(status)
+                self.end_headers()
 
     monkeypatch.delenv("FOLLIJAX_DATA", raising=False)
     monkeypatch.setenv("FOLLIJAX_CACHE", str(tmp_path))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(datasets, "_RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
     with http.server.HTTPServer(("127.0.0.1", 0), Flaky) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         url, empty = f"http://127.0.0.1:{server.server_port}/", hashlib.sha256().hexdigest()

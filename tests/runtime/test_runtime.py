@@ -6,13 +6,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import oracles
 import pandas as pd
 import pytest
 
 import follijax as fj
 from follijax.runtime import compiling, installation, store
+from follijax.runtime.cores import cores
+from follijax.files import write_text
 
 SCRIPT = "import follijax as fj; print(fj.simulate(fj.preset('cow419-wave1'), 4.0).e2[0])"
 
@@ -67,12 +71,54 @@ def test_a_cache_that_cannot_be_written_is_named_once(spawn, tmp_path):
     assert process.communicate()[1].count("cannot be stored") == 1 and process.returncode == 0
 
 
-def test_a_users_code_is_never_stored(tmp_path, monkeypatch):
-    monkeypatch.setenv("FOLLIJAX_CACHE", str(tmp_path))
-    fj.simulate(oracles.Given([1.0], 0.3, lambda t, _: (0.0,), lambda t, _: (0.1,)), 1)
-    assert not list(tmp_path.rglob("*")) and store.is_built_in(fj.Sisyphe)
+def test_a_users_code_is_never_stored_by_its_name(monkeypatch):
+    def has_lasting_name(static):
+        leaves, structure = jax.tree.flatten(static)
+        return store.Call(fj.simulate, structure, tuple(leaves), jax.devices()[0], ()).has_lasting_name
+
+    assert not store.keeps_own_programs()
+    assert has_lasting_name(fj.Sisyphe) and not has_lasting_name(oracles.Given)
     monkeypatch.setattr(fj.Sisyphe, "growth", lambda self, t, state: (0.0,))
-    assert not store.is_built_in(fj.Sisyphe)
+    assert not has_lasting_name(fj.Sisyphe)
+
+
+def test_a_script_finds_its_program_again_even_if_it_calls_a_library(estradiol, tmp_path):
+    script = """
+import jax, jax.numpy as jnp, follijax as fj
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+class Mixed(fj.OdeModel):
+    def initial_values(self):
+        return {"y": jnp.ones(2)}
+    def rates(self, t, y):
+        return {"y": -jnp.linalg.inv((2 + 0 * t) * jnp.eye(2)) @ y["y"]}
+print(fj.simulate(Mixed(), 2.0).y[0, 0])
+"""
+
+    def stored():
+        return {path.name for path in (tmp_path / "cache").rglob("*-cache")}
+
+    assert float(estradiol("-c", script)) == pytest.approx(np.exp(-1))
+    first = stored()
+    assert float(estradiol("-c", script)) == pytest.approx(np.exp(-1))
+    assert first and stored() == first
+
+
+@pytest.mark.parametrize(
+    ("files", "limit"),
+    [
+        ({"cpu.max": "50000 100000"}, 1),
+        ({"cpu.max": "max 100000", "jobs/cpu.max": "250000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, 4),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+        ({}, 64),
+    ],
+)
+def test_cores_are_counted_within_a_containers_limit(files, limit, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
+    contents = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (contents | {"proc/self/cgroup": "0::/jobs/17\n"}).items():
+        write_text(tmp_path / name, text)
+    assert cores(tmp_path) == limit
 
 
 def test_an_option_that_xla_does_not_know_is_dropped():
