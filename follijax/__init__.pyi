@@ -46,8 +46,8 @@ from .solvers.simulate import cell_averages as cell_averages
 from .solvers.simulate import characteristics as characteristics
 from .solvers.simulate import simulate as simulate
 from .solvers.trajectory import Trajectory as Trajectory
-from .study.comparisons import compare as compare
 from .study.description import Description as Description
+from .study.description import compare as compare
 from .study.description import describe as describe
 from .study.pooling.pool import pool as pool
 from .study.pooling.result import PoolResult as PoolResult

@@ -1,6 +1,8 @@
 """What data and models agree on: time is in days, and each measured series has one name."""
 
 import datetime
+import re
+import unicodedata
 from typing import TypeVar
 
 from follijax.errors import InputError
@@ -17,14 +19,33 @@ E2 = "e2"
 CORPUS_LUTEUM = "corpus_luteum"
 DOSE = "dose"
 """The series of doses, or the ending of one, as in `fsh_dose`."""
-SPECIES = {"cattle": (4.0, 8.5), "mare": (10.0, 22.5), "ewe": (3.0, 5.0), "woman": (5.0, 10.0)}
-"""The usual diameters in mm at which a follicle emerges, and from which it is dominant."""
+OVULATED = "ovulated"
+"""The covariate of a yes-or-no column of ovulation, or the start of its name."""
+SPECIES = {
+    "cattle": (4.0, 8.5),
+    "mare": (10.0, 22.5),
+    "ewe": (3.0, 5.0),
+    "woman": (5.0, 10.0),
+    "goat": (3.0, 5.0),
+    "buffalo": (4.0, 7.2),
+    "zebu": (3.0, 6.2),
+}
+"""The usual diameters in mm at which a follicle emerges, and from which it is dominant.
+
+docs/study.md gives the sources.
+"""
 _SYNONYMS = {E2: ESTRADIOL, "p4": PROGESTERONE}
 
 
 def series_name(name: str) -> str:
     """The series that a hormone or a variable is compared with: `E2` and `e2` are both `estradiol`."""
     return _SYNONYMS.get(name.lower(), name.lower())
+
+
+def covariate_name(header: str) -> str:
+    """Return a column's header in lower case, without a unit in brackets."""
+    plain = unicodedata.normalize("NFKC", header).lower()
+    return " ".join(re.sub(r"[(\[{][^()\[\]{}]*[)\]}]", "", plain).split())
 
 
 def in_days(value: Value) -> Value | float | list[float]:

@@ -1,6 +1,7 @@
 """Rounded numbers, aligned tables, and text that any console can print."""
 
 import html
+import itertools
 import math
 import sys
 import textwrap
@@ -8,7 +9,9 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import TextIO
 
-_SPELT_OUT = {"≤": "<=", "≥": ">=", "±": "+/-", "−": "-", "…": "...", "×": "x", "\u0304": "_bar"}
+TERMINAL_WIDTH = 79
+_LABEL_WIDTH = 24
+_SPELT_OUT = {"≤": "<=", "≥": ">=", "±": "+/-", "−": "-", "…": "...", "×": "x", "²": "^2", "–": "-", "\u0304": "_bar"}
 
 
 def printable(text: str, stream: TextIO | None = None) -> str:
@@ -59,13 +62,14 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def wrapped(texts: Sequence[str]) -> list[str]:
+def wrapped(texts: Sequence[str], width: int = 100) -> list[str]:
     """What follows a line break is a command, and stays whole."""
-    parts = (text.partition("\n") for text in texts)
-    return [
-        textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) + f"\n    {command}" * bool(command)
-        for text, _, command in parts
-    ]
+    lines = []
+    for whole in texts:
+        text, _, command = printable(whole).partition("\n")
+        filled = textwrap.fill(text, width, subsequent_indent="  ", break_on_hyphens=False)
+        lines.append(f"{filled}\n    {command}" if command else filled)
+    return lines
 
 
 def html_table(table: Sequence[Sequence[str]]) -> str:
@@ -80,3 +84,20 @@ def html_table(table: Sequence[Sequence[str]]) -> str:
 def aligned(table: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def folded_table(table: Sequence[Sequence[str]]) -> list[str]:
+    """Return the lines of a table for a terminal. Columns that do not fit go into a further block."""
+    cells = [[textwrap.wrap(printable(cell), _LABEL_WIDTH) or [""] for cell in row] for row in table]
+    widths = [max(len(line) for cell in column for line in cell) + 2 for column in zip(*cells, strict=True)]
+    blocks = [[0]]
+    for column in range(1, len(widths)):
+        if sum(widths[index] for index in [*blocks[-1], column]) > TERMINAL_WIDTH:
+            blocks.append([0])
+        blocks[-1].append(column)
+
+    lines = []
+    for block in blocks:
+        rows = [itertools.zip_longest(*(row[index] for index in block), fillvalue="") for row in cells]
+        lines += ["", *aligned([line for row in rows for line in row])]
+    return lines[1:]

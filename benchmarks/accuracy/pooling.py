@@ -8,7 +8,7 @@ from scipy import stats
 
 import follijax as fj
 from benchmarks.simulated.cows import SPREADS, TYPICAL, random_herd
-from follijax.study.significance import holm
+from follijax.study.inference.results import holm
 
 
 def one_herd(rng: np.random.Generator, xi_ratio: float) -> tuple[dict, list[dict]]:

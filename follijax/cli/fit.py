@@ -9,7 +9,8 @@ from typer import Argument, Context, Option
 
 from follijax.cli import options
 from follijax.cli.folders import OF_FITS, STUDY_FILES, require_ours
-from follijax.cli.terminal import show, tell
+from follijax.cli.terminal import show, tell, where_results_are
+from follijax.data.scans import has_only_other_hormones
 from follijax.data.datasets import SIMULATED
 from follijax.errors import InputError, require
 from follijax.fitting.settings import Settings
@@ -55,6 +56,9 @@ def run(
     species: options.Species = None,
     dominant_mm: options.DominantMm = None,
     primary: options.Primary = None,
+    block: options.Block = None,
+    factor: options.Factor = None,
+    window: options.WindowOption = None,
     pool: Annotated[bool, Option("--pool", help="Also fit one mixed-effects model to the herd.")] = False,
     shared: Annotated[Names, Option(metavar="NAME|none", help="With --pool: the same in all cows (nu, eta).")] = None,
     by_group: Annotated[
@@ -85,17 +89,18 @@ def run(
         pool or not (covariate or effects),
         "--covariate and --effects go with --pool. Add that flag, or leave them out.",
     )
+    blocks = [*(block or []), *(factor or [])]
     herd = options.herd_in(
-        inputs or [SIMULATED], column, sheet, replicates, date_order, encoding, unchecked, species, dominant_mm
+        inputs or [SIMULATED], column, sheet, replicates, date_order, encoding, unchecked, species, dominant_mm, blocks
     )
+    # A misspelt name must not wait for the fits.
+    study_design = options.design_in(herd, reference, primary, block, factor, window)
     options.prepare(out)
     require_ours(out, (*STUDY_FILES, *OF_FITS))
     task = hosts.join(out, distributed)
     from follijax.cli.herd_run import HerdRun
     from follijax.cli.models import model_named
     from follijax.cli.study_run import run_study
-    from follijax.study.comparisons import checked_primary
-    from follijax.study.records import groups_of
 
     settings = Settings.of(
         fix=fixed,
@@ -115,7 +120,6 @@ def run(
         solver=solver,
     )
     chosen = None if model is None else model_named(model).model
-    groups_of(herd.values(), reference), checked_primary(primary or [])  # A misspelt name must not wait for the fits.
     design = _design(herd, chosen, settings, (shared, by_group, covariate), reference, effects) if pool else None
     fits = HerdRun(herd, chosen, settings, out, lambda flags: _command_with(context.obj, flags))
     if (
@@ -127,20 +131,24 @@ def run(
     fits.run(report=not no_report)
     if not (pool or fits.has_anything_to_describe()):
         raise next(iter(fits.errors.values()))
-    study, pooled = run_study(fits, reference, primary or [], design, report=not no_report)
+    study, pooled = run_study(fits, study_design, design, report=not no_report)
     if len(fits.errors) == len(herd) and not pooled:
         raise InputError(
             f"{next(iter(fits.errors.values()))} No cow could be fitted, but the study's tables are in {out}."
         )
     for note in (*herd.notes, *fits.notes):  # Only now, so that an error stands alone.
         tell(note)
+    if pooled and blocks:
+        tell("Warning: The pooled fit does not use --block and --factor. Give it --covariate NAME=COLUMN.")
     show(*fits.lines(), *([str(study)] if len(herd) > 1 else []), *([str(pooled)] if pooled else []))
     first_page = out / "index.html" if len(herd) > 1 else next(iter(fits.folders.values())) / "report.html"
-    page = "" if no_report else f"; open {first_page}"
-    show(f"Fitted {len(herd) - len(fits.errors)} of {len(herd)}. Results are in {out}{page}.")
+    opening = f"Fitted {len(herd) - len(fits.errors)} of {len(herd)}. "
+    show(where_results_are(opening, out, None if no_report else first_page))
+    # It is no failure that a cow who was only bled has no fit.
+    expected = {label for label, cow in herd.items() if not has_only_other_hormones(cow, herd)}
     if pooled:  # Animals with too few samples for a fit of their own still count in it.
-        return int(not pooled.converged or len(pooled.cows) < len(herd))
-    return int(bool(fits.errors))
+        return int(not pooled.converged or not expected <= pooled.cows.keys())
+    return int(bool(expected & fits.errors.keys()))
 
 
 def _design(

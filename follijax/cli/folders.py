@@ -20,6 +20,7 @@ _SIGNATURES = {
     "animals.csv": rb"cow,group,period,waves,ovulations,",
     "groups.csv": rb"scope,measure,source,group,",
     "comparisons.csv": rb"wave,measure,source,group,reference,",
+    "effects.csv": rb"scope,measure,source,effect,",
     "by-day.csv": rb"series,group,day,n,mean,sem",
     "by-day-tests.csv": rb"series,effect,p",
     "index.html": _PAGE,
@@ -41,9 +42,10 @@ _SIGNATURES = {
 _BELONGS_TO = {
     **dict.fromkeys(("fit.png", "fit.svg", "profiles.png"), "fit.json"),
     **dict.fromkeys(("trajectory.png", "density.png", "density.npz"), "trajectory.csv"),
+    "table.xlsx": "effects.csv",
     "population-cows.csv": "population.json",
 }
-STUDY_FILES = tuple(list(_SIGNATURES)[:10])
+STUDY_FILES = ("table.xlsx", *list(_SIGNATURES)[:11])
 POOL_FILES = ("population-cows.csv", "population.csv", "population-correlations.csv", "population.json")
 OF_FITS = ("summary.csv", *POOL_FILES)
 COW_FILES = ("fit.png", "fit.svg", "profiles.png", "report.html", "fit.json")

@@ -136,11 +136,9 @@ class HerdRun:
             stored = load_fit(path, model=problem.model)
         except InputError:
             return None
-        return (
-            stored
-            if (stored.cow, stored.settings, stored.versions) == (problem.cow, self.settings, versions())
-            else None
-        )
+        if (stored.cow, stored.settings, stored.versions) != (problem.cow, self.settings, versions()):
+            return None
+        return dataclasses.replace(stored, cow=problem.cow)  # Her covariates may have been corrected.
 
     def _set_aside(self, folder: Path, names: Sequence[str]) -> None:
         self.notes |= dict.fromkeys(folders.set_aside(self.out, folder, names))

@@ -2,15 +2,19 @@
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from follijax.conventions import SPECIES
+from follijax.display import listed
 from follijax.errors import require
 
 if TYPE_CHECKING:
     from follijax.data.cow import Herd
+    from follijax.study.design import StudyDesign
 
 ColumnOption = Annotated[
     list[str] | None, Option(metavar="HEADER=ROLE", help="Say what a column holds, as in Blue=diameter.")
@@ -37,10 +41,17 @@ SolverOption = Annotated[
     Option("--solver", metavar="NAME", help="A diffrax solver, such as Kvaerno5. By default it is chosen for you."),
 ]
 Species = Annotated[
-    str | None, Option(metavar="cattle|mare|ewe|woman", help="By default it is taken from the animals' header.")
+    str | None, Option(metavar="NAME", help=f"{listed(SPECIES).replace(' and ', ' or ')}. By default, the animals' header tells.")
 ]
 DominantMm = Annotated[float | None, Option(metavar="MM", help="A follicle is dominant from this diameter.")]
 Primary = Annotated[list[str] | None, Option(metavar="MEASURE", help="A measure that was chosen in advance.")]
+Block = Annotated[list[str] | None, Option(metavar="COLUMN", help="Allow for this column, such as the farm.")]
+Factor = Annotated[
+    list[str] | None, Option(metavar="COLUMN", help="A second treatment, tested with its interaction.")
+]
+WindowOption = Annotated[
+    list[str] | None, Option("--window", metavar="NAME=FROM:TO", help="Ask who ovulated between two days.")
+]
 Reference = Annotated[str | None, Option(metavar="GROUP", help="The group that others are compared with.")]
 Distributed = Annotated[bool, Option("--distributed", help="Share the work among the tasks of mpirun or srun.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
@@ -108,12 +119,15 @@ def herd_in(
     unchecked: bool,
     species: str | None = None,
     dominant_mm: float | None = None,
+    blocks: Sequence[str] = (),
 ) -> "Herd":
+    """`blocks` are the columns that --block and --factor name."""
     from follijax.data.reading.read import read
 
     return read(
         inputs,
         columns=pairs_in("--column", column, "HEADER=ROLE"),
+        blocks=blocks,
         date_order=date_order,
         encoding=encoding,
         sheets=sheet or (),
@@ -121,4 +135,24 @@ def herd_in(
         unchecked=unchecked,
         species=species,
         dominant_mm=dominant_mm,
+    )
+
+
+def design_in(
+    herd: "Herd",
+    reference: str | None,
+    primary: list[str] | None,
+    block: list[str] | None,
+    factor: list[str] | None,
+    window: list[str] | None,
+) -> "StudyDesign":
+    from follijax.study.design import StudyDesign
+
+    return StudyDesign.of(
+        list(herd.values()),
+        reference=reference,
+        primary=primary or [],
+        blocks=block or [],
+        factors=factor or [],
+        windows=ranges_in("--window", window),
     )

@@ -1,6 +1,5 @@
 """What follows the single fits: the study's tables, the pooled fit, and the study's page."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from follijax.cli.herd_run import HerdRun
@@ -9,6 +8,7 @@ from follijax.data.csv_text import csv_text
 from follijax.files import write_text
 from follijax.report.study_page import write_study_page, write_tables
 from follijax.study.description import Description
+from follijax.study.design import StudyDesign
 
 if TYPE_CHECKING:
     from follijax.study.pooling.population import Design
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 
 def run_study(
-    run: HerdRun, reference: str | None, primary: Sequence[str], design: "Design | None", report: bool
+    run: HerdRun, study_design: StudyDesign, design: "Design | None", report: bool
 ) -> tuple[Description, "PoolResult | None"]:
-    study = Description(list(run.records.values()), reference, primary, run.herd.notes)
+    study = Description(list(run.records.values()), study_design, run.herd)
     write_tables(study, run.out)
     pooled = _pooled(run, design) if design else None
     if report:

@@ -1,12 +1,15 @@
 """Results on standard output; messages and progress on standard error. Text is printed as it is, never as markup."""
 
 import contextlib
+import shutil
 import sys
+import textwrap
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
-from follijax.display import printable
+from follijax.display import TERMINAL_WIDTH, printable
 from follijax.errors import ModelWarning
 
 _SECONDS_BETWEEN_LINES = 10
@@ -17,7 +20,16 @@ def show(*lines: str) -> None:
 
 
 def tell(text: str) -> None:
-    print(printable(_harmless(text), sys.stderr), file=sys.stderr)
+    text = printable(_harmless(text), sys.stderr)
+    if sys.stderr.isatty() and "\n" not in text:  # A terminal would break it within a word.
+        width = shutil.get_terminal_size().columns - 1
+        text = textwrap.fill(text, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    print(text, file=sys.stderr)
+
+
+def where_results_are(opening: str, folder: Path, page: Path | None) -> str:
+    whole = f"{opening}Results are in {folder}{f'; open {page}' if page else ''}."
+    return whole if len(whole) <= TERMINAL_WIDTH else whole.replace("; open ", ";\n  open ")
 
 
 def _harmless(text: str) -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE, SPECIES, in_days, series_name
 from follijax.data.csv_text import Cell, csv_text
+from follijax.data.ledger import Ledger
 from follijax.display import printable
 from follijax.errors import InputError, real_number, require, unknown_name
 
@@ -137,7 +138,7 @@ class Cow:
         covariates: what describes her, as in `{"parity": 2, "breed": "Jersey"}`.
         outside: the samples that `between` has cut off. A model's inputs still interpolate between them.
         histograms: each a `Histogram` of the maturities of a follicle's cells.
-        species: "cattle", "mare", "ewe" or "woman". It sets the diameters of emergence and dominance.
+        species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". It sets the diameters of emergence and dominance.
         dominant_mm: another diameter from which a follicle is dominant.
         ranks: the follicles' names that are only ranks by size, each with its ovary or "".
         linked: whether ranks have been linked into follicles.
@@ -284,6 +285,7 @@ class Herd(Mapping[str, Cow]):
     Args:
         cows: the records.
         notes: sentences that say what the reader assumed. They are kept as `notes`.
+        ledger: what became of each sheet, column and row. The reader gives it.
 
     Raises:
         InputError: if two records have the same name.
@@ -294,16 +296,17 @@ class Herd(Mapping[str, Cow]):
         8
     """
 
-    def __init__(self, cows: Iterable[Cow], notes: Iterable[str] = ()) -> None:
+    def __init__(self, cows: Iterable[Cow], notes: Iterable[str] = (), *, ledger: Ledger | None = None) -> None:
         self._cows: dict[str, Cow] = {}
         for cow in sorted(cows, key=lambda cow: natural_order(cow.label)):
             require(cow.label not in self._cows, f"Two cows are both called {cow.label!r}. Rename one.")
             self._cows[cow.label] = cow
         self.notes = tuple(dict.fromkeys(notes))
+        self.ledger = ledger or Ledger()
 
     @property
     def warnings(self) -> list[str]:
-        """The notes that name an odd value."""
+        """The notes on what could change the result, such as an odd value or one that was left out."""
         return [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
 
     def __getitem__(self, label: str) -> Cow:

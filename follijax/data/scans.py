@@ -1,7 +1,7 @@
 """A cow's rows by examination, by follicle and by hormone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL
@@ -34,6 +34,11 @@ def levels_of(cow: Cow, series: str) -> list[tuple[float, float]]:
     """Return days and values. One below its limit counts as half of that limit, or as 0 if the limit is not known."""
     samples = samples_of(cow, series)
     return [(day, (value or 0) / (1 + below)) for day, value, below in samples if below or value is not None]
+
+
+def has_only_other_hormones(cow: Cow, herd: Mapping[str, Cow]) -> bool:
+    """Return whether a cow has neither scans nor estradiol, though others of her herd have."""
+    return not cow.measurements and any(other.measurements for other in herd.values())
 
 
 def scans(cow: Cow) -> list[dict[str, Measurement]]:

@@ -1,10 +1,12 @@
 """The figures of a study: means by day, means of aligned waves, and each measure as points."""
 
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -16,10 +18,12 @@ from follijax.errors import InputError, unknown_name
 from follijax.report.style import INK, Margins, colour, marker, panels, shortened
 from follijax.study.alignment import ORIGINS, Key, Means, aligned_means
 from follijax.study.by_day import LARGEST
-from follijax.study.comparisons import OVULATORY, values_by_animal
-from follijax.study.definitions import MEANINGS, OF_ANIMALS
-from follijax.study.description import Description, scope_title, series_title
-from follijax.study.records import Record, groups_of, record_of
+from follijax.study.comparisons import Result
+from follijax.study.definitions import series_title
+from follijax.study.description import Description
+from follijax.study.journal import scope_title
+from follijax.study.units import FITTED, OBSERVED, OVULATORY
+from follijax.study.records import groups_of, record_of
 
 if TYPE_CHECKING:
     from follijax.fitting.result import FitResult
@@ -63,7 +67,7 @@ def plot_study(
 
 def by_day_figure(study: Description) -> Figure | None:
     """Draw a panel for each series, with its tests."""
-    order, series = [*study.group_names, None], list(dict.fromkeys(row.series for row in study.day_rows))
+    order, series = [*study.design.groups, None], list(dict.fromkeys(row.series for row in study.day_rows))
     if not series:
         return None
     units = {LARGEST: "mm", ESTRADIOL: "pg/ml"} | {
@@ -74,6 +78,8 @@ def by_day_figure(study: Description) -> Figure | None:
         for axis, name in zip(axes, series, strict=True):
             for k, group in enumerate(order):
                 if rows := [row for row in study.day_rows if (row.series, row.group) == (name, group)]:
+                    # A day with one animal, as after a missed visit, would be a spike in the line.
+                    rows = [row for row in rows if row.n > 1] or rows
                     _, _, days, counts, means, errors = zip(*rows, strict=True)
                     sizes = " to ".join(map(str, sorted({min(counts), max(counts)})))
                     label = f"{shortened(group or 'all', 20)} (n = {sizes})"
@@ -119,7 +125,8 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
             counts = ", ".join(
                 str(of_origin[key].animals if key in of_origin else 0) for key in keys if key.group or not groups
             )
-            title = scope_title(shortened(wave, 16)) + ", anovulatory" * (OVULATORY in waves and wave != OVULATORY)
+            title = "Ovulatory waves" if wave == OVULATORY else scope_title(shortened(wave, 16))
+            title += ", anovulatory" * (OVULATORY in waves and wave != OVULATORY)
             axis.set(
                 title=f"{title}\nn = {counts}",
                 xlabel=f"days from {origin}",
@@ -141,43 +148,54 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
     return figure
 
 
-def measure_figures(records: Sequence[Record], groups: Sequence[str]) -> dict[str, Figure]:
-    """Draw each scope's measures with a point for each animal, observed and fitted side by side, and the means."""
-    values, figures, any_fit = values_by_animal(records), {}, any(record.fit for record in records)
-    order = [*groups, *[None] * any(record.cow.group is None for record in records)]
-    scopes = list(dict.fromkeys(key.scope for key in values))
-    for scope in dict.fromkeys([*scopes[:MOST_WAVES], *scopes[-1:]]):
-        shown = list(dict.fromkeys(key.measure for key in values if key.scope == scope))
-        title = scope_title(scope) + ": observed (open) and fitted (filled)" * any(
-            k.source == "fitted" for k in values if k.scope == scope
+def measure_figures(study: Description) -> list[Figure]:
+    """Draw each scope's measures with a point for each animal, observed and fitted side by side."""
+    scopes = list(study.scopes())
+    shown = dict.fromkeys([*scopes[:MOST_WAVES], *scopes[-1:]])
+    return [_measure_figure(study, scope) for scope in shown]
+
+
+def _measure_figure(study: Description, scope: str) -> Figure:
+    groups: list[str | None] = [*study.design.groups]
+    if any(record.cow.group is None for record in study.records):
+        groups.append(None)
+    labels = [shortened(group or ("no group" if study.design.groups else "all"), 12) for group in groups]
+    fitted = study.results_in(scope, FITTED)
+    results = [*study.results_in(scope, OBSERVED), *fitted]
+    measures = list(dict.fromkeys(result.quantity.measure for result in results))
+
+    title = scope_title(scope) + (": observed (open) and fitted (filled)" if fitted else "")
+    is_slanted = len(groups) > 2
+    size = (max(2.2, 0.5 * len(groups)), 2.3 if is_slanted else 2.0)
+    margins = Margins(left=0.5, top=0.4, bottom=0.65 if is_slanted else 0.3)
+    with panels(max(len(measures), 4), 4, title, size, margins) as (figure, axes):
+        for result in results:
+            axis = axes[measures.index(result.quantity.measure)]
+            _draw_points(axis, result, groups, offset=0.2 if fitted else 0)
+        for axis, measure in zip(axes, measures, strict=False):
+            axis.set_title(textwrap.fill(shortened(study.design.titles[measure], 52), 28), fontsize=8)
+            axis.set_xticks(range(len(groups)), labels, rotation=30 if is_slanted else 0)
+            axis.set_xlim(-0.55, len(groups) - 0.45)
+            axis.yaxis.set_major_locator(MaxNLocator(4))
+        for axis in axes[len(measures) :]:
+            axis.set_axis_off()
+    return figure
+
+
+def _draw_points(axis: Axes, result: Result, groups: Sequence[str | None], offset: float) -> None:
+    is_fitted = result.quantity.source == FITTED
+    for place, group in enumerate(groups):
+        values = [unit.value for unit in result.units if unit.group == group and unit.counts]
+        if not values:
+            continue
+        centre = place + (offset if is_fitted else -offset)
+        axis.plot(
+            centre + np.linspace(-0.11, 0.11, len(values) + 2)[1:-1],
+            values,
+            "o",
+            color=colour(place),
+            markeredgewidth=0.7,
+            markersize=3.5 if len(values) < 60 else 1.5,
+            markerfacecolor=colour(place) if is_fitted else "none",
         )
-        is_slanted = len(order) > 2
-        size = (max(2.2, 0.5 * len(order)), 2.2 if is_slanted else 1.9)
-        margins = Margins(left=0.5, bottom=0.65 if is_slanted else 0.3)
-        with panels(max(len(shown), 4), 4, title, size, margins) as (figures[scope], axes):
-            for key, by_group in ((key, by_group) for key, by_group in values.items() if key.scope == scope):
-                axis, fitted = axes[shown.index(key.measure)], key.source == "fitted"
-                for group, animals in by_group.items():
-                    k, group_values = order.index(group), list(animals.values())
-                    centre = k + (0.2 if fitted else -0.2) * any_fit
-                    beside = centre + np.linspace(-0.11, 0.11, len(group_values) + 2)[1:-1]
-                    dot, face = 3.5 if len(group_values) < 60 else 1.5, colour(k) if fitted else "none"
-                    axis.plot(
-                        beside,
-                        group_values,
-                        "o",
-                        color=colour(k),
-                        markeredgewidth=0.7,
-                        markersize=dot,
-                        markerfacecolor=face,
-                    )
-                    axis.plot([centre - 0.16, centre + 0.16], [np.mean(group_values)] * 2, color=INK, linewidth=1.2)
-            labels = [shortened(group or ("no group" if groups else "all"), 12) for group in order]
-            for axis, measure in zip(axes, shown, strict=False):
-                axis.set_title((MEANINGS | OF_ANIMALS)[measure], fontsize=8)
-                axis.set_xticks(range(len(order)), labels, rotation=30 * is_slanted)
-                axis.set_xlim(-0.55, len(order) - 0.45)
-                axis.yaxis.set_major_locator(MaxNLocator(4))
-            for axis in axes[len(shown) :]:
-                axis.set_axis_off()
-    return figures
+        axis.plot([centre - 0.16, centre + 0.16], [np.mean(values)] * 2, color=INK, linewidth=1.2)

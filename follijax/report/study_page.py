@@ -1,5 +1,6 @@
 """A study's tables, and `index.html`, its one page."""
 
+import math
 import urllib.parse
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +11,9 @@ from follijax.data.cow import WARNING
 from follijax.data.csv_text import csv_text
 from follijax.display import significant
 from follijax.files import write_bytes, write_text
+from follijax.report.workbook import write_workbook
+from follijax.study import journal
+from follijax.study.animals import ByMeasure
 from follijax.study.description import Description
 from follijax.study.records import Record
 
@@ -20,9 +24,10 @@ if TYPE_CHECKING:
 
 
 def write_tables(study: Description, folder: Path) -> None:
-    for name, (kind, rows) in study.tables().items():
-        if rows or name != "comparisons" or len(study.group_names) > 1:
-            write_text(folder / f"{name}.csv", csv_text([kind._fields, *rows]))
+    for name, (header, rows) in study.tables().items():
+        if name != "comparisons" or len(study.design.groups) > 1:
+            write_text(folder / f"{name}.csv", csv_text([header, *rows]))
+    write_workbook(study, folder / "table.xlsx")
 
 
 def write_study_page(
@@ -43,35 +48,43 @@ def write_study_page(
             write_bytes(folder / file, rendered(figure, "svg"))
         return embedded(rendered(figure, "png")) if figure else None
 
-    check, means, groups = None, aligned_means(study.records), study.group_names
+    check, means, groups = None, aligned_means(study.records), study.design.groups
     if pooled and pooled.predictive_check:
         from follijax.report.pool_figure import plot_predictive_check
 
         check = picture(plot_predictive_check(pooled))
+    ledger_lines = set(study.ledger.lines())
     page = template("study").render(
         study=study,
+        journal=journal,
         animals=len({record.cow.name for record in study.records}),
         credits=[note for note in study.notes if note.startswith("simulated-")],
+        assumptions=[note for note in study.notes if not note.startswith(WARNING) and note not in ledger_lines],
         odd_values=[note for note in study.notes if note.startswith(WARNING)],
         by_day=picture(by_day_figure(study), "by-day.svg"),
         profiles={origin: picture(profile_figure(means, origin, groups), f"means-{origin}.svg") for origin in ORIGINS},
-        points=[picture(figure) for figure in measure_figures(study.records, groups).values()],
+        points=[picture(figure) for figure in measure_figures(study)],
         pooled=pooled,
         check=check,
         has_fits=bool(links or errors),
-        cows=[_cow_row(record, links.get(record.cow.label), errors.get(record.cow.label)) for record in study.records],
+        cows=[
+            _cow_row(record, measures, links.get(record.cow.label), errors.get(record.cow.label))
+            for record, measures in zip(study.records, study.of_animals, strict=True)
+        ],
     )
     write_text(folder / "index.html", page)
 
 
-def _cow_row(record: Record, link: str | None, error: object) -> dict[str, object]:
-    cow, fit, _, scanned = record
+def _cow_row(record: Record, measures: ByMeasure, link: str | None, error: object) -> dict[str, object]:
+    cow = record.cow
+    fit = record.fit
+    counts = [measures[name].value for name in ("waves", "ovulations")]
     warnings = len(fit.cautions()) if fit else 0
     return {
         "label": cow.label,
         "link": link and f"{urllib.parse.quote(link)}/report.html",
         "group": cow.group or "",
-        "counts": ["" if count is None else count for count in scanned.animal_row()[3:5]],
+        "counts": ["" if math.isnan(count) else f"{count:.0f}" for count in counts],
         "ratings": [fit.rating(series) if fit and series in fit.scores else "" for series in (SIZE, ESTRADIOL)],
         "rmsd": significant(fit.size.rmsd, 2) if fit and fit.size else "",
         "remark": error or (f"{warnings} warning(s)" if warnings else ""),

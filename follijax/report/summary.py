@@ -15,7 +15,7 @@ _LAST = ("poorly_determined", "warnings", "error", "group", "period", "waves", "
 def summary_row(record: Record, folder: str, outcome: FitResult | Exception) -> dict[str, Cell]:
     cow = record.cow
     row: dict[str, Cell] = {"cow": cow.name, "wave": cow.wave, "group": cow.group, "period": cow.period}
-    row["waves"] = record.scanned.animal_row().waves or 0
+    row["waves"] = record.scanned.wave_count if record.scanned.seen else None
     if isinstance(outcome, Exception):
         verdicts: dict[str, Cell] = dict.fromkeys(("size_verdict", "estradiol_verdict"), "unknown")
         return row | {"status": "failed", "error": str(outcome)} | verdicts

@@ -12,7 +12,8 @@ from jaxtyping import Float
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.scans import levels_of
 from follijax.data.waves import Wave
-from follijax.study.comparisons import ALL_WAVES, OVULATORY, waves_are_periods
+from follijax.study.units import ALL_WAVES, OVULATORY, waves_are_periods
+from follijax.study.inference.results import sem_of
 from follijax.study.records import Record
 
 ORIGINS = ("emergence", "deviation")
@@ -37,7 +38,7 @@ class Means(NamedTuple):
 def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
     """Return means on whole days from the origin, interpolated between each animal's own measurements.
 
-    A day is kept if at least half of the group's animals reach it. Otherwise the mean would drift towards
+    A day is kept if at least half of the group's animals reach it, and two or more. Otherwise the mean would drift towards
     the few whose follicles last longest.
     """
     merged = waves_are_periods(records)
@@ -72,11 +73,9 @@ def _means(by_day: dict[int, dict[str, list[float]]]) -> Means:
     kept = {
         day: [statistics.fmean(values) for values in cows.values()]
         for day, cows in sorted(by_day.items())
-        if 2 * len(cows) >= animals
+        if 2 * len(cows) >= animals and len(cows) >= min(animals, 2)
     }
-    errors = [
-        np.std(values, ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan for values in kept.values()
-    ]
+    errors = [sem_of(values) for values in kept.values()]
     return Means(
         np.array(list(kept)), np.array([np.mean(values) for values in kept.values()]), np.array(errors), animals
     )

@@ -8,17 +8,19 @@ Greenhouse and Geisser.
 
 import collections
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from follijax.conventions import ESTRADIOL
 from follijax.data.cow import Cow
 from follijax.data.scans import levels_of, scans
+from follijax.study.hormones import series_in
+from follijax.study.inference.results import Significance, sem_of
 
 LARGEST = "largest_follicle"
+_ROUNDING = 1e-10
 
 
 class DayRow(NamedTuple):
@@ -38,20 +40,27 @@ class DayTest(NamedTuple):
     series: str
     effect: str
     p: float
+    statistic: float = math.nan
+    df1: float = math.nan
+    df2: float = math.nan
 
 
 def by_day_tables(cows: Sequence[Cow], groups: Sequence[str]) -> tuple[list[DayRow], list[DayTest]]:
-    rows, tests, animals = [], [], list(dict.fromkeys(cow.name for cow in cows))
+    animals = list(dict.fromkeys(cow.name for cow in cows))
     shown = [group for group in (*groups, None) if any(cow.group == group for cow in cows)]
-    for series in (LARGEST, *sorted({name for cow in cows for name in cow.series if name not in cow.doses}), ESTRADIOL):
+    rows = []
+    tests = []
+    for series in (LARGEST, *series_in(cows)):
         days, values = _values(cows, series, shown, animals)
-        counts = np.isfinite(values).sum(axis=1)
-        for g, d in zip(*np.nonzero(counts), strict=True):
-            of_day = values[g, :, d][np.isfinite(values[g, :, d])]
-            sem = of_day.std(ddof=1) / math.sqrt(len(of_day)) if len(of_day) > 1 else math.nan
-            rows.append(DayRow(series, shown[g], float(days[d]), len(of_day), float(of_day.mean()), float(sem)))
+        for group, of_group in zip(shown, values, strict=True):
+            for day, of_day in zip(days, of_group.T, strict=True):
+                if len(measured := of_day[np.isfinite(of_day)]):
+                    mean = float(measured.mean())
+                    rows.append(DayRow(series, group, float(day), len(measured), mean, sem_of(measured)))
         if len(days):
-            tests += [DayTest(series, *test) for test in repeated_measures(values[: max(len(groups), 1)])]
+            grouped = values[: max(len(groups), 1)]
+            for effect, found in repeated_measures(grouped).items():
+                tests.append(DayTest(series, effect, found.p, found.statistic, found.df1, found.df2))
     return rows, tests
 
 
@@ -80,33 +89,57 @@ def _largest(cow: Cow) -> list[tuple[float, float]]:
     return [(rows[0].day, max(row.value or 0 for row in rows)) for rows in measured if rows]
 
 
-def repeated_measures(values: Float[np.ndarray, "group animal day"]) -> Iterator[tuple[str, float]]:
-    """Yield each effect with its p. A day counts if each group has two animals on it, and half of its usual number."""
+def repeated_measures(values: Float[np.ndarray, "group animal day"]) -> dict[str, Significance]:
+    """Return the test of each effect.
+
+    A day counts if each group has two animals on it, and half of its usual number.
+    """
     counts = np.isfinite(values).sum(axis=1)
-    kept = ((counts >= 2) & (2 * counts >= counts.max(axis=1, keepdims=True))).all(axis=0)
-    values, counts, (groups, days) = values[..., kept], counts[:, None, kept], (len(values), int(kept.sum()))
+    is_usual = 2 * counts >= counts.max(axis=1, keepdims=True)
+    values = values[..., ((counts >= 2) & is_usual).all(axis=0)]
+    groups, _, days = values.shape
+
+    def contrast(size: int) -> np.ndarray:
+        return np.eye(size) - 1 / size
+
+    def average(size: int) -> np.ndarray:
+        return np.full((1, size), 1 / size)
+
+    tests = dict.fromkeys(("group", "day", "group x day") if groups > 1 else ("day",), Significance())
+    if groups > 1 and days > 0:
+        tests["group"] = _anova_type_test(values, contrast(groups), average(days))
+    if days > 1:
+        tests["day"] = _anova_type_test(values, average(groups), contrast(days))
+    if groups > 1 and days > 1:
+        tests["group x day"] = _anova_type_test(values, contrast(groups), contrast(days))
+    return tests
+
+
+def _anova_type_test(
+    values: Float[np.ndarray, "group animal day"], of_groups: np.ndarray, of_days: np.ndarray
+) -> Significance:
+    """Test whether `of_groups @ means @ of_days.T` is 0."""
+    groups, animals, _ = values.shape
+    counts = np.isfinite(values).sum(axis=1, keepdims=True)
     means = np.nansum(values, axis=1, keepdims=True) / counts
+    # The squares of the animals' influences add up to the covariance of the means.
     influence = np.nan_to_num(values - means) / np.sqrt(counts * (counts - 1))
-    for effect, across in {"group": (True, False), "day": (False, True), "group x day": (True, True)}.items():
-        if across[0] and groups < 2:
-            continue
-        if days < 1 + across[1]:
-            yield effect, math.nan
-            continue
-        left, right = (
-            np.eye(n) - 1 / n if is_contrasted else np.full((1, n), 1 / n)
-            for n, is_contrasted in zip((groups, days), across, strict=True)
-        )
-        parts = np.einsum("hg,gad->gahd", left, influence @ right.T).reshape(*values.shape[:2], -1)
-        by_animal, by_group = parts.sum(axis=0), np.sum(parts**2, axis=(1, 2))
-        if not (total := np.sum(by_animal**2)) > 1e-20 * np.sum(means**2):
-            yield effect, math.nan
-            continue
-        numerator = total**2 / np.sum((by_animal.T @ by_animal) ** 2)
-        animals = np.isfinite(values).any(axis=(0, 2)).sum()
-        freedom = min(by_group.sum() ** 2 / np.sum(by_group**2 / (counts.mean(axis=(1, 2)) - 1)), animals - 1)
-        statistic = np.sum((left @ means[:, 0] @ right.T) ** 2) / total
-        yield effect, _upper_tail_of_f(statistic, numerator, numerator * freedom)
+    parts = np.einsum("hg,gad->gahd", of_groups, influence @ of_days.T).reshape(groups, animals, -1)
+    by_animal = parts.sum(axis=0)
+    variance = np.sum(by_animal**2)
+    if not variance > _ROUNDING**2 * np.sum(means**2):
+        return Significance()
+
+    statistic = float(np.sum((of_groups @ means[:, 0] @ of_days.T) ** 2) / variance)
+    numerator = float(variance**2 / np.sum((by_animal.T @ by_animal) ** 2))
+    # Satterthwaite's degrees of freedom, which cannot exceed those of all the animals.
+    by_group = np.sum(parts**2, axis=(1, 2))
+    of_each_group = counts.mean(axis=(1, 2)) - 1
+    freedom = by_group.sum() ** 2 / np.sum(by_group**2 / of_each_group)
+    measured_animals = np.isfinite(values).any(axis=(0, 2)).sum()
+    denominator = numerator * float(min(freedom, measured_animals - 1))
+    p = _upper_tail_of_f(statistic, numerator, denominator)
+    return Significance("ANOVA-type", p, statistic, numerator, denominator)
 
 
 def _upper_tail_of_f(statistic: float, numerator: float, denominator: float) -> float:

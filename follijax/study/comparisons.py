@@ -1,35 +1,17 @@
-"""The table of groups: each one's mean, and whether it differs from the reference. The animal is the unit."""
+"""The tables of groups: each one's mean, its difference from the reference, and whole effects."""
 
 import collections
+import dataclasses
 import math
 import statistics
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from follijax.data.cow import Cow, natural_order
-from follijax.errors import require, unknown_name
-from follijax.study.definitions import MEANINGS, OF_ANIMALS
-from follijax.study.records import Record, groups_of, record_of
-from follijax.study.significance import ByAnimal, Tested, holm, tested
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from follijax.fitting.result import FitResult
-
-SOURCES = ("observed", "fitted")
-ALL_WAVES, OVULATORY, ANIMAL = "all", "ovulatory", "animal"
-_COUNTS = ("ovulated", "waves", "ovulations", "dominant_follicles")
-
-
-class Quantity(NamedTuple):
-    """What is compared. `scope` is a wave's name, `OVULATORY` or `ANIMAL`."""
-
-    scope: str
-    measure: str
-    source: str
+from follijax.study import inference
+from follijax.study.definitions import is_count, is_of_hormones
+from follijax.study.design import StudyDesign
+from follijax.study.inference.results import Analysis, Difference, Significance, holm, sem_of
+from follijax.study.units import ANIMAL, OVULATORY, Quantity, Unit
 
 
 class GroupRow(NamedTuple):
@@ -42,12 +24,14 @@ class GroupRow(NamedTuple):
     n: int
     mean: float
     sem: float
-    difference: float = math.nan
-    lower: float = math.nan
-    upper: float = math.nan
-    p: float = math.nan
-    p_adjusted: float = math.nan
-    test: str = ""
+    difference: float
+    lower: float
+    upper: float
+    p: float
+    p_adjusted: float
+    test: str
+    censored: int
+    median: float
 
 
 class Comparison(NamedTuple):
@@ -68,122 +52,163 @@ class Comparison(NamedTuple):
     test: str
 
 
-def compare(
-    results: "Iterable[FitResult | Cow]", *, reference: str | None = None, primary: Sequence[str] = ()
-) -> "pd.DataFrame":
-    """Return each group's difference from the reference in every measure of every wave.
+class EffectRow(NamedTuple):
+    """A row of `effects.csv`."""
 
-    The test is Welch's, or the paired one where most animals are in both groups. Poor fits are left out
-    of the `fitted` rows. `describe` gives the groups' means and the ovulations too.
+    scope: str
+    measure: str
+    source: str
+    effect: str
+    statistic: float
+    df1: float
+    df2: float
+    p: float
+    test: str
 
-    Args:
-        results: fits, or cows for the observed measures alone.
-        reference: the group with which the others are compared. By default it is the control.
-        primary: the measures that were chosen in advance. They are adjusted among themselves only.
 
-    Returns:
-        The table of `comparisons.csv`. `p_adjusted` is Holm's, within each source.
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """All that the study says about one quantity.
 
-    Raises:
-        InputError: if there are fewer than two groups.
-
-    Examples:
-        >>> table = fj.compare(fj.read("simulated-study").values(), primary=["growth_mm_per_day"])
-        >>> bool(table.query("wave == '1' and measure == 'growth_mm_per_day'").p_adjusted.iloc[0] < 0.05)
-        True
+    Attributes:
+        quantity: its scope, measure and source.
+        units: every animal, also those that are left out.
+        analysis: the tests.
+        adjusted_differences: Holm's p of each group's difference from the reference.
+        adjusted_effects: the same for each effect.
     """
-    import pandas as pd
 
-    records = [record_of(result) for result in results]
-    groups = groups_of((record.cow for record in records), reference)
-    require(len(groups) > 1, "A comparison needs cows of at least two groups.")
-    return pd.DataFrame(group_tables(records, groups, checked_primary(primary))[1], columns=Comparison._fields)
+    quantity: Quantity
+    units: list[Unit]
+    analysis: Analysis
+    adjusted_differences: dict[str, float]
+    adjusted_effects: dict[str, float]
+
+    def row_of(self, group: str | None) -> GroupRow | None:
+        """Return None if no animal of the group has a value, not even a censored one."""
+        members = [unit for unit in self.units if unit.group == group]
+        values = [unit.value for unit in members if unit.counts]
+        censored = sum(unit.observation.is_censored for unit in members)
+        if not (values or censored):
+            return None
+        difference = self.analysis.differences.get(group or "", Difference(0, 0, math.nan))
+        median = math.nan if censored else statistics.median(values)
+        median = self.analysis.medians.get(group or "", median)
+        return GroupRow(
+            *self.quantity,
+            group=group,
+            n=len(values),
+            mean=statistics.fmean(values) if values else math.nan,
+            sem=sem_of(values),
+            difference=difference.value,
+            lower=difference.lower,
+            upper=difference.upper,
+            p=difference.significance.p,
+            p_adjusted=self.adjusted_differences.get(group or "", math.nan),
+            test=difference.significance.test,
+            censored=censored,
+            median=median if math.isfinite(median) else math.nan,
+        )
+
+    def comparisons(self, reference: str) -> Iterator[Comparison]:
+        if self.quantity.scope in (OVULATORY, ANIMAL):
+            return
+        for group, difference in self.analysis.differences.items():
+            yield Comparison(
+                *self.quantity,
+                group=group,
+                reference=reference,
+                n=difference.n,
+                n_reference=difference.n_reference,
+                difference=difference.value,
+                lower=difference.lower,
+                upper=difference.upper,
+                p=difference.significance.p,
+                p_adjusted=self.adjusted_differences.get(group, math.nan),
+                test=difference.significance.test,
+            )
+
+    def effects(self) -> Iterator[EffectRow]:
+        for effect, found in self.analysis.effects.items():
+            yield EffectRow(
+                *self.quantity,
+                effect=effect,
+                statistic=found.statistic,
+                df1=found.df1,
+                df2=found.df2,
+                p=found.p,
+                test=found.test,
+            )
 
 
-def checked_primary(primary: Sequence[str]) -> list[str]:
-    names = [primary] if isinstance(primary, str) else list(primary)
-    for name in names:
-        if name not in MEANINGS | OF_ANIMALS:
-            raise unknown_name("measure", name, MEANINGS | OF_ANIMALS)
-    return names
-
-
-def group_tables(
-    records: Sequence[Record], groups: Sequence[str], primary: Sequence[str]
-) -> tuple[list[GroupRow], list[Comparison]]:
-    """Return the rows of `groups.csv` and of `comparisons.csv`. `groups` begin with the reference."""
-    values = values_by_animal(records)
-    tests = {
-        (quantity, group): tested(by_group.get(group, {}), by_group.get(groups[0], {}), quantity.measure in _COUNTS)
-        for quantity, by_group in values.items()
-        for group in groups[1:]
-    }
-    adjusted, rows, comparisons = _adjusted(tests, primary), [], []
-    for quantity, by_group in values.items():
-        for group in [name for name in (*groups, None) if name in by_group]:
-            group_values = list(by_group[group].values())
-            sem = statistics.stdev(group_values) / math.sqrt(len(group_values)) if len(group_values) > 1 else math.nan
-            rows.append(GroupRow(*quantity, group, len(group_values), statistics.fmean(group_values), sem))
-            if test := tests.get((quantity, group)):  # type: ignore[arg-type]
-                rows[-1] = GroupRow(*rows[-1][:7], *test[2:6], adjusted.get((quantity, group), math.nan), test.test)  # type: ignore[arg-type, call-arg]
-    for (quantity, group), test in tests.items():
-        if quantity.scope not in (OVULATORY, ANIMAL):
-            row = *quantity, group, groups[0], *test[:6], adjusted.get((quantity, group), math.nan), test.test
-            comparisons.append(Comparison._make(row))
-    return rows, comparisons
-
-
-def _adjusted(tests: dict[tuple[Quantity, str], Tested], primary: Sequence[str]) -> dict[tuple[Quantity, str], float]:
-    """Within each source, the families are the primary measures, the animals, the ovulatory wave and the waves."""
-    families = collections.defaultdict(list)
-    for key, test in tests.items():
-        scope, measure, source = key[0]
-        # A count that is the same in every animal tests nothing, and must not weaken the other tests.
-        if math.isfinite(test.p) and not (test.p == 1 and test.difference == 0 and measure in _COUNTS):
-            families[source, measure in primary or (scope if scope in (OVULATORY, ANIMAL) else "")].append(key)
-    same = {key: 1.0 for key, test in tests.items() if test.p == 1}
-    return same | {
-        key: p for keys in families.values() for key, p in zip(keys, holm([tests[k].p for k in keys]), strict=True)
-    }
-
-
-def values_by_animal(records: Sequence[Record]) -> dict[Quantity, dict[str | None, ByAnimal]]:
-    """Return one value for each animal in each group: the mean, if she has several."""
-    merged = waves_are_periods(records)
-    found: dict[Quantity, dict[str | None, dict[str, list[float]]]] = collections.defaultdict(dict)
-    for record in records:
-        for quantity, value in _values_of(record, merged):
-            if value is not None and math.isfinite(value):
-                found[quantity].setdefault(record.cow.group, {}).setdefault(record.cow.name, []).append(value)
-
-    def order(quantity: Quantity) -> tuple:
-        scope = (quantity.scope != ANIMAL, quantity.scope == OVULATORY, natural_order(quantity.scope))
-        return scope, list(OF_ANIMALS | MEANINGS).index(quantity.measure), SOURCES.index(quantity.source)
-
-    return {
-        quantity: {
-            group: {cow: float(np.mean(values)) for cow, values in cows.items()}
-            for group, cows in found[quantity].items()
+def results_of(units: Mapping[Quantity, list[Unit]], design: StudyDesign) -> list[Result]:
+    analyses = {quantity: Analysis({}, {}) for quantity in units}
+    if len(design.groups) > 1:
+        analyses = {
+            quantity: inference.choice.analyse(units[quantity], quantity.measure, design)
+            for quantity in units
         }
-        for quantity in sorted(found, key=order)
-    }
+
+    of_differences = _Families(design.primary)
+    of_effects: dict[str, _Families] = collections.defaultdict(lambda: _Families(design.primary))
+    for quantity, analysis in analyses.items():
+        for group, difference in analysis.differences.items():
+            of_differences.add(quantity, group, difference.significance, units[quantity])
+        for effect, found in analysis.effects.items():
+            of_effects[effect].add(quantity, effect, found, units[quantity])
+
+    differences = of_differences.adjusted()
+    effects = {effect: families.adjusted() for effect, families in of_effects.items()}
+    return [
+        Result(
+            quantity,
+            units[quantity],
+            analysis,
+            adjusted_differences=differences[quantity],
+            adjusted_effects={name: effects[name][quantity][name] for name in analysis.effects},
+        )
+        for quantity, analysis in analyses.items()
+    ]
 
 
-def _values_of(record: Record, merged: bool) -> Iterator[tuple[Quantity, float | None]]:
-    animal, ovulatory = record.scanned.animal_row(), record.scanned.ovulatory
-    for name in OF_ANIMALS:
-        ovulated = None if animal.ovulations is None else float(animal.ovulations > 0)
-        yield Quantity(ANIMAL, name, SOURCES[0]), ovulated if name == "ovulated" else getattr(animal, name)
-    for row in record.measures:
-        for source in SOURCES[: 1 if record.is_poor(row.measure) else 2]:
-            yield Quantity(ALL_WAVES if merged else row.wave, row.measure, source), getattr(row, source)
-            if ovulatory and row.wave == ovulatory.name:
-                yield Quantity(OVULATORY, row.measure, source), getattr(row, source)
+class _Families:
+    """The tests that are adjusted together.
 
+    Within each source, the families are the primary measures, the animals' waves and ovulations,
+    their hormones, the ovulatory wave, and all numbered waves.
+    """
 
-def waves_are_periods(records: Sequence[Record]) -> bool:
-    """Return whether most animals change group from one of the sheet's waves to the next, as in a crossover."""
-    cows = [record.cow for record in records if record.cow.group is not None]
-    groups = collections.Counter(name for name, _ in {(cow.name, cow.group) for cow in cows})
-    one_group_a_wave = len({(cow.name, cow.wave) for cow in cows}) == len({(c.name, c.wave, c.group) for c in cows})
-    return one_group_a_wave and 2 * sum(count > 1 for count in groups.values()) > len(groups)
+    def __init__(self, primary: Sequence[str]) -> None:
+        self._primary = primary
+        self._p_values: dict[Hashable, dict[Hashable, float]] = collections.defaultdict(dict)
+        self._places: dict[tuple[Quantity, str], tuple[Hashable, Hashable]] = {}
+
+    def add(self, quantity: Quantity, name: str, found: Significance, units: list[Unit]) -> None:
+        if not math.isfinite(found.p):
+            return
+        values = tuple((unit.animal, unit.group, unit.value) for unit in units if unit.counts)
+        family = self._family_of(quantity)
+        # A count that is the same in every animal tests nothing, and must not weaken the others.
+        if is_count(quantity.measure) and len({value for *_, value in values}) == 1:
+            family = quantity, name
+        # Nor must one test under two names, as where each animal's first ovulation is her last.
+        test = name, found.p, values
+        self._p_values[family][test] = found.p
+        self._places[quantity, name] = family, test
+
+    def adjusted(self) -> dict[Quantity, dict[str, float]]:
+        by_family = {
+            family: dict(zip(tests, holm(list(tests.values())), strict=True))
+            for family, tests in self._p_values.items()
+        }
+        found: dict[Quantity, dict[str, float]] = collections.defaultdict(dict)
+        for (quantity, name), (family, test) in self._places.items():
+            found[quantity][name] = by_family[family][test]
+        return found
+
+    def _family_of(self, quantity: Quantity) -> Hashable:
+        if quantity.measure in self._primary:
+            return quantity.source, "primary"
+        if quantity.scope == ANIMAL:
+            return quantity.source, "hormones" if is_of_hormones(quantity.measure) else ANIMAL
+        return quantity.source, OVULATORY if quantity.scope == OVULATORY else "waves"

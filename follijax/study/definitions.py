@@ -3,12 +3,14 @@
 Curves are straight between their points. A leading axis holds several versions of one, such as draws.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from follijax.conventions import ESTRADIOL, SIZE
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, OVULATED, PROGESTERONE, SIZE
+from follijax.data.cow import Cow
 
 Versions = Float[np.ndarray, " version"]
 _NEARLY_FULL = 0.9
@@ -27,19 +29,60 @@ MEANINGS = {
     "e2_peak_day": "Day of estradiol peak",
     "dominant_follicles": "Number of dominant follicles",
 }
-OF_ANIMALS = {
-    "waves": "Number of waves",
-    "ovulated": "Share that ovulated",
+_OF_OVULATIONS = {
     "ovulations": "Number of ovulations",
-    "ovulation_day": "Day of ovulation",
-    "ovulatory_diameter_mm": "Ovulatory diameter (mm)",
-    "interovulatory_days": "Interovulatory interval (days)",
+    "first_ovulation_day": "Day of first ovulation",
+    "first_ovulatory_diameter_mm": "Diameter at first ovulation (mm)",
+    "ovulation_day": "Day of last ovulation",
+    "ovulatory_diameter_mm": "Diameter at last ovulation (mm)",
+    "interovulatory_days": "Last interovulatory interval (days)",
+}
+LUTEAL = {
+    "luteolysis_day": "Day of luteolysis",
+    "cl_max_mm": "Largest corpus luteum (mm)",
+    "p4_peak": "Progesterone peak (ng/ml)",
+    "p4_auc": "Progesterone area (ng/ml × days)",
 }
 DEVIATION = ("deviation_day", "deviation_diameter_mm")
 
 
 def series_behind(measure: str) -> str:
     return ESTRADIOL if measure.startswith("e2") else SIZE
+
+
+def is_share(measure: str) -> bool:
+    return measure.partition("_")[0] == OVULATED
+
+
+def is_count(measure: str) -> bool:
+    return is_share(measure) or measure in ("waves", "ovulations", "dominant_follicles")
+
+
+def is_of_hormones(measure: str) -> bool:
+    """Return whether a measure of whole animals comes from their hormones or corpus luteum."""
+    return measure in LUTEAL or (measure.endswith(("_peak", "_auc")) and not is_share(measure))
+
+
+def series_title(series: str) -> str:
+    return series.upper() if len(series) <= 3 else series.replace("_", " ").capitalize()
+
+
+def animal_titles(cows: Sequence[Cow], windows: Mapping[str, tuple[float, float]]) -> dict[str, str]:
+    """Return the title of each measure of whole animals, in the order of the tables."""
+    titles = {"waves": "Number of waves", OVULATED: "Ovulated"}
+    stated = (name for cow in cows for name in cow.covariates if is_share(name))
+    titles |= {name: name.replace("_", " ").capitalize() for name in stated}
+    for name, (first, last) in windows.items():
+        titles[f"{OVULATED}_{name}"] = f"Ovulated on days {first:g} to {last:g} ({name})"
+    titles |= _OF_OVULATIONS | LUTEAL
+
+    units = {name: cow.units.get(name) for cow in cows for name in cow.series}
+    for series, unit in sorted((units | {ESTRADIOL: "pg/ml"}).items()):
+        if series not in (PROGESTERONE, CORPUS_LUTEUM):
+            title = series_title(series)
+            titles[f"{series}_peak"] = f"{title} peak ({unit})" if unit else f"{title} peak"
+            titles[f"{series}_auc"] = f"{title} area ({unit} × days)" if unit else f"{title} area"
+    return titles
 
 
 class Curve(NamedTuple):

@@ -1,28 +1,32 @@
 """`describe`: all that a study's scans and blood samples say without a model."""
 
-import collections
 import html
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
-from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.cow import Cow
-from follijax.data.waves import BEFORE_THE_RECORD
-from follijax.display import aligned, html_table, listed, number, p_text, printable, wrapped
+from follijax.data.cow import Cow, Herd
+from follijax.data.csv_text import Cell
+from follijax.data.ledger import Ledger
+from follijax.display import TERMINAL_WIDTH, folded_table, html_table, printable, wrapped
 from follijax.errors import require
+from follijax.study import findings, journal, procedure
+from follijax.study.animals import animal_measures, animal_table
 from follijax.study.by_day import DayRow, DayTest, by_day_tables
-from follijax.study.comparisons import ANIMAL, OVULATORY, Comparison, GroupRow, checked_primary, group_tables
-from follijax.study.definitions import MEANINGS, OF_ANIMALS
-from follijax.study.observed import AnimalRow, MeasureRow
-from follijax.study.records import Record, groups_of, record_of
+from follijax.study.comparisons import Comparison, EffectRow, GroupRow, Result, results_of
+from follijax.study.design import StudyDesign, hints_for
+from follijax.study.follow_up import FollowUp
+from follijax.study.observed import MeasureRow
+from follijax.study.records import Record, record_of
+from follijax.study.units import ANIMAL, OBSERVED, OVULATORY, units_by_quantity
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from follijax.fitting.result import FitResult
 
-SIGNIFICANT = 0.05
+HeadedRows = tuple[Sequence[str], Sequence[Sequence[Cell]]]
+
+MAIN_SCOPES = (ANIMAL, OVULATORY, "1")
 
 
 class Description:
@@ -32,9 +36,11 @@ class Description:
 
     Attributes:
         measures: the measures of each wave of each animal.
-        animals: each animal's waves and ovulations.
+        animals: each animal's waves, ovulations and hormones.
         groups: each group's n, mean and SEM, with its difference from the reference.
         comparisons: the differences alone, for the numbered waves.
+        effects: the tests of all groups at once, and of blocks, factors, periods and trends.
+        left_out: each animal that does not count in a figure, with the reason.
         by_day: the group means on each day.
         by_day_tests: the tests of group, day, and group × day.
 
@@ -44,156 +50,132 @@ class Description:
         16
     """
 
-    def __init__(
-        self, records: Sequence[Record], reference: str | None, primary: Sequence[str], notes: Sequence[str]
-    ) -> None:
-        self.records, self.primary, self.notes = records, checked_primary(primary), notes
+    def __init__(self, records: Sequence[Record], design: StudyDesign, herd: Herd | None = None) -> None:
         cows = [record.cow for record in records]
-        self.group_names = groups_of(cows, reference)
-        self.group_rows, self.comparison_rows = group_tables(records, self.group_names, self.primary)
-        self.day_rows, self.day_tests = by_day_tables(cows, self.group_names)
+        self.records = records
+        self.design = design
+        self.notes = herd.notes if herd else ()
+        self.ledger = herd.ledger if herd else Ledger()
+        self._follow_up = FollowUp(cows)
+        self.of_animals = animal_measures(records, design, self._follow_up)
+        units = units_by_quantity(records, self.of_animals, design, self._follow_up)
+        self.results = results_of(units, design)
+        self.day_rows, self.day_tests = by_day_tables(cows, design.groups)
+        self._hints = list(hints_for(cows, design, self.ledger.headers()))
+        self._missed_waves = list(procedure.about_missed_waves(records))
 
-    def tables(self) -> dict[str, tuple[type[NamedTuple], Sequence[tuple]]]:
-        """Return each table's type of row and its rows, by the name of its file."""
+    def tables(self) -> dict[str, HeadedRows]:
+        """Return each table's header and rows, by the name of its file."""
+        groups = self.design.groups
+        group_rows = [result.row_of(group) for result in self.results for group in (*groups, None)]
+        comparisons = [row for result in self.results for row in result.comparisons("".join(groups[:1]))]
         return {
-            "measures": (MeasureRow, [row for record in self.records for row in record.measures]),
-            "animals": (AnimalRow, [record.scanned.animal_row() for record in self.records]),
-            "groups": (GroupRow, self.group_rows),
-            "comparisons": (Comparison, self.comparison_rows),
-            "by-day": (DayRow, self.day_rows),
-            "by-day-tests": (DayTest, self.day_tests),
-        }  # type: ignore[return-value]
+            "measures": (MeasureRow._fields, [row for record in self.records for row in record.measures]),
+            "animals": animal_table(self.records, self.of_animals, self.design),
+            "groups": (GroupRow._fields, list(filter(None, group_rows))),
+            "comparisons": (Comparison._fields, comparisons),
+            "effects": (EffectRow._fields, [row for result in self.results for row in result.effects()]),
+            "by-day": (DayRow._fields, self.day_rows),
+            "by-day-tests": (DayTest._fields, self.day_tests),
+        }
 
-    def _frame(self, name: str) -> "pd.DataFrame":
-        import pandas as pd
+    @property
+    def measures(self) -> "pd.DataFrame":
+        return _frame(*self.tables()["measures"])
 
-        kind, rows = self.tables()[name]
-        return pd.DataFrame(rows, columns=kind._fields)
+    @property
+    def animals(self) -> "pd.DataFrame":
+        return _frame(*self.tables()["animals"])
 
-    measures = property(lambda self: self._frame("measures"), doc="A row for each animal, wave and measure.")
-    animals = property(lambda self: self._frame("animals"), doc="Each animal's waves and ovulations.")
-    groups = property(lambda self: self._frame("groups"), doc="Each group's n, mean, SEM and difference.")
-    comparisons = property(lambda self: self._frame("comparisons"), doc="The differences, by wave number.")
-    by_day = property(lambda self: self._frame("by-day"), doc="Each group's mean on each day.")
-    by_day_tests = property(lambda self: self._frame("by-day-tests"), doc="The tests of group, day and both.")
+    @property
+    def groups(self) -> "pd.DataFrame":
+        return _frame(*self.tables()["groups"])
+
+    @property
+    def comparisons(self) -> "pd.DataFrame":
+        return _frame(*self.tables()["comparisons"])
+
+    @property
+    def effects(self) -> "pd.DataFrame":
+        return _frame(*self.tables()["effects"])
+
+    @property
+    def by_day(self) -> "pd.DataFrame":
+        return _frame(*self.tables()["by-day"])
+
+    @property
+    def by_day_tests(self) -> "pd.DataFrame":
+        return _frame(*self.tables()["by-day-tests"])
+
+    @property
+    def left_out(self) -> "pd.DataFrame":
+        rows = [
+            (*result.quantity, unit.animal, unit.group, unit.observation.left_out)
+            for result in self.results
+            for unit in result.units
+            if not unit.counts
+        ]
+        return _frame(("scope", "measure", "source", "cow", "group", "reason"), rows)
+
+    def cautions(self) -> list[str]:
+        """Return what may make the findings wrong, with the flag that settles it."""
+        return [*(hint.text for hint in self._hints if hint.is_urgent), *self._missed_waves]
 
     def findings(self) -> list[str]:
         """Return what differs between the groups, in sentences."""
-        lines, differing = list(self._about_fits()), [row for row in self.group_rows if row.p_adjusted < SIGNIFICANT]
-        if len(self.group_names) > 1:
-            lines.append(
-                f"Against {self.group_names[0]}, {len(differing)} comparison(s) differ at 5% after Holm's adjustment."
-            )
-            observed = {(*row[:2], row.group) for row in differing if row.source == "observed"}
-            lines += [
-                self._in_words(row)
-                for row in differing
-                if row.source == "observed" or (*row[:2], row.group) not in observed
-            ]
-        for test in self.day_tests:
-            if test.effect != "day" and test.p < SIGNIFICANT:
-                how = "overall level" if test.effect == "group" else "course over the days"
-                lines.append(
-                    f"The groups differ in the {how} of {series_title(test.series).lower()} "
-                    f"({_p(test.p)}, not adjusted)."
-                )
-        return lines
+        return [
+            *findings.about_fits(self.records, self.design),
+            *findings.about_groups(self.results, self.design),
+            *findings.about_days(self.day_tests, self.results, self.design),
+        ]
 
     def methods(self) -> list[str]:
-        """Return what was assumed in reading the waves off the scans."""
-        scanned, lines = [record.scanned for record in self.records if record.scanned.seen], []
-        bases = collections.defaultdict(list)
-        for animal in scanned:
-            bases[animal.diameters.basis].append(animal.diameters)
-        for basis, sizes in bases.items():
-            emergence, dominant = (
-                " to ".join(dict.fromkeys(f"{pick(s[k] for s in sizes):.3g}" for pick in (min, max))) for k in (0, 1)
-            )
-            lines.append(f"A follicle emerges at {emergence} mm and is dominant from {dominant} mm. These are {basis}.")
-        remarks = {
-            "No follicle became dominant in {}. For a species with smaller follicles, give --species.": lambda animal: (
-                not animal.waves
-            ),
-            "An ovulation was inferred in {}, since a large follicle was gone at the next scan.": lambda animal: any(
-                o.is_inferred for o in animal.ovulations
-            ),
-            "Ranks were linked into follicles by continuity in {}. Where an older follicle could hide the largest "
-            "subordinate, its measures are blank.": lambda animal: animal.cow.linked,
-            "Wave 0 was already dominant at the first scan in {}. It is not counted among the waves.": lambda animal: (
-                any(wave.name == BEFORE_THE_RECORD != animal.cow.wave for wave in animal.waves)
-            ),
-        }
-        for text, applies in remarks.items():
-            if labels := [animal.cow.label for animal in scanned if applies(animal)]:
-                lines.append(text.format("every animal" if len(labels) == len(scanned) > 1 else listed(labels, 6)))
-        for name in dict.fromkeys(wave.name for animal in scanned for wave in animal.ovulating):
-            ovulates = [wave in animal.ovulating for animal in scanned for wave in animal.waves if wave.name == name]
-            if not all(ovulates):
-                lines.append(
-                    f"Wave {name} ovulated in {sum(ovulates)} of {len(ovulates)} records, "
-                    "and its table mixes both kinds."
-                )
-        if self.group_names and (
-            ungrouped := [record.cow.label for record in self.records if record.cow.group is None]
-        ):
-            lines.append(f"{len(ungrouped)} cow(s) have no group, and are in no comparison: {listed(ungrouped, 6)}.")
-        return lines + [f"Adjusted only among themselves, as primary measures: {listed(self.primary)}."] * bool(
-            self.primary
-        )
-
-    def cells(self, scope: str, source: str = "observed") -> list[list[str]]:
-        """Return one scope's table as a paper prints it: a row for each measure, and the groups side by side."""
-        by_measure: dict[str, dict[str | None, GroupRow]] = collections.defaultdict(dict)
-        for row in self.group_rows:
-            if (row.scope, row.source) == (scope, source):
-                by_measure[row.measure][row.group] = row
-        names = [group for group in (*self.group_names, None) if any(group in rows for rows in by_measure.values())]
-        table = [["measure"]]
-        for name in names:
-            compared = ["difference (95% interval)", "adjusted p", "test"] * (name in self.group_names[1:])
-            table[0] += [f"{name or ('no group' if self.group_names else 'all')}: mean ± SEM (n)", *compared]
-        for measure, rows in by_measure.items():
-            table.append([(MEANINGS | OF_ANIMALS)[measure] + " (primary)" * (measure in self.primary)])
-            for name in names:
-                table[-1] += _group_cells(rows.get(name))[: 4 if name in self.group_names[1:] else 1]
-        return table if by_measure else []
+        """Return a paragraph on what was done, and then the notes on columns and single animals."""
+        return [
+            procedure.methods_paragraph(self.records, self.results, self.design),
+            *(hint.text for hint in self._hints if not hint.is_urgent),
+            *procedure.notes_on_animals(self.records, self.design, self._follow_up),
+        ]
 
     def scopes(self) -> dict[str, str]:
         """Return the title of each scope."""
-        return {row.scope: scope_title(row.scope) for row in self.group_rows}
+        scopes = (result.quantity.scope for result in self.results)
+        return {scope: journal.scope_title(scope) for scope in scopes}
+
+    def results_in(self, scope: str, source: str = OBSERVED) -> list[Result]:
+        return [
+            result
+            for result in self.results
+            if result.quantity.scope == scope and result.quantity.source == source
+        ]
+
+    def cells(self, scope: str, source: str = OBSERVED) -> journal.Cells:
+        """Return one scope's table as a paper prints it, with the groups side by side."""
+        return journal.group_table(self.results_in(scope, source), self.design)
 
     def __repr__(self) -> str:
-        lines = wrapped(self.findings())
-        for scope in [name for name in self.scopes() if name in (ANIMAL, OVULATORY, "1")]:
-            lines += [
-                f"{scope_title(scope)}:",
-                *aligned([[cell.removesuffix(": mean ± SEM (n)") for cell in row] for row in self.cells(scope)]),
-            ]
-        return printable("\n".join([*lines, *wrapped([f"Note: {text}" for text in self.methods()])]))
+        opening = [*(f"Warning: {text}" for text in self.cautions()), *self.findings()]
+        lines = wrapped(opening, TERMINAL_WIDTH)
+        for scope, title in self.scopes().items():
+            if scope in MAIN_SCOPES and (cells := self.cells(scope)):
+                # The names of the tests stand in the Methods, so their column is left out.
+                is_tested = len(self.design.groups) > 1
+                lines += ["", f"{title}:", *folded_table([row[:-1] if is_tested else row for row in cells])]
+        paragraph, *notes = self.methods()
+        closing = [journal.LEGEND, f"Methods: {paragraph}", *(f"Note: {text}" for text in notes)]
+        return printable("\n".join([*lines, "", *wrapped(closing, TERMINAL_WIDTH)]).lstrip("\n"))
 
     def _repr_html_(self) -> str:
-        tables = (
-            f"<h4>{html.escape(title)}</h4>{html_table(self.cells(scope))}"
+        def paragraphs(texts: list[str]) -> str:
+            return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
+
+        tables = [
+            f"<h4>{html.escape(title)}</h4>{html_table(cells)}"
             for scope, title in self.scopes().items()
-            if self.cells(scope)
-        )
-        return "".join([*(f"<p>{html.escape(text)}</p>" for text in self.findings() + self.methods()), *tables])
-
-    def _about_fits(self) -> Iterator[str]:
-        for series, name in ((SIZE, "diameters"), (ESTRADIOL, "estradiol")):
-            if poor := sum(series in fit.scores and fit.is_poor(series) for _, fit, *_ in self.records if fit):
-                left_out = ", and are left out of the fitted comparison" if self.comparison_rows else ""
-                yield f"{poor} of {len(self.records)} fits of {name} are poor{left_out}."
-
-    def _in_words(self, row: GroupRow) -> str:
-        reference = next(other for other in self.group_rows if other[:4] == (*row[:3], self.group_names[0]))
-        measure = ("fitted " if row.source == "fitted" else "") + (MEANINGS | OF_ANIMALS)[row.measure].lower()
-        where = (
-            "" if row.scope == ANIMAL else f" of {scope_title(row.scope).lower().replace('ovulatory', 'the ovulatory')}"
-        )
-        direction = "higher" if row.difference > 0 else "lower"
-        means = f"{number(row.mean)} against {number(reference.mean)}"
-        return f"The {measure}{where} is {direction} in {row.group}: {means} ({_p(row.p_adjusted)})."
+            if (cells := self.cells(scope))
+        ]
+        opening = paragraphs([*self.cautions(), *self.findings()])
+        return opening + "".join(tables) + paragraphs([journal.LEGEND, *self.methods()])
 
 
 def describe(
@@ -201,8 +183,11 @@ def describe(
     *,
     reference: str | None = None,
     primary: Sequence[str] = (),
+    blocks: Sequence[str] = (),
+    factors: Sequence[str] = (),
+    windows: Mapping[str, Sequence[float]] | None = None,
 ) -> Description:
-    """Return the tables that a paper prints: waves, ovulations, means by day, and the groups' differences.
+    """Return the tables that a paper prints: waves, ovulations, hormones, and the groups' differences.
 
     It fits nothing, and does not import JAX. The species comes from the animals, as `read` sets it.
 
@@ -210,45 +195,75 @@ def describe(
         animals: a herd, or a list of cows. Fits add their fitted measures.
         reference: the group with which the others are compared. By default it is the control.
         primary: the measures that were chosen in advance. They are adjusted among themselves only.
+        blocks: the columns, such as the farm, that the comparisons allow for. They are among the
+            cows' `covariates`, and count as categories.
+        factors: the columns of further treatments. Their interaction with the group is tested too.
+        windows: the days between which to ask who ovulated, as in `{"first": (0, 2)}`.
 
     Returns:
         A `Description`.
 
     Raises:
-        InputError: if the reference or a primary measure is not known.
+        InputError: if the reference, a primary measure, a block or a factor is not known.
 
     Examples:
-        >>> study = fj.describe(fj.read("simulated-study"), primary=["growth_mm_per_day"])
-        >>> study.groups.query("measure == 'ovulated'")["mean"].tolist()
-        [1.0, 1.0]
+        >>> study = fj.describe(fj.read("simulated-study"), windows={"early": (0, 10)})
+        >>> study.groups.query("measure == 'ovulated_early'")["mean"].tolist()
+        [0.0, 0.0]
     """
-    given = animals.values() if isinstance(animals, Mapping) else [animals] if isinstance(animals, Cow) else animals
-    require(records := [record_of(result) for result in given], "There are no animals to describe.")
-    return Description(records, reference, primary, getattr(animals, "notes", ()))
+    if isinstance(animals, Mapping):
+        records = [record_of(cow) for cow in animals.values()]
+    else:
+        records = [record_of(given) for given in ([animals] if isinstance(animals, Cow) else animals)]
+    require(records, "There are no animals to describe.")
+    design = StudyDesign.of(
+        [record.cow for record in records],
+        reference=reference,
+        primary=primary,
+        blocks=blocks,
+        factors=factors,
+        windows=windows,
+    )
+    return Description(records, design, animals if isinstance(animals, Herd) else None)
 
 
-def scope_title(scope: str) -> str:
-    return {ANIMAL: "Each animal", OVULATORY: "Ovulatory wave"}.get(scope, f"Wave {scope}")
+def compare(
+    results: "Iterable[FitResult | Cow]",
+    *,
+    reference: str | None = None,
+    primary: Sequence[str] = (),
+    blocks: Sequence[str] = (),
+    factors: Sequence[str] = (),
+) -> "pd.DataFrame":
+    """Return each group's difference from the reference in every measure of every wave.
+
+    Each row names its test. Poor fits are left out of the `fitted` rows. `describe` gives the groups'
+    means and the ovulations too.
+
+    Args:
+        results: fits, or cows for the observed measures alone.
+        reference: the group with which the others are compared. By default it is the control.
+        primary: the measures that were chosen in advance. They are adjusted among themselves only.
+        blocks: the columns that the comparisons allow for, as in `describe`.
+        factors: the columns of further treatments, as in `describe`.
+
+    Returns:
+        The table of `comparisons.csv`. `p_adjusted` is Holm's, within each source.
+
+    Raises:
+        InputError: if there are fewer than two groups.
+
+    Examples:
+        >>> table = fj.compare(fj.read("simulated-study").values(), primary=["growth_mm_per_day"])
+        >>> bool(table.query("wave == '1' and measure == 'growth_mm_per_day'").p_adjusted.iloc[0] < 0.05)
+        True
+    """
+    study = describe(results, reference=reference, primary=primary, blocks=blocks, factors=factors)
+    require(len(study.design.groups) > 1, "A comparison needs cows of at least two groups.")
+    return study.comparisons
 
 
-def series_title(series: str) -> str:
-    return series.upper() if len(series) <= 3 else series.replace("_", " ").capitalize()
+def _frame(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> "pd.DataFrame":
+    import pandas as pd
 
-
-def _group_cells(row: GroupRow | None) -> list[str]:
-    if row is None:
-        return [""] * 4
-    digits = 2 if row.measure.endswith(("_per_day", "ovulated", "waves", "ovulations", "follicles")) else 1
-    mean = f"{row.mean:.{digits}f}" + (f" ± {row.sem:.{digits}f}" if math.isfinite(row.sem) else "")
-    difference = f"{row.difference:+.{digits}f}" if math.isfinite(row.difference) else ""
-    interval = f" ({row.lower:.{digits}f} to {row.upper:.{digits}f})" if math.isfinite(row.lower) else ""
-    return [
-        f"{mean} ({row.n})",
-        difference + interval,
-        p_text(row.p_adjusted) + " *" * (row.p_adjusted < SIGNIFICANT),
-        row.test,
-    ]
-
-
-def _p(p: float) -> str:
-    return f"p {p_text(p)}" if p < 0.001 else f"p = {p_text(p)}"
+    return pd.DataFrame(rows, columns=header)

@@ -9,11 +9,10 @@ import numpy as np
 from follijax.data.cow import Cow
 from follijax.data.scans import measured_estradiol, tracks
 from follijax.data.species import diameters_of
-from follijax.data.waves import BEFORE_THE_RECORD, Ovulation, Wave, ovulations_of, waves_of
+from follijax.data.waves import BEFORE_THE_RECORD, Wave, ovulations_of, waves_of
 from follijax.study.definitions import DEVIATION, MEANINGS, Curve, Versions, measures_of
 from follijax.study.smoothing import follicle_draws, scan_noise
 
-_SAME_OVULATION = 3.0  # In days. Follicles that ovulate closer together belong to one estrus.
 _FEW_RANKS = 4
 
 
@@ -29,19 +28,6 @@ class MeasureRow(NamedTuple):
     lower: float = math.nan
     upper: float = math.nan
     period: str | None = None
-
-
-class AnimalRow(NamedTuple):
-    """A row of `animals.csv`. The day and the diameter are those of the last ovulation."""
-
-    cow: str
-    group: str | None
-    period: str | None
-    waves: int | None
-    ovulations: int | None
-    ovulation_day: float = math.nan
-    ovulatory_diameter_mm: float = math.nan
-    interovulatory_days: float = math.nan
 
 
 class ScannedWaves:
@@ -105,20 +91,21 @@ class ScannedWaves:
             ]
         return rows
 
-    def animal_row(self) -> AnimalRow:
-        cow = self.cow
-        counted = sum(wave.name != BEFORE_THE_RECORD or cow.wave is not None for wave in self.waves)
-        row = AnimalRow(cow.name, cow.group, cow.period, None, None)
-        row = row._replace(waves=counted, ovulations=len(self.ovulations)) if self.seen else row
-        last = _last_estrus(self.ovulations)
-        if not (last and last[0].is_dated):
-            return row
-        before = _last_estrus(self.ovulations[: -len(last)])
-        return row._replace(
-            ovulation_day=last[0].day,
-            ovulatory_diameter_mm=max(ovulation.diameter for ovulation in last),
-            interovulatory_days=last[0].day - before[0].day if before and before[0].is_dated else math.nan,
-        )
+    @property
+    def wave_count(self) -> int:
+        """A wave that began before the record is not counted, unless the sheet names it."""
+        return sum(wave.name != BEFORE_THE_RECORD or self.cow.wave is not None for wave in self.waves)
+
+    def still_growing(self) -> list[str]:
+        """Return the waves whose dominant follicle was at its largest on the last scan."""
+        last_day = max((track.days[-1] for track in self.seen.values()), default=math.inf)
+        names = []
+        for wave in self.waves:
+            track = self.seen[wave.dominant]
+            is_largest_last = track.days[-1] == last_day and track.sizes[-1] == max(track.sizes)
+            if is_largest_last and wave not in self.ovulating:
+                names.append(wave.name)
+        return names
 
     def _scanned(self, follicle: str) -> Curve:
         return Curve(np.array(self.seen[follicle].days), np.array([self.seen[follicle].sizes]))
@@ -145,10 +132,6 @@ class ScannedWaves:
         for name in ("max_diameter_mm", "subordinate_max_mm"):
             found[name] = found[name] + 0.5 * noise * rng.standard_normal(len(before))
         return found
-
-
-def _last_estrus(ovulations: Sequence[Ovulation]) -> list[Ovulation]:
-    return [ovulation for ovulation in ovulations if ovulation.day > ovulations[-1].day - _SAME_OVULATION]
 
 
 def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:

@@ -103,11 +103,10 @@ def test_with_two_days_the_repeated_measures_tests_are_welchs():
     first, second = np.random.default_rng(0).normal(size=(2, 7, 2)) + np.array([0, 0.8])[:, None, None]
     values = np.full((2, 14, 2), np.nan)
     values[0, :7], values[1, 7:] = first, second
-    found = dict(repeated_measures(values))
+    found = repeated_measures(values)
     for effect, weights in {"group": [1, 1], "group x day": [1, -1]}.items():
-        assert found[effect] == pytest.approx(
-            stats.ttest_ind(first @ weights, second @ weights, equal_var=False).pvalue
-        )
+        welch = stats.ttest_ind(first @ weights, second @ weights, equal_var=False)
+        assert (found[effect].p, found[effect].df2) == pytest.approx((welch.pvalue, welch.df))
 
 
 def test_a_few_animals_in_both_groups_do_not_make_the_test_paired():
@@ -141,7 +140,7 @@ def test_measures_tell_periods_apart():
 def test_the_command_imports_no_jax_and_writes_every_table(spawn, tmp_path):
     process = spawn("describe", STUDIES / "simulated-cyst.csv", "--out", tmp_path, flags=["-X", "importtime"])
     assert " jax\n" not in process.communicate()[1] and process.returncode == 0
-    names = {"measures", "comparisons", "animals", "groups", "by-day", "by-day-tests"}
+    names = {"measures", "comparisons", "animals", "groups", "by-day", "by-day-tests", "effects"}
     assert {path.stem for path in tmp_path.glob("*.csv")} == names and (tmp_path / "index.html").exists()
 
 

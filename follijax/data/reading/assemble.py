@@ -7,19 +7,22 @@ import functools
 import itertools
 import operator
 import statistics
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from follijax.conventions import ESTRADIOL, SIZE
+from follijax.conventions import ESTRADIOL, SIZE, covariate_name
 from follijax.data.cow import WARNING, Cow, Measurement, Sample
-from follijax.data.reading.cells import UNITS, mean_of
+from follijax.data.reading.allocation import Allocation, Listed
+from follijax.data.reading.cells import UNITS, CellError, is_missing, mean_of
+from follijax.data.reading.covariates import Covariates
+from follijax.data.reading.doubts import REPLICATES, UNCHECKED, Cure, Doubt
 from follijax.data.reading.doses import one_dose
-from follijax.data.reading.entries import MAIN_SERIES, Entry
+from follijax.data.reading.entries import MAIN_SERIES, Entry, locate
 from follijax.data.reading.headers import species_in
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES
 from follijax.data.reading.plausibility import Dated, check_centimetres, check_record, check_spellings, judge_doublings
 from follijax.data.reading.tables import Table
-from follijax.data.reading.times import LEAP_YEAR
+from follijax.data.reading.times import LEAP_YEAR, time_in
 from follijax.data.reading.unread import Marked, changes_at_restarts
 from follijax.data.reading.vocabulary import pattern, words_of
 from follijax.errors import InputError, require
@@ -29,26 +32,43 @@ _REPLICATES_DIFFER = 0.25  # of a diameter
 
 
 class Part(NamedTuple):
-    """The entries of one table, and the order in which its dates are read."""
+    """The entries of one table."""
 
     table: Table
     entries: list[Entry]
-    order: str
 
 
-class Assembly(NamedTuple):
-    """`groups` and `covariates` come from a sheet that lists the cows."""
+class _Occasion(NamedTuple):
+    """Which of an animal's records this is. `turn` numbers her periods, if their dates tell."""
 
-    averages: bool
-    checked: bool
-    groups: Mapping[str, str]
-    covariates: Mapping[str, Mapping[str, float | str]]
-    notes: list[str]
+    period: str | None
+    wave: str | None
+    turn: int | None
+
+
+class Assembly:
+    """Makes the cows.
+
+    Args:
+        allocation: the sheets that list the animals.
+        averages: whether several values at one time are replicates.
+        checked: whether to refuse a record that looks impossible.
+        notes: gets what was assumed.
+    """
+
+    def __init__(self, allocation: Allocation, *, averages: bool, checked: bool, notes: list[str]) -> None:
+        self.averages = averages
+        self.checked = checked
+        self.notes = notes
+        self._allocation = allocation
+        self._listed: dict[str, Listed] = {}
+        self._doublings: list[str] = []
+        self._conflicts: list[InputError] = []
 
     def cows(self, parts: list[Part], species: str | None, dominant_mm: float | None) -> list[Cow]:
         by_cow = collections.defaultdict(list)
-        for table, entries, order in parts:
-            day_of = operator.attrgetter(order)
+        for table, entries in parts:
+            day_of = operator.attrgetter(table.order)
             for entry in entries:
                 by_cow[entry.owner.cow or ""].append(Dated(day_of(entry.time), entry, table))
         require(
@@ -56,35 +76,38 @@ class Assembly(NamedTuple):
         )
         if self.checked:
             check_spellings(by_cow)
-        # Other hormones change nothing beside scans or estradiol: they add no cow, and a table of them moves no day 0.
-        main = {part.table for part in parts if any(entry.series in MAIN_SERIES for entry in part.entries)}
-        named = [
-            table.region.title.species or species_in(table.by_role["cow"].header if "cow" in table.by_role else "")
-            for table, *_ in parts
-        ]
-        species = species or next(filter(None, named), None)
+        self._listed = self._allocation.matched_to(by_cow)
+        species = species or next(filter(None, (_species_of(part.table) for part in parts)), None)
         if self.checked and species:
             check_centimetres([row for rows in by_cow.values() for row in rows], species)
-        cows, doublings = [], list[str]()
-        for name, all_rows in by_cow.items():
-            for period, rows in self._by_period(all_rows).items():
-                for wave, wave_rows in _shared_out(self._on_one_axis(rows, main), "wave", self.notes).items():
-                    if any(row.entry.series in MAIN_SERIES if main else row.entry.series for row in wave_rows):
-                        cows.append(
-                            self._cow(
-                                name,
-                                wave_rows,
-                                doublings,
-                                period=period,
-                                wave=wave,
-                                species=species,
-                                dominant_mm=dominant_mm,
-                            )
-                        )
-        judge_doublings(
-            doublings, sum(row.follicle is not None for cow in cows for row in cow.measurements), self.notes
-        )
+
+        # Beside scans or estradiol, a table of other hormones moves no day 0.
+        main = {part.table for part in parts if any(entry.series in MAIN_SERIES for entry in part.entries)}
+        cows = []
+        for name, rows in by_cow.items():
+            records = self._records(name, rows, main)
+            cows += [self._cow(name, *record, species=species, dominant_mm=dominant_mm) for record in records]
+            if not records:
+                self.notes.append(f"{WARNING}Cow {name!r} has no measurements, and is left out.")
+
+        if not main and len(self._conflicts) > len(cows) / 4:  # Little would be left of the study.
+            raise self._conflicts[0]
+        diameters = sum(row.follicle is not None for cow in cows for row in cow.measurements)
+        judge_doublings(self._doublings, diameters, self.notes)
         return cows
+
+    def _records(self, name: str, rows: list[Dated], main: set[Table]) -> list[tuple[list[Dated], _Occasion]]:
+        periods = self._by_period(rows)
+        starts = sorted({min(row.day for row in of_period) for of_period in periods.values()})
+        are_in_turn = len(starts) == len(periods) > 1 and rows[0].entry.time.is_date
+        records = []
+        for period, of_period in periods.items():
+            turn = starts.index(min(row.day for row in of_period)) + 1 if are_in_turn else None
+            waves = _shared_out(self._on_one_axis(name, of_period, main), "wave", self.notes)
+            for wave, of_wave in waves.items():
+                if any(not row.entry.column.is_dose for row in of_wave) or not main:
+                    records.append((of_wave, _Occasion(period, wave, turn)))
+        return records
 
     def _by_period(self, rows: list[Dated]) -> dict[str | None, list[Dated]]:
         """By a period column; or by group, where the record starts again under another treatment."""
@@ -104,12 +127,13 @@ class Assembly(NamedTuple):
         overlap = len(in_groups) > len({(row.day, row.follicle) for row in marked})
         if not overlap and not changes_at_restarts(marked):
             return {None: rows}
-        self.notes.append(
-            "A cow that stands under several groups is one animal in a crossover, with a record for each."
-        )
+        text = "A cow that stands under several groups is one animal in a crossover, with a record for each."
+        if overlap and not any(covariate_name(c.header) == "period" for c in rows[0].table.columns):
+            text = f"{WARNING}{text} If the animals are only numbered within their groups, give each her own name."
+        self.notes.append(text)
         return _shared_out(rows, "group", self.notes)
 
-    def _on_one_axis(self, rows: list[Dated], main: set[Table]) -> list[Dated]:
+    def _on_one_axis(self, name: str, rows: list[Dated], main: set[Table]) -> list[Dated]:
         counting = [row for row in rows if row.table in main] or rows
         first = counting[0].entry.time
         if odd := next((row for row in counting if row.entry.time.kind != first.kind), None):
@@ -117,43 +141,59 @@ class Assembly(NamedTuple):
             both = "dates with and without a year" if all_dates else "both dates and day numbers"
             raise InputError(f"{odd.where}: this cow has {both}. Use one of the two throughout.")
         if len(counting) < len(rows) and (odd := next((r for r in rows if r.entry.time.kind != first.kind), None)):
-            self.notes.append(f"{odd.table.place}: left out, as its times are of another kind than the scans'.")
+            reason = "left out, as its times are of another kind than the scans'"
+            self.notes.append(f"{WARNING}{odd.table.place}: {reason}.")
+            _drop([row for row in rows if row.entry.time.kind != first.kind], reason)
             rows = [row for row in rows if row.entry.time.kind == first.kind]
-        if not first.is_date:
+
+        shifts = _across_new_year(rows) if first.is_date and not first.has_year else {}
+        origin = _stated_origin(name, rows)
+        if origin is not None:
+            origin += shifts.get(origin, 0)
+        elif first.is_date:
+            origin = min(row.day + shifts.get(row.day, 0) for row in counting)
+            self.notes.append("Day 0 begins at midnight on each cow's first date.")
+        else:
             return [Dated(day + entry.time.fraction, entry, table) for day, entry, table in rows if entry.series]
-        shifts = {} if first.has_year else _across_new_year(rows)
-        origin = min(row.day + shifts.get(row.day, 0) for row in counting)
-        self.notes.append("Day 0 begins at midnight on each cow's first date.")
         return [
             Dated(round(day + shifts.get(day, 0) - origin + entry.time.fraction, 10), entry, table)
             for day, entry, table in rows
             if entry.series
         ]
 
-    def _cow(self, name: str, rows: list[Dated], doublings: list[str], **labels: Any) -> Cow:
+    def _cow(
+        self, name: str, rows: list[Dated], occasion: _Occasion, *, species: str | None, dominant_mm: float | None
+    ) -> Cow:
         main = self._one_each(name, [row for row in rows if row.entry.series in MAIN_SERIES])
         kept = list(_alive(sorted(main, key=operator.attrgetter("day"))))
-        groups = {owner.group for owner in {row.entry.owner for row in rows}} - {None} or {self.groups.get(name)}
-        if len(groups) > 1:
-            self.notes.append(f"Cow {name!r} has no group, as the column changes in the course of her record.")
         others = [row for row in rows if row.entry.series not in MAIN_SERIES]
         hormones = [row for row in others if not row.entry.column.is_dose]
         series, units = self._other_series(name, hormones)
         doses = self._doses(name, [row for row in others if row.entry.column.is_dose], rows)
         times = collections.Counter((row.entry.series or "", row.day) for row in hormones)
+        group = self._group(name, rows)
+        covariates = self._covariates(name, rows)
+        if occasion.turn and occasion.period == group:
+            covariates.setdefault("period", occasion.turn)
         cow = Cow(
             name,
             [_measurement(row) for row in kept],
-            group=groups.pop() if len(groups) == 1 else None,
+            occasion.wave,
+            group=group,
+            period=occasion.period,
             ranks={e.follicle: e.ovary or _side_in(e.follicle) for _, e, _ in kept if e.column.is_rank and e.follicle},
-            **labels,
+            species=species,
+            dominant_mm=dominant_mm,
             series=series | doses,
             doses=doses,
             averaged={hormone for (hormone, _), count in times.items() if count > 1},
             units=units,
-            covariates=self._covariates(name, rows),
+            covariates=covariates,
             ablated=[entry.follicle or "" for _, entry, _ in kept if entry.reading.ablated],
         )
+        for _, entry, table in rows:
+            table.reached.add((entry.row, entry.column.position))
+
         names = {row.follicle for row in cow.measurements} - {None}
         require(
             len(names) <= MOST_FOLLICLES,
@@ -164,17 +204,45 @@ class Assembly(NamedTuple):
                 f"Cow {cow.label!r}: never measured, and so not fitted: {', '.join(sorted(map(str, unseen)))}."
             )
         if self.checked:
-            doublings += check_record(cow.label, kept, self.notes)
+            self._doublings += check_record(cow.label, kept, self.notes)
         return cow
 
-    def _covariates(self, name: str, rows: list[Dated]) -> dict[str, float | str]:
+    def _group(self, name: str, rows: list[Dated]) -> str | None:
+        listed = self._listed[name].group if name in self._listed else None
+        groups = {owner.group for owner in {row.entry.owner for row in rows}} - {None}
+        if len(groups) > 1:
+            self.notes.append(
+                f"{WARNING}Cow {name!r} has no group, as the column changes in the course of her record."
+            )
+            return None
+        group = groups.pop() if groups else listed
+        if listed and group and listed.casefold() != group.casefold():
+            self.notes.append(
+                f"{WARNING}Cow {name!r} is in {group!r} by her own rows, which count, but in {listed!r} "
+                f"by {self._listed[name].place}."
+            )
+        return group
+
+    def _covariates(self, name: str, rows: list[Dated]) -> Covariates:
         """A covariate that changes in the course of a record counts with its first value."""
-        first = dict(self.covariates.get(name, {}))
-        for _, entry, table in sorted((row for row in rows if row.table.covariates), key=operator.attrgetter("day")):
-            for covariate, value in table.covariates[entry.row].items():
-                if first.setdefault(covariate, value) != value:
-                    self.notes.append(f"Where a cow's {covariate} changes, a pooled fit takes her first value.")
-        return first
+        found = dict(self._listed[name].covariates) if name in self._listed else {}
+        for row in sorted((row for row in rows if row.table.covariates), key=operator.attrgetter("day")):
+            for covariate, value in row.table.covariates[row.entry.row].items():
+                first = found.setdefault(covariate, value)
+                if first == value or str(first).casefold() == str(value).casefold():
+                    continue
+                roles = {c.role for c in row.table.columns if covariate in (c.series, covariate_name(c.name))}
+                require(
+                    "block" not in roles,
+                    f"{row.table.place}, row {row.entry.row}: cow {name!r} has two values of {covariate}, "
+                    "and a block or a factor takes one for each animal. If these are two animals, give "
+                    "each her own name.",
+                )
+                if "ovulated" in roles:  # One yes among her rows is enough.
+                    found[covariate] = "yes"
+                else:
+                    self.notes.append(f"Where a cow's {covariate} changes, her first value counts.")
+        return found
 
     def _doses(self, name: str, given: list[Dated], rows: list[Dated]) -> dict[str, list[Sample]]:
         """Return the cow's doses in each column of her tables. A column may hold none of hers."""
@@ -212,7 +280,9 @@ class Assembly(NamedTuple):
                 ]
                 units |= {hormone: str(next(iter(stated)))} if stated else {}
             except InputError as error:
-                self.notes.append(f"Cow {name!r}: {hormone} is left out. {error}")
+                self.notes.append(f"{WARNING}Cow {name!r}: {hormone} is left out. {error}")
+                self._conflicts.append(error)
+                _drop(samples, f"left out, as a cow's values of {hormone} are in conflict")
         return series, units
 
     def _one_each(self, name: str, rows: list[Dated]) -> list[Dated]:
@@ -241,9 +311,9 @@ class Assembly(NamedTuple):
                 )
             kept[key] = replicates[0]._replace(entry=replicates[0].entry._replace(reading=mean_of(readings)))
         if self.checked and differences and statistics.median(share for share, _ in differences) > _REPLICATES_DIFFER:
-            raise InputError(
-                f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle. "
-                "If they are, give --unchecked."
+            raise Doubt(
+                f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle.",
+                [UNCHECKED],
             )
         return list(kept.values())
 
@@ -261,12 +331,55 @@ def _measurement(row: Dated) -> Measurement:
 def _two_values(name: str, first: Dated, second: Dated) -> InputError:
     what = first.entry.series if first.entry.follicle is None else f"follicle {first.entry.follicle!r}"
     other = f"row {first.entry.row}" if first.table.place == second.table.place else first.where
-    sheets = " If one sheet is a draft, choose with --sheet." * (first.table.place != second.table.place)
-    return InputError(
+    cures = [
+        Cure({column.key: "period"}, when="if that tells two records of hers apart", is_guess=True)
+        for column in second.table.unread()
+    ]
+    cures.append(REPLICATES)
+    if first.table.sheet.name and first.table.place != second.table.place:
+        cures += [
+            Cure(options={"sheets": [name]}, when="if the other is a draft")
+            for name in filter(None, (first.table.sheet.name, second.table.sheet.name))
+        ]
+    return Doubt(
         f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; the other is "
-        f"in {other}. If they are of two animals, periods or times of day, add a column that says so. "
-        f"If they are replicates, give --replicates mean.{sheets}"
+        f"in {other}. If they are of two animals, periods or times of day, add a column that says so.",
+        cures,
     )
+
+
+def _species_of(table: Table) -> str | None:
+    header = table.by_role["cow"].header if "cow" in table.by_role else ""
+    return table.region.title.species or species_in(header)
+
+
+def _drop(rows: list[Dated], reason: str) -> None:
+    for _, entry, table in rows:
+        table.dropped[entry.row, entry.column.position] = reason
+
+
+def _stated_origin(name: str, rows: list[Dated]) -> float | None:
+    """Return the record's day 0, if the user has named a column that gives it."""
+    kind = rows[0].entry.time.kind
+    days = set()
+    tables = [table for table in dict.fromkeys(row.table for row in rows) if "origin" in table.by_role]
+    for table in tables:
+        column = table.by_role["origin"]
+        numbers = {row.entry.row for row in rows if row.table is table}
+        for row in table.rows:
+            if row.number in numbers and not is_missing(cell := row.cell(column.position)):
+                where = locate(table.place, row.number, column)
+                try:
+                    time = time_in(cell, None, rows[0].entry.time.is_date)
+                except CellError as error:
+                    raise InputError(f"{where}: {error}") from None
+                day = getattr(time, table.order)
+                require(time.kind == kind and day is not None, f"{where}: write it as the scans' times are.")
+                days.add(day)
+    if tables and len(days) != 1:
+        column = tables[0].by_role["origin"]
+        raise InputError(f"{tables[0].place}: cow {name!r} needs one value of {column.name!r}, and has {len(days)}.")
+    return days.pop() if days else None
 
 
 def _across_new_year(rows: list[Dated]) -> dict[float, int]:

@@ -22,6 +22,11 @@ NEVER_COMPUTED = "#FORMULA!"
 NUMBER = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?"
 _VALUE = re.compile(rf"(<=?|≤)? ?({NUMBER})(?: ?[x×] ?({NUMBER})| ?(?:±|\+/?-) ?{NUMBER})? ?([a-zμ/ ]*)")
 _ERROR = re.compile(r"#[A-ZÄÖÜ/0]+[!?]|Err:\d+")
+_SPELT_OUT_UNITS = {
+    "mm": re.compile(r"mill?[ií]m[eè]t(?:er|re|ro)[sn]?"),
+    "cm": re.compile(r"[cz]ent[ií]m[eè]t(?:er|re|ro)[sn]?"),
+    "um": re.compile(r"mi[ck]r[oóô]m[eè]t(?:er|re|ro)[sn]?|microns?"),
+}
 _BETWEEN_ITEMS = re.compile(r" ?(?:[;/|&]|(?<!\d[eE])\+) ?|, |(?<=\d) (?=[\d<])")
 
 
@@ -99,10 +104,17 @@ def flag_in(text: str) -> bool:
     return folded(text) in MARKS["yes"]
 
 
+def with_short_units(text: str) -> str:
+    """Return folded text with "mm" for "millimetres", and so on."""
+    for symbol, words in _SPELT_OUT_UNITS.items():
+        text = words.sub(symbol, text)
+    return text
+
+
 def scale_of(unit: str, series: str) -> float:
     if series not in UNITS:
         return 1.0
-    if (scale := UNITS[series].get(folded(unit).replace(" ", ""))) is None:
+    if (scale := UNITS[series].get(with_short_units(folded(unit)).replace(" ", ""))) is None:
         raise CellError(f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[series])[:3])}.")
     return scale
 

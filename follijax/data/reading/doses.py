@@ -1,7 +1,6 @@
 """Columns of doses. A dose is an amount that was given, so two of them are never averaged."""
 
 import collections
-import itertools
 import re
 from collections.abc import Sequence
 
@@ -34,8 +33,7 @@ def are_given_on_days(cells: Sequence[str], animals: Sequence[str]) -> bool:
     if not filled or not all(re.fullmatch(NUMBER, cell) for cell in filled):
         return False
     amounts_by_animal = collections.defaultdict(set)
-    names = itertools.accumulate(animals, lambda above, name: name or above)
-    for name, cell in zip(names, cells, strict=True):
+    for name, cell in zip(animals, cells, strict=True):
         amounts_by_animal[name].add(0 if is_missing(cell) else to_float(folded(cell)))
     return any(len(amounts) > 1 for amounts in amounts_by_animal.values())
 

@@ -19,6 +19,7 @@ from follijax.data.reading.cells import (
     name_in,
     reading_in,
 )
+from follijax.data.reading.doubts import Doubt, roles_for
 from follijax.data.reading.headers import Chosen, Column, column_for
 from follijax.data.reading.tables import Source, Table
 from follijax.data.reading.times import Time, clock_in, time_in
@@ -61,6 +62,10 @@ class _Found(NamedTuple):
     follicle: str | None
     reading: Reading
     column: Column
+
+
+def spoilt_reason(series: str) -> str:
+    return f"left out, as a cell of {series} cannot be read"
 
 
 def locate(place: str, row: int, column: Column) -> str:
@@ -120,7 +125,9 @@ class RowReader:
             self.table.notes.append(f"{self.table.place}: {text}")
 
     def _located(self, column: Column, problem: object) -> InputError:
-        return InputError(f"{locate(self.table.place, self._number, column)}: {problem}")
+        text = f"{locate(self.table.place, self._number, column)}: {problem}"
+        is_dispensable = column == self.table.clock
+        return Doubt(text, roles_for(column.key, "ignore")) if is_dispensable else InputError(text)
 
     def _parse(self, column: Column, parse: Callable[..., Parsed], *arguments: object) -> Parsed:
         try:
@@ -184,6 +191,7 @@ class RowReader:
     def _warn_of_lost(self, readings: list[_Found], missing: str) -> None:
         for found in readings:
             where = locate(self.table.place, self._number, found.column)
+            self.table.dropped[self._number, found.column.position] = f"left out, as it has no {missing}"
             kind = "dose" if found.column.is_dose else "value"
             self.table.notes.append(f"{WARNING}{where}: this {kind} has no {missing}, and is left out.")
 
@@ -222,17 +230,17 @@ class RowReader:
         kind = self._kind(analyte or label)
         if "structure" in by_role and self._kind(self._label("structure")).series == CORPUS_LUTEUM:
             kind = self._kind(self._label("structure"))
-        left_out = kind.role in ("other", "count", "ignore") or (
+        left_out = kind.role in ("other", "count", "logarithm", "ignore") or (
             "structure" in by_role and self._kind(self._label("structure")).role == "other"
         )
-        if left_out:
-            self._note_once(f"row {kind.header}", f"left out: the rows of {self._label('structure') or kind.header!r}.")
         flagged = "below_limit" in by_role and self._parse(by_role["below_limit"], flag_in)
         found: list[_Found] = []
         for source in self.table.sources:
             column, series = source.columns[0], source.series
             if series in (SIZE, "") and not column.follicle:  # the row's label says what these are
                 if left_out:
+                    reason = f"left out, as rows of {self._label('structure') or kind.header!r}"
+                    self.table.dropped[self._number, column.position] = reason
                     continue
                 if kind.series or (analyte and kind.role == "unknown"):
                     series = kind.series or words_of(analyte or "").replace(" ", "_")
@@ -275,6 +283,7 @@ class RowReader:
                 if series in MAIN_SERIES:
                     raise self._located(column, error) from None
                 self.spoilt.setdefault(series, str(self._located(column, error)))
+                self.table.dropped[self._number, source.columns[0].position] = spoilt_reason(series)
         if flagged and series in MAIN_SERIES:
             return [Reading(mean_of(readings).value if readings else None, below_limit=True)]
         if len(source.columns) == 1 or not readings:
@@ -292,7 +301,7 @@ class RowReader:
             if kind.role in ("unknown", "remark", "covariate") and says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
         ]
         if strange and any(kind.follicle for kind in kinds):
-            raise InputError(
-                f"{self.table.place}: the rows of {strange[0]!r} stand among follicles, and may not be of one. "
-                f"Give --column '{strange[0]}=diameter' or '{strange[0]}=ignore'."
+            raise Doubt(
+                f"{self.table.place}: the rows of {strange[0]!r} stand among follicles, and may not be of one.",
+                roles_for(strange[0], "diameter", "ignore"),
             )

@@ -17,6 +17,7 @@ from follijax.data.reading.headers import (
     column_for,
     day_in_header,
     unit_in,
+    with_its_day,
 )
 from follijax.data.reading.times import time_in
 from follijax.data.reading.titles import labelled
@@ -162,7 +163,25 @@ def _settled(columns: list[Column]) -> list[Column]:
         c._replace(role=meanings[word]) if word in meanings and not c.chosen else c
         for c, word in zip(columns, words, strict=True)
     ]
-    return columns if any(c.role in TIME_ROLES for c in columns) else _with_day_columns(_with_signs_from_r(columns))
+    columns = _with_flags_first(columns)
+    if any(column.role in TIME_ROLES for column in columns):
+        return columns
+    # With no column of times, "DF D1" is a day's diameter, and not a first axis.
+    columns = [c if c.chosen or c.time else with_its_day(c) or c for c in columns]
+    return _with_day_columns(_with_signs_from_r(columns))
+
+
+def _with_flags_first(columns: list[Column]) -> list[Column]:
+    """A role that the user gave to one column is not taken from the header of another."""
+    chosen = [column for column in columns if column.chosen]
+    roles = {column.role for column in chosen} & {*LABEL_ROLES, *TIME_ROLES}
+    roles |= {"day"} if "date" in roles else set()
+    series = {column.series for column in chosen if not column.is_dose} - {None}
+
+    def is_outranked(column: Column) -> bool:
+        return not column.chosen and (column.role in roles or (column.series in series and not column.time))
+
+    return [Column(c.position, c.header, "remark") if is_outranked(c) else c for c in columns]
 
 
 def _with_signs_from_r(columns: list[Column]) -> list[Column]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE, SPECIES, series_name
-from follijax.data.reading.cells import UNITS, CellError, covariate_in, folded
+from follijax.data.reading.cells import UNITS, CellError, folded, with_short_units
 from follijax.data.reading.doses import dose_series_of
 from follijax.data.reading.times import time_in
 from follijax.data.reading.vocabulary import HORMONES, pattern, says, words_of
@@ -28,8 +28,8 @@ LABEL_ROLES = (
     "unit",
     "below_limit",
 )
-ROLES = (*LABEL_ROLES, *TIME_ROLES, *MEASURED_ROLES, "animal", "dose", "covariate", "ignore")
-"""Those that a user can give. The reader adds `other`, `count`, `spread`, `remark` and `unknown`."""
+ROLES = (*LABEL_ROLES, *TIME_ROLES, *MEASURED_ROLES, "animal", "dose", "covariate", "block", "ovulated", "origin", "ignore")
+"""Those that a user can give. The reader adds `other`, `count`, `spread`, `logarithm`, `remark` and `unknown`."""
 
 _ID = "(?: ?<identifier>)?"
 _SINCE = "(?: <since> .*)?"
@@ -58,7 +58,7 @@ _TEMPLATES = {
     "below_limit": "<below_limit>",
     "spread": "<spread>",
     "covariate": "<covariate>(?: (?:kg|lbs?|years?|months?|no|number))?",
-    "remark": r"(?:<remark>|<covariate>)(?: ?\d+)?",
+    "remark": r"(?:<comment>|<remark>|<covariate>)(?: ?\d+)?",
 }
 _NAMED_FOLLICLE = (
     rf"(?:<size> (?:<since> )?)?(?P<name>(?:{_SIDE} ?(?:<ovary> )?)?<follicle> ?"
@@ -100,8 +100,13 @@ class Column(NamedTuple):
 
     @property
     def name(self) -> str:
-        """How messages and --column name it."""
-        return self.header[:60] or f"column {self.position + 1}"
+        """How messages name it."""
+        return self.key[:60]
+
+    @property
+    def key(self) -> str:
+        """How --column names it."""
+        return self.header or f"column {self.position + 1}"
 
 
 Chosen = Mapping[str, Column]
@@ -110,6 +115,7 @@ Chosen = Mapping[str, Column]
 
 def unit_in(text: str) -> tuple[str | None, str]:
     """Return a unit of length or concentration, and the text without it."""
+    text = with_short_units(text)
     if not (match := _UNIT.search(text)):
         return None, text
     unit = re.sub(r"(g|mol|iu|ui)[ /_.]*(?:per[ _])?", r"\1/", match[1]).replace(" ", "")
@@ -123,6 +129,9 @@ def classify(header: str) -> Column:
     unit, text = unit_in(whole)
     words, aside = words_of(text), words_of(" ".join(_BRACKETS.findall(text)))
     is_time_since = says("(?:<day>|<hours>|<time>) <since> .*", words)
+    without_logarithm = pattern(r"(?<![a-z])<logarithm>(?![a-z])").sub(" ", whole)
+    if without_logarithm != whole and classify(without_logarithm).role in MEASURED_ROLES:
+        return Column(0, header, "logarithm")
     if unit in (None, "mm", "cm") and says("(?:<size> (?:<since> )?)?<luteum>(?: <size>)?", words):
         return Column(0, header, "hormone", unit, series=CORPUS_LUTEUM)
     if (dated := says(r"(?P<what>.+?)(?: (?:at|on|am|bei|al|na|no|au) .+)? (?:<day>|d) ?\d+", words)) and says(
@@ -142,7 +151,7 @@ def classify(header: str) -> Column:
     for phrase, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
         if column := _by_words(header, phrase, unit, extra) or _qualified(header, phrase, unit, extra):
             return column
-    is_concentration = unit and unit not in UNITS[SIZE]
+    is_concentration = unit and unit not in UNITS[SIZE] and not day_in_header(header)
     if is_concentration and words and not pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words):
         return Column(0, header, "hormone", unit, series=series_name(words.replace(" ", "_")))
     return Column(0, header, "unknown", unit)
@@ -219,16 +228,24 @@ def _as_written(header: str, name: str) -> str:
     return match[0] if match else name
 
 
-def covariates_in(columns: Sequence[Column], cells: Sequence[str]) -> dict[str, float | str]:
-    """Return a row's covariates. Each is named by its header in lower case, without a unit in brackets."""
-    filled = [column for column in columns if column.role == "covariate" and column.position < len(cells)]
-    values = {_BRACKETS.sub("", folded(column.name)).strip(): covariate_in(cells[column.position]) for column in filled}
-    return {name: value for name, value in values.items() if value is not None}
+def with_its_day(column: Column) -> Column | None:
+    """Return a column such as "CL D2" or "D2 DF" as a measurement on that day."""
+    unit, text = unit_in(folded(column.header))
+    day = r"(?:<day>|d)[ _]?(?P<day>-?\d+)"
+    text = _BRACKETS.sub("", text).strip(" _,")
+    match = says(rf"(?P<what>.+?)[ _.,]+{day}", text) or says(rf"{day}[ _.,]+(?P<what>.+)", text)
+    if not match:
+        return None
+    as_written = _as_written(column.header, words_of(match["what"]))
+    measured = classify(f"{as_written} ({unit})" if unit else as_written)
+    if measured.role not in MEASURED_ROLES:
+        return None
+    return measured._replace(position=column.position, header=column.header, time=match["day"])
 
 
 def day_in_header(header: str) -> str | None:
     """Return the day or date that heads a column, as text."""
-    text = _BRACKETS.sub("", unit_in(folded(header))[1]).strip(" _").removeprefix("x")
+    text = _BRACKETS.sub("", unit_in(folded(header))[1]).strip(" _,").removeprefix("x")
     text = re.sub(r"^([a-z]+)\.\.(?=\d+$)", r"\1 -", text)  # R writes "Day -3" as "Day..3", and "Day 3" as "Day.3".
     text = re.sub(r"^([a-z]*)\.(?=\d+$)", r"\1", text)
     try:

@@ -1,13 +1,20 @@
 """A sheet without a complete header: a list of the cows' groups, something else, or scans that must not be lost."""
 
-from follijax.data.reading.cells import label_in, name_in
+import itertools
+from collections.abc import Sequence
+
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
+from follijax.data.ledger import Posting
+from follijax.data.reading.allocation import Allocation
+from follijax.data.reading.cells import UNITS
+from follijax.data.reading.covariates import DESCRIBING_ROLES
+from follijax.data.reading.doubts import Cure, Doubt
 from follijax.data.reading.headers import (
     MEASURED_ROLES,
     TIME_ROLES,
     Chosen,
     Column,
     classify,
-    covariates_in,
     day_in_header,
 )
 from follijax.data.reading.layout import best_guess
@@ -15,67 +22,68 @@ from follijax.data.reading.sheets import Row, Sheet
 from follijax.data.reading.times import time_in
 from follijax.data.reading.unread import looks_like_diameters
 from follijax.data.reading.vocabulary import HORMONES, pattern, words_of
-from follijax.errors import InputError
 
 _HORMONES = "|".join(f"<{name}>" for name in HORMONES)
 
 
 def account_for(
-    sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str], alone: bool
-) -> dict[str, tuple[str | None, dict[str, float | str]]]:
-    """Each cow's group and covariates, if that is what the sheet gives."""
+    sheet: Sheet, rows: list[Row], chosen: Chosen, allocation: Allocation, others: Sequence[str]
+) -> list[Posting]:
+    """Read the sheet if it lists the animals, and else skip it. `others` are the sheets with tables."""
     columns, body = best_guess(rows, chosen)
     by_role = {column.role: column for column in reversed(columns)}
-    has_time = (
-        bool(by_role.keys() & set(TIME_ROLES)) or sum(bool(day_in_header(column.header)) for column in columns) > 2
-    )
-    sized = [c for c in columns if c.role in ("unknown", *MEASURED_ROLES) and looks_like_diameters(c, _cells(body, c))]
-    repeats_cows = "cow" not in by_role or len(set(_cells(body, by_role["cow"]))) < len(body)
-    if len(body) > 2 and sized and (has_time or (repeats_cows and any(column.role != "unknown" for column in sized))):
-        raise refusal(sheet, rows, chosen, "" if alone else " Or choose the sheets to read with --sheet.")
-    if "cow" in by_role and by_role.keys() & {"group", "covariate"} and not repeats_cows and not has_time:
-        given = " and ".join(
-            repr(c.name) for c in columns if c in (by_role["cow"], by_role.get("group")) or c.role == "covariate"
-        )
-        notes.append(
-            f"{sheet.place}: gives each cow's {'group' if 'group' in by_role else 'covariates'}, from {given}."
-        )
-        listed = {}
-        for row in body:
-            cow, group = ("".join(_cells([row], by_role[role])) if role in by_role else "" for role in ("cow", "group"))
-            listed[name_in(cow) or ""] = label_in(group), covariates_in(columns, row.cells)
-        return listed
-    notes.append(f"{sheet.place}: skipped, as it holds no scans or hormones.")
-    return {}
+    days = sum(bool(day_in_header(column.header)) for column in columns)
+    has_time = bool(by_role.keys() & set(TIME_ROLES)) or days > 2
+    candidates = [column for column in columns if column.role in ("unknown", *MEASURED_ROLES)]
+    sized = [column for column in candidates if looks_like_diameters(column, _cells(body, column))]
+    names = list(filter(None, _cells(body, by_role["cow"]))) if "cow" in by_role else []
+    repeats_cows = not names or len(set(names)) < len(names) or 2 * len(names) <= len(body)
+    is_named_so = any(column.role != "unknown" for column in sized)
+    if len(body) > 2 and sized and (has_time or (repeats_cows and is_named_so)):
+        doubt = refusal(sheet, rows, chosen)
+        without_it = [Cure(options={"sheets": others}, when="to leave this sheet out")] if others else []
+        raise Doubt(str(doubt), [*without_it, *doubt.cures])
+
+    describes = by_role.keys() & {"group", "unknown", *DESCRIBING_ROLES}
+    # A list of animals may give a date for each, such as that of her calving.
+    has_scans = days > 2 or (has_time and by_role.keys() & set(MEASURED_ROLES))
+    if describes and not repeats_cows and not has_scans:
+        headings = [row.number for row in rows if row.number < body[0].number]
+        postings = allocation.add(sheet.place, columns, body)
+        return [*postings, Posting(sheet.place, True, "headers and titles", headings)]
+    return [Posting(sheet.place, False, "skipped, as it holds no scans or hormones")]
 
 
-def completed(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str]) -> list[Row] | None:
-    """The rows with the one column that the header lacks, if the sheet's name gives it or it can only be a follicle.
+def completed(
+    sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str], *, is_beside_tables: bool
+) -> list[Row] | None:
+    """Return the rows with the one column that the header lacks, if a name or a title gives it.
 
-    That is the time, on a sheet for each date. Or it is what the rows hold, where each row is one animal.
+    That is the time, on a sheet for each date. Or it is what the rows hold, where each row is one
+    animal. If nothing says that, and no other sheet has a table, it can only be a follicle.
     """
     columns, body = best_guess(rows, chosen)
-    roles, named = {column.role for column in columns}, classify(sheet.title)
-    days = [column for column in columns if day_in_header(column.header) and not column.header.isdigit()]
-    if roles & set(MEASURED_ROLES) and not roles & set(TIME_ROLES) and not days:
-        if not day_in_header(sheet.title) or sheet.title.isdigit():
+    roles = {column.role for column in columns}
+    days = [column for column in columns if day_in_header(column.header)]
+    if roles & set(MEASURED_ROLES) and not roles & set(TIME_ROLES) and all(c.header.isdigit() for c in days):
+        cell = day_in_header(sheet.title)
+        if is_beside_tables or not cell or sheet.title.isdigit():
             return None
-        header, cell = (
-            "Date" if time_in(day_in_header(sheet.title) or "").is_date else "Day",
-            day_in_header(sheet.title) or "",
-        )
+        header = "Date" if time_in(cell).is_date else "Day"
         notes.append(f"{sheet.place}: the {header.lower()} is taken from the name {sheet.title!r}.")
-    elif "cow" in roles and len(days) > 2 and body and any(looks_like_diameters(c, _cells(body, c)) for c in days):
-        above = " ".join([sheet.title, *(cell for row in rows if row.number < body[0].number for cell in row.cells)])
-        if not named.series and pattern(
-            rf"\b(?:<estradiol>|<count>|<covariate>|<other_structure>|{_HORMONES})\b"
-        ).search(words_of(above)):
+    elif "cow" in roles and body and sum(not column.header.isdigit() for column in days) > 1:
+        header = "Follicle"
+        titles = [cell for row in rows[: len(rows) - len(body) - 1] for cell in row.cells if cell]
+        if cell := _what_rows_hold([*reversed(titles), sheet.title]):
+            notes.append(f"{sheet.place}: each row is taken as {cell!r}, by the sheet's name or title.")
+        elif not is_beside_tables and _can_only_be_follicles(sheet, rows, body, days):
+            cell = "F1"
+            notes.append(
+                f"{sheet.place}: nothing says what the rows hold, so each is taken as the diameters "
+                "of one follicle."
+            )
+        else:
             return None
-        header, cell = "Follicle", sheet.title if named.series else "F1"
-        notes.append(
-            f"{sheet.place}: nothing says what the rows hold, "
-            f"so each is taken as {named.series or 'the diameters of one follicle'}."
-        )
     else:
         return None
     heading, width = rows[len(rows) - len(body) - 1], len(columns)
@@ -95,32 +103,66 @@ def completed(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str]) -
     ]
 
 
-def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen, more: str = "") -> InputError:
+def _what_rows_hold(titles: list[str]) -> str | None:
+    """Return the first title that is the name of a hormone, of the corpus luteum or of a follicle."""
+    for title in titles:
+        named = classify(title)
+        is_known = named.series in (*HORMONES, ESTRADIOL, CORPUS_LUTEUM)
+        if is_known or (named.role == "diameter" and named.follicle):
+            return title
+    return None
+
+
+def _can_only_be_follicles(sheet: Sheet, rows: list[Row], body: list[Row], days: list[Column]) -> bool:
+    above = [cell for row in rows if row.number < body[0].number for cell in row.cells]
+    other_things = pattern(rf"\b(?:<estradiol>|<count>|<covariate>|<other_structure>|{_HORMONES})\b")
+    return (
+        sum(not column.header.isdigit() for column in days) > 2
+        and all(column.unit in (None, *UNITS[SIZE]) for column in days)
+        and any(looks_like_diameters(column, _cells(body, column)) for column in days)
+        and not other_things.search(words_of(" ".join([sheet.title, *above])))
+    )
+
+
+def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen) -> Doubt:
     """It lists the headers that were found, and the role that is missing."""
     columns = [column for column in best_guess(rows, chosen)[0] if column.header]
     if not columns:
-        return InputError(f"{sheet.place}: the table is empty.")
+        return Doubt(f"{sheet.place}: the table is empty.")
     roles = {column.role for column in columns}
-    unknown = [column.name for column in columns if column.role == "unknown"]
-    found = ", ".join(
-        f"{column.name!r} ({'not understood' if column.role == 'unknown' else column.role})" for column in columns[:20]
-    )
-    example = unknown[0] if unknown else "HEADER"
-    if roles & set(TIME_ROLES) and "count" in roles and not unknown:
-        advice = "These are counts of follicles by size class, and a fit needs diameters."
+    unknown = [column for column in columns if column.role == "unknown" and not day_in_header(column.header)]
+
+    def guesses(*wanted: str) -> list[Cure]:
+        return [Cure({column.key: role}, is_guess=True) for column in unknown for role in wanted]
+
+    cures = []
+    if "logarithm" in roles:
+        missing = "Logarithms can be negative, and are not read. Give the levels themselves."
+    elif roles & set(TIME_ROLES) and "count" in roles and not unknown:
+        missing = "These are counts of follicles by size class, and a fit needs diameters."
     elif roles & set(TIME_ROLES):
-        advice = f"No column of diameters or estradiol is among them. Name one with --column '{example}=diameter'"
-        may_be_animals = "cow" not in roles and len(unknown) > 1
-        advice += ", or if each header is an animal, give --column '*=animal'." if may_be_animals else "."
+        missing = "No column of diameters or estradiol is among them."
+        if "cow" not in roles and len(unknown) > 1:
+            cures.append(Cure({"*": "animal"}, when="if each header is an animal", is_guess=True))
+        cures += guesses("diameter")
     elif sum(bool(day_in_header(column.header)) for column in columns) > 2:
-        advice = (
-            "The columns are days, and none says what each row holds. Add a follicle column, "
-            "or name one with --column HEADER=follicle."
+        missing = (
+            "The columns are days, and nothing says what each row holds. Add a column of follicles, "
+            "or write the hormone's name above the header."
         )
+        cures = guesses("follicle")
+    elif roles & set(MEASURED_ROLES):
+        missing = "No column of the day or date is among them."
+        cures = guesses("day")
     else:
-        missing = "day or date" if roles & set(MEASURED_ROLES) else "day or date, and none of diameters or estradiol,"
-        advice = f"No column of the {missing} is among them. Give roles with --column, as in --column '{example}=day'."
-    return InputError(f"{sheet.place}: the headers are {found}. {advice}{more}")
+        missing = "No column of the day or date, and none of diameters or estradiol, is among them."
+        pairs = itertools.permutations(unknown, 2)
+        cures = [Cure({day.key: "day", size.key: "diameter"}, is_guess=True) for day, size in pairs]
+    found = ", ".join(
+        f"{column.name!r} ({'not understood' if column.role == 'unknown' else column.role})"
+        for column in columns[:20]
+    )
+    return Doubt(f"{sheet.place}: the headers are {found}. {missing}", cures)
 
 
 def _cells(rows: list[Row], column: Column) -> list[str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from follijax.data.reading.cells import folded
 from follijax.data.reading.header_rows import double_header, is_complete, single_header
 from follijax.data.reading.headers import MEASURED_ROLES, TIME_ROLES, Chosen, Column, classify
-from follijax.data.reading.sheets import HEADER_WITHIN, Row, Sheet
+from follijax.data.reading.sheets import HEADER_WITHIN, Row
 from follijax.data.reading.titles import Title, title_of
 from follijax.data.reading.vocabulary import says, words_of
 
@@ -21,6 +21,8 @@ class Line(NamedTuple):
 
     number: int
     text: str
+    is_among_rows: bool
+    is_summary: bool
 
 
 class Region(NamedTuple):
@@ -34,53 +36,100 @@ class Region(NamedTuple):
 
     def line_above(self, row: int) -> str:
         above = bisect.bisect(self.lines, row, key=lambda line: line.number)
-        return self.lines[above - 1].text if above else ""
+        titles = (self.lines[index] for index in reversed(range(above)))
+        return next((line.text for line in titles if not line.is_summary), "")
 
 
-def regions_of(sheet: Sheet, rows: list[Row], chosen: Chosen, notes: list[str]) -> list[Region]:
-    regions: list[Region] = []
-    title, lines, at = Title({}), [], 0
-    columns: list[Column] = []
-    keys: list[int] = []
-    while at < len(rows) and (regions or at < HEADER_WITHIN):
-        number, cells = rows[at]
-        if regions and _is_plainly_data(cells, keys):
-            header, used = None, 0
-        else:
-            header, used = _header_at(rows, at, chosen)
-        follows_directly = columns and rows[at - 1].number == number - 1
-        if header and follows_directly and any(c.time for c in header) and not any(c.time for c in columns):
-            header, used = None, 1  # a row of data, whose numbers look like days
-        if header:
-            if not regions and number > 1:
-                notes.append(f"{sheet.place}: the header is in row {number}.")
-            # A header that is repeated on each page need not repeat its row of units.
-            is_repeat = used == 1 and [column.header for column in header] == [column.header for column in columns]
-            columns, at = columns if is_repeat else header, at + used
-            keys = [c.position for c in columns if c.role in TIME_ROLES or c.time][:4]
-            continue
-        at += 1
-        if not columns or (used and _is_title(cells, columns, regions, chosen)):
-            heading = title_of(cells, chosen)
-            is_under_cow = "cow" in title.labels and not (
-                regions and regions[-1].title.labels.get("cow") == title.labels["cow"]
-            )
-            title = title.then(
-                heading._replace(heads_one_cow=True) if is_under_cow and "group" in heading.labels else heading
-            )
-            lines += [Line(number, heading.rest)] if heading.rest else []
-        elif regions and regions[-1].columns == columns and regions[-1].title.labels == title.labels:
-            regions[-1].rows.append(rows[at - 1])
-        else:
-            regions.append(Region(columns, len(columns), [rows[at - 1]], title, lines))
-    if columns and not regions:
-        regions.append(Region(columns, len(columns), [], title, lines))
-    if skipped := [line for line in lines if not line.text.startswith("sep=")]:
-        notes.append(
-            f"{sheet.place}: skipped as titles, comments or totals: "
-            f"row {', '.join(str(line.number) for line in skipped[:8])}{', …' * (len(skipped) > 8)}."
-        )
+def regions_of(rows: list[Row], chosen: Chosen) -> list[Region]:
+    """Return the tables of a sheet, whose empty rows have been left out."""
+    walk = _Walk(rows, chosen)
+    while walk.at < len(rows) and (walk.regions or walk.at < HEADER_WITHIN):
+        walk.take_row()
+    regions = walk.regions
+    if walk.columns and not regions:
+        regions = [Region(walk.columns, len(walk.columns), [], walk.title, walk.lines)]
     return [part for region in regions for part in _side_by_side(region)]
+
+
+class _Walk:
+    """Goes down a sheet, and remembers the header and the titles that hold at each row."""
+
+    def __init__(self, rows: list[Row], chosen: Chosen) -> None:
+        self._rows = rows
+        self._chosen = chosen
+        self._time_positions: list[int] = []
+        self._label_positions: list[int] = []
+        self.at = 0
+        self.regions: list[Region] = []
+        self.columns: list[Column] = []
+        self.title = Title({})
+        self.lines: list[Line] = []
+
+    def take_row(self) -> None:
+        row = self._rows[self.at]
+        if self.columns and self._is_summary(row):
+            self.lines.append(Line(row.number, " ".join(filter(None, row.cells)), False, True))
+        elif self.regions and _is_plainly_data(row.cells, self._time_positions):
+            self._take_data(row)
+        elif self._take_header(row):
+            return
+        elif not self.columns or self._is_title(row):
+            self._take_title(row)
+        else:
+            self._take_data(row)
+        self.at += 1
+
+    def _take_header(self, row: Row) -> bool:
+        header, height = _header_at(self._rows, self.at, self._chosen)
+        if header is None:
+            return False
+        follows_directly = self.columns and self._rows[self.at - 1].number == row.number - 1
+        has_new_days = any(c.time for c in header) and not any(c.time for c in self.columns)
+        if follows_directly and has_new_days:  # It is a row of data, whose numbers look like days.
+            return False
+        # A header that is repeated on each page need not repeat its row of units.
+        is_repeat = height == 1 and [c.header for c in header] == [c.header for c in self.columns]
+        self.columns = self.columns if is_repeat else header
+        times = [c.position for c in self.columns if c.role in TIME_ROLES or c.time]
+        self._time_positions = times[:4]
+        self._label_positions = [c.position for c in self.columns if c.role in ("cow", "day", "date")]
+        self.at += height
+        return True
+
+    def _take_title(self, row: Row) -> None:
+        heading = title_of(row.cells, self._chosen)
+        cow = self.title.labels.get("cow")
+        is_under_cow = cow and not (self.regions and self.regions[-1].title.labels.get("cow") == cow)
+        if is_under_cow and "group" in heading.labels:
+            heading = heading._replace(heads_one_cow=True)
+        self.title = self.title.then(heading)
+        if heading.rest:
+            self.lines.append(Line(row.number, heading.rest, bool(self.columns), False))
+
+    def _take_data(self, row: Row) -> None:
+        last = self.regions[-1] if self.regions else None
+        if last and last.columns == self.columns and last.title.labels == self.title.labels:
+            last.rows.append(row)
+        else:
+            self.regions.append(Region(self.columns, len(self.columns), [row], self.title, self.lines))
+
+    def _is_summary(self, row: Row) -> bool:
+        """Return whether a word such as "Mean" stands first, or in place of the animal or the day."""
+        above = self.lines[-1] if self.lines else None
+        is_below_one = bool(above and above.is_summary and above.number == row.number - 1)
+        cells = [next(filter(None, row.cells)), *map(row.cell, self._label_positions)]
+        return any(_names_a_summary(cell, is_below_one) for cell in cells)
+
+    def _is_title(self, row: Row) -> bool:
+        following = self._rows[self.at + 1] if self.at + 1 < len(self._rows) else None
+        return _is_title(row.cells, following, self.columns, self.regions, self._chosen)
+
+
+@functools.lru_cache(maxsize=65536)
+def _names_a_summary(cell: str, is_below_one: bool) -> bool:
+    if _HAS_DIGIT(cell) or classify(cell).role in MEASURED_ROLES:
+        return False
+    return bool(says("<summary>|<further_summary>" if is_below_one else "<summary>", words_of(cell)))
 
 
 def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]]:
@@ -109,7 +158,7 @@ def _is_plainly_data(cells: list[str], keys: list[int]) -> bool:
 @functools.lru_cache(maxsize=65536)
 def _may_be_remark(first: str) -> bool:
     return first.startswith(("#", "//")) or (
-        first[0].isalpha() and bool(says("<summary>|<follicle>|<animal>", words_of(first)))
+        first[0].isalpha() and bool(says("<follicle>|<animal>", words_of(first)))
     )
 
 
@@ -149,13 +198,11 @@ def _is_one_title(cells: list[str], following: list[str], chosen: Chosen) -> boo
     return at_margin and is_complete(single_header(following, chosen))
 
 
-def _is_title(cells: list[str], columns: list[Column], regions: list[Region], chosen: Chosen) -> bool:
-    """Whether a row under a header is a title, a comment or a total, and no data."""
+def _is_title(cells: list[str], following: Row | None, columns: list[Column], regions: list[Region], chosen: Chosen) -> bool:
+    """Whether a row under a header is a title or a comment, and no data."""
     filled = [cell for cell in cells if cell]
     first, cow = filled[0], next((c.position for c in columns if c.role == "cow"), None)
     under_cow = cow is not None and cells[cow:][:1] == [first]
-    if says("<summary>", words_of(first)) and not _HAS_DIGIT(first):
-        return True
     is_comment = first.startswith(("#", "//")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", first)
     if is_comment or (first.startswith("#") and under_cow):
         # "#12" is a cow, unless it is cow 12's own row, commented out.
@@ -166,7 +213,9 @@ def _is_title(cells: list[str], columns: list[Column], regions: list[Region], ch
         )
         return first != "#N/A" and (not under_cow or len(filled) < 3 or " " in first or first[1:] == above)
     if under_cow:
-        return len(filled) == 1 and " " in first
+        # A name alone heads the rows below it. It is the animal's only if they leave her blank.
+        heads_animals = following is not None and following.cell(cow or 0) not in ("", first)
+        return len(filled) == 1 and (" " in first or (heads_animals and not first.isdigit()))
     if first[0].isalpha() and title_of(cells, chosen).labels and len(filled) <= 4:
         return True
     return len(filled) == 1 and cells[0] == first and (first[0].isalpha() or folded(first) in chosen)

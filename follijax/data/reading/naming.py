@@ -6,8 +6,9 @@ import re
 from collections.abc import Callable
 
 from follijax.conventions import SIZE
+from follijax.data.cow import WARNING
 from follijax.data.reading.assemble import Part
-from follijax.data.reading.entries import MAIN_SERIES, UNNAMED, Entry
+from follijax.data.reading.entries import MAIN_SERIES, UNNAMED, Entry, Owner
 from follijax.data.reading.titles import labelled
 from follijax.data.reading.vocabulary import says, words_of
 from follijax.errors import InputError
@@ -24,6 +25,7 @@ _NO_GROUP = (
 
 def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Part]:
     parts = [_named_by_group(part, notes) for part in _with_groups(parts, notes)]
+    parts = _with_numbers_within_groups(parts, notes)
     named = {owner.cow for part in parts for owner in {entry.owner for entry in part.entries}} - {None}
     nameless = [part for part in parts if part.entries[0].owner.cow is None]
     whole_scans = [part for part in nameless if any(entry.series == SIZE and entry.follicle for entry in part.entries)]
@@ -44,7 +46,8 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
         has_unnamed = any(entry.follicle == UNNAMED for entry in part.entries)
         if is_nameless and (len(named) > 1 or (len(scans_of) > 1 and title not in scans_of)):
             if not any(entry.series in MAIN_SERIES for entry in part.entries):
-                notes.append(f"{place}: left out, as it names no cow.")
+                notes.append(f"{WARNING}{place}: left out, as it names no cow.")
+                part.table.set_aside_because = "left out, as the table names no cow"
                 continue
             raise InputError(f"{place} names no cow, and the other tables name several. Add a cow column.")
         default_name = title if len(scans_of) > 1 else shared or (whole_scans or parts)[0].table.sheet.title
@@ -72,10 +75,11 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
     """Groups that are named by sheets or by the titles of blocks, and one spelling for each group."""
     owners = collections.Counter(entry.owner for part in parts for entry in part.entries)
     if not any(owner.group for owner in owners) and all(owner.cow for owner in owners):
+        has_scans = any(entry.series == SIZE for part in parts for entry in part.entries)
         for kind, title_of in _TITLES.items():
             titles = collections.defaultdict(set)
             for part in parts:
-                for entry in (entry for entry in part.entries if entry.series == SIZE):
+                for entry in (entry for entry in part.entries if entry.series == SIZE or (entry.series and not has_scans)):
                     titles[entry.owner.cow or ""].add(title_of(part, entry))
             groups = {cow: cow_titles.pop() for cow, cow_titles in titles.items() if len(cow_titles) == 1}
             is_named = all(
@@ -83,6 +87,8 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
             )
             if len(groups) == len(titles) and len(set(groups.values())) > 1 and is_named:
                 notes.append(f"Each {kind} holds other animals, so its name is taken as their group.")
+                for part in parts:
+                    part.table.has_groups_in_lines = kind == "block"
                 return _regrouped(parts, {owner: groups.get(owner.cow or "") for owner in owners})
     spellings: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for owner, count in owners.items():
@@ -98,9 +104,34 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
     return _regrouped(parts, {owner: usual.get(owner.group or "", owner.group) for owner in owners}) if usual else parts
 
 
-def _regrouped(parts: list[Part], groups: dict) -> list[Part]:
-    owners = {owner: owner._replace(group=group) for owner, group in groups.items()}
+def _with_numbers_within_groups(parts: list[Part], notes: list[str]) -> list[Part]:
+    """One animal cannot be in two groups on the same dates, so such a name stands for two."""
+    groups = collections.defaultdict(set)
+    for entry in (entry for part in parts for entry in part.entries if entry.time.is_date):
+        if entry.owner.group and entry.owner.cow and not entry.owner.period:
+            groups[entry.owner.cow, entry.owner.wave, entry.time].add(entry.owner.group)
+    # On a single date, an animal may have changed her treatment.
+    shared_dates = collections.Counter(cow for (cow, *_), found in groups.items() if len(found) > 1)
+    if 2 * shared_dates.total() <= sum(cow in shared_dates for cow, *_ in groups):
+        return parts
+    notes.append(
+        f"{WARNING}Cow {next(iter(shared_dates))!r} stands in several groups on the same dates, so this is "
+        "no crossover. The animals are taken to be numbered within their groups, and are named after both."
+    )
+    owners = {entry.owner for part in parts for entry in part.entries}
+    renamed = {
+        owner: owner._replace(cow=f"{owner.group} {owner.cow}") if owner.group and owner.cow else owner
+        for owner in owners
+    }
+    return _with_owners(parts, renamed)
+
+
+def _with_owners(parts: list[Part], owners: dict[Owner, Owner]) -> list[Part]:
     return [part._replace(entries=[e._replace(owner=owners[e.owner]) for e in part.entries]) for part in parts]
+
+
+def _regrouped(parts: list[Part], groups: dict) -> list[Part]:
+    return _with_owners(parts, {owner: owner._replace(group=group) for owner, group in groups.items()})
 
 
 def _names_a_cow(title: str) -> bool:

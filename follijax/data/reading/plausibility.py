@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import WARNING
+from follijax.data.reading.doubts import UNCHECKED, Cure, Doubt
 from follijax.data.reading.entries import Entry, locate
 from follijax.data.reading.tables import Table
 from follijax.data.reading.vocabulary import without_accents
@@ -24,7 +25,6 @@ _OTHER_CYCLE_DAYS = 21
 _CODES_FOR_MISSING = (99, 99.9, 999, 999.9)
 _FEWEST_IN_PATTERN = 3
 _LARGEST_IN_CM = {"mare": 6.5, "woman": 3.5}
-_SETTLE = "If the record is right as it stands, give --unchecked."
 
 
 class Dated(NamedTuple):
@@ -48,6 +48,7 @@ def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
                 f"left out of cow {e.owner.cow!r}. Correct the cell."
                 for e in odd
             )
+            table.dropped |= {(entry.row, entry.column.position): "left out, as it is impossible" for entry in odd}
             entries = [entry._replace(series=None) if entry in odd else entry for entry in entries]
         elif (top := max(of_series, key=lambda e: e.reading.value or 0, default=None)) and (
             odd or (top.reading.value or 0) < least
@@ -63,12 +64,10 @@ def check_centimetres(rows: Sequence[Dated], species: str | None) -> None:
     sizes = [row for row in rows if row.entry.series == SIZE and row.entry.reading.value]
     top = max(sizes, key=lambda row: row.entry.reading.value or 0, default=None)
     if top and not top.entry.column.unit and (top.entry.reading.value or 0) <= _LARGEST_IN_CM.get(species or "", 0):
-        flags = " ".join(
-            dict.fromkeys(f"--column '{row.entry.column.name}={row.entry.column.role} cm'" for row in sizes)
-        )
-        raise InputError(
-            f"{top.where}: the largest diameter is {top.entry.reading.value:g}, which for a {species} must be in cm. "
-            f"Give {flags}, or the same with mm."
+        columns = dict.fromkeys(row.entry.column for row in sizes)
+        raise Doubt(
+            f"{top.where}: the largest diameter is {top.entry.reading.value:g}, which for a {species} must be in cm.",
+            [Cure({column.key: f"{column.role} {unit}" for column in columns}) for unit in ("cm", "mm")],
         )
 
 
@@ -95,9 +94,8 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> list[st
         ):
             text = f"{_about(row, label)} is seen after {gap:.3g} days without a scan. Check the date."
             if at not in (1, len(days) - 1) or len(days) < 5:  # One stray date is a slip, and a second run is a layout.
-                raise InputError(
-                    f"{text} If this is another animal, period or wave, add a column that says so. {_SETTLE}"
-                )
+                advice = "If this is another animal, period or wave, add a column that says so."
+                raise Doubt(f"{text} {advice}", [UNCHECKED])
             notes.append(WARNING + text)
         if value is None or below:
             continue
@@ -124,9 +122,10 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> list[st
 def judge_doublings(doublings: list[str], diameters: int, notes: list[str]) -> None:
     """A few are slips, and get a warning. Many suggest that the layout was misread."""
     if len(doublings) >= max(_FEWEST_IN_PATTERN, diameters / 25):
-        raise InputError(
+        raise Doubt(
             f"{doublings[0]} That happens {len(doublings)} times. Check for counts among the diameters, or for two "
-            f"animals under one name. {_SETTLE}"
+            "animals under one name.",
+            [UNCHECKED],
         )
     notes += [f"{WARNING}{text} Check this cell and the one before it." for text in doublings]
 
@@ -143,9 +142,9 @@ def check_spellings(by_cow: Mapping[str, Sequence[Dated]]) -> None:
     for first, second, *_ in (names for names in alike.values() if len(names) > 1):
         one, other = ({(row.day, row.entry.series) for row in by_cow[name]} for name in (first, second))
         if one.isdisjoint(other):
-            raise InputError(
-                f"{by_cow[second][0].where}: {first!r} and {second!r} may be one cow. Write her name in one way. "
-                f"{_SETTLE}"
+            raise Doubt(
+                f"{by_cow[second][0].where}: {first!r} and {second!r} may be one cow. Write her name in one way.",
+                [UNCHECKED],
             )
 
 
@@ -160,7 +159,6 @@ def _check_intervals(label: str, rows: Sequence[Dated], of_scans: bool) -> None:
         return
     text = f"{rows[0].table.place}: read as days, cow {label!r} is examined {usual:g} days apart, which no wave allows."
     if column and not rows[0].entry.time.is_date:
-        raise InputError(
-            f"{text} If {column.name!r} holds hours, give --column '{column.name}=hours', and else '{column.name}=day'."
-        )
-    raise InputError(f"{text} Check the dates and --date-order, or write hours as in '12 h'. {_SETTLE}")
+        cures = [Cure({column.key: "hours"}, when="if it holds hours"), Cure({column.key: "day"})]
+        raise Doubt(text, cures)
+    raise Doubt(f"{text} Check the dates and their order, or write hours as in '12 h'.", [UNCHECKED])

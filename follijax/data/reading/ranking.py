@@ -6,7 +6,7 @@ import itertools
 from follijax.conventions import SIZE
 from follijax.data.reading.entries import UNNAMED, Entry, locate
 from follijax.data.reading.tables import Table
-from follijax.errors import InputError
+from follijax.data.reading.doubts import REPLICATES, Cure, Doubt
 
 _ALIKE = 0.12  # of a diameter: two measurements of one follicle differ by less
 
@@ -54,9 +54,9 @@ def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], ave
         column = entries[scans[0][0]].column
         whole = ((entries[k].reading.value or 0) % 1 == 0 for scan in scans for k in scan)
         if not column.chosen and column.role != "list" and len(scans[0]) > 1 and all(whole):
-            raise InputError(
-                f"{table.place}: this looks like a count of follicles for each size. If not, "
-                f"give --column '{table.by_role['count'].name}=ignore'."
+            raise Doubt(
+                f"{table.place}: this looks like a count of follicles for each size.",
+                [Cure({table.by_role["count"].key: "ignore"}, when="if it is not")],
             )
     several = [scan for scan in scans if len(scan) > 1]
     share_a_row = any(entries[a].row == entries[b].row for a, b, *_ in several)
@@ -71,8 +71,9 @@ def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], ave
     are_alike = all(max(pair) - min(pair) <= _ALIKE * max(pair) for pair in values)
     if are_alike and not averages:
         first = entries[several[0][0]]
-        raise InputError(
-            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal diameters, which may be "
-            f"replicates or follicles without names. Give --replicates mean, or --column '{first.column.name}=list'."
+        raise Doubt(
+            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal diameters, "
+            "which may be replicates or follicles without names.",
+            [REPLICATES, Cure({first.column.key: "list"})],
         )
     return not are_alike

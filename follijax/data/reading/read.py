@@ -3,19 +3,26 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import gc
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from follijax.data.cow import Herd
+from follijax.data.cow import WARNING, Herd
+from follijax.data.ledger import Ledger, Posting
+from follijax.data.reading.accounting import SheetAccount
+from follijax.data.reading.allocation import Allocation
+from follijax.data.reading.covariates import about_exclusions
+from follijax.data.reading.doubts import Cure, Doubt
+from follijax.data.reading.event_dates import about_alignment
 from follijax.data.datasets import DATASETS
 from follijax.data.reading.assemble import Assembly, Part
 from follijax.data.reading.cells import folded
-from follijax.data.reading.entries import RowReader, locate
+from follijax.data.reading.entries import Entry, RowReader, locate, spoilt_reason
 from follijax.data.reading.header_rows import is_complete, single_header
-from follijax.data.reading.headers import Chosen, parse_roles
+from follijax.data.reading.headers import classify, parse_roles
 from follijax.data.reading.incomplete import account_for, completed, refusal
 from follijax.data.reading.layout import Region, regions_of
 from follijax.data.reading.limits import check_labels
@@ -23,7 +30,7 @@ from follijax.data.reading.naming import with_names
 from follijax.data.reading.plausibility import with_plausible_values
 from follijax.data.reading.ranking import with_follicle_names
 from follijax.data.reading.sheets import Row, Sheet, frame_sheet
-from follijax.data.reading.sources import file_sheets
+from follijax.data.reading.sources import content_of, file_sheets
 from follijax.data.reading.tables import Table
 from follijax.data.reading.times import ORDERS, choose_order
 from follijax.data.reading.unread import check_unread
@@ -45,6 +52,7 @@ def read(
     unchecked: bool = False,
     species: str | None = None,
     dominant_mm: float | None = None,
+    blocks: Sequence[str] = (),
 ) -> Herd:
     """Read files, DataFrames or named data sets as one herd.
 
@@ -56,11 +64,14 @@ def read(
         sheets: the sheets to read from a workbook. By default they are all that are visible.
         replicates: with "mean", several values at one time are averaged.
         unchecked: whether to accept a record that looks like a misread layout.
-        species: "cattle", "mare", "ewe" or "woman". By default it is taken from the header of the animals.
+        species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". By default it is taken from the header of the animals.
         dominant_mm: the diameter from which a follicle is dominant, in place of the species' usual one.
+        blocks: columns to keep as blocks or factors, whatever their headers suggest. Those that are
+            not understood, and have one value for each animal, are kept anyway.
 
     Returns:
-        A `Herd`. Its `notes` say what each column became, and its `warnings` name odd values.
+        A `Herd`. Its `notes` say what became of every sheet, column and row. They begin with its
+        `warnings`, which name what could change the result.
 
     Raises:
         InputError: if the layout is in doubt. The message names the option that settles it.
@@ -74,23 +85,28 @@ def read(
             raise unknown_name(kind, str(given), known)
     given_sources = [item for s in sources for item in (s if isinstance(s, list | tuple) else [s])]
     require(given_sources, "There is nothing to read. Give a file, a DataFrame or the name of a data set.")
-    datasets = [str(source) for source in given_sources if _names_a_dataset(source)]
-    wanted = [sheets] if isinstance(sheets, str) else sheets
-    reader = _Reader(parse_roles(columns or {}), date_order, encoding, wanted, averages=replicates == "mean")
+    options = _Options(
+        columns=columns or {},
+        date_order=date_order,
+        encoding=encoding,
+        sheets=[sheets] if isinstance(sheets, str) else sheets,
+        replicates=replicates,
+        unchecked=unchecked,
+        species=species,
+        dominant_mm=dominant_mm,
+        blocks=[blocks] if isinstance(blocks, str) else blocks,
+    )
+    content_once = functools.cache(content_of)  # A pipe cannot be read again.
+
+    def read_with(cure: Cure) -> Herd:
+        cured = dataclasses.replace(options, columns={**options.columns, **cure.columns}, **cure.options)
+        return _Reader(cured, content_once).herd(given_sources)
+
     with _without_garbage_collection():
-        parts = reader.parts(source for source in given_sources if not _names_a_dataset(source))
-        for name in datasets:
-            files, cow = DATASETS[name].files(), name if DATASETS[name].one_cow else None
-            parts += _Reader().parts(files, cow=cow)  # its layout needs no notes
-            reader.notes.append(f"{name}: {DATASETS[name].credit}")
-        reader.refuse_unused(columns or {})
-        assembly = Assembly(reader.averages, not unchecked, reader.groups, reader.covariates, reader.notes)
-        cows = assembly.cows(parts, species, dominant_mm)
-        if not cows:
-            raise reader.refusal or InputError(
-                "No diameter or hormone was found. Give the columns' roles with --column."
-            )
-        return Herd(cows, reader.notes)
+        try:
+            return read_with(Cure())
+        except Doubt as doubt:
+            raise doubt.with_advice(read_with) from None
 
 
 @contextlib.contextmanager
@@ -109,80 +125,121 @@ def _names_a_dataset(source: object) -> bool:
     return isinstance(source, str) and source in DATASETS and not Path(source).is_file()
 
 
-@dataclasses.dataclass
-class _Reader:
-    chosen: Chosen = dataclasses.field(default_factory=dict)
+@dataclasses.dataclass(frozen=True)
+class _Options:
+    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     date_order: str | None = None
     encoding: str | None = None
-    wanted: Sequence[str] = ()
-    """The sheets, if the user chose any."""
-    averages: bool = False
+    sheets: Sequence[str] = ()
+    replicates: str | None = None
+    unchecked: bool = False
+    species: str | None = None
+    dominant_mm: float | None = None
+    blocks: Sequence[str] = ()
 
-    def __post_init__(self) -> None:
-        self.notes: list[str] = []
-        self.groups: dict[str, str] = {}
-        self.covariates: dict[str, dict[str, float | str]] = collections.defaultdict(dict)
-        self.refusal: InputError | None = None
-        """The error for the largest sheet that held no table, in case no other holds one either."""
+
+class _Reader:
+    """One reading of the input, with one set of options."""
+
+    def __init__(self, options: _Options, content_of: Callable[[Path], bytes]) -> None:
+        self._options = options
+        self._content_of = content_of
+        # The periods and the animals are allowed for in their own roles.
+        blocks = [name for name in options.blocks if classify(name).role not in ("period", "cow")]
+        self._chosen = parse_roles(dict.fromkeys(blocks, "block")) | parse_roles(options.columns)
+        self._averages = options.replicates == "mean"
+        self._notes: list[str] = []
+        self._allocation = Allocation(self._notes)
+        self._accounts: list[SheetAccount] = []
+        self._postings: list[Posting] = []
+        self._refusal: Doubt | None = None
         self._texts: set[str] = set()
         self._sheet_names: list[str] = []
 
-    def parts(self, sources: Iterable[Readable], cow: str | None = None) -> list[Part]:
+    def herd(self, sources: Sequence[Readable]) -> Herd:
+        options = self._options
+        parts = self._parts([source for source in sources if not _names_a_dataset(source)])
+        for name in map(str, filter(_names_a_dataset, sources)):
+            dataset = DATASETS[name]
+            quiet_reader = _Reader(_Options(), self._content_of)  # Its layout needs no notes.
+            parts += quiet_reader._parts(dataset.files(), cow=name if dataset.one_cow else None)
+            self._notes.append(f"{name}: {dataset.credit}")
+        self._refuse_unused()
+
+        assembly = Assembly(
+            self._allocation, averages=self._averages, checked=not options.unchecked, notes=self._notes
+        )
+        cows = assembly.cows(parts, options.species, options.dominant_mm)
+        if not cows:
+            raise self._refusal or InputError("No diameter or hormone was found.")
+        ledger = self._ledger()
+        notes = [*self._notes, *(text for account in self._accounts for text in account.warnings())]
+        warnings_first = sorted(notes, key=lambda note: not note.startswith(WARNING))
+        return Herd(cows, [*warnings_first, *ledger.lines()], ledger=ledger)
+
+    def _ledger(self) -> Ledger:
+        of_tables = [posting for account in self._accounts for posting in account.postings()]
+        return Ledger([*of_tables, *self._postings])
+
+    def _parts(self, sources: Iterable[Readable], cow: str | None = None) -> list[Part]:
         tables = [table for source in sources for table in self._tables(source)]
         if not all(table.is_of_means for table in tables):
-            self.notes += [
-                f"{table.place}: skipped, as it holds means beside the animals' own scans."
-                for table in tables
-                if table.is_of_means
-            ]
-            tables = [table for table in tables if not table.is_of_means]
-        parts = [part for part in map(self._part, tables) if any(entry.series for entry in part.entries)]
+            for table in (table for table in tables if table.is_of_means):
+                table.set_aside_because = "skipped, as it holds means beside the animals' own scans"
+        parts = [self._part(table) for table in tables if not table.set_aside_because]
+        parts = [part for part in parts if any(entry.series for entry in part.entries)]
         if tables and not parts:
-            raise InputError(
-                f"{tables[0].describe()} So the table holds no measurements. Add rows, or give roles with --column."
-            )
-        return with_names(parts, cow, self.notes)
+            causes = [note.removeprefix(WARNING) for note in self._notes if note.startswith(WARNING)]
+            causes = causes or self._ledger().lines()
+            raise InputError(f"{causes[0]} So the table holds no measurements.")
+        return with_names(parts, cow, self._notes)
 
-    def refuse_unused(self, columns: Iterable[str]) -> None:
-        for name in self.wanted:
+    def _refuse_unused(self) -> None:
+        for name in self._options.sheets:
             if name not in self._sheet_names:
                 raise unknown_name("sheet", name, self._sheet_names)
-        for header in columns:
-            if folded(header) not in {"*", *map(folded, self._texts)}:
-                raise unknown_name(
-                    "column", header, sorted(folded(text) for text in self._texts if not text[:1].isdigit())
-                )
+        known = {"*", *map(folded, self._texts)}
+        for header in self._options.columns:
+            if folded(header) not in known:
+                words = sorted(folded(text) for text in self._texts if not text[:1].isdigit())
+                raise unknown_name("column", header, words)
 
     def _tables(self, source: Readable) -> list[Table]:
-        tables, others = [], []
         sheets = [(sheet, [row for row in sheet.rows if any(row.cells)]) for sheet in self._sheets(source)]
-        found = [self._regions(*sheet) for sheet in sheets]
+        found = [regions_of(rows, self._chosen) for _, rows in sheets]
+        accounts = []
+        others = []
         for (sheet, rows), regions in zip(sheets, found, strict=True):
-            if not any(found) and (whole := completed(sheet, rows, self.chosen, self.notes)):
-                regions = self._regions(sheet, whole)
-            tables += [Table(sheet, region, self.notes) for region in regions]
-            others += [] if regions else [(sheet, rows)]
-            if self.chosen:  # a role can be given to a header, to a title, or to the label of rows
-                self._texts.update(cell for row in rows for cell in row.cells)
-                for region in regions:
-                    self._texts.update(text for column in region.columns for text in (column.name, column.header))
-                    self._texts.update(line.text for line in region.lines)
-        for sheet, rows in others:
-            listed = account_for(sheet, rows, self.chosen, self.notes, alone=len(others) == 1 and not tables)
-            for cow, (group, covariates) in listed.items():
-                self.groups |= {cow: group} if group else {}
-                self.covariates[cow] |= covariates
-        if others and not tables:
-            self.refusal = refusal(*max(others, key=lambda other: len(other[1])), self.chosen)
-            if not self.covariates:
-                raise self.refusal
-        return tables
+            if not regions:
+                whole = completed(sheet, rows, self._chosen, self._notes, is_beside_tables=any(found))
+                regions = regions_of(whole, self._chosen) if whole else []
+            self._note_texts(rows, regions)
+            if regions:
+                tables = [Table(sheet, region, self._notes) for region in regions]
+                accounts.append(SheetAccount(sheet, rows, tables))
+            else:
+                others.append((sheet, rows))
 
-    def _regions(self, sheet: Sheet, rows: list[Row]) -> list[Region]:
-        notes: list[str] = []
-        regions = regions_of(sheet, rows, self.chosen, notes)
-        self.notes += notes if regions else []
-        return regions
+        with_tables = [account.sheet.name for account in accounts if account.sheet.name]
+        for sheet, rows in others:
+            self._postings += account_for(sheet, rows, self._chosen, self._allocation, with_tables)
+        if others and not accounts:
+            # Another file may hold the measurements, if this one lists the animals.
+            largest = max(others, key=lambda other: len(other[1]))
+            self._refusal = refusal(*largest, self._chosen)
+            if not self._allocation.animals:
+                raise self._refusal
+        self._accounts += accounts
+        return [table for account in accounts for table in account.tables]
+
+    def _note_texts(self, rows: list[Row], regions: list[Region]) -> None:
+        """A role can be given to a header, to a title, or to the label of rows."""
+        if not self._chosen:
+            return
+        self._texts.update(cell for row in rows for cell in row.cells)
+        for region in regions:
+            self._texts.update(column.key for column in region.columns)
+            self._texts.update(line.text for line in region.lines)
 
     def _sheets(self, source: Readable) -> list[Sheet]:
         if hasattr(source, "itertuples"):
@@ -192,43 +249,60 @@ class _Reader:
         if not os.path.lexists(path) and not path.suffix:
             raise InputError(f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}")
 
-        def score(cells: list[str]) -> int:
-            columns = single_header(cells, self.chosen)
-            known = sum(column.role != "unknown" for column in columns)
-            return known + 100 if is_complete(columns) else known * (len(cells) > 1)
-
-        sheets = file_sheets(path, self.encoding, score, self.notes)
+        sheets = file_sheets(path, self._content_of(path), self._options.encoding, self._score, self._notes)
         self._sheet_names += [sheet.name for sheet in sheets if sheet.name]
-        kept = [
-            sheet
-            for sheet in sheets
-            if sheet.name is None or (sheet.name in self.wanted if self.wanted else not sheet.hidden)
-        ]
-        if not self.wanted:
-            self.notes += [
-                f"{sheet.place}: skipped, as it is hidden. --sheet can choose it." for sheet in sheets if sheet.hidden
-            ]
-            require(kept, f"{path} is empty, or all its sheets are hidden.")
-        if len(kept) == 1 and kept[0].name and not self.wanted:  # the only sheet is known by its file's name
+        wanted = self._options.sheets
+        kept = []
+        for sheet in sheets:
+            if sheet.name and wanted and sheet.name not in wanted:
+                self._postings.append(Posting(sheet.place, False, "skipped, as --sheet does not name it"))
+            elif sheet.hidden and not wanted:
+                reason = "skipped, as it is hidden. --sheet can choose it"
+                self._postings.append(Posting(sheet.place, False, reason))
+            else:
+                kept.append(sheet)
+        require(kept or wanted, f"{path} is empty, or all its sheets are hidden.")
+        if len(kept) == 1 and kept[0].name and not wanted:  # The only sheet is known by its file's name.
             return [kept[0]._replace(title=path.stem)]
         return kept
+
+    def _score(self, cells: list[str]) -> int:
+        """Return how much a row looks like a header."""
+        columns = single_header(cells, self._chosen)
+        known = sum(column.role != "unknown" for column in columns)
+        return known + 100 if is_complete(columns) else known * (len(cells) > 1)
 
     def _part(self, table: Table) -> Part:
         positions = {role: column.position for role, column in table.by_role.items()}
         check_labels(table.place, table.rows, *map(positions.get, ("cow", "wave", "follicle")))
-        reader = RowReader(table, self.chosen)
+        entries = self._entries(table)
+        table.order = self._date_order(table, entries)
+        check_unread(table, entries, table.order)
+        self._notes += about_alignment(table, entries, table.order)
+        labels = [column for column in table.columns if column.role in ("covariate", "group")]
+        for column in dict.fromkeys([*table.spare_columns, *labels]):
+            cells = zip(table.animals(), table.cells_of(column), strict=True)
+            self._notes += about_exclusions(table.place, column, cells)
+        entries = with_plausible_values(entries, table)
+        return Part(table, with_follicle_names(table, entries, self._averages))
+
+    def _entries(self, table: Table) -> list[Entry]:
+        reader = RowReader(table, self._chosen)
         entries = list(reader.entries())
-        if reader.spoilt:
-            self.notes += [f"{series} is left out. {reason}" for series, reason in reader.spoilt.items()]
-            entries = [entry._replace(series=None) if entry.series in reader.spoilt else entry for entry in entries]
+        for series, reason in reader.spoilt.items():
+            self._notes.append(f"{WARNING}{series} is left out. {reason}")
+            for index, entry in enumerate(entries):
+                if entry.series == series:
+                    table.dropped[entry.row, entry.column.position] = spoilt_reason(series)
+                    entries[index] = entry._replace(series=None)
+        return entries
+
+    def _date_order(self, table: Table, entries: list[Entry]) -> str:
         times = collections.defaultdict(set)
         for entry in entries:
             times[entry.owner.cow].add(entry.time)
         example = next((entry for entry in entries if entry.time.dmy != entry.time.mdy), None)
         where = locate(table.place, example.row, table.time_column or example.column) if example else table.place
-        if order := choose_order(times, self.date_order, where):
-            self.notes.append(f"{table.place}: dates are read with the {ORDERS[order]}.")
-        check_unread(table, entries, order or "dmy")
-        entries = with_plausible_values(entries, table)
-        self.notes.append(table.describe())
-        return Part(table, with_follicle_names(table, entries, self.averages), order or "dmy")
+        if order := choose_order(times, self._options.date_order, where):
+            self._notes.append(f"{table.place}: dates are read with the {ORDERS[order]}.")
+        return order or self._options.date_order or "dmy"

@@ -19,6 +19,10 @@ class Row(NamedTuple):
     """As the sheet's owner sees it."""
     cells: list[str]
 
+    def cell(self, position: int) -> str:
+        """A row may end before its table does."""
+        return self.cells[position] if position < len(self.cells) else ""
+
 
 class Sheet(NamedTuple):
     """`place` is how messages name it. `title` is the file's stem, or the name of one of several sheets."""

@@ -25,8 +25,7 @@ _BYTE_ORDER_MARKS = {
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gbk"]
 
 
-def file_sheets(path: Path, encoding: str | None, score: Callable[[list[str]], int], notes: list[str]) -> list[Sheet]:
-    """`score` says how much a row looks like a header, which decides between separators."""
+def content_of(path: Path) -> bytes:
     name = clean(str(path))
     try:
         check_size(name, path.stat().st_size)
@@ -35,6 +34,14 @@ def file_sheets(path: Path, encoding: str | None, score: Callable[[list[str]], i
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror}.") from error
     check_size(name, len(content), "is over")
+    return content
+
+
+def file_sheets(
+    path: Path, content: bytes, encoding: str | None, score: Callable[[list[str]], int], notes: list[str]
+) -> list[Sheet]:
+    """`score` says how much a row looks like a header, which decides between separators."""
+    name = clean(str(path))
     if content.startswith((ZIP, COMPOUND)):
         return workbook_sheets(name, content)
     text = _decode(name, content, encoding, notes)
@@ -94,7 +101,9 @@ def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
     }
     best = max(merits, key=merits.__getitem__)
     # Spaces also part the words of a title or header, so they count only if nothing else works.
-    return " " if merits[best][0] < 50 and merit(" ")[0] > 100 else best
+    header_score, _ = merits[best]
+    is_understood = header_score >= 50 or (header_score >= 2 and best in text)
+    return " " if not is_understood and merit(" ")[0] > 100 else best
 
 
 def _text_rows(name: str, text: str, separator: str) -> Iterator[Row]:

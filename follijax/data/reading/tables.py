@@ -8,6 +8,10 @@ from typing import NamedTuple
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
 from follijax.data.reading.cells import NUMBER, UNITS, folded, is_missing, items_in, to_float
+from follijax.data.cow import WARNING
+from follijax.data.reading.covariates import DESCRIBING_ROLES, Covariates, covariates_in, ovulation_name
+from follijax.data.reading.doubts import Cure, Doubt, roles_for
+from follijax.data.reading.hyphens import with_hyphens_settled
 from follijax.data.reading.doses import are_given_on_days, dose_series_of
 from follijax.data.reading.headers import (
     LABEL_ROLES,
@@ -16,13 +20,12 @@ from follijax.data.reading.headers import (
     TIME_ROLES,
     Column,
     classify,
-    covariates_in,
 )
 from follijax.data.reading.layout import Region
 from follijax.data.reading.sheets import Sheet
 from follijax.data.reading.times import half_in
 from follijax.data.reading.vocabulary import pattern, says, words_of
-from follijax.errors import InputError, require
+from follijax.errors import InputError
 
 _ONLY_ONE = ("cow", "wave", "period", "follicle", "analyte", "level", *TIME_ROLES)
 _MEANINGS = {
@@ -34,11 +37,19 @@ _MEANINGS = {
     "other": "left out, as other structures",
     "count": "left out, as counts",
     "spread": "left out, as the spread of a mean",
-    "covariate": "covariates, for a pooled fit",
+    "logarithm": "left out, as logarithms, which can be negative; the levels themselves are needed",
+    "covariate": "covariates",
+    "block": "blocks or factors",
+    "ovulated": "whether she ovulated",
+    "origin": "day 0",
     "remark": "ignored",
     "ignore": "ignored",
     "unknown": "ignored, as it cannot be an animal, a period, a time or a diameter",
 }
+
+
+_SET_ASIDE = ("other", "count", "spread", "logarithm", "remark", "ignore", "unknown")
+_MOST_CYCLES = 12
 
 
 class Source(NamedTuple):
@@ -51,17 +62,38 @@ class Source(NamedTuple):
 
 
 class Table:
-    """The rows under a header, in any layout: long, a column per follicle or a column per day."""
+    """The rows under a header, in any layout: long, a column per follicle or a column per day.
+
+    Attributes:
+        reached: the row and the position of each measurement that an animal has got.
+        dropped: why a measurement was left out, by the same.
+        set_aside_because: why the whole table was, if it was.
+        has_groups_in_lines: whether the lines of text among its rows name groups.
+        order: that of day and month in its dates.
+    """
 
     def __init__(self, sheet: Sheet, region: Region, notes: list[str]) -> None:
-        self.sheet, self.place, self.region, self.rows, self.notes = sheet, sheet.place, region, region.rows, notes
+        self.sheet = sheet
+        self.place = sheet.place
+        self.region = region
+        self.rows = region.rows
+        self.notes = notes
+        self.reached: set[tuple[int, int]] = set()
+        self.dropped: dict[tuple[int, int], str] = {}
+        self.set_aside_because = ""
+        self.has_groups_in_lines = False
+        self.order = "dmy"
+
         self.columns, self.width = self._with_row_names(region.columns, region.width)
-        self.columns = [self._by_content(column) for column in self.columns]
+        self.columns = with_hyphens_settled(self.place, self.columns, self.rows, notes)
+        self.columns = [self._by_content(column) for column in self._with_one_date()]
         self.by_role: dict[str, Column] = {}
         for column in self.columns:
             first = self.by_role.setdefault(column.role, column)
             if first is not column and column.role in _ONLY_ONE:
                 raise self._two_alike(first, column)
+            if first is not column and column.role == "group":
+                self._warn_of_two_groups(first, column)
         self.time_column = next((self.by_role[role] for role in TIME_ROLES if role in self.by_role), None)
         self.clock = self._clock_column()
         self.sources = self._sources()
@@ -73,12 +105,35 @@ class Table:
         )
 
     def cells_of(self, column: Column) -> list[str]:
-        return [cells[column.position] if column.position < len(cells) else "" for _, cells in self.rows]
+        return [row.cell(column.position) for row in self.rows]
+
+    def animals(self) -> list[str]:
+        """Return the animal of each row, as it is written there or above."""
+        column = next((column for column in self.columns if column.role == "cow"), None)
+        if column is None:
+            return [self.region.title.labels.get("cow", self.sheet.title)] * len(self.rows)
+        return list(itertools.accumulate(self.cells_of(column), lambda above, name: name or above))
 
     @functools.cached_property
-    def covariates(self) -> dict[int, dict[str, float | str]]:
+    def spare_columns(self) -> list[Column]:
+        """Those that are not understood, or that nothing needs."""
+        return [
+            column
+            for column in self.columns
+            if column.role in ("unknown", "remark") or (column.role == "group" and column != self.by_role["group"])
+        ]
+
+    @functools.cached_property
+    def constant_columns(self) -> list[Column]:
+        """The spare columns that have one value for each record, and so may be blocks or factors."""
+        labels = [self.by_role[role] for role in ("group", "period", "wave") if role in self.by_role]
+        return [column for column in self.spare_columns if column.header and self._is_constant(column, labels)]
+
+    @functools.cached_property
+    def covariates(self) -> dict[int, Covariates]:
         """By the number of the row."""
-        columns = [column for column in self.columns if column.role == "covariate"]
+        columns = [column for column in self.columns if column.role in DESCRIBING_ROLES]
+        columns += [column for column in self.constant_columns if not says("<comment>", words_of(column.header))]
         return {number: covariates_in(columns, cells) for number, cells in self.rows} if columns else {}
 
     def unread(self) -> list[Column]:
@@ -89,18 +144,62 @@ class Table:
             if column.role == "unknown" and not all(map(is_missing, set(self.cells_of(column))))
         ]
 
-    def describe(self) -> str:
-        """What each column became."""
+    def meanings(self) -> dict[Column, tuple[bool, str]]:
+        """Return for each column whether it is used, and as what or why not."""
         labels = [self.by_role.get(role) for role in LABEL_ROLES]
         measured = [column for source in self.sources for column in source.columns]
-        used = {*measured, *labels, self.time_column, self.clock}
-        by_meaning = collections.defaultdict(list)
+        used = {*measured, *labels, self.time_column}
+        meanings = {}
         for column in self.columns:
-            if column.header or any(self.cells_of(column)):
-                is_spare = column not in used and column.role in (*MEASURED_ROLES, *LABEL_ROLES, *TIME_ROLES)
-                meaning = "not needed" if is_spare else "time of day" if column == self.clock else _meaning(column)
-                by_meaning[meaning].append(repr(column.name))
-        return f"{self.place}: {'; '.join(f'{meaning}: ' + ', '.join(names) for meaning, names in by_meaning.items())}."
+            if not (column.header or any(self.cells_of(column))):
+                continue
+            if column == self.clock:
+                meanings[column] = True, "time of day"
+            elif column in self.constant_columns and not says("<comment>", words_of(column.header)):
+                meanings[column] = False, "ignored, unless --block or --factor names it"
+            elif column not in used and column.role in (*MEASURED_ROLES, *LABEL_ROLES, *TIME_ROLES):
+                meanings[column] = False, "not needed"
+            else:
+                meanings[column] = column.role not in _SET_ASIDE, _meaning(column)
+        return meanings
+
+    def _is_constant(self, column: Column, labels: list[Column]) -> bool:
+        values: dict[tuple[str, ...], str] = {}
+        above = [""] * len(labels)
+        for animal, row in zip(self.animals(), self.rows, strict=True):
+            above = [row.cell(label.position) or last for label, last in zip(labels, above, strict=True)]
+            cell = folded(row.cell(column.position))
+            if not is_missing(cell) and values.setdefault((animal, *above), cell) != cell:
+                return False
+        return bool(values)
+
+    def _with_one_date(self) -> list[Column]:
+        """Beside the date of the scans, one that never changes within an animal is of an event."""
+        dates = [column for column in self.columns if column.role == "date"]
+        events = [c for c in dates if len(dates) > 1 and not c.chosen and self._is_constant(c, [])]
+        if len(dates) - len(events) != 1:
+            return self.columns
+        return [c._replace(role="unknown") if c in events else c for c in self.columns]
+
+    def _warn_of_two_groups(self, first: Column, second: Column) -> None:
+        pairs = set(zip(self.cells_of(first), self.cells_of(second), strict=True))
+        are_the_same = len(pairs) == len(dict(pairs)) == len({other for _, other in pairs})
+        if not are_the_same:
+            self.notes.append(
+                f"{WARNING}{self.place}: {first.name!r} is taken as the group, but {second.name!r} "
+                f"could be. For that one, give --column '{second.name}=group'."
+            )
+
+    def _is_a_cycle(self, column: Column) -> bool:
+        """Return whether a column numbers an animal's cycles, in each of which the days start again."""
+        day = next((other for other in self.columns if other.role == "day"), None)
+        has_periods = any(other.role in ("period", "wave") for other in self.columns)
+        if not day or has_periods or not says("<cycle>(?: <identifier>)?", words_of(column.header)):
+            return False
+        cycles = self.cells_of(column)
+        visits = set(zip(self.animals(), self.cells_of(day), cycles, strict=True))
+        days = {(animal, day) for animal, day, _ in visits}
+        return all(cycles) and len(set(cycles)) <= _MOST_CYCLES and len(days) < len(visits)
 
     def _with_row_names(self, columns: list[Column], width: int) -> tuple[list[Column], int]:
         """R's write.table gives the row numbers no header, not even an empty one."""
@@ -116,11 +215,11 @@ class Table:
         """What the header leaves open, and the title or the cells settle."""
         title = self.region.title
         if column.role in SIZE_ROLES and not column.unit:
-            require(
-                not title.of_counts or column.chosen,
-                f"{self.place}: the title speaks of counts, and {column.name!r} has no unit. If it holds sizes, "
-                f"give --column '{column.name}=diameter'.",
-            )
+            if title.of_counts and not column.chosen:
+                raise Doubt(
+                    f"{self.place}: the title speaks of counts, and {column.name!r} has no unit.",
+                    [Cure({column.key: "diameter"}, when="if it holds sizes")],
+                )
             column = column._replace(unit=title.size_unit)
         if column.role == "time" and not column.unit and title.in_hours:
             column = column._replace(unit="h")
@@ -135,11 +234,13 @@ class Table:
         if column.role == "list" and not column.chosen:
             self._write_out_counts(column)
         if column.role == "unknown" and (series := dose_series_of(column.header)):
-            cows = [other for other in self.region.columns if other.role == "cow"]
-            names = self.cells_of(cows[0]) if cows else [""] * len(self.rows)
             has_days = any(other.role in TIME_ROLES for other in self.region.columns)
-            if has_days and are_given_on_days(self.cells_of(column), names):
+            if has_days and are_given_on_days(self.cells_of(column), self.animals()):
                 return column._replace(role="hormone", series=series, is_dose=True)
+        if column.role == "unknown" and (name := ovulation_name(column.header, self.cells_of(column))):
+            return column._replace(role="ovulated", series=name)
+        if column.role == "unknown" and self._is_a_cycle(column):
+            return column._replace(role="period")
         if column.role not in ("unknown", "follicle", "list") or column.chosen:
             return column
         values = {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
@@ -202,9 +303,9 @@ class Table:
         is_wide = "follicle" not in self.by_role and (len(plain) > 1 or any(c.follicle for c in measured))
         if is_wide and len(plain) == 1 and not plain[0].chosen:
             if not pattern(r"\b<mean>\b").search(words_of(name := plain[0].name)):
-                raise InputError(
-                    f"{self.place}: {name!r} names no follicle, and other columns do. "
-                    f"Give --column '{name}=diameter' or '{name}=ignore'."
+                raise Doubt(
+                    f"{self.place}: {name!r} names no follicle, and other columns do.",
+                    roles_for(plain[0].key, "diameter", "ignore"),
                 )
             measured.remove(plain[0])
         together = collections.defaultdict(list)
@@ -228,7 +329,8 @@ class Table:
             )
             if len(whole) > 1 and series not in (SIZE, ESTRADIOL) and not parts:
                 self.notes.append(
-                    f"{self.place}: {series} is left out, as it has two columns. Drop one with --column HEADER=ignore."
+                    f"{WARNING}{self.place}: {series} is left out, as it has two columns. Drop one, "
+                    f"as with --column '{whole[1].name}=ignore'."
                 )
             elif len(whole) > 1 and (not parts or len(set(headers)) < len(headers)):
                 raise self._two_alike(*whole[:2])
@@ -247,9 +349,9 @@ class Table:
             and not (column.chosen or column.unit)
             and all(cell.isdigit() or is_missing(cell) for cell in cells)
         ):
-            raise InputError(
-                f"{self.place}: {column.name!r} holds single whole numbers, which may be counts or diameters. "
-                f"Give --column '{column.name}=list' or '{column.name}=ignore'."
+            raise Doubt(
+                f"{self.place}: {column.name!r} holds single whole numbers, which may be counts or diameters.",
+                roles_for(column.key, "list", "ignore"),
             )
         if any(re.search(r"\d,[\d.]+,\d|\d\.\d+,\d|\d,\d+\.\d", cell) for cell in cells):
             return True
@@ -261,11 +363,12 @@ class Table:
             re.search(r"\d,\d+ ?[; /] ?\d", cell) for cell in cells
         )
         if doubtful and (several or any(", " in cell for cell in cells)) and not decimals:
-            require(
-                column.chosen,
-                f"{self.place}, column {column.name!r}: {doubtful!r} may be one diameter with a decimal comma, "
-                f"or two follicles. Give --column '{column.name}=diameter' or '{column.name}=list'.",
-            )
+            if not column.chosen:
+                raise Doubt(
+                    f"{self.place}, column {column.name!r}: {doubtful!r} may be one diameter with a "
+                    "decimal comma, or two follicles.",
+                    roles_for(column.key, "diameter", "list"),
+                )
             return True
         return False
 
@@ -276,11 +379,11 @@ class Table:
                 "write those in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, "
                 f"head them '{first.name} rep 1' and so on."
             )
-        advice = " If a row above names animals, say so with --column NAME=animal." * (first.role in MEASURED_ROLES)
-        return InputError(
+        advice = " If a row above names animals, write them as in 'Cow: NAME'." * (first.role in MEASURED_ROLES)
+        return Doubt(
             f"{self.place}: the columns {first.name!r} and {second.name!r} both look like the "
-            f"{first.follicle or first.role}. Give one another role, "
-            f"or leave it out with --column HEADER=ignore.{advice}"
+            f"{first.follicle or first.role}.{advice}",
+            [*roles_for(second.key, "ignore"), *roles_for(first.key, "ignore")],
         )
 
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from follijax.data.reading.cells import NUMBER, CellError, folded, refuse_error, to_float
+from follijax.data.reading.doubts import Cure, Doubt
 from follijax.data.reading.vocabulary import is_weekday, month_number, says, without_accents, words_of
 from follijax.errors import InputError
 
@@ -81,9 +82,7 @@ def clock_in(text: str, in_hours: bool = False) -> float:
         fraction = to_float(match["number"]) / (1 if match["days"] else 24)
         if 0 <= fraction <= 1:
             return fraction
-    raise CellError(
-        f"{text[:40]!r} is not a time of day. Write it as 14:30, or leave this column out with --column HEADER=ignore."
-    )
+    raise CellError(f"{text[:40]!r} is not a time of day. Write it as 14:30.")
 
 
 def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
@@ -163,7 +162,8 @@ def choose_order(by_cow: Mapping[str | None, set[Time]], given: str | None, wher
     gaps = {order: _typical_gap(by_cow, order) for order in possible}
     close = [order for order, gap in gaps.items() if gap <= (_DAYS_APART if len(possible) > 1 else 300)]
     if len(close) != 1:
-        raise InputError(f"{where}: cannot tell the day from the month. Give --date-order dmy or --date-order mdy.")
+        cures = [Cure(options={"date_order": order}) for order in ORDERS]
+        raise Doubt(f"{where}: cannot tell the day from the month.", cures)
     return close[0]
 
 

@@ -11,7 +11,7 @@ from follijax.data.reading.cells import UNITS, CellError, is_missing, items_in, 
 from follijax.data.reading.entries import MAIN_SERIES, UNNAMED, Entry
 from follijax.data.reading.headers import Column
 from follijax.data.reading.tables import Table
-from follijax.errors import InputError
+from follijax.data.reading.doubts import Cure, Doubt, roles_for
 
 _DIAMETERS_MM = (2.0, 60.0)
 _AFRESH = 0.6  # of the largest diameter of the scan before
@@ -40,26 +40,34 @@ def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
     names_cows = any(entry.owner.cow for entry in measured[:1])
     for column in columns:
         marks = dict(zip((number for number, _ in table.rows), _filled_down(table.cells_of(column)), strict=True))
-        if looks_like_diameters(column, table.cells_of(column), measured):
-            raise InputError(
-                f"{table.place}: the column {column.name!r} is not understood, and its numbers could be diameters. "
-                f"Give --column '{column.name}=diameter', another role, or '{column.name}=ignore'."
-            )
+        where = f"{table.place}: the column {column.name!r} is not understood"
+        if _numbers_the_rows(table, column):
+            continue
+        # A number that never changes within an animal is no follicle's diameter.
+        is_label = column in table.constant_columns and len(table.rows) > 2 * len(set(table.animals()))
+        if not is_label and looks_like_diameters(column, table.cells_of(column), measured):
+            problem = f"{where}, and its numbers could be diameters."
+            raise Doubt(problem, roles_for(column.key, "diameter", "ignore"))
         if reason := _divides(measured, order, marks.__getitem__, names_cows):
             could_be = "a period, a wave, an ovary or part of the animal's name" if names_cows else "the animal"
-            role = "period" if names_cows else "cow"
-            raise InputError(
-                f"{table.place}: the column {column.name!r} is not understood, and it {reason}. "
-                f"It could be {could_be}. "
-                f"Give its role, as in --column '{column.name}={role}', or else '{column.name}=ignore'."
-            )
-    line = next((line for line in table.region.lines if measured and line.number > measured[0].row), None)
+            roles = ("period", "wave", "ovary") if names_cows else ("cow",)
+            problem = f"{where}, and it {reason}. It could be {could_be}."
+            raise Doubt(problem, roles_for(column.key, *roles, "ignore"))
+    titles = [line for line in table.region.lines if not line.is_summary]
+    line = next((line for line in titles if measured and line.number > measured[0].row), None)
     if line and (reason := _divides(measured, order, table.region.line_above, names_cows)):
-        raise InputError(
-            f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}. "
-            "If such titles name animals, write 'Cow: NAME', or give --column '*=animal'. "
-            f"Else give --column '{line.text[:60]}=ignore'."
+        raise Doubt(
+            f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}.",
+            [Cure({"*": "animal"}, when="if such titles name animals"), Cure({line.text: "ignore"})],
         )
+
+
+def _numbers_the_rows(table: Table, column: Column) -> bool:
+    """Whole numbers that rise all the way down, from one animal to the next, are no measurements."""
+    cells = table.cells_of(column)
+    if len(set(table.animals())) < 2 or not all(cell.isascii() and cell.isdigit() for cell in cells):
+        return False
+    return len(cells) > 4 and all(float(above) < float(below) for above, below in itertools.pairwise(cells))
 
 
 def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[Entry] = ()) -> bool:

@@ -14,7 +14,7 @@ from scipy import stats
 
 from follijax.study.pooling.estimation import Estimate
 from follijax.study.pooling.population import Term
-from follijax.study.significance import holm
+from follijax.study.inference.results import holm
 
 _STEP = 1e-4
 _SIDES = np.array([-1, 1])

@@ -8,6 +8,7 @@ from typing import Unpack
 import numpy as np
 
 from follijax.data.cow import Cow
+from follijax.data.scans import has_only_other_hormones
 from follijax.display import listed
 from follijax.errors import InputError, require
 from follijax.fitting import cautions, coverage
@@ -109,6 +110,7 @@ def check_herd(herd: Mapping[str, Cow], reference: str | None) -> None:
     fewest = max(_FEWEST_ANIMALS, len(groups) + 2)
     require(len(animals) >= fewest, f"Pooling needs at least {fewest} animals, and this herd has {len(animals)}.")
     ungrouped = [label for label, cow in herd.items() if groups and cow.group is None]
+    ungrouped = [label for label in ungrouped if not has_only_other_hormones(herd[label], herd)]
     require(not ungrouped, f"Pooling needs every cow's group, and there is none for {listed(ungrouped)}.")
 
 
@@ -139,6 +141,8 @@ def population_of(
     require(not on_a_grid, "Histograms and models over age can be fitted for each animal, but not pooled.")
     cows = {label: herd[label] for label in problems}
     check_herd(cows, design.reference)
+    is_grouped = [cow.group is not None for cow in cows.values()]
+    require(all(is_grouped) or not any(is_grouped), "Pooling needs every cow's group.")
     groups = groups_of(cows.values(), design.reference)
     return Population(Batches(list(problems.values())), groups, design), cows, left_out
 

@@ -1,0 +1,114 @@
+"""What differs between the groups, in sentences."""
+
+from collections.abc import Iterator, Sequence
+
+from follijax.conventions import ESTRADIOL, SIZE
+from follijax.display import p_text
+from follijax.study.by_day import DayTest
+from follijax.study.comparisons import Result
+from follijax.study.definitions import is_share, series_title
+from follijax.study.design import PERIOD, StudyDesign
+from follijax.study.inference.results import GROUP, TREND, Significance, caveat_of
+from follijax.study.journal import SIGNIFICANT, scope_title, statistic_text, summary_text
+from follijax.study.records import Record
+from follijax.study.units import ANIMAL, FITTED, OBSERVED, OVULATORY
+
+
+def about_fits(records: Sequence[Record], design: StudyDesign) -> Iterator[str]:
+    fits = [record.fit for record in records if record.fit]
+    left_out = ", and are left out of the fitted comparison" if len(design.groups) > 1 else ""
+    for series, name in ((SIZE, "diameters"), (ESTRADIOL, "estradiol")):
+        if poor := sum(series in fit.scores and fit.is_poor(series) for fit in fits):
+            yield f"{poor} of {len(records)} fits of {name} are poor{left_out}."
+
+
+def about_groups(results: Sequence[Result], design: StudyDesign) -> Iterator[str]:
+    if len(design.groups) < 2:
+        return
+    differing = [
+        (result, group)
+        for result in results
+        for group, adjusted in result.adjusted_differences.items()
+        if adjusted < SIGNIFICANT
+    ]
+    yield (
+        f"Against {design.groups[0]}, {len(differing)} comparison(s) differ at 5% after Holm's "
+        "adjustment."
+    )
+    for result in (result for result in results if result.quantity.source == OBSERVED):
+        yield from _about_effects(result, design)
+
+    # A fitted difference is named only if the scans alone do not show it.
+    shown = {(result.quantity, group) for result, group in differing}
+    for result, group in differing:
+        as_observed = result.quantity._replace(source=OBSERVED), group
+        if result.quantity.source == OBSERVED or as_observed not in shown:
+            yield _about_difference(result, group, design)
+
+
+def about_days(tests: Sequence[DayTest], results: Sequence[Result], design: StudyDesign) -> Iterator[str]:
+    """The tests by day allow for no block or period, so they make no finding where those matter."""
+    has_periods = any(PERIOD in result.analysis.effects for result in results)
+    if design.columns or has_periods:
+        return
+    for test in tests:
+        if test.effect != "day" and test.p < SIGNIFICANT:
+            how = "overall level" if test.effect == GROUP else "course over the days"
+            found = Significance("ANOVA-type", test.p, test.statistic, test.df1, test.df2)
+            yield (
+                f"The groups differ in the {how} of {_in_a_sentence(series_title(test.series))} "
+                f"({statistic_text(found)}, {_p(test.p)}, not adjusted)."
+            )
+
+
+def _about_effects(result: Result, design: StudyDesign) -> Iterator[str]:
+    subject = _subject(result, design)
+    for effect, found in result.analysis.effects.items():
+        adjusted = result.adjusted_effects[effect]
+        if not adjusted < SIGNIFICANT:
+            continue
+        evidence = ", ".join(filter(None, [statistic_text(found), f"adjusted {_p(adjusted)}"]))
+        evidence += caveat_of(found.test)
+        factor = effect.removeprefix(f"{GROUP} x ")
+        if effect == GROUP and len(design.groups) > 2:
+            yield f"The {len(design.groups)} groups differ in {subject} ({evidence})."
+        elif effect == TREND:
+            yield f"There is a trend over the groups' numbers in {subject} ({evidence})."
+        elif factor != effect:
+            yield f"The group's effect on {subject} depends on {factor} ({evidence})."
+
+
+def _about_difference(result: Result, group: str, design: StudyDesign) -> str:
+    reference = design.groups[0]
+    difference = result.analysis.differences[group]
+    subject = _subject(result, design)
+    if result.analysis.medians:  # Censored days have no difference of means.
+        direction = "differs"
+    elif result.quantity.measure.endswith("_day") and not result.quantity.measure.endswith("per_day"):
+        direction = "is later" if difference.value > 0 else "is earlier"
+    else:
+        direction = "is higher" if difference.value > 0 else "is lower"
+    values = f"{summary_text(result, group)} against {summary_text(result, reference)}"
+    evidence = f"adjusted {_p(result.adjusted_differences[group])}"
+    evidence += caveat_of(difference.significance.test)
+    return f"{subject[0].upper()}{subject[1:]} {direction} in {group}: {values}; {evidence}."
+
+
+def _subject(result: Result, design: StudyDesign) -> str:
+    scope, measure, source = result.quantity
+    name = _in_a_sentence(design.titles[measure])
+    if is_share(measure):
+        return f"the share that {name}"
+    name = f"the fitted {name}" if source == FITTED else f"the {name}"
+    if scope == ANIMAL:
+        return name
+    return f"{name} of {'the ' if scope == OVULATORY else ''}{scope_title(scope).lower()}"
+
+
+def _in_a_sentence(title: str) -> str:
+    is_abbreviation = title[:2].isupper()
+    return title if is_abbreviation else title[0].lower() + title[1:]
+
+
+def _p(p: float) -> str:
+    return f"p {p_text(p)}" if p < 0.001 else f"p = {p_text(p)}"

@@ -1,0 +1,54 @@
+"""The day of an event that some animals had not reached when they were last examined."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import stats
+from statsmodels.duration.hazard_regression import PHReg
+from statsmodels.duration.survfunc import SurvfuncRight, survdiff
+
+from follijax.study.inference.results import LOG_RANK, Significance
+from follijax.study.units import Unit
+
+
+
+def median_day(units: Sequence[Unit]) -> float:
+    """Return Kaplan and Meier's median. It is infinite if over half had not reached the event."""
+    if not any(unit.counts for unit in units):
+        return math.inf
+    curve = SurvfuncRight(*_times(units))
+    has_halved = curve.surv_prob <= 0.5 + 1e-12
+    return float(curve.surv_times[has_halved][0]) if has_halved.any() else math.inf
+
+
+def log_rank(units: Sequence[Unit], strata: Sequence[str]) -> Significance:
+    """Compare the groups within each stratum. The result is empty if no event tells them apart."""
+    groups = np.array([unit.group for unit in units])
+    with np.errstate(all="ignore"):
+        try:
+            statistic, p = survdiff(*_times(units), groups, strata=np.array(strata))
+        except (np.linalg.LinAlgError, ValueError):
+            return Significance()
+    if not math.isfinite(p):
+        return Significance()
+    return Significance(LOG_RANK, float(p), float(statistic), df1=len(set(groups)) - 1)
+
+
+def log_rank_trend(
+    units: Sequence[Unit], strata: Sequence[str], doses: Mapping[str, float]
+) -> Significance:
+    """It is the score test of Cox's model, with the dose as its only term."""
+    days, is_event = _times(units)
+    amounts = np.array([[doses[str(unit.group)]] for unit in units])
+    model = PHReg(days - days.min() + 1, amounts, status=is_event, strata=np.array(strata))
+    no_effect = np.zeros(1)
+    information = -model.hessian(no_effect).item()
+    if not information > 1e-12 * amounts.var():
+        return Significance()
+    statistic = model.score(no_effect).item() ** 2 / information
+    return Significance(f"{LOG_RANK} for trend", float(stats.chi2.sf(statistic, 1)), statistic, 1)
+
+
+def _times(units: Sequence[Unit]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([unit.value for unit in units]), np.array([int(unit.counts) for unit in units])
