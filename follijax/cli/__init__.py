@@ -17,7 +17,6 @@ from follijax.version import __version__
 # XLA takes these only for a whole process, which a command owns and a library does not.
 _XLA_OPTIONS = {
     "fit": "xla_cpu_disable_loop_unrolling",  # This saves a quarter of the compiling, and runs as fast.
-    "sweep": "xla_cpu_small_while_loop_byte_threshold=100000000",  # This makes the solver's whole loop one kernel.
 }
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -122,12 +122,19 @@ class RungeKutta:
         """Return the step with the slopes of the stages from `first` to before `last`."""
         dtype = step.length.dtype
 
-        def add_stage(stage: Array, step: Step) -> Step:
-            weights = jnp.asarray(self.stage_weights, dtype)[stage]
-            time = step.time + jnp.asarray(self.times, dtype)[stage] * step.length
-            return step.with_slope(stage, rates(time, step.state(weights)))
+        def state_at(stage: Array | int, step: Step) -> PyTree:
+            return step.state(jnp.asarray(self.stage_weights, dtype)[stage % self.stages])
 
-        return jax.lax.fori_loop(first, last, add_stage, step)
+        # Each round hands the next its state. Otherwise XLA would sum the stages again in each of
+        # the rates' kernels, and would copy all slopes in order to add one.
+        def add_stage(stage: Array, carried: tuple[Step, PyTree]) -> tuple[Step, PyTree]:
+            step, y = carried
+            time = step.time + jnp.asarray(self.times, dtype)[stage] * step.length
+            step = step.with_slope(stage, rates(time, y))
+            return step, state_at(stage + 1, step)
+
+        step, _ = jax.lax.fori_loop(first, last, add_stage, (step, state_at(first, step)))
+        return step
 
     def stiffness(self, step: Step) -> PerMember:
         """Estimate |λ| h for an explicit step of a single solve (Hairer and Wanner 1996, IV.2).
