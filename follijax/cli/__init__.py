@@ -14,9 +14,12 @@ from follijax.errors import ComputationError, InputError
 from follijax.runtime import installation
 from follijax.version import __version__
 
-# XLA takes these only for a whole process, which a command owns and a library does not.
-_XLA_OPTIONS = {
-    "fit": "xla_cpu_disable_loop_unrolling",  # This saves a quarter of the compiling, and runs as fast.
+# These are set for a whole process, which a command owns and a library does not.
+_ENVIRONMENT_OF_FITS = {
+    # This saves a quarter of the compiling, and runs as fast.
+    "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
+    # The matrices are small, and the cores are busy with other cows. Idle threads would spin.
+    "OPENBLAS_NUM_THREADS": "1",
 }
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -54,8 +57,9 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     installation.note_start_of_command()
-    if option := _XLA_OPTIONS.get("".join(sys.argv[1:2])):
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_extra_options={option}")
+    if sys.argv[1:2] in (["fit"], ["describe"]):
+        for name, value in _ENVIRONMENT_OF_FITS.items():
+            os.environ.setdefault(name, value)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")  # type: ignore[union-attr]
     # Importing and tracing make many objects and little garbage; searching them takes a tenth of a short run.

@@ -19,6 +19,8 @@ from follijax.models.inputs import Doses, Input, with_samples
 FROM_SCANS = ("entry_day", "removal_day", "ovulates")
 """The fields that a model which `takes_events_from_scans` has filled in."""
 _PADDED_SAMPLES = 16
+_PADDED_FOLLICLES = 4
+_FEWEST_WITH_EVENTS = 12
 
 
 def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str, ...]:
@@ -84,7 +86,9 @@ def padded_model(model: Model) -> Model:
             longer[name] = with_samples(given, np.pad(days, more, mode="edge"), np.pad(values, more, mode=padding))  # type: ignore[call-overload]
     count = follicle_count(model)
     if vars(type(model)).get("ignores_empty_follicles"):
-        model = resized(model, count + -count % 4)
+        # A program with events takes longer to compile than a few empty follicles take to solve.
+        fewest = _FEWEST_WITH_EVENTS if getattr(model, "takes_events_from_scans", False) else 0
+        model = resized(model, max(count + -count % _PADDED_FOLLICLES, fewest))
         real = np.arange(follicle_count(model)) < count
         longer |= {field: as_float_array(np.asarray(getattr(model, field)) * real) for field in ("x0", "s0")}
     return with_fields(model, longer)
