@@ -17,6 +17,8 @@ MATURITY = "cell maturity"
 E2 = "e2"
 """Estradiol's name among a model's hormones, and in tables."""
 CORPUS_LUTEUM = "corpus_luteum"
+LUTEAL_LEVEL = 1.0
+"""The progesterone, in ng/ml, under which no corpus luteum is at work."""
 DOSE = "dose"
 """The series of doses, or the ending of one, as in `fsh_dose`."""
 OVULATED = "ovulated"

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import TextIO
 
 TERMINAL_WIDTH = 79
-_LABEL_WIDTH = 24
+_CELL_WIDTHS = ((36, 24), (24, 24), (24, 13), (15, 11))  # Of a row's label, and of its values.
 _SPELT_OUT = {"≤": "<=", "≥": ">=", "±": "+/-", "−": "-", "…": "...", "×": "x", "²": "^2", "–": "-", "\u0304": "_bar"}
 
 
@@ -87,17 +87,38 @@ def aligned(table: Sequence[Sequence[str]]) -> list[str]:
 
 
 def folded_table(table: Sequence[Sequence[str]]) -> list[str]:
-    """Return the lines of a table for a terminal. Columns that do not fit go into a further block."""
-    cells = [[textwrap.wrap(printable(cell), _LABEL_WIDTH) or [""] for cell in row] for row in table]
-    widths = [max(len(line) for cell in column for line in cell) + 2 for column in zip(*cells, strict=True)]
-    blocks = [[0]]
-    for column in range(1, len(widths)):
-        if sum(widths[index] for index in [*blocks[-1], column]) > TERMINAL_WIDTH:
-            blocks.append([0])
-        blocks[-1].append(column)
+    """Return the lines of a table for a terminal.
+
+    Its cells are wrapped as little as will make it fit. Failing that, some columns go into a further
+    block.
+    """
+    for label_width, value_width in _CELL_WIDTHS:
+        cells = [
+            [_lines_of(label, label_width), *(_lines_of(value, value_width) for value in values)]
+            for label, *values in table
+        ]
+        blocks = _blocks_of_columns(cells)
+        if len(blocks) == 1:
+            break
 
     lines = []
     for block in blocks:
         rows = [itertools.zip_longest(*(row[index] for index in block), fillvalue="") for row in cells]
         lines += ["", *aligned([line for row in rows for line in row])]
     return lines[1:]
+
+
+def _lines_of(cell: str, width: int) -> list[str]:
+    return textwrap.wrap(printable(cell), width, break_on_hyphens=False) or [""]
+
+
+def _blocks_of_columns(cells: list[list[list[str]]]) -> list[list[int]]:
+    """Each block begins with the first column."""
+    gap = 2
+    widths = [gap + max(len(line) for cell in column for line in cell) for column in zip(*cells, strict=True)]
+    blocks = [[0]]
+    for column in range(1, len(widths)):
+        if sum(widths[index] for index in [*blocks[-1], column]) > TERMINAL_WIDTH:
+            blocks.append([0])
+        blocks[-1].append(column)
+    return blocks

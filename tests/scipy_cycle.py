@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.integrate import solve_ivp
 
-FSH, E2, BRAKE, CLOCK, GNRH, FSH_DEPOT, E2_DEPOT, NEWEST, OLDER, HORMONES = range(10)
+FSH, E2, BRAKE, CLOCK, GNRH, FSH_DEPOT, E2_DEPOT, NEWEST, OLDER = range(9)
+TISSUE, LYSED, HORMONES = slice(7, 9), slice(9, 11), 11
 
 
 def rising(level, half, power):
@@ -19,10 +20,10 @@ class ScipyCow:
         self.p = p = SimpleNamespace(**{k: np.asarray(v)[()] for k, v in vars(model).items() if hasattr(v, "shape")})
         self.options = {"method": method, "rtol": tolerance, "atol": tolerance / 100}
         self.t, self.last_surge, self.inserts, self.added = 0.0, 0.0, 0.0, 0.0
-        self.levels = np.r_[p.fsh_base + p.fsh_range, p.e2_base / p.steroid_clearance, 1.0, np.zeros(6)]
+        self.levels = np.r_[p.fsh_base + p.fsh_range, p.e2_base / p.steroid_clearance, 1.0, np.zeros(6), 1.0, 1.0]
         self.x, self.s, self.who = p.x0.copy(), p.s0 / p.x0, np.zeros(0, int)
         self.luteinised = np.zeros(len(p.x0), bool)
-        self.capacity, self.born, self.lysed = np.ones(2), np.zeros(2), np.ones(2, bool)
+        self.capacity, self.born = np.ones(2), np.zeros(2)
         self.ovulations = []
         self.agenda = [(day, 0, follicle) for follicle, day in enumerate(p.entry_day)]
         if model.protocol is not None:
@@ -40,9 +41,12 @@ class ScipyCow:
         alive = ~self.luteinised[self.who]
         health = alive * (1 - rising(s, p.atresia_maturity, 16))
         claim = (health * x / p.deviation_size) ** 20
-        lh = claim / (1 + claim + p.competition * (claim.sum() - claim))
-        support = lh + (1 - lh) * rising(y[FSH], p.fsh_need[self.who] * (1 + p.small_need / x), 8)
-        drive = support - lh + lh * (p.lh_growth * pulses + p.luteal_growth * (1 - pulses))
+        rivalry = p.competition * np.exp(p.luteal_competition * (1 - pulses))
+        lh = claim / (1 + claim + rivalry * (claim.sum() - claim))
+        need = p.fsh_need[self.who] * (1 + p.small_need / x) * (1 + p.large_need * claim / (1 + claim))
+        support = lh + (1 - lh) * rising(y[FSH], need, 8)
+        paced = lh + p.lh_pacing * (support * claim / (1 + claim) - lh)
+        drive = support - paced + paced * (p.lh_growth * pulses + p.luteal_growth * (1 - pulses))
         dx = p.growth_rate * p.vigour[self.who] * health * drive * (1 - (x / p.full_size) ** 4)
         dx -= p.regression_rate * rising(s, p.regression_maturity, 16) * x / (x + p.regression_taper)
         ageing = (
@@ -53,7 +57,7 @@ class ScipyCow:
         feedback = p.inhibin_output * np.sum(health * rising(x, p.inhibin_size, 6) * x) + p.e2_feedback * y[E2]
         secreting = np.sum(health * claim / (1 + claim) * support * x**2 * (1 - rising(s, p.e2_maturity, 4)))
         e2 = p.e2_base + p.e2_output * (pulses + p.luteal_e2 * (1 - pulses)) * secreting
-        blocked, tissue = rising(p4, p.p4_block, 8), y[NEWEST:HORMONES]
+        blocked, tissue = rising(p4, p.p4_block, 8), y[TISSUE]
         surge = (
             p.surge_rate * rising(y[E2], p.surge_e2, 8) * (1 - blocked) * rising(t - self.last_surge, p.surge_refill, 8)
         )
@@ -61,14 +65,16 @@ class ScipyCow:
         hormones = [
             p.fsh_clearance * (p.fsh_base + p.fsh_range / (1 + feedback**3) - y[FSH]) + p.fsh_dose * fsh_in,
             p.e2_turnover * (e2 - p.steroid_clearance * y[E2]) + p.e2_dose * e2_in,
-            p.surge_recovery * (1 - y[BRAKE]) - surge - p.gnrh_potency * gnrh,
+            p.surge_recovery * (1 - y[BRAKE]) - surge - p.gnrh_potency * gnrh / (1 + p.gnrh_damping * p4),
             blocked - p.uterine_reset * (1 - blocked) * y[CLOCK],
             -gnrh,
             -fsh_in,
             -e2_in,
         ]
-        luteal = tissue * np.where(self.lysed, -p.luteolysis_rate, p.luteal_rate * (1 - tissue / self.capacity))
-        return np.concatenate([hormones, luteal, dx, alive * (1 - s) * (p.ageing + ageing)])
+        lysed = y[LYSED]
+        luteal = tissue * ((1 - lysed) * p.luteal_rate * (1 - tissue / self.capacity) - lysed * p.luteolysis_rate)
+        recovery = p.luteal_recovery * (1 - rising(t - self.born, p.committed_days, 6)) * rising(tissue, 0.01, 2)
+        return np.concatenate([hormones, luteal, -recovery * lysed, dx, alive * (1 - s) * (p.ageing + ageing)])
 
     def run(self, last_day):
         """Return the follicle, the day and the diameter of each ovulation."""
@@ -114,14 +120,17 @@ class ScipyCow:
     def _ovulate(self):
         leaving = self.who[self.luteinised[self.who]]
         self.ovulations += [(int(follicle), self.t, self.x[follicle]) for follicle in leaving]
-        self.who, size, active = self.who[~self.luteinised[self.who]], np.sqrt(len(leaving)), ~self.lysed
-        self.levels[NEWEST:] = self.p.luteal_start * size, self.levels[NEWEST:].sum()
-        self.capacity = np.array([size, max(self.capacity[active].sum(), 1)])
-        self.born = np.array([self.t, self.born[active].min(initial=self.t)])
-        self.lysed = np.array([False, self.lysed.all()])
+        self.who = self.who[~self.luteinised[self.who]]
+        size, lysed = np.sqrt(len(leaving)), self.levels[LYSED].copy()
+        self.levels[TISSUE] = self.p.luteal_start * size, self.levels[TISSUE].sum()
+        self.capacity = np.array([size, max(self.capacity[lysed < 0.5].sum(), 1)])
+        self.born = np.array([self.t, self.born[lysed < 1].min(initial=self.t)])
+        self.levels[LYSED] = 0, lysed.min()
 
     def _pgf(self, doses):
-        self.lysed |= doses * ((self.t - self.born) / self.p.refractory_days) ** 4 >= 1
+        responds = doses * ((self.t - self.born) / self.p.refractory_days) ** 4 >= 1
+        if responds.any():
+            self.levels[LYSED] += responds * (1 - self.levels[LYSED]) * rising(doses, self.p.pgf_half, 1)
 
     def _treat(self, gnrh, pgf, fsh, estradiol, inserts, progesterone, from_mm, largest):
         self.levels[GNRH:NEWEST] += gnrh, fsh, estradiol

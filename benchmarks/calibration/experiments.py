@@ -1,120 +1,20 @@
 """The published experiments to which the closed cycle is calibrated, each repeated on simulated cows.
 
-Day 0 is ovulation. The published figures were read from the abstracts, and docs/trials.md names the sources.
+Day 0 is ovulation. published.py has the figures.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from benchmarks.calibration.tracks import DOMINANT_MM, Tracks, mean, plateau, regression_rate
+from benchmarks.calibration.treatments import treatment_figures
 from follijax.trials.cohort import Cohort
 from follijax.trials.protocols import protocol_named
 
 Figures = dict[str, float]
 NewCohort = Callable[[str], Cohort]
 """Returns an unsettled cohort of "heifers" or "lactating" cows."""
-
-
-class Published(NamedTuple):
-    """A figure, as it is printed and as a number, with its 95% interval where the abstract allows one."""
-
-    text: str
-    value: float
-    lower: float
-    upper: float
-    is_share: bool = False
-
-    @property
-    def accepted(self) -> tuple[float, float]:
-        """Return the interval, or 10% either side where that is wider."""
-        return min(self.lower, 0.9 * self.value), max(self.upper, 1.1 * self.value)
-
-
-def measured(value: float, n: int | None = None, sem: float = 0.0) -> Published:
-    half = stats.t.ppf(0.975, n - 1) * sem if n else 0.0
-    return Published(
-        f"{value:.1f}" + f" ± {sem}" * bool(sem) + f" (n = {n})" * bool(n), value, value - half, value + half
-    )
-
-
-def share(count: int, n: int) -> Published:
-    return Published(f"{count / n:.0%} ({count} of {n})", count / n, *stats.binomtest(count, n).proportion_ci(), True)
-
-
-def percent(value: float, n: int) -> Published:
-    return share(round(value * n / 100), n)._replace(text=f"{value:g}% (n = {n})", value=value / 100)
-
-
-def between(lower: float, upper: float, is_share: bool = False) -> Published:
-    text = f"{lower:.0%} to {upper:.0%}" if is_share else f"{lower} to {upper}"
-    return Published(text, (lower + upper) / 2, lower, upper, is_share)
-
-
-PUBLISHED = {
-    "Heifers: cycle, days": measured(22.0, 27, 0.4),
-    "Heifers: two waves": share(15, 27),
-    "Heifers: three waves": share(9, 27),
-    "Heifers: four waves": share(3, 27),
-    "Heifers: luteolysis to ovulation, days": measured(4.6, 27, 0.1),
-    "Heifers: ovulatory follicle, mm": measured(14.9, 27, 0.2),
-    "Heifers: peak estradiol, pg/ml": measured(11.3, 27, 0.6),
-    "Heifers: peak progesterone, ng/ml": measured(7.3, 27, 0.4),
-    "Heifers: multiple ovulation": percent(1.9, 54),
-    "Lactating: cycle, days": measured(22.9, 14, 0.7),
-    "Lactating: two waves": share(11, 14),
-    "Lactating: three waves": share(2, 14),
-    "Lactating: four waves": share(1, 14),
-    "Lactating: luteolysis to ovulation, days": measured(5.2, 14, 0.2),
-    "Lactating: ovulatory follicle, mm": measured(16.8, 14, 0.5),
-    "Lactating: peak estradiol, pg/ml": measured(7.9, 14, 0.8),
-    "Lactating: peak progesterone, ng/ml": measured(5.6, 14, 0.5),
-    "Lactating: multiple ovulation": percent(17.9, 28),
-    "Deviation: day": measured(2.8, 33, 0.2),
-    "Deviation: largest follicle, mm": measured(8.5, 33, 0.2),
-    "Deviation: second follicle, mm": measured(7.2, 33, 0.2),
-    "Deviation: the two change rank": between(0.16, 0.37, True),
-    "Two waves: day of the first": measured(0.2, 10),
-    "Two waves: day of the second": measured(10.0, 10),
-    "Two waves: first dominant follicle, mm": measured(15.8, 10, 0.8),
-    "Two waves: day on which it stops growing": measured(7.0, 10),
-    "Two waves: day on which it starts to shrink": measured(11.0, 10),
-    "Subordinate: maximum, mm": measured(8.0, 7),
-    "Subordinate: day on which it stops growing": measured(3.1, 7),
-    "Subordinate: day on which it starts to shrink": measured(5.7, 7),
-    "Subordinate: day of the next wave": measured(9.3, 7),
-    "Regression: dominant, mm a day": measured(1.1),
-    "Regression: subordinate, mm a day": measured(1.2),
-    "Dominant destroyed on day 3: subordinate's maximum, mm": measured(11.7, 7),
-    "Dominant destroyed on day 3: day of that maximum": measured(9.2, 7),
-    "Dominant destroyed on day 3: day of the next wave": measured(6.4, 7),
-    "Ablation at deviation: largest left, over 7 mm, becomes dominant": share(14, 15),
-    "Ablation at deviation: largest left, under 7 mm, becomes dominant": share(0, 10),
-    "PGF2α on day 5: first wave ovulates": share(5, 5),
-    "PGF2α on day 5: days to ovulation": measured(3.0, 5),
-    "PGF2α on day 8: first wave ovulates": share(6, 6),
-    "PGF2α on day 12: first wave ovulates": share(0, 4),
-    "PGF2α on day 8, second study: first wave ovulates": share(14, 17),
-    "PGF2α on day 8, second study: days to that ovulation": measured(4.2, 14),
-    "PGF2α on day 8, second study: growth until then, mm": measured(2.3, 14),
-    "PGF2α on day 8, second study: days to an ovulation of wave 2": measured(6.3, 3),
-    "PGF2α 5 days after GnRH: full luteolysis": share(0, 22),
-    "No insert: cycle, days": measured(21.0),
-    "One insert: cycle, days": measured(30.0),
-    "One insert: progesterone, ng/ml": between(0.9, 2.1),
-    "One insert: the follicle persists and ovulates": Published("all", 1.0, 1.0, 1.0, True),
-    "Two inserts: cycle, days": measured(31.0),
-    "Two inserts: progesterone, ng/ml": between(3.7, 4.9),
-    "Ovsynch: ovulate to the first GnRH": percent(64, 156),
-    "Ovsynch: luteolysis": percent(93, 156),
-    "Ovsynch: ovulate to the second GnRH": percent(87, 156),
-    "Ovsynch: ovulate before it": percent(6, 156),
-    "Ovsynch: no ovulation within 48 hours": percent(7, 156),
-    "GnRH on day 6: ovulate": share(29, 32),
-    "Estradiol before ovulation: peak, pg/ml": between(7.6, 12.1),
-}
 
 
 def settled(cohort: Cohort, earliest: float = 0.0, latest: float | None = None) -> Cohort:
@@ -217,9 +117,7 @@ def prostaglandin(control: Tracks, later: Callable[[int], Cohort]) -> Figures:
             figures[f"{label}: days to that ovulation"] = mean(day[of_first])
             figures[f"{label}: growth until then, mm"] = mean((curves.max(axis=1) - curves[:, 0])[of_first])
             figures[f"{label}: days to an ovulation of wave 2"] = mean(day[~of_first])
-    # GnRH came 27 hours before ovulation, so five days after it the corpus luteum is 3.875 days old.
-    young = Tracks(later(3), 4, {3.875: {"pgf": 1}})
-    return figures | {"PGF2α 5 days after GnRH: full luteolysis": mean(young.series["progesterone"][:, -1] < 1)}
+    return figures
 
 
 def inserts(on_day_13: Cohort) -> Figures:
@@ -264,9 +162,11 @@ def calibration_figures(new_cohort: NewCohort) -> Figures:
         on_day[day] = advanced(on_day[max(on_day)], day)
     figures = undisturbed("Heifers", control) | undisturbed("Lactating", Tracks(cows, 32)) | first_wave(control)
     figures |= ablation(on_day[3]) | prostaglandin(control, on_day.__getitem__) | inserts(on_day[13])
+    any_day = cows.postponed(21 * cows.place_in_range)
     return (
         figures
-        | ovsynch(settled(new_cohort("lactating"), 0, 22))
+        | ovsynch(any_day)
+        | treatment_figures(heifers, cows, any_day, control)
         | {
             "GnRH on day 6: ovulate": mean(Tracks(advanced(cows, 6), 2, {6: {"gnrh": 1}}).first_ovulation()[0] <= 2),
             "No insert: cycle, days": figures["Heifers: cycle, days"],

@@ -16,6 +16,7 @@ class Tracks:
 
     def __init__(self, cohort: Cohort, days: int, doses: Mapping[float, Mapping[str, float]] | None = None) -> None:
         self.cohort = cohort = cohort.copy()
+        cohort.ovulations = []
         scans, self.cows, self.days = cohort.live(days, doses or {}), np.arange(len(cohort.day)), np.arange(days + 1)
         self.diameter = np.zeros((len(self.cows), max(scan.number.max() for scan in scans) + 1, days + 1), np.float32)
         for day, scan in enumerate(scans):

@@ -20,7 +20,7 @@ PLACES = {
     "luteal_tissue": slice(TISSUE, CAPACITY), "luteal_capacity": slice(CAPACITY, AGE), "luteal_age": slice(AGE, LYSED),
     "luteolysed": slice(LYSED, GNRH), "treatment": slice(GNRH, LEVELS),
 }  # fmt: skip
-compiled = numba.njit(fastmath=True, error_model="numpy", nogil=True)
+compiled = numba.njit(fastmath=True, error_model="numpy", nogil=True, cache=True)
 
 
 @compiled
@@ -36,6 +36,7 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
     p4, total, inhibin, secreting = progesterone(p, y), 0.0, 0.0, 0.0
     pulses = 1 / (1 + (p4 * (1 + (y[E2] / p.e2_synergy) ** 4) / p.p4_pulses) ** 4)
     on_lh = p.luteal_growth + (p.lh_growth - p.luteal_growth) * pulses
+    rivalry = p.competition * np.exp(p.luteal_competition * (1 - pulses))
     sizes, maturities, growths, ageings = y[LEVELS:], y[LEVELS + n :], dy[LEVELS:], dy[LEVELS + n :]
     for i in range(n):
         traits[3, i] = (1 - traits[2, i]) / (1 + (maturities[i] / p.atresia_maturity) ** 16)
@@ -43,18 +44,21 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
         total += traits[4, i]
     for i in range(n):
         x, s, health, claim = sizes[i], maturities[i], traits[3, i], traits[4, i]
-        lh = claim / (1 + claim + p.competition * (total - claim))
-        support = 1 - (1 - lh) / (1 + (y[FSH] * x / (traits[1, i] * (x + p.small_need))) ** 8)
-        gain = p.growth_rate * traits[0, i] * health * (support + lh * (on_lh - 1)) * (1 - (x / p.full_size) ** 4)
+        lh = claim / (1 + claim + rivalry * (total - claim))
+        receptors = claim / (1 + claim)
+        need = traits[1, i] * (x + p.small_need) * (1 + p.large_need * receptors)
+        support = 1 - (1 - lh) / (1 + (y[FSH] * x / need) ** 8)
+        paced = lh + p.lh_pacing * (receptors * support - lh)
+        gain = p.growth_rate * traits[0, i] * health * (support + paced * (on_lh - 1)) * (1 - (x / p.full_size) ** 4)
         growths[i] = gain - p.regression_rate * x / ((1 + (p.regression_maturity / s) ** 16) * (x + p.regression_taper))
         ageing = (
-            p.starved_ageing * (1 - support) / (1 + p.protection * claim / (1 + claim))
+            p.starved_ageing * (1 - support) / (1 + p.protection * receptors)
             + p.luteal_ageing * lh * (1 - pulses)
             + p.atretic_ageing * (1 - health)
         )
         ageings[i] = (1 - traits[2, i]) * (1 - s) * (p.ageing + ageing)
         inhibin += health * x / (1 + (p.inhibin_size / x) ** 6)
-        secreting += health * claim / (1 + claim) * support * x * x / (1 + (s / p.e2_maturity) ** 4)
+        secreting += health * receptors * support * x * x / (1 + (s / p.e2_maturity) ** 4)
     unblocked = 1 / (1 + (p4 / p.p4_block) ** 8)
     dy[GNRH], dy[FSH_DEPOT] = -p.gnrh_clearance * y[GNRH], -p.fsh_absorption * y[FSH_DEPOT]
     dy[E2_DEPOT], dy[SINCE] = -p.e2_absorption * y[E2_DEPOT], 1.0
@@ -63,12 +67,16 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
     secreted = p.e2_base + p.e2_output * (p.luteal_e2 + (1 - p.luteal_e2) * pulses) * secreting
     dy[E2] = p.e2_turnover * (secreted - p.steroid_clearance * y[E2]) - p.e2_dose * dy[E2_DEPOT]
     ready = unblocked * y[SINCE] ** 8 / (y[SINCE] ** 8 + p.surge_refill**8)
-    drive = p.surge_rate * ready / (1 + (p.surge_e2 / y[E2]) ** 8) - p.gnrh_potency * dy[GNRH]
+    drive = p.surge_rate * ready / (1 + (p.surge_e2 / y[E2]) ** 8) - p.gnrh_potency * dy[GNRH] / (1 + p.gnrh_damping * p4)
     dy[BRAKE] = p.surge_recovery * (1 - y[BRAKE]) - drive
     dy[CLOCK] = 1 - unblocked - p.uterine_reset * unblocked * y[CLOCK]
     for k in range(2):
         growth = p.luteal_rate * (1 - y[TISSUE + k] / y[CAPACITY + k])
-        dy[TISSUE + k], dy[AGE + k] = y[TISSUE + k] * (-p.luteolysis_rate if y[LYSED + k] > 0.5 else growth), 1.0
+        tissue, lysed = y[TISSUE + k], y[LYSED + k]
+        dy[TISSUE + k] = tissue * ((1 - lysed) * growth - lysed * p.luteolysis_rate)
+        viable = tissue**2 / (tissue**2 + 0.01**2)
+        dy[LYSED + k] = -p.luteal_recovery * viable * lysed / (1 + (y[AGE + k] / p.committed_days) ** 6)
+        dy[AGE + k] = 1.0
 
 
 @compiled
@@ -88,15 +96,15 @@ def step(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, h: float, work
 def luteolysis(p: np.record, y: np.ndarray, dose: float) -> None:
     for k in range(2):
         if dose * (y[AGE + k] / p.refractory_days) ** 4 >= 1:
-            y[LYSED + k] = 1.0
+            y[LYSED + k] = 1 - (1 - y[LYSED + k]) * p.pgf_half / (p.pgf_half + dose)
 
 
 @compiled
 def ovulation(p: np.record, y: np.ndarray, count: float) -> None:
-    first, second = 1 - y[LYSED], 1 - y[LYSED + 1]
+    first, second = y[LYSED] < 0.5, y[LYSED + 1] < 0.5
     y[TISSUE + 1], y[TISSUE] = y[TISSUE] + y[TISSUE + 1], p.luteal_start * np.sqrt(count)
     y[CAPACITY + 1], y[CAPACITY] = max(y[CAPACITY] * first + y[CAPACITY + 1] * second, 1.0), np.sqrt(count)
-    y[AGE + 1], y[AGE] = max(y[AGE] * first, y[AGE + 1] * second), 0.0
+    y[AGE + 1], y[AGE] = max(y[AGE] * (y[LYSED] < 1), y[AGE + 1] * (y[LYSED + 1] < 1)), 0.0
     y[LYSED + 1], y[LYSED] = min(y[LYSED], y[LYSED + 1]), 0.0
 
 

@@ -152,6 +152,8 @@ def _model(document: Document, template: Model | None) -> Model:
         )
         template = BUILT_IN[described["class"]](**values, **described["options"])
     template = with_events_for(template, list(values))
+    added = {field: spec.formerly for field, spec in specs(template).items() if spec.formerly is not None}
+    values = {field: as_float_array(value) for field, value in added.items()} | values
     require(set(values) == set(specs(template)), f"its parameters are not those of {type(template).__name__}.")
     samples = described.get("inputs", {})
     filled = {

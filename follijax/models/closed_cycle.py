@@ -13,13 +13,14 @@ from follijax.models.arrays import PerFollicle, Scalar
 from follijax.models.follicles import FollicleModel
 from follijax.models.hill import inhibiting, stimulating
 from follijax.models.inputs import Doses
-from follijax.models.parameters import Parameter, parameter
+from follijax.models.parameters import Parameter, added_parameter, parameter
 from follijax.models.state import State
 from follijax.models.triggers import LEAVE, Trigger
 
 Changes = Mapping[str, ArrayLike]
 _ASSUMED = "assumed"  # No calibrated experiment determines it.
 _DRAWN = "drawn for each follicle"
+_LAST_VIABLE_TISSUE = 0.01  # Of a grown corpus luteum. A smaller remnant does not recover.
 _NOTICED = 1e-3  # A treatment that acts at once does so from this amount.
 
 
@@ -49,17 +50,23 @@ def _constant(default: float, units: str, meaning: str, source: str = "calibrate
     return parameter(default=default, units=units, fit=None, meaning=f"{meaning} ({source})", **options)
 
 
+def _added(default: float, units: str, meaning: str, source: str = "calibrated", formerly: float = 0.0) -> Any:
+    return added_parameter(default=default, formerly=formerly, units=units, meaning=f"{meaning} ({source})")
+
+
 class ClosedCycle(FollicleModel):
     """The bovine estrous cycle, with follicles coupled both ways to FSH, LH, estradiol and progesterone.
 
-    **This model is the project's own, and is not in the paper.** `trial` runs it on a herd. With H⁺ and H⁻ the Hill
+    **This model is experimental. It is the project's own, and is not in the paper.** `trial` runs it on a herd. With H⁺ and H⁻ the Hill
     functions, each follicle has a health h, LH receptors r, a share l of LH, and a support S:
 
         f = H⁻(P4 [1 + (E2 / e2_synergy)⁴]; p4_pulses, 4)          the frequency of LH pulses
         h = H⁻(s̄; atresia_maturity, 16), or 0 once luteinised
-        c = (h x / deviation_size)²⁰,    r = c / (1 + c),    l = c / (1 + c + competition Σ_others c)
-        S = l + (1 − l) H⁺(FSH; fsh_need (1 + small_need / x), 8)
-        x' = growth_rate vigour h [S − l + l (lh_growth f + luteal_growth (1 − f))] [1 − (x / full_size)⁴]
+        c = (h x / deviation_size)²⁰,    r = c / (1 + c),    l = c / (1 + c + K Σ_others c)
+        K = competition exp(luteal_competition (1 − f))
+        S = l + (1 − l) H⁺(FSH; fsh_need (1 + small_need / x) (1 + large_need r), 8)
+        p = l + lh_pacing (r S − l)
+        x' = growth_rate vigour h [S − p + p (lh_growth f + luteal_growth (1 − f))] [1 − (x / full_size)⁴]
              − regression_rate H⁺(s̄; regression_maturity, 16) x / (x + regression_taper)
         s̄' = (1 − s̄) [ageing + starved_ageing (1 − S) / (1 + protection r)
                       + luteal_ageing l (1 − f) + atretic_ageing (1 − h)]
@@ -99,13 +106,16 @@ class ClosedCycle(FollicleModel):
 
     small_need: Parameter[Scalar] = _constant(1.64, "mm", "diameter at which the need for FSH is doubled")
     growth_rate: Parameter[Scalar] = _constant(1.82, "mm/day", "growth of a small follicle with full support")
-    lh_growth: Parameter[Scalar] = _constant(1.29, "", "relative growth on LH, at its highest pulse frequency")
+    lh_growth: Parameter[Scalar] = _constant(1.0, "", "relative growth on LH, at its highest pulse frequency")
     luteal_growth: Parameter[Scalar] = _constant(0.477, "", "relative growth on LH, at its lowest pulse frequency")
+    lh_pacing: Parameter[Scalar] = _added(1.0, "", "how far LH also paces large follicles that FSH supports", _ASSUMED)
     full_size: Parameter[Scalar] = _constant(30.8, "mm", "diameter at which growth ends")
     regression_rate: Parameter[Scalar] = _constant(1.26, "mm/day", "loss of an atretic follicle")
     regression_taper: Parameter[Scalar] = _constant(0.5, "mm", "diameter at which that loss is halved", _ASSUMED)
     deviation_size: Parameter[Scalar] = _constant(6.56, "mm", "diameter at which a follicle gains LH receptors")
-    competition: Parameter[Scalar] = _constant(1.61, "", "weight of the other follicles' claims on LH")
+    competition: Parameter[Scalar] = _constant(0.5, "", "weight of the other follicles' claims on LH")
+    luteal_competition: Parameter[Scalar] = _added(2.0, "", "logarithm of the factor on that weight when LH is scarce")
+    large_need: Parameter[Scalar] = _added(0.6, "", "further need for FSH of a follicle with LH receptors")
 
     ageing: Parameter[Scalar] = _constant(0.00453, "1/day", "maturation of any follicle")
     starved_ageing: Parameter[Scalar] = _constant(0.353, "1/day", "further maturation without support")
@@ -146,31 +156,37 @@ class ClosedCycle(FollicleModel):
     )
     p4_block: Parameter[Scalar] = _constant(0.729, "ng/ml", "progesterone that blocks the surge and primes the uterus")
     ovulatory_size: Parameter[Scalar] = _constant(
-        10.0, "mm", "diameter from which a healthy follicle can ovulate", _ASSUMED
+        8.5, "mm", "diameter from which a healthy follicle can ovulate"
     )
-    weak_surge: Parameter[Scalar] = _constant(1.68, "mm", "further diameter that it needs under progesterone")
+    weak_surge: Parameter[Scalar] = _constant(0.8, "mm", "further diameter that it needs under progesterone")
     ovulation_delay: Parameter[Scalar] = _constant(1.125, "day", "from LH surge to ovulation", "published: 27 h")
 
     luteal_start: Parameter[Scalar] = _constant(0.0342, "", "size of a new corpus luteum, relative to a grown one")
     luteal_rate: Parameter[Scalar] = _constant(0.583, "1/day", "logistic growth of the corpus luteum")
     luteal_diameter: Parameter[Scalar] = _constant(23.0, "mm", "diameter of a grown corpus luteum", _ASSUMED)
-    luteolysis_rate: Parameter[Scalar] = _constant(3.28, "1/day", "loss of luteal function after luteolysis")
-    refractory_days: Parameter[Scalar] = _constant(4.24, "day", "age from which a corpus luteum responds to PGF2α")
+    luteolysis_rate: Parameter[Scalar] = _constant(3.28, "1/day", "loss of luteal tissue while PGF2α acts")
+    refractory_days: Parameter[Scalar] = _constant(2.8, "day", "age from which a corpus luteum responds to PGF2α")
+    pgf_half: Parameter[Scalar] = _added(0.1, "", "usual doses of PGF2α that halve luteal function", _ASSUMED)
+    luteal_recovery: Parameter[Scalar] = _added(3.0, "1/day", "recovery of a young corpus luteum from PGF2α")
+    committed_days: Parameter[Scalar] = _added(
+        4.6, "day", "age at which that recovery is halved", formerly=1.0
+    )
     uterine_days: Parameter[Scalar] = _constant(15.8, "day", "days of progesterone until the uterus releases PGF2α")
     uterine_reset: Parameter[Scalar] = _constant(2.0, "1/day", "rate at which the uterus forgets those days", _ASSUMED)
 
     gnrh_clearance: Parameter[Scalar] = _constant(50.0, "1/day", "clearance of GnRH", "labels: half-life of 20 min")
     gnrh_potency: Parameter[Scalar] = _constant(
-        3.0, "", "a usual dose of GnRH, in doses that just cause a surge", _ASSUMED
+        3.0, "", "a usual dose of GnRH, in doses that just cause a surge without progesterone", _ASSUMED
     )
+    gnrh_damping: Parameter[Scalar] = _added(0.45, "ml/ng", "how much progesterone weakens the response to GnRH")
     fsh_dose: Parameter[Scalar] = _constant(
         15.0, "ng/ml", "a usual dose of FSH, if it were absorbed at once", "set so that it superovulates"
     )
     fsh_absorption: Parameter[Scalar] = _constant(2.0, "1/day", "absorption of injected FSH", _ASSUMED)
     e2_dose: Parameter[Scalar] = _constant(
-        150.0, "pg/ml/mg", "estradiol benzoate, if it were absorbed at once", _ASSUMED
+        110.0, "pg/ml/mg", "estradiol benzoate, if it were absorbed at once"
     )
-    e2_absorption: Parameter[Scalar] = _constant(0.8, "1/day", "absorption of injected estradiol benzoate", _ASSUMED)
+    e2_absorption: Parameter[Scalar] = _constant(1.5, "1/day", "absorption of injected estradiol benzoate")
     insert_level: Parameter[Scalar] = _constant(
         1.8, "ng/ml", "progesterone from one insert in a heifer", "PubMed 2373061"
     )
@@ -194,9 +210,14 @@ class ClosedCycle(FollicleModel):
         return speed, -speed
 
     def growth(self, t: Scalar, state: State) -> tuple[PerFollicle]:
-        ovary, x = self._ovary(state), jnp.where(state.present, state.x, 1)
+        ovary = self._ovary(state)
+        x = jnp.where(state.present, state.x, 1)
         on_lh = self.luteal_growth + (self.lh_growth - self.luteal_growth) * ovary.lh_pulses
-        drive = ovary.support + ovary.lh_support * (on_lh - 1)
+        # LH sets the pace of every large follicle. If it slowed only the one that it supports, the
+        # second would catch up under progesterone.
+        by_receptors = ovary.lh_receptors * ovary.support
+        paced = ovary.lh_support + self.lh_pacing * (by_receptors - ovary.lh_support)
+        drive = ovary.support + paced * (on_lh - 1)
         gain = self.growth_rate * self.vigour * ovary.health * drive * (1 - (x / self.full_size) ** 4)
         loss = self.regression_rate * stimulating(state.s_bar, self.regression_maturity, 16)
         return (gain / x - loss / (x + self.regression_taper),)
@@ -219,31 +240,24 @@ class ClosedCycle(FollicleModel):
         }
 
     def hormone_rates(self, t: Scalar, state: State) -> Changes:
-        ovary, levels, x = self._ovary(state), state.hormones, state.x
-        given, e2, tissue = Treatments(*levels["treatment"]), levels[E2], levels["luteal_tissue"]
-        inhibin = self.inhibin_output * jnp.sum(ovary.health * stimulating(x, self.inhibin_size, 6) * x)
-        fsh = self.fsh_base + self.fsh_range * inhibiting(inhibin + self.e2_feedback * e2, 1.0, 3)
-        aromatase = ovary.health * inhibiting(state.s_bar, self.e2_maturity, 4)
-        secreting = jnp.sum(aromatase * ovary.lh_receptors * ovary.support * x**2)
-        secreted = self.e2_base + self.e2_output * (self.luteal_e2 + (1 - self.luteal_e2) * ovary.lh_pulses) * secreting
-        unblocked = inhibiting(ovary.progesterone, self.p4_block, 8)
-        luteal_growth = self.luteal_rate * (1 - tissue / levels["luteal_capacity"])
-        lost = Treatments(
+        ovary = self._ovary(state)
+        given = _given(state)
+        absorbed = Treatments(
             gnrh=self.gnrh_clearance * given.gnrh,
             fsh=self.fsh_absorption * given.fsh,
             estradiol=self.e2_absorption * given.estradiol,
         )
-        ready = unblocked * stimulating(levels["since_surge"], self.surge_refill, 8)
-        surge_drive = self.surge_rate * stimulating(e2, self.surge_e2, 8) * ready + self.gnrh_potency * lost.gnrh
-        return dict.fromkeys(("luteinised", "awaiting", "luteal_capacity", "luteolysed"), 0.0) | {
-            "fsh": self.fsh_clearance * (fsh - levels["fsh"]) + self.fsh_dose * lost.fsh,
-            E2: self.e2_turnover * (secreted - self.steroid_clearance * e2) + self.e2_dose * lost.estradiol,
-            "surge_brake": self.surge_recovery * (1 - levels["surge_brake"]) - surge_drive,
+        unblocked = inhibiting(ovary.progesterone, self.p4_block, 8)
+        clock = state.hormones["uterine_clock"]
+        return {
+            "fsh": self._fsh_rate(state, ovary) + self.fsh_dose * absorbed.fsh,
+            E2: self._e2_rate(state, ovary) + self.e2_dose * absorbed.estradiol,
+            "surge_brake": self._brake_rate(state, ovary, unblocked, absorbed.gnrh),
             "since_surge": 1.0,
-            "luteal_tissue": tissue * (luteal_growth - levels["luteolysed"] * (luteal_growth + self.luteolysis_rate)),
-            "luteal_age": 1.0,
-            "uterine_clock": 1 - unblocked - self.uterine_reset * unblocked * levels["uterine_clock"],
-            "treatment": -jnp.asarray(lost, e2.dtype),
+            "uterine_clock": 1 - unblocked - self.uterine_reset * unblocked * clock,
+            "treatment": -jnp.asarray(absorbed, clock.dtype),
+            **self._luteal_rates(state),
+            **dict.fromkeys(("luteinised", "awaiting", "luteal_capacity"), 0.0),
         }
 
     def dosing(self) -> Mapping[str, Doses]:
@@ -274,17 +288,60 @@ class ClosedCycle(FollicleModel):
         return {E2: state.hormones[E2], "fsh": state.hormones["fsh"], **self.outputs(t, state)}
 
     def _ovary(self, state: State) -> _Ovary:
-        levels, given = state.hormones, _given(state)
-        secreted = self.p4_base + self.p4_output * jnp.sum(levels["luteal_tissue"]) + self.insert_level * given.insert
+        levels = state.hormones
+        given = _given(state)
+        from_luteum = self.p4_output * jnp.sum(levels["luteal_tissue"])
+        secreted = self.p4_base + from_luteum + self.insert_level * given.insert
         progesterone = secreted / self.steroid_clearance + given.progesterone
-        pulses = inhibiting(progesterone * (1 + (levels[E2] / self.e2_synergy) ** 4), self.p4_pulses, 4)
+        synergy = 1 + (levels[E2] / self.e2_synergy) ** 4
+        pulses = inhibiting(progesterone * synergy, self.p4_pulses, 4)
+
         health = inhibiting(state.s_bar, self.atresia_maturity, 16) * (1 - levels["luteinised"])
         claim = (health * state.x / self.deviation_size) ** 20
-        lh_support = claim / (1 + claim + self.competition * (jnp.sum(claim) - claim))
-        support = 1 - (1 - lh_support) * inhibiting(
-            levels["fsh"] * state.x / (state.x + self.small_need), self.fsh_need, 8
-        )
-        return _Ovary(progesterone, pulses, health, claim / (1 + claim), lh_support, support)
+        receptors = claim / (1 + claim)
+        # The scarcer LH is, the less of it the largest follicle leaves to the second.
+        rivalry = self.competition * jnp.exp(self.luteal_competition * (1 - pulses))
+        lh_support = claim / (1 + claim + rivalry * (jnp.sum(claim) - claim))
+
+        # Small follicles feel little of the FSH, and large ones have turned from it to LH.
+        felt_fsh = levels["fsh"] * state.x / ((state.x + self.small_need) * (1 + self.large_need * receptors))
+        support = 1 - (1 - lh_support) * inhibiting(felt_fsh, self.fsh_need, 8)
+        return _Ovary(progesterone, pulses, health, receptors, lh_support, support)
+
+    def _fsh_rate(self, state: State, ovary: _Ovary) -> Scalar:
+        making_inhibin = ovary.health * stimulating(state.x, self.inhibin_size, 6)
+        inhibin = self.inhibin_output * jnp.sum(making_inhibin * state.x)
+        feedback = inhibin + self.e2_feedback * state.hormones[E2]
+        released = self.fsh_base + self.fsh_range * inhibiting(feedback, 1.0, 3)
+        return self.fsh_clearance * (released - state.hormones["fsh"])
+
+    def _e2_rate(self, state: State, ovary: _Ovary) -> Scalar:
+        aromatase = ovary.health * inhibiting(state.s_bar, self.e2_maturity, 4)
+        surface = jnp.sum(aromatase * ovary.lh_receptors * ovary.support * state.x**2)
+        drive = self.luteal_e2 + (1 - self.luteal_e2) * ovary.lh_pulses
+        secreted = self.e2_base + self.e2_output * drive * surface
+        return self.e2_turnover * (secreted - self.steroid_clearance * state.hormones[E2])
+
+    def _brake_rate(self, state: State, ovary: _Ovary, unblocked: Scalar, gnrh: Scalar) -> Scalar:
+        levels = state.hormones
+        refilled = stimulating(levels["since_surge"], self.surge_refill, 8)
+        by_estradiol = self.surge_rate * stimulating(levels[E2], self.surge_e2, 8) * unblocked * refilled
+        by_gnrh = self.gnrh_potency * gnrh / (1 + self.gnrh_damping * ovary.progesterone)
+        return self.surge_recovery * (1 - levels["surge_brake"]) - by_estradiol - by_gnrh
+
+    def _luteal_rates(self, state: State) -> Changes:
+        """`luteolysed` is the share of a corpus luteum on which PGF2α acts. The rest goes on growing."""
+        levels = state.hormones
+        tissue = levels["luteal_tissue"]
+        lysed = levels["luteolysed"]
+        growth = self.luteal_rate * (1 - tissue / levels["luteal_capacity"])
+        is_young = inhibiting(levels["luteal_age"], self.committed_days, 6)
+        is_viable = stimulating(tissue, _LAST_VIABLE_TISSUE, 2)
+        return {
+            "luteal_tissue": tissue * ((1 - lysed) * growth - lysed * self.luteolysis_rate),
+            "luteolysed": -self.luteal_recovery * is_young * is_viable * lysed,
+            "luteal_age": 1.0,
+        }
 
     def _surge(self, t: Scalar, state: State) -> Changes:
         """The surge luteinises the large, healthy follicles. While some await ovulation, a further one does nothing."""
@@ -303,21 +360,28 @@ class ClosedCycle(FollicleModel):
 
     def _ovulation(self, t: Scalar, state: State) -> Changes:
         """The newest corpus luteum joins the older ones, which go on regressing only if all of them were."""
-        levels, capacity = state.hormones, jnp.sqrt(jnp.maximum(state.hormones["awaiting"], 1))
-        tissue, active = levels["luteal_tissue"], 1 - levels["luteolysed"]
-        older_capacity = jnp.maximum(jnp.sum(levels["luteal_capacity"] * active), 1)
+        levels = state.hormones
+        capacity = jnp.sqrt(jnp.maximum(levels["awaiting"], 1))
+        lysed = levels["luteolysed"]
+        older_capacity = jnp.maximum(jnp.sum(jnp.where(lysed < 0.5, levels["luteal_capacity"], 0)), 1)
+        older_age = jnp.max(jnp.where(lysed < 1, levels["luteal_age"], 0))
         return {
             LEAVE: levels["luteinised"] > 0.5,
             "awaiting": 0.0,
-            "luteal_tissue": jnp.stack([self.luteal_start * capacity, jnp.sum(tissue)]),
+            "luteal_tissue": jnp.stack([self.luteal_start * capacity, jnp.sum(levels["luteal_tissue"])]),
             "luteal_capacity": jnp.stack([capacity, older_capacity]),
-            "luteal_age": jnp.stack([0 * t, jnp.max(levels["luteal_age"] * active)]),
-            "luteolysed": jnp.stack([0 * t, jnp.min(levels["luteolysed"])]),
+            "luteal_age": jnp.stack([0 * t, older_age]),
+            "luteolysed": jnp.stack([0 * t, jnp.min(lysed)]),
         }
 
     def _luteolysis(self, t: Scalar, state: State) -> Changes:
-        responds = _given(state).pgf * (state.hormones["luteal_age"] / self.refractory_days) ** 4 >= 1
-        return {"luteolysed": jnp.where(responds, 1, state.hormones["luteolysed"]), "treatment": _without(state, pgf=1)}
+        dose = jnp.maximum(_given(state).pgf, _NOTICED)
+        responds = dose * (state.hormones["luteal_age"] / self.refractory_days) ** 4 >= 1
+        spared = (1 - state.hormones["luteolysed"]) * self.pgf_half / (self.pgf_half + dose)
+        return {
+            "luteolysed": jnp.where(responds, 1 - spared, state.hormones["luteolysed"]),
+            "treatment": _without(state, pgf=1),
+        }
 
 
 def _given(state: State) -> Treatments:

@@ -82,6 +82,8 @@ class Spec:
     meaning: str = ""
     no_event: float | None = None
     """For the day of an event: the value of a follicle that does not have it."""
+    formerly: float | None = None
+    """For a parameter that a released model lacked: the value that gives that model's equations."""
 
     def admits(self, value: Number) -> Number:
         above = value >= self.lower if self.closed else value > self.lower  # type: ignore[operator]
@@ -140,6 +142,12 @@ def optional_parameter(*, fit: str, units: str, meaning: str) -> Any:
     """Declare a parameter of 0 or more, which is None unless it is given by keyword."""
     spec = Spec(0.0, closed=True, fit=fit, units=units, meaning=meaning)
     return eqx.field(default=None, converter=_unless_none, metadata={"follijax": spec}, kw_only=True)
+
+
+def added_parameter(*, default: float, formerly: float, units: str, meaning: str) -> Any:
+    """Declare a further constant of a released model. Fits that were stored without it get `formerly`."""
+    spec = Spec(0.0, closed=True, units=units, meaning=meaning, formerly=formerly)
+    return eqx.field(default=default, converter=_unless_none, metadata={"follijax": spec}, kw_only=True)
 
 
 def event_day(no_event: float, meaning: str) -> Any:

@@ -156,11 +156,12 @@ class Description:
     def __repr__(self) -> str:
         opening = [*(f"Warning: {text}" for text in self.cautions()), *self.findings()]
         lines = wrapped(opening, TERMINAL_WIDTH)
+        shown = []
         for scope, title in self.scopes().items():
-            if scope in MAIN_SCOPES and (cells := self.cells(scope)):
-                # The names of the tests stand in the Methods, so their column is left out.
-                is_tested = len(self.design.groups) > 1
-                lines += ["", f"{title}:", *folded_table([row[:-1] if is_tested else row for row in cells])]
+            # In a study of one wave, the ovulatory wave's table would be the same again.
+            if scope in MAIN_SCOPES and (cells := self.cells(scope)) and cells not in shown:
+                shown.append(cells)
+                lines += ["", f"{title}:", *folded_table(journal.in_brief(cells, self.design))]
         paragraph, *notes = self.methods()
         closing = [journal.LEGEND, f"Methods: {paragraph}", *(f"Note: {text}" for text in notes)]
         return printable("\n".join([*lines, "", *wrapped(closing, TERMINAL_WIDTH)]).lstrip("\n"))

@@ -35,15 +35,28 @@ def about_groups(results: Sequence[Result], design: StudyDesign) -> Iterator[str
         f"Against {design.groups[0]}, {len(differing)} comparison(s) differ at 5% after Holm's "
         "adjustment."
     )
-    for result in (result for result in results if result.quantity.source == OBSERVED):
+    observed = [result for result in results if result.quantity.source == OBSERVED]
+    for result in _without_repeats(observed):
         yield from _about_effects(result, design)
 
     # A fitted difference is named only if the scans alone do not show it.
     shown = {(result.quantity, group) for result, group in differing}
-    for result, group in differing:
-        as_observed = result.quantity._replace(source=OBSERVED), group
-        if result.quantity.source == OBSERVED or as_observed not in shown:
-            yield _about_difference(result, group, design)
+    for result in _without_repeats(results):
+        for group in design.groups[1:]:
+            as_observed = result.quantity._replace(source=OBSERVED), group
+            is_new = result.quantity.source == OBSERVED or as_observed not in shown
+            if (result.quantity, group) in shown and is_new:
+                yield _about_difference(result, group, design)
+
+
+def _without_repeats(results: Sequence[Result]) -> list[Result]:
+    """One value can have several names, as where an animal's only wave ends in her only ovulation."""
+    firsts: dict[tuple, Result] = {}
+    for result in results:
+        values = tuple((unit.animal, unit.group, unit.value) for unit in result.units if unit.counts)
+        adjusted = [*result.adjusted_differences.values(), *result.adjusted_effects.values()]
+        firsts.setdefault((values, tuple(p < SIGNIFICANT for p in adjusted)), result)
+    return list(firsts.values())
 
 
 def about_days(tests: Sequence[DayTest], results: Sequence[Result], design: StudyDesign) -> Iterator[str]:

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, PROGESTERONE
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, LUTEAL_LEVEL, PROGESTERONE
 from follijax.data.cow import Cow
 from follijax.data.scans import levels_of
 from follijax.study.follow_up import FollowUp, Observation
 
-LUTEAL_LEVEL = 1.0  # In ng/ml of progesterone.
 _ENDED_EARLY = "samples ended before the end of the study"
 
 

@@ -55,6 +55,17 @@ def group_table(results: Sequence[Result], design: StudyDesign) -> Cells:
     return table
 
 
+def in_brief(table: Cells, design: StudyDesign) -> Cells:
+    """Return a table of groups with both p in one column, and without the names of the tests."""
+    if len(design.groups) < 2:
+        return table
+    (*heading, _, _, _), *body = table
+    rows = [[*heading, "p (adj.)"]]
+    for *cells, p, adjusted, _ in body:
+        rows.append([*cells, f"{p} ({adjusted})".replace("< ", "<") if p else ""])
+    return rows
+
+
 def difference_table(results: Sequence[Result], design: StudyDesign) -> Cells:
     rows = []
     for result in results:

@@ -4,13 +4,12 @@ import collections
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
-from follijax.conventions import OVULATED, SIZE
+from follijax.conventions import LUTEAL_LEVEL, OVULATED, SIZE
 from follijax.data.waves import BEFORE_THE_RECORD, waves_of
 from follijax.display import listed
 from follijax.study.comparisons import Result
 from follijax.study.design import PERIOD, StudyDesign, level_of, period_of
 from follijax.study.follow_up import FollowUp
-from follijax.study.hormones import LUTEAL_LEVEL
 from follijax.study.inference.results import GROUP, LINEAR_MODEL, LOG_RANK, TREND
 from follijax.study.observed import ScannedWaves
 from follijax.study.records import Record

@@ -27,6 +27,8 @@ SPREADS = {
     "p4_output": 0.2,
     "refractory_days": 0.08,
     "uterine_days": 0.08,
+    "committed_days": 0.12,
+    "gnrh_potency": 0.25,
 }
 """The standard deviations of the logarithms of the parameters in which cows differ. They are assumed."""
 WIDTH, SLOTS = 128, 48
@@ -107,7 +109,9 @@ class Cohort:
 
     def copy(self) -> "Cohort":
         twin = copy.copy(self)
-        twin.ovulations, twin.ablations = list(self.ovulations), list(self.ablations)
+        twin.ovulations = list(self.ovulations)
+        twin.ablations = list(self.ablations)
+        twin._run_in = list(self._run_in)
         return twin
 
     def settle(self, start_days: ByCow | float) -> None:
@@ -115,9 +119,7 @@ class Cohort:
         goal = np.full(len(self.day), _LONGEST_WAIT) + start_days
         last_ovulation = np.full(len(self.day), np.nan)
         while (lengths := np.clip(goal - self.day, 0, 1)).max() > 1e-9:
-            self._run_in.append(lengths)
-            self._arrive(lengths, self._rng(_BEFORE, len(self._run_in)))
-            self._advance(lengths, {})
+            self._run_in_for(lengths)
             levels, is_first = self.ovaries.levels, np.isnan(last_ovulation)
             for ovulation in self.ovulations:
                 last_ovulation[ovulation.cow] = ovulation.day
@@ -126,6 +128,15 @@ class Cohort:
             first = np.fmin(last_ovulation, due + self._constants["ovulation_delay"] + 1e-4)
             goal, self.ovulations = np.where(is_first & np.isfinite(first), first + start_days, goal), []
         self.is_cycling, self.day = np.isfinite(last_ovulation), 0 * self.day
+
+    def postponed(self, days: ByCow | float) -> "Cohort":
+        """Return a settled cohort whose day 0 is this much later."""
+        later = self.copy()
+        while (lengths := np.clip(days - later.day, 0, 1)).max() > 1e-9:
+            later._run_in_for(lengths)
+        later.day = np.zeros(len(self.day))
+        later.ovulations = []
+        return later
 
     def live(self, days: int, doses: Mapping[float, Mapping[str, float]]) -> list[Scan]:
         """Return a scan of the present day and of each further one. A day's scan comes before its treatments."""
@@ -152,6 +163,11 @@ class Cohort:
         given = Doses(list(doses), np.array([Treatments(**dose) for dose in doses.values()])) if doses else None
         model = with_follicles(self._model, arrivals, given)
         return model.replace(protocol_day=starts[len(self._run_in)], **{k: v[cow] for k, v in self.traits.items()})
+
+    def _run_in_for(self, lengths: ByCow) -> None:
+        self._run_in.append(lengths)
+        self._arrive(lengths, self._rng(_BEFORE, len(self._run_in)))
+        self._advance(lengths, {})
 
     def _rng(self, stream: int, day: int) -> np.random.Generator:
         return np.random.default_rng([*self._key, stream, day])

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, PROGESTERONE
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, LUTEAL_LEVEL, PROGESTERONE
 from follijax.errors import real_number, require, unknown_name, whole_number
 from follijax.models.base import check_values
 from follijax.models.closed_cycle import ClosedCycle
@@ -17,7 +17,7 @@ from follijax.trials.advance import advance
 from follijax.trials.cohort import WIDTH, Cohort, Departure, Engine, Scan
 from follijax.trials.protocols import LAST_DAY, BreedingProtocol, protocol_named, protocol_of
 
-NOTICE = "These cows are simulated. The results predict no pregnancy, and are no veterinary advice."
+NOTICE = "These cows are simulated. The model is experimental. The results predict no pregnancy, and are no veterinary advice."
 ANIMALS: dict[str, Callable[[], ClosedCycle]] = {"heifers": ClosedCycle, "lactating": ClosedCycle.lactating}
 SEEN_FROM_MM = 3.0
 SERIES_COLUMNS = {
@@ -88,14 +88,17 @@ class TrialPlan:
         scans = cohort.live(self.days, protocol.doses())
         ovulations = _frame(cohort.ovulations).sort_values(["cow", "day", "follicle"])
         opens, closes = protocol.window
-        in_window = ovulations.cow[(ovulations.day > opens) & (ovulations.day <= closes)]
+        in_window = ovulations[(ovulations.day > opens) & (ovulations.day <= closes)]
+        progesterone = np.stack([scan.series[PROGESTERONE] for scan in scans], axis=1)
+        last_sample = np.minimum(in_window.day.to_numpy().astype(int), self.days)
+        has_regressed = progesterone[in_window.cow.to_numpy(), last_sample] < LUTEAL_LEVEL
         everyone = np.arange(WIDTH)
         cows = {
             "cow": everyone,
             "start_day": np.where(cohort.is_cycling, self._start_days(cohort), np.nan),
             "ovulations": np.bincount(ovulations.cow, minlength=WIDTH),
             "first_ovulation_day": ovulations.groupby("cow").day.min().reindex(everyone).to_numpy(),
-            "synchronised": np.isin(everyone, in_window)
+            "synchronised": np.isin(everyone, in_window.cow[has_regressed])
             * (1 if protocol.treatments and closes <= self.days else np.nan),
         }
         samples = {"cow": np.repeat(everyone, len(scans)), "day": np.tile(np.arange(len(scans)), WIDTH)}

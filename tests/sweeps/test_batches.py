@@ -7,7 +7,6 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pytest
 
 import follijax as fj
 from follijax.runtime import devices

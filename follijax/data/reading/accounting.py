@@ -27,8 +27,10 @@ class SheetAccount:
 
     def postings(self) -> Iterator[Posting]:
         covered: dict[int, frozenset[int]] = {}
+        width = max(len(row.cells) for row in self.rows)
         for table in self.tables:
-            yield from _of_table(table)
+            # The reader may have added a column, from the sheet's name.
+            yield from (posting for posting in _of_table(table) if (posting.position or 0) < width)
             positions = frozenset(column.position for column in table.columns)
             for number, _ in table.rows:
                 covered[number] = covered[number] | positions if number in covered else positions

@@ -76,8 +76,6 @@ class Allocation:
                 spellings[name] = name
             elif len(unmatched[_plain(name)]) == 1 == alike[_plain(name)]:
                 (spellings[name],) = unmatched[_plain(name)]
-                place = self.animals[spellings[name]].place
-                self._notes.append(f"{place}: {spellings[name]!r} is taken to be cow {name!r}.")
         self._notes.extend(self._about_strays(names, spellings))
         return {name: self.animals[spelling] for name, spelling in spellings.items()}
 
@@ -85,6 +83,8 @@ class Allocation:
         if not self.animals:
             return
         place = next(iter(self.animals.values())).place
+        if respelt := [f"{spelling!r} for {name!r}" for name, spelling in spellings.items() if spelling != name]:
+            yield f"{place} is taken to have {listed(respelt, _MOST_NAMED)}."
         if missing := [repr(name) for name in names if name not in spellings]:
             yield f"{WARNING}{place} does not list {listed(missing, _MOST_NAMED)}, who get nothing from it."
         found = set(spellings.values())

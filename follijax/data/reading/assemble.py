@@ -193,6 +193,7 @@ class Assembly:
         )
         for _, entry, table in rows:
             table.reached.add((entry.row, entry.column.position))
+            table.series_found[entry.column.position][entry.series or ""] = None
 
         names = {row.follicle for row in cow.measurements} - {None}
         require(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, PROGESTERONE, SIZE
 from follijax.data.csv_text import FORMULA_STARTS
 from follijax.data.reading.vocabulary import MARKS
+from follijax.errors import InputError
 
 UNITS = {
     SIZE: {"mm": 1.0, "cm": 10.0, "μm": 1e-3, "um": 1e-3},
@@ -30,7 +31,7 @@ _SPELT_OUT_UNITS = {
 _BETWEEN_ITEMS = re.compile(r" ?(?:[;/|&]|(?<!\d[eE])\+) ?|, |(?<=\d) (?=[\d<])")
 
 
-class CellError(ValueError):
+class CellError(InputError):
     """What is wrong with a cell. The caller adds where it is."""
 
 
@@ -63,6 +64,10 @@ def is_missing(text: str) -> bool:
     return folded(text) in MARKS["missing"]
 
 
+def is_error(text: str) -> bool:
+    return text == NEVER_COMPUTED or bool(_ERROR.fullmatch(text))
+
+
 def refuse_error(text: str) -> None:
     if text == NEVER_COMPUTED:
         raise CellError("this is a formula that was never computed. Open the workbook in a spreadsheet, and save it.")
@@ -89,7 +94,7 @@ def label_in(text: str) -> str | None:
 
 def covariate_in(text: str) -> float | str | None:
     """Return a number if the cell holds one, and otherwise its text."""
-    if _ERROR.fullmatch(text) or text == NEVER_COMPUTED:
+    if is_error(text):
         return None
     return (
         to_float(folded(text))

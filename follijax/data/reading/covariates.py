@@ -62,4 +62,5 @@ def about_exclusions(place: str, column: Column, cells: Iterable[tuple[str, str]
 
 
 def _says_excluded(cell: str) -> bool:
-    return cell[:1].isalpha() | (" " in cell) and bool(pattern(r"\b<excluded>\b").search(words_of(cell)))
+    has_words = cell[:1].isalpha() or " " in cell
+    return has_words and bool(pattern(r"\b<excluded>\b").search(words_of(cell)))

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE, SPECIES, series_name

@@ -130,7 +130,7 @@ def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen) -> Doubt:
     if not columns:
         return Doubt(f"{sheet.place}: the table is empty.")
     roles = {column.role for column in columns}
-    unknown = [column for column in columns if column.role == "unknown" and not day_in_header(column.header)]
+    unknown = [column for column in columns if column.role == "unknown"]
 
     def guesses(*wanted: str) -> list[Cure]:
         return [Cure({column.key: role}, is_guess=True) for column in unknown for role in wanted]
@@ -150,7 +150,7 @@ def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen) -> Doubt:
             "The columns are days, and nothing says what each row holds. Add a column of follicles, "
             "or write the hormone's name above the header."
         )
-        cures = guesses("follicle")
+        cures = [cure for cure in guesses("follicle") if not any(map(day_in_header, cure.columns))]
     elif roles & set(MEASURED_ROLES):
         missing = "No column of the day or date is among them."
         cures = guesses("day")

@@ -25,6 +25,7 @@ from follijax.data.reading.layout import Region
 from follijax.data.reading.sheets import Sheet
 from follijax.data.reading.times import half_in
 from follijax.data.reading.vocabulary import pattern, says, words_of
+from follijax.display import listed
 from follijax.errors import InputError
 
 _ONLY_ONE = ("cow", "wave", "period", "follicle", "analyte", "level", *TIME_ROLES)
@@ -70,6 +71,7 @@ class Table:
         set_aside_because: why the whole table was, if it was.
         has_groups_in_lines: whether the lines of text among its rows name groups.
         order: that of day and month in its dates.
+        series_found: what each column of measurements turned out to hold, by its position.
     """
 
     def __init__(self, sheet: Sheet, region: Region, notes: list[str]) -> None:
@@ -83,6 +85,7 @@ class Table:
         self.set_aside_because = ""
         self.has_groups_in_lines = False
         self.order = "dmy"
+        self.series_found: dict[int, dict[str, None]] = collections.defaultdict(dict)
 
         self.columns, self.width = self._with_row_names(region.columns, region.width)
         self.columns = with_hyphens_settled(self.place, self.columns, self.rows, notes)
@@ -97,6 +100,10 @@ class Table:
         self.time_column = next((self.by_role[role] for role in TIME_ROLES if role in self.by_role), None)
         self.clock = self._clock_column()
         self.sources = self._sources()
+        for column in (source.columns[0] for source in self.sources if self.time_column is None):
+            if column.time is None:
+                problem = f"{self.place}: the header {column.name!r} names no day, and those beside it do."
+                raise Doubt(problem, roles_for(column.key, "ignore"))
         self.is_of_means = (
             "spread" in self.by_role
             and "cow" not in self.by_role
@@ -126,8 +133,7 @@ class Table:
     @functools.cached_property
     def constant_columns(self) -> list[Column]:
         """The spare columns that have one value for each record, and so may be blocks or factors."""
-        labels = [self.by_role[role] for role in ("group", "period", "wave") if role in self.by_role]
-        return [column for column in self.spare_columns if column.header and self._is_constant(column, labels)]
+        return [column for column in self.spare_columns if column.header and self._is_constant(column)]
 
     @functools.cached_property
     def covariates(self) -> dict[int, Covariates]:
@@ -159,11 +165,17 @@ class Table:
                 meanings[column] = False, "ignored, unless --block or --factor names it"
             elif column not in used and column.role in (*MEASURED_ROLES, *LABEL_ROLES, *TIME_ROLES):
                 meanings[column] = False, "not needed"
+            elif not column.series and self.series_found[column.position].keys() - {SIZE}:
+                # The rows' labels say what such a column holds.
+                names = ["diameters" if name == SIZE else name for name in self.series_found[column.position]]
+                meanings[column] = True, listed(names) + (f" in {column.unit}" if column.unit else "")
             else:
                 meanings[column] = column.role not in _SET_ASIDE, _meaning(column)
         return meanings
 
-    def _is_constant(self, column: Column, labels: list[Column]) -> bool:
+    def _is_constant(self, column: Column) -> bool:
+        first_of_role = {other.role: other for other in reversed(self.columns)}
+        labels = [first_of_role[role] for role in ("group", "period", "wave") if role in first_of_role]
         values: dict[tuple[str, ...], str] = {}
         above = [""] * len(labels)
         for animal, row in zip(self.animals(), self.rows, strict=True):
@@ -176,7 +188,7 @@ class Table:
     def _with_one_date(self) -> list[Column]:
         """Beside the date of the scans, one that never changes within an animal is of an event."""
         dates = [column for column in self.columns if column.role == "date"]
-        events = [c for c in dates if len(dates) > 1 and not c.chosen and self._is_constant(c, [])]
+        events = [c for c in dates if len(dates) > 1 and not c.chosen and self._is_constant(c)]
         if len(dates) - len(events) != 1:
             return self.columns
         return [c._replace(role="unknown") if c in events else c for c in self.columns]

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from follijax.conventions import SIZE
-from follijax.data.reading.cells import UNITS, folded, name_in
+from follijax.data.reading.cells import UNITS, folded, is_error, name_in
 from follijax.data.reading.headers import Chosen, classify, species_in, unit_in
 from follijax.data.reading.vocabulary import pattern, words_of
 
@@ -44,14 +44,15 @@ def labelled(text: str) -> tuple[str, str] | None:
         re.fullmatch(r"#? ?([^:=]+?) ?[:=] ?(.+)", text),
         re.fullmatch(r"#? ?(\D+?)[ #_-]+(\S*\d\S*|[A-Z])", text),
     ):
-        if match and (role := classify(match[1]).role) in _LABELS and (name := name_in(match[2])):
+        if match and (role := classify(match[1]).role) in _LABELS and not is_error(match[2]) and (name := name_in(match[2])):
             return role, name
     return None
 
 
 def title_of(cells: list[str], chosen: Chosen) -> Title:
-    filled, labels = [cell for cell in cells if cell], {}
-    for cell, following in zip(filled, [*filled[1:], ""], strict=True):
+    filled = [cell for cell in cells if cell and not is_error(cell)]
+    labels = {}
+    for cell, following in zip(filled, [*filled[1:], ""], strict=False):
         if (column := chosen.get(folded(cell))) and column.role == "animal":
             labels["cow"] = cell
         elif (role := classify(cell).role) in _LABELS and following and classify(following).role not in _LABELS:
@@ -67,7 +68,7 @@ def title_of(cells: list[str], chosen: Chosen) -> Title:
     speaks_of_counts = pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b").search(words)
     return Title(
         labels={role: label for role, label in labels.items() if label},
-        rest=None if labels or settled else " ".join(filled),
+        rest=None if labels or settled else " ".join(filter(None, cells)),
         size_unit=unit if states_unit else None,
         species=species_in(text) if "cow" in labels else None,
         heads_one_cow=labels.keys() >= {"cow", "group"},

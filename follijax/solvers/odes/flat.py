@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from follijax.models.arrays import Scalar
-from follijax.models.state import Instant
 from follijax.solvers.odes import triggers
 from follijax.solvers.odes.implicit import Packing
 from follijax.solvers.odes.powers import undefined_as_zero

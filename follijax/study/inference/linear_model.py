@@ -6,6 +6,7 @@ lies within another.
 """
 
 import functools
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -105,7 +106,10 @@ class LinearModel:
         return self._fit(self._group_columns, *self._others.values())
 
     def _fit(self, *terms: Columns) -> RegressionResults:
-        return OLS(self._values, np.hstack([*terms, self._base]), hasconst=True).fit()
+        with warnings.catch_warnings():
+            # Columns repeat each other on purpose. Only what is estimable is reported.
+            warnings.filterwarnings("ignore", ".*rank-deficient")
+            return OLS(self._values, np.hstack([*terms, self._base]), hasconst=True).fit()
 
     def _has_error(self, fit: RegressionResults) -> bool:
         return fit.df_resid >= 1 and fit.ssr > _ROUNDING**2 * np.sum(self._values**2)

@@ -11,6 +11,8 @@ from statsmodels.duration.survfunc import SurvfuncRight, survdiff
 from follijax.study.inference.results import LOG_RANK, Significance
 from follijax.study.units import Unit
 
+_ROUNDING = 1e-12
+
 
 
 def median_day(units: Sequence[Unit]) -> float:
@@ -18,8 +20,12 @@ def median_day(units: Sequence[Unit]) -> float:
     if not any(unit.counts for unit in units):
         return math.inf
     curve = SurvfuncRight(*_times(units))
-    has_halved = curve.surv_prob <= 0.5 + 1e-12
-    return float(curve.surv_times[has_halved][0]) if has_halved.any() else math.inf
+    at_most_half = curve.surv_times[curve.surv_prob <= 0.5 + _ROUNDING]
+    under_half = curve.surv_times[curve.surv_prob < 0.5 - _ROUNDING]
+    if not len(at_most_half):
+        return math.inf
+    # Where the curve lies level at a half, the median is the middle of that stretch.
+    return float((at_most_half[0] + under_half[0]) / 2 if len(under_half) else at_most_half[0])
 
 
 def log_rank(units: Sequence[Unit], strata: Sequence[str]) -> Significance:
