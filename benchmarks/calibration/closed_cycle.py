@@ -53,7 +53,10 @@ PLAUSIBLE = {
     "First wave: follicles of 4 mm or more": (5.0, 11.0),
     "One insert: ovulatory follicle, mm": (16.0, 25.0),
     "Two inserts: the follicle persists and ovulates": (-0.3, 0.3),
-    **{f"PGF2α on day {day}: ovulate within 9 days": (0.8, 1.2) for day in (5, 8, 12)},
+    "Two inserts: smaller follicle than with one, mm": (3.3, 9.0),
+    "PGF2α on day 3: ovulate within 9 days": (-0.04, 0.04),
+    **{f"PGF2α on day {day}: ovulate within 9 days": (0.85, 1.15) for day in (8, 12)},
+    "PGF2α on day 5: ovulate within 9 days": (0.57, 1.2),  # The interval of 5 in 5.
 }
 MOST_IMPORTANT = (
     "Heifers: cycle",

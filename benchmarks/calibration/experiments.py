@@ -117,6 +117,8 @@ def prostaglandin(control: Tracks, later: Callable[[int], Cohort]) -> Figures:
             figures[f"{label}: days to that ovulation"] = mean(day[of_first])
             figures[f"{label}: growth until then, mm"] = mean((curves.max(axis=1) - curves[:, 0])[of_first])
             figures[f"{label}: days to an ovulation of wave 2"] = mean(day[~of_first])
+    young = Tracks(later(3), 9, {3: {"pgf": 1}})
+    figures["PGF2α on day 3: ovulate within 9 days"] = mean(np.isfinite(young.first_ovulation()[0]))
     return figures
 
 
@@ -132,7 +134,8 @@ def inserts(on_day_13: Cohort) -> Figures:
         # The natural corpus luteum is gone by day 20, so a follicle that emerges later is of a new wave.
         persists = np.isfinite(day) & (record.emergence[record.cows, follicle] < 20 - 13)
         figures[f"{label}: the follicle persists and ovulates"] = mean(persists)
-    return figures
+    one, two = (figures[f"{label}: ovulatory follicle, mm"] for label in ("One insert", "Two inserts"))
+    return figures | {"Two inserts: smaller follicle than with one, mm": one - two}
 
 
 def ovsynch(any_day: Cohort) -> Figures:

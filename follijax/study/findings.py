@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.display import p_text
+from follijax.display import listed, p_text
 from follijax.study.by_day import DayTest
 from follijax.study.comparisons import Result
 from follijax.study.definitions import is_share, series_title
@@ -32,8 +32,8 @@ def about_groups(results: Sequence[Result], design: StudyDesign) -> Iterator[str
         if adjusted < SIGNIFICANT
     ]
     yield (
-        f"Against {design.groups[0]}, {len(differing)} comparison(s) differ at 5% after Holm's "
-        "adjustment."
+        f"Against the group {design.groups[0]!r}, {len(differing)} comparison(s) differ at 5% after "
+        "Holm's adjustment."
     )
     observed = [result for result in results if result.quantity.source == OBSERVED]
     for result in _without_repeats(observed):
@@ -47,6 +47,23 @@ def about_groups(results: Sequence[Result], design: StudyDesign) -> Iterator[str
             is_new = result.quantity.source == OBSERVED or as_observed not in shown
             if (result.quantity, group) in shown and is_new:
                 yield _about_difference(result, group, design)
+    yield from _about_near_misses(observed, design)
+
+
+def _about_near_misses(results: Sequence[Result], design: StudyDesign) -> Iterator[str]:
+    """The study's own question may be among these, and it would need no adjustment."""
+    of_animals = [result for result in results if result.quantity.scope == ANIMAL]
+    missed = [
+        f"{_subject(result, design)} in {group} ({_p(difference.significance.p)})"
+        for result in _without_repeats(of_animals)
+        for group, difference in result.analysis.differences.items()
+        if difference.significance.p < SIGNIFICANT <= result.adjusted_differences[group]
+    ]
+    if missed:
+        yield (
+            f"These differ only before the adjustment: {listed(missed)}. If you chose a measure in "
+            "advance, name it with --primary."
+        )
 
 
 def _without_repeats(results: Sequence[Result]) -> list[Result]:
