@@ -69,7 +69,11 @@ MOST_IMPORTANT = (
     "Two inserts",
     "Ablation at",
     "Ovsynch: ovulate to",
-    *OF_TREATMENTS,
+    "Heifers: ovulatory follicle",
+    "Lactating: ovulatory follicle",
+    "GnRH in heifers",
+    "Two follicles pass",
+    "Multiple ovulation",
 )
 RANGES = {name: figure.accepted for name, figure in PUBLISHED.items()} | PLAUSIBLE
 

@@ -20,8 +20,8 @@ def run(
     unchecked: options.Unchecked = False,
     species: options.Species = None,
 ) -> None:
-    """Print the measurements as a tidy table, and on standard error what was assumed."""
-    herd = options.herd_in(inputs, column, sheet, replicates, date_order, encoding, unchecked, species)
+    """Print the measurements as a tidy table, and on standard error what became of each cell."""
+    herd = options.herd_in(inputs, column=column, sheet=sheet, replicates=replicates, date_order=date_order, encoding=encoding, unchecked=unchecked, species=species,)
     for note in herd.notes:
         tell(note)
     sys.stdout.write(tidy_csv(herd))

@@ -1,25 +1,19 @@
 """`follijax fit`."""
 
+import functools
 import os
 import shlex
 import subprocess
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Context, Option
 
 from follijax.cli import options
-from follijax.cli.folders import OF_FITS, STUDY_FILES, require_ours
-from follijax.cli.terminal import show, tell, where_results_are
-from follijax.data.scans import has_only_other_hormones
+from follijax.cli.folders import OF_FITS, STUDY_FILES, ResultsFolder
 from follijax.data.datasets import SIMULATED
-from follijax.errors import InputError, require
+from follijax.errors import require
 from follijax.fitting.settings import Settings
 from follijax.runtime import hosts
-
-if TYPE_CHECKING:
-    from follijax.data.cow import Herd
-    from follijax.models.base import Model
-    from follijax.study.pooling.population import Design
 
 _OF_ONE_MODEL = ("--model", "--fix", "--free", "--bounds", "--prior", "--shared", "--by-group", "--covariate")
 Names = list[str] | None
@@ -56,7 +50,7 @@ def run(
     species: options.Species = None,
     dominant_mm: options.DominantMm = None,
     primary: options.Primary = None,
-    block: options.Block = None,
+    block: options.BlockColumns = None,
     factor: options.Factor = None,
     window: options.WindowOption = None,
     pool: Annotated[bool, Option("--pool", help="Also fit one mixed-effects model to the herd.")] = False,
@@ -81,26 +75,31 @@ def run(
     out: options.Out = options.RESULTS,
 ) -> int:
     """Fit each cow in the input, and compare the groups; with no input, fit a built-in simulated cow."""
-    fixed, bounded = options.values_in("--fix", fix), options.ranges_in("--bounds", bounds)
-    require(
-        pool or not (shared or by_group), "--shared and --by-group go with --pool. Add that flag, or leave them out."
-    )
-    require(
-        pool or not (covariate or effects),
-        "--covariate and --effects go with --pool. Add that flag, or leave them out.",
-    )
-    blocks = [*(block or []), *(factor or [])]
+    for flags, given in {"--shared and --by-group": shared or by_group, "--covariate and --effects": covariate or effects}.items():
+        require(pool or not given, f"{flags} go with --pool. Add that flag, or leave them out.")
+    fixed = options.values_in("--fix", fix)
+    bounded = options.ranges_in("--bounds", bounds)
     herd = options.herd_in(
-        inputs or [SIMULATED], column, sheet, replicates, date_order, encoding, unchecked, species, dominant_mm, blocks
+        inputs or [SIMULATED],
+        column=column,
+        sheet=sheet,
+        replicates=replicates,
+        date_order=date_order,
+        encoding=encoding,
+        unchecked=unchecked,
+        species=species,
+        dominant_mm=dominant_mm,
+        blocks=[*(block or []), *(factor or [])],
     )
     # A misspelt name must not wait for the fits.
     study_design = options.design_in(herd, reference, primary, block, factor, window)
     options.prepare(out)
-    require_ours(out, (*STUDY_FILES, *OF_FITS))
+    folder = ResultsFolder(out)
+    folder.require_free((*STUDY_FILES, *OF_FITS))
     task = hosts.join(out, distributed)
     from follijax.cli.herd_run import HerdRun
     from follijax.cli.models import model_named
-    from follijax.cli.study_run import run_study
+    from follijax.cli.study_run import finish, pooling_design
 
     settings = Settings.of(
         fix=fixed,
@@ -120,67 +119,34 @@ def run(
         solver=solver,
     )
     chosen = None if model is None else model_named(model).model
-    design = _design(herd, chosen, settings, (shared, by_group, covariate), reference, effects) if pool else None
-    fits = HerdRun(herd, chosen, settings, out, lambda flags: _command_with(context.obj, flags))
-    if (
-        task
-    ):  # Each process fits some cows. The first then finds all their fits in the folder, as after an interruption.
+    design = None
+    if pool:
+        design = pooling_design(herd, chosen, settings, shared, by_group, covariate, reference, effects)
+    fits = HerdRun(herd, chosen, settings, folder, functools.partial(_command_with, context.obj))
+    if task:
+        # Each process fits some cows. The first then finds all fits, as after an interruption.
         fits.fit_share(task.rank, task.size, report=not no_report)
         if not task.finish():
             return 0
-    fits.run(report=not no_report)
-    if not (pool or fits.has_anything_to_describe()):
-        raise next(iter(fits.errors.values()))
-    study, pooled = run_study(fits, study_design, design, report=not no_report)
-    if len(fits.errors) == len(herd) and not pooled:
-        raise InputError(
-            f"{next(iter(fits.errors.values()))} No cow could be fitted, but the study's tables are in {out}."
-        )
-    for note in (*herd.notes, *fits.notes):  # Only now, so that an error stands alone.
-        tell(note)
-    if pooled and blocks:
-        tell("Warning: The pooled fit does not use --block and --factor. Give it --covariate NAME=COLUMN.")
-    show(*fits.lines(), *([str(study)] if len(herd) > 1 else []), *([str(pooled)] if pooled else []))
-    first_page = out / "index.html" if len(herd) > 1 else next(iter(fits.folders.values())) / "report.html"
-    opening = f"Fitted {len(herd) - len(fits.errors)} of {len(herd)}. "
-    show(where_results_are(opening, out, None if no_report else first_page))
-    # It is no failure that a cow who was only bled has no fit.
-    expected = {label for label, cow in herd.items() if not has_only_other_hormones(cow, herd)}
-    if pooled:  # Animals with too few samples for a fit of their own still count in it.
-        return int(not pooled.converged or not expected <= pooled.cows.keys())
-    return int(bool(expected & fits.errors.keys()))
-
-
-def _design(
-    herd: "Herd",
-    model: "Model | None",
-    settings: Settings,
-    names: tuple[Names, ...],
-    reference: str | None,
-    effects: str | None,
-) -> "Design":
-    """A herd that cannot be pooled is refused here, before its cows are fitted."""
-    from follijax.study.pooling.pool import check_herd, population_of
-    from follijax.study.pooling.population import Design
-
-    check_herd(herd, reference)
-    shared, by_group = ([name for name in given if name != "none"] if given else None for given in names[:2])
-    covariates: dict[str, list[str]] = {}
-    for parameter, _, column in (text.partition("=") for text in names[2] or ()):
-        require(parameter and column, "--covariate takes NAME=COLUMN, as in xi=weight.")
-        covariates.setdefault(parameter.strip(), []).append(column.strip())
-    design = Design(shared, by_group, reference, covariates, effects or Design.effects)
-    population_of(herd, model, settings, design)
-    return design
+    return finish(fits, study_design, design, report=not no_report)
 
 
 def _command_with(given: list[str], flags: str) -> str:
     """Return the user's command, with these flags in place of those that they replace."""
     flag, value = flags.split(" ", 1)
-    replaced, kept = _OF_ONE_MODEL if flag == "--model" else (flag,), []
-    words = iter(part for word in given for part in (word.split("=", 1) if word.startswith("--") else [word]))
+    replaced = _OF_ONE_MODEL if flag == "--model" else (flag,)
+    words = iter(part for word in given for part in _option_and_value(word))
+    kept = []
     for word in words:
-        option = [word, next(words)] if word in replaced else [word]
-        is_another_bound = flag == "--bounds" and option[-1].partition("=")[0] != value.partition("=")[0]
-        kept += option if len(option) == 1 or is_another_bound else []
-    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["follijax", *kept, flag, value])
+        if word not in replaced:
+            kept.append(word)
+            continue
+        old_value = next(words)
+        if flag == "--bounds" and old_value.partition("=")[0] != value.partition("=")[0]:
+            kept += [word, old_value]  # These are another parameter's bounds.
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join(["follijax", *kept, flag, value])
+
+
+def _option_and_value(word: str) -> list[str]:
+    return word.split("=", 1) if word.startswith("--") else [word]

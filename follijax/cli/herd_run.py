@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from follijax.cli import folders
+from follijax.cli.folders import COW_FILES, EARLIER, ResultsFolder
 from follijax.cli.terminal import progress
 from follijax.data.cow import Herd
 from follijax.display import aligned, wrapped
@@ -32,42 +32,58 @@ if TYPE_CHECKING:
     from follijax.report.painters import Unpainted
 
 _MOST_SHOWN_IN_FULL = 3
+_MOST_ADVICE = 2
 
 
 class HerdRun:
     """`command` turns flags into the whole command that a poor fit tells the user to try."""
 
     def __init__(
-        self, herd: Herd, model: Model | None, settings: Settings, out: Path, command: Callable[[str], str]
+        self,
+        herd: Herd,
+        model: Model | None,
+        settings: Settings,
+        results: ResultsFolder,
+        command: Callable[[str], str],
     ) -> None:
-        self.herd, self.model, self.settings, self.out, self.command = herd, model, settings, out, command
+        self.herd = herd
+        self.model = model
+        self.settings = settings
+        self.results = results
+        self.out = results.path
+        self.command = command
         # Windows and macOS take A1 and a1 for the same folder.
         alike = collections.Counter(label.casefold() for label in herd)
-        self.folders = {label: out / folder_name(label, distinguish=alike[label.casefold()] > 1) for label in herd}
+        self.folders = {
+            label: self.out / folder_name(label, distinguish=alike[label.casefold()] > 1) for label in herd
+        }
         self.records: dict[str, Record] = {}
         self.errors: dict[str, Exception] = {}
-        self.notes: dict[str, None] = {}
-        for folder in self.folders.values():
-            folders.require_ours(folder, folders.COW_FILES[-2:])
+        results.require_free(name for name in self.files() if name.endswith((".json", ".html")))
 
-    def run(self, report: bool) -> None:
+    def files(self, label: str | None = None) -> list[str]:
+        """Return the paths within the results of one cow's files, or of all cows'."""
+        folders = self.folders.values() if label is None else [self.folders[label]]
+        return [f"{folder.name}/{name}" for folder in folders for name in COW_FILES]
+
+    def fit_all(self, *, report: bool, always_summarises: bool) -> None:
         """Fit every cow who has no fit in the folder yet, and write the summary."""
-        earlier, rows = (self.out / "summary.csv").exists(), []
-        self._set_aside(self.out, folders.POOL_FILES)
-        self.notes |= dict.fromkeys(folders.set_aside_other_page(self.out, for_trial=False))
-        folders.remove_ours(self.out, (*folders.STUDY_FILES, "summary.csv"))
+        rows = []
         try:
             for label in self._fitted(list(self.herd), report):
-                fit = self.records[label].fit or self.errors[label]
-                rows.append(summary_row(self.records[label], self.folders[label].name, fit))
+                outcome = self.records[label].fit or self.errors[label]
+                rows.append(summary_row(self.records[label], self.folders[label].name, outcome))
         finally:
-            if earlier or len(rows) > 1 or len(rows) > len(self.errors):
+            # A lone cow's failure is told by the error alone.
+            if always_summarises or len(rows) > 1 or len(rows) > len(self.errors):
                 write_summary(rows, self.out / "summary.csv")
 
     def fit_share(self, rank: int, size: int, report: bool) -> None:
         """Fit the cows that fall to one of several processes."""
-        collections.deque(self._fitted(list(self.herd)[rank::size], report), maxlen=0)
-        self.records, self.errors = {}, {}
+        for _ in self._fitted(list(self.herd)[rank::size], report):
+            pass
+        self.records = {}
+        self.errors = {}
 
     def has_anything_to_describe(self) -> bool:
         """Return False if every cow failed through a mistake in the command, which then is the whole message."""
@@ -76,33 +92,39 @@ class HerdRun:
 
     def lines(self) -> list[str]:
         """Describe each cow in full, or in one line with the advice for poor fits once at the end."""
-        lines, advice = [], collections.Counter[str]()
-        for label, (_, fit, measures, _) in self.records.items():
-            if fit is None:
-                lines.append(f"{label}: not fitted. {self.errors[label]}")
-            elif len(self.herd) <= _MOST_SHOWN_IN_FULL:
-                heading, *rows = measure_table(measures)
-                lines.append(describe(fit, self.command, [*aligned([heading, *rows]), ""] if rows else []) + "\n")
-            else:
-                scores = (f"{name} {fit.rating(name)}, RMSD {score.rmsd:.3g}" for name, score in fit.scores.items())
-                warnings = len(fit.cautions())
-                lines.append(f"{label}: {'; '.join(scores)}" + (f"; {warnings} warning(s)" if warnings else ""))
-                advice.update({verdict.flags for verdict in fit.verdicts.values() if verdict.flags})
+        lines = [self._about(label, record) for label, record in self.records.items()]
         fits = [record.fit for record in self.records.values() if record.fit]
         if fits and not is_built_in_model(fits[0].model):
             span = max(fit.last_day - fit.start_day for fit in fits)
-            lines += wrapped([f"Warning: {text}" for text in about_start_days((fit.start_day for fit in fits), span)])
-        return lines + [
-            f"For {count} poor fit(s), try:\n    {self.command(flags)}" for flags, count in advice.most_common(2)
-        ]
+            cautions = about_start_days((fit.start_day for fit in fits), span)
+            lines += wrapped([f"Warning: {text}" for text in cautions])
+        if len(self.herd) > _MOST_SHOWN_IN_FULL:
+            advice = collections.Counter[str]()
+            for fit in fits:
+                advice.update({verdict.flags for verdict in fit.verdicts.values() if verdict.flags})
+            for flags, count in advice.most_common(_MOST_ADVICE):
+                lines.append(f"For {count} poor fit(s), try:\n    {self.command(flags)}")
+        return lines
+
+    def _about(self, label: str, record: Record) -> str:
+        fit = record.fit
+        if fit is None:
+            return f"{label}: not fitted. {self.errors[label]}"
+        if len(self.herd) <= _MOST_SHOWN_IN_FULL:
+            table = measure_table(record.measures)
+            measures = [*aligned(table), ""] if len(table) > 1 else []
+            return describe(fit, self.command, measures) + "\n"
+        parts = [f"{name} {fit.rating(name)}, RMSD {score.rmsd:.3g}" for name, score in fit.scores.items()]
+        if warnings := len(fit.cautions()):
+            parts.append(f"{warnings} warning(s)")
+        return f"{label}: {'; '.join(parts)}"
 
     def _fitted(self, labels: Sequence[str], report: bool) -> Iterator[str]:
         cows = {label: self.herd[label] for label in labels}
         with self._painters(labels, report) as paint, progress("Fitting cows") as update:
             update(0, len(cows))
-            for done, (label, outcome) in enumerate(
-                for_each_cow(cows, lambda cow_label: record_of(self._fit(cow_label))), 1
-            ):
+            outcomes = for_each_cow(cows, lambda label: record_of(self._fit(label)))
+            for done, (label, outcome) in enumerate(outcomes, 1):
                 self._keep(label, outcome, paint)
                 update(done, len(cows))
                 yield label
@@ -122,8 +144,8 @@ class HerdRun:
         digest = fingerprint(problem.model, problem.space.lower, problem.space.upper)
         if result := self._stored(problem, folder / "fit.json", digest):
             return result
-        self._set_aside(folder, folders.COW_FILES)
-        earlier = sorted(self.out.glob(f"{folders.EARLIER}/*/{glob.escape(folder.name)}/fit.json"), reverse=True)
+        self.results.set_aside(self.files(label))
+        earlier = sorted(self.out.glob(f"{EARLIER}/*/{glob.escape(folder.name)}/fit.json"), reverse=True)
         result = next(filter(None, (self._stored(problem, path, digest) for path in earlier)), None)
         result = result or dataclasses.replace(fit_problem(problem), fingerprint=digest)
         save_fit(result, folder / "fit.json")
@@ -140,14 +162,11 @@ class HerdRun:
             return None
         return dataclasses.replace(stored, cow=problem.cow)  # Her covariates may have been corrected.
 
-    def _set_aside(self, folder: Path, names: Sequence[str]) -> None:
-        self.notes |= dict.fromkeys(folders.set_aside(self.out, folder, names))
-
     def _keep(self, label: str, outcome: Record | Exception, paint: "Callable[[Unpainted], None] | None") -> None:
         folder = self.folders[label]
         if isinstance(outcome, Exception):
             self.errors[label] = outcome
-            self._set_aside(folder, folders.COW_FILES)
+            self.results.set_aside(self.files(label))
             outcome = record_of(self.herd[label].between(self.settings.from_day, self.settings.to_day))
         self.records[label] = outcome
         if paint and outcome.fit and not (folder / "report.html").exists():

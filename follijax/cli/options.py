@@ -45,7 +45,7 @@ Species = Annotated[
 ]
 DominantMm = Annotated[float | None, Option(metavar="MM", help="A follicle is dominant from this diameter.")]
 Primary = Annotated[list[str] | None, Option(metavar="MEASURE", help="A measure that was chosen in advance.")]
-Block = Annotated[list[str] | None, Option(metavar="COLUMN", help="Allow for this column, such as the farm.")]
+BlockColumns = Annotated[list[str] | None, Option(metavar="COLUMN", help="Allow for this column, such as the farm.")]
 Factor = Annotated[
     list[str] | None, Option(metavar="COLUMN", help="A second treatment, tested with its interaction.")
 ]
@@ -111,6 +111,7 @@ def priors_in(texts: list[str] | None) -> dict[str, tuple[str, float, float] | N
 
 def herd_in(
     inputs: list[str],
+    *,
     column: list[str] | None,
     sheet: list[str] | None,
     replicates: str | None,

@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from follijax.cli import options
-from follijax.cli.folders import TRIAL_FILES, remove_ours, require_ours, set_aside_other_page
-from follijax.cli.terminal import progress, show, tell
+from follijax.cli.folders import PAGE, TRIAL_FILES, ResultsFolder
+from follijax.cli.terminal import progress, show, tell, where_results_are
 from follijax.errors import require
 from follijax.runtime import hosts
 
@@ -28,30 +28,39 @@ def run(
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> None:
-    """Try breeding protocols on the same simulated cows. This predicts no pregnancy, and is no veterinary advice."""
+    """Experimental: try breeding protocols on the same simulated cows.
+
+    The model misses published results. It predicts no pregnancy, and is no veterinary advice.
+    """
     require(start_day.count(":") < 2, f"--start-day takes D or LOW:HIGH, and not {start_day!r}.")
     options.prepare(out)
-    require_ours(out, TRIAL_FILES)
+    results = ResultsFolder(out)
+    results.require_free(TRIAL_FILES)
     task = hosts.join(out, distributed)
     from follijax.trials.folder import TrialFolder
     from follijax.trials.plan import make_plan
     from follijax.trials.summary import summary_of, summary_text
 
-    plan = make_plan(protocols, cows, animals, start_day.split(":") if ":" in start_day else start_day, days, seed)
+    start_days = start_day.split(":") if ":" in start_day else start_day
+    plan = make_plan(protocols, cows, animals, start_days, days, seed)
     folder = TrialFolder(out, plan)
-    if not task or task.rank == 0:
-        for note in set_aside_other_page(out, for_trial=True):
-            tell(note)
-        remove_ours(out, TRIAL_FILES)
+    rank, size = (task.rank, task.size) if task else (0, 1)
+    if rank == 0:
+        results.set_aside_other_page(for_trial=True)
+        results.clear(TRIAL_FILES)
     with progress("Simulating cohorts of 128 cows") as update:
-        folder.write_share(*((task.rank, task.size) if task else (0, 1)), update)
+        folder.write_share(rank, size, update)
     if task and not task.finish():
         return
-    counts, first_cohort = folder.gather()
-    if not no_report:
-        from follijax.report.trial_page import write_trial_page
 
-        write_trial_page(out, plan, counts, first_cohort)
+    with results.writing(TRIAL_FILES):
+        counts, first_cohort = folder.gather()
+        if not no_report:
+            from follijax.report.trial_page import write_trial_page
+
+            write_trial_page(out, plan, counts, first_cohort)
     folder.remove_parts()
-    where = f"Results are in {out}{'' if no_report else f'; open {out}/index.html'}."
-    show(summary_text(plan, summary_of(plan, counts)), where)
+    for note in results.notes:
+        tell(note)
+    page = None if no_report else out / PAGE
+    show(summary_text(plan, summary_of(plan, counts)), where_results_are("", out, page))

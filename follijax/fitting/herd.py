@@ -13,7 +13,7 @@ from follijax.models.base import Model
 from follijax.runtime.devices import in_parallel
 
 Done = TypeVar("Done")
-Attempt = tuple[str, Done | InputError | ComputationError]
+CowResult = tuple[str, Done | InputError | ComputationError]
 
 
 def fit_herd(
@@ -22,7 +22,7 @@ def fit_herd(
     model: Model | None = None,
     optimiser: Optimiser = None,
     **options: Unpack[FitOptions],
-) -> Iterator[Attempt[FitResult]]:
+) -> Iterator[CowResult[FitResult]]:
     """Fit each animal of a herd on her own, on all cores. Each result is what `fit` gives for her alone.
 
     Args:
@@ -45,8 +45,8 @@ def fit_herd(
     return for_each_cow(herd, lambda label: fit(herd[label], model=model, optimiser=optimiser, **options))
 
 
-def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], Done]) -> Iterator[Attempt[Done]]:
-    def attempt(label: str) -> Attempt[Done]:
+def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], Done]) -> Iterator[CowResult[Done]]:
+    def attempt(label: str) -> CowResult[Done]:
         try:
             return label, work(label)
         except (InputError, ComputationError) as error:

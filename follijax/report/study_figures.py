@@ -22,8 +22,8 @@ from follijax.study.comparisons import Result
 from follijax.study.definitions import series_title
 from follijax.study.description import Description
 from follijax.study.journal import scope_title
-from follijax.study.units import FITTED, OBSERVED, OVULATORY
 from follijax.study.records import groups_of, record_of
+from follijax.study.units import FITTED, OBSERVED, OVULATORY
 
 if TYPE_CHECKING:
     from follijax.fitting.result import FitResult

@@ -12,7 +12,7 @@ from follijax.study.description import Description
 from follijax.study.design import StudyDesign
 from follijax.study.units import FITTED, OBSERVED
 
-MakeTable = Callable[[Sequence[Result], StudyDesign], journal.Cells]
+MakeTable = Callable[[Sequence[Result], StudyDesign], journal.PrintedCells]
 
 _WIDEST_COLUMN = 60  # In characters.
 _SHEETS: dict[str, tuple[MakeTable, str]] = {
@@ -39,7 +39,7 @@ def write_workbook(study: Description, path: Path) -> None:
         _add_sheet(book, "Methods", {"Methods": [["Methods"], *([text] for text in texts)]})
 
 
-def _add_sheet(book: xlsxwriter.Workbook, name: str, tables: dict[str, journal.Cells]) -> None:
+def _add_sheet(book: xlsxwriter.Workbook, name: str, tables: dict[str, journal.PrintedCells]) -> None:
     """Write the tables one below the other. Each one's title stands first in its heading."""
     sheet = book.add_worksheet(name)
     heading_style = book.add_format({"bold": True, "top": 1, "bottom": 1, "text_wrap": True})

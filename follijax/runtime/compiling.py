@@ -15,10 +15,10 @@ from follijax.runtime.devices import current_device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Options = Mapping[str, str | int | bool]
+CompilerOptions = Mapping[str, str | int | bool]
 
 # XLA ignores these on accelerators.
-COMPILER_OPTIONS: Options = {
+COMPILER_OPTIONS: CompilerOptions = {
     "xla_cpu_prefer_vector_width": 512,
     # The programs are long loops of small operations, for which threads and library calls cost more than
     # they save. Cores are used by running several programs at once.
@@ -47,7 +47,7 @@ def compiled(function: Callable[Arguments, Result], **extra_options: str | int |
     def jitted(*options: tuple[str, str | int | bool]) -> Callable[..., Result]:
         return eqx.filter_jit(function, compiler_options=dict(options) or None)  # type: ignore[call-overload]
 
-    def run(arguments: tuple[object, ...], options: Options) -> Result:
+    def run(arguments: tuple[object, ...], options: CompilerOptions) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(map(store.described, leaves))
         call = store.Call(function, structure, shapes, current_device(), tuple(options.items()))

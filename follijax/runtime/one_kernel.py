@@ -91,7 +91,7 @@ def _marked(jaxpr: Jaxpr, constants: list[Array], arguments: list[Array]) -> lis
                 filled[index] if index in filled else jnp.zeros(leaf.shape, leaf.dtype)
                 for index, leaf in enumerate(leaves)
             ]
-            return never(filled.values()), run(*structure.unflatten(given))
+            return never(filled.values()), run(*jax.tree.unflatten(structure, given))
 
         # XLA aborts if such a call has an argument that it does not read, so `never` reads all.
         # The barrier keeps XLA from moving a constant into the call, and leaving its argument.

@@ -17,6 +17,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -57,7 +58,7 @@ class Call:
         def on_arrays(*arrays: jax.Array) -> object:
             given = iter(arrays)
             leaves = [next(given) if is_shape(leaf) else leaf for leaf in self.leaves]
-            return self.function(*self.structure.unflatten(leaves))
+            return self.function(*jax.tree.unflatten(self.structure, leaves))
 
         return jax.jit(on_arrays).lower(*filter(is_shape, self.leaves))
 
@@ -100,7 +101,8 @@ def program_for(call: Call) -> Compiled:
         return program
 
     lowered = call.lower()
-    program = lowered.compile(dict(call.options))
+    options: dict[str, Any] = dict(call.options)
+    program = lowered.compile(options)
     # A call to a library, as in `jnp.linalg.inv`, is only prepared by tracing, and crashes without.
     calls_a_library = "custom_call" in lowered.as_text()
     was_upgraded_meanwhile = installed != installation.digest()
@@ -149,8 +151,9 @@ def _load(path: Path, device: jax.Device) -> Compiled | None:
         stored = path.read_bytes()
         checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(content).digest() == checksum:
+            code, arguments, results = pickle.loads(content)
             return serialize_executable.deserialize_and_load(
-                *pickle.loads(content), backend=device.client, execution_devices=[device]
+                code, arguments, results, backend=device.client, execution_devices=[device]
             )
     return None
 

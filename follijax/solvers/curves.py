@@ -54,6 +54,7 @@ def solve_curves(
         panels = panels_of(model, None)  # type: ignore[arg-type]
         solution = METHODS["exact" if is_exact else "muscl"](model, panels, on_grid)  # type: ignore[arg-type]
         y, health = solution.moments, solution.health
+        assert solution.density is not None
         histograms = {MATURITY: _expected_roots(solution.density, binning)}
 
     def on_day(day: Scalar, y: Moments) -> Curves:

@@ -51,7 +51,7 @@ def differentiable(
     """
     leaves, structure = jax.tree.flatten(given)
     # Under jit, the solve is traced once for the shapes, the values and the derivative's rule.
-    solve_leaves = jax.jit(lambda *leaves: solve(structure.unflatten(leaves)))
+    solve_leaves = jax.jit(lambda *leaves: solve(jax.tree.unflatten(structure, leaves)))
     result_shapes, result_structure = jax.tree.flatten(jax.eval_shape(solve_leaves, *leaves))
 
     @jax.custom_jvp
@@ -59,7 +59,7 @@ def differentiable(
         return _tied_to(leaves, jax.tree.leaves(as_one_kernel(solve_leaves, *leaves)))
 
     def for_derivatives(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(solve_for_derivatives(structure.unflatten(leaves)))
+        return jax.tree.leaves(solve_for_derivatives(jax.tree.unflatten(structure, leaves)))
 
     def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
         changes = jax.tree.map(undefined_as_nan, _moving(tangents))
@@ -88,9 +88,9 @@ def differentiable(
 
         def pull(*arguments: Array) -> list[Array]:
             assert pull_back is not None
-            is_moving = structure.unflatten(index in moving for index in range(count))
-            parts = eqx.partition(structure.unflatten(arguments[:count]), is_moving)
-            cotangents = pull_back(*parts, result_structure.unflatten(arguments[count:]))
+            is_moving = jax.tree.unflatten(structure, [index in moving for index in range(count)])
+            parts = eqx.partition(jax.tree.unflatten(structure, arguments[:count]), is_moving)
+            cotangents = pull_back(*parts, jax.tree.unflatten(result_structure, arguments[count:]))
             return jax.tree.leaves(cotangents)
 
         return _Linearised(
@@ -102,7 +102,7 @@ def differentiable(
         )
 
     values_of.defjvp(rule, symbolic_zeros=True)
-    return result_structure.unflatten(values_of(*leaves))
+    return jax.tree.unflatten(result_structure, values_of(*leaves))
 
 
 def _moving(tangents: Sequence[Any]) -> dict[int, Array]:

@@ -34,18 +34,19 @@ class DiffraxForm(eqx.Module):
         y0: the state on day 0.
         jump_days: the days on which the equations jump or bend, in order, for a controller's
             `jump_ts`. It is None if there are none.
+        model: the model that the equations come from.
     """
 
     term: diffrax.ODETerm
     y0: Variables
     jump_days: Float[Array, " jump"] | None
+    model: Model
 
     def present(self, days: ArrayLike) -> Bool[Array, "*day follicle"]:
         """Return which follicles have entered and not yet left, on a day or on each of several."""
-        model = self.term.vector_field.model
         days = jnp.asarray(days, float)
-        presence = jax.vmap(events_of(model).presence_on)(days.ravel())
-        shape = (*days.shape, follicle_count(model))
+        presence = jax.vmap(events_of(self.model).presence_on)(days.ravel())
+        shape = (*days.shape, follicle_count(self.model))
         return jnp.ones(shape, bool) if presence is None else presence.reshape(shape)
 
 
@@ -91,7 +92,7 @@ def to_diffrax(model: Model) -> DiffraxForm:
     if not dependencies.closes:
         warnings.warn(describe_closure(CLOSURE_ORDER), ModelWarning, stacklevel=2)
     model = _about_moving_jumps(model)
-    return DiffraxForm(diffrax.ODETerm(_VectorField(model)), _start(model), _jump_days(model))
+    return DiffraxForm(diffrax.ODETerm(_VectorField(model)), _start(model), _jump_days(model), model)
 
 
 class _VectorField(eqx.Module):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from follijax.conventions import in_days
 from follijax.display import listed
 from follijax.errors import InputError, ModelWarning, real_number, require, unknown_name
-from follijax.models.arrays import Days, Numbers, Scalar, as_float_array, is_traced
+from follijax.models.arrays import AnyArray, Days, Numbers, Scalar, as_float_array, is_traced
 
 if TYPE_CHECKING:
     import diffrax
@@ -63,8 +63,8 @@ class Request(NamedTuple):
         solver: as in `Accuracy`.
     """
 
-    days: Days | np.ndarray
-    tolerance: Scalar | np.floating
+    days: Days | AnyArray
+    tolerance: Scalar | AnyArray
     order: int = 2
     cells: int | None = None
     derivatives: Mode = "auto"

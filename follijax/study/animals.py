@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from follijax.conventions import OVULATED, SIZE
 from follijax.data.csv_text import Cell
 from follijax.study.design import StudyDesign
-from follijax.study.follow_up import FollowUp, Observation, examination_days
+from follijax.study.follow_up import FollowUp, Observed, examination_days
 from follijax.study.hormones import hormone_measures, series_in
 from follijax.study.ovulations import OvulationRecord
 from follijax.study.records import Record
 
-ByMeasure = dict[str, Observation]
+ByMeasure = dict[str, Observed]
 
 _LAST_SCAN = "last_scan_day"
 _COUNTS = ("waves", "ovulations")

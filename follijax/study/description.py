@@ -149,7 +149,7 @@ class Description:
             if result.quantity.scope == scope and result.quantity.source == source
         ]
 
-    def cells(self, scope: str, source: str = OBSERVED) -> journal.Cells:
+    def cells(self, scope: str, source: str = OBSERVED) -> journal.PrintedCells:
         """Return one scope's table as a paper prints it, with the groups side by side."""
         return journal.group_table(self.results_in(scope, source), self.design)
 

@@ -17,7 +17,7 @@ _SHARE_AT_THE_END = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
-class Observation:
+class Observed:
     """One animal's value of a measure.
 
     Attributes:

@@ -7,7 +7,7 @@ import numpy as np
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, LUTEAL_LEVEL, PROGESTERONE
 from follijax.data.cow import Cow
 from follijax.data.scans import levels_of
-from follijax.study.follow_up import FollowUp, Observation
+from follijax.study.follow_up import FollowUp, Observed
 
 _ENDED_EARLY = "samples ended before the end of the study"
 
@@ -26,13 +26,13 @@ def measure_names(series: str) -> tuple[str, str | None]:
     return f"{prefix}_peak", f"{prefix}_auc"
 
 
-def hormone_measures(cow: Cow, series: str, follow_up: FollowUp) -> dict[str, Observation]:
+def hormone_measures(cow: Cow, series: str, follow_up: FollowUp) -> dict[str, Observed]:
     peak_name, area_name = measure_names(series)
     names = [peak_name, *filter(None, [area_name])]
     samples = levels_of(cow, series)
     if not samples:
         names += ["luteolysis_day"] if series == PROGESTERONE else []
-        return dict.fromkeys(names, Observation(left_out="not measured"))
+        return dict.fromkeys(names, Observed(left_out="not measured"))
 
     days, levels = np.array(samples).T
     is_cut_off = follow_up.ended_early(cow, series)
@@ -43,22 +43,22 @@ def hormone_measures(cow: Cow, series: str, follow_up: FollowUp) -> dict[str, Ob
 
     is_still_rising = is_cut_off and levels[-1] == levels.max()
     found[peak_name] = (
-        Observation(left_out=_ENDED_EARLY) if is_still_rising else Observation(float(levels.max()))
+        Observed(left_out=_ENDED_EARLY) if is_still_rising else Observed(float(levels.max()))
     )
     if area_name and len(days) < 2:
-        found[area_name] = Observation(left_out="sampled only once")
+        found[area_name] = Observed(left_out="sampled only once")
     elif area_name and is_cut_off:
-        found[area_name] = Observation(left_out=_ENDED_EARLY)
+        found[area_name] = Observed(left_out=_ENDED_EARLY)
     elif area_name:
-        found[area_name] = Observation(float(np.trapezoid(levels, days)))
+        found[area_name] = Observed(float(np.trapezoid(levels, days)))
     return found
 
 
-def _luteolysis(days: np.ndarray, levels: np.ndarray) -> Observation:
+def _luteolysis(days: np.ndarray, levels: np.ndarray) -> Observed:
     """Return the first day after the peak with progesterone under the luteal level."""
     if levels.max() < LUTEAL_LEVEL:
-        return Observation(left_out=f"progesterone never reached {LUTEAL_LEVEL:g} ng/ml")
+        return Observed(left_out=f"progesterone never reached {LUTEAL_LEVEL:g} ng/ml")
     is_low_again = (days > days[levels.argmax()]) & (levels < LUTEAL_LEVEL)
     if is_low_again.any():
-        return Observation(float(days[is_low_again][0]))
-    return Observation(float(days[-1]), "no luteolysis by the last sample, so censored", True)
+        return Observed(float(days[is_low_again][0]))
+    return Observed(float(days[-1]), "no luteolysis by the last sample, so censored", True)

@@ -11,7 +11,7 @@ from follijax.study.design import StudyDesign
 from follijax.study.inference.results import GROUP, Significance
 from follijax.study.units import ANIMAL, OVULATORY
 
-Cells = list[list[str]]
+PrintedCells = list[list[str]]
 
 SIGNIFICANT = 0.05
 LEGEND = (
@@ -29,7 +29,7 @@ def title_of(result: Result, design: StudyDesign) -> str:
     return design.titles[measure] + (" (primary)" if measure in design.primary else "")
 
 
-def group_table(results: Sequence[Result], design: StudyDesign) -> Cells:
+def group_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells:
     """Return a row for each measure and a column for each group, with the test of all groups."""
     if not results:
         return []
@@ -55,7 +55,7 @@ def group_table(results: Sequence[Result], design: StudyDesign) -> Cells:
     return table
 
 
-def in_brief(table: Cells, design: StudyDesign) -> Cells:
+def in_brief(table: PrintedCells, design: StudyDesign) -> PrintedCells:
     """Return a table of groups with both p in one column, and without the names of the tests."""
     if len(design.groups) < 2:
         return table
@@ -66,7 +66,7 @@ def in_brief(table: Cells, design: StudyDesign) -> Cells:
     return rows
 
 
-def difference_table(results: Sequence[Result], design: StudyDesign) -> Cells:
+def difference_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells:
     rows = []
     for result in results:
         for group, difference in result.analysis.differences.items():
@@ -78,7 +78,7 @@ def difference_table(results: Sequence[Result], design: StudyDesign) -> Cells:
     return [heading, *rows] if rows else []
 
 
-def effect_table(results: Sequence[Result], design: StudyDesign) -> Cells:
+def effect_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells:
     """Return the tests of blocks, factors, periods and trends, beside that of the group."""
     rows = []
     for result in results:
@@ -90,7 +90,7 @@ def effect_table(results: Sequence[Result], design: StudyDesign) -> Cells:
     return [["measure", "effect", "p", "adjusted p", "test"], *rows] if rows else []
 
 
-def left_out_table(results: Sequence[Result], design: StudyDesign) -> Cells:
+def left_out_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells:
     """Return who does not count in each n, and why. Measures that lack the same animals share a row."""
     measures = collections.defaultdict(list)
     for result in results:

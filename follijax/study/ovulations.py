@@ -8,7 +8,7 @@ import numpy as np
 
 from follijax.conventions import OVULATED, SIZE
 from follijax.data.waves import Ovulation
-from follijax.study.follow_up import FollowUp, Observation, examination_days
+from follijax.study.follow_up import FollowUp, Observed, examination_days
 from follijax.study.observed import ScannedWaves
 
 Window = tuple[float, float]
@@ -24,8 +24,8 @@ _ROUNDING = 1e-6
 
 @dataclasses.dataclass(frozen=True)
 class _Estrus:
-    day: Observation
-    diameter: Observation
+    day: Observed
+    diameter: Observed
 
 
 def stated_ovulations(covariates: Mapping[str, float | str]) -> dict[str, bool]:
@@ -49,7 +49,7 @@ class OvulationRecord:
         self._says_no = self._stated.get(OVULATED) is False
         self._ovulations = [] if self._says_no else scanned.ovulations
 
-    def measures(self, windows: Mapping[str, Window]) -> dict[str, Observation]:
+    def measures(self, windows: Mapping[str, Window]) -> dict[str, Observed]:
         estruses = _estruses(self._ovulations)
         first, last = (estruses[0], estruses[-1]) if estruses else self._without_ovulation()
         count = self._count()
@@ -63,58 +63,58 @@ class OvulationRecord:
             "ovulatory_diameter_mm": last.diameter,
             "interovulatory_days": _interval(estruses),
         }
-        found |= {name: Observation(float(answer)) for name, answer in self._stated.items()}
+        found |= {name: Observed(float(answer)) for name, answer in self._stated.items()}
         return found | {f"{OVULATED}_{name}": self._within(*days) for name, days in windows.items()}
 
     def _too_few_scans(self) -> str:
         return "scanned only once" if self._days else NOT_SCANNED
 
-    def _waves(self) -> Observation:
+    def _waves(self) -> Observed:
         if len(self._days) < 2:
-            return Observation(left_out=self._too_few_scans())
+            return Observed(left_out=self._too_few_scans())
         # An ovulation ends a cycle, so a record that ends with one has all its waves.
         is_cut_off = self._left_early and not self._ovulations
-        return Observation(self._scanned.wave_count, LEFT_EARLY if is_cut_off else "")
+        return Observed(self._scanned.wave_count, LEFT_EARLY if is_cut_off else "")
 
-    def _count(self) -> Observation:
+    def _count(self) -> Observed:
         if self._ovulations or self._says_no:
-            return Observation(len(self._ovulations))
+            return Observed(len(self._ovulations))
         if self._says_yes:
-            return Observation(left_out="ovulated, but the scans do not tell how often")
+            return Observed(left_out="ovulated, but the scans do not tell how often")
         if len(self._days) < 2:
-            return Observation(left_out=self._too_few_scans())
-        return Observation(left_out=LEFT_EARLY) if self._left_early else Observation(0)
+            return Observed(left_out=self._too_few_scans())
+        return Observed(left_out=LEFT_EARLY) if self._left_early else Observed(0)
 
     def _without_ovulation(self) -> tuple[_Estrus, _Estrus]:
         if self._says_yes or len(self._days) < 2:
             reason = _UNDATED if self._says_yes else self._too_few_scans()
-            unknown = _Estrus(Observation(left_out=reason), Observation(left_out=reason))
+            unknown = _Estrus(Observed(left_out=reason), Observed(left_out=reason))
             return unknown, unknown
-        blank = Observation(left_out=_NOT_SEEN_TO)
-        censored = Observation(self._days[-1], f"{_NOT_SEEN_TO}, so censored", is_censored=True)
+        blank = Observed(left_out=_NOT_SEEN_TO)
+        censored = Observed(self._days[-1], f"{_NOT_SEEN_TO}, so censored", is_censored=True)
         return _Estrus(censored, blank), _Estrus(blank, blank)
 
-    def _within(self, first: float, last: float) -> Observation:
+    def _within(self, first: float, last: float) -> Observed:
         if len(self._days) < 2:
-            return Observation(left_out=self._too_few_scans())
+            return Observed(left_out=self._too_few_scans())
         is_possible = self._says_yes and not self._ovulations
         for ovulation in self._ovulations:
             day = self._as_counted(ovulation.day)
             # After a long gap, she may have ovulated on any day since the follicle was last seen.
             earliest = day if ovulation.is_dated else self._as_counted(ovulation.last_seen) + 1
             if first - _ROUNDING <= earliest and day <= last + _ROUNDING:
-                return Observation(1)
+                return Observed(1)
             is_possible |= earliest <= last and first <= day
         days = [self._as_counted(day) for day in self._days]
         if is_possible:
-            return Observation(left_out=_UNDATED)
+            return Observed(left_out=_UNDATED)
         if days[-1] < last - _ROUNDING:
-            return Observation(left_out="scans ended before the end of the window")
+            return Observed(left_out="scans ended before the end of the window")
         if days[0] > first + _ROUNDING:
-            return Observation(left_out="scans began after the start of the window")
+            return Observed(left_out="scans began after the start of the window")
         if not any(first - _ROUNDING <= day <= last + _ROUNDING for day in days[1:]):
-            return Observation(left_out="no scan within the window")
-        return Observation(0)
+            return Observed(left_out="no scan within the window")
+        return Observed(0)
 
     def _as_counted(self, day: float) -> float:
         """Daily scans that carry their time of day count with their date."""
@@ -135,13 +135,13 @@ def _estruses(ovulations: Sequence[Ovulation]) -> list[_Estrus]:
 
 def _estrus(follicles: list[Ovulation]) -> _Estrus:
     if not follicles[0].is_dated:
-        return _Estrus(Observation(left_out=_UNDATED), Observation(left_out=_UNDATED))
+        return _Estrus(Observed(left_out=_UNDATED), Observed(left_out=_UNDATED))
     largest = max(follicle.diameter for follicle in follicles)
-    return _Estrus(Observation(follicles[0].day), Observation(largest))
+    return _Estrus(Observed(follicles[0].day), Observed(largest))
 
 
-def _interval(estruses: list[_Estrus]) -> Observation:
+def _interval(estruses: list[_Estrus]) -> Observed:
     if len(estruses) < 2:
-        return Observation(left_out="not seen to ovulate twice")
+        return Observed(left_out="not seen to ovulate twice")
     days = estruses[-1].day.value - estruses[-2].day.value
-    return Observation(days) if math.isfinite(days) else Observation(left_out=_UNDATED)
+    return Observed(days) if math.isfinite(days) else Observed(left_out=_UNDATED)

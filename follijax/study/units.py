@@ -11,7 +11,7 @@ from follijax.conventions import SIZE
 from follijax.data.cow import Cow, natural_order
 from follijax.study.animals import ByMeasure
 from follijax.study.design import PERIOD, StudyDesign, level_of, period_of
-from follijax.study.follow_up import FollowUp, Observation
+from follijax.study.follow_up import FollowUp, Observed
 from follijax.study.observed import MeasureRow
 from follijax.study.ovulations import LEFT_EARLY, NOT_SCANNED
 from follijax.study.records import Record
@@ -41,7 +41,7 @@ class Unit:
 
     animal: str
     group: str | None
-    observation: Observation
+    observation: Observed
     levels: Mapping[str, str]
 
     @property
@@ -60,7 +60,7 @@ def units_by_quantity(
     """Return every animal's unit for each quantity that any animal has, in the order of the tables."""
     merged = waves_are_periods(records)
     by_animal: dict[tuple[str, str | None], list[int]] = collections.defaultdict(list)
-    observations: list[dict[Quantity, list[Observation]]] = []
+    observations: list[dict[Quantity, list[Observed]]] = []
     for index, (record, measures) in enumerate(zip(records, of_animals, strict=True)):
         by_animal[record.cow.name, record.cow.group].append(index)
         found = collections.defaultdict(list)
@@ -110,7 +110,7 @@ def is_crossover(cows: Sequence[Cow]) -> bool:
 
 def _of_waves(
     record: Record, merged: bool, follow_up: FollowUp
-) -> Iterator[tuple[Quantity, Observation]]:
+) -> Iterator[tuple[Quantity, Observed]]:
     ovulatory = record.scanned.ovulatory
     cut_off = record.scanned.still_growing() if follow_up.ended_early(record.cow, SIZE) else []
     for row in record.measures:
@@ -123,34 +123,34 @@ def _of_waves(
                 yield Quantity(scope, row.measure, source), observation
 
 
-def _of_wave(record: Record, row: MeasureRow, source: str, *, is_cut_off: bool) -> Observation:
+def _of_wave(record: Record, row: MeasureRow, source: str, *, is_cut_off: bool) -> Observed:
     value = row.observed if source == OBSERVED else row.fitted
     if source == FITTED and record.fit is None:
-        return Observation(left_out="not fitted")
+        return Observed(left_out="not fitted")
     if source == FITTED and record.is_poor(row.measure):
-        return Observation(left_out="poor fit")
+        return Observed(left_out="poor fit")
     if not math.isfinite(value):
-        return Observation(left_out="the record does not show it")
+        return Observed(left_out="the record does not show it")
     if is_cut_off and row.measure == "max_diameter_mm":
-        return Observation(left_out=f"{LEFT_EARLY}, while the follicle was still growing")
-    return Observation(value)
+        return Observed(left_out=f"{LEFT_EARLY}, while the follicle was still growing")
+    return Observed(value)
 
 
-def _combined(observations: list[Observation]) -> Observation:
+def _combined(observations: list[Observed]) -> Observed:
     """Return the mean of what was seen. Failing that, return the longest wait, or the reason."""
     seen = [observation.value for observation in observations if not observation.left_out]
     if seen:
-        return Observation(statistics.fmean(seen))
+        return Observed(statistics.fmean(seen))
     censored = [observation for observation in observations if observation.is_censored]
     return max(censored, key=lambda observation: observation.value, default=observations[0])
 
 
-def _absent(quantity: Quantity, records: list[Record]) -> Observation:
+def _absent(quantity: Quantity, records: list[Record]) -> Observed:
     if quantity.scope == ANIMAL:
-        return Observation(left_out="not stated on the sheet")
+        return Observed(left_out="not stated on the sheet")
     if not any(record.scanned.seen for record in records):
-        return Observation(left_out=NOT_SCANNED)
-    return Observation(left_out="no such wave was seen")
+        return Observed(left_out=NOT_SCANNED)
+    return Observed(left_out="no such wave was seen")
 
 
 def _levels(cows: list[Cow], design: StudyDesign, waves_are_periods: bool) -> dict[str, str]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from follijax.conventions import E2
-from follijax.models.arrays import Days
+from follijax.models.arrays import AnyArray, Days
 from follijax.models.base import Fields, Model, is_valid, slots, with_fields
 from follijax.models.follicles import FollicleModel
 from follijax.models.ode_variables import level_names
@@ -50,7 +50,7 @@ def moments_block(
 
 
 @compiled
-def has_brief_events(model: Model, names: tuple[str, ...], values: Varied) -> MemberFlags:
+def has_brief_events(model: Model, names: tuple[str, ...], values: Varied | AnyArray) -> MemberFlags:
     """Return which members have two events so close that float32 blurs the time between them."""
     fields, _ = _varied_fields(model, names, values)
 

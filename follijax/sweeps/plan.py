@@ -8,9 +8,10 @@ from typing import TypedDict, Unpack
 import numpy as np
 from jaxtyping import Int
 
-from follijax.errors import refuse_unknown_options, require
+from follijax.errors import InputError, refuse_unknown_options, require
 from follijax.files import Document, finite_json
 from follijax.models.base import Model, check_values, follicle_count, with_events_for
+from follijax.models.follicles import FollicleModel
 from follijax.runtime.devices import check_memory, chosen_devices
 from follijax.solvers.age_trajectory import checked_age_cells
 from follijax.solvers.curves import PEAK_DAYS
@@ -38,7 +39,7 @@ class SweepOptions(TypedDict, total=False):
 
 
 @dataclasses.dataclass(frozen=True)
-class Rows:
+class MemberSpan:
     """Some members, with their numbers in the sweep."""
 
     numbers: Int[np.ndarray, " member"]
@@ -71,7 +72,7 @@ class Plan:
         first = part * self.part_size
         return range(first, min(first + self.part_size, self.members.size))
 
-    def batches(self, parts: Iterable[int]) -> Iterator[Rows]:
+    def batches(self, parts: Iterable[int]) -> Iterator[MemberSpan]:
         """Yield the members of these parts in order. A batch may hold members of several."""
         pieces: list[range] = []
         room = self.batch.size
@@ -106,10 +107,10 @@ class Plan:
             "parts": self.parts,
         }
 
-    def _rows_of(self, pieces: list[range]) -> Rows:
+    def _rows_of(self, pieces: list[range]) -> MemberSpan:
         numbers = [np.arange(piece.start, piece.stop) for piece in pieces]
         values = [self.members.between(piece.start, piece.stop) for piece in pieces]
-        return Rows(np.concatenate(numbers), np.concatenate(values))
+        return MemberSpan(np.concatenate(numbers), np.concatenate(values))
 
 
 def make_plan(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> Plan:
@@ -170,5 +171,6 @@ def _method_and_cells(
         return "muscl", checked_age_cells(method, cells)
     if method in (None, "moments") and cells is None:
         return "moments", None
-    require(model.structured_by, f"{type(model).__name__} is a plain ODE, and has no density.")
+    if not isinstance(model, FollicleModel):
+        raise InputError(f"{type(model).__name__} is a plain ODE, and has no density.")
     return choose_method(model, method, cells)

@@ -18,9 +18,9 @@ from follijax.solvers.request import EXPLICIT, IMPLICIT, Accuracy, Request
 from follijax.sweeps.columns import Results, result_columns
 from follijax.sweeps.kernels import age_block, density_block, has_brief_events, moments_block
 from follijax.sweeps.members import Values
-from follijax.sweeps.plan import Plan, Rows
+from follijax.sweeps.plan import MemberSpan, Plan
 
-Chosen = Bool[np.ndarray, " member"]
+Selection = Bool[np.ndarray, " member"]
 
 _TOLERANCE = 1e-5  # For each step. docs/performance.md has the resulting error.
 _DENSITY_TOLERANCE = 1e-8
@@ -34,7 +34,7 @@ def tables_of(plan: Plan, parts: Iterable[int]) -> Generator[pa.Table, None, Non
     return in_parallel(functools.partial(_table_of, plan), plan.batches(parts))
 
 
-def _table_of(plan: Plan, rows: Rows) -> pa.Table:
+def _table_of(plan: Plan, rows: MemberSpan) -> pa.Table:
     results = _in_passes(plan, rows.values, np.ones(len(rows.values), bool))
     if plan.dtype == "float32" and dependencies_of(plan.model).event_count:
         results = results._replace(ok=results.ok & ~_is_blurred(plan, rows.values, results))
@@ -49,13 +49,13 @@ def _table_of(plan: Plan, rows: Rows) -> pa.Table:
     return pa.table({"member": rows.numbers} | varied | columns)
 
 
-def _in_passes(plan: Plan, values: Values, wanted: Chosen) -> Results:
+def _in_passes(plan: Plan, values: Values, wanted: Selection) -> Results:
     """A member that needs many steps would hold up its block, so it is left to a later pass."""
     results = _solve(plan, values, wanted, *_PASSES[0])
     if plan.cells:  # A density solver changes its method by itself.
         return results
     for solver, budget in _PASSES[1:]:
-        dropped = np.asarray(results.valid & results.exhausted)
+        dropped = np.asarray(results.valid) & np.asarray(results.exhausted)
         if not dropped.any():
             break
         again = _solve(plan, values, dropped, solver, budget)
@@ -63,7 +63,7 @@ def _in_passes(plan: Plan, values: Values, wanted: Chosen) -> Results:
     return results
 
 
-def _is_blurred(plan: Plan, values: Values, results: Results) -> Chosen:
+def _is_blurred(plan: Plan, values: Values, results: Results) -> Selection:
     """Return the members that single precision gets wrong, as two events lie too close together.
 
     Most close events do no harm, so those members are solved again in double precision.
@@ -85,7 +85,7 @@ def _is_blurred(plan: Plan, values: Values, results: Results) -> Chosen:
     return doubtful & ~agrees
 
 
-def _solve(plan: Plan, values: Values, wanted: Chosen, solver: str, budget: int) -> Results:
+def _solve(plan: Plan, values: Values, wanted: Selection, solver: str, budget: int) -> Results:
     def without_padding(blocks: Array) -> np.ndarray:
         return np.concatenate(np.asarray(blocks), axis=-1)[..., : len(values)]
 
@@ -94,7 +94,7 @@ def _solve(plan: Plan, values: Values, wanted: Chosen, solver: str, budget: int)
 
 
 def arguments_for(
-    plan: Plan, values: Values, wanted: Chosen, solver: str, budget: int
+    plan: Plan, values: Values, wanted: Selection, solver: str, budget: int
 ) -> tuple[PyTree, ...]:
     """Return the arguments of `solve_blocks`. Batches are padded, so that all share a program."""
     batch = plan.batch

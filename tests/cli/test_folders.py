@@ -58,4 +58,21 @@ def test_describing_after_a_fit_leaves_no_summary_of_that_fit(cli, study, tmp_pa
 def test_another_models_density_does_not_stay_beside_a_trajectory(cli, tmp_path):
     for words in ("sisyphe-pair --cells 20 --days 1", "cow419-wave1"):
         assert cli("simulate", *words.split(), "--no-report", "--out", tmp_path)[0] == 0
-    assert [path.name for path in tmp_path.iterdir()] == ["trajectory.csv"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["follijax-manifest.json", "trajectory.csv"]
+
+
+def test_a_table_that_was_edited_is_kept(cli, study, tmp_path):
+    assert cli("describe", *study[1:])[0] == 0
+    (tmp_path / "out/table.xlsx").write_text("formatted for the paper")
+    assert "moved" in cli("describe", *study[1:])[2]
+    assert [path.read_text() for path in tmp_path.glob("out/_earlier/*/*")] == ["formatted for the paper"]
+    (tmp_path / "out/index.html").write_text("my own page")  # No run has written one.
+    assert cli("describe", *study[1:])[0] == 2
+
+
+def test_the_folder_of_a_release_without_manifests_is_recognised(cli, study, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/groups.csv").write_text("scope,measure,source,group,n,mean,sem\n")
+    (tmp_path / "out/summary.csv").write_text("cow,wave,status,folder\n")
+    assert cli("describe", *study[1:])[0] == 0
+    assert len(pd.read_csv("out/groups.csv")) and list(tmp_path.glob("out/_earlier/*/summary.csv"))

@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 
 import follijax as fj
+from follijax.files import write_text
 from follijax.runtime import compiling, installation, store
 from follijax.runtime.cores import cores
-from follijax.files import write_text
 
 SCRIPT = "import follijax as fj; print(fj.simulate(fj.preset('cow419-wave1'), 4.0).e2[0])"
 

@@ -15,8 +15,8 @@ from follijax.data.cow import WARNING, Cow, Measurement, Sample
 from follijax.data.reading.allocation import Allocation, Listed
 from follijax.data.reading.cells import UNITS, CellError, is_missing, mean_of
 from follijax.data.reading.covariates import Covariates
-from follijax.data.reading.doubts import REPLICATES, UNCHECKED, Cure, Doubt
 from follijax.data.reading.doses import one_dose
+from follijax.data.reading.doubts import REPLICATES, UNCHECKED, Cure, Doubt
 from follijax.data.reading.entries import MAIN_SERIES, Entry, locate
 from follijax.data.reading.headers import species_in
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES

@@ -53,8 +53,8 @@ class Doubt(InputError):
 
     def with_advice(self, read_with: Callable[[Cure], object]) -> InputError:
         """Return the error for the user, with the cures that settle this doubt."""
-        working = []
-        plausible = []
+        working: list[Cure] = []
+        plausible: list[Cure] = []
         for cure in self.cures[:_MOST_TRIES]:
             try:
                 read_with(cure)

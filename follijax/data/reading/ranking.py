@@ -4,9 +4,9 @@ import collections
 import itertools
 
 from follijax.conventions import SIZE
+from follijax.data.reading.doubts import REPLICATES, Cure, Doubt
 from follijax.data.reading.entries import UNNAMED, Entry, locate
 from follijax.data.reading.tables import Table
-from follijax.data.reading.doubts import REPLICATES, Cure, Doubt
 
 _ALIKE = 0.12  # of a diameter: two measurements of one follicle differ by less
 

@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from follijax.data.cow import WARNING, Herd
+from follijax.data.datasets import DATASETS
 from follijax.data.ledger import Ledger, Posting
 from follijax.data.reading.accounting import SheetAccount
 from follijax.data.reading.allocation import Allocation
-from follijax.data.reading.covariates import about_exclusions
-from follijax.data.reading.doubts import Cure, Doubt
-from follijax.data.reading.event_dates import about_alignment
-from follijax.data.datasets import DATASETS
 from follijax.data.reading.assemble import Assembly, Part
 from follijax.data.reading.cells import folded
+from follijax.data.reading.covariates import about_exclusions
+from follijax.data.reading.doubts import Cure, Doubt
 from follijax.data.reading.entries import Entry, RowReader, locate, spoilt_reason
+from follijax.data.reading.event_dates import about_alignment
 from follijax.data.reading.header_rows import is_complete, single_header
 from follijax.data.reading.headers import classify, parse_roles
 from follijax.data.reading.incomplete import account_for, completed, refusal

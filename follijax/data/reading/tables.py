@@ -7,12 +7,11 @@ import re
 from typing import NamedTuple
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
-from follijax.data.reading.cells import NUMBER, UNITS, folded, is_missing, items_in, to_float
 from follijax.data.cow import WARNING
+from follijax.data.reading.cells import NUMBER, UNITS, folded, is_missing, items_in, to_float
 from follijax.data.reading.covariates import DESCRIBING_ROLES, Covariates, covariates_in, ovulation_name
-from follijax.data.reading.doubts import Cure, Doubt, roles_for
-from follijax.data.reading.hyphens import with_hyphens_settled
 from follijax.data.reading.doses import are_given_on_days, dose_series_of
+from follijax.data.reading.doubts import Cure, Doubt, roles_for
 from follijax.data.reading.headers import (
     LABEL_ROLES,
     MEASURED_ROLES,
@@ -21,6 +20,7 @@ from follijax.data.reading.headers import (
     Column,
     classify,
 )
+from follijax.data.reading.hyphens import with_hyphens_settled
 from follijax.data.reading.layout import Region
 from follijax.data.reading.sheets import Sheet
 from follijax.data.reading.times import half_in
@@ -119,7 +119,12 @@ class Table:
         column = next((column for column in self.columns if column.role == "cow"), None)
         if column is None:
             return [self.region.title.labels.get("cow", self.sheet.title)] * len(self.rows)
-        return list(itertools.accumulate(self.cells_of(column), lambda above, name: name or above))
+        names: list[str] = []
+        above = ""
+        for name in self.cells_of(column):
+            above = name or above
+            names.append(above)
+        return names
 
     @functools.cached_property
     def spare_columns(self) -> list[Column]:

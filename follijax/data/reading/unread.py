@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from follijax.conventions import SIZE
 from follijax.data.reading.cells import UNITS, CellError, is_missing, items_in, reading_in
+from follijax.data.reading.doubts import Cure, Doubt, roles_for
 from follijax.data.reading.entries import MAIN_SERIES, UNNAMED, Entry
 from follijax.data.reading.headers import Column
 from follijax.data.reading.tables import Table
-from follijax.data.reading.doubts import Cure, Doubt, roles_for
 
 _DIAMETERS_MM = (2.0, 60.0)
 _AFRESH = 0.6  # of the largest diameter of the scan before

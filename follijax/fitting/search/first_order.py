@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from follijax.errors import InputError
 from follijax.fitting.search.evaluation import Landscape, Position
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
-from follijax.models.arrays import AnyArray, Scalar
+from follijax.models.arrays import AnyArray, Scalar, as_float_array
 from follijax.runtime.compiling import compiled
 
 if TYPE_CHECKING:
@@ -48,13 +48,15 @@ def _by_adam(
     # Adam treats each number alone, so all are laid out in one padded vector that compiles once.
     gradient = _gradient_of_log_loss(landscape, now).ravel()
     gradient = np.pad(gradient, (0, -len(gradient) % _PADDING))
-    memory = memory or [np.zeros(gradient.shape)] * 2 + [np.zeros((), np.int32)]
-    changes, memory = _adam_step(gradient, memory, np.float64(effort.optax_steps))
+    if not memory:
+        zeros = np.zeros(gradient.shape)
+        memory = jax.device_put([zeros, zeros, np.zeros((), np.int32)])
+    changes, memory = _adam_step(gradient, memory, as_float_array(effort.optax_steps))
     return np.asarray(changes)[: position.size].reshape(position.shape), memory
 
 
 @compiled
-def _adam_step(gradient: Float[Array, " entry"], memory: Memory, steps: Scalar) -> tuple[Array, Memory]:
+def _adam_step(gradient: AnyArray, memory: Memory, steps: Scalar) -> tuple[Array, Memory]:
     import optax  # A stored program does not need it.
 
     mean, square, count = memory
@@ -97,7 +99,8 @@ def _log_loss_of(landscape: Landscape, effort: Effort, member: Array) -> Callabl
 
     def with_gradient(member: Array, position: Array) -> tuple[Scalar, Array]:
         own = landscape.of_members(member[None])
-        now = own.at(jnp.clip(position[None], own.lower, own.upper), effort)
+        within: AnyArray = jnp.clip(position[None], own.lower, own.upper)
+        now = own.at(within, effort)
         return jnp.log(now.loss[0]), _gradient_of_log_loss(own, now)[0]
 
     log_loss = jax.custom_vjp(lambda member, position: with_gradient(member, position)[0])

@@ -10,8 +10,8 @@ from follijax.conventions import SIZE
 from follijax.errors import ComputationError
 from follijax.fitting.problem import Problem, Stage
 from follijax.fitting.search.descent import run_descents, run_escalating
-from follijax.fitting.search.predictions import is_costly, predictions
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
+from follijax.fitting.search.predictions import is_costly, predictions
 from follijax.fitting.search.starts import draw_starts, first_scan
 from follijax.fitting.settings import Settings
 from follijax.fitting.space import Space, Vectors

@@ -148,7 +148,7 @@ def solve_on_days(
         )
         if solved.exhausted.mean() <= 0.75 or not problem.escalate():
             break
-    failed = solved.failed.reshape(len(values), -1).any(axis=1)
+    failed = np.asarray(solved.failed.reshape(len(values), -1).any(axis=1))
 
     def joined(array: np.ndarray) -> np.ndarray:
         """The day is the last axis but one."""
@@ -156,8 +156,9 @@ def solve_on_days(
         whole = by_piece.reshape(*by_piece.shape[:-3], pieces.size, array.shape[-1])[..., : len(days), :]
         return np.where(failed.reshape(-1, *[1] * (whole.ndim - 1)), np.nan, whole)
 
-    exhausted = solved.exhausted.reshape(len(values), -1).any(axis=1)
-    return Solved(*jax.tree.map(joined, (solved.curves, solved.slopes)), failed, exhausted)
+    exhausted = np.asarray(solved.exhausted.reshape(len(values), -1).any(axis=1))
+    curves, slopes = jax.tree.map(joined, (solved.curves, solved.slopes))
+    return Solved(curves, slopes, failed, exhausted)
 
 
 def extra_steps(problem: Problem, tolerance: float) -> float:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from follijax.models.arrays import AnyArray
 from follijax.models.base import Fields, Model, with_fields
 from follijax.models.state import Instant
 from follijax.runtime.compiling import compiled
@@ -26,9 +27,9 @@ def solve_members(
     model: Model,
     fields: Fields,
     tangents: Fields,
-    days: Float[Array, "day member"],
+    days: Float[Array, "day member"] | AnyArray,
     accuracy: Accuracy,
-    skip: MemberFlags,
+    skip: MemberFlags | AnyArray,
     series: tuple[str, ...],
 ) -> BlockSolution:
     """Solve for the series, and for their derivatives along the `tangents`.
@@ -38,7 +39,9 @@ def solve_members(
     """
 
     def in_columns(model: Model, now: Instant, y: Moments) -> Curves:
-        curves = series_of(model, now, y) | {MATURITIES: curves_of(model, now, y).get("s")}
+        curves = dict(series_of(model, now, y))
+        if MATURITIES in series:
+            curves[MATURITIES] = curves_of(model, now, y)["s"]
         return {name: jnp.atleast_1d(curves[name]) for name in series}
 
     solved = [name for name in series if name != MATURITIES]

@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from follijax.fitting.likelihood import as_rows, estimate_noise, row_terms, standard_deviation
 from follijax.fitting.problem import Problem, Stage
-from follijax.fitting.search.predictions import solve_on_days
 from follijax.fitting.search.multistart import SearchResult
+from follijax.fitting.search.predictions import solve_on_days
 from follijax.fitting.space import WIDEST, Vectors
 
 Covariance = Float[np.ndarray, "free free"]

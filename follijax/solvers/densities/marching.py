@@ -51,7 +51,7 @@ class _March(eqx.Module):
     days: Days
 
 
-class _Position(eqx.Module):
+class _Reached(eqx.Module):
     y: PyTree
     days_into_segment: Scalar
     has_arrived: Flag
@@ -101,30 +101,31 @@ def march(
 
 
 def _run(given: _March, loop: Callable = jax.lax.while_loop) -> tuple[PyTree, PyTree, SolveStatus]:
-    def advance(segment: Segment, position: _Position) -> _Position:
+    def advance(segment: Segment, position: _Reached) -> _Reached:
         done = position.days_into_segment
         rest = segment._replace(start=segment.start + done, length=segment.length - done)
         stride = given.step(rest, position.y)
         fails = ~jnp.isfinite(stride.days) | (position.status.steps >= _MOST_STEPS)
         failure_day = jnp.where(fails, jax.lax.stop_gradient(rest.start), jnp.inf)
         status = SolveStatus(position.status.steps + 1, failure_day)
-        return _Position(stride.y, done + stride.days, stride.arrives, status)
+        return _Reached(stride.y, done + stride.days, stride.arrives, status)
 
-    def is_unfinished(position: _Position) -> Flag:
+    def is_unfinished(position: _Reached) -> Flag:
         return ~position.has_arrived & (position.status.failure_day == jnp.inf)
 
-    def at_start(y: PyTree, status: SolveStatus) -> _Position:
-        return _Position(y, jnp.zeros(()), jnp.asarray(False), status)
+    def at_start(y: PyTree, status: SolveStatus) -> _Reached:
+        return _Reached(y, jnp.zeros(()), jnp.asarray(False), status)
 
-    def cross(position: _Position, segment: Segment) -> tuple[_Position, PyTree]:
+    def cross(position: _Reached, segment: Segment) -> tuple[_Reached, PyTree]:
         end = loop(is_unfinished, functools.partial(advance, segment), position)
         y = given.dose(segment, end.y)
         return at_start(y, end.status), given.save(y)
 
     first = at_start(given.start, SolveStatus(jnp.zeros(()), jnp.full((), jnp.inf, float)))
     last, saved = jax.lax.scan(cross, first, given.timeline.segments)
-    if len(given.timeline.shares) > len(given.days):
-        saved = row_of(saved, given.timeline.stop_of_day)
+    stop_of_day = given.timeline.stop_of_day
+    if stop_of_day is not None and len(given.timeline.shares) > len(given.days):
+        saved = row_of(saved, stop_of_day)
     saved = jax.tree.map(functools.partial(nan_after, last.status.failure_day, given.days), saved)
     return saved, given.save_last(last.y), last.status
 

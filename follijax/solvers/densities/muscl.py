@@ -6,7 +6,6 @@ exp(Γ Δt/2) before and after. g and Γ are those of the half step, as the mome
 takes half a step before the transport, and half a step after it.
 """
 
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +57,7 @@ def _steps_for_transport(model: FollicleModel, now: Instant, state: State, cells
         fastest(growth, centres(cells)) * max(2, cells / _GROWTH_PER_CELL_WIDTH),
         fastest_diffusion(diffusion_of(model, now.t, state), cells) / 2 / COURANT,
     )
-    return functools.reduce(jnp.maximum, limits)
+    return jnp.max(jnp.array(limits))
 
 
 def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> TrialStep:

@@ -41,7 +41,7 @@ class _BeforeFiring(eqx.Module):
     counts: Int[Array, " condition"]
 
 
-class _Entry(eqx.Module):
+class _TapeEntry(eqx.Module):
     """One round of the stepper, with all that is needed to repeat it."""
 
     stop: Count
@@ -56,7 +56,7 @@ class _Recording(eqx.Module):
     progress: Progress
     stop: Count
     count: Count
-    tape: _Entry
+    tape: _TapeEntry
 
 
 class _Adjoint(eqx.Module):
@@ -153,7 +153,7 @@ def _record(problem: FlatProblem, capacity: int, most: Count) -> _Recording:
     )
 
 
-def _entry_of(before: Progress, stop: Count, move: Move, arrives: Flag) -> _Entry:
+def _entry_of(before: Progress, stop: Count, move: Move, arrives: Flag) -> _TapeEntry:
     firing = None
     if before.watch:
         firing = _BeforeFiring(move.fired, before.y.values, before.watch, before.memory.counts)
@@ -166,7 +166,7 @@ def _entry_of(before: Progress, stop: Count, move: Move, arrives: Flag) -> _Entr
         end=None,
         slopes=jnp.where(move.accepted, tried.slopes.values, 0),
     )
-    return _Entry(stop, firing, step, move.within, before.control.has_changed, arrives)
+    return _TapeEntry(stop, firing, step, move.within, before.control.has_changed, arrives)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,14 +178,14 @@ class _Replay:
     of_states: Float[Array, "stop entry"]
     of_trigger_days: Float[Array, "condition capacity"] | None
 
-    def before(self, entry: _Entry, adjoint: _Adjoint) -> _Adjoint:
+    def before(self, entry: _TapeEntry, adjoint: _Adjoint) -> _Adjoint:
         adjoint = self._before_stop(entry, dataclasses.replace(adjoint, count=adjoint.count - 1))
         adjoint = self._before_step(entry, adjoint)
         if firing := entry.firing:
             return when(firing.fires, lambda: self._before_firing(entry, firing, adjoint), adjoint)
         return adjoint
 
-    def _before_stop(self, entry: _Entry, adjoint: _Adjoint) -> _Adjoint:
+    def _before_stop(self, entry: _TapeEntry, adjoint: _Adjoint) -> _Adjoint:
         """At a stop the doses are added, and then the state is saved."""
         state = adjoint.state + jnp.where(entry.arrives, self.of_states[entry.stop], 0)
         moving = adjoint.moving
@@ -194,7 +194,7 @@ class _Replay:
             moving = eqx.tree_at(lambda problem: problem.timeline.segments.doses, moving, doses)
         return _Adjoint(adjoint.count, state, moving)
 
-    def _before_step(self, entry: _Entry, adjoint: _Adjoint) -> _Adjoint:
+    def _before_step(self, entry: _TapeEntry, adjoint: _Adjoint) -> _Adjoint:
         scheme, step = Scheme(self.fixed.solver), entry.step
         times = scheme.chosen(entry.has_changed, lambda method: method.times)
         stage_weights = scheme.chosen(entry.has_changed, lambda method: method.stage_weights)
@@ -231,11 +231,12 @@ class _Replay:
         (of_stages, of_moving), _ = jax.lax.scan(before_stage, first, jnp.arange(len(times)), reverse=True)
         return _Adjoint(adjoint.count, adjoint.state + jnp.sum(of_stages, axis=0), of_moving)
 
-    def _before_firing(self, entry: _Entry, before: _BeforeFiring, adjoint: _Adjoint) -> _Adjoint:
+    def _before_firing(self, entry: _TapeEntry, before: _BeforeFiring, adjoint: _Adjoint) -> _Adjoint:
         def fire(moving: FlatProblem, y: Flat) -> tuple[Flat, Array]:
             problem = eqx.combine(moving, self.fixed)
             segment = row_of(problem.timeline.segments, entry.stop)
             firing = problem.fire(segment, entry.step.time, y, before.watch, reversible=True)
+            assert problem.log is not None
             log = TriggerLog(problem.log.days, before.counts).with_firing(firing)
             return firing.y, log.days
 

@@ -25,7 +25,7 @@ from follijax.solvers.odes.effects import ModelTriggers, Whole, dosed
 from follijax.solvers.odes.equations import Curves, Readout, rates_of, view_of
 from follijax.solvers.odes.hierarchy import Moments, together
 from follijax.solvers.odes.implicit import Packing, Rows
-from follijax.solvers.odes.members import MEMBER, Members, WithSlopes
+from follijax.solvers.odes.members import MEMBER, MemberEquations, WithSlopes
 from follijax.solvers.odes.peaks import Peak, PeakFinder
 from follijax.solvers.odes.powers import undefined_as_nan, undefined_as_zero
 from follijax.solvers.odes.runge_kutta import PerMember, RungeKutta
@@ -69,7 +69,7 @@ class BlockSolution(NamedTuple):
 class Block(System):
     """The members of `model` that differ in `fields`. A stop is a segment with its slopes.
 
-    `days` are shared, or have a member axis too. `tangents` and `series` are as in `Members`.
+    `days` are shared, or have a member axis too. `tangents` and `series` are as in `MemberEquations`.
     """
 
     def __init__(
@@ -94,7 +94,7 @@ class Block(System):
         self._segment_axis = MEMBER if events_differ else None
         # Triggers and implicit methods couple all parts of the state.
         is_coupled = dependencies.has_triggers or self._method.is_implicit
-        self._members = Members(
+        self._members = MemberEquations(
             model,
             fields,
             tangents,
@@ -324,8 +324,8 @@ def _packing(start: WithSlopes) -> Packing:
     def unpack(rows: Rows) -> WithSlopes:
         columns = zip(jnp.split(rows, ends[:-1], axis=1), parts, strict=True)
         pieces = [column.reshape(len(rows), *part.shape) for column, part in columns]
-        values = structure.unflatten(piece[0] for piece in pieces)
-        return WithSlopes(values, start.slopes and structure.unflatten(piece[1:] for piece in pieces))
+        values = jax.tree.unflatten(structure, [piece[0] for piece in pieces])
+        return WithSlopes(values, start.slopes and jax.tree.unflatten(structure, [piece[1:] for piece in pieces]))
 
     return Packing(pack, unpack)
 

@@ -108,7 +108,7 @@ class Crossing(eqx.Module):
     armed: Fired
 
 
-class _Bracket(eqx.Module):
+class _CrossingBracket(eqx.Module):
     """Two points around a crossing, and whether the upper one was the last to move."""
 
     count: Array
@@ -149,7 +149,7 @@ def first_crossing(
 
         lower = points[interval]
         upper = points[jnp.minimum(interval + 1, len(points) - 1)]
-        start = _Bracket(
+        start = _CrossingBracket(
             jnp.zeros((), int), lower, upper, highest(below), highest(above), jnp.zeros_like(found)
         )
         point = _narrowed(lambda point: highest(conditions_at(point)), start).upper
@@ -160,17 +160,17 @@ def first_crossing(
     return Crossing(within, located, at_sample(survey.armed, interval))
 
 
-def _narrowed(function: Callable[[Share], Share], start: _Bracket) -> _Bracket:
+def _narrowed(function: Callable[[Share], Share], start: _CrossingBracket) -> _CrossingBracket:
     """Narrow a bracket by the Illinois method (Dowell and Jarratt 1971), and then by bisection."""
     narrowest = 4 * jnp.finfo(start.lower.dtype).eps
 
-    def is_wide(bracket: _Bracket) -> Bool[Array, "*member"]:
+    def is_wide(bracket: _CrossingBracket) -> Bool[Array, "*member"]:
         return (bracket.upper - bracket.lower > 4 * narrowest) & (bracket.upper_value != 0)
 
-    def is_unfinished(bracket: _Bracket) -> Flag:
+    def is_unfinished(bracket: _CrossingBracket) -> Flag:
         return jnp.any(is_wide(bracket)) & (bracket.count < _MOST_ITERATIONS)
 
-    def narrow(bracket: _Bracket) -> _Bracket:
+    def narrow(bracket: _CrossingBracket) -> _CrossingBracket:
         secant = bracket.lower_value / (bracket.lower_value - bracket.upper_value)
         is_usable = (bracket.count < _SECANT_ITERATIONS) & (secant >= 0) & (secant <= 1)
         point = bracket.lower + jnp.where(is_usable, secant, 0.5) * (bracket.upper - bracket.lower)
@@ -182,7 +182,7 @@ def _narrowed(function: Callable[[Share], Share], start: _Bracket) -> _Bracket:
         moves_lower = is_wide(bracket) & ~moves_upper
         # Halving the value at an end that stays twice in a row draws the next point towards it.
         fading = jnp.where(moves_upper == bracket.upper_moved, 0.5, 1)
-        return _Bracket(
+        return _CrossingBracket(
             count=bracket.count + 1,
             lower=jnp.where(moves_lower, point, bracket.lower),
             upper=jnp.where(moves_upper, point, bracket.upper),

@@ -70,11 +70,11 @@ class Dependencies:
     def moved_by(self, fields: Iterable[str]) -> Moments:
         """Return for each part whether it depends on these fields. If they move an event, all parts do."""
         changed = set(fields)
-        return self.structure.unflatten(bool(changed & (sources | self.events)) for sources in self.parts)
+        return jax.tree.unflatten(self.structure, [bool(changed & (sources | self.events)) for sources in self.parts])
 
     def needed_for(self, series: Iterable[str]) -> Moments:
         read = self.sources_of(series)
-        return self.structure.unflatten(part in read for part in range(len(self.parts)))
+        return jax.tree.unflatten(self.structure, [part in read for part in range(len(self.parts))])
 
     def sources_of(self, series: Iterable[str]) -> Sources:
         return frozenset().union(*(self.series[name] for name in series))
@@ -149,7 +149,7 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
 
 @functools.lru_cache(maxsize=64)
 def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> Dependencies:
-    model = structure.unflatten(jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves)
+    model = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves])
     program, shapes = trace(model)
     leaves_of_state, parts = jax.tree.flatten(shapes.start)
     variables = [frozenset({name, _SLOPE}) for name in (_THE_TIME, *range(len(leaves_of_state)))]
@@ -179,7 +179,7 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
     equations = union((found.rates, found.coefficients))
     equations |= union(found.conditions) & {TIME, LOOSE_INPUT}
     has_jump_days = shapes.events.jumps.size > 0
-    levels = jax.tree.leaves(parts.unflatten(range(parts.num_leaves)).levels)
+    levels = jax.tree.leaves(jax.tree.unflatten(parts, range(len(leaves_of_state))).levels)
     reads_levels = bool(union(found.coefficients) & {INPUT, TIME_SWITCH, *levels})
     stepwise_triggers = tuple(
         name

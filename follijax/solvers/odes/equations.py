@@ -12,7 +12,15 @@ from follijax.models.base import Model, with_fields
 from follijax.models.initial import panels_of
 from follijax.models.ode_variables import levels_at_start, variable_rates_of
 from follijax.models.state import LOG_EMPTY, PRESENT, Instant, Levels, State
-from follijax.solvers.odes.hierarchy import CLOSURE_ORDER, Moments, closes, moment_rates, moments_from_sums, moments_of, together
+from follijax.solvers.odes.hierarchy import (
+    CLOSURE_ORDER,
+    Moments,
+    closes,
+    moment_rates,
+    moments_from_sums,
+    moments_of,
+    together,
+)
 
 Curves = dict[str, Float[Array, "..."]]
 """Quantities by name: one number each, or one per follicle."""

@@ -28,7 +28,7 @@ class WithSlopes(eqx.Module):
     slopes: PyTree
 
 
-class Members:
+class MemberEquations:
     """The members of `model` that differ in `fields`.
 
     Args:

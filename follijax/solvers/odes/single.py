@@ -57,12 +57,16 @@ def solve_one(
     def flat_rates(now: Instant, y: Flat) -> Flat:
         return _flat(rates(now, unravel(y)))
 
-    triggers = ModelTriggers(model, view, day_0, start) if model.event_triggers() else None
+    triggers = rules = log = None
+    if model.event_triggers():
+        triggers = ModelTriggers(model, view, day_0, start)
+        rules = _flat_rules(triggers.rules(), unravel, day_0, flat_start)
+        log = triggers.empty_log()
     problem = FlatProblem(
         start=flat_start,
         rates=traced_with_safe_powers(flat_rates, day_0, flat_start),
-        rules=triggers and _flat_rules(triggers.rules(), unravel, day_0, flat_start),
-        log=triggers and triggers.empty_log(),
+        rules=rules,
+        log=log,
         timeline=_with_flat_doses(timeline, start),
         is_level=_is_level(start),
         tolerance=request.tolerance,
@@ -78,7 +82,7 @@ def solve_one(
     )
 
     status = solution.status
-    if triggers:
+    if triggers and solution.trigger_days is not None:
         status = status._replace(trigger_days=triggers.days_by_name(solution.trigger_days))
     saved = nan_after(status.failure_day, request.days, solution.states[timeline.stop_of_day])
     state, levels = jax.vmap(unravel)(saved)

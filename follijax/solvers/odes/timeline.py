@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from follijax.errors import require, unknown_name
 from follijax.models.arrays import Days, Scalar
@@ -27,8 +27,8 @@ class Segment(NamedTuple):
     start: Scalar
     length: Scalar
     presence: Presence
-    doses: Levels | None = None
-    """What is added to some levels at the end of the segment."""
+    doses: PyTree = None
+    """What is added at the end of the segment: to some levels by name, or to a flat state."""
 
     def at(self, share: ArrayLike) -> Instant:
         return self.after(share * self.length)

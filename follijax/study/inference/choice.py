@@ -20,7 +20,7 @@ from follijax.study.units import Unit
 
 def analyse(units: Sequence[Unit], measure: str, design: StudyDesign) -> Analysis:
     known = [unit for unit in units if unit.counts or unit.observation.is_censored]
-    comparison = _Comparison([unit for unit in known if unit.group is not None], design)
+    comparison = _Question([unit for unit in known if unit.group is not None], design)
     if any(unit.observation.is_censored for unit in comparison.units):
         analysis = comparison.of_censored_days()
     elif is_count(measure) and len({unit.value for unit in comparison.units}) <= 2:
@@ -35,7 +35,7 @@ def analyse(units: Sequence[Unit], measure: str, design: StudyDesign) -> Analysi
     return dataclasses.replace(analysis, effects=tested)
 
 
-class _Comparison:
+class _Question:
     """The units that have a group and a value.
 
     Attributes:

@@ -11,7 +11,7 @@ from scipy import stats
 from follijax.study.inference.results import Difference, Significance
 
 ByAnimal = dict[str, float]
-Values = Float[np.ndarray, " animal"]
+Sample = Float[np.ndarray, " animal"]
 
 _VERY_FEW = 3  # animals
 _ROUNDING = 1e-9
@@ -20,7 +20,7 @@ _ROUNDING = 1e-9
 class Pair:
     """The values of a group and of the reference. They are paired if most animals are in both."""
 
-    def __init__(self, group: Values, reference: Values, *, is_paired: bool) -> None:
+    def __init__(self, group: Sample, reference: Sample, *, is_paired: bool) -> None:
         self.group = group
         self.reference = reference
         self.is_paired = is_paired
@@ -34,7 +34,7 @@ class Pair:
             return cls(in_group, in_reference, is_paired=True)
 
         # An animal in both groups would not be independent, so she counts only in the smaller.
-        def independent(side: ByAnimal) -> Values:
+        def independent(side: ByAnimal) -> Sample:
             is_smaller = side is min(group, reference, key=len)
             return np.array([side[animal] for animal in side if is_smaller or animal not in both])
 

@@ -35,7 +35,7 @@ from follijax.study.pooling.result import PoolResult
 from follijax.study.pooling.starts import SingleFits, best_estimate, missed, poorly_fitted
 from follijax.study.records import groups_of
 
-Progress = Callable[[int, int], None]
+ReportProgress = Callable[[int, int], None]
 _FEWEST_ANIMALS = 3
 _MOST_NAMED = 3
 
@@ -44,7 +44,7 @@ _MOST_NAMED = 3
 class _Work:
     """Progress that never goes back, though the estimation may start again."""
 
-    progress: Progress | None
+    progress: ReportProgress | None
     total: int
     done: int = 0
 
@@ -63,7 +63,7 @@ def pool(
     reference: str | None = None,
     covariates: Mapping[str, Sequence[str]] | None = None,
     effects: str = Design.effects,
-    progress: Progress | None = None,
+    progress: ReportProgress | None = None,
     **options: Unpack[FitOptions],
 ) -> PoolResult:
     """Fit one nonlinear mixed-effects model to all animals and all their series.
@@ -153,7 +153,7 @@ def pool_from(
     model: Model | None,
     settings: Settings,
     design: Design,
-    progress: Progress | None,
+    progress: ReportProgress | None,
 ) -> PoolResult:
     """`known` are single fits that need not be made again. A cow with too few points for one still counts here."""
     population, cows, left_out = population_of(herd, model, settings, design)
