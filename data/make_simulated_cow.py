@@ -19,7 +19,10 @@ def simulated_csv() -> str:
     for day, row in zip(scans, sizes, strict=True):
         cells = [f"{size:.1f}" if size >= LIMIT_MM else f"<{LIMIT_MM:g}" for size in row]
         lines += [f"simulated-cow,{day:g},F{k},{cell}," for k, cell in enumerate(cells, 1)]
-    lines += [f"simulated-cow,{day:g},,,{max(level, 0):.3f}" for day, level in zip(bloods, estradiol, strict=True)]
+    lines += [
+        f"simulated-cow,{day:g},,,{max(level, 0):.3f}"
+        for day, level in zip(bloods, estradiol, strict=True)
+    ]
     return "\n".join(lines) + "\n"
 
 

@@ -41,7 +41,10 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         "CITATION.cff": _text("CITATION.cff"),
         "python.md": _python_page(),
         "commands.md": _commands_page(),
-        **{f"notebooks/{path.stem}.md": _notebook_page(path) for path in ROOT.glob("notebooks/*.ipynb")},
+        **{
+            f"notebooks/{path.stem}.md": _notebook_page(path)
+            for path in ROOT.glob("notebooks/*.ipynb")
+        },
     }
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
@@ -56,7 +59,9 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 def on_page_content(content: str, **_: object) -> str:
     """Turn equations into MathML, which browsers draw without a script or a network."""
     equation = re.compile(r'<div class="arithmatex">\s*\\\[(.*?)\\\]\s*</div>', re.DOTALL)
-    return equation.sub(lambda match: f"<p>{convert(html.unescape(match[1]), display='block')}</p>", content)
+    return equation.sub(
+        lambda match: f"<p>{convert(html.unescape(match[1]), display='block')}</p>", content
+    )
 
 
 def _text(path: str) -> str:
@@ -65,11 +70,18 @@ def _text(path: str) -> str:
 
 def _python_page() -> str:
     public = re.findall(r"from \.(\S+) import (\w+) as", _text("follijax/__init__.pyi"))
-    lines = ["# Python", "Every name is in the package itself. The examples begin with `import follijax as fj`."]
+    lines = [
+        "# Python",
+        "Every name is in the package itself. The examples begin with `import follijax as fj`.",
+    ]
     for package, title in SECTIONS.items():
         lines += [
             f"## {title}",
-            *(f"::: follijax.{module}.{name}" for module, name in public if module.startswith(package)),
+            *(
+                f"::: follijax.{module}.{name}"
+                for module, name in public
+                if module.startswith(package)
+            ),
         ]
     lines += ["## What all models share", "::: follijax.models.base.Model"]
     return "\n\n".join(lines)
@@ -90,10 +102,13 @@ def _notebook_page(path: Path) -> str:
         blocks.append(source if cell["cell_type"] == "markdown" else f"```python\n{source}\n```")
         for output in cell.get("outputs", ()):
             data = {
-                kind: "".join(parts) for kind, parts in output.get("data", {"text/plain": output.get("text")}).items()
+                kind: "".join(parts)
+                for kind, parts in output.get("data", {"text/plain": output.get("text")}).items()
             }
             if "image/png" in data:
-                blocks.append(f"![The figure that this cell draws](data:image/png;base64,{data['image/png'].strip()})")
+                blocks.append(
+                    f"![The figure that this cell draws](data:image/png;base64,{data['image/png'].strip()})"
+                )
             else:
                 blocks.append(f"```text\n{data['text/plain'].rstrip()}\n```")
     return "\n\n".join(blocks)

@@ -9,8 +9,14 @@ import follijax as fj
 
 def write_parameters(result: fj.FitResult, path: Path) -> None:
     rows = [
-        (name, result.parameters[name], *("open" if end is None else f"{end:.4g}" for end in interval))
+        (
+            name,
+            result.parameters[name],
+            *("open" if end is None else f"{end:.4g}" for end in interval),
+        )
         for name, interval in result.intervals.items()
     ]
     table = pd.DataFrame(rows, columns=["parameter", "value", "lower_95", "upper_95"])
-    table.assign(poorly_determined=table.parameter.isin(result.poorly_determined)).to_csv(path, index=False)
+    table.assign(poorly_determined=table.parameter.isin(result.poorly_determined)).to_csv(
+        path, index=False
+    )

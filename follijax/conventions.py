@@ -58,7 +58,9 @@ def in_days(value: Value) -> Value | float | list[float]:
         return value / datetime.timedelta(days=1)
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if isinstance(value, datetime.date) or kind == "M":
-        raise InputError("Days are counted from day 0, and cannot be dates. Subtract the first date from them.")
+        raise InputError(
+            "Days are counted from day 0, and cannot be dates. Subtract the first date from them."
+        )
     if kind == "m":
         import numpy as np
 

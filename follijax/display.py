@@ -11,7 +11,17 @@ from typing import TextIO
 
 TERMINAL_WIDTH = 79
 _CELL_WIDTHS = ((36, 24), (24, 24), (24, 13), (15, 11))  # Of a row's label, and of its values.
-_SPELT_OUT = {"≤": "<=", "≥": ">=", "±": "+/-", "−": "-", "…": "...", "×": "x", "²": "^2", "–": "-", "\u0304": "_bar"}
+_SPELT_OUT = {
+    "≤": "<=",
+    "≥": ">=",
+    "±": "+/-",
+    "−": "-",
+    "…": "...",
+    "×": "x",
+    "²": "^2",
+    "–": "-",
+    "\u0304": "_bar",
+}
 
 
 def printable(text: str, stream: TextIO | None = None) -> str:
@@ -42,7 +52,9 @@ def significant(value: float, digits: int) -> str:
 
 
 def number(value: float, digits: int = 3) -> str:
-    return significant(value, digits) if math.isfinite(value) else "" if math.isnan(value) else "open"
+    return (
+        significant(value, digits) if math.isfinite(value) else "" if math.isnan(value) else "open"
+    )
 
 
 def p_text(p: float) -> str:
@@ -51,7 +63,11 @@ def p_text(p: float) -> str:
 
 def justified(value: float, error: float) -> str:
     """Down to the first digit of the error."""
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1 if value and error else 1
+    digits = (
+        math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
+        if value and error
+        else 1
+    )
     return significant(value, min(max(digits, 1), 8))
 
 
@@ -76,7 +92,8 @@ def html_table(table: Sequence[Sequence[str]]) -> str:
     """Return a table whose first row is its heading, with all text escaped."""
     tags = ["th"] + ["td"] * (len(table) - 1)
     rows = (
-        "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row) for tag, row in zip(tags, table, strict=True)
+        "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row)
+        for tag, row in zip(tags, table, strict=True)
     )
     return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
@@ -103,7 +120,9 @@ def folded_table(table: Sequence[Sequence[str]]) -> list[str]:
 
     lines = []
     for block in blocks:
-        rows = [itertools.zip_longest(*(row[index] for index in block), fillvalue="") for row in cells]
+        rows = [
+            itertools.zip_longest(*(row[index] for index in block), fillvalue="") for row in cells
+        ]
         lines += ["", *aligned([line for row in rows for line in row])]
     return lines[1:]
 
@@ -115,7 +134,10 @@ def _lines_of(cell: str, width: int) -> list[str]:
 def _blocks_of_columns(cells: list[list[list[str]]]) -> list[list[int]]:
     """Each block begins with the first column."""
     gap = 2
-    widths = [gap + max(len(line) for cell in column for line in cell) for column in zip(*cells, strict=True)]
+    widths = [
+        gap + max(len(line) for cell in column for line in cell)
+        for column in zip(*cells, strict=True)
+    ]
     blocks = [[0]]
     for column in range(1, len(widths)):
         if sum(widths[index] for index in [*blocks[-1], column]) > TERMINAL_WIDTH:

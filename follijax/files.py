@@ -53,14 +53,19 @@ def read_document(path: Path, newest: int, kind: str) -> Iterator[Document]:
         document = json.loads(path.read_text(encoding="utf-8-sig"))
         version = document["format"]
         known = version in range(1, newest + 1)
-        require(known, f"it has format {version!r}, and this follijax reads up to {newest}. Upgrade follijax.")
+        require(
+            known,
+            f"it has format {version!r}, and this follijax reads up to {newest}. Upgrade follijax.",
+        )
         yield document
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except InputError as error:
         raise InputError(f"Cannot use {path}: {error}") from error
     except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise InputError(f"{path} is not a whole {kind} ({type(error).__name__}: {error}).") from error
+        raise InputError(
+            f"{path} is not a whole {kind} ({type(error).__name__}: {error})."
+        ) from error
 
 
 def finite_json(value: object) -> Json:

@@ -13,7 +13,9 @@ from follijax.cli import run
 from follijax.data.datasets import COW419_SHA256
 
 # The tests keep their compiled programs out of the user's own cache.
-os.environ.setdefault("FOLLIJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "follijax"))
+os.environ.setdefault(
+    "FOLLIJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "follijax")
+)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Traces leave many long-lived objects, which the collector would otherwise keep going through.
 gc.set_threshold(100_000, 20, 50)

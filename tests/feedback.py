@@ -30,7 +30,8 @@ class Feedback(fj.FollicleModel):
 
     def growth(self, t, state):
         return (
-            self.rate * state.hormones["fsh"] * (1 - state.x.sum() / self.capacity) - self.dose * (t >= self.onset),
+            self.rate * state.hormones["fsh"] * (1 - state.x.sum() / self.capacity)
+            - self.dose * (t >= self.onset),
         )
 
     def initial_hormones(self):
@@ -61,7 +62,9 @@ MODEL = Feedback(
 
 def solve(p, days):
     """x, s, e2 and fsh by name, solved from event to event."""
-    entry, removal = (np.array([p[f"{kind}_day_{k}"] for k in (1, 2, 3)]) for kind in ("entry", "removal"))
+    entry, removal = (
+        np.array([p[f"{kind}_day_{k}"] for k in (1, 2, 3)]) for kind in ("entry", "removal")
+    )
     stops = np.unique(np.clip(np.r_[0, entry, removal, p["onset"], LH_DAYS, days], 0, max(days)))
     y = np.array([p[f"{kind}0_{k}"] for kind in "xs" for k in (1, 2, 3)] + [p["e2_0"], p["fsh_0"]])
     saved = {0.0: y}
@@ -73,10 +76,15 @@ def solve(p, days):
             growth = p["rate"] * fsh * (1 - x.sum() / p["capacity"]) - p["dose"] * treated
             maturing = 0.05 * np.interp(t, LH_DAYS, LH) * (x - s)
             return np.r_[
-                growth * x, growth * s + maturing, 0.2 * (x - s).sum() - 1.2 * e2, 2 / (1 + p["inhibition"] * e2) - fsh
+                growth * x,
+                growth * s + maturing,
+                0.2 * (x - s).sum() - 1.2 * e2,
+                2 / (1 + p["inhibition"] * e2) - fsh,
             ]
 
-        y = saved[last] = solve_ivp(rates, (first, last), y, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
+        y = saved[last] = solve_ivp(rates, (first, last), y, "DOP853", rtol=1e-12, atol=1e-13).y[
+            :, -1
+        ]
     y, days = np.array([saved[day] for day in days]), np.asarray(days)[:, None]
     present = (entry <= days) & (days < removal)
     return {"x": y[:, :3] * present, "s": y[:, 3:6] * present, "e2": y[:, 6], "fsh": y[:, 7]}
@@ -85,7 +93,10 @@ def solve(p, days):
 def cow(p, days):
     curves = solve(p, days)
     rows = [
-        (day, f"F{k + 1}", x) for day, sizes in zip(days, curves["x"], strict=True) for k, x in enumerate(sizes) if x
+        (day, f"F{k + 1}", x)
+        for day, sizes in zip(days, curves["x"], strict=True)
+        for k, x in enumerate(sizes)
+        if x
     ]
     series = {name: list(zip(days, curves[name], strict=True)) for name in ("e2", "fsh")}
     return fj.Cow("simulated", rows, series=series | {"LH": list(zip(LH_DAYS, LH, strict=True))})

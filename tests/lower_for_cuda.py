@@ -30,11 +30,16 @@ model = fj.preset("cow419-wave1")
 for float32 in (False, True):
     plan = make_plan(model, {"gamma": (0.05, 0.09)}, float32=float32)
     plan = dataclasses.replace(plan, batch=Batch(256, 1024, is_side_by_side=True))
-    lower(solve_blocks, *arguments_for(plan, plan.members.between(0, 8), np.ones(8, bool), "Tsit5", 100))
+    lower(
+        solve_blocks,
+        *arguments_for(plan, plan.members.between(0, 8), np.ones(8, bool), "Tsit5", 100),
+    )
 
 settings = Settings.of(joint=True)
 problem = Problem(fj.read("simulated-cow")["simulated-cow"], None, settings)
-landscape = Landscape.around(problem.start[None], problem, problem.stages[0], problem.space, problem.readings)
+landscape = Landscape.around(
+    problem.start[None], problem, problem.stages[0], problem.space, problem.readings
+)
 lower(lambda position: landscape.at(position, ROUGH), landscape.start)
 lower(fj.rk4_step, fj.Upwind(model), 0.0, fj.cell_averages(model, 100), 0.01)
 lower(lambda model: fj.simulate(model, np.arange(3.0), cells=32).x, fj.preset("sisyphe-age-pair"))

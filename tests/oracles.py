@@ -18,11 +18,24 @@ def solve(p, days, constant=False):
     def rates(t, y):
         x, s, e2 = y[:n], y[n:-1], y[-1]
         rate = growth(p, x)
-        androgens = np.sum(np.abs(x) ** p["nu"] - np.abs(s) ** p["nu"]) * (p["epsilon"] / p["xi"]) ** p["nu"]
-        return np.r_[rate * x, rate * s + p["alpha"] * (x - s) * (1 if constant else s), 2.19 * androgens - 1.23 * e2]
+        androgens = (
+            np.sum(np.abs(x) ** p["nu"] - np.abs(s) ** p["nu"])
+            * (p["epsilon"] / p["xi"]) ** p["nu"]
+        )
+        return np.r_[
+            rate * x,
+            rate * s + p["alpha"] * (x - s) * (1 if constant else s),
+            2.19 * androgens - 1.23 * e2,
+        ]
 
     start = [p[f"{kind}0_{k + 1}"] for kind in "xs" for k in range(n)] + [p["e2_0"]]
-    y = solve_ivp(rates, (0, np.max(days)), start, "DOP853", rtol=1e-11, atol=1e-14, dense_output=True).sol(days).T
+    y = (
+        solve_ivp(
+            rates, (0, np.max(days)), start, "DOP853", rtol=1e-11, atol=1e-14, dense_output=True
+        )
+        .sol(days)
+        .T
+    )
     return y[:, :n], y[:, n:-1], y[:, -1]
 
 
@@ -46,11 +59,21 @@ def rmsd(values):
 def observed(model, scans=range(11), bloods=(), noise=(0, 0), seed=0, limit=0, name="simulated"):
     """A simulated cow. Follicles under the limit are left out of a scan."""
     rng, p, rows = np.random.default_rng(seed), model.parameters(), []
-    for day, sizes in zip(scans, solve(p, np.array(scans, float))[0] if len(scans) else (), strict=True):
+    for day, sizes in zip(
+        scans, solve(p, np.array(scans, float))[0] if len(scans) else (), strict=True
+    ):
         sizes = sizes + rng.normal(0, noise[0], len(sizes))
-        rows += [fj.Measurement(float(day), f"F{k}", float(x)) for k, x in enumerate(sizes, 1) if x > limit]
-    for day, level in zip(bloods, solve(p, np.array(bloods, float))[2] if len(bloods) else (), strict=True):
-        rows.append(fj.Measurement(float(day), None, max(float(level + rng.normal(0, noise[1])), 0)))
+        rows += [
+            fj.Measurement(float(day), f"F{k}", float(x))
+            for k, x in enumerate(sizes, 1)
+            if x > limit
+        ]
+    for day, level in zip(
+        bloods, solve(p, np.array(bloods, float))[2] if len(bloods) else (), strict=True
+    ):
+        rows.append(
+            fj.Measurement(float(day), None, max(float(level + rng.normal(0, noise[1])), 0))
+        )
     return fj.Cow(name, rows)
 
 
@@ -67,14 +90,20 @@ def published_upwind(p, density, end):
 
     def operator(phi):
         x, s = phi.mean(axis=1), phi @ centres / cells
-        g = p["alpha"] * np.outer(s, 1 - faces) - p["beta"] * (p["xi"] - x)[:, None] * ((s / x)[:, None] - faces)
+        g = p["alpha"] * np.outer(s, 1 - faces) - p["beta"] * (p["xi"] - x)[:, None] * (
+            (s / x)[:, None] - faces
+        )
         flux = np.zeros_like(g)
         for j in range(cells + 1):
             flux[:, j] = np.where(
-                g[:, j] >= 0, g[:, j] * phi[:, j - 1] * (j > 0), g[:, j] * phi[:, j % cells] * (j < cells)
+                g[:, j] >= 0,
+                g[:, j] * phi[:, j - 1] * (j > 0),
+                g[:, j] * phi[:, j % cells] * (j < cells),
             )
         rate = growth(p, x)
-        return rate[:, None] * phi - np.diff(flux) * cells, min(0.8 / cells / abs(g).max(), 0.5 / abs(rate).max())
+        return rate[:, None] * phi - np.diff(flux) * cells, min(
+            0.8 / cells / abs(g).max(), 0.5 / abs(rate).max()
+        )
 
     t = 0
     while t < end:
@@ -82,7 +111,10 @@ def published_upwind(p, density, end):
         dt = min(dt, end - t)
         k2 = operator(density + dt / 2 * k1)[0]
         k3 = operator(density + dt / 2 * k2)[0]
-        density, t = density + dt / 6 * (k1 + 2 * k2 + 2 * k3 + operator(density + dt * k3)[0]), t + dt
+        density, t = (
+            density + dt / 6 * (k1 + 2 * k2 + 2 * k3 + operator(density + dt * k3)[0]),
+            t + dt,
+        )
     return density
 
 

@@ -53,16 +53,31 @@ class Boehm(fj.OdeModel):
 
     def initial_values(self):
         # The monomers are A and B, and the dimers AA, AB and BB.
-        return {"monomers": 207.6 * jnp.array([0.693, 0.307]), "dimers": jnp.zeros(3), "nuclear": jnp.zeros(3)}
+        return {
+            "monomers": 207.6 * jnp.array([0.693, 0.307]),
+            "dimers": jnp.zeros(3),
+            "nuclear": jnp.zeros(3),
+        }
 
     def rates(self, t, y):
         a, b = y["monomers"]
-        formed = 1.25e-7 * jnp.exp(-self.epo_decay * t) * self.phosphorylation * jnp.stack([a * a, a * b, b * b])
+        formed = (
+            1.25e-7
+            * jnp.exp(-self.epo_decay * t)
+            * self.phosphorylation
+            * jnp.stack([a * a, a * b, b * b])
+        )
         imported = jnp.stack([self.import_homo, self.import_hetero, self.import_homo]) * y["dimers"]
-        exported = jnp.stack([self.export_homo, self.export_hetero, self.export_homo]) * y["nuclear"]
+        exported = (
+            jnp.stack([self.export_homo, self.export_hetero, self.export_homo]) * y["nuclear"]
+        )
         aa, ab, bb = exported * 0.45 / 1.4 - formed
         monomers = jnp.stack([2 * aa + ab, 2 * bb + ab])
-        return {"monomers": monomers, "dimers": formed - imported, "nuclear": imported * 1.4 / 0.45 - exported}
+        return {
+            "monomers": monomers,
+            "dimers": formed - imported,
+            "nuclear": imported * 1.4 / 0.45 - exported,
+        }
 
     def observables(self, t, y):
         (a, b), (aa, ab, bb), share = y["monomers"], y["dimers"], 0.107
@@ -77,7 +92,9 @@ class Boehm(fj.OdeModel):
 
 
 def animal(days, values, name="a", *, limit=-np.inf, **labels):
-    samples = [(day, max(value, limit), value < limit) for day, value in zip(days, values, strict=True)]
+    samples = [
+        (day, max(value, limit), value < limit) for day, value in zip(days, values, strict=True)
+    ]
     return fj.Cow(name, series={"y": samples}, **labels)
 
 

@@ -17,17 +17,23 @@ class ScipyCow:
     """One cow, from the parameters and follicles of a model. Only the follicles that are present are solved."""
 
     def __init__(self, model, tolerance=1e-8, method="RK45"):
-        self.p = p = SimpleNamespace(**{k: np.asarray(v)[()] for k, v in vars(model).items() if hasattr(v, "shape")})
+        self.p = p = SimpleNamespace(
+            **{k: np.asarray(v)[()] for k, v in vars(model).items() if hasattr(v, "shape")}
+        )
         self.options = {"method": method, "rtol": tolerance, "atol": tolerance / 100}
         self.t, self.last_surge, self.inserts, self.added = 0.0, 0.0, 0.0, 0.0
-        self.levels = np.r_[p.fsh_base + p.fsh_range, p.e2_base / p.steroid_clearance, 1.0, np.zeros(6), 1.0, 1.0]
+        self.levels = np.r_[
+            p.fsh_base + p.fsh_range, p.e2_base / p.steroid_clearance, 1.0, np.zeros(6), 1.0, 1.0
+        ]
         self.x, self.s, self.who = p.x0.copy(), p.s0 / p.x0, np.zeros(0, int)
         self.luteinised = np.zeros(len(p.x0), bool)
         self.capacity, self.born = np.ones(2), np.zeros(2)
         self.ovulations = []
         self.agenda = [(day, 0, follicle) for follicle, day in enumerate(p.entry_day)]
         if model.protocol is not None:
-            rows = zip(np.asarray(model.protocol.days), np.asarray(model.protocol.values), strict=True)
+            rows = zip(
+                np.asarray(model.protocol.days), np.asarray(model.protocol.values), strict=True
+            )
             self.agenda += [(day + p.protocol_day, 1, tuple(dose)) for day, dose in rows]
 
     def progesterone(self, y):
@@ -43,42 +49,72 @@ class ScipyCow:
         claim = (health * x / p.deviation_size) ** 20
         rivalry = p.competition * np.exp(p.luteal_competition * (1 - pulses))
         lh = claim / (1 + claim + rivalry * (claim.sum() - claim))
-        need = p.fsh_need[self.who] * (1 + p.small_need / x) * (1 + p.large_need * claim / (1 + claim))
+        need = (
+            p.fsh_need[self.who] * (1 + p.small_need / x) * (1 + p.large_need * claim / (1 + claim))
+        )
         support = lh + (1 - lh) * rising(y[FSH], need, 8)
         paced = lh + p.lh_pacing * (support * claim / (1 + claim) - lh)
         drive = support - paced + paced * (p.lh_growth * pulses + p.luteal_growth * (1 - pulses))
         dx = p.growth_rate * p.vigour[self.who] * health * drive * (1 - (x / p.full_size) ** 4)
-        dx -= p.regression_rate * rising(s, p.regression_maturity, 16) * x / (x + p.regression_taper)
+        dx -= (
+            p.regression_rate * rising(s, p.regression_maturity, 16) * x / (x + p.regression_taper)
+        )
         ageing = (
             p.starved_ageing * (1 - support) / (1 + p.protection * claim / (1 + claim))
             + p.luteal_ageing * lh * (1 - pulses)
             + p.atretic_ageing * (1 - health)
         )
-        feedback = p.inhibin_output * np.sum(health * rising(x, p.inhibin_size, 6) * x) + p.e2_feedback * y[E2]
-        secreting = np.sum(health * claim / (1 + claim) * support * x**2 * (1 - rising(s, p.e2_maturity, 4)))
+        feedback = (
+            p.inhibin_output * np.sum(health * rising(x, p.inhibin_size, 6) * x)
+            + p.e2_feedback * y[E2]
+        )
+        secreting = np.sum(
+            health * claim / (1 + claim) * support * x**2 * (1 - rising(s, p.e2_maturity, 4))
+        )
         e2 = p.e2_base + p.e2_output * (pulses + p.luteal_e2 * (1 - pulses)) * secreting
         blocked, tissue = rising(p4, p.p4_block, 8), y[TISSUE]
         surge = (
-            p.surge_rate * rising(y[E2], p.surge_e2, 8) * (1 - blocked) * rising(t - self.last_surge, p.surge_refill, 8)
+            p.surge_rate
+            * rising(y[E2], p.surge_e2, 8)
+            * (1 - blocked)
+            * rising(t - self.last_surge, p.surge_refill, 8)
         )
-        gnrh, fsh_in, e2_in = p.gnrh_clearance * y[GNRH], p.fsh_absorption * y[FSH_DEPOT], p.e2_absorption * y[E2_DEPOT]
+        gnrh, fsh_in, e2_in = (
+            p.gnrh_clearance * y[GNRH],
+            p.fsh_absorption * y[FSH_DEPOT],
+            p.e2_absorption * y[E2_DEPOT],
+        )
         hormones = [
-            p.fsh_clearance * (p.fsh_base + p.fsh_range / (1 + feedback**3) - y[FSH]) + p.fsh_dose * fsh_in,
+            p.fsh_clearance * (p.fsh_base + p.fsh_range / (1 + feedback**3) - y[FSH])
+            + p.fsh_dose * fsh_in,
             p.e2_turnover * (e2 - p.steroid_clearance * y[E2]) + p.e2_dose * e2_in,
-            p.surge_recovery * (1 - y[BRAKE]) - surge - p.gnrh_potency * gnrh / (1 + p.gnrh_damping * p4),
+            p.surge_recovery * (1 - y[BRAKE])
+            - surge
+            - p.gnrh_potency * gnrh / (1 + p.gnrh_damping * p4),
             blocked - p.uterine_reset * (1 - blocked) * y[CLOCK],
             -gnrh,
             -fsh_in,
             -e2_in,
         ]
         lysed = y[LYSED]
-        luteal = tissue * ((1 - lysed) * p.luteal_rate * (1 - tissue / self.capacity) - lysed * p.luteolysis_rate)
-        recovery = p.luteal_recovery * (1 - rising(t - self.born, p.committed_days, 6)) * rising(tissue, 0.01, 2)
-        return np.concatenate([hormones, luteal, -recovery * lysed, dx, alive * (1 - s) * (p.ageing + ageing)])
+        luteal = tissue * (
+            (1 - lysed) * p.luteal_rate * (1 - tissue / self.capacity) - lysed * p.luteolysis_rate
+        )
+        recovery = (
+            p.luteal_recovery
+            * (1 - rising(t - self.born, p.committed_days, 6))
+            * rising(tissue, 0.01, 2)
+        )
+        return np.concatenate(
+            [hormones, luteal, -recovery * lysed, dx, alive * (1 - s) * (p.ageing + ageing)]
+        )
 
     def run(self, last_day):
         """Return the follicle, the day and the diameter of each ovulation."""
-        for day, is_dose, item in [*sorted(row for row in self.agenda if row[0] < last_day), (last_day, 0, None)]:
+        for day, is_dose, item in [
+            *sorted(row for row in self.agenda if row[0] < last_day),
+            (last_day, 0, None),
+        ]:
             while self.t < day - 1e-12:
                 self._solve_until(day)
             if is_dose:
@@ -94,7 +130,9 @@ class ScipyCow:
         for event in events:
             event.terminal, event.direction = True, 1
         start = np.r_[self.levels, self.x[who], self.s[who]]
-        solution = solve_ivp(self.rates, (self.t, min(day, due)), start, events=events, **self.options)
+        solution = solve_ivp(
+            self.rates, (self.t, min(day, due)), start, events=events, **self.options
+        )
         assert solution.success
         self.t, self.levels = solution.t[-1], solution.y[:HORMONES, -1].copy()
         self.x[who], self.s[who] = solution.y[HORMONES:, -1].reshape(2, -1)
@@ -113,8 +151,12 @@ class ScipyCow:
         if not self.luteinised[self.who].any():
             self.last_surge = self.t
             self.levels[FSH] += self.p.fsh_surge
-            weakened = self.p.weak_surge * rising(self.progesterone(self.levels), self.p.p4_block, 8)
-            responds = (self.x >= self.p.ovulatory_size + weakened) & (self.s < self.p.atresia_maturity)
+            weakened = self.p.weak_surge * rising(
+                self.progesterone(self.levels), self.p.p4_block, 8
+            )
+            responds = (self.x >= self.p.ovulatory_size + weakened) & (
+                self.s < self.p.atresia_maturity
+            )
             self.luteinised[self.who] = responds[self.who]
 
     def _ovulate(self):
@@ -130,7 +172,9 @@ class ScipyCow:
     def _pgf(self, doses):
         responds = doses * ((self.t - self.born) / self.p.refractory_days) ** 4 >= 1
         if responds.any():
-            self.levels[LYSED] += responds * (1 - self.levels[LYSED]) * rising(doses, self.p.pgf_half, 1)
+            self.levels[LYSED] += (
+                responds * (1 - self.levels[LYSED]) * rising(doses, self.p.pgf_half, 1)
+            )
 
     def _treat(self, gnrh, pgf, fsh, estradiol, inserts, progesterone, from_mm, largest):
         self.levels[GNRH:NEWEST] += gnrh, fsh, estradiol

@@ -20,7 +20,12 @@ def with_sizes(table):
     """A cow for each row of a table with her name, group, size, and perhaps a period and covariates."""
     cows = []
     for row in table.to_dict("records"):
-        name, group, size, period = row.pop("cow"), row.pop("group"), row.pop("size"), row.pop("period", None)
+        name, group, size, period = (
+            row.pop("cow"),
+            row.pop("group"),
+            row.pop("size"),
+            row.pop("period", None),
+        )
         cows.append(scanned(name, group, size=size, period=period, covariates=row))
     return cows
 
@@ -51,7 +56,8 @@ def null_study(rng, design):
                     size=15 + own_size + shift + rng.normal(0, 0.7),
                     ovulates_on=max(round(14 + own_day + shift + rng.normal(0, 2)), 9),
                     last_scan=int(rng.integers(8, 20)) if rng.random() < 0.2 else 21,
-                    progesterone=np.exp(rng.normal(1 + shift / 10, 0.2)) * np.array([0.1, 1, 2, 1, 0.05]),
+                    progesterone=np.exp(rng.normal(1 + shift / 10, 0.2))
+                    * np.array([0.1, 1, 2, 1, 0.05]),
                     period=period and str(period),
                     covariates={"farm": farm, "diet": diet},
                 )

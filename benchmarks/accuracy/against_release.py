@@ -25,7 +25,9 @@ def herds(count: int, seed: int) -> dict[str, tuple[fj.Herd, list[str]]]:
     """Return each herd with the flags of its fit."""
     rng = np.random.default_rng(seed)
     waves = [
-        observe(random_model(rng, 2 + number % 5), rng, f"simulated-{number}", scans=DAYS, bloods=DAYS)
+        observe(
+            random_model(rng, 2 + number % 5), rng, f"simulated-{number}", scans=DAYS, bloods=DAYS
+        )
         for number in range(count)
     ]
     cycles = [random_cycle(rng, f"simulated-{number}") for number in range(count)]
@@ -34,7 +36,18 @@ def herds(count: int, seed: int) -> dict[str, tuple[fj.Herd, list[str]]]:
 
 def rmsds(code: Path, sheet: Path, flags: list[str]) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-P", "-m", "follijax", "fit", sheet, "--no-report", "--unchecked", "--out", out]
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "follijax",
+            "fit",
+            sheet,
+            "--no-report",
+            "--unchecked",
+            "--out",
+            out,
+        ]
         environment = os.environ | {"PYTHONPATH": str(code)}
         subprocess.run([*command, *flags], env=environment, check=True, capture_output=True)
         return pd.read_csv(Path(out) / "summary.csv", index_col="cow").filter(like="rmsd")

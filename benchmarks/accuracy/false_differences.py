@@ -23,14 +23,24 @@ def null_study(rng: np.random.Generator, sizes: tuple[int, int]) -> list[fj.Cow]
         progesterone = 4 * np.exp(0.25 * rng.normal() + 0.25 * np.array(drift))
         rows = [row for row in cow.measurements if kept[int(row.day)]]
         last = 40 if rng.random() < 0.7 else 14  # Some records end before the ovulation.
-        samples = {"progesterone": [(day, progesterone[day]) for day in range(min(19, last + 1)) if kept[day]]}
-        cows.append(fj.Cow(cow.name, [row for row in rows if row.day <= last], group=cow.group, series=samples))
+        samples = {
+            "progesterone": [
+                (day, progesterone[day]) for day in range(min(19, last + 1)) if kept[day]
+            ]
+        }
+        cows.append(
+            fj.Cow(
+                cow.name, [row for row in rows if row.day <= last], group=cow.group, series=samples
+            )
+        )
     return cows
 
 
 def rejections(cows: list[fj.Cow]) -> dict[str, bool]:
     study = fj.describe(cows)
-    tests = study.by_day_tests.dropna(subset="p").query("effect != 'day' or series == 'progesterone'")
+    tests = study.by_day_tests.dropna(subset="p").query(
+        "effect != 'day' or series == 'progesterone'"
+    )
     groups = study.groups.dropna(subset="p").query("scope in ('1', 'ovulatory', 'animal')")
     found = {f"{row.series}: {row.effect}": row.p < 0.05 for row in tests.itertuples()}
     found |= {f"{row.scope}: {row.measure}": row.p < 0.05 for row in groups.itertuples()}
@@ -39,5 +49,9 @@ def rejections(cows: list[fj.Cow]) -> dict[str, bool]:
 
 if __name__ == "__main__":
     rng, studies = np.random.default_rng(21), int(sys.argv[1]) if sys.argv[1:] else 500
-    table = pd.DataFrame([rejections(null_study(rng, (8, 8) if k % 2 else (10, 6))) for k in range(studies)])
-    print(f"% of {studies} studies with p < 0.05\n{(100 * table.astype(float).mean()).round(1).to_string()}")
+    table = pd.DataFrame(
+        [rejections(null_study(rng, (8, 8) if k % 2 else (10, 6))) for k in range(studies)]
+    )
+    print(
+        f"% of {studies} studies with p < 0.05\n{(100 * table.astype(float).mean()).round(1).to_string()}"
+    )

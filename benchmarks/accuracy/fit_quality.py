@@ -11,7 +11,13 @@ from benchmarks.speed.scipy_baseline import scipy_fit
 if __name__ == "__main__":
     rng, herd, problems = np.random.default_rng(1), {}, []
     for k in range(30):
-        cow = observe(random_model(rng, 2 + k % 5), rng, f"simulated-{k}", scans=np.arange(11.0), bloods=np.empty(0))
+        cow = observe(
+            random_model(rng, 2 + k % 5),
+            rng,
+            f"simulated-{k}",
+            scans=np.arange(11.0),
+            bloods=np.empty(0),
+        )
         herd[cow.name] = cow
         rows = [(row.day, cow.follicles.index(row.follicle), row.value) for row in cow.measurements]
         problems.append([np.array(column) for column in zip(*rows, strict=True)])

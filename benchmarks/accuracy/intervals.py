@@ -30,7 +30,10 @@ def of_parameters(result: fj.FitResult, truth: fj.CompetingFollicles, kind: str)
         )
         value, reach = result.parameters[name], stats.t.ppf(0.975, freedom) * error
         interval = (value - reach, value + reach) if kind == "error" else result.intervals[name]
-        row = {"of": "x0" if name.startswith("x0") else name, "determined": result.table().status[name] == "fitted"}
+        row = {
+            "of": "x0" if name.startswith("x0") else name,
+            "determined": result.table().status[name] == "fitted",
+        }
         yield row | {"holds": holds(interval, values[name]), "error": abs(value / values[name] - 1)}
 
 
@@ -38,13 +41,19 @@ def main(cows: int) -> None:
     rng, herd, truths, rows = np.random.default_rng(2), {}, {}, []
     while len(herd) < cows:
         model, name = random_model(rng, 3), f"simulated-{len(herd)}"
-        cow = observe(model, rng, name, scans=np.arange(13.0), bloods=np.arange(0, 12.1, 0.5), limit=5.0)
-        if len(cow.follicles) == 3:  # a follicle that is never seen would leave the fit with the wrong model
+        cow = observe(
+            model, rng, name, scans=np.arange(13.0), bloods=np.arange(0, 12.1, 0.5), limit=5.0
+        )
+        if (
+            len(cow.follicles) == 3
+        ):  # a follicle that is never seen would leave the fit with the wrong model
             herd[name], truths[name] = cow, model
     for kind in sys.argv[2:] or ("error", "profile", "bootstrap"):
         for fit in ("two-stage", "joint"):
             intervals, labels = None if kind == "error" else kind, {"fit": fit, "kind": kind}
-            for name, result in fj.fit_herd(herd, joint=fit == "joint", intervals=intervals, resamples=200):
+            for name, result in fj.fit_herd(
+                herd, joint=fit == "joint", intervals=intervals, resamples=200
+            ):
                 rows += [labels | row for row in of_parameters(result, truths[name], kind)]
             print(f"done: {fit}, {kind}", file=sys.stderr)
     table = pd.DataFrame(rows)
@@ -57,7 +66,8 @@ def main(cows: int) -> None:
         )
     points = table[(table.kind == table.kind[0]) & table["of"].isin(["nu", "xi", "alpha"])]
     print(
-        "% error of the estimate\n", (100 * points.groupby(["of", "fit"]).error.quantile([0.5, 0.9]).unstack()).round(1)
+        "% error of the estimate\n",
+        (100 * points.groupby(["of", "fit"]).error.quantile([0.5, 0.9]).unstack()).round(1),
     )
 
 

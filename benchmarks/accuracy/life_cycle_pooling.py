@@ -17,7 +17,10 @@ RATIO = 0.8
 
 def one_herd(seed: int) -> dict[str, float]:
     rng, groups = np.random.default_rng([19, seed]), [("control", 1.0), ("treated", RATIO)] * 6
-    herd = fj.Herd(random_cycle(rng, str(k), group=group, faster=ratio) for k, (group, ratio) in enumerate(groups))
+    herd = fj.Herd(
+        random_cycle(rng, str(k), group=group, faster=ratio)
+        for k, (group, ratio) in enumerate(groups)
+    )
     result = fj.pool(herd, model=fj.LifeCycle())
     ratios = result.table().dropna(subset="p").set_index("parameter")
     growth, others = ratios.loc["growth_rate"], ratios.p.drop("growth_rate") < 0.05
@@ -35,5 +38,9 @@ if __name__ == "__main__":
     rows = []
     for seed in range(*map(int, sys.argv[1:] or [30])):
         rows.append(one_herd(seed))
-        print(seed, {name: round(float(value), 3) for name, value in rows[-1].items() if value}, flush=True)
+        print(
+            seed,
+            {name: round(float(value), 3) for name, value in rows[-1].items() if value},
+            flush=True,
+        )
     print(pd.DataFrame(rows).astype(float).mean().round(3).to_string())

@@ -19,7 +19,10 @@ def measured(rounding: float, days: np.ndarray, count: int, fitted: bool) -> pd.
     cows, truths = zip(*(random_wave(rng, days, rounding) for _ in range(count)), strict=True)
     herd = {str(k): cow for k, cow in enumerate(cows)}
     results = fj.fit_herd(herd, model=fj.LifeCycle()) if fitted else herd.items()
-    tables = [fj.measures(result).assign(truth=lambda t, k=k: t.measure.map(truths[int(k)])) for k, result in results]
+    tables = [
+        fj.measures(result).assign(truth=lambda t, k=k: t.measure.map(truths[int(k)]))
+        for k, result in results
+    ]
     return pd.concat(tables).query("wave == '1'").dropna(subset="truth")
 
 
@@ -31,7 +34,9 @@ if __name__ == "__main__":
         for schedule, days in SCHEDULES.items()
     )
     table = table.assign(bias=table.observed - table.truth, width=table.upper - table.lower)
-    table["holds"] = (100.0 * table.truth.between(table.lower, table.upper)).where(table.lower.notna())
+    table["holds"] = (100.0 * table.truth.between(table.lower, table.upper)).where(
+        table.lower.notna()
+    )
     summaries = {
         "bias of the observed value": ("bias", "mean"),
         "% of intervals that hold the truth": ("holds", "mean"),
@@ -39,4 +44,6 @@ if __name__ == "__main__":
         "median width": ("width", "median"),
     }
     for title, (column, how) in list(summaries.items())[: 4 if fitted else 1]:
-        print(f"{title}\n{table.pivot_table(column, 'measure', 'design', how, sort=False).round(2).to_string()}\n")
+        print(
+            f"{title}\n{table.pivot_table(column, 'measure', 'design', how, sort=False).round(2).to_string()}\n"
+        )

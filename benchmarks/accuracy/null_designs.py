@@ -27,7 +27,9 @@ def p_values(design: str, seed: int) -> pd.DataFrame:
 if __name__ == "__main__":
     studies = int(sys.argv[1]) if sys.argv[1:] else 200
     with multiprocessing.get_context("spawn").Pool() as pool:
-        tables = pool.starmap(p_values, [(design, seed) for design in DESIGNS for seed in range(studies)])
+        tables = pool.starmap(
+            p_values, [(design, seed) for design in DESIGNS for seed in range(studies)]
+        )
     table = pd.concat(tables).assign(percent=lambda table: 100 * (table.p < 0.05))
     by_test = table.groupby(["design", "effect", "test"], sort=False).percent
     print(by_test.agg(["size", "mean"]).round(1).to_string())

@@ -26,7 +26,9 @@ def main(count: int, names: list[str]) -> int:
                 counts[outcome] += 1
                 if outcome != "right" and counts[outcome] <= 5:
                     print(f"    seed {seed} is {outcome}: {reason[:200]}")
-            shown = ", ".join(f"{counts[outcome]} {outcome}" for outcome in ("right", "told", "wrong"))
+            shown = ", ".join(
+                f"{counts[outcome]} {outcome}" for outcome in ("right", "told", "wrong")
+            )
             print(f"{family}, {case.__name__}: {shown}", flush=True)
             wrong += counts["wrong"]
             jax.clear_caches()

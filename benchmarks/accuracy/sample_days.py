@@ -15,7 +15,9 @@ if __name__ == "__main__":
     rng = np.random.default_rng(3)
     models = {f"simulated-{k}": random_model(rng, 3) for k in range(COWS)}
     herd = {
-        name: observe(model, rng, name, scans=np.arange(13.0), bloods=np.arange(0, 12.1, 3), limit=1.0)
+        name: observe(
+            model, rng, name, scans=np.arange(13.0), bloods=np.arange(0, 12.1, 3), limit=1.0
+        )
         for name, model in models.items()
     }
     first = dict(fj.fit_herd(herd))
@@ -37,7 +39,9 @@ if __name__ == "__main__":
     even = dict.fromkeys(herd, np.linspace(0, 12, FURTHER + 2)[1:-1])
     for parameter in ("alpha", "epsilon"):
         chosen = {
-            name: np.array(fj.suggest_samples(fit, FURTHER, [parameter], days=candidates, noise=NOISE_PG_ML))
+            name: np.array(
+                fj.suggest_samples(fit, FURTHER, [parameter], days=candidates, noise=NOISE_PG_ML)
+            )
             for name, fit in first.items()
         }
         suggested, spaced = errors(chosen, parameter), errors(even, parameter)

@@ -28,10 +28,14 @@ FURTHER = {
     "FSH from day 5, with PGF2α: ovulations": measured(1.0),
     "Two days of FSH before selection: day of deviation": measured(4.0),
     "Two days of FSH before selection: delay of deviation, days": measured(1.5),
-    "FSH on days 5 and 6: shift of wave 2, days": measured(0.0)._replace(text="none", lower=-0.5, upper=0.5),
+    "FSH on days 5 and 6: shift of wave 2, days": measured(0.0)._replace(
+        text="none", lower=-0.5, upper=0.5
+    ),
     "Superovulation with a dominant follicle: ovulations": measured(7.1, 8, 1.8),
     "Superovulation without one: ovulations": measured(13.5, 6, 1.4),
-    "Insert with estradiol benzoate: days to a new wave": measured(4.2)._replace(text="4.2 (64 in both groups)"),
+    "Insert with estradiol benzoate: days to a new wave": measured(4.2)._replace(
+        text="4.2 (64 in both groups)"
+    ),
     "Insert with GnRH: days to a new wave": measured(2.7)._replace(text="2.7 (64 in both groups)"),
 }
 
@@ -53,7 +57,9 @@ def further_figures(new_cohort: NewCohort) -> Figures:
 
     heifers, any_day = settled(new_cohort("heifers")), settled(new_cohort("heifers"), 0, 21)
     control, early, late = (record(heifers, 18, *rows) for rows in ([], fsh(0.5, 2), fsh(5, 2)))
-    deviation = [mean(deviation_day(*map(tracks.curves, tracks.first_wave()))) for tracks in (control, early)]
+    deviation = [
+        mean(deviation_day(*map(tracks.curves, tracks.first_wave()))) for tracks in (control, early)
+    ]
     values = [
         ovulations(11, *fsh(1, 4), (5, "pgf")),
         ovulations(14, *fsh(5, 4), (8, "pgf")),
@@ -62,7 +68,10 @@ def further_figures(new_cohort: NewCohort) -> Figures:
         next_wave(late, 3) - next_wave(control, 3),
         ovulations(16, *fsh(7, 4), (10, "pgf")),
         ovulations(16, (5, "ablate-largest"), *fsh(7, 4), (10, "pgf")),
-        *(next_wave(record(any_day, 16, (0, "insert", 1, 8), (0, name)), 0) for name in ("estradiol", "gnrh")),
+        *(
+            next_wave(record(any_day, 16, (0, "insert", 1, 8), (0, name)), 0)
+            for name in ("estradiol", "gnrh")
+        ),
     ]
     return dict(zip(FURTHER, values, strict=True))
 
@@ -81,9 +90,20 @@ if __name__ == "__main__":
         f"{COHORTS * WIDTH} cows.\n\n| experiment and figure | published | ours | use | agrees |\n|---|---|---|---|---|"
     )
     for use, table in (("calibrated", PUBLISHED), ("further", FURTHER)):
-        hits = {name: figure.accepted[0] <= ours[name] <= figure.accepted[1] for name, figure in table.items()}
+        hits = {
+            name: figure.accepted[0] <= ours[name] <= figure.accepted[1]
+            for name, figure in table.items()
+        }
         for name, figure in table.items():
-            shown = f"{ours[name]:.0%}" if figure.is_share else f"{ours[name]:.{1 + (abs(ours[name]) < 2)}f}"
-            print(f"| {name} | {figure.text} | {shown} | {use} | {'yes' if hits[name] else '**no**'} |")
+            shown = (
+                f"{ours[name]:.0%}"
+                if figure.is_share
+                else f"{ours[name]:.{1 + (abs(ours[name]) < 2)}f}"
+            )
+            print(
+                f"| {name} | {figure.text} | {shown} | {use} | {'yes' if hits[name] else '**no**'} |"
+            )
         print(f"{sum(hits.values())} of {len(hits)} {use} figures agree.")
-    print({name: round(value, 3) for name, value in ours.items() if name not in PUBLISHED | FURTHER})
+    print(
+        {name: round(value, 3) for name, value in ours.items() if name not in PUBLISHED | FURTHER}
+    )

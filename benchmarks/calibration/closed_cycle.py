@@ -103,7 +103,9 @@ def residuals(constants: dict[str, float], seed: int) -> np.ndarray:
         figures = figures_of(constants, seed)
     except fj.InputError:
         return np.full(len(RANGES), 20.0)
-    distances = [(2 * figures[name] - low - high) / (high - low) for name, (low, high) in RANGES.items()]
+    distances = [
+        (2 * figures[name] - low - high) / (high - low) for name, (low, high) in RANGES.items()
+    ]
     return np.nan_to_num(distances, nan=4.0)
 
 
@@ -159,7 +161,9 @@ class Calibration:
         points = [*(self._point + moves / 2), *(self._point - moves / 2)]
         above, below = np.split(self._evaluate(points, self._seeds(pairs) * 2), 2)
         normal = moves.T @ moves + memory * PERTURBATION**2 * np.eye(len(self._point))
-        self._jacobian += np.linalg.solve(normal, moves.T @ (above - below - moves @ self._jacobian))
+        self._jacobian += np.linalg.solve(
+            normal, moves.T @ (above - below - moves @ self._jacobian)
+        )
 
     def _evaluate(self, points: list[np.ndarray], seeds: list[int]) -> np.ndarray:
         return np.array(list(self._workers.map(residuals, map(self._constants_at, points), seeds)))
@@ -169,7 +173,9 @@ class Calibration:
 
     def _constants_at(self, point: np.ndarray) -> dict[str, float]:
         values = np.exp(point * self._reach)
-        return {name: float(f"{value:.3g}") for name, value in zip(self._names, values, strict=True)}
+        return {
+            name: float(f"{value:.3g}") for name, value in zip(self._names, values, strict=True)
+        }
 
 
 def main(rounds: int, file: Path, unseen: list[str]) -> None:

@@ -25,14 +25,21 @@ def settled(cohort: Cohort, earliest: float = 0.0, latest: float | None = None) 
 def undisturbed(label: str, record: Tracks) -> Figures:
     day, follicle = record.first_ovulation()
     cycles, in_cycle = np.isfinite(day), record.days < day[:, None]
-    waves = np.isfinite(record.wave_days(record.emergence[record.cows, follicle])).sum(axis=1)[cycles]
+    waves = np.isfinite(record.wave_days(record.emergence[record.cows, follicle])).sum(axis=1)[
+        cycles
+    ]
     progesterone = record.series["progesterone"] * in_cycle
     # Luteolysis is dated to the last sample with half of the peak, and ovulation to the first scan that shows it.
-    luteolysis = np.max(record.days * (progesterone >= progesterone.max(axis=1, keepdims=True) / 2), axis=1)
+    luteolysis = np.max(
+        record.days * (progesterone >= progesterone.max(axis=1, keepdims=True) / 2), axis=1
+    )
     count = np.sum(record.ovulated_on == day[:, None], axis=1)
     figures = {
         "cycle, days": mean(day),
-        **{f"{word} waves": mean(waves == k) for k, word in enumerate(["one", "two", "three", "four"], 1)},
+        **{
+            f"{word} waves": mean(waves == k)
+            for k, word in enumerate(["one", "two", "three", "four"], 1)
+        },
         "luteolysis to ovulation, days": mean(np.ceil(day) - luteolysis),
         "ovulatory follicle, mm": mean(record.maximum[record.cows, follicle][cycles]),
         "peak estradiol, pg/ml": mean((record.series["estradiol"] * in_cycle).max(axis=1)[cycles]),
@@ -73,7 +80,9 @@ def first_wave(record: Tracks) -> Figures:
         "Subordinate: day of the next wave": mean(waves[:, 1]),
         "Regression: dominant, mm a day": regression_rate(dominant),
         "Regression: subordinate, mm a day": regression_rate(subordinate),
-        "First wave: follicles of 4 mm or more": mean(np.sum((record.emergence > -2) & (record.emergence < 3), axis=1)),
+        "First wave: follicles of 4 mm or more": mean(
+            np.sum((record.emergence > -2) & (record.emergence < 3), axis=1)
+        ),
     }
 
 
@@ -89,11 +98,14 @@ def ablation(on_day_3: Cohort) -> Figures:
         sizes.append(curves[is_single, 0])
         wins.append((np.argmax(later[record.cows, :, first_day], axis=1) == left)[is_single])
         if count == 1:
-            next_wave = np.where((record.maximum >= DOMINANT_MM) & (record.emergence > 0), record.emergence, np.inf)
+            next_wave = np.where(
+                (record.maximum >= DOMINANT_MM) & (record.emergence > 0), record.emergence, np.inf
+            )
             figures = {
                 "Dominant destroyed on day 3: subordinate's maximum, mm": mean(curves.max(axis=1)),
                 "Dominant destroyed on day 3: day of that maximum": 3 + mean(curves.argmax(axis=1)),
-                "Dominant destroyed on day 3: day of the next wave": 3 + mean(next_wave.min(axis=1)),
+                "Dominant destroyed on day 3: day of the next wave": 3
+                + mean(next_wave.min(axis=1)),
             }
     size, won = np.concatenate(sizes), np.concatenate(wins)
     return figures | {
@@ -115,7 +127,9 @@ def prostaglandin(control: Tracks, later: Callable[[int], Cohort]) -> Figures:
             curves, label = record.curves(follicle), "PGF2α on day 8, second study"
             figures[f"{label}: first wave ovulates"] = mean(of_first[np.isfinite(day)])
             figures[f"{label}: days to that ovulation"] = mean(day[of_first])
-            figures[f"{label}: growth until then, mm"] = mean((curves.max(axis=1) - curves[:, 0])[of_first])
+            figures[f"{label}: growth until then, mm"] = mean(
+                (curves.max(axis=1) - curves[:, 0])[of_first]
+            )
             figures[f"{label}: days to an ovulation of wave 2"] = mean(day[~of_first])
     young = Tracks(later(3), 9, {3: {"pgf": 1}})
     figures["PGF2α on day 3: ovulate within 9 days"] = mean(np.isfinite(young.first_ovulation()[0]))
@@ -130,11 +144,15 @@ def inserts(on_day_13: Cohort) -> Figures:
         day, follicle = record.first_ovulation()
         figures[f"{label}: cycle, days"] = 13 + mean(day)
         figures[f"{label}: progesterone, ng/ml"] = mean(record.series["progesterone"][:, 10:15])
-        figures[f"{label}: ovulatory follicle, mm"] = mean(record.maximum[record.cows, follicle][np.isfinite(day)])
+        figures[f"{label}: ovulatory follicle, mm"] = mean(
+            record.maximum[record.cows, follicle][np.isfinite(day)]
+        )
         # The natural corpus luteum is gone by day 20, so a follicle that emerges later is of a new wave.
         persists = np.isfinite(day) & (record.emergence[record.cows, follicle] < 20 - 13)
         figures[f"{label}: the follicle persists and ovulates"] = mean(persists)
-    one, two = (figures[f"{label}: ovulatory follicle, mm"] for label in ("One insert", "Two inserts"))
+    one, two = (
+        figures[f"{label}: ovulatory follicle, mm"] for label in ("One insert", "Two inserts")
+    )
     return figures | {"Two inserts: smaller follicle than with one, mm": one - two}
 
 
@@ -163,15 +181,23 @@ def calibration_figures(new_cohort: NewCohort) -> Figures:
     control, on_day = Tracks(heifers, 32), {0: heifers}
     for day in (3, 5, 8, 12, 13):
         on_day[day] = advanced(on_day[max(on_day)], day)
-    figures = undisturbed("Heifers", control) | undisturbed("Lactating", Tracks(cows, 32)) | first_wave(control)
-    figures |= ablation(on_day[3]) | prostaglandin(control, on_day.__getitem__) | inserts(on_day[13])
+    figures = (
+        undisturbed("Heifers", control)
+        | undisturbed("Lactating", Tracks(cows, 32))
+        | first_wave(control)
+    )
+    figures |= (
+        ablation(on_day[3]) | prostaglandin(control, on_day.__getitem__) | inserts(on_day[13])
+    )
     any_day = cows.postponed(21 * cows.place_in_range)
     return (
         figures
         | ovsynch(any_day)
         | treatment_figures(heifers, cows, any_day, control)
         | {
-            "GnRH on day 6: ovulate": mean(Tracks(advanced(cows, 6), 2, {6: {"gnrh": 1}}).first_ovulation()[0] <= 2),
+            "GnRH on day 6: ovulate": mean(
+                Tracks(advanced(cows, 6), 2, {6: {"gnrh": 1}}).first_ovulation()[0] <= 2
+            ),
             "No insert: cycle, days": figures["Heifers: cycle, days"],
             "Estradiol before ovulation: peak, pg/ml": figures["Heifers: peak estradiol, pg/ml"],
         }

@@ -42,9 +42,14 @@ def figures(model: fj.LifeCycle) -> list[float]:
     wave = fj.simulate(model, DAYS)
     sizes = np.asarray(wave.x)
     first, second = (
-        Curve(DAYS[seen], sizes[None, seen, k]) for k in (0, 1) for seen in [(sizes[:, k] >= 3.5) & (DAYS < 19)]
+        Curve(DAYS[seen], sizes[None, seen, k])
+        for k in (0, 1)
+        for seen in [(sizes[:, k] >= 3.5) & (DAYS < 19)]
     )
-    of_first, of_second = measures_of(first, second, None, 4, 0, False), measures_of(second, None, None, 4, 0, False)
+    of_first, of_second = (
+        measures_of(first, second, None, 4, 0, False),
+        measures_of(second, None, None, 4, 0, False),
+    )
 
     def shrunk(curve: Curve) -> float:
         top = curve.values[0].argmax()
@@ -62,7 +67,10 @@ def figures(model: fj.LifeCycle) -> list[float]:
 
 def calibrated(model: fj.LifeCycle) -> fj.LifeCycle:
     def varied(logs: np.ndarray) -> fj.LifeCycle:
-        calibrated = {name: model.parameters()[name] * np.exp(log) for name, log in zip(CALIBRATED, logs, strict=True)}
+        calibrated = {
+            name: model.parameters()[name] * np.exp(log)
+            for name, log in zip(CALIBRATED, logs, strict=True)
+        }
         return model.replace(
             **calibrated,
             s0_2=0.1 * calibrated["x0_2"],
@@ -93,7 +101,8 @@ def ablations(model: fj.LifeCycle) -> None:
         """The first day from day 4 on which a follicle that enters at 4 mm gains 1 mm within a day."""
         entries = np.arange(4, 14, 0.1)
         gains = (
-            fj.simulate(heifer.replace(entry_day=[0.2] * 3 + [day, 30, 30]), day + 1).x[0, 3] - 4 for day in entries
+            fj.simulate(heifer.replace(entry_day=[0.2] * 3 + [day, 30, 30]), day + 1).x[0, 3] - 4
+            for day in entries
         )
         return next(day for day, gain in zip(entries, gains, strict=True) if gain > 1)
 
@@ -101,7 +110,9 @@ def ablations(model: fj.LifeCycle) -> None:
     print(
         f"dominant removed on day 3: the subordinate reaches {second.max():.1f} mm on day {DAYS[second.argmax()]:.1f}"
     )
-    print(f"a next wave could start on day {next_wave(ablated(3)):.1f}, against {next_wave(model):.1f} undisturbed")
+    print(
+        f"a next wave could start on day {next_wave(ablated(3)):.1f}, against {next_wave(model):.1f} undisturbed"
+    )
     for day in (1, 2, 3, 4, 5, 6, 7):
         sizes = np.asarray(fj.simulate(ablated(day), DAYS).x[:, 1])
         print(

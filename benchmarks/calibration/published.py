@@ -30,7 +30,9 @@ class Published:
     @property
     def accepted(self) -> tuple[float, float]:
         """Return the interval, widened to the least margin on either side."""
-        return min(self.lower, self.value - self.least_margin), max(self.upper, self.value + self.least_margin)
+        return min(self.lower, self.value - self.least_margin), max(
+            self.upper, self.value + self.least_margin
+        )
 
     def agrees(self, ours: float) -> bool:
         lower, upper = self.accepted
@@ -53,7 +55,9 @@ def level_between(lower: float, upper: float) -> Published:
 
 def share(count: int, n: int) -> Published:
     interval = stats.binomtest(count, n).proportion_ci(method="wilson")
-    return Published(f"{count / n:.0%} ({count} of {n})", count / n, interval.low, interval.high, POINTS)
+    return Published(
+        f"{count / n:.0%} ({count} of {n})", count / n, interval.low, interval.high, POINTS
+    )
 
 
 def percent(value: float, n: int) -> Published:

@@ -14,17 +14,30 @@ _SAME_WAVE_DAYS = 2.5
 class Tracks:
     """What a copy of the cohort shows in so many days. `diameter` has the axes cow, follicle and day."""
 
-    def __init__(self, cohort: Cohort, days: int, doses: Mapping[float, Mapping[str, float]] | None = None) -> None:
+    def __init__(
+        self, cohort: Cohort, days: int, doses: Mapping[float, Mapping[str, float]] | None = None
+    ) -> None:
         self.cohort = cohort = cohort.copy()
         cohort.ovulations = []
-        scans, self.cows, self.days = cohort.live(days, doses or {}), np.arange(len(cohort.day)), np.arange(days + 1)
-        self.diameter = np.zeros((len(self.cows), max(scan.number.max() for scan in scans) + 1, days + 1), np.float32)
+        scans, self.cows, self.days = (
+            cohort.live(days, doses or {}),
+            np.arange(len(cohort.day)),
+            np.arange(days + 1),
+        )
+        self.diameter = np.zeros(
+            (len(self.cows), max(scan.number.max() for scan in scans) + 1, days + 1), np.float32
+        )
         for day, scan in enumerate(scans):
             self.diameter[self.cows[:, None], scan.number, day] = scan.diameter
-        self.series = {name: np.stack([scan.series[name] for scan in scans], axis=1) for name in scans[0].series}
+        self.series = {
+            name: np.stack([scan.series[name] for scan in scans], axis=1)
+            for name in scans[0].series
+        }
         self.ovulated_on = np.full(self.diameter.shape[:2], np.inf)
         for ovulation in cohort.ovulations:
-            self.ovulated_on[ovulation.cow, ovulation.follicle] = ovulation.day - cohort.day[0] + days
+            self.ovulated_on[ovulation.cow, ovulation.follicle] = (
+                ovulation.day - cohort.day[0] + days
+            )
         self.maximum = self.diameter.max(axis=2)
         self.emergence = self._emergence()
 
@@ -35,7 +48,9 @@ class Tracks:
         before = (first := np.argmax(curves >= EMERGES_MM, axis=1)).clip(1) - 1
         low, high = (curves[np.arange(len(curves)), before + k] for k in (0, 1))
         is_old = (first == 0) & (high - low < RESOLUTION_MM)
-        days[large] = np.where(is_old, -np.inf, before + (EMERGES_MM - low) / np.maximum(high - low, 1e-6))
+        days[large] = np.where(
+            is_old, -np.inf, before + (EMERGES_MM - low) / np.maximum(high - low, 1e-6)
+        )
         return days
 
     def first_ovulation(self, after: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -46,10 +61,13 @@ class Tracks:
 
     def wave_days(self, until: np.ndarray) -> np.ndarray:
         """Return the days on which each cow's waves emerged, padded with infinity."""
-        counts = ((self.maximum >= DOMINANT_MM) | np.isfinite(self.ovulated_on)) & (self.emergence > -4)
-        days = np.sort(np.where(counts & (self.emergence <= until[:, None] + 1e-9), self.emergence, np.inf), axis=1)[
-            :, :16
-        ]
+        counts = ((self.maximum >= DOMINANT_MM) | np.isfinite(self.ovulated_on)) & (
+            self.emergence > -4
+        )
+        days = np.sort(
+            np.where(counts & (self.emergence <= until[:, None] + 1e-9), self.emergence, np.inf),
+            axis=1,
+        )[:, :16]
         with np.errstate(invalid="ignore"):
             is_new = np.diff(days, axis=1, prepend=-np.inf) > _SAME_WAVE_DAYS
         return np.sort(np.where(is_new, days, np.inf), axis=1)
@@ -78,7 +96,9 @@ def plateau(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def regression_rate(curves: np.ndarray) -> float:
     """Return the mean daily loss from the end of the plateau down to 4 mm."""
     loss = curves[:, :-1] - curves[:, 1:]
-    counts = (np.arange(loss.shape[1]) >= plateau(curves)[1][:, None]) & (curves[:, 1:] >= EMERGES_MM)
+    counts = (np.arange(loss.shape[1]) >= plateau(curves)[1][:, None]) & (
+        curves[:, 1:] >= EMERGES_MM
+    )
     return mean(loss[counts])
 
 

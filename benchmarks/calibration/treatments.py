@@ -90,7 +90,11 @@ def luteolysis_in_ovsynch(any_day: Cohort) -> Figures:
 
 def young_corpus_luteum(on_day_2_9: Cohort) -> Figures:
     """Day 1 is five days after GnRH. Luteolysis is full if the cow ovulates within a week."""
-    arms = {"": [(1, "pgf")], ", a double dose": [(1, "pgf", 2)], ", two doses": [(0.67, "pgf"), (1, "pgf")]}
+    arms = {
+        "": [(1, "pgf")],
+        ", a double dose": [(1, "pgf", 2)],
+        ", two doses": [(0.67, "pgf"), (1, "pgf")],
+    }
     records = {label: treated(on_day_2_9, 8, *rows) for label, rows in arms.items()}
     figures = {
         f"PGF2α 5 days after GnRH{label}: full luteolysis": mean(record.first_ovulation()[0] <= 8)

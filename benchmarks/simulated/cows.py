@@ -38,7 +38,9 @@ def observe(
 ) -> fj.Cow:
     """Normal noise; a diameter under `limit` is recorded as below it, or left out if there is no limit."""
     rows = []
-    sizes = np.asarray(fj.simulate(model, scans).x) + rng.normal(0, NOISE_MM, (len(scans), len(model.x0)))
+    sizes = np.asarray(fj.simulate(model, scans).x) + rng.normal(
+        0, NOISE_MM, (len(scans), len(model.x0))
+    )
     for day, scan in zip(scans, sizes, strict=True):
         rows += [
             fj.Measurement(day, f"F{k}", max(x, limit), bool(x < limit))
@@ -48,10 +50,19 @@ def observe(
     return fj.Cow(name, rows + blood_samples(model, rng, bloods))
 
 
-def blood_samples(model: fj.CompetingFollicles, rng: np.random.Generator, days: np.ndarray) -> list[fj.Measurement]:
+def blood_samples(
+    model: fj.CompetingFollicles, rng: np.random.Generator, days: np.ndarray
+) -> list[fj.Measurement]:
     """An assay reports no negative level, so those become 0."""
-    levels = np.asarray(fj.simulate(model, days).e2) + rng.normal(0, NOISE_PG_ML, len(days)) if len(days) else []
-    return [fj.Measurement(float(day), None, max(float(level), 0)) for day, level in zip(days, levels, strict=True)]
+    levels = (
+        np.asarray(fj.simulate(model, days).e2) + rng.normal(0, NOISE_PG_ML, len(days))
+        if len(days)
+        else []
+    )
+    return [
+        fj.Measurement(float(day), None, max(float(level), 0))
+        for day, level in zip(days, levels, strict=True)
+    ]
 
 
 TYPICAL = {
@@ -65,17 +76,31 @@ TYPICAL = {
     "e2_0": 0.45,
     "x0": 4.5,
 }
-SPREADS = {"gamma": 0.12, "kappa": 0.15, "xi": 0.07, "alpha": 0.15, "epsilon": 0.08, "e2_0": 0.25, "x0": 0.1}
+SPREADS = {
+    "gamma": 0.12,
+    "kappa": 0.15,
+    "xi": 0.07,
+    "alpha": 0.15,
+    "epsilon": 0.08,
+    "e2_0": 0.25,
+    "x0": 0.1,
+}
 
 
 def random_herd(
-    rng: np.random.Generator, cows: int, xi_ratio: float = 1.0, *, limit: float = 4.0, blood: bool = True
+    rng: np.random.Generator,
+    cows: int,
+    xi_ratio: float = 1.0,
+    *,
+    limit: float = 4.0,
+    blood: bool = True,
 ) -> fj.Herd:
     """Two groups, log-normal around TYPICAL, scanned and bled daily. The treated group's ξ is times `xi_ratio`."""
     herd = []
     for k in range(cows):
         values = {
-            name: value * np.exp(SPREADS.get(name, 0) * rng.standard_normal(3 if name == "x0" else None))
+            name: value
+            * np.exp(SPREADS.get(name, 0) * rng.standard_normal(3 if name == "x0" else None))
             for name, value in TYPICAL.items()
         }
         values["xi"] *= xi_ratio ** (k % 2)

@@ -29,7 +29,11 @@ def by_hand(model: fj.CompetingFollicles) -> tuple[jax.Array, ...]:
         pressure = jnp.sum(weight) - (1 - model.eta) * weight
         growth = (model.xi - x) * (model.gamma - model.kappa * pressure)
         source = (model.epsilon / model.xi) ** model.nu * jnp.sum(weight - s**model.nu)
-        return growth * x, (growth + model.alpha * (x - s)) * s, PRODUCTION * source - CLEARANCE * e2
+        return (
+            growth * x,
+            (growth + model.alpha * (x - s)) * s,
+            PRODUCTION * source - CLEARANCE * e2,
+        )
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rates),
@@ -58,9 +62,13 @@ if __name__ == "__main__":
         theirs, ours = compile_it(by_hand), compile_it(by_follijax)
         their_first = seconds(functools.partial(theirs, MODEL))
         our_first = seconds(functools.partial(ours, MODEL))
-        for found, right in zip(jax.tree.leaves(ours(MODEL)), jax.tree.leaves(theirs(MODEL)), strict=True):
+        for found, right in zip(
+            jax.tree.leaves(ours(MODEL)), jax.tree.leaves(theirs(MODEL)), strict=True
+        ):
             np.testing.assert_allclose(found, right, rtol=1e-4, atol=1e-5)
-        their_time, our_time = race(*(functools.partial(repeatedly, each) for each in (theirs, ours)), rounds=21)
+        their_time, our_time = race(
+            *(functools.partial(repeatedly, each) for each in (theirs, ours)), rounds=21
+        )
         print(
             f"{name}: {1e6 * our_time / CALLS:.0f} µs, which is {our_time / their_time:.2f} times diffrax's; "
             f"the first call takes {our_first:.2f} s, and diffrax's {their_first:.2f} s"

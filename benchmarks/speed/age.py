@@ -16,7 +16,9 @@ DAYS = REFERENCE.day.to_numpy(float)
 SIDE, CYCLES = 60, 8
 GAMMA2, TAU = np.array([1.2, 0.6]), np.array([1.0, 0.8])
 THRESHOLD = round(0.3 * SIDE)
-COURANT = 0.5  # the most at which Koren's limiter keeps the density positive, summed over both directions
+COURANT = (
+    0.5  # the most at which Koren's limiter keeps the density positive, summed over both directions
+)
 
 
 @numba.njit(inline="always")
@@ -25,7 +27,11 @@ def face(behind: float, here: float, ahead: float) -> float:
     back, forth = here - behind, ahead - here
     if back * forth <= 0:
         return here
-    return here + math.copysign(min(2 * abs(back), 2 * abs(forth), (abs(back) + 2 * abs(forth)) / 3), back) / 2
+    return (
+        here
+        + math.copysign(min(2 * abs(back), 2 * abs(forth), (abs(back) + 2 * abs(forth)) / 3), back)
+        / 2
+    )
 
 
 @numba.njit
@@ -57,7 +63,10 @@ def rates(density: np.ndarray, out: np.ndarray) -> float:
             # Slopes are those of the flux, which is continuous, but for its doubling at mitosis.
             behind = (g1 if (age - 1) % SIDE < SIDE // 2 else 1.0) * (2.0 if age == 0 else 1.0)
             mitosis = 2.0 if age == SIDE - 1 else 1.0
-            here, ahead = g1 if in_g1 else 1.0, (g1 if (age + 1) % SIDE < SIDE // 2 else 1.0) / mitosis
+            here, ahead = (
+                g1 if in_g1 else 1.0,
+                (g1 if (age + 1) % SIDE < SIDE // 2 else 1.0) / mitosis,
+            )
             for m in range(THRESHOLD):
                 flux = SIDE * face(behind * phi[before, m], here * phi[a, m], ahead * phi[after, m])
                 out[i, a, m] -= flux
@@ -73,18 +82,24 @@ def rates(density: np.ndarray, out: np.ndarray) -> float:
                 if h[m] > 0:
                     flux = SIDE * h[m] * face(phi[a, max(m - 2, lowest)], phi[a, m - 1], phi[a, m])
                 else:
-                    flux = SIDE * h[m] * face(phi[a, min(m + 1, SIDE - 1)], phi[a, m], phi[a, m - 1])
+                    flux = (
+                        SIDE * h[m] * face(phi[a, min(m + 1, SIDE - 1)], phi[a, m], phi[a, m - 1])
+                    )
                 out[i, a, m - 1] -= flux
                 out[i, a, m] += flux
     return fastest
 
 
 @numba.njit(fastmath=True)
-def blend(out: np.ndarray, share: float, start: np.ndarray, stage: np.ndarray, dt: float, rate: np.ndarray) -> None:
+def blend(
+    out: np.ndarray, share: float, start: np.ndarray, stage: np.ndarray, dt: float, rate: np.ndarray
+) -> None:
     for i in range(2):
         for a in range(SIDE * CYCLES):
             for m in range(SIDE):
-                out[i, a, m] = share * start[i, a, m] + (1 - share) * (stage[i, a, m] + dt * rate[i, a, m])
+                out[i, a, m] = share * start[i, a, m] + (1 - share) * (
+                    stage[i, a, m] + dt * rate[i, a, m]
+                )
 
 
 @numba.njit
@@ -114,11 +129,18 @@ def ours(model: fj.AgeSisyphe, cells: int) -> np.ndarray:
 def main() -> None:
     model = fj.preset("sisyphe-age-pair")
     calls = {"Numba": functools.partial(published_scheme, DAYS)}
-    calls |= {f"{cells} cells": functools.partial(ours, model, cells) for cells in (40, 48, 56, 64, 96, 128, 320)}
-    errors = {name: np.abs(call() / REFERENCE.to_numpy()[:, 1:] - 1).max() for name, call in calls.items()}
+    calls |= {
+        f"{cells} cells": functools.partial(ours, model, cells)
+        for cells in (40, 48, 56, 64, 96, 128, 320)
+    }
+    errors = {
+        name: np.abs(call() / REFERENCE.to_numpy()[:, 1:] - 1).max() for name, call in calls.items()
+    }
     seconds = dict(zip(calls, race(*calls.values(), rounds=3), strict=True))
     for name, error in errors.items():
-        print(f"{name:10} largest error {error:6.1%} {seconds[name]:8.3f} s {seconds['Numba'] / seconds[name]:7.1f}×")
+        print(
+            f"{name:10} largest error {error:6.1%} {seconds[name]:8.3f} s {seconds['Numba'] / seconds[name]:7.1f}×"
+        )
 
 
 if __name__ == "__main__":

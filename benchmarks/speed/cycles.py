@@ -22,13 +22,22 @@ def fit(cow: fj.Cow) -> float:
 
 def main() -> None:
     cow = fj.read("cow419-wave2")["cow419-wave2"]
-    base, *ours = race(lambda: fj.fit(cow).aicc, *(lambda seed=seed: fit(cycle(10, seed)) for seed in range(3)))
+    base, *ours = race(
+        lambda: fj.fit(cow).aicc, *(lambda seed=seed: fit(cycle(10, seed)) for seed in range(3))
+    )
     print(
         f"cow 419: {base:.3f} s; three cycles of 10 follicles: {np.round(ours, 2)} s, "
         f"{np.round(np.array(ours) / base, 1)}x"
     )
-    print(f"40 follicles: RMSD {fit(cycle(40)):.2f}, {seconds(lambda: fit(cycle(40))):.1f} s once compiled", end="")
-    print(", {1:.0f} MB as a whole process".format(*process([sys.executable, "-m", __spec__.name, "40"])))
+    print(
+        f"40 follicles: RMSD {fit(cycle(40)):.2f}, {seconds(lambda: fit(cycle(40))):.1f} s once compiled",
+        end="",
+    )
+    print(
+        ", {1:.0f} MB as a whole process".format(
+            *process([sys.executable, "-m", __spec__.name, "40"])
+        )
+    )
     for limit in (None, 5):
         for name, model in {"paper": None, "life cycle": fj.LifeCycle()}.items():
             result = fj.fit(cow, model=model, detection_limit=limit)

@@ -36,7 +36,9 @@ def compiled_fits() -> None:
         lambda: fj.fit(COW, intervals="bootstrap").intervals,
         rounds=3,
     )
-    print(f"RMSD: SciPy {fit_cow419():.5f}, follijax {fj.fit(COW).size.rmsd:.5f}; SciPy takes {scipy:.2f} s")
+    print(
+        f"RMSD: SciPy {fit_cow419():.5f}, follijax {fj.fit(COW).size.rmsd:.5f}; SciPy takes {scipy:.2f} s"
+    )
     for name, ours in {
         "each further cow": herd / 40,
         "all profiles": profiles,
@@ -50,7 +52,9 @@ def whole_processes(cache: Path) -> None:
     for _ in range(11):
         shutil.rmtree(cache, ignore_errors=True)
         scipy = process([sys.executable, str(Path(__file__).with_name("scipy_baseline.py"))])[0]
-        rounds.append((scipy, fit_process("cow419-wave2", cache)[0], fit_process("cow419-wave2", cache)[0]))
+        rounds.append(
+            (scipy, fit_process("cow419-wave2", cache)[0], fit_process("cow419-wave2", cache)[0])
+        )
     scipy, first, second = map(statistics.median, zip(*rounds, strict=True))
     print(
         f"whole process: SciPy {scipy:.2f} s; empty cache {first:.2f} s, {scipy / first:.2f}x; "
@@ -62,7 +66,13 @@ def growth(cache: Path) -> None:
     def herd_of(cows: int, follicles: int) -> fj.Herd:
         rng, none = np.random.default_rng(0), np.empty(0)
         return fj.Herd(
-            observe(random_model(rng, follicles), rng, f"simulated-{k}", scans=np.arange(11.0), bloods=none)
+            observe(
+                random_model(rng, follicles),
+                rng,
+                f"simulated-{k}",
+                scans=np.arange(11.0),
+                bloods=none,
+            )
             for k in range(cows)
         )
 
@@ -76,7 +86,9 @@ def growth(cache: Path) -> None:
             file.write_text(tidy_csv(herd))
             measured.append([fit_process(str(file), cache) for _ in range(2)][1])
         (t, m), (t10, m10) = measured
-        print(f"{name}: {t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)")
+        print(
+            f"{name}: {t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
+        )
 
 
 if __name__ == "__main__":

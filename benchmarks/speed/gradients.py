@@ -30,6 +30,12 @@ if __name__ == "__main__":
             jax.jit(functools.partial(function, "auto")),
             *(jax.jit(jax.grad(functools.partial(function, mode))) for mode in modes),
         ]
-        solve, *gradients = race(*(lambda f=f: [f(MODEL) for _ in range(5)] for f in programs), rounds=15)
-        costs = ", ".join(f"{mode} {elapsed / solve:.1f}" for mode, elapsed in zip(modes, gradients, strict=True))
-        print(f"{function.__name__}: a solve takes {solve * 200:.2f} ms; a gradient, in solves: {costs}")
+        solve, *gradients = race(
+            *(lambda f=f: [f(MODEL) for _ in range(5)] for f in programs), rounds=15
+        )
+        costs = ", ".join(
+            f"{mode} {elapsed / solve:.1f}" for mode, elapsed in zip(modes, gradients, strict=True)
+        )
+        print(
+            f"{function.__name__}: a solve takes {solve * 200:.2f} ms; a gradient, in solves: {costs}"
+        )

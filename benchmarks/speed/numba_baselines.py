@@ -25,7 +25,9 @@ def set_float_mode(typing_context: Any, mode: Any) -> Any:
 
 
 @numba.njit(fastmath=True, error_model="numpy")
-def _upwind_rates(p: np.ndarray, phi: np.ndarray, out: np.ndarray, flux: np.ndarray, grid: np.ndarray) -> float:
+def _upwind_rates(
+    p: np.ndarray, phi: np.ndarray, out: np.ndarray, flux: np.ndarray, grid: np.ndarray
+) -> float:
     """Fill `out` with dφ/dt, and return the stable step."""
     gamma, kappa, eta, nu, xi, alpha, beta = p[:7]
     follicles, cells = phi.shape
@@ -124,5 +126,9 @@ def sweep(parameters: np.ndarray, starts: np.ndarray, steps: int, dt: float) -> 
         if 0 < top < steps:
             shift = (e2[top - 1] - e2[top + 1]) / (2 * (e2[top - 1] - 2 * e2[top] + e2[top + 1]))
             peak -= (e2[top - 1] - e2[top + 1]) * shift / 4
-        table[member, :size], table[member, size], table[member, size + 1] = y, peak, (top + shift) * dt
+        table[member, :size], table[member, size], table[member, size + 1] = (
+            y,
+            peak,
+            (top + shift) * dt,
+        )
     return table

@@ -49,8 +49,16 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
         need = traits[1, i] * (x + p.small_need) * (1 + p.large_need * receptors)
         support = 1 - (1 - lh) / (1 + (y[FSH] * x / need) ** 8)
         paced = lh + p.lh_pacing * (receptors * support - lh)
-        gain = p.growth_rate * traits[0, i] * health * (support + paced * (on_lh - 1)) * (1 - (x / p.full_size) ** 4)
-        growths[i] = gain - p.regression_rate * x / ((1 + (p.regression_maturity / s) ** 16) * (x + p.regression_taper))
+        gain = (
+            p.growth_rate
+            * traits[0, i]
+            * health
+            * (support + paced * (on_lh - 1))
+            * (1 - (x / p.full_size) ** 4)
+        )
+        growths[i] = gain - p.regression_rate * x / (
+            (1 + (p.regression_maturity / s) ** 16) * (x + p.regression_taper)
+        )
         ageing = (
             p.starved_ageing * (1 - support) / (1 + p.protection * receptors)
             + p.luteal_ageing * lh * (1 - pulses)
@@ -62,12 +70,16 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
     unblocked = 1 / (1 + (p4 / p.p4_block) ** 8)
     dy[GNRH], dy[FSH_DEPOT] = -p.gnrh_clearance * y[GNRH], -p.fsh_absorption * y[FSH_DEPOT]
     dy[E2_DEPOT], dy[SINCE] = -p.e2_absorption * y[E2_DEPOT], 1.0
-    released = p.fsh_base + p.fsh_range / (1 + (p.inhibin_output * inhibin + p.e2_feedback * y[E2]) ** 3)
+    released = p.fsh_base + p.fsh_range / (
+        1 + (p.inhibin_output * inhibin + p.e2_feedback * y[E2]) ** 3
+    )
     dy[FSH] = p.fsh_clearance * (released - y[FSH]) - p.fsh_dose * dy[FSH_DEPOT]
     secreted = p.e2_base + p.e2_output * (p.luteal_e2 + (1 - p.luteal_e2) * pulses) * secreting
     dy[E2] = p.e2_turnover * (secreted - p.steroid_clearance * y[E2]) - p.e2_dose * dy[E2_DEPOT]
     ready = unblocked * y[SINCE] ** 8 / (y[SINCE] ** 8 + p.surge_refill**8)
-    drive = p.surge_rate * ready / (1 + (p.surge_e2 / y[E2]) ** 8) - p.gnrh_potency * dy[GNRH] / (1 + p.gnrh_damping * p4)
+    drive = p.surge_rate * ready / (1 + (p.surge_e2 / y[E2]) ** 8) - p.gnrh_potency * dy[GNRH] / (
+        1 + p.gnrh_damping * p4
+    )
     dy[BRAKE] = p.surge_recovery * (1 - y[BRAKE]) - drive
     dy[CLOCK] = 1 - unblocked - p.uterine_reset * unblocked * y[CLOCK]
     for k in range(2):
@@ -75,12 +87,16 @@ def rates(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, dy: np.ndarra
         tissue, lysed = y[TISSUE + k], y[LYSED + k]
         dy[TISSUE + k] = tissue * ((1 - lysed) * growth - lysed * p.luteolysis_rate)
         viable = tissue**2 / (tissue**2 + 0.01**2)
-        dy[LYSED + k] = -p.luteal_recovery * viable * lysed / (1 + (y[AGE + k] / p.committed_days) ** 6)
+        dy[LYSED + k] = (
+            -p.luteal_recovery * viable * lysed / (1 + (y[AGE + k] / p.committed_days) ** 6)
+        )
         dy[AGE + k] = 1.0
 
 
 @compiled
-def step(p: np.record, y: np.ndarray, n: int, traits: np.ndarray, h: float, work: np.ndarray) -> None:
+def step(
+    p: np.record, y: np.ndarray, n: int, traits: np.ndarray, h: float, work: np.ndarray
+) -> None:
     """Leave the result in the first row of `work`."""
     end, stage, slope, size = work[0], work[1], work[2], LEVELS + 2 * n
     for i in range(size):
@@ -103,14 +119,23 @@ def luteolysis(p: np.record, y: np.ndarray, dose: float) -> None:
 def ovulation(p: np.record, y: np.ndarray, count: float) -> None:
     first, second = y[LYSED] < 0.5, y[LYSED + 1] < 0.5
     y[TISSUE + 1], y[TISSUE] = y[TISSUE] + y[TISSUE + 1], p.luteal_start * np.sqrt(count)
-    y[CAPACITY + 1], y[CAPACITY] = max(y[CAPACITY] * first + y[CAPACITY + 1] * second, 1.0), np.sqrt(count)
+    y[CAPACITY + 1], y[CAPACITY] = (
+        max(y[CAPACITY] * first + y[CAPACITY + 1] * second, 1.0),
+        np.sqrt(count),
+    )
     y[AGE + 1], y[AGE] = max(y[AGE] * (y[LYSED] < 1), y[AGE + 1] * (y[LYSED + 1] < 1)), 0.0
     y[LYSED + 1], y[LYSED] = min(y[LYSED], y[LYSED + 1]), 0.0
 
 
 @compiled
 def one_cow(
-    p: np.record, y: np.ndarray, n: int, traits: np.ndarray, left: float, longest: float, work: np.ndarray
+    p: np.record,
+    y: np.ndarray,
+    n: int,
+    traits: np.ndarray,
+    left: float,
+    longest: float,
+    work: np.ndarray,
 ) -> bool:
     """Return whether her luteinised follicles ovulated. Until then they do nothing, so they need not be taken out."""
     awaiting, ovulated = traits[2, :n].sum(), False
@@ -129,9 +154,15 @@ def one_cow(
             y[BRAKE], y[GNRH] = 1.0, 0.0
             if not awaiting:
                 y[SINCE], y[FSH] = 0.0, y[FSH] + p.fsh_surge
-                needed = p.ovulatory_size + p.weak_surge / (1 + (p.p4_block / progesterone(p, y)) ** 8)
+                needed = p.ovulatory_size + p.weak_surge / (
+                    1 + (p.p4_block / progesterone(p, y)) ** 8
+                )
                 for i in range(n):
-                    if y[LEVELS + i] >= needed and y[LEVELS + n + i] < p.atresia_maturity and not ovulated:
+                    if (
+                        y[LEVELS + i] >= needed
+                        and y[LEVELS + n + i] < p.atresia_maturity
+                        and not ovulated
+                    ):
                         traits[2, i], awaiting = 1.0, awaiting + 1
         elif releases:
             y[CLOCK] -= 1
@@ -153,13 +184,19 @@ def all_cows(
 ) -> None:
     """The first axis of `follicles` is the diameter, the maturity, and the first three traits."""
     slots = present.shape[1]
-    y, work, traits = np.zeros(LEVELS + 2 * slots), np.zeros((3, LEVELS + 2 * slots)), np.zeros((5, slots))
+    y, work, traits = (
+        np.zeros(LEVELS + 2 * slots),
+        np.zeros((3, LEVELS + 2 * slots)),
+        np.zeros((5, slots)),
+    )
     for c in range(len(cows)):
         y[:LEVELS] = levels[c]
         if y[ABLATE] or y[LARGEST]:
             sizes = follicles[0, c] * present[c]
             for i in range(slots):
-                if present[c, i] and (0 < y[ABLATE] <= sizes[i] or np.sum(sizes > sizes[i]) < y[LARGEST]):
+                if present[c, i] and (
+                    0 < y[ABLATE] <= sizes[i] or np.sum(sizes > sizes[i]) < y[LARGEST]
+                ):
                     present[c, i], follicles[4, c, i] = False, 0.0
         luteolysis(cows[c], y, y[PGF])
         y[PGF] = y[ABLATE] = y[LARGEST] = 0.0
@@ -167,10 +204,18 @@ def all_cows(
         n = len(used)
         for k, i in enumerate(used):
             y[LEVELS + k], y[LEVELS + n + k] = follicles[0, c, i], follicles[1, c, i]
-            traits[0, k], traits[1, k], traits[2, k] = follicles[2, c, i], follicles[3, c, i], follicles[4, c, i]
+            traits[0, k], traits[1, k], traits[2, k] = (
+                follicles[2, c, i],
+                follicles[3, c, i],
+                follicles[4, c, i],
+            )
         ovulated = one_cow(cows[c], y, n, traits, lengths[c], longest, work)
         for k, i in enumerate(used):
-            follicles[0, c, i], follicles[1, c, i], follicles[4, c, i] = y[LEVELS + k], y[LEVELS + n + k], traits[2, k]
+            follicles[0, c, i], follicles[1, c, i], follicles[4, c, i] = (
+                y[LEVELS + k],
+                y[LEVELS + n + k],
+                traits[2, k],
+            )
             present[c, i] = not (ovulated and traits[2, k])
         levels[c] = y[:LEVELS]
 
@@ -183,12 +228,23 @@ class NumbaEngine:
 
     @functools.cache  # noqa: B019
     def _typical(self, count: int) -> np.ndarray:
-        return np.array([tuple(self._constants.values())] * count, [(name, float) for name in self._constants])
+        return np.array(
+            [tuple(self._constants.values())] * count, [(name, float) for name in self._constants]
+        )
 
     def __call__(
-        self, _: fj.ClosedCycle, traits: Mapping[str, np.ndarray], state: Ovaries, dose: np.ndarray, lengths: np.ndarray
+        self,
+        _: fj.ClosedCycle,
+        traits: Mapping[str, np.ndarray],
+        state: Ovaries,
+        dose: np.ndarray,
+        lengths: np.ndarray,
     ) -> Advanced:
-        cows, levels, present = self._typical(len(lengths)).copy(), np.empty((len(lengths), LEVELS)), state.number > 0
+        cows, levels, present = (
+            self._typical(len(lengths)).copy(),
+            np.empty((len(lengths), LEVELS)),
+            state.number > 0,
+        )
         for name, values in traits.items():
             cows[name] = values
         for name, place in PLACES.items():
@@ -196,10 +252,20 @@ class NumbaEngine:
         levels[:, GNRH:] += dose
         follicles = np.array([*state[1:5], state.levels["luteinised"]])
         all_cows(cows, levels, follicles, present, lengths, self._longest)
-        after = {name: levels[:, place] for name, place in PLACES.items()} | {"luteinised": follicles[4]}
+        after = {name: levels[:, place] for name, place in PLACES.items()} | {
+            "luteinised": follicles[4]
+        }
         after["awaiting"] = np.sum(follicles[4] * present, axis=1)
         tissue = after["luteal_tissue"].sum(axis=1)
-        secreted = cows["p4_base"] + cows["p4_output"] * tissue + cows["insert_level"] * levels[:, INSERT]
-        series = {"estradiol": levels[:, E2], "progesterone": secreted / cows["steroid_clearance"] + levels[:, ADDED]}
-        series |= {"fsh": levels[:, FSH], "corpus_luteum": cows["luteal_diameter"] * np.cbrt(tissue)}
+        secreted = (
+            cows["p4_base"] + cows["p4_output"] * tissue + cows["insert_level"] * levels[:, INSERT]
+        )
+        series = {
+            "estradiol": levels[:, E2],
+            "progesterone": secreted / cows["steroid_clearance"] + levels[:, ADDED],
+        }
+        series |= {
+            "fsh": levels[:, FSH],
+            "corpus_luteum": cows["luteal_diameter"] * np.cbrt(tissue),
+        }
         return Advanced(follicles[0], follicles[1], present, after, series)

@@ -23,7 +23,10 @@ if __name__ == "__main__":
         for name, (header, rows) in LAYOUTS.items():
             paths = [Path(folder) / f"{cows}.csv" for cows in (200, 2000)]
             for path in paths:
-                path.write_text(header + "".join(rows(cow, day) for cow in range(int(path.stem)) for day in range(20)))
+                path.write_text(
+                    header
+                    + "".join(rows(cow, day) for cow in range(int(path.stem)) for day in range(20))
+                )
             small, large, parsing = race(
                 *(lambda path=path: len(fj.read(path)) for path in paths),
                 lambda path=paths[1]: len(list(csv.reader(path.read_text().splitlines()))),

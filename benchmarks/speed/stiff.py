@@ -21,19 +21,36 @@ from follijax.fitting.search.starts import draw_starts
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from plain_models import Boehm
 
-TABLE = pd.read_csv(Path(os.environ["FOLLIJAX_DATA"]) / "outside/boehm_measurementData.tsv", sep="\t")
+TABLE = pd.read_csv(
+    Path(os.environ["FOLLIJAX_DATA"]) / "outside/boehm_measurementData.tsv", sep="\t"
+)
 MEASURED = TABLE.pivot(index="time", columns="observableId", values="measurement")
 
 
 def rates(
-    y: np.ndarray, t: float, decay: float, out_ab: float, out: float, in_ab: float, into: float, k: float
+    y: np.ndarray,
+    t: float,
+    decay: float,
+    out_ab: float,
+    out: float,
+    in_ab: float,
+    into: float,
+    k: float,
 ) -> list:
     a, b, aa, ab, bb, n_aa, n_ab, n_bb = y
     drive, ratio = 1.25e-7 * np.exp(-decay * t) * k, 0.45 / 1.4
     f_aa, f_ab, f_bb = drive * a * a, drive * a * b, drive * b * b
-    r_aa, r_ab, r_bb = ratio * out * n_aa - f_aa, ratio * out_ab * n_ab - f_ab, ratio * out * n_bb - f_bb
+    r_aa, r_ab, r_bb = (
+        ratio * out * n_aa - f_aa,
+        ratio * out_ab * n_ab - f_ab,
+        ratio * out * n_bb - f_bb,
+    )
     dimers = [f_aa - into * aa, f_ab - in_ab * ab, f_bb - into * bb]
-    nuclear = [into * aa / ratio - out * n_aa, in_ab * ab / ratio - out_ab * n_ab, into * bb / ratio - out * n_bb]
+    nuclear = [
+        into * aa / ratio - out * n_aa,
+        in_ab * ab / ratio - out_ab * n_ab,
+        into * bb / ratio - out * n_bb,
+    ]
     return [2 * r_aa + r_ab, 2 * r_bb + r_ab, *dimers, *nuclear]
 
 
@@ -44,7 +61,10 @@ def residuals(logarithms: np.ndarray) -> np.ndarray:
     ).T
     active_a, active_b = ab + 2 * aa * 0.107, ab + 2 * bb * 0.893
     all_a, all_b = active_a + a * 0.107, active_b + b * 0.893
-    return 100 * np.array([active_a / all_a, active_b / all_b, all_a / (all_a + all_b)]) - MEASURED.to_numpy().T
+    return (
+        100 * np.array([active_a / all_a, active_b / all_b, all_a / (all_a + all_b)])
+        - MEASURED.to_numpy().T
+    )
 
 
 def weighted(logarithms: np.ndarray) -> np.ndarray:
@@ -67,12 +87,17 @@ if __name__ == "__main__":
         result = fj.fit(cells, model=model)
         seconds.append(time.perf_counter() - began)
     ours = negative_log_likelihood([score.rmsd for score in result.scores.values()])
-    print(f"follijax: {ours:.3f} in {seconds[0]:.1f} s, and in {seconds[1]:.1f} s once compiled", flush=True)
+    print(
+        f"follijax: {ours:.3f} in {seconds[0]:.1f} s, and in {seconds[1]:.1f} s once compiled",
+        flush=True,
+    )
     problem = Problem(cells, model, result.settings)
     starts = draw_starts(problem, problem.space, 32, np.random.default_rng(0).spawn(2)[0])
     began = time.perf_counter()
     ends = [
-        least_squares(weighted, np.log(start), bounds=np.log([1e-5, 1e5]), diff_step=1e-4, max_nfev=60)
+        least_squares(
+            weighted, np.log(start), bounds=np.log([1e-5, 1e5]), diff_step=1e-4, max_nfev=60
+        )
         for start in starts
     ]
     baseline, best = time.perf_counter() - began, min(ends, key=lambda end: end.cost)

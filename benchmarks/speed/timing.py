@@ -26,7 +26,8 @@ def race(*calls: Callable[[], Any], rounds: int = 5, warm_up: bool = True) -> li
     for call in calls if warm_up else ():
         seconds(call)
     return [
-        statistics.median(times) for times in zip(*([seconds(c) for c in calls] for _ in range(rounds)), strict=True)
+        statistics.median(times)
+        for times in zip(*([seconds(c) for c in calls] for _ in range(rounds)), strict=True)
     ]
 
 
@@ -40,7 +41,9 @@ def process(command: list[str], **environment: str) -> tuple[float, float]:
         "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
     )
-    output = subprocess.check_output([sys.executable, "-c", launcher, *command], env=os.environ | environment)
+    output = subprocess.check_output(
+        [sys.executable, "-c", launcher, *command], env=os.environ | environment
+    )
     elapsed, peak = map(float, output.split())
     return elapsed, peak
 

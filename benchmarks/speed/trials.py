@@ -35,14 +35,22 @@ def agreeing(found: pd.Series, truth: pd.Series) -> float:
 def command(cache: str, cows: int, days: int, *flags: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as out:
         options = ["--cows", str(cows), "--days", str(days), "--out", out, *flags]
-        return process([sys.executable, "-m", "follijax", "trial", "ovsynch", *options], FOLLIJAX_CACHE=cache)
+        return process(
+            [sys.executable, "-m", "follijax", "trial", "ovsynch", *options], FOLLIJAX_CACHE=cache
+        )
 
 
 def main() -> None:
     plan = make_plan("ovsynch", COWS, "heifers", (0, 21), DAYS, 0)
-    by_numba = {step: dataclasses.replace(plan, engine=NumbaEngine(plan.model, step)) for step in (*NUMBA_STEPS, 0.005)}
+    by_numba = {
+        step: dataclasses.replace(plan, engine=NumbaEngine(plan.model, step))
+        for step in (*NUMBA_STEPS, 0.005)
+    }
     truth = ovulations(by_numba[0.005])
-    ours, shares = agreeing(ovulations(plan), truth), {h: agreeing(ovulations(by_numba[h]), truth) for h in NUMBA_STEPS}
+    ours, shares = (
+        agreeing(ovulations(plan), truth),
+        {h: agreeing(ovulations(by_numba[h]), truth) for h in NUMBA_STEPS},
+    )
     step = next((step for step in NUMBA_STEPS if shares[step] >= ours), NUMBA_STEPS[-1])
     print(f"Cows within 0.01 day of a converged solve: {ours:.1%}; Numba by step: {shares}")
 
@@ -50,11 +58,17 @@ def main() -> None:
     models = [cohort.model_of(cow, DAYS, plan.protocols[0].doses()) for cow in range(SCIPY_COWS)]
 
     def by_scipy(tolerance: float) -> float:
-        runs = (lambda m=model: ScipyCow(m, tolerance).run(float(m.protocol_day) + DAYS) for model in models)
+        runs = (
+            lambda m=model: ScipyCow(m, tolerance).run(float(m.protocol_day) + DAYS)
+            for model in models
+        )
         return COWS * np.mean([seconds(run) for run in runs])
 
     solved, numba, whole = race(
-        lambda: ovulations(plan), lambda: ovulations(by_numba[step]), lambda: fj.trial("ovsynch", cows=COWS), rounds=3
+        lambda: ovulations(plan),
+        lambda: ovulations(by_numba[step]),
+        lambda: fj.trial("ovsynch", cows=COWS),
+        rounds=3,
     )
     print(
         f"Solving: {solved:.2f} s; Numba at {step}: {numba:.2f} s, ratio {numba / solved:.2f}; fj.trial {whole:.2f} s"
@@ -69,7 +83,9 @@ def main() -> None:
             )
         for cows, days in ((COWS, DAYS), (10 * COWS, DAYS), (COWS, 100), (COWS, 200)):
             print(
-                "{} cows, {} days: {:.1f} s, {:.0f} MB".format(cows, days, *command(cache, cows, days, "--no-report"))
+                "{} cows, {} days: {:.1f} s, {:.0f} MB".format(
+                    cows, days, *command(cache, cows, days, "--no-report")
+                )
             )
 
 

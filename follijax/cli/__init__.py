@@ -29,7 +29,8 @@ for module in (describe, fit, check, trial, simulate, sweep, plan, sensitivities
 
 @app.callback(invoke_without_command=True)
 def _root(
-    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
     """Differentiable models of ovarian follicle growth."""
     if version or context.invoked_subcommand is None:

@@ -21,7 +21,16 @@ def run(
     species: options.Species = None,
 ) -> None:
     """Print the measurements as a tidy table, and on standard error what became of each cell."""
-    herd = options.herd_in(inputs, column=column, sheet=sheet, replicates=replicates, date_order=date_order, encoding=encoding, unchecked=unchecked, species=species,)
+    herd = options.herd_in(
+        inputs,
+        column=column,
+        sheet=sheet,
+        replicates=replicates,
+        date_order=date_order,
+        encoding=encoding,
+        unchecked=unchecked,
+        species=species,
+    )
     for note in herd.notes:
         tell(note)
     sys.stdout.write(tidy_csv(herd))

@@ -15,36 +15,68 @@ from follijax.errors import require
 from follijax.fitting.settings import Settings
 from follijax.runtime import hosts
 
-_OF_ONE_MODEL = ("--model", "--fix", "--free", "--bounds", "--prior", "--shared", "--by-group", "--covariate")
+_OF_ONE_MODEL = (
+    "--model",
+    "--fix",
+    "--free",
+    "--bounds",
+    "--prior",
+    "--shared",
+    "--by-group",
+    "--covariate",
+)
 Names = list[str] | None
 
 
 def run(
     context: Context,
-    inputs: Annotated[Names, Argument(metavar="INPUT...", help="Files, or a data set's name.")] = None,
+    inputs: Annotated[
+        Names, Argument(metavar="INPUT...", help="Files, or a data set's name.")
+    ] = None,
     model: Annotated[
         str | None, Option(metavar="life-cycle|FILE.py:NAME", help="By default, the paper's model.")
     ] = None,
     fix: Annotated[Names, Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")] = None,
-    free: Annotated[Names, Option(metavar="NAME", help="Also fit this parameter, such as s0.")] = None,
-    bounds: Annotated[Names, Option(metavar="NAME=LOW:HIGH", help="Other bounds for a parameter.")] = None,
+    free: Annotated[
+        Names, Option(metavar="NAME", help="Also fit this parameter, such as s0.")
+    ] = None,
+    bounds: Annotated[
+        Names, Option(metavar="NAME=LOW:HIGH", help="Other bounds for a parameter.")
+    ] = None,
     noise: Annotated[
-        Names, Option(metavar="SERIES=KIND", help="additive, proportional or combined. By default, least squares.")
+        Names,
+        Option(
+            metavar="SERIES=KIND",
+            help="additive, proportional or combined. By default, least squares.",
+        ),
     ] = None,
     prior: Annotated[
-        Names, Option(metavar="NAME=KIND:CENTRE:SD", help="A normal or lognormal prior, or NAME=none.")
+        Names,
+        Option(metavar="NAME=KIND:CENTRE:SD", help="A normal or lognormal prior, or NAME=none."),
     ] = None,
-    starts: Annotated[int, Option(metavar="N", help="Starting points of the search.")] = Settings.starts,
+    starts: Annotated[
+        int, Option(metavar="N", help="Starting points of the search.")
+    ] = Settings.starts,
     seed: options.Seed = 0,
-    from_day: Annotated[float | None, Option("--from", metavar="DAY", help="The first day to fit.")] = None,
-    to_day: Annotated[float | None, Option("--to", metavar="DAY", help="The last day to fit.")] = None,
+    from_day: Annotated[
+        float | None, Option("--from", metavar="DAY", help="The first day to fit.")
+    ] = None,
+    to_day: Annotated[
+        float | None, Option("--to", metavar="DAY", help="The last day to fit.")
+    ] = None,
     detection_limit: Annotated[
         float | None, Option(metavar="MM", help="A follicle that a scan missed is smaller.")
     ] = None,
     joint: Annotated[bool, Option("--joint", help="Fit diameters and hormones at once.")] = False,
-    gauss_newton: Annotated[bool, Option(help="Finish the descent with Gauss-Newton steps.")] = True,
-    intervals: Annotated[str | None, Option(metavar="profile|bootstrap", help="Add 95% intervals.")] = None,
-    resamples: Annotated[int, Option(metavar="N", help="Refits of the bootstrap.")] = Settings.resamples,
+    gauss_newton: Annotated[
+        bool, Option(help="Finish the descent with Gauss-Newton steps.")
+    ] = True,
+    intervals: Annotated[
+        str | None, Option(metavar="profile|bootstrap", help="Add 95% intervals.")
+    ] = None,
+    resamples: Annotated[
+        int, Option(metavar="N", help="Refits of the bootstrap.")
+    ] = Settings.resamples,
     solver: options.SolverOption = None,
     reference: options.Reference = None,
     species: options.Species = None,
@@ -53,16 +85,27 @@ def run(
     block: options.BlockColumns = None,
     factor: options.Factor = None,
     window: options.WindowOption = None,
-    pool: Annotated[bool, Option("--pool", help="Also fit one mixed-effects model to the herd.")] = False,
-    shared: Annotated[Names, Option(metavar="NAME|none", help="With --pool: the same in all cows (nu, eta).")] = None,
+    pool: Annotated[
+        bool, Option("--pool", help="Also fit one mixed-effects model to the herd.")
+    ] = False,
+    shared: Annotated[
+        Names, Option(metavar="NAME|none", help="With --pool: the same in all cows (nu, eta).")
+    ] = None,
     by_group: Annotated[
         Names, Option(metavar="NAME|none", help="With --pool: may differ by group (all that vary).")
     ] = None,
     covariate: Annotated[
-        Names, Option(metavar="NAME=COLUMN", help="With --pool: a column, such as weight, acts on a parameter.")
+        Names,
+        Option(
+            metavar="NAME=COLUMN",
+            help="With --pool: a column, such as weight, acts on a parameter.",
+        ),
     ] = None,
     effects: Annotated[
-        str | None, Option(metavar="correlated|independent", help="With --pool: the random effects (correlated).")
+        str | None,
+        Option(
+            metavar="correlated|independent", help="With --pool: the random effects (correlated)."
+        ),
     ] = None,
     column: options.ColumnOption = None,
     sheet: options.SheetOption = None,
@@ -75,7 +118,10 @@ def run(
     out: options.Out = options.RESULTS,
 ) -> int:
     """Fit each cow in the input, and compare the groups; with no input, fit a built-in simulated cow."""
-    for flags, given in {"--shared and --by-group": shared or by_group, "--covariate and --effects": covariate or effects}.items():
+    for flags, given in {
+        "--shared and --by-group": shared or by_group,
+        "--covariate and --effects": covariate or effects,
+    }.items():
         require(pool or not given, f"{flags} go with --pool. Add that flag, or leave them out.")
     fixed = options.values_in("--fix", fix)
     bounded = options.ranges_in("--bounds", bounds)
@@ -121,7 +167,9 @@ def run(
     chosen = None if model is None else model_named(model).model
     design = None
     if pool:
-        design = pooling_design(herd, chosen, settings, shared, by_group, covariate, reference, effects)
+        design = pooling_design(
+            herd, chosen, settings, shared, by_group, covariate, reference, effects
+        )
     fits = HerdRun(herd, chosen, settings, folder, functools.partial(_command_with, context.obj))
     if task:
         # Each process fits some cows. The first then finds all fits, as after an interruption.

@@ -94,7 +94,10 @@ class ResultsFolder:
 
     def set_aside_other_page(self, *, for_trial: bool) -> None:
         """A study and a trial both write a page of that name. Neither repeats the other's."""
-        if self._is_ours(PAGE) and earlier_releases.is_page_of_a_trial(self.path / PAGE) != for_trial:
+        if (
+            self._is_ours(PAGE)
+            and earlier_releases.is_page_of_a_trial(self.path / PAGE) != for_trial
+        ):
             self.set_aside([PAGE])
 
     @contextlib.contextmanager
@@ -108,7 +111,9 @@ class ResultsFolder:
         finally:
             self._digests |= {name: _digest(self.path / name) for name in own}
             self._digests = {
-                name: digest for name, digest in self._digests.items() if (self.path / name).is_file()
+                name: digest
+                for name, digest in self._digests.items()
+                if (self.path / name).is_file()
             }
             self._save()
 

@@ -55,7 +55,8 @@ class HerdRun:
         # Windows and macOS take A1 and a1 for the same folder.
         alike = collections.Counter(label.casefold() for label in herd)
         self.folders = {
-            label: self.out / folder_name(label, distinguish=alike[label.casefold()] > 1) for label in herd
+            label: self.out / folder_name(label, distinguish=alike[label.casefold()] > 1)
+            for label in herd
         }
         self.records: dict[str, Record] = {}
         self.errors: dict[str, Exception] = {}
@@ -87,7 +88,9 @@ class HerdRun:
 
     def has_anything_to_describe(self) -> bool:
         """Return False if every cow failed through a mistake in the command, which then is the whole message."""
-        is_sparse = len(self.herd) > 1 and any(isinstance(error, TooFewData) for error in self.errors.values())
+        is_sparse = len(self.herd) > 1 and any(
+            isinstance(error, TooFewData) for error in self.errors.values()
+        )
         return len(self.errors) < len(self.herd) or is_sparse
 
     def lines(self) -> list[str]:
@@ -114,7 +117,10 @@ class HerdRun:
             table = measure_table(record.measures)
             measures = [*aligned(table), ""] if len(table) > 1 else []
             return describe(fit, self.command, measures) + "\n"
-        parts = [f"{name} {fit.rating(name)}, RMSD {score.rmsd:.3g}" for name, score in fit.scores.items()]
+        parts = [
+            f"{name} {fit.rating(name)}, RMSD {score.rmsd:.3g}"
+            for name, score in fit.scores.items()
+        ]
         if warnings := len(fit.cautions()):
             parts.append(f"{warnings} warning(s)")
         return f"{label}: {'; '.join(parts)}"
@@ -136,7 +142,9 @@ class HerdRun:
             return contextlib.nullcontext()
         from follijax.report.painters import painters
 
-        return painters(sum(not (self.folders[label] / "report.html").exists() for label in labels), cores())
+        return painters(
+            sum(not (self.folders[label] / "report.html").exists() for label in labels), cores()
+        )
 
     def _fit(self, label: str) -> FitResult:
         """Return the fit in the folder or among those set aside, if it is of the same problem. Otherwise fit."""
@@ -145,7 +153,9 @@ class HerdRun:
         if result := self._stored(problem, folder / "fit.json", digest):
             return result
         self.results.set_aside(self.files(label))
-        earlier = sorted(self.out.glob(f"{EARLIER}/*/{glob.escape(folder.name)}/fit.json"), reverse=True)
+        earlier = sorted(
+            self.out.glob(f"{EARLIER}/*/{glob.escape(folder.name)}/fit.json"), reverse=True
+        )
         result = next(filter(None, (self._stored(problem, path, digest) for path in earlier)), None)
         result = result or dataclasses.replace(fit_problem(problem), fingerprint=digest)
         save_fit(result, folder / "fit.json")
@@ -158,16 +168,26 @@ class HerdRun:
             stored = load_fit(path, model=problem.model)
         except InputError:
             return None
-        if (stored.cow, stored.settings, stored.versions) != (problem.cow, self.settings, versions()):
+        if (stored.cow, stored.settings, stored.versions) != (
+            problem.cow,
+            self.settings,
+            versions(),
+        ):
             return None
-        return dataclasses.replace(stored, cow=problem.cow)  # Her covariates may have been corrected.
+        return dataclasses.replace(
+            stored, cow=problem.cow
+        )  # Her covariates may have been corrected.
 
-    def _keep(self, label: str, outcome: Record | Exception, paint: "Callable[[Unpainted], None] | None") -> None:
+    def _keep(
+        self, label: str, outcome: Record | Exception, paint: "Callable[[Unpainted], None] | None"
+    ) -> None:
         folder = self.folders[label]
         if isinstance(outcome, Exception):
             self.errors[label] = outcome
             self.results.set_aside(self.files(label))
-            outcome = record_of(self.herd[label].between(self.settings.from_day, self.settings.to_day))
+            outcome = record_of(
+                self.herd[label].between(self.settings.from_day, self.settings.to_day)
+            )
         self.records[label] = outcome
         if paint and outcome.fit and not (folder / "report.html").exists():
             from follijax.report.fit_page import report_of

@@ -44,10 +44,16 @@ def model_in(argument: str | None, model_file: str | None, changes: list[str] | 
     name = argument or model_file
     if name is None:
         raise InputError("Name a model: a preset, a fit.json, or --model FILE.py:NAME.")
-    is_fit = name not in PRESETS and ".py" not in Path(name).suffix and (Path(name).exists() or Path(name).suffix)
+    is_fit = (
+        name not in PRESETS
+        and ".py" not in Path(name).suffix
+        and (Path(name).exists() or Path(name).suffix)
+    )
     if argument and is_fit:
         result = stored_fit(Path(argument), model_file)
-        chosen = NamedModel(result.model, f"Fit of {result.cow.label}", result.last_day - result.start_day)
+        chosen = NamedModel(
+            result.model, f"Fit of {result.cow.label}", result.last_day - result.start_day
+        )
     else:
         require(
             not (argument and model_file),
@@ -64,18 +70,28 @@ def _from_file(path: Path, variable: str) -> Model:
     """The file runs as a module, so that what stands under `if __name__ == "__main__"` does not."""
     require(path.is_file(), f"There is no file {str(path)!r}.")
     name = f"_own_model_{hashlib.sha256(str(path.resolve()).encode()).hexdigest()[:8]}"
-    module = sys.modules[name] = importlib.util.module_from_spec(importlib.util.spec_from_loader(name, None))  # type: ignore[arg-type]
+    module = sys.modules[name] = importlib.util.module_from_spec(
+        importlib.util.spec_from_loader(name, None)
+    )  # type: ignore[arg-type]
     module.__file__ = str(path)
     sys.path.append(str(path.resolve().parent))  # for its neighbours
     installation.note_foreign_code()
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}") from error
+        lines = [
+            frame.lineno
+            for frame in traceback.extract_tb(error.__traceback__)
+            if frame.filename == str(path)
+        ]
+        raise InputError(
+            f"{path}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}"
+        ) from error
     models = {key: value for key, value in vars(module).items() if isinstance(value, Model)}
     if isinstance(vars(module).get(variable), type):
-        raise InputError(f"{variable} is a class. Name an instance of it, made in the file by model = {variable}(...).")
+        raise InputError(
+            f"{variable} is a class. Name an instance of it, made in the file by model = {variable}(...)."
+        )
     if variable not in models:
         raise unknown_name(f"model in {path}:", variable, models)
     return models[variable]

@@ -21,7 +21,9 @@ def run(
     days: options.DaysOption = None,
     step: options.StepOption = 0.1,
     method: Method = None,
-    cells: Annotated[int | None, Option(metavar="N", help="Cells of the maturity grid (500).")] = None,
+    cells: Annotated[
+        int | None, Option(metavar="N", help="Cells of the maturity grid (500).")
+    ] = None,
     solver: options.SolverOption = None,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
@@ -33,7 +35,9 @@ def run(
     from follijax.cli.models import model_in
     from follijax.cli.simulation_run import SimulationRun
 
-    simulation = SimulationRun(model_in(model, model_file, changes), days, step, method, cells, solver)
+    simulation = SimulationRun(
+        model_in(model, model_file, changes), days, step, method, cells, solver
+    )
     folder.clear(SIMULATION_FILES)  # They may be of another model.
     with folder.writing(SIMULATION_FILES):
         simulation.write_numbers(out)

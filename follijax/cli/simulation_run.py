@@ -30,7 +30,9 @@ class SimulationRun:
         self._model = named.model
         self._title = named.title
         self._days = days_until(named.last_day if last_day is None else last_day, step)
-        self._wave = quietly_simulate(self._model, self._days, method=method, cells=cells, solver=solver)
+        self._wave = quietly_simulate(
+            self._model, self._days, method=method, cells=cells, solver=solver
+        )
         # A plain ODE may have a variable of that name, which the attribute would give.
         self._has_density = vars(self._wave)["density"] is not None
         warn_of(about_values(self._model, self._days[-1]))
@@ -40,7 +42,12 @@ class SimulationRun:
         write_text(out / "trajectory.csv", wave.table().to_csv(index=False))
         if self._has_density:
             with atomic(out / "density.npz") as partial, partial.open("wb") as file:
-                np.savez(file, day=self._days, edges=np.asarray(wave.edges), density=np.asarray(wave.density))
+                np.savez(
+                    file,
+                    day=self._days,
+                    edges=np.asarray(wave.edges),
+                    density=np.asarray(wave.density),
+                )
 
     def write_pictures(self, out: Path) -> None:
         from follijax.report import model_figures, style  # Matplotlib is slow to import.

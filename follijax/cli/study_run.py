@@ -45,12 +45,16 @@ def pooling_design(
         parameter, _, column = text.partition("=")
         require(parameter and column, "--covariate takes NAME=COLUMN, as in xi=weight.")
         covariates.setdefault(parameter.strip(), []).append(column.strip())
-    design = Design(names_in(shared), names_in(by_group), reference, covariates, effects or Design.effects)
+    design = Design(
+        names_in(shared), names_in(by_group), reference, covariates, effects or Design.effects
+    )
     population_of(herd, model, settings, design)
     return design
 
 
-def finish(run: HerdRun, study_design: StudyDesign, pooling: "Design | None", *, report: bool) -> int:
+def finish(
+    run: HerdRun, study_design: StudyDesign, pooling: "Design | None", *, report: bool
+) -> int:
     """Fit the cows, write and print all results, and return the exit status."""
     folder = run.results
     had_summary = (run.out / "summary.csv").exists()
@@ -65,26 +69,36 @@ def finish(run: HerdRun, study_design: StudyDesign, pooling: "Design | None", *,
         write_tables(study, run.out)
         pooled = _pooled(run, pooling) if pooling else None
         if report:
-            links = {label: path.name for label, path in run.folders.items() if label not in run.errors}
+            links = {
+                label: path.name for label, path in run.folders.items() if label not in run.errors
+            }
             write_study_page(study, run.out, links, run.errors, pooled)
     if len(run.errors) == len(run.herd) and not pooled:
         first_error = next(iter(run.errors.values()))
-        raise InputError(f"{first_error} No cow could be fitted, but the study's tables are in {run.out}.")
+        raise InputError(
+            f"{first_error} No cow could be fitted, but the study's tables are in {run.out}."
+        )
     _print_results(run, study, pooled, report=report)
 
     # It is no failure that a cow who was only bled has no fit.
-    expected = {label for label, cow in run.herd.items() if not has_only_other_hormones(cow, run.herd)}
+    expected = {
+        label for label, cow in run.herd.items() if not has_only_other_hormones(cow, run.herd)
+    }
     if pooled:  # Animals with too few samples for a fit of their own still count in it.
         return int(not pooled.converged or not expected <= pooled.cows.keys())
     return int(bool(expected & run.errors.keys()))
 
 
-def _print_results(run: HerdRun, study: Description, pooled: "PoolResult | None", *, report: bool) -> None:
+def _print_results(
+    run: HerdRun, study: Description, pooled: "PoolResult | None", *, report: bool
+) -> None:
     is_a_herd = len(run.herd) > 1
     for note in (*run.herd.notes, *run.results.notes):  # Only now, so that an error stands alone.
         tell(note)
     if pooled and study.design.columns:
-        tell("Warning: The pooled fit does not use --block and --factor. Give it --covariate NAME=COLUMN.")
+        tell(
+            "Warning: The pooled fit does not use --block and --factor. Give it --covariate NAME=COLUMN."
+        )
     show(*run.lines())
     if is_a_herd:
         show(str(study))
@@ -106,8 +120,14 @@ def _pooled(run: HerdRun, design: "Design") -> "PoolResult":
     save_pool(result, run.out / "population.json")
     write_text(run.out / "population.csv", csv_text([PopulationRow._fields, *result.rows]))
     if result.correlations:
-        write_text(run.out / "population-correlations.csv", csv_text([Correlation._fields, *result.correlations]))
+        write_text(
+            run.out / "population-correlations.csv",
+            csv_text([Correlation._fields, *result.correlations]),
+        )
     names = list(dict.fromkeys(name for parameters in result.cows.values() for name in parameters))
-    rows = ([label, run.herd[label].group, *map(parameters.get, names)] for label, parameters in result.cows.items())
+    rows = (
+        [label, run.herd[label].group, *map(parameters.get, names)]
+        for label, parameters in result.cows.items()
+    )
     write_text(run.out / "population-cows.csv", csv_text([["cow", "group", *names], *rows]))
     return result

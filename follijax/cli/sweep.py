@@ -23,25 +23,44 @@ _SCATTER_MEMBERS = 4000
 def run(
     model: options.ModelArgument = None,
     model_file: options.ModelOption = None,
-    vary: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="A parameter and its range.")] = None,
-    samples: Annotated[int | None, Option(metavar="N", help="Members to draw by Sobol sampling (4096).")] = None,
-    grid: Annotated[int | None, Option(metavar="N", help="Instead, a grid of N values per parameter.")] = None,
-    table: Annotated[Path | None, Option(metavar="FILE", help="Instead, your members: CSV or Parquet.")] = None,
+    vary: Annotated[
+        list[str] | None, Option(metavar="NAME=LOW:HIGH", help="A parameter and its range.")
+    ] = None,
+    samples: Annotated[
+        int | None, Option(metavar="N", help="Members to draw by Sobol sampling (4096).")
+    ] = None,
+    grid: Annotated[
+        int | None, Option(metavar="N", help="Instead, a grid of N values per parameter.")
+    ] = None,
+    table: Annotated[
+        Path | None, Option(metavar="FILE", help="Instead, your members: CSV or Parquet.")
+    ] = None,
     seed: options.Seed = 0,
     changes: options.Set = None,
     days: Annotated[float, Option(metavar="T", help="The last day.")] = 12.0,
-    step: Annotated[float | None, Option(metavar="DT", help="Also keep trajectories, at this spacing.")] = None,
+    step: Annotated[
+        float | None, Option(metavar="DT", help="Also keep trajectories, at this spacing.")
+    ] = None,
     float32: Annotated[bool, Option("--float32", help="Solve in single precision.")] = False,
     solver: options.SolverOption = None,
     distributed: options.Distributed = False,
-    coordinator: Annotated[str | None, Option(metavar="HOST:PORT", help="Without those: process 0's address.")] = None,
-    processes: Annotated[int | None, Option(metavar="N", help="How many processes share the work.")] = None,
-    process_id: Annotated[int | None, Option(metavar="K", help="Which of them this is, from 0.")] = None,
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Without those: process 0's address.")
+    ] = None,
+    processes: Annotated[
+        int | None, Option(metavar="N", help="How many processes share the work.")
+    ] = None,
+    process_id: Annotated[
+        int | None, Option(metavar="K", help="Which of them this is, from 0.")
+    ] = None,
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
     batch_size: Annotated[
         int | None,
-        Option(metavar="N", help="Members that a device solves at once. By default it suits the device."),
+        Option(
+            metavar="N",
+            help="Members that a device solves at once. By default it suits the device.",
+        ),
     ] = None,
 ) -> None:
     """Solve many members of a model into members/*.parquet. Run it again to carry on after an interruption."""
@@ -54,7 +73,16 @@ def run(
     from follijax.sweeps.sweep import SweepOptions, write_share
 
     chosen, title, _ = model_in(model, model_file, changes)
-    how = SweepOptions(samples=samples, grid=grid, seed=seed, days=days, step=step, float32=float32, solver=solver, batch_size=batch_size)
+    how = SweepOptions(
+        samples=samples,
+        grid=grid,
+        seed=seed,
+        days=days,
+        step=step,
+        float32=float32,
+        solver=solver,
+        batch_size=batch_size,
+    )
     rank, size = (task.rank, task.size) if task else (0, 1)
     with progress("Solving members") as update:
         failed = write_share(out, chosen, varied, how, rank, size, update)
@@ -63,7 +91,9 @@ def run(
         failed, members = folder.failures() if task else failed, folder.settings()["members"]
         if not no_report and failed < members:
             _draw(folder, chosen, f"{title}: {members:,} simulated members", days)
-        print(f"Solved {members:,} members, of which {failed:,} are invalid or failed. Results are in {out}.")
+        print(
+            f"Solved {members:,} members, of which {failed:,} are invalid or failed. Results are in {out}."
+        )
 
 
 def _members_in(path: Path) -> "pd.DataFrame":
@@ -75,9 +105,13 @@ def _members_in(path: Path) -> "pd.DataFrame":
         with path.open(encoding="utf-8-sig") as file:
             header = file.readline()
         separator = max(",;\t", key=header.count)
-        return pd.read_csv(path, sep=separator, decimal="," if separator == ";" else ".", index_col=False)
+        return pd.read_csv(
+            path, sep=separator, decimal="," if separator == ";" else ".", index_col=False
+        )
     except ValueError as error:
-        raise InputError(f"{path} is not a table with a column per parameter: {str(error).splitlines()[0]}") from error
+        raise InputError(
+            f"{path} is not a table with a column per parameter: {str(error).splitlines()[0]}"
+        ) from error
 
 
 def _draw(folder: "SweepFolder", model: "Model", title: str, days: float) -> None:
@@ -88,5 +122,12 @@ def _draw(folder: "SweepFolder", model: "Model", title: str, days: float) -> Non
     varied = [name for name in sample if name in folder.settings()["parameters"]]
     usable = sample.loc[sample["ok"], varied]
     if len(usable):
-        curves = sweep(model, usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0), days=days, step=days / 120)
-        style.write_png(folder.path / "sweep.png", model_figures.plot_sweep(curves, sample, varied, title))
+        curves = sweep(
+            model,
+            usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0),
+            days=days,
+            step=days / 120,
+        )
+        style.write_png(
+            folder.path / "sweep.png", model_figures.plot_sweep(curves, sample, varied, title)
+        )

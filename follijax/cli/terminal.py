@@ -23,7 +23,9 @@ def tell(text: str) -> None:
     text = printable(_harmless(text), sys.stderr)
     if sys.stderr.isatty() and "\n" not in text:  # A terminal would break it within a word.
         width = shutil.get_terminal_size().columns - 1
-        text = textwrap.fill(text, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+        text = textwrap.fill(
+            text, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
     print(text, file=sys.stderr)
 
 
@@ -57,12 +59,20 @@ def progress(activity: str) -> Iterator[Callable[[int, int], None]]:
     """Yields `update(done, total)`. A terminal gets a bar, and a log a line now and then."""
     if sys.stderr.isatty():
         from rich.console import Console
-        from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+        from rich.progress import (
+            BarColumn,
+            MofNCompleteColumn,
+            Progress,
+            SpinnerColumn,
+            TimeElapsedColumn,
+        )
 
         has_braille = sys.stderr.encoding.lower().startswith("utf")
         spinner = SpinnerColumn("dots" if has_braille else "line")
         columns = spinner, activity, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        with Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        ) as bar:
             task = bar.add_task(activity, total=None)
             yield lambda done, total: bar.update(task, completed=done, total=total)
         return

@@ -16,12 +16,21 @@ _PROTOCOL_HELP = "none, ovsynch, double-ovsynch, cidr-synch, two-pgf, or a CSV f
 def run(
     protocols: Annotated[list[str], Argument(metavar="PROTOCOL...", help=_PROTOCOL_HELP)],
     cows: Annotated[int, Option(metavar="N", help="How many cows receive each protocol.")] = 100,
-    animals: Annotated[str, Option(metavar="heifers|lactating", help="The kind of animal.")] = "heifers",
+    animals: Annotated[
+        str, Option(metavar="heifers|lactating", help="The kind of animal.")
+    ] = "heifers",
     start_day: Annotated[
-        str, Option(metavar="D|LOW:HIGH", help="Days since ovulation on day 0, or a range to draw evenly from.")
+        str,
+        Option(
+            metavar="D|LOW:HIGH",
+            help="Days since ovulation on day 0, or a range to draw evenly from.",
+        ),
     ] = "0:21",
     days: Annotated[
-        int | None, Option(metavar="N", help="The last day. By default 30, or 10 days after the last treatment.")
+        int | None,
+        Option(
+            metavar="N", help="The last day. By default 30, or 10 days after the last treatment."
+        ),
     ] = None,
     seed: options.Seed = 0,
     distributed: options.Distributed = False,

@@ -78,12 +78,19 @@ class Histogram(NamedTuple):
 def _checked_histogram(given: Sequence[Any], cow: str) -> Histogram:
     day, follicle, edges, counts = given
     edges, counts = (
-        tuple(real_number("A histogram's entry", value) for value in entries) for entries in (edges, counts)
+        tuple(real_number("A histogram's entry", value) for value in entries)
+        for entries in (edges, counts)
     )
     rising = (
-        len(edges) == len(counts) + 1 > 2 and edges[0] >= 0 and edges[-1] <= 1 and list(edges) == sorted(set(edges))
+        len(edges) == len(counts) + 1 > 2
+        and edges[0] >= 0
+        and edges[-1] <= 1
+        and list(edges) == sorted(set(edges))
     )
-    require(rising, f"Cow {cow!r}: a histogram needs edges that rise within [0, 1], and one count fewer than edges.")
+    require(
+        rising,
+        f"Cow {cow!r}: a histogram needs edges that rise within [0, 1], and one count fewer than edges.",
+    )
     whole = all(count >= 0 and count.is_integer() for count in counts) and sum(counts) > 0
     require(whole, f"Cow {cow!r}: a histogram takes numbers of cells, and not shares or densities.")
     return Histogram(real_number("A histogram's day", in_days(day)), str(follicle), edges, counts)
@@ -97,7 +104,9 @@ def _plain(row: Sequence[object], cow: str, lowest: float = 0.0) -> Measurement:
     except InputError:
         raise
     except (TypeError, ValueError):
-        raise InputError(f"Cow {cow!r}: {row} is not a day, a follicle's name or None, and a number.") from None
+        raise InputError(
+            f"Cow {cow!r}: {row} is not a day, a follicle's name or None, and a number."
+        ) from None
     if not (math.isfinite(day) and (value is None or (lowest <= value and math.isfinite(value)))):
         raise InputError(
             f"Cow {cow!r}: {given} needs a finite day, and a finite value{' of 0 or more' * (lowest == 0)}."
@@ -109,11 +118,17 @@ def _plain(row: Sequence[object], cow: str, lowest: float = 0.0) -> Measurement:
 def _checked_covariates(given: Mapping[str, float | str], cow: str) -> dict[str, float | str]:
     """Numbers become floats, and text stays text. A value that is None or NaN is missing."""
     values = {
-        str(name).lower(): value if isinstance(value, str) else real_number(f"The {name} of cow {cow!r}", value)
+        str(name).lower(): value
+        if isinstance(value, str)
+        else real_number(f"The {name} of cow {cow!r}", value)
         for name, value in given.items()
         if value is not None
     }
-    return {name: value for name, value in values.items() if isinstance(value, str) or math.isfinite(value)}
+    return {
+        name: value
+        for name, value in values.items()
+        if isinstance(value, str) or math.isfinite(value)
+    }
 
 
 def natural_order(name: str) -> tuple[list[tuple[int, str] | str], str]:
@@ -197,11 +212,15 @@ class Cow:
             raise unknown_name("species", str(species), SPECIES)
         dominant_mm = None if dominant_mm is None else real_number("dominant_mm", dominant_mm)
         require(
-            dominant_mm is None or 0 < dominant_mm < math.inf, "The dominant diameter must be a positive number of mm."
+            dominant_mm is None or 0 < dominant_mm < math.inf,
+            "The dominant diameter must be a positive number of mm.",
         )
         rows, others = [_plain(row, name) for row in measurements], {}
         for given, samples in (series or {}).items():
-            standard_name, as_rows = series_name(given), [(day, None, *rest) for day, *rest in samples]
+            standard_name, as_rows = (
+                series_name(given),
+                [(day, None, *rest) for day, *rest in samples],
+            )
             require(
                 standard_name != SIZE and standard_name not in others,
                 f"Cow {name!r} cannot have a further series called {given!r}.",
@@ -209,15 +228,23 @@ class Cow:
             if standard_name == ESTRADIOL:
                 rows += [_plain(row, name) for row in as_rows]
                 continue
-            checked = sorted((_plain(row, name, -math.inf) for row in as_rows), key=lambda row: row.day)
-            others[standard_name] = tuple(Sample(row.day, row.value, row.below_limit) for row in checked)
+            checked = sorted(
+                (_plain(row, name, -math.inf) for row in as_rows), key=lambda row: row.day
+            )
+            others[standard_name] = tuple(
+                Sample(row.day, row.value, row.below_limit) for row in checked
+            )
             require(
                 len({row.day for row in checked}) == len(checked),
                 f"Cow {name!r} has two values of {standard_name} at one time.",
             )
         distinct = len({(row.day, row.follicle) for row in rows}) == len(rows)
-        require(distinct, f"Cow {name!r} has two rows for one follicle, or for estradiol, at one time.")
-        follicles = sorted({row.follicle for row in rows if row.follicle is not None}, key=natural_order)
+        require(
+            distinct, f"Cow {name!r} has two rows for one follicle, or for estradiol, at one time."
+        )
+        follicles = sorted(
+            {row.follicle for row in rows if row.follicle is not None}, key=natural_order
+        )
         rank = {follicle: k for k, follicle in enumerate([*follicles, None])}
         rows.sort(key=lambda row: (row.follicle is None, row.day, rank[row.follicle]))
         vars(self).update(
@@ -229,7 +256,9 @@ class Cow:
             series=dict(sorted(others.items())),
             units={series_name(k): unit for k, unit in (units or {}).items()},
             ablated=tuple(sorted(ablated)),
-            histograms=tuple(sorted(_checked_histogram(histogram, name) for histogram in histograms)),
+            histograms=tuple(
+                sorted(_checked_histogram(histogram, name) for histogram in histograms)
+            ),
             species=species,
             dominant_mm=dominant_mm,
             ranks=dict(ranks or {}),
@@ -237,20 +266,30 @@ class Cow:
             doses=tuple(sorted(map(series_name, doses))),
             averaged=tuple(sorted(map(series_name, averaged))),
             covariates=_checked_covariates(covariates or {}, name),
-            outside={key: tuple(Sample(*row) for row in cut) for key, cut in (outside or {}).items() if cut},  # type: ignore[arg-type]
+            outside={
+                key: tuple(Sample(*row) for row in cut)
+                for key, cut in (outside or {}).items()
+                if cut
+            },  # type: ignore[arg-type]
         )
 
     @property
     def label(self) -> str:
         parts = (
-            f" {kind} {label}" for kind, label in (("period", self.period), ("wave", self.wave)) if label is not None
+            f" {kind} {label}"
+            for kind, label in (("period", self.period), ("wave", self.wave))
+            if label is not None
         )
         return self.name + "".join(parts)
 
     @property
     def follicles(self) -> tuple[str, ...]:
         """The follicles that were measured at least once. The K-th has the parameters `x0_K` and `s0_K`."""
-        seen = {row.follicle for row in self.measurements if row.is_measured and row.follicle is not None}
+        seen = {
+            row.follicle
+            for row in self.measurements
+            if row.is_measured and row.follicle is not None
+        }
         return tuple(sorted(seen, key=natural_order))
 
     def between(self, first: float | None, last: float | None) -> "Cow":
@@ -259,7 +298,10 @@ class Cow:
         within, outside = {}, dict(self.outside)
         for name, samples in self.series.items():
             within[name] = [row for row in samples if first <= row.day <= last]
-            cut = [*outside.get(name, ()), *(row for row in samples if not first <= row.day <= last)]
+            cut = [
+                *outside.get(name, ()),
+                *(row for row in samples if not first <= row.day <= last),
+            ]
             outside[name] = sorted(cut, key=lambda row: row.day)
         measurements = [row for row in self.measurements if first <= row.day <= last]
         histograms = [row for row in self.histograms if first <= row.day <= last]
@@ -271,7 +313,9 @@ class Cow:
         return Herd([self]).table()
 
     def __repr__(self) -> str:
-        return printable(f"Cow({self.label!r}, follicles {', '.join(self.follicles)}, {len(self.measurements)} rows)")
+        return printable(
+            f"Cow({self.label!r}, follicles {', '.join(self.follicles)}, {len(self.measurements)} rows)"
+        )
 
     def _repr_html_(self) -> str:
         return Herd([self])._repr_html_()
@@ -296,10 +340,14 @@ class Herd(Mapping[str, Cow]):
         8
     """
 
-    def __init__(self, cows: Iterable[Cow], notes: Iterable[str] = (), *, ledger: Ledger | None = None) -> None:
+    def __init__(
+        self, cows: Iterable[Cow], notes: Iterable[str] = (), *, ledger: Ledger | None = None
+    ) -> None:
         self._cows: dict[str, Cow] = {}
         for cow in sorted(cows, key=lambda cow: natural_order(cow.label)):
-            require(cow.label not in self._cows, f"Two cows are both called {cow.label!r}. Rename one.")
+            require(
+                cow.label not in self._cows, f"Two cows are both called {cow.label!r}. Rename one."
+            )
             self._cows[cow.label] = cow
         self.notes = tuple(dict.fromkeys(notes))
         self.ledger = ledger or Ledger()
@@ -321,7 +369,9 @@ class Herd(Mapping[str, Cow]):
         return len(self._cows)
 
     def __repr__(self) -> str:
-        return printable(f"Herd of {len(self)}: {', '.join(list(self)[:10])}{', …' if len(self) > 10 else ''}")
+        return printable(
+            f"Herd of {len(self)}: {', '.join(list(self)[:10])}{', …' if len(self) > 10 else ''}"
+        )
 
     def _repr_html_(self) -> str:
         return self.table().to_html(index=False, max_rows=12, na_rep="")
@@ -345,14 +395,27 @@ class Herd(Mapping[str, Cow]):
         headers = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
         yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *named, *headers]
         for cow in self.values():
-            label_cells, others = [getattr(cow, label) for label in labels], _others_by_day(cow, list(units))
+            label_cells, others = (
+                [getattr(cow, label) for label in labels],
+                _others_by_day(cow, list(units)),
+            )
             # Other hormones stand on the last row of their day, and get a row of their own only if there is none.
             last_of_day = {row.day: row for row in cow.measurements}
             for row in cow.measurements:
-                value = ("ABL" if row.follicle in cow.ablated else "OV") if row.ovulated else row.value
+                value = (
+                    ("ABL" if row.follicle in cow.ablated else "OV") if row.ovulated else row.value
+                )
                 values = (None, value) if row.follicle is None else (value, None)
                 levels = others.pop(row.day, None) if last_of_day[row.day] is row else None
-                yield [cow.name, row.day, row.follicle, *values, row.below_limit, *label_cells, *(levels or no_levels)]
+                yield [
+                    cow.name,
+                    row.day,
+                    row.follicle,
+                    *values,
+                    row.below_limit,
+                    *label_cells,
+                    *(levels or no_levels),
+                ]
             for day, levels in sorted(others.items()):
                 yield [cow.name, day, None, None, None, False, *label_cells, *levels]
 

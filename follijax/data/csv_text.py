@@ -17,7 +17,11 @@ def csv_text(rows: Iterable[Iterable[Cell]]) -> str:
             return str(value).lower()
         if isinstance(value, float):
             return None if math.isnan(value) else repr(float(value)).removesuffix(".0")
-        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS) else value
+        return (
+            f"'{value}"
+            if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS)
+            else value
+        )
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([shown(value) for value in row] for row in rows)

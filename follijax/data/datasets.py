@@ -11,7 +11,9 @@ from follijax.files import cache_folder
 
 SIMULATED = "simulated-cow"
 _RETRIES = 2
-COW419_URL = "https://raw.githubusercontent.com/19ec94/hordyn/75cd803fa345775af8cb72edcdfc3df794577c5a/"
+COW419_URL = (
+    "https://raw.githubusercontent.com/19ec94/hordyn/75cd803fa345775af8cb72edcdfc3df794577c5a/"
+)
 COW419_SHA256 = {
     "Cow419-2ndWave-BlueCurve.csv": "25384c16170e28246dc9bb81725d2de7f0a85659b694ef928531e40d08789279",
     "Cow419-2ndWave-GreenCurve.csv": "18f6ce0833c8f3c505049b28cb1ce27e1e0e154a04b65ccb54e04e4972c3179e",
@@ -32,14 +34,18 @@ def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
     if folder := os.environ.get("FOLLIJAX_DATA"):
         paths = [Path(folder) / name for name in checksums]
         for path in paths:
-            require(path.is_file(), f"FOLLIJAX_DATA is {folder!r}, which lacks {path.name}. {advice}")
+            require(
+                path.is_file(), f"FOLLIJAX_DATA is {folder!r}, which lacks {path.name}. {advice}"
+            )
             matches = hashlib.sha256(path.read_bytes()).hexdigest() == checksums[path.name]
             require(matches, f"{path} has the wrong checksum. {advice}")
         return paths
     import pooch
 
     folder_in_cache = cache_folder() / "data"
-    registry = pooch.create(folder_in_cache, url, registry=dict(checksums), retry_if_failed=_RETRIES)
+    registry = pooch.create(
+        folder_in_cache, url, registry=dict(checksums), retry_if_failed=_RETRIES
+    )
     try:
         return [Path(registry.fetch(name)) for name in checksums]
     except (OSError, ValueError) as error:

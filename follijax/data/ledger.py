@@ -61,7 +61,9 @@ class Ledger:
             and (posting.rows is None or row in posting.rows)
             and posting.position in (None, position)
         ]
-        return max(covering, key=lambda posting: (posting.is_exception, posting.is_used), default=None)
+        return max(
+            covering, key=lambda posting: (posting.is_exception, posting.is_used), default=None
+        )
 
     def headers(self) -> list[str]:
         return [posting.header for posting in self.postings if posting.is_column]
@@ -88,7 +90,12 @@ class Ledger:
         """Return a table under its heading, with what was set aside first."""
         postings = sorted(self._merged(), key=lambda posting: posting.is_used)
         rows = [
-            [posting.place, posting.subject, "used" if posting.is_used else "set aside", posting.what]
+            [
+                posting.place,
+                posting.subject,
+                "used" if posting.is_used else "set aside",
+                posting.what,
+            ]
             for posting in postings
         ]
         return [["sheet", "part", "state", "as what, or why"], *rows] if rows else []

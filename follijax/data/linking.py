@@ -46,10 +46,14 @@ def linked(cow: Cow) -> Cow:
     for ovary in dict.fromkeys(cow.ranks.values()):
         ranks = [name for name, side in cow.ranks.items() if side == ovary]
         of_ovary = [
-            (next(iter(scan.values())).day, [scan[name] for name in ranks if name in scan]) for scan in scans(cow)
+            (next(iter(scan.values())).day, [scan[name] for name in ranks if name in scan])
+            for scan in scans(cow)
         ]
         measured = [
-            (day, sorted((row for row in scan if row.is_measured), key=lambda row: -(row.value or 0)))
+            (
+                day,
+                sorted((row for row in scan if row.is_measured), key=lambda row: -(row.value or 0)),
+            )
             for day, scan in of_ovary
         ]
         numbers = iter(_best_links(measured, len(ranks), diameters_of(cow).dominant))
@@ -58,7 +62,11 @@ def linked(cow: Cow) -> Cow:
         for (_, all_rows), (_, measured_rows) in zip(of_ovary, measured, strict=True):
             # A mark in a rank is about the follicle that held this rank at the scan before.
             marks = [row for row in all_rows if not row.is_measured and row.follicle in holder]
-            ablated |= {holder[row.follicle] for row in marks if row.ovulated and row.follicle in cow.ablated}
+            ablated |= {
+                holder[row.follicle]
+                for row in marks
+                if row.ovulated and row.follicle in cow.ablated
+            }
             marked = [row._replace(follicle=holder.pop(row.follicle)) for row in marks]
             for row in measured_rows:
                 if (number := next(numbers)) not in names:
@@ -66,17 +74,27 @@ def linked(cow: Cow) -> Cow:
                     names[number] = f"{row.follicle} #{count + 1}" if count else str(row.follicle)
                 holder[row.follicle] = names[number]
                 rows.append(row._replace(follicle=names[number]))
-            rows += [row for row in marked if row.follicle not in {holder[other.follicle] for other in measured_rows}]
-    return dataclasses.replace(cow, measurements=rows, ablated=tuple(ablated), ranks={}, linked=True)
+            rows += [
+                row
+                for row in marked
+                if row.follicle not in {holder[other.follicle] for other in measured_rows}
+            ]
+    return dataclasses.replace(
+        cow, measurements=rows, ablated=tuple(ablated), ranks={}, linked=True
+    )
 
 
-def _best_links(scanned: list[tuple[float, list[Measurement]]], ranks: int, dominant: float) -> tuple[int, ...]:
+def _best_links(
+    scanned: list[tuple[float, list[Measurement]]], ranks: int, dominant: float
+) -> tuple[int, ...]:
     """Return a follicle's number for each diameter. Sizes are in dominant diameters from here on."""
     beam, before, hidden = [_Linking(0.0, (), (), ())], -math.inf, math.inf
     for day, rows in scanned:
         days, sizes = day - before, [(row.value or 0) / dominant for row in rows]
         for size in sizes:
-            options = [option for linking in beam for option in _matches(linking, size, days, hidden)]
+            options = [
+                option for linking in beam for option in _matches(linking, size, days, hidden)
+            ]
             # Of hypotheses with the same future, only the cheapest counts.
             futures = {
                 tuple(f[1:] for f in (*option.waiting, *option.matched)): option
@@ -86,7 +104,9 @@ def _best_links(scanned: list[tuple[float, list[Measurement]]], ranks: int, domi
         # A follicle that is not among the ranks is smaller than the last of them, or too small to record.
         before, hidden = day, sizes[-1] if len(sizes) >= ranks else min([0.5, *sizes])
         beam = [
-            _Linking(cost + sum(_cost_of_leaving(f, days, hidden) for f in waiting), matched, (), numbers)
+            _Linking(
+                cost + sum(_cost_of_leaving(f, days, hidden) for f in waiting), matched, (), numbers
+            )
             for cost, waiting, matched, numbers in beam
         ]
     return min(beam).numbers
@@ -97,15 +117,31 @@ def _matches(linking: _Linking, size: float, days: float, hidden: float) -> list
     found = []
     for k, follicle in enumerate(waiting):
         for phase in range(follicle.phase, len(_RATES)):
-            misfit = _misfit(size - follicle.size - _RATES[phase] * days, days) + _NEXT_PHASE * (phase - follicle.phase)
+            misfit = _misfit(size - follicle.size - _RATES[phase] * days, days) + _NEXT_PHASE * (
+                phase - follicle.phase
+            )
             moved = _Follicle(follicle.number, size, phase)
             found.append(
-                _Linking(cost + misfit, waiting[:k] + waiting[k + 1 :], (*matched, moved), (*numbers, moved.number))
+                _Linking(
+                    cost + misfit,
+                    waiting[:k] + waiting[k + 1 :],
+                    (*matched, moved),
+                    (*numbers, moved.number),
+                )
             )
     for phase, rate in enumerate(_RATES):
-        misfit = 0.0 if math.isinf(days) else _NEW + (phase > 0) + _misfit(max(size - hidden - rate * days, 0), days)
+        misfit = (
+            0.0
+            if math.isinf(days)
+            else _NEW + (phase > 0) + _misfit(max(size - hidden - rate * days, 0), days)
+        )
         found.append(
-            _Linking(cost + misfit, waiting, (*matched, _Follicle(len(numbers), size, phase)), (*numbers, len(numbers)))
+            _Linking(
+                cost + misfit,
+                waiting,
+                (*matched, _Follicle(len(numbers), size, phase)),
+                (*numbers, len(numbers)),
+            )
         )
     return found
 

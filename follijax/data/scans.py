@@ -21,19 +21,31 @@ class Track(NamedTuple):
 def samples_of(cow: Cow, series: str) -> Sequence[Sample]:
     """Return the samples of any hormone. Estradiol is kept among the `measurements`, and the others as `series`."""
     if series == ESTRADIOL:
-        return [Sample(row.day, row.value, row.below_limit) for row in cow.measurements if row.follicle is None]
+        return [
+            Sample(row.day, row.value, row.below_limit)
+            for row in cow.measurements
+            if row.follicle is None
+        ]
     return cow.series.get(series, ())
 
 
 def measured_estradiol(cow: Cow) -> list[tuple[float, float]]:
     """Days and values, without those below a limit."""
-    return [(day, value) for day, value, below in samples_of(cow, ESTRADIOL) if value is not None and not below]
+    return [
+        (day, value)
+        for day, value, below in samples_of(cow, ESTRADIOL)
+        if value is not None and not below
+    ]
 
 
 def levels_of(cow: Cow, series: str) -> list[tuple[float, float]]:
     """Return days and values. One below its limit counts as half of that limit, or as 0 if the limit is not known."""
     samples = samples_of(cow, series)
-    return [(day, (value or 0) / (1 + below)) for day, value, below in samples if below or value is not None]
+    return [
+        (day, (value or 0) / (1 + below))
+        for day, value, below in samples
+        if below or value is not None
+    ]
 
 
 def has_only_other_hormones(cow: Cow, herd: Mapping[str, Cow]) -> bool:
@@ -57,7 +69,9 @@ def tracks(cow: Cow) -> dict[str, Track]:
     found = {name: Track([], [], math.inf) for name in cow.follicles}
     for row in cow.measurements:
         if row.follicle in found and row.ovulated:
-            found[row.follicle] = found[row.follicle]._replace(end=min(row.day, found[row.follicle].end))
+            found[row.follicle] = found[row.follicle]._replace(
+                end=min(row.day, found[row.follicle].end)
+            )
         elif row.follicle in found and row.value is not None and not row.below_limit:
             found[row.follicle].days.append(row.day)
             found[row.follicle].sizes.append(row.value)

@@ -5,7 +5,9 @@ from jaxtyping import Float
 
 
 def scatter_about_neighbours(
-    days: Float[np.ndarray, " point"], values: Float[np.ndarray, " point"], weights: Float[np.ndarray, " point"]
+    days: Float[np.ndarray, " point"],
+    values: Float[np.ndarray, " point"],
+    weights: Float[np.ndarray, " point"],
 ) -> Float[np.ndarray, " inner"]:
     """Return each point's distance from the line through its neighbours, scaled to the size of the noise."""
     before = (days[2:] - days[1:-1]) / (days[2:] - days[:-2])

@@ -18,19 +18,34 @@ class Diameters(NamedTuple):
 
 def diameters_of(cow: Cow) -> Diameters:
     """Return those of the cow's species. Without one they are cattle's, widened if her sizes rule cattle out."""
-    (emergence, dominant), basis = SPECIES[cow.species or "cattle"], f"the usual values for {cow.species}"
+    (emergence, dominant), basis = (
+        SPECIES[cow.species or "cattle"],
+        f"the usual values for {cow.species}",
+    )
     if cow.species is None:
-        sizes = [(row.follicle, row.value or 0) for row in cow.measurements if row.follicle and row.is_measured]
+        sizes = [
+            (row.follicle, row.value or 0)
+            for row in cow.measurements
+            if row.follicle and row.is_measured
+        ]
         largest, second, *_ = [*sorted(dict(sorted(sizes)).values(), reverse=True), 0.0, 0.0]
         # A cow's cyst is large too, but her other follicles are not.
-        is_larger = largest > _LARGEST_IN_CATTLE_MM and (second > 17 or min(size for _, size in sizes) >= 6)
+        is_larger = largest > _LARGEST_IN_CATTLE_MM and (
+            second > 17 or min(size for _, size in sizes) >= 6
+        )
         factor = widening(largest) if is_larger else 1.0
         emergence, dominant = emergence * factor, dominant * factor
         basis = (
-            "cattle's values, widened for larger follicles" if is_larger else "cattle's values, as no species was named"
+            "cattle's values, widened for larger follicles"
+            if is_larger
+            else "cattle's values, as no species was named"
         )
     if cow.dominant_mm is not None:
-        return Diameters(min(emergence, 0.6 * cow.dominant_mm), cow.dominant_mm, "the dominant diameter that you gave")
+        return Diameters(
+            min(emergence, 0.6 * cow.dominant_mm),
+            cow.dominant_mm,
+            "the dominant diameter that you gave",
+        )
     return Diameters(emergence, dominant, basis)
 
 

@@ -27,16 +27,28 @@ def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str
     """Without scans, as many as the model or the fixed values have."""
     if model is not None and not model.structured_by:
         return ()
-    numbered = [int(match[1]) for name in settings.fix if (match := re.fullmatch(r"x0_(\d{1,3})", name))]
-    count = max(*numbered, np.size(settings.fix.get("x0", 1)), follicle_count(model) if model else 1)
+    numbered = [
+        int(match[1]) for name in settings.fix if (match := re.fullmatch(r"x0_(\d{1,3})", name))
+    ]
+    count = max(
+        *numbered, np.size(settings.fix.get("x0", 1)), follicle_count(model) if model else 1
+    )
     counted = tuple(sorted({histogram.follicle for histogram in cow.histograms}, key=natural_order))
-    return cow.follicles or (counted if len(counted) == count else ()) or tuple(str(k + 1) for k in range(count))
+    return (
+        cow.follicles
+        or (counted if len(counted) == count else ())
+        or tuple(str(k + 1) for k in range(count))
+    )
 
 
 def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings: Settings) -> Model:
-    model = with_events_for(resized(model, follicles), [*settings.fix, *settings.free, *settings.bounds])
+    model = with_events_for(
+        resized(model, follicles), [*settings.fix, *settings.free, *settings.bounds]
+    )
     fields: dict[str, object] = {
-        name: _filled(given, cow, start_day) for name, given in inputs(model).items() if given.series
+        name: _filled(given, cow, start_day)
+        for name, given in inputs(model).items()
+        if given.series
     }
     if getattr(model, "takes_events_from_scans", False) and (seen := tracks(cow).values()):
         ends = {ovulation.follicle: ovulation.day for ovulation in ovulations_of(cow)}
@@ -82,15 +94,22 @@ def padded_model(model: Model) -> Model:
         if given.series and given.days is not None:
             more = (0, -len(given.days) % _PADDED_SAMPLES)
             days, values = np.asarray(given.days), np.asarray(given.values)
-            padding = "constant" if isinstance(given, Doses) else "edge"  # Further doses are of nothing.
-            longer[name] = with_samples(given, np.pad(days, more, mode="edge"), np.pad(values, more, mode=padding))  # type: ignore[call-overload]
+            padding = (
+                "constant" if isinstance(given, Doses) else "edge"
+            )  # Further doses are of nothing.
+            longer[name] = with_samples(
+                given, np.pad(days, more, mode="edge"), np.pad(values, more, mode=padding)
+            )  # type: ignore[call-overload]
     count = follicle_count(model)
     if vars(type(model)).get("ignores_empty_follicles"):
         # A program with events takes longer to compile than a few empty follicles take to solve.
         fewest = _FEWEST_WITH_EVENTS if getattr(model, "takes_events_from_scans", False) else 0
         model = resized(model, max(count + -count % _PADDED_FOLLICLES, fewest))
         real = np.arange(follicle_count(model)) < count
-        longer |= {field: as_float_array(np.asarray(getattr(model, field)) * real) for field in ("x0", "s0")}
+        longer |= {
+            field: as_float_array(np.asarray(getattr(model, field)) * real)
+            for field in ("x0", "s0")
+        }
     return with_fields(model, longer)
 
 
@@ -98,7 +117,9 @@ def _filled(empty: Input, cow: Cow, start_day: float) -> Input:
     wanted = empty.series or ""
     is_dose = isinstance(empty, Doses)
     column = (dose_column(cow, wanted) if is_dose else None) or wanted
-    samples = sorted([*samples_of(cow, column), *cow.outside.get(column, ())], key=lambda row: row.day)
+    samples = sorted(
+        [*samples_of(cow, column), *cow.outside.get(column, ())], key=lambda row: row.day
+    )
     known = {row.day: row.value for row in samples if row.value is not None and not row.below_limit}
     if not is_dose:  # A value below its limit lies between 0 and that limit.
         known |= {row.day: (row.value or 0) / 2 for row in samples if row.below_limit}

@@ -17,7 +17,9 @@ from follijax.models.parameters import Range, Spec
 ASSUMED_MATURITY = 0.1
 """s(0) over x(0), unless s0 is fixed or freed."""
 _SMALLEST_SHARE = 1e-4  # Of the parameter that another must stay below.
-_SMALLEST_SIZE = 1e-200  # The same for x(0), which is tiny if day 0 lies long before the first scan.
+_SMALLEST_SIZE = (
+    1e-200  # The same for x(0), which is tiny if day 0 lies long before the first scan.
+)
 _OPEN_BOUND = 1e-9  # How far inside an open bound the search stays, as a share of that bound.
 
 
@@ -26,11 +28,19 @@ def indices_of(name: str, space: Space, real: Flags) -> list[int]:
     known = [candidate for candidate, is_real in zip(space.names, real, strict=True) if is_real]
     if name not in known and name not in space.span:
         raise unknown_name("parameter", name, known)
-    return [k for k, (candidate, slot) in enumerate(space.slots.items()) if real[k] and name in (candidate, slot.field)]
+    return [
+        k
+        for k, (candidate, slot) in enumerate(space.slots.items())
+        if real[k] and name in (candidate, slot.field)
+    ]
 
 
 def space_of(
-    model: Model, real: Flags, fitted: Collection[str], settings: Settings, sizes: Mapping[str, float]
+    model: Model,
+    real: Flags,
+    fitted: Collection[str],
+    settings: Settings,
+    sizes: Mapping[str, float],
 ) -> Space:
     """Return the space in which the `fitted` fields are free, and the others keep the model's values.
 
@@ -42,7 +52,12 @@ def space_of(
         sizes: the largest value of each series, and the size of a large change in some parameters.
     """
     space, largest = Space.fixed_at(model), sizes.get(SIZE, 0.0)
-    start, lower, upper, relative = space.lower, space.lower.copy(), space.upper.copy(), space.relative.copy()
+    start, lower, upper, relative = (
+        space.lower,
+        space.lower.copy(),
+        space.upper.copy(),
+        space.relative.copy(),
+    )
     unit = _units(space, sizes)
 
     def release(k: int, bounds: Range | None) -> None:
@@ -69,7 +84,10 @@ def space_of(
             if math.isfinite(start[k]):
                 release(k, None)
             else:  # The day of an event that never comes.
-                require(name in space.span or name in settings.bounds, f"Give {name} bounds, or a day to start from.")
+                require(
+                    name in space.span or name in settings.bounds,
+                    f"Give {name} bounds, or a day to start from.",
+                )
     for name, (low, high) in by_field_first(settings.bounds):
         for k in indices_of(name, space, real):
             spec = space.spec(k)
@@ -77,14 +95,19 @@ def space_of(
             require(within, f"The bounds of {name} must respect {spec.describe(name)}.")
             release(k, (low, high))
     for name, given in by_field_first(settings.fix):
-        require(name not in {*settings.free, *settings.bounds}, f"{name} cannot be both fixed and free. Choose one.")
+        require(
+            name not in {*settings.free, *settings.bounds},
+            f"{name} cannot be both fixed and free. Choose one.",
+        )
         indices = indices_of(name, space, real)
         require(np.size(given) in (1, len(indices)), f"{name} takes {len(indices)} value(s).")
         for k, value in zip(indices, np.broadcast_to(given, len(indices)), strict=True):
             check_domain(space.names[k], value, space.spec(k))
             lower[k], upper[k], relative[k] = value, value, False
     space = _with_room(dataclasses.replace(space, unit=unit).bounded(lower, upper, relative))
-    return dataclasses.replace(space, prior=_priors(space, real, by_field_first(settings.priors), largest))
+    return dataclasses.replace(
+        space, prior=_priors(space, real, by_field_first(settings.priors), largest)
+    )
 
 
 def is_assumed(space: Space) -> Flags:
@@ -106,24 +129,35 @@ def _units(space: Space, sizes: Mapping[str, float]) -> Vectors:
 def _search_limits(spec: Spec, low: float, high: float, size: float, log: bool) -> Range:
     """Return the given bounds, moved only where the domain excludes them or a logarithm cannot reach them."""
     if log:
-        low, high = low or min(size, high) / WIDEST, high if high < math.inf else max(size, low) * WIDEST
+        low, high = (
+            low or min(size, high) / WIDEST,
+            high if high < math.inf else max(size, low) * WIDEST,
+        )
 
     def margin(bound: float) -> float:
         return min(_OPEN_BOUND * abs(bound) if bound else MARGIN * size, MARGIN * (high - low))
 
     is_open = low == spec.lower and not spec.closed and math.isfinite(low)
-    return low + margin(low) if is_open else low, high - margin(high) if high == spec.upper < math.inf else high
+    return low + margin(low) if is_open else low, high - margin(
+        high
+    ) if high == spec.upper < math.inf else high
 
 
 def _with_room(cramped: Space) -> Space:
     space = cramped.with_room()
     for k in np.flatnonzero(space.lower > space.upper).tolist():
-        capped = next(f for f, spec in space.specs.items() if spec.below == space.slots[space.names[k]].field)
-        raise InputError(f"{capped} must stay below {space.names[k]}, which is at most {space.upper[k]:g} here.")
+        capped = next(
+            f for f, spec in space.specs.items() if spec.below == space.slots[space.names[k]].field
+        )
+        raise InputError(
+            f"{capped} must stay below {space.names[k]}, which is at most {space.upper[k]:g} here."
+        )
     return space
 
 
-def _priors(space: Space, real: Flags, given: list[tuple], largest: float) -> tuple[Vectors, Vectors, Flags] | None:
+def _priors(
+    space: Space, real: Flags, given: list[tuple], largest: float
+) -> tuple[Vectors, Vectors, Flags] | None:
     """The model's own priors on the free parameters, replaced by the user's where there are any."""
     if not given and not any(spec.search.prior for spec in space.specs.values()):
         return None
@@ -131,13 +165,23 @@ def _priors(space: Space, real: Flags, given: list[tuple], largest: float) -> tu
     for k in np.flatnonzero(space.free).tolist():
         search = space.spec(k).search
         if search.prior and (largest or not search.follows_size):
-            priors[k] = "lognormal", search.prior[0] * (largest if search.follows_size else 1), search.prior[1]
+            priors[k] = (
+                "lognormal",
+                search.prior[0] * (largest if search.follows_size else 1),
+                search.prior[1],
+            )
     for name, prior in given:
         indices = [k for k in indices_of(name, space, real) if space.free[k]]
-        require(indices or not prior, f"{name} has a prior, but is not fitted. Free it, or leave the prior out.")
+        require(
+            indices or not prior,
+            f"{name} has a prior, but is not fitted. Free it, or leave the prior out.",
+        )
         for k in indices:
             positive = not prior or prior[0] == "normal" or space.lower[k] > 0
-            require(positive, f"{name} can be 0 or less, so its prior must be normal. Or give it positive bounds.")
+            require(
+                positive,
+                f"{name} can be 0 or less, so its prior must be normal. Or give it positive bounds.",
+            )
             priors[k] = prior
     centre, precision, is_log = np.zeros(len(real)), np.zeros(len(real)), np.zeros(len(real), bool)
     for k, (kind, middle, spread) in ((k, prior) for k, prior in priors.items() if prior):

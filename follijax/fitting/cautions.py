@@ -70,7 +70,9 @@ def at_bounds(found: SearchResult) -> dict[str, list[int]]:
     space = found.space
     position = space.coordinates(space.ratios(found.best.values))
     return {
-        side: np.flatnonzero(space.free & np.isclose(position, space.coordinates(bound), 0, 1e-4)).tolist()
+        side: np.flatnonzero(
+            space.free & np.isclose(position, space.coordinates(bound), 0, 1e-4)
+        ).tolist()
         for side, bound in (("lower", space.lower), ("upper", space.upper))
     }
 
@@ -91,7 +93,8 @@ def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarra
     if (
         kind == "combined"
         or is_noise_free(readings, predicted)
-        or log_likelihood("combined") < log_likelihood(kind) + max(_UNEQUAL_NOISE, _SLIGHT * readings.measured.sum())
+        or log_likelihood("combined")
+        < log_likelihood(kind) + max(_UNEQUAL_NOISE, _SLIGHT * readings.measured.sum())
     ):
         return
     if kind == "proportional":
@@ -112,22 +115,36 @@ def about_time_origin(problem: Problem) -> Iterator[str]:
     settings, space, dependencies = problem.settings, problem.space, dependencies_of(problem.model)
     if settings.from_day is not None or problem.start_day == 0:
         return
-    named = {space.slots[name].field if name in space.slots else name for name in (*settings.fix, *settings.bounds)}
-    reason = "has days among its fixed values or bounds" if any(name.endswith("_day") for name in named) else ""
+    named = {
+        space.slots[name].field if name in space.slots else name
+        for name in (*settings.fix, *settings.bounds)
+    }
+    reason = (
+        "has days among its fixed values or bounds"
+        if any(name.endswith("_day") for name in named)
+        else ""
+    )
     if not is_built_in_model(problem.model):
         free = {field for field, span in space.span.items() if space.free[span].any()}
-        from_sheet = any(isinstance(given, Doses) and given.series for given in inputs(problem.model).values())
+        from_sheet = any(
+            isinstance(given, Doses) and given.series for given in inputs(problem.model).values()
+        )
         if (
             dependencies.has_jump_days
             or (dependencies.has_doses and not from_sheet)
-            or (dependencies.equations | dependencies.sources_of(problem.series)) & {TIME, TIME_SWITCH}
+            or (dependencies.equations | dependencies.sources_of(problem.series))
+            & {TIME, TIME_SWITCH}
         ):
             reason = "names days in its equations"
         elif not from_sheet and (
-            known := [name for name, sources in dependencies.initial_values.items() if not sources & free]
+            known := [
+                name for name, sources in dependencies.initial_values.items() if not sources & free
+            ]
         ):
             reason = f"has a fixed initial value of {listed(known, 4)}"
-    has_events = dependencies.events & set(FROM_SCANS) and not getattr(problem.model, "takes_events_from_scans", False)
+    has_events = dependencies.events & set(FROM_SCANS) and not getattr(
+        problem.model, "takes_events_from_scans", False
+    )
     if has_events or any(not given.series for given in inputs(problem.model).values()):
         reason = "has events or inputs on given days"
     if reason:
@@ -193,7 +210,9 @@ def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> 
             seen = f"at most {most}" if dominant > most else f"at least {fewest}"
             yield f"The fit predicts {dominant} dominant follicle(s), but the scans show {seen}."
     used = {(row.day, row.follicle) for row in problem.rows}
-    if unused := sum(row.below_limit and (row.day, row.follicle) not in used for row in cow.measurements):
+    if unused := sum(
+        row.below_limit and (row.day, row.follicle) not in used for row in cow.measurements
+    ):
         yield (
             f"{unused} value(s) marked as not seen were left out, as they have no limit or their follicle was "
             "never measured. Give --detection-limit, or write the limit in the cell, as in <5."
@@ -205,14 +224,21 @@ def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> 
 
 def _sizes_by_scan(cow: Cow) -> np.ndarray:
     follicles = cow.follicles
-    table = [[scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles] for scan in scans(cow)]
+    table = [
+        [scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles]
+        for scan in scans(cow)
+    ]
     return np.array(table, float).reshape(len(table), len(follicles))
 
 
 def _crossing(sizes: np.ndarray, gap: float) -> set[tuple[int, int]]:
     """The pairs of follicles of which each is ahead of the other at some time."""
     ahead = (sizes[:, :, None] - sizes[:, None, :] > gap).any(axis=0)
-    return {(i, j) for i, j in itertools.combinations(range(sizes.shape[1]), 2) if ahead[i, j] and ahead[j, i]}
+    return {
+        (i, j)
+        for i, j in itertools.combinations(range(sizes.shape[1]), 2)
+        if ahead[i, j] and ahead[j, i]
+    }
 
 
 def _dominant_in_data(cow: Cow) -> tuple[int, int]:
@@ -222,7 +248,9 @@ def _dominant_in_data(cow: Cow) -> tuple[int, int]:
     surely = possibly = 0
     for name in cow.follicles:
         seen = [
-            (k, scan[name].value or 0) for k, scan in enumerate(examinations) if name in scan and scan[name].is_measured
+            (k, scan[name].value or 0)
+            for k, scan in enumerate(examinations)
+            if name in scan and scan[name].is_measured
         ]
         (last_scan, last), peak = seen[-1], max(size for _, size in seen)
         ovulated = any(row.ovulated for row in cow.measurements if row.follicle == name)
@@ -249,12 +277,24 @@ def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
     ]
     if kept:
         yield f"Not fitted, and left at the model's value: {listed(kept)}."
-    if len(problem.stages) == 1 and problem.stages[0].name == "joint" and not problem.settings.joint:
+    if (
+        len(problem.stages) == 1
+        and problem.stages[0].name == "joint"
+        and not problem.settings.joint
+    ):
         yield "All series were fitted at once, since the hormones' parameters also move the sizes."
-    held = [(name, slot.field) for (name, slot), has in zip(space.slots.items(), space.has_prior, strict=True) if has]
-    if names := dict.fromkeys(field for name, field in held if not {name, field} & set(problem.settings.priors)):
+    held = [
+        (name, slot.field)
+        for (name, slot), has in zip(space.slots.items(), space.has_prior, strict=True)
+        if has
+    ]
+    if names := dict.fromkeys(
+        field for name, field in held if not {name, field} & set(problem.settings.priors)
+    ):
         yield f"Weak priors hold {listed(names)} near typical values where the record says little."
-    if given := [describe_prior(name, prior) for name, prior in problem.settings.priors.items() if prior]:
+    if given := [
+        describe_prior(name, prior) for name, prior in problem.settings.priors.items() if prior
+    ]:
         yield f"Your priors count as data: {listed(given)}."
     if unseen := sum(row.below_limit for row in problem.rows):
         yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."

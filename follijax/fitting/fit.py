@@ -141,7 +141,9 @@ def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
     # Separate streams, so that asking for intervals does not change the starts.
     starts_rng, intervals_rng = np.random.default_rng(settings.seed).spawn(2)
     # The Jacobian alone can make hidden maturities look determined, so a fit that frees them is always profiled.
-    wants_profiles = settings.intervals == "profile" or problem.space.free[problem.space.indices(["s0"])].any()
+    wants_profiles = (
+        settings.intervals == "profile" or problem.space.free[problem.space.indices(["s0"])].any()
+    )
     for stage in problem.stages:
         found = search(problem, stage, values, starts_rng, optimiser)
         if found.space.free.any() and wants_profiles:
@@ -194,7 +196,9 @@ def _result(
     scores = {name: _score(predicted[name], problem.readings[name]) for name in problem.series}
     if not is_built_in_model(model):
         scores = _confirmed(problem, model, scores)
-    verdicts = {name: verdict for found in searches for name, verdict in verdicts_of(problem, found).items()}
+    verdicts = {
+        name: verdict for found in searches for name, verdict in verdicts_of(problem, found).items()
+    }
     routine = cautions.about_determination(poor, trade_offs, bool(settings.intervals))
     return FitResult(
         cow=problem.cow,
@@ -211,18 +215,28 @@ def _result(
         intervals=intervals,
         profiles={name: curve for name, (_, curve) in profiles.items()},
         bootstrap=resampled,
-        start_losses={s.stage.name: s.ends.loss[np.isfinite(s.ends.loss)].tolist() for s in searches},
-        warnings=(*cautions.about_verdicts(verdicts), *_warnings(problem, searches, verdicts), *routine),
+        start_losses={
+            s.stage.name: s.ends.loss[np.isfinite(s.ends.loss)].tolist() for s in searches
+        },
+        warnings=(
+            *cautions.about_verdicts(verdicts),
+            *_warnings(problem, searches, verdicts),
+            *routine,
+        ),
         assumptions=tuple(cautions.assumptions(problem, values)),
         settings=settings,
         versions=dict(versions()),
         scores=scores,
         verdicts=verdicts,
-        noise={name: _noise(problem, found, name) for found in searches for name in found.stage.series},
+        noise={
+            name: _noise(problem, found, name) for found in searches for name in found.stage.series
+        },
     )
 
 
-def _warnings(problem: Problem, searches: list[SearchResult], verdicts: dict[str, Verdict]) -> Iterator[str]:
+def _warnings(
+    problem: Problem, searches: list[SearchResult], verdicts: dict[str, Verdict]
+) -> Iterator[str]:
     values = searches[-1].best.values
     predicted = {name: curve for found in searches for name, curve in found.best.predicted.items()}
     yield from cautions.about_time_origin(problem)
@@ -231,7 +245,9 @@ def _warnings(problem: Problem, searches: list[SearchResult], verdicts: dict[str
     yield from coverage.about_early_samples(problem)
     for name, curves in predicted.items():
         # Runs in the diameters' residuals are a misfit. In a hormone's, they can also come from a few noisy peaks.
-        is_misfit = name == SIZE and verdicts[name].rating == "poor" and IN_RUNS in verdicts[name].evidence
+        is_misfit = (
+            name == SIZE and verdicts[name].rating == "poor" and IN_RUNS in verdicts[name].evidence
+        )
         if name != MATURITY and not is_misfit:
             yield from cautions.about_noise(
                 name, problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
@@ -253,13 +269,17 @@ def _about_correlation(problem: Problem, found: SearchResult) -> Iterator[str]:
             continue
         deviation = standard_deviation(found.best.noise[series], as_rows(predicted))
         residuals = readings.residuals(predicted) / deviation.reshape(predicted.shape)
-        curves = [column[seen] for column, seen in zip(residuals.T, readings.measured.T, strict=True)]
+        curves = [
+            column[seen] for column, seen in zip(residuals.T, readings.measured.T, strict=True)
+        ]
         yield from about_correlation(series, curves, fitted_share * problem.count(series))
 
 
 def _noise(problem: Problem, found: SearchResult, series: str) -> Noise:
     kind = problem.noise_of(series)
-    additive, proportional = (found.best.noise[series] * math.sqrt(noise_correction(problem, found.stage))).tolist()
+    additive, proportional = (
+        found.best.noise[series] * math.sqrt(noise_correction(problem, found.stage))
+    ).tolist()
     return Noise(kind, 0.0 if kind == "proportional" else additive, proportional)
 
 
@@ -281,7 +301,10 @@ def _wide(problem: Problem, values: Vectors, intervals: dict[str, Interval]) -> 
     return [
         name
         for name, ends in intervals.items()
-        if any(end is None or abs(end - values[names.index(name)]) > tolerable[names.index(name)] for end in ends)
+        if any(
+            end is None or abs(end - values[names.index(name)]) > tolerable[names.index(name)]
+            for end in ends
+        )
     ]
 
 
@@ -291,7 +314,9 @@ def _score(predicted: np.ndarray, readings: Readings) -> Score:
 
 def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> dict[str, Score]:
     """Return the scores of the model solved alone. The search pads it, which can change a user's equations."""
-    scores = Objective(problem.cow, model, tolerance=1e-10, **problem.settings.of_objective()).scores(model)
+    scores = Objective(
+        problem.cow, model, tolerance=1e-10, **problem.settings.of_objective()
+    ).scores(model)
     for name, score in scores.items():
         if (
             not abs(score.rmsd - searched[name].rmsd)
@@ -308,17 +333,25 @@ def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> di
 def _aicc(problem: Problem, searches: list[SearchResult]) -> float | None:
     """The noise counts as one parameter, or two if it is combined. A parameter with a prior counts in full."""
     points, deviance = sum(map(problem.count, problem.series)), 0.0
-    k = int(problem.space.free.sum()) + sum(1 + (problem.noise_of(name) == "combined") for name in problem.series)
+    k = int(problem.space.free.sum()) + sum(
+        1 + (problem.noise_of(name) == "combined") for name in problem.series
+    )
     if points <= k + 1:
         return None
     for best in (found.best for found in searches):
         for name, curves in best.predicted.items():
             deviation = standard_deviation(best.noise[name], as_rows(curves))
             rows = problem.readings[name].rows()
-            deviance += 2 * np.sum(row_terms(problem.noise_of(name), rows, as_rows(curves), deviation)[0])
-    return float(deviance + points * math.log(2 * math.pi) + 2 * k + 2 * k * (k + 1) / (points - k - 1))
+            deviance += 2 * np.sum(
+                row_terms(problem.noise_of(name), rows, as_rows(curves), deviation)[0]
+            )
+    return float(
+        deviance + points * math.log(2 * math.pi) + 2 * k + 2 * k * (k + 1) / (points - k - 1)
+    )
 
 
 @functools.cache
 def versions() -> dict[str, str]:
-    return {"follijax": __version__} | {name: metadata.version(name) for name in ("jax", "diffrax", "optax")}
+    return {"follijax": __version__} | {
+        name: metadata.version(name) for name in ("jax", "diffrax", "optax")
+    }

@@ -42,7 +42,9 @@ def fit_herd(
         >>> results["simulated-cow"].rating("size")
         'good'
     """
-    return for_each_cow(herd, lambda label: fit(herd[label], model=model, optimiser=optimiser, **options))
+    return for_each_cow(
+        herd, lambda label: fit(herd[label], model=model, optimiser=optimiser, **options)
+    )
 
 
 def for_each_cow(herd: Mapping[str, Cow], work: Callable[[str], Done]) -> Iterator[CowResult[Done]]:

@@ -78,7 +78,9 @@ def row_terms(
         tail = -_log_normal_cdf(z)
         # The hazard is φ(z) / Φ(z). Far out both vanish, and the ratio needs its asymptote.
         far = xp.minimum(z, -30)
-        hazard = xp.where(z > -30, xp.exp(xp.minimum(tail - z**2 / 2, 9)) / math.sqrt(2 * math.pi), -far - 1 / far)
+        hazard = xp.where(
+            z > -30, xp.exp(xp.minimum(tail - z**2 / 2, 9)) / math.sqrt(2 * math.pi), -far - 1 / far
+        )
         curvature = xp.where(z > -30, hazard * (hazard + z), 1)
     return (
         xp.where(measured, xp.log(deviation) + z**2 / 2, censored * tail),
@@ -100,14 +102,23 @@ def estimate_noise(kind: str, readings: Readings, predicted: AnyArray) -> Float[
 
     def scaled(additive: AnyArray, proportional: AnyArray) -> AnyArray:
         shape = xp.stack(xp.broadcast_arrays(additive, proportional), axis=-1)
-        return shape * _best_scale(kind, readings, predicted, standard_deviation(shape, predicted))[..., None]
+        return (
+            shape
+            * _best_scale(kind, readings, predicted, standard_deviation(shape, predicted))[
+                ..., None
+            ]
+        )
 
     if kind == "proportional":
         smallest = xp.min(xp.where(magnitude > 0, magnitude, largest[..., None]), axis=-1)
         return scaled(RESOLUTION * smallest, xp.ones_like(largest))
     if kind != "combined":
         noise = scaled(largest, xp.zeros_like(largest))
-        return xp.maximum(noise, xp.broadcast_to(xp.asarray([1.0, 0.0]), noise.shape)) if kind == COUNTS else noise
+        return (
+            xp.maximum(noise, xp.broadcast_to(xp.asarray([1.0, 0.0]), noise.shape))
+            if kind == COUNTS
+            else noise
+        )
 
     def bisect(bracket: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
         middle = xp.sqrt(bracket[0] * bracket[1])
@@ -134,12 +145,18 @@ def _best_scale(kind: str, readings: Readings, predicted: AnyArray, shape: AnyAr
 
     def rescale(scale: AnyArray) -> AnyArray:
         # A limit that the model exceeds speaks for more noise, and one that it stays under for less.
-        by_deviation = row_terms(kind, readings, predicted, scale[..., None] * shape)[3] * readings.censored
+        by_deviation = (
+            row_terms(kind, readings, predicted, scale[..., None] * shape)[3] * readings.censored
+        )
         more, less = (xp.sum(xp.maximum(sign * by_deviation, 0), axis=-1) for sign in (-1, 1))
         return xp.sqrt((measured_squares + more * scale**2) / (points + less) + RESOLUTION**2)
 
     rescaled = functools.partial(_repeat, _RESCALINGS, rescale)
-    return rescaled(scale) if xp is np else jax.lax.cond(xp.any(readings.censored), rescaled, lambda same: same, scale)
+    return (
+        rescaled(scale)
+        if xp is np
+        else jax.lax.cond(xp.any(readings.censored), rescaled, lambda same: same, scale)
+    )
 
 
 def loss_of(negative_log_likelihood: AnyArray, points: AnyArray | int) -> AnyArray:

@@ -17,7 +17,13 @@ from follijax.data.cow import Cow
 from follijax.errors import require
 from follijax.fitting.coverage import about_doses
 from follijax.fitting.estimates import Score
-from follijax.fitting.likelihood import as_rows, estimate_noise, loss_of, row_terms, standard_deviation
+from follijax.fitting.likelihood import (
+    as_rows,
+    estimate_noise,
+    loss_of,
+    row_terms,
+    standard_deviation,
+)
 from follijax.fitting.problem import Problem
 from follijax.fitting.settings import LEAST_SQUARES, FitOptions, Settings
 from follijax.fitting.space import constrain, unconstrain
@@ -29,7 +35,9 @@ from follijax.solvers.request import Mode, Request, checked_mode, checked_tolera
 
 BySeries = dict[str, Float[Array, " row"]]
 Vector = Float[Array, " free"]
-_INSIDE = 1e-9  # A value on its bound has no finite place in the vector, so it is moved in by this share.
+_INSIDE = (
+    1e-9  # A value on its bound has no finite place in the vector, so it is moved in by this share.
+)
 
 
 class Objective:
@@ -70,7 +78,9 @@ class Objective:
     ) -> None:
         settings = Settings.of(**options)
         self.free_arrays = free_arrays(model, settings)
-        self.settings = dataclasses.replace(settings, free=[n for n in settings.free if n not in self.free_arrays])
+        self.settings = dataclasses.replace(
+            settings, free=[n for n in settings.free if n not in self.free_arrays]
+        )
         self.derivatives, self.tolerance = checked_mode(derivatives), checked_tolerance(tolerance)
         self._problem = problem = Problem(cow, model, self.settings, padded=False)
         problem.require_several_days()
@@ -84,7 +94,9 @@ class Objective:
         For a value below its detection limit, only the model's excess over the limit counts.
         """
         readings = self._problem.readings
-        return self._by_row({name: readings[name].residuals(curve) for name, curve in self._on_grid(model).items()})
+        return self._by_row(
+            {name: readings[name].residuals(curve) for name, curve in self._on_grid(model).items()}
+        )
 
     def predictions(self, model: Model) -> BySeries:
         """Return the model's values, for each series in the order of `rows`."""
@@ -97,7 +109,9 @@ class Objective:
         points. In general it is exp(−(log-likelihood + log prior) / points), up to a constant
         factor. Here a log-normal prior counts as a density of the parameter's logarithm.
         """
-        total = self._negative_log_likelihood(model, {}, exact_censoring=False) + self._penalty(model)
+        total = self._negative_log_likelihood(model, {}, exact_censoring=False) + self._penalty(
+            model
+        )
         return loss_of(total, sum(map(self._problem.count, self.series)))
 
     def log_prior(self, model: Model) -> Scalar:
@@ -127,7 +141,10 @@ class Objective:
         """
         given = {series_name(name): as_float_array(value) for name, value in (noise or {}).items()}
         known = ", ".join(self.series)
-        require(set(given) <= set(self.series), f"noise takes the series {known}, not {', '.join(given)}.")
+        require(
+            set(given) <= set(self.series),
+            f"noise takes the series {known}, not {', '.join(given)}.",
+        )
         total = self._negative_log_likelihood(model, given, exact_censoring=True)
         total += sum(map(self._problem.count, self.series)) * math.log(2 * math.pi) / 2
         return jnp.where(jnp.isnan(total), -jnp.inf, -total)
@@ -135,9 +152,12 @@ class Objective:
     def scores(self, model: Model) -> dict[str, Score]:
         """Return the RMSD and R of each series, over its measured points. This needs a concrete model."""
         readings = self._problem.readings
-        pairs = {name: (np.asarray(curve), readings[name]) for name, curve in self._solved(model).items()}
+        pairs = {
+            name: (np.asarray(curve), readings[name]) for name, curve in self._solved(model).items()
+        }
         return {
-            name: Score.of(curve[data.measured], data.value[data.measured]) for name, (curve, data) in pairs.items()
+            name: Score.of(curve[data.measured], data.value[data.measured])
+            for name, (curve, data) in pairs.items()
         }
 
     @property
@@ -151,14 +171,21 @@ class Objective:
         space, (lower, upper) = self._problem.space, self._box()
         values = self._problem.vector_of(self._checked(model).parameters())
         margin = _INSIDE * np.where(np.isfinite(upper - lower), upper - lower, 1)
-        inside = np.clip(space.coordinates(space.ratios(values))[space.free], lower + margin, upper - margin)
-        return jnp.concatenate([unconstrain(inside, lower, upper), ravel_pytree(self._arrays_in(model))[0]])
+        inside = np.clip(
+            space.coordinates(space.ratios(values))[space.free], lower + margin, upper - margin
+        )
+        return jnp.concatenate(
+            [unconstrain(inside, lower, upper), ravel_pytree(self._arrays_in(model))[0]]
+        )
 
     def to_model(self, vector: Numbers) -> Model:
         """Return the model at a vector. Any vector gives a model within the bounds."""
         arrays, unravel = ravel_pytree(self._arrays_in(self.model))
         vector, length = as_float_array(vector), len(self.names) + len(arrays)
-        require(vector.shape == (length,), f"The vector has {length} entries, not the shape {vector.shape}.")
+        require(
+            vector.shape == (length,),
+            f"The vector has {length} entries, not the shape {vector.shape}.",
+        )
         parameters, rest = jnp.split(vector, [len(self.names)])
         given = {name: getattr(self.model, name) for name in self.free_arrays}
         fields = self._problem.space.fields_of(self._values(parameters))
@@ -167,7 +194,9 @@ class Objective:
     def log_jacobian(self, vector: Numbers) -> Scalar:
         """Return log |∂parameters/∂vector|. Add it to a log prior on the parameters, to sample in the vector."""
         free = self._problem.space.free
-        jacobian = jax.jacfwd(lambda point: self._values(point)[free])(jnp.asarray(vector)[: len(self.names)])
+        jacobian = jax.jacfwd(lambda point: self._values(point)[free])(
+            jnp.asarray(vector)[: len(self.names)]
+        )
         # Each value depends only on its own entry and on those of earlier scales, so the matrix is triangular.
         return jnp.sum(jnp.log(jnp.diag(jacobian)))
 
@@ -177,7 +206,9 @@ class Objective:
             f"{', '.join(self.series)}; {len(self.names)} free parameters)"
         )
 
-    def _negative_log_likelihood(self, model: Model, given: Mapping[str, Array], exact_censoring: bool) -> Scalar:
+    def _negative_log_likelihood(
+        self, model: Model, given: Mapping[str, Array], exact_censoring: bool
+    ) -> Scalar:
         total = jnp.zeros(())
         for name, on_grid in self._on_grid(model).items():
             kind, readings, predicted = (
@@ -185,9 +216,15 @@ class Objective:
                 self._problem.readings[name].rows(),
                 as_rows(on_grid),
             )
-            noise = _as_pair(name, kind, given[name]) if name in given else estimate_noise(kind, readings, predicted)
+            noise = (
+                _as_pair(name, kind, given[name])
+                if name in given
+                else estimate_noise(kind, readings, predicted)
+            )
             kind = "additive" if exact_censoring and kind == LEAST_SQUARES else kind
-            total += jnp.sum(row_terms(kind, readings, predicted, standard_deviation(noise, predicted))[0])
+            total += jnp.sum(
+                row_terms(kind, readings, predicted, standard_deviation(noise, predicted))[0]
+            )
         return total
 
     def _parameters(self, model: Model) -> Float[Array, " parameter"]:
@@ -199,7 +236,9 @@ class Objective:
 
     def _box(self) -> tuple[Vector, Vector]:
         space = self._problem.space
-        return space.coordinates(space.lower)[space.free], space.coordinates(space.upper)[space.free]
+        return space.coordinates(space.lower)[space.free], space.coordinates(space.upper)[
+            space.free
+        ]
 
     def _values(self, parameters: Vector) -> Float[Array, " parameter"]:
         space = self._problem.space
@@ -207,10 +246,16 @@ class Objective:
         return space.decode(coordinates.set(constrain(parameters, *self._box())))
 
     def _arrays_in(self, model: Model) -> dict[str, object]:
-        return {name: eqx.filter(getattr(model, name), eqx.is_inexact_array) for name in self.free_arrays}
+        return {
+            name: eqx.filter(getattr(model, name), eqx.is_inexact_array)
+            for name in self.free_arrays
+        }
 
     def _checked(self, model: Model) -> Model:
-        require(isinstance(model, Model), "The objective takes a model. Make one from a vector with to_model.")
+        require(
+            isinstance(model, Model),
+            "The objective takes a model. Make one from a vector with to_model.",
+        )
         count = follicle_count(model)
         require(
             count == len(self.follicles),
@@ -232,7 +277,9 @@ class Objective:
             solver=settings.solver,
         )
         curves, health = solve_curves(self._checked(model), request, self._problem.binning)
-        factor = jnp.where(jnp.isinf(health.failure_day), 1, jnp.nan)  # A product makes the gradient NaN too.
+        factor = jnp.where(
+            jnp.isinf(health.failure_day), 1, jnp.nan
+        )  # A product makes the gradient NaN too.
         return {name: (factor * curves[name]).reshape(len(days), -1) for name in self.series}
 
     def _by_row(self, on_grid: dict[str, Float[Array, "day column"]]) -> BySeries:
@@ -241,7 +288,9 @@ class Objective:
                 return np.nonzero(self._problem.readings[name].measured)  # type: ignore[return-value]
             rows = [row for row in self.rows if row.series == name]
             columns = [self.follicles.index(row.follicle) if row.follicle else 0 for row in rows]
-            return np.searchsorted(self._problem.days, [row.day - self.start_day for row in rows]), np.array(columns)
+            return np.searchsorted(
+                self._problem.days, [row.day - self.start_day for row in rows]
+            ), np.array(columns)
 
         return {name: values[cells(name)] for name, values in on_grid.items()}
 
@@ -255,7 +304,9 @@ def free_arrays(model: Model | None, settings: Settings) -> list[str]:
 
 def _as_pair(series: str, kind: str, given: Array) -> Float[Array, "2"]:
     if kind == "combined":
-        require(given.shape == (2,), f"The combined noise of {series} is a standard deviation and a CV.")
+        require(
+            given.shape == (2,), f"The combined noise of {series} is a standard deviation and a CV."
+        )
         return given
     require(given.size == 1, f"The noise of {series} must be one number.")
     return given.reshape(()) * jnp.array([0.0, 1.0] if kind == "proportional" else [1.0, 0.0])

@@ -28,13 +28,25 @@ class Observation(NamedTuple):
     below_limit: bool
 
 
-def observations_of(cow: Cow, series: Collection[str], detection_limit: float | None) -> list[Observation]:
+def observations_of(
+    cow: Cow, series: Collection[str], detection_limit: float | None
+) -> list[Observation]:
     """Return the cow's rows of these series. With a limit, a follicle that a scan missed lies below it."""
     follicles, rows = cow.follicles, []
     for row in cow.measurements:
-        value = detection_limit if row.below_limit and row.follicle and row.value is None else row.value
+        value = (
+            detection_limit if row.below_limit and row.follicle and row.value is None else row.value
+        )
         if value is not None and row.follicle in (None, *follicles):
-            rows.append(Observation(row.day, SIZE if row.follicle else ESTRADIOL, row.follicle, value, row.below_limit))
+            rows.append(
+                Observation(
+                    row.day,
+                    SIZE if row.follicle else ESTRADIOL,
+                    row.follicle,
+                    value,
+                    row.below_limit,
+                )
+            )
     ended: set[str] = set()
     for scan in scans(cow) if detection_limit is not None else ():
         ended |= {name for name, row in scan.items() if row.ovulated}
@@ -43,11 +55,18 @@ def observations_of(cow: Cow, series: Collection[str], detection_limit: float | 
         if not all(row.ovulated for row in scan.values()):
             rows += [Observation(day, SIZE, name, detection_limit or 0, True) for name in missing]
     for name, samples in cow.series.items():
-        rows += [Observation(day, name, None, value, below) for day, value, below in samples if value is not None]
+        rows += [
+            Observation(day, name, None, value, below)
+            for day, value, below in samples
+            if value is not None
+        ]
     for day, follicle, _, counts in sorted(
         cow.histograms, key=lambda histogram: (histogram.day, natural_order(histogram.follicle))
     ):
-        rows += [Observation(day, MATURITY, follicle, value, False) for value in stabilised(np.array(counts)).tolist()]
+        rows += [
+            Observation(day, MATURITY, follicle, value, False)
+            for value in stabilised(np.array(counts)).tolist()
+        ]
     return [row for row in rows if row.series in series]
 
 
@@ -59,21 +78,34 @@ def binning_of(cow: Cow, days: Float[np.ndarray, " day"], follicles: tuple[str, 
             follicle in follicles,
             f"Cow {cow.label!r} has a histogram of {follicle!r}, which is none of {', '.join(follicles)}.",
         )
-        require(edges == cow.histograms[0].edges, f"All histograms of cow {cow.label!r} must have the same edges.")
+        require(
+            edges == cow.histograms[0].edges,
+            f"All histograms of cow {cow.label!r} must have the same edges.",
+        )
         cell = np.searchsorted(days, day), follicles.index(follicle)
-        require(not totals[cell], f"Cow {cow.label!r} has two histograms of {follicle} on day {day:g}. Add them up.")
+        require(
+            not totals[cell],
+            f"Cow {cow.label!r} has two histograms of {follicle} on day {day:g}. Add them up.",
+        )
         totals[cell] = sum(counts)
     return Binning(np.array(cow.histograms[0].edges), totals)
 
 
 def on_grid(
-    rows: list[Observation], days: Float[np.ndarray, " day"], follicles: tuple[str, ...], columns: int, bins: int
+    rows: list[Observation],
+    days: Float[np.ndarray, " day"],
+    follicles: tuple[str, ...],
+    columns: int,
+    bins: int,
 ) -> dict[str, Readings]:
     """Return each series on the sorted `days`. Sizes get as many `columns`, the first for the `follicles`."""
-    widths = {row.series: {SIZE: columns, MATURITY: columns * bins}.get(row.series, 1) for row in rows}
+    widths = {
+        row.series: {SIZE: columns, MATURITY: columns * bins}.get(row.series, 1) for row in rows
+    }
     filled = collections.Counter[tuple[float, str | None]]()
     series = {
-        name: Readings(*(np.zeros((len(days), n), kind) for kind in (float, bool, bool))) for name, n in widths.items()
+        name: Readings(*(np.zeros((len(days), n), kind) for kind in (float, bool, bool)))
+        for name, n in widths.items()
     }
     column_of = {None: 0} | {name: k for k, name in enumerate(follicles)}
     for at, row in zip(np.searchsorted(days, [row.day for row in rows]), rows, strict=True):

@@ -18,7 +18,15 @@ from follijax.fitting.bounds import indices_of, space_of
 from follijax.fitting.observations import binning_of, observations_of, on_grid
 from follijax.fitting.settings import COUNTS, LEAST_SQUARES, Settings
 from follijax.fitting.space import Flags, Space, Vectors
-from follijax.models.base import Model, check_values, follicle_count, inputs, slots, specs, with_fields
+from follijax.models.base import (
+    Model,
+    check_values,
+    follicle_count,
+    inputs,
+    slots,
+    specs,
+    with_fields,
+)
 from follijax.models.parameters import DAY
 from follijax.models.presets import preset
 from follijax.solvers.age_trajectory import AGE_CELLS
@@ -44,7 +52,13 @@ class Stage(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.series[0] if len(self.series) == 1 else "joint" if SIZE in self.series else "hormone"
+        return (
+            self.series[0]
+            if len(self.series) == 1
+            else "joint"
+            if SIZE in self.series
+            else "hormone"
+        )
 
     @property
     def floor(self) -> float:
@@ -83,22 +97,34 @@ class Problem:
         has_own_start: whether the model's values are the user's, and so worth starting from.
     """
 
-    def __init__(self, cow: Cow, model: Model | None, settings: Settings, *, padded: bool = True) -> None:
-        require(isinstance(cow, Cow), "A fit takes one cow, such as fj.read(path)[name]. For a herd, use fit_herd.")
+    def __init__(
+        self, cow: Cow, model: Model | None, settings: Settings, *, padded: bool = True
+    ) -> None:
+        require(
+            isinstance(cow, Cow),
+            "A fit takes one cow, such as fj.read(path)[name]. For a herd, use fit_herd.",
+        )
         template = _default_model() if model is None else model
         check_values(template)
         self.settings, self.has_own_start = settings, model is not None
         cow = linked(cow)
         self.cow = cow.between(settings.from_day, settings.to_day)
         self.follicles = follicles_of(self.cow, model, settings)
-        observable = list(dependencies_of(bound_to(cow, template, len(self.follicles), 0, settings)).series)
+        observable = list(
+            dependencies_of(bound_to(cow, template, len(self.follicles), 0, settings)).series
+        )
         rows = observations_of(self.cow, observable, settings.detection_limit)
         measured = {row.series for row in rows if not row.below_limit}
         require(measured, _nothing_to_fit(cow, self.cow, template, observable))
-        self.series = tuple(sorted(measured, key=lambda name: (name != SIZE, name != ESTRADIOL, name)))
+        self.series = tuple(
+            sorted(measured, key=lambda name: (name != SIZE, name != ESTRADIOL, name))
+        )
         self.rows = [row for row in rows if row.series in measured]
         self._check_noise(observable)
-        require(not self.cow.histograms or MATURITY in measured, f"{type(template).__name__} gives no histograms.")
+        require(
+            not self.cow.histograms or MATURITY in measured,
+            f"{type(template).__name__} gives no histograms.",
+        )
         sampled = [row.day for row in self.cow.measurements] + [row.day for row in self.rows]
         earliest = min(sampled + dose_days(self.cow, template))
         self.start_day = earliest if settings.from_day is None else settings.from_day
@@ -106,31 +132,52 @@ class Problem:
         self.early_samples = sum(row.day < self.start_day for row in all_rows)
         self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
 
-        self._solved_model = padded_model(self.model) if padded and not self.cow.histograms else self.model
+        self._solved_model = (
+            padded_model(self.model) if padded and not self.cow.histograms else self.model
+        )
         days = np.unique([row.day for row in self.rows])
         if padded:
-            days = np.pad(days, (0, max(_FEWEST_DAYS, 1 << (len(days) - 1).bit_length()) - len(days)), mode="edge")
+            days = np.pad(
+                days,
+                (0, max(_FEWEST_DAYS, 1 << (len(days) - 1).bit_length()) - len(days)),
+                mode="edge",
+            )
         self.days = days - self.start_day
         self.binning = binning_of(self.cow, days, self.follicles) if self.cow.histograms else None
         bins = len(self.binning.edges) - 1 if self.binning else 0
-        self.readings = on_grid(self.rows, days, self.follicles, follicle_count(self._solved_model), bins)
+        self.readings = on_grid(
+            self.rows, days, self.follicles, follicle_count(self._solved_model), bins
+        )
         self._escalation = _Escalation()
-        self._sizes = {name: np.abs(data.value[data.measured]).max() for name, data in self.readings.items()}
+        self._sizes = {
+            name: np.abs(data.value[data.measured]).max() for name, data in self.readings.items()
+        }
         self._sizes[DAY] = self.days[-1] / 10
 
     @functools.cached_property
     def real(self) -> Flags:
         """Which entries of the vector do not belong to an empty follicle."""
         places = slots(self._solved_model).values()
-        return np.array([slot.follicle is None or slot.follicle < len(self.follicles) for slot in places], bool)
+        return np.array(
+            [slot.follicle is None or slot.follicle < len(self.follicles) for slot in places], bool
+        )
 
     @functools.cached_property
     def space(self) -> Space:
         dependencies = dependencies_of(self.model)
-        calibrated = (*self.series, *([] if SIZE in dependencies.series else [SIZE]))  # SIZE is `parameter`'s default.
-        calibrated += (ESTRADIOL,) * (MATURITY in self.series)  # The speed of maturation shows in either.
+        calibrated = (
+            *self.series,
+            *([] if SIZE in dependencies.series else [SIZE]),
+        )  # SIZE is `parameter`'s default.
+        calibrated += (ESTRADIOL,) * (
+            MATURITY in self.series
+        )  # The speed of maturation shows in either.
         felt = dependencies.sources_of(self.series)
-        fitted = [field for field, spec in specs(self.model).items() if spec.fit in calibrated and field in felt]
+        fitted = [
+            field
+            for field, spec in specs(self.model).items()
+            if spec.fit in calibrated and field in felt
+        ]
         return space_of(self._solved_model, self.real, fitted, self.settings, self._sizes)
 
     @functools.cached_property
@@ -146,29 +193,61 @@ class Problem:
         if not self.has_own_start and SIZE not in series:
             self._require_fixed_sizes()
         blood = tuple(name for name in series if name != SIZE)
-        move_sizes, move_blood = dependencies.sources_of(set(series) - set(blood)), dependencies.sources_of(blood)
+        move_sizes, move_blood = (
+            dependencies.sources_of(set(series) - set(blood)),
+            dependencies.sources_of(blood),
+        )
         free = [field for field, span in space.span.items() if space.free[span].any()]
         for field in free:
-            if space.specs[field].fit is None and field not in move_sizes | move_blood and not blood:
-                raise InputError(f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol.")
+            if (
+                space.specs[field].fit is None
+                and field not in move_sizes | move_blood
+                and not blood
+            ):
+                raise InputError(
+                    f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol."
+                )
         # Fixed fields stay in their stage, so that fixing one does not need another program.
-        fields = [field for field, spec in space.specs.items() if spec.fit in series or field in free]
+        fields = [
+            field for field, spec in space.specs.items() if spec.fit in series or field in free
+        ]
         # On a grid, each derivative costs a whole solve.
-        fields = [field for field in fields if field in free or (has_odes(self.model) and not self.binning)]
+        fields = [
+            field
+            for field in fields
+            if field in free or (has_odes(self.model) and not self.binning)
+        ]
         for_blood = [
             field
             for field in fields
             if space.specs[field].fit in blood
-            or (blood and field not in move_sizes and (field in move_blood or not space.specs[field].fit))
+            or (
+                blood
+                and field not in move_sizes
+                and (field in move_blood or not space.specs[field].fit)
+            )
         ]
-        if self.settings.joint or not blood or blood == series or move_sizes & set(for_blood) & set(free):
+        if (
+            self.settings.joint
+            or not blood
+            or blood == series
+            or move_sizes & set(for_blood) & set(free)
+        ):
             split = {series: fields}
         else:
-            split = {(SIZE,): [field for field in fields if field not in for_blood], blood: for_blood}
+            split = {
+                (SIZE,): [field for field in fields if field not in for_blood],
+                blood: for_blood,
+            }
         # A stage with nothing to move still scores its series, through a field that it leaves as it is.
         spare = [field for field in space.specs if field not in free][:1] or list(space.specs)[:1]
         return tuple(
-            Stage(series, tuple(map(self.noise_of, series)), tuple(moving or spare), self._cells_for(series))
+            Stage(
+                series,
+                tuple(map(self.noise_of, series)),
+                tuple(moving or spare),
+                self._cells_for(series),
+            )
             for series, moving in split.items()
         )
 
@@ -220,7 +299,9 @@ class Problem:
         return sum(map(self.count, stage.series))
 
     def moving(self, stage: Stage) -> Flags:
-        return self.space.free & np.isin(np.arange(len(self.real)), self.space.indices(stage.fields))
+        return self.space.free & np.isin(
+            np.arange(len(self.real)), self.space.indices(stage.fields)
+        )
 
     def space_for(self, stage: Stage, values: Vectors) -> Space:
         return self.space.pinned(self.space.free & ~self.moving(stage), values)
@@ -231,7 +312,12 @@ class Problem:
         return self.points(stage) - int(moving.sum()) + int(self.space.has_prior[moving].sum()) // 2
 
     def vector_of(self, parameters: Mapping[str, float]) -> Vectors:
-        return np.array([parameters.get(name, start) for name, start in zip(self.space.names, self.start, strict=True)])
+        return np.array(
+            [
+                parameters.get(name, start)
+                for name, start in zip(self.space.names, self.start, strict=True)
+            ]
+        )
 
     def model_at(self, values: Vectors) -> Model:
         """Return the model with these values, without the padding."""
@@ -269,10 +355,16 @@ class Problem:
 
     def _require_fixed_sizes(self) -> None:
         space, settings = self.space, self.settings
-        given = {k for name in (*settings.fix, *settings.free) for k in indices_of(name, space, self.real)}
+        given = {
+            k
+            for name in (*settings.fix, *settings.free)
+            for k in indices_of(name, space, self.real)
+        }
         sizes = [k for k in np.flatnonzero(self.real).tolist() if space.spec(k).fit == SIZE]
         missing = ", ".join(space.names[k] for k in sizes if k not in given)
-        require(not missing, f"Without diameters, the size parameters must be fixed. Fix {missing}.")
+        require(
+            not missing, f"Without diameters, the size parameters must be fixed. Fix {missing}."
+        )
 
 
 def _nothing_to_fit(whole: Cow, cut: Cow, model: Model, observable: list[str]) -> str:

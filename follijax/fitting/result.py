@@ -87,7 +87,9 @@ class FitResult:
 
     def cautions(self) -> list[str]:
         """Return the warnings that need attention, without the verdicts and those that nearly every fit has."""
-        return [text for text in self.warnings if not (is_routine(text) or text.startswith(POOR_FIT))]
+        return [
+            text for text in self.warnings if not (is_routine(text) or text.startswith(POOR_FIT))
+        ]
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -99,7 +101,9 @@ class FitResult:
         """The cow's day of the last observation."""
         others = [row.day for name in self.scores for row in self.cow.series.get(name, ())]
         others += [histogram.day for histogram in self.cow.histograms]
-        return max(filter(self.settings.spans, (*(row.day for row in self.cow.measurements), *others)))
+        return max(
+            filter(self.settings.spans, (*(row.day for row in self.cow.measurements), *others))
+        )
 
     def table(self) -> "pd.DataFrame":
         """Return a row for each parameter. An interval's end is infinite if it is open, and NaN if there is none."""
@@ -154,11 +158,19 @@ def span(interval: Interval) -> str:
     ends = [end for end in interval if end is not None]
     width = abs(ends[1] - ends[0]) if len(ends) == 2 else 0
     digits = max(3, 2 + math.floor(math.log10(max(map(abs, ends)) / width))) if width else 3
-    return " to ".join("open" if end is None else significant(end, min(digits, 8)) for end in interval)
+    return " to ".join(
+        "open" if end is None else significant(end, min(digits, 8)) for end in interval
+    )
 
 
 def title_of(series: str) -> str:
-    return "Diameters" if series == SIZE else series.upper() if len(series) <= 3 else series.capitalize()
+    return (
+        "Diameters"
+        if series == SIZE
+        else series.upper()
+        if len(series) <= 3
+        else series.capitalize()
+    )
 
 
 def units_of(result: FitResult, series: str) -> str:
@@ -166,14 +178,21 @@ def units_of(result: FitResult, series: str) -> str:
 
 
 def describe_noise(noise: Noise) -> str:
-    parts = {"additive": significant(noise.additive, 2), "proportional": f"{significant(100 * noise.proportional, 2)}%"}
+    parts = {
+        "additive": significant(noise.additive, 2),
+        "proportional": f"{significant(100 * noise.proportional, 2)}%",
+    }
     return parts.get(noise.kind) or " and ".join(parts.values())
 
 
 def status(result: FitResult, name: str, field: str) -> str:
     if name not in result.standard_errors:
         return "fixed" if {name, field} & set(result.settings.fix) else "not fitted"
-    rests_on = result.scores if len(result.start_losses) == 1 else [specs(result.model)[field].fit or ESTRADIOL]
+    rests_on = (
+        result.scores
+        if len(result.start_losses) == 1
+        else [specs(result.model)[field].fit or ESTRADIOL]
+    )
     if any(map(result.is_poor, rests_on)):
         return "poor fit"
     return "poorly determined" if name in result.poorly_determined else "fitted"
@@ -187,15 +206,25 @@ def parameter_rows(result: FitResult) -> list[ParameterRow]:
         interval = span(result.intervals[name]) if name in result.intervals else ""
         if remark == "fitted":
             error = result.standard_errors[name]
-            shown, interval, remark = justified(value, error), interval or f"± {significant(error, 1)}", ""
+            shown, interval, remark = (
+                justified(value, error),
+                interval or f"± {significant(error, 1)}",
+                "",
+            )
         elif remark == "fixed":
             shown = f"{value:g}"
         else:  # the errors of a poor fit would only say how precisely the wrong curve is placed
-            shown = "?" if field == "s0" else f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
+            shown = (
+                "?" if field == "s0" else f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
+            )
             interval = "" if remark == "poor fit" else interval
         if remark != "not fitted":
             label = name if follicle is None else f"{name} ({result.follicles[follicle]})"
-            rows.append(ParameterRow(label, shown, interval, declared[field].units, remark, declared[field].meaning))
+            rows.append(
+                ParameterRow(
+                    label, shown, interval, declared[field].units, remark, declared[field].meaning
+                )
+            )
     return rows
 
 
@@ -212,14 +241,22 @@ def findings(result: FitResult) -> list[str]:
         correlation = "" if score.r is None else f", R = {score.r:.4f}"
         lines.append(f"{title_of(name)}: RMSD {rmsd}{correlation}, {score.n} points")
         if name in result.noise and result.noise[name].kind in NOISE_KINDS:
-            lines[-1] += f"; {result.noise[name].kind} noise of {describe_noise(result.noise[name])}"
+            lines[-1] += (
+                f"; {result.noise[name].kind} noise of {describe_noise(result.noise[name])}"
+            )
     if result.aicc is not None:
         lines.append(f"AICc: {result.aicc:.1f}")
     if result.dominant_follicles is not None:
         lines.append(f"Dominant follicles predicted: {result.dominant_follicles}")
     if boot := result.bootstrap:
-        if shares := [f"{count}: {share:.1%}" for count, share in enumerate(boot.dominant_probabilities) if share]:
-            lines.append(f"Share of refits with each number of dominant follicles: {', '.join(shares)}")
+        if shares := [
+            f"{count}: {share:.1%}"
+            for count, share in enumerate(boot.dominant_probabilities)
+            if share
+        ]:
+            lines.append(
+                f"Share of refits with each number of dominant follicles: {', '.join(shares)}"
+            )
         for name, value in boot.events.items():
             shown = "not within the observed days" if value is None else significant(value, 3)
             lines.append(f"{_EVENTS[name]}: {shown} (95%: {span(boot.event_intervals[name])})")
@@ -229,7 +266,9 @@ def findings(result: FitResult) -> list[str]:
 def verdict_lines(result: FitResult, command: Callable[[str], str] | None = None) -> list[str]:
     """Return the verdicts, poor ones first. `command` turns flags into advice, which is otherwise for Python."""
     lines = []
-    for series, verdict in sorted(result.verdicts.items(), key=lambda item: item[1].rating != "poor"):
+    for series, verdict in sorted(
+        result.verdicts.items(), key=lambda item: item[1].rating != "poor"
+    ):
         rating = "cannot judge the" if verdict.rating == "unknown" else verdict.rating
         line = f"{title_of(series)}: {rating} fit. {verdict.evidence}"
         if verdict.rating == "poor":
@@ -240,11 +279,16 @@ def verdict_lines(result: FitResult, command: Callable[[str], str] | None = None
 
 
 def opening(result: FitResult, command: Callable[[str], str] | None = None) -> list[str]:
-    return [f"Fit of {result.cow.label}, from day {result.start_day:.4g}", *verdict_lines(result, command)]
+    return [
+        f"Fit of {result.cow.label}, from day {result.start_day:.4g}",
+        *verdict_lines(result, command),
+    ]
 
 
 def parameter_table(result: FitResult) -> list[ParameterRow]:
-    heading = ParameterRow("parameter", "value", uncertainty_heading(result), "units", "", "meaning")
+    heading = ParameterRow(
+        "parameter", "value", uncertainty_heading(result), "units", "", "meaning"
+    )
     return [heading, *parameter_rows(result)]
 
 
@@ -253,11 +297,24 @@ def notes(result: FitResult) -> list[str]:
 
 
 def remarks(result: FitResult) -> list[str]:
-    return [*(f"Warning: {text}" for text in result.cautions()), *(f"Note: {text}" for text in notes(result))]
+    return [
+        *(f"Warning: {text}" for text in result.cautions()),
+        *(f"Note: {text}" for text in notes(result)),
+    ]
 
 
-def describe(result: FitResult, command: Callable[[str], str] | None = None, measures: Sequence[str] = ()) -> str:
-    table = aligned([row[:-1] for row in parameter_table(result)])  # the meanings are too wide for a terminal
+def describe(
+    result: FitResult, command: Callable[[str], str] | None = None, measures: Sequence[str] = ()
+) -> str:
+    table = aligned(
+        [row[:-1] for row in parameter_table(result)]
+    )  # the meanings are too wide for a terminal
     return "\n".join(
-        [*wrapped(opening(result, command)), *measures, *table, *findings(result), *wrapped(remarks(result))]
+        [
+            *wrapped(opening(result, command)),
+            *measures,
+            *table,
+            *findings(result),
+            *wrapped(remarks(result)),
+        ]
     )

@@ -71,16 +71,22 @@ class Settings:
         given = {name: value for name, value in options.items() if value is not None}
         for name in ("fix", "bounds", "noise", "priors"):
             require(
-                hasattr(given.setdefault(name, {}) or {}, "items"), f"{name} must be a dict, as in {_EXAMPLES[name]}."
+                hasattr(given.setdefault(name, {}) or {}, "items"),
+                f"{name} must be a dict, as in {_EXAMPLES[name]}.",
             )
-            convert = {"fix": _numbers, "bounds": _range, "noise": _noise_kind, "priors": _prior}[name]
+            convert = {"fix": _numbers, "bounds": _range, "noise": _noise_kind, "priors": _prior}[
+                name
+            ]
             given[name] = {key: convert(key, value) for key, value in (given[name] or {}).items()}
         given["noise"] = {series_name(name): kind for name, kind in given["noise"].items()}
         free = given.get("free", ())
         require(hasattr(free, "__iter__"), "free must be a list of names, as in free=['s0'].")
         given["free"] = [free] if isinstance(free, str) else list(map(str, free))
         for name in options.keys() & {"joint", "gauss_newton"}:
-            require(options[name] in (True, False, None), f"{name} must be True or False, not {options[name]!r}.")
+            require(
+                options[name] in (True, False, None),
+                f"{name} must be True or False, not {options[name]!r}.",
+            )
             given[name] = bool(options[name])
         if not given.get("gauss_newton", True):
             given.setdefault("steps", 2000)
@@ -100,22 +106,45 @@ class Settings:
         require(self.steps >= 0, "steps must not be negative.")
         require(20 <= self.resamples <= 100_000, "resamples must lie between 20 and 100,000.")
         require(
-            self.cells is None or (self.cells >= 16 and self.cells % 8 == 0), "cells must be a multiple of 8, from 16."
+            self.cells is None or (self.cells >= 16 and self.cells % 8 == 0),
+            "cells must be a multiple of 8, from 16.",
         )
         limit, first, last = self.detection_limit, self.from_day, self.to_day
-        require(limit is None or 0 < limit < math.inf, "The detection limit must be a positive number of mm.")
-        require(all(day is None or math.isfinite(day) for day in (first, last)), "--from and --to must be finite.")
-        require(first is None or last is None or first < last, "The wave must begin (--from) before it ends (--to).")
+        require(
+            limit is None or 0 < limit < math.inf,
+            "The detection limit must be a positive number of mm.",
+        )
+        require(
+            all(day is None or math.isfinite(day) for day in (first, last)),
+            "--from and --to must be finite.",
+        )
+        require(
+            first is None or last is None or first < last,
+            "The wave must begin (--from) before it ends (--to).",
+        )
         if self.intervals not in (None, *INTERVALS):
             raise unknown_name("kind of interval", str(self.intervals), INTERVALS)
 
     def spans(self, day: float) -> bool:
         """Return whether a day lies between `from_day` and `to_day`."""
-        return (self.from_day is None or self.from_day <= day) and (self.to_day is None or day <= self.to_day)
+        return (self.from_day is None or self.from_day <= day) and (
+            self.to_day is None or day <= self.to_day
+        )
 
     def of_objective(self) -> FitOptions:
         """Return the options that define what is minimised, and not how it is searched."""
-        names = ("fix", "free", "bounds", "from_day", "to_day", "detection_limit", "noise", "priors", "solver", "cells")
+        names = (
+            "fix",
+            "free",
+            "bounds",
+            "from_day",
+            "to_day",
+            "detection_limit",
+            "noise",
+            "priors",
+            "solver",
+            "cells",
+        )
         return {name: getattr(self, name) for name in names}  # type: ignore[return-value]
 
 
@@ -150,10 +179,21 @@ def _prior(name: str, given: Any) -> Prior | None:
     if given is None:
         return None
     is_triple = isinstance(given, tuple | list) and len(given) == 3
-    require(is_triple, f"The prior of {name} is a kind, a centre and a spread, as in {_EXAMPLES['priors']}.")
-    kind, (centre, spread) = given[0], (real_number(f"The prior of {name}", number) for number in given[1:])
+    require(
+        is_triple,
+        f"The prior of {name} is a kind, a centre and a spread, as in {_EXAMPLES['priors']}.",
+    )
+    kind, (centre, spread) = (
+        given[0],
+        (real_number(f"The prior of {name}", number) for number in given[1:]),
+    )
     if kind not in PRIOR_KINDS:
         raise unknown_name("kind of prior", str(kind), PRIOR_KINDS)
-    require(math.isfinite(centre) and 0 < spread < math.inf, f"The prior of {name} needs a positive, finite spread.")
-    require(kind == "normal" or centre > 0, f"The log-normal prior of {name} needs a positive median.")
+    require(
+        math.isfinite(centre) and 0 < spread < math.inf,
+        f"The prior of {name} needs a positive, finite spread.",
+    )
+    require(
+        kind == "normal" or centre > 0, f"The log-normal prior of {name} needs a positive median."
+    )
     return kind, centre, spread

@@ -90,7 +90,9 @@ class Space:
     def log(self) -> Flags:
         """Which coordinates are logarithms."""
         is_log = [spec.search.log and spec.lower >= 0 for spec in self.specs.values()]
-        return np.repeat(np.array(is_log, bool), [span.stop - span.start for span in self.span.values()])
+        return np.repeat(
+            np.array(is_log, bool), [span.stop - span.start for span in self.span.values()]
+        )
 
     @functools.cached_property
     def free(self) -> Flags:
@@ -100,7 +102,9 @@ class Space:
         return self.specs[self.slots[self.names[index]].field]
 
     def indices(self, fields: Collection[str]) -> np.ndarray:
-        return np.array([k for k, slot in enumerate(self.slots.values()) if slot.field in fields], int)
+        return np.array(
+            [k for k, slot in enumerate(self.slots.values()) if slot.field in fields], int
+        )
 
     def split(self, vectors: AnyArray) -> dict[str, AnyArray]:
         """Return each field as a slice of the last axis, which has length 1 for a single number."""
@@ -109,18 +113,31 @@ class Space:
     def fields_of(self, values: AnyArray, follicles: int | None = None) -> dict[str, AnyArray]:
         """Return the model's fields, for its first `follicles`."""
         parts = self.split(values).items()
-        return {f: part[..., :follicles] if self.specs[f].per_follicle else part[..., 0] for f, part in parts}
+        return {
+            f: part[..., :follicles] if self.specs[f].per_follicle else part[..., 0]
+            for f, part in parts
+        }
 
     def model_at(self, values: Vectors, follicles: int | None = None) -> Model:
-        return with_fields(self.model, {f: as_float_array(v) for f, v in self.fields_of(values, follicles).items()})
+        return with_fields(
+            self.model, {f: as_float_array(v) for f, v in self.fields_of(values, follicles).items()}
+        )
 
     def scale(self, field: str, values: Mapping[str, AnyArray]) -> AnyArray:
         spec = self.specs[field]
-        return spec.search.scale(values) if spec.search.scale else values[spec.below] if spec.below else 1.0
+        return (
+            spec.search.scale(values)
+            if spec.search.scale
+            else values[spec.below]
+            if spec.below
+            else 1.0
+        )
 
     def scales(self, values: Vectors) -> Vectors:
         parts = self.split(values)
-        return np.concatenate([np.broadcast_to(self.scale(f, parts), part.shape) for f, part in parts.items()], -1)
+        return np.concatenate(
+            [np.broadcast_to(self.scale(f, parts), part.shape) for f, part in parts.items()], -1
+        )
 
     def moved_with(self, fields: Collection[str]) -> list[str]:
         """Return these fields, and those that move with them because their coordinates are ratios."""
@@ -154,10 +171,20 @@ class Space:
         values: dict[str, AnyArray] = {}
         for field in self.fields:
             span, cap = self.span[field], self.specs[field].below
-            lower, upper, relative = self.lower[..., span], self.upper[..., span], self.relative[..., span]
-            value = xp.where(lower < upper, ratios[..., span], lower) * xp.where(relative, self.scale(field, values), 1)
+            lower, upper, relative = (
+                self.lower[..., span],
+                self.upper[..., span],
+                self.relative[..., span],
+            )
+            value = xp.where(lower < upper, ratios[..., span], lower) * xp.where(
+                relative, self.scale(field, values), 1
+            )
             if cap:
-                value = xp.where((lower < upper) | relative, xp.minimum(value, values[cap] * (1 - MARGIN / 2)), value)
+                value = xp.where(
+                    (lower < upper) | relative,
+                    xp.minimum(value, values[cap] * (1 - MARGIN / 2)),
+                    value,
+                )
             values[field] = value
         return xp.concatenate([values[field] for field in self.span], axis=-1)
 
@@ -169,9 +196,15 @@ class Space:
         """
         xp = namespace(coordinates)
         unit_steps = np.eye(coordinates.shape[1])[entries][:, None]
-        steps = _DIFFERENCE * unit_steps * xp.where(self.log[None], 1, xp.maximum(1, xp.abs(coordinates)))[None]
+        steps = (
+            _DIFFERENCE
+            * unit_steps
+            * xp.where(self.log[None], 1, xp.maximum(1, xp.abs(coordinates)))[None]
+        )
         space = self if xp is np else self.map(lambda array: array[None])
-        above, below = xp.split(space.decode(xp.concatenate([coordinates[None] + steps, coordinates[None] - steps])), 2)
+        above, below = xp.split(
+            space.decode(xp.concatenate([coordinates[None] + steps, coordinates[None] - steps])), 2
+        )
         # A value that does not move may be infinite.
         change = xp.where(above == below, 0, above) - xp.where(above == below, 0, below)
         return (change / (2 * steps.sum(axis=2, keepdims=True))).swapaxes(0, 1)
@@ -191,7 +224,9 @@ class Space:
             return xp.zeros_like(values)
         centre, precision, is_log = self.prior
         values = xp.where(precision > 0, values, 1)
-        return (xp.where(is_log, xp.log(xp.where(is_log, values, 1)), values) - centre) * xp.sqrt(precision)
+        return (xp.where(is_log, xp.log(xp.where(is_log, values, 1)), values) - centre) * xp.sqrt(
+            precision
+        )
 
     def prior_information(self, values: Vectors) -> Vectors:
         """Return the precision that the priors add to each parameter's coordinate."""
@@ -212,14 +247,20 @@ class Space:
         if cap := self.spec(k).below:
             follicle = self.slots[self.names[k]].follicle if self.specs[cap].per_follicle else 0
             at = self.span[cap].start + (follicle or 0)
-            high = min(high, (self.extent(at, values)[1] if self.free[at] else values[at]) * (1 - 2 * MARGIN))
+            high = min(
+                high,
+                (self.extent(at, values)[1] if self.free[at] else values[at]) * (1 - 2 * MARGIN),
+            )
         if self.log[k]:
             return max(low, value / _REACH), min(high, value * _REACH)
         return max(low, value - _REACH * self.unit[k]), min(high, value + _REACH * self.unit[k])
 
     def map(self, function: Callable[..., AnyArray], *others: "Space") -> "Space":
         """Apply a function to each array of bounds, units and priors, and leave the model as it is."""
-        arrays = ((space.lower, space.upper, space.relative, space.unit, space.prior) for space in (self, *others))
+        arrays = (
+            (space.lower, space.upper, space.relative, space.unit, space.prior)
+            for space in (self, *others)
+        )
         return self._with_arrays(*jax.tree.map(function, *arrays))
 
     def bounded(self, lower: Vectors, upper: Vectors, relative: Flags) -> "Space":
@@ -236,7 +277,9 @@ class Space:
     def pinned(self, which: Flags, values: Vectors) -> "Space":
         """Return the space with these coordinates fixed where they are."""
         ratios = self.ratios(values)
-        return self.bounded(np.where(which, ratios, self.lower), np.where(which, ratios, self.upper), self.relative)
+        return self.bounded(
+            np.where(which, ratios, self.lower), np.where(which, ratios, self.upper), self.relative
+        )
 
     def holding(self, which: Flags, values: Vectors) -> "Space":
         """Return the space with these parameters fixed at these values, whatever the others do."""
@@ -247,12 +290,16 @@ class Space:
         """Return the space in which no free coordinate is a ratio, for derivatives by the named parameters."""
         ratio = self.free & self.relative
         return self.bounded(
-            np.where(ratio, 0, self.lower), np.where(ratio, math.inf, self.upper), self.relative & ~ratio
+            np.where(ratio, 0, self.lower),
+            np.where(ratio, math.inf, self.upper),
+            self.relative & ~ratio,
         )
 
     def with_room(self) -> "Space":
         """Return the space with each lower bound raised above whatever must stay below that parameter."""
-        lower, upper, relative = (array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative))
+        lower, upper, relative = (
+            array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative)
+        )
         for field in reversed(self.fields):
             if cap := self.specs[field].below:
                 capped, span = self.span[field], self.span[cap]
@@ -272,8 +319,14 @@ def constrain(free: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
     xp, has_lower, has_upper = namespace(free), np.isfinite(lower), np.isfinite(upper)
     low, high = np.where(has_lower, lower, 0), np.where(has_upper, upper, 0)
     rising, falling = xp.exp(xp.minimum(free, 300)), xp.exp(xp.minimum(-free, 300))
-    between = xp.where(free < 0, low + (high - low) / (1 + falling), high - (high - low) / (1 + rising))
-    return xp.where(has_lower, xp.where(has_upper, between, low + rising), xp.where(has_upper, high - falling, free))
+    between = xp.where(
+        free < 0, low + (high - low) / (1 + falling), high - (high - low) / (1 + rising)
+    )
+    return xp.where(
+        has_lower,
+        xp.where(has_upper, between, low + rising),
+        xp.where(has_upper, high - falling, free),
+    )
 
 
 def unconstrain(value: AnyArray, lower: AnyArray, upper: AnyArray) -> np.ndarray:

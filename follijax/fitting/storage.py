@@ -22,7 +22,15 @@ from follijax.models.presets import BUILT_IN
 from follijax.solvers.identity import describe_model, is_built_in_model
 
 FORMAT = 3
-_AS_THEY_ARE = ("start_day", "aicc", "dominant_follicles", "standard_errors", "start_losses", "versions", "fingerprint")
+_AS_THEY_ARE = (
+    "start_day",
+    "aicc",
+    "dominant_follicles",
+    "standard_errors",
+    "start_losses",
+    "versions",
+    "fingerprint",
+)
 _OF_WAVES: Document = {"species": None, "dominant_mm": None, "ranks": {}, "linked": False}
 _LISTS = ("warnings", "assumptions", "poorly_determined")
 
@@ -47,7 +55,10 @@ def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
 
 
 def document_of(result: FitResult) -> Json:
-    cow, values = result.cow, {field: getattr(result.model, field).tolist() for field in specs(result.model)}
+    cow, values = (
+        result.cow,
+        {field: getattr(result.model, field).tolist() for field in specs(result.model)},
+    )
     by_follicle = {field: value for field, value in values.items() if isinstance(value, list)}
     document = {
         "format": FORMAT,
@@ -56,10 +67,17 @@ def document_of(result: FitResult) -> Json:
         "model": describe_model(result.model) | {"built_in": is_built_in_model(result.model)},
         "parameters": {field: value for field, value in values.items() if field not in by_follicle},
         "follicles": {
-            name: {field: by_follicle[field][k] for field in by_follicle} for k, name in enumerate(result.follicles)
+            name: {field: by_follicle[field][k] for field in by_follicle}
+            for k, name in enumerate(result.follicles)
         },
-        **{name: getattr(result, name) for name in (SIZE, ESTRADIOL, "scores", "intervals", *_LISTS, *_AS_THEY_ARE)},
-        **{name: getattr(result, name) for name in ("verdicts", "noise", "trade_offs", "profiles", "bootstrap")},
+        **{
+            name: getattr(result, name)
+            for name in (SIZE, ESTRADIOL, "scores", "intervals", *_LISTS, *_AS_THEY_ARE)
+        },
+        **{
+            name: getattr(result, name)
+            for name in ("verdicts", "noise", "trade_offs", "profiles", "bootstrap")
+        },
         "seed": result.settings.seed,
         "settings": dataclasses.asdict(result.settings),
         "observations": cow.measurements,
@@ -113,7 +131,9 @@ def result_of(document: Document, template: Model | None) -> FitResult:
         "histograms": [],
         "fingerprint": None,
     } | _OF_WAVES
-    result = _result(added_in_format_3 | (_from_format_1(document) if is_first_format else document), template)
+    result = _result(
+        added_in_format_3 | (_from_format_1(document) if is_first_format else document), template
+    )
     if not is_built_in_model(result.model) and (mismatch := _mismatch(result)):
         require(is_first_format, f"{mismatch} Its equations are not the ones that were fitted.")
         # Format 1 could hold an RMSD that its own model does not give, and must still open.
@@ -128,7 +148,9 @@ def _from_format_1(document: Document) -> Document:
 
 
 def _mismatch(result: FitResult) -> str | None:
-    objective = Objective(result.cow, result.model, tolerance=1e-10, **result.settings.of_objective())
+    objective = Objective(
+        result.cow, result.model, tolerance=1e-10, **result.settings.of_objective()
+    )
     again = objective.scores(result.model)
     for name, score in result.scores.items():
         level = max((abs(row.value) for row in objective.rows if row.series == name), default=0)
@@ -143,8 +165,15 @@ def _mismatch(result: FitResult) -> str | None:
 
 def _model(document: Document, template: Model | None) -> Model:
     follicles, described = list(document["follicles"].values()), document["model"]
-    by_follicle = {field: [follicle[field] for follicle in follicles] for field in follicles[0]} if follicles else {}
-    values = {field: as_float_array(value) for field, value in (document["parameters"] | by_follicle).items()}
+    by_follicle = (
+        {field: [follicle[field] for follicle in follicles] for field in follicles[0]}
+        if follicles
+        else {}
+    )
+    values = {
+        field: as_float_array(value)
+        for field, value in (document["parameters"] | by_follicle).items()
+    }
     if template is None:
         require(
             described["built_in"],
@@ -152,9 +181,14 @@ def _model(document: Document, template: Model | None) -> Model:
         )
         template = BUILT_IN[described["class"]](**values, **described["options"])
     template = with_events_for(template, list(values))
-    added = {field: spec.formerly for field, spec in specs(template).items() if spec.formerly is not None}
+    added = {
+        field: spec.formerly for field, spec in specs(template).items() if spec.formerly is not None
+    }
     values = {field: as_float_array(value) for field, value in added.items()} | values
-    require(set(values) == set(specs(template)), f"its parameters are not those of {type(template).__name__}.")
+    require(
+        set(values) == set(specs(template)),
+        f"its parameters are not those of {type(template).__name__}.",
+    )
     samples = described.get("inputs", {})
     filled = {
         name: with_samples(given, **samples.get(name, {"days": None, "values": None}))
@@ -165,7 +199,8 @@ def _model(document: Document, template: Model | None) -> Model:
     for key in ("options", "other_fields_sha256") if document["format"] > 1 else ():
         same = describe_model(model).get(key) == described.get(key)
         require(
-            same, f"it was fitted with a {described['class']} whose fields, beside the parameters, are not this one's."
+            same,
+            f"it was fitted with a {described['class']} whose fields, beside the parameters, are not this one's.",
         )
     return model
 
@@ -176,7 +211,9 @@ def _result(document: Document, template: Model | None) -> FitResult:
         kind: {name: as_float_array(value).tolist() for name, value in settings[kind].items()}
         for kind in ("fix", "bounds")
     }
-    numbers["priors"] = {name: prior and list(prior) for name, prior in settings.get("priors", {}).items()}
+    numbers["priors"] = {
+        name: prior and list(prior) for name, prior in settings.get("priors", {}).items()
+    }
     if resampled:
         bands = {name: Band(**ends) for name, ends in resampled["bands"].items()}
         intervals = {name: Interval(**ends) for name, ends in resampled["event_intervals"].items()}
@@ -188,8 +225,13 @@ def _result(document: Document, template: Model | None) -> FitResult:
         document["wave"],
         series={name: [Sample(**row) for row in rows] for name, rows in document["series"].items()},
         histograms=[Histogram(**histogram) for histogram in document["histograms"]],
-        outside={name: [Sample(**row) for row in rows] for name, rows in document["outside"].items()},
-        **{name: document[name] for name in ("group", "period", "units", "ablated", "covariates", *_OF_WAVES)},
+        outside={
+            name: [Sample(**row) for row in rows] for name, rows in document["outside"].items()
+        },
+        **{
+            name: document[name]
+            for name in ("group", "period", "units", "ablated", "covariates", *_OF_WAVES)
+        },
     )
     return FitResult(
         cow=cow,

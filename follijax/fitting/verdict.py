@@ -21,7 +21,10 @@ _CLEARLY_LARGER = 1.75  # than the scatter: a smaller misfit is of no concern, h
 _FAR_LARGER = 3.0  # this needs no runs to be poor
 IN_RUNS = "and come in long runs"
 _RUNS_Z = -1.645  # too few runs, at 5%
-_FINEST_SIZE, _FINEST_LEVEL = 0.012, 0.05  # of the largest value: calipers and assays resolve no better
+_FINEST_SIZE, _FINEST_LEVEL = (
+    0.012,
+    0.05,
+)  # of the largest value: calipers and assays resolve no better
 
 
 class _Misses(NamedTuple):
@@ -45,7 +48,9 @@ def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
     for name in found.stage.series:
         verdict = (_of_histograms if name == MATURITY else _verdict)(problem, found, name)
         if found.best.undefined and verdict.rating == "good":
-            verdict = Verdict("unknown", f"{verdict.evidence} But the search met derivatives that are NaN.")
+            verdict = Verdict(
+                "unknown", f"{verdict.evidence} But the search met derivatives that are NaN."
+            )
         verdicts[name] = verdict
     return verdicts
 
@@ -53,7 +58,9 @@ def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
 def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdict:
     """The noise of counts is known, and is 1 on the scale on which they are fitted. An empty bin has the value 1."""
     (value, measured, _), predicted = problem.readings[series], found.best.predicted[series]
-    ratio = math.sqrt(np.mean((value - predicted)[measured & (np.maximum(value, predicted) > 1.5)] ** 2))
+    ratio = math.sqrt(
+        np.mean((value - predicted)[measured & (np.maximum(value, predicted) > 1.5)] ** 2)
+    )
     evidence = f"The residuals are {ratio:.1f} times the noise of counting."
     if ratio <= _FAR_LARGER:
         return Verdict("good" if ratio <= _CLEARLY_LARGER else "unknown", evidence)
@@ -63,17 +70,26 @@ def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdic
 
 def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
     (value, measured, _), predicted = problem.readings[series], found.best.predicted[series]
-    deviation = standard_deviation(found.best.noise[series], as_rows(predicted)).reshape(value.shape)
+    deviation = standard_deviation(found.best.noise[series], as_rows(predicted)).reshape(
+        value.shape
+    )
     weights = deviation[measured].max() / deviation
     curves = [
         _Misses(problem.days[seen], observed[seen], (observed - fitted)[seen], weight[seen])
-        for observed, fitted, seen, weight in zip(value.T, predicted.T, measured.T, weights.T, strict=True)
+        for observed, fitted, seen, weight in zip(
+            value.T, predicted.T, measured.T, weights.T, strict=True
+        )
     ]
     residuals = np.concatenate([curve.residuals * curve.weights for curve in curves])
     freedom = problem.degrees_of_freedom(found.stage) * len(residuals) / problem.points(found.stage)
     # Bends inflate the scatter of the data, and a misfit that of the residuals. The smaller is nearer to the noise.
     bumps = [
-        np.concatenate([scatter_about_neighbours(curve.days, getattr(curve, kind), curve.weights) for curve in curves])
+        np.concatenate(
+            [
+                scatter_about_neighbours(curve.days, getattr(curve, kind), curve.weights)
+                for curve in curves
+            ]
+        )
         for kind in ("measured", "residuals")
     ]
     if min(freedom, len(bumps[0])) < _FEWEST:
@@ -111,13 +127,18 @@ def _advice(problem: Problem, found: SearchResult, series: str) -> _Advice:
         return wider
     if series == ESTRADIOL and not follows_cycles:
         return _Advice(
-            "estradiol has a shape that this model cannot give, such as a rise before ovulation", *life_cycle
+            "estradiol has a shape that this model cannot give, such as a rise before ovulation",
+            *life_cycle,
         )
     if series != SIZE:
         return _Advice(f"{series} has a shape that this model does not follow", *more_starts)
     if not follows_cycles:
-        return _Advice("the follicles grow or shrink in a way that this model cannot follow", *life_cycle)
-    return _Advice("follicles were mixed up between scans, or the search missed the best fit", *more_starts)
+        return _Advice(
+            "the follicles grow or shrink in a way that this model cannot follow", *life_cycle
+        )
+    return _Advice(
+        "follicles were mixed up between scans, or the search missed the best fit", *more_starts
+    )
 
 
 def _beyond_one_wave(problem: Problem) -> str | None:
@@ -133,12 +154,29 @@ def _beyond_one_wave(problem: Problem) -> str | None:
 def _wider_bound(problem: Problem, found: SearchResult) -> _Advice | None:
     """Return a bound that holds the fit back, and that the model's domain leaves room to move."""
     space = found.space
-    for side, k in [(side, k) for side, stuck in at_bounds(found).items() for k in stuck if not space.relative[k]]:
-        name, spec, low, high = problem.space.names[k], problem.space.spec(k), space.lower[k], space.upper[k]
+    for side, k in [
+        (side, k)
+        for side, stuck in at_bounds(found).items()
+        for k in stuck
+        if not space.relative[k]
+    ]:
+        name, spec, low, high = (
+            problem.space.names[k],
+            problem.space.spec(k),
+            space.lower[k],
+            space.upper[k],
+        )
         width = min(high - low, 4 * space.unit[k] if math.isinf(high - low) else math.inf)
-        low, high = (max(spec.lower, low - width), high) if side == "lower" else (low, min(spec.upper, high + width))
+        low, high = (
+            (max(spec.lower, low - width), high)
+            if side == "lower"
+            else (low, min(spec.upper, high + width))
+        )
         if low < space.lower[k] - width / 100 or high > space.upper[k] + width / 100:
-            ends = [f"{end if abs(end) > 1e-5 * width else max(spec.lower, 0):.4g}" for end in (low, high)]
+            ends = [
+                f"{end if abs(end) > 1e-5 * width else max(spec.lower, 0):.4g}"
+                for end in (low, high)
+            ]
             return _Advice(
                 f"{name} is at its {side} bound",
                 f"--bounds {name}={':'.join(ends)}",

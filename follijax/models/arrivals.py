@@ -32,19 +32,37 @@ def draw_arrivals(
     """
     rate, size, maturity, vigour_spread, need_spread = (
         float(np.asarray(getattr(model, name)))
-        for name in ("arrival_rate", "arrival_size", "arrival_maturity", "vigour_spread", "need_spread")
+        for name in (
+            "arrival_rate",
+            "arrival_size",
+            "arrival_maturity",
+            "vigour_spread",
+            "need_spread",
+        )
     )
     require(rate <= _MOST_A_DAY / 2.4, f"arrival_rate can be at most {_MOST_A_DAY / 2.4:g} a day.")
     shape = len(lengths), _MOST_A_DAY
-    counts = np.sum(np.cumsum(rng.exponential(size=shape), axis=1) < rate * lengths[:, None], axis=1)
+    counts = np.sum(
+        np.cumsum(rng.exponential(size=shape), axis=1) < rate * lengths[:, None], axis=1
+    )
     x, (vigour, need) = size * rng.uniform(*_SIZE_RANGE, shape), rng.standard_normal((2, *shape))
-    return counts, Arrivals(x, np.full(shape, maturity), np.exp(vigour_spread * vigour), np.exp(need_spread * need))
+    return counts, Arrivals(
+        x, np.full(shape, maturity), np.exp(vigour_spread * vigour), np.exp(need_spread * need)
+    )
 
 
-def with_follicles(model: ClosedCycle, rows: Sequence[Sequence[float]], protocol: Doses | None = None) -> ClosedCycle:
+def with_follicles(
+    model: ClosedCycle, rows: Sequence[Sequence[float]], protocol: Doses | None = None
+) -> ClosedCycle:
     """Return the model with these follicles. Each row is a day of entry, and then the fields of `Arrivals`."""
     entry_day, x, s_bar, vigour, fsh_need = np.transpose(rows)
-    arrays = {"entry_day": entry_day, "x0": x, "s0": x * s_bar, "vigour": vigour, "fsh_need": fsh_need}
+    arrays = {
+        "entry_day": entry_day,
+        "x0": x,
+        "s0": x * s_bar,
+        "vigour": vigour,
+        "fsh_need": fsh_need,
+    }
     fields = {name: as_float_array(values) for name, values in arrays.items()}
     return with_fields(model, fields | {"removal_day": None, "protocol": protocol})
 
@@ -53,5 +71,10 @@ def with_random_follicles(model: ClosedCycle, days: int) -> ClosedCycle:
     """Return the model with the follicles that arrive in so many days, which are the same on every call."""
     counts, traits = draw_arrivals(model, np.ones(days), np.random.default_rng(0))
     return with_follicles(
-        model, [(day, *(trait[day, k] for trait in traits)) for day in range(days) for k in range(counts[day])]
+        model,
+        [
+            (day, *(trait[day, k] for trait in traits))
+            for day in range(days)
+            for k in range(counts[day])
+        ],
     )

@@ -68,15 +68,23 @@ class Model(eqx.Module):
                 require(isinstance(given, Input), f"{name} takes fj.Input(days, values).")
                 require(name in inputs(model), f"{name} is not an input of this model.")
                 kind = Doses if isinstance(inputs(model)[name], Doses) else Input
-                require(isinstance(given, Doses) == (kind is Doses), f"{name} takes fj.{kind.__name__}.")
+                require(
+                    isinstance(given, Doses) == (kind is Doses), f"{name} takes fj.{kind.__name__}."
+                )
                 fields[name] = given  # type: ignore[assignment]
                 continue
             if name not in known and name not in declared:
                 raise unknown_name("parameter", name, known)
             field, follicle = known.get(name, Slot(name, None))
             value = as_float_array(given)
-            shape = (follicle_count(model),) if declared[field].per_follicle and follicle is None else ()
-            require(value.shape in ((), shape), f"{name} takes {shape[0] if shape else 1} value(s).")
+            shape = (
+                (follicle_count(model),)
+                if declared[field].per_follicle and follicle is None
+                else ()
+            )
+            require(
+                value.shape in ((), shape), f"{name} takes {shape[0] if shape else 1} value(s)."
+            )
             if follicle is not None:
                 old = getattr(with_fields(model, fields), field)
                 value = jnp.where(np.arange(len(old)) == follicle, value, old)
@@ -87,9 +95,15 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         def shown(value: object) -> str:
-            if isinstance(value, jax.Array | np.ndarray) and not is_traced(value) and value.ndim < 2:
+            if (
+                isinstance(value, jax.Array | np.ndarray)
+                and not is_traced(value)
+                and value.ndim < 2
+            ):
                 style = {"float_kind": "{:.6g}".format}
-                return np.array2string(np.asarray(value), 100, separator=", ", formatter=style, threshold=40)  # type: ignore[arg-type]
+                return np.array2string(
+                    np.asarray(value), 100, separator=", ", formatter=style, threshold=40
+                )  # type: ignore[arg-type]
             return repr(value) if isinstance(value, Input) else eqx.tree_pformat(value)
 
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -98,8 +112,13 @@ class Model(eqx.Module):
             for name, value in values.items()
             if value is not None and not (isinstance(value, tuple) and not value)
         }
-        lines = "".join(f"  {name}={shown(value)},".replace("\n", "\n  ") + "\n" for name, value in given.items())
-        return printable(f"{type(self).__name__}(\n{lines})" if lines else f"{type(self).__name__}()")
+        lines = "".join(
+            f"  {name}={shown(value)},".replace("\n", "\n  ") + "\n"
+            for name, value in given.items()
+        )
+        return printable(
+            f"{type(self).__name__}(\n{lines})" if lines else f"{type(self).__name__}()"
+        )
 
 
 class OdeModel(Model):
@@ -155,12 +174,18 @@ def follicle_count(model: Model) -> int:
 
 @functools.lru_cache(maxsize=64)
 def _declared(kind: type[Model]) -> dict[str, Spec]:
-    return {f.name: f.metadata["follijax"] for f in dataclasses.fields(kind) if "follijax" in f.metadata}
+    return {
+        f.name: f.metadata["follijax"] for f in dataclasses.fields(kind) if "follijax" in f.metadata
+    }
 
 
 def specs(model: Model) -> dict[str, Spec]:
     """The parameters that are not None, the shared ones before those of single follicles."""
-    present = [(field, spec) for field, spec in _declared(type(model)).items() if getattr(model, field) is not None]
+    present = [
+        (field, spec)
+        for field, spec in _declared(type(model)).items()
+        if getattr(model, field) is not None
+    ]
     return dict(sorted(present, key=lambda item: item[1].per_follicle))
 
 
@@ -208,7 +233,10 @@ def check_follicles(model: Model) -> None:
 
 def check_values(model: Model) -> None:
     """Raise an error that names the first parameter outside its domain. Traced values pass."""
-    require(isinstance(model, Model), f"Expected a model, such as fj.preset(name), not a {type(model).__name__}.")
+    require(
+        isinstance(model, Model),
+        f"Expected a model, such as fj.preset(name), not a {type(model).__name__}.",
+    )
     require_float64()
     if is_traced(model):
         return
@@ -218,8 +246,13 @@ def check_values(model: Model) -> None:
         if cap := declared[field].below:
             cap = cap if cap in values else f"{cap}_{(follicle or 0) + 1}"
             if not values[name] < values[cap]:
-                raise InputError(f"{name} = {values[name]:g} must be less than {cap} = {values[cap]:g}.")
+                raise InputError(
+                    f"{name} = {values[name]:g} must be less than {cap} = {values[cap]:g}."
+                )
 
 
 def check_domain(name: str, value: float, spec: Spec) -> None:
-    require(spec.admits(value), f"{name} = {value:g} is outside the model, which needs {spec.describe(name)}.")
+    require(
+        spec.admits(value),
+        f"{name} = {value:g} is outside the model, which needs {spec.describe(name)}.",
+    )

@@ -64,7 +64,9 @@ class CompetingFollicles(FollicleModel):
         1
     """
 
-    x0: Parameter[PerFollicle] = parameter(per_follicle=True, units="mm", below="xi", meaning="initial diameter")
+    x0: Parameter[PerFollicle] = parameter(
+        per_follicle=True, units="mm", below="xi", meaning="initial diameter"
+    )
     gamma: Parameter[Scalar] = parameter(
         units="1/(mm day)",
         search=Search(scale=_per_size, starts=(0.3, 4.0), limits=(1e-3, 50.0)),
@@ -99,10 +101,17 @@ class CompetingFollicles(FollicleModel):
         meaning="maturation rate",
     )
     beta: Parameter[Scalar] = parameter(
-        -math.inf, default=0.0, fit=None, units="1/(mm day)", meaning="spreading of cells over maturity"
+        -math.inf,
+        default=0.0,
+        fit=None,
+        units="1/(mm day)",
+        meaning="spreading of cells over maturity",
     )
     epsilon: Parameter[Scalar] = parameter(
-        default=1.0, fit="estradiol", search=Search(starts=(0.5, 4.0)), meaning="scale of estradiol production"
+        default=1.0,
+        fit="estradiol",
+        search=Search(starts=(0.5, 4.0)),
+        meaning="scale of estradiol production",
     )
     e2_0: Parameter[Scalar] = parameter(
         default=0.3,
@@ -112,7 +121,9 @@ class CompetingFollicles(FollicleModel):
         search=Search(log=False, unit="estradiol"),
         meaning="initial estradiol",
     )
-    law: Literal["maturity-dependent", "constant"] = eqx.field(default="maturity-dependent", static=True)
+    law: Literal["maturity-dependent", "constant"] = eqx.field(
+        default="maturity-dependent", static=True
+    )
     cell_diffusion: Parameter[Scalar | None] = optional_parameter(
         fit=MATURITY, units="1/day", meaning="diffusion in maturity, which is not in the paper"
     )

@@ -47,7 +47,9 @@ class BovineCycle(OdeModel):
     def rates(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]:
         e2, p4, gnrh, follicles, luteum = y["E2"], y["P4"], y["GnRH_Pit"], y["Foll"], y["CL"]
         low_p4, low_e2 = inhibiting(p4, 0.35, 2), inhibiting(e2, 0.0972, 2)
-        gnrh_release = (2.05 * (low_p4 + low_e2 - low_p4 * low_e2) + 1.91 * inhibiting(p4, 0.252, 2)) * y["GnRH_Hyp"]
+        gnrh_release = (
+            2.05 * (low_p4 + low_e2 - low_p4 * low_e2) + 1.91 * inhibiting(p4, 0.252, 2)
+        ) * y["GnRH_Hyp"]
         fsh_drive = (
             0.948
             + 0.293 * stimulating(p4, 0.152, 2)
@@ -63,7 +65,9 @@ class BovineCycle(OdeModel):
             "GnRH_Pit": 0.99 * stimulating(e2, 0.648, 5) * gnrh_release - 1.63 * gnrh,
             "FSH_Pit": 4.21 * inhibiting(y["Inh"], 0.118, 5) - fsh_release,
             "FSH_Bld": fsh_release - 2.73 * y["FSH_Bld"],
-            "LH_Pit": 0.376 * stimulating(e2, 0.243, 2) + 2.71 * inhibiting(p4, 0.0269, 2) - lh_release,
+            "LH_Pit": 0.376 * stimulating(e2, 0.243, 2)
+            + 2.71 * inhibiting(p4, 0.0269, 2)
+            - lh_release,
             "LH_Bld": lh_release - 12 * y["LH_Bld"],
             "Foll": recruitment - 1.1 * stimulating(p4, 0.126, 5) * follicles - ovulation,
             "CL": 0.2 * ovulation
@@ -74,6 +78,8 @@ class BovineCycle(OdeModel):
             "Inh": 1.41 * follicles**2 - 0.475 * y["Inh"],
             "Enz": 3.58 * stimulating(p4, 0.77, 5) - 2.98 * y["Enz"],
             "OT": 1.59 * stimulating(e2, 0.143, 2) * luteum**2 - 0.644 * y["OT"],
-            "PGF": 53.91 * stimulating(y["Enz"], 1.43, 5) * stimulating(y["OT"], 1.087, 2) - 1.23 * y["PGF"],
-            "IOF": 39.68 * stimulating(y["PGF"], 1.22, 5) * stimulating(luteum, 0.6, 10) - 0.298 * y["IOF"],
+            "PGF": 53.91 * stimulating(y["Enz"], 1.43, 5) * stimulating(y["OT"], 1.087, 2)
+            - 1.23 * y["PGF"],
+            "IOF": 39.68 * stimulating(y["PGF"], 1.22, 5) * stimulating(luteum, 0.6, 10)
+            - 0.298 * y["IOF"],
         }

@@ -14,7 +14,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from follijax.conventions import E2
 from follijax.errors import require
 from follijax.models.arrays import PerFollicle, Polynomial, Scalar, as_float_array
-from follijax.models.base import Model, SomeModel, check_follicles, follicle_count, specs, with_fields
+from follijax.models.base import (
+    Model,
+    SomeModel,
+    check_follicles,
+    follicle_count,
+    specs,
+    with_fields,
+)
 from follijax.models.parameters import Parameter, Search, event_day, parameter
 from follijax.models.state import State
 
@@ -46,7 +53,9 @@ class FollicleModel(Model):
         2.7183
     """
 
-    x0: Parameter[PerFollicle] = parameter(per_follicle=True, units="mm", meaning="initial diameter")
+    x0: Parameter[PerFollicle] = parameter(
+        per_follicle=True, units="mm", meaning="initial diameter"
+    )
     s0: Parameter[PerFollicle] = parameter(
         per_follicle=True,
         units="mm",
@@ -57,7 +66,9 @@ class FollicleModel(Model):
     )
     box_ratio: float = eqx.field(default=1 / 3, static=True, kw_only=True)
     """The default initial density is a box whose lower edge is this fraction of its upper edge."""
-    transformations: tuple[Callable[[Scalar, State], ArrayLike], ...] = eqx.field(default=(), kw_only=True)
+    transformations: tuple[Callable[[Scalar, State], ArrayLike], ...] = eqx.field(
+        default=(), kw_only=True
+    )
     entry_day: Parameter[PerFollicle | None] = event_day(0.0, "day on which the follicle enters")
     removal_day: Parameter[PerFollicle | None] = event_day(math.inf, "day of ovulation or ablation")
 
@@ -137,9 +148,16 @@ def coefficients(model: FollicleModel, t: Scalar, state: State) -> tuple[Polynom
         g = spread(g, -state.x * f(t, state), state)
 
     def per_follicle(terms: Sequence[ArrayLike]) -> Polynomial:
-        require(isinstance(terms, tuple | list), "maturation and growth must return tuples, such as (rate,).")
-        arrays = (jnp.broadcast_to(jnp.asarray(c, state.log_x.dtype), state.log_x.shape) for c in terms)
-        return tuple(c if state.presence is None else jnp.where(state.presence, c, 0) for c in arrays)
+        require(
+            isinstance(terms, tuple | list),
+            "maturation and growth must return tuples, such as (rate,).",
+        )
+        arrays = (
+            jnp.broadcast_to(jnp.asarray(c, state.log_x.dtype), state.log_x.shape) for c in terms
+        )
+        return tuple(
+            c if state.presence is None else jnp.where(state.presence, c, 0) for c in arrays
+        )
 
     return per_follicle(g), per_follicle(model.growth(t, state))
 
@@ -170,6 +188,8 @@ def resized(model: SomeModel, follicles: int) -> SomeModel:
     for field, spec in specs(model).items():
         if spec.per_follicle:
             values = np.asarray(getattr(model, field))
-            added = np.full(max(follicles - have, 0), values[-1] if spec.no_event is None else spec.no_event)
+            added = np.full(
+                max(follicles - have, 0), values[-1] if spec.no_event is None else spec.no_event
+            )
             fields[field] = as_float_array(np.r_[values[:follicles], added])
     return with_fields(model, fields)

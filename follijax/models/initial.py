@@ -68,23 +68,37 @@ class Panels(NamedTuple):
         below, above = jnp.argmax(filled, axis=1), jnp.argmax(filled[:, ::-1], axis=1)
         return jnp.stack([self.lower + width * below, self.upper - width * above])
 
-    def parcels(self, between: Float[Array, "2 follicle"] | None, nodes: int) -> tuple[Points, Points]:
+    def parcels(
+        self, between: Float[Array, "2 follicle"] | None, nodes: int
+    ) -> tuple[Points, Points]:
         """Maturities and masses of a quadrature rule, for all of the density or a part of it."""
         panel = np.arange(self.powers.shape[1])[None, :]
         start, end = jnp.zeros(self.powers.shape[:2]), jnp.ones(self.powers.shape[:2])
         if between is not None:
-            start, end = (_unit_clip((m - self.lower)[:, None] / self.width - panel) for m in between)
+            start, end = (
+                _unit_clip((m - self.lower)[:, None] / self.width - panel) for m in between
+            )
         m, mass = self._quadrature(panel, self.powers, start, end, nodes)
         return m.reshape(len(m), -1), mass.reshape(len(m), -1)
 
-    def mass_below(self, m: Points, nodes: int, weight: Callable[[Points], Points] = jnp.ones_like) -> Points:
+    def mass_below(
+        self, m: Points, nodes: int, weight: Callable[[Points], Points] = jnp.ones_like
+    ) -> Points:
         """∫ φ · weight from 0 to each m."""
         follicles, panels, _ = self.powers.shape
         position = (m - self.lower[:, None]) / self.width
         panel = jnp.clip(jnp.floor(position), 0, panels - 1).astype(int)
-        powers = jnp.take_along_axis(self.powers, panel[..., None], axis=1) if panels > 1 else self.powers
-        points, masses = self._quadrature(panel, powers, jnp.zeros_like(m), _unit_clip(position - panel), nodes)
-        partial = jnp.sum(masses * weight(points.reshape(follicles, -1)).reshape(points.shape), axis=2)
+        powers = (
+            jnp.take_along_axis(self.powers, panel[..., None], axis=1)
+            if panels > 1
+            else self.powers
+        )
+        points, masses = self._quadrature(
+            panel, powers, jnp.zeros_like(m), _unit_clip(position - panel), nodes
+        )
+        partial = jnp.sum(
+            masses * weight(points.reshape(follicles, -1)).reshape(points.shape), axis=2
+        )
         if panels == 1:
             return partial
         points, masses = self.parcels(None, nodes)
@@ -102,7 +116,9 @@ class Panels(NamedTuple):
         length = (end - start)[..., None]
         position = start[..., None] + length * points
         value = sum(powers[..., n : n + 1] * position**n for n in range(powers.shape[2]))
-        m = self.lower[:, None, None] + self.width[..., None] * (jnp.asarray(panel)[..., None] + position)
+        m = self.lower[:, None, None] + self.width[..., None] * (
+            jnp.asarray(panel)[..., None] + position
+        )
         return m, value * weights * length * self.width[..., None]
 
 
@@ -127,18 +143,29 @@ def panels_of(model: FollicleModel, initial: Initial) -> Panels:
     zero = jnp.zeros_like(model.x0)
     initial = default_box(model) if initial is None else initial
     if isinstance(initial, Box):
-        return Panels(zero + initial.lower, zero + initial.upper, (zero + initial.height)[:, None, None])
+        return Panels(
+            zero + initial.lower, zero + initial.upper, (zero + initial.height)[:, None, None]
+        )
     if callable(initial):
         vandermonde = np.vander(gauss(_FUNCTION_NODES)[0], increasing=True)
         return Panels(zero, zero + 1, _sample(initial, len(zero)) @ np.linalg.inv(vandermonde).T)
     averages = jnp.asarray(initial, dtype=float)
-    return Panels(zero, zero + 1, jnp.broadcast_to(averages, (len(zero), averages.shape[-1]))[..., None])
+    return Panels(
+        zero, zero + 1, jnp.broadcast_to(averages, (len(zero), averages.shape[-1]))[..., None]
+    )
 
 
-def _sample(density: Callable[[Array], ArrayLike], follicles: int) -> Float[Array, "follicle panel node"]:
+def _sample(
+    density: Callable[[Array], ArrayLike], follicles: int
+) -> Float[Array, "follicle panel node"]:
     m = (np.arange(_FUNCTION_PANELS)[:, None] + gauss(_FUNCTION_NODES)[0]) / _FUNCTION_PANELS
-    values = jax.vmap(lambda m: jnp.atleast_1d(jnp.asarray(density(m), float)), out_axes=1)(m.ravel())
-    require(len(values) in (1, follicles), f"An initial function must give 1 or {follicles} values at each m.")
+    values = jax.vmap(lambda m: jnp.atleast_1d(jnp.asarray(density(m), float)), out_axes=1)(
+        m.ravel()
+    )
+    require(
+        len(values) in (1, follicles),
+        f"An initial function must give 1 or {follicles} values at each m.",
+    )
     return jnp.broadcast_to(values, (follicles, m.size)).reshape(follicles, *m.shape)
 
 
@@ -154,11 +181,16 @@ def check_default_box(model: FollicleModel) -> None:
         )
 
 
-def checked_initial(initial: Box | Callable[[Array], ArrayLike] | Numbers, follicles: int) -> Initial:
+def checked_initial(
+    initial: Box | Callable[[Array], ArrayLike] | Numbers, follicles: int
+) -> Initial:
     """`initial` in a form that can cross jit, after the checks that its values allow."""
     if isinstance(initial, Box):
         shapes = {np.shape(leaf) for leaf in jax.tree.leaves(initial)}
-        require(shapes <= {(), (follicles,)}, f"A box takes one number or {follicles}, one per follicle.")
+        require(
+            shapes <= {(), (follicles,)},
+            f"A box takes one number or {follicles}, one per follicle.",
+        )
         if not is_traced(initial):
             lower, upper, height = map(np.asarray, (initial.lower, initial.upper, initial.height))
             inside = np.all((lower >= 0) & (lower < upper) & (upper <= 1)) and np.all(height > 0)

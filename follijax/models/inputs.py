@@ -51,10 +51,14 @@ class Input(eqx.Module):
         paired = self.days.ndim == 1 and self.days.size and self.days.shape == self.values.shape
         require(paired, "An input needs a list of days, and one value for each.")
         if not is_traced(self.days):
-            rising = np.isfinite(np.asarray(self.days)).all() and (np.diff(np.asarray(self.days)) > 0).all()
+            rising = (
+                np.isfinite(np.asarray(self.days)).all()
+                and (np.diff(np.asarray(self.days)) > 0).all()
+            )
             require(rising, "An input's days must be finite, and must increase.")
         require(
-            is_traced(self.values) or np.isfinite(np.asarray(self.values)).all(), "An input's values must be finite."
+            is_traced(self.values) or np.isfinite(np.asarray(self.values)).all(),
+            "An input's values must be finite.",
         )
 
     @classmethod
@@ -104,7 +108,10 @@ class Doses(Input):
 
     def __init__(self, days: Numbers, amounts: Numbers) -> None:
         days, amounts = jnp.atleast_1d(as_float_array(days)), as_float_array(amounts)
-        self.days, self.values = days, amounts if amounts.ndim else jnp.broadcast_to(amounts, days.shape)
+        self.days, self.values = (
+            days,
+            amounts if amounts.ndim else jnp.broadcast_to(amounts, days.shape),
+        )
         self.series, self.optional = None, False
         require(
             days.ndim == 1 and len(self.values) == len(days),
@@ -134,7 +141,9 @@ class Doses(Input):
         return self.days, self.values
 
     def __call__(self, t: ArrayLike) -> Scalar:
-        raise InputError("Doses have no value between their days. Return them from the model's dosing method.")
+        raise InputError(
+            "Doses have no value between their days. Return them from the model's dosing method."
+        )
 
 
 def with_samples(original: Input, days: Numbers | None, values: Numbers | None) -> Input:

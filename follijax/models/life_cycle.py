@@ -83,7 +83,9 @@ class LifeCycle(FollicleModel):
         16
     """
 
-    x0: Parameter[PerFollicle] = parameter(default=(4.0,), per_follicle=True, units="mm", meaning="diameter at entry")
+    x0: Parameter[PerFollicle] = parameter(
+        default=(4.0,), per_follicle=True, units="mm", meaning="diameter at entry"
+    )
     s0: Parameter[PerFollicle] = parameter(
         default=0.4,
         per_follicle=True,
@@ -189,13 +191,19 @@ class LifeCycle(FollicleModel):
         search=Search(starts=(0.5, 3.0), prior=(1.0, 0.5)),
         meaning="days by which a follicle's estradiol ends before it ovulates",
     )
-    progesterone: Input = eqx.field(default_factory=lambda: Input.from_sheet(PROGESTERONE, optional=True))
+    progesterone: Input = eqx.field(
+        default_factory=lambda: Input.from_sheet(PROGESTERONE, optional=True)
+    )
 
     ignores_empty_follicles: ClassVar[bool] = True
     takes_events_from_scans: ClassVar[bool] = True
 
     def jump_days(self) -> tuple[ArrayLike, ...]:
-        return (self._surge_days(), self.luteolysis_day) if self.progesterone.is_empty else (self._surge_days(),)
+        return (
+            (self._surge_days(), self.luteolysis_day)
+            if self.progesterone.is_empty
+            else (self._surge_days(),)
+        )
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
         hastening = 1 + _HASTENING * (1 - self._race(state).freedom)
@@ -205,7 +213,12 @@ class LifeCycle(FollicleModel):
     def growth(self, t: Scalar, state: State) -> tuple[PerFollicle]:
         # (1 − u) / x, with one x cancelled, so that it is finite as a follicle vanishes.
         free_per_mm = state.x**2 / (self.dominance_size**3 * self._race(state).total)
-        gain = self.vigour * self.growth_rate * free_per_mm * inhibiting(state.s_bar, self.plateau, _STEEPNESS)
+        gain = (
+            self.vigour
+            * self.growth_rate
+            * free_per_mm
+            * inhibiting(state.s_bar, self.plateau, _STEEPNESS)
+        )
         atretic = stimulating(state.s_bar, _ATRETIC_FROM, _STEEPNESS)
         return (gain - self.regression_rate * atretic / (state.x + _TAPER * self.dominance_size),)
 
@@ -221,9 +234,15 @@ class LifeCycle(FollicleModel):
 
     def estradiol_rate(self, t: Scalar, state: State, e2: Scalar) -> Scalar:
         race, measured = self._race(state), not self.progesterone.is_empty
-        permitted = inhibiting(self.progesterone(t), self.p4_half, 2) if measured else 1 - state.hormones[_LUTEUM]
+        permitted = (
+            inhibiting(self.progesterone(t), self.p4_half, 2)
+            if measured
+            else 1 - state.hormones[_LUTEUM]
+        )
         active = race.weight * race.freedom * inhibiting(state.s_bar, _SECRETES_UNTIL, _STEEPNESS)
-        level = self.e2_base + self.e2_output * permitted * jnp.sum(jnp.where(t < self._surge_days(), active, 0))
+        level = self.e2_base + self.e2_output * permitted * jnp.sum(
+            jnp.where(t < self._surge_days(), active, 0)
+        )
         return estradiol_balance(level * CLEARANCE / PRODUCTION, e2)
 
     def observables(self, t: Scalar, state: State) -> Mapping[str, ArrayLike]:

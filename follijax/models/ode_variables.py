@@ -22,15 +22,27 @@ def level_names(model: Model) -> tuple[str, ...]:
 def levels_at_start(model: Model) -> Levels:
     levels = {name: jnp.asarray(level, float) for name, level in _stated(model).items()}
     if isinstance(model, FollicleModel):
-        require(not (taken := _RESERVED & set(levels)), f"A hormone cannot be called {', '.join(sorted(taken))}.")
+        require(
+            not (taken := _RESERVED & set(levels)),
+            f"A hormone cannot be called {', '.join(sorted(taken))}.",
+        )
         if model.event_triggers():
-            levels[PRESENT] = jnp.broadcast_to(jnp.asarray(model.initially_present(), float), model.x0.shape)
-    require(all(level.ndim < 2 for level in levels.values()), "Each variable or hormone must be a number or a vector.")
+            levels[PRESENT] = jnp.broadcast_to(
+                jnp.asarray(model.initially_present(), float), model.x0.shape
+            )
+    require(
+        all(level.ndim < 2 for level in levels.values()),
+        "Each variable or hormone must be a number or a vector.",
+    )
     return levels
 
 
 def hormone_rates_of(model: FollicleModel, t: Scalar, state: State) -> Levels:
-    rates = _matched(all_hormone_rates(model, t, state), state.hormones, "hormone_rates") if state.hormones else {}
+    rates = (
+        _matched(all_hormone_rates(model, t, state), state.hormones, "hormone_rates")
+        if state.hormones
+        else {}
+    )
     return rates | ({PRESENT: jnp.zeros_like(state.log_x)} if model.event_triggers() else {})
 
 
@@ -44,6 +56,10 @@ def _stated(model: Model) -> Mapping[str, ArrayLike]:
 
 def _matched(rates: Mapping[str, ArrayLike], levels: Mapping[str, Scalar], method: str) -> Levels:
     require(
-        set(rates) == set(levels), f"{method} must give {', '.join(levels)}, and gives {', '.join(rates) or 'none'}."
+        set(rates) == set(levels),
+        f"{method} must give {', '.join(levels)}, and gives {', '.join(rates) or 'none'}.",
     )
-    return {name: jnp.broadcast_to(jnp.asarray(rates[name], y.dtype), y.shape) for name, y in levels.items()}
+    return {
+        name: jnp.broadcast_to(jnp.asarray(rates[name], y.dtype), y.shape)
+        for name, y in levels.items()
+    }

@@ -134,25 +134,38 @@ def parameter(
         >>> Line().parameters()
         {'slope': -1.0}
     """
-    spec = Spec(lower, upper, closed, fit and series_name(fit), per_follicle, units, below, search, meaning)
+    spec = Spec(
+        lower, upper, closed, fit and series_name(fit), per_follicle, units, below, search, meaning
+    )
     return eqx.field(default=default, converter=_unless_none, metadata={"follijax": spec})
 
 
 def optional_parameter(*, fit: str, units: str, meaning: str) -> Any:
     """Declare a parameter of 0 or more, which is None unless it is given by keyword."""
     spec = Spec(0.0, closed=True, fit=fit, units=units, meaning=meaning)
-    return eqx.field(default=None, converter=_unless_none, metadata={"follijax": spec}, kw_only=True)
+    return eqx.field(
+        default=None, converter=_unless_none, metadata={"follijax": spec}, kw_only=True
+    )
 
 
 def added_parameter(*, default: float, formerly: float, units: str, meaning: str) -> Any:
     """Declare a further constant of a released model. Fits that were stored without it get `formerly`."""
     spec = Spec(0.0, closed=True, units=units, meaning=meaning, formerly=formerly)
-    return eqx.field(default=default, converter=_unless_none, metadata={"follijax": spec}, kw_only=True)
+    return eqx.field(
+        default=default, converter=_unless_none, metadata={"follijax": spec}, kw_only=True
+    )
 
 
 def event_day(no_event: float, meaning: str) -> Any:
     """Declare the day on which each follicle meets an event. It is None while none of them does."""
-    spec = Spec(0.0, closed=True, per_follicle=True, units="day", search=Search(log=False, unit=DAY), meaning=meaning)
+    spec = Spec(
+        0.0,
+        closed=True,
+        per_follicle=True,
+        units="day",
+        search=Search(log=False, unit=DAY),
+        meaning=meaning,
+    )
     metadata = {"follijax": dataclasses.replace(spec, no_event=no_event)}
     return eqx.field(default=None, converter=_unless_none, metadata=metadata, kw_only=True)
 

@@ -40,7 +40,13 @@ def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
     x0 = 30 * (upper - lower)
     s0 = x0 * (lower + upper) / 2
     return Sisyphe(
-        x0=(x0, x0), s0=s0, alpha0=(1.2, 0.96), k=(0.3, 0.8), s_m=(0.9, 0.99), box_ratio=lower / upper, form=form
+        x0=(x0, x0),
+        s0=s0,
+        alpha0=(1.2, 0.96),
+        k=(0.3, 0.8),
+        s_m=(0.9, 0.99),
+        box_ratio=lower / upper,
+        form=form,
     )
 
 
@@ -63,7 +69,8 @@ def _heifer_cycle() -> LifeCycle:
 
 
 BUILT_IN: dict[str, Callable[..., Model]] = {
-    kind.__name__: kind for kind in (CompetingFollicles, LifeCycle, Sisyphe, AgeSisyphe, ClosedCycle)
+    kind.__name__: kind
+    for kind in (CompetingFollicles, LifeCycle, Sisyphe, AgeSisyphe, ClosedCycle)
 }
 PRESETS = {
     "heifer-cycle": Preset(_heifer_cycle, 21),

@@ -11,7 +11,11 @@ from follijax.models.base import Model, check_follicles
 from follijax.models.parameters import Parameter, parameter
 
 OverMaturity = Float[Array, "follicle point"]
-_FIRST_STEPS = ((0.05, 0.1, 8.0), (0.1, 0.15, 7.0), (0.15, 0.2, 5.0))  # from, to, and density; their mass is 1
+_FIRST_STEPS = (
+    (0.05, 0.1, 8.0),
+    (0.1, 0.15, 7.0),
+    (0.15, 0.2, 5.0),
+)  # from, to, and density; their mass is 1
 
 
 class AgeSisyphe(Model):
@@ -57,7 +61,9 @@ class AgeSisyphe(Model):
         (2, 1, 8, 32)
     """
 
-    x0: Parameter[PerFollicle] = parameter(default=(1.0,), per_follicle=True, fit=None, meaning="initial mass of cells")
+    x0: Parameter[PerFollicle] = parameter(
+        default=(1.0,), per_follicle=True, fit=None, meaning="initial mass of cells"
+    )
     gamma1: Parameter[PerFollicle] = parameter(
         default=4.0, per_follicle=True, closed=True, fit=None, meaning="how FSH speeds G1"
     )
@@ -86,8 +92,12 @@ class AgeSisyphe(Model):
     m_s: Parameter[Scalar] = parameter(
         0.0, 1.0, default=0.3, fit=None, meaning="maturity at which cells leave the cycle"
     )
-    u_min: Parameter[Scalar] = parameter(0.0, 1.0, default=0.075, closed=True, fit=None, meaning="lowest FSH")
-    c: Parameter[Scalar] = parameter(default=2.0, closed=True, fit=None, meaning="steepness of the fall of FSH")
+    u_min: Parameter[Scalar] = parameter(
+        0.0, 1.0, default=0.075, closed=True, fit=None, meaning="lowest FSH"
+    )
+    c: Parameter[Scalar] = parameter(
+        default=2.0, closed=True, fit=None, meaning="steepness of the fall of FSH"
+    )
     s_half: Parameter[Scalar] = parameter(
         default=4.5, fit=None, meaning="summed maturity at which FSH has fallen halfway"
     )
@@ -106,7 +116,9 @@ class AgeSisyphe(Model):
 
     def local_fsh(self, s: PerFollicle) -> PerFollicle:
         """uᵢ = U min(b₁ + exp(b₂ sᵢ) / b₃, 1)."""
-        return self.fsh(s) * jnp.minimum(self.b1 + jnp.exp(jnp.minimum(self.b2 * s - jnp.log(self.b3), 1)), 1)
+        return self.fsh(s) * jnp.minimum(
+            self.b1 + jnp.exp(jnp.minimum(self.b2 * s - jnp.log(self.b3), 1)), 1
+        )
 
     def ageing_in_g1(self, s: PerFollicle) -> PerFollicle:
         return self.gamma1 * self.local_fsh(s) + self.gamma2
@@ -114,13 +126,21 @@ class AgeSisyphe(Model):
     def maturation(self, s: PerFollicle, m: Float[Array, "1 point"]) -> OverMaturity:
         """h = τ [−m² + (c₁ m + c₂)(1 − exp(−uᵢ/ū))]."""
         drive = -jnp.expm1(-self.local_fsh(s) / self.u_bar)
-        return self.tau[:, None] * ((self.c1[:, None] * m + self.c2[:, None]) * drive[:, None] - m**2)
+        return self.tau[:, None] * (
+            (self.c1[:, None] * m + self.c2[:, None]) * drive[:, None] - m**2
+        )
 
     def vulnerability(self, edges: Float[Array, "1 edge"]) -> OverMaturity:
         """ℓ / (1 − U) = K exp(−((m − m_s)/w)²), averaged between the edges."""
         integral = jax.scipy.special.erf((edges - self.m_s) / self.width[:, None])
-        return (self.k * self.width * jnp.sqrt(jnp.pi) / 2)[:, None] * jnp.diff(integral) / jnp.diff(edges)
+        return (
+            (self.k * self.width * jnp.sqrt(jnp.pi) / 2)[:, None]
+            * jnp.diff(integral)
+            / jnp.diff(edges)
+        )
 
     def initial_mass_below(self, m: Float[Array, "1 point"]) -> OverMaturity:
         """Cells begin evenly spread over age, with densities 8, 7 and 5 on three steps of maturity from 0.05 to 0.2."""
-        return self.x0[:, None] * sum(height * (jnp.clip(m, low, high) - low) for low, high, height in _FIRST_STEPS)
+        return self.x0[:, None] * sum(
+            height * (jnp.clip(m, low, high) - low) for low, high, height in _FIRST_STEPS
+        )

@@ -53,7 +53,11 @@ class State(_Logarithms):
     presence: Presence
 
     def __new__(
-        cls, log_x: PerFollicle, log_s_bar: PerFollicle, hormones: Levels | None = None, presence: Presence = None
+        cls,
+        log_x: PerFollicle,
+        log_s_bar: PerFollicle,
+        hormones: Levels | None = None,
+        presence: Presence = None,
     ) -> Self:
         state = tuple.__new__(cls, (log_x, log_s_bar))
         state._hormones, state.presence = hormones or {}, presence
@@ -98,16 +102,22 @@ class State(_Logarithms):
         """Return the mean of some values over the follicles that are present."""
         if self.presence is None:
             return jnp.mean(values)
-        return jnp.sum(jnp.where(self.presence, values, 0)) / jnp.maximum(jnp.sum(self.presence, dtype=values.dtype), 1)
+        return jnp.sum(jnp.where(self.presence, values, 0)) / jnp.maximum(
+            jnp.sum(self.presence, dtype=values.dtype), 1
+        )
 
     def _replace(self, **logarithms: PerFollicle) -> Self:
-        return type(self)(**self._asdict() | logarithms, hormones=self._hormones, presence=self.presence)
+        return type(self)(
+            **self._asdict() | logarithms, hormones=self._hormones, presence=self.presence
+        )
 
     def tree_flatten(self) -> tuple[tuple[PerFollicle, PerFollicle, Levels, Presence], None]:
         return (self.log_x, self.log_s_bar, self._hormones, self.presence), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, parts: tuple[PerFollicle, PerFollicle, Levels, Presence]) -> Self:
+    def tree_unflatten(
+        cls, _: None, parts: tuple[PerFollicle, PerFollicle, Levels, Presence]
+    ) -> Self:
         return cls(*parts)
 
 
@@ -123,5 +133,8 @@ class Instant(NamedTuple):
         if (allowed := hormones.pop(PRESENT, None)) is not None:
             presence = allowed != 0 if presence is None else presence & (allowed != 0)
         return State(
-            log_x if presence is None else jnp.where(presence, log_x, LOG_EMPTY), log_s_bar, hormones, presence
+            log_x if presence is None else jnp.where(presence, log_x, LOG_EMPTY),
+            log_s_bar,
+            hormones,
+            presence,
         )

@@ -27,7 +27,12 @@ def plot_age_trajectory(wave: AgeTrajectory, title: str) -> Figure:
         _, _, relative, _, blood = axes
         relative.legend(
             handles=[
-                relative.axhspan(*np.asarray(wave.vulnerable_zone), color="0.85", linewidth=0, label="vulnerable zone")
+                relative.axhspan(
+                    *np.asarray(wave.vulnerable_zone),
+                    color="0.85",
+                    linewidth=0,
+                    label="vulnerable zone",
+                )
             ]
         )
         blood.plot(wave.days, wave.fsh, color=INK)
@@ -35,7 +40,9 @@ def plot_age_trajectory(wave: AgeTrajectory, title: str) -> Figure:
         for axis in axes:
             axis.set(xlabel="time", ylim=(0, None))
             if np.isfinite(wave.ovulation_day):
-                axis.axvline(float(wave.ovulation_day), color="0.4", linestyle=":", label="ovulation")
+                axis.axvline(
+                    float(wave.ovulation_day), color="0.4", linestyle=":", label="ovulation"
+                )
         if wave.x.shape[1] <= MOST_IN_LEGEND:
             axes[0].legend()
     return figure
@@ -47,16 +54,29 @@ def plot_age_density(wave: AgeTrajectory, title: str) -> Figure:
     moments = np.unique(np.linspace(0, len(days) - 1, _SNAPSHOTS).round().astype(int))
     follicles, threshold = min(density.shape[1], _MOST_ROWS), edges[len(edges) // 2]
     with panels(follicles * len(moments), len(moments), title, (2.6, 2.4)) as (figure, axes):
-        for axis, (k, at) in zip(axes, ((k, at) for k in range(follicles) for at in moments), strict=True):
+        for axis, (k, at) in zip(
+            axes, ((k, at) for k in range(follicles) for at in moments), strict=True
+        ):
             # The square root keeps thin parts visible beside a peak.
             image = axis.pcolorfast(
-                np.linspace(0, 1, density.shape[2] + 1), edges, density[at, k].T, cmap="Blues", norm=PowerNorm(0.5, 0)
+                np.linspace(0, 1, density.shape[2] + 1),
+                edges,
+                density[at, k].T,
+                cmap="Blues",
+                norm=PowerNorm(0.5, 0),
             )
             figure.colorbar(image, ax=axis, pad=0.01, label="φ" if at == moments[-1] else "")
             axis.plot(
-                [0, 1, np.nan, 0.5, 0.5], [threshold, threshold, np.nan, 0, threshold], color=colour(3), linewidth=0.8
+                [0, 1, np.nan, 0.5, 0.5],
+                [threshold, threshold, np.nan, 0, threshold],
+                color=colour(3),
+                linewidth=0.8,
             )
-            for name, age, maturity in (("G1", 0.02, 0.005), ("S and M", 0.52, 0.005), ("differentiated", 0.02, 0.92)):
+            for name, age, maturity in (
+                ("G1", 0.02, 0.005),
+                ("S and M", 0.52, 0.005),
+                ("differentiated", 0.02, 0.92),
+            ):
                 axis.text(age, maturity, name, color=colour(3), fontsize=7.5, va="bottom")
             axis.set(
                 title=f"Follicle {k + 1}, time {days[at]:.3g}",

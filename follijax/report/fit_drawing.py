@@ -57,10 +57,20 @@ def draw_fit(drawing: FitDrawing) -> Figure:
     with styled():
         figure, top = Figure(figsize=(_WIDTH, total)), total - _TOP
         figure.suptitle(
-            shortened(drawing.title, 70), x=0.01, y=1 - 0.08 / total, ha="left", fontweight="bold", fontsize=11
+            shortened(drawing.title, 70),
+            x=0.01,
+            y=1 - 0.08 / total,
+            ha="left",
+            fontweight="bold",
+            fontsize=11,
         )
         for panel, height in zip(drawing.panels, heights, strict=True):
-            box = _LEFT / _WIDTH, (top - height) / total, 1 - (_LEFT + _RIGHT) / _WIDTH, height / total
+            box = (
+                _LEFT / _WIDTH,
+                (top - height) / total,
+                1 - (_LEFT + _RIGHT) / _WIDTH,
+                height / total,
+            )
             _draw_panel(figure.add_axes(box, sharex=figure.axes[0] if figure.axes else None), panel)
             top -= height + _GAP
         figure.axes[-1].set_xlabel("day")
@@ -95,18 +105,26 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
     axis.set_title(panel.title)
     axis.set_ylabel(panel.label)
     axis.yaxis.set_label_coords(-0.07, 0.5)
-    axis.yaxis.set_major_locator(MaxNLocator(5 if axis is axis.figure.axes[0] else 3, steps=[1, 2, 5, 10]))
+    axis.yaxis.set_major_locator(
+        MaxNLocator(5 if axis is axis.figure.axes[0] else 3, steps=[1, 2, 5, 10])
+    )
     axis.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
     axis.set_ylim(min(0, axis.dataLim.y0 * 1.05), None)
 
 
 def _annotate(axis: Axes, drawing: FitDrawing) -> None:
     handles = [line for line in axis.lines if line.get_linestyle() == "None"]
-    named = dict(zip(handles, (shortened(trace.name, 14) for trace in drawing.panels[0].traces), strict=False))
+    named = dict(
+        zip(
+            handles, (shortened(trace.name, 14) for trace in drawing.panels[0].traces), strict=False
+        )
+    )
     entries: dict[Line2D, str] = named if len(named) <= _MOST_IN_LEGEND else {}
     for name, points in drawing.events.items():
         if len(points):
-            entries[axis.plot(*points.T, linestyle="none", clip_on=False, **_EVENT_STYLES[name])[0]] = name  # type: ignore[arg-type]
+            entries[
+                axis.plot(*points.T, linestyle="none", clip_on=False, **_EVENT_STYLES[name])[0]
+            ] = name  # type: ignore[arg-type]
     if drawing.limit:
         axis.axhspan(0, drawing.limit, color="0.92", zorder=0, linewidth=0)
         entries[Line2D([], [], color="0.92", linewidth=8)] = f"unseen, < {drawing.limit:g} mm"

@@ -59,7 +59,11 @@ def _days(result: FitResult) -> Float[np.ndarray, " day"]:
     """Evenly spaced and observed ones, in a count that rarely needs a new compilation."""
     others = [row.day for name in result.scores for row in result.cow.series.get(name, ())]
     observed = np.unique(
-        np.clip([*(row.day for row in result.cow.measurements), *others], result.start_day, result.last_day)
+        np.clip(
+            [*(row.day for row in result.cow.measurements), *others],
+            result.start_day,
+            result.last_day,
+        )
     )
     count = PADDED_DAYS * (1 + 2 * len(observed) // PADDED_DAYS) - len(observed)
     return np.sort(np.r_[np.linspace(result.start_day, result.last_day, count), observed])
@@ -69,7 +73,9 @@ def _size_panel(result: FitResult, days: np.ndarray, sizes: np.ndarray) -> Panel
     seen, traces = tracks(result.cow), []
     for k, name in enumerate(result.follicles):
         measured = np.c_[seen[name].days, seen[name].sizes] if name in seen else _pairs([])
-        curve = np.c_[days, np.where(sizes[:, k] > 0, sizes[:, k], np.nan)]  # an absent follicle has no line
+        curve = np.c_[
+            days, np.where(sizes[:, k] > 0, sizes[:, k], np.nan)
+        ]  # an absent follicle has no line
         traces.append(Trace(name, curve, measured, _pairs([]), _band(result, "x", k)))
     return Panel(_title(result, SIZE), "diameter (mm)", traces, of_follicles=True)
 
@@ -85,13 +91,20 @@ def _maturity_panel(result: FitResult, days: np.ndarray, curves: Predicted) -> P
 
 def _level_panel(result: FitResult, series: str, days: np.ndarray, levels: np.ndarray) -> Panel:
     samples = [
-        row for row in samples_of(result.cow, series) if row.value is not None and days[0] <= row.day <= days[-1]
+        row
+        for row in samples_of(result.cow, series)
+        if row.value is not None and days[0] <= row.day <= days[-1]
     ]
     measured, below = (
-        _pairs([(row.day, row.value) for row in samples if row.below_limit == kind]) for kind in (False, True)
+        _pairs([(row.day, row.value) for row in samples if row.below_limit == kind])
+        for kind in (False, True)
     )
     trace = Trace(
-        series, np.c_[days, levels], measured, below, _band(result, E2 if series == ESTRADIOL else series, None)
+        series,
+        np.c_[days, levels],
+        measured,
+        below,
+        _band(result, E2 if series == ESTRADIOL else series, None),
     )
     return Panel(_title(result, series), units_of(result, series) or series, [trace])
 
@@ -100,8 +113,12 @@ def _pairs(rows: Sequence[Sequence[float | None]]) -> Pairs:
     return np.array(rows, float).reshape(-1, 2)
 
 
-def _band(result: FitResult, name: str, follicle: int | None) -> tuple[list[float], np.ndarray] | None:
-    if not (result.bootstrap and name in result.bootstrap.bands) or result.is_poor(ESTRADIOL if name == E2 else name):
+def _band(
+    result: FitResult, name: str, follicle: int | None
+) -> tuple[list[float], np.ndarray] | None:
+    if not (result.bootstrap and name in result.bootstrap.bands) or result.is_poor(
+        ESTRADIOL if name == E2 else name
+    ):
         return None
     ends = np.array(result.bootstrap.bands[name])
     return result.bootstrap.days, ends if follicle is None else ends[..., follicle]
@@ -112,21 +129,33 @@ def _title(result: FitResult, series: str) -> str:
         return f"{title_of(series)}: not measured"
     rating = {"good": "good fit, ", "poor": "POOR FIT, "}.get(result.rating(series), "")
     rmsd = f"{significant(score.rmsd, 2)} {units_of(result, series)}".strip()
-    return f"{title_of(series)}: {rating}RMSD {rmsd}" + ("" if score.r is None else f", R = {score.r:.3f}")
+    return f"{title_of(series)}: {rating}RMSD {rmsd}" + (
+        "" if score.r is None else f", R = {score.r:.3f}"
+    )
 
 
 def _events(result: FitResult, measures: Sequence[MeasureRow]) -> dict[str, Pairs]:
     """Deviation is that of the fitted curves, unless the fit is poor."""
     seen, waves = tracks(result.cow), find_waves(result.cow)
-    value = {(row.wave, row.measure): row.observed if result.is_poor(SIZE) else row.fitted for row in measures}
-    deviations = _pairs([(value[w.name, "deviation_day"], value[w.name, "deviation_diameter_mm"]) for w in waves])
-    ends = {name: (track.end, track.sizes[-1]) for name, track in seen.items() if math.isfinite(track.end)}
+    value = {
+        (row.wave, row.measure): row.observed if result.is_poor(SIZE) else row.fitted
+        for row in measures
+    }
+    deviations = _pairs(
+        [(value[w.name, "deviation_day"], value[w.name, "deviation_diameter_mm"]) for w in waves]
+    )
+    ends = {
+        name: (track.end, track.sizes[-1])
+        for name, track in seen.items()
+        if math.isfinite(track.end)
+    }
     return {
         "emergence": _pairs(
             [
                 (day, 0)
                 for wave in waves
-                if math.isfinite(day := value[wave.name, "emergence_day"]) and day >= result.start_day - 1
+                if math.isfinite(day := value[wave.name, "emergence_day"])
+                and day >= result.start_day - 1
             ]
         ),
         "deviation": deviations[np.isfinite(deviations).all(axis=1)],
@@ -138,5 +167,11 @@ def _events(result: FitResult, measures: Sequence[MeasureRow]) -> dict[str, Pair
 def _clear_limit(result: FitResult) -> float | None:
     """Return the detection limit, if one was stated and no measurement contradicts it."""
     scanned = [row for row in result.cow.measurements if row.follicle and row.value is not None]
-    limit = result.settings.detection_limit or max((row.value or 0 for row in scanned if row.below_limit), default=0)
-    return limit if limit and all(row.below_limit or (row.value or 0) >= limit for row in scanned) else None
+    limit = result.settings.detection_limit or max(
+        (row.value or 0 for row in scanned if row.below_limit), default=0
+    )
+    return (
+        limit
+        if limit and all(row.below_limit or (row.value or 0) >= limit for row in scanned)
+        else None
+    )

@@ -34,12 +34,18 @@ def report_of(
     if result.profiles:
         write_bytes(folder / "profiles.png", png := rendered(plot_profiles(result), "png"))
         profiles = embedded(png)
-    ratings = sorted((verdict.rating for verdict in result.verdicts.values()), key=lambda rating: rating != "poor")
+    ratings = sorted(
+        (verdict.rating for verdict in result.verdicts.values()),
+        key=lambda rating: rating != "poor",
+    )
     lines = (line.partition("\n") for line in wording.verdict_lines(result, command))
     page = template("report").render(
         result=result,
         model=_MODELS.get(kind, f"the model {kind}"),
-        verdicts=[(rating, text, attempt) for rating, (text, _, attempt) in zip(ratings, lines, strict=True)],
+        verdicts=[
+            (rating, text, attempt)
+            for rating, (text, _, attempt) in zip(ratings, lines, strict=True)
+        ],
         warnings=[*odd_values, *result.cautions()],
         picture=PICTURE,
         measures=measure_table(measures),
@@ -63,7 +69,14 @@ def _checks(result: FitResult, drawing: FitDrawing) -> list[Dots]:
         ]
         if points := [point for point in points if np.isfinite(point[1])]:
             most = max(1e-9, *(abs(residual) for _, residual, _ in points))
-            plots.append(Dots(f"Residuals: {panel.title.partition(':')[0].lower()}", "day", points, (-most, most)))
+            plots.append(
+                Dots(
+                    f"Residuals: {panel.title.partition(':')[0].lower()}",
+                    "day",
+                    points,
+                    (-most, most),
+                )
+            )
     for stage, losses in result.start_losses.items():
         points = [(rank, loss, INK) for rank, loss in enumerate(sorted(losses)[:200], 1)]
         plots.append(Dots(f"Loss of each start: {stage} fit", "rank", points, (0, points[-1][1])))

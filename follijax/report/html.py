@@ -25,6 +25,8 @@ class Dots(NamedTuple):
 @functools.cache
 def template(name: str) -> jinja2.Template:
     loader = jinja2.PackageLoader("follijax.report")
-    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
     environment.filters["number"] = number
     return environment.get_template(f"{name}.html.jinja")

@@ -38,12 +38,26 @@ def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") 
     """
     if isinstance(wave, AgeTrajectory):
         return plot_age_trajectory(wave, title)
-    require(isinstance(wave, Trajectory) and wave.days.ndim == 1, "plot_trajectory takes the result of one simulation.")
-    named = {"size x": wave.x, "maturity s": wave.s, "relative maturity s̄": wave.s_bar, "estradiol (pg/ml)": wave.e2}
+    require(
+        isinstance(wave, Trajectory) and wave.days.ndim == 1,
+        "plot_trajectory takes the result of one simulation.",
+    )
+    named = {
+        "size x": wave.x,
+        "maturity s": wave.s,
+        "relative maturity s̄": wave.s_bar,
+        "estradiol (pg/ml)": wave.e2,
+    }
     named = {} if isinstance(wave, OdeTrajectory) else named
-    curves = {name: np.asarray(curve) for name, curve in (named | wave.outputs).items() if curve is not None}
+    curves = {
+        name: np.asarray(curve)
+        for name, curve in (named | wave.outputs).items()
+        if curve is not None
+    }
     if named:  # an absent follicle has no line
-        curves |= {name: np.where(np.asarray(wave.x) > 0, curves[name], np.nan) for name in list(named)[:3]}
+        curves |= {
+            name: np.where(np.asarray(wave.x) > 0, curves[name], np.nan) for name in list(named)[:3]
+        }
     columns, size = (2, (3.7, 2.6)) if len(curves) <= 6 else (3, (2.6, 1.6))
     with panels(len(curves), columns, title, size) as (figure, axes):
         for axis, (name, curve) in zip(axes, curves.items(), strict=True):
@@ -81,29 +95,54 @@ def plot_density(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> 
     """
     if isinstance(wave, AgeTrajectory):
         return plot_age_density(wave, title)
-    require(isinstance(wave, Trajectory) and wave.density is not None, "There is no density. Simulate with cells=500.")
+    require(
+        isinstance(wave, Trajectory) and wave.density is not None,
+        "There is no density. Simulate with cells=500.",
+    )
     days, density, edges, s_bar, lower, upper = map(
         np.asarray, (wave.days, wave.density, wave.edges, wave.s_bar, wave.lower, wave.upper)
     )
-    require(days.ndim == 1 and days[-1] > days[0], "plot_density takes one simulation, on at least two days.")
-    exit_day, s_bar = float(np.asarray(wave.exit_day)), np.where(np.asarray(wave.x) > 0, s_bar, np.nan)
+    require(
+        days.ndim == 1 and days[-1] > days[0],
+        "plot_density takes one simulation, on at least two days.",
+    )
+    exit_day, s_bar = (
+        float(np.asarray(wave.exit_day)),
+        np.where(np.asarray(wave.x) > 0, s_bar, np.nan),
+    )
     follicles = min(density.shape[1], _MOST_ROWS)
     moments = np.unique(np.linspace(0, len(days) - 1, _SNAPSHOTS).round().astype(int))
     with panels(3 * follicles, 3, title, (3.2, 2.2)) as (figure, axes):
         for k in range(follicles):
             heat, snapshots, envelope = axes[3 * k : 3 * k + 3]
             # The square root keeps a fading follicle visible beside its own peak.
-            between = np.r_[days[0], (days[1:] + days[:-1]) / 2, days[-1]]  # the days need not be evenly spaced
-            image = heat.pcolorfast(between, edges, density[:, k].T, cmap="Blues", norm=PowerNorm(0.5, 0))
+            between = np.r_[
+                days[0], (days[1:] + days[:-1]) / 2, days[-1]
+            ]  # the days need not be evenly spaced
+            image = heat.pcolorfast(
+                between, edges, density[:, k].T, cmap="Blues", norm=PowerNorm(0.5, 0)
+            )
             figure.colorbar(image, ax=heat, label="φ", pad=0.01)
             heat.plot(days, s_bar[:, k], color=colour(3), linewidth=1)
             heat.set(title=f"Follicle {k + 1}: density and s̄", xlabel="day", ylabel="maturity m")
             for order, at in enumerate(moments):
-                snapshots.stairs(density[at, k], edges, color=colour(order), label=f"day {days[at]:.3g}", linewidth=1.2)
+                snapshots.stairs(
+                    density[at, k],
+                    edges,
+                    color=colour(order),
+                    label=f"day {days[at]:.3g}",
+                    linewidth=1.2,
+                )
             snapshots.set(title="Snapshots", xlabel="maturity m", ylabel="φ", xlim=(0, 1.01))
             snapshots.legend()
             envelope.fill_between(
-                days, lower[:, k], upper[:, k], where=np.isfinite(s_bar[:, k]), color=colour(0), alpha=0.3, linewidth=0
+                days,
+                lower[:, k],
+                upper[:, k],
+                where=np.isfinite(s_bar[:, k]),
+                color=colour(0),
+                alpha=0.3,
+                linewidth=0,
             )
             envelope.plot(days, s_bar[:, k], color=colour(3), linewidth=1)
             envelope.set(title="Support and s̄", xlabel="day", ylabel="maturity m", ylim=(0, 1))
@@ -116,13 +155,26 @@ def plot_density(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> 
 def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
     """Draw a panel for each parameter, with what each output gains when that parameter grows by 1%."""
     groups = list(table.groupby("parameter", sort=False))[:_MOST_PANELS]
-    with panels(len(groups), 3, f"{title}: change for 1% more of each parameter", (2.8, 1.8)) as (figure, axes):
+    with panels(len(groups), 3, f"{title}: change for 1% more of each parameter", (2.8, 1.8)) as (
+        figure,
+        axes,
+    ):
         for axis, (name, rows) in zip(axes, groups, strict=True):
             for output, curve in rows.groupby("output", sort=False):
                 kind, _, number = str(output).partition("_")
-                is_of_follicle, line = kind in ("x", "s") and number.isdigit(), "--" if kind == "s" else "-"
+                is_of_follicle, line = (
+                    kind in ("x", "s") and number.isdigit(),
+                    "--" if kind == "s" else "-",
+                )
                 ink = colour(int(number) - 1) if is_of_follicle else INK if output == E2 else None
-                axis.plot(curve["day"], curve["scaled"] / 100, line, color=ink, label=output, linewidth=1.2)
+                axis.plot(
+                    curve["day"],
+                    curve["scaled"] / 100,
+                    line,
+                    color=ink,
+                    label=output,
+                    linewidth=1.2,
+                )
             axis.set(title=name, xlabel="day")
         for axis in axes[::3]:
             axis.set_ylabel("mm or pg/ml")
@@ -134,20 +186,32 @@ def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
 def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], title: str) -> Figure:
     """Fans of a few members' trajectories, and for a larger sample the peak against each varied parameter."""
     days, curves, sample = curves.attrs["days"], curves[curves["ok"]], sample[sample["ok"]]
-    follicles = [name.removeprefix("s_final_") for name in map(str, sample) if name.startswith("s_final_")][:3]
-    levels = [name.removesuffix("_peak_day") for name in map(str, sample) if name.endswith("_peak_day")][:4]
+    follicles = [
+        name.removeprefix("s_final_") for name in map(str, sample) if name.startswith("s_final_")
+    ][:3]
+    levels = [
+        name.removesuffix("_peak_day") for name in map(str, sample) if name.endswith("_peak_day")
+    ][:4]
     labels = {name: "estradiol (pg/ml)" if name == E2 else name for name in levels}
     fans = {label: curves[name] for name, label in labels.items()}
     with np.errstate(invalid="ignore"):  # an absent follicle has no s̄
-        fans |= {f"relative maturity s̄, follicle {k}": curves[f"s_{k}"] / curves[f"x_{k}"] for k in follicles}
+        fans |= {
+            f"relative maturity s̄, follicle {k}": curves[f"s_{k}"] / curves[f"x_{k}"]
+            for k in follicles
+        }
     outcome, label = (
-        (f"{levels[0]}_peak", f"peak of {labels[levels[0]]}") if levels else ("x_final_1", "final size of follicle 1")
+        (f"{levels[0]}_peak", f"peak of {labels[levels[0]]}")
+        if levels
+        else ("x_final_1", "final size of follicle 1")
     )
     varied = varied[:_MOST_PANELS]
     with panels(len(fans) + len(varied), 4, title, (2.9, 2.5)) as (figure, axes):
         for axis, (name, members) in zip(axes, fans.items(), strict=False):
             lines = LineCollection(
-                [np.c_[days, member] for member in members], array=curves[varied[0]], linewidths=0.5, alpha=0.6
+                [np.c_[days, member] for member in members],
+                array=curves[varied[0]],
+                linewidths=0.5,
+                alpha=0.6,
             )
             axis.add_collection(lines)
             axis.autoscale()
@@ -155,7 +219,12 @@ def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], ti
         figure.colorbar(lines, ax=axes[len(fans) - 1], label=varied[0])
         for axis, name in zip(axes[len(fans) :], varied, strict=True):
             axis.plot(
-                sample[name], sample[outcome], ".", color=colour(0), markersize=2 if len(sample) > 200 else 5, alpha=0.5
+                sample[name],
+                sample[outcome],
+                ".",
+                color=colour(0),
+                markersize=2 if len(sample) > 200 else 5,
+                alpha=0.5,
             )
             axis.set(xlabel=name, ylabel=label)
             axis.xaxis.set_major_locator(MaxNLocator(4))

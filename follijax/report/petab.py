@@ -55,13 +55,26 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         True
     """
     model = result.model
-    if type(model) is not CompetingFollicles or model.entry_day is not None or model.removal_day is not None:
-        raise InputError("Only fits of the paper's model, CompetingFollicles without events, can be exported.")
-    require(not result.cow.histograms, "PEtab cannot express histograms, so this fit cannot be exported.")
+    if (
+        type(model) is not CompetingFollicles
+        or model.entry_day is not None
+        or model.removal_day is not None
+    ):
+        raise InputError(
+            "Only fits of the paper's model, CompetingFollicles without events, can be exported."
+        )
+    require(
+        not result.cow.histograms,
+        "PEtab cannot express histograms, so this fit cannot be exported.",
+    )
     problem = Problem(result.cow, result.model, result.settings)
     space, names = problem.space, problem.space.names
     assumed = {names[k] for k in np.flatnonzero(is_assumed(space))}
-    values = {name: value for name, value in result.parameters.items() if name not in assumed and name != "beta"}
+    values = {
+        name: value
+        for name, value in result.parameters.items()
+        if name not in assumed and name != "beta"
+    }
     outputs = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)} | {None: "e2"}
     measured = [row for row in problem.rows if not row.below_limit]
     observed = dict.fromkeys(outputs[row.follicle] for row in measured)
@@ -70,11 +83,16 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         "observables": [["observableId", "observableFormula", "noiseFormula"]]
         + [[f"observed_{name}", name, _noise_formula(problem, name)] for name in observed],
         "measurements": [["observableId", "simulationConditionId", "time", "measurement"]]
-        + [[f"observed_{outputs[row.follicle]}", "wave", row.day - result.start_day, row.value] for row in measured],
+        + [
+            [f"observed_{outputs[row.follicle]}", "wave", row.day - result.start_day, row.value]
+            for row in measured
+        ],
         "parameters": _parameter_table(result, problem, values),
     }
     files = {"model.xml": _sbml(model, values), "problem.yaml": _INDEX}
-    for name, text in (files | {f"{name}.tsv": _tsv(rows) for name, rows in tables.items()}).items():
+    for name, text in (
+        files | {f"{name}.tsv": _tsv(rows) for name, rows in tables.items()}
+    ).items():
         write_text(Path(folder) / name, text)
     unseen = {(row.day, row.follicle): row for row in result.cow.measurements if row.below_limit}
     unseen |= {
@@ -82,7 +100,9 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         for row in problem.rows
         if row.below_limit
     }
-    priors = [f"Left out: the prior of {name}." for name, prior in result.settings.priors.items() if prior]
+    priors = [
+        f"Left out: the prior of {name}." for name, prior in result.settings.priors.items() if prior
+    ]
     return priors + [
         f"Left out, as PEtab has no detection limit: {row.follicle or 'estradiol'} on day {row.day:g}"
         + (f", below {row.value:g}." if row.value else ", not seen.")
@@ -90,11 +110,15 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     ]
 
 
-def _parameter_table(result: FitResult, problem: Problem, values: dict[str, float]) -> list[list[Cell]]:
+def _parameter_table(
+    result: FitResult, problem: Problem, values: dict[str, float]
+) -> list[list[Cell]]:
     """The bounds are decades wide, so initialisation priors give the ranges from which `fit` draws its own starts."""
     space = problem.space
     vector = problem.vector_of(result.parameters)
-    starts = draw_starts(problem, space, 256, np.random.default_rng(0))[1:]  # the first is the fit itself
+    starts = draw_starts(problem, space, 256, np.random.default_rng(0))[
+        1:
+    ]  # the first is the fit itself
     rows: list[list[Cell]] = [list(_PARAMETER_COLUMNS)]
     for name, value in values.items():
         k = space.names.index(name)
@@ -103,26 +127,54 @@ def _parameter_table(result: FitResult, problem: Problem, values: dict[str, floa
         first, last = np.clip([starts[:, k].min(), starts[:, k].max()], low, high)
         first, last = (first, last) if first < last else (low, high)
         prior = _prior(first, last, log) if space.free[k] else ("", "")
-        rows.append([_PREFIX + name, "log10" if log else "lin", low, high, value, int(space.free[k]), *prior])
+        rows.append(
+            [
+                _PREFIX + name,
+                "log10" if log else "lin",
+                low,
+                high,
+                value,
+                int(space.free[k]),
+                *prior,
+            ]
+        )
     for name, score in result.scores.items():
         kind, noise = problem.noise_of(name), result.noise.get(name)
         sizes = (
-            {"sigma": noise.additive if noise and kind == "combined" else score.rmsd} if kind != "proportional" else {}
+            {"sigma": noise.additive if noise and kind == "combined" else score.rmsd}
+            if kind != "proportional"
+            else {}
         )
-        sizes |= {"cv": noise.proportional} if noise and kind in ("proportional", "combined") else {}
+        sizes |= (
+            {"cv": noise.proportional} if noise and kind in ("proportional", "combined") else {}
+        )
         for part, size in sizes.items():
-            rows.append([f"{part}_{name}", "log10", size / 100, size * 100, size, 1, *_prior(size, 10 * size, True)])
+            rows.append(
+                [
+                    f"{part}_{name}",
+                    "log10",
+                    size / 100,
+                    size * 100,
+                    size,
+                    1,
+                    *_prior(size, 10 * size, True),
+                ]
+            )
     return rows
 
 
 def _noise_formula(problem: Problem, output: str) -> str:
     series = ESTRADIOL if output == "e2" else SIZE
     sigma, share = f"sigma_{series}", f"cv_{series} * {output}"
-    return {"proportional": share, "combined": f"sqrt({sigma}^2 + ({share})^2)"}.get(problem.noise_of(series), sigma)
+    return {"proportional": share, "combined": f"sqrt({sigma}^2 + ({share})^2)"}.get(
+        problem.noise_of(series), sigma
+    )
 
 
 def _prior(low: float, high: float, log: bool) -> tuple[str, str]:
-    return "parameterScaleUniform", ";".join(repr(float(np.log10(end) if log else end)) for end in (low, high))
+    return "parameterScaleUniform", ";".join(
+        repr(float(np.log10(end) if log else end)) for end in (low, high)
+    )
 
 
 def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:
@@ -130,7 +182,9 @@ def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:
     try:
         import antimony
     except ImportError as error:
-        raise InputError('PEtab export needs an extra. In the follijax folder, run: pip install ".[petab]"') from error
+        raise InputError(
+            'PEtab export needs an extra. In the follijax folder, run: pip install ".[petab]"'
+        ) from error
     numbers = range(1, len(model.x0) + 1)
     lines = [
         "model follicle_wave",

@@ -32,18 +32,40 @@ def plot_predictive_check(result: PoolResult) -> Figure:
         >>> fj.plot_predictive_check(fj.pool(first_week, by_group=["gamma"], effects="independent")).savefig("vpc.png")
     """
     require(
-        isinstance(result, PoolResult) and result.predictive_check, "plot_predictive_check takes the result of fj.pool."
+        isinstance(result, PoolResult) and result.predictive_check,
+        "plot_predictive_check takes the result of fj.pool.",
     )
     series = list(dict.fromkeys(row.series for row in result.predictive_check))
     size = 7.4 / min(len(series), 2), 3.0
-    with panels(len(series), 2, "Measured percentiles, on their simulated ranges", size) as (figure, axes):
+    with panels(len(series), 2, "Measured percentiles, on their simulated ranges", size) as (
+        figure,
+        axes,
+    ):
         for axis, name in zip(axes, series, strict=True):
             for percentile in PERCENTILES:
-                rows = [row for row in result.predictive_check if (row.series, row.percentile) == (name, percentile)]
+                rows = [
+                    row
+                    for row in result.predictive_check
+                    if (row.series, row.percentile) == (name, percentile)
+                ]
                 day, observed, lower, upper = np.array(
                     [(row.day, row.observed, row.lower, row.upper) for row in rows]
                 ).T
-                axis.fill_between(day, lower, upper, color=colour(2 if percentile == 50 else 0), alpha=0.3, linewidth=0)
-                axis.plot(day, observed, "o-" if percentile == 50 else "--", color=INK, linewidth=1, markersize=3)
+                axis.fill_between(
+                    day,
+                    lower,
+                    upper,
+                    color=colour(2 if percentile == 50 else 0),
+                    alpha=0.3,
+                    linewidth=0,
+                )
+                axis.plot(
+                    day,
+                    observed,
+                    "o-" if percentile == 50 else "--",
+                    color=INK,
+                    linewidth=1,
+                    markersize=3,
+                )
             axis.set(xlabel="days from each record's start", ylabel=_LABELS.get(name, name))
     return figure

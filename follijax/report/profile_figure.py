@@ -39,7 +39,9 @@ def plot_profiles(result: FitResult) -> Figure:
             view = slice(max(near[0] - 1, 0), near[-1] + 2)
             axis.plot(values[view], loss[view], "o-", color=colour(0), markersize=2, linewidth=1.2)
             axis.axhline(profile.limit, color="0.4", linestyle="--", linewidth=0.8)
-            axis.plot(result.parameters[name], best, "o", color=colour(3), markersize=5, clip_on=False)
+            axis.plot(
+                result.parameters[name], best, "o", color=colour(3), markersize=5, clip_on=False
+            )
             if (
                 values[near[0]] > 0
                 and values[near[-1]] > 100 * values[near[0]]

@@ -59,7 +59,9 @@ def plot_study(
     if align not in ORIGINS:
         raise unknown_name("alignment", str(align), ORIGINS)
     records = [record_of(result) for result in results]
-    figure = profile_figure(aligned_means(records), align, groups_of((record.cow for record in records), reference))
+    figure = profile_figure(
+        aligned_means(records), align, groups_of((record.cow for record in records), reference)
+    )
     if figure is None:
         raise InputError(f"No wave of these cows has a day of {align}.")
     return figure
@@ -67,7 +69,10 @@ def plot_study(
 
 def by_day_figure(study: Description) -> Figure | None:
     """Draw a panel for each series, with its tests."""
-    order, series = [*study.design.groups, None], list(dict.fromkeys(row.series for row in study.day_rows))
+    order, series = (
+        [*study.design.groups, None],
+        list(dict.fromkeys(row.series for row in study.day_rows)),
+    )
     if not series:
         return None
     units = {LARGEST: "mm", ESTRADIOL: "pg/ml"} | {
@@ -77,25 +82,42 @@ def by_day_figure(study: Description) -> Figure | None:
     with panels(len(series), 2, "Mean ± SEM by day", size, Margins()) as (figure, axes):
         for axis, name in zip(axes, series, strict=True):
             for k, group in enumerate(order):
-                if rows := [row for row in study.day_rows if (row.series, row.group) == (name, group)]:
+                if rows := [
+                    row for row in study.day_rows if (row.series, row.group) == (name, group)
+                ]:
                     # A day with one animal, as after a missed visit, would be a spike in the line.
                     rows = [row for row in rows if row.n > 1] or rows
                     _, _, days, counts, means, errors = zip(*rows, strict=True)
                     sizes = " to ".join(map(str, sorted({min(counts), max(counts)})))
                     label = f"{shortened(group or 'all', 20)} (n = {sizes})"
                     axis.errorbar(
-                        days, means, errors, marker=marker(k), color=colour(k), linewidth=1.1, capsize=2, label=label
+                        days,
+                        means,
+                        errors,
+                        marker=marker(k),
+                        color=colour(k),
+                        linewidth=1.1,
+                        capsize=2,
+                        label=label,
                     )
-            tests = [test for test in study.day_tests if test.series == name and np.isfinite(test.p)]
+            tests = [
+                test for test in study.day_tests if test.series == name and np.isfinite(test.p)
+            ]
             axis.set_title(
-                "p: " + ", ".join(f"{t.effect.replace(' x ', ' × ')} {p_text(t.p)}" for t in tests) if tests else "",
+                "p: " + ", ".join(f"{t.effect.replace(' x ', ' × ')} {p_text(t.p)}" for t in tests)
+                if tests
+                else "",
                 fontsize=8,
             )
             axis.set(
-                xlabel="day", ylabel=shortened(series_title(name), 26) + (f" ({units[name]})" if name in units else "")
+                xlabel="day",
+                ylabel=shortened(series_title(name), 26)
+                + (f" ({units[name]})" if name in units else ""),
             )
             low, high = axis.get_ylim()
-            axis.set_ylim(min(low, 0), high + 0.09 * (high - min(low, 0)) * min(len(order), 5))  # Room for the legend.
+            axis.set_ylim(
+                min(low, 0), high + 0.09 * (high - min(low, 0)) * min(len(order), 5)
+            )  # Room for the legend.
             axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
             axis.legend(loc="upper left", ncols=1 + (len(order) > 5))
     return figure
@@ -103,7 +125,9 @@ def by_day_figure(study: Description) -> Figure | None:
 
 def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) -> Figure | None:
     of_origin = {key: curve for key, curve in means.items() if key.origin == origin}
-    waves = sorted({key.wave for key in of_origin} - {OVULATORY}, key=natural_order)[: MOST_WAVES - 1]
+    waves = sorted({key.wave for key in of_origin} - {OVULATORY}, key=natural_order)[
+        : MOST_WAVES - 1
+    ]
     if not (waves := waves + [OVULATORY] * any(key.wave == OVULATORY for key in of_origin)):
         return None
     rows, order = 1 + any(key.kind == ESTRADIOL for key in of_origin), [*groups, None]
@@ -114,16 +138,30 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
     with panels(rows * len(waves), len(waves), heading, size, margins) as (figure, axes):
         for key, (days, mean, sem, _) in of_origin.items():
             if key.wave in waves:
-                k, axis = order.index(key.group), axes[waves.index(key.wave) + len(waves) * (key.kind == ESTRADIOL)]
+                k, axis = (
+                    order.index(key.group),
+                    axes[waves.index(key.wave) + len(waves) * (key.kind == ESTRADIOL)],
+                )
                 face = "white" if key.kind == "subordinate" else colour(k)
                 axis.errorbar(
-                    days, mean, sem, marker=marker(k), color=colour(k), markerfacecolor=face, linewidth=1.1, capsize=2
+                    days,
+                    mean,
+                    sem,
+                    marker=marker(k),
+                    color=colour(k),
+                    markerfacecolor=face,
+                    linewidth=1.1,
+                    capsize=2,
                 )
         for place, axis in enumerate(axes):
             wave, is_size = waves[place % len(waves)], place < len(waves)
-            keys = (Key(wave, origin, "dominant" if is_size else ESTRADIOL, group) for group in order)
+            keys = (
+                Key(wave, origin, "dominant" if is_size else ESTRADIOL, group) for group in order
+            )
             counts = ", ".join(
-                str(of_origin[key].animals if key in of_origin else 0) for key in keys if key.group or not groups
+                str(of_origin[key].animals if key in of_origin else 0)
+                for key in keys
+                if key.group or not groups
             )
             title = "Ovulatory waves" if wave == OVULATORY else scope_title(shortened(wave, 16))
             title += ", anovulatory" * (OVULATORY in waves and wave != OVULATORY)
@@ -133,7 +171,10 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
                 ylabel="diameter (mm)" if is_size else "estradiol (pg/ml)",
             )
             axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-        days_shown = min(axis.get_xlim()[0] for axis in axes), max(axis.get_xlim()[1] for axis in axes)
+        days_shown = (
+            min(axis.get_xlim()[0] for axis in axes),
+            max(axis.get_xlim()[1] for axis in axes),
+        )
         for row in (axes[: len(waves)], axes[len(waves) :]):
             top = max((axis.get_ylim()[1] for axis in row), default=1)
             for axis in row:
@@ -143,8 +184,12 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
             for k, group in enumerate(groups[:_MOST_GROUPS_NAMED])
         }
         for name, face in (("dominant follicle", INK), ("largest subordinate", "white")):
-            entries[Line2D([], [], marker="o", color=INK, markerfacecolor=face, linestyle="none")] = name
-        figure.legend(list(entries), list(entries.values()), loc="lower center", ncols=_LEGEND_COLUMNS)
+            entries[
+                Line2D([], [], marker="o", color=INK, markerfacecolor=face, linestyle="none")
+            ] = name
+        figure.legend(
+            list(entries), list(entries.values()), loc="lower center", ncols=_LEGEND_COLUMNS
+        )
     return figure
 
 
@@ -159,7 +204,9 @@ def _measure_figure(study: Description, scope: str) -> Figure:
     groups: list[str | None] = [*study.design.groups]
     if any(record.cow.group is None for record in study.records):
         groups.append(None)
-    labels = [shortened(group or ("no group" if study.design.groups else "all"), 12) for group in groups]
+    labels = [
+        shortened(group or ("no group" if study.design.groups else "all"), 12) for group in groups
+    ]
     fitted = study.results_in(scope, FITTED)
     results = [*study.results_in(scope, OBSERVED), *fitted]
     measures = list(dict.fromkeys(result.quantity.measure for result in results))
@@ -173,7 +220,9 @@ def _measure_figure(study: Description, scope: str) -> Figure:
             axis = axes[measures.index(result.quantity.measure)]
             _draw_points(axis, result, groups, offset=0.2 if fitted else 0)
         for axis, measure in zip(axes, measures, strict=False):
-            axis.set_title(textwrap.fill(shortened(study.design.titles[measure], 52), 28), fontsize=8)
+            axis.set_title(
+                textwrap.fill(shortened(study.design.titles[measure], 52), 28), fontsize=8
+            )
             axis.set_xticks(range(len(groups)), labels, rotation=30 if is_slanted else 0)
             axis.set_xlim(-0.55, len(groups) - 0.45)
             axis.yaxis.set_major_locator(MaxNLocator(4))

@@ -59,10 +59,17 @@ def write_study_page(
         journal=journal,
         animals=len({record.cow.name for record in study.records}),
         credits=[note for note in study.notes if note.startswith("simulated-")],
-        assumptions=[note for note in study.notes if not note.startswith(WARNING) and note not in ledger_lines],
+        assumptions=[
+            note
+            for note in study.notes
+            if not note.startswith(WARNING) and note not in ledger_lines
+        ],
         odd_values=[note for note in study.notes if note.startswith(WARNING)],
         by_day=picture(by_day_figure(study), "by-day.svg"),
-        profiles={origin: picture(profile_figure(means, origin, groups), f"means-{origin}.svg") for origin in ORIGINS},
+        profiles={
+            origin: picture(profile_figure(means, origin, groups), f"means-{origin}.svg")
+            for origin in ORIGINS
+        },
         points=[picture(figure) for figure in measure_figures(study)],
         pooled=pooled,
         check=check,
@@ -75,7 +82,9 @@ def write_study_page(
     write_text(folder / "index.html", page)
 
 
-def _cow_row(record: Record, measures: ByMeasure, link: str | None, error: object) -> dict[str, object]:
+def _cow_row(
+    record: Record, measures: ByMeasure, link: str | None, error: object
+) -> dict[str, object]:
     cow = record.cow
     fit = record.fit
     counts = [measures[name].value for name in ("waves", "ovulations")]
@@ -85,7 +94,10 @@ def _cow_row(record: Record, measures: ByMeasure, link: str | None, error: objec
         "link": link and f"{urllib.parse.quote(link)}/report.html",
         "group": cow.group or "",
         "counts": ["" if math.isnan(count) else f"{count:.0f}" for count in counts],
-        "ratings": [fit.rating(series) if fit and series in fit.scores else "" for series in (SIZE, ESTRADIOL)],
+        "ratings": [
+            fit.rating(series) if fit and series in fit.scores else ""
+            for series in (SIZE, ESTRADIOL)
+        ],
         "rmsd": significant(fit.size.rmsd, 2) if fit and fit.size else "",
         "remark": error or (f"{warnings} warning(s)" if warnings else ""),
     }

@@ -51,7 +51,9 @@ def marker(k: int) -> str:
 
 
 def shortened(name: str, most: int = 40) -> str:
-    name = "".join(c if c.isprintable() else " " for c in name)  # SVG cannot hold control characters
+    name = "".join(
+        c if c.isprintable() else " " for c in name
+    )  # SVG cannot hold control characters
     return name if len(name) <= most else name[: most - 1] + "…"
 
 
@@ -97,7 +99,9 @@ def panels(
         for row, column in (divmod(k, columns) for k in range(count)):
             left = column * panel_width + margins.left
             bottom = margins.legend + (rows - 1 - row) * panel_height + margins.bottom
-            figure.add_axes((left / width, bottom / height, inner_width / width, inner_height / height))
+            figure.add_axes(
+                (left / width, bottom / height, inner_width / width, inner_height / height)
+            )
         yield figure, list(figure.axes)
 
 

@@ -50,7 +50,9 @@ def write_trial_page(folder: Path, plan: TrialPlan, counts: Counts, first: Table
     write_text(folder / "index.html", page)
 
 
-def _mark_treatments(axes: Axes, protocol: BreedingProtocol, last_day: int, with_labels: bool = True) -> None:
+def _mark_treatments(
+    axes: Axes, protocol: BreedingProtocol, last_day: int, with_labels: bool = True
+) -> None:
     names: dict[float, list[str]] = {}
     for day, treatment, _, days in protocol.treatments:
         names.setdefault(day, []).append(_LABELS.get(treatment, treatment))
@@ -59,23 +61,51 @@ def _mark_treatments(axes: Axes, protocol: BreedingProtocol, last_day: int, with
     labelled = -np.inf
     for day in sorted(day for day in names if day <= last_day):
         axes.axvline(day, color="#777777", linewidth=0.7, linestyle=":")
-        if with_labels and day - labelled > last_day / 30:  # Labels of doses that follow closely would overlap.
+        if (
+            with_labels and day - labelled > last_day / 30
+        ):  # Labels of doses that follow closely would overlap.
             labelled, place = day, axes.get_xaxis_transform()
-            axes.text(day, 0.99, ", ".join(names[day]), transform=place, rotation=90, ha="right", va="top", size=7)
+            axes.text(
+                day,
+                0.99,
+                ", ".join(names[day]),
+                transform=place,
+                rotation=90,
+                ha="right",
+                va="top",
+                size=7,
+            )
     axes.set_xlim(-0.04 * last_day, last_day)
 
 
 def _ovulation_figure(plan: TrialPlan, counts: Counts, first: Tables) -> Figure:
-    with style.panels(2 * len(plan.protocols), 2, "Ovulations of simulated cows", (5.2, 2.5)) as (figure, axes):
+    with style.panels(2 * len(plan.protocols), 2, "Ovulations of simulated cows", (5.2, 2.5)) as (
+        figure,
+        axes,
+    ):
         for k, protocol in enumerate(plan.protocols):
             raster, histogram = axes[2 * k : 2 * k + 2]
-            events = first.ovulations[first.ovulations.group == protocol.name].merge(first.cows, on=["cow", "group"])
+            events = first.ovulations[first.ovulations.group == protocol.name].merge(
+                first.cows, on=["cow", "group"]
+            )
             by_start = plan.start_days[0] < plan.start_days[1]
             raster.plot(
-                events.day, events.start_day if by_start else events.cow, "o", color=style.colour(k), markersize=3
+                events.day,
+                events.start_day if by_start else events.cow,
+                "o",
+                color=style.colour(k),
+                markersize=3,
             )
-            raster.set(title=style.shortened(protocol.name), ylabel="start day" if by_start else "cow", xlabel="day")
-            share = 100 * counts.ovulations.get(protocol.name, counts.ovulations[:0].droplevel(0)) / plan.cows
+            raster.set(
+                title=style.shortened(protocol.name),
+                ylabel="start day" if by_start else "cow",
+                xlabel="day",
+            )
+            share = (
+                100
+                * counts.ovulations.get(protocol.name, counts.ovulations[:0].droplevel(0))
+                / plan.cows
+            )
             histogram.bar(share.index, share, 1 / BINS_A_DAY, align="edge", color=style.colour(k))
             histogram.set(ylabel="% of cows in six hours", xlabel="day")
             histogram.sharey(axes[1])
@@ -85,7 +115,10 @@ def _ovulation_figure(plan: TrialPlan, counts: Counts, first: Tables) -> Figure:
 
 
 def _start_day_figure(plan: TrialPlan, counts: Counts) -> Figure:
-    with style.panels(1, 1, "Synchronisation of simulated cows by starting day", (9.0, 3.2)) as (figure, (axes,)):
+    with style.panels(1, 1, "Synchronisation of simulated cows by starting day", (9.0, 3.2)) as (
+        figure,
+        (axes,),
+    ):
         for k, protocol in enumerate(plan.protocols):
             by_start = counts.cows.loc[protocol.name].drop(NOT_CYCLING, errors="ignore")
             if by_start.judged.any():
@@ -99,7 +132,9 @@ def _start_day_figure(plan: TrialPlan, counts: Counts) -> Figure:
                     label=label,
                 )
                 lower, upper = share_interval(by_start.synchronised, by_start.judged)
-                axes.fill_between(days, 100 * lower, 100 * upper, color=colour, alpha=0.12, linewidth=0)
+                axes.fill_between(
+                    days, 100 * lower, 100 * upper, color=colour, alpha=0.12, linewidth=0
+                )
         axes.set(xlabel="days since ovulation on day 0", ylabel="% synchronised", ylim=(0, 102))
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -108,25 +143,49 @@ def _start_day_figure(plan: TrialPlan, counts: Counts) -> Figure:
 def _example_figure(plan: TrialPlan, protocol: BreedingProtocol, first: Tables) -> Figure:
     cows = first.cows[first.cows.group == protocol.name].head(_EXAMPLES)
     scans, samples, ovulations = (
-        frame[frame.group == protocol.name] for frame in (first.scans, first.samples, first.ovulations)
+        frame[frame.group == protocol.name]
+        for frame in (first.scans, first.samples, first.ovulations)
     )
-    with style.panels(2 * len(cows), len(cows), f"Simulated cows on {protocol.name}", (3.5, 2.3)) as (figure, axes):
-        for cow, follicles, hormones in zip(cows.itertuples(), axes, axes[len(cows) :], strict=False):
+    with style.panels(
+        2 * len(cows), len(cows), f"Simulated cows on {protocol.name}", (3.5, 2.3)
+    ) as (figure, axes):
+        for cow, follicles, hormones in zip(
+            cows.itertuples(), axes, axes[len(cows) :], strict=False
+        ):
             ovulated, blood = ovulations[ovulations.cow == cow.cow], samples[samples.cow == cow.cow]
             for number, track in scans[scans.cow == cow.cow].groupby("follicle"):
-                colour, width = (style.colour(3), 1.5) if number in ovulated.follicle.array else ("#888888", 0.7)
+                colour, width = (
+                    (style.colour(3), 1.5)
+                    if number in ovulated.follicle.array
+                    else ("#888888", 0.7)
+                )
                 follicles.plot(track.day, track.diameter_mm, color=colour, linewidth=width)
-            follicles.plot(ovulated.day, ovulated.diameter_mm, "*", color=style.colour(3), markersize=9)
-            follicles.set(title=f"{COW_PREFIX}{cow.cow}, start day {cow.start_day:.1f}", ylabel="follicles (mm)")
-            follicles.set_ylim(
-                0, 1.3 * scans.diameter_mm[scans.cow.isin(cows.cow)].fillna(0).to_numpy().max(initial=10)
+            follicles.plot(
+                ovulated.day, ovulated.diameter_mm, "*", color=style.colour(3), markersize=9
             )
-            labels = {PROGESTERONE: "progesterone (ng/ml)", ESTRADIOL: "estradiol (pg/ml)", "fsh": "FSH (ng/ml)"}
+            follicles.set(
+                title=f"{COW_PREFIX}{cow.cow}, start day {cow.start_day:.1f}",
+                ylabel="follicles (mm)",
+            )
+            follicles.set_ylim(
+                0,
+                1.3
+                * scans.diameter_mm[scans.cow.isin(cows.cow)].fillna(0).to_numpy().max(initial=10),
+            )
+            labels = {
+                PROGESTERONE: "progesterone (ng/ml)",
+                ESTRADIOL: "estradiol (pg/ml)",
+                "fsh": "FSH (ng/ml)",
+            }
             for k, (name, label) in enumerate(labels.items()):
                 hormones.plot(blood.day, blood[name], color=style.colour(k), label=label)
             hormones.set(xlabel="day", ylabel="level in the blood")
             hormones.sharey(axes[len(cows)])
             for panel in (follicles, hormones):
                 _mark_treatments(panel, protocol, plan.days, panel is follicles)
-        figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=min(3, len(cows) + 1))
+        figure.legend(
+            *axes[-1].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=min(3, len(cows) + 1),
+        )
     return figure

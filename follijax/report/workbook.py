@@ -39,7 +39,9 @@ def write_workbook(study: Description, path: Path) -> None:
         _add_sheet(book, "Methods", {"Methods": [["Methods"], *([text] for text in texts)]})
 
 
-def _add_sheet(book: xlsxwriter.Workbook, name: str, tables: dict[str, journal.PrintedCells]) -> None:
+def _add_sheet(
+    book: xlsxwriter.Workbook, name: str, tables: dict[str, journal.PrintedCells]
+) -> None:
     """Write the tables one below the other. Each one's title stands first in its heading."""
     sheet = book.add_worksheet(name)
     heading_style = book.add_format({"bold": True, "top": 1, "bottom": 1, "text_wrap": True})

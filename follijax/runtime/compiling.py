@@ -37,7 +37,9 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != _OUTSIDE_ANY_TRACE
 
 
-def compiled(function: Callable[Arguments, Result], **extra_options: str | int | bool) -> Callable[Arguments, Result]:
+def compiled(
+    function: Callable[Arguments, Result], **extra_options: str | int | bool
+) -> Callable[Arguments, Result]:
     """`eqx.filter_jit` with the options above, and through the store of programs where that can be used.
 
     Inside another trace, where JAX forbids options, it is plain `eqx.filter_jit`.
@@ -66,7 +68,9 @@ def compiled(function: Callable[Arguments, Result], **extra_options: str | int |
             return jitted()(*arguments)
         while True:
             wanted = {**COMPILER_OPTIONS, **extra_options}
-            options = {name: value for name, value in wanted.items() if name not in _unknown_options}
+            options = {
+                name: value for name, value in wanted.items() if name not in _unknown_options
+            }
             try:
                 return run(arguments, options)
             except jax.errors.JaxRuntimeError as error:

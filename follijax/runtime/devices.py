@@ -44,7 +44,9 @@ def workers() -> list[jax.Device]:
     return [devices[index % len(devices)] for index in range(count)]
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item]
+) -> Generator[Result, None, None]:
     """`map`, in order, with only a few items under way at a time.
 
     Within a worker it is plain `map`. So it is for a single item, which can then spread its own work.
@@ -60,7 +62,11 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Ge
         _thread.is_worker, device = True, idle.get()
         try:
             # Naming the device that is the default anyway would count as another setting, and compile again.
-            with jax.default_device(device) if device != current_device() else contextlib.nullcontext():
+            with (
+                jax.default_device(device)
+                if device != current_device()
+                else contextlib.nullcontext()
+            ):
                 return function(item)
         finally:
             idle.put(device)
@@ -85,4 +91,6 @@ def check_memory(numbers: float, advice: str) -> None:
     if hasattr(os, "sysconf"):
         have = min(have, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     if 8 * numbers > have:
-        raise InputError(f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. {advice}")
+        raise InputError(
+            f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. {advice}"
+        )

@@ -66,7 +66,9 @@ class Task:
         while True:
             for rank, (earlier, _) in list(last_change.items()):
                 sign = _text_of(self._marks[rank])
-                if sign == _DONE or (sign is None and self.rank != 0):  # Process 0 removes the marks at the end.
+                if sign == _DONE or (
+                    sign is None and self.rank != 0
+                ):  # Process 0 removes the marks at the end.
                     del last_change[rank]
                 elif sign and sign != earlier:
                     last_change[rank] = sign, time.monotonic()
@@ -76,7 +78,11 @@ class Task:
 
 
 def join(
-    folder: Path, distributed: bool, address: str | None = None, size: int | None = None, rank: int | None = None
+    folder: Path,
+    distributed: bool,
+    address: str | None = None,
+    size: int | None = None,
+    rank: int | None = None,
 ) -> Task | None:
     """Wait until every process has begun, and return this one's task. Without any option, return None.
 
@@ -85,11 +91,19 @@ def join(
     given = [flag is not None for flag in (address, size, rank)]
     if not (distributed or any(given)):
         return None
-    require(all(given) or not any(given), "--coordinator, --processes and --process-id go together.")
-    require(size is None or 0 <= (rank or 0) < size, "--process-id runs from 0 to one less than --processes.")
+    require(
+        all(given) or not any(given), "--coordinator, --processes and --process-id go together."
+    )
+    require(
+        size is None or 0 <= (rank or 0) < size,
+        "--process-id runs from 0 to one less than --processes.",
+    )
     address, notice = address or os.environ.get("JAX_COORDINATOR_ADDRESS"), folder / ".coordinator"
     if size is None and "OMPI_COMM_WORLD_SIZE" in os.environ:  # JAX does not recognise Open MPI 5.
-        size, rank = int(os.environ["OMPI_COMM_WORLD_SIZE"]), int(os.environ["OMPI_COMM_WORLD_RANK"])
+        size, rank = (
+            int(os.environ["OMPI_COMM_WORLD_SIZE"]),
+            int(os.environ["OMPI_COMM_WORLD_RANK"]),
+        )
         if rank == 0 and not address:
             on_one_host = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", size)) == size
             address = _free_address("127.0.0.1" if on_one_host else socket.gethostname())
@@ -120,7 +134,9 @@ def local_gpus() -> list[int] | None:
     return [int(local_rank) % count] if shares_host else list(range(count))
 
 
-def _connect(folder: Path, address: str | None, size: int | None, rank: int | None, bound: str | None) -> Task:
+def _connect(
+    folder: Path, address: str | None, size: int | None, rank: int | None, bound: str | None
+) -> Task:
     import jax
 
     jax.config.update("jax_enable_recoverability", True)
@@ -129,7 +145,12 @@ def _connect(folder: Path, address: str | None, size: int | None, rank: int | No
         (folder / f".process-{rank}").unlink(missing_ok=True)
     try:
         jax.distributed.initialize(
-            address, size, rank, local_gpus(), coordinator_bind_address=bound, initialization_timeout=JOIN_SECONDS
+            address,
+            size,
+            rank,
+            local_gpus(),
+            coordinator_bind_address=bound,
+            initialization_timeout=JOIN_SECONDS,
         )
     except ValueError as error:
         raise InputError(
@@ -152,7 +173,9 @@ def _bind_address(address: str) -> str | None:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         socket.create_server((host if is_loopback else "", port), family=family).close()
     except OSError as error:
-        raise InputError(f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another.") from error
+        raise InputError(
+            f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another."
+        ) from error
     return address if is_loopback else None
 
 
@@ -161,10 +184,15 @@ def _answering_address(address: str | None, notice: Path) -> str:
     deadline = time.monotonic() + JOIN_SECONDS
     while time.monotonic() < deadline:
         if candidate := address or _text_of(notice):
-            with contextlib.suppress(OSError), socket.create_connection(_split(candidate), timeout=30):
+            with (
+                contextlib.suppress(OSError),
+                socket.create_connection(_split(candidate), timeout=30),
+            ):
                 return candidate
         time.sleep(_POLL_SECONDS)
-    raise ComputationError(f"Process 0 did not answer at {address or notice} in {JOIN_SECONDS:g} s. {_CARRY_ON}")
+    raise ComputationError(
+        f"Process 0 did not answer at {address or notice} in {JOIN_SECONDS:g} s. {_CARRY_ON}"
+    )
 
 
 def _split(address: str) -> tuple[str, int]:

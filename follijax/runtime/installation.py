@@ -11,7 +11,9 @@ _digest_at_start: str | None = None
 
 def digest() -> str:
     """Return a digest of the package's files on disk and of its libraries' versions."""
-    files = sorted(path for path in Path(__file__).parents[1].rglob("*") if path.suffix in (".py", ".toml"))
+    files = sorted(
+        path for path in Path(__file__).parents[1].rglob("*") if path.suffix in (".py", ".toml")
+    )
     versions = repr([metadata.version(name) for name in _LIBRARIES])
     return hashlib.sha256(b"".join(map(Path.read_bytes, files)) + versions.encode()).hexdigest()
 
@@ -20,7 +22,10 @@ def note_start_of_command() -> None:
     """Record the installation, if this process was started as the `follijax` command."""
     global _digest_at_start
     script = Path(getattr(sys.modules["__main__"], "__file__", None) or "")
-    is_command = script == Path(__file__).parents[1] / "__main__.py" or script.name in ("follijax", "follijax.exe")
+    is_command = script == Path(__file__).parents[1] / "__main__.py" or script.name in (
+        "follijax",
+        "follijax.exe",
+    )
     _digest_at_start = digest() if is_command and "jax" not in sys.modules else None
 
 
@@ -42,5 +47,7 @@ def is_built_in(code: object) -> bool:
     ancestors = [kind for kind in code.__mro__ if kind.__module__.startswith("follijax.")]
     members = [member for kind in ancestors for member in vars(kind).values()]
     methods = [getattr(member, "method", member) for member in members]  # Equinox wraps them.
-    public = [each for each in methods if hasattr(each, "__code__") and not each.__name__.startswith("_")]
+    public = [
+        each for each in methods if hasattr(each, "__code__") and not each.__name__.startswith("_")
+    ]
     return code in ancestors and all(map(is_built_in, public))

@@ -71,7 +71,10 @@ class AgeTrajectory(Tabulated):
 def checked_age_cells(method: str | None, cells: int | None) -> int:
     require(method in (None, "muscl"), "A model over age and maturity has one method, muscl.")
     count = AGE_CELLS if cells is None else whole_number("cells", cells)
-    require(count >= 16 and count % 8 == 0, "Over age and maturity, cells must be a multiple of 8, and at least 16.")
+    require(
+        count >= 16 and count % 8 == 0,
+        "Over age and maturity, cells must be a multiple of 8, and at least 16.",
+    )
     return count
 
 
@@ -81,7 +84,8 @@ def simulate_over_age(
     """Naming the method or the cells asks for the density."""
     count, keeps_density = checked_age_cells(method, cells), (method, cells) != (None, None)
     check_memory(
-        (len(request.days) * keeps_density + 16) * len(model.x0) * count**2 // 2, "Ask for fewer days or cells."
+        (len(request.days) * keeps_density + 16) * len(model.x0) * count**2 // 2,
+        "Ask for fewer days or cells.",
     )
     return solve_age_model(model, request._replace(cells=count), keeps_density)
 
@@ -93,7 +97,10 @@ def solve_age_model(model: AgeSisyphe, request: Request, keeps_density: bool) ->
     edges, ovulation_day = grid_of(model, request.cells or 0).edges[0], found["ovulation_day"][-1]
     return AgeTrajectory(
         days=request.days,
-        ok=jnp.isinf(health.failure_day) & jnp.isfinite(found["s"]).all() & is_valid(model) & days_ok,
+        ok=jnp.isinf(health.failure_day)
+        & jnp.isfinite(found["s"]).all()
+        & is_valid(model)
+        & days_ok,
         steps=health.steps.astype(int),
         failure_day=health.failure_day,
         x=found["x"],

@@ -44,7 +44,9 @@ def solve_curves(
     """
     if not has_odes(model):
         wave = solve_age_model(model, request._replace(cells=request.cells or AGE_CELLS), False)  # type: ignore[arg-type]
-        return {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}, SolveStatus(wave.steps, wave.failure_day)
+        return {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}, SolveStatus(
+            wave.steps, wave.failure_day
+        )
     if binning is None:
         y, health = solve_fewest(model, request)
         histograms = {}
@@ -69,7 +71,9 @@ def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Sc
     top = jnp.argmax(curve)
     inner = jnp.clip(top, 1, len(days) - 2)
     before, at, after = curve[inner - 1], curve[inner], curve[inner + 1]
-    shift = jnp.where(top == inner, (before - after) / jnp.minimum(2 * (before - 2 * at + after), -1e-300), 0)
+    shift = jnp.where(
+        top == inner, (before - after) / jnp.minimum(2 * (before - 2 * at + after), -1e-300), 0
+    )
     return days[top] + shift * (days[1] - days[0]), curve[top] - (before - after) * shift / 4
 
 
@@ -78,10 +82,14 @@ def stabilised(counts: np.ndarray) -> np.ndarray:
     return np.sqrt(counts) + np.sqrt(counts + 1)
 
 
-def _expected_roots(density: Float[Array, "day follicle cell"], binning: Binning) -> Float[Array, "day column"]:
+def _expected_roots(
+    density: Float[Array, "day follicle cell"], binning: Binning
+) -> Float[Array, "day column"]:
     """Return the mean of each `stabilised` count, which is √(4 μ + 1) for an expected count μ."""
     faces = np.linspace(0, 1, density.shape[-1] + 1)[:, None]
-    overlap = jnp.minimum(faces[1:], binning.edges[None, 1:]) - jnp.maximum(faces[:-1], binning.edges[None, :-1])
+    overlap = jnp.minimum(faces[1:], binning.edges[None, 1:]) - jnp.maximum(
+        faces[:-1], binning.edges[None, :-1]
+    )
     masses = density @ jnp.maximum(overlap, 0)
     shares = masses / jnp.maximum(masses.sum(axis=-1, keepdims=True), 1e-100)
     return jnp.sqrt(4 * binning.totals[..., None] * shares + 1).reshape(len(density), -1)

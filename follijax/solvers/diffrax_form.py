@@ -92,7 +92,9 @@ def to_diffrax(model: Model) -> DiffraxForm:
     if not dependencies.closes:
         warnings.warn(describe_closure(CLOSURE_ORDER), ModelWarning, stacklevel=2)
     model = _about_moving_jumps(model)
-    return DiffraxForm(diffrax.ODETerm(_VectorField(model)), _start(model), _jump_days(model), model)
+    return DiffraxForm(
+        diffrax.ODETerm(_VectorField(model)), _start(model), _jump_days(model), model
+    )
 
 
 class _VectorField(eqx.Module):

@@ -23,15 +23,28 @@ def describe_model(model: Model) -> dict[str, Json]:
     """Return the class, its plain options, its inputs in full, and a digest of any other fields, such as a network."""
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     static = {field.name for field in dataclasses.fields(model) if field.metadata.get("static")}
-    options = {name: value for name, value in fields.items() if name in static and isinstance(value, str | float | int)}
+    options = {
+        name: value
+        for name, value in fields.items()
+        if name in static and isinstance(value, str | float | int)
+    }
     described: dict[str, Json] = {"class": type(model).__name__, "options": options}
     if filled := {name: given for name, given in inputs(model).items() if not given.is_empty}:
         described["inputs"] = {
-            name: {"days": np.asarray(given.days).tolist(), "values": np.asarray(given.values).tolist()}
+            name: {
+                "days": np.asarray(given.days).tolist(),
+                "values": np.asarray(given.values).tolist(),
+            }
             for name, given in filled.items()
         }
-    others = jax.tree.leaves([value for name, value in fields.items() if name not in {*specs(model), *inputs(model)}])
-    if numbers := [leaf for leaf in others if eqx.is_array_like(leaf) and not any(leaf is o for o in options.values())]:
+    others = jax.tree.leaves(
+        [value for name, value in fields.items() if name not in {*specs(model), *inputs(model)}]
+    )
+    if numbers := [
+        leaf
+        for leaf in others
+        if eqx.is_array_like(leaf) and not any(leaf is o for o in options.values())
+    ]:
         described["other_fields_sha256"] = _digest(numbers)
     return described
 
@@ -52,7 +65,8 @@ def fingerprint(model: Model, *bounds: np.ndarray) -> str | None:
     """Return a digest of all that a fit takes from a model. It is None if the equations cannot be traced."""
     equations = "built in" if is_built_in_model(model) else equations_digest(model)
     declared = [
-        (field, spec.fit, spec.below, spec.search.log, spec.search.prior) for field, spec in specs(model).items()
+        (field, spec.fit, spec.below, spec.search.log, spec.search.prior)
+        for field, spec in specs(model).items()
     ]
     text = repr((equations, describe_model(model), model.parameters(), declared))
     return equations and _digest([np.frombuffer(text.encode(), np.uint8), *bounds])

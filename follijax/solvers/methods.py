@@ -40,7 +40,9 @@ _degrees = eqx.filter_jit(hierarchy.degrees)  # under jit, it is traced once for
 _diffuses = eqx.filter_jit(hierarchy.diffuses)
 
 
-def choose_method(model: FollicleModel, method: str | None, cells: int | None) -> tuple[str, int | None]:
+def choose_method(
+    model: FollicleModel, method: str | None, cells: int | None
+) -> tuple[str, int | None]:
     """Return the method and its number of cells, with the defaults filled in."""
     if method in (None, "moments") and cells is None:
         return "moments", None
@@ -48,10 +50,15 @@ def choose_method(model: FollicleModel, method: str | None, cells: int | None) -
     method = method or ("exact" if degree <= 2 and not diffuses else "muscl")
     if method not in METHODS:
         raise unknown_name("method", str(method), METHODS)
-    require(method != "moments", "The method 'moments' has no cells. Choose exact, muscl or upwind.")
+    require(
+        method != "moments", "The method 'moments' has no cells. Choose exact, muscl or upwind."
+    )
     beyond = f"The method 'exact' needs g of degree 2 at most, and this g has degree {degree}. Use 'muscl'."
     require(method != "exact" or degree <= 2, beyond)
-    require(method != "exact" or not diffuses, "The method 'exact' cannot solve a model with diffusion. Use 'muscl'.")
+    require(
+        method != "exact" or not diffuses,
+        "The method 'exact' cannot solve a model with diffusion. Use 'muscl'.",
+    )
     cells = DEFAULT_CELLS if cells is None else whole_number("cells", cells)
     require(cells >= 4, "cells must be a whole number, at least 4.")
     return method, cells
@@ -67,7 +74,9 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str)
     extent = solution.extent or solve_moments(*arguments, safe_request).extent
     assert extent is not None
     state = jax.vmap(lambda day, y: y.state(instant_on(model, day)))(days, solution.moments)
-    hormones = OrderedDict((name, state.hormones[name]) for name in level_names(model))  # jit sorts a plain dict
+    hormones = OrderedDict(
+        (name, state.hormones[name]) for name in level_names(model)
+    )  # jit sorts a plain dict
     e2, density = hormones.pop(E2, None), solution.density
     if density is not None and state.presence is not None:
         density = jnp.where(state.presence[..., None], density, 0)
@@ -86,7 +95,9 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str)
         x=state.x,
         s_bar=state.s_bar,
         e2=e2,
-        central_moments=tuple(jnp.where(has_box, moment, jnp.nan) for moment in solution.moments.central),
+        central_moments=tuple(
+            jnp.where(has_box, moment, jnp.nan) for moment in solution.moments.central
+        ),
         lower=lower,
         upper=upper,
         exit_day=jnp.where(has_box & (extent.exit_day >= 0), extent.exit_day, jnp.inf),
@@ -127,6 +138,8 @@ def trace_origins(
 
 def _with_undefined(health: SolveStatus, days: Days, curves: list[Array]) -> SolveStatus:
     """A solve has also failed by the first day on which a result is not finite."""
-    finite = jnp.all(jnp.concatenate([jnp.isfinite(c).reshape(len(days), -1) for c in curves], axis=1), axis=1)
+    finite = jnp.all(
+        jnp.concatenate([jnp.isfinite(c).reshape(len(days), -1) for c in curves], axis=1), axis=1
+    )
     first = jnp.min(jnp.where(finite, jnp.inf, jax.lax.stop_gradient(days)))
     return health._replace(failure_day=jnp.fmin(health.failure_day, first))

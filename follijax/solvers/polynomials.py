@@ -8,7 +8,9 @@ from jaxtyping import Array, ArrayLike, Float
 from follijax.models.arrays import PerFollicle, Polynomial
 
 
-def evaluate(polynomial: Polynomial, m: Float[ArrayLike, "#follicle point"]) -> Float[Array, "follicle point"]:
+def evaluate(
+    polynomial: Polynomial, m: Float[ArrayLike, "#follicle point"]
+) -> Float[Array, "follicle point"]:
     value = polynomial[-1][:, None]
     for coefficient in polynomial[-2::-1]:
         value = value * m + coefficient[:, None]
@@ -18,6 +20,9 @@ def evaluate(polynomial: Polynomial, m: Float[ArrayLike, "#follicle point"]) -> 
 def about(polynomial: Polynomial, centre: PerFollicle) -> Polynomial:
     """Return the same polynomial in powers of m − centre."""
     return tuple(
-        sum((math.comb(n, k) * c * centre ** (n - k) for n, c in enumerate(polynomial) if n > k), polynomial[k])
+        sum(
+            (math.comb(n, k) * c * centre ** (n - k) for n, c in enumerate(polynomial) if n > k),
+            polynomial[k],
+        )
         for k in range(len(polynomial))
     )

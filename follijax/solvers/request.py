@@ -23,7 +23,18 @@ Mode = Literal["auto", "forward", "reverse"]
 """How derivatives are taken."""
 Solver: TypeAlias = "diffrax.AbstractSolver | str | None"
 EXPLICIT, IMPLICIT = "Tsit5", "KenCarp4"
-SOLVERS = ("Bosh3", "Dopri5", "Dopri8", "Tsit5", "KenCarp3", "KenCarp4", "KenCarp5", "Kvaerno3", "Kvaerno4", "Kvaerno5")
+SOLVERS = (
+    "Bosh3",
+    "Dopri5",
+    "Dopri8",
+    "Tsit5",
+    "KenCarp3",
+    "KenCarp4",
+    "KenCarp5",
+    "Kvaerno3",
+    "Kvaerno4",
+    "Kvaerno5",
+)
 _MOST_DAYS = 10_000_000
 
 
@@ -48,7 +59,9 @@ class Accuracy(NamedTuple):
     @classmethod
     def of(cls, tolerance: float, budget: float, dtype: str = "float64", **others: Any) -> Self:
         """Hold the tolerance and the budget as arrays, so that other numbers need no other program."""
-        return cls(*jax.tree.map(lambda number: np.asarray(number, dtype), (tolerance, budget)), **others)
+        return cls(
+            *jax.tree.map(lambda number: np.asarray(number, dtype), (tolerance, budget)), **others
+        )
 
 
 class Request(NamedTuple):
@@ -86,9 +99,13 @@ class SolveStatus(NamedTuple):
     trigger_days: dict[str, Array] | None = None
 
 
-def nan_after(failure_day: Scalar, days: Days, saved: Float[Array, "day ..."]) -> Float[Array, "day ..."]:
+def nan_after(
+    failure_day: Scalar, days: Days, saved: Float[Array, "day ..."]
+) -> Float[Array, "day ..."]:
     """Make the days after a failure NaN. A product does that for their derivatives too, which `where` would not."""
-    reached = ((days <= failure_day) & ((days < failure_day) | (days == 0))).reshape(-1, *[1] * (saved.ndim - 1))
+    reached = ((days <= failure_day) & ((days < failure_day) | (days == 0))).reshape(
+        -1, *[1] * (saved.ndim - 1)
+    )
     return saved * jnp.where(reached & jnp.isfinite(saved), 1, jnp.nan)
 
 
@@ -124,7 +141,8 @@ def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:
     last, step = real_number("days", in_days(last)), real_number("step", in_days(step))
     require(0 < last < math.inf and 0 < step < math.inf, "days and step must be positive numbers.")
     require(
-        last / step <= _MOST_DAYS, f"That is over {_MOST_DAYS:,} saved times, too many for memory. Use a longer step."
+        last / step <= _MOST_DAYS,
+        f"That is over {_MOST_DAYS:,} saved times, too many for memory. Use a longer step.",
     )
     days = step * np.arange(math.ceil(last / step - 1e-9))
     # 3 × 0.1 becomes 0.3. But a third of a day keeps its digits, or it would come before a dose then.

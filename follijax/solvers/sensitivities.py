@@ -48,15 +48,26 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
     values, tables = model.parameters(), []
     require(values, f"{type(model).__name__} has no parameters.")
     jacobians = jax.device_get(_jacobians(model, wave.days))
-    outputs = [output for output in dict.fromkeys(("x", "s", *level_names(model))) if output in jacobians]
+    outputs = [
+        output for output in dict.fromkeys(("x", "s", *level_names(model))) if output in jacobians
+    ]
     for name, (field, follicle) in slots(model).items():
         if not np.isfinite(values[name]):  # an event that never comes has no day to move
             continue
         for output in outputs:
-            curves = jacobians[output][field] if follicle is None else jacobians[output][field][..., follicle]
+            curves = (
+                jacobians[output][field]
+                if follicle is None
+                else jacobians[output][field][..., follicle]
+            )
             for k, curve in enumerate(np.atleast_2d(curves.T)):
                 label = output if curves.ndim == 1 else f"{output}_{k + 1}"
-                row = {"day": np.asarray(wave.days), "output": label, "parameter": name, "derivative": curve}
+                row = {
+                    "day": np.asarray(wave.days),
+                    "output": label,
+                    "parameter": name,
+                    "derivative": curve,
+                }
                 tables.append(pd.DataFrame(row | {"scaled": curve * values[name]}))
     return pd.concat(tables, ignore_index=True)
 

@@ -37,7 +37,12 @@ Course = TypeVar("Course", Trajectory, AgeTrajectory)
 
 @overload
 def simulate(  # type: ignore[overload-overlap]
-    model: AgeSisyphe, days: Numbers, *, method: str | None = ..., cells: int | None = ..., derivatives: Mode = ...
+    model: AgeSisyphe,
+    days: Numbers,
+    *,
+    method: str | None = ...,
+    cells: int | None = ...,
+    derivatives: Mode = ...,
 ) -> AgeTrajectory: ...
 @overload
 def simulate(
@@ -107,13 +112,19 @@ def simulate(
     if not has_odes(model):
         is_plain = initial is None and order is None
         require(is_plain, "A model over age and maturity takes neither initial nor order.")
-        require(solver is None, "A model over age and maturity has its own scheme, and takes no solver.")
+        require(
+            solver is None, "A model over age and maturity has its own scheme, and takes no solver."
+        )
         return _reported(simulate_over_age(cast(AgeSisyphe, model), request, method, cells))
     model = watched_for_surprises(model, request.days)
     if model.structured_by:
-        return _reported(_of_follicles(cast(FollicleModel, model), request, method, cells, initial, order))
+        return _reported(
+            _of_follicles(cast(FollicleModel, model), request, method, cells, initial, order)
+        )
     is_plain = method in (None, "moments") and cells is None and initial is None and order is None
-    require(is_plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments.")
+    require(
+        is_plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments."
+    )
     return _reported(methods.solve_ode(model, request))
 
 
@@ -129,18 +140,29 @@ def _of_follicles(
     method, cells = methods.choose_method(model, method, cells)
     needs_closure = cells is None and not dependencies_of(model).closes
     if cells:  # Beside the result there are one copy of it, and the work space of one day.
-        check_memory((2 * len(request.days) + 64) * len(model.x0) * cells, "Ask for fewer days or cells.")
+        check_memory(
+            (2 * len(request.days) + 64) * len(model.x0) * cells, "Ask for fewer days or cells."
+        )
     if cells or needs_closure or initial is not None:
         initial = _checked_density(model, initial)
-    request = request._replace(cells=cells, order=int(order or (CLOSURE_ORDER if needs_closure else 2)))
+    request = request._replace(
+        cells=cells, order=int(order or (CLOSURE_ORDER if needs_closure else 2))
+    )
     trajectory = methods.solve(model, initial, request, method)
     if trajectory.closure and order is None:
-        warnings.warn(f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=3)
+        warnings.warn(
+            f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=3
+        )
     return trajectory
 
 
 def quietly_simulate(
-    model: Model, days: Numbers, *, method: str | None = None, cells: int | None = None, solver: Solver = None
+    model: Model,
+    days: Numbers,
+    *,
+    method: str | None = None,
+    cells: int | None = None,
+    solver: Solver = None,
 ) -> Trajectory | AgeTrajectory:
     """For callers that report a model's warnings themselves, or have no use for them."""
     with warnings.catch_warnings():
@@ -173,10 +195,14 @@ def characteristics(
     methods.choose_method(model, "exact", None)
     request = Request(checked_days(days), as_float_array(TOLERANCE))
     model = watched_for_surprises(model, request.days)
-    return methods.trace_origins(model, _checked_density(model, initial), request, as_float_array(origins))
+    return methods.trace_origins(
+        model, _checked_density(model, initial), request, as_float_array(origins)
+    )
 
 
-def cell_averages(model: FollicleModel, cells: int, *, initial: Initial = None) -> Float[Array, "follicle cell"]:
+def cell_averages(
+    model: FollicleModel, cells: int, *, initial: Initial = None
+) -> Float[Array, "follicle cell"]:
     """Return the initial density, averaged exactly over each cell of a uniform grid on [0, 1].
 
     Args:

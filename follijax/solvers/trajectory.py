@@ -39,24 +39,33 @@ class Tabulated:
         import pandas as pd
 
         columns = {}
-        named = {"variable_day" if name == "day" else name: curves for name, curves in self.curves().items()}
+        named = {
+            "variable_day" if name == "day" else name: curves
+            for name, curves in self.curves().items()
+        }
         for name, curves in ({"day": self.days} | named).items():
             if curves is not None and curves.ndim == 1:
                 columns[name] = np.asarray(curves)
             elif curves is not None:
-                columns |= {f"{name}_{k + 1}": curve for k, curve in enumerate(np.asarray(curves).T)}
+                columns |= {
+                    f"{name}_{k + 1}": curve for k, curve in enumerate(np.asarray(curves).T)
+                }
         return pd.DataFrame(columns)
 
     def __repr__(self) -> str:
         if is_traced(self) or self.days.ndim > 1:
             return f"Trajectory(method={self.method!r}, days of shape {self.days.shape})"
-        table = self.table().to_string(index=False, max_rows=8, max_cols=10, float_format="{:.5g}".format)
+        table = self.table().to_string(
+            index=False, max_rows=8, max_cols=10, float_format="{:.5g}".format
+        )
         return printable(f"Trajectory by {self.method}, in {int(self.steps)} steps\n{table}")
 
     def _repr_html_(self) -> str | None:
         if is_traced(self) or self.days.ndim > 1:
             return None
-        return self.table().to_html(index=False, max_rows=12, max_cols=20, float_format="{:.5g}".format)
+        return self.table().to_html(
+            index=False, max_rows=12, max_cols=20, float_format="{:.5g}".format
+        )
 
 
 # Not an Equinox module, whose structure does not survive the pickling that stored programs need.
@@ -141,7 +150,9 @@ class Trajectory(Tabulated):
         require(known, f"Moment {order} was not solved for. Pass order={order} to simulate.")
         assert self.x is not None and self.s_bar is not None
         central: tuple[ByFollicle | float, ...] = (1.0, 0.0, *self.central_moments)
-        terms = [math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)]
+        terms = [
+            math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)
+        ]
         return self.x * sum(terms)
 
     def curves(self) -> dict[str, Array | None]:
@@ -153,7 +164,11 @@ class OdeTrajectory(Trajectory):
 
     def __getattribute__(self, name: str) -> Any:
         outputs = object.__getattribute__(self, "__dict__").get("outputs", {})
-        return outputs[name] if name in _OF_FOLLICLES and name in outputs else object.__getattribute__(self, name)
+        return (
+            outputs[name]
+            if name in _OF_FOLLICLES and name in outputs
+            else object.__getattribute__(self, name)
+        )
 
     def curves(self) -> dict[str, Array | None]:
         return dict(self.outputs)
@@ -179,5 +194,7 @@ _OF_FOLLICLES = {
 }
 _OF_ODES = "days", "ok", "steps", "outputs", "failure_day", "trigger_days", "exhausted"
 jax.tree_util.register_pytree_node(  # type: ignore[misc]
-    OdeTrajectory, lambda trajectory: ([vars(trajectory)[name] for name in _OF_ODES], None), _ode_trajectory
+    OdeTrajectory,
+    lambda trajectory: ([vars(trajectory)[name] for name in _OF_ODES], None),
+    _ode_trajectory,
 )

@@ -12,9 +12,9 @@ from jaxtyping import Float
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.scans import levels_of
 from follijax.data.waves import Wave
-from follijax.study.units import ALL_WAVES, OVULATORY, waves_are_periods
 from follijax.study.inference.results import sem_of
 from follijax.study.records import Record
+from follijax.study.units import ALL_WAVES, OVULATORY, waves_are_periods
 
 ORIGINS = ("emergence", "deviation")
 
@@ -42,30 +42,48 @@ def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
     the few whose follicles last longest.
     """
     merged = waves_are_periods(records)
-    found: dict[Key, dict[int, dict[str, list[float]]]] = collections.defaultdict(lambda: collections.defaultdict(dict))
+    found: dict[Key, dict[int, dict[str, list[float]]]] = collections.defaultdict(
+        lambda: collections.defaultdict(dict)
+    )
     for record in records:
         cow, scanned, blood = record.cow, record.scanned, levels_of(record.cow, ESTRADIOL)
         for wave in scanned.waves:
             names = {"dominant": wave.dominant, "subordinate": scanned.subordinate_of(wave)}
             series = {kind: scanned.seen[name][:2] for kind, name in names.items() if name}
-            if within := [(day, level) for day, level in blood if wave.first_day - 1 <= day <= wave.last_day]:
+            if within := [
+                (day, level) for day, level in blood if wave.first_day - 1 <= day <= wave.last_day
+            ]:
                 series[ESTRADIOL] = [day for day, _ in within], [level for _, level in within]
             label = OVULATORY if wave in scanned.ovulating else ALL_WAVES if merged else wave.name
             for origin in ORIGINS:
                 zero = _day_of(record, wave, origin)
                 for kind, (days, values) in series.items() if math.isfinite(zero) else ():
                     by_day = found[Key(label, origin, kind, cow.group)]
-                    for day in range(math.ceil(days[0] - zero - 0.05), math.floor(days[-1] - zero + 0.05) + 1):
-                        by_day[day].setdefault(cow.name, []).append(float(np.interp(zero + day, days, values)))
+                    for day in range(
+                        math.ceil(days[0] - zero - 0.05), math.floor(days[-1] - zero + 0.05) + 1
+                    ):
+                        by_day[day].setdefault(cow.name, []).append(
+                            float(np.interp(zero + day, days, values))
+                        )
     return {key: _means(by_day) for key, by_day in found.items() if by_day}
 
 
 def _day_of(record: Record, wave: Wave, origin: str) -> float:
     """Emergence is put a whole number of days from the first sighting, so that daily scans need no interpolation."""
-    row = next(row for row in record.measures if (row.wave, row.measure) == (wave.name, f"{origin}_day"))
+    row = next(
+        row for row in record.measures if (row.wave, row.measure) == (wave.name, f"{origin}_day")
+    )
     if origin == "emergence":
-        return wave.first_day - round(wave.first_day - row.observed) if math.isfinite(row.observed) else math.nan
-    return row.fitted if math.isfinite(row.fitted) and record.fit and not record.fit.is_poor(SIZE) else row.observed
+        return (
+            wave.first_day - round(wave.first_day - row.observed)
+            if math.isfinite(row.observed)
+            else math.nan
+        )
+    return (
+        row.fitted
+        if math.isfinite(row.fitted) and record.fit and not record.fit.is_poor(SIZE)
+        else row.observed
+    )
 
 
 def _means(by_day: dict[int, dict[str, list[float]]]) -> Means:
@@ -77,5 +95,8 @@ def _means(by_day: dict[int, dict[str, list[float]]]) -> Means:
     }
     errors = [sem_of(values) for values in kept.values()]
     return Means(
-        np.array(list(kept)), np.array([np.mean(values) for values in kept.values()]), np.array(errors), animals
+        np.array(list(kept)),
+        np.array([np.mean(values) for values in kept.values()]),
+        np.array(errors),
+        animals,
     )

@@ -56,5 +56,7 @@ def animal_table(
         for name in _COUNTS:
             count = of_record[name].value
             cells[name] = int(count) if math.isfinite(count) else math.nan
-        rows.append([cow.name, cow.group, cow.period, *(cells.get(name, math.nan) for name in names)])
+        rows.append(
+            [cow.name, cow.group, cow.period, *(cells.get(name, math.nan) for name in names)]
+        )
     return ["cow", "group", "period", *names], rows

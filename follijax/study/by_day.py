@@ -56,11 +56,15 @@ def by_day_tables(cows: Sequence[Cow], groups: Sequence[str]) -> tuple[list[DayR
             for day, of_day in zip(days, of_group.T, strict=True):
                 if len(measured := of_day[np.isfinite(of_day)]):
                     mean = float(measured.mean())
-                    rows.append(DayRow(series, group, float(day), len(measured), mean, sem_of(measured)))
+                    rows.append(
+                        DayRow(series, group, float(day), len(measured), mean, sem_of(measured))
+                    )
         if len(days):
             grouped = values[: max(len(groups), 1)]
             for effect, found in repeated_measures(grouped).items():
-                tests.append(DayTest(series, effect, found.p, found.statistic, found.df1, found.df2))
+                tests.append(
+                    DayTest(series, effect, found.p, found.statistic, found.df1, found.df2)
+                )
     return rows, tests
 
 
@@ -71,12 +75,18 @@ def _values(
     points = [_largest(cow) if series == LARGEST else levels_of(cow, series) for cow in cows]
     times = {round(day, 2) for record in points for day, _ in record}
     gaps = [np.median(np.diff([day for day, _ in record])) for record in points if len(record) > 1]
-    digits = 0 if len(times) > 1.5 * len({round(day) for day in times}) and min(gaps, default=1) > 0.75 else 2
+    digits = (
+        0
+        if len(times) > 1.5 * len({round(day) for day in times}) and min(gaps, default=1) > 0.75
+        else 2
+    )
     found, number = collections.defaultdict(list), {name: k for k, name in enumerate(animals)}
     for cow, record in zip(cows, points, strict=True):
         for day, value in record:
             whole = math.floor(day + 0.25)  # A scan in the afternoon belongs to its own date.
-            found[groups.index(cow.group), number[cow.name], round(day, digits) if digits else whole].append(value)
+            found[
+                groups.index(cow.group), number[cow.name], round(day, digits) if digits else whole
+            ].append(value)
     days = np.unique([day for *_, day in found])
     values = np.full((len(groups), len(animals), len(days)), np.nan)
     for (group, animal, day), same in found.items():
@@ -105,7 +115,9 @@ def repeated_measures(values: Float[np.ndarray, "group animal day"]) -> dict[str
     def average(size: int) -> np.ndarray:
         return np.full((1, size), 1 / size)
 
-    tests = dict.fromkeys(("group", "day", "group x day") if groups > 1 else ("day",), Significance())
+    tests = dict.fromkeys(
+        ("group", "day", "group x day") if groups > 1 else ("day",), Significance()
+    )
     if groups > 1 and days > 0:
         tests["group"] = _anova_type_test(values, contrast(groups), average(days))
     if days > 1:
@@ -143,6 +155,8 @@ def _anova_type_test(
 
 
 def _upper_tail_of_f(statistic: float, numerator: float, denominator: float) -> float:
-    from scipy.special import fdtrc  # Importing SciPy would double the time of a single animal's fit.
+    from scipy.special import (
+        fdtrc,
+    )  # Importing SciPy would double the time of a single animal's fit.
 
     return float(fdtrc(numerator, denominator, statistic))

@@ -67,7 +67,9 @@ def series_title(series: str) -> str:
     return series.upper() if len(series) <= 3 else series.replace("_", " ").capitalize()
 
 
-def animal_titles(cows: Sequence[Cow], windows: Mapping[str, tuple[float, float]]) -> dict[str, str]:
+def animal_titles(
+    cows: Sequence[Cow], windows: Mapping[str, tuple[float, float]]
+) -> dict[str, str]:
     """Return the title of each measure of whole animals, in the order of the tables."""
     titles = {"waves": "Number of waves", OVULATED: "Ovulated"}
     stated = (name for cow in cows for name in cow.covariates if is_share(name))
@@ -100,14 +102,17 @@ class Curve(NamedTuple):
         rise, fall = (np.diff(np.take_along_axis(self.values, around, axis=1)) / np.diff(days)).T
         before, after = ((days[:, 1:] + days[:, :-1]) / 2).T
         return np.where(
-            top == around[:, 1], before + (after - before) * rise / np.maximum(rise - fall, 1e-300), self.days[top]
+            top == around[:, 1],
+            before + (after - before) * rise / np.maximum(rise - fall, 1e-300),
+            self.days[top],
         )
 
     def at(self, days: Float[np.ndarray, "#version point"]) -> Float[np.ndarray, "version point"]:
         """`np.interp` for all versions at once. A day that is NaN gives NaN."""
         position = np.interp(np.nan_to_num(days), self.days, np.arange(len(self.days)))
         before, after = (
-            np.take_along_axis(self.values, whole(position).astype(int), axis=1) for whole in (np.floor, np.ceil)
+            np.take_along_axis(self.values, whole(position).astype(int), axis=1)
+            for whole in (np.floor, np.ceil)
         )
         return np.where(np.isnan(days), np.nan, before + position % 1 * (after - before))
 
@@ -136,10 +141,16 @@ def measures_of(
     rises = (sizes[:, 0] < full) & (np.where(before, sizes, np.inf).min(axis=1) > sizes[:, 0] - dip)
     falls = np.where(before, np.inf, sizes).min(axis=1) > sizes[:, -1] - dip
     with np.errstate(invalid="ignore", divide="ignore"):
-        found["growth_mm_per_day"] = growth = np.where(rises, (full - sizes[:, 0]) / (grown - days[0]), np.nan)
-        found["regression_mm_per_day"] = np.where(falls, (full - sizes[:, -1]) / (days[-1] - fading), np.nan)
+        found["growth_mm_per_day"] = growth = np.where(
+            rises, (full - sizes[:, 0]) / (grown - days[0]), np.nan
+        )
+        found["regression_mm_per_day"] = np.where(
+            falls, (full - sizes[:, -1]) / (days[-1] - fading), np.nan
+        )
         extrapolated = days[0] - (sizes[:, 0] - emergence_mm) / growth
-    emergence = np.where(sizes[:, 0] < emergence_mm, _first_fall(days, emergence_mm - sizes), extrapolated)
+    emergence = np.where(
+        sizes[:, 0] < emergence_mm, _first_fall(days, emergence_mm - sizes), extrapolated
+    )
     found["emergence_day"] = np.where(emergence >= first_scan - _WELL_BEFORE, emergence, np.nan)
     # A follicle that is largest when it is first or last seen may have been larger outside the record.
     is_inside = (top > 0) & ((top < len(days) - 1) | ovulates)

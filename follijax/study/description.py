@@ -50,7 +50,9 @@ class Description:
         16
     """
 
-    def __init__(self, records: Sequence[Record], design: StudyDesign, herd: Herd | None = None) -> None:
+    def __init__(
+        self, records: Sequence[Record], design: StudyDesign, herd: Herd | None = None
+    ) -> None:
         cows = [record.cow for record in records]
         self.records = records
         self.design = design
@@ -68,13 +70,21 @@ class Description:
         """Return each table's header and rows, by the name of its file."""
         groups = self.design.groups
         group_rows = [result.row_of(group) for result in self.results for group in (*groups, None)]
-        comparisons = [row for result in self.results for row in result.comparisons("".join(groups[:1]))]
+        comparisons = [
+            row for result in self.results for row in result.comparisons("".join(groups[:1]))
+        ]
         return {
-            "measures": (MeasureRow._fields, [row for record in self.records for row in record.measures]),
+            "measures": (
+                MeasureRow._fields,
+                [row for record in self.records for row in record.measures],
+            ),
             "animals": animal_table(self.records, self.of_animals, self.design),
             "groups": (GroupRow._fields, list(filter(None, group_rows))),
             "comparisons": (Comparison._fields, comparisons),
-            "effects": (EffectRow._fields, [row for result in self.results for row in result.effects()]),
+            "effects": (
+                EffectRow._fields,
+                [row for result in self.results for row in result.effects()],
+            ),
             "by-day": (DayRow._fields, self.day_rows),
             "by-day-tests": (DayTest._fields, self.day_tests),
         }
@@ -215,7 +225,9 @@ def describe(
     if isinstance(animals, Mapping):
         records = [record_of(cow) for cow in animals.values()]
     else:
-        records = [record_of(given) for given in ([animals] if isinstance(animals, Cow) else animals)]
+        records = [
+            record_of(given) for given in ([animals] if isinstance(animals, Cow) else animals)
+        ]
     require(records, "There are no animals to describe.")
     design = StudyDesign.of(
         [record.cow for record in records],

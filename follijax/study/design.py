@@ -165,7 +165,9 @@ def _hint(header: str, counts: collections.Counter, levels: list[str], groups: l
         shares = [counts[group, level] / sizes[group] for group in groups]
         return max(shares) - min(shares)
 
-    flags = f"--block {shlex.quote(header)}, or --factor {shlex.quote(header)} if it is a treatment too"
+    flags = (
+        f"--block {shlex.quote(header)}, or --factor {shlex.quote(header)} if it is a treatment too"
+    )
     if all(sum(counts[group, level] > 0 for group in groups) == 1 for level in levels):
         return Hint(
             f"The column {header!r} is unbalanced: no two groups share a value of it. A difference "
@@ -176,7 +178,9 @@ def _hint(header: str, counts: collections.Counter, levels: list[str], groups: l
     worst = max(levels, key=imbalance)
     # Groups of odd sizes cannot help differing by one animal.
     if imbalance(worst) > max(_UNBALANCED, 1 / min(sizes[group] for group in groups)):
-        shares = ", ".join(f"{counts[group, worst]} of {sizes[group]} in {group}" for group in groups)
+        shares = ", ".join(
+            f"{counts[group, worst]} of {sizes[group]} in {group}" for group in groups
+        )
         return Hint(
             f"The column {header!r} is unbalanced over the groups: {worst} has {shares}. The "
             f"comparisons do not allow for it, and may be misled by it. Give {flags}.",

@@ -70,13 +70,17 @@ def _without_repeats(results: Sequence[Result]) -> list[Result]:
     """One value can have several names, as where an animal's only wave ends in her only ovulation."""
     firsts: dict[tuple, Result] = {}
     for result in results:
-        values = tuple((unit.animal, unit.group, unit.value) for unit in result.units if unit.counts)
+        values = tuple(
+            (unit.animal, unit.group, unit.value) for unit in result.units if unit.counts
+        )
         adjusted = [*result.adjusted_differences.values(), *result.adjusted_effects.values()]
         firsts.setdefault((values, tuple(p < SIGNIFICANT for p in adjusted)), result)
     return list(firsts.values())
 
 
-def about_days(tests: Sequence[DayTest], results: Sequence[Result], design: StudyDesign) -> Iterator[str]:
+def about_days(
+    tests: Sequence[DayTest], results: Sequence[Result], design: StudyDesign
+) -> Iterator[str]:
     """The tests by day allow for no block or period, so they make no finding where those matter."""
     has_periods = any(PERIOD in result.analysis.effects for result in results)
     if design.columns or has_periods:
@@ -114,7 +118,9 @@ def _about_difference(result: Result, group: str, design: StudyDesign) -> str:
     subject = _subject(result, design)
     if result.analysis.medians:  # Censored days have no difference of means.
         direction = "differs"
-    elif result.quantity.measure.endswith("_day") and not result.quantity.measure.endswith("per_day"):
+    elif result.quantity.measure.endswith("_day") and not result.quantity.measure.endswith(
+        "per_day"
+    ):
         direction = "is later" if difference.value > 0 else "is earlier"
     else:
         direction = "is higher" if difference.value > 0 else "is lower"

@@ -23,11 +23,16 @@ from follijax.study.observed import MeasureRow, ScannedWaves
 from follijax.study.smoothing import departure_draws
 
 PADDED_DAYS, _CURVE_DAYS = 256, 128
-_DEPARTURE, _DEPARTURE_DAYS = 0.15, 1.2  # Of estradiol: as a share of the wave's peak, and its time scale.
+_DEPARTURE, _DEPARTURE_DAYS = (
+    0.15,
+    1.2,
+)  # Of estradiol: as a share of the wave's peak, and its time scale.
 _ASSAY_CV = 0.08
 
 
-def with_fitted(scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult) -> list[MeasureRow]:
+def with_fitted(
+    scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult
+) -> list[MeasureRow]:
     """Return the observed rows with the fitted values and their intervals."""
     if not scanned.waves or SIZE not in result.scores:
         return rows
@@ -36,15 +41,22 @@ def with_fitted(scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult
     curves = fitted_curves(problem, result, days)
 
     def over(measured: np.ndarray | list[float], series: str, column: int = 0) -> Curve:
-        whole, first, last = Curve(days + result.start_day, curves[series][None, :, column]), measured[0], measured[-1]
-        at = np.unique(np.r_[first, whole.days[(whole.days > first + 1e-3) & (whole.days < last - 1e-3)], last])
+        whole, first, last = (
+            Curve(days + result.start_day, curves[series][None, :, column]),
+            measured[0],
+            measured[-1],
+        )
+        at = np.unique(
+            np.r_[first, whole.days[(whole.days > first + 1e-3) & (whole.days < last - 1e-3)], last]
+        )
         return Curve(at, whole.on(at), is_smooth=True)
 
     fitted, plausible = {}, {}
     for wave in scanned.waves:
         names = wave.dominant, scanned.subordinate_of(wave)
         dominant, subordinate = (
-            name and over(scanned.seen[name].days, SIZE, result.follicles.index(name)) for name in names
+            name and over(scanned.seen[name].days, SIZE, result.follicles.index(name))
+            for name in names
         )
         blood = scanned.estradiol_of(wave) if ESTRADIOL in curves else None
         estradiol = blood and over(blood.days, ESTRADIOL)
@@ -55,9 +67,14 @@ def with_fitted(scanned: ScannedWaves, rows: list[MeasureRow], result: FitResult
             fitted[wave.name]["emergence_day"] = np.array([day])
         plausible[wave.name] = scanned.plausible[wave]
         if blood and estradiol and np.isfinite(estradiol.values).all():
-            plausible[wave.name] = plausible[wave.name] | _of_estradiol(blood, estradiol, result.scores[ESTRADIOL].rmsd)
+            plausible[wave.name] = plausible[wave.name] | _of_estradiol(
+                blood, estradiol, result.scores[ESTRADIOL].rmsd
+            )
     return [
-        _with_interval(row, fitted[row.wave][row.measure][0], plausible[row.wave][row.measure], result) for row in rows
+        _with_interval(
+            row, fitted[row.wave][row.measure][0], plausible[row.wave][row.measure], result
+        )
+        for row in rows
     ]
 
 
@@ -71,7 +88,9 @@ def _emergence_on(curve: Curve, diameter: float) -> float | None:
     return float(np.interp(diameter, sizes[around], curve.days[around]))
 
 
-def fitted_curves(problem: Problem, result: FitResult, days: Float[np.ndarray, " day"]) -> Predicted:
+def fitted_curves(
+    problem: Problem, result: FitResult, days: Float[np.ndarray, " day"]
+) -> Predicted:
     """Return a fit's series on days since its start, with the sizes and maturities behind them."""
     lacks_sizes = bool(problem.follicles) and SIZE not in problem.series
     if not (lacks_sizes or any(stage.cells for stage in problem.stages)):
@@ -85,29 +104,51 @@ def fitted_curves(problem: Problem, result: FitResult, days: Float[np.ndarray, "
     request = Request(padded, np.float64(1e-8), cells=settings.cells, solver=settings.solver)
     curves, _ = solve_curves(padded_model(result.model), request)
     curves[MATURITIES] = curves["s"]
-    return {name: np.asarray(curve).reshape(len(padded), -1)[: len(days)] for name, curve in curves.items()}
+    return {
+        name: np.asarray(curve).reshape(len(padded), -1)[: len(days)]
+        for name, curve in curves.items()
+    }
 
 
-def _with_interval(row: MeasureRow, best: float, draws: np.ndarray, result: FitResult) -> MeasureRow:
+def _with_interval(
+    row: MeasureRow, best: float, draws: np.ndarray, result: FitResult
+) -> MeasureRow:
     if row.measure == "dominant_follicles":  # That is counted in the scans.
         return row
     # Where most draws do not reach a measure, those that do say little about it.
-    if not math.isfinite(best) or result.is_poor(series_behind(row.measure)) or np.isfinite(draws).mean() < 0.3:
+    if (
+        not math.isfinite(best)
+        or result.is_poor(series_behind(row.measure))
+        or np.isfinite(draws).mean() < 0.3
+    ):
         return row._replace(fitted=float(best))
     lower, upper = np.nanpercentile(draws, (2, 98))
-    return row._replace(fitted=float(best), lower=float(min(lower, best)), upper=float(max(upper, best)))
+    return row._replace(
+        fitted=float(best), lower=float(min(lower, best)), upper=float(max(upper, best))
+    )
 
 
 def _of_estradiol(measured: Curve, fitted: Curve, rmsd: float) -> dict[str, np.ndarray]:
     levels = fitted.on(measured.days)[0]
-    noise, size = np.hypot(rmsd, _ASSAY_CV * levels) + 1e-300, _DEPARTURE * np.abs(levels).max() + 1e-150
+    noise, size = (
+        np.hypot(rmsd, _ASSAY_CV * levels) + 1e-300,
+        _DEPARTURE * np.abs(levels).max() + 1e-150,
+    )
     residuals, rng = measured.values - levels, np.random.default_rng(0)
-    departures = departure_draws(measured.days, residuals, fitted.days, noise, size, _DEPARTURE_DAYS, rng)
+    departures = departure_draws(
+        measured.days, residuals, fitted.days, noise, size, _DEPARTURE_DAYS, rng
+    )
     return estradiol_measures(fitted._replace(values=fitted.values + departures))
 
 
 def _with_events(problem: Problem, scanned: ScannedWaves) -> Float[np.ndarray, " day"]:
     """Return even days, and those on which a follicle enters or is last seen, so that no line crosses its jump."""
     seen = scanned.seen.values() if problem.space.span.keys() & {"entry_day", "removal_day"} else ()
-    edges = np.unique([day - problem.start_day for track in seen for day in (track.days[0], track.days[-1])])
-    return np.unique(np.r_[edges, np.linspace(0, problem.days[-1], max(_CURVE_DAYS - len(edges), _CURVE_DAYS // 2))])
+    edges = np.unique(
+        [day - problem.start_day for track in seen for day in (track.days[0], track.days[-1])]
+    )
+    return np.unique(
+        np.r_[
+            edges, np.linspace(0, problem.days[-1], max(_CURVE_DAYS - len(edges), _CURVE_DAYS // 2))
+        ]
+    )

@@ -15,7 +15,9 @@ _ENDED_EARLY = "samples ended before the end of the study"
 def series_in(cows: Sequence[Cow]) -> list[str]:
     """Return the series beside the follicles that were measured in any animal."""
     names = {name for cow in cows for name in cow.series if name not in cow.doses}
-    return [name for name in (*sorted(names), ESTRADIOL) if any(levels_of(cow, name) for cow in cows)]
+    return [
+        name for name in (*sorted(names), ESTRADIOL) if any(levels_of(cow, name) for cow in cows)
+    ]
 
 
 def measure_names(series: str) -> tuple[str, str | None]:

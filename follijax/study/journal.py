@@ -73,7 +73,9 @@ def difference_table(results: Sequence[Result], design: StudyDesign) -> PrintedC
             row = result.row_of(group)
             if row and row.test:
                 cells = [_difference_text(result, row), p_text(row.p), p_text(row.p_adjusted)]
-                rows.append([title_of(result, design), group, *cells, test_text(difference.significance)])
+                rows.append(
+                    [title_of(result, design), group, *cells, test_text(difference.significance)]
+                )
     heading = ["measure", "group", "difference (95% interval)", "p", "adjusted p", "test"]
     return [heading, *rows] if rows else []
 
@@ -102,7 +104,11 @@ def left_out_table(results: Sequence[Result], design: StudyDesign) -> PrintedCel
         for reason, names in animals.items():
             measures[reason, tuple(names)].append(design.titles[result.quantity.measure])
     rows = [
-        ["all" if len(titles) == len(results) > 1 else "; ".join(titles), reason, listed(names, len(names))]
+        [
+            "all" if len(titles) == len(results) > 1 else "; ".join(titles),
+            reason,
+            listed(names, len(names)),
+        ]
         for (reason, names), titles in measures.items()
     ]
     return [["measures", "reason", "animals"], *rows] if rows else []
@@ -117,7 +123,9 @@ def summary_text(result: Result, group: str | None) -> str:
         return f"{sum(values):.0f}/{row.n} ({row.mean:.0%})"
     digits = _digits(result)
     if group in result.analysis.medians:
-        median = f"median {row.median:.{digits}f}" if math.isfinite(row.median) else "median not reached"
+        median = (
+            f"median {row.median:.{digits}f}" if math.isfinite(row.median) else "median not reached"
+        )
         return f"{median} ({row.n}/{row.n + row.censored})"
     if not row.n:
         return f"not reached (0/{row.censored})"

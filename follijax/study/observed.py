@@ -53,7 +53,12 @@ class ScannedWaves:
         """Return a wave's measures on these curves."""
         first_scan = min(track.days[0] for track in self.seen.values())
         found = measures_of(
-            dominant, subordinate, estradiol, self.diameters.emergence, first_scan, wave in self.ovulating
+            dominant,
+            subordinate,
+            estradiol,
+            self.diameters.emergence,
+            first_scan,
+            wave in self.ovulating,
         )
         found["dominant_follicles"] = np.full(len(dominant.values), float(len(self.waves[wave])))
         return found
@@ -64,29 +69,51 @@ class ScannedWaves:
             return None
         track = self.seen[wave.subordinates[0]]
         peak = track.days[int(np.argmax(track.sizes))]
-        present = {name: other for name, other in self.seen.items() if other.days[0] <= peak <= other.days[-1]}
-        larger = [n for n, other in present.items() if np.interp(peak, other.days, other.sizes) > max(track.sizes)]
-        is_hidden = len(present) <= _FEW_RANKS and (set(larger) - set(self.waves[wave]) or len(track.days) < 3)
+        present = {
+            name: other
+            for name, other in self.seen.items()
+            if other.days[0] <= peak <= other.days[-1]
+        }
+        larger = [
+            n
+            for n, other in present.items()
+            if np.interp(peak, other.days, other.sizes) > max(track.sizes)
+        ]
+        is_hidden = len(present) <= _FEW_RANKS and (
+            set(larger) - set(self.waves[wave]) or len(track.days) < 3
+        )
         return None if self.cow.linked and is_hidden else wave.subordinates[0]
 
     def estradiol_of(self, wave: Wave) -> Curve | None:
         first = -math.inf if self.cow.wave is not None else wave.first_day
-        last = math.inf if wave.last_day == max(row.day for row in self.cow.measurements) else wave.last_day
-        blood = np.array([(day, level) for day, level in measured_estradiol(self.cow) if first <= day < last])
+        last = (
+            math.inf
+            if wave.last_day == max(row.day for row in self.cow.measurements)
+            else wave.last_day
+        )
+        blood = np.array(
+            [(day, level) for day, level in measured_estradiol(self.cow) if first <= day < last]
+        )
         return Curve(blood[:, 0], blood[None, :, 1]) if len(blood) else None
 
     def rows(self) -> list[MeasureRow]:
         rows, cow = [], self.cow
         for wave in self.waves:
             name = self.subordinate_of(wave)
-            curves = self._scanned(wave.dominant), self._scanned(name) if name else None, self.estradiol_of(wave)
+            curves = (
+                self._scanned(wave.dominant),
+                self._scanned(name) if name else None,
+                self.estradiol_of(wave),
+            )
             found = {measure: values[0] for measure, values in self.measures(wave, *curves).items()}
             # One noisy step would set the deviation too early, so it is taken from the segmented regression.
             for name in DEVIATION:
                 draws = self.plausible[wave][name]
                 found[name] = np.nanmean(draws) if np.isfinite(draws).mean() > 0.7 else math.nan
             rows += [
-                MeasureRow(cow.name, cow.group, wave.name, name, float(found[name]), period=cow.period)
+                MeasureRow(
+                    cow.name, cow.group, wave.name, name, float(found[name]), period=cow.period
+                )
                 for name in MEANINGS
             ]
         return rows
@@ -94,7 +121,9 @@ class ScannedWaves:
     @property
     def wave_count(self) -> int:
         """A wave that began before the record is not counted, unless the sheet names it."""
-        return sum(wave.name != BEFORE_THE_RECORD or self.cow.wave is not None for wave in self.waves)
+        return sum(
+            wave.name != BEFORE_THE_RECORD or self.cow.wave is not None for wave in self.waves
+        )
 
     def still_growing(self) -> list[str]:
         """Return the waves whose dominant follicle was at its largest on the last scan."""
@@ -112,22 +141,32 @@ class ScannedWaves:
 
     def _on_draws(self, wave: Wave) -> dict[str, Versions]:
         rng, size = np.random.default_rng(0), self.diameters.dominant
-        noise = scan_noise([self.seen[name] for names in self.waves.values() for name in names], size)
-        dominant, _ = follicle_draws(self.seen[wave.dominant], noise, (0.16 * size, 0.08 * size), rng)
+        noise = scan_noise(
+            [self.seen[name] for names in self.waves.values() for name in names], size
+        )
+        dominant, _ = follicle_draws(
+            self.seen[wave.dominant], noise, (0.16 * size, 0.08 * size), rng
+        )
         rates = self.measures(wave, dominant, None, None)["growth_mm_per_day"]
         # Until deviation, a subordinate grows nearly as fast as the dominant follicle.
         rate = float(np.nanmedian(rates)) if np.isfinite(rates).mean() > 0.5 else 0.16 * size
         name = self.subordinate_of(wave)
         subordinate, corner = (
-            follicle_draws(self.seen[name], noise, (0.9 * rate, 0.15 * rate), rng) if name else (None, None)
+            follicle_draws(self.seen[name], noise, (0.9 * rate, 0.15 * rate), rng)
+            if name
+            else (None, None)
         )
         found = self.measures(wave, dominant, subordinate, None)
         if corner is not None:
-            corner = np.where((dominant.days[0] <= corner) & (corner <= dominant.days[-1]), corner, np.nan)
+            corner = np.where(
+                (dominant.days[0] <= corner) & (corner <= dominant.days[-1]), corner, np.nan
+            )
             found |= dict(zip(DEVIATION, (corner, dominant.at(corner[:, None])[:, 0]), strict=True))
         # The further back emergence is extrapolated, the less sure it is that growth was straight.
         before = np.maximum(dominant.days[0] - found["emergence_day"], 0)
-        found["emergence_day"] = found["emergence_day"] + 0.25 * before * rng.standard_normal(len(before))
+        found["emergence_day"] = found["emergence_day"] + 0.25 * before * rng.standard_normal(
+            len(before)
+        )
         # A smooth curve overshoots a level stretch and cuts off a sharp corner, both by a part of the noise.
         for name in ("max_diameter_mm", "subordinate_max_mm"):
             found[name] = found[name] + 0.5 * noise * rng.standard_normal(len(before))
@@ -138,9 +177,17 @@ def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:
     """Return a table with its heading. Measures that neither the scans nor the curves reach are left out."""
     table = [["wave", "measure", "observed", "fitted", "95% interval"]]
     for row in rows:
-        digits = 2 if row.measure.endswith(("_per_day", "e2_peak")) else 0 if row.measure == "dominant_follicles" else 1
+        digits = (
+            2
+            if row.measure.endswith(("_per_day", "e2_peak"))
+            else 0
+            if row.measure == "dominant_follicles"
+            else 1
+        )
         numbers = row.observed, row.fitted, row.lower, row.upper
-        observed, fitted, lower, upper = (f"{value:.{digits}f}" if math.isfinite(value) else "" for value in numbers)
+        observed, fitted, lower, upper = (
+            f"{value:.{digits}f}" if math.isfinite(value) else "" for value in numbers
+        )
         if observed or fitted:
             interval = f"{lower} to {upper}" if row.lower < row.upper else ""
             table.append([row.wave, MEANINGS[row.measure], observed, fitted, interval])

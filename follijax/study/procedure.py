@@ -36,7 +36,9 @@ _SENTENCES = {
 }
 
 
-def methods_paragraph(records: Sequence[Record], results: Sequence[Result], design: StudyDesign) -> str:
+def methods_paragraph(
+    records: Sequence[Record], results: Sequence[Result], design: StudyDesign
+) -> str:
     measures = {result.quantity.measure for result in results}
     scanned = [record.scanned for record in records if record.scanned.seen]
     sentences = [f"The data were analysed with follijax {__version__}.", *_about_diameters(scanned)]
@@ -49,7 +51,9 @@ def methods_paragraph(records: Sequence[Record], results: Sequence[Result], desi
             f"Luteolysis was the first day after the peak with progesterone under {LUTEAL_LEVEL:g} ng/ml."
         )
     if any(measure.endswith("_auc") for measure in measures):
-        sentences.append("Areas were taken by trapezoids, with a value below its limit as half of it.")
+        sentences.append(
+            "Areas were taken by trapezoids, with a value below its limit as half of it."
+        )
     sentences.append("The animal was the unit, so her records in one group counted as their mean.")
     if len(design.groups) > 1:
         sentences += _about_tests(records, results, design)
@@ -70,13 +74,17 @@ def _span(values: list[float]) -> str:
     return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(values), max(values))))
 
 
-def _about_tests(records: Sequence[Record], results: Sequence[Result], design: StudyDesign) -> Iterator[str]:
+def _about_tests(
+    records: Sequence[Record], results: Sequence[Result], design: StudyDesign
+) -> Iterator[str]:
     tests = set()
     modelled = set()
     for result in results:
         tests |= {found.significance.test for found in result.analysis.differences.values()}
         tests |= {found.test for found in result.analysis.effects.values()}
-        modelled |= {name for name, found in result.analysis.effects.items() if found.test == LINEAR_MODEL}
+        modelled |= {
+            name for name, found in result.analysis.effects.items() if found.test == LINEAR_MODEL
+        }
 
     terms = [name for name in dict.fromkeys([*design.columns, PERIOD]) if name in modelled]
     if terms:
@@ -102,7 +110,9 @@ def _about_tests(records: Sequence[Record], results: Sequence[Result], design: S
         yield f"The primary measures, {listed(design.primary)}, were adjusted only among themselves."
 
 
-def notes_on_animals(records: Sequence[Record], design: StudyDesign, follow_up: FollowUp) -> Iterator[str]:
+def notes_on_animals(
+    records: Sequence[Record], design: StudyDesign, follow_up: FollowUp
+) -> Iterator[str]:
     scanned = [record.scanned for record in records if record.scanned.seen]
     remarks: dict[str, Callable[[ScannedWaves], object]] = {
         "No follicle became dominant in {}. For a species with smaller follicles, give --species.": (
@@ -119,12 +129,16 @@ def notes_on_animals(records: Sequence[Record], design: StudyDesign, follow_up: 
             "hide the largest subordinate, its measures are blank."
         ): lambda animal: animal.cow.linked,
         "Wave 0 was already dominant at the first scan in {}. It is not counted among the waves.": (
-            lambda animal: any(wave.name == BEFORE_THE_RECORD != animal.cow.wave for wave in animal.waves)
+            lambda animal: any(
+                wave.name == BEFORE_THE_RECORD != animal.cow.wave for wave in animal.waves
+            )
         ),
     }
     for text, applies in remarks.items():
         if labels := [animal.cow.label for animal in scanned if applies(animal)]:
-            yield text.format("every animal" if len(labels) == len(scanned) > 1 else listed(labels, _NAMED))
+            yield text.format(
+                "every animal" if len(labels) == len(scanned) > 1 else listed(labels, _NAMED)
+            )
     yield from _about_follow_up(records, follow_up)
     yield from _about_mixed_waves(scanned)
     yield from _about_missing_labels(records, design)
@@ -199,7 +213,11 @@ def about_missed_waves(records: Sequence[Record]) -> Iterator[str]:
 
 def _missed_waves(animal: ScannedWaves, leaders: list[str]) -> int:
     """Count the follicles that lead a wave at the lower threshold, and have no part in any now."""
-    placed = {name for wave, dominants in animal.waves.items() for name in (*dominants, *wave.subordinates)}
+    placed = {
+        name
+        for wave, dominants in animal.waves.items()
+        for name in (*dominants, *wave.subordinates)
+    }
     last_day = max(track.days[-1] for track in animal.seen.values())
     missed = [animal.seen[name] for name in leaders if name not in placed]
     # One that is still growing at the last scan may yet have passed the threshold.

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
     from follijax.fitting.result import FitResult
 
-_CONTROL = re.compile(r"control.*|kontroll.*|contrôle|ctrl|con|t[ée]moin|testigo|placebo|saline|vehicle|sham|untreated")
+_CONTROL = re.compile(
+    r"control.*|kontroll.*|contrôle|ctrl|con|t[ée]moin|testigo|placebo|saline|vehicle|sham|untreated"
+)
 
 
 class Record(NamedTuple):
@@ -63,7 +65,9 @@ def measures(results: "FitResult | Cow | Iterable[FitResult | Cow]") -> "pd.Data
     import pandas as pd
 
     given = results if isinstance(results, Iterable) else [results]
-    return pd.DataFrame([row for result in given for row in record_of(result).measures], columns=MeasureRow._fields)
+    return pd.DataFrame(
+        [row for result in given for row in record_of(result).measures], columns=MeasureRow._fields
+    )
 
 
 def groups_of(cows: Iterable[Cow], reference: str | None) -> list[str]:

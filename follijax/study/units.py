@@ -55,7 +55,10 @@ class Unit:
 
 
 def units_by_quantity(
-    records: Sequence[Record], of_animals: Sequence[ByMeasure], design: StudyDesign, follow_up: FollowUp
+    records: Sequence[Record],
+    of_animals: Sequence[ByMeasure],
+    design: StudyDesign,
+    follow_up: FollowUp,
 ) -> dict[Quantity, list[Unit]]:
     """Return every animal's unit for each quantity that any animal has, in the order of the tables."""
     merged = waves_are_periods(records)

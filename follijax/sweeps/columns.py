@@ -25,8 +25,14 @@ def result_columns(
     results: Results, levels: Sequence[str], keeps_trajectories: bool
 ) -> dict[str, pa.Array | np.ndarray]:
     """`levels` names the model's hormones or variables, in its own order."""
-    curves = {name: results.curves[name] for name in dict.fromkeys((*levels, *_BY_FOLLICLE)) if name in results.curves}
-    arrays: dict[str, Array] = {} if results.ovulation_day is None else {"ovulation_day": results.ovulation_day}
+    curves = {
+        name: results.curves[name]
+        for name in dict.fromkeys((*levels, *_BY_FOLLICLE))
+        if name in results.curves
+    }
+    arrays: dict[str, Array] = (
+        {} if results.ovulation_day is None else {"ovulation_day": results.ovulation_day}
+    )
     for name in [name for name in levels if name in results.peaks]:
         arrays |= _numbered(f"{name}_peak", results.peaks[name]) | _numbered(
             f"{name}_peak_day", results.peak_days[name]
@@ -39,16 +45,24 @@ def result_columns(
         if results.last_density is not None:
             arrays |= _numbered("density_final", results.last_density)
     blanked = (
-        arrays if results.ok.all() else {name: np.where(results.ok, array, np.nan) for name, array in arrays.items()}
+        arrays
+        if results.ok.all()
+        else {name: np.where(results.ok, array, np.nan) for name, array in arrays.items()}
     )
     return {name: _arrow(np.asarray(array)) for name, array in blanked.items()} | {"ok": results.ok}
 
 
 def _numbered(name: str, array: Array) -> dict[str, Array]:
     """One column for a number, and one for each follicle or entry of a vector."""
-    return {name: array} if array.ndim == 1 else {f"{name}_{k + 1}": entry for k, entry in enumerate(array)}
+    return (
+        {name: array}
+        if array.ndim == 1
+        else {f"{name}_{k + 1}": entry for k, entry in enumerate(array)}
+    )
 
 
 def _arrow(array: np.ndarray) -> pa.Array | np.ndarray:
     """A curve becomes one list per member."""
-    return array if array.ndim == 1 else pa.FixedSizeListArray.from_arrays(array.T.ravel(), len(array))
+    return (
+        array if array.ndim == 1 else pa.FixedSizeListArray.from_arrays(array.T.ravel(), len(array))
+    )

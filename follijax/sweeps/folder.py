@@ -34,7 +34,12 @@ class SweepFolder:
         """The sweep that was begun here; this one, if there is none yet."""
         # Parts are looked for first: another process may be starting the same sweep at this moment.
         if not any(self.path.glob("members/*.parquet")) and not (self.path / "sweep.json").exists():
-            document = {"format": FORMAT, "follijax": __version__, "settings": recipe, "equations": equations}
+            document = {
+                "format": FORMAT,
+                "follijax": __version__,
+                "settings": recipe,
+                "equations": equations,
+            }
             write_text(self.path / "sweep.json", json.dumps(document, indent=1) + "\n")
         return self.document()
 
@@ -42,11 +47,14 @@ class SweepFolder:
         stored = self.settings()
         wanted = json.loads(json.dumps(recipe))
         if len(stored["days"]) == len(wanted["days"]):  # Some folders list them to 12 decimals.
-            is_same = np.isclose(stored["days"], wanted["days"], rtol=0, atol=1e-12 * stored["days"][-1] + 1e-12)
+            is_same = np.isclose(
+                stored["days"], wanted["days"], rtol=0, atol=1e-12 * stored["days"][-1] + 1e-12
+            )
             wanted["days"] = stored["days"] if is_same.all() else wanted["days"]
         changed = [name for name, value in wanted.items() if stored.get(name) != value]
         require(
-            not changed, f"{self.path} holds a sweep with other settings ({', '.join(changed)}). Use another folder."
+            not changed,
+            f"{self.path} holds a sweep with other settings ({', '.join(changed)}). Use another folder.",
         )
 
     def file(self, part: int) -> Path:

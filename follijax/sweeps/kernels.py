@@ -25,32 +25,57 @@ Varied = Float[Array, "varied member"]
 _BRIEF = 2e-3  # As a share of the day. float32 gives the length of a longer event to about 1e-4.
 
 
-def _varied_fields(model: Model, names: tuple[str, ...], values: Varied) -> tuple[Fields, MemberFlags]:
+def _varied_fields(
+    model: Model, names: tuple[str, ...], values: Varied
+) -> tuple[Fields, MemberFlags]:
     """The fields that vary, and which members are valid. The others get the model's own values."""
     varied = {slots(model)[name].field for name in names}
 
     def one(values: Array) -> tuple[Fields, Array]:
         member = model.replace(**dict(zip(names, values, strict=True)))
         valid = is_valid(member)
-        fields = {f: jnp.where(valid, getattr(member, f), getattr(model, f)).astype(values.dtype) for f in varied}
+        fields = {
+            f: jnp.where(valid, getattr(member, f), getattr(model, f)).astype(values.dtype)
+            for f in varied
+        }
         return fields, valid
 
     return jax.vmap(one, -1, -1)(values)
 
 
 def moments_block(
-    model: Model, names: tuple[str, ...], days: Days, accuracy: Accuracy, values: Varied, skip: MemberFlags
+    model: Model,
+    names: tuple[str, ...],
+    days: Days,
+    accuracy: Accuracy,
+    values: Varied,
+    skip: MemberFlags,
 ) -> Results:
     fields, valid = _varied_fields(model, names, values)
-    model = jax.tree.map(lambda leaf: leaf.astype(values.dtype) if eqx.is_inexact_array(leaf) else leaf, model)
+    model = jax.tree.map(
+        lambda leaf: leaf.astype(values.dtype) if eqx.is_inexact_array(leaf) else leaf, model
+    )
     solution = Block(model, fields, days, accuracy).solve(skip | ~valid, curves_of, find_peaks=True)
     peaks = solution.peaks or {}
-    heights, peak_days = {name: peaks[name].height for name in peaks}, {name: peaks[name].day for name in peaks}
-    return Results(solution.curves, heights, peak_days, None, valid, ~solution.failed, exhausted=solution.exhausted)
+    heights, peak_days = (
+        {name: peaks[name].height for name in peaks},
+        {name: peaks[name].day for name in peaks},
+    )
+    return Results(
+        solution.curves,
+        heights,
+        peak_days,
+        None,
+        valid,
+        ~solution.failed,
+        exhausted=solution.exhausted,
+    )
 
 
 @compiled
-def has_brief_events(model: Model, names: tuple[str, ...], values: Varied | AnyArray) -> MemberFlags:
+def has_brief_events(
+    model: Model, names: tuple[str, ...], values: Varied | AnyArray
+) -> MemberFlags:
     """Return which members have two events so close that float32 blurs the time between them."""
     fields, _ = _varied_fields(model, names, values)
 
@@ -63,7 +88,12 @@ def has_brief_events(model: Model, names: tuple[str, ...], values: Varied | AnyA
 
 
 def density_block(
-    model: FollicleModel, names: tuple[str, ...], method: str, request: Request, values: Varied, skip: MemberFlags
+    model: FollicleModel,
+    names: tuple[str, ...],
+    method: str,
+    request: Request,
+    values: Varied,
+    skip: MemberFlags,
 ) -> Results:
     fields, valid = _varied_fields(model, names, values)
     # Further days, on which to look for the peaks.
@@ -73,9 +103,13 @@ def density_block(
 
     def one(fields: Fields, valid: Array, skip: Array) -> Results:
         wave = solve(with_fields(model, fields), None, request._replace(days=days[order]), method)
-        hormones = {name: wave.e2 if name == E2 else wave.outputs[name] for name in level_names(model)}
+        hormones = {
+            name: wave.e2 if name == E2 else wave.outputs[name] for name in level_names(model)
+        }
         curves = {"x": wave.x, "s": wave.s, "variance": wave.variance, "lost": wave.lost} | hormones
-        peaks = {name: _peaks_of(days[asked:], curve[of_further]) for name, curve in hormones.items()}  # type: ignore[index]
+        peaks = {
+            name: _peaks_of(days[asked:], curve[of_further]) for name, curve in hormones.items()
+        }  # type: ignore[index]
         return Results(
             curves={name: curve[of_asked] for name, curve in curves.items()},  # type: ignore[index]
             peaks={name: height for name, (_, height) in peaks.items()},
@@ -99,8 +133,12 @@ def age_block(
     def one(member: tuple[Fields, Array, Array]) -> Results:
         fields, valid, skip = member
         wave = solve_age_model(with_fields(model, fields), request, False)
-        return Results(wave.curves(), {}, {}, None, valid, wave.ok & valid & ~skip, wave.ovulation_day)  # type: ignore[arg-type]
+        return Results(
+            wave.curves(), {}, {}, None, valid, wave.ok & valid & ~skip, wave.ovulation_day
+        )  # type: ignore[arg-type]
 
     # One at a time: a member's grid fills a core's cache, and members would wait for the one with the shortest steps.
-    by_member = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), (*_varied_fields(model, names, values), skip))
+    by_member = jax.tree.map(
+        lambda array: jnp.moveaxis(array, -1, 0), (*_varied_fields(model, names, values), skip)
+    )
     return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), jax.lax.map(one, by_member))

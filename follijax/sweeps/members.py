@@ -32,10 +32,14 @@ class Members(NamedTuple):
     recipe: dict[str, Json]
 
 
-def members_of(model: Model, vary: Vary, samples: int | None, grid: int | None, seed: int) -> Members:
+def members_of(
+    model: Model, vary: Vary, samples: int | None, grid: int | None, seed: int
+) -> Members:
     require(len(vary), "Nothing is varied. Name a parameter and its range, as in s0_1=0.05:2.")
     if not isinstance(vary, Mapping):
-        require(samples is None and grid is None, "A table of members takes neither samples nor grid.")
+        require(
+            samples is None and grid is None, "A table of members takes neither samples nor grid."
+        )
         return _from_table(model, vary)
     ranges, seed = _ranges(model, vary), whole_number("seed", seed)
     samples = None if samples is None else whole_number("samples", samples)
@@ -44,19 +48,28 @@ def members_of(model: Model, vary: Vary, samples: int | None, grid: int | None, 
     require(seed >= 0, "seed must not be negative.")
     require(grid is None or grid >= 2, "A grid needs at least 2 points per parameter.")
     size = grid ** len(ranges) if grid else DEFAULT_SAMPLES if samples is None else samples
-    require(1 <= size <= MOST_MEMBERS, f"A sweep has 1 to {MOST_MEMBERS:,} members; this one would have {size:,}.")
+    require(
+        1 <= size <= MOST_MEMBERS,
+        f"A sweep has 1 to {MOST_MEMBERS:,} members; this one would have {size:,}.",
+    )
     shares = _grid(len(ranges), grid) if grid else _sobol(len(ranges), seed)
     low, high = np.array(list(ranges.values())).T
     recipe: dict[str, Json] = {"vary": list(ranges.items())}
     recipe |= {"grid": grid} if grid else {"samples": size, "seed": seed}
-    return Members(tuple(ranges), size, lambda first, last: low + (high - low) * shares(first, last), recipe)
+    return Members(
+        tuple(ranges), size, lambda first, last: low + (high - low) * shares(first, last), recipe
+    )
 
 
 def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
     known = slots(model)
     ranges: dict[str, tuple[float, float]] = {}
     for name, pair in vary.items():
-        if not (names := [candidate for candidate, slot in known.items() if name in (candidate, slot.field)]):
+        if not (
+            names := [
+                candidate for candidate, slot in known.items() if name in (candidate, slot.field)
+            ]
+        ):
             raise unknown_name("parameter", name, known)
         low, high = in_days(pair) if np.shape(pair) == (2,) else (math.nan, math.nan)  # type: ignore[misc]
         ordered = -math.inf < real_number(name, low) <= real_number(name, high) < math.inf
@@ -76,7 +89,9 @@ def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
         if first > engine.num_generated:
             engine.fast_forward(first - engine.num_generated)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about counts that are no power of 2; any prefix is spread evenly
+            warnings.simplefilter(
+                "ignore"
+            )  # about counts that are no power of 2; any prefix is spread evenly
             return engine.random(last - first)
 
     return shares
@@ -84,7 +99,9 @@ def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
 
 def _grid(dimensions: int, points: int) -> Callable[[int, int], Values]:
     def shares(first: int, last: int) -> Values:
-        return np.stack(np.unravel_index(np.arange(first, last), (points,) * dimensions), axis=1) / (points - 1)
+        return np.stack(
+            np.unravel_index(np.arange(first, last), (points,) * dimensions), axis=1
+        ) / (points - 1)
 
     return shares
 
@@ -99,5 +116,8 @@ def _from_table(model: Model, table: "pd.DataFrame") -> Members:
         values = np.ascontiguousarray(table.apply(in_days).to_numpy(float))
     except (ValueError, TypeError) as error:
         raise InputError(f"The table of members must hold only numbers ({error}).") from error
-    recipe: dict[str, Json] = {"columns": names, "table_sha256": hashlib.sha256(values.data).hexdigest()}
+    recipe: dict[str, Json] = {
+        "columns": names,
+        "table_sha256": hashlib.sha256(values.data).hexdigest(),
+    }
     return Members(names, len(values), lambda first, last: values[first:last], recipe)

@@ -95,7 +95,9 @@ def write_sweep(
         >>> fj.write_sweep("sweep", fj.preset("cow419-wave1"), {"s0_1": (0.1, 1.0)}, grid=8)
         0
     """
-    return write_share(Path(folder), model, vary, options, jax.process_index(), jax.process_count(), progress)
+    return write_share(
+        Path(folder), model, vary, options, jax.process_index(), jax.process_count(), progress
+    )
 
 
 def write_share(

@@ -29,7 +29,11 @@ from follijax.solvers.odes.triggers import Conditions
 from follijax.trials.cohort import Advanced, ByCow, Ovaries
 
 TOLERANCE = 3e-5
-_FIRST_STEP, _LONGEST_STEP, _LATENESS = 0.1, 0.3, 4e-5  # In days. A trigger fires at most this late.
+_FIRST_STEP, _LONGEST_STEP, _LATENESS = (
+    0.1,
+    0.3,
+    4e-5,
+)  # In days. A trigger fires at most this late.
 _MOST_STEPS = 20_000
 _SMALLEST_LEVEL, _FOLLICLE_MM = 0.1, 10.0  # The sizes against which errors are measured.
 
@@ -50,18 +54,28 @@ def advance(
     tolerance: float = TOLERANCE,
 ) -> Advanced:
     """Give the dose, and solve each cow for her own length of time. This is the usual `Engine` of a cohort."""
-    levels = ovaries.levels | {PRESENT: ovaries.number > 0, "treatment": ovaries.levels["treatment"] + dose}
+    levels = ovaries.levels | {
+        PRESENT: ovaries.number > 0,
+        "treatment": ovaries.levels["treatment"] + dose,
+    }
     y = Moments(np.log(ovaries.x), np.log(ovaries.s_bar), (), levels)  # type: ignore[arg-type]
     fields = {"x0": ovaries.x, "vigour": ovaries.vigour, "fsh_need": ovaries.fsh_need, **traits}
-    arrays = jax.tree.map(lambda array: np.asarray(array, np.float32), (fields, y, lengths, tolerance))
+    arrays = jax.tree.map(
+        lambda array: np.asarray(array, np.float32), (fields, y, lengths, tolerance)
+    )
     y, series, failed = jax.tree.map(np.asarray, _solve(model, *arrays))
     if failed.any():
         raise ComputationError(
             f"The equations of {failed.sum()} simulated cow(s) could not be solved. "
             "Check the model's parameters and the protocol's amounts."
         )
-    present, series = y.levels.pop(PRESENT) > 0, {name: values.astype(float) for name, values in series.items()}
-    return Advanced(np.exp(y.log_x, dtype=float), np.exp(y.log_s_bar, dtype=float), present, y.levels, series)
+    present, series = (
+        y.levels.pop(PRESENT) > 0,
+        {name: values.astype(float) for name, values in series.items()},
+    )
+    return Advanced(
+        np.exp(y.log_x, dtype=float), np.exp(y.log_s_bar, dtype=float), present, y.levels, series
+    )
 
 
 @compiled
@@ -72,7 +86,9 @@ def _solve(
 
     def for_each_cow(method: str, *arguments: PyTree) -> PyTree:
         def of_one(cow_fields: Fields, *arguments: PyTree) -> PyTree:
-            return getattr(_CohortStepper(with_fields(model, cow_fields), tolerance), method)(*arguments)
+            return getattr(_CohortStepper(with_fields(model, cow_fields), tolerance), method)(
+                *arguments
+            )
 
         return jax.vmap(of_one)(fields, *arguments)
 
@@ -86,7 +102,9 @@ def _solve(
             y = for_each_cow("fire", cows.y)
             return cows._replace(y=y, slope=for_each_cow("rates", y))
 
-        return count + 1, jax.lax.cond(is_due(cows.y) | (count == 0), fire_all, lambda: for_each_cow("step", cows))
+        return count + 1, jax.lax.cond(
+            is_due(cows.y) | (count == 0), fire_all, lambda: for_each_cow("step", cows)
+        )
 
     def is_unfinished(carry: tuple[Array, _CowState]) -> Bool[Array, ""]:
         count, cows = carry
@@ -101,16 +119,26 @@ class _CohortStepper:
     """The methods of one cow. Her equations do not depend on the day."""
 
     def __init__(self, model: ClosedCycle, tolerance: Scalar) -> None:
-        self._model, self._tolerance, self._now = model, tolerance, Instant(jnp.zeros_like(tolerance), None)
+        self._model, self._tolerance, self._now = (
+            model,
+            tolerance,
+            Instant(jnp.zeros_like(tolerance), None),
+        )
 
     def rates(self, y: Moments) -> Moments:
-        return jax.tree.map(lambda rate: rate.astype(self._now.t.dtype), rates_of(self._model, self._now, y))
+        return jax.tree.map(
+            lambda rate: rate.astype(self._now.t.dtype), rates_of(self._model, self._now, y)
+        )
 
     def conditions(self, y: Moments) -> Conditions:
         return self._triggers(y).conditions(self._now, y.apart())
 
     def series(self, y: Moments) -> dict[str, Scalar]:
-        return {name: value for name, value in series_of(self._model, self._now, y).items() if not value.ndim}
+        return {
+            name: value
+            for name, value in series_of(self._model, self._now, y).items()
+            if not value.ndim
+        }
 
     def fire(self, y: Moments) -> Moments:
         return together(self._triggers(y).effects(self._now, y.apart(), self.conditions(y) >= 0))
@@ -128,25 +156,51 @@ class _CohortStepper:
         is_late = length - crossing > _LATENESS
         proposed = length * jnp.clip(0.85 * error**-0.25, 0.2, 4)
         # A step that was cut short says nothing against the longer one.
-        proposed = jnp.where((error <= 1) & (length < cow.next_step), jnp.maximum(proposed, cow.next_step), proposed)
-        proposed = jnp.minimum(proposed, jnp.where(is_late, crossing + _LATENESS / 2, _LONGEST_STEP))
-        moved, accepted = _CowState(cow.days_left - length, proposed, y, slope), (error <= 1) & ~is_late
-        return jax.tree.map(functools.partial(jnp.where, accepted), moved, cow._replace(next_step=proposed))
+        proposed = jnp.where(
+            (error <= 1) & (length < cow.next_step), jnp.maximum(proposed, cow.next_step), proposed
+        )
+        proposed = jnp.minimum(
+            proposed, jnp.where(is_late, crossing + _LATENESS / 2, _LONGEST_STEP)
+        )
+        moved, accepted = (
+            _CowState(cow.days_left - length, proposed, y, slope),
+            (error <= 1) & ~is_late,
+        )
+        return jax.tree.map(
+            functools.partial(jnp.where, accepted), moved, cow._replace(next_step=proposed)
+        )
 
-    def _runge_kutta(self, y: Moments, first: Moments, length: Scalar) -> tuple[Moments, Moments, Scalar]:
+    def _runge_kutta(
+        self, y: Moments, first: Moments, length: Scalar
+    ) -> tuple[Moments, Moments, Scalar]:
         """Return the state and its slope after one step, and the step's error as a multiple of the tolerance."""
 
-        def stage(carry: tuple[Moments, Moments, Moments], weights: Array) -> tuple[tuple[Moments, ...], None]:
+        def stage(
+            carry: tuple[Moments, Moments, Moments], weights: Array
+        ) -> tuple[tuple[Moments, ...], None]:
             total, latest, _ = carry
             total = jax.tree.map(lambda total, slope: total + weights[0] * slope, total, latest)
-            at = jax.tree.map(lambda y, a, b: y + length * (weights[1] * a + weights[2] * b), y, latest, total)
+            at = jax.tree.map(
+                lambda y, a, b: y + length * (weights[1] * a + weights[2] * b), y, latest, total
+            )
             return (total, self.rates(at), latest), None
 
-        weights = np.array([[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]], length.dtype)
-        (mean, last, fourth), _ = jax.lax.scan(stage, (jax.tree.map(jnp.zeros_like, y), first, first), weights)  # type: ignore[arg-type]
+        weights = np.array(
+            [[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]], length.dtype
+        )
+        (mean, last, fourth), _ = jax.lax.scan(
+            stage, (jax.tree.map(jnp.zeros_like, y), first, first), weights
+        )  # type: ignore[arg-type]
         end = jax.tree.map(lambda y, slope: y + length * slope, y, mean)
-        levels = {name: 1 / jnp.maximum(jnp.abs(level), _SMALLEST_LEVEL) for name, level in end.levels.items()}
+        levels = {
+            name: 1 / jnp.maximum(jnp.abs(level), _SMALLEST_LEVEL)
+            for name, level in end.levels.items()
+        }
         scales = Moments(jnp.exp(end.log_x) / _FOLLICLE_MM, jnp.exp(end.log_s_bar), (), levels)
-        errors = jax.tree.map(lambda a, b, scale: jnp.max(jnp.abs(a - b) * scale), fourth, last, scales)
-        error = functools.reduce(jnp.maximum, jax.tree.leaves(errors)) * length / (6 * self._tolerance)
+        errors = jax.tree.map(
+            lambda a, b, scale: jnp.max(jnp.abs(a - b) * scale), fourth, last, scales
+        )
+        error = (
+            functools.reduce(jnp.maximum, jax.tree.leaves(errors)) * length / (6 * self._tolerance)
+        )
         return end, last, jnp.where(jnp.isnan(error), jnp.inf, error)

@@ -60,7 +60,9 @@ class Advanced(NamedTuple):
     series: dict[str, ByCow]
 
 
-Engine = Callable[[ClosedCycle, Mapping[str, ByCow], Ovaries, Float[np.ndarray, " treatment"], ByCow], Advanced]
+Engine = Callable[
+    [ClosedCycle, Mapping[str, ByCow], Ovaries, Float[np.ndarray, " treatment"], ByCow], Advanced
+]
 """Takes the model, the cows' own parameters, their state, a dose for the start, and each cow's length of time."""
 
 
@@ -91,18 +93,36 @@ class Cohort:
         ablations: the follicles that were removed since then.
     """
 
-    def __init__(self, model: ClosedCycle, engine: Engine, seed: int, index: int = 0, width: int = WIDTH) -> None:
-        self._model, self._engine, self._key, self._constants = model, engine, (seed, index), model.parameters()
+    def __init__(
+        self, model: ClosedCycle, engine: Engine, seed: int, index: int = 0, width: int = WIDTH
+    ) -> None:
+        self._model, self._engine, self._key, self._constants = (
+            model,
+            engine,
+            (seed, index),
+            model.parameters(),
+        )
         rng = self._rng(_TRAITS, 0)
-        self.traits = {name: self._constants[name] * rng.lognormal(0, sd, width) for name, sd in SPREADS.items()}
-        self.place_in_range, self.day, self._arrived = rng.random(width), np.zeros(width), np.zeros(width, int)
+        self.traits = {
+            name: self._constants[name] * rng.lognormal(0, sd, width)
+            for name, sd in SPREADS.items()
+        }
+        self.place_in_range, self.day, self._arrived = (
+            rng.random(width),
+            np.zeros(width),
+            np.zeros(width, int),
+        )
         self.ovulations: list[Departure] = []
         self.ablations: list[Departure] = []
         self._series: dict[str, ByCow] = {}
         self._run_in: list[ByCow] = []
         self.is_cycling = np.zeros(width, bool)
-        levels = {name: np.asarray(level, float) for name, level in model.initial_hormones().items()}
-        levels = {name: np.tile(level, (width, *[1] * level.ndim)) for name, level in levels.items()}
+        levels = {
+            name: np.asarray(level, float) for name, level in model.initial_hormones().items()
+        }
+        levels = {
+            name: np.tile(level, (width, *[1] * level.ndim)) for name, level in levels.items()
+        }
         ones = np.ones((width, SLOTS))
         levels["luteinised"] = 0 * ones
         self.ovaries = Ovaries(0 * ones.astype(int), ones, ones / 2, ones, ones, levels)
@@ -124,9 +144,14 @@ class Cohort:
             for ovulation in self.ovulations:
                 last_ovulation[ovulation.cow] = ovulation.day
             # The surge announces the ovulation, so that a start on its very day can be met.
-            due = np.where(levels["luteinised"].any(axis=1), self.day - levels["since_surge"], np.nan)
+            due = np.where(
+                levels["luteinised"].any(axis=1), self.day - levels["since_surge"], np.nan
+            )
             first = np.fmin(last_ovulation, due + self._constants["ovulation_delay"] + 1e-4)
-            goal, self.ovulations = np.where(is_first & np.isfinite(first), first + start_days, goal), []
+            goal, self.ovulations = (
+                np.where(is_first & np.isfinite(first), first + start_days, goal),
+                [],
+            )
         self.is_cycling, self.day = np.isfinite(last_ovulation), 0 * self.day
 
     def postponed(self, days: ByCow | float) -> "Cohort":
@@ -150,19 +175,33 @@ class Cohort:
         return scans
 
     def scan(self) -> Scan:
-        return Scan(self.ovaries.number, np.where(self.ovaries.number > 0, self.ovaries.x, 0), self._series)
+        return Scan(
+            self.ovaries.number, np.where(self.ovaries.number > 0, self.ovaries.x, 0), self._series
+        )
 
-    def model_of(self, cow: int, days: int, doses: Mapping[float, Mapping[str, float]]) -> ClosedCycle:
+    def model_of(
+        self, cow: int, days: int, doses: Mapping[float, Mapping[str, float]]
+    ) -> ClosedCycle:
         """Return one cow of a settled cohort as a single model, with all her follicles until this many days later."""
         lengths = [*self._run_in, *[np.ones(len(self.day))] * days]
-        streams = [(_BEFORE, k + 1) for k in range(len(self._run_in))] + [(_AFTER, day) for day in range(days)]
+        streams = [(_BEFORE, k + 1) for k in range(len(self._run_in))] + [
+            (_AFTER, day) for day in range(days)
+        ]
         starts, arrivals = np.cumsum([0, *(length[cow] for length in lengths)]), []
         for start, length, stream in zip(starts, lengths, streams, strict=False):
             counts, traits = draw_arrivals(self._model, length, self._rng(*stream))
-            arrivals += [(start, *(values[cow, k] for values in traits)) for k in range(counts[cow])]
-        given = Doses(list(doses), np.array([Treatments(**dose) for dose in doses.values()])) if doses else None
+            arrivals += [
+                (start, *(values[cow, k] for values in traits)) for k in range(counts[cow])
+            ]
+        given = (
+            Doses(list(doses), np.array([Treatments(**dose) for dose in doses.values()]))
+            if doses
+            else None
+        )
         model = with_follicles(self._model, arrivals, given)
-        return model.replace(protocol_day=starts[len(self._run_in)], **{k: v[cow] for k, v in self.traits.items()})
+        return model.replace(
+            protocol_day=starts[len(self._run_in)], **{k: v[cow] for k, v in self.traits.items()}
+        )
 
     def _run_in_for(self, lengths: ByCow) -> None:
         self._run_in.append(lengths)
@@ -188,21 +227,34 @@ class Cohort:
 
     def _double_slots(self) -> None:
         number, *traits, levels = self.ovaries
-        require(number.shape[1] < _MOST_SLOTS, f"A cow has more than {_MOST_SLOTS} follicles. Give less FSH.")
+        require(
+            number.shape[1] < _MOST_SLOTS,
+            f"A cow has more than {_MOST_SLOTS} follicles. Give less FSH.",
+        )
         levels = levels | {"luteinised": np.c_[levels["luteinised"], 0.0 * number]}
-        self.ovaries = Ovaries._make([np.c_[number, 0 * number], *(np.c_[trait, trait] for trait in traits), levels])
+        self.ovaries = Ovaries._make(
+            [np.c_[number, 0 * number], *(np.c_[trait, trait] for trait in traits), levels]
+        )
 
     def _advance(self, lengths: ByCow, dose: Mapping[str, float]) -> None:
         before = self.ovaries
-        after = self._engine(self._model, self.traits, before, np.array(Treatments(**dose), float), lengths)
+        after = self._engine(
+            self._model, self.traits, before, np.array(Treatments(**dose), float), lengths
+        )
         self.day, self._series = self.day + lengths, after.series
         luteinised = after.levels["luteinised"] > 0.5
         for cow, slot in zip(*np.nonzero((before.number > 0) & ~after.present), strict=True):
             since = after.levels["luteal_age"][cow, 0] if luteinised[cow, slot] else lengths[cow]
             day = float(self.day[cow] - since + 1e-12)
             departures = self.ovulations if luteinised[cow, slot] else self.ablations
-            departures.append(Departure(int(cow), day, int(before.number[cow, slot]), float(after.x[cow, slot])))
-        is_gone = (after.x < _GONE_MM) & (after.s_bar > _GONE_MATURITY * self._constants["atresia_maturity"])
+            departures.append(
+                Departure(int(cow), day, int(before.number[cow, slot]), float(after.x[cow, slot]))
+            )
+        is_gone = (after.x < _GONE_MM) & (
+            after.s_bar > _GONE_MATURITY * self._constants["atresia_maturity"]
+        )
         stays = after.present & ~is_gone
         levels = after.levels | {"luteinised": 1.0 * (luteinised & stays)}
-        self.ovaries = before._replace(number=before.number * stays, x=after.x, s_bar=after.s_bar, levels=levels)
+        self.ovaries = before._replace(
+            number=before.number * stays, x=after.x, s_bar=after.s_bar, levels=levels
+        )

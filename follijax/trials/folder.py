@@ -47,7 +47,9 @@ def csv_rows(tables: Tables) -> dict[str, bytes]:
     """Return the lines of each file, without its header."""
     cows, ovulations, scans, samples = tables
     luteal = samples[CORPUS_LUTEUM]
-    samples = samples.assign(**{CORPUS_LUTEUM: luteal.where(luteal >= SEEN_FROM_MM, 0).round(1)}).round(3)
+    samples = samples.assign(
+        **{CORPUS_LUTEUM: luteal.where(luteal >= SEEN_FROM_MM, 0).round(1)}
+    ).round(3)
     rows = pd.concat([scans.round(2), samples.rename(columns=SERIES_COLUMNS)], ignore_index=True)
     rows = rows.iloc[np.lexsort([rows.day, pd.factorize(rows.group)[0], rows.cow])]
     synchronised = cows.synchronised.map({0: "false", 1: "true"})
@@ -62,7 +64,11 @@ def csv_rows(tables: Tables) -> dict[str, bytes]:
 def _lines(frame: pd.DataFrame, header: list[str]) -> bytes:
     """Arrow joins the cells, since pandas would take longer to write a herd than the solver takes to make it."""
     codes, groups = pd.factorize(frame.group)
-    cells = {name: pa.array(frame[name], from_pandas=True).cast(pa.string()) for name in header if name != "group"}
+    cells = {
+        name: pa.array(frame[name], from_pandas=True).cast(pa.string())
+        for name in header
+        if name != "group"
+    }
     cells["group"] = pa.array([csv_text([[name]])[:-1] for name in groups], pa.string()).take(codes)
     for name, prefix in (("cow", COW_PREFIX), ("follicle", FOLLICLE_PREFIX)):
         if name in cells:
@@ -71,7 +77,9 @@ def _lines(frame: pd.DataFrame, header: list[str]) -> bytes:
         cells["diameter_mm"] = pc.coalesce(
             cells["diameter_mm"], pa.array(frame.end, from_pandas=True).cast(pa.string())
         )
-    lines = pc.binary_join_element_wise(*(cells[name] for name in header), ",", null_handling="replace")
+    lines = pc.binary_join_element_wise(
+        *(cells[name] for name in header), ",", null_handling="replace"
+    )
     return "".join(f"{line}\n" for line in lines.to_pylist()).encode()
 
 
@@ -81,19 +89,27 @@ class TrialFolder:
     def __init__(self, path: Path, plan: TrialPlan) -> None:
         self.path, self.plan = path, plan
         recipe = dataclasses.replace(plan, model=plan.model.parameters(), engine=None)  # type: ignore[arg-type]
-        self._parts = path / _PARTS / hashlib.sha256(repr((recipe, installation.digest())).encode()).hexdigest()[:16]
+        self._parts = (
+            path
+            / _PARTS
+            / hashlib.sha256(repr((recipe, installation.digest())).encode()).hexdigest()[:16]
+        )
 
     def write_share(self, rank: int, size: int, progress: Callable[[int, int], None]) -> None:
         """Solve the cohorts that fall to one of several processes, unless an earlier run did."""
         share = range(rank, self.plan.cohorts, size)
         missing = [index for index in share if not self._is_whole(index)]
-        for done, _ in enumerate(in_parallel(self._write_part, missing), len(share) - len(missing) + 1):
+        for done, _ in enumerate(
+            in_parallel(self._write_part, missing), len(share) - len(missing) + 1
+        ):
             progress(done, len(share))
 
     def gather(self) -> tuple[Counts, Tables]:
         """Join the parts into the final files. Return the counts, and the tables of the first cohort."""
         with contextlib.ExitStack() as stack:
-            paths = {name: stack.enter_context(atomic(self.path / f"{name}.csv")) for name in HEADERS}
+            paths = {
+                name: stack.enter_context(atomic(self.path / f"{name}.csv")) for name in HEADERS
+            }
             files = {name: stack.enter_context(path.open("wb")) for name, path in paths.items()}
             for name, file in files.items():
                 file.write(csv_text([HEADERS[name]]).encode())
@@ -108,8 +124,14 @@ class TrialFolder:
         with self._opened(0) as part:
             first = _tables_in(part)
         summary = summary_of(self.plan, counts)
-        write_text(self.path / "protocols.csv", csv_text([summary.columns, *summary.to_numpy(object).tolist()]))
-        write_text(self.path / "trial.txt", f"{NOTICE}\n\nSeed {self.plan.seed}. {summary_text(self.plan, summary)}\n")
+        write_text(
+            self.path / "protocols.csv",
+            csv_text([summary.columns, *summary.to_numpy(object).tolist()]),
+        )
+        write_text(
+            self.path / "trial.txt",
+            f"{NOTICE}\n\nSeed {self.plan.seed}. {summary_text(self.plan, summary)}\n",
+        )
         return counts, first
 
     def remove_parts(self) -> None:
@@ -144,5 +166,8 @@ class TrialFolder:
 def _tables_in(part: zipfile.ZipFile) -> Tables:
     files = (f"{name}.parquet" for name in Tables._fields)
     return Tables(
-        *(pd.read_parquet(io.BytesIO(part.read(file))) if file in part.namelist() else None for file in files)
+        *(
+            pd.read_parquet(io.BytesIO(part.read(file))) if file in part.namelist() else None
+            for file in files
+        )
     )

@@ -18,7 +18,10 @@ from follijax.trials.cohort import WIDTH, Cohort, Departure, Engine, Scan
 from follijax.trials.protocols import LAST_DAY, BreedingProtocol, protocol_named, protocol_of
 
 NOTICE = "These cows are simulated. The model is experimental. The results predict no pregnancy, and are no veterinary advice."
-ANIMALS: dict[str, Callable[[], ClosedCycle]] = {"heifers": ClosedCycle, "lactating": ClosedCycle.lactating}
+ANIMALS: dict[str, Callable[[], ClosedCycle]] = {
+    "heifers": ClosedCycle,
+    "lactating": ClosedCycle.lactating,
+}
 SEEN_FROM_MM = 3.0
 SERIES_COLUMNS = {
     ESTRADIOL: "e2_pg_ml",
@@ -28,7 +31,9 @@ SERIES_COLUMNS = {
 }
 _USUAL_DAYS, _DAYS_AFTER_TREATMENT, _LATEST_START = 30, 10, 60
 NameOrFile: TypeAlias = "str | os.PathLike[str]"
-Protocols: TypeAlias = "NameOrFile | Sequence[NameOrFile] | Mapping[str, NameOrFile | Iterable[Sequence[object]]]"
+Protocols: TypeAlias = (
+    "NameOrFile | Sequence[NameOrFile] | Mapping[str, NameOrFile | Iterable[Sequence[object]]]"
+)
 
 
 class Tables(NamedTuple):
@@ -68,7 +73,9 @@ class TrialPlan:
     def tables(self, index: int) -> Tables:
         """Run every protocol on the cows of this cohort."""
         start = self.settled(index)
-        tables = Tables.joined(self._tables_of(protocol, start.copy()) for protocol in self.protocols)
+        tables = Tables.joined(
+            self._tables_of(protocol, start.copy()) for protocol in self.protocols
+        )
         numbered = (frame.assign(cow=frame.cow + index * WIDTH + 1) for frame in tables)
         return Tables(*(frame[frame.cow <= self.cows] for frame in numbered))
 
@@ -101,9 +108,20 @@ class TrialPlan:
             "synchronised": np.isin(everyone, in_window.cow[has_regressed])
             * (1 if protocol.treatments and closes <= self.days else np.nan),
         }
-        samples = {"cow": np.repeat(everyone, len(scans)), "day": np.tile(np.arange(len(scans)), WIDTH)}
-        samples |= {name: np.stack([scan.series[name] for scan in scans], axis=1).ravel() for name in SERIES_COLUMNS}
-        frames = pd.DataFrame(cows), ovulations, _follicle_rows(scans, cohort), pd.DataFrame(samples)
+        samples = {
+            "cow": np.repeat(everyone, len(scans)),
+            "day": np.tile(np.arange(len(scans)), WIDTH),
+        }
+        samples |= {
+            name: np.stack([scan.series[name] for scan in scans], axis=1).ravel()
+            for name in SERIES_COLUMNS
+        }
+        frames = (
+            pd.DataFrame(cows),
+            ovulations,
+            _follicle_rows(scans, cohort),
+            pd.DataFrame(samples),
+        )
         return Tables(*(frame.assign(group=protocol.name) for frame in frames))
 
 
@@ -117,16 +135,29 @@ def _follicle_rows(scans: list[Scan], cohort: Cohort) -> pd.DataFrame:
     parts = []
     for day, scan in enumerate(scans):
         cow, slot = np.nonzero(scan.diameter >= SEEN_FROM_MM)
-        parts.append((cow, np.full(len(cow), day), scan.number[cow, slot], scan.diameter[cow, slot]))
-    seen = pd.DataFrame(dict(zip(Departure._fields, map(np.concatenate, zip(*parts, strict=True)), strict=True)))
-    ends = pd.concat([_frame(cohort.ovulations).assign(end="OV"), _frame(cohort.ablations).assign(end="ABL")])
-    ends = ends.assign(day=np.minimum(np.floor(ends.day).astype(int) + 1, len(scans) - 1), diameter_mm=np.nan)
+        parts.append(
+            (cow, np.full(len(cow), day), scan.number[cow, slot], scan.diameter[cow, slot])
+        )
+    seen = pd.DataFrame(
+        dict(zip(Departure._fields, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    )
+    ends = pd.concat(
+        [_frame(cohort.ovulations).assign(end="OV"), _frame(cohort.ablations).assign(end="ABL")]
+    )
+    ends = ends.assign(
+        day=np.minimum(np.floor(ends.day).astype(int) + 1, len(scans) - 1), diameter_mm=np.nan
+    )
     was_seen = np.isin(ends.follicle * WIDTH + ends.cow, seen.follicle * WIDTH + seen.cow)
     return pd.concat([seen, ends[was_seen]]).sort_values(["cow", "day", "follicle"])
 
 
 def make_plan(
-    protocols: Protocols, cows: int, animals: str | ClosedCycle, start_day: object, days: int | None, seed: int
+    protocols: Protocols,
+    cows: int,
+    animals: str | ClosedCycle,
+    start_day: object,
+    days: int | None,
+    seed: int,
 ) -> TrialPlan:
     """Check the arguments of `trial`."""
     chosen = _protocols_in(protocols)
@@ -134,20 +165,32 @@ def make_plan(
         raise unknown_name("kind of animal", str(animals), ANIMALS)
     model = animals if isinstance(animals, ClosedCycle) else ANIMALS[animals]()
     check_values(model)
-    require(model.protocol is None, "This model already has a protocol. Give the trial a model without one.")
+    require(
+        model.protocol is None,
+        "This model already has a protocol. Give the trial a model without one.",
+    )
     ends = start_day if isinstance(start_day, tuple | list) else (start_day, start_day)
     require(len(ends) == 2, "The start day must be one number, or the two ends of a range.")
     earliest, latest = (real_number("The start day", end) for end in ends)
     require(
-        0 <= earliest <= latest <= _LATEST_START, f"Start days must lie between 0 and {_LATEST_START}, the lower first."
+        0 <= earliest <= latest <= _LATEST_START,
+        f"Start days must lie between 0 and {_LATEST_START}, the lower first.",
     )
     last_day = max(protocol.last_day for protocol in chosen)
-    days = max(_USUAL_DAYS, math.ceil(last_day) + _DAYS_AFTER_TREATMENT) if days is None else whole_number("days", days)
+    days = (
+        max(_USUAL_DAYS, math.ceil(last_day) + _DAYS_AFTER_TREATMENT)
+        if days is None
+        else whole_number("days", days)
+    )
     require(1 <= days <= 3 * LAST_DAY, f"A trial must last between 1 and {3 * LAST_DAY} days.")
     cows, seed = whole_number("cows", cows), whole_number("seed", seed)
     require(cows >= 1, "A trial needs at least one cow.")
     require(seed >= 0, "The seed must not be negative.")
-    label = {"heifers": "heifers", "lactating": "lactating cows"}[animals] if isinstance(animals, str) else "cows"
+    label = (
+        {"heifers": "heifers", "lactating": "lactating cows"}[animals]
+        if isinstance(animals, str)
+        else "cows"
+    )
     return TrialPlan(chosen, model, label, cows, (earliest, latest), days, seed)
 
 
@@ -160,9 +203,14 @@ def _protocols_in(given: Protocols) -> tuple[BreedingProtocol, ...]:
             for name, rows in given.items()
         ]
     else:
-        protocols = [protocol_named(source) for source in ([given] if isinstance(given, str | os.PathLike) else given)]
+        protocols = [
+            protocol_named(source)
+            for source in ([given] if isinstance(given, str | os.PathLike) else given)
+        ]
     names = [protocol.name.strip().casefold() for protocol in protocols]
     require(names and all(names), "A trial needs at least one protocol, and each needs a name.")
     for protocol, name in zip(protocols, names, strict=True):
-        require(names.count(name) == 1, f"Two protocols are both called {protocol.name!r}. Rename one.")
+        require(
+            names.count(name) == 1, f"Two protocols are both called {protocol.name!r}. Rename one."
+        )
     return tuple(protocols)

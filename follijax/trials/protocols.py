@@ -54,17 +54,23 @@ class BreedingProtocol(NamedTuple):
     @property
     def window(self) -> tuple[float, float]:
         """When a synchronised cow ovulates: within two days of a final GnRH, or else a week of the last treatment."""
-        ends_with_gnrh = any(row.treatment == "gnrh" and row.day == self.last_day for row in self.treatments)
+        ends_with_gnrh = any(
+            row.treatment == "gnrh" and row.day == self.last_day for row in self.treatments
+        )
         return self.last_day, self.last_day + (2 if ends_with_gnrh else 7)
 
     def doses(self) -> dict[float, dict[str, float]]:
         """Return the amounts by day, in order. An insert is taken out by a negative dose."""
-        found: dict[float, dict[str, float]] = collections.defaultdict(lambda: collections.defaultdict(float))
+        found: dict[float, dict[str, float]] = collections.defaultdict(
+            lambda: collections.defaultdict(float)
+        )
         for day, treatment, amount, days in self.treatments:
             if not amount:  # The control of a trial of doses.
                 continue
             name, amounts = treatment.replace("-", "_"), found[round(day, 9)]
-            amounts[name] = min(amounts[name] or amount, amount) if name == "ablate" else amounts[name] + amount
+            amounts[name] = (
+                min(amounts[name] or amount, amount) if name == "ablate" else amounts[name] + amount
+            )
             if days:
                 found[round(day + days, 9)][name] -= amount
         return {day: dict(found[day]) for day in sorted(found)}
@@ -74,7 +80,12 @@ _OVSYNCH = [(0, "gnrh"), (7, "pgf"), (9, "gnrh")]
 BUILT_IN: dict[str, list[tuple]] = {
     "none": [],
     "ovsynch": _OVSYNCH,
-    "double-ovsynch": [(0, "gnrh"), (7, "pgf"), (10, "gnrh"), *((day + 17, name) for day, name in _OVSYNCH)],
+    "double-ovsynch": [
+        (0, "gnrh"),
+        (7, "pgf"),
+        (10, "gnrh"),
+        *((day + 17, name) for day, name in _OVSYNCH),
+    ],
     "cidr-synch": [(0, "insert", 1, 7), *_OVSYNCH],
     "two-pgf": [(0, "pgf"), (14, "pgf")],
 }
@@ -95,9 +106,18 @@ def protocol_of(name: str, rows: Iterable[Sequence[object]]) -> BreedingProtocol
     checked = []
     for number, row in enumerate(rows, 1):
         where = f"Protocol {name!r}, row {number}"
-        is_row = isinstance(row, Sequence) and not isinstance(row, str) and 2 <= len(row) <= len(_COLUMNS)
-        require(is_row, f"{where}: give (day, treatment), and perhaps an amount and a number of days.")
-        cells = {column: "" if cell is None else str(cell) for column, cell in zip(_COLUMNS, row, strict=False)}
+        is_row = (
+            isinstance(row, Sequence)
+            and not isinstance(row, str)
+            and 2 <= len(row) <= len(_COLUMNS)
+        )
+        require(
+            is_row, f"{where}: give (day, treatment), and perhaps an amount and a number of days."
+        )
+        cells = {
+            column: "" if cell is None else str(cell)
+            for column, cell in zip(_COLUMNS, row, strict=False)
+        }
         checked.append(_checked(cells, where))
     return BreedingProtocol(name, tuple(checked))
 
@@ -108,16 +128,28 @@ def _rows_in(path: Path) -> Iterable[Treatment]:
     text = content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
     require("\0" not in text, f"{path} is not a CSV file. Save it as one.")
     separator = max(",;\t", key=text.strip().partition("\n")[0].count)
-    cells = ([cell.strip() for cell in row] for row in csv.reader(text.splitlines(), delimiter=separator))
-    (_, header), *rows = [(number, row) for number, row in enumerate(cells, 1) if any(row)] or [(1, [])]
+    cells = (
+        [cell.strip() for cell in row] for row in csv.reader(text.splitlines(), delimiter=separator)
+    )
+    (_, header), *rows = [(number, row) for number, row in enumerate(cells, 1) if any(row)] or [
+        (1, [])
+    ]
     header = [name.lower() for name in header]
     named = [name for name in header if name]
-    is_header = {"day", "treatment"} <= set(named) <= {*_COLUMNS, "note", "notes"} and len(set(named)) == len(named)
-    require(is_header, f"{path}, row 1: the header must be {','.join(_COLUMNS)}, and it is {','.join(header)!r:.80}.")
+    is_header = {"day", "treatment"} <= set(named) <= {*_COLUMNS, "note", "notes"} and len(
+        set(named)
+    ) == len(named)
+    require(
+        is_header,
+        f"{path}, row 1: the header must be {','.join(_COLUMNS)}, and it is {','.join(header)!r:.80}.",
+    )
     require(rows, f"{path} has no treatments. For untreated cows, use the protocol none.")
     for number, row in rows:
         stray = [cell for k, cell in enumerate(row) if cell and not (k < len(header) and header[k])]
-        require(not stray, f"{path}, row {number}: {''.join(stray[:1])!r} is in no column. Is it a decimal comma?")
+        require(
+            not stray,
+            f"{path}, row {number}: {''.join(stray[:1])!r} is in no column. Is it a decimal comma?",
+        )
         values = (cell if separator == "," else cell.replace(",", ".") for cell in row)
         yield _checked(dict(zip(header, values, strict=False)), f"{path}, row {number}")
 
@@ -128,21 +160,44 @@ def _checked(cells: dict[str, str], where: str) -> Treatment:
             value = float(cells[column]) if cells.get(column) else None
         except ValueError:
             value = math.nan
-        require(value is None or math.isfinite(value), f"{where}: the {column} {cells.get(column)!r} is not a number.")
+        require(
+            value is None or math.isfinite(value),
+            f"{where}: the {column} {cells.get(column)!r} is not a number.",
+        )
         return value
 
-    name = re.sub(r"^pgf2?(a|α|alpha)?$", "pgf", re.sub(r"[ _]", "-", cells.get("treatment", "").lower()))
+    name = re.sub(
+        r"^pgf2?(a|α|alpha)?$", "pgf", re.sub(r"[ _]", "-", cells.get("treatment", "").lower())
+    )
     if name not in _AMOUNTS:
-        raise InputError(f"{where}: {unknown_name('treatment', cells.get('treatment', ''), _AMOUNTS)}")
-    (usual, most), day, amount, days = _AMOUNTS[name], number("day"), number("amount"), number("days")
+        raise InputError(
+            f"{where}: {unknown_name('treatment', cells.get('treatment', ''), _AMOUNTS)}"
+        )
+    (usual, most), day, amount, days = (
+        _AMOUNTS[name],
+        number("day"),
+        number("amount"),
+        number("days"),
+    )
     amount, unit = usual if amount is None else amount, _UNITS.get(name, "usual doses")
     if day is None or not 0 <= day <= LAST_DAY:
         raise InputError(f"{where}: the day must lie between 0 and {LAST_DAY}.")
     if amount is None or not (amount == 0 or 0.01 <= amount <= most):
-        raise InputError(f"{where}: the amount of {name} is in {unit}, and must lie between 0.01 and {most}, or be 0.")
-    require(name not in _COUNTED or amount.is_integer(), f"{where}: the amount of {name} must be a whole number.")
+        raise InputError(
+            f"{where}: the amount of {name} is in {unit}, and must lie between 0.01 and {most}, or be 0."
+        )
+    require(
+        name not in _COUNTED or amount.is_integer(),
+        f"{where}: the amount of {name} must be a whole number.",
+    )
     if name in _LASTING:
-        require(days and 0 < days <= LAST_DAY, f"{where}: {name} needs the number of days for which it stays.")
+        require(
+            days and 0 < days <= LAST_DAY,
+            f"{where}: {name} needs the number of days for which it stays.",
+        )
     else:
-        require(not days, f"{where}: {name} is given once, so leave its days blank. Add a row for each further dose.")
+        require(
+            not days,
+            f"{where}: {name} is given once, so leave its days blank. Add a row for each further dose.",
+        )
     return Treatment(day, name, amount, days or 0.0)

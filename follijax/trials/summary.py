@@ -37,14 +37,26 @@ class Counts(NamedTuple):
             start_day=np.floor(cows.start_day).fillna(NOT_CYCLING),
             judged=cows.synchronised.notna(),
         )
-        columns = ["cows", "ovulated", "judged", "synchronised", "events", "multiple", "first_ovulation_day"]
+        columns = [
+            "cows",
+            "ovulated",
+            "judged",
+            "synchronised",
+            "events",
+            "multiple",
+            "first_ovulation_day",
+        ]
         when = np.floor(events.day * BINS_A_DAY) / BINS_A_DAY
         return cls(
-            cows.groupby(["group", "start_day"])[columns].sum().astype(float), events.groupby(["group", when]).size()
+            cows.groupby(["group", "start_day"])[columns].sum().astype(float),
+            events.groupby(["group", when]).size(),
         )
 
     def plus(self, other: "Counts") -> "Counts":
-        return Counts(self.cows.add(other.cows, fill_value=0), self.ovulations.add(other.ovulations, fill_value=0))
+        return Counts(
+            self.cows.add(other.cows, fill_value=0),
+            self.ovulations.add(other.ovulations, fill_value=0),
+        )
 
 
 def share_interval(count: pd.Series, total: pd.Series) -> tuple[pd.Series, pd.Series]:
@@ -53,17 +65,26 @@ def share_interval(count: pd.Series, total: pd.Series) -> tuple[pd.Series, pd.Se
         special.betaincinv(count, total - count + 1, 0.025),
         special.betaincinv(count + 1, total - count, 0.975),
     )
-    return lower.where(count > 0, 0).where(total > 0), upper.where(count < total, 1).where(total > 0)
+    return lower.where(count > 0, 0).where(total > 0), upper.where(count < total, 1).where(
+        total > 0
+    )
 
 
 def summary_of(plan: TrialPlan, counts: Counts) -> pd.DataFrame:
     """Return a row for each protocol."""
     total = counts.cows.groupby("group").sum().loc[[protocol.name for protocol in plan.protocols]]
     lower, upper = share_interval(total.synchronised, total.judged)
-    windows = np.array([protocol.window if protocol.treatments else (np.nan, np.nan) for protocol in plan.protocols])
+    windows = np.array(
+        [
+            protocol.window if protocol.treatments else (np.nan, np.nan)
+            for protocol in plan.protocols
+        ]
+    )
     columns = {
         "simulated_cows": total.cows.astype(int),
-        "not_cycling": counts.cows.cows.where(counts.cows.index.get_level_values(1) == NOT_CYCLING, 0)
+        "not_cycling": counts.cows.cows.where(
+            counts.cows.index.get_level_values(1) == NOT_CYCLING, 0
+        )
         .groupby("group")
         .sum()
         .astype(int),
@@ -99,7 +120,12 @@ def summary_cells(summary: pd.DataFrame) -> list[list[str]]:
             shown("{:.1f}", row.mean_first_ovulation_day),
             shown("{:.1%}", row.multiple_ovulation),
             shown("{:g} to {:g}", row.window_from_day, row.window_to_day),
-            shown("{:.1%} ({:.1%} to {:.1%})", row.synchronised, row.synchronised_lower, row.synchronised_upper),
+            shown(
+                "{:.1%} ({:.1%} to {:.1%})",
+                row.synchronised,
+                row.synchronised_lower,
+                row.synchronised_upper,
+            ),
         ]
         for row in summary.itertuples()
     ]
@@ -114,10 +140,12 @@ def title_of(plan: TrialPlan) -> str:
 
 def remarks_on(plan: TrialPlan, summary: pd.DataFrame) -> list[str]:
     count = summary.not_cycling.iloc[0]
-    return plan.cautions() + [f"{count:,} of the cows had not ovulated before day 0, and have no start day."] * bool(
-        count
-    )
+    return plan.cautions() + [
+        f"{count:,} of the cows had not ovulated before day 0, and have no start day."
+    ] * bool(count)
 
 
 def summary_text(plan: TrialPlan, summary: pd.DataFrame) -> str:
-    return "\n".join([f"{title_of(plan)}:", *aligned(summary_cells(summary)), *remarks_on(plan, summary), NOTICE])
+    return "\n".join(
+        [f"{title_of(plan)}:", *aligned(summary_cells(summary)), *remarks_on(plan, summary), NOTICE]
+    )

@@ -56,7 +56,10 @@ class Trial:
             InputError: if the trial has no such cow or protocol.
         """
         number = str(cow).removeprefix(COW_PREFIX)
-        require(number.isdecimal() and 1 <= int(number) <= self._plan.cows, f"The trial has no cow {cow!r}.")
+        require(
+            number.isdecimal() and 1 <= int(number) <= self._plan.cows,
+            f"The trial has no cow {cow!r}.",
+        )
         known = {known_protocol.name: known_protocol for known_protocol in self._plan.protocols}
         if (name := next(iter(known)) if protocol is None else protocol) not in known:
             raise unknown_name("protocol", name, known)

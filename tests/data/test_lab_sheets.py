@@ -25,7 +25,12 @@ def series_of(rows):
 
 
 def series_in(herd):
-    return series_of((cow.label, *row[:3]) for cow in herd.values() for row in cow.measurements if row.is_measured)
+    return series_of(
+        (cow.label, *row[:3])
+        for cow in herd.values()
+        for row in cow.measurements
+        if row.is_measured
+    )
 
 
 @pytest.mark.parametrize("path", sorted(SHEETS.glob("*.*")), ids=lambda path: path.name)
@@ -39,10 +44,18 @@ def test_a_sheet_gives_its_table_or_its_refusal(path):
         follicles = [name if isinstance(name, str) else None for name in table.follicle]
         herd = fj.read(path)
         assert series_in(herd) == series_of(
-            zip(table.cow, table.day, follicles, table.diameter_mm.fillna(table.e2_pg_ml), strict=True)
+            zip(
+                table.cow,
+                table.day,
+                follicles,
+                table.diameter_mm.fillna(table.e2_pg_ml),
+                strict=True,
+            )
         )
         if "group" in table:
-            assert {cow.name: cow.group for cow in herd.values()} == dict(zip(table.cow, table.group, strict=True))
+            assert {cow.name: cow.group for cow in herd.values()} == dict(
+                zip(table.cow, table.group, strict=True)
+            )
 
 
 @pytest.mark.parametrize(
@@ -61,18 +74,25 @@ def test_the_flag_that_a_message_gives_settles_it(cli, name, flags, cows, last_r
     assert flags[0] in cli("check", SHEETS / name)[2]
     status, output, errors = cli("check", SHEETS / name, *flags)
     assert status == 0 and output.splitlines()[-1].startswith(last_row), errors
-    assert len(pd.read_csv(io.StringIO(output)).filter(["cow", "crossover_period"]).drop_duplicates()) == cows
+    assert (
+        len(pd.read_csv(io.StringIO(output)).filter(["cow", "crossover_period"]).drop_duplicates())
+        == cows
+    )
 
 
 def lines(template, scans=SCANS, **more):
     return "".join(
-        template.format(d=d, a=a, b=b, date=d + 1, hour=12 * d, mean=(a + b) / 2, **more) + "\n" for d, a, b in scans
+        template.format(d=d, a=a, b=b, date=d + 1, hour=12 * d, mean=(a + b) / 2, **more) + "\n"
+        for d, a, b in scans
     )
 
 
 def cows(*names, step=1.0, first=0.0):
     return series_of(
-        (name, first + d * step, k, size) for name in names for d, *sizes in SCANS for k, size in enumerate(sizes)
+        (name, first + d * step, k, size)
+        for name in names
+        for d, *sizes in SCANS
+        for k, size in enumerate(sizes)
     )
 
 
@@ -99,17 +119,34 @@ FURTHER = {
         ",Cow 1,,Cow 2,\n,Left,Right,Left,Right\nDay,F1,F1,F1,F1\n" + lines("{d},{a},{b},{a},{b}"),
         "F1",
     ),
-    "the animal in each header": ("Day,Cow1 F1,Cow1 F2,Cow2 F1,Cow2 F2\n" + lines("{d},{a},{b},{a},{b}"), "Cow1 F1"),
+    "the animal in each header": (
+        "Day,Cow1 F1,Cow1 F2,Cow2 F1,Cow2 F2\n" + lines("{d},{a},{b},{a},{b}"),
+        "Cow1 F1",
+    ),
     "numbers that repeat between farms": (
-        "Farm,Cow,Date,F1,F2\n" + lines("North,1,2025-03-0{date},{a},{b}") + lines("South,1,2025-03-2{date},{a},{b}"),
+        "Farm,Cow,Date,F1,F2\n"
+        + lines("North,1,2025-03-0{date},{a},{b}")
+        + lines("South,1,2025-03-2{date},{a},{b}"),
         "Farm",
     ),
     "Italian": ("Bovina;Giorno;Follicolo 1;Follicolo 2\n" + lines("7;{d};{a};{b}"), "Giorno"),
     "a follicle with a nickname": ("Cow,Day,F1,Runner-up\n" + lines("7,{d},{a},{b}"), "Runner-up"),
-    "a follicle with a nickname, in whole mm": ("Cow,Day,F1,Runner-up\n" + lines("7,{d},{a},{b:.0f}"), "Runner-up"),
-    "areas beside diameters": ("Cow,Day,F1 (mm),F2 (mm),F1 area (mm2)\n" + lines("7,{d},{a},{b},{hour}"), cows("7")),
-    "a mean of the follicles beside them": ("Cow,Day,F1,F2,Mean diameter\n" + lines("7,{d},{a},{b},{mean}"), cows("7")),
-    "scan numbers and dates": ("Cow,Scan,Date,F1,F2\n" + lines("7,{date},2025-03-0{date},{a},{b}"), cows("7")),
+    "a follicle with a nickname, in whole mm": (
+        "Cow,Day,F1,Runner-up\n" + lines("7,{d},{a},{b:.0f}"),
+        "Runner-up",
+    ),
+    "areas beside diameters": (
+        "Cow,Day,F1 (mm),F2 (mm),F1 area (mm2)\n" + lines("7,{d},{a},{b},{hour}"),
+        cows("7"),
+    ),
+    "a mean of the follicles beside them": (
+        "Cow,Day,F1,F2,Mean diameter\n" + lines("7,{d},{a},{b},{mean}"),
+        cows("7"),
+    ),
+    "scan numbers and dates": (
+        "Cow,Scan,Date,F1,F2\n" + lines("7,{date},2025-03-0{date},{a},{b}"),
+        cows("7"),
+    ),
     "footnote marks": ("Cow,Day,F1,F2\n" + lines("7,{d},{a}*,{b}"), "4.5*"),
     "ditto marks": (
         "Cow,Day,F1,F2\n"
@@ -119,7 +156,10 @@ FURTHER = {
         cows("7"),
     ),
     "a name alone above each block": (
-        "Bella\nDate,F1,F2\n" + lines("2025-03-0{date},{a},{b}") + "Daisy\n" + lines("2025-03-1{date},{a},{b}"),
+        "Bella\nDate,F1,F2\n"
+        + lines("2025-03-0{date},{a},{b}")
+        + "Daisy\n"
+        + lines("2025-03-1{date},{a},{b}"),
         "Daisy",
     ),
     "ovaries' own sizes": (
@@ -131,7 +171,10 @@ FURTHER = {
         "Left ovary size",
     ),
     "a row of group means below the cows": (
-        "Cow,Day,F1,F2\n" + lines("7,{d},{a},{b}") + lines("8,{d},{a},{b}") + lines("Group mean,{d},{a},{b}"),
+        "Cow,Day,F1,F2\n"
+        + lines("7,{d},{a},{b}")
+        + lines("8,{d},{a},{b}")
+        + lines("Group mean,{d},{a},{b}"),
         cows("7", "8"),
     ),
     "a sheet for each period": (
@@ -143,42 +186,63 @@ FURTHER = {
     ),
     "an unknown side": ("Cow,Day,Pos,Diameter\n" + lines("7,{d},li,{a}\n7,{d},re,{b}"), "Pos"),
     "one cow in two spellings": (
-        "Cow,Day,F1,F2\n" + lines("Bella,{d},{a},{b}", SCANS[:3]) + lines("bella,{d},{a},{b}", SCANS[3:]),
+        "Cow,Day,F1,F2\n"
+        + lines("Bella,{d},{a},{b}", SCANS[:3])
+        + lines("bella,{d},{a},{b}", SCANS[3:]),
         "bella",
     ),
 }
 HANDLED = {
     "day with hour": (
-        "Ewe,Day,Hour,F1,F2\n" + "".join(f"7,{d // 2},{12 * (d % 2)},{a},{b}\n" for d, a, b in SCANS),
+        "Ewe,Day,Hour,F1,F2\n"
+        + "".join(f"7,{d // 2},{12 * (d % 2)},{a},{b}\n" for d, a, b in SCANS),
         cows("7", step=0.5),
     ),
     "AM and PM": (
-        "Doe,Day,Session,F1,F2\n" + "".join(f"7,{d // 2},{'AP'[d % 2]}M,{a},{b}\n" for d, a, b in SCANS),
+        "Doe,Day,Session,F1,F2\n"
+        + "".join(f"7,{d // 2},{'AP'[d % 2]}M,{a},{b}\n" for d, a, b in SCANS),
         cows("7", step=0.5),
     ),
-    "hours with minutes": ("Donor,Time,F1,F2\n" + lines("7,{hour}:00,{a},{b}"), cows("7", step=0.5)),
+    "hours with minutes": (
+        "Donor,Time,F1,F2\n" + lines("7,{hour}:00,{a},{b}"),
+        cows("7", step=0.5),
+    ),
     "Spanish": (
-        "Yegua;Fecha;Folículo dominante;Folículo subordinado\n" + lines("7;{date} de ago de 2025;{a};{b}"),
+        "Yegua;Fecha;Folículo dominante;Folículo subordinado\n"
+        + lines("7;{date} de ago de 2025;{a};{b}"),
         cows("7"),
     ),
-    "German ranks": ("Stute;Tag;größter Follikel;zweitgrößter Follikel\n" + lines("7;{d};{a};{b}"), cows("7")),
+    "German ranks": (
+        "Stute;Tag;größter Follikel;zweitgrößter Follikel\n" + lines("7;{d};{a};{b}"),
+        cows("7"),
+    ),
     "over New Year": (
         "Patient,Date,F1,F2\n"
         + "".join(
             f"7,{date},{a},{b}\n"
-            for date, (_, a, b) in zip(("29 Dec", "30 Dec", "31 Dec", "1 Jan", "2 Jan", "3 Jan"), SCANS, strict=True)
+            for date, (_, a, b) in zip(
+                ("29 Dec", "30 Dec", "31 Dec", "1 Jan", "2 Jan", "3 Jan"), SCANS, strict=True
+            )
         ),
         cows("7"),
     ),
     "over February": ("Cow,Date,F1\n7,28 Feb,5\n7,1 Mar,6\n", "Add the year"),
-    "a blank first row": ("Cow,Date,F1,F2\n7,2025-02-28,,\n" + lines("7,2025-03-0{date},{a},{b}"), cows("7", first=1)),
+    "a blank first row": (
+        "Cow,Date,F1,F2\n7,2025-02-28,,\n" + lines("7,2025-03-0{date},{a},{b}"),
+        cows("7", first=1),
+    ),
     "axes in a second row": (
-        "Cow,Day,F1,,F2,\n,,long,short,long,short\n" + "".join(f"7,{d},{a + 1},{a - 1},{b},{b}\n" for d, a, b in SCANS),
+        "Cow,Day,F1,,F2,\n,,long,short,long,short\n"
+        + "".join(f"7,{d},{a + 1},{a - 1},{b},{b}\n" for d, a, b in SCANS),
         cows("7"),
     ),
-    "numbers in a second row": ("Cow,Day,Follicle (mm),\n,,1,2\n" + lines("7,{d},{a},{b}"), cows("7")),
+    "numbers in a second row": (
+        "Cow,Day,Follicle (mm),\n,,1,2\n" + lines("7,{d},{a},{b}"),
+        cows("7"),
+    ),
     "a corpus luteum in the upper row": (
-        "Cow,Day,Follicles,,Corpus luteum,\n,,F1,F2,diameter,length\n" + lines("7,{d},{a},{b},20.5,22"),
+        "Cow,Day,Follicles,,Corpus luteum,\n,,F1,F2,diameter,length\n"
+        + lines("7,{d},{a},{b},20.5,22"),
         cows("7"),
     ),
     "whole tables side by side": (
@@ -186,7 +250,8 @@ HANDLED = {
         cows("7", "8"),
     ),
     "a kind of structure": (
-        "Cow,Day,ID,Type,Diameter\n" + lines("7,{d},A,Follicle,{a}\n7,{d},B,Follicle,{b}\n7,{d},C,CL,20"),
+        "Cow,Day,ID,Type,Diameter\n"
+        + lines("7,{d},A,Follicle,{a}\n7,{d},B,Follicle,{b}\n7,{d},C,CL,20"),
         cows("7"),
     ),
     "two animals under an unknown header": (
@@ -194,7 +259,9 @@ HANDLED = {
         "Bête=cow",
     ),
     "two animals on following days": (
-        "Bête,Date,F1,F2\n" + lines("A,2025-03-0{date},{a},{b}") + lines("B,2025-03-1{date},{a},{b}"),
+        "Bête,Date,F1,F2\n"
+        + lines("A,2025-03-0{date},{a},{b}")
+        + lines("B,2025-03-1{date},{a},{b}"),
         "Bête=cow",
     ),
     "a harmless unknown column": (
@@ -203,7 +270,10 @@ HANDLED = {
     ),
     "counts by ovary": ("Cow,Day,LO,RO\n" + lines("7,{d},1{d},9"), "counts"),
     "scans under unknown headers in a second sheet": (
-        workbook(A="Cow,Day,F1,F2\n" + lines("7,{d},{a},{b}"), B="Cow,Day,Big,Next\n" + lines("8,{d},{a},{b}")),
+        workbook(
+            A="Cow,Day,F1,F2\n" + lines("7,{d},{a},{b}"),
+            B="Cow,Day,Big,Next\n" + lines("8,{d},{a},{b}"),
+        ),
         "sheet 'B'",
     ),
     "an unreadable hormone": ("Cow,Day,F1,F2,P4\n" + lines("7,{d},{a},{b},haemolysed"), cows("7")),
@@ -213,7 +283,9 @@ HANDLED = {
 @pytest.mark.parametrize("name", FURTHER | HANDLED)
 def test_a_further_sheet(name, tmp_path):
     content, expected = (FURTHER | HANDLED)[name]
-    (path := tmp_path / "scans").write_bytes(content if isinstance(content, bytes) else content.encode())
+    (path := tmp_path / "scans").write_bytes(
+        content if isinstance(content, bytes) else content.encode()
+    )
     if isinstance(expected, str):
         with pytest.raises(fj.InputError) as refusal:
             fj.read(path)
@@ -223,13 +295,22 @@ def test_a_further_sheet(name, tmp_path):
 
 
 def test_groups_hormones_and_ablations_are_kept_and_survive_check(tmp_path, cli):
-    scans = "Cow,Day,F1,F2,P4 (nmol/l),FSH (ng/ml)\n7,0,5,4,3.18,<0.1\n7,1,ABL,5,,0.4\n7,1.5,,,6.36,\n"
+    scans = (
+        "Cow,Day,F1,F2,P4 (nmol/l),FSH (ng/ml)\n7,0,5,4,3.18,<0.1\n7,1,ABL,5,,0.4\n7,1.5,,,6.36,\n"
+    )
     (tmp_path / "study.xlsx").write_bytes(
         workbook(Scans=scans, Animals="Cow,Treatment,Weight\n7,eCG,512\n8,Control,480\n")
     )
     cow = fj.read(tmp_path / "study.xlsx")["7"]
-    assert (cow.group, cow.ablated, cow.units) == ("eCG", ("F1",), {"progesterone": "ng/ml", "fsh": "ng/ml"})
-    assert cow.series == {"progesterone": ((0, 1, False), (1.5, 2, False)), "fsh": ((0, 0.1, True), (1, 0.4, False))}
+    assert (cow.group, cow.ablated, cow.units) == (
+        "eCG",
+        ("F1",),
+        {"progesterone": "ng/ml", "fsh": "ng/ml"},
+    )
+    assert cow.series == {
+        "progesterone": ((0, 1, False), (1.5, 2, False)),
+        "fsh": ((0, 0.1, True), (1, 0.4, False)),
+    }
     (tmp_path / "tidy.csv").write_text(cli("check", tmp_path / "study.xlsx")[1])
     assert fj.read(tmp_path / "tidy.csv")["7"] == cow
 
@@ -240,14 +321,21 @@ def test_a_treatment_column_parts_a_crossover_and_not_a_diary(tmp_path):
     )
     assert [(cow.name, cow.group) for cow in fj.read(path).values()] == [("7", "A"), ("7", "B")]
     path.write_text(
-        "Cow,Treatment,Day,F1,F2\n" + lines("7,GnRH,{d},{a},{b}", SCANS[:3]) + lines("7,PGF,{d},{a},{b}", SCANS[3:])
+        "Cow,Treatment,Day,F1,F2\n"
+        + lines("7,GnRH,{d},{a},{b}", SCANS[:3])
+        + lines("7,PGF,{d},{a},{b}", SCANS[3:])
     )
     assert series_in(herd := fj.read(path)) == cows("7") and herd["7"].group is None
 
 
 @pytest.mark.parametrize(
     ("kind", "named"),
-    [("xlsx", "never computed"), ("xls", "never computed"), ("ods", "never computed"), ("ods error", "#DIV/0!")],
+    [
+        ("xlsx", "never computed"),
+        ("xls", "never computed"),
+        ("ods", "never computed"),
+        ("ods error", "#DIV/0!"),
+    ],
 )
 def test_a_formula_without_a_result_is_not_a_blank(tmp_path, kind, named):
     path = tmp_path / f"scans.{kind.split()[0]}"

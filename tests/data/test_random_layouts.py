@@ -60,19 +60,32 @@ def tables_of(values, rng, is_text):
         return str(value).replace(".", ",") if comma else value
 
     visits, names = sorted({key[:2] for key in values}), ("F1", "F2", "F3")
-    hormones = [[cow, time, e2, "P4 (ng/ml)"], *([c, when(d), cell(c, d, None), 2] for c, d in visits)]
+    hormones = [
+        [cow, time, e2, "P4 (ng/ml)"],
+        *([c, when(d), cell(c, d, None), 2] for c, d in visits),
+    ]
     layout = rng.choice(["long", "repeated", "wide", "by day"])
     if layout == "long":
-        scans = [[cow, time, follicle, size], *([c, when(d), f, cell(c, d, f)] for c, d in visits for f in names)]
+        scans = [
+            [cow, time, follicle, size],
+            *([c, when(d), f, cell(c, d, f)] for c, d in visits for f in names),
+        ]
         return {"scans": scans, "hormones": hormones}
     if layout == "repeated":
-        body = ([c, when(d), f, cell(c, d, f), cell(c, d, None), "fine, calm"] for c, d in visits for f in names)
+        body = (
+            [c, when(d), f, cell(c, d, f), cell(c, d, None), "fine, calm"]
+            for c, d in visits
+            for f in names
+        )
         return {"scans": [[cow, time, follicle, size, e2, "Notes"], *body]}
     if layout == "wide":
         body = ([c, when(d), *(cell(c, d, f) for f in (*names, None)), 21] for c, d in visits)
         return {"scans": [[cow, time, *(f"{f} ({mm})" for f in names), e2, "CL (mm)"], *body]}
     body = ([c, f, *(cell(c, d, f) for d in range(7))] for c in dict(visits) for f in names)
-    return {"scans": [[cow, follicle, *(f"{when(d)} ({mm})" for d in range(7))], *body], "hormones": hormones}
+    return {
+        "scans": [[cow, follicle, *(f"{when(d)} ({mm})" for d in range(7))], *body],
+        "hormones": hormones,
+    }
 
 
 def disarranged(rows, rng):
@@ -80,17 +93,25 @@ def disarranged(rows, rng):
     if rng.random() < 0.5:
         rng.shuffle(body)
     else:
-        body = [["" if k and row[0] == body[k - 1][0] else row[0], *row[1:]] for k, row in enumerate(body)]
+        body = [
+            ["" if k and row[0] == body[k - 1][0] else row[0], *row[1:]]
+            for k, row in enumerate(body)
+        ]
     body.insert(rng.randrange(len(body)), [""] * len(header))
     return [["Spring herd"], [], header, *body] if rng.random() < 0.5 else [header, *body]
 
 
 def write(tables, kind, folder, rng):
     if kind == "csv":
-        encoding, dialect = (rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), {"delimiter": rng.choice(",;\t|")})
+        encoding, dialect = (
+            rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+            {"delimiter": rng.choice(",;\t|")},
+        )
         for name, rows in tables.items():
             with (folder / f"{name}.csv").open("w", encoding=encoding, newline="") as file:
-                csv.writer(file, lineterminator=rng.choice(["\n", "\r\n", "\r"]), **dialect).writerows(rows)
+                csv.writer(
+                    file, lineterminator=rng.choice(["\n", "\r\n", "\r"]), **dialect
+                ).writerows(rows)
     elif kind == "xls":
         book = xlwt.Workbook()
         for name, rows in tables.items():
@@ -112,13 +133,20 @@ def test_a_herd_reads_back(seed, tmp_path):
     rng = random.Random(seed)
     values, kind = random_herd(rng), rng.choice(["csv", "csv", "csv", "xlsx", "xls", "ods"])
     write(
-        {name: disarranged(rows, rng) for name, rows in tables_of(values, rng, kind == "csv").items()},
+        {
+            name: disarranged(rows, rng)
+            for name, rows in tables_of(values, rng, kind == "csv").items()
+        },
         kind,
         tmp_path,
         rng,
     )
     herd = fj.read(list(tmp_path.iterdir()))
-    found = {(cow.name, row.day, row.follicle): row.value for cow in herd.values() for row in cow.measurements}
+    found = {
+        (cow.name, row.day, row.follicle): row.value
+        for cow in herd.values()
+        for row in cow.measurements
+    }
     assert found == pytest.approx(values)
 
 
@@ -135,22 +163,41 @@ def lab_layout(values, rng):
     cows, names = sorted({key[0] for key in values}), ("F1", "F2", "F3")
     animal = rng.choice(["Mare", "Ewe", "Vaca", "Vache", "Stute", "Donor ID", "Subj.", "Bestia"])
     time, per_day = rng.choice(
-        [("Day", 1), ("Jour", 1), ("Hours after PGF", 24), ("Time (h)", 24), ("Time", 24), ("When", 1)]
+        [
+            ("Day", 1),
+            ("Jour", 1),
+            ("Hours after PGF", 24),
+            ("Time (h)", 24),
+            ("Time", 24),
+            ("When", 1),
+        ]
     )
-    heads = [rng.choice([name, f"Folículo {name[1]}", f"{name} (mm)", f"{name} mean"]) for name in names]
+    heads = [
+        rng.choice([name, f"Folículo {name[1]}", f"{name} (mm)", f"{name} mean"]) for name in names
+    ]
     heads[1] = rng.choice([heads[1]] * 5 + ["Runner-up"])
 
     def scans(cow):
         days = sorted({day for own, day, _ in values if own == cow})
-        return [[day * per_day, *(values.get((cow, day, name), "") for name in (*names, None))] for day in days]
+        return [
+            [day * per_day, *(values.get((cow, day, name), "") for name in (*names, None))]
+            for day in days
+        ]
 
     layout = rng.choice(["plain", "stacked", "side by side", "two rows", "by ovary", "replicates"])
     rows = [[cow, *scan] for cow in cows for scan in scans(cow)]
     if layout == "stacked":
-        return [row for cow in cows for row in ([f"{animal}: {cow}"], [time, *heads, "E2"], *scans(cow), [])]
+        return [
+            row
+            for cow in cows
+            for row in ([f"{animal}: {cow}"], [time, *heads, "E2"], *scans(cow), [])
+        ]
     if layout == "side by side":
         body = [
-            [day * per_day, *(values.get((cow, day, name), "") for cow in cows for name in (*names, None))]
+            [
+                day * per_day,
+                *(values.get((cow, day, name), "") for cow in cows for name in (*names, None)),
+            ]
             for day in range(7)
         ]
         return [
@@ -167,7 +214,9 @@ def lab_layout(values, rng):
             [animal, time, *heads, "E2 rep 1", "E2 rep 2"],
             *([*row[:-1], row[-1] * 0.9, row[-1] * 1.1] for row in rows),
         ]
-    extra, fill = rng.choice([("Pen", "AB"), ("Echo", ["fine", "poor"]), ("BCS", [3.25, 3.5]), ("Foo", [512, 520])])
+    extra, fill = rng.choice(
+        [("Pen", "AB"), ("Echo", ["fine", "poor"]), ("BCS", [3.25, 3.5]), ("Foo", [512, 520])]
+    )
     return [[animal, time, *heads, "E2", extra], *([*row, rng.choice(fill)] for row in rows)]
 
 
@@ -183,7 +232,9 @@ def test_lab_layouts_are_read_rightly_or_refused(tmp_path):
         except fj.InputError:
             refused += 1
             unknown = ("Subj.", "Bestia", "When", "Runner-up")
-            if not any(cell == "Time" or str(cell).startswith(unknown) for row in rows for cell in row):
+            if not any(
+                cell == "Time" or str(cell).startswith(unknown) for row in rows for cell in row
+            ):
                 refused_known.append(seed)
             continue
         found = {
@@ -191,7 +242,9 @@ def test_lab_layouts_are_read_rightly_or_refused(tmp_path):
             for c in herd.values()
             for r in c.measurements
         }
-        if len({key[0] for key in values}) == 1:  # one animal under an unknown header loses nothing but her name
+        if (
+            len({key[0] for key in values}) == 1
+        ):  # one animal under an unknown header loses nothing but her name
             found = {(next(iter(values))[0], *key[1:]): value for key, value in found.items()}
         assert found == pytest.approx(values), seed
     assert 0 < refused < 300 and refused_known == []

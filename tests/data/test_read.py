@@ -39,13 +39,22 @@ def test_each_sample_holds_the_same_cow_and_survives_check(path, read):
     table = herd.table().query("not below_limit").replace({"L1": "F1", "R1": "F2", "L2": "F3"})
     table = table.sort_values(["day", "follicle"], ignore_index=True)[list(expected)]
     pd.testing.assert_frame_equal(
-        table, expected.sort_values(["day", "follicle"], ignore_index=True), check_dtype=False, atol=2e-5
+        table,
+        expected.sort_values(["day", "follicle"], ignore_index=True),
+        check_dtype=False,
+        atol=2e-5,
     )
-    assert read(tidy_csv(herd))["A1"] == dataclasses.replace(herd["A1"], species=None) == fj.read(herd.table())["A1"]
+    assert (
+        read(tidy_csv(herd))["A1"]
+        == dataclasses.replace(herd["A1"], species=None)
+        == fj.read(herd.table())["A1"]
+    )
 
 
 def test_marks_in_cells(read):
-    cow = read("Day;F1;F2;F3;E2\n0;<5;ND;0;< 0,2\n1;6 mm;0,7cm;7x8;3.671 pmol/l\n2;OV;n/a;.;0\n3;ND;-;NA;\n")["scans"]
+    cow = read(
+        "Day;F1;F2;F3;E2\n0;<5;ND;0;< 0,2\n1;6 mm;0,7cm;7x8;3.671 pmol/l\n2;OV;n/a;.;0\n3;ND;-;NA;\n"
+    )["scans"]
     assert cow.measurements == (
         (0, "F1", 5, True, False),
         (0, "F2", None, True, False),
@@ -84,7 +93,9 @@ def test_other_columns_are_listed_and_can_be_named(read):
     text = "Nr,When,Blue,Green,CL (mm),Notes\n0042,0,0.6,5,20,x\n"
     with pytest.raises(fj.InputError, match="--column"):
         read(text)
-    herd = read(text, columns={"Nr": "cow", "when": "day", "Blue": "diameter cm", "Green": "diameter"})
+    herd = read(
+        text, columns={"Nr": "cow", "when": "day", "Blue": "diameter cm", "Green": "diameter"}
+    )
     assert rows(herd) == [(0, "Blue", 6), (0, "Green", 5)] and list(herd) == ["0042"]
     assert "corpus_luteum in mm: 'CL (mm)'; ignored: 'Notes'" in " ".join(herd.notes)
 
@@ -173,7 +184,8 @@ def test_oversized_input_is_refused(read):
     with zipfile.ZipFile(repeated, "w") as archive:
         row = '<table:table-row table:number-rows-repeated="999999">'
         archive.writestr(
-            "content.xml", f'{row}<table:table-cell table:number-columns-repeated="999" office:value="1"/>'
+            "content.xml",
+            f'{row}<table:table-cell table:number-columns-repeated="999" office:value="1"/>',
         )
     for content, message in (
         (b"," * 51_000_000, "51 MB"),
@@ -218,7 +230,10 @@ def test_downloading_checking_and_caching(tmp_path, monkeypatch):
     assert datasets.fetch(url, checksums)[0].read_bytes() == content  # from the cache
     monkeypatch.setenv("FOLLIJAX_DATA", str(served))
     assert datasets.fetch(url, checksums) == [served / "one.csv"]
-    for wanted, message in (({"two.csv": "0" * 64}, "wrong checksum"), ({"absent.csv": ""}, "lacks absent.csv")):
+    for wanted, message in (
+        ({"two.csv": "0" * 64}, "wrong checksum"),
+        ({"absent.csv": ""}, "lacks absent.csv"),
+    ):
         with pytest.raises(fj.InputError, match=message):
             datasets.fetch(url, wanted)
 

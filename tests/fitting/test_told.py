@@ -40,7 +40,11 @@ def test_correlated_residuals_are_told_from_independent_ones():
 def test_a_fit_and_a_pooled_fit_say_that_their_intervals_are_too_narrow():
     rng = np.random.default_rng(1)
     herd = fj.Herd(
-        animal(DAYS, rng.normal(20, 3) + rng.normal(1, 0.2) * DAYS + autoregressive(rng, 0.9), str(name))
+        animal(
+            DAYS,
+            rng.normal(20, 3) + rng.normal(1, 0.2) * DAYS + autoregressive(rng, 0.9),
+            str(name),
+        )
         for name in range(6)
     )
     model = Line(20.0, 1.0)
@@ -100,7 +104,9 @@ def test_equal_doses_at_one_time_are_not_merged_silently():
 
 
 def test_the_log_prior_is_the_density_of_the_parameter():
-    objective = fj.Objective(animal([0, 1, 2], [3, 2, 1]), Decay(0.5, 3.0), priors={"k": ("lognormal", 0.5, 0.7)})
+    objective = fj.Objective(
+        animal([0, 1, 2], [3, 2, 1]), Decay(0.5, 3.0), priors={"k": ("lognormal", 0.5, 0.7)}
+    )
     rates = np.array([0.1, 0.5, 2.0])
     found = jax.vmap(lambda k: objective.log_prior(Decay(k, 3.0)))(rates)
     np.testing.assert_allclose(np.diff(found), np.diff(stats.lognorm(0.7, scale=0.5).logpdf(rates)))

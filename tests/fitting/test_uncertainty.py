@@ -26,7 +26,9 @@ def test_students_quantile():
 
 def test_cow_419s_profiles(cow419):
     result = fj.fit(cow419, intervals="profile")
-    assert result.intervals["xi"] == (pytest.approx(14.07, abs=0.03), None) and result.intervals["nu"] == (None, None)
+    assert result.intervals["xi"] == (pytest.approx(14.07, abs=0.03), None) and result.intervals[
+        "nu"
+    ] == (None, None)
     assert result.profiles["xi"].limit == pytest.approx(0.56679, abs=1e-5)
     assert set(result.intervals) == set(result.standard_errors) >= {"gamma", "kappa"}
 
@@ -40,7 +42,11 @@ def test_scipy_finds_the_threshold_at_each_end_of_a_profile(name):
 
         def misfit(u, end=end):
             return residuals(
-                best | {name: end} | {o: best[o] * np.exp(v) for o, v in zip(others, u, strict=True)}, COW, 0
+                best
+                | {name: end}
+                | {o: best[o] * np.exp(v) for o, v in zip(others, u, strict=True)},
+                COW,
+                0,
             )["size"]
 
         squares = 2 * least_squares(misfit, np.zeros(6), x_scale=0.02, ftol=1e-5).cost
@@ -53,11 +59,24 @@ def test_a_profile_adopts_a_better_optimum():
     good = fj.fit(COW)
     problem = Problem(COW, None, good.settings)
     stage = problem.stages[0]
-    poor = np.array([[(good.parameters | {"nu": 2.8, "kappa": 6e-5}).get(name, 0.0) for name in problem.space.names]])
-    unpolished = Problem(COW, None, type(good.settings)(**vars(good.settings) | {"gauss_newton": False}))
+    poor = np.array(
+        [
+            [
+                (good.parameters | {"nu": 2.8, "kappa": 6e-5}).get(name, 0.0)
+                for name in problem.space.names
+            ]
+        ]
+    )
+    unpolished = Problem(
+        COW, None, type(good.settings)(**vars(good.settings) | {"gauss_newton": False})
+    )
     found = finish(unpolished, stage, problem.space_for(stage, poor[0]), poor, np.zeros(1), None)
-    improved = profiles.profile(problem, found, determine(problem, found), np.random.default_rng(0)).found
-    assert found.best.loss > 2 * good.size.rmsd and improved.best.loss == pytest.approx(good.size.rmsd, rel=1e-5)
+    improved = profiles.profile(
+        problem, found, determine(problem, found), np.random.default_rng(0)
+    ).found
+    assert found.best.loss > 2 * good.size.rmsd and improved.best.loss == pytest.approx(
+        good.size.rmsd, rel=1e-5
+    )
 
 
 def test_standard_errors_and_aicc_are_the_textbook_ones():
@@ -65,23 +84,41 @@ def test_standard_errors_and_aicc_are_the_textbook_ones():
     best, names = result.parameters, ("alpha", "epsilon", "e2_0")
     r = residuals(best, COW, 0)
     jacobian = np.array(
-        [(residuals(best | {n: best[n] + 1e-7}, COW, 0)["estradiol"] - r["estradiol"]) / 1e-7 for n in names]
+        [
+            (residuals(best | {n: best[n] + 1e-7}, COW, 0)["estradiol"] - r["estradiol"]) / 1e-7
+            for n in names
+        ]
     ).T
-    errors = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)) * np.sum(r["estradiol"] ** 2) / (25 - 3))
+    errors = np.sqrt(
+        np.diag(np.linalg.inv(jacobian.T @ jacobian)) * np.sum(r["estradiol"] ** 2) / (25 - 3)
+    )
     assert [result.standard_errors[name] for name in names] == pytest.approx(errors, rel=1e-3)
-    likelihood = sum(stats.norm.logpdf(r[name], 0, oracles.rmsd(r[name])).sum() for name in ("size", "estradiol"))
-    assert result.aicc == pytest.approx(-2 * likelihood + 10 + 60 / (25 + result.size.n - 6), abs=1e-4)
+    likelihood = sum(
+        stats.norm.logpdf(r[name], 0, oracles.rmsd(r[name])).sum() for name in ("size", "estradiol")
+    )
+    assert result.aicc == pytest.approx(
+        -2 * likelihood + 10 + 60 / (25 + result.size.n - 6), abs=1e-4
+    )
     assert fj.fit(COW, fix={"nu": 1.0}).aicc > fj.fit(COW, fix={"nu": 2.0}).aicc + 10
 
 
 def test_the_bootstrap_carries_both_stages_and_holds_the_truth(tmp_path):
-    result, alone = (fj.fit(COW, intervals="bootstrap", resamples=200, fix=fix) for fix in ({}, FIXED_SIZES))
+    result, alone = (
+        fj.fit(COW, intervals="bootstrap", resamples=200, fix=fix) for fix in ({}, FIXED_SIZES)
+    )
     boot, days = result.bootstrap, np.linspace(0, 12, 12001)
     assert np.ptp(result.intervals["epsilon"]) > 1.5 * np.ptp(alone.intervals["epsilon"])
-    assert np.ptp(alone.intervals["alpha"]) == pytest.approx(3.92 * alone.standard_errors["alpha"], rel=0.2)
+    assert np.ptp(alone.intervals["alpha"]) == pytest.approx(
+        3.92 * alone.standard_errors["alpha"], rel=0.2
+    )
     x, _, e2 = oracles.solve(result.parameters, days)
     assert boot.events == pytest.approx(
-        {"deviation_day": days[x[:, 1].argmax()], "e2_peak_day": days[e2.argmax()], "e2_peak": e2.max()}, abs=5e-3
+        {
+            "deviation_day": days[x[:, 1].argmax()],
+            "e2_peak_day": days[e2.argmax()],
+            "e2_peak": e2.max(),
+        },
+        abs=5e-3,
     )
     assert all(
         boot.event_intervals[name].lower < value < boot.event_intervals[name].upper
@@ -97,12 +134,22 @@ def test_the_bootstrap_carries_both_stages_and_holds_the_truth(tmp_path):
 def test_hidden_maturities_show_in_the_fall_of_estradiol_but_not_in_its_rise():
     model, known = TRUTH.replace(s0_1=0.9), FIXED_SIZES | {"alpha": 0.05, "epsilon": 1.0}
     whole, rising = (
-        fj.fit(observed(model, bloods=np.linspace(0, end, 20), noise=(0, noise)), fix=known, free=["s0"])
+        fj.fit(
+            observed(model, bloods=np.linspace(0, end, 20), noise=(0, noise)),
+            fix=known,
+            free=["s0"],
+        )
         for end, noise in ((11, 0.005), (2, 0.05))
     )
-    assert whole.intervals["s0_1"].lower < 0.9 < whole.intervals["s0_1"].upper and "s0_1" not in whole.poorly_determined
+    assert (
+        whole.intervals["s0_1"].lower < 0.9 < whole.intervals["s0_1"].upper
+        and "s0_1" not in whole.poorly_determined
+    )
     assert {"s0_1", "s0_2", "s0_3"} <= set(rising.poorly_determined)
-    assert "cannot tell the initial maturities" in str(rising) and str(rising).split("s0_1 (F1)")[1].split()[0] == "?"
+    assert (
+        "cannot tell the initial maturities" in str(rising)
+        and str(rising).split("s0_1 (F1)")[1].split()[0] == "?"
+    )
 
 
 def test_the_best_sample_for_initial_estradiol_is_the_first(simulated_fit):
@@ -135,20 +182,36 @@ class Exponential(fj.FollicleModel):
 def test_the_bootstrap_restores_the_noise_that_few_points_hide_and_leaves_ends_open():
     """Four points and two parameters: the residuals are smaller than the noise by √2, and Student's t is 4.303."""
     cow = fj.Cow("c", [(0, "F", 5.02), (1, "F", 6.07), (2, "F", 7.5), (3, "F", 9.09)])
-    options = {"model": Exponential([5.0], 0.5, 0.2), "intervals": "bootstrap", "resamples": 8000, "starts": 4}
+    options = {
+        "model": Exponential([5.0], 0.5, 0.2),
+        "intervals": "bootstrap",
+        "resamples": 8000,
+        "starts": 4,
+    }
     result = fj.fit(cow, **options)
-    assert np.ptp(result.intervals["rate"]) == pytest.approx(2 * 4.303 * result.standard_errors["rate"], rel=0.08)
-    at_start = np.array(result.bootstrap.bands["x"])[:, 0]  # unlike an interval, a band is the refits' alone
+    assert np.ptp(result.intervals["rate"]) == pytest.approx(
+        2 * 4.303 * result.standard_errors["rate"], rel=0.08
+    )
+    at_start = np.array(result.bootstrap.bands["x"])[
+        :, 0
+    ]  # unlike an interval, a band is the refits' alone
     assert np.ptp(at_start) == pytest.approx(2 * 4.303 * result.standard_errors["x0_1"], rel=0.08)
-    lower, upper = fj.fit(cow, bounds={"rate": (0.1, result.parameters["rate"] + 1e-3)}, **options).intervals["rate"]
+    lower, upper = fj.fit(
+        cow, bounds={"rate": (0.1, result.parameters["rate"] + 1e-3)}, **options
+    ).intervals["rate"]
     assert upper is None and lower == pytest.approx(result.intervals["rate"].lower, rel=1e-3)
 
 
 def test_a_determined_parameters_bootstrap_interval_holds_students():
     result = fj.fit(COW, fix=FIXED_SIZES, intervals="bootstrap", resamples=200)
     for name, error in result.standard_errors.items():
-        reach, (lower, upper) = stats.t.ppf(0.975, result.estradiol.n - 3) * error, result.intervals[name]
-        assert min(result.parameters[name] - lower, upper - result.parameters[name]) >= 0.9999 * reach
+        reach, (lower, upper) = (
+            stats.t.ppf(0.975, result.estradiol.n - 3) * error,
+            result.intervals[name],
+        )
+        assert (
+            min(result.parameters[name] - lower, upper - result.parameters[name]) >= 0.9999 * reach
+        )
 
 
 class Lopsided(Exponential):
@@ -164,7 +227,10 @@ class Lopsided(Exponential):
 def test_a_fraction_is_determined_only_if_a_refit_confirms_the_jacobian(rate, determined):
     cow = fj.Cow("c", [(day, "F", 5 * np.exp(rate * day) + 0.1 * (-1) ** day) for day in range(6)])
     result = fj.fit(cow, model=Lopsided([5.0], 0.5, 0.2), fix={"rate": 0.2})
-    assert result.standard_errors["share"] < 0.03 and ("share" not in result.poorly_determined) == determined
+    assert (
+        result.standard_errors["share"] < 0.03
+        and ("share" not in result.poorly_determined) == determined
+    )
 
 
 def test_the_bootstraps_days_are_the_cows():
@@ -184,6 +250,7 @@ def test_the_slopes_behind_suggested_samples_move_the_assumed_maturity_with_size
     problem, chosen = design._joint_problem(simulated_fit, "estradiol", ["x0_1"])
     offered = design._weighted_slopes(simulated_fit, problem, "estradiol", days, 1.0)[1][:, chosen]
     up, down = (
-        oracles.solve(p | {name: p[name] * f for name in ("x0_1", "s0_1")}, days)[2] for f in (1.00001, 0.99999)
+        oracles.solve(p | {name: p[name] * f for name in ("x0_1", "s0_1")}, days)[2]
+        for f in (1.00001, 0.99999)
     )
     np.testing.assert_allclose(offered[:, 0], (up - down) / 2e-5, rtol=1e-4)

@@ -39,7 +39,9 @@ def test_examples_run(page, cli, tmp_path, monkeypatch, request):
     for language, code in EXAMPLES.findall(text(page)):
         if language == "python":
             exec(compile(code, page, "exec"), namespace)
-        for command in re.findall(r"(?:^|&& )follijax (.*)", code, re.MULTILINE) if language == "sh" else ():
+        for command in (
+            re.findall(r"(?:^|&& )follijax (.*)", code, re.MULTILINE) if language == "sh" else ()
+        ):
             status, _, errors = cli(*shlex.split(command))
             assert status == 0, errors
 
@@ -49,8 +51,14 @@ def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r'(?:\]\(|src=")(?!https)([^)"#]+)#?([^)"]*)', text(page)):
         path = PAGES[page].parent / target
         assert path.exists(), target
-        headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
-        assert anchor in [heading.lower().replace(" ", "-").replace(".", "") for heading in headings]
+        headings = (
+            re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            if anchor
+            else [""]
+        )
+        assert anchor in [
+            heading.lower().replace(" ", "-").replace(".", "") for heading in headings
+        ]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -59,7 +67,9 @@ def test_a_public_name_explains_its_arguments_and_its_example_runs(name, tmp_pat
     thing = getattr(fj, name)
     docstring = inspect.getdoc(thing)
     if inspect.isfunction(thing):
-        assert [a for a in inspect.signature(thing).parameters if not re.search(rf"\b{a}:", docstring)] == []
+        assert [
+            a for a in inspect.signature(thing).parameters if not re.search(rf"\b{a}:", docstring)
+        ] == []
     known = {"fj": fj, "jax": jax, "math": math, "np": np, "Path": Path, "__name__": __name__}
     example = doctest.DocTestParser().get_doctest(docstring, known, name, None, 0)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
@@ -68,7 +78,9 @@ def test_a_public_name_explains_its_arguments_and_its_example_runs(name, tmp_pat
 
 def test_every_flag_has_help():
     commands = typer.main.get_command(app).commands.values()
-    assert [option.name for command in commands for option in command.params if not option.help] == []
+    assert [
+        option.name for command in commands for option in command.params if not option.help
+    ] == []
 
 
 @pytest.mark.notebook
@@ -76,7 +88,9 @@ def test_every_flag_has_help():
 def test_a_notebook_runs_and_is_stored_with_its_pictures(path, tmp_path):
     def pictures(notebook):
         return sum(
-            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
+            "image/png" in output.get("data", {})
+            for cell in notebook.cells
+            for output in cell.get("outputs", ())
         )
 
     notebook = nbformat.read(path, 4)

@@ -9,9 +9,9 @@ import follijax as fj
 
 ROOT = Path(fj.__file__).parent
 TREES = {
-    ".".join(("follijax", *path.relative_to(ROOT).with_suffix("").parts)).removesuffix(".__init__"): ast.parse(
-        path.read_bytes()
-    )
+    ".".join(("follijax", *path.relative_to(ROOT).with_suffix("").parts)).removesuffix(
+        ".__init__"
+    ): ast.parse(path.read_bytes())
     for path in ROOT.rglob("*.py")
 }
 
@@ -20,7 +20,10 @@ def test_no_import_cycle_even_within_functions():
     def imports(tree):
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom):
-                yield from (name if (name := f"{node.module}.{a.name}") in TREES else node.module for a in node.names)
+                yield from (
+                    name if (name := f"{node.module}.{a.name}") in TREES else node.module
+                    for a in node.names
+                )
 
     graph = {module: set(imports(tree)) & set(TREES) for module, tree in TREES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
@@ -30,7 +33,9 @@ def test_no_name_of_a_type_means_two_things():
     homes = collections.defaultdict(list)
     for module, tree in TREES.items():
         for node in tree.body:
-            target = node.targets[0] if isinstance(node, ast.Assign) else getattr(node, "target", None)
+            target = (
+                node.targets[0] if isinstance(node, ast.Assign) else getattr(node, "target", None)
+            )
             name = node.name if isinstance(node, ast.ClassDef) else getattr(target, "id", "")
             name = name.lstrip("_")
             is_variable = "TypeVar" in ast.dump(node)[:200]
@@ -41,4 +46,6 @@ def test_no_name_of_a_type_means_two_things():
 
 def test_the_released_tuples_keep_their_fields():
     assert fj.Measurement._fields == ("day", "follicle", "value", "below_limit", "ovulated")
-    assert fj.State._fields == ("log_x", "log_s_bar") and tuple(fj.State(1, 2)._replace(log_x=3)) == (3, 2)
+    assert fj.State._fields == ("log_x", "log_s_bar") and tuple(
+        fj.State(1, 2)._replace(log_x=3)
+    ) == (3, 2)

@@ -38,27 +38,42 @@ def test_a_fit_of_format_2_and_a_population_of_format_1(tmp_path):
     rmsd = fj.Objective(result.cow, result.model).scores(result.model)["size"].rmsd
     assert rmsd == pytest.approx(result.size.rmsd, abs=1e-6)
     fj.save_fit(result, tmp_path / "fit-format-2.json")
-    fj.save_pool(fj.load_pool(STORED / "population-format-1.json"), tmp_path / "population-format-1.json")
+    fj.save_pool(
+        fj.load_pool(STORED / "population-format-1.json"), tmp_path / "population-format-1.json"
+    )
     for path in tmp_path.iterdir():
-        assert_kept(*(json.loads(own.read_text(encoding="utf-8")) for own in (STORED / path.name, path)))
+        assert_kept(
+            *(json.loads(own.read_text(encoding="utf-8")) for own in (STORED / path.name, path))
+        )
 
 
 def test_a_fit_of_format_3_and_a_population_of_format_2(tmp_path):
-    result, pooled = fj.load_fit(STORED / "fit-format-3.json"), fj.load_pool(STORED / "population-format-2.json")
-    assert result.noise["estradiol"].kind == "combined" and result.settings.priors == {"xi": ["lognormal", 16, 0.2]}
+    result, pooled = (
+        fj.load_fit(STORED / "fit-format-3.json"),
+        fj.load_pool(STORED / "population-format-2.json"),
+    )
+    assert result.noise["estradiol"].kind == "combined" and result.settings.priors == {
+        "xi": ["lognormal", 16, 0.2]
+    }
     assert result.cow.covariates == {"parity": 2} and len(result.cow.outside["progesterone"]) == 1
-    assert pooled.correlations and "REML" in pooled.method[0] and "factor" in set(pooled.table().term)
+    assert (
+        pooled.correlations and "REML" in pooled.method[0] and "factor" in set(pooled.table().term)
+    )
     fj.save_fit(result, tmp_path / "fit-format-3.json")
     fj.save_pool(pooled, tmp_path / "population-format-2.json")
     for path in tmp_path.iterdir():
-        assert_kept(*(json.loads(own.read_text(encoding="utf-8")) for own in (STORED / path.name, path)))
+        assert_kept(
+            *(json.loads(own.read_text(encoding="utf-8")) for own in (STORED / path.name, path))
+        )
 
 
 @pytest.mark.parametrize("folder", ["sweep-format-1", "sweep-format-2"])
 def test_a_sweep(folder, tmp_path):
     table, model = fj.read_sweep(STORED / folder), fj.preset("cow419-wave1")
     assert table.ok.tolist() == [True, True, False] and table.attrs["days"] == [0, 4, 8, 12]
-    expected = oracles.solve(model.parameters() | {"s0_1": table.s0_1[1]}, np.array(table.attrs["days"]))[2]
+    expected = oracles.solve(
+        model.parameters() | {"s0_1": table.s0_1[1]}, np.array(table.attrs["days"])
+    )[2]
     np.testing.assert_allclose(table.e2[1], expected, atol=1e-5)
     shutil.copytree(STORED / folder, tmp_path / "copy")
     assert fj.write_sweep(tmp_path / "copy", model, {"s0_1": (0.1, 3.1)}, grid=3, step=4) == 1

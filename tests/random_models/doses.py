@@ -45,7 +45,9 @@ def awkward_days(rng):
     right = np.sum(counts * amounts * np.exp(-float(model.cleared) * step * counts * since), axis=1)
     days, size = saved / (1 / step), amounts.max()
     compare("the level", fj.simulate(model, days).lh, right, 1e-7 * size)
-    compare("a batch", in_a_batch(model, np.array([1.0, 2.0]), days), [right, 2 * right], 2e-7 * size)
+    compare(
+        "a batch", in_a_batch(model, np.array([1.0, 2.0]), days), [right, 2 * right], 2e-7 * size
+    )
     table = fj.sweep(model, {"gain": (1, 2)}, grid=2, days=8 * step, step=step)
     if not table.ok.all():
         raise Told("a member is not ok")
@@ -55,7 +57,9 @@ def awkward_days(rng):
 def on_a_sheet(rng):
     """The doses reach the model whole under any usual header, beside replicates and follicles."""
     doses = {float(day): float(rng.integers(1, 200)) for day in rng.choice(10, 3, replace=False)}
-    header = rng.choice(["GnRH", "gnrh", "GnRH dose", "Dose of GnRH", "GnRH (µg)", "GnRH dose (mg)"])
+    header = rng.choice(
+        ["GnRH", "gnrh", "GnRH dose", "Dose of GnRH", "GnRH (µg)", "GnRH dose (mg)"]
+    )
     without = rng.choice([None, 0])
     copies = rng.integers(1, 4)
     rows = []

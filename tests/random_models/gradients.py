@@ -194,7 +194,9 @@ def rhythm_of_zero(rng):
     last, made, k = log_uniform(rng, 1, 30), rng.uniform(0.5, 2), rates(rng)
     days = saved_days(rng, last)
     amplitude = sometimes_zero(rng, 0.4, 0.7)
-    p = np.array([made, k, made / k * rng.choice([1, 1, 2]), amplitude, log_uniform(rng, 1, 300) / last])
+    p = np.array(
+        [made, k, made / k * rng.choice([1, 1, 2]), amplitude, log_uniform(rng, 1, 300) / last]
+    )
     values = forced_exactly(p, days)
     right = complex_step(lambda p: forced_exactly(p, days), p)
     FORCED.check_values(p, days, values, 1e-6 * values.max())

@@ -79,7 +79,10 @@ def driven(rng, method):
     model = Driven(
         x0=[4.0],
         s0=rng.uniform(0.4, 1.6),
-        lh=fj.Input(np.sort(rng.random(5)) * last, sometimes_zero(rng, rng.random(5), 0.6) * 3 * by_input / last),
+        lh=fj.Input(
+            np.sort(rng.random(5)) * last,
+            sometimes_zero(rng, rng.random(5), 0.6) * 3 * by_input / last,
+        ),
         implant=fj.Doses(rng.choice([0, rng.random()]) * last, 2 * by_dose / last**2),
         onset=rng.uniform(0.05, 0.95) * last,
         surge=by_trigger / last,

@@ -84,7 +84,9 @@ class Family:
         self.reverse = jax.jit(jax.grad(self.weighted))
 
     def solve(self, point, days, derivatives="auto"):
-        return self.read(fj.simulate(self.build(point), days, derivatives=derivatives, **self.options))
+        return self.read(
+            fj.simulate(self.build(point), days, derivatives=derivatives, **self.options)
+        )
 
     def weighted(self, point, days, weights):
         return jnp.sum(weights * self.solve(point, days, "reverse"))
@@ -120,7 +122,9 @@ def _in_a_block(build, name, solver, point, days):
         model = build(point)
         return {field: value[..., None] for field, value in vars(model).items()}
 
-    tangents = jax.vmap(lambda along: jax.jvp(fields_at, (point,), (along,))[1])(jnp.diag(_sizes(point)))
+    tangents = jax.vmap(lambda along: jax.jvp(fields_at, (point,), (along,))[1])(
+        jnp.diag(_sizes(point))
+    )
     model = with_fields(build(point), {})
     accuracy = Accuracy(jnp.asarray(1e-9), jnp.asarray(20_000.0), floor=1e-4, solver=solver)
     solution = Block(model, fields_at(point), days, accuracy, tangents=tangents).solve(

@@ -85,7 +85,9 @@ class Rhythm(fj.OdeModel):
 
     def event_triggers(self):
         def condition(t, y):
-            return self.unit * (jnp.sin(2 * jnp.pi * (y["y"] / self.period - self.phase)) - self.height)
+            return self.unit * (
+                jnp.sin(2 * jnp.pi * (y["y"] / self.period - self.phase)) - self.height
+            )
 
         return {"beat": fj.Trigger(condition)}
 
@@ -108,7 +110,9 @@ def periodic(rng):
     days = saved_days(rng, last)
     RHYTHM.check_values(p, days, until(last, beats(p)), 1e-8 * last)
     right = complex_step(lambda p: until(last, beats(p)), p)
-    RHYTHM.check_derivatives(rng, p, days, right, 1e-5 * (np.abs(right) + last / np.r_[p[0], 1, 1, p[3]]))
+    RHYTHM.check_derivatives(
+        rng, p, days, right, 1e-5 * (np.abs(right) + last / np.r_[p[0], 1, 1, p[3]])
+    )
 
 
 class Steep(fj.OdeModel):
@@ -180,7 +184,12 @@ class Glands(fj.OdeModel):
 def glands_at(p):
     return with_fields(
         Glands(1.0, 1.0, 1.0, 1.0),
-        {"filling": jnp.asarray(p[0:2]), "leak": jnp.asarray(p[2]), "top": jnp.asarray(p[3:5]), "fast": jnp.asarray(p[5])},
+        {
+            "filling": jnp.asarray(p[0:2]),
+            "leak": jnp.asarray(p[2]),
+            "top": jnp.asarray(p[3:5]),
+            "fast": jnp.asarray(p[5]),
+        },
     )
 
 
@@ -219,7 +228,9 @@ def coinciding(rng, in_a_block=False):
         # At the block's looser tolerance, a release on a saved day may come on either side of it.
         phases = days[:, None] / periods(p)
         is_clear = (np.abs(phases - np.round(phases)) > 1e-6)[..., None]
-        return compare("the block's derivative", found * is_clear, right[:, :2] * is_clear, 10 * allowed[:, :2])
+        return compare(
+            "the block's derivative", found * is_clear, right[:, :2] * is_clear, 10 * allowed[:, :2]
+        )
     GLANDS.check_values(p, days, glands_exactly(p, days), 1e-6 * sizes)
     return GLANDS.check_derivatives(rng, p, days, right, allowed)
 

@@ -10,9 +10,15 @@ import follijax as fj
 
 
 @pytest.mark.parametrize("law", ["maturity-dependent", "constant"])
-def test_the_export_passes_the_linter_and_roadrunner_gives_the_rmsd(cli, tmp_path, simulated_cow, simulated_fit, law):
+def test_the_export_passes_the_linter_and_roadrunner_gives_the_rmsd(
+    cli, tmp_path, simulated_cow, simulated_fit, law
+):
     model = dataclasses.replace(simulated_fit.model, law=law)
-    result = fj.fit(simulated_cow, model=model, fix={"s0_1": 0.5}) if law == "constant" else simulated_fit
+    result = (
+        fj.fit(simulated_cow, model=model, fix={"s0_1": 0.5})
+        if law == "constant"
+        else simulated_fit
+    )
     fj.save_fit(result, tmp_path / "fit.json")
     status, _, errors = cli("export", tmp_path / "fit.json", "--petab", tmp_path)
     assert status == 0 and errors.count("Left out") == 15 and "F3 on day 12, below 5" in errors
@@ -30,9 +36,12 @@ def test_the_export_passes_the_linter_and_roadrunner_gives_the_rmsd(cli, tmp_pat
     curves = runner.simulate(times=days.tolist())
     formulas = problem.observable_df.observableFormula
     model_values = [
-        curves[f"[{formulas[row.observableId]}]"][np.searchsorted(days, row.time)] for row in table.itertuples()
+        curves[f"[{formulas[row.observableId]}]"][np.searchsorted(days, row.time)]
+        for row in table.itertuples()
     ]
-    rmsd = ((model_values - table.measurement) ** 2).groupby(table.observableId == "observed_e2").mean() ** 0.5
+    rmsd = ((model_values - table.measurement) ** 2).groupby(
+        table.observableId == "observed_e2"
+    ).mean() ** 0.5
     assert rmsd.tolist() == pytest.approx([result.size.rmsd, result.estradiol.rmsd], abs=1e-6)
 
 

@@ -11,7 +11,9 @@ from follijax.runtime.compiling import is_tracing
 
 def test_equinox_still_differentiates_a_loop_of_unknown_length():
     def tenfold(start):
-        return eqxi.while_loop(lambda y: y < 100, lambda y: 10 * y, start, kind="checkpointed", checkpoints=2)
+        return eqxi.while_loop(
+            lambda y: y < 100, lambda y: 10 * y, start, kind="checkpointed", checkpoints=2
+        )
 
     assert jax.grad(tenfold)(2.0) == 100, "solvers/densities/marching.py needs this loop."
 
@@ -22,12 +24,16 @@ def test_jax_still_tells_a_trace_from_a_plain_call():
     assert seen == [True] and not is_tracing(), "runtime/compiling.py needs the state of the trace."
 
 
-@pytest.mark.skipif(jax.__version_info__ >= one_kernel.FIRST_UNTRIED_JAX, reason="This JAX is untried.")
+@pytest.mark.skipif(
+    jax.__version_info__ >= one_kernel.FIRST_UNTRIED_JAX, reason="This JAX is untried."
+)
 def test_xla_still_compiles_a_marked_call_as_one_kernel():
     def swing(y):
         return jax.lax.while_loop(lambda y: y.sum() < 1e4, lambda y: y + jnp.cos(y[::-1]) + 2, y)
 
     start = jnp.arange(600.0) / 100
     program = jax.jit(lambda y: one_kernel.as_one_kernel(swing, y)).lower(start).compile()
-    assert "xla_cpu_small_call" in program.as_text(), "runtime/one_kernel.py no longer has an effect."
+    assert "xla_cpu_small_call" in program.as_text(), (
+        "runtime/one_kernel.py no longer has an effect."
+    )
     assert jnp.allclose(program(start), swing(start))

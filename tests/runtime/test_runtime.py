@@ -24,11 +24,17 @@ SCRIPT = "import follijax as fj; print(fj.simulate(fj.preset('cow419-wave1'), 4.
 @pytest.fixture
 def estradiol(tmp_path):
     """Run Python on a copy of the package with a cache of its own, and return the last number that it prints."""
-    shutil.copytree(Path(fj.__file__).parent, tmp_path / "follijax", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(fj.__file__).parent,
+        tmp_path / "follijax",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
 
     def run(*arguments):
         environment = os.environ | {"FOLLIJAX_CACHE": str(tmp_path / "cache")}
-        return subprocess.check_output([sys.executable, "-B", *arguments], cwd=tmp_path, env=environment, text=True)
+        return subprocess.check_output(
+            [sys.executable, "-B", *arguments], cwd=tmp_path, env=environment, text=True
+        )
 
     return run
 
@@ -61,20 +67,30 @@ def test_the_commands_shortcuts_are_not_followed_after_the_source_changed(estrad
 @pytest.mark.parametrize("package", ["jax", "jaxlib", "diffrax", "equinox", "optax"])
 def test_a_shortcut_belongs_to_its_versions(package, monkeypatch):
     before, version = installation.digest(), installation.metadata.version
-    monkeypatch.setattr(installation.metadata, "version", lambda name: "99" if name == package else version(name))
+    monkeypatch.setattr(
+        installation.metadata, "version", lambda name: "99" if name == package else version(name)
+    )
     assert installation.digest() != before
 
 
 def test_a_cache_that_cannot_be_written_is_named_once(spawn, tmp_path):
     (tmp_path / "file").touch()
-    process = spawn("simulate", "cow419-wave1", "--out", tmp_path / "out", FOLLIJAX_CACHE=str(tmp_path / "file/cache"))
+    process = spawn(
+        "simulate",
+        "cow419-wave1",
+        "--out",
+        tmp_path / "out",
+        FOLLIJAX_CACHE=str(tmp_path / "file/cache"),
+    )
     assert process.communicate()[1].count("cannot be stored") == 1 and process.returncode == 0
 
 
 def test_a_users_code_is_never_stored_by_its_name(monkeypatch):
     def has_lasting_name(static):
         leaves, structure = jax.tree.flatten(static)
-        return store.Call(fj.simulate, structure, tuple(leaves), jax.devices()[0], ()).has_lasting_name
+        return store.Call(
+            fj.simulate, structure, tuple(leaves), jax.devices()[0], ()
+        ).has_lasting_name
 
     assert not store.keeps_own_programs()
     assert has_lasting_name(fj.Sisyphe) and not has_lasting_name(oracles.Given)

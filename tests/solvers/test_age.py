@@ -19,9 +19,17 @@ PAIR = fj.preset("sisyphe-age-pair")
 def test_the_pair_follows_the_reference_at_the_defaults():
     found = fj.simulate(PAIR, REFERENCE.day)
     np.testing.assert_allclose(found.table()[list(REFERENCE)], REFERENCE, rtol=0.02)
-    assert found.density is None and found.cycling[0].tolist() == [1, 1] and found.cycling[-1, 0] < 0.01
-    integral = np.r_[0, np.cumsum(np.diff(REFERENCE.day) * np.convolve(found.s.sum(axis=1), [0.5, 0.5], "valid"))]
-    assert float(found.ovulation_day) == pytest.approx(np.interp(15, integral, REFERENCE.day), abs=0.1)
+    assert (
+        found.density is None
+        and found.cycling[0].tolist() == [1, 1]
+        and found.cycling[-1, 0] < 0.01
+    )
+    integral = np.r_[
+        0, np.cumsum(np.diff(REFERENCE.day) * np.convolve(found.s.sum(axis=1), [0.5, 0.5], "valid"))
+    ]
+    assert float(found.ovulation_day) == pytest.approx(
+        np.interp(15, integral, REFERENCE.day), abs=0.1
+    )
 
 
 def test_one_follicle_alone():
@@ -37,7 +45,8 @@ class SmoothStart(fj.AgeSisyphe):
 
 def test_the_whole_scheme_is_of_second_order():
     errors = [
-        np.abs(fj.simulate(PAIR, REFERENCE.day, cells=cells).table().x_2 - REFERENCE.x_2).max() for cells in (64, 128)
+        np.abs(fj.simulate(PAIR, REFERENCE.day, cells=cells).table().x_2 - REFERENCE.x_2).max()
+        for cells in (64, 128)
     ]
     assert np.log2(errors[0] / errors[1]) > 1.8
 
@@ -56,14 +65,18 @@ def test_maturing_is_of_second_order():
         masses = jax.lax.fori_loop(0, cells, step, age_maturity.initial_masses(model, grid, 2))
         ratio = (grid.edges[0] - high) / (grid.edges[0] - low) * np.exp(high - low)
         origin = np.where(ratio < 1, (high - low * ratio) / (1 - ratio), np.inf)
-        errors.append(np.abs(masses[0].sum(axis=0) - np.diff(stats.norm.cdf(origin, 0.6, 0.05))).sum())
+        errors.append(
+            np.abs(masses[0].sum(axis=0) - np.diff(stats.norm.cdf(origin, 0.6, 0.05))).sum()
+        )
     assert np.all(-np.diff(np.log2(errors)) > 1.8), errors
 
 
 def test_ageing_is_of_second_order():
     errors = []
     for ages in (64, 128, 256):
-        masses = start = jnp.tile(2 + np.sin(2 * np.pi * np.arange(ages) / ages)[None, :, None], (1, 1, 2))
+        masses = start = jnp.tile(
+            2 + np.sin(2 * np.pi * np.arange(ages) / ages)[None, :, None], (1, 1, 2)
+        )
         masses = jax.lax.fori_loop(
             0, 2 * ages, lambda _, y: age_maturity.aged(y, jnp.ones(1), 0.5 / y.shape[1]), masses
         )
@@ -79,11 +92,15 @@ def test_mass_doubles_at_mitosis_and_is_otherwise_conserved():
         masses = age_maturity.aged(masses, jnp.ones(1), 1 / 16)
         assert masses.sum(axis=1)[0].tolist() == ([1, 1, 1, 1] if step < 5 else [2, 2, 1, 1])
     masses = jnp.asarray(np.random.default_rng(0).uniform(size=(1, 16, 4))).at[0, -1].set(0)
-    np.testing.assert_allclose(age_maturity.aged(masses, jnp.array([2.7]), 0.02).sum(1), masses.sum(1), rtol=1e-14)
+    np.testing.assert_allclose(
+        age_maturity.aged(masses, jnp.array([2.7]), 0.02).sum(1), masses.sum(1), rtol=1e-14
+    )
 
 
 def test_a_cycle_of_one_day_doubles_the_follicle_each_day():
-    found = fj.simulate(fj.AgeSisyphe(gamma1=0.0, gamma2=1.0, tau=0.0, k=0.0), [0.5, 1.5, 2.5], cells=128)
+    found = fj.simulate(
+        fj.AgeSisyphe(gamma1=0.0, gamma2=1.0, tau=0.0, k=0.0), [0.5, 1.5, 2.5], cells=128
+    )
     np.testing.assert_allclose(found.x[:, 0], [1.5, 3, 6], rtol=5e-3)
 
 
@@ -100,7 +117,9 @@ def test_cells_cross_the_threshold_only_at_the_ages_of_g1(u_bar):
 def test_the_density_is_non_negative_and_holds_the_mass():
     found = fj.simulate(PAIR, REFERENCE.day, cells=64)
     assert found.density.min() >= 0
-    np.testing.assert_allclose((found.density @ np.diff(found.edges)).mean(axis=2), found.x, rtol=1e-12)
+    np.testing.assert_allclose(
+        (found.density @ np.diff(found.edges)).mean(axis=2), found.x, rtol=1e-12
+    )
 
 
 def test_gradients_agree_with_finite_differences_under_jit_and_vmap():
@@ -115,7 +134,9 @@ def test_gradients_agree_with_finite_differences_under_jit_and_vmap():
 
 def test_a_sweep_gives_what_single_solves_give():
     swept = fj.sweep(PAIR, {"k_2": (4.0, 8.0)}, grid=3, days=4.0, cells=32)
-    single = [fj.simulate(PAIR.replace(k=[6.0, k]), [4.0], cells=32).x[0, 1] for k in (4.0, 6.0, 8.0)]
+    single = [
+        fj.simulate(PAIR.replace(k=[6.0, k]), [4.0], cells=32).x[0, 1] for k in (4.0, 6.0, 8.0)
+    ]
     np.testing.assert_allclose(swept["x_final_2"], single, rtol=1e-9)
 
 

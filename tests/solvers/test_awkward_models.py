@@ -70,7 +70,9 @@ def test_a_periodic_condition_fires_each_time_and_on_the_last_day():
         def condition(self, t, y):
             return jnp.sin(2 * jnp.pi * (t - 0.5))
 
-    assert_allclose(fj.simulate(Daily(), [19.5]).trigger_days["tick"], np.arange(20) + 0.5, atol=1e-6)
+    assert_allclose(
+        fj.simulate(Daily(), [19.5]).trigger_days["tick"], np.arange(20) + 0.5, atol=1e-6
+    )
 
 
 def test_a_true_or_false_condition_is_refused_with_the_cure():
@@ -92,9 +94,15 @@ def test_endless_rebounds_are_reported():
             return {"height": y["speed"], "speed": -1.0}
 
         def event_triggers(self):
-            return {"bounce": fj.Trigger(lambda t, y: -y["height"], lambda t, y: {"speed": -y["speed"] / 2})}
+            return {
+                "bounce": fj.Trigger(
+                    lambda t, y: -y["height"], lambda t, y: {"speed": -y["speed"] / 2}
+                )
+            }
 
-    assert_allclose(fj.simulate(Ball(), [2.9]).trigger_days["bounce"], 3 - 2 / 2 ** np.arange(5), atol=1e-6)
+    assert_allclose(
+        fj.simulate(Ball(), [2.9]).trigger_days["bounce"], 3 - 2 / 2 ** np.arange(5), atol=1e-6
+    )
     with pytest.raises(fj.ComputationError):  # It comes to rest on day 3.
         fj.simulate(Ball(), [4.0])
 

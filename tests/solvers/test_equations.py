@@ -29,7 +29,9 @@ class Robertson(fj.OdeModel):
 
 
 def radau(k):
-    return solve_ivp(lambda t, y: robertson(k, *y), (0, 400), [1, 0, 0], "Radau", rtol=1e-11, atol=1e-15).y[:, -1]
+    return solve_ivp(
+        lambda t, y: robertson(k, *y), (0, 400), [1, 0, 0], "Radau", rtol=1e-11, atol=1e-15
+    ).y[:, -1]
 
 
 def test_robertsons_problem_needs_no_flag():
@@ -52,7 +54,9 @@ def test_the_gradient_of_a_failed_solve_is_nan_and_spares_the_rest_of_a_batch(mo
         def rates(self, t, y):
             return {"y": self.k * y["y"] ** 2}
 
-    slope = jax.grad(lambda k: fj.simulate(Bursts(k=k, y0=1.0), [2.0], derivatives=mode, solver="Tsit5").y[0])
+    slope = jax.grad(
+        lambda k: fj.simulate(Bursts(k=k, y0=1.0), [2.0], derivatives=mode, solver="Tsit5").y[0]
+    )
     np.testing.assert_allclose(jax.vmap(slope)(jnp.array([0.1, 5.0])), [3.125, np.nan])
 
 
@@ -72,8 +76,22 @@ hidden_step.defjvp(lambda given, tangent: (hidden_step(*given), 0 * tangent[0]))
         (lambda y: jnp.signbit(y - 2), True),
         (lambda y: jnp.arctan2(y - 2, -1.0), True),
         (hidden_step, True),
-        (lambda y: jax.nn.relu(y) + jax.nn.softplus(y) + jax.nn.gelu(y) + jnp.clip(y, 0, 2) + jnp.abs(y), False),
-        (lambda y: jnp.sort(jnp.stack([y, 2.0]))[0] + jnp.interp(y, jnp.arange(3.0), jnp.ones(3)), False),
+        (
+            lambda y: (
+                jax.nn.relu(y)
+                + jax.nn.softplus(y)
+                + jax.nn.gelu(y)
+                + jnp.clip(y, 0, 2)
+                + jnp.abs(y)
+            ),
+            False,
+        ),
+        (
+            lambda y: (
+                jnp.sort(jnp.stack([y, 2.0]))[0] + jnp.interp(y, jnp.arange(3.0), jnp.ones(3))
+            ),
+            False,
+        ),
     ],
 )
 def test_whatever_is_not_known_to_be_continuous_counts_as_a_switch(function, jumps):
@@ -83,7 +101,9 @@ def test_whatever_is_not_known_to_be_continuous_counts_as_a_switch(function, jum
 
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
-        jax.eval_shape(jax.grad(lambda k: fj.simulate(Switching(k=k, y0=1.0), [2.0], solver="Tsit5").y[0]), 0.1)
+        jax.eval_shape(
+            jax.grad(lambda k: fj.simulate(Switching(k=k, y0=1.0), [2.0], solver="Tsit5").y[0]), 0.1
+        )
     assert any(warning.category is fj.ModelWarning for warning in told) == jumps
 
 
@@ -121,18 +141,24 @@ def test_a_transit_chain_is_one_variable():
     days = np.arange(9.0)
     expected = 5 * stats.poisson.pmf(np.arange(4), 0.8 * days[:, None])
     np.testing.assert_allclose(fj.simulate(Transit(k=0.8, y0=5), days).chain, expected, atol=1e-8)
-    assert fj.fit(animal(days, expected[:, 3]), model=Transit(k=1, y0=2)).parameters == pytest.approx(
-        {"k": 0.8, "y0": 5}
-    )
+    assert fj.fit(
+        animal(days, expected[:, 3]), model=Transit(k=1, y0=2)
+    ).parameters == pytest.approx({"k": 0.8, "y0": 5})
     table = fj.sweep(Transit(k=0.8, y0=5), {"k": (0.5, 1.0)}, grid=3, days=8, step=1)
     np.testing.assert_allclose(table.chain_peak_day_4, 3 / table.k, rtol=1e-3)
     np.testing.assert_allclose(table.chain_2[2], 5 * stats.poisson.pmf(1, days), atol=1e-4)
-    assert set(fj.sensitivities(Transit(k=0.8, y0=5), days).output) == {f"chain_{k}" for k in range(1, 5)}
+    assert set(fj.sensitivities(Transit(k=0.8, y0=5), days).output) == {
+        f"chain_{k}" for k in range(1, 5)
+    }
 
 
 def test_no_solver_fitter_or_sweep_asks_which_model_it_has():
     kinds = "AgeSisyphe", "OdeModel", "FollicleModel", "CompetingFollicles", "LifeCycle", "Sisyphe"
     for layer in ("solvers", "fitting", "sweeps"):
         for path in (Path(fj.__file__).parent / layer).rglob("*.py"):
-            tests = [line for line in path.read_text(encoding="utf-8").splitlines() if "isinstance(" in line]
+            tests = [
+                line
+                for line in path.read_text(encoding="utf-8").splitlines()
+                if "isinstance(" in line
+            ]
             assert not [line for line in tests if any(kind in line for kind in kinds)], path

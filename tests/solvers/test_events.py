@@ -23,7 +23,9 @@ def total(curves):
 
 
 def difference(name, step=1e-5):
-    up, down = (total(feedback.solve(VALUES | {name: VALUES[name] + h}, DAYS)) for h in (step, -step))
+    up, down = (
+        total(feedback.solve(VALUES | {name: VALUES[name] + h}, DAYS)) for h in (step, -step)
+    )
     return (up - down) / (2 * step)
 
 
@@ -31,7 +33,11 @@ def test_a_simulation_agrees_with_scipy():
     wave = fj.simulate(MODEL, DAYS)
     for name, expected in feedback.solve(VALUES, DAYS).items():
         np.testing.assert_allclose(getattr(wave, name), expected, rtol=0, atol=1e-7)
-    assert list(wave.table())[-2:] == ["e2", "fsh"] and wave.x[2, 2] == pytest.approx(2) and wave.x[3, 0] == 0
+    assert (
+        list(wave.table())[-2:] == ["e2", "fsh"]
+        and wave.x[2, 2] == pytest.approx(2)
+        and wave.x[3, 0] == 0
+    )
 
 
 def test_members_with_their_own_event_days_agree_with_scipy():
@@ -41,7 +47,9 @@ def test_members_with_their_own_event_days_agree_with_scipy():
     for _, row in table[::100].iterrows():
         member = VALUES | dict(row[list(vary)])
         expected = feedback.solve(member, np.array(table.attrs["days"]))
-        np.testing.assert_allclose([row.e2, row.fsh], [expected["e2"], expected["fsh"]], rtol=0, atol=1e-5)
+        np.testing.assert_allclose(
+            [row.e2, row.fsh], [expected["e2"], expected["fsh"]], rtol=0, atol=1e-5
+        )
         np.testing.assert_allclose(row.x_3, expected["x"][:, 2], rtol=0, atol=1e-4)
         around = np.clip(row.e2_peak_day + np.array([-0.05, 0, 0.05]), 0, 10)
         assert feedback.solve(member, around)["e2"].max() == pytest.approx(row.e2_peak, abs=1e-5)
@@ -49,33 +57,46 @@ def test_members_with_their_own_event_days_agree_with_scipy():
 
 def test_members_with_the_same_events_agree_with_scipy_in_single_precision():
     table = fj.sweep(MODEL, {"dose": (0.05, 0.3)}, grid=2, days=10, float32=True)
-    assert table.fsh_final[1] == pytest.approx(feedback.solve(VALUES | {"dose": 0.3}, [10.0])["fsh"][0], abs=3e-5)
+    assert table.fsh_final[1] == pytest.approx(
+        feedback.solve(VALUES | {"dose": 0.3}, [10.0])["fsh"][0], abs=3e-5
+    )
 
 
 @pytest.mark.slow
 def test_derivatives_by_every_parameter_and_event_day():
     """The treatment starts on a day that is also saved, and on which the input has a sample."""
-    reverse = jax.grad(lambda model: total(vars(wave := fj.simulate(model, DAYS)) | {"s": wave.s, "fsh": wave.fsh}))(
-        MODEL
-    )
+    reverse = jax.grad(
+        lambda model: total(vars(wave := fj.simulate(model, DAYS)) | {"s": wave.s, "fsh": wave.fsh})
+    )(MODEL)
     forward = fj.sensitivities(MODEL, DAYS).query("day > 7").groupby("parameter").derivative.sum()
     for name in forward.index.difference(["entry_day_1", "entry_day_2"]):
-        assert [reverse.parameters()[name], forward[name]] == pytest.approx([difference(name)] * 2, rel=1e-5), name
+        assert [reverse.parameters()[name], forward[name]] == pytest.approx(
+            [difference(name)] * 2, rel=1e-5
+        ), name
     assert {"onset", "entry_day_3", "removal_day_1"} <= set(forward.index)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-7), ("muscl", 2e-3), ("upwind", 1e-2)])
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [("exact", 1e-7), ("muscl", 2e-3), ("upwind", 1e-2)]
+)
 def test_densities_agree_with_the_moments(method, tolerance):
-    wave, expected = fj.simulate(MODEL, DAYS, method=method, cells=1000), feedback.solve(VALUES, DAYS)
+    wave, expected = (
+        fj.simulate(MODEL, DAYS, method=method, cells=1000),
+        feedback.solve(VALUES, DAYS),
+    )
     np.testing.assert_allclose(wave.density.mean(axis=-1), expected["x"], rtol=tolerance)
-    np.testing.assert_allclose(wave.density @ ((np.arange(1000) + 0.5) / 1e6), expected["s"], rtol=max(tolerance, 1e-4))
+    np.testing.assert_allclose(
+        wave.density @ ((np.arange(1000) + 0.5) / 1e6), expected["s"], rtol=max(tolerance, 1e-4)
+    )
     np.testing.assert_allclose(wave.fsh, expected["fsh"], rtol=tolerance)
 
 
 @pytest.mark.slow
 def test_a_grid_has_the_derivative_by_an_events_day():
     def size(days):
-        wave = fj.simulate(MODEL.replace(onset=days[0], removal_day_1=days[1]), DAYS, method="muscl", cells=400)
+        wave = fj.simulate(
+            MODEL.replace(onset=days[0], removal_day_1=days[1]), DAYS, method="muscl", cells=400
+        )
         return total({name: getattr(wave, name) for name in ("x", "s", "e2", "fsh")})
 
     expected = [difference("onset"), difference("removal_day_1")]
@@ -84,14 +105,22 @@ def test_a_grid_has_the_derivative_by_an_events_day():
 
 @pytest.fixture(scope="module")
 def recovered():
-    start = MODEL.replace(rate=0.6, capacity=30, dose=0.05, onset=5.2, inhibition=1, fsh_0=1, removal_day_1=4.2)
+    start = MODEL.replace(
+        rate=0.6, capacity=30, dose=0.05, onset=5.2, inhibition=1, fsh_0=1, removal_day_1=4.2
+    )
     start = dataclasses.replace(start, lh=fj.Input.from_sheet("LH"))
-    return fj.fit(feedback.cow(VALUES, np.arange(0, 10.1, 0.5)), model=start, bounds={"removal_day_1": (4.01, 4.49)})
+    return fj.fit(
+        feedback.cow(VALUES, np.arange(0, 10.1, 0.5)),
+        model=start,
+        bounds={"removal_day_1": (4.01, 4.49)},
+    )
 
 
 def test_a_fit_recovers_the_parameters_and_the_days(recovered):
     assert recovered.parameters == pytest.approx(VALUES, rel=1e-4)
-    assert set(recovered.scores) == {"size", "estradiol", "fsh"} and "fitted at once" in str(recovered)
+    assert set(recovered.scores) == {"size", "estradiol", "fsh"} and "fitted at once" in str(
+        recovered
+    )
     np.testing.assert_array_equal(recovered.model.lh.values, feedback.LH)
 
 
@@ -103,9 +132,14 @@ def test_a_stored_fit_holds_its_inputs_and_knows_its_equations(recovered, tmp_pa
     fj.save_fit(recovered, tmp_path / "fit.json")
     loaded = fj.load_fit(tmp_path / "fit.json", model=MODEL.replace(lh=fj.Input([0], [9])))
     assert (
-        loaded.parameters == recovered.parameters and loaded.cow == recovered.cow and loaded.scores == recovered.scores
+        loaded.parameters == recovered.parameters
+        and loaded.cow == recovered.cow
+        and loaded.scores == recovered.scores
     )
-    assert loaded.model.lh(2.25) == 4 and json.loads((tmp_path / "fit.json").read_text())["model"]["inputs"]["lh"]
+    assert (
+        loaded.model.lh(2.25) == 4
+        and json.loads((tmp_path / "fit.json").read_text())["model"]["inputs"]["lh"]
+    )
     with pytest.raises(fj.InputError, match="equations are not the ones"):
         fj.load_fit(tmp_path / "fit.json", model=Changed(**vars(MODEL)))
 
@@ -122,7 +156,10 @@ def test_an_ablation_in_the_papers_model_frees_the_second_follicle():
     model = fj.preset("cow419-wave1")
     table = fj.sweep(model, pd.DataFrame({"removal_day_1": [0, np.inf]}))
     without = fj.simulate(dataclasses.replace(model, x0=model.x0[1:], s0=model.s0[1:]), [12.0])
-    assert table.x_final_2[0] == pytest.approx(float(without.x[0, 0]), abs=1e-4) and table.x_final_2[1] < 2
+    assert (
+        table.x_final_2[0] == pytest.approx(float(without.x[0, 0]), abs=1e-4)
+        and table.x_final_2[1] < 2
+    )
 
 
 class Elimination(fj.OdeModel):
@@ -145,7 +182,12 @@ class Elimination(fj.OdeModel):
 
 def progesterone(t, release=0.2, clearance=1.5, pulled=4.3):
     until = np.minimum(t, pulled)
-    peak = 1e-9 * release / (clearance - release) * (np.exp(-release * until) - np.exp(-clearance * until))
+    peak = (
+        1e-9
+        * release
+        / (clearance - release)
+        * (np.exp(-release * until) - np.exp(-clearance * until))
+    )
     return peak * np.exp(-clearance * (t - until))
 
 
@@ -159,7 +201,10 @@ def test_a_plain_ode_is_swept_and_fitted():
     assert table.P4_peak_day[0] == pytest.approx(np.log(7.5) / 1.3, abs=1e-2)
     days = np.arange(0, 8, 0.5)
     result = fj.fit(
-        fj.Cow("c", series={"P4": zip(days, 1e9 * progesterone(days), strict=True)}), model=InNanomoles(0.3, 1.0, 3.0)
+        fj.Cow("c", series={"P4": zip(days, 1e9 * progesterone(days), strict=True)}),
+        model=InNanomoles(0.3, 1.0, 3.0),
     )
-    assert result.parameters == pytest.approx({"release": 0.2, "clearance": 1.5, "pulled": 4.3}, rel=1e-4)
+    assert result.parameters == pytest.approx(
+        {"release": 0.2, "clearance": 1.5, "pulled": 4.3}, rel=1e-4
+    )
     assert result.size is None and result.follicles == () and "Progesterone: RMSD" in str(result)

@@ -28,10 +28,14 @@ def test_the_estrous_cycle_matches_its_reference(reference):
 
 def test_constant_maturation_has_its_closed_form():
     model, days = dataclasses.replace(WAVE1, law="constant"), np.linspace(0, 12, 29)
-    expected = 1 - np.outer(np.exp(-0.05 * days), 1 - np.array([0.3 / 2.92, 0.2 / 2.79, 0.1 / 2.34]))
+    expected = 1 - np.outer(
+        np.exp(-0.05 * days), 1 - np.array([0.3 / 2.92, 0.2 / 2.79, 0.1 / 2.34])
+    )
     wave = fj.simulate(model, days)
     np.testing.assert_allclose(wave.s_bar, expected, atol=1e-8)
-    np.testing.assert_allclose(wave.e2, oracles.solve(model.parameters(), days, constant=True)[2], atol=1e-7)
+    np.testing.assert_allclose(
+        wave.e2, oracles.solve(model.parameters(), days, constant=True)[2], atol=1e-7
+    )
 
 
 def test_both_directions_agree_with_finite_differences_of_scipy():
@@ -41,11 +45,15 @@ def test_both_directions_agree_with_finite_differences_of_scipy():
         wave = fj.simulate(model, days)
         return wave.x.sum() + wave.s.sum() + wave.e2.sum()
 
-    reverse, forward = jax.jit(jax.grad(total))(WAVE1).parameters(), jax.jacfwd(total)(WAVE1).parameters()
+    reverse, forward = (
+        jax.jit(jax.grad(total))(WAVE1).parameters(),
+        jax.jacfwd(total)(WAVE1).parameters(),
+    )
     for name, value in WAVE1.parameters().items():
         step = 1e-5 * (value or 1)
         up, down = (
-            sum(map(np.sum, oracles.solve(WAVE1.parameters() | {name: value + h}, days))) for h in (step, -step)
+            sum(map(np.sum, oracles.solve(WAVE1.parameters() | {name: value + h}, days)))
+            for h in (step, -step)
         )
         assert reverse[name] == pytest.approx((up - down) / (2 * step), rel=1e-4, abs=1e-6), name
         assert forward[name] == pytest.approx(reverse[name], rel=1e-8, abs=1e-9)
@@ -69,15 +77,32 @@ def random_waves():
     rng = np.random.default_rng(0)
     models = []
     while len(models) < 40:
-        xi, nu, eta, room = (rng.uniform(10, 20), rng.uniform(1, 3), rng.uniform(0.05, 0.6), rng.uniform(0.7, 6))
+        xi, nu, eta, room = (
+            rng.uniform(10, 20),
+            rng.uniform(1, 3),
+            rng.uniform(0.05, 0.6),
+            rng.uniform(0.7, 6),
+        )
         gamma, x0 = rng.uniform(0.8, 1.5) / xi, rng.uniform(1, 6, 5)
-        if 0.15 < (room - eta) % 1 < 0.85:  # away from the tipping points, where settling takes for ever
-            values = {"gamma": gamma, "kappa": gamma / room / xi**nu, "eta": eta, "nu": nu, "xi": xi}
+        if (
+            0.15 < (room - eta) % 1 < 0.85
+        ):  # away from the tipping points, where settling takes for ever
+            values = {
+                "gamma": gamma,
+                "kappa": gamma / room / xi**nu,
+                "eta": eta,
+                "nu": nu,
+                "xi": xi,
+            }
             models.append(
-                fj.CompetingFollicles(x0, x0 * rng.uniform(0.02, 0.5, 5), alpha=rng.uniform(0.005, 0.05), **values)
+                fj.CompetingFollicles(
+                    x0, x0 * rng.uniform(0.02, 0.5, 5), alpha=rng.uniform(0.005, 0.05), **values
+                )
             )
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
-    solve = jax.jit(jax.vmap(lambda model: fj.simulate(model, np.r_[np.linspace(0, 3, 7), 20, 3000])))
+    solve = jax.jit(
+        jax.vmap(lambda model: fj.simulate(model, np.r_[np.linspace(0, 3, 7), 20, 3000]))
+    )
     return models, batch, solve
 
 
@@ -86,18 +111,24 @@ def test_maturity_stays_below_size_and_size_below_its_limit(random_waves):
     waves, xi = solve(batch), np.asarray(batch.xi)[:, None, None]
     x, s = np.asarray(waves.x), np.asarray(waves.s)
     assert waves.ok.all() and (s > 0)[:, :-1].all() and ((s < x) & (x < xi))[:, :7].all()
-    assert (s <= x * (1 + 1e-8)).all() and (x <= xi * (1 + 1e-8)).all()  # both limits are reached, in the end
+    assert (s <= x * (1 + 1e-8)).all() and (
+        x <= xi * (1 + 1e-8)
+    ).all()  # both limits are reached, in the end
 
 
 def test_sizes_never_cross(random_waves):
     _, batch, solve = random_waves
-    ranked = np.take_along_axis(np.asarray(solve(batch).x), np.argsort(batch.x0)[:, None, :], axis=2)
+    ranked = np.take_along_axis(
+        np.asarray(solve(batch).x), np.argsort(batch.x0)[:, None, :], axis=2
+    )
     assert (np.diff(ranked) > -1e-7).all()
 
 
 def test_the_number_of_dominant_follicles(random_waves):
     models, batch, solve = random_waves
-    reached = np.sum(np.asarray(solve(batch).x[:, -1]) > 0.9999 * np.asarray(batch.xi)[:, None], axis=1)
+    reached = np.sum(
+        np.asarray(solve(batch).x[:, -1]) > 0.9999 * np.asarray(batch.xi)[:, None], axis=1
+    )
     assert reached.tolist() == [int(model.dominant_follicles()) for model in models]
     assert len(set(reached)) >= 4
 
@@ -113,9 +144,16 @@ def test_the_order_of_follicles_has_no_effect(random_waves):
 
 def test_high_moments_are_those_of_the_moving_box(reference):
     rows = reference("cow419-wave1-density").query("beta > 0")
-    wave = fj.simulate(fj.preset("cow419-wave1-density").replace(beta=0.012), rows.day.unique(), order=6)
+    wave = fj.simulate(
+        fj.preset("cow419-wave1-density").replace(beta=0.012), rows.day.unique(), order=6
+    )
     for k in range(7):
-        expected = rows.x * (rows.upper ** (k + 1) - rows.lower ** (k + 1)) / (k + 1) / (rows.upper - rows.lower)
+        expected = (
+            rows.x
+            * (rows.upper ** (k + 1) - rows.lower ** (k + 1))
+            / (k + 1)
+            / (rows.upper - rows.lower)
+        )
         np.testing.assert_allclose(wave.moment(k).ravel(), expected, rtol=1e-6)
     assert wave.closure is None
     with pytest.raises(fj.InputError, match="order=7"):
@@ -128,7 +166,9 @@ def test_both_sisyphe_forms_give_the_reference_and_the_closure_is_announced(refe
     with pytest.warns(fj.ModelWarning, match="cumulants above order 4"):
         quadratic = fj.simulate(fj.preset("sisyphe-pair-quadratic"), expected.day)
     for wave in (linear, quadratic):
-        np.testing.assert_allclose(np.c_[wave.x, wave.s], expected[["x_1", "x_2", "s_1", "s_2"]], atol=1e-6)
+        np.testing.assert_allclose(
+            np.c_[wave.x, wave.s], expected[["x_1", "x_2", "s_1", "s_2"]], atol=1e-6
+        )
         np.testing.assert_allclose(wave.fsh, 1.5 - 0.75 * expected.s_1 / expected.x_1, atol=1e-7)
     assert "order 4" in quadratic.closure
 
@@ -141,7 +181,9 @@ def test_c2_sets_the_final_maturity():
 def test_beta_and_any_f_change_the_variance_but_not_x_or_s(reference):
     days = reference("cow419-wave1").day.to_numpy() / 2
     plain, by_beta = fj.simulate(WAVE1, days), fj.simulate(WAVE1.replace(beta=0.005), days)
-    by_f = fj.simulate(WAVE1.transformed(lambda t, state: 0.02 * jnp.cos(t) ** 2), days, method="exact", cells=4)
+    by_f = fj.simulate(
+        WAVE1.transformed(lambda t, state: 0.02 * jnp.cos(t) ** 2), days, method="exact", cells=4
+    )
     for wave in (by_beta, by_f):
         np.testing.assert_allclose(np.c_[wave.x, wave.s], np.c_[plain.x, plain.s], atol=1e-7)
     assert (by_beta.variance[-1] > 1.2 * plain.variance[-1]).all() and (

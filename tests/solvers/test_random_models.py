@@ -3,7 +3,13 @@
 import pytest
 from random_models import FAMILIES, run
 
-QUICK = {"compartments_in_a_block", "rebounds", "awkward_days", "on_a_sheet", FAMILIES["grids"][0].__name__}
+QUICK = {
+    "compartments_in_a_block",
+    "rebounds",
+    "awkward_days",
+    "on_a_sheet",
+    FAMILIES["grids"][0].__name__,
+}
 CASES = [
     pytest.param(case, id=case.__name__, marks=() if case.__name__ in QUICK else pytest.mark.slow)
     for cases in FAMILIES.values()

@@ -44,7 +44,12 @@ def pulse(model, t, state):
 def scans_of(model):
     sizes = np.asarray(fj.simulate(model, DAYS).x)
     return fj.Cow(
-        "c", [(day, f"F{k + 1}", x) for day, scan in zip(DAYS, sizes, strict=True) for k, x in enumerate(scan)]
+        "c",
+        [
+            (day, f"F{k + 1}", x)
+            for day, scan in zip(DAYS, sizes, strict=True)
+            for k, x in enumerate(scan)
+        ],
     )
 
 
@@ -86,11 +91,15 @@ def test_a_sweep_finds_a_spike_in_an_input_wherever_it_lies(declared):
     days = np.arange(49) / 4
 
     def law(model, t, state):
-        return model.a * (model.samples(t) if declared else jnp.interp(t, days, model.samples)) - 0.2
+        return (
+            model.a * (model.samples(t) if declared else jnp.interp(t, days, model.samples)) - 0.2
+        )
 
     for at in range(8, 44, 5):
         fsh = np.where(np.arange(49) == at, 10.0, 1.0)
-        model = Growing([3.0], 0.3, law=law, samples=fj.Input(days, fsh) if declared else jnp.asarray(fsh))
+        model = Growing(
+            [3.0], 0.3, law=law, samples=fj.Input(days, fsh) if declared else jnp.asarray(fsh)
+        )
         size = fj.sweep(model, pd.DataFrame({"a": [0.2]})).x_final_1[0]
         assert size == pytest.approx(3 * np.exp(0.45), rel=1e-6 if declared else 1e-3)
 
@@ -102,21 +111,33 @@ def test_a_treatment_that_is_not_declared_is_still_fitted():
     cow = scans_of(Growing([3.0, 2.0], 0.2, a=0.7, b=0.3, law=law, jumps=lambda _: (6,)))
     with pytest.warns(fj.ModelWarning, match="about day 6"):
         result = fj.fit(cow, model=Growing([3.0, 2.0], 0.2, law=law), starts=8)
-    assert result.parameters["b"] == pytest.approx(0.3, rel=1e-4) and "jump_days" in result.warnings[0]
+    assert (
+        result.parameters["b"] == pytest.approx(0.3, rel=1e-4) and "jump_days" in result.warnings[0]
+    )
 
 
 def test_a_derivative_through_a_switch_in_size_warns_and_its_value_does_not():
-    model = Growing([3.0], 0.3, a=0.3, b=8.5, law=lambda m, t, state: jnp.where(state.x < m.b, m.a, 0.05))
+    model = Growing(
+        [3.0], 0.3, a=0.3, b=8.5, law=lambda m, t, state: jnp.where(state.x < m.b, m.a, 0.05)
+    )
     size = jax.jit(lambda a: fj.simulate(model.replace(a=a), 12).x[0, 0])
     assert size(0.3) == pytest.approx(8.5 * np.exp(0.05 * (12 - np.log(8.5 / 3) / 0.3)), rel=1e-7)
-    for differentiate in (lambda: jax.make_jaxpr(jax.grad(size))(0.3), lambda: fj.sensitivities(model, 12)):
+    for differentiate in (
+        lambda: jax.make_jaxpr(jax.grad(size))(0.3),
+        lambda: fj.sensitivities(model, 12),
+    ):
         with pytest.warns(fj.ModelWarning, match="switches on its own state"):
             differentiate()
 
 
 def test_two_jumps_on_one_day_warn_of_their_derivatives():
     model = Growing(
-        [3.0], 0.3, a=2.0, b=2.0, law=lambda m, t, _: 0.1 * (t > m.a) - 0.3 * (t > m.b), jumps=lambda m: (m.a, m.b)
+        [3.0],
+        0.3,
+        a=2.0,
+        b=2.0,
+        law=lambda m, t, _: 0.1 * (t > m.a) - 0.3 * (t > m.b),
+        jumps=lambda m: (m.a, m.b),
     )
     with pytest.warns(fj.ModelWarning, match="fall on day 2"):
         fj.sensitivities(model, 3)
@@ -133,7 +154,10 @@ def test_a_failed_solve_names_its_day():
 class Averaged(fj.CompetingFollicles):
     def growth(self, t, state):
         weight = state.x_power(self.nu)
-        return ((self.xi - state.x) * (self.gamma - self.kappa * (3 * weight.mean() - (1 - self.eta) * weight)),)
+        return (
+            (self.xi - state.x)
+            * (self.gamma - self.kappa * (3 * weight.mean() - (1 - self.eta) * weight)),
+        )
 
 
 def test_a_subclass_is_not_padded_and_a_false_promise_is_caught():
@@ -159,9 +183,16 @@ class Ageing(fj.FollicleModel):
 
 
 def test_a_fit_follows_maturitys_effect_on_size_and_lets_sizes_cross():
-    sizes = np.array([3.0, 5.0]) * np.exp(np.outer(0.9 * (1 - np.exp(-0.3 * DAYS)) / 0.3, [0.5, 0.2]))
+    sizes = np.array([3.0, 5.0]) * np.exp(
+        np.outer(0.9 * (1 - np.exp(-0.3 * DAYS)) / 0.3, [0.5, 0.2])
+    )
     cow = fj.Cow(
-        "c", [(day, name, x) for day, scan in zip(DAYS, sizes, strict=True) for name, x in zip("AB", scan, strict=True)]
+        "c",
+        [
+            (day, name, x)
+            for day, scan in zip(DAYS, sizes, strict=True)
+            for name, x in zip("AB", scan, strict=True)
+        ],
     )
     result = fj.fit(cow, model=Ageing([1.0, 1.0], 0.1, rate=0.3, speed=0.1), starts=8)
     assert [result.parameters[name] for name in ("rate_1", "rate_2", "speed")] == pytest.approx(
@@ -183,9 +214,18 @@ def test_an_exact_fit_leaves_an_end_open():
 
 def test_a_sweep_folder_refuses_other_arrays_inputs_and_equations(tmp_path):
     factor = 1.0
-    model = Growing([3.0], 0.3, law=lambda m, t, _: factor * m.a * m.samples(t), samples=fj.Input([0, 12], [0.1, 0.2]))
+    model = Growing(
+        [3.0],
+        0.3,
+        law=lambda m, t, _: factor * m.a * m.samples(t),
+        samples=fj.Input([0, 12], [0.1, 0.2]),
+    )
     vary = {"a": (0.1, 0.3)}
-    assert fj.write_sweep(tmp_path, model, vary, grid=2) == fj.write_sweep(tmp_path, model, vary, grid=2) == 0
+    assert (
+        fj.write_sweep(tmp_path, model, vary, grid=2)
+        == fj.write_sweep(tmp_path, model, vary, grid=2)
+        == 0
+    )
     with pytest.raises(fj.InputError, match=r"other settings \(model\)"):
         fj.write_sweep(tmp_path, model.replace(samples=fj.Input([0, 12], [0.1, 0.3])), vary, grid=2)
     factor = 2.0
@@ -194,7 +234,9 @@ def test_a_sweep_folder_refuses_other_arrays_inputs_and_equations(tmp_path):
     plain = Growing([3.0], 0.3, law=lambda m, t, _: m.a * m.samples.sum(), samples=jnp.ones(2))
     fj.write_sweep(tmp_path / "plain", plain, vary, grid=2)
     with pytest.raises(fj.InputError, match=r"other settings \(model\)"):
-        fj.write_sweep(tmp_path / "plain", dataclasses.replace(plain, samples=jnp.zeros(2)), vary, grid=2)
+        fj.write_sweep(
+            tmp_path / "plain", dataclasses.replace(plain, samples=jnp.zeros(2)), vary, grid=2
+        )
 
 
 def test_a_damaged_part_is_refused_and_then_mended(tmp_path):
@@ -214,11 +256,16 @@ def test_bad_days_spoil_only_their_own_member_of_a_batch():
         jnp.array([[1, 4], [-1, 4], [4, 1], [1, np.nan], [1, np.inf]])
     )
     assert waves.ok.tolist() == [True] + [False] * 4 and np.isnan(waves.x[1:]).all()
-    np.testing.assert_allclose(waves.x[0], oracles.solve(WAVE.parameters(), np.array([1.0, 4.0]))[0], atol=1e-7)
+    np.testing.assert_allclose(
+        waves.x[0], oracles.solve(WAVE.parameters(), np.array([1.0, 4.0]))[0], atol=1e-7
+    )
 
 
 def test_durations_are_days_and_dates_are_refused():
-    hours, expected = np.array([0, 192], "timedelta64[h]"), oracles.solve(WAVE.parameters(), np.array([8.0]))[2][0]
+    hours, expected = (
+        np.array([0, 192], "timedelta64[h]"),
+        oracles.solve(WAVE.parameters(), np.array([8.0]))[2][0],
+    )
     for days in (hours, pd.to_timedelta(hours), pd.Series(hours), hours.tolist()):
         assert fj.simulate(WAVE, days).e2[-1] == pytest.approx(expected)
     assert fj.Cow("c", [(hours[1].astype("timedelta64[ns]"), "F", 5)]).measurements[0].day == 8
@@ -238,12 +285,16 @@ def test_second_derivatives_in_either_direction():
     model = Growing([1.0, 1.0], 0.1, a=0.3, b=0.5, law=lambda m, t, state: m.a * m.b)
 
     def size(values):  # more numbers than forward mode is chosen for
-        return fj.simulate(model.replace(a=values[0], b=values[1], x0=values[2:4], s0=values[4:]), 2.0).x.sum()
+        return fj.simulate(
+            model.replace(a=values[0], b=values[1], x0=values[2:4], s0=values[4:]), 2.0
+        ).x.sum()
 
     values = jnp.array([0.3, 0.5, 1, 1, 0.1, 0.1])
     expected = jax.hessian(lambda v: (v[2] + v[3]) * jnp.exp(2 * v[0] * v[1]))(values)
     np.testing.assert_allclose(jax.hessian(size)(values), expected, atol=1e-7)
-    assert jax.grad(jax.grad(lambda a: size(values.at[0].set(a))))(0.3) == pytest.approx(float(expected[0, 0]))
+    assert jax.grad(jax.grad(lambda a: size(values.at[0].set(a))))(0.3) == pytest.approx(
+        float(expected[0, 0])
+    )
     np.testing.assert_allclose(jax.jacrev(jax.grad(size))(values), expected, atol=1e-7)
 
 
@@ -252,13 +303,17 @@ def test_gradients_inside_and_outside_a_batch():
     model = Growing([1.0, 1.0], 0.1, a=0.3, b=0.5, law=lambda m, t, state: m.a * m.b)
 
     def size(values):
-        return fj.simulate(model.replace(a=values[0], b=values[1], x0=values[2:4], s0=values[4:]), 2.0).x.sum()
+        return fj.simulate(
+            model.replace(a=values[0], b=values[1], x0=values[2:4], s0=values[4:]), 2.0
+        ).x.sum()
 
     batch = jnp.array([[0.3, 0.5, 1, 1, 0.1, 0.1], [0.9, 0.7, 2, 1, 0.1, 0.1]])
     expected = jax.vmap(jax.grad(lambda v: (v[2] + v[3]) * jnp.exp(2 * v[0] * v[1])))(batch)
     np.testing.assert_allclose(jax.vmap(jax.grad(size))(batch), expected, atol=1e-7)
     for mapped in (jax.vmap(size), lambda rows: jax.lax.map(size, rows)):
-        np.testing.assert_allclose(jax.grad(lambda rows, f=mapped: f(rows).sum())(batch), expected, atol=1e-7)
+        np.testing.assert_allclose(
+            jax.grad(lambda rows, f=mapped: f(rows).sum())(batch), expected, atol=1e-7
+        )
 
 
 def test_a_gradient_reaches_what_a_models_function_closes_over():
@@ -269,7 +324,11 @@ def test_a_gradient_reaches_what_a_models_function_closes_over():
 
 
 def test_float64_that_was_turned_off_is_an_error():
-    with jax.enable_x64(False), warnings.catch_warnings(), pytest.raises(fj.InputError, match="float64"):
+    with (
+        jax.enable_x64(False),
+        warnings.catch_warnings(),
+        pytest.raises(fj.InputError, match="float64"),
+    ):
         fj.sweep(WAVE, {"s0_1": (0.1, 1)}, samples=8)
 
 
@@ -281,4 +340,6 @@ def test_the_default_device_may_be_a_word():
 def test_results_print_on_a_windows_console(simulated_fit, monkeypatch):
     monkeypatch.setattr("sys.stdout", type("Console", (), {"encoding": "cp1252"}))
     assert str(simulated_fit).isascii() and "mm^(nu+1)" in str(simulated_fit)
-    assert repr(fj.Cow("Färse 牛")).encode("cp1252").startswith("Cow('Färse \\u725b'".encode("cp1252"))
+    assert (
+        repr(fj.Cow("Färse 牛")).encode("cp1252").startswith("Cow('Färse \\u725b'".encode("cp1252"))
+    )

@@ -61,7 +61,9 @@ def test_it_works_under_jit_and_grad():
 def test_the_days_of_jumps_are_given():
     model = fj.preset("cow419-wave1")
     assert fj.to_diffrax(model).jump_days is None
-    assert {0.2, 10.0, 17.0, 20.0} <= set(fj.to_diffrax(fj.preset("heifer-cycle")).jump_days.tolist())
+    assert {0.2, 10.0, 17.0, 20.0} <= set(
+        fj.to_diffrax(fj.preset("heifer-cycle")).jump_days.tolist()
+    )
 
 
 def test_what_a_term_cannot_hold_is_refused():
@@ -69,7 +71,11 @@ def test_what_a_term_cannot_hold_is_refused():
         def dosing(self):
             return {"y": fj.Doses(1.0, 2.0)}
 
-    refused = {"doses": Dosed(1.0, 1.0), "triggers": fj.ClosedCycle(), "age": fj.preset("sisyphe-age-pair")}
+    refused = {
+        "doses": Dosed(1.0, 1.0),
+        "triggers": fj.ClosedCycle(),
+        "age": fj.preset("sisyphe-age-pair"),
+    }
     for cause, model in refused.items():
         with pytest.raises(fj.InputError, match=cause):
             fj.to_diffrax(model)

@@ -26,7 +26,11 @@ class Pulses(fj.OdeModel):
         return {"depot": 0.0, "lh": 0.5, "store": 0.0}
 
     def rates(self, t, y):
-        return {"depot": -y["depot"], "lh": self.clearance * (0.5 + y["depot"] - y["lh"]), "store": y["lh"]}
+        return {
+            "depot": -y["depot"],
+            "lh": self.clearance * (0.5 + y["depot"] - y["lh"]),
+            "store": y["lh"],
+        }
 
     def dosing(self):
         return {"depot": fj.Doses(jnp.stack([1.0, self.second_day, 9.25]), self.amount)}
@@ -51,7 +55,9 @@ def by_scipy(threshold, second_day, amount, clearance=FAST, days=DAYS):
     t, y, saved, surges = 0.0, np.array([0.0, 0.5, 0.0]), {0.0: [0.0, 0.5, 0.0]}, []
     for stop in sorted({*days[1:], 1.0, second_day, 9.25}):
         while t < stop:
-            segment = solve_ivp(rates, (t, stop), y, "Radau", events=reached, rtol=1e-11, atol=1e-12)
+            segment = solve_ivp(
+                rates, (t, stop), y, "Radau", events=reached, rtol=1e-11, atol=1e-12
+            )
             t, y = segment.t[-1], segment.y[:, -1]
             if segment.status == 1:
                 y, surges = np.array([y[0] + 0.1 * y[2], y[1], 0.2 * y[2]]), [*surges, t]
@@ -62,7 +68,9 @@ def by_scipy(threshold, second_day, amount, clearance=FAST, days=DAYS):
 TRUTH = {"threshold": 2.1, "second_day": 4.3, "amount": 2.0}
 
 
-@pytest.mark.parametrize(("clearance", "solver"), [(FAST, None), (30.0, None), (30.0, diffrax.Kvaerno5())])
+@pytest.mark.parametrize(
+    ("clearance", "solver"), [(FAST, None), (30.0, None), (30.0, diffrax.Kvaerno5())]
+)
 def test_a_solve_agrees_with_radau(clearance, solver):
     wave = fj.simulate(Pulses(**TRUTH, clearance=clearance), DAYS, solver=solver)
     curves, surges = by_scipy(**TRUTH, clearance=clearance)
@@ -73,7 +81,13 @@ def test_a_solve_agrees_with_radau(clearance, solver):
 
 @pytest.mark.slow
 def test_a_sweep_whose_members_trigger_on_different_days():
-    table = fj.sweep(Pulses(**TRUTH), {"threshold": (1.5, 3), "second_day": (2, 8)}, samples=32, days=12, step=0.5)
+    table = fj.sweep(
+        Pulses(**TRUTH),
+        {"threshold": (1.5, 3), "second_day": (2, 8)},
+        samples=32,
+        days=12,
+        step=0.5,
+    )
     assert table.ok.all()
     for member in table.iloc[::8].itertuples():
         curves, _ = by_scipy(member.threshold, member.second_day, 2.0)
@@ -85,7 +99,11 @@ def test_a_sweep_whose_members_trigger_on_different_days():
 @pytest.mark.slow
 def test_derivatives_by_the_threshold_the_day_and_the_amount(transform):
     def outputs(values):
-        wave = fj.simulate(Pulses(*values), DAYS[-1:], derivatives="forward" if transform is jax.jacfwd else "reverse")
+        wave = fj.simulate(
+            Pulses(*values),
+            DAYS[-1:],
+            derivatives="forward" if transform is jax.jacfwd else "reverse",
+        )
         return jnp.stack([wave.store[0], wave.lh[0], wave.trigger_days["surge"][4]])
 
     def expected(values):
@@ -93,7 +111,9 @@ def test_derivatives_by_the_threshold_the_day_and_the_amount(transform):
         return np.array([curves[2, 1], curves[1, 1], surges[4]])
 
     values = np.array(list(TRUTH.values()))
-    differences = [(expected(values + step) - expected(values - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    differences = [
+        (expected(values + step) - expected(values - step)) / 2e-5 for step in 1e-5 * np.eye(3)
+    ]
     np.testing.assert_allclose(transform(outputs)(values).T, differences, rtol=1e-4, atol=1e-5)
 
 
@@ -104,7 +124,9 @@ def test_a_fit_recovers_the_threshold_and_the_day_of_a_dose():
         name: zip(DAYS, curve + 0.01 * rng.normal(size=25), strict=True)
         for name, curve in (("lh", lh), ("store", store))
     }
-    result = fj.fit(fj.Cow("a", series=series), model=Pulses(threshold=2.0, second_day=4.1, amount=1.9))
+    result = fj.fit(
+        fj.Cow("a", series=series), model=Pulses(threshold=2.0, second_day=4.1, amount=1.9)
+    )
     for name, value in TRUTH.items():
         assert abs(result.parameters[name] - value) < 3.5 * result.standard_errors[name] < 0.05
 
@@ -121,11 +143,19 @@ def test_doses_come_from_each_animals_sheet():
         values = np.exp(-k * days) + sum(
             amount / 2 * np.exp(-k * (days - day)) * (days >= day) for day, amount in doses
         )
-        return fj.Cow(name, series={"y": zip(days, values + 1e-3 * np.sin(9 * days), strict=True), "dose": doses})
+        return fj.Cow(
+            name,
+            series={"y": zip(days, values + 1e-3 * np.sin(9 * days), strict=True), "dose": doses},
+        )
 
-    herd = fj.Herd(cow(f"c{n}", 0.25 + 0.02 * n, [(0, 4.0), (3 + n / 2, 2.0 + n)][: 1 + (n > 0)]) for n in range(5))
+    herd = fj.Herd(
+        cow(f"c{n}", 0.25 + 0.02 * n, [(0, 4.0), (3 + n / 2, 2.0 + n)][: 1 + (n > 0)])
+        for n in range(5)
+    )
     result = fj.fit(herd["c2"], model=Injected(k=0.5, y0=2))
-    assert result.start_day == 0 and result.parameters == pytest.approx({"k": 0.29, "y0": 1}, rel=5e-3)
+    assert result.start_day == 0 and result.parameters == pytest.approx(
+        {"k": 0.29, "y0": 1}, rel=5e-3
+    )
     pooled = fj.pool(herd, model=Injected(k=0.5, y0=2), shared=["y0"])
     np.testing.assert_allclose(pooled.cow_table().k, 0.25 + 0.02 * np.arange(5), rtol=3e-3)
 
@@ -154,10 +184,12 @@ class Relay(fj.FollicleModel):
     def event_triggers(self):
         return {
             "entry": fj.Trigger(
-                lambda t, state: state.hormones["signal"] - 0.5, lambda t, state: {"enter": jnp.array([False, True])}
+                lambda t, state: state.hormones["signal"] - 0.5,
+                lambda t, state: {"enter": jnp.array([False, True])},
             ),
             "ovulation": fj.Trigger(
-                lambda t, state: state.x - self.size, lambda t, state, which: {"leave": which, "signal": 1.0}
+                lambda t, state: state.x - self.size,
+                lambda t, state, which: {"leave": which, "signal": 1.0},
             ),
         }
 
@@ -167,13 +199,20 @@ class Relay(fj.FollicleModel):
 def test_follicles_leave_and_enter_by_a_chain_of_triggers(method, rtol):
     def solve(size):
         cells = None if method == "moments" else 200
-        return fj.simulate(Relay(x0=[4.0, 3.0], s0=0.4, rate=0.2, size=size), [2.0, 8.0], method=method, cells=cells)
+        return fj.simulate(
+            Relay(x0=[4.0, 3.0], s0=0.4, rate=0.2, size=size),
+            [2.0, 8.0],
+            method=method,
+            cells=cells,
+        )
 
     day, wave = np.log(10 / 4) / 0.2, solve(10.0)
     second = 3 * np.exp(0.2 * (8 - day))
     np.testing.assert_allclose(wave.x, [[4 * np.exp(0.4), 0], [0, second]], rtol=rtol)
     np.testing.assert_allclose(wave.trigger_days["ovulation"], [[day], [np.inf]], rtol=rtol)
-    assert jax.grad(lambda size: solve(size).x[1, 1])(10.0) == pytest.approx(-second / 10, rel=10 * rtol)
+    assert jax.grad(lambda size: solve(size).x[1, 1])(10.0) == pytest.approx(
+        -second / 10, rel=10 * rtol
+    )
 
 
 def test_a_trigger_on_a_saved_day_and_one_that_a_dose_sets_off():
@@ -185,7 +224,10 @@ def test_a_trigger_on_a_saved_day_and_one_that_a_dose_sets_off():
             return {"y": -y["y"]}
 
         def event_triggers(self):
-            return {"noon": fj.Trigger(lambda t, y: t - self.k), "high": fj.Trigger(lambda t, y: y["y"] - 5)}
+            return {
+                "noon": fj.Trigger(lambda t, y: t - self.k),
+                "high": fj.Trigger(lambda t, y: y["y"] - 5),
+            }
 
     def days(k):
         fired = fj.simulate(Timed(k=k, y0=1.0), [1.0, 3.0, 4.0], solver="Tsit5").trigger_days
@@ -203,7 +245,11 @@ def test_a_trigger_that_fires_endlessly_is_an_error():
             return {"y": 1.0, "height": 1e-7}
 
         def event_triggers(self):
-            return {"floor": fj.Trigger(lambda t, y: -y["y"], lambda t, y: {"y": y["height"]}, capacity=2)}
+            return {
+                "floor": fj.Trigger(
+                    lambda t, y: -y["y"], lambda t, y: {"y": y["height"]}, capacity=2
+                )
+            }
 
     with pytest.raises(fj.ComputationError, match="trigger"):
         fj.simulate(Bouncing(k=1, y0=1), [5.0], solver="Tsit5")

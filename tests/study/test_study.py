@@ -18,20 +18,30 @@ CONTROL, TREATED = [14.0, 15.5, 14.8, 16.1, 15.0], [13.1, 14.2, 14.0, 14.7, 14.1
 
 
 def grown_to(size, name, group, **labels):
-    return fj.Cow(name, [(day, "F", 4 + (size - 4) * day / 6) for day in range(7)], group=group, **labels)
+    return fj.Cow(
+        name, [(day, "F", 4 + (size - 4) * day / 6) for day in range(7)], group=group, **labels
+    )
 
 
 def maximum(cows, **options):
-    return fj.compare(cows, **options).query("measure == 'max_diameter_mm' and source == 'observed'")
+    return fj.compare(cows, **options).query(
+        "measure == 'max_diameter_mm' and source == 'observed'"
+    )
 
 
 def assert_is_test(row, test):
-    assert [row.lower, row.upper, row.p] == pytest.approx([*test.confidence_interval(), test.pvalue])
+    assert [row.lower, row.upper, row.p] == pytest.approx(
+        [*test.confidence_interval(), test.pvalue]
+    )
 
 
 def two_groups():
     sizes = {"control": CONTROL, "treated": TREATED[:4]}
-    return [grown_to(size, f"{group}{k}", group) for group in sizes for k, size in enumerate(sizes[group])]
+    return [
+        grown_to(size, f"{group}{k}", group)
+        for group in sizes
+        for k, size in enumerate(sizes[group])
+    ]
 
 
 def test_welch_and_holm():
@@ -39,7 +49,9 @@ def test_welch_and_holm():
     assert (row.group, row.n, row.n_reference) == ("control", 5, 4)
     assert_is_test(row, stats.ttest_ind(CONTROL, TREATED[:4], equal_var=False))
     tested = fj.compare(two_groups()).dropna(subset="p").sort_values("p")
-    tested = tested[tested.measure != "dominant_follicles"]  # It is 1 in every animal, and so tests nothing.
+    tested = tested[
+        tested.measure != "dominant_follicles"
+    ]  # It is 1 in every animal, and so tests nothing.
     holm = np.maximum.accumulate(tested.p * np.arange(len(tested), 0, -1))
     assert len(tested) > 1 and tested.p_adjusted.tolist() == pytest.approx(holm.tolist())
 
@@ -52,8 +64,14 @@ def test_a_second_record_of_a_cow_is_no_second_cow():
 
 @pytest.mark.parametrize("told_by", ["period", "wave"])
 def test_a_crossover_is_paired(told_by):
-    cows = [grown_to(size, str(k), "control", **{told_by: str(1 + k % 2)}) for k, size in enumerate(CONTROL)]
-    cows += [grown_to(size, str(k), "treated", **{told_by: str(2 - k % 2)}) for k, size in enumerate(TREATED)]
+    cows = [
+        grown_to(size, str(k), "control", **{told_by: str(1 + k % 2)})
+        for k, size in enumerate(CONTROL)
+    ]
+    cows += [
+        grown_to(size, str(k), "treated", **{told_by: str(2 - k % 2)})
+        for k, size in enumerate(TREATED)
+    ]
     (row,) = maximum(cows).itertuples()
     assert_is_test(row, stats.ttest_rel(TREATED, CONTROL))
 
@@ -76,11 +94,17 @@ class Exponential(fj.FollicleModel):
 def test_pooling_little_noise_gives_the_statistics_of_the_true_values():
     """Then each cow's values are as good as known, and the estimates are their means and deviations in logarithms."""
     rng, days = np.random.default_rng(0), np.arange(8.0)
-    rates, sizes = 0.15 * np.exp(0.2 * rng.standard_normal((2, 10))) * [[1], [1.4]], rng.lognormal(1.4, 0.1, (2, 10))
+    rates, sizes = (
+        0.15 * np.exp(0.2 * rng.standard_normal((2, 10))) * [[1], [1.4]],
+        rng.lognormal(1.4, 0.1, (2, 10)),
+    )
     herd = fj.Herd(
         fj.Cow(
             f"{group}{k}",
-            [(day, "F", sizes[g, k] * np.exp(rates[g, k] * day) + rng.normal(0, 0.01)) for day in days],
+            [
+                (day, "F", sizes[g, k] * np.exp(rates[g, k] * day) + rng.normal(0, 0.01))
+                for day in days
+            ],
             group=group,
         )
         for g, group in enumerate("ab")
@@ -91,22 +115,29 @@ def test_pooling_little_noise_gives_the_statistics_of_the_true_values():
     test = stats.ttest_ind(logs[1], logs[0])
     assert result.converged and result.noise["size"] == pytest.approx(0.01, rel=0.2)
     assert table.value["typical"] == pytest.approx(np.exp(logs[0].mean()), rel=2e-3)
-    assert table.value["spread"] == pytest.approx(np.sqrt(logs.var(axis=1, ddof=1).mean()), rel=0.03)
-    assert [table.lower["ratio"], table.upper["ratio"]] == pytest.approx(np.exp(test.confidence_interval()), rel=0.01)
+    assert table.value["spread"] == pytest.approx(
+        np.sqrt(logs.var(axis=1, ddof=1).mean()), rel=0.03
+    )
+    assert [table.lower["ratio"], table.upper["ratio"]] == pytest.approx(
+        np.exp(test.confidence_interval()), rel=0.01
+    )
     np.testing.assert_allclose(result.cow_table().rate, rates.ravel(), rtol=0.01)
 
 
 def simulated_herd(curves, days, noise, rng):
     sizes = np.abs(curves + rng.normal(0, noise, np.shape(curves)))
     return sizes, fj.Herd(
-        fj.Cow(str(k), [(d, "F", x) for d, x in zip(days, own, strict=True)]) for k, own in enumerate(sizes)
+        fj.Cow(str(k), [(d, "F", x) for d, x in zip(days, own, strict=True)])
+        for k, own in enumerate(sizes)
     )
 
 
 def test_pooling_maximises_the_marginal_likelihood():
     """Against quadrature over each cow's rate. Linearising alone misses that by 1.6 standard errors."""
     rng, days = np.random.default_rng(2), np.arange(5.0)
-    sizes, herd = simulated_herd(6 * np.exp(np.outer(rng.lognormal(np.log(0.1), 0.4, 96), days)), days, 1.2, rng)
+    sizes, herd = simulated_herd(
+        6 * np.exp(np.outer(rng.lognormal(np.log(0.1), 0.4, 96), days)), days, 1.2, rng
+    )
     result = fj.pool(herd, model=Exponential(x0=[4.0], s0=[0.4], rate=0.1), fix={"x0": 6})
     typical, spread = result.table().value
     nodes = np.linspace(-6, 6, 601)
@@ -117,7 +148,9 @@ def test_pooling_maximises_the_marginal_likelihood():
         return -special.logsumexp(-(squares + nodes**2) / 2, axis=1).sum()
 
     best = np.exp(optimize.minimize_scalar(deviance, bounds=(-3, -2)).x)
-    assert result.converged and typical == pytest.approx(best, abs=0.6 * result.standard_errors["rate"])
+    assert result.converged and typical == pytest.approx(
+        best, abs=0.6 * result.standard_errors["rate"]
+    )
 
 
 class Delayed(Exponential):
@@ -132,18 +165,25 @@ class Delayed(Exponential):
 
 def test_pooling_converges_where_the_day_of_an_event_meets_a_sample():
     rng, days = np.random.default_rng(0), np.arange(8.0)
-    onsets, rates = rng.lognormal(np.log(3), 0.03, (16, 1)), rng.lognormal(np.log(0.3), 0.1, (16, 1))
+    onsets, rates = (
+        rng.lognormal(np.log(3), 0.03, (16, 1)),
+        rng.lognormal(np.log(0.3), 0.1, (16, 1)),
+    )
     _, herd = simulated_herd(5 * np.exp(rates * np.maximum(days - onsets, 0)), days, 0.3, rng)
     result = fj.pool(herd, model=Delayed(x0=[4.0], s0=[0.4], rate=0.1, onset=2.0))
     typical = result.table().query("term == 'typical'").set_index("parameter").value
-    assert result.converged and typical.to_dict() == pytest.approx({"rate": 0.3, "onset": 3, "x0": 5}, rel=0.06)
+    assert result.converged and typical.to_dict() == pytest.approx(
+        {"rate": 0.3, "onset": 3, "x0": 5}, rel=0.06
+    )
 
 
 def test_pooling_names_a_cow_that_the_model_cannot_follow():
     rng, days = np.random.default_rng(0), np.arange(14.0)
     curves = 5 * np.exp(np.outer(rng.lognormal(np.log(0.08), 0.1, 12), days))
     curves[5] = 9 + 4 * np.sin(days / 2)  # none of the few from which the estimation starts
-    result = fj.pool(simulated_herd(curves, days, 0.2, rng)[1], model=Exponential(x0=[4.0], s0=[0.4], rate=0.1))
+    result = fj.pool(
+        simulated_herd(curves, days, 0.2, rng)[1], model=Exponential(x0=[4.0], s0=[0.4], rate=0.1)
+    )
     assert any("1 of the cows poorly on their own (5)" in text for text in result.warnings)
 
 
@@ -151,7 +191,10 @@ def test_pooling_says_when_a_shared_parameter_differs_between_cows():
     rng, days = np.random.default_rng(0), np.arange(14.0)
     _, herd = simulated_herd(5 * np.exp(np.outer(np.linspace(0.02, 0.12, 8), days)), days, 0.1, rng)
     model = Exponential(x0=[4.0], s0=[0.4], rate=0.1)
-    assert any("pooled curves miss" in text for text in fj.pool(herd, model=model, shared=["rate"]).warnings)
+    assert any(
+        "pooled curves miss" in text
+        for text in fj.pool(herd, model=model, shared=["rate"]).warnings
+    )
     assert not any("pooled curves miss" in text for text in fj.pool(herd, model=model).warnings)
 
 
@@ -202,4 +245,7 @@ def test_poor_fits_are_left_out_of_the_fitted_comparison():
         for cow in [oracles.observed(oracles.truth(), noise=(0.2, 0), seed=k, limit=2, name=str(k))]
     ]
     compared = fj.compare(fits).query("measure == 'max_diameter_mm'").set_index("source")
-    assert fits[0].rating("size") == "poor" and compared.n_reference.to_dict() == {"observed": 3, "fitted": 2}
+    assert fits[0].rating("size") == "poor" and compared.n_reference.to_dict() == {
+        "observed": 3,
+        "fitted": 2,
+    }

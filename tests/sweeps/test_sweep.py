@@ -14,18 +14,28 @@ from scipy.stats import qmc
 import follijax as fj
 
 MODEL = fj.preset("cow419-wave1")
-WIDE = {"gamma": (0.02, 0.3), "kappa": (2e-5, 2e-3), "nu": (1, 3), "alpha": (0.001, 0.5), "epsilon": (0.5, 2)}
+WIDE = {
+    "gamma": (0.02, 0.3),
+    "kappa": (2e-5, 2e-3),
+    "nu": (1, 3),
+    "alpha": (0.001, 0.5),
+    "epsilon": (0.5, 2),
+}
 COMMAND = ("sweep", "cow419-wave1", "--vary", "s0_1=0.05:2", "--samples", 300_000, "--no-report")
 
 
 def assert_matches_scipy(table, tolerance=1e-5):
     days = np.linspace(0, 12, 24001)
     for _, row in table.iterrows():
-        x, s, e2 = oracles.solve(MODEL.parameters() | {k: row[k] for k in MODEL.parameters() if k in row}, days)
+        x, s, e2 = oracles.solve(
+            MODEL.parameters() | {k: row[k] for k in MODEL.parameters() if k in row}, days
+        )
         assert [row.e2_peak, row.e2_final, np.interp(row.e2_peak_day, days, e2)] == pytest.approx(
             [e2.max(), e2[-1], e2.max()], abs=tolerance
         )
-        assert [row.x_final_2, row.s_final_1] == pytest.approx([x[-1, 1], s[-1, 0]], abs=20 * tolerance)
+        assert [row.x_final_2, row.s_final_1] == pytest.approx(
+            [x[-1, 1], s[-1, 0]], abs=20 * tolerance
+        )
 
 
 @pytest.mark.parametrize("vary", [{"s0": (0.01, 2.3)}, WIDE])
@@ -41,7 +51,9 @@ def test_sobol_grids_and_the_presets_own_peak():
     np.testing.assert_allclose(table.s0_1, 1 + qmc.Sobol(1, rng=4).random(2**15)[:, 0])
     grid = fj.sweep(MODEL, {"s0_1": (0.1, 0.5)}, grid=3)
     assert grid.s0_1.tolist() == pytest.approx([0.1, 0.3, 0.5])
-    assert grid.e2_peak[1] == pytest.approx(1.25272, abs=1e-5) and grid.e2_peak_day[1] == pytest.approx(5.368, abs=1e-3)
+    assert grid.e2_peak[1] == pytest.approx(1.25272, abs=1e-5) and grid.e2_peak_day[
+        1
+    ] == pytest.approx(5.368, abs=1e-3)
     finals = [f"{kind}_final_{k}" for kind in "xs" for k in (1, 2, 3)]
     assert list(grid) == ["member", "s0_1", "e2_peak", "e2_peak_day", "e2_final", *finals, "ok"]
 
@@ -50,7 +62,10 @@ def test_bad_members_spoil_nothing_and_stiff_ones_are_solved():
     members = pd.DataFrame({name: [MODEL.parameters()[name]] * 6 for name in WIDE})
     members.loc[1:4, "gamma"] = [-1, np.nan, 1e9, 30]
     table = fj.sweep(MODEL, members)
-    assert table.ok.tolist() == [True, False, False, False, True, True] and table.e2_peak[1:4].isna().all()
+    assert (
+        table.ok.tolist() == [True, False, False, False, True, True]
+        and table.e2_peak[1:4].isna().all()
+    )
     assert_matches_scipy(table[table.ok])
 
 
@@ -64,10 +79,15 @@ def test_trajectories_in_single_precision(reference):
 
 @pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-5), ("muscl", 2e-3)])
 def test_density_solvers_are_swept(method, tolerance):
-    table = fj.sweep(MODEL, pd.DataFrame({"s0_1": [0.3, 0.6, 2.5]}), method=method, cells=300, step=6)
+    table = fj.sweep(
+        MODEL, pd.DataFrame({"s0_1": [0.3, 0.6, 2.5]}), method=method, cells=300, step=6
+    )
     assert table.ok.tolist() == [True, True, False]  # the last has no initial box
     assert_matches_scipy(table[:2], tolerance)
-    assert table.density_final_1[1].mean() == pytest.approx(table.x_final_1[1]) and table.variance_final_2[0] > 0
+    assert (
+        table.density_final_1[1].mean() == pytest.approx(table.x_final_1[1])
+        and table.variance_final_2[0] > 0
+    )
 
 
 def test_a_model_without_estradiol(reference):
@@ -91,7 +111,9 @@ def undisturbed(spawn, tmp_path_factory):
     return fj.read_sweep(folder)
 
 
-def test_a_killed_sweep_carries_on_and_other_settings_are_refused(spawn, undisturbed, tmp_path, cli):
+def test_a_killed_sweep_carries_on_and_other_settings_are_refused(
+    spawn, undisturbed, tmp_path, cli
+):
     process = spawn(*COMMAND, "--out", tmp_path)
     while len(list(tmp_path.glob("members/*.parquet"))) < 2 and process.poll() is None:
         time.sleep(0.002)
@@ -117,8 +139,24 @@ def test_two_processes_give_the_one_process_table(spawn, undisturbed, tmp_path, 
 
     def start(k):
         if launcher == "flags":
-            return spawn(*COMMAND, "--out", tmp_path, "--coordinator", address, "--processes", 2, "--process-id", k)
-        slurm = {"JOB_ID": "1", "STEP_NODELIST": "127.0.0.1", "NTASKS": "2", "PROCID": str(k), "LOCALID": str(k)}
+            return spawn(
+                *COMMAND,
+                "--out",
+                tmp_path,
+                "--coordinator",
+                address,
+                "--processes",
+                2,
+                "--process-id",
+                k,
+            )
+        slurm = {
+            "JOB_ID": "1",
+            "STEP_NODELIST": "127.0.0.1",
+            "NTASKS": "2",
+            "PROCID": str(k),
+            "LOCALID": str(k),
+        }
         environment = {f"SLURM_{name}": value for name, value in slurm.items()}
         environment |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
         return spawn(*COMMAND, "--out", tmp_path, "--distributed", **environment)
@@ -131,13 +169,18 @@ def test_two_processes_give_the_one_process_table(spawn, undisturbed, tmp_path, 
 def test_several_devices_give_the_same_table(spawn, undisturbed, tmp_path):
     for folder in ("compiled", "loaded"):
         finished(spawn(*COMMAND, "--out", tmp_path / folder, JAX_NUM_CPU_DEVICES="2"))
-        pd.testing.assert_frame_equal(fj.read_sweep(tmp_path / folder), undisturbed, check_exact=True)
+        pd.testing.assert_frame_equal(
+            fj.read_sweep(tmp_path / folder), undisturbed, check_exact=True
+        )
 
 
 def test_the_sweep_the_fit_and_the_finite_volume_step_lower_for_cuda():
     # Equinox's error callbacks cannot be lowered for a device that the host lacks.
     script = Path(__file__).parents[1] / "lower_for_cuda.py"
     output = subprocess.run(
-        [sys.executable, script], env=os.environ | {"EQX_ON_ERROR": "nan"}, capture_output=True, text=True
+        [sys.executable, script],
+        env=os.environ | {"EQX_ON_ERROR": "nan"},
+        capture_output=True,
+        text=True,
     )
     assert output.stdout.split() == ["cuda"] * 5, output.stderr

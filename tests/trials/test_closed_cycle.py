@@ -24,7 +24,12 @@ EVERY_TREATMENT = [
 
 @pytest.fixture(scope="module")
 def treated():
-    return fj.trial({"all": EVERY_TREATMENT, "none": "none", "ovsynch": "ovsynch"}, cows=8, animals="lactating", seed=3)
+    return fj.trial(
+        {"all": EVERY_TREATMENT, "none": "none", "ovsynch": "ovsynch"},
+        cows=8,
+        animals="lactating",
+        seed=3,
+    )
 
 
 def from_ovulation(protocols, days, **options):
@@ -36,7 +41,11 @@ def test_the_same_follicles_ovulate_as_in_scipy_within_a_hundredth_of_a_day(trea
     for cow, ours in treated.ovulations[treated.ovulations.group == protocol].groupby("cow"):
         model = treated.model_of(cow, protocol)
         start = float(model.protocol_day)
-        expected = [(day - start, f"F{k + 1}", x) for k, day, x in ScipyCow(model).run(start + 30) if day > start]
+        expected = [
+            (day - start, f"F{k + 1}", x)
+            for k, day, x in ScipyCow(model).run(start + 30)
+            if day > start
+        ]
         days, follicles, diameters = zip(*sorted(expected), strict=True)
         assert sorted(ours.follicle) == sorted(follicles)
         np.testing.assert_allclose(ours.day, days, atol=0.01)
@@ -53,13 +62,17 @@ def test_one_cow_is_an_ordinary_model_with_densities_gradients_and_sweeps():
         return ScipyCow(model.replace(protocol_day=day)).run(start + 8)[-1][1]
 
     def ovulation(day):
-        return fj.simulate(model.replace(protocol_day=day), [start + 8]).trigger_days["ovulation"][1]
+        return fj.simulate(model.replace(protocol_day=day), [start + 8]).trigger_days["ovulation"][
+            1
+        ]
 
     day = start + 0.3
     value, slope = jax.jvp(ovulation, (day,), (1.0,))
     assert value == pytest.approx(by_scipy(day), abs=1e-4)
     assert slope == pytest.approx((by_scipy(day + 0.01) - by_scipy(day - 0.01)) / 0.02, rel=1e-2)
-    moments, density = (fj.simulate(model, [start + 2], **options) for options in ({}, {"cells": 400}))
+    moments, density = (
+        fj.simulate(model, [start + 2], **options) for options in ({}, {"cells": 400})
+    )
     np.testing.assert_allclose(density.x, moments.x, atol=0.05)
     swept = fj.sweep(model, {"protocol_day": (start, start + 1)}, grid=2, days=start + 2)
     assert swept.ok.all() and swept.e2_final[0] == pytest.approx(float(moments.e2[0]), rel=1e-3)
@@ -77,8 +90,16 @@ def test_heifers_cycle_as_published_and_go_on_for_200_days():
 def test_pgf_makes_the_first_wave_ovulate_on_days_5_and_8_but_not_on_day_12():
     result = from_ovulation({str(day): [(day, "pgf")] for day in (3, 5, 8, 12)}, 21)
     first = result.ovulations.groupby(["group", "cow"]).first()
-    seen = result.scans().dropna(subset="follicle").groupby(["group", "cow", "follicle"]).day.min().rename("seen")
-    of_first_wave = (first.set_index("follicle", append=True).join(seen).seen <= 2).groupby("group").mean()
+    seen = (
+        result.scans()
+        .dropna(subset="follicle")
+        .groupby(["group", "cow", "follicle"])
+        .day.min()
+        .rename("seen")
+    )
+    of_first_wave = (
+        (first.set_index("follicle", append=True).join(seen).seen <= 2).groupby("group").mean()
+    )
     assert of_first_wave["5"] > 0.8 and of_first_wave["8"] > 0.7 and of_first_wave["12"] < 0.3
     assert first.day["5"].median() - 5 == pytest.approx(3.0, rel=0.1)
     assert (first.day["3"] < 12).mean() < 0.05  # A young corpus luteum does not respond.
@@ -86,7 +107,12 @@ def test_pgf_makes_the_first_wave_ovulate_on_days_5_and_8_but_not_on_day_12():
 
 def test_inserts_prolong_the_cycle_and_only_one_lets_the_follicle_persist():
     result = from_ovulation({str(n): [(13, "insert", n, 14)] for n in (1, 2)}, 36)
-    first = result.ovulations.groupby(["group", "cow"]).first().groupby("group")[["day", "diameter_mm"]].mean()
+    first = (
+        result.ovulations.groupby(["group", "cow"])
+        .first()
+        .groupby("group")[["day", "diameter_mm"]]
+        .mean()
+    )
     np.testing.assert_allclose(first.day, [30, 31], atol=1)
     assert first.diameter_mm["1"] > first.diameter_mm["2"] + 3
     one, two = result.scans().query("day == 26").groupby("group")["progesterone (ng/ml)"].mean()
@@ -106,19 +132,31 @@ def test_after_ablation_the_largest_follicle_left_mostly_takes_over_only_if_it_i
     scans = scans[scans.diameter_mm.str.match(r"\d", na=False)].astype({"diameter_mm": float})
     outcomes = []
     for _, cow in scans.groupby(["group", "cow"]):
-        left = cow[(cow.day == 3) & cow.follicle.isin(cow.follicle[cow.day == 4])].nlargest(1, "diameter_mm")
+        left = cow[(cow.day == 3) & cow.follicle.isin(cow.follicle[cow.day == 4])].nlargest(
+            1, "diameter_mm"
+        )
         large = cow[(cow.day > 3) & (cow.diameter_mm >= 10)].sort_values(
             ["day", "diameter_mm"], ascending=[True, False]
         )
         if len(left) and len(large):
-            outcomes.append((left.diameter_mm.iloc[0] > 7, left.follicle.iloc[0] == large.follicle.iloc[0]))
+            outcomes.append(
+                (left.diameter_mm.iloc[0] > 7, left.follicle.iloc[0] == large.follicle.iloc[0])
+            )
     over, wins = np.transpose(outcomes)
-    assert wins[over].mean() > 0.68 and wins[~over].mean() < 0.31  # The ends of the published 95% intervals.
+    assert (
+        wins[over].mean() > 0.68 and wins[~over].mean() < 0.31
+    )  # The ends of the published 95% intervals.
 
 
 def test_every_constant_has_a_meaning_and_a_source_and_stands_in_the_manual():
-    manual, model = (Path(__file__).parents[2] / "docs/trials.md").read_text(encoding="utf-8"), fj.ClosedCycle()
+    manual, model = (
+        (Path(__file__).parents[2] / "docs/trials.md").read_text(encoding="utf-8"),
+        fj.ClosedCycle(),
+    )
     for name, spec in specs(model).items():
         if not spec.per_follicle and name != "protocol_day":
             meaning, source = spec.meaning.removesuffix(")").rsplit(" (", 1)
-            assert f"| `{name}` | {float(getattr(model, name)):g} | {spec.units} | {meaning} | {source} |" in manual
+            assert (
+                f"| `{name}` | {float(getattr(model, name)):g} | {spec.units} | {meaning} | {source} |"
+                in manual
+            )

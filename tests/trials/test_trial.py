@@ -15,11 +15,16 @@ def test_the_command_writes_what_the_function_returns_and_describe_reads_it(cli,
     own = tmp_path / "=<b>mine, $1$.csv"
     own.write_text(HEADER + "0,GnRH,,\n7,PGF2α,,\n9,gnrh,,\n", encoding="utf-8")
     out = tmp_path / "trial"
-    status, shown, _ = cli("trial", "ovsynch", "none", own, "--cows", 6, "--days", 24, "--seed", 4, "--out", out)
+    status, shown, _ = cli(
+        "trial", "ovsynch", "none", own, "--cows", 6, "--days", 24, "--seed", 4, "--out", out
+    )
     assert status == 0
     for text in (
         shown,
-        *((out / name).read_text(encoding="utf-8") for name in ("index.html", "protocols.csv", "trial.txt")),
+        *(
+            (out / name).read_text(encoding="utf-8")
+            for name in ("index.html", "protocols.csv", "trial.txt")
+        ),
     ):
         assert "simulated" in text and "no pregnancy" in text and "no veterinary advice" in text
     assert "<b>mine" not in (out / "index.html").read_text(encoding="utf-8")
@@ -27,21 +32,38 @@ def test_the_command_writes_what_the_function_returns_and_describe_reads_it(cli,
 
     ovulations = pd.read_csv(out / "ovulations.csv")
     assert list(ovulations) == ["cow", "group", "day", "follicle", "diameter_mm"]
-    by_group = {name: rows.drop(columns="group").to_numpy().tolist() for name, rows in ovulations.groupby("group")}
-    again = fj.trial("ovsynch", cows=6, days=24, seed=4).ovulations.drop(columns="group").to_numpy().tolist()
+    by_group = {
+        name: rows.drop(columns="group").to_numpy().tolist()
+        for name, rows in ovulations.groupby("group")
+    }
+    again = (
+        fj.trial("ovsynch", cows=6, days=24, seed=4)
+        .ovulations.drop(columns="group")
+        .to_numpy()
+        .tolist()
+    )
     assert by_group["ovsynch"] == by_group["'=<b>mine, $1$"] == again != by_group["none"]
 
     herd = fj.read(out / "scans.csv")
-    assert not herd.warnings and {"progesterone", "corpus_luteum", "fsh"} <= set(next(iter(herd.values())).series)
-    animals = fj.describe(herd, reference="none").animals.query("group == 'ovsynch'").set_index("cow")
+    assert not herd.warnings and {"progesterone", "corpus_luteum", "fsh"} <= set(
+        next(iter(herd.values())).series
+    )
+    animals = (
+        fj.describe(herd, reference="none").animals.query("group == 'ovsynch'").set_index("cow")
+    )
     counts = ovulations.query("group == 'ovsynch'").groupby("cow").size()
     assert animals.ovulations[counts.index].tolist() == counts.tolist()
 
 
 def test_every_protocol_meets_the_same_cows_however_many_there_are():
-    few, many = fj.trial({"late": [(5, "ablate")]}, cows=3, days=8), fj.trial(["two-pgf", "none"], cows=130, days=8)
+    few, many = (
+        fj.trial({"late": [(5, "ablate")]}, cows=3, days=8),
+        fj.trial(["two-pgf", "none"], cows=130, days=8),
+    )
     before = [
-        scans[(scans.day <= 5) & (scans.group == group) & scans.cow.isin(few.cows.cow)].drop(columns="group")
+        scans[(scans.day <= 5) & (scans.group == group) & scans.cow.isin(few.cows.cow)].drop(
+            columns="group"
+        )
         for scans, group in ((few.scans(), "late"), (many.scans(), "none"))
     ]
     pd.testing.assert_frame_equal(*(rows.reset_index(drop=True) for rows in before))
@@ -49,7 +71,11 @@ def test_every_protocol_meets_the_same_cows_however_many_there_are():
     scans = few.scans()
     large = scans[(scans.day == 5) & (pd.to_numeric(scans.diameter_mm, errors="coerce") >= 5)]
     ablated = scans[(scans.day == 6) & (scans.diameter_mm == "ABL")]
-    assert len(large) and large[["cow", "follicle"]].values.tolist() == ablated[["cow", "follicle"]].values.tolist()
+    assert (
+        len(large)
+        and large[["cow", "follicle"]].values.tolist()
+        == ablated[["cow", "follicle"]].values.tolist()
+    )
 
 
 @pytest.mark.parametrize("start_day", [0, 6.5])
@@ -62,11 +88,25 @@ def test_the_start_day_counts_from_ovulation(start_day):
 def test_a_stopped_trial_carries_on_and_takes_no_part_of_another(cli, tmp_path, monkeypatch):
     def run(out, seed):
         return cli(
-            "trial", "two-pgf", "--cows", 140, "--days", 3, "--seed", seed, "--no-report", "--out", tmp_path / out
+            "trial",
+            "two-pgf",
+            "--cows",
+            140,
+            "--days",
+            3,
+            "--seed",
+            seed,
+            "--no-report",
+            "--out",
+            tmp_path / out,
         )
 
     with monkeypatch.context() as patch:
-        patch.setattr(TrialFolder, "gather", lambda self: (_ for _ in ()).throw(fj.ComputationError("Stopped.")))
+        patch.setattr(
+            TrialFolder,
+            "gather",
+            lambda self: (_ for _ in ()).throw(fj.ComputationError("Stopped.")),
+        )
         assert run("a", 1)[0] == run("a", 2)[0] == 1
     for part in (tmp_path / "a").glob(".trial-parts/*/1.zip"):
         part.write_bytes(part.read_bytes()[:999])

@@ -48,7 +48,9 @@ class SheetAccount:
                 for position in set(range(len(cells))) - covered[number]:
                     if cells[position]:
                         name = f"column {position + 1}"
-                        yield Posting(place, False, OUTSIDE_THE_TABLES, [number], position, name, True)
+                        yield Posting(
+                            place, False, OUTSIDE_THE_TABLES, [number], position, name, True
+                        )
         if headings:
             yield Posting(place, True, "headers and titles", headings)
 

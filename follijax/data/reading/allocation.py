@@ -8,7 +8,12 @@ from collections.abc import Collection, Iterator
 from follijax.data.cow import WARNING
 from follijax.data.ledger import Posting
 from follijax.data.reading.cells import CellError, label_in, name_in
-from follijax.data.reading.covariates import Covariates, about_exclusions, covariates_in, ovulation_name
+from follijax.data.reading.covariates import (
+    Covariates,
+    about_exclusions,
+    covariates_in,
+    ovulation_name,
+)
 from follijax.data.reading.headers import Column
 from follijax.data.reading.sheets import Row
 from follijax.data.reading.vocabulary import says, without_accents, words_of
@@ -57,7 +62,14 @@ class Allocation:
         uses = {cow.position: "cow"} | {column.position: "covariates" for column in others}
         uses |= {group.position: "each cow's group"} if group else {}
         postings = [
-            Posting(place, c.position in uses, uses.get(c.position, "ignored"), numbers, c.position, c.name)
+            Posting(
+                place,
+                c.position in uses,
+                uses.get(c.position, "ignored"),
+                numbers,
+                c.position,
+                c.name,
+            )
             for c in columns
         ]
         if nameless := names.keys() - numbers:
@@ -83,7 +95,9 @@ class Allocation:
         if not self.animals:
             return
         place = next(iter(self.animals.values())).place
-        if respelt := [f"{spelling!r} for {name!r}" for name, spelling in spellings.items() if spelling != name]:
+        if respelt := [
+            f"{spelling!r} for {name!r}" for name, spelling in spellings.items() if spelling != name
+        ]:
             yield f"{place} is taken to have {listed(respelt, _MOST_NAMED)}."
         if missing := [repr(name) for name in names if name not in spellings]:
             yield f"{WARNING}{place} does not list {listed(missing, _MOST_NAMED)}, who get nothing from it."

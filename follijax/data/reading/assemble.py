@@ -20,7 +20,13 @@ from follijax.data.reading.doubts import REPLICATES, UNCHECKED, Cure, Doubt
 from follijax.data.reading.entries import MAIN_SERIES, Entry, locate
 from follijax.data.reading.headers import species_in
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES
-from follijax.data.reading.plausibility import Dated, check_centimetres, check_record, check_spellings, judge_doublings
+from follijax.data.reading.plausibility import (
+    Dated,
+    check_centimetres,
+    check_record,
+    check_spellings,
+    judge_doublings,
+)
 from follijax.data.reading.tables import Table
 from follijax.data.reading.times import LEAP_YEAR, time_in
 from follijax.data.reading.unread import Marked, changes_at_restarts
@@ -56,7 +62,9 @@ class Assembly:
         notes: gets what was assumed.
     """
 
-    def __init__(self, allocation: Allocation, *, averages: bool, checked: bool, notes: list[str]) -> None:
+    def __init__(
+        self, allocation: Allocation, *, averages: bool, checked: bool, notes: list[str]
+    ) -> None:
         self.averages = averages
         self.checked = checked
         self.notes = notes
@@ -72,7 +80,8 @@ class Assembly:
             for entry in entries:
                 by_cow[entry.owner.cow or ""].append(Dated(day_of(entry.time), entry, table))
         require(
-            len(by_cow) <= MOST_COWS, f"There are {len(by_cow):,} cows; the limit is {MOST_COWS:,}. Split the herd."
+            len(by_cow) <= MOST_COWS,
+            f"There are {len(by_cow):,} cows; the limit is {MOST_COWS:,}. Split the herd.",
         )
         if self.checked:
             check_spellings(by_cow)
@@ -82,11 +91,18 @@ class Assembly:
             check_centimetres([row for rows in by_cow.values() for row in rows], species)
 
         # Beside scans or estradiol, a table of other hormones moves no day 0.
-        main = {part.table for part in parts if any(entry.series in MAIN_SERIES for entry in part.entries)}
+        main = {
+            part.table
+            for part in parts
+            if any(entry.series in MAIN_SERIES for entry in part.entries)
+        }
         cows = []
         for name, rows in by_cow.items():
             records = self._records(name, rows, main)
-            cows += [self._cow(name, *record, species=species, dominant_mm=dominant_mm) for record in records]
+            cows += [
+                self._cow(name, *record, species=species, dominant_mm=dominant_mm)
+                for record in records
+            ]
             if not records:
                 self.notes.append(f"{WARNING}Cow {name!r} has no measurements, and is left out.")
 
@@ -96,7 +112,9 @@ class Assembly:
         judge_doublings(self._doublings, diameters, self.notes)
         return cows
 
-    def _records(self, name: str, rows: list[Dated], main: set[Table]) -> list[tuple[list[Dated], _Occasion]]:
+    def _records(
+        self, name: str, rows: list[Dated], main: set[Table]
+    ) -> list[tuple[list[Dated], _Occasion]]:
         periods = self._by_period(rows)
         starts = sorted({min(row.day for row in of_period) for of_period in periods.values()})
         are_in_turn = len(starts) == len(periods) > 1 and rows[0].entry.time.is_date
@@ -140,7 +158,9 @@ class Assembly:
             all_dates = odd.entry.time.is_date and first.is_date
             both = "dates with and without a year" if all_dates else "both dates and day numbers"
             raise InputError(f"{odd.where}: this cow has {both}. Use one of the two throughout.")
-        if len(counting) < len(rows) and (odd := next((r for r in rows if r.entry.time.kind != first.kind), None)):
+        if len(counting) < len(rows) and (
+            odd := next((r for r in rows if r.entry.time.kind != first.kind), None)
+        ):
             reason = "left out, as its times are of another kind than the scans'"
             self.notes.append(f"{WARNING}{odd.table.place}: {reason}.")
             _drop([row for row in rows if row.entry.time.kind != first.kind], reason)
@@ -154,7 +174,11 @@ class Assembly:
             origin = min(row.day + shifts.get(row.day, 0) for row in counting)
             self.notes.append("Day 0 begins at midnight on each cow's first date.")
         else:
-            return [Dated(day + entry.time.fraction, entry, table) for day, entry, table in rows if entry.series]
+            return [
+                Dated(day + entry.time.fraction, entry, table)
+                for day, entry, table in rows
+                if entry.series
+            ]
         return [
             Dated(round(day + shifts.get(day, 0) - origin + entry.time.fraction, 10), entry, table)
             for day, entry, table in rows
@@ -162,7 +186,13 @@ class Assembly:
         ]
 
     def _cow(
-        self, name: str, rows: list[Dated], occasion: _Occasion, *, species: str | None, dominant_mm: float | None
+        self,
+        name: str,
+        rows: list[Dated],
+        occasion: _Occasion,
+        *,
+        species: str | None,
+        dominant_mm: float | None,
     ) -> Cow:
         main = self._one_each(name, [row for row in rows if row.entry.series in MAIN_SERIES])
         kept = list(_alive(sorted(main, key=operator.attrgetter("day"))))
@@ -181,7 +211,11 @@ class Assembly:
             occasion.wave,
             group=group,
             period=occasion.period,
-            ranks={e.follicle: e.ovary or _side_in(e.follicle) for _, e, _ in kept if e.column.is_rank and e.follicle},
+            ranks={
+                e.follicle: e.ovary or _side_in(e.follicle)
+                for _, e, _ in kept
+                if e.column.is_rank and e.follicle
+            },
             species=species,
             dominant_mm=dominant_mm,
             series=series | doses,
@@ -227,12 +261,18 @@ class Assembly:
     def _covariates(self, name: str, rows: list[Dated]) -> Covariates:
         """A covariate that changes in the course of a record counts with its first value."""
         found = dict(self._listed[name].covariates) if name in self._listed else {}
-        for row in sorted((row for row in rows if row.table.covariates), key=operator.attrgetter("day")):
+        for row in sorted(
+            (row for row in rows if row.table.covariates), key=operator.attrgetter("day")
+        ):
             for covariate, value in row.table.covariates[row.entry.row].items():
                 first = found.setdefault(covariate, value)
                 if first == value or str(first).casefold() == str(value).casefold():
                     continue
-                roles = {c.role for c in row.table.columns if covariate in (c.series, covariate_name(c.name))}
+                roles = {
+                    c.role
+                    for c in row.table.columns
+                    if covariate in (c.series, covariate_name(c.name))
+                }
                 require(
                     "block" not in roles,
                     f"{row.table.place}, row {row.entry.row}: cow {name!r} has two values of {covariate}, "
@@ -263,7 +303,9 @@ class Assembly:
                 )
         return doses
 
-    def _other_series(self, name: str, rows: list[Dated]) -> tuple[dict[str, list[Sample]], dict[str, str]]:
+    def _other_series(
+        self, name: str, rows: list[Dated]
+    ) -> tuple[dict[str, list[Sample]], dict[str, str]]:
         by_series, series, units = collections.defaultdict(list), {}, dict[str, str]()
         for row in rows:
             by_series[row.entry.series or ""].append(row)
@@ -296,7 +338,10 @@ class Assembly:
         differences = []
         for key, later in repeats.items():
             replicates = [kept[key], *later]
-            readings, marks = [row.entry.reading for row in replicates], {row.entry.replicate for row in replicates}
+            readings, marks = (
+                [row.entry.reading for row in replicates],
+                {row.entry.replicate for row in replicates},
+            )
             values = [reading.value for reading in readings if reading.value is not None]
             all_unseen = all(reading.below_limit for reading in readings) and len(set(values)) < 2
             if len(set(readings)) > 1 and not all_unseen:
@@ -304,14 +349,26 @@ class Assembly:
                 are_marked = None not in marks and len(marks) == len(distinct)
                 if not (self.averages or are_marked):
                     raise _two_values(
-                        name, replicates[0], next(row for row in later if row.entry.reading != readings[0])
+                        name,
+                        replicates[0],
+                        next(row for row in later if row.entry.reading != readings[0]),
                     )
-                self.notes.append(f"{replicates[0].table.place}: replicates are taken as their mean.")
-                differences += (
-                    [((max(values) - min(values)) / max(values), replicates[-1])] if key[1] and values else []
+                self.notes.append(
+                    f"{replicates[0].table.place}: replicates are taken as their mean."
                 )
-            kept[key] = replicates[0]._replace(entry=replicates[0].entry._replace(reading=mean_of(readings)))
-        if self.checked and differences and statistics.median(share for share, _ in differences) > _REPLICATES_DIFFER:
+                differences += (
+                    [((max(values) - min(values)) / max(values), replicates[-1])]
+                    if key[1] and values
+                    else []
+                )
+            kept[key] = replicates[0]._replace(
+                entry=replicates[0].entry._replace(reading=mean_of(readings))
+            )
+        if (
+            self.checked
+            and differences
+            and statistics.median(share for share, _ in differences) > _REPLICATES_DIFFER
+        ):
             raise Doubt(
                 f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle.",
                 [UNCHECKED],
@@ -321,16 +378,22 @@ class Assembly:
 
 @functools.lru_cache(maxsize=256)
 def _side_in(name: str) -> str:
-    return next((side for side in ("left", "right") if pattern(rf"\b<{side}>\b").search(words_of(name))), "")
+    return next(
+        (side for side in ("left", "right") if pattern(rf"\b<{side}>\b").search(words_of(name))), ""
+    )
 
 
 def _measurement(row: Dated) -> Measurement:
     reading = row.entry.reading
-    return Measurement(row.day, row.entry.follicle, reading.value, reading.below_limit, reading.ended)
+    return Measurement(
+        row.day, row.entry.follicle, reading.value, reading.below_limit, reading.ended
+    )
 
 
 def _two_values(name: str, first: Dated, second: Dated) -> InputError:
-    what = first.entry.series if first.entry.follicle is None else f"follicle {first.entry.follicle!r}"
+    what = (
+        first.entry.series if first.entry.follicle is None else f"follicle {first.entry.follicle!r}"
+    )
     other = f"row {first.entry.row}" if first.table.place == second.table.place else first.where
     cures = [
         Cure({column.key: "period"}, when="if that tells two records of hers apart", is_guess=True)
@@ -363,7 +426,9 @@ def _stated_origin(name: str, rows: list[Dated]) -> float | None:
     """Return the record's day 0, if the user has named a column that gives it."""
     kind = rows[0].entry.time.kind
     days = set()
-    tables = [table for table in dict.fromkeys(row.table for row in rows) if "origin" in table.by_role]
+    tables = [
+        table for table in dict.fromkeys(row.table for row in rows) if "origin" in table.by_role
+    ]
     for table in tables:
         column = table.by_role["origin"]
         numbers = {row.entry.row for row in rows if row.table is table}
@@ -375,11 +440,16 @@ def _stated_origin(name: str, rows: list[Dated]) -> float | None:
                 except CellError as error:
                     raise InputError(f"{where}: {error}") from None
                 day = getattr(time, table.order)
-                require(time.kind == kind and day is not None, f"{where}: write it as the scans' times are.")
+                require(
+                    time.kind == kind and day is not None,
+                    f"{where}: write it as the scans' times are.",
+                )
                 days.add(day)
     if tables and len(days) != 1:
         column = tables[0].by_role["origin"]
-        raise InputError(f"{tables[0].place}: cow {name!r} needs one value of {column.name!r}, and has {len(days)}.")
+        raise InputError(
+            f"{tables[0].place}: cow {name!r} needs one value of {column.name!r}, and has {len(days)}."
+        )
     return days.pop() if days else None
 
 
@@ -405,9 +475,13 @@ def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | No
     if len(parts) > 1 and None in parts:
         loose = parts.pop(None)
         if scan := next((row for row in loose if row.entry.series == SIZE), None):
-            raise InputError(f"{scan.where}: this diameter has no {role}, and the cow's others do. Give it one.")
+            raise InputError(
+                f"{scan.where}: this diameter has no {role}, and the cow's others do. Give it one."
+            )
         notes.append(f"Blood samples without a {role} go to the latest one that had begun by then.")
-        starts = sorted((min(row.day for row in members), label) for label, members in parts.items())
+        starts = sorted(
+            (min(row.day for row in members), label) for label, members in parts.items()
+        )
         blood = next((row for row in loose if row.entry.series == ESTRADIOL), None)
         if blood and len({day for day, _ in starts}) < len(starts):
             raise InputError(

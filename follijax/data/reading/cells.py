@@ -13,7 +13,13 @@ from follijax.errors import InputError
 
 UNITS = {
     SIZE: {"mm": 1.0, "cm": 10.0, "μm": 1e-3, "um": 1e-3},
-    ESTRADIOL: {"pg/ml": 1.0, "ng/l": 1.0, "pmol/l": 1 / 3.671, "ng/ml": 1e3, "nmol/l": 1e3 / 3.671},
+    ESTRADIOL: {
+        "pg/ml": 1.0,
+        "ng/l": 1.0,
+        "pmol/l": 1 / 3.671,
+        "ng/ml": 1e3,
+        "nmol/l": 1e3 / 3.671,
+    },
     CORPUS_LUTEUM: {"mm": 1.0, "cm": 10.0},
     PROGESTERONE: {"ng/ml": 1.0, "μg/l": 1.0, "ug/l": 1.0, "nmol/l": 1 / 3.18, "pg/ml": 1e-3},
 }
@@ -21,7 +27,9 @@ UNITS = {
 NEVER_COMPUTED = "#FORMULA!"
 """Stands in a workbook's cell for a formula without a result."""
 NUMBER = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?"
-_VALUE = re.compile(rf"(<=?|≤)? ?({NUMBER})(?: ?[x×] ?({NUMBER})| ?(?:±|\+/?-) ?{NUMBER})? ?([a-zμ/ ]*)")
+_VALUE = re.compile(
+    rf"(<=?|≤)? ?({NUMBER})(?: ?[x×] ?({NUMBER})| ?(?:±|\+/?-) ?{NUMBER})? ?([a-zμ/ ]*)"
+)
 _ERROR = re.compile(r"#[A-ZÄÖÜ/0]+[!?]|Err:\d+")
 _SPELT_OUT_UNITS = {
     "mm": re.compile(r"mill?[ií]m[eè]t(?:er|re|ro)[sn]?"),
@@ -56,7 +64,9 @@ def _unforced(text: str) -> str:
 def to_float(text: str) -> float:
     number = float(text.replace(",", "."))
     if not math.isfinite(number):
-        raise CellError(f"{text[:40]!r} is not a finite number. Correct it, or leave the cell blank.")
+        raise CellError(
+            f"{text[:40]!r} is not a finite number. Correct it, or leave the cell blank."
+        )
     return number
 
 
@@ -70,7 +80,9 @@ def is_error(text: str) -> bool:
 
 def refuse_error(text: str) -> None:
     if text == NEVER_COMPUTED:
-        raise CellError("this is a formula that was never computed. Open the workbook in a spreadsheet, and save it.")
+        raise CellError(
+            "this is a formula that was never computed. Open the workbook in a spreadsheet, and save it."
+        )
     if _ERROR.fullmatch(text):
         raise CellError(f"{text!r} is a spreadsheet's error. Correct it, or leave the cell blank.")
 
@@ -120,7 +132,9 @@ def scale_of(unit: str, series: str) -> float:
     if series not in UNITS:
         return 1.0
     if (scale := UNITS[series].get(with_short_units(folded(unit)).replace(" ", ""))) is None:
-        raise CellError(f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[series])[:3])}.")
+        raise CellError(
+            f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[series])[:3])}."
+        )
     return scale
 
 
@@ -137,7 +151,9 @@ def reading_in(text: str, series: str, unit: str | None) -> Reading | None:
     if not (match := _VALUE.fullmatch(word)):
         refuse_error(text)
         what = "a finite number" if word.lstrip("+-") in ("nan", "inf", "infinity") else "a number"
-        raise CellError(f"{text[:40]!r} is not {what}. Write a number, <5 or ND, or leave the cell blank.")
+        raise CellError(
+            f"{text[:40]!r} is not {what}. Write a number, <5 or ND, or leave the cell blank."
+        )
     below, first, second, cell_unit = match.groups()
     axes = [to_float(number) for number in (first, second) if number]
     if min(axes) < 0 and series in UNITS:
@@ -157,17 +173,32 @@ def items_in(text: str, commas_part: bool) -> tuple[str, ...]:
 
     A comma without a space separates them only if it is not a decimal comma.
     """
-    if is_missing(text) or folded(text) in MARKS["not_seen"] or "+/-" in text or _ERROR.fullmatch(text):
+    if (
+        is_missing(text)
+        or folded(text) in MARKS["not_seen"]
+        or "+/-" in text
+        or _ERROR.fullmatch(text)
+    ):
         return (text,)
-    return tuple(filter(None, _BETWEEN_ITEMS.split(re.sub(r", ?", ";", text) if commas_part else text)))
+    return tuple(
+        filter(None, _BETWEEN_ITEMS.split(re.sub(r", ?", ";", text) if commas_part else text))
+    )
 
 
 def mean_of(readings: list[Reading]) -> Reading:
     """Return the mean of the measured axes or replicates. If none was measured, return the most informative mark."""
-    values = [reading.value for reading in readings if reading.value is not None and not reading.below_limit]
+    values = [
+        reading.value
+        for reading in readings
+        if reading.value is not None and not reading.below_limit
+    ]
     if len(values) > 1:
         return Reading(rounded(sum(values) / len(values)))
-    return Reading(values[0]) if values else max(readings, key=lambda reading: (reading.ended, reading.value or 0))
+    return (
+        Reading(values[0])
+        if values
+        else max(readings, key=lambda reading: (reading.ended, reading.value or 0))
+    )
 
 
 def rounded(value: float) -> float:

@@ -80,14 +80,22 @@ class RowReader:
         self.spoilt: dict[str, str] = {}
         """Other hormones that cannot be read, and why. They stop nothing, since a model need not use them."""
         # The cow comes first, since a new one clears the others.
-        self._labels = {role: table.by_role[role] for role in sorted(_INHERITED) if role in table.by_role}
-        self._above: dict[str, str | None] = {role: table.region.title.labels.get(role) for role in _INHERITED}
+        self._labels = {
+            role: table.by_role[role] for role in sorted(_INHERITED) if role in table.by_role
+        }
+        self._above: dict[str, str | None] = {
+            role: table.region.title.labels.get(role) for role in _INHERITED
+        }
         self._owner = Owner(*(self._above[role] for role in _OWNER_ROLES))
         self._last_time: Time | None = None
         self._kinds: dict[str | None, Column] = {}
         self._noted: set[str] = set()
         self._fills_time = self._time_is_given_once()
-        written = [cell for cell in table.cells_of(table.by_role["group"]) if cell] if "group" in table.by_role else []
+        written = (
+            [cell for cell in table.cells_of(table.by_role["group"]) if cell]
+            if "group" in table.by_role
+            else []
+        )
         # Merged cells leave each group written once, above all its animals.
         self._groups_head_blocks = len(set(written)) == len(written)
         self._number, self._cells = 0, [""]
@@ -117,7 +125,9 @@ class RowReader:
         if table.time_column is None or not has_rows_per_scan:
             return False
         times = table.cells_of(table.time_column)
-        return times.count("") > len(times) / 4 and not any(a and a == b for a, b in itertools.pairwise(times))
+        return times.count("") > len(times) / 4 and not any(
+            a and a == b for a, b in itertools.pairwise(times)
+        )
 
     def _note_once(self, kind: str, text: str) -> None:
         if kind not in self._noted:
@@ -145,13 +155,20 @@ class RowReader:
         for role, column in self._labels.items():
             label = self._parse(column, name_in if role == "cow" else label_in)
             if label is None and above[role]:
-                self._note_once(role, f"where the {role} is blank, as in row {self._number}, it is the one above.")
+                self._note_once(
+                    role,
+                    f"where the {role} is blank, as in row {self._number}, it is the one above.",
+                )
             elif label is not None and label != above[role]:
                 if role == "cow":
                     if "group" in self._labels and not self._continues_group():
                         above["group"] = self.table.region.title.labels.get("group")
                     above.update(
-                        {role_name: None for role_name in ("wave", "period", "ovary") if role_name in self._labels}
+                        {
+                            role_name: None
+                            for role_name in ("wave", "period", "ovary")
+                            if role_name in self._labels
+                        }
                     )
                     self._last_time = None
                 above[role] = label
@@ -184,23 +201,41 @@ class RowReader:
             times = [time] * len(readings)
         ovary, replicate = self._above["ovary"], self._label("replicate")
         return [
-            Entry(owner, when, series, follicle, reading, number, column, column.ovary or ovary, replicate)
+            Entry(
+                owner,
+                when,
+                series,
+                follicle,
+                reading,
+                number,
+                column,
+                column.ovary or ovary,
+                replicate,
+            )
             for when, (series, follicle, reading, column) in zip(times, readings, strict=True)
         ]
 
     def _warn_of_lost(self, readings: list[_Found], missing: str) -> None:
         for found in readings:
             where = locate(self.table.place, self._number, found.column)
-            self.table.dropped[self._number, found.column.position] = f"left out, as it has no {missing}"
+            self.table.dropped[self._number, found.column.position] = (
+                f"left out, as it has no {missing}"
+            )
             kind = "dose" if found.column.is_dose else "value"
-            self.table.notes.append(f"{WARNING}{where}: this {kind} has no {missing}, and is left out.")
+            self.table.notes.append(
+                f"{WARNING}{where}: this {kind} has no {missing}, and is left out."
+            )
 
     def _time(self, column: Column, needed: bool) -> Time | None:
         clock = self.table.clock
         if not is_missing(self._cells[column.position]):
-            time = self._last_time = self._parse(column, time_in, column.unit, column.role == "date")
+            time = self._last_time = self._parse(
+                column, time_in, column.unit, column.role == "date"
+            )
         elif self._fills_time and self._last_time:
-            self._note_once("time", f"where the time is blank, as in row {self._number}, it is the one above.")
+            self._note_once(
+                "time", f"where the time is blank, as in row {self._number}, it is the one above."
+            )
             time = self._last_time
         elif needed:
             raise self._located(column, "the time is missing. Fill it in.")
@@ -215,18 +250,25 @@ class RowReader:
             time = self._last_time = time._replace(fraction=fraction)
             if not any(map(str.isdigit, self._cells[clock.position])):
                 self._note_once(
-                    "half", "a morning counts as the start of its day, and an afternoon as half a day later."
+                    "half",
+                    "a morning counts as the start of its day, and an afternoon as half a day later.",
                 )
         return time
 
     def _kind(self, label: str | None) -> Column:
         """What a row's label says that the row holds."""
         if label not in self._kinds:
-            self._kinds[label] = column_for(label or "", -1, {} if "*" in self._chosen else self._chosen)
+            self._kinds[label] = column_for(
+                label or "", -1, {} if "*" in self._chosen else self._chosen
+            )
         return self._kinds[label]
 
     def _readings(self) -> list[_Found]:
-        by_role, label, analyte = self.table.by_role, self._label("follicle"), self._label("analyte")
+        by_role, label, analyte = (
+            self.table.by_role,
+            self._label("follicle"),
+            self._label("analyte"),
+        )
         kind = self._kind(analyte or label)
         if "structure" in by_role and self._kind(self._label("structure")).series == CORPUS_LUTEUM:
             kind = self._kind(self._label("structure"))
@@ -246,18 +288,30 @@ class RowReader:
                     series = kind.series or words_of(analyte or "").replace(" ", "_")
                     column = column._replace(
                         unit=kind.unit
-                        or (None if column.unit in UNITS[SIZE] and series != CORPUS_LUTEUM else column.unit)
+                        or (
+                            None
+                            if column.unit in UNITS[SIZE] and series != CORPUS_LUTEUM
+                            else column.unit
+                        )
                     )
                     source = source._replace(columns=[column])
                 else:
                     series = SIZE
-            name = (column.follicle or label or (analyte and kind.follicle) or UNNAMED) if series == SIZE else None
+            name = (
+                (column.follicle or label or (analyte and kind.follicle) or UNNAMED)
+                if series == SIZE
+                else None
+            )
             # A row's flag is about its follicle if it names one, and else about its hormone.
             is_flagged = flagged and (series == SIZE) == (label is not None and not kind.series)
             for reading in self._values(source, series, is_flagged):
                 if name == UNNAMED and "follicle" in by_role:
-                    raise self._located(by_role["follicle"], "a diameter has no follicle. Name the follicle.")
-                with_unit = column if series in UNITS else column._replace(unit=self._unit(column, series))
+                    raise self._located(
+                        by_role["follicle"], "a diameter has no follicle. Name the follicle."
+                    )
+                with_unit = (
+                    column if series in UNITS else column._replace(unit=self._unit(column, series))
+                )
                 found.append(_Found(series, name, reading, with_unit))
         return found
 
@@ -276,7 +330,9 @@ class RowReader:
             cell = self._cells[column.position]
             unit = self._unit(column, series) if "unit" in self.table.by_role else column.unit
             try:
-                for item in (cell,) if source.commas_part is None else items_in(cell, source.commas_part):
+                for item in (
+                    (cell,) if source.commas_part is None else items_in(cell, source.commas_part)
+                ):
                     if reading := reading_in(item, series, unit):
                         readings.append(reading)
             except CellError as error:
@@ -289,16 +345,24 @@ class RowReader:
         if len(source.columns) == 1 or not readings:
             return readings
         if len(readings) < len(source.columns) and source.columns[0].role == "axis":
-            self._note_once("axis", f"where only one axis was measured, as in row {self._number}, it is the diameter.")
+            self._note_once(
+                "axis",
+                f"where only one axis was measured, as in row {self._number}, it is the diameter.",
+            )
         return [mean_of(readings)]
 
     def _refuse_strange_rows(self) -> None:
         """Among F1 and F2, a row named by a word that is not known may be any other structure."""
-        kinds = [kind for label, kind in self._kinds.items() if label and "analyte" not in self.table.by_role]
+        kinds = [
+            kind
+            for label, kind in self._kinds.items()
+            if label and "analyte" not in self.table.by_role
+        ]
         strange = [
             kind.header
             for kind in kinds
-            if kind.role in ("unknown", "remark", "covariate") and says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
+            if kind.role in ("unknown", "remark", "covariate")
+            and says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
         ]
         if strange and any(kind.follicle for kind in kinds):
             raise Doubt(

@@ -50,5 +50,7 @@ def _events(table: Table, column: Column, order: str, are_dates: bool) -> dict[i
         }
     except CellError:
         return {}
-    days = {number: getattr(time, order) for number, time in times.items() if time.is_date == are_dates}
+    days = {
+        number: getattr(time, order) for number, time in times.items() if time.is_date == are_dates
+    }
     return days if len(days) == len(times) and None not in days.values() else {}

@@ -51,19 +51,29 @@ def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Col
         for (above, _), (next_above, next_below) in itertools.pairwise([*pairs, ("", "")])
     ]
     names_cows = _names_cows(top)
-    if not names_cows and any(cell[:1].isdigit() and not _heads_days_or_animal(cell, chosen) for cell in top):
+    if not names_cows and any(
+        cell[:1].isdigit() and not _heads_days_or_animal(cell, chosen) for cell in top
+    ):
         return None  # a row of data
     over, spanning, columns, explains = "", False, [], False
     for position, ((above, below), reach) in enumerate(zip(pairs, reaches, strict=True)):
         if above or not below:
             over, spanning = above, reach or (bool(above) and top.count(above) > 1)
-        stray = below and not _is_heading(below, chosen) and not (over and spanning and _may_be_spanned(over, below))
+        stray = (
+            below
+            and not _is_heading(below, chosen)
+            and not (over and spanning and _may_be_spanned(over, below))
+        )
         if stray and (any(map(str.isdigit, below)) or (above and not spanning)):
             return None
         column = _combined(over, below, position, chosen, names_cows)
-        explains |= bool(over) and column._replace(header=below) != column_for(below, position, chosen)
+        explains |= bool(over) and column._replace(header=below) != column_for(
+            below, position, chosen
+        )
         columns.append(column)
-    repeated = max(collections.Counter(folded(cell) for cell in bottom if cell).values(), default=0) > 1
+    repeated = (
+        max(collections.Counter(folded(cell) for cell in bottom if cell).values(), default=0) > 1
+    )
     worded = any(_is_heading(cell, chosen) for cell in bottom if cell) or any(reaches)
     columns = _settled(columns)
     needs_top = explains or (repeated and sum(map(bool, top)) > 1)
@@ -74,7 +84,9 @@ def _names_cows(top: list[str]) -> bool:
     """Return whether a row names the animals above their columns, as in "Cow, 7101, , , 7102"."""
     first, *others = [cell for cell in top if cell] or [""]
     return (
-        classify(first).role == "cow" and len(others) > 1 and all(classify(cell).role == "unknown" for cell in others)
+        classify(first).role == "cow"
+        and len(others) > 1
+        and all(classify(cell).role == "unknown" for cell in others)
     )
 
 
@@ -112,17 +124,28 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
     if role == "cow" or upper.cow or (names_cows and upper.role == "unknown"):
         return lower._replace(cow=name or over)
     words = words_of(unit_in(folded(below))[1])
-    if (not words and lower.unit) or (upper.role in TIME_ROLES and says("d|<day>|<hours>", words)):  # a row of units
+    if (not words and lower.unit) or (
+        upper.role in TIME_ROLES and says("d|<day>|<hours>", words)
+    ):  # a row of units
         if upper.chosen or (upper.unit and upper.unit == lower.unit):
             return upper._replace(unit=lower.unit)
-        return column_for(f"{over} ({below.strip('()[] ')})", position, chosen)._replace(header=over)
+        return column_for(f"{over} ({below.strip('()[] ')})", position, chosen)._replace(
+            header=over
+        )
     if lower.role in (*TIME_ROLES, "cow", "group", "wave", "remark") and not day_in_header(below):
         return lower
     if upper.role in ("other", "count", "ignore") and lower.role not in ("e2", "hormone"):
         return upper._replace(header=both)
     if upper.role in TIME_ROLES and day_in_header(below):
-        return Column(position, both, "diameter", time=f"{below} h" if upper.role == "hours" else below)
-    if lower.role in MEASURED_ROLES and upper.role == "unknown" and (day := day_in_header(over)) and not over.isdigit():
+        return Column(
+            position, both, "diameter", time=f"{below} h" if upper.role == "hours" else below
+        )
+    if (
+        lower.role in MEASURED_ROLES
+        and upper.role == "unknown"
+        and (day := day_in_header(over))
+        and not over.isdigit()
+    ):
         return lower._replace(header=both, time=day)
     if upper.role == "list" and (lower.role in (*SIZE_ROLES, "follicle") or below.isdigit()):
         column = lower._replace(role="diameter", follicle=below) if below.isdigit() else lower
@@ -132,15 +155,27 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
             unit=lower.unit or upper.unit,
             role="list" if column.role == "follicle" else column.role,
         )
-    joined, only_heads = column_for(both, position, chosen), lower.follicle and upper.role in ("diameter", "follicle")
+    joined, only_heads = (
+        column_for(both, position, chosen),
+        lower.follicle and upper.role in ("diameter", "follicle"),
+    )
     if joined.role != "unknown" and not only_heads:
         return joined
-    if upper.role in MEASURED_ROLES and lower.role == "unknown" and day_in_header(below) and not below.isdigit():
+    if (
+        upper.role in MEASURED_ROLES
+        and lower.role == "unknown"
+        and day_in_header(below)
+        and not below.isdigit()
+    ):
         return upper._replace(header=both, time=day_in_header(below))
     fits = (upper.unit in UNITS[SIZE]) == (lower.role in SIZE_ROLES)
     column = lower._replace(unit=lower.unit or upper.unit) if fits else lower
     # What is not understood stays in the header, so that a message about two like columns shows it.
-    return column._replace(header=both) if upper.role == "unknown" and lower.role in MEASURED_ROLES else column
+    return (
+        column._replace(header=both)
+        if upper.role == "unknown" and lower.role in MEASURED_ROLES
+        else column
+    )
 
 
 def _settled(columns: list[Column]) -> list[Column]:
@@ -148,15 +183,30 @@ def _settled(columns: list[Column]) -> list[Column]:
     roles, words = {c.role for c in columns}, [words_of(folded(c.header)) for c in columns]
     long = any(c.role in SIZE_ROLES and c.follicle is None for c in columns)
     times = sum(c.role in TIME_ROLES for c in columns)
-    meanings = {"id": "cow" if "cow" not in roles else "follicle" if long and "follicle" not in roles else "unknown"}
-    if "cow" not in roles and "tag" in words and set(words) & {"day", "days", "date"}:  # a day in German
+    meanings = {
+        "id": "cow"
+        if "cow" not in roles
+        else "follicle"
+        if long and "follicle" not in roles
+        else "unknown"
+    }
+    if (
+        "cow" not in roles and "tag" in words and set(words) & {"day", "days", "date"}
+    ):  # a day in German
         meanings = {"tag": "cow"}
     if times > 1 and not roles & set(SIZE_ROLES):
         meanings["dia"] = "diameter"
     if times > 1 and "date" in words:
         meanings["data"] = "unknown"
-    if roles & set(MEASURED_ROLES) - {"level"} and not roles >= {"analyte", "level"}:  # each needs the other
-        meanings |= {word: "unknown" for word, c in zip(words, columns, strict=True) if c.role in ("analyte", "level")}
+    if roles & set(MEASURED_ROLES) - {"level"} and not roles >= {
+        "analyte",
+        "level",
+    }:  # each needs the other
+        meanings |= {
+            word: "unknown"
+            for word, c in zip(words, columns, strict=True)
+            if c.role in ("analyte", "level")
+        }
     if sum(c.role == "follicle" for c in columns) == 2:
         meanings |= {word: "structure" for word in words if says("<structure>", word)}
     columns = [
@@ -179,7 +229,9 @@ def _with_flags_first(columns: list[Column]) -> list[Column]:
     series = {column.series for column in chosen if not column.is_dose} - {None}
 
     def is_outranked(column: Column) -> bool:
-        return not column.chosen and (column.role in roles or (column.series in series and not column.time))
+        return not column.chosen and (
+            column.role in roles or (column.series in series and not column.time)
+        )
 
     return [Column(c.position, c.header, "remark") if is_outranked(c) else c for c in columns]
 
@@ -207,15 +259,23 @@ def _with_day_columns(columns: list[Column]) -> list[Column]:
     """Read the header of a table that has a row for each follicle or hormone, and a column for each day."""
     days = [
         c._replace(role="diameter", time=day, follicle=None, unit=c.unit or classify(c.header).unit)
-        if c.role not in ("ignore", *LABEL_ROLES) and not c.time and (day := day_in_header(c.header))
+        if c.role not in ("ignore", *LABEL_ROLES)
+        and not c.time
+        and (day := day_in_header(c.header))
         else c
         for c in columns
     ]
-    times = [time_in(c.time or "") for c, was in zip(days, columns, strict=True) if c.time and not was.time]
+    times = [
+        time_in(c.time or "")
+        for c, was in zip(days, columns, strict=True)
+        if c.time and not was.time
+    ]
     numbers = [time.dmy for time in times if not time.is_date]
     if numbers not in (sorted(numbers), sorted(numbers, reverse=True)):  # a row of measurements  # type: ignore[type-var]
         return columns
-    if any(c.role in ("follicle", "analyte") or (c.time and (c.follicle or c.series)) for c in days):
+    if any(
+        c.role in ("follicle", "analyte") or (c.time and (c.follicle or c.series)) for c in days
+    ):
         return days
     if days and not days[0].header and all(c.time or not c.header for c in days[1:]):
         return [days[0]._replace(role="follicle"), *days[1:]]

@@ -28,7 +28,18 @@ LABEL_ROLES = (
     "unit",
     "below_limit",
 )
-ROLES = (*LABEL_ROLES, *TIME_ROLES, *MEASURED_ROLES, "animal", "dose", "covariate", "block", "ovulated", "origin", "ignore")
+ROLES = (
+    *LABEL_ROLES,
+    *TIME_ROLES,
+    *MEASURED_ROLES,
+    "animal",
+    "dose",
+    "covariate",
+    "block",
+    "ovulated",
+    "origin",
+    "ignore",
+)
 """Those that a user can give. The reader adds `other`, `count`, `spread`, `logarithm`, `remark` and `unknown`."""
 
 _ID = "(?: ?<identifier>)?"
@@ -69,13 +80,20 @@ _NAMED_FOLLICLE = (
     r"(?P<axis> (?:<axis>|[abxy]))?(?: <size>)?"
 )
 _OVARY = "(?:<follicle> )?(?:<ovary> )?(?:(?P<left><left>)|<right>)(?: <ovary>)?(?: <follicle>)?(?: <size>)?"
-_SIZE_CLASS = re.compile(r"[<>≤≥]=? ?\d|\d(?: ?mm)? ?(?:-|–|to|bis|a|à) ?\d+(?:[.,]\d)? ?mm|\d ?mm ?\+")
+_SIZE_CLASS = re.compile(
+    r"[<>≤≥]=? ?\d|\d(?: ?mm)? ?(?:-|–|to|bis|a|à) ?\d+(?:[.,]\d)? ?mm|\d ?mm ?\+"
+)
 _UNIT = re.compile(
     r"(?:\b(?:in|em|en) )?(?<![a-z])"
     r"(mm|cm|μm|um|(?:[pnμum]g|[pnμ]mol|m?iu|m?ui)[ /_.]*(?:per[ _])?[md]? ?l)(?:\^?-1)?(?![a-z])"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
-_TIME_UNITS = {"h": "<hours>", "min": "<shorter_than_hours>", "week": "<longer_than_days>", "d": "d|<day>"}
+_TIME_UNITS = {
+    "h": "<hours>",
+    "min": "<shorter_than_hours>",
+    "week": "<longer_than_days>",
+    "d": "d|<day>",
+}
 
 
 class Column(NamedTuple):
@@ -134,25 +152,38 @@ def classify(header: str) -> Column:
         return Column(0, header, "logarithm")
     if unit in (None, "mm", "cm") and says("(?:<size> (?:<since> )?)?<luteum>(?: <size>)?", words):
         return Column(0, header, "hormone", unit, series=CORPUS_LUTEUM)
-    if (dated := says(r"(?P<what>.+?)(?: (?:at|on|am|bei|al|na|no|au) .+)? (?:<day>|d) ?\d+", words)) and says(
-        r"(?:<day>|d) ?\d+", aside
-    ):
+    if (
+        dated := says(r"(?P<what>.+?)(?: (?:at|on|am|bei|al|na|no|au) .+)? (?:<day>|d) ?\d+", words)
+    ) and says(r"(?:<day>|d) ?\d+", aside):
         # As in "Follicle at GnRH (d0)".
-        column = _by_words(header, dated["what"], unit or "mm" * bool(says("<follicle>", dated["what"])) or None, "")
+        column = _by_words(
+            header,
+            dated["what"],
+            unit or "mm" * bool(says("<follicle>", dated["what"])) or None,
+            "",
+        )
         if column and column.role in MEASURED_ROLES:
             day = re.sub(r"[^\d-]", "", "".join(_BRACKETS.findall(text)))
             return column._replace(
-                time=day, unit=unit, follicle=column.follicle or ("F1" if column.role in SIZE_ROLES else None)
+                time=day,
+                unit=unit,
+                follicle=column.follicle or ("F1" if column.role in SIZE_ROLES else None),
             )
     if pattern(r"\b<other_structure>(?:\b|\d)").search(words) and not is_time_since:
         return Column(0, header, "other")
     if _is_of_counts(whole, text, words, unit):
         return Column(0, header, "count")
     for phrase, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
-        if column := _by_words(header, phrase, unit, extra) or _qualified(header, phrase, unit, extra):
+        if column := _by_words(header, phrase, unit, extra) or _qualified(
+            header, phrase, unit, extra
+        ):
             return column
     is_concentration = unit and unit not in UNITS[SIZE] and not day_in_header(header)
-    if is_concentration and words and not pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words):
+    if (
+        is_concentration
+        and words
+        and not pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words)
+    ):
         return Column(0, header, "hormone", unit, series=series_name(words.replace(" ", "_")))
     return Column(0, header, "unknown", unit)
 
@@ -175,21 +206,42 @@ def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column |
         role = "diameter"
     if role in TIME_ROLES:
         stated = next(
-            (unit_name for unit_name, template in _TIME_UNITS.items() if says(f"(?:in )?(?:{template})", aside)), None
+            (
+                unit_name
+                for unit_name, template in _TIME_UNITS.items()
+                if says(f"(?:in )?(?:{template})", aside)
+            ),
+            None,
         )
-        return Column(0, header, "hours" if stated == "h" else role, stated or ("h" if role == "hours" else None))
+        return Column(
+            0,
+            header,
+            "hours" if stated == "h" else role,
+            stated or ("h" if role == "hours" else None),
+        )
     if (role == "follicle" and unit) or (not words and unit in UNITS[SIZE]):
         role = "diameter"
     if role:
         series = ESTRADIOL if role == "e2" else None
-        return Column(0, header, role, unit or (aside if role in MEASURED_ROLES else None) or None, series=series)
+        return Column(
+            0,
+            header,
+            role,
+            unit or (aside if role in MEASURED_ROLES else None) or None,
+            series=series,
+        )
     for hormone in HORMONES:
         if says(_OF_SAMPLE.format(f"<{hormone}>") + f"(?: <{hormone}>)?", words):
             return Column(0, header, "hormone", unit, series=hormone)
     if match := says(_NAMED_FOLLICLE, words):
         name = _as_written(header, match["name"])
         return Column(
-            0, header, "axis" if match["axis"] else "diameter", unit or aside or None, name, is_rank=bool(match["rank"])
+            0,
+            header,
+            "axis" if match["axis"] else "diameter",
+            unit or aside or None,
+            name,
+            is_rank=bool(match["rank"]),
         )
     if match := says(_OVARY, words):
         return Column(0, header, "list", unit, ovary="L" if match["left"] else "R")
@@ -223,7 +275,10 @@ def _qualified(header: str, words: str, unit: str | None, aside: str) -> Column 
 
 
 def _as_written(header: str, name: str) -> str:
-    letters = (r"[\W_]*" if letter == " " else f"(?:{re.escape(letter)}|[^\\x00-\\x7f])" for letter in name.strip())
+    letters = (
+        r"[\W_]*" if letter == " " else f"(?:{re.escape(letter)}|[^\\x00-\\x7f])"
+        for letter in name.strip()
+    )
     match = re.search("".join(letters), header, re.IGNORECASE)
     return match[0] if match else name
 
@@ -246,7 +301,9 @@ def with_its_day(column: Column) -> Column | None:
 def day_in_header(header: str) -> str | None:
     """Return the day or date that heads a column, as text."""
     text = _BRACKETS.sub("", unit_in(folded(header))[1]).strip(" _,").removeprefix("x")
-    text = re.sub(r"^([a-z]+)\.\.(?=\d+$)", r"\1 -", text)  # R writes "Day -3" as "Day..3", and "Day 3" as "Day.3".
+    text = re.sub(
+        r"^([a-z]+)\.\.(?=\d+$)", r"\1 -", text
+    )  # R writes "Day -3" as "Day..3", and "Day 3" as "Day.3".
     text = re.sub(r"^([a-z]*)\.(?=\d+$)", r"\1", text)
     try:
         time_in(text)
@@ -260,7 +317,9 @@ def species_in(header: str) -> str | None:
 
     "Cow" is the general word here, and names none.
     """
-    return next((name for name in SPECIES if pattern(rf"\b<{name}>").search(words_of(header))), None)
+    return next(
+        (name for name in SPECIES if pattern(rf"\b<{name}>").search(words_of(header))), None
+    )
 
 
 def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
@@ -272,7 +331,9 @@ def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
             raise unknown_name("column role", role, ROLES)
         classified = classify(header)
         # A column that is named like a dose is one, unless a unit says that it is a concentration.
-        is_dose = role == "dose" or (role == "hormone" and bool(dose_series_of(header)) and not unit)
+        is_dose = role == "dose" or (
+            role == "hormone" and bool(dose_series_of(header)) and not unit
+        )
         role = "hormone" if is_dose else role
         series = (
             ESTRADIOL
@@ -299,7 +360,8 @@ def column_for(header: str, position: int, chosen: Chosen) -> Column:
     column = chosen.get(folded(header) or f"column {position + 1}") or classify(header)
     if column.role == "unknown" and header and "*" in chosen:
         column = chosen["*"]._replace(
-            unit=chosen["*"].unit or column.unit, series=chosen["*"].series and words_of(header).replace(" ", "_")
+            unit=chosen["*"].unit or column.unit,
+            series=chosen["*"].series and words_of(header).replace(" ", "_"),
         )
     if column.role == "animal":
         column = column._replace(role="diameter", cow=header)

@@ -16,7 +16,9 @@ from follijax.data.reading.sheets import Row
 _HYPHENATED = re.compile(r"(?<=[a-z])-(?=\d)", re.IGNORECASE)
 
 
-def with_hyphens_settled(place: str, columns: list[Column], rows: list[Row], notes: list[str]) -> list[Column]:
+def with_hyphens_settled(
+    place: str, columns: list[Column], rows: list[Row], notes: list[str]
+) -> list[Column]:
     """Return the columns. Days that stand in cells are rewritten there."""
     dated = [column for column in columns if column.time]
     if dated and all(_HYPHENATED.search(column.header) for column in dated):
@@ -37,8 +39,14 @@ def with_hyphens_settled(place: str, columns: list[Column], rows: list[Row], not
     return columns
 
 
-def _count_up(place: str, labels: Sequence[str], values: Sequence[list[float]], notes: list[str]) -> bool:
-    numbers = [int(match[1]) for label in labels if (match := re.search(r"(?i)[a-z]-(\d{1,4})(?![\d-])", label))]
+def _count_up(
+    place: str, labels: Sequence[str], values: Sequence[list[float]], notes: list[str]
+) -> bool:
+    numbers = [
+        int(match[1])
+        for label in labels
+        if (match := re.search(r"(?i)[a-z]-(\d{1,4})(?![\d-])", label))
+    ]
     steps = [later - earlier for earlier, later in itertools.pairwise(numbers)]
     if len(numbers) < len(labels) or not steps or statistics.median(steps) <= 0:
         return False

@@ -41,7 +41,9 @@ def account_for(
     is_named_so = any(column.role != "unknown" for column in sized)
     if len(body) > 2 and sized and (has_time or (repeats_cows and is_named_so)):
         doubt = refusal(sheet, rows, chosen)
-        without_it = [Cure(options={"sheets": others}, when="to leave this sheet out")] if others else []
+        without_it = (
+            [Cure(options={"sheets": others}, when="to leave this sheet out")] if others else []
+        )
         raise Doubt(str(doubt), [*without_it, *doubt.cures])
 
     describes = by_role.keys() & {"group", "unknown", *DESCRIBING_ROLES}
@@ -65,7 +67,11 @@ def completed(
     columns, body = best_guess(rows, chosen)
     roles = {column.role for column in columns}
     days = [column for column in columns if day_in_header(column.header)]
-    if roles & set(MEASURED_ROLES) and not roles & set(TIME_ROLES) and all(c.header.isdigit() for c in days):
+    if (
+        roles & set(MEASURED_ROLES)
+        and not roles & set(TIME_ROLES)
+        and all(c.header.isdigit() for c in days)
+    ):
         cell = day_in_header(sheet.title)
         if is_beside_tables or not cell or sheet.title.isdigit():
             return None
@@ -75,7 +81,9 @@ def completed(
         header = "Follicle"
         titles = [cell for row in rows[: len(rows) - len(body) - 1] for cell in row.cells if cell]
         if cell := _what_rows_hold([*reversed(titles), sheet.title]):
-            notes.append(f"{sheet.place}: each row is taken as {cell!r}, by the sheet's name or title.")
+            notes.append(
+                f"{sheet.place}: each row is taken as {cell!r}, by the sheet's name or title."
+            )
         elif not is_beside_tables and _can_only_be_follicles(sheet, rows, body, days):
             cell = "F1"
             notes.append(
@@ -113,9 +121,13 @@ def _what_rows_hold(titles: list[str]) -> str | None:
     return None
 
 
-def _can_only_be_follicles(sheet: Sheet, rows: list[Row], body: list[Row], days: list[Column]) -> bool:
+def _can_only_be_follicles(
+    sheet: Sheet, rows: list[Row], body: list[Row], days: list[Column]
+) -> bool:
     above = [cell for row in rows if row.number < body[0].number for cell in row.cells]
-    other_things = pattern(rf"\b(?:<estradiol>|<count>|<covariate>|<other_structure>|{_HORMONES})\b")
+    other_things = pattern(
+        rf"\b(?:<estradiol>|<count>|<covariate>|<other_structure>|{_HORMONES})\b"
+    )
     return (
         sum(not column.header.isdigit() for column in days) > 2
         and all(column.unit in (None, *UNITS[SIZE]) for column in days)

@@ -92,14 +92,18 @@ class _Walk:
         self.columns = self.columns if is_repeat else header
         times = [c.position for c in self.columns if c.role in TIME_ROLES or c.time]
         self._time_positions = times[:4]
-        self._label_positions = [c.position for c in self.columns if c.role in ("cow", "day", "date")]
+        self._label_positions = [
+            c.position for c in self.columns if c.role in ("cow", "day", "date")
+        ]
         self.at += height
         return True
 
     def _take_title(self, row: Row) -> None:
         heading = title_of(row.cells, self._chosen)
         cow = self.title.labels.get("cow")
-        is_under_cow = cow and not (self.regions and self.regions[-1].title.labels.get("cow") == cow)
+        is_under_cow = cow and not (
+            self.regions and self.regions[-1].title.labels.get("cow") == cow
+        )
         if is_under_cow and "group" in heading.labels:
             heading = heading._replace(heads_one_cow=True)
         self.title = self.title.then(heading)
@@ -111,7 +115,9 @@ class _Walk:
         if last and last.columns == self.columns and last.title.labels == self.title.labels:
             last.rows.append(row)
         else:
-            self.regions.append(Region(self.columns, len(self.columns), [row], self.title, self.lines))
+            self.regions.append(
+                Region(self.columns, len(self.columns), [row], self.title, self.lines)
+            )
 
     def _is_summary(self, row: Row) -> bool:
         """Return whether a word such as "Mean" stands first, or in place of the animal or the day."""
@@ -129,14 +135,19 @@ class _Walk:
 def _names_a_summary(cell: str, is_below_one: bool) -> bool:
     if _HAS_DIGIT(cell) or classify(cell).role in MEASURED_ROLES:
         return False
-    return bool(says("<summary>|<further_summary>" if is_below_one else "<summary>", words_of(cell)))
+    return bool(
+        says("<summary>|<further_summary>" if is_below_one else "<summary>", words_of(cell))
+    )
 
 
 def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]]:
     """The row that is most like a header, and the rows under it, for a sheet in which none is complete."""
     headers = [single_header(cells, chosen) for _, cells in rows[:HEADER_WITHIN]]
     merits = [
-        (sum(c.role != "unknown" for c in header), sum(bool(c.header) and not c.header[0].isdigit() for c in header))
+        (
+            sum(c.role != "unknown" for c in header),
+            sum(bool(c.header) and not c.header[0].isdigit() for c in header),
+        )
         for header in headers
     ]
     best = max(range(len(headers)), key=merits.__getitem__, default=None)
@@ -164,7 +175,11 @@ def _may_be_remark(first: str) -> bool:
 
 @functools.lru_cache(maxsize=65536)
 def _is_label(cell: str) -> bool:
-    return cell[:1].isalpha() and not _HAS_DIGIT(cell) and classify(cell).role in ("cow", "group", "wave")
+    return (
+        cell[:1].isalpha()
+        and not _HAS_DIGIT(cell)
+        and classify(cell).role in ("cow", "group", "wave")
+    )
 
 
 def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] | None, int]:
@@ -174,12 +189,24 @@ def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] |
         return None, 1
     following = rows[at + 1] if at + 1 < len(rows) else None
     below = following.cells if following and following.number == number + 1 else None
-    if below and not _is_one_title(cells, below, chosen) and (columns := double_header(cells, below, chosen)):
+    if (
+        below
+        and not _is_one_title(cells, below, chosen)
+        and (columns := double_header(cells, below, chosen))
+    ):
         return columns, 2
-    if following and classify(cells[0]).role in TIME_ROLES and classify(following.cells[0]).role in MEASURED_ROLES:
+    if (
+        following
+        and classify(cells[0]).role in TIME_ROLES
+        and classify(following.cells[0]).role in MEASURED_ROLES
+    ):
         # On its side: the first row holds the times, and the first column says what the others hold.
         unit = " h" * (classify(cells[0]).role == "hours")
-        if is_complete(columns := single_header(["Follicle", *(cell and cell + unit for cell in cells[1:])], chosen)):
+        if is_complete(
+            columns := single_header(
+                ["Follicle", *(cell and cell + unit for cell in cells[1:])], chosen
+            )
+        ):
             return columns, 1
     uncommented = [cells[0].lstrip("# "), *cells[1:]]
     for candidate in (cells, uncommented) if cells[0].startswith("#") else (cells,):
@@ -198,7 +225,13 @@ def _is_one_title(cells: list[str], following: list[str], chosen: Chosen) -> boo
     return at_margin and is_complete(single_header(following, chosen))
 
 
-def _is_title(cells: list[str], following: Row | None, columns: list[Column], regions: list[Region], chosen: Chosen) -> bool:
+def _is_title(
+    cells: list[str],
+    following: Row | None,
+    columns: list[Column],
+    regions: list[Region],
+    chosen: Chosen,
+) -> bool:
     """Whether a row under a header is a title or a comment, and no data."""
     filled = [cell for cell in cells if cell]
     first, cow = filled[0], next((c.position for c in columns if c.role == "cow"), None)
@@ -211,14 +244,18 @@ def _is_title(cells: list[str], following: Row | None, columns: list[Column], re
             if regions and cow is not None
             else None
         )
-        return first != "#N/A" and (not under_cow or len(filled) < 3 or " " in first or first[1:] == above)
+        return first != "#N/A" and (
+            not under_cow or len(filled) < 3 or " " in first or first[1:] == above
+        )
     if under_cow:
         # A name alone heads the rows below it. It is the animal's only if they leave her blank.
         heads_animals = following is not None and following.cell(cow or 0) not in ("", first)
         return len(filled) == 1 and (" " in first or (heads_animals and not first.isdigit()))
     if first[0].isalpha() and title_of(cells, chosen).labels and len(filled) <= 4:
         return True
-    return len(filled) == 1 and cells[0] == first and (first[0].isalpha() or folded(first) in chosen)
+    return (
+        len(filled) == 1 and cells[0] == first and (first[0].isalpha() or folded(first) in chosen)
+    )
 
 
 def _side_by_side(region: Region) -> Iterator[Region]:
@@ -231,16 +268,20 @@ def _side_by_side(region: Region) -> Iterator[Region]:
             shared = [
                 c
                 for c in columns
-                if not c.cow and (c.role in MEASURED_ROLES or c.role not in {o.role for o in cow_columns})
+                if not c.cow
+                and (c.role in MEASURED_ROLES or c.role not in {o.role for o in cow_columns})
             ]
             borrowed = [] if any(c.role in TIME_ROLES for c in cow_columns + shared) else times[:1]
             yield region._replace(
-                columns=sorted(shared + borrowed + cow_columns), title=region.title.then(Title({"cow": cow}))
+                columns=sorted(shared + borrowed + cow_columns),
+                title=region.title.then(Title({"cow": cow})),
             )
         return
     first = next(column for column in columns if column.header)
     starts = [column.position for column in columns if column.header == first.header]
-    parts = [columns[start:end] for start, end in zip(starts, [*starts[1:], len(columns)], strict=True)]
+    parts = [
+        columns[start:end] for start, end in zip(starts, [*starts[1:], len(columns)], strict=True)
+    ]
     if len(parts) > 1 and first.role == "cow" and all(map(is_complete, parts)):
         yield from (region._replace(columns=part) for part in parts)
     else:

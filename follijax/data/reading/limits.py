@@ -14,7 +14,9 @@ MOST_BYTES = 50_000_000
 MOST_CELLS = 20_000_000
 MOST_COWS = 10_000
 MOST_FOLLICLES = 200
-_OTHER_LABELS = 50  # rows of hormones and other structures; the exact count comes once they are told apart
+_OTHER_LABELS = (
+    50  # rows of hormones and other structures; the exact count comes once they are told apart
+)
 
 _XLSX_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})([0-9]{1,12})["']""")
 _ODS_TAG = re.compile(rb"<table:(table-row|table-cell|covered-table-cell|table)(\s[^<>]*)?/?>")
@@ -22,7 +24,11 @@ _ODS_REPEAT = re.compile(rb"""-repeated\s*=\s*["']([0-9]{1,15})""")
 
 
 def check_labels(
-    place: str, rows: Iterable[Row], at_cow: int | None, at_wave: int | None, at_follicle: int | None
+    place: str,
+    rows: Iterable[Row],
+    at_cow: int | None,
+    at_wave: int | None,
+    at_follicle: int | None,
 ) -> None:
     """Refuse at the row that passes the limit on cows or follicles, given the positions of those columns."""
     follicles: dict[tuple[str, str], set[str]] = collections.defaultdict(set)
@@ -42,7 +48,10 @@ def check_labels(
 
 
 def check_size(name: str, size: int, verb: str = "is") -> None:
-    require(size <= MOST_BYTES, f"{name} {verb} {size / 1e6:.0f} MB; the limit is {MOST_BYTES / 1e6:.0f} MB. Split it.")
+    require(
+        size <= MOST_BYTES,
+        f"{name} {verb} {size / 1e6:.0f} MB; the limit is {MOST_BYTES / 1e6:.0f} MB. Split it.",
+    )
 
 
 def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
@@ -54,17 +63,28 @@ def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(name, sum(member.file_size for member in archive.infolist()), "expands to")
             # Reading verifies the declared sizes: it stops there, and then fails the checksum.
-            parts = {member.filename: archive.open(member).read(MOST_BYTES) for member in archive.infolist()}
+            parts = {
+                member.filename: archive.open(member).read(MOST_BYTES)
+                for member in archive.infolist()
+            }
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError) as error:
         raise InputError(f"{name} is a damaged workbook. Save it again, or as CSV.") from error
-    cells = sum(sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml) for part, xml in parts.items())
-    require(cells <= MOST_CELLS, f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells.")
+    cells = sum(
+        sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml)
+        for part, xml in parts.items()
+    )
+    require(
+        cells <= MOST_CELLS,
+        f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells.",
+    )
     return parts
 
 
 def _xlsx_area(xml: bytes) -> int:
     references = _XLSX_CELL.findall(xml)
-    letters = max({column.upper() for column, _ in references}, key=lambda c: (len(c), c), default=b"")
+    letters = max(
+        {column.upper() for column, _ in references}, key=lambda c: (len(c), c), default=b""
+    )
     columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
     return columns * max((int(row) for _, row in references), default=0)
 

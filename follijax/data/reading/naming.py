@@ -26,9 +26,15 @@ _NO_GROUP = (
 def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Part]:
     parts = [_named_by_group(part, notes) for part in _with_groups(parts, notes)]
     parts = _with_numbers_within_groups(parts, notes)
-    named = {owner.cow for part in parts for owner in {entry.owner for entry in part.entries}} - {None}
+    named = {owner.cow for part in parts for owner in {entry.owner for entry in part.entries}} - {
+        None
+    }
     nameless = [part for part in parts if part.entries[0].owner.cow is None]
-    whole_scans = [part for part in nameless if any(entry.series == SIZE and entry.follicle for entry in part.entries)]
+    whole_scans = [
+        part
+        for part in nameless
+        if any(entry.series == SIZE and entry.follicle for entry in part.entries)
+    ]
     single = [
         part.table.sheet.title
         for part in parts
@@ -49,13 +55,19 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
                 notes.append(f"{WARNING}{place}: left out, as it names no cow.")
                 part.table.set_aside_because = "left out, as the table names no cow"
                 continue
-            raise InputError(f"{place} names no cow, and the other tables name several. Add a cow column.")
-        default_name = title if len(scans_of) > 1 else shared or (whole_scans or parts)[0].table.sheet.title
+            raise InputError(
+                f"{place} names no cow, and the other tables name several. Add a cow column."
+            )
+        default_name = (
+            title if len(scans_of) > 1 else shared or (whole_scans or parts)[0].table.sheet.title
+        )
         follicle = follicle_names.get(title, title) if title in single else "F1"
         if is_nameless:
             notes.append(f"{place}: there is no cow column, so the cow is called {default_name!r}.")
         if has_unnamed:
-            notes.append(f"{place}: there is no follicle column, so the follicle is called {follicle!r}.")
+            notes.append(
+                f"{place}: there is no follicle column, so the follicle is called {follicle!r}."
+            )
         if is_nameless or has_unnamed:
             owners = {
                 owner: owner._replace(cow=owner.cow or default_name)
@@ -63,7 +75,10 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
             }
             part = part._replace(
                 entries=[
-                    e._replace(owner=owners[e.owner], follicle=follicle if e.follicle == UNNAMED else e.follicle)
+                    e._replace(
+                        owner=owners[e.owner],
+                        follicle=follicle if e.follicle == UNNAMED else e.follicle,
+                    )
                     for e in part.entries
                 ]
             )
@@ -79,14 +94,23 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
         for kind, title_of in _TITLES.items():
             titles = collections.defaultdict(set)
             for part in parts:
-                for entry in (entry for entry in part.entries if entry.series == SIZE or (entry.series and not has_scans)):
+                for entry in (
+                    entry
+                    for entry in part.entries
+                    if entry.series == SIZE or (entry.series and not has_scans)
+                ):
                     titles[entry.owner.cow or ""].add(title_of(part, entry))
-            groups = {cow: cow_titles.pop() for cow, cow_titles in titles.items() if len(cow_titles) == 1}
+            groups = {
+                cow: cow_titles.pop() for cow, cow_titles in titles.items() if len(cow_titles) == 1
+            }
             is_named = all(
-                title and cow not in title and not says(_NO_GROUP, words_of(title)) for cow, title in groups.items()
+                title and cow not in title and not says(_NO_GROUP, words_of(title))
+                for cow, title in groups.items()
             )
             if len(groups) == len(titles) and len(set(groups.values())) > 1 and is_named:
-                notes.append(f"Each {kind} holds other animals, so its name is taken as their group.")
+                notes.append(
+                    f"Each {kind} holds other animals, so its name is taken as their group."
+                )
                 for part in parts:
                     part.table.has_groups_in_lines = kind == "block"
                 return _regrouped(parts, {owner: groups.get(owner.cow or "") for owner in owners})
@@ -100,8 +124,16 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
         if len(counts) > 1 < len(key)
         for other in counts
     }
-    notes += [f"The group {other!r} is read as {name!r}." for other, name in usual.items() if other != name]
-    return _regrouped(parts, {owner: usual.get(owner.group or "", owner.group) for owner in owners}) if usual else parts
+    notes += [
+        f"The group {other!r} is read as {name!r}."
+        for other, name in usual.items()
+        if other != name
+    ]
+    return (
+        _regrouped(parts, {owner: usual.get(owner.group or "", owner.group) for owner in owners})
+        if usual
+        else parts
+    )
 
 
 def _with_numbers_within_groups(parts: list[Part], notes: list[str]) -> list[Part]:
@@ -120,18 +152,25 @@ def _with_numbers_within_groups(parts: list[Part], notes: list[str]) -> list[Par
     )
     owners = {entry.owner for part in parts for entry in part.entries}
     renamed = {
-        owner: owner._replace(cow=f"{owner.group} {owner.cow}") if owner.group and owner.cow else owner
+        owner: owner._replace(cow=f"{owner.group} {owner.cow}")
+        if owner.group and owner.cow
+        else owner
         for owner in owners
     }
     return _with_owners(parts, renamed)
 
 
 def _with_owners(parts: list[Part], owners: dict[Owner, Owner]) -> list[Part]:
-    return [part._replace(entries=[e._replace(owner=owners[e.owner]) for e in part.entries]) for part in parts]
+    return [
+        part._replace(entries=[e._replace(owner=owners[e.owner]) for e in part.entries])
+        for part in parts
+    ]
 
 
 def _regrouped(parts: list[Part], groups: dict) -> list[Part]:
-    return _with_owners(parts, {owner: owner._replace(group=group) for owner, group in groups.items()})
+    return _with_owners(
+        parts, {owner: owner._replace(group=group) for owner, group in groups.items()}
+    )
 
 
 def _names_a_cow(title: str) -> bool:
@@ -150,7 +189,10 @@ def _named_by_group(part: Part, notes: list[str]) -> Part:
         f"{part.table.place}: there is no cow column, so each group's values are read as one cow, named after it."
     )
     return part._replace(
-        entries=[entry._replace(owner=entry.owner._replace(cow=entry.owner.group)) for entry in part.entries]
+        entries=[
+            entry._replace(owner=entry.owner._replace(cow=entry.owner.group))
+            for entry in part.entries
+        ]
     )
 
 
@@ -158,12 +200,19 @@ def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
     """What the titles share at the start, and what sets each apart: `Cow1-BlueCurve` is Cow1's Blue."""
     if len(set(titles)) < 2:
         return "", {}
-    words = [re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles]
+    words = [
+        re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles
+    ]
     start = _shared_start([parts[:-1] for parts in words])
     end = _shared_start([parts[:start:-1] for parts in words])
-    endings = {title: "".join(parts[start : len(parts) - end]) for title, parts in zip(titles, words, strict=True)}
+    endings = {
+        title: "".join(parts[start : len(parts) - end])
+        for title, parts in zip(titles, words, strict=True)
+    }
     return "".join(words[0][:start]).strip(" -_."), endings
 
 
 def _shared_start(lists: list[list[str]]) -> int:
-    return len(list(itertools.takewhile(lambda words: len(set(words)) == 1, zip(*lists, strict=False))))
+    return len(
+        list(itertools.takewhile(lambda words: len(set(words)) == 1, zip(*lists, strict=False)))
+    )

@@ -16,7 +16,10 @@ from follijax.data.reading.tables import Table
 from follijax.data.reading.vocabulary import without_accents
 from follijax.errors import InputError
 
-_LARGEST = {SIZE: (2.0, 60.0, "mm", "Diameter (cm)"), ESTRADIOL: (0.0, 1000.0, "pg/ml", "E2 (pmol/l)")}
+_LARGEST = {
+    SIZE: (2.0, 60.0, "mm", "Diameter (cm)"),
+    ESTRADIOL: (0.0, 1000.0, "pg/ml", "E2 (pmol/l)"),
+}
 _OVERNIGHT_DAYS, _IMPOSSIBLE_GAIN_MM = 1.5, 4.5
 _RARE_SCANS_DAYS = 10
 _LIKE_HOURS = 4  # under a header with no unit
@@ -42,13 +45,19 @@ def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
     for series, (least, most, unit, advice) in _LARGEST.items():
         of_series = [entry for entry in entries if entry.series == series and entry.reading.value]
         odd = [entry for entry in of_series if (entry.reading.value or 0) > most]
-        if odd and len(odd) <= len(of_series) / 10 and len(odd) < max(_FEWEST_IN_PATTERN, len(of_series) / 100):
+        if (
+            odd
+            and len(odd) <= len(of_series) / 10
+            and len(odd) < max(_FEWEST_IN_PATTERN, len(of_series) / 100)
+        ):
             table.notes.extend(
                 f"{WARNING}{locate(table.place, e.row, e.column)}: {e.reading.value:g} {unit} is impossible, and is "
                 f"left out of cow {e.owner.cow!r}. Correct the cell."
                 for e in odd
             )
-            table.dropped |= {(entry.row, entry.column.position): "left out, as it is impossible" for entry in odd}
+            table.dropped |= {
+                (entry.row, entry.column.position): "left out, as it is impossible" for entry in odd
+            }
             entries = [entry._replace(series=None) if entry in odd else entry for entry in entries]
         elif (top := max(of_series, key=lambda e: e.reading.value or 0, default=None)) and (
             odd or (top.reading.value or 0) < least
@@ -63,11 +72,18 @@ def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
 def check_centimetres(rows: Sequence[Dated], species: str | None) -> None:
     sizes = [row for row in rows if row.entry.series == SIZE and row.entry.reading.value]
     top = max(sizes, key=lambda row: row.entry.reading.value or 0, default=None)
-    if top and not top.entry.column.unit and (top.entry.reading.value or 0) <= _LARGEST_IN_CM.get(species or "", 0):
+    if (
+        top
+        and not top.entry.column.unit
+        and (top.entry.reading.value or 0) <= _LARGEST_IN_CM.get(species or "", 0)
+    ):
         columns = dict.fromkeys(row.entry.column for row in sizes)
         raise Doubt(
             f"{top.where}: the largest diameter is {top.entry.reading.value:g}, which for a {species} must be in cm.",
-            [Cure({column.key: f"{column.role} {unit}" for column in columns}) for unit in ("cm", "mm")],
+            [
+                Cure({column.key: f"{column.role} {unit}" for column in columns})
+                for unit in ("cm", "mm")
+            ],
         )
 
 
@@ -88,12 +104,20 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> list[st
     for row in sizes:
         (value, below, *_), follicle = row.entry.reading, row.entry.follicle
         at, before = bisect.bisect_left(days, row.day), latest.get(follicle)
-        gap, was = row.day - days[at - 1] if at else 0, (before.entry.reading.value or 0) if before else 0
+        gap, was = (
+            row.day - days[at - 1] if at else 0,
+            (before.entry.reading.value or 0) if before else 0,
+        )
         if len(days) > 2 and (
-            gap >= _OTHER_CYCLE_DAYS or (gap >= _LONG_GAP_DAYS and before and before.day == days[at - 1])
+            gap >= _OTHER_CYCLE_DAYS
+            or (gap >= _LONG_GAP_DAYS and before and before.day == days[at - 1])
         ):
-            text = f"{_about(row, label)} is seen after {gap:.3g} days without a scan. Check the date."
-            if at not in (1, len(days) - 1) or len(days) < 5:  # One stray date is a slip, and a second run is a layout.
+            text = (
+                f"{_about(row, label)} is seen after {gap:.3g} days without a scan. Check the date."
+            )
+            if (
+                at not in (1, len(days) - 1) or len(days) < 5
+            ):  # One stray date is a slip, and a second run is a layout.
                 advice = "If this is another animal, period or wave, add a column that says so."
                 raise Doubt(f"{text} {advice}", [UNCHECKED])
             notes.append(WARNING + text)
@@ -138,9 +162,13 @@ def check_spellings(by_cow: Mapping[str, Sequence[Dated]]) -> None:
     """Bella and bella, or 0042 and 42, are two animals only if both were examined on some day."""
     alike = collections.defaultdict(list)
     for name in by_cow:
-        alike[re.sub(r"\s|(?<!\d)0+(?=\d)|[.,;]+$", "", without_accents(name).casefold())].append(name)
+        alike[re.sub(r"\s|(?<!\d)0+(?=\d)|[.,;]+$", "", without_accents(name).casefold())].append(
+            name
+        )
     for first, second, *_ in (names for names in alike.values() if len(names) > 1):
-        one, other = ({(row.day, row.entry.series) for row in by_cow[name]} for name in (first, second))
+        one, other = (
+            {(row.day, row.entry.series) for row in by_cow[name]} for name in (first, second)
+        )
         if one.isdisjoint(other):
             raise Doubt(
                 f"{by_cow[second][0].where}: {first!r} and {second!r} may be one cow. Write her name in one way.",
@@ -152,8 +180,16 @@ def _check_intervals(label: str, rows: Sequence[Dated], of_scans: bool) -> None:
     days = sorted({round(row.day, 1) for row in rows})
     if len(days) < 3:
         return
-    usual, column = statistics.median_low(b - a for a, b in itertools.pairwise(days)), rows[0].table.time_column
-    unitless = column is not None and column.role == "time" and not column.unit and not rows[0].entry.time.is_date
+    usual, column = (
+        statistics.median_low(b - a for a, b in itertools.pairwise(days)),
+        rows[0].table.time_column,
+    )
+    unitless = (
+        column is not None
+        and column.role == "time"
+        and not column.unit
+        and not rows[0].entry.time.is_date
+    )
     too_rare = usual >= _LIKE_HOURS if unitless else of_scans and usual >= _RARE_SCANS_DAYS
     if not too_rare or (column and column.chosen):
         return
@@ -161,4 +197,6 @@ def _check_intervals(label: str, rows: Sequence[Dated], of_scans: bool) -> None:
     if column and not rows[0].entry.time.is_date:
         cures = [Cure({column.key: "hours"}, when="if it holds hours"), Cure({column.key: "day"})]
         raise Doubt(text, cures)
-    raise Doubt(f"{text} Check the dates and their order, or write hours as in '12 h'.", [UNCHECKED])
+    raise Doubt(
+        f"{text} Check the dates and their order, or write hours as in '12 h'.", [UNCHECKED]
+    )

@@ -23,7 +23,10 @@ def with_follicle_names(table: Table, entries: list[Entry], averages: bool) -> l
             "Waves and fits link the ranks into follicles by continuity."
         )
         for scan in scans.values():
-            by_size = sorted(scan, key=lambda k: (entries[k].reading.below_limit, -(entries[k].reading.value or 0)))
+            by_size = sorted(
+                scan,
+                key=lambda k: (entries[k].reading.below_limit, -(entries[k].reading.value or 0)),
+            )
             for rank, k in enumerate(by_size, 1):
                 entries[k] = entries[k]._replace(
                     follicle=str(rank) if entries[k].ovary else f"F{rank}",
@@ -48,7 +51,9 @@ def _in_ovary(ovary: str, follicle: str | None) -> str:
     return f"{ovary}{follicle}" if follicle.isdigit() and ovary.isalpha() else f"{ovary} {follicle}"
 
 
-def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], averages: bool) -> bool:
+def _are_several(
+    table: Table, entries: list[Entry], scans: list[list[int]], averages: bool
+) -> bool:
     """Whether the values of one scan are several follicles, and not repeats of one or the rows of two animals."""
     if scans and "count" in table.by_role:
         column = entries[scans[0][0]].column
@@ -63,7 +68,10 @@ def _are_several(table: Table, entries: list[Entry], scans: list[list[int]], ave
     if share_a_row or any(entries[scan[0]].column.role == "list" for scan in scans):
         return True
     runs = sum(
-        1 for _ in itertools.groupby((entry.owner, entry.time) for entry in entries if entry.follicle == UNNAMED)
+        1
+        for _ in itertools.groupby(
+            (entry.owner, entry.time) for entry in entries if entry.follicle == UNNAMED
+        )
     )
     if len(several) <= len(scans) / 4 or runs > len(scans):  # the rows of a scan stand together
         return False

@@ -80,11 +80,17 @@ def read(
         >>> len(fj.read("simulated-study"))
         16
     """
-    for kind, given, known in (("date order", date_order, ORDERS), ("way to treat replicates", replicates, ["mean"])):
+    for kind, given, known in (
+        ("date order", date_order, ORDERS),
+        ("way to treat replicates", replicates, ["mean"]),
+    ):
         if given not in (None, *known):
             raise unknown_name(kind, str(given), known)
     given_sources = [item for s in sources for item in (s if isinstance(s, list | tuple) else [s])]
-    require(given_sources, "There is nothing to read. Give a file, a DataFrame or the name of a data set.")
+    require(
+        given_sources,
+        "There is nothing to read. Give a file, a DataFrame or the name of a data set.",
+    )
     options = _Options(
         columns=columns or {},
         date_order=date_order,
@@ -99,7 +105,9 @@ def read(
     content_once = functools.cache(content_of)  # A pipe cannot be read again.
 
     def read_with(cure: Cure) -> Herd:
-        cured = dataclasses.replace(options, columns={**options.columns, **cure.columns}, **cure.options)
+        cured = dataclasses.replace(
+            options, columns={**options.columns, **cure.columns}, **cure.options
+        )
         return _Reader(cured, content_once).herd(given_sources)
 
     with _without_garbage_collection():
@@ -167,7 +175,10 @@ class _Reader:
         self._refuse_unused()
 
         assembly = Assembly(
-            self._allocation, averages=self._averages, checked=not options.unchecked, notes=self._notes
+            self._allocation,
+            averages=self._averages,
+            checked=not options.unchecked,
+            notes=self._notes,
         )
         cows = assembly.cows(parts, options.species, options.dominant_mm)
         if not cows:
@@ -189,7 +200,9 @@ class _Reader:
         parts = [self._part(table) for table in tables if not table.set_aside_because]
         parts = [part for part in parts if any(entry.series for entry in part.entries)]
         if tables and not parts:
-            causes = [note.removeprefix(WARNING) for note in self._notes if note.startswith(WARNING)]
+            causes = [
+                note.removeprefix(WARNING) for note in self._notes if note.startswith(WARNING)
+            ]
             causes = causes or self._ledger().lines()
             raise InputError(f"{causes[0]} So the table holds no measurements.")
         return with_names(parts, cow, self._notes)
@@ -205,13 +218,17 @@ class _Reader:
                 raise unknown_name("column", header, words)
 
     def _tables(self, source: Readable) -> list[Table]:
-        sheets = [(sheet, [row for row in sheet.rows if any(row.cells)]) for sheet in self._sheets(source)]
+        sheets = [
+            (sheet, [row for row in sheet.rows if any(row.cells)]) for sheet in self._sheets(source)
+        ]
         found = [regions_of(rows, self._chosen) for _, rows in sheets]
         accounts = []
         others = []
         for (sheet, rows), regions in zip(sheets, found, strict=True):
             if not regions:
-                whole = completed(sheet, rows, self._chosen, self._notes, is_beside_tables=any(found))
+                whole = completed(
+                    sheet, rows, self._chosen, self._notes, is_beside_tables=any(found)
+                )
                 regions = regions_of(whole, self._chosen) if whole else []
             self._note_texts(rows, regions)
             if regions:
@@ -244,25 +261,36 @@ class _Reader:
     def _sheets(self, source: Readable) -> list[Sheet]:
         if hasattr(source, "itertuples"):
             return [frame_sheet(source)]
-        require(isinstance(source, str | os.PathLike), f"Cannot read a {type(source).__name__}. Give a path.")
+        require(
+            isinstance(source, str | os.PathLike),
+            f"Cannot read a {type(source).__name__}. Give a path.",
+        )
         path = Path(source)
         if not os.path.lexists(path) and not path.suffix:
-            raise InputError(f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}")
+            raise InputError(
+                f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}"
+            )
 
-        sheets = file_sheets(path, self._content_of(path), self._options.encoding, self._score, self._notes)
+        sheets = file_sheets(
+            path, self._content_of(path), self._options.encoding, self._score, self._notes
+        )
         self._sheet_names += [sheet.name for sheet in sheets if sheet.name]
         wanted = self._options.sheets
         kept = []
         for sheet in sheets:
             if sheet.name and wanted and sheet.name not in wanted:
-                self._postings.append(Posting(sheet.place, False, "skipped, as --sheet does not name it"))
+                self._postings.append(
+                    Posting(sheet.place, False, "skipped, as --sheet does not name it")
+                )
             elif sheet.hidden and not wanted:
                 reason = "skipped, as it is hidden. --sheet can choose it"
                 self._postings.append(Posting(sheet.place, False, reason))
             else:
                 kept.append(sheet)
         require(kept or wanted, f"{path} is empty, or all its sheets are hidden.")
-        if len(kept) == 1 and kept[0].name and not wanted:  # The only sheet is known by its file's name.
+        if (
+            len(kept) == 1 and kept[0].name and not wanted
+        ):  # The only sheet is known by its file's name.
             return [kept[0]._replace(title=path.stem)]
         return kept
 
@@ -302,7 +330,11 @@ class _Reader:
         for entry in entries:
             times[entry.owner.cow].add(entry.time)
         example = next((entry for entry in entries if entry.time.dmy != entry.time.mdy), None)
-        where = locate(table.place, example.row, table.time_column or example.column) if example else table.place
+        where = (
+            locate(table.place, example.row, table.time_column or example.column)
+            if example
+            else table.place
+        )
         if order := choose_order(times, self._options.date_order, where):
             self._notes.append(f"{table.place}: dates are read with the {ORDERS[order]}.")
         return order or self._options.date_order or "dmy"

@@ -22,7 +22,18 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gbk"]
+_CODE_PAGES = [
+    "cp1250",
+    "cp1251",
+    "cp1252",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp1257",
+    "cp932",
+    "gbk",
+]
 
 
 def content_of(path: Path) -> bytes:
@@ -38,7 +49,11 @@ def content_of(path: Path) -> bytes:
 
 
 def file_sheets(
-    path: Path, content: bytes, encoding: str | None, score: Callable[[list[str]], int], notes: list[str]
+    path: Path,
+    content: bytes,
+    encoding: str | None,
+    score: Callable[[list[str]], int],
+    notes: list[str],
 ) -> list[Sheet]:
     """`score` says how much a row looks like a header, which decides between separators."""
     name = clean(str(path))
@@ -53,15 +68,21 @@ def _decode(name: str, content: bytes, encoding: str | None, notes: list[str]) -
     if encoding is None:
         encoding = _guess_encoding(content)
         if not encoding.startswith("utf"):
-            notes.append(f"{name}: not UTF-8, so read as {encoding}. If names look wrong, give --encoding.")
+            notes.append(
+                f"{name}: not UTF-8, so read as {encoding}. If names look wrong, give --encoding."
+            )
     try:
         text = content.decode(encoding)
     except LookupError as error:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
     except UnicodeError as error:
-        raise InputError(f"{name} is not text in {encoding}. Save it as UTF-8 CSV, or give --encoding.") from error
+        raise InputError(
+            f"{name} is not text in {encoding}. Save it as UTF-8 CSV, or give --encoding."
+        ) from error
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    require("\0" not in text, f"{name} is neither a text table nor a workbook. Save it as CSV or xlsx.")
+    require(
+        "\0" not in text, f"{name} is neither a text table nor a workbook. Save it as CSV or xlsx."
+    )
     return text
 
 
@@ -88,8 +109,12 @@ def _guess_encoding(content: bytes) -> str:
 def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
     def merit(separator: str) -> tuple[int, int]:
         best = 0
-        with contextlib.suppress(InputError):  # a bad quote further down is reported when the rows are read
-            for _, cells in itertools.islice(_text_rows(name, text[:200_000], separator), HEADER_WITHIN):
+        with contextlib.suppress(
+            InputError
+        ):  # a bad quote further down is reported when the rows are read
+            for _, cells in itertools.islice(
+                _text_rows(name, text[:200_000], separator), HEADER_WITHIN
+            ):
                 best = max(best, score(cells))
                 if best > 100:
                     break
@@ -111,16 +136,23 @@ def _text_rows(name: str, text: str, separator: str) -> Iterator[Row]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    previous, clean_cell = 0, functools.lru_cache(65536)(clean)  # which also makes equal cells one object
+    previous, clean_cell = (
+        0,
+        functools.lru_cache(65536)(clean),
+    )  # which also makes equal cells one object
     try:
         for cells in reader:
             # An unclosed quote would swallow the rows after it without a word.
-            if reader.line_num > previous + 1 and any(_holds_rows(cell, separator) for cell in cells):
+            if reader.line_num > previous + 1 and any(
+                _holds_rows(cell, separator) for cell in cells
+            ):
                 raise csv.Error("a quotation mark is not closed")
             yield Row(previous + 1, list(map(clean_cell, cells)))
             previous = reader.line_num
     except csv.Error as error:
-        raise InputError(f"{name}, row {previous + 1}: {error}. Check the quotation marks there.") from error
+        raise InputError(
+            f"{name}, row {previous + 1}: {error}. Check the quotation marks there."
+        ) from error
 
 
 def _holds_rows(cell: str, separator: str) -> bool:

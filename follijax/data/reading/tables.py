@@ -9,7 +9,12 @@ from typing import NamedTuple
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
 from follijax.data.cow import WARNING
 from follijax.data.reading.cells import NUMBER, UNITS, folded, is_missing, items_in, to_float
-from follijax.data.reading.covariates import DESCRIBING_ROLES, Covariates, covariates_in, ovulation_name
+from follijax.data.reading.covariates import (
+    DESCRIBING_ROLES,
+    Covariates,
+    covariates_in,
+    ovulation_name,
+)
 from follijax.data.reading.doses import are_given_on_days, dose_series_of
 from follijax.data.reading.doubts import Cure, Doubt, roles_for
 from follijax.data.reading.headers import (
@@ -97,7 +102,9 @@ class Table:
                 raise self._two_alike(first, column)
             if first is not column and column.role == "group":
                 self._warn_of_two_groups(first, column)
-        self.time_column = next((self.by_role[role] for role in TIME_ROLES if role in self.by_role), None)
+        self.time_column = next(
+            (self.by_role[role] for role in TIME_ROLES if role in self.by_role), None
+        )
         self.clock = self._clock_column()
         self.sources = self._sources()
         for column in (source.columns[0] for source in self.sources if self.time_column is None):
@@ -108,7 +115,10 @@ class Table:
             "spread" in self.by_role
             and "cow" not in self.by_role
             and "cow" not in region.title.labels
-            and any(source.series == SIZE and source.columns[0].statistic == "mean" for source in self.sources)
+            and any(
+                source.series == SIZE and source.columns[0].statistic == "mean"
+                for source in self.sources
+            )
         )
 
     def cells_of(self, column: Column) -> list[str]:
@@ -132,20 +142,31 @@ class Table:
         return [
             column
             for column in self.columns
-            if column.role in ("unknown", "remark") or (column.role == "group" and column != self.by_role["group"])
+            if column.role in ("unknown", "remark")
+            or (column.role == "group" and column != self.by_role["group"])
         ]
 
     @functools.cached_property
     def constant_columns(self) -> list[Column]:
         """The spare columns that have one value for each record, and so may be blocks or factors."""
-        return [column for column in self.spare_columns if column.header and self._is_constant(column)]
+        return [
+            column for column in self.spare_columns if column.header and self._is_constant(column)
+        ]
 
     @functools.cached_property
     def covariates(self) -> dict[int, Covariates]:
         """By the number of the row."""
         columns = [column for column in self.columns if column.role in DESCRIBING_ROLES]
-        columns += [column for column in self.constant_columns if not says("<comment>", words_of(column.header))]
-        return {number: covariates_in(columns, cells) for number, cells in self.rows} if columns else {}
+        columns += [
+            column
+            for column in self.constant_columns
+            if not says("<comment>", words_of(column.header))
+        ]
+        return (
+            {number: covariates_in(columns, cells) for number, cells in self.rows}
+            if columns
+            else {}
+        )
 
     def unread(self) -> list[Column]:
         """Return the columns that have content, and whose header was not understood."""
@@ -172,19 +193,29 @@ class Table:
                 meanings[column] = False, "not needed"
             elif not column.series and self.series_found[column.position].keys() - {SIZE}:
                 # The rows' labels say what such a column holds.
-                names = ["diameters" if name == SIZE else name for name in self.series_found[column.position]]
-                meanings[column] = True, listed(names) + (f" in {column.unit}" if column.unit else "")
+                names = [
+                    "diameters" if name == SIZE else name
+                    for name in self.series_found[column.position]
+                ]
+                meanings[column] = (
+                    True,
+                    listed(names) + (f" in {column.unit}" if column.unit else ""),
+                )
             else:
                 meanings[column] = column.role not in _SET_ASIDE, _meaning(column)
         return meanings
 
     def _is_constant(self, column: Column) -> bool:
         first_of_role = {other.role: other for other in reversed(self.columns)}
-        labels = [first_of_role[role] for role in ("group", "period", "wave") if role in first_of_role]
+        labels = [
+            first_of_role[role] for role in ("group", "period", "wave") if role in first_of_role
+        ]
         values: dict[tuple[str, ...], str] = {}
         above = [""] * len(labels)
         for animal, row in zip(self.animals(), self.rows, strict=True):
-            above = [row.cell(label.position) or last for label, last in zip(labels, above, strict=True)]
+            above = [
+                row.cell(label.position) or last for label, last in zip(labels, above, strict=True)
+            ]
             cell = folded(row.cell(column.position))
             if not is_missing(cell) and values.setdefault((animal, *above), cell) != cell:
                 return False
@@ -220,9 +251,14 @@ class Table:
 
     def _with_row_names(self, columns: list[Column], width: int) -> tuple[list[Column], int]:
         """R's write.table gives the row numbers no header, not even an empty one."""
-        numbered = all(len(cells) == width + 1 and cells[0] == str(k) for k, (_, cells) in enumerate(self.rows, 1))
+        numbered = all(
+            len(cells) == width + 1 and cells[0] == str(k)
+            for k, (_, cells) in enumerate(self.rows, 1)
+        )
         # Days 1, 2, 3 with a value split at its decimal comma, or with a trailing separator, look the same.
-        doubtful = columns[0].role in TIME_ROLES and all(cells[-1].isdigit() or not cells[-1] for _, cells in self.rows)
+        doubtful = columns[0].role in TIME_ROLES and all(
+            cells[-1].isdigit() or not cells[-1] for _, cells in self.rows
+        )
         if not self.rows or not numbered or doubtful:
             return columns, width
         moved = [column._replace(position=column.position + 1) for column in columns]
@@ -245,7 +281,11 @@ class Table:
         if (
             column.series == CORPUS_LUTEUM
             and not column.unit
-            and all(len(cell) < 2 and cell < "4" for cell in self.cells_of(column) if not is_missing(cell))
+            and all(
+                len(cell) < 2 and cell < "4"
+                for cell in self.cells_of(column)
+                if not is_missing(cell)
+            )
         ):
             return column._replace(role="other")  # These are counts, or say whether there is one.
         if column.role == "list" and not column.chosen:
@@ -254,29 +294,46 @@ class Table:
             has_days = any(other.role in TIME_ROLES for other in self.region.columns)
             if has_days and are_given_on_days(self.cells_of(column), self.animals()):
                 return column._replace(role="hormone", series=series, is_dose=True)
-        if column.role == "unknown" and (name := ovulation_name(column.header, self.cells_of(column))):
+        if column.role == "unknown" and (
+            name := ovulation_name(column.header, self.cells_of(column))
+        ):
             return column._replace(role="ovulated", series=name)
         if column.role == "unknown" and self._is_a_cycle(column):
             return column._replace(role="period")
         if column.role not in ("unknown", "follicle", "list") or column.chosen:
             return column
         values = {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
-        return column._replace(role=self._role_by_cells(column, values)) if 0 < len(values) <= 5000 else column
+        return (
+            column._replace(role=self._role_by_cells(column, values))
+            if 0 < len(values) <= 5000
+            else column
+        )
 
     def _counts_down(self, column: Column) -> bool:
         """Whether the times are those before an event, such as "Days before ovulation", and have no sign."""
-        words, cells = words_of(column.header), [folded(cell) for cell in self.cells_of(column) if cell]
+        words, cells = (
+            words_of(column.header),
+            [folded(cell) for cell in self.cells_of(column) if cell],
+        )
         numbers = [to_float(cell) for cell in cells if re.fullmatch(NUMBER, cell)]
-        falls = sum(b < a for a, b in itertools.pairwise(numbers)) > sum(b > a for a, b in itertools.pairwise(numbers))
-        says_before = pattern(r"\b<before>\b").search(words) or (falls and says(r"\w+ (?:to|until) .*", words))
-        return bool(says_before) and column.unit in (None, "d", "h") and min(numbers, default=0) >= 0
+        falls = sum(b < a for a, b in itertools.pairwise(numbers)) > sum(
+            b > a for a, b in itertools.pairwise(numbers)
+        )
+        says_before = pattern(r"\b<before>\b").search(words) or (
+            falls and says(r"\w+ (?:to|until) .*", words)
+        )
+        return (
+            bool(says_before) and column.unit in (None, "d", "h") and min(numbers, default=0) >= 0
+        )
 
     def _write_out_counts(self, column: Column) -> None:
         """In a list, "2x4" is two follicles of 4 mm if such factors differ more than a follicle's two axes can."""
         product = re.compile(r"(?<![\d.,])([1-9]\d?) ?[x×] ?(\d+(?:\.\d+)?)")
         pairs = [pair for cell in self.cells_of(column) for pair in product.findall(cell)]
         if pairs and 2 * sum(float(size) >= 1.8 * int(count) for count, size in pairs) > len(pairs):
-            self.notes.append(f"{self.place}: in {column.name!r}, a cell such as 2x4 is read as two follicles of 4 mm.")
+            self.notes.append(
+                f"{self.place}: in {column.name!r}, a cell such as 2x4 is read as two follicles of 4 mm."
+            )
             for _, cells in self.rows:
                 cells[column.position : column.position + 1] = [
                     product.sub(lambda match: f"{match[2]};" * int(match[1]), cell)
@@ -295,15 +352,28 @@ class Table:
             return "unknown" if roles & {"diameter", "axis"} and not lists_several() else "list"
         if column.role == "follicle":
             is_plural = says("<several_follicles>", words_of(column.header))
-            return "list" if is_plural and not roles & {*SIZE_ROLES, "level"} and lists_several() else "follicle"
-        if len(values) < 12 and all(half_in(value) is not None for value in values) and "time" not in roles:
+            return (
+                "list"
+                if is_plural and not roles & {*SIZE_ROLES, "level"} and lists_several()
+                else "follicle"
+            )
+        if (
+            len(values) < 12
+            and all(half_in(value) is not None for value in values)
+            and "time" not in roles
+        ):
             return "time"
         kinds = (
-            {"other" if (meaning := classify(value)).series == CORPUS_LUTEUM else meaning.role for value in values}
+            {
+                "other" if (meaning := classify(value)).series == CORPUS_LUTEUM else meaning.role
+                for value in values
+            }
             if len(values) < 30
             else set()
         )
-        names_structures = "other" in kinds and kinds & {"follicle", "diameter"} and "unknown" not in kinds
+        names_structures = (
+            "other" in kinds and kinds & {"follicle", "diameter"} and "unknown" not in kinds
+        )
         return "structure" if names_structures else "unknown"
 
     def _clock_column(self) -> Column | None:
@@ -312,12 +382,24 @@ class Table:
             if role in self.by_role and self.by_role[role] != self.time_column:
                 return self.by_role[role]
         date = self.by_role.get("date")
-        return date if date and date != self.time_column and any(":" in cell for cell in self.cells_of(date)) else None
+        return (
+            date
+            if date
+            and date != self.time_column
+            and any(":" in cell for cell in self.cells_of(date))
+            else None
+        )
 
     def _sources(self) -> list[Source]:
         measured = [column for column in self.columns if column.role in MEASURED_ROLES]
-        plain = [c for c in measured if c.role == "diameter" and not (c.follicle or c.time or c.ovary or c.statistic)]
-        is_wide = "follicle" not in self.by_role and (len(plain) > 1 or any(c.follicle for c in measured))
+        plain = [
+            c
+            for c in measured
+            if c.role == "diameter" and not (c.follicle or c.time or c.ovary or c.statistic)
+        ]
+        is_wide = "follicle" not in self.by_role and (
+            len(plain) > 1 or any(c.follicle for c in measured)
+        )
         if is_wide and len(plain) == 1 and not plain[0].chosen:
             if not pattern(r"\b<mean>\b").search(words_of(name := plain[0].name)):
                 raise Doubt(
@@ -329,9 +411,13 @@ class Table:
         for column in measured:
             if is_wide and column in plain:
                 column = column._replace(follicle=column.header)
-                self.columns[[column.position for column in self.columns].index(column.position)] = column
+                self.columns[
+                    [column.position for column in self.columns].index(column.position)
+                ] = column
             series = column.series or ("" if column.role == "level" else SIZE)
-            together[series, column.ovary, column.follicle and folded(column.follicle), column.time].append(column)
+            together[
+                series, column.ovary, column.follicle and folded(column.follicle), column.time
+            ].append(column)
         sources = []
         for (series, _, follicle, time), columns in together.items():
             # A stated mean or diameter outranks the replicates or axes that it was worked out from.
@@ -352,12 +438,18 @@ class Table:
             elif len(whole) > 1 and (not parts or len(set(headers)) < len(headers)):
                 raise self._two_alike(*whole[:2])
             else:
-                sources.append(Source(whole, series, self._commas_part(whole[0]) if len(whole) == 1 else None))
+                sources.append(
+                    Source(whole, series, self._commas_part(whole[0]) if len(whole) == 1 else None)
+                )
         return sources
 
     def _commas_part(self, column: Column) -> bool | None:
         """None unless the column may list several follicles in a cell."""
-        unnamed = column.role in ("diameter", "list") and not column.follicle and "follicle" not in self.by_role
+        unnamed = (
+            column.role in ("diameter", "list")
+            and not column.follicle
+            and "follicle" not in self.by_role
+        )
         if not unnamed or (column.chosen and column.role == "diameter"):
             return None
         cells = set(self.cells_of(column))
@@ -373,9 +465,13 @@ class Table:
         if any(re.search(r"\d,[\d.]+,\d|\d\.\d+,\d|\d,\d+\.\d", cell) for cell in cells):
             return True
         doubtful = min(
-            (cell for cell in cells if re.fullmatch(r"\d+,\d+", cell)), key=self.cells_of(column).index, default=None
+            (cell for cell in cells if re.fullmatch(r"\d+,\d+", cell)),
+            key=self.cells_of(column).index,
+            default=None,
         )
-        several = column.role == "list" or pattern(r"\b<several_follicles>\b").search(words_of(column.header))
+        several = column.role == "list" or pattern(r"\b<several_follicles>\b").search(
+            words_of(column.header)
+        )
         decimals = self.sheet.separator not in (",", None) or any(
             re.search(r"\d,\d+ ?[; /] ?\d", cell) for cell in cells
         )
@@ -396,7 +492,9 @@ class Table:
                 "write those in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, "
                 f"head them '{first.name} rep 1' and so on."
             )
-        advice = " If a row above names animals, write them as in 'Cow: NAME'." * (first.role in MEASURED_ROLES)
+        advice = " If a row above names animals, write them as in 'Cow: NAME'." * (
+            first.role in MEASURED_ROLES
+        )
         return Doubt(
             f"{self.place}: the columns {first.name!r} and {second.name!r} both look like the "
             f"{first.follicle or first.role}.{advice}",
@@ -406,14 +504,18 @@ class Table:
 
 def _is_an_ovarys_size(cells: set[str]) -> bool:
     """One large number in each cell, which hardly changes. A follicle that large would grow or shrink."""
-    sizes = [float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"\d+(?:[.,]\d)?", cell)]
+    sizes = [
+        float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"\d+(?:[.,]\d)?", cell)
+    ]
     return len(sizes) == len(cells) and min(sizes) > max(18, 0.8 * max(sizes))
 
 
 def _meaning(column: Column) -> str:
     if column.is_dose:
         return f"doses, as {column.series}"
-    name = str(column.series) if column.role == "hormone" else _MEANINGS.get(column.role, column.role)
+    name = (
+        str(column.series) if column.role == "hormone" else _MEANINGS.get(column.role, column.role)
+    )
     if column.role not in MEASURED_ROLES or column.role == "level":
         shows_unit = column.unit and (column.role == "time" or "before" in column.unit)
         return f"{name} in {column.unit}" if shows_unit else name

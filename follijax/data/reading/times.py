@@ -10,7 +10,13 @@ from typing import NamedTuple
 
 from follijax.data.reading.cells import NUMBER, CellError, folded, refuse_error, to_float
 from follijax.data.reading.doubts import Cure, Doubt
-from follijax.data.reading.vocabulary import is_weekday, month_number, says, without_accents, words_of
+from follijax.data.reading.vocabulary import (
+    is_weekday,
+    month_number,
+    says,
+    without_accents,
+    words_of,
+)
 from follijax.errors import InputError
 
 ORDERS = {"dmy": "day first", "mdy": "month first"}
@@ -22,7 +28,9 @@ _CLOCK = (
     r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
 )
 _WITH_CLOCK = re.compile(rf"(.+?)(?:(?:t|,? ){_CLOCK})?")
-_DAY_NUMBER = rf"(?:<day>|d|t|j)?[ _]?(?P<number>{NUMBER}) ?(?:(?P<days>d|<day>)|(?P<hours><hours>))?"
+_DAY_NUMBER = (
+    rf"(?:<day>|d|t|j)?[ _]?(?P<number>{NUMBER}) ?(?:(?P<days>d|<day>)|(?P<hours><hours>))?"
+)
 _DURATION = re.compile(r"(-?)(\d+):(\d\d)(?::(\d\d))?")
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th|er)?"
 _DATE = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+(\d{{1,4}}))?\.?")
@@ -53,10 +61,14 @@ def time_in(text: str, unit: str | None = None, dates_only: bool = False) -> Tim
         return plain
     if match := _DURATION.fullmatch(word):
         sign, hours, minutes, seconds = match.groups()
-        days = (int(hours) + int(minutes) / 60 + int(seconds or 0) / 3600) / 24 * (-1 if sign else 1)
+        days = (
+            (int(hours) + int(minutes) / 60 + int(seconds or 0) / 3600) / 24 * (-1 if sign else 1)
+        )
         return Time(days, days, is_date=False)
     start, _, half = word.rpartition(" ")
-    if (fraction := half_in(half)) is not None and (plain := _plain_time(start.rstrip(","), unit, dates_only)):
+    if (fraction := half_in(half)) is not None and (
+        plain := _plain_time(start.rstrip(","), unit, dates_only)
+    ):
         return plain._replace(fraction=fraction)
     match = _WITH_CLOCK.fullmatch(word)
     if match and match[2] and (plain := _plain_time(match[1], None, dates_only)):
@@ -67,7 +79,13 @@ def time_in(text: str, unit: str | None = None, dates_only: bool = False) -> Tim
 
 def half_in(text: str) -> float | None:
     """A morning counts as the start of its day, and an afternoon as half a day later."""
-    return 0.0 if says("<morning>", words_of(text)) else 0.5 if says("<afternoon>", words_of(text)) else None
+    return (
+        0.0
+        if says("<morning>", words_of(text))
+        else 0.5
+        if says("<afternoon>", words_of(text))
+        else None
+    )
 
 
 @functools.lru_cache(maxsize=4096)
@@ -87,7 +105,9 @@ def clock_in(text: str, in_hours: bool = False) -> float:
 
 def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
     """Return a number or a date, with no time of day."""
-    if (match := says(_DAY_NUMBER, word)) and not (dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)):
+    if (match := says(_DAY_NUMBER, word)) and not (
+        dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)
+    ):
         per_day = 1 if match["days"] else 24 if match["hours"] else PER_DAY.get(unit or "d", 1)
         per_day = -abs(per_day) if (unit or "").endswith("before") else per_day
         return _from_number(to_float(match["number"]) / per_day + 0.0, dates_only)
@@ -98,7 +118,11 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
         match = _DATE.fullmatch(date.replace(" de ", " "))
         parts = [group for group in match.groups() if group] if match else []
         named = [part for part in parts if part.isalpha()]
-        if match and all(map(month_number, named)) and (len(parts) == 3 or named or dates_only or date != word):
+        if (
+            match
+            and all(map(month_number, named))
+            and (len(parts) == 3 or named or dates_only or date != word)
+        ):
             readings = _readings(match[1], match[2], match[3] or str(LEAP_YEAR))
             if readings == (None, None):
                 raise CellError(f"{word[:40]!r} is not a date in the calendar. Correct it.")
@@ -127,7 +151,10 @@ def _readings(first: str, second: str, third: str) -> tuple[int | None, int | No
         return (_ordinal(a, b, int(third)),) * 2
     year = int(third) + (0 if len(third) == 4 else 2000 if int(third) < 70 else 1900)
     day_first, month_first = _ordinal(year, b, a), _ordinal(year, a, b)
-    return day_first if first.isdigit() else month_first, month_first if second.isdigit() else day_first
+    return (
+        day_first if first.isdigit() else month_first,
+        month_first if second.isdigit() else day_first,
+    )
 
 
 def _ordinal(year: int, month: int, day: int) -> int | None:
@@ -148,19 +175,27 @@ def _fraction(*clock: str | None) -> float:
     return (hours - zone + int(minute or 0) / 60 + to_float(second or "0") / 3600) / 24
 
 
-def choose_order(by_cow: Mapping[str | None, set[Time]], given: str | None, where: str) -> str | None:
+def choose_order(
+    by_cow: Mapping[str | None, set[Time]], given: str | None, where: str
+) -> str | None:
     """Return the order under which each cow's dates lie days apart; None if the order makes no difference."""
     times = [time for cow in by_cow.values() for time in cow]
     if all(time.dmy == time.mdy for time in times):
         return None
-    possible = [order for order in ORDERS if all(getattr(time, order) is not None for time in times)]
+    possible = [
+        order for order in ORDERS if all(getattr(time, order) is not None for time in times)
+    ]
     if given in possible:
         return given
     if given or not possible:
         reading = f"with the {ORDERS[given]}" if given else "in one order of day and month"
-        raise InputError(f"{where}: not every date can be read {reading}. Write them as 2025-04-03.")
+        raise InputError(
+            f"{where}: not every date can be read {reading}. Write them as 2025-04-03."
+        )
     gaps = {order: _typical_gap(by_cow, order) for order in possible}
-    close = [order for order, gap in gaps.items() if gap <= (_DAYS_APART if len(possible) > 1 else 300)]
+    close = [
+        order for order, gap in gaps.items() if gap <= (_DAYS_APART if len(possible) > 1 else 300)
+    ]
     if len(close) != 1:
         cures = [Cure(options={"date_order": order}) for order in ORDERS]
         raise Doubt(f"{where}: cannot tell the day from the month.", cures)

@@ -34,7 +34,8 @@ class Title(NamedTuple):
             later.in_hours or self.in_hours,
             later.of_counts or self.of_counts,
             later.species or self.species,
-            later.heads_one_cow or (self.heads_one_cow and not later.labels.keys() & {"cow", "group"}),
+            later.heads_one_cow
+            or (self.heads_one_cow and not later.labels.keys() & {"cow", "group"}),
         )
 
 
@@ -44,7 +45,12 @@ def labelled(text: str) -> tuple[str, str] | None:
         re.fullmatch(r"#? ?([^:=]+?) ?[:=] ?(.+)", text),
         re.fullmatch(r"#? ?(\D+?)[ #_-]+(\S*\d\S*|[A-Z])", text),
     ):
-        if match and (role := classify(match[1]).role) in _LABELS and not is_error(match[2]) and (name := name_in(match[2])):
+        if (
+            match
+            and (role := classify(match[1]).role) in _LABELS
+            and not is_error(match[2])
+            and (name := name_in(match[2]))
+        ):
             return role, name
     return None
 
@@ -55,7 +61,11 @@ def title_of(cells: list[str], chosen: Chosen) -> Title:
     for cell, following in zip(filled, [*filled[1:], ""], strict=False):
         if (column := chosen.get(folded(cell))) and column.role == "animal":
             labels["cow"] = cell
-        elif (role := classify(cell).role) in _LABELS and following and classify(following).role not in _LABELS:
+        elif (
+            (role := classify(cell).role) in _LABELS
+            and following
+            and classify(following).role not in _LABELS
+        ):
             labels[role] = name_in(following) or ""
         else:
             labels |= filter(None, map(labelled, re.split(r"[,;|] ?| [-–/] | ?[()]", cell)))
@@ -63,9 +73,13 @@ def title_of(cells: list[str], chosen: Chosen) -> Title:
     if not labels and len(filled) == 1 and "*" in chosen and chosen["*"].role == "animal":
         labels["cow"] = filled[0]
     words, unit = words_of(text), unit_in(text)[0]
-    states_unit = unit in UNITS[SIZE] and not re.search(rf"\d ?{unit}", text)  # and not a limit, as in "over 4 mm"
+    states_unit = unit in UNITS[SIZE] and not re.search(
+        rf"\d ?{unit}", text
+    )  # and not a limit, as in "over 4 mm"
     settled = text in chosen and chosen[text].role == "ignore"
-    speaks_of_counts = pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b").search(words)
+    speaks_of_counts = pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b").search(
+        words
+    )
     return Title(
         labels={role: label for role, label in labels.items() if label},
         rest=None if labels or settled else " ".join(filter(None, cells)),
@@ -73,5 +87,7 @@ def title_of(cells: list[str], chosen: Chosen) -> Title:
         species=species_in(text) if "cow" in labels else None,
         heads_one_cow=labels.keys() >= {"cow", "group"},
         in_hours=bool(pattern(r"\b<time> (?:in |em |en )?<hours>\b").search(words)),
-        of_counts=bool(speaks_of_counts) and not settled and not pattern(r"\b<size>\b").search(words),
+        of_counts=bool(speaks_of_counts)
+        and not settled
+        and not pattern(r"\b<size>\b").search(words),
     )

@@ -36,20 +36,36 @@ def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
     columns = table.unread()
     if not columns and not table.region.lines:
         return
-    measured = [entry for entry in entries if entry.series in MAIN_SERIES and entry.reading.value is not None]
+    measured = [
+        entry
+        for entry in entries
+        if entry.series in MAIN_SERIES and entry.reading.value is not None
+    ]
     names_cows = any(entry.owner.cow for entry in measured[:1])
     for column in columns:
-        marks = dict(zip((number for number, _ in table.rows), _filled_down(table.cells_of(column)), strict=True))
+        marks = dict(
+            zip(
+                (number for number, _ in table.rows),
+                _filled_down(table.cells_of(column)),
+                strict=True,
+            )
+        )
         where = f"{table.place}: the column {column.name!r} is not understood"
         if _numbers_the_rows(table, column):
             continue
         # A number that never changes within an animal is no follicle's diameter.
-        is_label = column in table.constant_columns and len(table.rows) > 2 * len(set(table.animals()))
+        is_label = column in table.constant_columns and len(table.rows) > 2 * len(
+            set(table.animals())
+        )
         if not is_label and looks_like_diameters(column, table.cells_of(column), measured):
             problem = f"{where}, and its numbers could be diameters."
             raise Doubt(problem, roles_for(column.key, "diameter", "ignore"))
         if reason := _divides(measured, order, marks.__getitem__, names_cows):
-            could_be = "a period, a wave, an ovary or part of the animal's name" if names_cows else "the animal"
+            could_be = (
+                "a period, a wave, an ovary or part of the animal's name"
+                if names_cows
+                else "the animal"
+            )
             roles = ("period", "wave", "ovary") if names_cows else ("cow",)
             problem = f"{where}, and it {reason}. It could be {could_be}."
             raise Doubt(problem, roles_for(column.key, *roles, "ignore"))
@@ -58,29 +74,44 @@ def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
     if line and (reason := _divides(measured, order, table.region.line_above, names_cows)):
         raise Doubt(
             f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}.",
-            [Cure({"*": "animal"}, when="if such titles name animals"), Cure({line.text: "ignore"})],
+            [
+                Cure({"*": "animal"}, when="if such titles name animals"),
+                Cure({line.text: "ignore"}),
+            ],
         )
 
 
 def _numbers_the_rows(table: Table, column: Column) -> bool:
     """Whole numbers that rise all the way down, from one animal to the next, are no measurements."""
     cells = table.cells_of(column)
-    if len(set(table.animals())) < 2 or not all(cell.isascii() and cell.isdigit() for cell in cells):
+    if len(set(table.animals())) < 2 or not all(
+        cell.isascii() and cell.isdigit() for cell in cells
+    ):
         return False
-    return len(cells) > 4 and all(float(above) < float(below) for above, below in itertools.pairwise(cells))
+    return len(cells) > 4 and all(
+        float(above) < float(below) for above, below in itertools.pairwise(cells)
+    )
 
 
 def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[Entry] = ()) -> bool:
     filled = [cell for cell in cells if not is_missing(cell)]
     try:
-        readings = {cell: [reading_in(item, SIZE, None) for item in items_in(cell, False)] for cell in set(filled)}
+        readings = {
+            cell: [reading_in(item, SIZE, None) for item in items_in(cell, False)]
+            for cell in set(filled)
+        }
     except CellError:
         numeric = [
             cell
             for cell in filled
-            if cell[0].isdigit() and cell[-1].isdigit() and cell.count(".") + cell.count(",") == 1 and ":" not in cell
+            if cell[0].isdigit()
+            and cell[-1].isdigit()
+            and cell.count(".") + cell.count(",") == 1
+            and ":" not in cell
         ]
-        return len(filled) > len(numeric) > 0.7 * len(filled) and looks_like_diameters(column, numeric, measured)
+        return len(filled) > len(numeric) > 0.7 * len(filled) and looks_like_diameters(
+            column, numeric, measured
+        )
     values = [
         reading.value
         for cell in filled
@@ -89,35 +120,59 @@ def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[En
     ]
     if not values or column.unit in UNITS[SIZE]:
         return bool(values)
-    known = [entry.reading.value or 0 for entry in itertools.islice(measured, 5000) if entry.series == SIZE]
+    known = [
+        entry.reading.value or 0
+        for entry in itertools.islice(measured, 5000)
+        if entry.series == SIZE
+    ]
     steps = {round(b - a, 6) for a, b in itertools.pairwise(values)}
     are_whole = all(value % 1 == 0 for value in values)
     # As the numbers of rows do, or days in milk.
-    counts_rows = are_whole and 1 in steps and (steps <= {0, 1} or (len(values) > 3 and len(steps) == 2))
+    counts_rows = (
+        are_whole and 1 in steps and (steps <= {0, 1} or (len(values) > 3 and len(steps) == 2))
+    )
     jumps = sum(abs(b - a) >= max(4.5, min(a, b) / 2) for a, b in itertools.pairwise(values))
-    are_counts = are_whole and jumps > len(values) / 4 and sum(value % 1 != 0 for value in known) > len(known) / 2
+    are_counts = (
+        are_whole
+        and jumps > len(values) / 4
+        and sum(value % 1 != 0 for value in known) > len(known) / 2
+    )
     varies = max(values) - min(values) >= max(1, 0.1 * max(values)) or (
         len(values) < 3 and bool(known) and max(values) <= 1.3 * max(known)
     )
-    return _DIAMETERS_MM[0] <= max(values) <= _DIAMETERS_MM[1] and varies and not counts_rows and not are_counts
+    return (
+        _DIAMETERS_MM[0] <= max(values) <= _DIAMETERS_MM[1]
+        and varies
+        and not counts_rows
+        and not are_counts
+    )
 
 
 def _filled_down(cells: Iterable[str]) -> Iterable[str]:
     return itertools.accumulate(cells, lambda above, cell: above if is_missing(cell) else cell)
 
 
-def _divides(measured: Sequence[Entry], order: str, mark_of: Callable[[int], str], names_cows: bool) -> str | None:
+def _divides(
+    measured: Sequence[Entry], order: str, mark_of: Callable[[int], str], names_cows: bool
+) -> str | None:
     by_record = collections.defaultdict(list)
     for entry in measured:
         if entry.replicate is None:
-            day, ovary = getattr(entry.time, order) + entry.time.fraction, entry.ovary if entry.series == SIZE else None
-            marked = Marked(day, ovary, entry.follicle, entry.reading.value or 0, mark_of(entry.row))
+            day, ovary = (
+                getattr(entry.time, order) + entry.time.fraction,
+                entry.ovary if entry.series == SIZE else None,
+            )
+            marked = Marked(
+                day, ovary, entry.follicle, entry.reading.value or 0, mark_of(entry.row)
+            )
             by_record[entry.owner._replace(group=None)].append((entry.owner.group, marked))
     for grouped in by_record.values():
         rows = [marked for _, marked in grouped]
         if len({row.mark for row in rows}) > 1:
             reason = (
-                _tells_apart(grouped) or changes_at_restarts(rows) or (None if names_cows else _makes_animals(rows))
+                _tells_apart(grouped)
+                or changes_at_restarts(rows)
+                or (None if names_cows else _makes_animals(rows))
             )
             if reason:
                 return reason
@@ -146,7 +201,9 @@ def changes_at_restarts(rows: list[Marked]) -> str | None:
     for before, after in pairs:
         if {row.mark for row in scans[before]}.isdisjoint(row.mark for row in scans[after]):
             changes += 1
-            old, new = ([row.value for row in scans[day] if row.is_diameter] for day in (before, after))
+            old, new = (
+                [row.value for row in scans[day] if row.is_diameter] for day in (before, after)
+            )
             if after - before > max(3.5 * usual, 4):
                 restarts.append(f"changes where the record has a gap of {after - before:.3g} days")
             elif old and new and max(new) < _AFRESH * max(old):
@@ -170,7 +227,11 @@ def _makes_animals(rows: list[Marked]) -> str | None:
     if owns_follicles and min(largest.values()) > 0.65 * max(largest.values()):
         return "parts the follicles into sets that each have a dominant one"
     together, apart = (
-        [abs(a - 2 * b + c) for sizes in kind.values() for a, b, c in zip(sizes, sizes[1:], sizes[2:], strict=False)]
+        [
+            abs(a - 2 * b + c)
+            for sizes in kind.values()
+            for a, b, c in zip(sizes, sizes[1:], sizes[2:], strict=False)
+        ]
         for kind in (tracks, split)
     )
     if len(apart) > 3 and statistics.fmean(together) > 2 * statistics.fmean(apart) + 1:

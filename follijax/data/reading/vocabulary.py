@@ -8,10 +8,13 @@ from pathlib import Path
 
 _CONTENT = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 _EXPRESSIONS = {
-    kind: f"(?:{'|'.join(patterns)})" for kind, patterns in (_CONTENT["words"] | _CONTENT["hormones"]).items()
+    kind: f"(?:{'|'.join(patterns)})"
+    for kind, patterns in (_CONTENT["words"] | _CONTENT["hormones"]).items()
 }
 HORMONES = tuple(_CONTENT["hormones"])
-MARKS: dict[str, frozenset[str]] = {kind: frozenset(spellings) for kind, spellings in _CONTENT["marks"].items()}
+MARKS: dict[str, frozenset[str]] = {
+    kind: frozenset(spellings) for kind, spellings in _CONTENT["marks"].items()
+}
 
 
 @functools.cache
@@ -25,7 +28,11 @@ def says(template: str, words: str) -> re.Match[str] | None:
 
 
 def without_accents(text: str) -> str:
-    return "".join(c for c in unicodedata.normalize("NFKD", text.replace("ß", "ss")) if not unicodedata.combining(c))
+    return "".join(
+        c
+        for c in unicodedata.normalize("NFKD", text.replace("ß", "ss"))
+        if not unicodedata.combining(c)
+    )
 
 
 def words_of(text: str) -> str:
@@ -48,7 +55,9 @@ def month_number(word: str) -> int | None:
 def is_weekday(word: str) -> bool:
     word = words_of(word)
     return len(word) > 1 and any(
-        name.startswith(word) for language in _CONTENT["calendar"]["languages"] for name in _calendar(language, "days")
+        name.startswith(word)
+        for language in _CONTENT["calendar"]["languages"]
+        for name in _calendar(language, "days")
     )
 
 
@@ -57,4 +66,8 @@ def _calendar(language: str, kind: str) -> dict[str, int]:
     import babel
 
     widths = getattr(babel.Locale.parse(language), kind)["format"]
-    return {words_of(name): number for width in ("wide", "abbreviated") for number, name in widths[width].items()}
+    return {
+        words_of(name): number
+        for width in ("wide", "abbreviated")
+        for number, name in widths[width].items()
+    }

@@ -12,10 +12,20 @@ from follijax.data.reading.sheets import Sheet, clean, typed_rows
 from follijax.errors import InputError
 
 ZIP, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_XLSX_FORMULA = re.compile(rb"<c( [^<>]*)><f(?:[^<>]*/>|[^<>]*>[^<>]*</f>)(?:<v>([^<>]*)</v>|<v ?/>)?</c>")
+_XLSX_FORMULA = re.compile(
+    rb"<c( [^<>]*)><f(?:[^<>]*/>|[^<>]*>[^<>]*</f>)(?:<v>([^<>]*)</v>|<v ?/>)?</c>"
+)
 _PREFIX = re.compile(rb"<(/?)\w+:(?=[cfv][ />])")
 _ODS_CELL = re.compile(rb"<table:table-cell( [^<>]*?)(?:/>|>(.*?)</table:table-cell>)", re.DOTALL)
-_XLS_ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
+_XLS_ERRORS = {
+    0: "#NULL!",
+    7: "#DIV/0!",
+    15: "#VALUE!",
+    23: "#REF!",
+    29: "#NAME?",
+    36: "#NUM!",
+    42: "#N/A",
+}
 _XLS_SHEET, _XLS_END, _XLS_FORMULA, _XLS_CONSTANT = 0x85, 0x0A, 0x06, 0x205
 
 
@@ -32,11 +42,16 @@ def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
         content = _with_faults_as_text(parts)
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        grids = [book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in book.sheet_names]
+        grids = [
+            book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            for title in book.sheet_names
+        ]
     except python_calamine.PasswordError as error:
         raise protected from error
     except python_calamine.CalamineError as error:
-        raise InputError(f"{name} is not a readable workbook ({error}). Save it again, or as CSV.") from error
+        raise InputError(
+            f"{name} is not a readable workbook ({error}). Save it again, or as CSV."
+        ) from error
     for sheet, row, column, text in _xls_faults(content) if content.startswith(COMPOUND) else ():
         grid = grids[sheet]
         grid += [[] for _ in range(row + 1 - len(grid))]
@@ -44,7 +59,13 @@ def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
         grid[row][column] = text
     visible = python_calamine.SheetVisibleEnum.Visible
     return [
-        Sheet(f"{name}, sheet {title!r}", title, typed_rows(grid), title, hidden=sheet.visible != visible)
+        Sheet(
+            f"{name}, sheet {title!r}",
+            title,
+            typed_rows(grid),
+            title,
+            hidden=sheet.visible != visible,
+        )
         for sheet, grid in zip(book.sheets_metadata, grids, strict=True)
         if grid and (title := clean(sheet.name))
     ]
@@ -53,18 +74,24 @@ def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
 def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
     # Some libraries write <x:c> for <c>.
     parts = {
-        name: _PREFIX.sub(rb"<\1", part) if name.startswith("xl/worksheets/") else part for name, part in parts.items()
+        name: _PREFIX.sub(rb"<\1", part) if name.startswith("xl/worksheets/") else part
+        for name, part in parts.items()
     }
     sheets = [part for name, part in parts.items() if name.startswith("xl/worksheets/")]
     # A program that cannot compute writes 0 for every result, and asks for all to be computed on opening.
     results = {match[2] for part in sheets for match in _XLSX_FORMULA.finditer(part)}
-    placeholders = results <= {b"0", b"", None} and b'fullCalcOnLoad="1"' in parts.get("xl/workbook.xml", b"")
+    placeholders = results <= {b"0", b"", None} and b'fullCalcOnLoad="1"' in parts.get(
+        "xl/workbook.xml", b""
+    )
 
     def in_xlsx(match: re.Match[bytes]) -> bytes:
         attributes, result = match.groups()
         if not placeholders and (result or b't="str"' in attributes):
             return match[0]
-        return b'<c%s t="str"><v>%s</v></c>' % (re.sub(rb' t="\w+"', b"", attributes), NEVER_COMPUTED.encode())
+        return b'<c%s t="str"><v>%s</v></c>' % (
+            re.sub(rb' t="\w+"', b"", attributes),
+            NEVER_COMPUTED.encode(),
+        )
 
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
@@ -79,15 +106,23 @@ def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
 
 def _in_ods(match: re.Match[bytes]) -> bytes:
     attributes, shown = match[1], re.sub(rb"<[^<>]*>", b"", match[2] or b"").strip()
-    is_formula, others = b"table:formula" in attributes, re.sub(rb'table:formula="[^"]*"', b"", attributes)
-    if b'value-type="error"' in attributes or (is_formula and re.fullmatch(rb"#\S+|Err:\d+", shown)):
+    is_formula, others = (
+        b"table:formula" in attributes,
+        re.sub(rb'table:formula="[^"]*"', b"", attributes),
+    )
+    if b'value-type="error"' in attributes or (
+        is_formula and re.fullmatch(rb"#\S+|Err:\d+", shown)
+    ):
         text = shown or b"#VALUE!"
     elif is_formula and b"value" not in others and match[2] is None:
         text = NEVER_COMPUTED.encode()
     else:
         return match[0]
     repeats = b"".join(re.findall(rb' table:number-columns-repeated="\d+"', attributes))
-    return b'<table:table-cell%s office:value-type="string"><text:p>%s</text:p></table:table-cell>' % (repeats, text)
+    return (
+        b'<table:table-cell%s office:value-type="string"><text:p>%s</text:p></table:table-cell>'
+        % (repeats, text)
+    )
 
 
 def _xls_faults(content: bytes) -> list[tuple[int, int, int, str]]:
@@ -99,7 +134,11 @@ def _xls_faults(content: bytes) -> list[tuple[int, int, int, str]]:
 
     with olefile.OleFileIO(io.BytesIO(content)) as compound:
         stream = compound.openstream("Workbook" if compound.exists("Workbook") else "Book").read()
-    starts = [struct.unpack_from("<I", data)[0] for kind, data in _records(stream, 0) if kind == _XLS_SHEET]
+    starts = [
+        struct.unpack_from("<I", data)[0]
+        for kind, data in _records(stream, 0)
+        if kind == _XLS_SHEET
+    ]
     errors: list[tuple[int, int, int, str]] = []
     blank, computed = errors.copy(), False
     for sheet, start in enumerate(starts):

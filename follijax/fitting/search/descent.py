@@ -121,7 +121,9 @@ class _Descent:
 
             _, gain = self._try(going, self._position[going] + step)
             # The more of its promised gain a step achieved, the less the next is damped.
-            factor = np.select([~(gain > 0), gain > 0.5 * promised, gain > 0.2 * promised], [6, 0.15, 0.7], 2)
+            factor = np.select(
+                [~(gain > 0), gain > 0.5 * promised, gain > 0.2 * promised], [6, 0.15, 0.7], 2
+            )
             damping[going] = np.clip(damping[going] * factor, _LEAST_DAMPING, _MOST_DAMPING)
             is_slight = (np.abs(promised) < least_gain) & ~(gain > least_gain)
             stalls[going] = np.where(is_slight, stalls[going] + 1, 0)
@@ -133,7 +135,9 @@ class _Descent:
         reach = np.where(is_log, _LONGEST_LOG_STEP, np.maximum(1, np.abs(position)))
         room = landscape.lower[members] - position, landscape.upper[members] - position
         with np.errstate(all="ignore"):  # A flat loss gives an infinite step, which is not taken.
-            return damped_step(self.best.gradient[members], self.best.information[members], damping, room, reach)
+            return damped_step(
+                self.best.gradient[members], self.best.information[members], damping, room, reach
+            )
 
     def _try(self, members: np.ndarray, trial: Position) -> tuple[Outcome, ByMember]:
         """Keep the trials that are better. Return them all, with their gains in log-likelihood."""

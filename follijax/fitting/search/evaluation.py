@@ -55,7 +55,12 @@ class Landscape:
 
     @classmethod
     def around(
-        cls, starts: Vectors, problem: Problem, stage: Stage, space: Space, readings: dict[str, Readings]
+        cls,
+        starts: Vectors,
+        problem: Problem,
+        stage: Stage,
+        space: Space,
+        readings: dict[str, Readings],
     ) -> Self:
         ratios = space.ratios(starts)
         space = space.map(lambda array: np.broadcast_to(array, ratios.shape))
@@ -63,7 +68,8 @@ class Landscape:
         free = of_stage[space.free[:, of_stage].any(axis=0)]
         # A fixed parameter gets its value from the space, and that may be infinite.
         origin, lower, upper = (
-            np.where(space.free, space.coordinates(each), 0) for each in (ratios, space.lower, space.upper)
+            np.where(space.free, space.coordinates(each), 0)
+            for each in (ratios, space.lower, space.upper)
         )
         series = jax.tree.map(
             lambda array: np.broadcast_to(array, (len(starts), *array.shape[-2:])),

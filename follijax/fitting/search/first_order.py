@@ -60,7 +60,9 @@ def _adam_step(gradient: AnyArray, memory: Memory, steps: Scalar) -> tuple[Array
     import optax  # A stored program does not need it.
 
     mean, square, count = memory
-    scaled, state = optax.scale_by_adam().update(gradient, optax.ScaleByAdamState(count, mean, square))
+    scaled, state = optax.scale_by_adam().update(
+        gradient, optax.ScaleByAdamState(count, mean, square)
+    )
     rate = _FIRST_RATE * (1 - 0.99 * count / steps)
     return -rate * scaled, [state.mu, state.nu, state.count]
 
@@ -83,7 +85,9 @@ def _by_own_optimiser(
     def update(given: tuple) -> tuple[Array, optax.OptState]:
         member, position, log_loss, gradient, state = given
         value_fn = _log_loss_of(landscape, effort, member)
-        return transform.update(gradient, state, position, value=log_loss, grad=gradient, value_fn=value_fn)
+        return transform.update(
+            gradient, state, position, value=log_loss, grad=gradient, value_fn=value_fn
+        )
 
     try:
         members = jnp.arange(len(positions))

@@ -58,7 +58,11 @@ def search(
 ) -> SearchResult:
     settings, space = problem.settings, problem.space_for(stage, values)
     starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
-    if SIZE in stage.series and first_scan(problem) > _LATE_SCAN and not dependencies_of(problem.model).event_count:
+    if (
+        SIZE in stage.series
+        and first_scan(problem) > _LATE_SCAN
+        and not dependencies_of(problem.model).event_count
+    ):
         starts[1::2] = _run_backwards(problem, stage, space, starts[1::2], rng, optimiser)
     if is_costly(problem) and settings.gauss_newton and len(starts) > _FINALISTS:
         return _prescreen_starts(problem, stage, space, starts, optimiser)
@@ -85,7 +89,9 @@ def _prescreen_starts(
     ends, dropped = None, list[Any]()
     for steps, share in _ROUNDS_FOR_SIZES if stage.series == (SIZE,) else _ROUNDS:
         effort = _PRESCREEN._replace(newton_steps=steps)
-        ends = run_descents(problem, stage, space, ends.values if ends else starts, effort, optimiser=optimiser)
+        ends = run_descents(
+            problem, stage, space, ends.values if ends else starts, effort, optimiser=optimiser
+        )
         kept, others = np.split(
             np.argsort(ends.loss, kind="stable"), [round(share * max(len(starts), Settings.starts))]
         )
@@ -101,7 +107,8 @@ def _finish_leaders(
     """Where a tight solve is expensive, only the best few ends get one."""
     leaders, others = np.split(np.argsort(ends.loss, kind="stable"), [count])
     return _with_others(
-        finish(problem, stage, space, ends.values[leaders], ends.loss[leaders], optimiser), ends.take(others)
+        finish(problem, stage, space, ends.values[leaders], ends.loss[leaders], optimiser),
+        ends.take(others),
     )
 
 
@@ -109,25 +116,38 @@ def _with_others(found: SearchResult, others: Outcome) -> SearchResult:
     others = others._replace(
         loss=np.maximum(others.loss, found.best.loss * 1.01)
     )  # A rough loss must not outrank them.
-    return found._replace(ends=jax.tree.map(lambda *parts: np.concatenate(parts), found.ends, others))
-
-
-def _descend_roughly(problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser) -> Outcome:
-    settings = problem.settings
-    effort = ROUGH._replace(optax_steps=settings.steps, newton_steps=ROUGH.newton_steps * settings.gauss_newton)
-    if is_costly(problem):
-        effort = effort._replace(
-            tolerance=_PRESCREEN.tolerance / 3, newton_steps=effort.newton_steps / 2, least_gain=1e-2
-        )
-        if optimiser is None and settings.steps == Settings().steps:  # Gauss–Newton steps have begun already.
-            effort = effort._replace(optax_steps=0)
-    return run_escalating(
-        problem, stage, space, starts, effort, optimiser, share=0.25
+    return found._replace(
+        ends=jax.tree.map(lambda *parts: np.concatenate(parts), found.ends, others)
     )
 
 
+def _descend_roughly(
+    problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser
+) -> Outcome:
+    settings = problem.settings
+    effort = ROUGH._replace(
+        optax_steps=settings.steps, newton_steps=ROUGH.newton_steps * settings.gauss_newton
+    )
+    if is_costly(problem):
+        effort = effort._replace(
+            tolerance=_PRESCREEN.tolerance / 3,
+            newton_steps=effort.newton_steps / 2,
+            least_gain=1e-2,
+        )
+        if (
+            optimiser is None and settings.steps == Settings().steps
+        ):  # Gauss–Newton steps have begun already.
+            effort = effort._replace(optax_steps=0)
+    return run_escalating(problem, stage, space, starts, effort, optimiser, share=0.25)
+
+
 def _run_backwards(
-    problem: Problem, stage: Stage, space: Space, starts: Vectors, rng: np.random.Generator, optimiser: Optimiser
+    problem: Problem,
+    stage: Stage,
+    space: Space,
+    starts: Vectors,
+    rng: np.random.Generator,
+    optimiser: Optimiser,
 ) -> Vectors:
     """Starts for a wave that is first scanned long after its day 0, where no guess at x(0) would lead to the data.
 
@@ -137,7 +157,9 @@ def _run_backwards(
         return starts
     lead = first_scan(problem)
     late = problem.with_days(np.maximum(problem.days - lead, 0))
-    values = _descend_roughly(late, stage, space, draw_starts(late, space, len(starts), rng), optimiser).values
+    values = _descend_roughly(
+        late, stage, space, draw_starts(late, space, len(starts), rng), optimiser
+    ).values
     sizes = predictions(problem, stage, values, np.array([-lead]))[SIZE][:, 0]
     span = problem.space.span["x0"]
     values[:, span] = np.where(space.free[span], sizes, values[:, span])
@@ -145,7 +167,12 @@ def _run_backwards(
 
 
 def finish(
-    problem: Problem, stage: Stage, space: Space, values: Vectors, loss: np.ndarray, optimiser: Optimiser
+    problem: Problem,
+    stage: Stage,
+    space: Space,
+    values: Vectors,
+    loss: np.ndarray,
+    optimiser: Optimiser,
 ) -> SearchResult:
     """Polish the best few, then rank all. An optimiser exploits integration error, so its own loss is not used."""
     values, converged, undefined = values.copy(), True, 0
@@ -161,11 +188,15 @@ def finish(
             not (problem.follicles or problem.extra_steps) and converged
         ):  # Plain ODEs are cheap, and are compared with certified values.
             best = leaders[[polished.loss.argmin()]]
-            values[best] = run_descents(problem, stage, space, values[best], _LAST_DIGITS, optimiser=optimiser).values
+            values[best] = run_descents(
+                problem, stage, space, values[best], _LAST_DIGITS, optimiser=optimiser
+            ).values
     ends = run_escalating(problem, stage, space.unscaled(), values, _TIGHT, optimiser, share=0.9)
     if np.isinf(ends.loss).all():
         raise _all_failed(problem, stage, values[0], ends)
-    ends = ends._replace(converged=np.full(len(values), converged), undefined=ends.undefined + undefined)
+    ends = ends._replace(
+        converged=np.full(len(values), converged), undefined=ends.undefined + undefined
+    )
     return SearchResult(stage, space, ends.take(np.argsort(ends.loss, kind="stable")))
 
 
@@ -181,7 +212,12 @@ def _all_failed(problem: Problem, stage: Stage, first: Vectors, ends: Outcome) -
 
 
 def _where_it_fails(problem: Problem, values: Vectors) -> str:
-    request = Request(problem.days, np.float64(_TIGHT.tolerance), cells=problem.settings.cells, solver=problem.solver)  # type: ignore[arg-type]
+    request = Request(
+        problem.days,
+        np.float64(_TIGHT.tolerance),
+        cells=problem.settings.cells,
+        solver=problem.solver,
+    )  # type: ignore[arg-type]
     day = float(solve_curves(problem.model_at(values), request)[1].failure_day)
     if not np.isfinite(day):
         return " in few enough steps"

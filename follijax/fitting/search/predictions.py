@@ -60,7 +60,9 @@ def solve(
     members, count, parameters = directions.shape
     in_a_row = len(problem.space.indices(stage.fields)) if stage.cells else _DIRECTIONS_IN_A_ROW
     rows_each = max(math.ceil(count / in_a_row), 1)
-    padded = xp.concatenate([directions, np.zeros((members, rows_each * in_a_row - count, parameters))], 1)
+    padded = xp.concatenate(
+        [directions, np.zeros((members, rows_each * in_a_row - count, parameters))], 1
+    )
     row_directions = padded.reshape(members * rows_each, in_a_row, parameters)
     member_of_row = np.repeat(np.arange(members), rows_each)
     days = np.broadcast_to(problem.days, (members, len(problem.days))) if days is None else days
@@ -72,7 +74,13 @@ def solve(
         rows = np.minimum(wanted, len(member_of_row) - 1)  # The last block is filled with repeats.
         chosen = member_of_row[rows]
         return _solve_block(
-            problem, stage, values[chosen], row_directions[rows], days[chosen], effort, wanted != rows
+            problem,
+            stage,
+            values[chosen],
+            row_directions[rows],
+            days[chosen],
+            effort,
+            wanted != rows,
         )
 
     firsts = range(0, len(member_of_row), width)
@@ -84,7 +92,9 @@ def solve(
         return rows.reshape(members, rows_each, *rows.shape[1:])
 
     def by_direction(slopes: AnyArray) -> AnyArray:
-        return slopes.swapaxes(2, 3).reshape(members, rows_each * in_a_row, len(problem.days), -1)[:, :count]
+        return slopes.swapaxes(2, 3).reshape(members, rows_each * in_a_row, len(problem.days), -1)[
+            :, :count
+        ]
 
     whole = jax.tree.map(by_member, *blocks)
     return Solved(
@@ -111,11 +121,17 @@ def _solve_block(
     if stage.cells:
         tolerance = np.float64(effort.tolerance)
         request = Request(days[0], tolerance, cells=stage.cells, solver=problem.settings.solver)
-        solution = solve_on_a_grid(space.model, fields, tangents, request, problem.binning, stage.series)
+        solution = solve_on_a_grid(
+            space.model, fields, tangents, request, problem.binning, stage.series
+        )
     else:
         budget = effort.budget + extra_steps(problem, effort.tolerance)
-        accuracy = Accuracy.of(effort.tolerance, budget, floor=np.float64(stage.floor), solver=problem.solver)
-        solution = solve_members(space.model, fields, tangents, days.T, accuracy, skip, _series(problem, stage))
+        accuracy = Accuracy.of(
+            effort.tolerance, budget, floor=np.float64(stage.floor), solver=problem.solver
+        )
+        solution = solve_members(
+            space.model, fields, tangents, days.T, accuracy, skip, _series(problem, stage)
+        )
     return jax.tree.map(xp.asarray, solution)
 
 
@@ -136,7 +152,11 @@ def predictions(
 
 
 def solve_on_days(
-    problem: Problem, stage: Stage, values: Vectors, directions: Directions, days: Float[np.ndarray, " day"]
+    problem: Problem,
+    stage: Stage,
+    values: Vectors,
+    directions: Directions,
+    days: Float[np.ndarray, " day"],
 ) -> Solved:
     """Return `solve` on any number of days, with more steps or an implicit solver if need be."""
     length = len(problem.days)
@@ -144,7 +164,12 @@ def solve_on_days(
     repeated = np.repeat(np.arange(len(values)), len(pieces))
     while True:
         solved = solve(
-            problem, stage, values[repeated], directions[repeated], _FOR_CURVES, np.tile(pieces, (len(values), 1))
+            problem,
+            stage,
+            values[repeated],
+            directions[repeated],
+            _FOR_CURVES,
+            np.tile(pieces, (len(values), 1)),
         )
         if solved.exhausted.mean() <= 0.75 or not problem.escalate():
             break
@@ -153,7 +178,9 @@ def solve_on_days(
     def joined(array: np.ndarray) -> np.ndarray:
         """The day is the last axis but one."""
         by_piece = np.moveaxis(array.reshape(len(values), len(pieces), *array.shape[1:]), 1, -3)
-        whole = by_piece.reshape(*by_piece.shape[:-3], pieces.size, array.shape[-1])[..., : len(days), :]
+        whole = by_piece.reshape(*by_piece.shape[:-3], pieces.size, array.shape[-1])[
+            ..., : len(days), :
+        ]
         return np.where(failed.reshape(-1, *[1] * (whole.ndim - 1)), np.nan, whole)
 
     exhausted = np.asarray(solved.exhausted.reshape(len(values), -1).any(axis=1))

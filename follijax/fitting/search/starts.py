@@ -17,7 +17,9 @@ def draw_starts(problem: Problem, space: Space, count: int, rng: np.random.Gener
         lower, upper, relative = space.lower[span], space.upper[span], space.relative[span]
         if np.isposinf(lower).any():  # an event that never comes has no range to draw from
             values[:, span] = np.where(
-                np.isposinf(lower), lower, np.clip(_draw(problem, field, 1, count, rng), lower, upper)
+                np.isposinf(lower),
+                lower,
+                np.clip(_draw(problem, field, 1, count, rng), lower, upper),
             )
             continue
         natural_scale = space.scale(field, space.split(values))
@@ -30,13 +32,21 @@ def draw_starts(problem: Problem, space: Space, count: int, rng: np.random.Gener
         nearest, log = np.clip(drawn, lower, upper), space.log[span.start]
         width = 4 * space.unit[span]
         near = (nearest / 1e3, nearest * 1e3) if log else (nearest - width, nearest + width)
-        within = _between(rng, np.maximum(near[0], lower), np.minimum(near[1], upper), drawn.shape, log)
-        values[:, span] = np.where(~relative & (nearest != drawn) & (lower < upper), within, nearest) * scale
+        within = _between(
+            rng, np.maximum(near[0], lower), np.minimum(near[1], upper), drawn.shape, log
+        )
+        values[:, span] = (
+            np.where(~relative & (nearest != drawn) & (lower < upper), within, nearest) * scale
+        )
     return values
 
 
 def _between(
-    rng: np.random.Generator, low: float | np.ndarray, high: float | np.ndarray, shape: tuple[int, ...], log: bool
+    rng: np.random.Generator,
+    low: float | np.ndarray,
+    high: float | np.ndarray,
+    shape: tuple[int, ...],
+    log: bool,
 ) -> np.ndarray:
     """One draw from each of `shape[0]` equal parts of the range, in random order."""
     share = (rng.random(shape).argsort(axis=0) + rng.random(shape)) / shape[0]
@@ -49,11 +59,15 @@ def first_scan(problem: Problem) -> float:
     return problem.days[problem.readings[SIZE].measured.any(axis=1)][0]
 
 
-def _draw(problem: Problem, field: str, scale: ArrayLike, count: int, rng: np.random.Generator) -> np.ndarray:
+def _draw(
+    problem: Problem, field: str, scale: ArrayLike, count: int, rng: np.random.Generator
+) -> np.ndarray:
     space, last_day = problem.space, problem.days[-1]
     span, spec = space.span[field], space.specs[field]
     start, shape, log = problem.start[span], (count, span.stop - span.start), space.log[span.start]
-    measured = {name: readings.value[readings.measured] for name, readings in problem.readings.items()}
+    measured = {
+        name: readings.value[readings.measured] for name, readings in problem.readings.items()
+    }
     if SIZE in measured and field == "x0":
         return _initial_sizes(problem, count, rng) * np.exp(0.04 * rng.standard_normal(shape))
     if SIZE in measured and field == space.specs["x0"].below:
@@ -63,7 +77,9 @@ def _draw(problem: Problem, field: str, scale: ArrayLike, count: int, rng: np.ra
     if spec.search.starts:
         size = measured[SIZE].max() if spec.search.follows_size and SIZE in measured else 1
         return _between(rng, *spec.search.starts, shape, log) * scale * size
-    if field in dependencies_of(problem.model).event_days:  # an event beyond the record has no slope to follow
+    if (
+        field in dependencies_of(problem.model).event_days
+    ):  # an event beyond the record has no slope to follow
         anywhere = _between(rng, 0.02 * last_day, 0.98 * last_day, shape, False)
         nearby = start + last_day * _between(rng, -0.1, 0.1, shape, False)
         return np.where(np.isfinite(start) & (np.arange(count)[:, None] % 2 == 1), nearby, anywhere)
@@ -73,14 +89,20 @@ def _draw(problem: Problem, field: str, scale: ArrayLike, count: int, rng: np.ra
     return start + reach * _between(rng, -1.0, 1.0, shape, False)
 
 
-def _initial_sizes(problem: Problem, count: int, rng: np.random.Generator) -> Float[np.ndarray, "start follicle"]:
+def _initial_sizes(
+    problem: Problem, count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "start follicle"]:
     (value, measured, _), days = problem.readings[SIZE], problem.days
     first_seen = value[measured.argmax(axis=0), np.arange(value.shape[1])]
     if "entry_day" in problem.space.span:
         return np.tile(first_seen, (count, 1))
     # Follicles that start together mostly keep their order, which the whole record tells better than the first scan.
     leader = measured.sum(axis=0).argmax()
-    lead = np.maximum(np.interp(days, days[measured[:, leader]], value[measured[:, leader], leader]), 1e-300)
-    share = np.where(measured, value / lead[:, None], 0).sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
+    lead = np.maximum(
+        np.interp(days, days[measured[:, leader]], value[measured[:, leader], leader]), 1e-300
+    )
+    share = np.where(measured, value / lead[:, None], 0).sum(axis=0) / np.maximum(
+        measured.sum(axis=0), 1
+    )
     shrink = _between(rng, max(0.2, 0.7 ** first_scan(problem) * 0.8), 1.0, (count, 1), True)
     return lead[0] * np.sqrt(share) * shrink  # the gaps widen as the wave goes on

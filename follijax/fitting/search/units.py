@@ -19,13 +19,25 @@ def with_measured_units(problem: Problem) -> Problem:
     space = problem.space
     unknown = space.free & ~space.relative & (~space.log | (problem.start == 0))
     indices = [k for k in np.flatnonzero(unknown).tolist() if space.spec(k).search.unit is None]
-    return problem.with_units({space.names[k]: _unit(problem, k) for k in indices}) if indices else problem
+    return (
+        problem.with_units({space.names[k]: _unit(problem, k) for k in indices})
+        if indices
+        else problem
+    )
 
 
 def _unit(problem: Problem, k: int) -> float:
     space = problem.space
-    start = np.where(space.free & ~space.relative, np.clip(problem.start, space.lower, space.upper), problem.start)
-    lower, upper = (space.spec(k).lower, space.spec(k).upper) if space.log[k] else (space.lower[k], space.upper[k])
+    start = np.where(
+        space.free & ~space.relative,
+        np.clip(problem.start, space.lower, space.upper),
+        problem.start,
+    )
+    lower, upper = (
+        (space.spec(k).lower, space.spec(k).upper)
+        if space.log[k]
+        else (space.lower[k], space.upper[k])
+    )
     start[k] = np.clip(problem.start[k], lower, upper)
     values = np.tile(start, (len(_DECADES) + 1, 1))
     direction = 1 if upper - start[k] >= start[k] - lower else -1
@@ -37,8 +49,13 @@ def _unit(problem: Problem, k: int) -> float:
         curves = predicted[name]
         value, measured, _ = problem.readings[name]
         variation = np.std(value[measured]) or np.abs(value[measured]).max() or 1
-        effects = np.maximum(effects, np.sqrt(np.mean((curves[1:] - curves[0])[:, measured] ** 2, axis=1)) / variation)
-    if np.isnan(effects[0]) or (effects < _LARGE).all():  # The start cannot be solved, or does not feel it.
+        effects = np.maximum(
+            effects,
+            np.sqrt(np.mean((curves[1:] - curves[0])[:, measured] ** 2, axis=1)) / variation,
+        )
+    if (
+        np.isnan(effects[0]) or (effects < _LARGE).all()
+    ):  # The start cannot be solved, or does not feel it.
         return space.unit[k]
     first = int(np.argmin(effects < _LARGE))
     # Within one decade, the effect is taken to be proportional to the change.

@@ -38,12 +38,17 @@ def _courses(model: Model, fields: Fields, request: Request) -> _Course:
 
     def within_wave(curve: Float[Array, " day"]) -> Float[Array, "2"]:
         """The peak's day and height; infinite for a curve that is still rising."""
-        return jnp.where(jnp.argmax(curve) == len(days) - 1, jnp.inf, jnp.stack(peak_of(days, curve)))
+        return jnp.where(
+            jnp.argmax(curve) == len(days) - 1, jnp.inf, jnp.stack(peak_of(days, curve))
+        )
 
     def one(fields: Fields) -> _Course:
         member, events = with_fields(model, fields), {}
         curves, _ = solve_curves(member, request)
-        curves = {name: curves[name] for name in (("x", "s") if model.structured_by else ()) + level_names(model)}
+        curves = {
+            name: curves[name]
+            for name in (("x", "s") if model.structured_by else ()) + level_names(model)
+        }
         if follicle_count(model) > 1:  # the largest two part when the second stops growing
             second = jnp.argsort(curves["x"][-1])[-2]
             events["deviation_day"], _ = within_wave(curves["x"][:, second])
@@ -58,11 +63,15 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
     follicles = len(problem.follicles)
     days, members = np.linspace(0, problem.days[-1], _BAND_DAYS), np.vstack([fitted, refits])
 
-    request = Request(days, np.float64(1e-7), cells=problem.settings.cells, solver=problem.settings.solver)  # type: ignore[arg-type]
+    request = Request(
+        days, np.float64(1e-7), cells=problem.settings.cells, solver=problem.settings.solver
+    )  # type: ignore[arg-type]
 
     def solve(first: int) -> _Course:
         block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]
-        return jax.device_get(_courses(problem.model_at(fitted), problem.space.fields_of(block, follicles), request))  # type: ignore[arg-type]
+        return jax.device_get(
+            _courses(problem.model_at(fitted), problem.space.fields_of(block, follicles), request)
+        )  # type: ignore[arg-type]
 
     blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
     best = jax.tree.map(lambda by_refit: by_refit[0], blocks[0])
@@ -70,9 +79,15 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
     # Maturity shows only through the hormones.
     shown = {"x"} if problem.series == (SIZE,) else {"x", "s"}
     shown |= {name for name in best.curves if series_name(name) in problem.series}
-    events = [name for name in best.events if ESTRADIOL in problem.series or not name.startswith(E2)]
+    events = [
+        name for name in best.events if ESTRADIOL in problem.series or not name.startswith(E2)
+    ]
     shift = {name: problem.start_day if name.endswith("_day") else 0 for name in events}
-    counts = [] if again.dominant is None else np.bincount(again.dominant, minlength=follicles + 1).tolist()
+    counts = (
+        []
+        if again.dominant is None
+        else np.bincount(again.dominant, minlength=follicles + 1).tolist()
+    )
     return Bootstrap(
         refits=len(refits),
         failed=failed,
@@ -85,7 +100,11 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
         events={name: _finite(best.events[name] + shift[name]) for name in events},
         event_intervals={
             name: Interval(
-                *map(_finite, np.nanpercentile(again.events[name], PERCENTILES, method="inverted_cdf") + shift[name])
+                *map(
+                    _finite,
+                    np.nanpercentile(again.events[name], PERCENTILES, method="inverted_cdf")
+                    + shift[name],
+                )
             )
             for name in events
         },

@@ -22,25 +22,38 @@ _PATIENT = _EFFORT._replace(budget=2000)
 
 
 def bootstrap(
-    problem: Problem, searches: list[SearchResult], checks: list[Determination], rng: np.random.Generator
+    problem: Problem,
+    searches: list[SearchResult],
+    checks: list[Determination],
+    rng: np.random.Generator,
 ) -> tuple[dict[str, Interval], Bootstrap]:
     fitted, count = searches[-1].best.values, problem.settings.resamples
-    readings, space = _resampled(problem, searches, count, rng), _with_drawn_priors(problem.space, fitted, count, rng)
+    readings, space = (
+        _resampled(problem, searches, count, rng),
+        _with_drawn_priors(problem.space, fitted, count, rng),
+    )
     values, solved = np.tile(fitted, (count, 1)), np.ones(count, bool)
     for stage in problem.stages:
         moving = space.pinned(space.free & ~problem.moving(stage), values)
         ends = run_descents(problem, stage, moving, values, _EFFORT, readings=readings)
-        if (failed := np.isinf(ends.loss)).any():  # Leaving out the copies that need more steps would bias the rest.
+        if (
+            failed := np.isinf(ends.loss)
+        ).any():  # Leaving out the copies that need more steps would bias the rest.
             take = operator.itemgetter(failed)
             some = jax.tree.map(take, readings)
-            again = run_descents(problem, stage, moving.map(take), values[failed], _PATIENT, readings=some)
+            again = run_descents(
+                problem, stage, moving.map(take), values[failed], _PATIENT, readings=some
+            )
             ends.values[failed], ends.loss[failed] = again.values, again.loss
         values, solved = ends.values, solved & np.isfinite(ends.loss)
     if solved.mean() < 0.5:
-        raise ComputationError(f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile.")
+        raise ComputationError(
+            f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile."
+        )
     values = values[solved]
     intervals = {
-        problem.space.names[k]: _interval(problem, values, k) for k in np.flatnonzero(problem.space.free).tolist()
+        problem.space.names[k]: _interval(problem, values, k)
+        for k in np.flatnonzero(problem.space.free).tolist()
     }
     # Where the Jacobian can be trusted, percentiles alone come out a tenth too narrow, and hold the truth too seldom.
     for name, (low, high) in (item for check in checks for item in check.intervals.items()):
@@ -57,21 +70,36 @@ def _resampled(
     series = {}
     for found in searches:
         freedom = problem.degrees_of_freedom(found.stage)
-        require(freedom > 0, "A bootstrap needs more points than parameters, to tell the size of the noise.")
+        require(
+            freedom > 0,
+            "A bootstrap needs more points than parameters, to tell the size of the noise.",
+        )
         for name, predicted in found.best.predicted.items():
             value, measured, censored = problem.readings[name]
-            deviation = standard_deviation(found.best.noise[name], as_rows(predicted)).reshape(value.shape)
-            limit = np.where(censored, value, np.median(value[censored]) if censored.any() else -np.inf)
+            deviation = standard_deviation(found.best.noise[name], as_rows(predicted)).reshape(
+                value.shape
+            )
+            limit = np.where(
+                censored, value, np.median(value[censored]) if censored.any() else -np.inf
+            )
             # The noise is itself an estimate. Drawing it for each copy gives Student's tails in place of normal ones.
             share = freedom * measured.sum() / problem.points(found.stage)
-            variance = noise_correction(problem, found.stage) * share / rng.chisquare(share, (count, 1, 1))
-            drawn = predicted + deviation * np.sqrt(variance) * rng.standard_normal((count, *value.shape))
+            variance = (
+                noise_correction(problem, found.stage) * share / rng.chisquare(share, (count, 1, 1))
+            )
+            drawn = predicted + deviation * np.sqrt(variance) * rng.standard_normal(
+                (count, *value.shape)
+            )
             sampled, below = measured | censored, drawn < limit
-            series[name] = Readings(np.where(below, limit, drawn) * sampled, sampled & ~below, sampled & below)
+            series[name] = Readings(
+                np.where(below, limit, drawn) * sampled, sampled & ~below, sampled & below
+            )
     return series
 
 
-def _with_drawn_priors(space: Space, fitted: Vectors, count: int, rng: np.random.Generator) -> Space:
+def _with_drawn_priors(
+    space: Space, fitted: Vectors, count: int, rng: np.random.Generator
+) -> Space:
     """A prior acts as one more measurement, so it is resampled too. Otherwise the refits would vary too little."""
     members = space.map(lambda array: np.tile(array, (count, 1)))
     if space.prior is None:
@@ -85,6 +113,13 @@ def _with_drawn_priors(space: Space, fitted: Vectors, count: int, rng: np.random
 def _interval(problem: Problem, values: Vectors, k: int) -> Interval:
     """Open on a side where at least a tail's worth of the refits sit on the bound."""
     space, ratios = problem.space, problem.space.ratios(values)[:, k]
-    on_bound = [np.isclose(ratios, bound[k], rtol=1e-5, atol=0).mean() >= 0.025 for bound in (space.lower, space.upper)]
-    ends = np.percentile(values[:, k], PERCENTILES, method="weibull")  # holds 95% with few refits too
-    return Interval(*(None if is_open else float(end) for is_open, end in zip(on_bound, ends, strict=True)))
+    on_bound = [
+        np.isclose(ratios, bound[k], rtol=1e-5, atol=0).mean() >= 0.025
+        for bound in (space.lower, space.upper)
+    ]
+    ends = np.percentile(
+        values[:, k], PERCENTILES, method="weibull"
+    )  # holds 95% with few refits too
+    return Interval(
+        *(None if is_open else float(end) for is_open, end in zip(on_bound, ends, strict=True))
+    )

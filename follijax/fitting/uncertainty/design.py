@@ -61,37 +61,60 @@ def suggest_samples(
         f"Give the assay's noise as a positive standard deviation; this fit has no {series} to tell it.",
     )
     span = result.last_day - result.start_day
-    default = _STEP * np.arange(span // _STEP + 1) if result.follicles else np.linspace(0, span, _CANDIDATES)
-    candidates = np.unique(result.start_day + default if days is None else np.asarray(as_float_array(days)))
-    count = whole_number("count", count)
-    require(1 <= count <= len(candidates), f"The number of samples must lie between 1 and {len(candidates)}.")
-    require(
-        candidates[0] >= result.start_day, f"The wave begins on day {result.start_day:g}; no sample can be earlier."
+    default = (
+        _STEP * np.arange(span // _STEP + 1)
+        if result.follicles
+        else np.linspace(0, span, _CANDIDATES)
     )
-    problem, chosen = _joint_problem(result, series, [parameters] if isinstance(parameters, str) else parameters)
+    candidates = np.unique(
+        result.start_day + default if days is None else np.asarray(as_float_array(days))
+    )
+    count = whole_number("count", count)
+    require(
+        1 <= count <= len(candidates),
+        f"The number of samples must lie between 1 and {len(candidates)}.",
+    )
+    require(
+        candidates[0] >= result.start_day,
+        f"The wave begins on day {result.start_day:g}; no sample can be earlier.",
+    )
+    problem, chosen = _joint_problem(
+        result, series, [parameters] if isinstance(parameters, str) else parameters
+    )
     measured, offered = _weighted_slopes(result, problem, series, candidates, noise)
-    prior = problem.space.prior_information(problem.vector_of(result.parameters))[problem.space.free]
+    prior = problem.space.prior_information(problem.vector_of(result.parameters))[
+        problem.space.free
+    ]
     information = measured.T @ measured + np.diag(prior + _PRIOR_SPREAD**-2)
     return sorted(candidates[_best_rows(information, offered, chosen, count)].tolist())
 
 
 def _sampled_series(result: FitResult, given: str | None) -> str:
-    observable = [name for name in dependencies_of(result.model).series if name not in (SIZE, MATURITY)]
+    observable = [
+        name for name in dependencies_of(result.model).series if name not in (SIZE, MATURITY)
+    ]
     require(observable, "This model has no estradiol, and no other series to sample.")
     if given is not None and series_name(given) not in observable:
         raise unknown_name("series", given, observable)
     fitted = [name for name in observable if name in result.scores] or observable
     default = [ESTRADIOL] if ESTRADIOL in observable else fitted
-    require(given or len(default) == 1, f"Say which series is sampled, with --series or series=: {', '.join(default)}.")
+    require(
+        given or len(default) == 1,
+        f"Say which series is sampled, with --series or series=: {', '.join(default)}.",
+    )
     return series_name(given or default[0])
 
 
-def _joint_problem(result: FitResult, series: str, parameters: Sequence[str]) -> tuple[Problem, list[int]]:
+def _joint_problem(
+    result: FitResult, series: str, parameters: Sequence[str]
+) -> tuple[Problem, list[int]]:
     """Return the problem of the refit, and where the wanted parameters lie among its free ones."""
     require(parameters, "Name at least one parameter to narrow.")
     cow, settings = result.cow, result.settings
     if series not in result.scores:  # One stand-in sample frees the parameters of that series.
-        cow = dataclasses.replace(cow, series={**cow.series, series: [Sample(result.last_day, 1.0)]})
+        cow = dataclasses.replace(
+            cow, series={**cow.series, series: [Sample(result.last_day, 1.0)]}
+        )
     # A wanted parameter that was fixed is set free, and the others keep their fitted values.
     fields = {name.rpartition("_")[0] for name in parameters}
     fix = {
@@ -100,10 +123,14 @@ def _joint_problem(result: FitResult, series: str, parameters: Sequence[str]) ->
         if not {name, name.rpartition("_")[0]} & {*parameters} and name not in fields
     }
     problem = Problem(
-        cow, result.model, dataclasses.replace(settings, fix=fix, free=[*settings.free, *parameters], joint=True)
+        cow,
+        result.model,
+        dataclasses.replace(settings, fix=fix, free=[*settings.free, *parameters], joint=True),
     )
     wanted = [k for name in parameters for k in indices_of(name, problem.space, problem.real)]
-    return with_measured_units(problem), np.flatnonzero(np.isin(np.flatnonzero(problem.space.free), wanted)).tolist()
+    return with_measured_units(problem), np.flatnonzero(
+        np.isin(np.flatnonzero(problem.space.free), wanted)
+    ).tolist()
 
 
 def _weighted_slopes(
@@ -114,11 +141,13 @@ def _weighted_slopes(
     def weighted(days: np.ndarray) -> dict[str, np.ndarray]:
         found = {}
         for name, (curves, slopes) in linearised(problem, problem.stages[0], values, days).items():
-            fitted = result.noise.get(name) or Noise("", result.scores[name].rmsd if name in result.scores else 0, 0)
-            size = np.array((noise, 0) if name == series and noise else fitted[1:])
-            found[name] = slopes / np.maximum(standard_deviation(size, as_rows(curves)), 1e-150).reshape(
-                *curves.shape, 1
+            fitted = result.noise.get(name) or Noise(
+                "", result.scores[name].rmsd if name in result.scores else 0, 0
             )
+            size = np.array((noise, 0) if name == series and noise else fitted[1:])
+            found[name] = slopes / np.maximum(
+                standard_deviation(size, as_rows(curves)), 1e-150
+            ).reshape(*curves.shape, 1)
         return found
 
     values = problem.vector_of(result.parameters)
@@ -130,7 +159,9 @@ def _weighted_slopes(
     return np.concatenate(measured), weighted(candidates - result.start_day)[series][:, 0]
 
 
-def _best_rows(information: np.ndarray, offered: np.ndarray, chosen: list[int], count: int) -> list[int]:
+def _best_rows(
+    information: np.ndarray, offered: np.ndarray, chosen: list[int], count: int
+) -> list[int]:
     """Add the best row `count` times, then exchange rows one by one until none improves."""
     extra = offered[:, :, None] * offered[:, None, :]
 

@@ -54,7 +54,9 @@ def indistinguishable(problem: Problem, found: SearchResult) -> float:
     """
     logarithms = []
     for name in found.stage.series:
-        levels = np.maximum(np.abs(problem.readings[name].value[problem.readings[name].measured]), 1e-300)
+        levels = np.maximum(
+            np.abs(problem.readings[name].value[problem.readings[name].measured]), 1e-300
+        )
         follows_level = problem.noise_of(name) in ("proportional", "combined")
         logarithms.append(np.log(levels if follows_level else np.full_like(levels, levels.max())))
     return _RESOLUTION * float(np.exp(np.mean(np.concatenate(logarithms))))
@@ -70,7 +72,9 @@ def _widths(problem: Problem) -> Vectors:
 def _is_narrow(problem: Problem) -> Flags:
     """Return which parameters are fractions, such as η."""
     space = problem.space
-    is_fraction = np.array([(space.spec(k).lower, space.spec(k).upper) == (0, 1) for k in range(len(space.names))])
+    is_fraction = np.array(
+        [(space.spec(k).lower, space.spec(k).upper) == (0, 1) for k in range(len(space.names))]
+    )
     return np.isfinite(_widths(problem)) & (is_fraction | (_widths(problem) <= space.unit))
 
 
@@ -78,7 +82,9 @@ def tolerable_error(problem: Problem, values: Vectors) -> Vectors:
     # In a narrow range the error hardly grows with the value, so an estimate that is too high by chance would pass
     # most easily. There the test is twice as strict.
     widths = _widths(problem)
-    return np.minimum(np.where(_is_narrow(problem), POOR / 2, POOR) * np.abs(values), POOR * widths / 2)
+    return np.minimum(
+        np.where(_is_narrow(problem), POOR / 2, POOR) * np.abs(values), POOR * widths / 2
+    )
 
 
 def _fits_further_off(problem: Problem, found: SearchResult, k: int) -> bool:
@@ -86,11 +92,15 @@ def _fits_further_off(problem: Problem, found: SearchResult, k: int) -> bool:
     starts, held = np.tile(found.best.values, (2, 1)), np.arange(len(found.best.values)) == k
     starts[:, k] += np.array([-1, 1]) * tolerable_error(problem, found.best.values)[k]
     starts = starts[(found.space.lower[k] <= starts[:, k]) & (starts[:, k] <= found.space.upper[k])]
-    refits = run_descents(problem, found.stage, found.space.holding(held, starts), starts, ROUGH._replace(budget=100))
+    refits = run_descents(
+        problem, found.stage, found.space.holding(held, starts), starts, ROUGH._replace(budget=100)
+    )
     return bool(refits.loss.min() <= threshold(problem, found))
 
 
-def determine(problem: Problem, found: SearchResult, inherited: Covariance | None = None) -> Determination:
+def determine(
+    problem: Problem, found: SearchResult, inherited: Covariance | None = None
+) -> Determination:
     """`inherited` is the covariance of all stages, for one that inherits errors from an earlier."""
     space, best = problem.space, found.best
     moving = space.indices(found.stage.fields)
@@ -105,7 +115,9 @@ def determine(problem: Problem, found: SearchResult, inherited: Covariance | Non
     errors = spread * space.slope(best.values)[free]
     # The Jacobian sees one valley. Other starts that fit nearly as well show the rest.
     rivals = found.ends.values[found.ends.loss <= threshold(problem, found)]
-    reach = np.maximum(student_975(freedom) * errors, np.abs(rivals[:, free] - best.values[free]).max(axis=0))
+    reach = np.maximum(
+        student_975(freedom) * errors, np.abs(rivals[:, free] - best.values[free]).max(axis=0)
+    )
     poor = reach > tolerable_error(problem, best.values)[free]
     # Where the data add little to a prior, its width is all that the error shows.
     per_follicle = np.array([space.spec(k).per_follicle for k in free], bool)

@@ -36,10 +36,17 @@ def information_of(problem: Problem, stage: Stage, values: Vectors) -> Covarianc
     """Return the Fisher information in one stage's data, about all free parameters."""
     information = np.zeros((problem.space.free.sum(),) * 2)
     for name, (curves, slopes) in linearised(problem, stage, values, problem.days).items():
-        kind, rows, predicted = problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
-        weight = row_terms(kind, rows, predicted, standard_deviation(estimate_noise(kind, rows, predicted), predicted))[
-            2
-        ]
+        kind, rows, predicted = (
+            problem.noise_of(name),
+            problem.readings[name].rows(),
+            as_rows(curves),
+        )
+        weight = row_terms(
+            kind,
+            rows,
+            predicted,
+            standard_deviation(estimate_noise(kind, rows, predicted), predicted),
+        )[2]
         slopes = slopes.reshape(len(weight), -1)
         information += slopes.T @ (weight[:, None] * slopes)
     return information / noise_correction(problem, stage)
@@ -65,7 +72,10 @@ def covariance_of(
     information, a shift δ in those estimates moves its own by −I₂₂⁻¹ I₂₁ δ.
     """
     free = problem.space.free
-    covariance, prior = np.zeros((free.sum(),) * 2), np.diag(problem.space.prior_information(values)[free] + ridge)
+    covariance, prior = (
+        np.zeros((free.sum(),) * 2),
+        np.diag(problem.space.prior_information(values)[free] + ridge),
+    )
     for stage in problem.stages:
         data, moving = np.zeros_like(covariance), problem.moving(stage)[free]
         if first and stage == problem.stages[0]:

@@ -18,7 +18,9 @@ from follijax.fitting.uncertainty.determination import Determination, indistingu
 
 _EFFORT = ROUGH._replace(tolerance=1e-6, budget=100, newton_steps=30)
 _POINTS = 12
-_HOPELESS = 3  # times the limit; beyond that a profile is not followed, though its far end is still tried
+_HOPELESS = (
+    3  # times the limit; beyond that a profile is not followed, though its far end is still tried
+)
 _FRESH_STARTS = 3
 _ROUNDS = 24
 
@@ -49,17 +51,24 @@ class Profiled(NamedTuple):
     limit: float
 
 
-def profile(problem: Problem, found: SearchResult, local: Determination, rng: np.random.Generator) -> Profiled:
+def profile(
+    problem: Problem, found: SearchResult, local: Determination, rng: np.random.Generator
+) -> Profiled:
     for _ in range(4):
         profiler = _Profiler(problem, found, local)
         profiler.walk_out()
         profiler.try_afresh(rng)
         profiler.close_in()
         best = profiler.loss.argmin()
-        if profiler.loss[best] > found.best.loss * (1 - 1e-3) - indistinguishable(problem, found) / 100:
+        if (
+            profiler.loss[best]
+            > found.best.loss * (1 - 1e-3) - indistinguishable(problem, found) / 100
+        ):
             break
         values = np.vstack([profiler.values[best], found.ends.values[1:]])
-        found = finish(problem, found.stage, found.space, values, np.r_[0, found.ends.loss[1:]], None)
+        found = finish(
+            problem, found.stage, found.space, values, np.r_[0, found.ends.loss[1:]], None
+        )
     return Profiled(found, profiler.results(), profiler.values, profiler.loss, profiler.limit)
 
 
@@ -70,7 +79,9 @@ class _Profiler:
         self.problem, self.found, self.space = problem, found, problem.space
         self.limit = max(threshold(problem, found), indistinguishable(problem, found))
         self.values, self.loss = found.ends.values, found.ends.loss
-        self._scaled_fields = [field for field, spec in self.space.specs.items() if spec.search.scale]
+        self._scaled_fields = [
+            field for field, spec in self.space.specs.items() if spec.search.scale
+        ]
         self.held = np.full(len(self.loss), -1)
         self.centre = self.space.coordinates(found.best.values)
         self.sides = [
@@ -82,14 +93,26 @@ class _Profiler:
     def _side(self, k: int, sign: int, error: float) -> _Side:
         end = self.found.space.extent(k, self.found.best.values)[sign > 0]
         distance = max(sign * (self._position(k, end) - self.centre[k]), 1e-12)
-        first = np.clip(0.5 * error / self.space.slope(self.found.best.values)[k], 1e-6 * distance, distance / 40)
-        return _Side(k, sign, self.centre[k] + sign * np.r_[0, np.geomspace(first, distance, _POINTS)])
+        first = np.clip(
+            0.5 * error / self.space.slope(self.found.best.values)[k],
+            1e-6 * distance,
+            distance / 40,
+        )
+        return _Side(
+            k, sign, self.centre[k] + sign * np.r_[0, np.geomspace(first, distance, _POINTS)]
+        )
 
-    def _refit(self, sides: list[_Side], targets: list[float], starts: Vectors) -> tuple[Vectors, np.ndarray]:
+    def _refit(
+        self, sides: list[_Side], targets: list[float], starts: Vectors
+    ) -> tuple[Vectors, np.ndarray]:
         held = np.array([side.parameter for side in sides])
         which = np.arange(len(self.centre))[None, :] == held[:, None]
-        starts = np.where(which, self.space.from_coordinates(which * np.asarray(targets)[:, None]), starts)
-        ends = run_descents(self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT)
+        starts = np.where(
+            which, self.space.from_coordinates(which * np.asarray(targets)[:, None]), starts
+        )
+        ends = run_descents(
+            self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT
+        )
         self.values, self.loss = np.vstack([self.values, ends.values]), np.r_[self.loss, ends.loss]
         self.held = np.r_[self.held, held]
         return ends.values, ends.loss
@@ -100,7 +123,9 @@ class _Profiler:
         last = before = np.tile(self.centre, (len(sides), 1))
         for step in range(1, _POINTS + 1):
             targets = [side.grid[step] for side in sides]
-            starts = self.space.from_coordinates(np.vstack([last, last + np.clip(last - before, -1, 1)]))
+            starts = self.space.from_coordinates(
+                np.vstack([last, last + np.clip(last - before, -1, 1)])
+            )
             values, loss = self._refit(sides * 2, targets * 2, starts)
             better = np.arange(len(sides)) + len(sides) * loss.reshape(2, -1).argmin(axis=0)
             going = loss[better] <= _HOPELESS * self.limit
@@ -111,11 +136,16 @@ class _Profiler:
     def try_afresh(self, rng: np.random.Generator) -> None:
         """New random starts just outside each closed end, and at the bound beyond it."""
         tries = [
-            (side, at) for side in self.sides if (end := self._bracket(side)) for at in (end.outside, side.grid[-1])
+            (side, at)
+            for side in self.sides
+            if (end := self._bracket(side))
+            for at in (end.outside, side.grid[-1])
         ]
         if tries:
             sides, targets = map(list, zip(*tries * _FRESH_STARTS, strict=True))
-            self._refit(sides, targets, draw_starts(self.problem, self.found.space, len(sides), rng))
+            self._refit(
+                sides, targets, draw_starts(self.problem, self.found.space, len(sides), rng)
+            )
 
     def close_in(self) -> None:
         """Narrow each closed end between the outermost witness and the first refit beyond it."""
@@ -126,14 +156,21 @@ class _Profiler:
                 if end and abs(end.outside - end.inside) > 4e-3 * abs(end.inside - side.grid[0]):
                     witness, inside, outside = end
                     # The outside point is tried again, since this witness may lie on a better branch.
-                    tries += [(side, inside + share * (outside - inside), witness) for share in (1 / 3, 2 / 3, 1)]
+                    tries += [
+                        (side, inside + share * (outside - inside), witness)
+                        for share in (1 / 3, 2 / 3, 1)
+                    ]
             if not tries:
                 return
             sides, targets, witnesses = map(list, zip(*tries, strict=True))
             self._refit(sides, targets, self.values[witnesses])
 
     def _position(self, index: int, value: np.ndarray | float) -> np.ndarray:
-        return np.log(np.maximum(value, 1e-300)) if self.space.log[index] else value / self.space.unit[index]
+        return (
+            np.log(np.maximum(value, 1e-300))
+            if self.space.log[index]
+            else value / self.space.unit[index]
+        )
 
     def _positions(self, index: int) -> np.ndarray:
         return self._position(index, self.values[:, index])
@@ -153,22 +190,35 @@ class _Profiler:
             return None
         witness, inside, outside = bracket
         there = self.loss[
-            (self.held == side.parameter) & np.isclose(self._positions(side.parameter), outside, 0, 1e-12)
+            (self.held == side.parameter)
+            & np.isclose(self._positions(side.parameter), outside, 0, 1e-12)
         ]
         space = self.found.space
-        ratios, has_scale = space.ratios(self.values[witness]), self.space.indices(self._scaled_fields)
+        ratios, has_scale = (
+            space.ratios(self.values[witness]),
+            self.space.indices(self._scaled_fields),
+        )
         on_limit = np.isclose(ratios, space.upper, rtol=1e-2) & space.free & space.relative
         # Neither the solver's limits nor the search's own are evidence against a value.
         if np.isinf(there).all() or on_limit[has_scale].any():
             return None
-        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (there.min() - self.loss[witness])
-        return float(np.exp(end) if self.space.log[side.parameter] else end * self.space.unit[side.parameter])
+        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (
+            there.min() - self.loss[witness]
+        )
+        return float(
+            np.exp(end) if self.space.log[side.parameter] else end * self.space.unit[side.parameter]
+        )
 
     def results(self) -> dict[str, tuple[Interval, Profile]]:
         results = {}
         for lower, upper in zip(self.sides[::2], self.sides[1::2], strict=True):
-            interval, values = Interval(self._end(lower), self._end(upper)), self.values[:, lower.parameter]
-            in_profile = ((self.held == lower.parameter) & np.isfinite(self.loss)) | (np.arange(len(self.loss)) == 0)
+            interval, values = (
+                Interval(self._end(lower), self._end(upper)),
+                self.values[:, lower.parameter],
+            )
+            in_profile = ((self.held == lower.parameter) & np.isfinite(self.loss)) | (
+                np.arange(len(self.loss)) == 0
+            )
             inside = values[self.loss <= self.limit]
             in_profile &= (values >= inside.min()) | (interval.lower is not None)
             in_profile &= (values <= inside.max()) | (interval.upper is not None)

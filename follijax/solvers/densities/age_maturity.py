@@ -53,16 +53,23 @@ class AgeState(NamedTuple):
 def grid_of(model: AgeSisyphe, cells: int) -> AgeGrid:
     """On either side, the distance from m_s is a parabola in the number of cells, with the same slope at m_s."""
     side = np.linspace(-1, 1, cells + 1)[None, :]
-    reach, slope = jnp.where(side < 0, model.m_s, 1 - model.m_s), _NARROWEST * jnp.minimum(model.m_s, 1 - model.m_s)
+    reach, slope = (
+        jnp.where(side < 0, model.m_s, 1 - model.m_s),
+        _NARROWEST * jnp.minimum(model.m_s, 1 - model.m_s),
+    )
     edges = model.m_s + side * (slope + (reach - slope) * np.abs(side))
-    return AgeGrid(edges, (slope + 2 * (reach - slope) * np.abs(side)) * 2 / cells, model.vulnerability(edges))
+    return AgeGrid(
+        edges, (slope + 2 * (reach - slope) * np.abs(side)) * 2 / cells, model.vulnerability(edges)
+    )
 
 
 def initial_masses(model: AgeSisyphe, grid: AgeGrid, ages: int) -> Masses:
     return jnp.repeat(jnp.diff(model.initial_mass_below(grid.edges))[:, None] / ages, ages, axis=1)
 
 
-def solve_over_age(model: AgeSisyphe, keeps_density: bool, request: Request) -> tuple[dict[str, Array], SolveStatus]:
+def solve_over_age(
+    model: AgeSisyphe, keeps_density: bool, request: Request
+) -> tuple[dict[str, Array], SolveStatus]:
     """On `cells` maturities by a quarter as many ages. `ovulation_day` is negative until the threshold is passed."""
     cells = request.cells or 0
     grid = grid_of(model, cells)
@@ -71,8 +78,15 @@ def solve_over_age(model: AgeSisyphe, keeps_density: bool, request: Request) -> 
     start = AgeState(masses, s, jnp.zeros_like(s), jnp.zeros(()), -jnp.ones(()))
 
     def saved(y: AgeState) -> dict[str, Array]:
-        density = {"density": y.masses * (cells // 4) / jnp.diff(grid.edges)[None]} if keeps_density else {}
-        sums = {"x": y.masses.sum(axis=(1, 2)), "cycling": y.masses[..., : cells // 2].sum(axis=(1, 2))}
+        density = (
+            {"density": y.masses * (cells // 4) / jnp.diff(grid.edges)[None]}
+            if keeps_density
+            else {}
+        )
+        sums = {
+            "x": y.masses.sum(axis=(1, 2)),
+            "cycling": y.masses[..., : cells // 2].sum(axis=(1, 2)),
+        }
         return sums | {"s": y.s, "ovulation_day": y.ovulation_day} | density
 
     step = functools.partial(_step, model, grid)
@@ -99,9 +113,13 @@ def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> St
     return Stride(AgeState(masses, s, s_rate, integral, ovulation_day), dt, dt >= segment.length)
 
 
-def _in_turn(stages: list[Callable[[Carried], Carried]], order: list[int], start: Carried) -> Carried:
+def _in_turn(
+    stages: list[Callable[[Carried], Carried]], order: list[int], start: Carried
+) -> Carried:
     """Apply stages in a loop, so that XLA stores each result. Fused, a stencil computes its input many times over."""
-    return jax.lax.scan(lambda y, which: (jax.lax.switch(which, stages, y), None), start, np.array(order))[0]
+    return jax.lax.scan(
+        lambda y, which: (jax.lax.switch(which, stages, y), None), start, np.array(order)
+    )[0]
 
 
 def _maturity(grid: AgeGrid, masses: Masses) -> PerFollicle:
@@ -111,12 +129,17 @@ def _maturity(grid: AgeGrid, masses: Masses) -> PerFollicle:
 def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt: Scalar) -> Masses:
     """Transport along maturity, between two halves of the death. Cells in S and M stand still, and do not die."""
     _, ages, cells = masses.shape
-    in_g1_ages, above = (np.arange(ages) < ages // 2)[None, :, None], (np.arange(cells + 1) > cells // 2)[None, None, :]
+    in_g1_ages, above = (
+        (np.arange(ages) < ages // 2)[None, :, None],
+        (np.arange(cells + 1) > cells // 2)[None, None, :],
+    )
     speed = model.maturation(s, grid.edges) / grid.spacing
     # The speed half a step upstream, where the cells that cross a face come from.
     courant = jnp.clip(speed * dt * (1 - dt / 2 * jnp.asarray(jnp.gradient(speed, axis=1))), -1, 1)
     survival = jnp.where(
-        in_g1_ages | above[..., 1:], jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)[:, None], 1
+        in_g1_ages | above[..., 1:],
+        jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)[:, None],
+        1,
     )
     courant = jnp.where(in_g1_ages | above, courant[:, None], 0)
 
@@ -124,7 +147,9 @@ def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt
     def crossing(y: tuple[Masses, Masses]) -> tuple[Masses, Masses]:
         padded, _ = y
         rise = jnp.diff(padded)
-        return padded, swept(padded[..., 1:-1], limited_slope(rise[..., :-1], rise[..., 1:]), courant)
+        return padded, swept(
+            padded[..., 1:-1], limited_slope(rise[..., :-1], rise[..., 1:]), courant
+        )
 
     start = (with_ghosts(with_ghosts(masses * survival)), jnp.zeros_like(courant))
     padded, passed = _in_turn([lambda y: y, crossing], [0, 1], start)
@@ -139,9 +164,17 @@ def aged(masses: Masses, g1_speed: PerFollicle, dt: Scalar) -> Masses:
     """
     _, ages, cells = masses.shape
     cycling = (np.arange(cells) < cells // 2)[None, None, :]
-    courant = jnp.where(cycling & (np.arange(ages) < ages // 2)[None, :, None], g1_speed[:, None, None], 1) * dt * ages
+    courant = (
+        jnp.where(
+            cycling & (np.arange(ages) < ages // 2)[None, :, None], g1_speed[:, None, None], 1
+        )
+        * dt
+        * ages
+    )
     flux, mitosis = courant * masses, np.where(cycling, 2.0, 1.0)
     padded = jnp.concatenate([flux[:, -1:] * mitosis, flux, flux[:, :1] / mitosis], axis=1)
-    leaving = swept_forward(flux, limited_slope(flux - padded[:, :-2], padded[:, 2:] - flux), courant)
+    leaving = swept_forward(
+        flux, limited_slope(flux - padded[:, :-2], padded[:, 2:] - flux), courant
+    )
     moved = masses - leaving + jnp.concatenate([leaving[:, -1:] * mitosis, leaving[:, :-1]], axis=1)
     return jnp.where(moved < 0, 0, moved)

@@ -55,17 +55,26 @@ class Parcels(eqx.Module):
 
     def __init__(self, model: FollicleModel, initial: Panels, request: Request) -> None:
         g, growth = degrees(model)
-        self.model, self.initial, self.origin, self.tolerance = model, initial, initial.support(), request.tolerance
+        self.model, self.initial, self.origin, self.tolerance = (
+            model,
+            initial,
+            initial.support(),
+            request.tolerance,
+        )
         self.terms = _SERIES_TERMS if growth else 1
         _, panels, powers = initial.powers.shape
         polynomial_nodes = (request.order + powers + 1) // 2
-        self.nodes = max(polynomial_nodes, 1 if g <= 1 and not growth else max(4, 4 * _BOX_NODES // (3 + panels)))
+        self.nodes = max(
+            polynomial_nodes, 1 if g <= 1 and not growth else max(4, 4 * _BOX_NODES // (3 + panels))
+        )
 
     def solve(self, request: Request) -> tuple[Flow, Levels, SolveStatus]:
         zero = jnp.zeros_like(self.model.x0)
         w, support = jnp.zeros((len(zero), self.terms)), DensityEdges(self.origin, jnp.zeros(()))
         start = Flow(self._centre[:, 0], zero, zero, w, self.origin, zero, support)
-        return solve_one(self.model, self._rates, self._view, (start, levels_at_start(self.model)), request)
+        return solve_one(
+            self.model, self._rates, self._view, (start, levels_at_start(self.model)), request
+        )
 
     @property
     def _centre(self) -> Float[Array, "follicle 1"]:
@@ -82,12 +91,16 @@ class Parcels(eqx.Module):
     def _origin_of(self, flow: Flow, m: Points, wanted: Array) -> Points:
         """The inverse of `position`, evaluated only where it is wanted: elsewhere it may have a pole."""
         d = jnp.where(wanted, m - flow.b[:, None], 0)
-        return self._centre + d / jnp.where(wanted, jnp.exp(flow.log_a)[:, None] - flow.c[:, None] * d, 1)
+        return self._centre + d / jnp.where(
+            wanted, jnp.exp(flow.log_a)[:, None] - flow.c[:, None] * d, 1
+        )
 
     def kept(self, flow: Flow) -> Edges:
         # While cells leave, the inverse map has the right derivative; the integrated edge misses the exit's.
         beyond = flow.support.beyond(self.tolerance)
-        return jnp.where(beyond, self._origin_of(flow, jnp.asarray(BOUNDARIES.T), beyond.T).T, flow.kept)
+        return jnp.where(
+            beyond, self._origin_of(flow, jnp.asarray(BOUNDARIES.T), beyond.T).T, flow.kept
+        )
 
     def _relative_growth(self, flow: Flow, m0: Points) -> Points:
         """exp W, less the constant term of W, which alone can underflow."""
@@ -125,7 +138,9 @@ class Parcels(eqx.Module):
             b=speed,
             log_a=stretch,
             c=-bend * a,
-            w=at_nodes @ np.linalg.inv(chebyshev.chebvander(z, self.terms - 1)).T if self.terms > 1 else at_nodes,
+            w=at_nodes @ np.linalg.inv(chebyshev.chebvander(z, self.terms - 1)).T
+            if self.terms > 1
+            else at_nodes,
             kept=-outflow / jnp.where(outflow != 0, slope, 1),
             born=jnp.exp(flow.w[:, 0]) * jnp.sum(mass * evaluate(growth, m), axis=1),
             support=flow.support.rates(g, self.tolerance),
@@ -148,11 +163,15 @@ class Parcels(eqx.Module):
 def solve_exact(model: FollicleModel, initial: Panels, request: Request) -> Solution:
     parcels = Parcels(model, initial, request)
     flows, hormones, health = parcels.solve(request)
-    moments = jax.vmap(lambda flow, levels: parcels.moments(flow, levels, request.order))(flows, hormones)
+    moments = jax.vmap(lambda flow, levels: parcels.moments(flow, levels, request.order))(
+        flows, hormones
+    )
     # One day at a time, since the quadrature needs many times the memory of the result.
     density = jax.lax.map(lambda flow: parcels.cell_averages(flow, request.cells or 0), flows)
     x0 = jnp.sum(initial.parcels(None, parcels.nodes)[1], axis=1)
     has_lost = jnp.any(jnp.abs(flows.kept - parcels.origin[None]) > request.tolerance, axis=1)
     lost = jnp.where(has_lost, jnp.maximum(x0[None] + flows.born - jnp.exp(moments.log_x), 0), 0)
     exit_day = flows.support.exit_day(request.days[-1], request.tolerance)
-    return Solution(moments, Extent(jax.vmap(parcels.edges)(flows), exit_day), health, density, lost)
+    return Solution(
+        moments, Extent(jax.vmap(parcels.edges)(flows), exit_day), health, density, lost
+    )

@@ -97,14 +97,18 @@ def with_ghosts(density: Density) -> Float[Array, "follicle padded"]:
 @with_ghosts.defjvp
 def _with_stored_ghosts(primals: tuple[Density], tangents: tuple[Density]) -> tuple[Array, Array]:
     """Constant zeros become a pad. That is fastest in a solve, but keeps XLA from vectorising derivatives."""
-    value, tangent = (jnp.concatenate([0 * a[..., :1], a, 0 * a[..., :1]], axis=-1) for a in (*primals, *tangents))
+    value, tangent = (
+        jnp.concatenate([0 * a[..., :1], a, 0 * a[..., :1]], axis=-1) for a in (*primals, *tangents)
+    )
     return value, tangent
 
 
 def diffused(diffusion: PerFollicle, density: Density) -> Density:
     """Return ∂ₘ²(D m (1 − m) φ) by central differences, with no flux through the ends."""
     cells = density.shape[1]
-    flux = jnp.diff(diffusion[:, None] * (centres(cells) * (1 - centres(cells)) * cells**2) * density, axis=1)
+    flux = jnp.diff(
+        diffusion[:, None] * (centres(cells) * (1 - centres(cells)) * cells**2) * density, axis=1
+    )
     return jnp.diff(with_ghosts(flux), axis=1)
 
 
@@ -125,7 +129,9 @@ def fastest_clearance(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
     flat, unravel = ravel_pytree(y.levels)
 
     def rates(flat: Array) -> Array:
-        return ravel_pytree(hormone_rates_of(model, now.t, y._replace(levels=unravel(flat)).state(now)))[0]
+        return ravel_pytree(
+            hormone_rates_of(model, now.t, y._replace(levels=unravel(flat)).state(now))
+        )[0]
 
     # The geometric mean of two hormones' effects on each other does not depend on their units.
     jacobian = undefined_as_zero(jax.lax.stop_gradient(jax.jacfwd(rates)(flat)))

@@ -9,7 +9,9 @@ OnFaces = Float[Array, "*rows face"]
 
 def limited_slope(behind: OnCells, ahead: OnCells) -> OnCells:
     """Return the monotonised central limiter, from the differences to both neighbours. It creates no new extremes."""
-    size = jnp.minimum(2 * jnp.minimum(jnp.abs(behind), jnp.abs(ahead)), jnp.abs(behind + ahead) / 2)
+    size = jnp.minimum(
+        2 * jnp.minimum(jnp.abs(behind), jnp.abs(ahead)), jnp.abs(behind + ahead) / 2
+    )
     return jnp.where((behind > 0) == (ahead > 0), jnp.where(behind > 0, size, -size), 0)
 
 

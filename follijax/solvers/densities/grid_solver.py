@@ -88,7 +88,9 @@ def _dosed(segment: Segment, state: _GridState) -> _GridState:
 
 
 class _GridStepper:
-    def __init__(self, scheme: GridScheme, model: FollicleModel, start: Cells, span: Scalar) -> None:
+    def __init__(
+        self, scheme: GridScheme, model: FollicleModel, start: Cells, span: Scalar
+    ) -> None:
         self._scheme = scheme
         self._model = model
         self._start = start
@@ -213,7 +215,9 @@ class _GridStepper:
 
         cells = _between(y, trial.end, within)
         cells = cells._replace(hormones=_hormones_within(y, trial, days, within))
-        state = dataclasses.replace(stride.y, cells=cells, watch=survey.seen(watch, crossing, located))
+        state = dataclasses.replace(
+            stride.y, cells=cells, watch=survey.seen(watch, crossing, located)
+        )
         return Stride(state, within * days, stride.arrives & ~located.any()), excess
 
 

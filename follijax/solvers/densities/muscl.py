@@ -6,7 +6,6 @@ exp(Γ Δt/2) before and after. g and Γ are those of the half step, as the mome
 takes half a step before the transport, and half a step after it.
 """
 
-
 import jax
 import jax.numpy as jnp
 
@@ -45,7 +44,9 @@ _LARGEST_EXPONENT = 50  # Only a step that will be rejected reaches it, and it m
 def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
     cells = y.density.shape[1]
     moments = _moments(model, y)
-    response = jnp.maximum(fastest_clearance(model, now, moments), fastest_feedback(model, now, moments))
+    response = jnp.maximum(
+        fastest_clearance(model, now, moments), fastest_feedback(model, now, moments)
+    )
     for_transport = _steps_for_transport(model, now, moments.state(now), cells)
     return jnp.maximum(for_transport, response * max(1, cells / _CLEARANCE_PER_CELL_WIDTH))
 
@@ -96,7 +97,11 @@ def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> Trial
             _steps_for_transport(model, halfway, half, cells),
             _steps_for_transport(model, then, end, cells),
         ),
-        hormone_slopes=(first_rates.levels, half_rates.levels, hormone_rates_of(model, then.t, end)),
+        hormone_slopes=(
+            first_rates.levels,
+            half_rates.levels,
+            hormone_rates_of(model, then.t, end),
+        ),
         is_negative=jnp.asarray(False),
     )
 
@@ -114,7 +119,9 @@ def _moments(model: FollicleModel, y: Cells) -> Moments:
     if closes(model):
         return moments_on_grid(y.density, y.hormones)
     cells = y.density.shape[1]
-    return moments_of(jnp.asarray(centres(cells)), y.density / cells, max(degrees(model)) + 1, y.hormones)
+    return moments_of(
+        jnp.asarray(centres(cells)), y.density / cells, max(degrees(model)) + 1, y.hormones
+    )
 
 
 def _outflow(g: Polynomial, density: Density, y: Moments) -> Moments:
@@ -135,4 +142,6 @@ def _passed(g: Polynomial, density: Density, dt: Scalar) -> Density:
     slopes = with_ghosts(limited_slope(density - padded[:, :-2], padded[:, 2:] - density))
     passed = swept(padded, slopes, courant)
     # The ghosts already let nothing in. Saying so makes XLA store the fluxes, and gradients ten times faster.
-    return jnp.concatenate([jnp.minimum(passed[:, :1], 0), passed[:, 1:-1], jnp.maximum(passed[:, -1:], 0)], axis=1)
+    return jnp.concatenate(
+        [jnp.minimum(passed[:, :1], 0), passed[:, 1:-1], jnp.maximum(passed[:, -1:], 0)], axis=1
+    )

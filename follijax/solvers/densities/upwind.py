@@ -104,7 +104,12 @@ def rk4_step(rates: Callable[[ArrayLike, Y], Y], t: ArrayLike, y: Y, dt: ArrayLi
     b = from_start(dt / 2, rates(t + dt / 2, a))
     c = from_start(dt, rates(t + dt / 2, b))
     return jax.tree.map(
-        lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) / 3 + dt / 6 * k, y, a, b, c, rates(t + dt, c)
+        lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) / 3 + dt / 6 * k,
+        y,
+        a,
+        b,
+        c,
+        rates(t + dt, c),
     )
 
 
@@ -171,7 +176,11 @@ def upwind_rates(model: FollicleModel, now: Instant, y: Cells) -> Cells:
         return speed * jnp.where(speed >= 0, padded[:, first:last], padded[:, first + 1 : last + 1])
 
     # Each inner flux is computed twice, which is cheaper than storing it.
-    change = evaluate(growth, centres(cells)) * y.density - (flux(1, cells + 1) - flux(0, cells)) * cells
+    change = (
+        evaluate(growth, centres(cells)) * y.density - (flux(1, cells + 1) - flux(0, cells)) * cells
+    )
     if (diffusion := diffusion_of(model, now.t, state)) is not None:
         change += diffused(diffusion, y.density)
-    return Cells(change, (flux(cells, cells + 1) - flux(0, 1))[:, 0], hormone_rates_of(model, now.t, state))
+    return Cells(
+        change, (flux(cells, cells + 1) - flux(0, 1))[:, 0], hormone_rates_of(model, now.t, state)
+    )

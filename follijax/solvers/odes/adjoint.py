@@ -21,7 +21,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from follijax.models.arrays import Scalar
-from follijax.solvers.odes.control_flow import Flag, any_in_batch, row_of, select, weighted_sum, when, with_row
+from follijax.solvers.odes.control_flow import (
+    Flag,
+    any_in_batch,
+    row_of,
+    select,
+    weighted_sum,
+    when,
+    with_row,
+)
 from follijax.solvers.odes.flat import Flat, FlatProblem, ProbedSystem, TriggerRecorder
 from follijax.solvers.odes.implicit import newton_inverse
 from follijax.solvers.odes.runge_kutta import Step
@@ -92,7 +100,9 @@ def pull_back(
         )
         adjoint = jax.lax.while_loop(
             lambda adjoint: adjoint.count > first,
-            lambda adjoint: replay.before(row_of(recording.tape, (adjoint.count - 1) % capacity), adjoint),
+            lambda adjoint: replay.before(
+                row_of(recording.tape, (adjoint.count - 1) % capacity), adjoint
+            ),
             adjoint,
         )
         spoil = jnp.where(has_failed, jnp.nan, 1)
@@ -201,7 +211,9 @@ class _Replay:
         diagonals = scheme.chosen(entry.has_changed, lambda method: method.diagonals)
         end_weights = scheme.chosen(entry.has_changed, lambda method: method.end_weights)
         if entry.firing:  # A trigger may have cut the step short.
-            end_weights = scheme.chosen(entry.has_changed, lambda method: method.weights_at(entry.within))
+            end_weights = scheme.chosen(
+                entry.has_changed, lambda method: method.weights_at(entry.within)
+            )
 
         def before_stage(carry: tuple[Array, FlatProblem], stage: Count) -> tuple[tuple, None]:
             of_stages, of_moving = carry
@@ -217,7 +229,9 @@ class _Replay:
             of_slope = step.length * (end_weights[stage] * adjoint.state + from_later)
 
             def through_the_stages_equation() -> Flat:
-                inverse = newton_inverse(lambda rows: reach * rates(self.moving, rows[0])[None], y[None])
+                inverse = newton_inverse(
+                    lambda rows: reach * rates(self.moving, rows[0])[None], y[None]
+                )
                 return jnp.sum(inverse * of_slope[:, None], axis=0)
 
             solved = of_slope
@@ -228,10 +242,14 @@ class _Replay:
             return (with_row(of_stages, stage, of_state), _sum(of_moving, of_problem)), None
 
         first = jnp.zeros_like(step.slopes), adjoint.moving
-        (of_stages, of_moving), _ = jax.lax.scan(before_stage, first, jnp.arange(len(times)), reverse=True)
+        (of_stages, of_moving), _ = jax.lax.scan(
+            before_stage, first, jnp.arange(len(times)), reverse=True
+        )
         return _Adjoint(adjoint.count, adjoint.state + jnp.sum(of_stages, axis=0), of_moving)
 
-    def _before_firing(self, entry: _TapeEntry, before: _BeforeFiring, adjoint: _Adjoint) -> _Adjoint:
+    def _before_firing(
+        self, entry: _TapeEntry, before: _BeforeFiring, adjoint: _Adjoint
+    ) -> _Adjoint:
         def fire(moving: FlatProblem, y: Flat) -> tuple[Flat, Array]:
             problem = eqx.combine(moving, self.fixed)
             segment = row_of(problem.timeline.segments, entry.stop)

@@ -191,7 +191,9 @@ class Block(System):
         )
         return jax.tree.map(lambda slopes: slopes.swapaxes(0, 1), segments.slopes)
 
-    def _of_each(self, function: Callable, fields: Fields, arguments: tuple, axes: PyTree) -> PyTree:
+    def _of_each(
+        self, function: Callable, fields: Fields, arguments: tuple, axes: PyTree
+    ) -> PyTree:
         """Return `function(model, time, y, segment, *others)` for each member."""
         time, _, _, *others = arguments
         given_axes = MEMBER if time.ndim else None, self._members.axes, self._segment_axis
@@ -227,7 +229,9 @@ class Block(System):
         whole = self._differentiated(function, self._members.axes, time, y, stop)
         return self._members.trimmed(whole)
 
-    def _read_out(self, readout: Readout, day: Float[Array, "*member"], y: WithSlopes) -> WithSlopes:
+    def _read_out(
+        self, readout: Readout, day: Float[Array, "*member"], y: WithSlopes
+    ) -> WithSlopes:
         def of_one(model: Model, y: Moments, day: Scalar) -> Curves:
             return readout(model, instant_on(model, day), y)
 
@@ -279,7 +283,9 @@ def _error_of_values(estimate: Moments, y: Moments, sizes: Levels) -> PerMember:
     return jnp.sqrt(_sum_by_member([error**2 for error in errors]))
 
 
-def _error_of_slopes(estimate: Moments, slopes: Moments, y: Moments, sizes: WithSlopes) -> PerMember:
+def _error_of_slopes(
+    estimate: Moments, slopes: Moments, y: Moments, sizes: WithSlopes
+) -> PerMember:
     """A derivative that does not exist must not hold up the values, so it does not count."""
     errors = [
         estimate.levels[name] / jnp.maximum(size, _SMALLEST_SLOPE * sizes.values[name][None])
@@ -325,7 +331,9 @@ def _packing(start: WithSlopes) -> Packing:
         columns = zip(jnp.split(rows, ends[:-1], axis=1), parts, strict=True)
         pieces = [column.reshape(len(rows), *part.shape) for column, part in columns]
         values = jax.tree.unflatten(structure, [piece[0] for piece in pieces])
-        return WithSlopes(values, start.slopes and jax.tree.unflatten(structure, [piece[1:] for piece in pieces]))
+        return WithSlopes(
+            values, start.slopes and jax.tree.unflatten(structure, [piece[1:] for piece in pieces])
+        )
 
     return Packing(pack, unpack)
 

@@ -129,7 +129,9 @@ def first_crossing(
     interval = jnp.where(found, jnp.argmax(crosses_in_interval, axis=0), len(_POINTS) - 1)
 
     def at_sample(array: Array, sample: Array) -> Array:
-        return jnp.take_along_axis(array, jnp.minimum(sample, len(array) - 1)[None, None], axis=0)[0]
+        return jnp.take_along_axis(array, jnp.minimum(sample, len(array) - 1)[None, None], axis=0)[
+            0
+        ]
 
     candidates = at_sample(crosses, interval)
     points = jnp.asarray(_POINTS, survey.values.dtype)

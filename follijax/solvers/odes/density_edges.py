@@ -33,17 +33,23 @@ class DensityEdges(NamedTuple):
     def rates_when_full(self, g: Polynomial, tolerance: Scalar) -> "DensityEdges":
         """Return the rates for a support of [0, 1], from which cells leave as soon as g points outwards at an end."""
         leaving = jnp.any(_MARGIN * tolerance < evaluate(g, BOUNDARIES.T).T * _OUTWARD)
-        return DensityEdges(jnp.zeros_like(self.edges), (leaving | self._has_left(tolerance)).astype(float))
+        return DensityEdges(
+            jnp.zeros_like(self.edges), (leaving | self._has_left(tolerance)).astype(float)
+        )
 
     def rates(self, g: Polynomial, tolerance: Scalar) -> "DensityEdges":
         leaving = self.outflow_speed(g, tolerance) != 0
         # The clock's jump makes the step-size control home in on the exit, with no root finder.
         ticking = jnp.any(leaving) | self._has_left(tolerance)
-        return DensityEdges(jnp.where(leaving, 0, evaluate(g, self.edges.T).T), ticking.astype(float))
+        return DensityEdges(
+            jnp.where(leaving, 0, evaluate(g, self.edges.T).T), ticking.astype(float)
+        )
 
     def exit_day(self, last_day: Scalar, tolerance: Scalar) -> Scalar:
         """Of a solved support, which has an axis of days. Negative if it is still inside."""
-        return jax.lax.stop_gradient(jnp.where(self._has_left(tolerance), last_day - self.days_since_exit, -1)[-1])
+        return jax.lax.stop_gradient(
+            jnp.where(self._has_left(tolerance), last_day - self.days_since_exit, -1)[-1]
+        )
 
     def _has_left(self, tolerance: Scalar) -> Bool[Array, ""]:
         return self.days_since_exit > 10 * _MARGIN * tolerance

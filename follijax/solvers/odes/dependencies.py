@@ -70,7 +70,9 @@ class Dependencies:
     def moved_by(self, fields: Iterable[str]) -> Moments:
         """Return for each part whether it depends on these fields. If they move an event, all parts do."""
         changed = set(fields)
-        return jax.tree.unflatten(self.structure, [bool(changed & (sources | self.events)) for sources in self.parts])
+        return jax.tree.unflatten(
+            self.structure, [bool(changed & (sources | self.events)) for sources in self.parts]
+        )
 
     def needed_for(self, series: Iterable[str]) -> Moments:
         read = self.sources_of(series)
@@ -116,28 +118,40 @@ def has_odes(model: Model) -> bool:
 
 def dependencies_of(model: Model) -> Dependencies:
     """Traced once for each kind and shape of model."""
-    if not has_odes(model):  # Its equations are a grid's, in which everything depends on everything.
+    if not has_odes(
+        model
+    ):  # Its equations are a grid's, in which everything depends on everything.
         fields: Sources = frozenset(specs(model))
         series, nothing = dict.fromkeys((SIZE, *level_names(model)), fields), frozenset[str | int]()
-        return Dependencies(jax.tree.structure(()), (), series, {}, nothing, nothing, fields, False, 0, True)
+        return Dependencies(
+            jax.tree.structure(()), (), series, {}, nothing, nothing, fields, False, 0, True
+        )
     leaves, structure = jax.tree.flatten(model)
-    return _dependencies(structure, tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves))
+    return _dependencies(
+        structure, tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    )
 
 
 def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
     """Return a program of t, the state's parts and the model's arrays, in that order, and the shapes of its results."""
-    arrays, rest = eqx.partition(model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct))
+    arrays, rest = eqx.partition(
+        model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    )
 
     def everything(t: jax.Array, y: Moments, arrays: Model) -> Traced:
         whole = eqx.combine(arrays, rest)
-        now = instant_on(whole, jax.lax.stop_gradient(jnp.zeros(())))._replace(t=t)  # presence is declared
+        now = instant_on(whole, jax.lax.stop_gradient(jnp.zeros(())))._replace(
+            t=t
+        )  # presence is declared
         seen, terms = y.view(now), None
         if whole.structured_by:
             terms = coefficients(whole, t, seen), diffusion_of(whole, t, seen)  # type: ignore[arg-type]
         conditions = effects = None
         if whole.event_triggers():
             triggers = ModelTriggers(whole, view_of, now, y.apart())
-            conditions = dict(zip(whole.event_triggers(), triggers.each_condition(now, y.apart()), strict=True))
+            conditions = dict(
+                zip(whole.event_triggers(), triggers.each_condition(now, y.apart()), strict=True)
+            )
             all_fired = jnp.ones(sum(triggers.rules().sizes), bool)
             _, effects = triggers.effects(now, y.apart(), all_fired)
         equations = start_of(whole), rates_of(whole, now, y), series_of(whole, now, y)
@@ -149,12 +163,16 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
 
 @functools.lru_cache(maxsize=64)
 def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> Dependencies:
-    model = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves])
+    model = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves]
+    )
     program, shapes = trace(model)
     leaves_of_state, parts = jax.tree.flatten(shapes.start)
     variables = [frozenset({name, _SLOPE}) for name in (_THE_TIME, *range(len(leaves_of_state)))]
     given = [*variables, *_sources_of_fields(model)]
-    found = jax.tree.unflatten(jax.tree.structure(shapes), map(_as_function_of_time, _follow(program.jaxpr, given)))
+    found = jax.tree.unflatten(
+        jax.tree.structure(shapes), map(_as_function_of_time, _follow(program.jaxpr, given))
+    )
 
     def union(tree: PyTree) -> Sources:
         return frozenset().union(*jax.tree.leaves(tree))
@@ -162,12 +180,17 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
     # A trigger restarts the solve, and so ties all parts together.
     triggered, doses = union((found.conditions, found.effects)) - {STATE_SWITCH}, found.doses
     starts = found.start._replace(
-        levels={name: sources | union(doses.get(name)) for name, sources in found.start.levels.items()}
+        levels={
+            name: sources | union(doses.get(name)) for name, sources in found.start.levels.items()
+        }
     )
     direct = [
-        start | rate | triggered for start, rate in zip(*map(jax.tree.leaves, (starts, found.rates)), strict=True)
+        start | rate | triggered
+        for start, rate in zip(*map(jax.tree.leaves, (starts, found.rates)), strict=True)
     ]
-    event_days = union([sources for sources, days in zip(found.events, shapes.events, strict=True) if days.size])
+    event_days = union(
+        [sources for sources, days in zip(found.events, shapes.events, strict=True) if days.size]
+    )
 
     def through_parts(sources: Sources) -> Sources:
         wider = sources.union(*(direct[part] for part in sources if isinstance(part, int)))
@@ -191,7 +214,9 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
         structure=parts,
         parts=tuple(map(through_parts, direct)),
         series=series,
-        initial_values={name: sources for name, sources in found.start.levels.items() if name != PRESENT},
+        initial_values={
+            name: sources for name, sources in found.start.levels.items() if name != PRESENT
+        },
         event_days=event_days,
         events=event_days | union(doses) | triggered,
         equations=equations,
@@ -222,10 +247,14 @@ def _follow(jaxpr: Jaxpr, given: list[Sources]) -> list[Sources]:
     known = dict(zip(jaxpr.invars, given, strict=True))
 
     def sources_of(variables: Iterable[object]) -> list[Sources]:
-        return [frozenset() if isinstance(v, Literal) else known.get(v, frozenset()) for v in variables]  # type: ignore[call-overload]
+        return [
+            frozenset() if isinstance(v, Literal) else known.get(v, frozenset()) for v in variables
+        ]  # type: ignore[call-overload]
 
     for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _through(equation, sources_of(equation.invars)), strict=True))
+        known.update(
+            zip(equation.outvars, _through(equation, sources_of(equation.invars)), strict=True)
+        )
     return sources_of(jaxpr.outvars)
 
 
@@ -249,8 +278,12 @@ def _through(equation: JaxprEqn, given: list[Sources]) -> list[Sources]:
             sources |= {STATE_SWITCH}
         elif TIME in sources:
             sources = sources - {TIME} | {TIME_SWITCH}
-    elif not is_opaque(equation):  # A loop or a branch may pass any argument to any operation inside it.
-        sources = sources.union(*(s for body in inner for s in _follow(body, [sources] * len(body.invars))))
+    elif not is_opaque(
+        equation
+    ):  # A loop or a branch may pass any argument to any operation inside it.
+        sources = sources.union(
+            *(s for body in inner for s in _follow(body, [sources] * len(body.invars)))
+        )
     return [sources] * len(equation.outvars)
 
 

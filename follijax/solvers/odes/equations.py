@@ -33,7 +33,9 @@ def start_of(model: Any) -> Moments:
         return Moments(None, None, (), levels)  # type: ignore[arg-type]
     y = moments_from_sums(model.x0, model.s0, levels)
     # Taken from x0 alone, so that the analysis of dependencies sees that sizes do not depend on s0.
-    y = y._replace(log_x=jnp.where(model.x0 > 0, jnp.log(jnp.where(model.x0 > 0, model.x0, 1)), LOG_EMPTY))
+    y = y._replace(
+        log_x=jnp.where(model.x0 > 0, jnp.log(jnp.where(model.x0 > 0, model.x0, 1)), LOG_EMPTY)
+    )
     if closes(model):
         return y
     unit_sized = with_fields(model, {"x0": jnp.ones_like(model.x0), "s0": jnp.exp(y.log_s_bar)})
@@ -63,10 +65,17 @@ def series_of(model: Any, now: Instant, y: Moments) -> Curves:
     stated: Curves = {}
     for name, given in model.observables(now.t, y.view(now)).items():
         value = jnp.asarray(given, float)
-        stated |= {f"{name}_{k}": entry for k, entry in enumerate(value, 1)} if value.ndim else {name: value}
+        stated |= (
+            {f"{name}_{k}": entry for k, entry in enumerate(value, 1)}
+            if value.ndim
+            else {name: value}
+        )
     # Where names differ only in case, none of them is compared with a series, unless it is spelt exactly so.
     names = collections.Counter(map(series_name, stated))
-    series = {series_name(name) if names[series_name(name)] == 1 else name: value for name, value in stated.items()}
+    series = {
+        series_name(name) if names[series_name(name)] == 1 else name: value
+        for name, value in stated.items()
+    }
     return series | ({SIZE: y.state(now).x} if model.structured_by else {})
 
 

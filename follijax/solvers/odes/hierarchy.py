@@ -77,13 +77,18 @@ def describe_closure(order: int) -> str:
 
 
 def moments_of(
-    m: Float[Array, "#follicle point"], mass: Float[Array, "follicle point"], order: int, levels: Levels
+    m: Float[Array, "#follicle point"],
+    mass: Float[Array, "follicle point"],
+    order: int,
+    levels: Levels,
 ) -> Moments:
     """Return the moments of parcels of cells with the given maturities and masses."""
     x = jnp.sum(mass, axis=1)
     lowest = moments_from_sums(x, jnp.sum(mass * m, axis=1), levels)
     share, distance = mass / jnp.where(x > 0, x, 1)[:, None], m - jnp.exp(lowest.log_s_bar)[:, None]
-    return lowest._replace(central=tuple(jnp.sum(share * distance**k, axis=1) for k in range(2, order + 1)))
+    return lowest._replace(
+        central=tuple(jnp.sum(share * distance**k, axis=1) for k in range(2, order + 1))
+    )
 
 
 def moments_from_sums(x: PerFollicle, s: PerFollicle, levels: Levels) -> Moments:
@@ -105,11 +110,14 @@ def moment_rates(model: FollicleModel, now: Instant, y: Moments) -> Moments:
 
     rate, drift = mean(growth, 0), mean(g, 0) + mean(growth, 1)
     central = tuple(
-        k * (mean(g, k - 1) - drift * mu[k - 1]) + mean(growth, k) - rate * mu[k] for k in range(2, order + 1)
+        k * (mean(g, k - 1) - drift * mu[k - 1]) + mean(growth, k) - rate * mu[k]
+        for k in range(2, order + 1)
     )
     if (diffusion := diffusion_of(model, now.t, state)) is not None:
         weight = about((0 * diffusion, diffusion, -diffusion), state.s_bar)  # D m (1 − m)
-        central = tuple(change + k * (k - 1) * mean(weight, k - 2) for k, change in enumerate(central, 2))
+        central = tuple(
+            change + k * (k - 1) * mean(weight, k - 2) for k, change in enumerate(central, 2)
+        )
     return Moments(rate, drift / state.s_bar, central, hormone_rates_of(model, now.t, state))
 
 
@@ -118,7 +126,9 @@ def _closed(central: Sequence[PerFollicle], highest: int) -> list[PerFollicle | 
     mu: list[PerFollicle | float] = [1.0, 0.0, *central]
     cumulants: dict[int, PerFollicle | float] = {}
     for n in range(2, highest + 1):
-        from_lower = sum(math.comb(n - 1, j - 1) * cumulant * mu[n - j] for j, cumulant in cumulants.items())
+        from_lower = sum(
+            math.comb(n - 1, j - 1) * cumulant * mu[n - j] for j, cumulant in cumulants.items()
+        )
         if n < len(mu):
             cumulants[n] = mu[n] - from_lower
         else:

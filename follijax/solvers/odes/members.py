@@ -89,7 +89,9 @@ class MemberEquations:
 
         return jax.vmap(of_one, (MEMBER, *axes), result_axes)(fields, *arguments)
 
-    def differentiated(self, function: Callable, *arguments: WithSlopes, is_start: ArrayLike = False) -> WithSlopes:
+    def differentiated(
+        self, function: Callable, *arguments: WithSlopes, is_start: ArrayLike = False
+    ) -> WithSlopes:
         """Return `function(fields, *arguments)`, with its derivative along each direction."""
         values = [argument.values for argument in arguments]
         if not self._tangents:

@@ -49,14 +49,19 @@ def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> So
         (moments, support), levels = y
         change, level_rates = moment_rates(model, now, together((moments, levels))).apart()
         g, _ = coefficients(model, now.t, view(now, y))
-        return (change, (support.rates_when_full if is_full else support.rates)(g, request.tolerance)), level_rates
+        return (
+            change,
+            (support.rates_when_full if is_full else support.rates)(g, request.tolerance),
+        ), level_rates
 
     moments = moments_of(*initial.parcels(None, request.order // 2 + 3), request.order, {})
     edges = jnp.broadcast_to(BOUNDARIES, initial.support().shape) if is_full else initial.support()
     start = (moments, DensityEdges(edges, jnp.zeros(()))), levels_at_start(model)
     (moments, support), levels, health = solve_one(model, rates, view, start, request)
     exit_day = support.exit_day(request.days[-1], request.tolerance)
-    return Solution(moments._replace(levels=levels), Extent(jnp.clip(support.edges, 0, 1), exit_day), health)
+    return Solution(
+        moments._replace(levels=levels), Extent(jnp.clip(support.edges, 0, 1), exit_day), health
+    )
 
 
 def solve_fewest(model: Model, request: Request) -> tuple[Moments, SolveStatus]:

@@ -21,7 +21,14 @@ from follijax.solvers.odes.control_flow import Flag, row_of, select, when
 from follijax.solvers.odes.crossings import Survey, first_crossing
 from follijax.solvers.odes.runge_kutta import PerMember, Step
 from follijax.solvers.odes.schemes import Scheme
-from follijax.solvers.odes.step_control import Attempt, Control, MemberMask, finest_step, judge, size_of
+from follijax.solvers.odes.step_control import (
+    Attempt,
+    Control,
+    MemberMask,
+    finest_step,
+    judge,
+    size_of,
+)
 from follijax.solvers.odes.system import Observer, System
 from follijax.solvers.odes.timeline import Segment, Timeline
 from follijax.solvers.odes.triggers import Conditions, Watch, time_resolution
@@ -126,7 +133,9 @@ class Stepper:
         zero = jnp.zeros(skip.shape if system.has_triggers else (), self._span.dtype)
         watch = latest = None
         if system.has_triggers:
-            watch = Watch.starting_at(system.conditions(zero, system.start, row_of(system.stops, 0)))
+            watch = Watch.starting_at(
+                system.conditions(zero, system.start, row_of(system.stops, 0))
+            )
         if self._timeline.stop_of_day is None:
             latest = Step.blank(zero, zero + 1, system.start, self._scheme.first.stages)
         return Progress(
@@ -201,7 +210,9 @@ class Stepper:
             counts = accepted & control.is_going & (step.length > 0)
             crossing = first_crossing(conditions_at, survey, counts)
             within = crossing.within
-            y = select(within < 1, self._scheme.interpolated(step, within, progress.control.has_changed), y)
+            y = select(
+                within < 1, self._scheme.interpolated(step, within, progress.control.has_changed), y
+            )
 
             # A condition that reaches 0 on a saved day has fired by then, whatever the rounding.
             end_day = _day(segment, step.time + step.length)

@@ -24,7 +24,9 @@ _CONTINUOUS = frozenset(
 )
 _GUARDS = frozenset({"eq", "ne", "is_finite"})  # They single out points, which changes no solution.
 _STEPWISE = frozenset({"sign", "floor", "ceil", "round"})
-_CONTINUOUS_FUNCTIONS = frozenset({"_interp", "elu", "celu", "selu", "leaky_relu", "hard_tanh", "solve", "inv"})
+_CONTINUOUS_FUNCTIONS = frozenset(
+    {"_interp", "elu", "celu", "selu", "leaky_relu", "hard_tanh", "solve", "inv"}
+)
 
 
 def is_opaque(equation: JaxprEqn) -> bool:
@@ -35,7 +37,10 @@ def is_opaque(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "custom_jvp_call":
         source = next(iter(jaxprs_in_params(equation.params))).debug_info.func_src_info or ""
         return "/jax/_src/" in source.replace("\\", "/")
-    return equation.params.get("name") in _CONTINUOUS_FUNCTIONS or equation.primitive.name == "custom_linear_solve"
+    return (
+        equation.params.get("name") in _CONTINUOUS_FUNCTIONS
+        or equation.primitive.name == "custom_linear_solve"
+    )
 
 
 def is_switch(equation: JaxprEqn) -> bool:

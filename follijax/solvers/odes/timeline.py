@@ -83,7 +83,9 @@ def events_of(model: Model) -> Events:
         joined(list(jumps) if isinstance(jumps, tuple | list) else [jumps]),  # type: ignore[list-item]
         joined([getattr(model, "entry_day", None)] if model.structured_by else []),
         joined([getattr(model, "removal_day", None)] if model.structured_by else []),
-        joined([node.days for node in nodes if isinstance(node, Input) and not isinstance(node, Doses)]),
+        joined(
+            [node.days for node in nodes if isinstance(node, Input) and not isinstance(node, Doses)]
+        ),
         joined([days for days, _ in doses_of(model).values()]),
     )
 
@@ -97,10 +99,18 @@ def doses_of(model: Model) -> dict[str, tuple[Float[Array, " dose"], Float[Array
             raise unknown_name("dosed variable", name, levels)
         require(isinstance(doses, Doses), f"dosing must return fj.Doses(days, amounts) for {name}.")
         days, amounts = doses.given()
-        require(amounts.shape[1:] in ((), levels[name].shape), f"Each dose of {name} must have that variable's shape.")
+        require(
+            amounts.shape[1:] in ((), levels[name].shape),
+            f"Each dose of {name} must have that variable's shape.",
+        )
         # A product keeps the amount in the traced program even where it does not count.
         amounts = amounts.reshape(len(days), -1) * (days >= 0)[:, None]
-        found[name] = days, jnp.broadcast_to(amounts, (len(days), levels[name].size)).reshape(-1, *levels[name].shape)
+        found[name] = (
+            days,
+            jnp.broadcast_to(amounts, (len(days), levels[name].size)).reshape(
+                -1, *levels[name].shape
+            ),
+        )
     return found
 
 
@@ -114,7 +124,9 @@ def timeline_of(model: Model, days: Days, in_segments: bool = False) -> Timeline
         return timeline_of_segments(model, days)
     span = jax.lax.stop_gradient(jnp.where(days[-1] == 0, _SPAN_TO_DAY_0, days[-1]))
     shares = days / span
-    shares += jax.lax.stop_gradient(jnp.minimum(shares, 1) - shares)  # rounding must not pass the end
+    shares += jax.lax.stop_gradient(
+        jnp.minimum(shares, 1) - shares
+    )  # rounding must not pass the end
     return Timeline(Segment(jnp.zeros_like(days), jnp.full_like(days, span), None), shares, None)
 
 
@@ -134,7 +146,9 @@ def timeline_of_segments(model: Model, days: Days) -> Timeline:
     # Unlike jnp.clip, this does not halve the derivative of an event on the first or the last day.
     ends = jnp.where(stops < 0, 0, jnp.where(stops > days[-1], days[-1], stops))
 
-    *of_events, of_days = jnp.split(jnp.argsort(order), list(itertools.accumulate(map(len, events))))
+    *of_events, of_days = jnp.split(
+        jnp.argsort(order), list(itertools.accumulate(map(len, events)))
+    )
     places = Events(*of_events)
     segment = jnp.arange(len(stops))[:, None]
     segments = _segments_until(ends[order])._replace(

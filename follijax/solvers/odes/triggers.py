@@ -200,7 +200,9 @@ def _moved(y: PyTree, slope: PyTree, days: Scalar) -> PyTree:
     return jax.tree.map(lambda part, rate: part + rate * days, y, slope)
 
 
-def _firing_with(leader: Fired, waiting: Fired, rules: TriggerRules, now: Instant, y: PyTree) -> Fired:
+def _firing_with(
+    leader: Fired, waiting: Fired, rules: TriggerRules, now: Instant, y: PyTree
+) -> Fired:
     """Return the entries that fire in one call with the leader.
 
     An effect is promised all entries of its condition that cross at once. They fire one by one,

@@ -66,9 +66,13 @@ def _about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
     if not dependencies.equations & {TIME, TIME_SWITCH}:
         return
     switch = pulse = np.inf
-    if not is_traced((model, last_day)) and not is_traced(found := _search(model, np.float64(last_day))):  # type: ignore[arg-type]
+    if not is_traced((model, last_day)) and not is_traced(
+        found := _search(model, np.float64(last_day))
+    ):  # type: ignore[arg-type]
         switch, pulse = map(float, found)
-    if np.isfinite(switch) or (TIME_SWITCH in dependencies.equations and not dependencies.has_jump_days):
+    if np.isfinite(switch) or (
+        TIME_SWITCH in dependencies.equations and not dependencies.has_jump_days
+    ):
         when = f"on about day {switch:.3g}" if np.isfinite(switch) else "with time"
         yield (
             f"{name} switches {when}, which it does not declare. A solver can step over a brief change, "
@@ -105,7 +109,9 @@ def warn_of(texts: Iterator[str] | list[str], stacklevel: int = 3) -> None:
 
 def watched_for_surprises(model: SomeModel, days: Days | np.ndarray) -> SomeModel:
     """Warn now of what the model does not declare, and later if it is differentiated across a switch."""
-    warn_of(about_values(model, days[-1] if is_traced(days) else np.asarray(days)[-1]), stacklevel=4)
+    warn_of(
+        about_values(model, days[-1] if is_traced(days) else np.asarray(days)[-1]), stacklevel=4
+    )
     if is_traced(model) and (texts := list(about_derivatives(model))):
         return when_differentiated(model, lambda: warn_of(texts))
     return model
@@ -140,11 +146,17 @@ def _search(model: Model, last_day: Scalar) -> _Undeclared:
     values = [value.reshape(len(days), -1) for value in values]
     segments = jnp.searchsorted(jnp.sort(jnp.concatenate([*events_of(model), jnp.zeros(1)])), days)
     flips = [
-        jnp.any(value[1:] != value[:-1], axis=1) & (segments[1:] == segments[:-1]) for value in values[: len(switches)]
+        jnp.any(value[1:] != value[:-1], axis=1) & (segments[1:] == segments[:-1])
+        for value in values[: len(switches)]
     ]
-    pulses = [_first(days[::_FINER][2:], _hides_a_pulse(value, segments)) for value in values[len(switches) :]]
+    pulses = [
+        _first(days[::_FINER][2:], _hides_a_pulse(value, segments))
+        for value in values[len(switches) :]
+    ]
     flipped = [_first(days, flip) for flip in flips]
-    return _Undeclared(switch=jnp.min(jnp.array([jnp.inf, *flipped])), pulse=jnp.min(jnp.array([jnp.inf, *pulses])))
+    return _Undeclared(
+        switch=jnp.min(jnp.array([jnp.inf, *flipped])), pulse=jnp.min(jnp.array([jnp.inf, *pulses]))
+    )
 
 
 def _first(days: Float[Array, " point"], found: Bool[Array, " point"]) -> Scalar:
@@ -165,11 +177,19 @@ def _functions_of_time(jaxpr: Jaxpr, parts: int) -> tuple[list[Var], list[Var]]:
         elif timed.intersection(read):
             timed.update(equation.outvars)
             switches += equation.outvars if is_switch(equation) else []
-    curves += [variable for variable in jaxpr.outvars if not isinstance(variable, Literal) and variable in timed]
-    return switches, [v for v in dict.fromkeys(curves) if jnp.issubdtype(v.aval.dtype, jnp.floating)]  # type: ignore[attr-defined]
+    curves += [
+        variable
+        for variable in jaxpr.outvars
+        if not isinstance(variable, Literal) and variable in timed
+    ]
+    return switches, [
+        v for v in dict.fromkeys(curves) if jnp.issubdtype(v.aval.dtype, jnp.floating)
+    ]  # type: ignore[attr-defined]
 
 
-def _hides_a_pulse(curves: Float[Array, "point curve"], segments: Array) -> Bool[Array, " interval"]:
+def _hides_a_pulse(
+    curves: Float[Array, "point curve"], segments: Array
+) -> Bool[Array, " interval"]:
     """Where a curve strays between a solver's samples, though the samples look straight, and no event is near."""
     hidden = []
     for offset in range(0, _FINER, _FINER // 4):  # one grid might hit the pulse by luck
@@ -179,6 +199,8 @@ def _hides_a_pulse(curves: Float[Array, "point curve"], segments: Array) -> Bool
         share = (np.arange(_FINER) / _FINER)[None, :, None]
         line = samples[1:-2, None] * (1 - share) + samples[2:-1, None] * share
         stray = jnp.max(jnp.abs(fine[1:-2] - line), axis=1)
-        noticed = 100 * jnp.maximum(bend[:-1], bend[1:]) + 1e-6 * jnp.max(jnp.abs(curves), axis=0, keepdims=True)
+        noticed = 100 * jnp.maximum(bend[:-1], bend[1:]) + 1e-6 * jnp.max(
+            jnp.abs(curves), axis=0, keepdims=True
+        )
         hidden.append(jnp.any(stray > noticed, axis=1) & (segment[:-3] == segment[3:]))
     return jnp.any(jnp.stack(hidden), axis=0)

@@ -10,11 +10,18 @@ import math
 from collections.abc import Sequence
 
 from follijax.display import listed
+from follijax.study import inference
 from follijax.study.definitions import is_count
 from follijax.study.design import PERIOD, StudyDesign
-from follijax.study import inference
 from follijax.study.inference.pairs import Pair
-from follijax.study.inference.results import GROUP, NOT_ALLOWING, TREND, Analysis, Difference, Significance
+from follijax.study.inference.results import (
+    GROUP,
+    NOT_ALLOWING,
+    TREND,
+    Analysis,
+    Difference,
+    Significance,
+)
 from follijax.study.units import Unit
 
 
@@ -104,10 +111,14 @@ class _Question:
             effects[GROUP] = self._log_rank(self._modelled)
             doses = self._design.doses
             if doses and math.isfinite(effects[GROUP].p):
-                trend = inference.survival.log_rank_trend(self._modelled, self._strata(self._modelled), doses)
+                trend = inference.survival.log_rank_trend(
+                    self._modelled, self._strata(self._modelled), doses
+                )
                 effects[TREND] = self._stratified(trend)
         medians = {
-            group: inference.survival.median_day([unit for unit in self.units if unit.group == group])
+            group: inference.survival.median_day(
+                [unit for unit in self.units if unit.group == group]
+            )
             for group in self._design.groups
         }
         return Analysis(differences, effects, medians)
@@ -135,9 +146,13 @@ class _Question:
         """The terms hide the group's effect, or leave too few animals for the error."""
         if self.terms == [PERIOD]:  # As where all animals had their treatments in one order.
             found = pair.by_t_test()
-            return dataclasses.replace(found, significance=_not_allowing(self.terms, found.significance))
+            return dataclasses.replace(
+                found, significance=_not_allowing(self.terms, found.significance)
+            )
         reason = f"none, as these animals cannot tell the group from {listed(self.terms)}"
-        return dataclasses.replace(pair.untested(), value=math.nan, significance=Significance(reason))
+        return dataclasses.replace(
+            pair.untested(), value=math.nan, significance=Significance(reason)
+        )
 
     def _log_rank(self, units: list[Unit]) -> Significance:
         sizes = collections.Counter(unit.group for unit in units)

@@ -124,7 +124,9 @@ class LinearModel:
             return None
         statistic = max(without.ssr - with_term.ssr, 0) / freedom / full.mse_resid
         p = stats.f.sf(statistic, freedom, full.df_resid)
-        return Significance(LINEAR_MODEL, float(p), float(statistic), float(freedom), float(full.df_resid))
+        return Significance(
+            LINEAR_MODEL, float(p), float(statistic), float(freedom), float(full.df_resid)
+        )
 
 
 def _indicators(levels: Sequence[str], kept: Sequence[str] | None = None) -> Columns:

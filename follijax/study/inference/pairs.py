@@ -94,7 +94,9 @@ class Pair:
             spread = np.ptp(self.group - self.reference)
         else:
             spread = np.ptp(self.group) + np.ptp(self.reference)
-        return bool(spread <= _ROUNDING * max(np.abs(self.group).max(), np.abs(self.reference).max()))
+        return bool(
+            spread <= _ROUNDING * max(np.abs(self.group).max(), np.abs(self.reference).max())
+        )
 
     def _difference(self, lower: float, upper: float, significance: Significance) -> Difference:
         has_both = len(self.group) and len(self.reference)

@@ -14,7 +14,6 @@ from follijax.study.units import Unit
 _ROUNDING = 1e-12
 
 
-
 def median_day(units: Sequence[Unit]) -> float:
     """Return Kaplan and Meier's median. It is infinite if over half had not reached the event."""
     if not any(unit.counts for unit in units):

@@ -53,25 +53,36 @@ class Batches:
     def __init__(self, problems: Sequence[Problem]) -> None:
         self.problems = problems
         free = [
-            [slot for slot, is_free in zip(p.space.slots.values(), p.space.free, strict=True) if is_free]
+            [
+                slot
+                for slot, is_free in zip(p.space.slots.values(), p.space.free, strict=True)
+                if is_free
+            ]
             for p in problems
         ]
         in_order = dict.fromkeys(slot for cow_slots in free for slot in cow_slots)
         self.slots: list[Slot] = sorted(in_order, key=lambda slot: slot.follicle is not None)
-        self.columns = [np.array([self.slots.index(slot) for slot in cow_slots], int) for cow_slots in free]
+        self.columns = [
+            np.array([self.slots.index(slot) for slot in cow_slots], int) for cow_slots in free
+        ]
         self.series = list(dict.fromkeys(name for problem in problems for name in problem.series))
         self._cells = [
-            {name: np.nonzero(data.measured | data.censored) for name, data in p.readings.items()} for p in problems
+            {name: np.nonzero(data.measured | data.censored) for name, data in p.readings.items()}
+            for p in problems
         ]
         self._gather_rows()
         alike = collections.defaultdict(list)
         for record, problem in enumerate(problems):
             leaves, structure = jax.tree.flatten(problem.space.model)
-            alike[problem.stages[0], structure, tuple(map(np.shape, leaves)), len(problem.days)].append(record)
+            alike[
+                problem.stages[0], structure, tuple(map(np.shape, leaves)), len(problem.days)
+            ].append(record)
         self._blocks = []
         for records in alike.values():
             width = min(members_per_block(problems[records[0]]), _WIDEST_BLOCK)
-            self._blocks += [self._block(records[k : k + width], width) for k in range(0, len(records), width)]
+            self._blocks += [
+                self._block(records[k : k + width], width) for k in range(0, len(records), width)
+            ]
 
     def of_each_series(self, chosen: RowFlags) -> list[RowFlags]:
         return [chosen & (self.row_series == k) for k in range(len(self.series))]
@@ -81,9 +92,13 @@ class Batches:
         space = self.problems[record].space
         values = space.lower.copy()
         values[space.free] = by_slot[self.columns[record]]
-        return values * np.where(is_assumed(space), space.scales(np.where(values == 0, 1e-300, values)), 1)
+        return values * np.where(
+            is_assumed(space), space.scales(np.where(values == 0, 1e-300, values)), 1
+        )
 
-    def solve(self, values: BySlot, *, with_slopes: bool = True) -> tuple[ByRow, Float[np.ndarray, "record row slot"]]:
+    def solve(
+        self, values: BySlot, *, with_slopes: bool = True
+    ) -> tuple[ByRow, Float[np.ndarray, "record row slot"]]:
         """Return each row's prediction, and its slopes by the values. A record that cannot be solved is NaN."""
         predicted = np.zeros(self.row_day.shape)
         slopes = np.zeros((*predicted.shape, len(self.slots) * with_slopes))
@@ -91,9 +106,13 @@ class Batches:
         def run(block: _RecordBlock) -> PyTree:
             first, space = self.problems[block.records[0]], block.space
             ratios = np.ones(space.free.shape)
-            ratios[space.free] = np.concatenate([values[record, self.columns[record]] for record in block.records])
+            ratios[space.free] = np.concatenate(
+                [values[record, self.columns[record]] for record in block.records]
+            )
             coordinates, stage = space.coordinates(ratios), first.stages[0]
-            fields = {name: value.T for name, value in space.fields_of(space.decode(coordinates)).items()}
+            fields = {
+                name: value.T for name, value in space.fields_of(space.decode(coordinates)).items()
+            }
             changes = space.fields_of(space.directions(coordinates, space.indices(stage.fields)))
             moving = first.moving_fields if with_slopes else []
             tangents = {name: np.moveaxis(changes[name], 0, -1) for name in moving}
@@ -102,22 +121,42 @@ class Batches:
             budget = _BUDGET + extra_steps(first, _TOLERANCE)
             accuracy = Accuracy.of(tolerance, budget, floor=stage.floor, solver=first.solver)
             solution = solve_members(
-                space.model, fields | block.inputs, tangents, block.days, accuracy, block.skip, stage.series
+                space.model,
+                fields | block.inputs,
+                tangents,
+                block.days,
+                accuracy,
+                block.skip,
+                stage.series,
             )
             solution = jax.tree.map(np.asarray, solution)
             return run(block) if solution.exhausted.any() and first.escalate() else solution
 
         for block, solution in zip(self._blocks, in_parallel(run, self._blocks), strict=True):
             for member, record in enumerate(dict.fromkeys(block.records)):
-                cells, problem, slots = self._cells[record].items(), self.problems[record], self.columns[record]
-                rows = np.concatenate([solution.curves[name][days, columns, member] for name, (days, columns) in cells])
+                cells, problem, slots = (
+                    self._cells[record].items(),
+                    self.problems[record],
+                    self.columns[record],
+                )
+                rows = np.concatenate(
+                    [
+                        solution.curves[name][days, columns, member]
+                        for name, (days, columns) in cells
+                    ]
+                )
                 predicted[record, : len(rows)] = np.nan if solution.failed[member] else rows
                 if with_slopes and not solution.failed[member]:
-                    parts = [solution.slopes[name][days, :, columns, member] for name, (days, columns) in cells]
+                    parts = [
+                        solution.slopes[name][days, :, columns, member]
+                        for name, (days, columns) in cells
+                    ]
                     space = problem.space
                     moving = space.free[space.indices(problem.stages[0].fields)]
                     per_coordinate = np.where(space.log[space.free], values[record, slots], 1)
-                    slopes[record][: len(rows), slots] = np.concatenate(parts)[:, moving] / per_coordinate
+                    slopes[record][: len(rows), slots] = (
+                        np.concatenate(parts)[:, moving] / per_coordinate
+                    )
                     if not np.isfinite(slopes[record]).all():  # It has no derivative here.
                         predicted[record], slopes[record] = np.nan, 0
         return predicted, slopes
@@ -127,10 +166,15 @@ class Batches:
         problems = [self.problems[record] for record in members]
         # The links keep the values within their bounds, so a coordinate is just the value or its logarithm.
         first, *others = (
-            dataclasses.replace(p.space.unscaled(), unit=np.ones(len(p.real)), prior=None) for p in problems
+            dataclasses.replace(p.space.unscaled(), unit=np.ones(len(p.real)), prior=None)
+            for p in problems
         )
         from_sheets = [
-            {name: given for name, given in inputs(problem.space.model).items() if given.series and not given.is_empty}
+            {
+                name: given
+                for name, given in inputs(problem.space.model).items()
+                if given.series and not given.is_empty
+            }
             for problem in problems
         ]
         return _RecordBlock(
@@ -142,7 +186,10 @@ class Batches:
         )
 
     def _gather_rows(self) -> None:
-        shape = len(self.problems), max(sum(len(days) for days, _ in cells.values()) for cells in self._cells)
+        shape = (
+            len(self.problems),
+            max(sum(len(days) for days, _ in cells.values()) for cells in self._cells),
+        )
         self.readings = Readings(*(np.zeros(shape, kind) for kind in (float, bool, bool)))
         self.row_series, self.row_day = np.zeros(shape, int), np.zeros(shape)
         self.row_column = np.zeros(shape, int)
@@ -152,5 +199,8 @@ class Batches:
                 rows = record, slice(first, first := first + len(days))
                 for whole, part in zip(self.readings, problem.readings[name], strict=True):
                     whole[rows] = part[days, columns]
-                self.row_series[rows], self.row_day[rows] = self.series.index(name), problem.days[days]
+                self.row_series[rows], self.row_day[rows] = (
+                    self.series.index(name),
+                    problem.days[days],
+                )
                 self.row_column[rows] = columns

@@ -22,7 +22,9 @@ PerAnimal = Float[np.ndarray, " animal"]
 MOST_ROUNDS = 80
 _FIRST_SPREAD = 0.3
 _FEWEST_SETTLING, _MOST_SETTLING = 3, 20  # Rounds before the spreads are first estimated.
-_UNSETTLED = 1.5  # The noise over that of a typical row, while some cows are still far from their curves.
+_UNSETTLED = (
+    1.5  # The noise over that of a typical row, while some cows are still far from their curves.
+)
 _SMALLEST_NOISE = 1e-7  # As a share of the data. The solver's own error is about that.
 _NEGLIGIBLE = 0.03  # A step, in standard errors.
 _NUDGE = 1e-3  # Likewise, for a difference quotient.
@@ -59,21 +61,35 @@ class Estimator:
 
     def __init__(self, population: Population, start: BySlot) -> None:
         self.population, batches, variation = population, population.batches, population.variation
-        medians = {f: np.median(start[:, [slot.field == f for slot in batches.slots]]) for f in population.fields}
-        self.centre = np.array([medians[term.field] if term.kind == "typical" else 0.0 for term in population.terms])
+        medians = {
+            f: np.median(start[:, [slot.field == f for slot in batches.slots]])
+            for f in population.fields
+        }
+        self.centre = np.array(
+            [medians[term.field] if term.kind == "typical" else 0.0 for term in population.terms]
+        )
         self._rows = batches.of_each_series(batches.readings.measured)
         levels = np.array([np.abs(batches.readings.value[rows]).mean() or 1 for rows in self._rows])
         # Combined noise starts with equal parts at the mean level.
         shape = np.c_[levels, np.ones(len(levels))]
-        self.variances, self.bounds = variation.start(_FIRST_SPREAD, shape), variation.bounds(_SMALLEST_NOISE * shape)
+        self.variances, self.bounds = (
+            variation.start(_FIRST_SPREAD, shape),
+            variation.bounds(_SMALLEST_NOISE * shape),
+        )
         varies = np.diag(variation.covariance(self.variances)) > 0
-        effects = population.by_animal(np.clip(start - population.offset - population.design @ self.centre, -2, 2))
+        effects = population.by_animal(
+            np.clip(start - population.offset - population.design @ self.centre, -2, 2)
+        )
         self.point = self._at(self.centre, effects * varies)
         if (failed := population.by_animal(np.isnan(self.point.predicted[:, :1]))).any():
-            self.point = self._at(self.centre, effects * varies * ~failed.any(axis=1, keepdims=True))
+            self.point = self._at(
+                self.centre, effects * varies * ~failed.any(axis=1, keepdims=True)
+            )
         if np.isnan(self.point.predicted).any():
             label = batches.problems[np.isnan(self.point.predicted[:, 0]).argmax()].cow.label
-            raise ComputationError(f"The model cannot be solved for cow {label!r} at the herd's typical values.")
+            raise ComputationError(
+                f"The model cannot be solved for cow {label!r} at the herd's typical values."
+            )
         self._settling, self.damping = True, np.ones(population.animals)
         self.relaxation = 1.0
         self._last_step: Effects | None = None
@@ -90,18 +106,24 @@ class Estimator:
             before = linear.objective(self.variances)[0]
             self.variances, after = linear.best_variances(self.variances, self.bounds, steps=30)
             variances = np.diag(linear.posterior(self.variances).fixed_covariance)
-            if not (np.isfinite(after) and np.all(variances > 0)):  # Rounding has swamped the linear model.
+            if not (
+                np.isfinite(after) and np.all(variances > 0)
+            ):  # Rounding has swamped the linear model.
                 raise ComputationError(DIVERGED)
             change = linear.posterior(self.variances, self.event_damping).change
             # A gain of x in log-likelihood is a move of √(2x) standard errors.
-            still = after - before < 2 * _NEGLIGIBLE**2 and np.all(change**2 < _NEGLIGIBLE**2 * variances)
+            still = after - before < 2 * _NEGLIGIBLE**2 and np.all(
+                change**2 < _NEGLIGIBLE**2 * variances
+            )
             if settled := bool(still and rounds > settling + 1):
                 break
             self._step()
             progress(rounds)
         corrected = self._corrected() if settled and not self.population.sets_events.any() else None
         linear = self._linearised(self.point)
-        return Estimate(linear, corrected or self.point, self.variances, self.bounds, settled, self._collapsed())
+        return Estimate(
+            linear, corrected or self.point, self.variances, self.bounds, settled, self._collapsed()
+        )
 
     def _settle(self, progress: Callable[[int], None]) -> int:
         """Bring every cow near her curves under wide spreads, and return the rounds that it took.
@@ -112,14 +134,21 @@ class Estimator:
         for rounds in range(1, _MOST_SETTLING + 1):
             self._step()
             linear, residuals = self._linearised(self.point), self._standardised_residuals()
-            leverage = linear.curve_variance(linear.posterior(self.variances)) / linear.deviation(self.variances) ** 2
+            leverage = (
+                linear.curve_variance(linear.posterior(self.variances))
+                / linear.deviation(self.variances) ** 2
+            )
             left, factors, settled = np.clip(1 - leverage, 1e-3, 1), [], True
             for rows in self._rows:
                 overall = np.sqrt(np.sum(residuals[rows] ** 2) / left[rows].sum())
                 typical = _UNSETTLED * 1.48 * np.median(residuals[rows] / np.sqrt(left[rows]))
                 # With few samples, wide spreads let each cow pass through hers, which says nothing of the noise.
                 is_sparse = left[rows].mean() < 0.4
-                factors.append(1.0 if is_sparse else max(min(overall, typical), 0.3 * (left[rows].mean() < 0.7)))
+                factors.append(
+                    1.0
+                    if is_sparse
+                    else max(min(overall, typical), 0.3 * (left[rows].mean() < 0.7))
+                )
                 settled &= is_sparse or overall < typical
             self._scale_noise(factors)
             progress(rounds)
@@ -134,7 +163,9 @@ class Estimator:
 
     def _scale_noise(self, factors: list[float]) -> None:
         variation = self.population.variation
-        scaled = variation.start(1, variation.noise_sizes(self.variances) * np.maximum(factors, 1e-12)[:, None])
+        scaled = variation.start(
+            1, variation.noise_sizes(self.variances) * np.maximum(factors, 1e-12)[:, None]
+        )
         self.variances[variation.noise] = np.clip(scaled, *self.bounds.T)[variation.noise]
 
     def _collapsed(self) -> list[str]:
@@ -150,7 +181,8 @@ class Estimator:
             *(
                 f"the noise of {name}"
                 for name, rows in zip(self.population.batches.series, self._rows, strict=True)
-                if deviation[rows].mean() < 100 * _SMALLEST_NOISE * np.abs(readings.value[rows]).mean()
+                if deviation[rows].mean()
+                < 100 * _SMALLEST_NOISE * np.abs(readings.value[rows]).mean()
             ),
         ]
 
@@ -158,7 +190,12 @@ class Estimator:
         population = self.population
         linked = population.linked(fixed, effects)
         predicted, slopes = population.batches.solve(population.through_links(Link.value, linked))
-        return Point(fixed, effects, predicted, slopes * population.through_links(Link.slope, linked)[:, None, :])
+        return Point(
+            fixed,
+            effects,
+            predicted,
+            slopes * population.through_links(Link.slope, linked)[:, None, :],
+        )
 
     def _linearised(self, point: Point) -> LinearMixed:
         # Early on, a curve that lies far too low would get tiny proportional noise, and outweigh all others.
@@ -168,8 +205,13 @@ class Estimator:
     def _step(self) -> None:
         """Each animal has her own damping, which grows where her curves bend away from their linearisation."""
         population, now, linear = self.population, self.point, self._linearised(self.point)
-        precision = np.linalg.pinv(population.variation.covariance(self.variances), rcond=1e-14, hermitian=True)
-        deviation, linked = linear.deviation(self.variances), population.linked(now.fixed, now.effects)
+        precision = np.linalg.pinv(
+            population.variation.covariance(self.variances), rcond=1e-14, hermitian=True
+        )
+        deviation, linked = (
+            linear.deviation(self.variances),
+            population.linked(now.fixed, now.effects),
+        )
 
         def by_animal(predicted: ByRow) -> PerAnimal:
             by_record = linear.terms(deviation, predicted)[0].sum(axis=1, keepdims=True)
@@ -177,21 +219,30 @@ class Estimator:
 
         def total(point: Point) -> float:
             of_fixed = np.sum(population.prior_terms(point.fixed, self.centre)[0] ** 2)
-            return by_animal(point.predicted).sum() + (np.sum(point.effects @ precision * point.effects) + of_fixed) / 2
+            return (
+                by_animal(point.predicted).sum()
+                + (np.sum(point.effects @ precision * point.effects) + of_fixed) / 2
+            )
 
         for attempt in range(8):
             proposal = linear.posterior(self.variances, self.damping[:, None] + self.event_damping)
             if attempt == 0 and not self._settling:
-                self._relax(population.animal_design @ proposal.change + proposal.effects - now.effects)
+                self._relax(
+                    population.animal_design @ proposal.change + proposal.effects - now.effects
+                )
             share = self.relaxation * 0.7**attempt
             trial = self._at(
-                now.fixed + share * proposal.change, now.effects + share * (proposal.effects - now.effects)
+                now.fixed + share * proposal.change,
+                now.effects + share * (proposal.effects - now.effects),
             )
             moved = population.linked(trial.fixed, trial.effects) - linked
             expected = by_animal(now.predicted + np.einsum("nrs,ns->nr", now.slopes, moved))
             surprise = np.nan_to_num(by_animal(trial.predicted) - expected, nan=np.inf)
             if total(trial) <= total(now):
-                self.point, self.damping = trial, np.where(surprise > _SURPRISE, 3 * self.damping + 1, self.damping / 5)
+                self.point, self.damping = (
+                    trial,
+                    np.where(surprise > _SURPRISE, 3 * self.damping + 1, self.damping / 5),
+                )
                 self._damp_events(population.by_animal(moved))
                 return
             to_blame = surprise >= min(_SURPRISE, surprise.max() / 3)
@@ -206,12 +257,20 @@ class Estimator:
         last, self._last_step = self._last_step, step
         if last is not None and (change := np.sum((step - last) ** 2)) > 0:
             estimate = -self.relaxation * np.sum(last * (step - last)) / change
-            self.relaxation = float(np.clip(estimate, 0.15, 1) if estimate > 0 else min(2 * self.relaxation, 1))
+            self.relaxation = float(
+                np.clip(estimate, 0.15, 1) if estimate > 0 else min(2 * self.relaxation, 1)
+            )
 
     def _damp_events(self, move: Effects) -> None:
-        turns, damping = (move * self.last_move < 0) & self.population.sets_events, self.event_damping
+        turns, damping = (
+            (move * self.last_move < 0) & self.population.sets_events,
+            self.event_damping,
+        )
         eased = np.where(damping > _AT_REST, damping, damping / 2)
-        self.event_damping, self.last_move = np.where(turns, np.minimum(10 * damping + 30, _AT_REST**2), eased), move
+        self.event_damping, self.last_move = (
+            np.where(turns, np.minimum(10 * damping + 30, _AT_REST**2), eased),
+            move,
+        )
 
     def _corrected(self) -> Point | None:
         """Take one Newton step on the term that the alternation holds still, if the step is small.
@@ -228,11 +287,17 @@ class Estimator:
 
         def log_volume(point: Point) -> float:
             solved = np.isfinite(point.predicted).all()
-            return self._linearised(point).posterior(self.variances).log_volume if solved else np.nan
+            return (
+                self._linearised(point).posterior(self.variances).log_volume if solved else np.nan
+            )
 
         variances, directions = np.linalg.eigh(posterior.fixed_covariance)
         root = directions * np.sqrt(np.maximum(variances, 0))
-        slopes = (np.array([log_volume(shifted(_NUDGE * axis)) for axis in root.T]) - posterior.log_volume) / _NUDGE
-        if not np.all((root @ slopes) ** 2 <= _FURTHEST_CORRECTION**2 * np.diag(posterior.fixed_covariance)):
+        slopes = (
+            np.array([log_volume(shifted(_NUDGE * axis)) for axis in root.T]) - posterior.log_volume
+        ) / _NUDGE
+        if not np.all(
+            (root @ slopes) ** 2 <= _FURTHEST_CORRECTION**2 * np.diag(posterior.fixed_covariance)
+        ):
             return None
         return point if np.isfinite((point := shifted(root @ slopes)).predicted).all() else None

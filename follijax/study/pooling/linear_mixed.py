@@ -66,7 +66,9 @@ class LinearMixed:
     the parameters. That is generalised least squares, which stays unbiased in sparse herds.
     """
 
-    def __init__(self, population: Population, point: Point, centre: Fixed, level: ByRow | None = None) -> None:
+    def __init__(
+        self, population: Population, point: Point, centre: Fixed, level: ByRow | None = None
+    ) -> None:
         self.population, self.point, self.centre = population, point, centre
         self.level = point.predicted if level is None else level
         self._prior = population.prior_terms(point.fixed, centre)
@@ -86,7 +88,9 @@ class LinearMixed:
         population, (_, effects, _, slopes) = self.population, self.point
         design, covariance = population.animal_design, population.variation.covariance(variances)
         value, score, weight = self.terms(self.deviation(variances))
-        information = population.block_diagonal(slopes.swapaxes(1, 2) @ (weight[..., None] * slopes))
+        information = population.block_diagonal(
+            slopes.swapaxes(1, 2) @ (weight[..., None] * slopes)
+        )
         if damping is not None:
             information += damping[..., None] * np.eye(len(covariance))
         gradient = population.by_animal(np.einsum("nr,nrs->ns", score, slopes))
@@ -98,34 +102,48 @@ class LinearMixed:
         weighted, (prior_residuals, prior_slopes) = marginal @ design, self._prior
         precision = np.tensordot(design, weighted, ((0, 1), (0, 1))) + np.diag(prior_slopes**2)
         fixed_covariance = _inverse(precision)
-        change = fixed_covariance @ (np.einsum("aif,ai->f", design, marginal_score) - prior_slopes * prior_residuals)
+        change = fixed_covariance @ (
+            np.einsum("aif,ai->f", design, marginal_score) - prior_slopes * prior_residuals
+        )
         residual_score = marginal_score - weighted @ change
         modes, sensitivity = residual_score @ covariance, shrinkage.swapaxes(1, 2) @ design
 
         move = design @ change + modes - effects
         misfit = value.sum() + np.sum(move * (gradient + _times(information, move) / 2))
-        penalty = np.sum(residual_score * modes) + np.sum((prior_residuals + prior_slopes * change) ** 2)
+        penalty = np.sum(residual_score * modes) + np.sum(
+            (prior_residuals + prior_slopes * change) ** 2
+        )
         log_volume = -np.linalg.slogdet(widened)[1].sum() / 2
         from_fixed = np.tensordot(weighted @ fixed_covariance, weighted, ((0, 2), (0, 2)))
         return Posterior(
             log_likelihood=log_volume - misfit - (penalty + np.linalg.slogdet(precision)[1]) / 2,
             log_volume=log_volume,
-            by_covariance=(residual_score.T @ residual_score - marginal.sum(axis=0) + from_fixed) / 2,
+            by_covariance=(residual_score.T @ residual_score - marginal.sum(axis=0) + from_fixed)
+            / 2,
             change=change,
             fixed_covariance=fixed_covariance,
             effects=modes,
             mode_sensitivity=sensitivity,
-            covariance=covariance @ shrinkage + sensitivity @ fixed_covariance @ sensitivity.swapaxes(1, 2),
+            covariance=covariance @ shrinkage
+            + sensitivity @ fixed_covariance @ sensitivity.swapaxes(1, 2),
         )
 
     def curve_variance(self, posterior: Posterior) -> ByRow:
         """Return the posterior variance of each row's prediction."""
         slopes = self.point.slopes
-        return np.sum(slopes @ self.population.diagonal_blocks(posterior.covariance) * slopes, axis=2)
+        return np.sum(
+            slopes @ self.population.diagonal_blocks(posterior.covariance) * slopes, axis=2
+        )
 
-    def objective(self, variances: Variances, without: int | None = None) -> tuple[float, Variances, Posterior]:
+    def objective(
+        self, variances: Variances, without: int | None = None
+    ) -> tuple[float, Variances, Posterior]:
         """Return the restricted log-likelihood plus the weak priors, its gradient, and the posterior."""
-        population, posterior, deviation = self.population, self.posterior(variances), self.deviation(variances)
+        population, posterior, deviation = (
+            self.population,
+            self.posterior(variances),
+            self.deviation(variances),
+        )
         move = population.animal_design @ posterior.change + posterior.effects - self.point.effects
         shift = np.einsum("nrs,ns->nr", self.point.slopes, population.by_record(move))
         # By Fisher's identity, the derivative by the noise is the posterior mean of each row's own.
@@ -135,9 +153,12 @@ class LinearMixed:
         series = population.batches.row_series
         additive_share = (population.variation.noise_sizes(variances)[series, 0] / deviation) ** 2
         by_noise = [
-            np.bincount(series.ravel(), (by_row * share).ravel()) for share in (additive_share, 1 - additive_share)
+            np.bincount(series.ravel(), (by_row * share).ravel())
+            for share in (additive_share, 1 - additive_share)
         ]
-        gradient = population.variation.gradient(variances, posterior.by_covariance, np.array(by_noise).T)
+        gradient = population.variation.gradient(
+            variances, posterior.by_covariance, np.array(by_noise).T
+        )
         log_prior, prior_gradient = population.variation.log_prior(variances, without)
         return posterior.log_likelihood + log_prior, gradient + prior_gradient, posterior
 
@@ -151,7 +172,14 @@ class LinearMixed:
             return -value, -gradient
 
         options = {"maxiter": steps, "gtol": 1e-2, "ftol": 0, "maxcor": 30}
-        best = minimize(cost, np.clip(start, *bounds.T), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        best = minimize(
+            cost,
+            np.clip(start, *bounds.T),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=options,
+        )
         return best.x, -best.fun
 
     def profile_interval(self, best: Variances, bounds: np.ndarray, k: int) -> tuple[float, float]:
@@ -162,12 +190,19 @@ class LinearMixed:
     def _end(self, best: Variances, bounds: np.ndarray, top: float, k: int, sign: int) -> float:
         """The root of the drop from the `top` is nearly linear in the value, so a few secant steps find the end."""
         variances, roots, middle = best, {0.0: 0.0}, math.exp(best[k])
-        distance, limits, held = middle * 1.5 / math.sqrt(self.population.animals), np.exp(bounds[k]), bounds.copy()
+        distance, limits, held = (
+            middle * 1.5 / math.sqrt(self.population.animals),
+            np.exp(bounds[k]),
+            bounds.copy(),
+        )
         for _ in range(14):
             value = float(np.clip(middle + sign * distance, *limits))
             held[k] = math.log(value)
             variances, likelihood = self.best_variances(variances, held, without=k, steps=15)
-            distance, root = abs(value - middle), math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95)
+            distance, root = (
+                abs(value - middle),
+                math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95),
+            )
             if root < 1 and value in limits:
                 return 0.0 if sign < 0 else math.inf
             near, near_root = min(roots.items(), key=lambda tried: abs(tried[1] - 1))

@@ -26,9 +26,15 @@ class Link(NamedTuple):
     @classmethod
     def of(cls, problems: Sequence[Problem], field: str) -> Self:
         """Return the link within the declared bounds, or the user's. Limits of the search alone do not count."""
-        space, given, spec = problems[0].space, problems[0].settings.bounds, problems[0].space.specs[field]
+        space, given, spec = (
+            problems[0].space,
+            problems[0].settings.bounds,
+            problems[0].space.specs[field],
+        )
         free = [k for k in space.indices([field]) if space.free[k]]
-        names = {p.space.names[k] for p in problems for k in p.space.indices([field]) if p.space.free[k]}
+        names = {
+            p.space.names[k] for p in problems for k in p.space.indices([field]) if p.space.free[k]
+        }
         bounds = {tuple(given.get(name, given.get(field, ()))) for name in names}
         require(
             len(bounds) == 1,
@@ -45,7 +51,11 @@ class Link(NamedTuple):
     @property
     def name(self) -> str:
         bounded = math.isfinite(self.lower) + math.isfinite(self.upper)
-        return ("normal", "log-normal" if self.lower == 0 else "shifted log-normal", "logit-normal")[bounded]
+        return (
+            "normal",
+            "log-normal" if self.lower == 0 else "shifted log-normal",
+            "logit-normal",
+        )[bounded]
 
     @property
     def is_positive(self) -> bool:
@@ -57,7 +67,11 @@ class Link(NamedTuple):
     def slope(self, linked: np.ndarray) -> np.ndarray:
         """Return the derivative of the value by the linked value."""
         value = self.value(linked)
-        distances = [distance for distance in (value - self.lower, self.upper - value) if np.isfinite(distance).all()]
+        distances = [
+            distance
+            for distance in (value - self.lower, self.upper - value)
+            if np.isfinite(distance).all()
+        ]
         width = self.upper - self.lower if len(distances) == 2 else 1
         return self.unit * math.prod(distances, start=np.ones_like(value)) / width
 
@@ -71,4 +85,7 @@ class Link(NamedTuple):
             else 0
             for bound in (self.lower, self.upper)
         )
-        return unconstrain(np.clip(value, self.lower + low, self.upper - high), self.lower, self.upper) / self.unit
+        return (
+            unconstrain(np.clip(value, self.lower + low, self.upper - high), self.lower, self.upper)
+            / self.unit
+        )

@@ -14,7 +14,9 @@ def describe_method(estimate: Estimate) -> Iterator[str]:
     population = estimate.linear.population
     variation, links = population.variation, population.links
     last_step = (
-        ", and one Laplace step corrected the fixed effects" if estimate.point is not estimate.linear.point else ""
+        ", and one Laplace step corrected the fixed effects"
+        if estimate.point is not estimate.linear.point
+        else ""
     )
     yield (
         "A nonlinear mixed-effects model was linearised at each animal's own estimates (Lindstrom and Bates 1990). "
@@ -30,16 +32,22 @@ def describe_method(estimate: Estimate) -> Iterator[str]:
             if len(variation.correlated) > 1
             else "They are independent"
         )
-        distributions = "; ".join(f"{name} for {listed(fields)}" for name, fields in by_link.items())
+        distributions = "; ".join(
+            f"{name} for {listed(fields)}" for name, fields in by_link.items()
+        )
         yield f"Random effects are {distributions}. {structure}."
     weak = [f"gamma with shape {GAMMA_SHAPE:g} on each standard deviation"]
     weak += ["LKJ(2) on the correlations"] * (len(variation.correlated) > 1)
     weak += [f"normal with SD {VAGUE:g} on each log or logit of a fixed effect"] * any(
         link.name != "normal" for link in links.values()
     )
-    typical = {term.field for term in population.terms if term.kind == "typical"} - set(population.priors)
+    typical = {term.field for term in population.terms if term.kind == "typical"} - set(
+        population.priors
+    )
     declared = {
-        f: spec.search.prior for f, spec in population.specs.items() if f in typical and links[f].name == "log-normal"
+        f: spec.search.prior
+        for f, spec in population.specs.items()
+        if f in typical and links[f].name == "log-normal"
     }
     if narrower := [f"{field} ({prior[1]:g})" for field, prior in declared.items() if prior]:
         weak[-1] += f", around the single fits' median, and with a smaller SD on {listed(narrower)}"

@@ -108,10 +108,16 @@ def pool(
 def check_herd(herd: Mapping[str, Cow], reference: str | None) -> None:
     groups, animals = groups_of(herd.values(), reference), {cow.name for cow in herd.values()}
     fewest = max(_FEWEST_ANIMALS, len(groups) + 2)
-    require(len(animals) >= fewest, f"Pooling needs at least {fewest} animals, and this herd has {len(animals)}.")
+    require(
+        len(animals) >= fewest,
+        f"Pooling needs at least {fewest} animals, and this herd has {len(animals)}.",
+    )
     ungrouped = [label for label, cow in herd.items() if groups and cow.group is None]
     ungrouped = [label for label in ungrouped if not has_only_other_hormones(herd[label], herd)]
-    require(not ungrouped, f"Pooling needs every cow's group, and there is none for {listed(ungrouped)}.")
+    require(
+        not ungrouped,
+        f"Pooling needs every cow's group, and there is none for {listed(ungrouped)}.",
+    )
 
 
 def population_of(
@@ -138,7 +144,10 @@ def population_of(
         "Each animal was measured on one day only, which became her day 0. Give --from, or from_day in Python.",
     )
     on_a_grid = any(problem.stages[0].cells for problem in problems.values())
-    require(not on_a_grid, "Histograms and models over age can be fitted for each animal, but not pooled.")
+    require(
+        not on_a_grid,
+        "Histograms and models over age can be fitted for each animal, but not pooled.",
+    )
     cows = {label: herd[label] for label in problems}
     check_herd(cows, design.reference)
     is_grouped = [cow.group is not None for cow in cows.values()]
@@ -157,27 +166,58 @@ def pool_from(
 ) -> PoolResult:
     """`known` are single fits that need not be made again. A cow with too few points for one still counts here."""
     population, cows, left_out = population_of(herd, model, settings, design)
-    batches, (starts_rng, check_rng) = population.batches, np.random.default_rng(settings.seed).spawn(2)
-    work, alone = _Work(progress, len(cows) + MOST_ROUNDS + HERDS), dataclasses.replace(settings, intervals=None)
-    singles = SingleFits(cows, lambda cow: known.get(cow) or fit_problem(Problem(cows[cow], model, alone)), work.reach)
-    estimate = best_estimate(population, singles, starts_rng, lambda rounds: work.reach(len(cows) + rounds))
-    check = predictive_check(estimate, check_rng, lambda herds: work.reach(work.total - HERDS + herds))
+    batches, (starts_rng, check_rng) = (
+        population.batches,
+        np.random.default_rng(settings.seed).spawn(2),
+    )
+    work, alone = (
+        _Work(progress, len(cows) + MOST_ROUNDS + HERDS),
+        dataclasses.replace(settings, intervals=None),
+    )
+    singles = SingleFits(
+        cows,
+        lambda cow: known.get(cow) or fit_problem(Problem(cows[cow], model, alone)),
+        work.reach,
+    )
+    estimate = best_estimate(
+        population, singles, starts_rng, lambda rounds: work.reach(len(cows) + rounds)
+    )
+    check = predictive_check(
+        estimate, check_rng, lambda herds: work.reach(work.total - HERDS + herds)
+    )
     inference, point, first = Inference(estimate), estimate.point, batches.problems[0]
     values = population.through_links(Link.value, population.linked(point.fixed, point.effects))
     sizes = population.variation.noise_sizes(estimate.variances).tolist()
-    noise = {name: Noise(kind, *size) for name, kind, size in zip(batches.series, population.kinds, sizes, strict=True)}
-    choices = {"by_group": population.by_group, "covariates": dict(design.covariates), "effects": design.effects}
+    noise = {
+        name: Noise(kind, *size)
+        for name, kind, size in zip(batches.series, population.kinds, sizes, strict=True)
+    }
+    choices = {
+        "by_group": population.by_group,
+        "covariates": dict(design.covariates),
+        "effects": design.effects,
+    }
     return PoolResult(
         rows=inference.rows,
         standard_errors=inference.standard_errors,
-        noise={name: model_of_noise.additive or model_of_noise.proportional for name, model_of_noise in noise.items()},
-        cows={label: _named(batches.problems[k], batches.values_of(k, values[k])) for k, label in enumerate(cows)},
+        noise={
+            name: model_of_noise.additive or model_of_noise.proportional
+            for name, model_of_noise in noise.items()
+        },
+        cows={
+            label: _named(batches.problems[k], batches.values_of(k, values[k]))
+            for k, label in enumerate(cows)
+        },
         animals=population.animals,
         shared=population.shared,
         converged=estimate.converged,
         warnings=[
             *_about_estimate(estimate, inference),
-            *_about_cows(estimate, poorly_fitted({**singles.fits, **known}), missed(batches, estimate, singles)),
+            *_about_cows(
+                estimate,
+                poorly_fitted({**singles.fits, **known}),
+                missed(batches, estimate, singles),
+            ),
             *_about_correlation(estimate),
             *_about_sheets(batches.problems),
             *(f"Left out: {error}" for error in left_out),
@@ -186,7 +226,9 @@ def pool_from(
         ],
         predictive_check=check,
         provenance={
-            "model": {key: value for key, value in describe_model(first.model).items() if key != "inputs"},
+            "model": {
+                key: value for key, value in describe_model(first.model).items() if key != "inputs"
+            },
             "settings": dict(settings.of_objective()) | {"seed": settings.seed} | choices,
             "versions": dict(versions()),
         },
@@ -199,7 +241,9 @@ def pool_from(
 
 def _named(problem: Problem, values: Vectors) -> dict[str, float]:
     return {
-        name: float(value) for name, value, real in zip(problem.space.names, values, problem.real, strict=True) if real
+        name: float(value)
+        for name, value, real in zip(problem.space.names, values, problem.real, strict=True)
+        if real
     }
 
 
@@ -224,10 +268,17 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
     population = estimate.linear.population
     for row in (row for row in inference.rows if row.term == "typical"):
         link = population.links[row.parameter]
-        if any(abs(row.value - bound) < 5e-3 * min(abs(bound), link.upper - link.lower) for bound in link[:2]):
+        if any(
+            abs(row.value - bound) < 5e-3 * min(abs(bound), link.upper - link.lower)
+            for bound in link[:2]
+        ):
             yield f"The typical {row.parameter} is at a bound, which then sets its value, interval and ratios."
-    differing = dict.fromkeys(row.parameter for row in inference.rows if row.term == "ratio" and row.p < 0.05)
-    if population.follows_scans and (others := [name for name in differing if name != "growth_rate"]):
+    differing = dict.fromkeys(
+        row.parameter for row in inference.rows if row.term == "ratio" and row.p < 0.05
+    )
+    if population.follows_scans and (
+        others := [name for name in differing if name != "growth_rate"]
+    ):
         yield (
             f"The difference in {listed(others)} may not be real. The life-cycle model only approximates "
             "real follicles, and its parameters make up for each other. In simulated herds whose treatment only "
@@ -244,12 +295,18 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
 def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iterator[str]:
     population = estimate.linear.population
     batches, problems = population.batches, population.batches.problems
-    yield from cautions.about_start_days((p.start_day for p in problems), max(p.days[-1] for p in problems))
+    yield from cautions.about_start_days(
+        (p.start_day for p in problems), max(p.days[-1] for p in problems)
+    )
     yield from cautions.about_time_origin(max(problems, key=lambda problem: abs(problem.start_day)))
     rows = batches.of_each_series(batches.readings.measured)
-    for name, kind, of_series in zip(batches.series, population.kinds, rows, strict=True) if not poor else ():
+    for name, kind, of_series in (
+        zip(batches.series, population.kinds, rows, strict=True) if not poor else ()
+    ):
         readings = Readings(*(array[of_series] for array in batches.readings))
-        yield from cautions.about_noise(name, kind, readings, estimate.linear.point.predicted[of_series])
+        yield from cautions.about_noise(
+            name, kind, readings, estimate.linear.point.predicted[of_series]
+        )
     if poor:
         yield (
             f"The model fits {len(poor)} of the cows poorly on their own ({listed(poor, 5)}), "
@@ -271,7 +328,9 @@ def _about_correlation(estimate: Estimate) -> Iterator[str]:
         readings = Readings(*(array[of_series] for array in batches.readings))
         if cautions.is_noise_free(readings, predicted[of_series]):
             continue
-        residuals = (predicted - batches.readings.value) / standard_deviation(noise[None], predicted)
+        residuals = (predicted - batches.readings.value) / standard_deviation(
+            noise[None], predicted
+        )
         curves = [
             residuals[record, of_record & (batches.row_column[record] == column)]
             for record, of_record in enumerate(of_series)

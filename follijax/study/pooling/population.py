@@ -35,7 +35,10 @@ class Design:
     effects: str = EFFECTS[0]
 
     def __post_init__(self) -> None:
-        require(hasattr(self.covariates, "items"), "covariates must be a dict, as in covariates={'xi': ['weight']}.")
+        require(
+            hasattr(self.covariates, "items"),
+            "covariates must be a dict, as in covariates={'xi': ['weight']}.",
+        )
         if self.effects not in EFFECTS:
             raise unknown_name("kind of random effects", str(self.effects), EFFECTS)
 
@@ -59,45 +62,87 @@ class Population:
     """
 
     def __init__(self, batches: Batches, groups: Sequence[str], design: Design) -> None:
-        self.batches, self.groups, problems, slots = batches, groups, batches.problems, batches.slots
+        self.batches, self.groups, problems, slots = (
+            batches,
+            groups,
+            batches.problems,
+            batches.slots,
+        )
         self.fields = list(dict.fromkeys(slot.field for slot in slots))
         require(self.fields, "No parameter is free, so there is nothing to pool.")
         having = {
-            f: [p for p in problems if f in p.space.span and p.space.free[p.space.span[f]].any()] for f in self.fields
+            f: [p for p in problems if f in p.space.span and p.space.free[p.space.span[f]].any()]
+            for f in self.fields
         }
-        self.specs = {field: problems_with[0].space.specs[field] for field, problems_with in having.items()}
-        self.links = {field: Link.of(problems_with, field) for field, problems_with in having.items()}
+        self.specs = {
+            field: problems_with[0].space.specs[field] for field, problems_with in having.items()
+        }
+        self.links = {
+            field: Link.of(problems_with, field) for field, problems_with in having.items()
+        }
         self.priors = problems[0].settings.priors
         for name in self.priors.keys() - self.fields:
-            require(not self.priors[name], f"In a pooled fit, a prior is on a typical value, which {name} is not.")
-        self.kinds = [problems[0].noise_of(name).replace(LEAST_SQUARES, "additive") for name in batches.series]
+            require(
+                not self.priors[name],
+                f"In a pooled fit, a prior is on a typical value, which {name} is not.",
+            )
+        self.kinds = [
+            problems[0].noise_of(name).replace(LEAST_SQUARES, "additive") for name in batches.series
+        ]
 
         # A follicle's factor around 1 has no typical value of its own: the rate that it multiplies has.
-        factors = {f: spec.search.prior[0] for f, spec in self.specs.items() if spec.per_follicle and spec.search.prior}
-        self.shared = self._named(design.shared, [f for f in self.fields if self.specs[f].search.shared])
-        varying, typical = ([f for f in self.fields if f not in left_out] for left_out in (self.shared, factors))
-        self.by_group = self._named(design.by_group, [field for field in typical if field in varying])
+        factors = {
+            f: spec.search.prior[0]
+            for f, spec in self.specs.items()
+            if spec.per_follicle and spec.search.prior
+        }
+        self.shared = self._named(
+            design.shared, [f for f in self.fields if self.specs[f].search.shared]
+        )
+        varying, typical = (
+            [f for f in self.fields if f not in left_out] for left_out in (self.shared, factors)
+        )
+        self.by_group = self._named(
+            design.by_group, [field for field in typical if field in varying]
+        )
         columns = {Term(field, "typical"): np.ones(len(problems)) for field in typical}
         for field in self.by_group:
-            columns |= {Term(field, "group", g): np.array([p.cow.group == g for p in problems]) for g in groups[1:]}
+            columns |= {
+                Term(field, "group", g): np.array([p.cow.group == g for p in problems])
+                for g in groups[1:]
+            }
         for field in self._named(list(design.covariates), []):
             names = design.covariates[field]
             for name in [names] if isinstance(names, str) else names:
-                columns |= _covariate_columns(field, name.lower(), [problem.cow for problem in problems])
-            _require_distinct({term: column for term, column in columns.items() if term.field == field})
+                columns |= _covariate_columns(
+                    field, name.lower(), [problem.cow for problem in problems]
+                )
+            _require_distinct(
+                {term: column for term, column in columns.items() if term.field == field}
+            )
         self.terms = list(columns)
         acts_on = np.array([[term.field == slot.field for term in self.terms] for slot in slots])
-        self.design = np.array(list(columns.values()), float).reshape(-1, len(problems)).T[:, None] * acts_on
-        self.offset = np.array([self.links[s.field].linked(np.array(factors.get(s.field, np.nan))) for s in slots])
+        self.design = (
+            np.array(list(columns.values()), float).reshape(-1, len(problems)).T[:, None] * acts_on
+        )
+        self.offset = np.array(
+            [self.links[s.field].linked(np.array(factors.get(s.field, np.nan))) for s in slots]
+        )
         self.offset = np.nan_to_num(self.offset)
 
         names = [problem.cow.name for problem in problems]
         numbers = {name: k for k, name in enumerate(dict.fromkeys(names))}
         self.animals, self._animal = len(numbers), np.array([numbers[name] for name in names])
-        self._place = np.array([np.count_nonzero(self._animal[:k] == animal) for k, animal in enumerate(self._animal)])
+        self._place = np.array(
+            [np.count_nonzero(self._animal[:k] == animal) for k, animal in enumerate(self._animal)]
+        )
         self._records = int(self._place.max()) + 1
-        self.variation = Variation(slots, varying, self._records, design.effects == "correlated", self.kinds)
-        events = frozenset().union(*(dependencies_of(problem.model).event_days for problem in problems))
+        self.variation = Variation(
+            slots, varying, self._records, design.effects == "correlated", self.kinds
+        )
+        events = frozenset().union(
+            *(dependencies_of(problem.model).event_days for problem in problems)
+        )
         self.sets_events = np.tile([slot.field in events for slot in slots], self._records)
         self.animal_design = self.by_animal(self.design)
 
@@ -110,13 +155,20 @@ class Population:
         if not unknown:
             return
         batches, (value, measured, _) = self.batches, self.batches.readings
-        variation = np.array([np.std(value[rows]) or 1 for rows in batches.of_each_series(measured)])
+        variation = np.array(
+            [np.std(value[rows]) or 1 for rows in batches.of_each_series(measured)]
+        )
         slopes = batches.solve(values)[1] / variation[batches.row_series][..., None]
         for field in unknown:
-            of_field, link = [slot.field == field for slot in batches.slots], self.links[field]._replace(unit=1.0)
+            of_field, link = (
+                [slot.field == field for slot in batches.slots],
+                self.links[field]._replace(unit=1.0),
+            )
             effect = np.sqrt(np.mean(np.sum(slopes[measured][:, of_field] ** 2, axis=1)))
             change = (
-                max(1 / effect if effect else 0, np.std(values[:, of_field])) or np.abs(values[:, of_field]).max() or 1
+                max(1 / effect if effect else 0, np.std(values[:, of_field]))
+                or np.abs(values[:, of_field]).max()
+                or 1
             )
             unit = float(change / link.slope(link.linked(np.median(values[:, of_field]))))
             self.links[field] = link._replace(unit=unit if link.name == "normal" else min(unit, 1))
@@ -130,13 +182,20 @@ class Population:
         for k, term in enumerate(self.terms):
             link, declared = self.links[term.field], self.specs[term.field].search.prior
             spread = _FLAT if link.name == "normal" else min(VAGUE / link.unit, _FLAT)
-            if term.kind == "typical" and declared and link.name == "log-normal" and term.field not in self.priors:
+            if (
+                term.kind == "typical"
+                and declared
+                and link.name == "log-normal"
+                and term.field not in self.priors
+            ):
                 spread = declared[1]
             residuals[k], slopes[k] = (fixed[k] - centre[k]) / spread, 1 / spread
             if term.kind == "typical" and (prior := self.priors.get(term.field)):
                 value, slope = link.value(fixed[k]), link.slope(fixed[k])
                 distance, slope = (
-                    (np.log(value / prior[1]), slope / value) if prior[0] == "lognormal" else (value - prior[1], slope)
+                    (np.log(value / prior[1]), slope / value)
+                    if prior[0] == "lognormal"
+                    else (value - prior[1], slope)
                 )
                 residuals[k], slopes[k] = distance / prior[2], slope / prior[2]
         return residuals, slopes
@@ -147,20 +206,30 @@ class Population:
     @property
     def follows_scans(self) -> bool:
         """Whether the model takes each follicle's entry and removal from the scans."""
-        return SIZE in self.batches.series and getattr(self.batches.problems[0].model, "takes_events_from_scans", False)
+        return SIZE in self.batches.series and getattr(
+            self.batches.problems[0].model, "takes_events_from_scans", False
+        )
 
     def linked(self, fixed: Fixed, effects: Float[np.ndarray, "animal effect"]) -> BySlot:
         return self.offset + self.design @ fixed + self.by_record(effects)
 
-    def through_links(self, function: Callable[[Link, np.ndarray], np.ndarray], by_slot: BySlot) -> BySlot:
+    def through_links(
+        self, function: Callable[[Link, np.ndarray], np.ndarray], by_slot: BySlot
+    ) -> BySlot:
         """Apply `Link.value`, `Link.slope` or `Link.linked` to each slot, with that slot's link."""
         links = [self.links[slot.field] for slot in self.batches.slots]
-        return np.stack([function(link, column) for link, column in zip(links, by_slot.T, strict=True)], axis=1)
+        return np.stack(
+            [function(link, column) for link, column in zip(links, by_slot.T, strict=True)], axis=1
+        )
 
-    def by_animal(self, by_record: Float[np.ndarray, "record slot ..."]) -> Float[np.ndarray, "animal effect ..."]:
+    def by_animal(
+        self, by_record: Float[np.ndarray, "record slot ..."]
+    ) -> Float[np.ndarray, "animal effect ..."]:
         stacked = np.zeros((self.animals, self._records, *by_record.shape[1:]))
         stacked[self._animal, self._place] = by_record
-        return stacked.reshape(self.animals, stacked.shape[1] * stacked.shape[2], *by_record.shape[2:])
+        return stacked.reshape(
+            self.animals, stacked.shape[1] * stacked.shape[2], *by_record.shape[2:]
+        )
 
     def by_record(self, by_animal: Float[np.ndarray, "animal effect"]) -> BySlot:
         return by_animal.reshape(self.animals, self._records, -1)[self._animal, self._place]
@@ -180,7 +249,13 @@ class Population:
         ]
 
     def _named(self, given: Sequence[str] | None, default: list[str]) -> list[str]:
-        names = default if given is None else [given] if isinstance(given, str) else list(dict.fromkeys(given))
+        names = (
+            default
+            if given is None
+            else [given]
+            if isinstance(given, str)
+            else list(dict.fromkeys(given))
+        )
         for name in names:
             if name not in self.fields:
                 raise unknown_name("free parameter", name, self.fields)
@@ -194,22 +269,37 @@ def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term,
         error = unknown_name("covariate", name, known)
         raise type(error)(f"{error} To read a column as one, give --column HEADER=covariate.")
     missing = [cow.label for cow in cows if name not in cow.covariates]
-    require(not missing, f"There is no {name} for {listed(missing)}. Fill it in, or leave those animals out.")
+    require(
+        not missing,
+        f"There is no {name} for {listed(missing)}. Fill it in, or leave those animals out.",
+    )
     values = [cow.covariates[name] for cow in cows]
-    require(len(set(values)) > 1, f"All animals have the same {name}, so its effect cannot be estimated.")
+    require(
+        len(set(values)) > 1,
+        f"All animals have the same {name}, so its effect cannot be estimated.",
+    )
     texts = [value for value in values if isinstance(value, str)]
     if not texts:
         numbers = np.array(values)
-        return {Term(field, "covariate", name, float(numbers.std())): (numbers - numbers.mean()) / numbers.std()}
+        return {
+            Term(field, "covariate", name, float(numbers.std())): (numbers - numbers.mean())
+            / numbers.std()
+        }
     require(
-        len(texts) == len(values), f"The {name} is a number for some animals, and text such as {texts[0]!r} for others."
+        len(texts) == len(values),
+        f"The {name} is a number for some animals, and text such as {texts[0]!r} for others.",
     )
     first, *others = sorted(set(texts), key=natural_order)
-    return {Term(field, "covariate", f"{name}: {level} against {first}"): np.array(texts) == level for level in others}
+    return {
+        Term(field, "covariate", f"{name}: {level} against {first}"): np.array(texts) == level
+        for level in others
+    }
 
 
 def _require_distinct(columns: Mapping[Term, np.ndarray]) -> None:
-    labels = listed("the group" if term.kind == "group" else str(term.label) for term in columns if term.label)
+    labels = listed(
+        "the group" if term.kind == "group" else str(term.label) for term in columns if term.label
+    )
     require(
         np.linalg.matrix_rank(np.array(list(columns.values()), float)) == len(columns),
         f"The effects of {labels} on {next(iter(columns)).field} cannot be told apart in this herd.",

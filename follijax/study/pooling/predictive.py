@@ -34,7 +34,9 @@ class CheckRow(NamedTuple):
     upper: float
 
 
-def predictive_check(estimate: Estimate, rng: np.random.Generator, progress: Callable[[int], None]) -> list[CheckRow]:
+def predictive_check(
+    estimate: Estimate, rng: np.random.Generator, progress: Callable[[int], None]
+) -> list[CheckRow]:
     """Each simulated cow has a real one's group, days and follicles. Sizes are of each scan's largest follicle."""
     population, point = estimate.linear.population, estimate.point
     batches, root = population.batches, _root(population.variation.covariance(estimate.variances))
@@ -43,17 +45,23 @@ def predictive_check(estimate: Estimate, rng: np.random.Generator, progress: Cal
 
     def simulated(rng: np.random.Generator) -> ByRow:
         effects = population.by_record(rng.standard_normal(point.effects.shape) @ root.T)
-        linked = population.linked(point.fixed, population.by_animal(redraw(effects, rng) if redraw else effects))
-        predicted, _ = batches.solve(population.through_links(Link.value, linked), with_slopes=False)
-        return predicted + standard_deviation(noise, predicted[..., None])[..., 0] * rng.standard_normal(
-            predicted.shape
+        linked = population.linked(
+            point.fixed, population.by_animal(redraw(effects, rng) if redraw else effects)
         )
+        predicted, _ = batches.solve(
+            population.through_links(Link.value, linked), with_slopes=False
+        )
+        return predicted + standard_deviation(noise, predicted[..., None])[
+            ..., 0
+        ] * rng.standard_normal(predicted.shape)
 
     herds = [batches.readings.value]
     for done, herd in enumerate(in_parallel(simulated, rng.spawn(HERDS)), 1):
         herds.append(herd)
         progress(done)
-    return [row for k, name in enumerate(batches.series) for row in _of_series(batches, herds, k, name)]
+    return [
+        row for k, name in enumerate(batches.series) for row in _of_series(batches, herds, k, name)
+    ]
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -71,7 +79,11 @@ def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySl
     batches, fitted = population.batches, population.by_record(estimate.linear.point.effects)
     roles = collections.defaultdict(list)
     for record, problem in enumerate(batches.problems):
-        ranks = {name: rank for w in find_waves(problem.cow) for rank, name in enumerate((w.dominant, *w.subordinates))}
+        ranks = {
+            name: rank
+            for w in find_waves(problem.cow)
+            for rank, name in enumerate((w.dominant, *w.subordinates))
+        }
         seen = tracks(problem.cow)
         for k, name in enumerate(problem.follicles):
             slots = [at for at in batches.columns[record] if batches.slots[at].follicle == k]
@@ -84,7 +96,9 @@ def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySl
 
     def redraw(effects: BySlot, rng: np.random.Generator) -> BySlot:
         for members in roles.values():
-            for (record, slots), source in zip(members, rng.integers(len(members), size=len(members)), strict=True):
+            for (record, slots), source in zip(
+                members, rng.integers(len(members), size=len(members)), strict=True
+            ):
                 effects[record, slots] = fitted[members[source]]
         return effects
 
@@ -98,16 +112,24 @@ def _of_series(batches: Batches, herds: list[ByRow], index: int, name: str) -> l
     days = (
         batches.row_day[of_series].round(1) if name == SIZE else batches.row_day[of_series]
     )  # One scan's times differ a little.
-    scans, scan_of_row = np.unique(np.c_[np.nonzero(of_series)[0], days], axis=0, return_inverse=True)
+    scans, scan_of_row = np.unique(
+        np.c_[np.nonzero(of_series)[0], days], axis=0, return_inverse=True
+    )
     largest = np.full((len(scans), len(herds)), floor)
     with np.errstate(invalid="ignore"):  # a simulated cow may be unsolvable
-        np.maximum.at(largest, scan_of_row.ravel(), np.stack([herd[of_series] for herd in herds], axis=1))
+        np.maximum.at(
+            largest, scan_of_row.ravel(), np.stack([herd[of_series] for herd in herds], axis=1)
+        )
     days, found = scans[:, 1], []
     edges = np.unique(
-        days if len(np.unique(days)) <= 2 * _MOST_BINS else np.quantile(days, np.arange(_MOST_BINS) / _MOST_BINS)
+        days
+        if len(np.unique(days)) <= 2 * _MOST_BINS
+        else np.quantile(days, np.arange(_MOST_BINS) / _MOST_BINS)
     )
     for span in range(len(edges)):
-        if (within := np.searchsorted(edges, days, side="right") == span + 1).sum() >= _FEWEST_IN_BIN:
+        if (
+            within := np.searchsorted(edges, days, side="right") == span + 1
+        ).sum() >= _FEWEST_IN_BIN:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
                 levels = np.percentile(largest[within], PERCENTILES, axis=0)

@@ -78,47 +78,80 @@ class PoolResult:
         """Return the table in rounded numbers, with its heading."""
         table = [["parameter", "term", "group or covariate", "value", "95% interval", "adjusted p"]]
         order = list(dict.fromkeys(row.parameter for row in self.rows))
-        for row in sorted([*self.rows, *self.signed_rows], key=lambda row: order.index(row.parameter)):
-            value, lower, upper = (number(estimate) for estimate in (row.value, row.lower, row.upper))
+        for row in sorted(
+            [*self.rows, *self.signed_rows], key=lambda row: order.index(row.parameter)
+        ):
+            value, lower, upper = (
+                number(estimate) for estimate in (row.value, row.lower, row.upper)
+            )
             term = "shared" if row.term == "typical" and row.parameter in self.shared else row.term
-            table.append([row.parameter, term, row.group or "", value, f"{lower} to {upper}", p_text(row.p)])
+            table.append(
+                [row.parameter, term, row.group or "", value, f"{lower} to {upper}", p_text(row.p)]
+            )
         return table
 
     def correlation_cells(self) -> list[list[str]]:
         """Return the lower triangle of the correlations. A star marks those whose 95% interval excludes 0."""
         names = list(dict.fromkeys(name for pair in self.correlations for name in pair[:2]))
-        cells = {(c.parameter, c.other): f"{c.value:.2f}{'*' * (c.lower * c.upper > 0)}" for c in self.correlations}
-        rows = [[second, *(cells.get((first, second), "") for first in names[:-1])] for second in names[1:]]
+        cells = {
+            (c.parameter, c.other): f"{c.value:.2f}{'*' * (c.lower * c.upper > 0)}"
+            for c in self.correlations
+        }
+        rows = [
+            [second, *(cells.get((first, second), "") for first in names[:-1])]
+            for second in names[1:]
+        ]
         return [["correlation", *names[:-1]], *rows] if rows else []
 
     def findings(self) -> list[str]:
-        models = self.noise_models or {name: Noise("additive", value, 0) for name, value in self.noise.items()}
+        models = self.noise_models or {
+            name: Noise("additive", value, 0) for name, value in self.noise.items()
+        }
         noise = ", ".join(
-            f"{name} {describe_noise(series_noise)} ({series_noise.kind})" for name, series_noise in models.items()
+            f"{name} {describe_noise(series_noise)} ({series_noise.kind})"
+            for name, series_noise in models.items()
         )
         lines = [f"Pooled fit of {self.animals} animals. Noise: {noise}."]
-        effects = {(row.parameter, row.group): f"× {row.value:.3g}" for row in self.rows if row.term == "ratio"}
+        effects = {
+            (row.parameter, row.group): f"× {row.value:.3g}"
+            for row in self.rows
+            if row.term == "ratio"
+        }
         effects |= {(row.parameter, row.group): f"{row.value:+.3g}" for row in self.signed_rows}
         if self.converged and (ratios := [row for row in self.rows if row.term == "ratio"]):
-            differing = (f"{r.parameter} in {r.group} ({effects[r.parameter, r.group]})" for r in ratios if r.p < 0.05)
+            differing = (
+                f"{r.parameter} in {r.group} ({effects[r.parameter, r.group]})"
+                for r in ratios
+                if r.p < 0.05
+            )
             lines.append(
                 f"Differs from the reference at 5%, after adjustment: {', '.join(differing) or 'no parameter'}."
             )
-        if self.converged and (covariates := [row for row in self.rows if row.term in ("factor", "slope")]):
+        if self.converged and (
+            covariates := [row for row in self.rows if row.term in ("factor", "slope")]
+        ):
             acting = (f"{row.group} on {row.parameter}" for row in covariates if row.p < 0.05)
-            lines.append(f"Covariates with an effect at 5%, after adjustment: {', '.join(acting) or 'none'}.")
+            lines.append(
+                f"Covariates with an effect at 5%, after adjustment: {', '.join(acting) or 'none'}."
+            )
         return lines
 
     def __repr__(self) -> str:
         opening = wrapped([*self.findings(), *(f"Warning: {text}" for text in self.warnings)])
         method = wrapped([f"Method: {' '.join(self.method)}"] if self.method else [])
-        return printable("\n".join([*opening, *aligned(self.cells()), *aligned(self.correlation_cells()), *method]))
+        return printable(
+            "\n".join(
+                [*opening, *aligned(self.cells()), *aligned(self.correlation_cells()), *method]
+            )
+        )
 
     def _repr_html_(self) -> str:
         def paragraphs(texts: list[str]) -> str:
             return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
 
-        tables = "".join(html_table(cells) for cells in (self.cells(), self.correlation_cells()) if cells)
+        tables = "".join(
+            html_table(cells) for cells in (self.cells(), self.correlation_cells()) if cells
+        )
         return paragraphs([*self.findings(), *self.warnings]) + tables + paragraphs(self.method)
 
 
@@ -138,7 +171,11 @@ def save_pool(result: PoolResult, path: str | os.PathLike[str]) -> None:
         >>> fj.load_pool("population.json").animals
         16
     """
-    write_text(Path(path), json.dumps(finite_json({"format": FORMAT} | vars(result)), indent=1, allow_nan=False) + "\n")
+    write_text(
+        Path(path),
+        json.dumps(finite_json({"format": FORMAT} | vars(result)), indent=1, allow_nan=False)
+        + "\n",
+    )
 
 
 def load_pool(path: str | os.PathLike[str]) -> PoolResult:
@@ -162,17 +199,33 @@ def load_pool(path: str | os.PathLike[str]) -> PoolResult:
     def numbers(row: Document, *texts: str) -> Document:
         """JSON holds what is not finite as text."""
         return {
-            name: float(value) if isinstance(value, str) and name not in texts else value for name, value in row.items()
+            name: float(value) if isinstance(value, str) and name not in texts else value
+            for name, value in row.items()
         }
 
     with read_document(Path(path), FORMAT, "population.json") as document:
         if document["format"] == 1:
-            document = document | {"correlations": [], "signed_rows": [], "noise_models": {}, "method": []}
+            document = document | {
+                "correlations": [],
+                "signed_rows": [],
+                "noise_models": {},
+                "method": [],
+            }
         content = {field.name: document[field.name] for field in dataclasses.fields(PoolResult)}
         for key in ("rows", "signed_rows"):
-            content[key] = [PopulationRow(**numbers(row, "parameter", "term", "group")) for row in document[key]]
-        content["correlations"] = [Correlation(**numbers(row, "parameter", "other")) for row in content["correlations"]]
-        content["noise_models"] = {name: Noise(**parts) for name, parts in document["noise_models"].items()}
-        content["predictive_check"] = [CheckRow(**numbers(row, "series")) for row in document["predictive_check"]]
-        content["cows"] = {label: numbers(parameters) for label, parameters in document["cows"].items()}
+            content[key] = [
+                PopulationRow(**numbers(row, "parameter", "term", "group")) for row in document[key]
+            ]
+        content["correlations"] = [
+            Correlation(**numbers(row, "parameter", "other")) for row in content["correlations"]
+        ]
+        content["noise_models"] = {
+            name: Noise(**parts) for name, parts in document["noise_models"].items()
+        }
+        content["predictive_check"] = [
+            CheckRow(**numbers(row, "series")) for row in document["predictive_check"]
+        ]
+        content["cows"] = {
+            label: numbers(parameters) for label, parameters in document["cows"].items()
+        }
         return PoolResult(**content)

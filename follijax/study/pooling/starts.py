@@ -31,14 +31,21 @@ class SingleFits:
     """Made when they are first needed. None stands for a cow who cannot be fitted alone."""
 
     def __init__(
-        self, cows: Mapping[str, Cow], fit: Callable[[str], FitResult], progress: Callable[[int], None]
+        self,
+        cows: Mapping[str, Cow],
+        fit: Callable[[str], FitResult],
+        progress: Callable[[int], None],
     ) -> None:
         self.cows, self._fit, self._progress = cows, fit, progress
         self.fits: dict[str, FitResult | None] = {}
 
     def add(self, chosen: ByRecord) -> bool:
         """Fit these records singly, and return whether that gave any new fit."""
-        wanted = {label: self.cows[label] for label in itertools.compress(self.cows, chosen) if label not in self.fits}
+        wanted = {
+            label: self.cows[label]
+            for label in itertools.compress(self.cows, chosen)
+            if label not in self.fits
+        }
         for label, outcome in for_each_cow(wanted, self._fit):
             self.fits[label] = outcome if isinstance(outcome, FitResult) else None
             self._progress(len(self.fits))
@@ -50,7 +57,10 @@ def poorly_fitted(fits: Mapping[str, FitResult | None]) -> list[str]:
 
 
 def best_estimate(
-    population: Population, singles: SingleFits, rng: np.random.Generator, progress: Callable[[int], None]
+    population: Population,
+    singles: SingleFits,
+    rng: np.random.Generator,
+    progress: Callable[[int], None],
 ) -> Estimate:
     """Single fits take most of the time, and a few give as good a start as all. Any sign of trouble adds more."""
     everyone = np.ones(len(singles.cows), bool)
@@ -78,26 +88,48 @@ def best_estimate(
 def missed(batches: Batches, estimate: Estimate, singles: SingleFits) -> list[str]:
     """The cows who lie much further from their pooled curves than single fits do from theirs, in any series."""
     labels, found = list(singles.cows), []
-    for name, of_series in zip(batches.series, batches.of_each_series(batches.readings.measured), strict=True):
-        scores = {label: fit.scores[name] for label, fit in singles.fits.items() if fit and name in fit.scores}
+    for name, of_series in zip(
+        batches.series, batches.of_each_series(batches.readings.measured), strict=True
+    ):
+        scores = {
+            label: fit.scores[name]
+            for label, fit in singles.fits.items()
+            if fit and name in fit.scores
+        }
         alone = {label: score.rmsd for label, score in scores.items() if score.n >= _FEWEST_POINTS}
         if alone:
-            usual = max(np.median(list(alone.values())), 1e-3 * np.abs(batches.readings.value[of_series]).max())
-            pooled = dict(zip(labels, np.sqrt(_mean_squares(batches, estimate, of_series)), strict=True))
-            found += [label for label, rmsd in alone.items() if pooled[label] > _MUCH_FURTHER * max(rmsd, usual)]
+            usual = max(
+                np.median(list(alone.values())),
+                1e-3 * np.abs(batches.readings.value[of_series]).max(),
+            )
+            pooled = dict(
+                zip(labels, np.sqrt(_mean_squares(batches, estimate, of_series)), strict=True)
+            )
+            found += [
+                label
+                for label, rmsd in alone.items()
+                if pooled[label] > _MUCH_FURTHER * max(rmsd, usual)
+            ]
     return [label for label in labels if label in found]
 
 
 def _mean_squares(
     batches: Batches, estimate: Estimate, of_series: RowFlags, unit: ByRow | float = 1.0
 ) -> Float[np.ndarray, " record"]:
-    squares = np.sum(((estimate.linear.point.predicted - batches.readings.value) / unit) ** 2, axis=1, where=of_series)
+    squares = np.sum(
+        ((estimate.linear.point.predicted - batches.readings.value) / unit) ** 2,
+        axis=1,
+        where=of_series,
+    )
     return squares / np.maximum(of_series.sum(axis=1), 1)
 
 
 def _scouts(problems: Sequence[Problem]) -> ByRecord:
     """Return a few records of each group. A model with events needs all, since their days have many local optima."""
-    groups, chosen = np.array([problem.cow.group or "" for problem in problems]), np.zeros(len(problems), bool)
+    groups, chosen = (
+        np.array([problem.cow.group or "" for problem in problems]),
+        np.zeros(len(problems), bool),
+    )
     for group in (names := np.unique(groups)):
         members, count = np.flatnonzero(groups == group), max(2, _SCOUTS // len(names))
         chosen[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
@@ -109,12 +141,21 @@ def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
     found = np.zeros(len(batches.problems), bool)
     for of_series in batches.of_each_series(batches.readings.measured):
         points = np.maximum(of_series.sum(axis=1), 1)
-        variances = _mean_squares(batches, estimate, of_series, estimate.linear.deviation(estimate.variances))
-        found |= variances > np.median(variances[of_series.any(axis=1)]) * stats.chi2.isf(_BY_CHANCE, points) / points
+        variances = _mean_squares(
+            batches, estimate, of_series, estimate.linear.deviation(estimate.variances)
+        )
+        found |= (
+            variances
+            > np.median(variances[of_series.any(axis=1)])
+            * stats.chi2.isf(_BY_CHANCE, points)
+            / points
+        )
     return found
 
 
-def _start(population: Population, fits: Sequence[FitResult | None], rng: np.random.Generator) -> BySlot:
+def _start(
+    population: Population, fits: Sequence[FitResult | None], rng: np.random.Generator
+) -> BySlot:
     """Return each cow's own fit, with the herd's medians for the shared parameters and for cows without a fit.
 
     Single fits lie all along the valleys in which parameters trade off. So she keeps her search coordinates, which
@@ -135,7 +176,9 @@ def _start(population: Population, fits: Sequence[FitResult | None], rng: np.ran
             ratios[np.ix_(~is_fitted, selected)] = np.nan
         median = np.nanmedian(ratios[:, selected])
         near = np.nan_to_num(ratios[:, selected], nan=median)
-        near = np.clip(near, median / 2, median * 2) if population.links[field].is_positive else near
+        near = (
+            np.clip(near, median / 2, median * 2) if population.links[field].is_positive else near
+        )
         ratios[:, selected] = median if field in population.shared else near
     for record, problem in enumerate(batches.problems):
         values, space = batches.values_of(record, ratios[record]), problem.space

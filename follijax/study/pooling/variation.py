@@ -37,15 +37,24 @@ class Variation:
     """
 
     def __init__(
-        self, slots: Sequence[Slot], varying: Sequence[str], records: int, correlated: bool, kinds: Sequence[str]
+        self,
+        slots: Sequence[Slot],
+        varying: Sequence[str],
+        records: int,
+        correlated: bool,
+        kinds: Sequence[str],
     ) -> None:
         self._slots, self._records = len(slots), records
-        once = [k for k, slot in enumerate(slots) if slot.follicle is None and slot.field in varying]
-        by_follicle = list(dict.fromkeys(s.field for s in slots if s.follicle is not None and s.field in varying))
-        self._of_animal, count = np.array(once, int), len(once)
-        self._of_follicle = np.array([[s.field == f for s in slots] for f in by_follicle], float).reshape(
-            -1, len(slots)
+        once = [
+            k for k, slot in enumerate(slots) if slot.follicle is None and slot.field in varying
+        ]
+        by_follicle = list(
+            dict.fromkeys(s.field for s in slots if s.follicle is not None and s.field in varying)
         )
+        self._of_animal, count = np.array(once, int), len(once)
+        self._of_follicle = np.array(
+            [[s.field == f for s in slots] for f in by_follicle], float
+        ).reshape(-1, len(slots))
         self.fields = [slots[k].field for k in once] + by_follicle
         self.correlated = self.fields[:count] if correlated else []
         self._below = np.tril_indices(len(self.correlated), -1)
@@ -55,7 +64,11 @@ class Variation:
         self.noise = slice(self.spreads, self.spreads + int(self._noise_parts.sum()))
 
     def start(self, spread: float, noise: NoiseSizes) -> Variances:
-        return np.r_[np.full(self.spreads, np.log(spread)), np.log(noise[self._noise_parts]), 0 * self._below[0]]
+        return np.r_[
+            np.full(self.spreads, np.log(spread)),
+            np.log(noise[self._noise_parts]),
+            0 * self._below[0],
+        ]
 
     def bounds(self, smallest_noise: NoiseSizes) -> Float[np.ndarray, "variance 2"]:
         spreads = [(np.log(SMALLEST_SPREAD), np.log(LARGEST_SPREAD))] * self.spreads
@@ -74,11 +87,15 @@ class Variation:
     def covariance(self, variances: Variances) -> Square:
         animal, follicle, record = np.split(np.exp(variances[: self.spreads]), self._cuts[:-1])
         between, within = np.zeros((self._slots, self._slots)), follicle**2 @ self._of_follicle
-        between[np.ix_(self._of_animal, self._of_animal)] = np.outer(animal, animal) * self.correlations(variances)
+        between[np.ix_(self._of_animal, self._of_animal)] = np.outer(
+            animal, animal
+        ) * self.correlations(variances)
         within[self._of_animal[: len(record)]] = record**2
         return np.tile(between, (self._records,) * 2) + np.diag(np.tile(within, self._records))
 
-    def gradient(self, variances: Variances, by_covariance: Square, by_log_noise: NoiseSizes) -> Variances:
+    def gradient(
+        self, variances: Variances, by_covariance: Square, by_log_noise: NoiseSizes
+    ) -> Variances:
         """Return a function's gradient by the variances, from those by the covariance and by the log noise."""
         animal, follicle, record = np.split(np.exp(variances[: self.spreads]), self._cuts[:-1])
         directions, lengths = self._directions(variances)
@@ -90,13 +107,23 @@ class Variation:
         by_triangle = (by_directions - by_animal[:, None] * directions) / lengths
         by_follicle = 2 * follicle**2 * (self._of_follicle @ within)
         by_record = 2 * record**2 * within[self._of_animal[: len(record)]]
-        return np.r_[by_animal, by_follicle, by_record, by_log_noise[self._noise_parts], by_triangle[self._below]]
+        return np.r_[
+            by_animal,
+            by_follicle,
+            by_record,
+            by_log_noise[self._noise_parts],
+            by_triangle[self._below],
+        ]
 
-    def log_prior(self, variances: Variances, without: int | None = None) -> tuple[float, Variances]:
+    def log_prior(
+        self, variances: Variances, without: int | None = None
+    ) -> tuple[float, Variances]:
         """Return the weak priors' log density and its gradient. The entry `without` has no prior."""
         logarithms = variances[: self.noise.stop]
         weights = (GAMMA_SHAPE - 1) * (np.arange(len(logarithms)) != without)
-        spreads = np.r_[np.exp(logarithms[: self.spreads]), np.zeros(len(logarithms) - self.spreads)]
+        spreads = np.r_[
+            np.exp(logarithms[: self.spreads]), np.zeros(len(logarithms) - self.spreads)
+        ]
         directions, lengths = self._directions(variances)
         value = weights @ (logarithms - spreads) - 2 * np.log(lengths).sum()
         return value, np.r_[weights * (1 - spreads), (-2 * directions / lengths)[self._below]]
