@@ -3,11 +3,9 @@
 import datetime
 import re
 import unicodedata
-from typing import TypeVar
+from typing import Any
 
 from follijax.errors import InputError
-
-Value = TypeVar("Value")
 
 SIZE = "size"
 ESTRADIOL = "estradiol"
@@ -50,7 +48,7 @@ def covariate_name(header: str) -> str:
     return " ".join(re.sub(r"[(\[{][^()\[\]{}]*[)\]}]", "", plain).split())
 
 
-def in_days(value: Value) -> Value | float | list[float]:
+def in_days(value: Any) -> Any:
     """Durations as numbers of days; anything else as it is. NumPy would give their count of hours or nanoseconds."""
     if isinstance(value, int | float):
         return value
@@ -66,5 +64,5 @@ def in_days(value: Value) -> Value | float | list[float]:
 
         return (np.asarray(value) / np.timedelta64(1, "D")).tolist()
     if isinstance(value, list | tuple) or (kind == "O" and getattr(value, "ndim", 0)):
-        return [in_days(item) for item in value]  # type: ignore[attr-defined, misc]
+        return [in_days(item) for item in value]
     return value

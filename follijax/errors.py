@@ -3,6 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -70,18 +71,18 @@ def refuse_unknown_options(given: Iterable[str], known: Iterable[str]) -> None:
             raise TypeError(unknown_name("option", name, known))
 
 
-def whole_number(name: str, value: object) -> int:
+def whole_number(name: str, value: Any) -> int:
     """1e6 counts as one; 2.5 and "many" do not."""
     try:
-        number = float(value)  # type: ignore[arg-type]
+        number = float(value)
     except (TypeError, ValueError):
         number = 0.5
     require(number.is_integer(), f"{name} must be a whole number, not {value!r}.")
     return int(value) if isinstance(value, numbers.Integral) else int(number)
 
 
-def real_number(name: str, value: object) -> float:
+def real_number(name: str, value: Any) -> float:
     try:
-        return float(value)  # type: ignore[arg-type]
+        return float(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number, not {value!r}.") from None

@@ -68,14 +68,16 @@ def read_document(path: Path, newest: int, kind: str) -> Iterator[Document]:
         ) from error
 
 
-def finite_json(value: object) -> Json:
+def finite_json(value: Any) -> Json:
     """Named tuples become objects. JSON has no infinity, which a bound or a day can be, so that becomes "inf"."""
     value = value._asdict() if hasattr(value, "_asdict") else value
     if isinstance(value, Mapping):
         return {key: finite_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [finite_json(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value  # type: ignore[return-value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value
 
 
 def cache_folder() -> Path:

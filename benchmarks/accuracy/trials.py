@@ -1,20 +1,22 @@
 """Print the manual's table of published experiments, repeated on simulated cows with the engine of `fj.trial`.
 
-The further experiments are defined here, apart from the calibration, which never sees them. Their abstracts give no
-dose in our units, so FSH is given as the usual dose, twice a day. That dose was set with them in view.
+The further experiments are defined here, apart from the calibration, which never sees them. Their
+abstracts give no dose in our units, so FSH is given as the usual dose, twice a day. That dose was
+set with them in view.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.calibration.experiments import (
-    PUBLISHED,
     Figures,
     NewCohort,
     calibration_figures,
     deviation_day,
-    measured,
     settled,
-)  # fmt: skip
+)
+from benchmarks.calibration.published import OF_THE_CYCLE, OF_TREATMENTS, PUBLISHED, measured, score
 from benchmarks.calibration.tracks import DOMINANT_MM, Tracks, mean
 from follijax.runtime.devices import in_parallel
 from follijax.trials.advance import advance
@@ -28,15 +30,15 @@ FURTHER = {
     "FSH from day 5, with PGF2α: ovulations": measured(1.0),
     "Two days of FSH before selection: day of deviation": measured(4.0),
     "Two days of FSH before selection: delay of deviation, days": measured(1.5),
-    "FSH on days 5 and 6: shift of wave 2, days": measured(0.0)._replace(
-        text="none", lower=-0.5, upper=0.5
+    "FSH on days 5 and 6: shift of wave 2, days": replace(
+        measured(0.0), text="none", lower=-0.5, upper=0.5
     ),
     "Superovulation with a dominant follicle: ovulations": measured(7.1, 8, 1.8),
     "Superovulation without one: ovulations": measured(13.5, 6, 1.4),
-    "Insert with estradiol benzoate: days to a new wave": measured(4.2)._replace(
-        text="4.2 (64 in both groups)"
+    "Insert with estradiol benzoate: days to a new wave": replace(
+        measured(4.2), text="4.2 (64 in both groups)"
     ),
-    "Insert with GnRH: days to a new wave": measured(2.7)._replace(text="2.7 (64 in both groups)"),
+    "Insert with GnRH: days to a new wave": replace(measured(2.7), text="2.7 (64 in both groups)"),
 }
 
 
@@ -83,27 +85,23 @@ def figures_of(index: int) -> Figures:
     return calibration_figures(new_cohort) | further_figures(new_cohort)
 
 
-if __name__ == "__main__":
+def main() -> None:
     cohorts = list(in_parallel(figures_of, range(COHORTS)))
     ours = {name: mean([figures[name] for figures in cohorts]) for name in cohorts[0]}
-    print(
-        f"{COHORTS * WIDTH} cows.\n\n| experiment and figure | published | ours | use | agrees |\n|---|---|---|---|---|"
-    )
-    for use, table in (("calibrated", PUBLISHED), ("further", FURTHER)):
-        hits = {
-            name: figure.accepted[0] <= ours[name] <= figure.accepted[1]
-            for name, figure in table.items()
-        }
+    print(f"{COHORTS * WIDTH} cows.")
+    for table in (OF_THE_CYCLE, OF_TREATMENTS, FURTHER):
+        print("\n| experiment and figure | published | ours | agrees |\n|---|---|---|---|")
         for name, figure in table.items():
-            shown = (
-                f"{ours[name]:.0%}"
-                if figure.is_share
-                else f"{ours[name]:.{1 + (abs(ours[name]) < 2)}f}"
-            )
-            print(
-                f"| {name} | {figure.text} | {shown} | {use} | {'yes' if hits[name] else '**no**'} |"
-            )
-        print(f"{sum(hits.values())} of {len(hits)} {use} figures agree.")
+            digits = 2 if abs(ours[name]) < 2 else 1
+            shown = f"{ours[name]:.0%}" if figure.is_share else f"{ours[name]:.{digits}f}"
+            verdict = "yes" if figure.agrees(ours[name]) else "**no**"
+            print(f"| {name} | {figure.text} | {shown} | {verdict} |")
+        print("\n{} of {} figures agree.".format(*score(ours, table)))
+    print("In all, {} of {} calibrated figures agree.".format(*score(ours, PUBLISHED)))
     print(
         {name: round(value, 3) for name, value in ours.items() if name not in PUBLISHED | FURTHER}
     )
+
+
+if __name__ == "__main__":
+    main()

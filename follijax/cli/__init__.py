@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import os
 import sys
 from typing import Annotated
@@ -44,14 +45,18 @@ def run(arguments: list[str]) -> int:
         with warnings_as_lines():
             return app(arguments, prog_name="follijax", standalone_mode=False, obj=arguments) or 0
     except typer.TyperException as error:
-        status, message = 2, error.format_message()
+        status = 2
+        message = error.format_message()
     except InputError as error:
-        status, message = 2, str(error)
+        status = 2
+        message = str(error)
     except ComputationError as error:
-        status, message = 1, str(error)
+        status = 1
+        message = str(error)
     except OSError as error:
         place = error.filename2 or error.filename or "the output folder"
-        status, message = 2, f"Cannot use {place}: {error.strerror or error}."
+        status = 2
+        message = f"Cannot use {place}: {error.strerror or error}."
     tell(f"Error: {message}")
     return status
 
@@ -62,7 +67,9 @@ def main() -> None:
         for name, value in _ENVIRONMENT_OF_FITS.items():
             os.environ.setdefault(name, value)
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+        if isinstance(stream, io.TextIOWrapper):
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     # Importing and tracing make many objects and little garbage; searching them takes a tenth of a short run.
     gc.set_threshold(200_000)
     status = run(sys.argv[1:])

@@ -190,7 +190,8 @@ def _command_with(given: list[str], flags: str) -> str:
             kept.append(word)
             continue
         old_value = next(words)
-        if flag == "--bounds" and old_value.partition("=")[0] != value.partition("=")[0]:
+        old_name, _, _ = old_value.partition("=")
+        if flag == "--bounds" and not value.startswith(f"{old_name}="):
             kept += [word, old_value]  # These are another parameter's bounds.
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     return join(["follijax", *kept, flag, value])

@@ -105,6 +105,7 @@ class ResultsFolder:
         """List the files that the block writes under these names, also if it is interrupted."""
         own = [name for name in names if self._is_ours(name) or not (self.path / name).exists()]
         self._digests |= {name: _BEING_WRITTEN for name in own if not (self.path / name).exists()}
+        is_new = not self.path.exists()
         self._save()
         try:
             yield
@@ -116,6 +117,8 @@ class ResultsFolder:
                 if (self.path / name).is_file()
             }
             self._save()
+            if is_new and self.path.is_dir() and not any(self.path.iterdir()):
+                self.path.rmdir()
 
     def _is_ours(self, name: str) -> bool:
         path = self.path / name

@@ -54,10 +54,10 @@ class HerdRun:
         self.command = command
         # Windows and macOS take A1 and a1 for the same folder.
         alike = collections.Counter(label.casefold() for label in herd)
-        self.folders = {
-            label: self.out / folder_name(label, distinguish=alike[label.casefold()] > 1)
-            for label in herd
-        }
+        self.folders = {}
+        for label in herd:
+            has_a_twin = alike[label.casefold()] > 1
+            self.folders[label] = self.out / folder_name(label, distinguish=has_a_twin)
         self.records: dict[str, Record] = {}
         self.errors: dict[str, Exception] = {}
         results.require_free(name for name in self.files() if name.endswith((".json", ".html")))
@@ -88,9 +88,8 @@ class HerdRun:
 
     def has_anything_to_describe(self) -> bool:
         """Return False if every cow failed through a mistake in the command, which then is the whole message."""
-        is_sparse = len(self.herd) > 1 and any(
-            isinstance(error, TooFewData) for error in self.errors.values()
-        )
+        lacks_data = any(isinstance(error, TooFewData) for error in self.errors.values())
+        is_sparse = len(self.herd) > 1 and lacks_data
         return len(self.errors) < len(self.herd) or is_sparse
 
     def lines(self) -> list[str]:
@@ -142,13 +141,14 @@ class HerdRun:
             return contextlib.nullcontext()
         from follijax.report.painters import painters
 
-        return painters(
-            sum(not (self.folders[label] / "report.html").exists() for label in labels), cores()
-        )
+        reports = [self.folders[label] / "report.html" for label in labels]
+        missing = sum(not report.exists() for report in reports)
+        return painters(missing, cores())
 
     def _fit(self, label: str) -> FitResult:
         """Return the fit in the folder or among those set aside, if it is of the same problem. Otherwise fit."""
-        problem, folder = Problem(self.herd[label], self.model, self.settings), self.folders[label]
+        problem = Problem(self.herd[label], self.model, self.settings)
+        folder = self.folders[label]
         digest = fingerprint(problem.model, problem.space.lower, problem.space.upper)
         if result := self._stored(problem, folder / "fit.json", digest):
             return result
@@ -174,9 +174,8 @@ class HerdRun:
             versions(),
         ):
             return None
-        return dataclasses.replace(
-            stored, cow=problem.cow
-        )  # Her covariates may have been corrected.
+        # Her covariates may have been corrected.
+        return dataclasses.replace(stored, cow=problem.cow)
 
     def _keep(
         self, label: str, outcome: Record | Exception, paint: "Callable[[Unpainted], None] | None"
@@ -192,9 +191,9 @@ class HerdRun:
         if paint and outcome.fit and not (folder / "report.html").exists():
             from follijax.report.fit_page import report_of
 
-            odd_values = [
-                text
-                for text in self.herd.warnings
-                if repr(outcome.cow.name) in text or repr(label) in text or len(self.herd) == 1
-            ]
+            odd_values = []
+            for text in self.herd.warnings:
+                names_her = repr(outcome.cow.name) in text or repr(label) in text
+                if names_her or len(self.herd) == 1:
+                    odd_values.append(text)
             paint(report_of(outcome.fit, outcome.measures, self.command, folder, odd_values))

@@ -1,9 +1,9 @@
 """From the name of a model on the command line to the model."""
 
 import hashlib
-import importlib.util
 import sys
 import traceback
+import types
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,11 +44,9 @@ def model_in(argument: str | None, model_file: str | None, changes: list[str] | 
     name = argument or model_file
     if name is None:
         raise InputError("Name a model: a preset, a fit.json, or --model FILE.py:NAME.")
-    is_fit = (
-        name not in PRESETS
-        and ".py" not in Path(name).suffix
-        and (Path(name).exists() or Path(name).suffix)
-    )
+    path = Path(name)
+    is_file = path.exists() or path.suffix
+    is_fit = is_file and name not in PRESETS and ".py" not in path.suffix
     if argument and is_fit:
         result = stored_fit(Path(argument), model_file)
         chosen = NamedModel(
@@ -70,9 +68,8 @@ def _from_file(path: Path, variable: str) -> Model:
     """The file runs as a module, so that what stands under `if __name__ == "__main__"` does not."""
     require(path.is_file(), f"There is no file {str(path)!r}.")
     name = f"_own_model_{hashlib.sha256(str(path.resolve()).encode()).hexdigest()[:8]}"
-    module = sys.modules[name] = importlib.util.module_from_spec(
-        importlib.util.spec_from_loader(name, None)
-    )  # type: ignore[arg-type]
+    module = types.ModuleType(name)
+    sys.modules[name] = module
     module.__file__ = str(path)
     sys.path.append(str(path.resolve().parent))  # for its neighbours
     installation.note_foreign_code()

@@ -146,9 +146,11 @@ def priors_in(texts: list[str] | None) -> dict[str, tuple[str, float, float] | N
             len(numbers) == 2 or text == "none",
             f"--prior takes NAME=KIND:CENTRE:SD, as in {name}=lognormal:1:0.5.",
         )
-        priors[name] = (
-            (kind, *(_number("--prior", name, part) for part in numbers)) if numbers else None
-        )  # type: ignore[assignment]
+        if numbers:
+            centre, deviation = [_number("--prior", name, part) for part in numbers]
+            priors[name] = (kind, centre, deviation)
+        else:
+            priors[name] = None
     return priors
 
 

@@ -76,7 +76,8 @@ class SimulationRun:
         yield repr(wave)
         if isinstance(wave, Trajectory):
             for name, log in jax.device_get(wave.trigger_days).items():
-                days = listed(f"{day:.4g}" for day in np.sort(log[np.isfinite(log)]))
+                fired = np.sort(log[np.isfinite(log)])
+                days = listed(f"{day:.4g}" for day in fired)
                 yield f"{name} fired on day(s): {days or 'none'}."
         elif math.isfinite(day := float(wave.ovulation_day)):
             yield f"The integral of the summed maturity passes the ovulation threshold on day {day:.3f}."

@@ -104,7 +104,11 @@ def _print_results(
         show(str(study))
     if pooled:
         show(str(pooled))
-    page = run.out / PAGE if is_a_herd else next(iter(run.folders.values())) / "report.html"
+    if is_a_herd:
+        page = run.out / PAGE
+    else:
+        (folder,) = run.folders.values()
+        page = folder / "report.html"
     opening = f"Fitted {len(run.herd) - len(run.errors)} of {len(run.herd)}. "
     show(where_results_are(opening, run.out, page if report else None))
 
@@ -124,7 +128,9 @@ def _pooled(run: HerdRun, design: "Design") -> "PoolResult":
             run.out / "population-correlations.csv",
             csv_text([Correlation._fields, *result.correlations]),
         )
-    names = list(dict.fromkeys(name for parameters in result.cows.values() for name in parameters))
+    names: dict[str, float] = {}
+    for parameters in result.cows.values():
+        names |= parameters
     rows = (
         [label, run.herd[label].group, *map(parameters.get, names)]
         for label, parameters in result.cows.items()

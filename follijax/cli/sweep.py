@@ -88,7 +88,8 @@ def run(
         failed = write_share(out, chosen, varied, how, rank, size, update)
     if not task or task.finish():
         folder = SweepFolder(out)
-        failed, members = folder.failures() if task else failed, folder.settings()["members"]
+        failed = folder.failures() if task else failed
+        members = folder.settings()["members"]
         if not no_report and failed < members:
             _draw(folder, chosen, f"{title}: {members:,} simulated members", days)
         print(

@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, cast
 
 from follijax.display import TERMINAL_WIDTH, printable
 from follijax.errors import ModelWarning
@@ -43,14 +44,14 @@ def warnings_as_lines() -> Iterator[None]:
     """Print each of a model's warnings once, without the line of code that raised it."""
     told: set[str] = set()
 
-    def show(message: Warning | str, *_: object) -> None:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in told:
             told.add(str(message))
             tell(f"Warning: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", ModelWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = cast(Any, show)
         yield
 
 

@@ -81,33 +81,32 @@ def _checked_histogram(given: Sequence[Any], cow: str) -> Histogram:
         tuple(real_number("A histogram's entry", value) for value in entries)
         for entries in (edges, counts)
     )
-    rising = (
-        len(edges) == len(counts) + 1 > 2
-        and edges[0] >= 0
-        and edges[-1] <= 1
-        and list(edges) == sorted(set(edges))
-    )
+    has_bins = len(counts) > 1 and len(edges) == len(counts) + 1
+    rising = has_bins and edges[0] >= 0 and edges[-1] <= 1 and list(edges) == sorted(set(edges))
     require(
         rising,
         f"Cow {cow!r}: a histogram needs edges that rise within [0, 1], and one count fewer than edges.",
     )
-    whole = all(count >= 0 and count.is_integer() for count in counts) and sum(counts) > 0
+    are_counts = all(count >= 0 and count.is_integer() for count in counts)
+    whole = are_counts and sum(counts) > 0
     require(whole, f"Cow {cow!r}: a histogram takes numbers of cells, and not shares or densities.")
     return Histogram(real_number("A histogram's day", in_days(day)), str(follicle), edges, counts)
 
 
-def _plain(row: Sequence[object], cow: str, lowest: float = 0.0) -> Measurement:
+def _plain(row: Sequence[Any], cow: str, lowest: float = 0.0) -> Measurement:
     """Return the value in Python's own types, whichever array library it came from."""
     try:
-        given = Measurement(*row)  # type: ignore[arg-type]
-        day, value = float(in_days(given.day)), None if given.value is None else float(given.value)  # type: ignore[arg-type]
+        given = Measurement(*row)
+        day = float(in_days(given.day))
+        value = None if given.value is None else float(given.value)
     except InputError:
         raise
     except (TypeError, ValueError):
         raise InputError(
             f"Cow {cow!r}: {row} is not a day, a follicle's name or None, and a number."
         ) from None
-    if not (math.isfinite(day) and (value is None or (lowest <= value and math.isfinite(value)))):
+    is_value_usable = value is None or (math.isfinite(value) and value >= lowest)
+    if not (math.isfinite(day) and is_value_usable):
         raise InputError(
             f"Cow {cow!r}: {given} needs a finite day, and a finite value{' of 0 or more' * (lowest == 0)}."
         )
@@ -117,24 +116,31 @@ def _plain(row: Sequence[object], cow: str, lowest: float = 0.0) -> Measurement:
 
 def _checked_covariates(given: Mapping[str, float | str], cow: str) -> dict[str, float | str]:
     """Numbers become floats, and text stays text. A value that is None or NaN is missing."""
-    values = {
-        str(name).lower(): value
-        if isinstance(value, str)
-        else real_number(f"The {name} of cow {cow!r}", value)
-        for name, value in given.items()
-        if value is not None
-    }
-    return {
-        name: value
-        for name, value in values.items()
-        if isinstance(value, str) or math.isfinite(value)
-    }
+    values: dict[str, float | str] = {}
+    for name, value in given.items():
+        if isinstance(value, str):
+            values[str(name).lower()] = value
+        elif value is not None:
+            number = real_number(f"The {name} of cow {cow!r}", value)
+            if math.isfinite(number):
+                values[str(name).lower()] = number
+    return values
+
+
+def _as_samples(by_series: Mapping[str, Iterable[Sequence[Any]]]) -> dict[str, tuple[Sample, ...]]:
+    return {name: tuple(Sample(*row) for row in rows) for name, rows in by_series.items() if rows}
 
 
 def natural_order(name: str) -> tuple[list[tuple[int, str] | str], str]:
     """Return a sort key under which F2 comes before F10."""
-    parts = re.split(r"([0-9]+)", name)
-    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], name
+    key: list[tuple[int, str] | str] = []
+    for part in re.split(r"([0-9]+)", name):
+        if part.isascii() and part.isdigit():
+            digits = part.lstrip("0")  # A name can hold more digits than `int` accepts.
+            key.append((len(digits), digits))
+        else:
+            key.append(part)
+    return key, name
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -153,7 +159,8 @@ class Cow:
         covariates: what describes her, as in `{"parity": 2, "breed": "Jersey"}`.
         outside: the samples that `between` has cut off. A model's inputs still interpolate between them.
         histograms: each a `Histogram` of the maturities of a follicle's cells.
-        species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". It sets the diameters of emergence and dominance.
+        species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". It sets the diameters
+            of emergence and dominance.
         dominant_mm: another diameter from which a follicle is dominant.
         ranks: the follicles' names that are only ranks by size, each with its ovary or "".
         linked: whether ranks have been linked into follicles.
@@ -215,12 +222,11 @@ class Cow:
             dominant_mm is None or 0 < dominant_mm < math.inf,
             "The dominant diameter must be a positive number of mm.",
         )
-        rows, others = [_plain(row, name) for row in measurements], {}
+        rows = [_plain(row, name) for row in measurements]
+        others = {}
         for given, samples in (series or {}).items():
-            standard_name, as_rows = (
-                series_name(given),
-                [(day, None, *rest) for day, *rest in samples],
-            )
+            standard_name = series_name(given)
+            as_rows = [(day, None, *rest) for day, *rest in samples]
             require(
                 standard_name != SIZE and standard_name not in others,
                 f"Cow {name!r} cannot have a further series called {given!r}.",
@@ -234,8 +240,9 @@ class Cow:
             others[standard_name] = tuple(
                 Sample(row.day, row.value, row.below_limit) for row in checked
             )
+            days = {row.day for row in checked}
             require(
-                len({row.day for row in checked}) == len(checked),
+                len(days) == len(checked),
                 f"Cow {name!r} has two values of {standard_name} at one time.",
             )
         distinct = len({(row.day, row.follicle) for row in rows}) == len(rows)
@@ -247,6 +254,7 @@ class Cow:
         )
         rank = {follicle: k for k, follicle in enumerate([*follicles, None])}
         rows.sort(key=lambda row: (row.follicle is None, row.day, rank[row.follicle]))
+        checked_histograms = [_checked_histogram(histogram, name) for histogram in histograms]
         vars(self).update(
             name=name,
             measurements=tuple(rows),
@@ -254,11 +262,9 @@ class Cow:
             group=group,
             period=period,
             series=dict(sorted(others.items())),
-            units={series_name(k): unit for k, unit in (units or {}).items()},
+            units={series_name(key): unit for key, unit in (units or {}).items()},
             ablated=tuple(sorted(ablated)),
-            histograms=tuple(
-                sorted(_checked_histogram(histogram, name) for histogram in histograms)
-            ),
+            histograms=tuple(sorted(checked_histograms)),
             species=species,
             dominant_mm=dominant_mm,
             ranks=dict(ranks or {}),
@@ -266,11 +272,7 @@ class Cow:
             doses=tuple(sorted(map(series_name, doses))),
             averaged=tuple(sorted(map(series_name, averaged))),
             covariates=_checked_covariates(covariates or {}, name),
-            outside={
-                key: tuple(Sample(*row) for row in cut)
-                for key, cut in (outside or {}).items()
-                if cut
-            },  # type: ignore[arg-type]
+            outside=_as_samples(outside or {}),
         )
 
     @property
@@ -294,8 +296,10 @@ class Cow:
 
     def between(self, first: float | None, last: float | None) -> "Cow":
         """Return the record from day `first` to day `last`, both included. None sets no limit."""
-        first, last = -math.inf if first is None else first, math.inf if last is None else last
-        within, outside = {}, dict(self.outside)
+        first = -math.inf if first is None else first
+        last = math.inf if last is None else last
+        within = {}
+        outside = dict(self.outside)
         for name, samples in self.series.items():
             within[name] = [row for row in samples if first <= row.day <= last]
             cut = [
@@ -384,21 +388,18 @@ class Herd(Mapping[str, Cow]):
         return pd.DataFrame(rows, columns=header)
 
     def _tidy(self) -> Iterator[list[Cell]]:
-        labels = [
-            label
-            for label in ("wave", "group", "period")
-            if any(getattr(cow, label) is not None for cow in self.values())
-        ]
+        labels = []
+        for label in ("wave", "group", "period"):
+            if any(getattr(cow, label) is not None for cow in self.values()):
+                labels.append(label)
         units = {name: cow.units.get(name) for cow in self.values() for name in cow.series}
         named = ["crossover_period" if label == "period" else label for label in labels]
         no_levels: list[Cell] = [None] * len(units)
         headers = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
         yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *named, *headers]
         for cow in self.values():
-            label_cells, others = (
-                [getattr(cow, label) for label in labels],
-                _others_by_day(cow, list(units)),
-            )
+            label_cells = [getattr(cow, label) for label in labels]
+            others = _others_by_day(cow, list(units))
             # Other hormones stand on the last row of their day, and get a row of their own only if there is none.
             last_of_day = {row.day: row for row in cow.measurements}
             for row in cow.measurements:

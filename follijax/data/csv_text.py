@@ -17,12 +17,12 @@ def csv_text(rows: Iterable[Iterable[Cell]]) -> str:
             return str(value).lower()
         if isinstance(value, float):
             return None if math.isnan(value) else repr(float(value)).removesuffix(".0")
-        return (
-            f"'{value}"
-            if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS)
-            else value
-        )
+        if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS):
+            return f"'{value}"
+        return value
 
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([shown(value) for value in row] for row in rows)
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        writer.writerow(map(shown, row))
     return text.getvalue()

@@ -54,13 +54,11 @@ class Ledger:
 
     def fate(self, place: str, row: int, position: int) -> Posting | None:
         """Return the posting that says most about one cell."""
-        covering = [
-            posting
-            for posting in self.postings
-            if posting.place == place
-            and (posting.rows is None or row in posting.rows)
-            and posting.position in (None, position)
-        ]
+        covering = []
+        for posting in self.postings:
+            has_row = posting.rows is None or row in posting.rows
+            if posting.place == place and has_row and posting.position in (None, position):
+                covering.append(posting)
         return max(
             covering, key=lambda posting: (posting.is_exception, posting.is_used), default=None
         )

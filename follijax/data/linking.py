@@ -15,8 +15,13 @@ from follijax.data.scans import scans
 from follijax.data.species import diameters_of
 
 _RATES = (0.16, 0.0, -0.13)  # While growing, level and regressing, in dominant diameters a day.
-_NOISE, _RATE_SPREAD = 0.05, 0.04  # Of a change between two scans, and of a rate.
-_NEW, _NEXT_PHASE, _OVULATION = 3.0, 1.0, 4.0  # Costs, in units of log-likelihood.
+# Of a change between two scans, and of a rate.
+_NOISE = 0.05
+_RATE_SPREAD = 0.04
+# Costs, in units of log-likelihood.
+_NEW = 3.0
+_NEXT_PHASE = 1.0
+_OVULATION = 4.0
 _BEAM = 60
 
 
@@ -39,23 +44,19 @@ def linked(cow: Cow) -> Cow:
     """Return the cow with her ranks linked into follicles, each named after the rank in which it first appears."""
     if not cow.ranks:
         return cow
-    rows, ablated = (
-        [row for row in cow.measurements if row.follicle not in cow.ranks],
-        set(cow.ablated) - set(cow.ranks),
-    )
+    rows = [row for row in cow.measurements if row.follicle not in cow.ranks]
+    ablated = set(cow.ablated) - set(cow.ranks)
     for ovary in dict.fromkeys(cow.ranks.values()):
         ranks = [name for name, side in cow.ranks.items() if side == ovary]
-        of_ovary = [
-            (next(iter(scan.values())).day, [scan[name] for name in ranks if name in scan])
-            for scan in scans(cow)
-        ]
-        measured = [
-            (
-                day,
-                sorted((row for row in scan if row.is_measured), key=lambda row: -(row.value or 0)),
-            )
-            for day, scan in of_ovary
-        ]
+        of_ovary = []
+        measured = []
+        for scan in scans(cow):
+            day = next(iter(scan.values())).day
+            in_ranks = [scan[name] for name in ranks if name in scan]
+            largest_first = [row for row in in_ranks if row.is_measured]
+            largest_first.sort(key=lambda row: row.value or 0, reverse=True)
+            of_ovary.append((day, in_ranks))
+            measured.append((day, largest_first))
         numbers = iter(_best_links(measured, len(ranks), diameters_of(cow).dominant))
         names: dict[int, str] = {}
         holder: dict[str | None, str] = {}
@@ -88,28 +89,33 @@ def _best_links(
     scanned: list[tuple[float, list[Measurement]]], ranks: int, dominant: float
 ) -> tuple[int, ...]:
     """Return a follicle's number for each diameter. Sizes are in dominant diameters from here on."""
-    beam, before, hidden = [_Linking(0.0, (), (), ())], -math.inf, math.inf
+    beam = [_Linking(0.0, (), (), ())]
+    before = -math.inf
+    hidden = math.inf
     for day, rows in scanned:
-        days, sizes = day - before, [(row.value or 0) / dominant for row in rows]
+        days = day - before
+        sizes = [(row.value or 0) / dominant for row in rows]
         for size in sizes:
             options = [
                 option for linking in beam for option in _matches(linking, size, days, hidden)
             ]
             # Of hypotheses with the same future, only the cheapest counts.
-            futures = {
-                tuple(f[1:] for f in (*option.waiting, *option.matched)): option
-                for option in sorted(options, reverse=True)
-            }
+            futures = {}
+            for option in sorted(options, reverse=True):
+                follicles = (*option.waiting, *option.matched)
+                futures[tuple((follicle.size, follicle.phase) for follicle in follicles)] = option
             beam = heapq.nsmallest(_BEAM, futures.values())
         # A follicle that is not among the ranks is smaller than the last of them, or too small to record.
-        before, hidden = day, sizes[-1] if len(sizes) >= ranks else min([0.5, *sizes])
-        beam = [
-            _Linking(
-                cost + sum(_cost_of_leaving(f, days, hidden) for f in waiting), matched, (), numbers
-            )
-            for cost, waiting, matched, numbers in beam
-        ]
+        before = day
+        hidden = sizes[-1] if len(sizes) >= ranks else min([0.5, *sizes])
+        beam = [_after_scan(linking, days, hidden) for linking in beam]
     return min(beam).numbers
+
+
+def _after_scan(linking: _Linking, days: float, hidden: float) -> _Linking:
+    """The follicles that found no diameter leave, and the others wait for the next scan."""
+    leaving = sum(_cost_of_leaving(follicle, days, hidden) for follicle in linking.waiting)
+    return _Linking(linking.cost + leaving, linking.matched, (), linking.numbers)
 
 
 def _matches(linking: _Linking, size: float, days: float, hidden: float) -> list[_Linking]:
@@ -117,32 +123,21 @@ def _matches(linking: _Linking, size: float, days: float, hidden: float) -> list
     found = []
     for k, follicle in enumerate(waiting):
         for phase in range(follicle.phase, len(_RATES)):
-            misfit = _misfit(size - follicle.size - _RATES[phase] * days, days) + _NEXT_PHASE * (
-                phase - follicle.phase
-            )
+            expected_gain = _RATES[phase] * days
+            misfit = _misfit(size - follicle.size - expected_gain, days)
+            misfit += _NEXT_PHASE * (phase - follicle.phase)
             moved = _Follicle(follicle.number, size, phase)
+            others = waiting[:k] + waiting[k + 1 :]
             found.append(
-                _Linking(
-                    cost + misfit,
-                    waiting[:k] + waiting[k + 1 :],
-                    (*matched, moved),
-                    (*numbers, moved.number),
-                )
+                _Linking(cost + misfit, others, (*matched, moved), (*numbers, moved.number))
             )
     for phase, rate in enumerate(_RATES):
-        misfit = (
-            0.0
-            if math.isinf(days)
-            else _NEW + (phase > 0) + _misfit(max(size - hidden - rate * days, 0), days)
-        )
-        found.append(
-            _Linking(
-                cost + misfit,
-                waiting,
-                (*matched, _Follicle(len(numbers), size, phase)),
-                (*numbers, len(numbers)),
-            )
-        )
+        misfit = 0.0  # At the first scan, every follicle is new.
+        if math.isfinite(days):
+            too_large_by = max(size - hidden - rate * days, 0)
+            misfit = _NEW + (phase > 0) + _misfit(too_large_by, days)
+        new = _Follicle(len(numbers), size, phase)
+        found.append(_Linking(cost + misfit, waiting, (*matched, new), (*numbers, new.number)))
     return found
 
 
@@ -154,4 +149,6 @@ def _cost_of_leaving(follicle: _Follicle, days: float, hidden: float) -> float:
 
 def _misfit(difference: float, days: float) -> float:
     """Return the negative log density of Student's t, whose wide tails let one odd scan pass."""
-    return 4 * math.log1p(difference**2 / (_NOISE**2 + (_RATE_SPREAD * days) ** 2) / 7)
+    freedom = 7
+    variance = _NOISE**2 + (_RATE_SPREAD * days) ** 2
+    return (freedom + 1) / 2 * math.log1p(difference**2 / variance / freedom)

@@ -40,12 +40,13 @@ def measured_estradiol(cow: Cow) -> list[tuple[float, float]]:
 
 def levels_of(cow: Cow, series: str) -> list[tuple[float, float]]:
     """Return days and values. One below its limit counts as half of that limit, or as 0 if the limit is not known."""
-    samples = samples_of(cow, series)
-    return [
-        (day, (value or 0) / (1 + below))
-        for day, value, below in samples
-        if below or value is not None
-    ]
+    levels = []
+    for sample in samples_of(cow, series):
+        if sample.below_limit:
+            levels.append((sample.day, (sample.value or 0) / 2))
+        elif sample.value is not None:
+            levels.append((sample.day, sample.value))
+    return levels
 
 
 def has_only_other_hormones(cow: Cow, herd: Mapping[str, Cow]) -> bool:

@@ -10,8 +10,13 @@ def scatter_about_neighbours(
     weights: Float[np.ndarray, " point"],
 ) -> Float[np.ndarray, " inner"]:
     """Return each point's distance from the line through its neighbours, scaled to the size of the noise."""
-    before = (days[2:] - days[1:-1]) / (days[2:] - days[:-2])
-    line = before * values[:-2] + (1 - before) * values[2:]
-    return (line - values[1:-1]) / np.sqrt(
-        (before / weights[:-2]) ** 2 + ((1 - before) / weights[2:]) ** 2 + weights[1:-1] ** -2
-    )
+    before = slice(None, -2)
+    middle = slice(1, -1)
+    after = slice(2, None)
+    share = (days[after] - days[middle]) / (days[after] - days[before])
+    line = share * values[before] + (1 - share) * values[after]
+
+    # The distance holds the noise of all three points.
+    variances = weights**-2.0
+    of_line = share**2 * variances[before] + (1 - share) ** 2 * variances[after]
+    return (line - values[middle]) / np.sqrt(of_line + variances[middle])

@@ -5,7 +5,8 @@ from typing import NamedTuple
 from follijax.conventions import SPECIES
 from follijax.data.cow import Cow
 
-_CATTLE_MM, _LARGEST_IN_CATTLE_MM = 15.0, 24.0
+_CATTLE_MM = 15.0
+_LARGEST_IN_CATTLE_MM = 24.0
 
 
 class Diameters(NamedTuple):
@@ -18,10 +19,8 @@ class Diameters(NamedTuple):
 
 def diameters_of(cow: Cow) -> Diameters:
     """Return those of the cow's species. Without one they are cattle's, widened if her sizes rule cattle out."""
-    (emergence, dominant), basis = (
-        SPECIES[cow.species or "cattle"],
-        f"the usual values for {cow.species}",
-    )
+    (emergence, dominant) = SPECIES[cow.species or "cattle"]
+    basis = f"the usual values for {cow.species}"
     if cow.species is None:
         sizes = [
             (row.follicle, row.value or 0)
@@ -30,11 +29,11 @@ def diameters_of(cow: Cow) -> Diameters:
         ]
         largest, second, *_ = [*sorted(dict(sorted(sizes)).values(), reverse=True), 0.0, 0.0]
         # A cow's cyst is large too, but her other follicles are not.
-        is_larger = largest > _LARGEST_IN_CATTLE_MM and (
-            second > 17 or min(size for _, size in sizes) >= 6
-        )
+        smallest = min((size for _, size in sizes), default=0)
+        is_larger = largest > _LARGEST_IN_CATTLE_MM and (second > 17 or smallest >= 6)
         factor = widening(largest) if is_larger else 1.0
-        emergence, dominant = emergence * factor, dominant * factor
+        emergence = emergence * factor
+        dominant = dominant * factor
         basis = (
             "cattle's values, widened for larger follicles"
             if is_larger

@@ -27,18 +27,18 @@ def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str
     """Without scans, as many as the model or the fixed values have."""
     if model is not None and not model.structured_by:
         return ()
-    numbered = [
-        int(match[1]) for name in settings.fix if (match := re.fullmatch(r"x0_(\d{1,3})", name))
-    ]
-    count = max(
-        *numbered, np.size(settings.fix.get("x0", 1)), follicle_count(model) if model else 1
-    )
-    counted = tuple(sorted({histogram.follicle for histogram in cow.histograms}, key=natural_order))
-    return (
-        cow.follicles
-        or (counted if len(counted) == count else ())
-        or tuple(str(k + 1) for k in range(count))
-    )
+    count = follicle_count(model) if model else 1
+    count = max(count, np.size(settings.fix.get("x0", 1)))
+    for name in settings.fix:
+        if numbered := re.fullmatch(r"x0_(\d{1,3})", name):
+            count = max(count, int(numbered[1]))
+
+    if cow.follicles:
+        return cow.follicles
+    counted = sorted({histogram.follicle for histogram in cow.histograms}, key=natural_order)
+    if len(counted) == count:
+        return tuple(counted)
+    return tuple(str(k + 1) for k in range(count))
 
 
 def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings: Settings) -> Model:
@@ -53,9 +53,8 @@ def bound_to(cow: Cow, model: Model, follicles: int, start_day: float, settings:
     if getattr(model, "takes_events_from_scans", False) and (seen := tracks(cow).values()):
         ends = {ovulation.follicle: ovulation.day for ovulation in ovulations_of(cow)}
         fields["entry_day"] = as_float_array([track.days[0] - start_day for track in seen])
-        fields["removal_day"] = as_float_array(
-            [ends.get(name, track.end) - start_day for name, track in tracks(cow).items()]
-        )
+        last_days = [ends.get(name, track.end) for name, track in tracks(cow).items()]
+        fields["removal_day"] = as_float_array(np.subtract(last_days, start_day))
         if "ovulates" in specs(model):
             fields["ovulates"] = as_float_array([name not in cow.ablated for name in cow.follicles])
     return with_fields(model, fields)
@@ -93,13 +92,14 @@ def padded_model(model: Model) -> Model:
     for name, given in inputs(model).items():
         if given.series and given.days is not None:
             more = (0, -len(given.days) % _PADDED_SAMPLES)
-            days, values = np.asarray(given.days), np.asarray(given.values)
-            padding = (
-                "constant" if isinstance(given, Doses) else "edge"
-            )  # Further doses are of nothing.
-            longer[name] = with_samples(
-                given, np.pad(days, more, mode="edge"), np.pad(values, more, mode=padding)
-            )  # type: ignore[call-overload]
+            days = np.asarray(given.days)
+            values = np.asarray(given.values)
+            # Further doses are of nothing.
+            if isinstance(given, Doses):
+                values = np.pad(values, more)
+            else:
+                values = np.pad(values, more, mode="edge")
+            longer[name] = with_samples(given, np.pad(days, more, mode="edge"), values)
     count = follicle_count(model)
     if vars(type(model)).get("ignores_empty_follicles"):
         # A program with events takes longer to compile than a few empty follicles take to solve.
@@ -125,7 +125,8 @@ def _filled(empty: Input, cow: Cow, start_day: float) -> Input:
         known |= {row.day: (row.value or 0) / 2 for row in samples if row.below_limit}
     if known:
         days = sorted(known)
-        return with_samples(empty, [day - start_day for day in days], [known[day] for day in days])
+        values = [known[day] for day in days]
+        return with_samples(empty, [day - start_day for day in days], values)
 
     has = f"She has {', '.join(cow.series)}." if cow.series else "Add a column of it to her sheet."
     advice = f" {how_to_name(wanted)}" if is_dose and column not in cow.series else ""

@@ -28,11 +28,11 @@ def indices_of(name: str, space: Space, real: Flags) -> list[int]:
     known = [candidate for candidate, is_real in zip(space.names, real, strict=True) if is_real]
     if name not in known and name not in space.span:
         raise unknown_name("parameter", name, known)
-    return [
-        k
-        for k, (candidate, slot) in enumerate(space.slots.items())
-        if real[k] and name in (candidate, slot.field)
-    ]
+    indices = []
+    for k, (candidate, slot) in enumerate(space.slots.items()):
+        if real[k] and name in (candidate, slot.field):
+            indices.append(k)
+    return indices
 
 
 def space_of(
@@ -51,18 +51,18 @@ def space_of(
         settings: the user's options.
         sizes: the largest value of each series, and the size of a large change in some parameters.
     """
-    space, largest = Space.fixed_at(model), sizes.get(SIZE, 0.0)
-    start, lower, upper, relative = (
-        space.lower,
-        space.lower.copy(),
-        space.upper.copy(),
-        space.relative.copy(),
-    )
+    space = Space.fixed_at(model)
+    largest = sizes.get(SIZE, 0.0)
+    start = space.lower
+    lower = space.lower.copy()
+    upper = space.upper.copy()
+    relative = space.relative.copy()
     unit = _units(space, sizes)
 
     def release(k: int, bounds: Range | None) -> None:
         spec = space.spec(k)
-        relative[k] = bounds is None and bool(spec.search.scale or (spec.below and spec.lower == 0))
+        is_share_of_another = spec.search.scale or (spec.below and spec.lower == 0)
+        relative[k] = bounds is None and bool(is_share_of_another)
         if relative[k]:
             smallest = _SMALLEST_SIZE if k in space.indices(["x0"]) else _SMALLEST_SHARE
             lower[k], upper[k] = spec.search.limits or (smallest, 1 - MARGIN)
@@ -70,7 +70,10 @@ def space_of(
         low, high = bounds or spec.search.bounds or spec.search.limits or (spec.lower, spec.upper)
         high *= widening(largest) if bounds is None and spec.search.follows_size else 1
         unit[k] = min(unit[k], high - low)
-        size = largest if spec.search.follows_size and largest else start[k] if space.log[k] else 0
+        if spec.search.follows_size and largest:
+            size = largest
+        else:
+            size = start[k] if space.log[k] else 0
         lower[k], upper[k] = _search_limits(spec, low, high, size or unit[k], space.log[k])
 
     def by_field_first(options: Mapping) -> list[tuple]:
@@ -78,7 +81,9 @@ def space_of(
 
     if "s0" in space.span and space.specs["s0"].below == "x0":
         assumed = indices_of("s0", space, real)
-        lower[assumed], upper[assumed], relative[assumed] = ASSUMED_MATURITY, ASSUMED_MATURITY, True
+        lower[assumed] = ASSUMED_MATURITY
+        upper[assumed] = ASSUMED_MATURITY
+        relative[assumed] = True
     for name in [*settings.free, *fitted]:
         for k in indices_of(name, space, real):
             if math.isfinite(start[k]):
@@ -103,7 +108,9 @@ def space_of(
         require(np.size(given) in (1, len(indices)), f"{name} takes {len(indices)} value(s).")
         for k, value in zip(indices, np.broadcast_to(given, len(indices)), strict=True):
             check_domain(space.names[k], value, space.spec(k))
-            lower[k], upper[k], relative[k] = value, value, False
+            lower[k] = value
+            upper[k] = value
+            relative[k] = False
     space = _with_room(dataclasses.replace(space, unit=unit).bounded(lower, upper, relative))
     return dataclasses.replace(
         space, prior=_priors(space, real, by_field_first(settings.priors), largest)
@@ -119,7 +126,8 @@ def _units(space: Space, sizes: Mapping[str, float]) -> Vectors:
     """Prefer a size that was measured or declared to the start's, which may be 0."""
 
     def unit(k: int) -> float:
-        declared, start = space.spec(k).search.unit, abs(space.lower[k])
+        declared = space.spec(k).search.unit
+        start = abs(space.lower[k])
         size = sizes.get(declared) if isinstance(declared, str) else declared
         return size or sizes.get(f"<{space.names[k]}>") or (start if 0 < start < math.inf else 1.0)
 
@@ -128,27 +136,29 @@ def _units(space: Space, sizes: Mapping[str, float]) -> Vectors:
 
 def _search_limits(spec: Spec, low: float, high: float, size: float, log: bool) -> Range:
     """Return the given bounds, moved only where the domain excludes them or a logarithm cannot reach them."""
-    if log:
-        low, high = (
-            low or min(size, high) / WIDEST,
-            high if high < math.inf else max(size, low) * WIDEST,
-        )
+    if log and low == 0:
+        lowest = min(size, high) / WIDEST
+    else:
+        lowest = low
+    if log and high == math.inf:
+        high = max(size, low) * WIDEST
+    low = lowest
 
     def margin(bound: float) -> float:
-        return min(_OPEN_BOUND * abs(bound) if bound else MARGIN * size, MARGIN * (high - low))
+        wanted = _OPEN_BOUND * abs(bound) if bound else MARGIN * size
+        return min(wanted, MARGIN * (high - low))
 
     is_open = low == spec.lower and not spec.closed and math.isfinite(low)
-    return low + margin(low) if is_open else low, high - margin(
-        high
-    ) if high == spec.upper < math.inf else high
+    lower = low + margin(low) if is_open else low
+    upper = high - margin(high) if high == spec.upper < math.inf else high
+    return lower, upper
 
 
 def _with_room(cramped: Space) -> Space:
     space = cramped.with_room()
     for k in np.flatnonzero(space.lower > space.upper).tolist():
-        capped = next(
-            f for f, spec in space.specs.items() if spec.below == space.slots[space.names[k]].field
-        )
+        cap = space.slots[space.names[k]].field
+        capped = next(field for field, spec in space.specs.items() if spec.below == cap)
         raise InputError(
             f"{capped} must stay below {space.names[k]}, which is at most {space.upper[k]:g} here."
         )
@@ -183,8 +193,11 @@ def _priors(
                 f"{name} can be 0 or less, so its prior must be normal. Or give it positive bounds.",
             )
             priors[k] = prior
-    centre, precision, is_log = np.zeros(len(real)), np.zeros(len(real)), np.zeros(len(real), bool)
+    centre = np.zeros(len(real))
+    precision = np.zeros(len(real))
+    is_log = np.zeros(len(real), bool)
     for k, (kind, middle, spread) in ((k, prior) for k, prior in priors.items() if prior):
-        is_log[k], precision[k] = kind == "lognormal", spread**-2
+        is_log[k] = kind == "lognormal"
+        precision[k] = spread**-2
         centre[k] = math.log(middle) if is_log[k] else middle
     return centre, precision, is_log

@@ -69,17 +69,17 @@ def at_bounds(found: SearchResult) -> dict[str, list[int]]:
     """Return the free parameters that ended on their lower bound, and on their upper."""
     space = found.space
     position = space.coordinates(space.ratios(found.best.values))
-    return {
-        side: np.flatnonzero(
-            space.free & np.isclose(position, space.coordinates(bound), 0, 1e-4)
-        ).tolist()
-        for side, bound in (("lower", space.lower), ("upper", space.upper))
-    }
+    stuck = {}
+    for side, bound in (("lower", space.lower), ("upper", space.upper)):
+        is_there = np.isclose(position, space.coordinates(bound), rtol=0, atol=1e-4)
+        stuck[side] = np.flatnonzero(space.free & is_there).tolist()
+    return stuck
 
 
 def is_noise_free(readings: Readings, predicted: np.ndarray) -> bool:
     """Return whether the residuals are so small that they may be the solver's own error."""
-    return bool(np.abs(readings.residuals(predicted)).max() < 1e-4 * np.abs(readings.value).max())
+    largest_residual = np.abs(readings.residuals(predicted)).max()
+    return bool(largest_residual < 1e-4 * np.abs(readings.value).max())
 
 
 def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarray) -> Iterator[str]:
@@ -88,14 +88,12 @@ def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarra
 
     def log_likelihood(kind: str) -> float:
         deviation = standard_deviation(estimate_noise(kind, readings, predicted), predicted)
-        return -np.sum(row_terms(kind, readings, predicted, deviation)[0])
+        return -np.sum(row_terms(kind, readings, predicted, deviation).value)
 
-    if (
-        kind == "combined"
-        or is_noise_free(readings, predicted)
-        or log_likelihood("combined")
-        < log_likelihood(kind) + max(_UNEQUAL_NOISE, _SLIGHT * readings.measured.sum())
-    ):
+    if kind == "combined" or is_noise_free(readings, predicted):
+        return
+    convincing = max(_UNEQUAL_NOISE, _SLIGHT * readings.measured.sum())
+    if log_likelihood("combined") < log_likelihood(kind) + convincing:
         return
     if kind == "proportional":
         yield (
@@ -112,7 +110,9 @@ def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarra
 
 def about_time_origin(problem: Problem) -> Iterator[str]:
     """Warn if the model's day 0 was set by the first sample, and the model has its own idea of day 0."""
-    settings, space, dependencies = problem.settings, problem.space, dependencies_of(problem.model)
+    settings = problem.settings
+    space = problem.space
+    dependencies = dependencies_of(problem.model)
     if settings.from_day is not None or problem.start_day == 0:
         return
     named = {
@@ -126,21 +126,15 @@ def about_time_origin(problem: Problem) -> Iterator[str]:
     )
     if not is_built_in_model(problem.model):
         free = {field for field, span in space.span.items() if space.free[span].any()}
-        from_sheet = any(
-            isinstance(given, Doses) and given.series for given in inputs(problem.model).values()
-        )
-        if (
-            dependencies.has_jump_days
-            or (dependencies.has_doses and not from_sheet)
-            or (dependencies.equations | dependencies.sources_of(problem.series))
-            & {TIME, TIME_SWITCH}
-        ):
+        doses = [given for given in inputs(problem.model).values() if isinstance(given, Doses)]
+        from_sheet = any(given.series for given in doses)
+        has_own_doses = dependencies.has_doses and not from_sheet
+        sources = dependencies.equations | dependencies.sources_of(problem.series)
+        starts = dependencies.initial_values
+        known = [name for name, start in starts.items() if not start & free]
+        if dependencies.has_jump_days or has_own_doses or sources & {TIME, TIME_SWITCH}:
             reason = "names days in its equations"
-        elif not from_sheet and (
-            known := [
-                name for name, sources in dependencies.initial_values.items() if not sources & free
-            ]
-        ):
+        elif known and not from_sheet:
             reason = f"has a fixed initial value of {listed(known, 4)}"
     has_events = dependencies.events & set(FROM_SCANS) and not getattr(
         problem.model, "takes_events_from_scans", False
@@ -157,7 +151,8 @@ def about_time_origin(problem: Problem) -> Iterator[str]:
 
 def about_start_days(start_days: Iterable[float], span: float) -> Iterator[str]:
     """Warn if animals whose parameters are compared each got a different day 0."""
-    first, last = min(start_days := list(start_days)), max(start_days)
+    first = min(start_days := list(start_days))
+    last = max(start_days)
     if last - first > 1e-3 * span:
         yield (
             f"The animals' first samples fall on different days, from {first:g} to {last:g}, and each animal's model "
@@ -167,13 +162,18 @@ def about_start_days(start_days: Iterable[float], span: float) -> Iterator[str]:
 
 
 def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
-    stage, space, ends = found.stage, found.space, found.ends
+    stage = found.stage
+    space = found.space
+    ends = found.ends
     for side, stuck in at_bounds(found).items():
         if names := listed(problem.space.names[k] for k in stuck):
             yield f"At the {side} bound: {names}. The bound sets such a value, and the data do not."
     # Where the best loss is next to nothing, others count as equal if they are small beside the data.
     negligible = indistinguishable(problem, found)
-    same = ends.loss[0] * (1 + _SAME_OPTIMUM) + 30 * negligible * (ends.loss[0] < negligible)
+    best_loss = ends.loss[0]
+    same = best_loss * (1 + _SAME_OPTIMUM)
+    if best_loss < negligible:
+        same += 30 * negligible
     if space.free.any() and np.sum(ends.loss <= same) == 1:
         yield (
             f"Only one start of {len(ends.loss)} reached the best {stage.name} fit, "
@@ -188,7 +188,8 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
         yield f"The {stage.name} fit was still improving slowly when it stopped. Check the result with another --seed."
     if problem.degrees_of_freedom(stage) == 0:
         yield f"The {stage.name} fit has as many parameters as points, so its RMSD says nothing about the model."
-    if len(stage.series) > 1 and min(map(problem.count, stage.series)) <= space.free.sum():
+    fewest_points = min(map(problem.count, stage.series))
+    if len(stage.series) > 1 and fewest_points <= space.free.sum():
         yield "One series has no more points than the joint fit has parameters, and may be followed too closely."
 
 
@@ -210,35 +211,35 @@ def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> 
             seen = f"at most {most}" if dominant > most else f"at least {fewest}"
             yield f"The fit predicts {dominant} dominant follicle(s), but the scans show {seen}."
     used = {(row.day, row.follicle) for row in problem.rows}
-    if unused := sum(
-        row.below_limit and (row.day, row.follicle) not in used for row in cow.measurements
-    ):
+    unseen = [(row.day, row.follicle) for row in cow.measurements if row.below_limit]
+    unused = sum(place not in used for place in unseen)
+    if unused:
         yield (
             f"{unused} value(s) marked as not seen were left out, as they have no limit or their follicle was "
             "never measured. Give --detection-limit, or write the limit in the cell, as in <5."
         )
-    ended = {name for scan in scans(cow)[:-1] for name, row in scan.items() if row.ovulated}
+    earlier_rows = [row for scan in scans(cow)[:-1] for row in scan.values()]
+    ended = any(row.ovulated for row in earlier_rows)
     if ended and "removal_day" not in problem.space.span:
         yield "A follicle ovulated before the last scan, but in the model it goes on competing. End the wave with --to."
 
 
 def _sizes_by_scan(cow: Cow) -> np.ndarray:
     follicles = cow.follicles
-    table = [
-        [scan[f].value if f in scan and scan[f].is_measured else np.nan for f in follicles]
-        for scan in scans(cow)
-    ]
-    return np.array(table, float).reshape(len(table), len(follicles))
+    examinations = scans(cow)
+    sizes = np.full((len(examinations), len(follicles)), np.nan)
+    for day, scan in enumerate(examinations):
+        for column, name in enumerate(follicles):
+            if name in scan and scan[name].is_measured:
+                sizes[day, column] = scan[name].value
+    return sizes
 
 
 def _crossing(sizes: np.ndarray, gap: float) -> set[tuple[int, int]]:
     """The pairs of follicles of which each is ahead of the other at some time."""
     ahead = (sizes[:, :, None] - sizes[:, None, :] > gap).any(axis=0)
-    return {
-        (i, j)
-        for i, j in itertools.combinations(range(sizes.shape[1]), 2)
-        if ahead[i, j] and ahead[j, i]
-    }
+    pairs = itertools.combinations(range(sizes.shape[1]), 2)
+    return {(i, j) for i, j in pairs if ahead[i, j] and ahead[j, i]}
 
 
 def _dominant_in_data(cow: Cow) -> tuple[int, int]:
@@ -247,34 +248,36 @@ def _dominant_in_data(cow: Cow) -> tuple[int, int]:
     largest = max(row.value or 0 for row in cow.measurements if row.follicle and row.is_measured)
     surely = possibly = 0
     for name in cow.follicles:
-        seen = [
-            (k, scan[name].value or 0)
-            for k, scan in enumerate(examinations)
-            if name in scan and scan[name].is_measured
-        ]
-        (last_scan, last), peak = seen[-1], max(size for _, size in seen)
+        sizes = {}
+        for number, scan in enumerate(examinations):
+            if name in scan and scan[name].is_measured:
+                sizes[number] = scan[name].value or 0
+        first = sizes[min(sizes)]
+        last = sizes[max(sizes)]
+        peak = max(sizes.values())
         ovulated = any(row.ovulated for row in cow.measurements if row.follicle == name)
-        lost = last_scan < len(examinations) - 2 and last < 0.75 * largest
-        dominant = ovulated or last >= max(_DOMINANT_SHARE * largest, 1.5 * seen[0][1])
+        is_missed_twice = max(sizes) < len(examinations) - 2
+        lost = is_missed_twice and last < 0.75 * largest
+        has_grown = last >= 1.5 * first
+        dominant = ovulated or (has_grown and last >= _DOMINANT_SHARE * largest)
         surely += dominant
         possibly += dominant or not (lost or last < 0.75 * peak)
     return surely, possibly
 
 
 def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
-    space, fixed = problem.space, problem.settings.fix
+    space = problem.space
+    fixed = problem.settings.fix
     if is_assumed(space).any():
         yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
     # What no fitted series depends on needs no mention.
     felt = dependencies_of(problem.model).sources_of(problem.series)
-    kept = [
-        f"{name} = {values[k]:g}"
-        for k, (name, slot) in enumerate(space.slots.items())
-        if problem.real[k]
-        and slot.field in felt
-        and slot.field not in FROM_SCANS
-        and not (space.free[k] or space.relative[k] or {name, slot.field} & set(fixed))
-    ]
+    kept = []
+    for k, (name, slot) in enumerate(space.slots.items()):
+        matters = problem.real[k] and slot.field in felt and slot.field not in FROM_SCANS
+        is_set = space.free[k] or space.relative[k] or name in fixed or slot.field in fixed
+        if matters and not is_set:
+            kept.append(f"{name} = {values[k]:g}")
     if kept:
         yield f"Not fitted, and left at the model's value: {listed(kept)}."
     if (
@@ -288,9 +291,9 @@ def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
         for (name, slot), has in zip(space.slots.items(), space.has_prior, strict=True)
         if has
     ]
-    if names := dict.fromkeys(
-        field for name, field in held if not {name, field} & set(problem.settings.priors)
-    ):
+    own_priors = set(problem.settings.priors)
+    names = dict.fromkeys(field for name, field in held if not {name, field} & own_priors)
+    if names:
         yield f"Weak priors hold {listed(names)} near typical values where the record says little."
     if given := [
         describe_prior(name, prior) for name, prior in problem.settings.priors.items() if prior

@@ -26,7 +26,7 @@ def about_correlation(
     squares = sum(float(curve @ curve) for curve in curves)
     if pairs < _FEWEST_PAIRS or not squares > 0:
         return
-    products = sum(float(curve[:-1] @ curve[1:]) for curve in curves)
+    products = sum(float(np.dot(curve[:-1], curve[1:])) for curve in curves)
     observed = (products / pairs) / (squares / points)
     # A smooth curve takes up the slow part of independent noise. Each parameter thus lowers the
     # residuals' correlation by about 1 / points (Durbin and Watson 1950).

@@ -16,7 +16,8 @@ class Score(NamedTuple):
     def of(cls, predicted: np.ndarray, measured: np.ndarray) -> Self:
         varies = np.ptp(predicted) > 0 and np.ptp(measured) > 0
         r = float(np.corrcoef(predicted, measured)[0, 1]) if varies else None
-        return cls(float(np.sqrt(np.mean((predicted - measured) ** 2))), r, len(measured))
+        rmsd = np.sqrt(np.mean((predicted - measured) ** 2))
+        return cls(float(rmsd), r, len(measured))
 
 
 class Noise(NamedTuple):

@@ -103,8 +103,9 @@ def fit(
         >>> result.rating("size")
         'good'
     """
+    is_from_optax = hasattr(optimiser, "init") and hasattr(optimiser, "update")
     require(
-        optimiser is None or (hasattr(optimiser, "init") and hasattr(optimiser, "update")),
+        optimiser is None or is_from_optax,
         f"optimiser takes an optax optimiser with its settings, such as optax.adam(0.05), not {optimiser!r:.60}.",
     )
     settings = Settings.of(
@@ -135,7 +136,8 @@ def fit(
 def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
     _require_enough_points(problem)
     problem = with_measured_units(problem)
-    settings, values = problem.settings, problem.start
+    settings = problem.settings
+    values = problem.start
     searches: list[SearchResult] = []
     profiled: list[Profiled] = []
     # Separate streams, so that asking for intervals does not change the starts.
@@ -153,7 +155,8 @@ def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
         searches.append(found)
     checks = [determine(problem, found) for found in searches]
     profiles = {name: result for stage in profiled for name, result in stage.results.items()}
-    if len(searches) > 1 and all(found.space.free.any() for found in searches):
+    each_stage_moves = all(found.space.free.any() for found in searches)
+    if len(searches) > 1 and each_stage_moves:
         # The hormones inherit the sizes' errors.
         covariance = covariance_of(problem, values, first=searches[0])
         checks[-1] = determine(problem, searches[-1], covariance)
@@ -166,7 +169,8 @@ def _require_enough_points(problem: Problem) -> None:
     require(not arrays, f"fit cannot search {arrays}. Use fj.Objective with optax.")
     problem.require_several_days()
     for stage in problem.stages:
-        points, free = problem.points(stage), int(problem.moving(stage).sum())
+        points = problem.points(stage)
+        free = int(problem.moving(stage).sum())
         if problem.degrees_of_freedom(stage) < 0:
             raise TooFewData(
                 f"Cow {problem.cow.label!r} has fewer points than parameters: {points} for the {free} of the "
@@ -181,9 +185,11 @@ def _result(
     profiles: dict[str, tuple[Interval, Profile]],
     rng: np.random.Generator,
 ) -> FitResult:
-    values, settings = searches[-1].best.values, problem.settings
+    values = searches[-1].best.values
+    settings = problem.settings
     profiled = {name: interval for name, (interval, _) in profiles.items()}
-    intervals, resampled = profiled, None
+    intervals = profiled
+    resampled = None
     if settings.intervals == "bootstrap":
         intervals, resampled = bootstrap(problem, searches, checks, rng)
     errors = {name: error for check in checks for name, error in check.standard_errors.items()}
@@ -191,7 +197,8 @@ def _result(
     wide |= {name for check in checks for name in check.poorly_determined if name not in profiled}
     poor = [name for name in errors if name in wide]
     trade_offs = [pair for check in checks for pair in check.trade_offs]
-    model, dominant = problem.model_at(values), _dominant_follicles(problem, values)
+    model = problem.model_at(values)
+    dominant = _dominant_follicles(problem, values)
     predicted = {name: curve for found in searches for name, curve in found.best.predicted.items()}
     scores = {name: _score(predicted[name], problem.readings[name]) for name in problem.series}
     if not is_built_in_model(model):
@@ -200,6 +207,18 @@ def _result(
         name: verdict for found in searches for name, verdict in verdicts_of(problem, found).items()
     }
     routine = cautions.about_determination(poor, trade_offs, bool(settings.intervals))
+    warnings = [
+        *cautions.about_verdicts(verdicts),
+        *_warnings(problem, searches, verdicts),
+        *routine,
+    ]
+    start_losses = {}
+    noise = {}
+    for found in searches:
+        losses = found.ends.loss
+        start_losses[found.stage.name] = losses[np.isfinite(losses)].tolist()
+        for name in found.stage.series:
+            noise[name] = _noise(problem, found, name)
     return FitResult(
         cow=problem.cow,
         model=model,
@@ -215,22 +234,14 @@ def _result(
         intervals=intervals,
         profiles={name: curve for name, (_, curve) in profiles.items()},
         bootstrap=resampled,
-        start_losses={
-            s.stage.name: s.ends.loss[np.isfinite(s.ends.loss)].tolist() for s in searches
-        },
-        warnings=(
-            *cautions.about_verdicts(verdicts),
-            *_warnings(problem, searches, verdicts),
-            *routine,
-        ),
+        start_losses=start_losses,
+        warnings=tuple(warnings),
         assumptions=tuple(cautions.assumptions(problem, values)),
         settings=settings,
         versions=dict(versions()),
         scores=scores,
         verdicts=verdicts,
-        noise={
-            name: _noise(problem, found, name) for found in searches for name in found.stage.series
-        },
+        noise=noise,
     )
 
 
@@ -297,15 +308,14 @@ def _dominant_follicles(problem: Problem, values: Vectors) -> int | None:
 
 
 def _wide(problem: Problem, values: Vectors, intervals: dict[str, Interval]) -> list[str]:
-    tolerable, names = tolerable_error(problem, values), problem.space.names
-    return [
-        name
-        for name, ends in intervals.items()
-        if any(
-            end is None or abs(end - values[names.index(name)]) > tolerable[names.index(name)]
-            for end in ends
-        )
-    ]
+    tolerable = tolerable_error(problem, values)
+    wide = []
+    for name, ends in intervals.items():
+        k = problem.space.names.index(name)
+        reaches = [math.inf if end is None else abs(end - values[k]) for end in ends]
+        if None in ends or max(reaches) > tolerable[k]:
+            wide.append(name)
+    return wide
 
 
 def _score(predicted: np.ndarray, readings: Readings) -> Score:
@@ -318,10 +328,10 @@ def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> di
         problem.cow, model, tolerance=1e-10, **problem.settings.of_objective()
     ).scores(model)
     for name, score in scores.items():
-        if (
-            not abs(score.rmsd - searched[name].rmsd)
-            <= 1e-2 * score.rmsd + 1e-5 * np.abs(problem.readings[name].value).max()
-        ):
+        largest = np.abs(problem.readings[name].value).max()
+        allowed = 1e-2 * score.rmsd + 1e-5 * largest
+        agrees = abs(score.rmsd - searched[name].rmsd) <= allowed  # False for a NaN.
+        if not agrees:
             raise ComputationError(
                 f"Solved alone, the fitted {type(model).__name__} has a {name} RMSD of {score.rmsd:.4g}, "
                 f"but the search saw {searched[name].rmsd:.4g}. If it sets ignores_empty_follicles, take that away. "
@@ -332,22 +342,22 @@ def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> di
 
 def _aicc(problem: Problem, searches: list[SearchResult]) -> float | None:
     """The noise counts as one parameter, or two if it is combined. A parameter with a prior counts in full."""
-    points, deviance = sum(map(problem.count, problem.series)), 0.0
-    k = int(problem.space.free.sum()) + sum(
-        1 + (problem.noise_of(name) == "combined") for name in problem.series
-    )
+    points = sum(map(problem.count, problem.series))
+    deviance = 0.0
+    k = int(problem.space.free.sum())
+    for name in problem.series:
+        k += 2 if problem.noise_of(name) == "combined" else 1
     if points <= k + 1:
         return None
     for best in (found.best for found in searches):
         for name, curves in best.predicted.items():
             deviation = standard_deviation(best.noise[name], as_rows(curves))
             rows = problem.readings[name].rows()
-            deviance += 2 * np.sum(
-                row_terms(problem.noise_of(name), rows, as_rows(curves), deviation)[0]
-            )
-    return float(
-        deviance + points * math.log(2 * math.pi) + 2 * k + 2 * k * (k + 1) / (points - k - 1)
-    )
+            terms = row_terms(problem.noise_of(name), rows, as_rows(curves), deviation)
+            deviance += 2 * np.sum(terms.value)
+    aic = deviance + points * math.log(2 * math.pi) + 2 * k
+    for_few_points = 2 * k * (k + 1) / (points - k - 1)
+    return float(aic + for_few_points)
 
 
 @functools.cache

@@ -10,6 +10,7 @@ censored value adds only the square of the model's excess over the limit.
 Every function takes NumPy or JAX arrays, and reduces over the last axis.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -27,6 +28,7 @@ RESOLUTION = 1e-9
 """The smallest noise, as a share of the data. It keeps the likelihood finite on noise-free data."""
 _BISECTIONS = 24
 _RESCALINGS = 10  # Enough for 1e-6 when half of the values are censored.
+_FAR_OUT = -30  # In standard deviations.
 
 
 class Readings(NamedTuple):
@@ -56,38 +58,53 @@ def as_rows(array: AnyArray) -> AnyArray:
 
 def standard_deviation(noise: Float[Any, "*batch 2"], predicted: AnyArray) -> AnyArray:
     """Return each row's standard deviation, for the noise (a, b)."""
-    return namespace(noise, predicted).sqrt(noise[..., :1] ** 2 + (noise[..., 1:] * predicted) ** 2)
+    additive = noise[..., :1]
+    proportional = noise[..., 1:] * predicted
+    return namespace(noise, predicted).sqrt(additive**2 + proportional**2)
 
 
-def row_terms(
-    kind: str, readings: Readings, predicted: AnyArray, deviation: AnyArray
-) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
-    """Return each row's negative log-likelihood, without the constant log √(2π), and its derivatives.
+@dataclasses.dataclass(frozen=True)
+class RowTerms:
+    """Each row's negative log-likelihood, without the constant log √(2π).
 
-    Returns:
-        The value, its first and second derivative by the prediction, and its derivative by the
-        logarithm of the standard deviation.
+    Attributes:
+        value: the term itself.
+        score: its derivative by the prediction.
+        weight: its second derivative by the prediction.
+        by_deviation: its derivative by the logarithm of the standard deviation.
     """
-    xp, (value, measured, censored) = namespace(predicted, deviation), readings
+
+    value: AnyArray
+    score: AnyArray
+    weight: AnyArray
+    by_deviation: AnyArray
+
+
+def row_terms(kind: str, readings: Readings, predicted: AnyArray, deviation: AnyArray) -> RowTerms:
+    """Return each row's negative log-likelihood and its derivatives."""
+    xp = namespace(predicted, deviation)
+    measured = readings.measured
+    censored = readings.censored
     deviation = xp.where(measured | censored, deviation, 1)
-    z = xp.where(measured | censored, value - predicted, 0) / deviation
+    z = xp.where(measured | censored, readings.value - predicted, 0) / deviation
     if kind in (LEAST_SQUARES, COUNTS) or (xp is np and not censored.any()):
         hazard = xp.maximum(-z, 0)
-        tail, curvature = hazard**2 / 2, z < 0
+        tail = hazard**2 / 2
+        curvature = z < 0
     else:
         tail = -_log_normal_cdf(z)
         # The hazard is φ(z) / Φ(z). Far out both vanish, and the ratio needs its asymptote.
-        far = xp.minimum(z, -30)
-        hazard = xp.where(
-            z > -30, xp.exp(xp.minimum(tail - z**2 / 2, 9)) / math.sqrt(2 * math.pi), -far - 1 / far
-        )
-        curvature = xp.where(z > -30, hazard * (hazard + z), 1)
-    return (
-        xp.where(measured, xp.log(deviation) + z**2 / 2, censored * tail),
-        xp.where(measured, -z, censored * hazard) / deviation,
-        xp.where(measured, 1, censored * curvature) / deviation**2,
-        xp.where(measured, 1 - z**2, censored * z * hazard),
-    )
+        is_near = z > _FAR_OUT
+        far = xp.minimum(z, _FAR_OUT)
+        exponent = xp.minimum(tail - z**2 / 2, 9)  # The cap only acts where this is not used.
+        hazard = xp.where(is_near, xp.exp(exponent) / math.sqrt(2 * math.pi), -far - 1 / far)
+        curvature = xp.where(is_near, hazard * (hazard + z), 1)
+
+    value = xp.where(measured, xp.log(deviation) + z**2 / 2, censored * tail)
+    score = xp.where(measured, -z, censored * hazard) / deviation
+    weight = xp.where(measured, 1, censored * curvature) / deviation**2
+    by_deviation = xp.where(measured, 1 - z**2, censored * z * hazard)
+    return RowTerms(value, score, weight, by_deviation)
 
 
 def estimate_noise(kind: str, readings: Readings, predicted: AnyArray) -> Float[Any, "*batch 2"]:
@@ -114,19 +131,18 @@ def estimate_noise(kind: str, readings: Readings, predicted: AnyArray) -> Float[
         return scaled(RESOLUTION * smallest, xp.ones_like(largest))
     if kind != "combined":
         noise = scaled(largest, xp.zeros_like(largest))
-        return (
-            xp.maximum(noise, xp.broadcast_to(xp.asarray([1.0, 0.0]), noise.shape))
-            if kind == COUNTS
-            else noise
-        )
+        if kind == COUNTS:  # Counting alone gives a noise of 1.
+            noise = xp.maximum(noise, xp.broadcast_to(xp.asarray([1.0, 0.0]), noise.shape))
+        return noise
 
     def bisect(bracket: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-        middle = xp.sqrt(bracket[0] * bracket[1])
+        low, high = bracket
+        middle = xp.sqrt(low * high)
         noise = scaled(middle * largest, xp.ones_like(largest))
         deviation = standard_deviation(noise, predicted)
-        by_deviation = row_terms(kind, readings, predicted, deviation)[3]
+        by_deviation = row_terms(kind, readings, predicted, deviation).by_deviation
         too_high = xp.sum(by_deviation * (noise[..., :1] / deviation) ** 2, axis=-1) > 0
-        return xp.where(too_high, bracket[0], middle), xp.where(too_high, middle, bracket[1])
+        return xp.where(too_high, low, middle), xp.where(too_high, middle, high)
 
     ones = xp.ones(predicted.shape[:-1])
     crossover, _ = _repeat(_BISECTIONS, bisect, (1e-8 * ones, 1e3 * ones))
@@ -145,18 +161,17 @@ def _best_scale(kind: str, readings: Readings, predicted: AnyArray, shape: AnyAr
 
     def rescale(scale: AnyArray) -> AnyArray:
         # A limit that the model exceeds speaks for more noise, and one that it stays under for less.
-        by_deviation = (
-            row_terms(kind, readings, predicted, scale[..., None] * shape)[3] * readings.censored
-        )
-        more, less = (xp.sum(xp.maximum(sign * by_deviation, 0), axis=-1) for sign in (-1, 1))
-        return xp.sqrt((measured_squares + more * scale**2) / (points + less) + RESOLUTION**2)
+        terms = row_terms(kind, readings, predicted, scale[..., None] * shape)
+        by_deviation = terms.by_deviation * readings.censored
+        more = xp.sum(xp.maximum(-by_deviation, 0), axis=-1)
+        less = xp.sum(xp.maximum(by_deviation, 0), axis=-1)
+        variance = (measured_squares + more * scale**2) / (points + less)
+        return xp.sqrt(variance + RESOLUTION**2)
 
     rescaled = functools.partial(_repeat, _RESCALINGS, rescale)
-    return (
-        rescaled(scale)
-        if xp is np
-        else jax.lax.cond(xp.any(readings.censored), rescaled, lambda same: same, scale)
-    )
+    if xp is np:
+        return rescaled(scale)
+    return jax.lax.cond(xp.any(readings.censored), rescaled, lambda same: same, scale)
 
 
 def loss_of(negative_log_likelihood: AnyArray, points: AnyArray | int) -> AnyArray:

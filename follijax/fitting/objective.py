@@ -81,11 +81,16 @@ class Objective:
         self.settings = dataclasses.replace(
             settings, free=[n for n in settings.free if n not in self.free_arrays]
         )
-        self.derivatives, self.tolerance = checked_mode(derivatives), checked_tolerance(tolerance)
+        self.derivatives = checked_mode(derivatives)
+        self.tolerance = checked_tolerance(tolerance)
         self._problem = problem = Problem(cow, model, self.settings, padded=False)
         problem.require_several_days()
-        self.cow, self.model, self.follicles = problem.cow, problem.model, problem.follicles
-        self.rows, self.series, self.start_day = problem.rows, problem.series, problem.start_day
+        self.cow = problem.cow
+        self.model = problem.model
+        self.follicles = problem.follicles
+        self.rows = problem.rows
+        self.series = problem.series
+        self.start_day = problem.start_day
         warn_of(about_doses(problem))
 
     def residuals(self, model: Model) -> BySeries:
@@ -94,9 +99,8 @@ class Objective:
         For a value below its detection limit, only the model's excess over the limit counts.
         """
         readings = self._problem.readings
-        return self._by_row(
-            {name: readings[name].residuals(curve) for name, curve in self._on_grid(model).items()}
-        )
+        curves = self._on_grid(model)
+        return self._by_row({name: readings[name].residuals(curves[name]) for name in curves})
 
     def predictions(self, model: Model) -> BySeries:
         """Return the model's values, for each series in the order of `rows`."""
@@ -168,7 +172,8 @@ class Objective:
 
     def to_vector(self, model: Model) -> Vector:
         """Return the inverse of `to_model`, for a concrete model. Values outside their bounds move just inside."""
-        space, (lower, upper) = self._problem.space, self._box()
+        space = self._problem.space
+        (lower, upper) = self._box()
         values = self._problem.vector_of(self._checked(model).parameters())
         margin = _INSIDE * np.where(np.isfinite(upper - lower), upper - lower, 1)
         inside = np.clip(
@@ -181,7 +186,8 @@ class Objective:
     def to_model(self, vector: Numbers) -> Model:
         """Return the model at a vector. Any vector gives a model within the bounds."""
         arrays, unravel = ravel_pytree(self._arrays_in(self.model))
-        vector, length = as_float_array(vector), len(self.names) + len(arrays)
+        vector = as_float_array(vector)
+        length = len(self.names) + len(arrays)
         require(
             vector.shape == (length,),
             f"The vector has {length} entries, not the shape {vector.shape}.",
@@ -194,9 +200,8 @@ class Objective:
     def log_jacobian(self, vector: Numbers) -> Scalar:
         """Return log |∂parameters/∂vector|. Add it to a log prior on the parameters, to sample in the vector."""
         free = self._problem.space.free
-        jacobian = jax.jacfwd(lambda point: self._values(point)[free])(
-            jnp.asarray(vector)[: len(self.names)]
-        )
+        point = jnp.asarray(vector)[: len(self.names)]
+        jacobian = jax.jacfwd(self._values)(point)[free]
         # Each value depends only on its own entry and on those of earlier scales, so the matrix is triangular.
         return jnp.sum(jnp.log(jnp.diag(jacobian)))
 
@@ -211,20 +216,17 @@ class Objective:
     ) -> Scalar:
         total = jnp.zeros(())
         for name, on_grid in self._on_grid(model).items():
-            kind, readings, predicted = (
-                self._problem.noise_of(name),
-                self._problem.readings[name].rows(),
-                as_rows(on_grid),
-            )
+            kind = self._problem.noise_of(name)
+            readings = self._problem.readings[name].rows()
+            predicted = as_rows(on_grid)
             noise = (
                 _as_pair(name, kind, given[name])
                 if name in given
                 else estimate_noise(kind, readings, predicted)
             )
             kind = "additive" if exact_censoring and kind == LEAST_SQUARES else kind
-            total += jnp.sum(
-                row_terms(kind, readings, predicted, standard_deviation(noise, predicted))[0]
-            )
+            deviation = standard_deviation(noise, predicted)
+            total += jnp.sum(row_terms(kind, readings, predicted, deviation).value)
         return total
 
     def _parameters(self, model: Model) -> Float[Array, " parameter"]:
@@ -268,7 +270,8 @@ class Objective:
         return self._solved(watched_for_surprises(self._checked(model), self._problem.days))
 
     def _solved(self, model: Model) -> dict[str, Float[Array, "day column"]]:
-        days, settings = self._problem.days, self.settings
+        days = self._problem.days
+        settings = self.settings
         request = Request(
             days=jnp.asarray(days),
             tolerance=self.tolerance,
@@ -277,15 +280,15 @@ class Objective:
             solver=settings.solver,
         )
         curves, health = solve_curves(self._checked(model), request, self._problem.binning)
-        factor = jnp.where(
-            jnp.isinf(health.failure_day), 1, jnp.nan
-        )  # A product makes the gradient NaN too.
+        # A product makes the gradient NaN too.
+        factor = jnp.where(jnp.isinf(health.failure_day), 1, jnp.nan)
         return {name: (factor * curves[name]).reshape(len(days), -1) for name in self.series}
 
     def _by_row(self, on_grid: dict[str, Float[Array, "day column"]]) -> BySeries:
         def cells(name: str) -> tuple[np.ndarray, np.ndarray]:
             if name == MATURITY:
-                return np.nonzero(self._problem.readings[name].measured)  # type: ignore[return-value]
+                days, bins = np.nonzero(self._problem.readings[name].measured)
+                return days, bins
             rows = [row for row in self.rows if row.series == name]
             columns = [self.follicles.index(row.follicle) if row.follicle else 0 for row in rows]
             return np.searchsorted(

@@ -32,7 +32,8 @@ def observations_of(
     cow: Cow, series: Collection[str], detection_limit: float | None
 ) -> list[Observation]:
     """Return the cow's rows of these series. With a limit, a follicle that a scan missed lies below it."""
-    follicles, rows = cow.follicles, []
+    follicles = cow.follicles
+    rows = []
     for row in cow.measurements:
         value = (
             detection_limit if row.below_limit and row.follicle and row.value is None else row.value
@@ -103,16 +104,18 @@ def on_grid(
         row.series: {SIZE: columns, MATURITY: columns * bins}.get(row.series, 1) for row in rows
     }
     filled = collections.Counter[tuple[float, str | None]]()
-    series = {
-        name: Readings(*(np.zeros((len(days), n), kind) for kind in (float, bool, bool)))
-        for name, n in widths.items()
-    }
+    series = {}
+    for name, width in widths.items():
+        shape = (len(days), width)
+        series[name] = Readings(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, bool))
     column_of = {None: 0} | {name: k for k, name in enumerate(follicles)}
     for at, row in zip(np.searchsorted(days, [row.day for row in rows]), rows, strict=True):
-        cell, readings = (at, column_of[row.follicle]), series[row.series]
+        cell = (at, column_of[row.follicle])
+        readings = series[row.series]
         if row.series == MATURITY:
             cell = at, cell[1] * bins + filled[row.day, row.follicle]
             filled[row.day, row.follicle] += 1
         readings.value[cell] = row.value
-        readings.measured[cell], readings.censored[cell] = not row.below_limit, row.below_limit
+        readings.measured[cell] = not row.below_limit
+        readings.censored[cell] = row.below_limit
     return series

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
@@ -52,13 +53,9 @@ class Stage(NamedTuple):
 
     @property
     def name(self) -> str:
-        return (
-            self.series[0]
-            if len(self.series) == 1
-            else "joint"
-            if SIZE in self.series
-            else "hormone"
-        )
+        if len(self.series) == 1:
+            return self.series[0]
+        return "joint" if SIZE in self.series else "hormone"
 
     @property
     def floor(self) -> float:
@@ -106,7 +103,8 @@ class Problem:
         )
         template = _default_model() if model is None else model
         check_values(template)
-        self.settings, self.has_own_start = settings, model is not None
+        self.settings = settings
+        self.has_own_start = model is not None
         cow = linked(cow)
         self.cow = cow.between(settings.from_day, settings.to_day)
         self.follicles = follicles_of(self.cow, model, settings)
@@ -137,11 +135,9 @@ class Problem:
         )
         days = np.unique([row.day for row in self.rows])
         if padded:
-            days = np.pad(
-                days,
-                (0, max(_FEWEST_DAYS, 1 << (len(days) - 1).bit_length()) - len(days)),
-                mode="edge",
-            )
+            # Cows whose numbers of days round up to the same power of 2 share a program.
+            wanted = max(_FEWEST_DAYS, 2 ** math.ceil(math.log2(len(days))))
+            days = np.pad(days, (0, wanted - len(days)), mode="edge")
         self.days = days - self.start_day
         self.binning = binning_of(self.cow, days, self.follicles) if self.cow.histograms else None
         bins = len(self.binning.edges) - 1 if self.binning else 0
@@ -158,26 +154,24 @@ class Problem:
     def real(self) -> Flags:
         """Which entries of the vector do not belong to an empty follicle."""
         places = slots(self._solved_model).values()
-        return np.array(
-            [slot.follicle is None or slot.follicle < len(self.follicles) for slot in places], bool
-        )
+        count = len(self.follicles)
+        return np.array([slot.follicle is None or slot.follicle < count for slot in places], bool)
 
     @functools.cached_property
     def space(self) -> Space:
         dependencies = dependencies_of(self.model)
+        # SIZE is `parameter`'s default.
         calibrated = (
             *self.series,
             *([] if SIZE in dependencies.series else [SIZE]),
-        )  # SIZE is `parameter`'s default.
-        calibrated += (ESTRADIOL,) * (
-            MATURITY in self.series
-        )  # The speed of maturation shows in either.
+        )
+        # The speed of maturation shows in either.
+        calibrated += (ESTRADIOL,) * (MATURITY in self.series)
         felt = dependencies.sources_of(self.series)
-        fitted = [
-            field
-            for field, spec in specs(self.model).items()
-            if spec.fit in calibrated and field in felt
-        ]
+        fitted = []
+        for field, spec in specs(self.model).items():
+            if spec.fit in calibrated and field in felt:
+                fitted.append(field)
         return space_of(self._solved_model, self.real, fitted, self.settings, self._sizes)
 
     @functools.cached_property
@@ -188,15 +182,15 @@ class Problem:
     @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:
         """Sizes come first and then the hormones, as long as the hormones' parameters cannot move the sizes."""
-        space, series, dependencies = self.space, self.series, dependencies_of(self.model)
+        space = self.space
+        series = self.series
+        dependencies = dependencies_of(self.model)
         require(space.names, f"{type(self.model).__name__} has no parameters to fit.")
         if not self.has_own_start and SIZE not in series:
             self._require_fixed_sizes()
         blood = tuple(name for name in series if name != SIZE)
-        move_sizes, move_blood = (
-            dependencies.sources_of(set(series) - set(blood)),
-            dependencies.sources_of(blood),
-        )
+        move_sizes = dependencies.sources_of(set(series) - set(blood))
+        move_blood = dependencies.sources_of(blood)
         free = [field for field, span in space.span.items() if space.free[span].any()]
         for field in free:
             if (
@@ -212,44 +206,35 @@ class Problem:
             field for field, spec in space.specs.items() if spec.fit in series or field in free
         ]
         # On a grid, each derivative costs a whole solve.
-        fields = [
-            field
-            for field in fields
-            if field in free or (has_odes(self.model) and not self.binning)
-        ]
-        for_blood = [
-            field
-            for field in fields
-            if space.specs[field].fit in blood
-            or (
-                blood
-                and field not in move_sizes
-                and (field in move_blood or not space.specs[field].fit)
-            )
-        ]
-        if (
-            self.settings.joint
-            or not blood
-            or blood == series
-            or move_sizes & set(for_blood) & set(free)
-        ):
+        if self.binning or not has_odes(self.model):
+            fields = [field for field in fields if field in free]
+
+        def is_for_blood(field: str) -> bool:
+            fitted_to = space.specs[field].fit
+            if fitted_to in blood:
+                return True
+            if not blood or field in move_sizes:
+                return False
+            return field in move_blood or not fitted_to
+
+        for_blood = [field for field in fields if is_for_blood(field)]
+        for_sizes = [field for field in fields if field not in for_blood]
+        has_both_kinds = bool(blood) and blood != series
+        are_tied = move_sizes & set(for_blood) & set(free)
+        if self.settings.joint or are_tied or not has_both_kinds:
             split = {series: fields}
         else:
-            split = {
-                (SIZE,): [field for field in fields if field not in for_blood],
-                blood: for_blood,
-            }
+            split = {(SIZE,): for_sizes, blood: for_blood}
+
         # A stage with nothing to move still scores its series, through a field that it leaves as it is.
-        spare = [field for field in space.specs if field not in free][:1] or list(space.specs)[:1]
-        return tuple(
-            Stage(
-                series,
-                tuple(map(self.noise_of, series)),
-                tuple(moving or spare),
-                self._cells_for(series),
-            )
-            for series, moving in split.items()
-        )
+        fixed = [field for field in space.specs if field not in free]
+        spare = (fixed or list(space.specs))[:1]
+        stages = []
+        for own_series, moving in split.items():
+            noise = tuple(map(self.noise_of, own_series))
+            cells = self._cells_for(own_series)
+            stages.append(Stage(own_series, noise, tuple(moving or spare), cells))
+        return tuple(stages)
 
     @property
     def solver(self) -> str:
@@ -309,7 +294,8 @@ class Problem:
     def degrees_of_freedom(self, stage: Stage) -> int:
         """A parameter with a prior uses up only part of a degree of freedom, and is counted as half."""
         moving = self.moving(stage)
-        return self.points(stage) - int(moving.sum()) + int(self.space.has_prior[moving].sum()) // 2
+        with_priors = int(self.space.has_prior[moving].sum())
+        return self.points(stage) - int(moving.sum()) + with_priors // 2
 
     def vector_of(self, parameters: Mapping[str, float]) -> Vectors:
         return np.array(
@@ -354,7 +340,8 @@ class Problem:
                 )
 
     def _require_fixed_sizes(self) -> None:
-        space, settings = self.space, self.settings
+        space = self.space
+        settings = self.settings
         given = {
             k
             for name in (*settings.fix, *settings.free)

@@ -109,22 +109,23 @@ class FitResult:
         """Return a row for each parameter. An interval's end is infinite if it is open, and NaN if there is none."""
         import pandas as pd
 
-        rows, values, declared = [], self.parameters, specs(self.model)
+        rows = []
+        values = self.parameters
+        declared = specs(self.model)
         for name, (field, follicle) in slots(self.model).items():
-            lower, upper = self.intervals.get(name, (float("nan"),) * 2)
-            rows.append(
-                {
-                    "parameter": name,
-                    "follicle": None if follicle is None else self.follicles[follicle],
-                    "value": values[name],
-                    "standard_error": self.standard_errors.get(name, float("nan")),
-                    "lower": -float("inf") if lower is None else lower,
-                    "upper": float("inf") if upper is None else upper,
-                    "units": declared[field].units,
-                    "status": status(self, name, field),
-                    "meaning": declared[field].meaning,
-                }
-            )
+            lower, upper = self.intervals.get(name, (math.nan, math.nan))
+            row = {
+                "parameter": name,
+                "follicle": None if follicle is None else self.follicles[follicle],
+                "value": values[name],
+                "standard_error": self.standard_errors.get(name, math.nan),
+                "lower": -math.inf if lower is None else lower,
+                "upper": math.inf if upper is None else upper,
+                "units": declared[field].units,
+                "status": status(self, name, field),
+                "meaning": declared[field].meaning,
+            }
+            rows.append(row)
         return pd.DataFrame(rows).set_index("parameter")
 
     def __repr__(self) -> str:
@@ -156,21 +157,20 @@ class ParameterRow(NamedTuple):
 
 def span(interval: Interval) -> str:
     ends = [end for end in interval if end is not None]
-    width = abs(ends[1] - ends[0]) if len(ends) == 2 else 0
-    digits = max(3, 2 + math.floor(math.log10(max(map(abs, ends)) / width))) if width else 3
-    return " to ".join(
-        "open" if end is None else significant(end, min(digits, 8)) for end in interval
-    )
+    digits = 3
+    if len(ends) == 2 and ends[0] != ends[1]:
+        # A narrow interval needs more digits to tell its ends apart.
+        lower, upper = ends
+        narrowness = max(abs(lower), abs(upper)) / abs(upper - lower)
+        digits = min(max(digits, 2 + math.floor(math.log10(narrowness))), 8)
+    return " to ".join("open" if end is None else significant(end, digits) for end in interval)
 
 
 def title_of(series: str) -> str:
-    return (
-        "Diameters"
-        if series == SIZE
-        else series.upper()
-        if len(series) <= 3
-        else series.capitalize()
-    )
+    if series == SIZE:
+        return "Diameters"
+    is_abbreviation = len(series) <= 3
+    return series.upper() if is_abbreviation else series.capitalize()
 
 
 def units_of(result: FitResult, series: str) -> str:
@@ -188,11 +188,9 @@ def describe_noise(noise: Noise) -> str:
 def status(result: FitResult, name: str, field: str) -> str:
     if name not in result.standard_errors:
         return "fixed" if {name, field} & set(result.settings.fix) else "not fitted"
-    rests_on = (
-        result.scores
-        if len(result.start_losses) == 1
-        else [specs(result.model)[field].fit or ESTRADIOL]
-    )
+    has_one_stage = len(result.start_losses) == 1
+    own_series = specs(result.model)[field].fit or ESTRADIOL
+    rests_on = result.scores if has_one_stage else [own_series]
     if any(map(result.is_poor, rests_on)):
         return "poor fit"
     return "poorly determined" if name in result.poorly_determined else "fitted"
@@ -200,17 +198,18 @@ def status(result: FitResult, name: str, field: str) -> str:
 
 def parameter_rows(result: FitResult) -> list[ParameterRow]:
     """Return the free and the fixed parameters. Those that merely keep a default are among the assumptions."""
-    rows, values, declared = [], result.parameters, specs(result.model)
+    rows = []
+    values = result.parameters
+    declared = specs(result.model)
     for name, (field, follicle) in slots(result.model).items():
-        value, remark = values[name], status(result, name, field)
+        value = values[name]
+        remark = status(result, name, field)
         interval = span(result.intervals[name]) if name in result.intervals else ""
         if remark == "fitted":
             error = result.standard_errors[name]
-            shown, interval, remark = (
-                justified(value, error),
-                interval or f"± {significant(error, 1)}",
-                "",
-            )
+            shown = justified(value, error)
+            interval = interval or f"± {significant(error, 1)}"
+            remark = ""
         elif remark == "fixed":
             shown = f"{value:g}"
         else:  # the errors of a poor fit would only say how precisely the wrong curve is placed
@@ -297,18 +296,15 @@ def notes(result: FitResult) -> list[str]:
 
 
 def remarks(result: FitResult) -> list[str]:
-    return [
-        *(f"Warning: {text}" for text in result.cautions()),
-        *(f"Note: {text}" for text in notes(result)),
-    ]
+    warnings = [f"Warning: {text}" for text in result.cautions()]
+    return warnings + [f"Note: {text}" for text in notes(result)]
 
 
 def describe(
     result: FitResult, command: Callable[[str], str] | None = None, measures: Sequence[str] = ()
 ) -> str:
-    table = aligned(
-        [row[:-1] for row in parameter_table(result)]
-    )  # the meanings are too wide for a terminal
+    # the meanings are too wide for a terminal
+    table = aligned([row[:-1] for row in parameter_table(result)])
     return "\n".join(
         [
             *wrapped(opening(result, command)),

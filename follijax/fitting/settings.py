@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypedDict
+from typing import Any, Self, TypedDict, cast
 
 from follijax.conventions import in_days, series_name
 from follijax.errors import real_number, refuse_unknown_options, require, unknown_name, whole_number
@@ -77,7 +77,8 @@ class Settings:
             convert = {"fix": _numbers, "bounds": _range, "noise": _noise_kind, "priors": _prior}[
                 name
             ]
-            given[name] = {key: convert(key, value) for key, value in (given[name] or {}).items()}
+            entries = given[name] or {}
+            given[name] = {key: convert(key, value) for key, value in entries.items()}
         given["noise"] = {series_name(name): kind for name, kind in given["noise"].items()}
         free = given.get("free", ())
         require(hasattr(free, "__iter__"), "free must be a list of names, as in free=['s0'].")
@@ -105,19 +106,19 @@ class Settings:
         require(self.seed >= 0, "seed must not be negative.")
         require(self.steps >= 0, "steps must not be negative.")
         require(20 <= self.resamples <= 100_000, "resamples must lie between 20 and 100,000.")
-        require(
-            self.cells is None or (self.cells >= 16 and self.cells % 8 == 0),
-            "cells must be a multiple of 8, from 16.",
-        )
-        limit, first, last = self.detection_limit, self.from_day, self.to_day
+        if self.cells is not None:
+            require(
+                self.cells >= 16 and self.cells % 8 == 0, "cells must be a multiple of 8, from 16."
+            )
+        limit = self.detection_limit
+        first = self.from_day
+        last = self.to_day
         require(
             limit is None or 0 < limit < math.inf,
             "The detection limit must be a positive number of mm.",
         )
-        require(
-            all(day is None or math.isfinite(day) for day in (first, last)),
-            "--from and --to must be finite.",
-        )
+        for day in (first, last):
+            require(day is None or math.isfinite(day), "--from and --to must be finite.")
         require(
             first is None or last is None or first < last,
             "The wave must begin (--from) before it ends (--to).",
@@ -127,9 +128,9 @@ class Settings:
 
     def spans(self, day: float) -> bool:
         """Return whether a day lies between `from_day` and `to_day`."""
-        return (self.from_day is None or self.from_day <= day) and (
-            self.to_day is None or day <= self.to_day
-        )
+        is_too_early = self.from_day is not None and day < self.from_day
+        is_too_late = self.to_day is not None and day > self.to_day
+        return not (is_too_early or is_too_late)
 
     def of_objective(self) -> FitOptions:
         """Return the options that define what is minimised, and not how it is searched."""
@@ -145,7 +146,7 @@ class Settings:
             "solver",
             "cells",
         )
-        return {name: getattr(self, name) for name in names}  # type: ignore[return-value]
+        return cast(FitOptions, {name: getattr(self, name) for name in names})
 
 
 _EXAMPLES = {
@@ -183,10 +184,8 @@ def _prior(name: str, given: Any) -> Prior | None:
         is_triple,
         f"The prior of {name} is a kind, a centre and a spread, as in {_EXAMPLES['priors']}.",
     )
-    kind, (centre, spread) = (
-        given[0],
-        (real_number(f"The prior of {name}", number) for number in given[1:]),
-    )
+    kind = given[0]
+    (centre, spread) = (real_number(f"The prior of {name}", number) for number in given[1:])
     if kind not in PRIOR_KINDS:
         raise unknown_name("kind of prior", str(kind), PRIOR_KINDS)
     require(

@@ -73,8 +73,13 @@ class Space:
     @functools.cached_property
     def span(self) -> dict[str, slice]:
         """Where each field of the model lies in the vector."""
-        sizes = [math.prod(getattr(self.model, field).shape) for field in self.specs]
-        return {f: slice(sum(sizes[:k]), sum(sizes[: k + 1])) for k, f in enumerate(self.specs)}
+        spans = {}
+        start = 0
+        for field in self.specs:
+            size = math.prod(getattr(self.model, field).shape)
+            spans[field] = slice(start, start + size)
+            start += size
+        return spans
 
     @functools.cached_property
     def fields(self) -> list[str]:
@@ -112,11 +117,13 @@ class Space:
 
     def fields_of(self, values: AnyArray, follicles: int | None = None) -> dict[str, AnyArray]:
         """Return the model's fields, for its first `follicles`."""
-        parts = self.split(values).items()
-        return {
-            f: part[..., :follicles] if self.specs[f].per_follicle else part[..., 0]
-            for f, part in parts
-        }
+        fields = {}
+        for field, part in self.split(values).items():
+            if self.specs[field].per_follicle:
+                fields[field] = part[..., :follicles]
+            else:
+                fields[field] = part[..., 0]
+        return fields
 
     def model_at(self, values: Vectors, follicles: int | None = None) -> Model:
         return with_fields(
@@ -154,11 +161,13 @@ class Space:
         return np.clip(values / scales, self.lower, self.upper)
 
     def coordinates(self, ratios: AnyArray) -> AnyArray:
-        xp, log = namespace(ratios), np.broadcast_to(self.log, ratios.shape)
+        xp = namespace(ratios)
+        log = np.broadcast_to(self.log, ratios.shape)
         return xp.where(log, xp.log(xp.maximum(ratios, 1e-300)), ratios / self.unit)
 
     def from_coordinates(self, coordinates: AnyArray) -> AnyArray:
-        xp, log = namespace(coordinates), np.broadcast_to(self.log, coordinates.shape)
+        xp = namespace(coordinates)
+        log = np.broadcast_to(self.log, coordinates.shape)
         return xp.where(log, xp.exp(xp.where(log, coordinates, 0)), coordinates * self.unit)
 
     def slope(self, values: Vectors) -> Vectors:
@@ -167,24 +176,21 @@ class Space:
 
     def decode(self, coordinates: AnyArray) -> AnyArray:
         """Return the values at these coordinates. A fixed parameter gets exactly its value."""
-        xp, ratios = namespace(coordinates), self.from_coordinates(coordinates)
+        xp = namespace(coordinates)
+        ratios = self.from_coordinates(coordinates)
         values: dict[str, AnyArray] = {}
         for field in self.fields:
-            span, cap = self.span[field], self.specs[field].below
-            lower, upper, relative = (
-                self.lower[..., span],
-                self.upper[..., span],
-                self.relative[..., span],
-            )
+            span = self.span[field]
+            cap = self.specs[field].below
+            lower = self.lower[..., span]
+            upper = self.upper[..., span]
+            relative = self.relative[..., span]
             value = xp.where(lower < upper, ratios[..., span], lower) * xp.where(
                 relative, self.scale(field, values), 1
             )
             if cap:
-                value = xp.where(
-                    (lower < upper) | relative,
-                    xp.minimum(value, values[cap] * (1 - MARGIN / 2)),
-                    value,
-                )
+                capped = xp.minimum(value, values[cap] * (1 - MARGIN / 2))
+                value = xp.where((lower < upper) | relative, capped, value)
             values[field] = value
         return xp.concatenate([values[field] for field in self.span], axis=-1)
 
@@ -196,15 +202,13 @@ class Space:
         """
         xp = namespace(coordinates)
         unit_steps = np.eye(coordinates.shape[1])[entries][:, None]
-        steps = (
-            _DIFFERENCE
-            * unit_steps
-            * xp.where(self.log[None], 1, xp.maximum(1, xp.abs(coordinates)))[None]
-        )
-        space = self if xp is np else self.map(lambda array: array[None])
-        above, below = xp.split(
-            space.decode(xp.concatenate([coordinates[None] + steps, coordinates[None] - steps])), 2
-        )
+        sizes = xp.where(self.log[None], 1, xp.maximum(1, xp.abs(coordinates)))
+        steps = _DIFFERENCE * unit_steps * sizes[None]
+        space = self
+        if xp is not np:  # JAX may be set to refuse arrays of different ranks.
+            space = self.map(lambda array: array[None])
+        both_sides = xp.concatenate([coordinates[None] + steps, coordinates[None] - steps])
+        above, below = xp.split(space.decode(both_sides), 2)
         # A value that does not move may be infinite.
         change = xp.where(above == below, 0, above) - xp.where(above == below, 0, below)
         return (change / (2 * steps.sum(axis=2, keepdims=True))).swapaxes(0, 1)
@@ -247,13 +251,14 @@ class Space:
         if cap := self.spec(k).below:
             follicle = self.slots[self.names[k]].follicle if self.specs[cap].per_follicle else 0
             at = self.span[cap].start + (follicle or 0)
-            high = min(
-                high,
-                (self.extent(at, values)[1] if self.free[at] else values[at]) * (1 - 2 * MARGIN),
-            )
+            highest_cap = values[at]
+            if self.free[at]:
+                _, highest_cap = self.extent(at, values)
+            high = min(high, highest_cap * (1 - 2 * MARGIN))
         if self.log[k]:
             return max(low, value / _REACH), min(high, value * _REACH)
-        return max(low, value - _REACH * self.unit[k]), min(high, value + _REACH * self.unit[k])
+        reach = _REACH * self.unit[k]
+        return max(low, value - reach), min(high, value + reach)
 
     def map(self, function: Callable[..., AnyArray], *others: "Space") -> "Space":
         """Apply a function to each array of bounds, units and priors, and leave the model as it is."""
@@ -283,7 +288,8 @@ class Space:
 
     def holding(self, which: Flags, values: Vectors) -> "Space":
         """Return the space with these parameters fixed at these values, whatever the others do."""
-        lower, upper = np.where(which, values, self.lower), np.where(which, values, self.upper)
+        lower = np.where(which, values, self.lower)
+        upper = np.where(which, values, self.upper)
         return self.bounded(lower, upper, self.relative & ~which).with_room()
 
     def unscaled(self) -> "Space":
@@ -302,7 +308,8 @@ class Space:
         )
         for field in reversed(self.fields):
             if cap := self.specs[field].below:
-                capped, span = self.span[field], self.span[cap]
+                capped = self.span[field]
+                span = self.span[cap]
                 needed = np.where(relative[..., capped], 0, lower[..., capped]) * (1 + MARGIN)
                 if span.stop - span.start == 1:
                     needed = needed.max(axis=-1, keepdims=True)
@@ -316,17 +323,20 @@ class Space:
 
 def constrain(free: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
     """Map the real line between two bounds: by the logistic function, the exponential, or not at all."""
-    xp, has_lower, has_upper = namespace(free), np.isfinite(lower), np.isfinite(upper)
-    low, high = np.where(has_lower, lower, 0), np.where(has_upper, upper, 0)
-    rising, falling = xp.exp(xp.minimum(free, 300)), xp.exp(xp.minimum(-free, 300))
-    between = xp.where(
-        free < 0, low + (high - low) / (1 + falling), high - (high - low) / (1 + rising)
-    )
-    return xp.where(
-        has_lower,
-        xp.where(has_upper, between, low + rising),
-        xp.where(has_upper, high - falling, free),
-    )
+    xp = namespace(free)
+    has_lower = np.isfinite(lower)
+    has_upper = np.isfinite(upper)
+    low = np.where(has_lower, lower, 0)
+    high = np.where(has_upper, upper, 0)
+    rising = xp.exp(xp.minimum(free, 300))
+    falling = xp.exp(xp.minimum(-free, 300))
+    # Measured from the nearer bound, the result keeps its precision there.
+    from_below = low + (high - low) / (1 + falling)
+    from_above = high - (high - low) / (1 + rising)
+    between = xp.where(free < 0, from_below, from_above)
+    with_lower = xp.where(has_upper, between, low + rising)
+    without_lower = xp.where(has_upper, high - falling, free)
+    return xp.where(has_lower, with_lower, without_lower)
 
 
 def unconstrain(value: AnyArray, lower: AnyArray, upper: AnyArray) -> np.ndarray:

@@ -55,47 +55,31 @@ def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
 
 
 def document_of(result: FitResult) -> Json:
-    cow, values = (
-        result.cow,
-        {field: getattr(result.model, field).tolist() for field in specs(result.model)},
-    )
+    cow = result.cow
+    values = {field: getattr(result.model, field).tolist() for field in specs(result.model)}
     by_follicle = {field: value for field, value in values.items() if isinstance(value, list)}
-    document = {
+    follicles = {}
+    for k, name in enumerate(result.follicles):
+        follicles[name] = {field: entries[k] for field, entries in by_follicle.items()}
+    document: dict[str, object] = {
         "format": FORMAT,
         "cow": cow.name,
         "wave": cow.wave,
         "model": describe_model(result.model) | {"built_in": is_built_in_model(result.model)},
         "parameters": {field: value for field, value in values.items() if field not in by_follicle},
-        "follicles": {
-            name: {field: by_follicle[field][k] for field in by_follicle}
-            for k, name in enumerate(result.follicles)
-        },
-        **{
-            name: getattr(result, name)
-            for name in (SIZE, ESTRADIOL, "scores", "intervals", *_LISTS, *_AS_THEY_ARE)
-        },
-        **{
-            name: getattr(result, name)
-            for name in ("verdicts", "noise", "trade_offs", "profiles", "bootstrap")
-        },
-        "seed": result.settings.seed,
-        "settings": dataclasses.asdict(result.settings),
-        "observations": cow.measurements,
-        **{
-            name: getattr(cow, name)
-            for name in (
-                "group",
-                "period",
-                "series",
-                "units",
-                "ablated",
-                "covariates",
-                "outside",
-                "histograms",
-                *_OF_WAVES,
-            )
-        },
+        "follicles": follicles,
     }
+    for name in (SIZE, ESTRADIOL, "scores", "intervals", *_LISTS, *_AS_THEY_ARE):
+        document[name] = getattr(result, name)
+    for name in ("verdicts", "noise", "trade_offs", "profiles", "bootstrap"):
+        document[name] = getattr(result, name)
+    document["seed"] = result.settings.seed
+    document["settings"] = dataclasses.asdict(result.settings)
+    document["observations"] = cow.measurements
+    for name in ("group", "period", "series", "units", "ablated", "covariates", "outside"):
+        document[name] = getattr(cow, name)
+    for name in ("histograms", *_OF_WAVES):
+        document[name] = getattr(cow, name)
     return finite_json(document)
 
 
@@ -164,12 +148,12 @@ def _mismatch(result: FitResult) -> str | None:
 
 
 def _model(document: Document, template: Model | None) -> Model:
-    follicles, described = list(document["follicles"].values()), document["model"]
-    by_follicle = (
-        {field: [follicle[field] for follicle in follicles] for field in follicles[0]}
-        if follicles
-        else {}
-    )
+    follicles = list(document["follicles"].values())
+    described = document["model"]
+    by_follicle: dict[str, list[float]] = {}
+    for follicle in follicles:
+        for field, value in follicle.items():
+            by_follicle.setdefault(field, []).append(value)
     values = {
         field: as_float_array(value)
         for field, value in (document["parameters"] | by_follicle).items()
@@ -205,48 +189,55 @@ def _model(document: Document, template: Model | None) -> Model:
     return model
 
 
+def _each_as(kind: type, stored: dict[str, Document]) -> dict:
+    return {name: kind(**fields) for name, fields in stored.items()}
+
+
+def _cow(document: Document) -> Cow:
+    def samples(by_series: dict[str, list[Document]]) -> dict[str, list[Sample]]:
+        return {name: [Sample(**row) for row in rows] for name, rows in by_series.items()}
+
+    plain = ("group", "period", "units", "ablated", "covariates", *_OF_WAVES)
+    return Cow(
+        document["cow"],
+        [Measurement(**row) for row in document["observations"]],
+        document["wave"],
+        series=samples(document["series"]),
+        histograms=[Histogram(**histogram) for histogram in document["histograms"]],
+        outside=samples(document["outside"]),
+        **{name: document[name] for name in plain},
+    )
+
+
 def _result(document: Document, template: Model | None) -> FitResult:
-    settings, resampled = document["settings"], document["bootstrap"]
-    numbers = {
-        kind: {name: as_float_array(value).tolist() for name, value in settings[kind].items()}
-        for kind in ("fix", "bounds")
-    }
-    numbers["priors"] = {
-        name: prior and list(prior) for name, prior in settings.get("priors", {}).items()
-    }
+    settings = document["settings"]
+    resampled = document["bootstrap"]
+    numbers: dict[str, dict] = {"fix": {}, "bounds": {}, "priors": {}}
+    for kind in ("fix", "bounds"):
+        for name, value in settings[kind].items():
+            numbers[kind][name] = as_float_array(value).tolist()
+    for name, prior in settings.get("priors", {}).items():
+        numbers["priors"][name] = prior and list(prior)
     if resampled:
         bands = {name: Band(**ends) for name, ends in resampled["bands"].items()}
         intervals = {name: Interval(**ends) for name, ends in resampled["event_intervals"].items()}
         resampled = Bootstrap(**resampled | {"bands": bands, "event_intervals": intervals})
     scores = {name: Score(**score) for name, score in document["scores"].items()}
-    cow = Cow(
-        document["cow"],
-        [Measurement(**row) for row in document["observations"]],
-        document["wave"],
-        series={name: [Sample(**row) for row in rows] for name, rows in document["series"].items()},
-        histograms=[Histogram(**histogram) for histogram in document["histograms"]],
-        outside={
-            name: [Sample(**row) for row in rows] for name, rows in document["outside"].items()
-        },
-        **{
-            name: document[name]
-            for name in ("group", "period", "units", "ablated", "covariates", *_OF_WAVES)
-        },
-    )
+    plain = {name: document[name] for name in _AS_THEY_ARE}
+    plain |= {name: tuple(document[name]) for name in _LISTS}
     return FitResult(
-        cow=cow,
+        cow=_cow(document),
         model=_model(document, template),
         follicles=tuple(document["follicles"]),
         size=scores.get(SIZE),
         estradiol=scores.get(ESTRADIOL),
         scores=scores,
-        verdicts={name: Verdict(**verdict) for name, verdict in document["verdicts"].items()},
-        noise={name: Noise(**noise) for name, noise in document["noise"].items()},
+        verdicts=_each_as(Verdict, document["verdicts"]),
+        noise=_each_as(Noise, document["noise"]),
         trade_offs=tuple(map(tuple, document["trade_offs"])),
-        intervals={name: Interval(**ends) for name, ends in document["intervals"].items()},
-        profiles={name: Profile(**curve) for name, curve in document["profiles"].items()},
+        intervals=_each_as(Interval, document["intervals"]),
+        profiles=_each_as(Profile, document["profiles"]),
         bootstrap=resampled,
         settings=Settings(**settings | numbers),
-        **{name: document[name] for name in _AS_THEY_ARE},
-        **{name: tuple(document[name]) for name in _LISTS},  # type: ignore[arg-type]
+        **plain,
     )

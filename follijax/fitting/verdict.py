@@ -21,10 +21,9 @@ _CLEARLY_LARGER = 1.75  # than the scatter: a smaller misfit is of no concern, h
 _FAR_LARGER = 3.0  # this needs no runs to be poor
 IN_RUNS = "and come in long runs"
 _RUNS_Z = -1.645  # too few runs, at 5%
-_FINEST_SIZE, _FINEST_LEVEL = (
-    0.012,
-    0.05,
-)  # of the largest value: calipers and assays resolve no better
+# of the largest value: calipers and assays resolve no better
+_FINEST_SIZE = 0.012
+_FINEST_LEVEL = 0.05
 
 
 class _Misses(NamedTuple):
@@ -57,10 +56,11 @@ def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
 
 def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdict:
     """The noise of counts is known, and is 1 on the scale on which they are fitted. An empty bin has the value 1."""
-    (value, measured, _), predicted = problem.readings[series], found.best.predicted[series]
-    ratio = math.sqrt(
-        np.mean((value - predicted)[measured & (np.maximum(value, predicted) > 1.5)] ** 2)
-    )
+    (value, measured, _) = problem.readings[series]
+    predicted = found.best.predicted[series]
+    is_filled = measured & (np.maximum(value, predicted) > 1.5)
+    residuals = (value - predicted)[is_filled]
+    ratio = math.sqrt(np.mean(residuals**2))
     evidence = f"The residuals are {ratio:.1f} times the noise of counting."
     if ratio <= _FAR_LARGER:
         return Verdict("good" if ratio <= _CLEARLY_LARGER else "unknown", evidence)
@@ -69,35 +69,34 @@ def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdic
 
 
 def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
-    (value, measured, _), predicted = problem.readings[series], found.best.predicted[series]
+    (value, measured, _) = problem.readings[series]
+    predicted = found.best.predicted[series]
     deviation = standard_deviation(found.best.noise[series], as_rows(predicted)).reshape(
         value.shape
     )
     weights = deviation[measured].max() / deviation
-    curves = [
-        _Misses(problem.days[seen], observed[seen], (observed - fitted)[seen], weight[seen])
-        for observed, fitted, seen, weight in zip(
-            value.T, predicted.T, measured.T, weights.T, strict=True
-        )
-    ]
+    curves = []
+    by_column = zip(value.T, predicted.T, measured.T, weights.T, strict=True)
+    for observed, fitted, seen, weight in by_column:
+        misses = observed - fitted
+        curves.append(_Misses(problem.days[seen], observed[seen], misses[seen], weight[seen]))
     residuals = np.concatenate([curve.residuals * curve.weights for curve in curves])
     freedom = problem.degrees_of_freedom(found.stage) * len(residuals) / problem.points(found.stage)
     # Bends inflate the scatter of the data, and a misfit that of the residuals. The smaller is nearer to the noise.
-    bumps = [
-        np.concatenate(
-            [
-                scatter_about_neighbours(curve.days, getattr(curve, kind), curve.weights)
-                for curve in curves
-            ]
-        )
-        for kind in ("measured", "residuals")
-    ]
-    if min(freedom, len(bumps[0])) < _FEWEST:
+    of_data: list[float] = []
+    of_residuals: list[float] = []
+    for curve in curves:
+        of_data.extend(scatter_about_neighbours(curve.days, curve.measured, curve.weights))
+        of_residuals.extend(scatter_about_neighbours(curve.days, curve.residuals, curve.weights))
+    if min(freedom, len(of_data)) < _FEWEST:
         return Verdict("unknown", "There are too few points to tell the misfit from the noise.")
-    floor = (_FINEST_SIZE if series == SIZE else _FINEST_LEVEL) * np.abs(value[measured]).max()
-    scatter = max(min(map(_typical, bumps)), floor, 1e-300)
-    ratio, runs = math.sqrt(np.sum(residuals**2) / freedom) / scatter, _runs_z(curves)
-    beyond_chance = math.exp(1.6 / math.sqrt(len(bumps[0])))  # the scatter is itself an estimate
+    finest = _FINEST_SIZE if series == SIZE else _FINEST_LEVEL
+    floor = finest * np.abs(value[measured]).max()
+    scatter = min(_typical(np.array(of_data)), _typical(np.array(of_residuals)))
+    scatter = max(scatter, floor, 1e-300)
+    ratio = math.sqrt(np.sum(residuals**2) / freedom) / scatter
+    runs = _runs_z(curves)
+    beyond_chance = math.exp(1.6 / math.sqrt(len(of_data)))  # The scatter is itself an estimate.
     in_runs = runs < _RUNS_Z
     evidence = f"The residuals are {ratio:.1f} times the record's own scatter"
     evidence += f", {IN_RUNS}." if in_runs else "."
@@ -108,13 +107,17 @@ def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
 
 def _typical(bumps: Float[np.ndarray, " inner"]) -> float:
     """Their root mean square, with none counting for more than three times the typical: a sharp peak is no noise."""
-    return math.sqrt(np.mean(np.minimum(np.abs(bumps), 3 * 1.48 * np.median(np.abs(bumps))) ** 2))
+    sizes = np.abs(bumps)
+    deviation = 1.48 * np.median(sizes)  # As for normal noise.
+    return math.sqrt(np.mean(np.minimum(sizes, 3 * deviation) ** 2))
 
 
 def _runs_z(curves: list[_Misses]) -> float:
     """Neighbouring residuals of pure noise differ in sign half of the time. This is the shortfall, as a z score."""
     changes = np.concatenate([np.diff(curve.residuals > 0) for curve in curves])
-    return float((changes.sum() - len(changes) / 2) / math.sqrt(len(changes) / 4))
+    expected = len(changes) / 2
+    deviation = math.sqrt(len(changes) / 4)
+    return float((changes.sum() - expected) / deviation)
 
 
 def _advice(problem: Problem, found: SearchResult, series: str) -> _Advice:
@@ -154,24 +157,21 @@ def _beyond_one_wave(problem: Problem) -> str | None:
 def _wider_bound(problem: Problem, found: SearchResult) -> _Advice | None:
     """Return a bound that holds the fit back, and that the model's domain leaves room to move."""
     space = found.space
-    for side, k in [
-        (side, k)
-        for side, stuck in at_bounds(found).items()
-        for k in stuck
-        if not space.relative[k]
-    ]:
-        name, spec, low, high = (
-            problem.space.names[k],
-            problem.space.spec(k),
-            space.lower[k],
-            space.upper[k],
-        )
-        width = min(high - low, 4 * space.unit[k] if math.isinf(high - low) else math.inf)
-        low, high = (
-            (max(spec.lower, low - width), high)
-            if side == "lower"
-            else (low, min(spec.upper, high + width))
-        )
+    stuck = [(side, k) for side, indices in at_bounds(found).items() for k in indices]
+    for side, k in stuck:
+        if space.relative[k]:
+            continue
+        name = problem.space.names[k]
+        spec = problem.space.spec(k)
+        low = space.lower[k]
+        high = space.upper[k]
+        width = high - low
+        if math.isinf(width):
+            width = 4 * space.unit[k]
+        if side == "lower":
+            low = max(spec.lower, low - width)
+        else:
+            high = min(spec.upper, high + width)
         if low < space.lower[k] - width / 100 or high > space.upper[k] + width / 100:
             ends = [
                 f"{end if abs(end) > 1e-5 * width else max(spec.lower, 0):.4g}"

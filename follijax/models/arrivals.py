@@ -45,7 +45,8 @@ def draw_arrivals(
     counts = np.sum(
         np.cumsum(rng.exponential(size=shape), axis=1) < rate * lengths[:, None], axis=1
     )
-    x, (vigour, need) = size * rng.uniform(*_SIZE_RANGE, shape), rng.standard_normal((2, *shape))
+    x = size * rng.uniform(*_SIZE_RANGE, shape)
+    (vigour, need) = rng.standard_normal((2, *shape))
     return counts, Arrivals(
         x, np.full(shape, maturity), np.exp(vigour_spread * vigour), np.exp(need_spread * need)
     )
@@ -70,11 +71,9 @@ def with_follicles(
 def with_random_follicles(model: ClosedCycle, days: int) -> ClosedCycle:
     """Return the model with the follicles that arrive in so many days, which are the same on every call."""
     counts, traits = draw_arrivals(model, np.ones(days), np.random.default_rng(0))
-    return with_follicles(
-        model,
-        [
-            (day, *(trait[day, k] for trait in traits))
-            for day in range(days)
-            for k in range(counts[day])
-        ],
-    )
+    arrivals = []
+    for day in range(days):
+        for place in range(counts[day]):
+            own_traits = [trait[day, place] for trait in traits]
+            arrivals.append((day, *own_traits))
+    return with_follicles(model, arrivals)

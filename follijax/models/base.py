@@ -52,26 +52,29 @@ class Model(eqx.Module):
     def parameters(self) -> dict[str, float]:
         """Return the value of every parameter, by a name such as `gamma` or `x0_2`."""
         fields = {field: np.asarray(getattr(self, field)) for field in specs(self)}
-        return {
-            name: float(fields[field] if follicle is None else fields[field][follicle])
-            for name, (field, follicle) in slots(self).items()
-        }
+        values = {}
+        for name, slot in slots(self).items():
+            field = fields[slot.field]
+            values[name] = float(field if slot.follicle is None else field[slot.follicle])
+        return values
 
     def replace(self, **values: Numbers | Input) -> Self:
         """Return a copy with other values, for whole fields (`s0=[...]`), single entries (`s0_1=0.3`) or inputs."""
         model = with_events_for(self, list(values))
-        known, declared = slots(model), _declared(type(model))
+        known = slots(model)
+        declared = _declared(type(model))
         fields: dict[str, Array | Input] = {}
         for name in sorted(values, key=lambda name: name in known):  # whole fields first
             given = values[name]
             if isinstance(given, Input) or name in inputs(model):
-                require(isinstance(given, Input), f"{name} takes fj.Input(days, values).")
+                if not isinstance(given, Input):
+                    raise InputError(f"{name} takes fj.Input(days, values).")
                 require(name in inputs(model), f"{name} is not an input of this model.")
                 kind = Doses if isinstance(inputs(model)[name], Doses) else Input
                 require(
                     isinstance(given, Doses) == (kind is Doses), f"{name} takes fj.{kind.__name__}."
                 )
-                fields[name] = given  # type: ignore[assignment]
+                fields[name] = given
                 continue
             if name not in known and name not in declared:
                 raise unknown_name("parameter", name, known)
@@ -100,22 +103,22 @@ class Model(eqx.Module):
                 and not is_traced(value)
                 and value.ndim < 2
             ):
-                style = {"float_kind": "{:.6g}".format}
                 return np.array2string(
-                    np.asarray(value), 100, separator=", ", formatter=style, threshold=40
-                )  # type: ignore[arg-type]
+                    np.asarray(value),
+                    max_line_width=100,
+                    separator=", ",
+                    formatter={"float_kind": "{:.6g}".format},
+                    threshold=40,
+                )
             return repr(value) if isinstance(value, Input) else eqx.tree_pformat(value)
 
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        given = {
-            name: value
-            for name, value in values.items()
-            if value is not None and not (isinstance(value, tuple) and not value)
-        }
-        lines = "".join(
-            f"  {name}={shown(value)},".replace("\n", "\n  ") + "\n"
-            for name, value in given.items()
-        )
+        lines = ""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            is_empty = isinstance(value, tuple) and not value
+            if value is not None and not is_empty:
+                indented = shown(value).replace("\n", "\n  ")
+                lines += f"  {field.name}={indented},\n"
         return printable(
             f"{type(self).__name__}(\n{lines})" if lines else f"{type(self).__name__}()"
         )
@@ -160,16 +163,17 @@ def with_fields(model: SomeModel, fields: Mapping[str, object]) -> SomeModel:
 def with_events_for(model: SomeModel, names: Sequence[str]) -> SomeModel:
     """With the event days that `names` mention filled in, so that `removal_day_1` exists before it is first set."""
     mentioned = {*names, *(name.rpartition("_")[0] for name in names)}
-    filled = {
-        field: as_float_array(np.full(follicle_count(model), spec.no_event))
-        for field, spec in _declared(type(model)).items()
-        if spec.no_event is not None and field in mentioned and getattr(model, field) is None
-    }
+    filled = {}
+    for field, spec in _declared(type(model)).items():
+        is_event = spec.no_event is not None
+        if is_event and field in mentioned and getattr(model, field) is None:
+            never = np.full(follicle_count(model), spec.no_event)
+            filled[field] = as_float_array(never)
     return with_fields(model, filled)
 
 
 def follicle_count(model: Model) -> int:
-    return len(model.x0) if model.structured_by else 0  # type: ignore[attr-defined]
+    return len(vars(model)["x0"]) if model.structured_by else 0
 
 
 @functools.lru_cache(maxsize=64)
@@ -181,11 +185,10 @@ def _declared(kind: type[Model]) -> dict[str, Spec]:
 
 def specs(model: Model) -> dict[str, Spec]:
     """The parameters that are not None, the shared ones before those of single follicles."""
-    present = [
-        (field, spec)
-        for field, spec in _declared(type(model)).items()
-        if getattr(model, field) is not None
-    ]
+    present = []
+    for field, spec in _declared(type(model)).items():
+        if getattr(model, field) is not None:
+            present.append((field, spec))
     return dict(sorted(present, key=lambda item: item[1].per_follicle))
 
 
@@ -218,7 +221,7 @@ def is_valid(model: Model) -> Bool[Array, ""]:
 
 def check_follicles(model: Model) -> None:
     """Check a new model's follicles, after repeating each value that was given once for all of them."""
-    x0 = model.x0  # type: ignore[attr-defined]
+    x0 = vars(model)["x0"]
     require(np.ndim(x0) == 1 and len(x0), "x0 needs one size per follicle, as a list.")
     for field, spec in specs(model).items():
         shape = np.shape(getattr(model, field))
@@ -240,7 +243,8 @@ def check_values(model: Model) -> None:
     require_float64()
     if is_traced(model):
         return
-    values, declared = model.parameters(), specs(model)
+    values = model.parameters()
+    declared = specs(model)
     for name, (field, follicle) in slots(model).items():
         check_domain(name, values[name], declared[field])
         if cap := declared[field].below:

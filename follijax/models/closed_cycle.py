@@ -10,16 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from follijax.conventions import E2, PROGESTERONE
 from follijax.models.arrays import PerFollicle, Scalar
-from follijax.models.follicles import FollicleModel
+from follijax.models.cycle_constants import CycleConstants
 from follijax.models.hill import inhibiting, stimulating
 from follijax.models.inputs import Doses
-from follijax.models.parameters import Parameter, added_parameter, parameter
 from follijax.models.state import State
 from follijax.models.triggers import LEAVE, Trigger
 
 Changes = Mapping[str, ArrayLike]
-_ASSUMED = "assumed"  # No calibrated experiment determines it.
-_DRAWN = "drawn for each follicle"
 _LAST_VIABLE_TISSUE = 0.01  # Of a grown corpus luteum. A smaller remnant does not recover.
 _NOTICED = 1e-3  # A treatment that acts at once does so from this amount.
 
@@ -46,27 +43,12 @@ class _Ovary(NamedTuple):
     support: PerFollicle
 
 
-def _constant(
-    default: float, units: str, meaning: str, source: str = "calibrated", **options: Any
-) -> Any:
-    return parameter(
-        default=default, units=units, fit=None, meaning=f"{meaning} ({source})", **options
-    )
-
-
-def _added(
-    default: float, units: str, meaning: str, source: str = "calibrated", formerly: float = 0.0
-) -> Any:
-    return added_parameter(
-        default=default, formerly=formerly, units=units, meaning=f"{meaning} ({source})"
-    )
-
-
-class ClosedCycle(FollicleModel):
+class ClosedCycle(CycleConstants):
     """The bovine estrous cycle, with follicles coupled both ways to FSH, LH, estradiol and progesterone.
 
-    **This model is experimental. It is the project's own, and is not in the paper.** `trial` runs it on a herd. With H⁺ and H⁻ the Hill
-    functions, each follicle has a health h, LH receptors r, a share l of LH, and a support S:
+    **This model is experimental. It is the project's own, and is not in the paper.** `trial` runs it
+    on a herd. With H⁺ and H⁻ the Hill functions, each follicle has a health h, LH receptors r,
+    a share l of LH, and a support S:
 
         f = H⁻(P4 [1 + (E2 / e2_synergy)⁴]; p4_pulses, 4)          the frequency of LH pulses
         h = H⁻(s̄; atresia_maturity, 16), or 0 once luteinised
@@ -97,232 +79,22 @@ class ClosedCycle(FollicleModel):
         4
     """
 
-    x0: Parameter[PerFollicle] = parameter(
-        default=(2.5,), per_follicle=True, units="mm", meaning="diameter at entry"
-    )
-    s0: Parameter[PerFollicle] = _constant(
-        0.125, "mm", "maturity at entry", _DRAWN, per_follicle=True, below="x0"
-    )
-    vigour: Parameter[PerFollicle] = _constant(
-        1.0, "", "the follicle's relative growth rate", _DRAWN, per_follicle=True
-    )
-    fsh_need: Parameter[PerFollicle] = _constant(
-        1.0, "ng/ml", "FSH that half supports the follicle", _DRAWN, per_follicle=True
-    )
-
-    arrival_rate: Parameter[Scalar] = _constant(2.92, "1/day", "small follicles that arrive")
-    arrival_size: Parameter[Scalar] = _constant(2.5, "mm", "their mean diameter", _ASSUMED)
-    arrival_maturity: Parameter[Scalar] = _constant(0.05, "", "their relative maturity", _ASSUMED)
-    vigour_spread: Parameter[Scalar] = _constant(
-        0.0766, "", "standard deviation of their log vigour"
-    )
-    need_spread: Parameter[Scalar] = _constant(
-        0.472, "", "standard deviation of the log of their need for FSH"
-    )
-
-    small_need: Parameter[Scalar] = _constant(
-        1.64, "mm", "diameter at which the need for FSH is doubled"
-    )
-    growth_rate: Parameter[Scalar] = _constant(
-        1.82, "mm/day", "growth of a small follicle with full support"
-    )
-    lh_growth: Parameter[Scalar] = _constant(
-        1.0, "", "relative growth on LH, at its highest pulse frequency"
-    )
-    luteal_growth: Parameter[Scalar] = _constant(
-        0.477, "", "relative growth on LH, at its lowest pulse frequency"
-    )
-    lh_pacing: Parameter[Scalar] = _added(
-        1.0, "", "how far LH also paces large follicles that FSH supports", _ASSUMED
-    )
-    full_size: Parameter[Scalar] = _constant(30.8, "mm", "diameter at which growth ends")
-    regression_rate: Parameter[Scalar] = _constant(1.26, "mm/day", "loss of an atretic follicle")
-    regression_taper: Parameter[Scalar] = _constant(
-        0.5, "mm", "diameter at which that loss is halved", _ASSUMED
-    )
-    deviation_size: Parameter[Scalar] = _constant(
-        6.56, "mm", "diameter at which a follicle gains LH receptors"
-    )
-    competition: Parameter[Scalar] = _constant(
-        0.5, "", "weight of the other follicles' claims on LH"
-    )
-    luteal_competition: Parameter[Scalar] = _added(
-        2.0, "", "logarithm of the factor on that weight when LH is scarce"
-    )
-    large_need: Parameter[Scalar] = _added(
-        0.6, "", "further need for FSH of a follicle with LH receptors"
-    )
-
-    ageing: Parameter[Scalar] = _constant(0.00453, "1/day", "maturation of any follicle")
-    starved_ageing: Parameter[Scalar] = _constant(
-        0.353, "1/day", "further maturation without support"
-    )
-    protection: Parameter[Scalar] = _constant(
-        0.181, "", "how much LH receptors slow that maturation"
-    )
-    luteal_ageing: Parameter[Scalar] = _constant(
-        0.0811, "1/day", "further maturation on infrequent LH pulses"
-    )
-    atretic_ageing: Parameter[Scalar] = _constant(
-        0.069, "1/day", "further maturation once health is lost"
-    )
-    atresia_maturity: Parameter[Scalar] = _constant(
-        0.45, "", "relative maturity at which health is halved", _ASSUMED
-    )
-    regression_maturity: Parameter[Scalar] = _constant(
-        0.241, "", "relative maturity from which cells die"
-    )
-
-    fsh_clearance: Parameter[Scalar] = _constant(
-        3.33, "1/day", "clearance of FSH", "labels: half-life of 5 h"
-    )
-    fsh_base: Parameter[Scalar] = _constant(0.146, "ng/ml", "FSH under full feedback")
-    fsh_range: Parameter[Scalar] = _constant(3.03, "ng/ml", "further FSH without feedback")
-    fsh_surge: Parameter[Scalar] = _constant(
-        1.82, "ng/ml", "FSH that is released with the LH surge"
-    )
-    inhibin_output: Parameter[Scalar] = _constant(
-        0.0136, "1/mm", "feedback on FSH by a healthy follicle's inhibin"
-    )
-    inhibin_size: Parameter[Scalar] = _constant(
-        3.01, "mm", "diameter from which a follicle makes inhibin"
-    )
-    e2_feedback: Parameter[Scalar] = _constant(0.264, "ml/pg", "feedback on FSH by estradiol")
-
-    steroid_clearance: Parameter[Scalar] = _constant(
-        1.0, "", "clearance of both steroids", "1 in a heifer, by definition"
-    )
-    e2_turnover: Parameter[Scalar] = _constant(
-        2.82, "1/day", "rate at which estradiol follows its secretion"
-    )
-    e2_base: Parameter[Scalar] = _constant(0.5, "pg/ml", "estradiol without follicles", _ASSUMED)
-    e2_output: Parameter[Scalar] = _constant(
-        0.0463, "pg/ml/mm²", "estradiol from a follicle on frequent LH pulses"
-    )
-    e2_maturity: Parameter[Scalar] = _constant(
-        0.447, "", "relative maturity at which that output is halved"
-    )
-    luteal_e2: Parameter[Scalar] = _constant(
-        0.108, "", "share of that output on infrequent LH pulses"
-    )
-    p4_base: Parameter[Scalar] = _constant(
-        0.2, "ng/ml", "progesterone without a corpus luteum", _ASSUMED
-    )
-    p4_output: Parameter[Scalar] = _constant(
-        6.87, "ng/ml", "progesterone from a grown corpus luteum"
-    )
-    p4_pulses: Parameter[Scalar] = _constant(
-        3.83, "ng/ml", "progesterone that halves the frequency of LH pulses"
-    )
-    e2_synergy: Parameter[Scalar] = _constant(
-        25.0, "pg/ml", "estradiol that doubles that effect of progesterone", _ASSUMED
-    )
-
-    surge_e2: Parameter[Scalar] = _constant(
-        6.47, "pg/ml", "estradiol that drives the LH surge at half its rate"
-    )
-    surge_rate: Parameter[Scalar] = _constant(
-        0.911, "1/day", "rate at which high estradiol lifts the surge's brake"
-    )
-    surge_recovery: Parameter[Scalar] = _constant(
-        0.312, "1/day", "rate at which that brake recovers"
-    )
-    surge_refill: Parameter[Scalar] = _constant(
-        4.0, "day", "time in which the pituitary refills after a surge", _ASSUMED
-    )
-    p4_block: Parameter[Scalar] = _constant(
-        0.729, "ng/ml", "progesterone that blocks the surge and primes the uterus"
-    )
-    ovulatory_size: Parameter[Scalar] = _constant(
-        8.5, "mm", "diameter from which a healthy follicle can ovulate"
-    )
-    weak_surge: Parameter[Scalar] = _constant(
-        0.8, "mm", "further diameter that it needs under progesterone"
-    )
-    ovulation_delay: Parameter[Scalar] = _constant(
-        1.125, "day", "from LH surge to ovulation", "published: 27 h"
-    )
-
-    luteal_start: Parameter[Scalar] = _constant(
-        0.0342, "", "size of a new corpus luteum, relative to a grown one"
-    )
-    luteal_rate: Parameter[Scalar] = _constant(
-        0.583, "1/day", "logistic growth of the corpus luteum"
-    )
-    luteal_diameter: Parameter[Scalar] = _constant(
-        23.0, "mm", "diameter of a grown corpus luteum", _ASSUMED
-    )
-    luteolysis_rate: Parameter[Scalar] = _constant(
-        3.28, "1/day", "loss of luteal tissue while PGF2α acts"
-    )
-    refractory_days: Parameter[Scalar] = _constant(
-        2.8, "day", "age from which a corpus luteum responds to PGF2α"
-    )
-    pgf_half: Parameter[Scalar] = _added(
-        0.1, "", "usual doses of PGF2α that halve luteal function", _ASSUMED
-    )
-    luteal_recovery: Parameter[Scalar] = _added(
-        3.0, "1/day", "recovery of a young corpus luteum from PGF2α"
-    )
-    committed_days: Parameter[Scalar] = _added(
-        4.6, "day", "age at which that recovery is halved", formerly=1.0
-    )
-    uterine_days: Parameter[Scalar] = _constant(
-        15.8, "day", "days of progesterone until the uterus releases PGF2α"
-    )
-    uterine_reset: Parameter[Scalar] = _constant(
-        2.0, "1/day", "rate at which the uterus forgets those days", _ASSUMED
-    )
-
-    gnrh_clearance: Parameter[Scalar] = _constant(
-        50.0, "1/day", "clearance of GnRH", "labels: half-life of 20 min"
-    )
-    gnrh_potency: Parameter[Scalar] = _constant(
-        3.0,
-        "",
-        "a usual dose of GnRH, in doses that just cause a surge without progesterone",
-        _ASSUMED,
-    )
-    gnrh_damping: Parameter[Scalar] = _added(
-        0.45, "ml/ng", "how much progesterone weakens the response to GnRH"
-    )
-    fsh_dose: Parameter[Scalar] = _constant(
-        15.0,
-        "ng/ml",
-        "a usual dose of FSH, if it were absorbed at once",
-        "set so that it superovulates",
-    )
-    fsh_absorption: Parameter[Scalar] = _constant(
-        2.0, "1/day", "absorption of injected FSH", _ASSUMED
-    )
-    e2_dose: Parameter[Scalar] = _constant(
-        110.0, "pg/ml/mg", "estradiol benzoate, if it were absorbed at once"
-    )
-    e2_absorption: Parameter[Scalar] = _constant(
-        1.5, "1/day", "absorption of injected estradiol benzoate"
-    )
-    insert_level: Parameter[Scalar] = _constant(
-        1.8, "ng/ml", "progesterone from one insert in a heifer", "PubMed 2373061"
-    )
-    protocol_day: Parameter[Scalar] = _constant(
-        0.0, "day", "day of the protocol's day 0", "the user's", closed=True
-    )
     protocol: Doses | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def lactating(cls, **values: Any) -> Self:
         """Return a lactating cow, whose liver clears the steroids faster. It takes the class's keywords."""
-        lactating: dict[str, Any] = {"steroid_clearance": 1.35, "competition": 0.264}
+        lactating: dict[str, Any] = {"steroid_clearance": 1.7, "competition": 0.00544}
         return cls(**lactating | values)
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
         ovary = self._ovary(state)
-        speed = (1 - state.hormones["luteinised"]) * (
-            self.ageing
-            + self.starved_ageing * (1 - ovary.support) / (1 + self.protection * ovary.lh_receptors)
-            + self.luteal_ageing * ovary.lh_support * (1 - ovary.lh_pulses)
-            + self.atretic_ageing * (1 - ovary.health)
-        )
+        shelter = 1 + self.protection * ovary.lh_receptors
+        by_starvation = self.starved_ageing * (1 - ovary.support) / shelter
+        by_progesterone = self.luteal_ageing * ovary.lh_support * (1 - ovary.lh_pulses)
+        by_atresia = self.atretic_ageing * (1 - ovary.health)
+        ageing = self.ageing + by_starvation + by_progesterone + by_atresia
+        speed = (1 - state.hormones["luteinised"]) * ageing
         return speed, -speed
 
     def growth(self, t: Scalar, state: State) -> tuple[PerFollicle]:
@@ -334,9 +106,8 @@ class ClosedCycle(FollicleModel):
         by_receptors = ovary.lh_receptors * ovary.support
         paced = ovary.lh_support + self.lh_pacing * (by_receptors - ovary.lh_support)
         drive = ovary.support + paced * (on_lh - 1)
-        gain = (
-            self.growth_rate * self.vigour * ovary.health * drive * (1 - (x / self.full_size) ** 4)
-        )
+        room = 1 - (x / self.full_size) ** 4
+        gain = self.growth_rate * self.vigour * ovary.health * drive * room
         loss = self.regression_rate * stimulating(state.s_bar, self.regression_maturity, 16)
         return (gain / x - loss / (x + self.regression_taper),)
 
@@ -396,18 +167,26 @@ class ClosedCycle(FollicleModel):
         def to_ablate(t: Scalar, state: State) -> Scalar:
             return _given(state).ablate + _given(state).ablate_largest - _NOTICED
 
+        def is_unbraked(t: Scalar, state: State) -> Scalar:
+            return -state.hormones["surge_brake"]
+
+        def is_primed(t: Scalar, state: State) -> Scalar:
+            return state.hormones["uterine_clock"] - self.uterine_days
+
+        def has_pgf(t: Scalar, state: State) -> Scalar:
+            return _given(state).pgf - _NOTICED
+
         return {
             "ablation": Trigger(to_ablate, _ablation),
-            "lh_surge": Trigger(lambda t, state: -state.hormones["surge_brake"], self._surge),
+            "lh_surge": Trigger(is_unbraked, self._surge),
             "ovulation": Trigger(is_due, self._ovulation),
-            "uterine_pgf": Trigger(
-                lambda t, state: state.hormones["uterine_clock"] - self.uterine_days, _uterine_pgf
-            ),
-            "pgf": Trigger(lambda t, state: _given(state).pgf - _NOTICED, self._luteolysis),
+            "uterine_pgf": Trigger(is_primed, _uterine_pgf),
+            "pgf": Trigger(has_pgf, self._luteolysis),
         }
 
     def outputs(self, t: Scalar, state: State) -> dict[str, Scalar]:
-        ovary, tissue = self._ovary(state), jnp.sum(state.hormones["luteal_tissue"])
+        ovary = self._ovary(state)
+        tissue = jnp.sum(state.hormones["luteal_tissue"])
         # The offset keeps the derivative finite without a corpus luteum.
         diameter = self.luteal_diameter * jnp.cbrt(tissue + 1e-12)
         return {
@@ -436,11 +215,8 @@ class ClosedCycle(FollicleModel):
         lh_support = claim / (1 + claim + rivalry * (jnp.sum(claim) - claim))
 
         # Small follicles feel little of the FSH, and large ones have turned from it to LH.
-        felt_fsh = (
-            levels["fsh"]
-            * state.x
-            / ((state.x + self.small_need) * (1 + self.large_need * receptors))
-        )
+        numbness = (state.x + self.small_need) * (1 + self.large_need * receptors)
+        felt_fsh = levels["fsh"] * state.x / numbness
         support = 1 - (1 - lh_support) * inhibiting(felt_fsh, self.fsh_need, 8)
         return _Ovary(progesterone, pulses, health, receptors, lh_support, support)
 
@@ -475,19 +251,21 @@ class ClosedCycle(FollicleModel):
         growth = self.luteal_rate * (1 - tissue / levels["luteal_capacity"])
         is_young = inhibiting(levels["luteal_age"], self.committed_days, 6)
         is_viable = stimulating(tissue, _LAST_VIABLE_TISSUE, 2)
+        net_growth = (1 - lysed) * growth - lysed * self.luteolysis_rate
+        recovery = self.luteal_recovery * is_young * is_viable
         return {
-            "luteal_tissue": tissue * ((1 - lysed) * growth - lysed * self.luteolysis_rate),
-            "luteolysed": -self.luteal_recovery * is_young * is_viable * lysed,
+            "luteal_tissue": tissue * net_growth,
+            "luteolysed": -recovery * lysed,
             "luteal_age": 1.0,
         }
 
     def _surge(self, t: Scalar, state: State) -> Changes:
         """The surge luteinises the large, healthy follicles. While some await ovulation, a further one does nothing."""
-        levels, is_new = state.hormones, state.hormones["awaiting"] == 0
+        levels = state.hormones
+        is_new = state.hormones["awaiting"] == 0
         # Progesterone weakens the surge that GnRH causes, so a follicle must then be larger to respond.
-        needed = self.ovulatory_size + self.weak_surge * stimulating(
-            self._ovary(state).progesterone, self.p4_block, 8
-        )
+        blocked = stimulating(self._ovary(state).progesterone, self.p4_block, 8)
+        needed = self.ovulatory_size + self.weak_surge * blocked
         responds = is_new & (state.x >= needed) & (state.s_bar < self.atresia_maturity)
         return {
             "surge_brake": 1.0,
@@ -503,19 +281,18 @@ class ClosedCycle(FollicleModel):
         levels = state.hormones
         capacity = jnp.sqrt(jnp.maximum(levels["awaiting"], 1))
         lysed = levels["luteolysed"]
-        older_capacity = jnp.maximum(
-            jnp.sum(jnp.where(lysed < 0.5, levels["luteal_capacity"], 0)), 1
-        )
+        living_capacity = jnp.where(lysed < 0.5, levels["luteal_capacity"], 0)
+        older_capacity = jnp.maximum(jnp.sum(living_capacity), 1)
         older_age = jnp.max(jnp.where(lysed < 1, levels["luteal_age"], 0))
+        older_tissue = jnp.sum(levels["luteal_tissue"])
+        zero = jnp.zeros_like(t)
         return {
             LEAVE: levels["luteinised"] > 0.5,
             "awaiting": 0.0,
-            "luteal_tissue": jnp.stack(
-                [self.luteal_start * capacity, jnp.sum(levels["luteal_tissue"])]
-            ),
+            "luteal_tissue": jnp.stack([self.luteal_start * capacity, older_tissue]),
             "luteal_capacity": jnp.stack([capacity, older_capacity]),
-            "luteal_age": jnp.stack([0 * t, older_age]),
-            "luteolysed": jnp.stack([0 * t, jnp.min(lysed)]),
+            "luteal_age": jnp.stack([zero, older_age]),
+            "luteolysed": jnp.stack([zero, jnp.min(lysed)]),
         }
 
     def _luteolysis(self, t: Scalar, state: State) -> Changes:
@@ -543,14 +320,17 @@ def _uterine_pgf(t: Scalar, state: State) -> Changes:
 
 
 def _ablation(t: Scalar, state: State) -> Changes:
-    given, x = _given(state), state.x
-    larger = jnp.sum(jnp.where(x[None, :] > x[:, None], jnp.ones((), x.dtype), 0), axis=1)
-    removed = state.present & (
-        (larger < given.ablate_largest) | (given.ablate > 0) & (x >= given.ablate)
-    )
+    given = _given(state)
+    x = state.x
+    is_larger = x[None, :] > x[:, None]
+    rank = jnp.sum(is_larger, axis=1, dtype=x.dtype)
+    is_among_largest = rank < given.ablate_largest
+    is_large_enough = (given.ablate > 0) & (x >= given.ablate)
+    removed = state.present & (is_among_largest | is_large_enough)
+    luteinised = state.hormones["luteinised"]
     return {
         LEAVE: removed,
-        "luteinised": jnp.where(removed, 0, state.hormones["luteinised"]),
-        "awaiting": state.hormones["awaiting"] - jnp.sum(removed * state.hormones["luteinised"]),
+        "luteinised": jnp.where(removed, 0, luteinised),
+        "awaiting": state.hormones["awaiting"] - jnp.sum(removed * luteinised),
         "treatment": _without(state, ablate=1, ablate_largest=1),
     }

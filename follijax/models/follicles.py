@@ -152,12 +152,14 @@ def coefficients(model: FollicleModel, t: Scalar, state: State) -> tuple[Polynom
             isinstance(terms, tuple | list),
             "maturation and growth must return tuples, such as (rate,).",
         )
-        arrays = (
-            jnp.broadcast_to(jnp.asarray(c, state.log_x.dtype), state.log_x.shape) for c in terms
-        )
-        return tuple(
-            c if state.presence is None else jnp.where(state.presence, c, 0) for c in arrays
-        )
+        polynomial = []
+        for term in terms:
+            coefficient = jnp.asarray(term, state.log_x.dtype)
+            coefficient = jnp.broadcast_to(coefficient, state.log_x.shape)
+            if state.presence is not None:
+                coefficient = jnp.where(state.presence, coefficient, 0)
+            polynomial.append(coefficient)
+        return tuple(polynomial)
 
     return per_follicle(g), per_follicle(model.growth(t, state))
 
@@ -184,12 +186,12 @@ def all_hormone_rates(model: FollicleModel, t: Scalar, state: State) -> dict[str
 
 def resized(model: SomeModel, follicles: int) -> SomeModel:
     """Return the model for another number of follicles. Added ones copy the last, but not its events."""
-    have, fields = follicle_count(model), {}
+    have = follicle_count(model)
+    fields = {}
     for field, spec in specs(model).items():
         if spec.per_follicle:
             values = np.asarray(getattr(model, field))
-            added = np.full(
-                max(follicles - have, 0), values[-1] if spec.no_event is None else spec.no_event
-            )
+            filling = values[-1] if spec.no_event is None else spec.no_event
+            added = np.full(max(follicles - have, 0), filling)
             fields[field] = as_float_array(np.r_[values[:follicles], added])
     return with_fields(model, fields)

@@ -65,7 +65,8 @@ class Panels(NamedTuple):
             return jnp.stack([self.lower, self.upper])
         filled = jnp.any(self.powers != 0, axis=2)
         width = self.width[:, 0]
-        below, above = jnp.argmax(filled, axis=1), jnp.argmax(filled[:, ::-1], axis=1)
+        below = jnp.argmax(filled, axis=1)
+        above = jnp.argmax(filled[:, ::-1], axis=1)
         return jnp.stack([self.lower + width * below, self.upper - width * above])
 
     def parcels(
@@ -73,11 +74,12 @@ class Panels(NamedTuple):
     ) -> tuple[Points, Points]:
         """Maturities and masses of a quadrature rule, for all of the density or a part of it."""
         panel = np.arange(self.powers.shape[1])[None, :]
-        start, end = jnp.zeros(self.powers.shape[:2]), jnp.ones(self.powers.shape[:2])
+        start = jnp.zeros(self.powers.shape[:2])
+        end = jnp.ones(self.powers.shape[:2])
         if between is not None:
-            start, end = (
-                _unit_clip((m - self.lower)[:, None] / self.width - panel) for m in between
-            )
+            # Each panel's share that lies below either maturity.
+            in_panels = (between - self.lower[None])[..., None] / self.width[None]
+            start, end = _unit_clip(in_panels - panel[None])
         m, mass = self._quadrature(panel, self.powers, start, end, nodes)
         return m.reshape(len(m), -1), mass.reshape(len(m), -1)
 
@@ -115,10 +117,11 @@ class Panels(NamedTuple):
         points, weights = (values[None, None, :] for values in gauss(nodes))
         length = (end - start)[..., None]
         position = start[..., None] + length * points
-        value = sum(powers[..., n : n + 1] * position**n for n in range(powers.shape[2]))
-        m = self.lower[:, None, None] + self.width[..., None] * (
-            jnp.asarray(panel)[..., None] + position
-        )
+        value = jnp.zeros_like(position)
+        for n in range(powers.shape[2]):
+            value += powers[..., n, None] * position**n
+        in_panels = jnp.asarray(panel)[..., None] + position
+        m = self.lower[:, None, None] + self.width[..., None] * in_panels
         return m, value * weights * length * self.width[..., None]
 
 
@@ -158,10 +161,12 @@ def panels_of(model: FollicleModel, initial: Initial) -> Panels:
 def _sample(
     density: Callable[[Array], ArrayLike], follicles: int
 ) -> Float[Array, "follicle panel node"]:
-    m = (np.arange(_FUNCTION_PANELS)[:, None] + gauss(_FUNCTION_NODES)[0]) / _FUNCTION_PANELS
-    values = jax.vmap(lambda m: jnp.atleast_1d(jnp.asarray(density(m), float)), out_axes=1)(
-        m.ravel()
-    )
+    def on_point(m: Array) -> Array:
+        return jnp.atleast_1d(jnp.asarray(density(m), float))
+
+    nodes, _ = gauss(_FUNCTION_NODES)
+    m = (np.arange(_FUNCTION_PANELS)[:, None] + nodes) / _FUNCTION_PANELS
+    values = jax.vmap(on_point, out_axes=1)(m.ravel())
     require(
         len(values) in (1, follicles),
         f"An initial function must give 1 or {follicles} values at each m.",
@@ -172,7 +177,8 @@ def _sample(
 def check_default_box(model: FollicleModel) -> None:
     if is_traced(model):
         return
-    s_bar, most = np.asarray(model.s0) / np.asarray(model.x0), (1 + model.box_ratio) / 2
+    s_bar = np.asarray(model.s0) / np.asarray(model.x0)
+    most = (1 + model.box_ratio) / 2
     if (s_bar >= most).any():
         raise InputError(
             f"Follicle {s_bar.argmax() + 1} starts at s̄ = {s_bar.max():.3g}. The initial box needs s̄(0) < "
@@ -193,7 +199,8 @@ def checked_initial(
         )
         if not is_traced(initial):
             lower, upper, height = map(np.asarray, (initial.lower, initial.upper, initial.height))
-            inside = np.all((lower >= 0) & (lower < upper) & (upper <= 1)) and np.all(height > 0)
+            is_ordered = (lower >= 0) & (lower < upper) & (upper <= 1)
+            inside = np.all(is_ordered) and np.all(height > 0)
             require(inside, "A box needs 0 ≤ lower < upper ≤ 1 and a positive height.")
         return initial
     if callable(initial):
@@ -204,6 +211,7 @@ def checked_initial(
         require(fits, f"An initial array must have the shape (cells,) or ({follicles}, cells).")
     if not is_traced(values):
         array = np.asarray(values)
-        usable = np.isfinite(array).all() and (array >= 0).all() and (array.sum(axis=-1) > 0).all()
+        has_cells = array.sum(axis=-1) > 0
+        usable = np.isfinite(array).all() and (array >= 0).all() and has_cells.all()
         require(usable, "An initial density must be finite, not negative, and not zero everywhere.")
     return initial

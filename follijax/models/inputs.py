@@ -14,6 +14,8 @@ from follijax.errors import InputError, require
 from follijax.models.arrays import Numbers, Scalar, as_float_array, is_traced
 
 Samples = Float[Array, " sample"]
+INPUT_CALL = "input_between_samples"
+"""The name under which the function below shows in a traced program."""
 
 
 @jax.jit
@@ -46,15 +48,15 @@ class Input(eqx.Module):
     optional: bool = eqx.field(static=True)
 
     def __init__(self, days: Numbers, values: Numbers) -> None:
-        self.days, self.values = as_float_array(days), as_float_array(values)
-        self.series, self.optional = None, False
+        self.days = as_float_array(days)
+        self.values = as_float_array(values)
+        self.series = None
+        self.optional = False
         paired = self.days.ndim == 1 and self.days.size and self.days.shape == self.values.shape
         require(paired, "An input needs a list of days, and one value for each.")
         if not is_traced(self.days):
-            rising = (
-                np.isfinite(np.asarray(self.days)).all()
-                and (np.diff(np.asarray(self.days)) > 0).all()
-            )
+            known_days = np.asarray(self.days)
+            rising = np.isfinite(known_days).all() and (np.diff(known_days) > 0).all()
             require(rising, "An input's days must be finite, and must increase.")
         require(
             is_traced(self.values) or np.isfinite(np.asarray(self.values)).all(),
@@ -107,12 +109,12 @@ class Doses(Input):
     """
 
     def __init__(self, days: Numbers, amounts: Numbers) -> None:
-        days, amounts = jnp.atleast_1d(as_float_array(days)), as_float_array(amounts)
-        self.days, self.values = (
-            days,
-            amounts if amounts.ndim else jnp.broadcast_to(amounts, days.shape),
-        )
-        self.series, self.optional = None, False
+        days = jnp.atleast_1d(as_float_array(days))
+        amounts = as_float_array(amounts)
+        self.days = days
+        self.values = amounts if amounts.ndim else jnp.broadcast_to(amounts, days.shape)
+        self.series = None
+        self.optional = False
         require(
             days.ndim == 1 and len(self.values) == len(days),
             "Doses need a list of days, and one amount or one for each.",

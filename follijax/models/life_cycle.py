@@ -207,7 +207,9 @@ class LifeCycle(FollicleModel):
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
         hastening = 1 + _HASTENING * (1 - self._race(state).freedom)
-        speed = math.log(0.9 / (1 - _ATRETIC_FROM)) * hastening / (self.lifespan * self.vigour**2)
+        # The share of immature cells falls from 0.9 to its value at atresia within one lifespan.
+        decay_in_a_life = math.log(0.9 / (1 - _ATRETIC_FROM))
+        speed = decay_in_a_life * hastening / (self.lifespan * self.vigour**2)
         return speed, -speed
 
     def growth(self, t: Scalar, state: State) -> tuple[PerFollicle]:
@@ -233,16 +235,15 @@ class LifeCycle(FollicleModel):
         return {_LUTEUM: jnp.where(t < self.luteolysis_day, rising, -_LUTEOLYSIS * luteum)}
 
     def estradiol_rate(self, t: Scalar, state: State, e2: Scalar) -> Scalar:
-        race, measured = self._race(state), not self.progesterone.is_empty
-        permitted = (
-            inhibiting(self.progesterone(t), self.p4_half, 2)
-            if measured
-            else 1 - state.hormones[_LUTEUM]
-        )
+        race = self._race(state)
+        measured = not self.progesterone.is_empty
+        if measured:
+            permitted = inhibiting(self.progesterone(t), self.p4_half, 2)
+        else:
+            permitted = 1 - state.hormones[_LUTEUM]
         active = race.weight * race.freedom * inhibiting(state.s_bar, _SECRETES_UNTIL, _STEEPNESS)
-        level = self.e2_base + self.e2_output * permitted * jnp.sum(
-            jnp.where(t < self._surge_days(), active, 0)
-        )
+        secreting = jnp.where(t < self._surge_days(), active, 0)
+        level = self.e2_base + self.e2_output * permitted * jnp.sum(secreting)
         return estradiol_balance(level * CLEARANCE / PRODUCTION, e2)
 
     def observables(self, t: Scalar, state: State) -> Mapping[str, ArrayLike]:

@@ -51,7 +51,10 @@ def variable_rates_of(model: OdeModel, t: Scalar, variables: Levels) -> Levels:
 
 
 def _stated(model: Model) -> Mapping[str, ArrayLike]:
-    return model.initial_values() if isinstance(model, OdeModel) else all_initial_hormones(model)  # type: ignore[arg-type]
+    if isinstance(model, OdeModel):
+        return model.initial_values()
+    assert isinstance(model, FollicleModel)
+    return all_initial_hormones(model)
 
 
 def _matched(rates: Mapping[str, ArrayLike], levels: Mapping[str, Scalar], method: str) -> Levels:

@@ -9,13 +9,12 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from follijax.conventions import SIZE, series_name
-from follijax.models.arrays import Numbers, as_float_array
+from follijax.models.arrays import AnyArray, Numbers, as_float_array
 
 Range = tuple[float, float]
 DAY = "<day>"
 """As a `Search.unit`: the parameter is a day within the record."""
 Stored = TypeVar("Stored")
-Number = TypeVar("Number")
 
 if TYPE_CHECKING:
 
@@ -85,10 +84,10 @@ class Spec:
     formerly: float | None = None
     """For a parameter that a released model lacked: the value that gives that model's equations."""
 
-    def admits(self, value: Number) -> Number:
-        above = value >= self.lower if self.closed else value > self.lower  # type: ignore[operator]
-        inside = above & (value < self.upper)  # type: ignore[operator]
-        return inside if self.no_event is None else inside | (value == self.no_event)  # type: ignore[return-value]
+    def admits(self, value: AnyArray) -> AnyArray:
+        above = value >= self.lower if self.closed else value > self.lower
+        inside = above & (value < self.upper)
+        return inside if self.no_event is None else inside | (value == self.no_event)
 
     def describe(self, name: str) -> str:
         lower = f"{self.lower:g} {'≤' if self.closed else '<'} " if self.lower > -math.inf else ""

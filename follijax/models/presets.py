@@ -36,7 +36,8 @@ def _cow419(alpha: float, s0: tuple[float, ...]) -> CompetingFollicles:
 
 def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
     """Return an ovulatory and an atretic follicle, each with an initial density of 30 on [0.01, 0.3]."""
-    lower, upper = 0.01, 0.3
+    lower = 0.01
+    upper = 0.3
     x0 = 30 * (upper - lower)
     s0 = x0 * (lower + upper) / 2
     return Sisyphe(

@@ -11,11 +11,12 @@ from follijax.models.base import Model, check_follicles
 from follijax.models.parameters import Parameter, parameter
 
 OverMaturity = Float[Array, "follicle point"]
+# from, to, and density; their mass is 1
 _FIRST_STEPS = (
     (0.05, 0.1, 8.0),
     (0.1, 0.15, 7.0),
     (0.15, 0.2, 5.0),
-)  # from, to, and density; their mass is 1
+)
 
 
 class AgeSisyphe(Model):
@@ -112,13 +113,15 @@ class AgeSisyphe(Model):
 
     def fsh(self, s: PerFollicle) -> Scalar:
         """U = U_m + (1 − U_m) / (1 + exp(c (Σ sᵢ − M)))."""
-        return self.u_min + (1 - self.u_min) * jax.nn.sigmoid(self.c * (self.s_half - jnp.sum(s)))
+        unsuppressed = jax.nn.sigmoid(self.c * (self.s_half - jnp.sum(s)))
+        return self.u_min + (1 - self.u_min) * unsuppressed
 
     def local_fsh(self, s: PerFollicle) -> PerFollicle:
         """uᵢ = U min(b₁ + exp(b₂ sᵢ) / b₃, 1)."""
-        return self.fsh(s) * jnp.minimum(
-            self.b1 + jnp.exp(jnp.minimum(self.b2 * s - jnp.log(self.b3), 1)), 1
-        )
+        # The share is cut at 1 anyway, so the cap on the exponent only prevents an overflow.
+        exponent = jnp.minimum(self.b2 * s - jnp.log(self.b3), 1)
+        share = jnp.minimum(self.b1 + jnp.exp(exponent), 1)
+        return self.fsh(s) * share
 
     def ageing_in_g1(self, s: PerFollicle) -> PerFollicle:
         return self.gamma1 * self.local_fsh(s) + self.gamma2
@@ -126,21 +129,18 @@ class AgeSisyphe(Model):
     def maturation(self, s: PerFollicle, m: Float[Array, "1 point"]) -> OverMaturity:
         """h = τ [−m² + (c₁ m + c₂)(1 − exp(−uᵢ/ū))]."""
         drive = -jnp.expm1(-self.local_fsh(s) / self.u_bar)
-        return self.tau[:, None] * (
-            (self.c1[:, None] * m + self.c2[:, None]) * drive[:, None] - m**2
-        )
+        response = self.c1[:, None] * m + self.c2[:, None]
+        return self.tau[:, None] * (response * drive[:, None] - m**2)
 
     def vulnerability(self, edges: Float[Array, "1 edge"]) -> OverMaturity:
         """ℓ / (1 − U) = K exp(−((m − m_s)/w)²), averaged between the edges."""
         integral = jax.scipy.special.erf((edges - self.m_s) / self.width[:, None])
-        return (
-            (self.k * self.width * jnp.sqrt(jnp.pi) / 2)[:, None]
-            * jnp.diff(integral)
-            / jnp.diff(edges)
-        )
+        scale = self.k * self.width * jnp.sqrt(jnp.pi) / 2
+        return scale[:, None] * jnp.diff(integral) / jnp.diff(edges)
 
     def initial_mass_below(self, m: Float[Array, "1 point"]) -> OverMaturity:
         """Cells begin evenly spread over age, with densities 8, 7 and 5 on three steps of maturity from 0.05 to 0.2."""
-        return self.x0[:, None] * sum(
-            height * (jnp.clip(m, low, high) - low) for low, high, height in _FIRST_STEPS
-        )
+        share = jnp.zeros_like(m)
+        for low, high, height in _FIRST_STEPS:
+            share += height * (jnp.clip(m, low, high) - low)
+        return self.x0[:, None] * share

@@ -60,7 +60,8 @@ class State(_Logarithms):
         presence: Presence = None,
     ) -> Self:
         state = tuple.__new__(cls, (log_x, log_s_bar))
-        state._hormones, state.presence = hormones or {}, presence
+        state._hormones = hormones or {}
+        state.presence = presence
         return state
 
     @property
@@ -129,7 +130,8 @@ class Instant(NamedTuple):
 
     def state(self, log_x: PerFollicle, log_s_bar: PerFollicle, hormones: Levels) -> State:
         """Solvers hold an absent follicle's values still, and the equations see size 0."""
-        presence, hormones = self.presence, dict(hormones)
+        presence = self.presence
+        hormones = dict(hormones)
         if (allowed := hormones.pop(PRESENT, None)) is not None:
             presence = allowed != 0 if presence is None else presence & (allowed != 0)
         return State(

@@ -7,7 +7,8 @@ from jaxtyping import ArrayLike
 
 from follijax.errors import require
 
-ENTER, LEAVE = "enter", "leave"
+ENTER = "enter"
+LEAVE = "leave"
 
 
 @dataclasses.dataclass(frozen=True)

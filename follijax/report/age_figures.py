@@ -50,9 +50,12 @@ def plot_age_trajectory(wave: AgeTrajectory, title: str) -> Figure:
 
 def plot_age_density(wave: AgeTrajectory, title: str) -> Figure:
     require(wave.density is not None, 'There is no density. Simulate with method="muscl".')
-    days, density, edges = np.asarray(wave.days), np.asarray(wave.density), np.asarray(wave.edges)
+    days = np.asarray(wave.days)
+    density = np.asarray(wave.density)
+    edges = np.asarray(wave.edges)
     moments = np.unique(np.linspace(0, len(days) - 1, _SNAPSHOTS).round().astype(int))
-    follicles, threshold = min(density.shape[1], _MOST_ROWS), edges[len(edges) // 2]
+    follicles = min(density.shape[1], _MOST_ROWS)
+    threshold = edges[len(edges) // 2]
     with panels(follicles * len(moments), len(moments), title, (2.6, 2.4)) as (figure, axes):
         for axis, (k, at) in zip(
             axes, ((k, at) for k in range(follicles) for at in moments), strict=True

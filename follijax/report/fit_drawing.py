@@ -1,6 +1,6 @@
 """Drawing a fit from plain arrays. Nothing here needs JAX, so other processes can draw while a herd is being fitted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +14,13 @@ from follijax.report.style import INK, colour, marker, shortened, styled
 Pairs = Float[np.ndarray, "point 2"]
 """Days and values."""
 _MOST_IN_LEGEND = 14
-_WIDTH, _LEFT, _RIGHT, _TOP, _GAP, _BOTTOM = 7.4, 0.6, 1.45, 0.6, 0.55, 0.45  # inches
+# inches
+_WIDTH = 7.4
+_LEFT = 0.6
+_RIGHT = 1.45
+_TOP = 0.6
+_GAP = 0.55
+_BOTTOM = 0.45
 _EVENT_STYLES = {
     "emergence": {"marker": "^", "markersize": 7, "color": INK},
     "deviation": {"marker": "o", "markersize": 10, "color": INK, "markerfacecolor": "none"},
@@ -53,9 +59,11 @@ class FitDrawing(NamedTuple):
 def draw_fit(drawing: FitDrawing) -> Figure:
     """Panels one above the other, with the legend beside them. The layout is fixed, which halves the time."""
     heights = [2.9, *[1.35] * (len(drawing.panels) - 1)]
-    total = _TOP + sum(heights) + _GAP * (len(heights) - 1) + _BOTTOM
+    gaps = _GAP * (len(heights) - 1)
+    total = _TOP + sum(heights) + gaps + _BOTTOM
     with styled():
-        figure, top = Figure(figsize=(_WIDTH, total)), total - _TOP
+        figure = Figure(figsize=(_WIDTH, total))
+        top = total - _TOP
         figure.suptitle(
             shortened(drawing.title, 70),
             x=0.01,
@@ -65,12 +73,9 @@ def draw_fit(drawing: FitDrawing) -> Figure:
             fontsize=11,
         )
         for panel, height in zip(drawing.panels, heights, strict=True):
-            box = (
-                _LEFT / _WIDTH,
-                (top - height) / total,
-                1 - (_LEFT + _RIGHT) / _WIDTH,
-                height / total,
-            )
+            width = _WIDTH - _LEFT - _RIGHT
+            bottom = top - height
+            box = (_LEFT / _WIDTH, bottom / total, width / _WIDTH, height / total)
             _draw_panel(figure.add_axes(box, sharex=figure.axes[0] if figure.axes else None), panel)
             top -= height + _GAP
         figure.axes[-1].set_xlabel("day")
@@ -122,9 +127,9 @@ def _annotate(axis: Axes, drawing: FitDrawing) -> None:
     entries: dict[Line2D, str] = named if len(named) <= _MOST_IN_LEGEND else {}
     for name, points in drawing.events.items():
         if len(points):
-            entries[
-                axis.plot(*points.T, linestyle="none", clip_on=False, **_EVENT_STYLES[name])[0]
-            ] = name  # type: ignore[arg-type]
+            style: dict[str, Any] = _EVENT_STYLES[name]
+            (marks,) = axis.plot(*points.T, linestyle="none", clip_on=False, **style)
+            entries[marks] = name
     if drawing.limit:
         axis.axhspan(0, drawing.limit, color="0.92", zorder=0, linewidth=0)
         entries[Line2D([], [], color="0.92", linewidth=8)] = f"unseen, < {drawing.limit:g} mm"

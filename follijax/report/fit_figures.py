@@ -65,17 +65,20 @@ def _days(result: FitResult) -> Float[np.ndarray, " day"]:
             result.last_day,
         )
     )
-    count = PADDED_DAYS * (1 + 2 * len(observed) // PADDED_DAYS) - len(observed)
+    blocks = 1 + 2 * len(observed) // PADDED_DAYS
+    count = blocks * PADDED_DAYS - len(observed)
     return np.sort(np.r_[np.linspace(result.start_day, result.last_day, count), observed])
 
 
 def _size_panel(result: FitResult, days: np.ndarray, sizes: np.ndarray) -> Panel:
-    seen, traces = tracks(result.cow), []
+    seen = tracks(result.cow)
+    traces = []
     for k, name in enumerate(result.follicles):
-        measured = np.c_[seen[name].days, seen[name].sizes] if name in seen else _pairs([])
-        curve = np.c_[
-            days, np.where(sizes[:, k] > 0, sizes[:, k], np.nan)
-        ]  # an absent follicle has no line
+        measured = _pairs([])
+        if name in seen:
+            measured = np.column_stack([seen[name].days, seen[name].sizes])
+        # an absent follicle has no line
+        curve = np.c_[days, np.where(sizes[:, k] > 0, sizes[:, k], np.nan)]
         traces.append(Trace(name, curve, measured, _pairs([]), _band(result, "x", k)))
     return Panel(_title(result, SIZE), "diameter (mm)", traces, of_follicles=True)
 
@@ -90,11 +93,8 @@ def _maturity_panel(result: FitResult, days: np.ndarray, curves: Predicted) -> P
 
 
 def _level_panel(result: FitResult, series: str, days: np.ndarray, levels: np.ndarray) -> Panel:
-    samples = [
-        row
-        for row in samples_of(result.cow, series)
-        if row.value is not None and days[0] <= row.day <= days[-1]
-    ]
+    samples = [row for row in samples_of(result.cow, series) if row.value is not None]
+    samples = [row for row in samples if days[0] <= row.day <= days[-1]]
     measured, below = (
         _pairs([(row.day, row.value) for row in samples if row.below_limit == kind])
         for kind in (False, True)
@@ -116,9 +116,9 @@ def _pairs(rows: Sequence[Sequence[float | None]]) -> Pairs:
 def _band(
     result: FitResult, name: str, follicle: int | None
 ) -> tuple[list[float], np.ndarray] | None:
-    if not (result.bootstrap and name in result.bootstrap.bands) or result.is_poor(
-        ESTRADIOL if name == E2 else name
-    ):
+    if result.bootstrap is None or name not in result.bootstrap.bands:
+        return None
+    if result.is_poor(ESTRADIOL if name == E2 else name):
         return None
     ends = np.array(result.bootstrap.bands[name])
     return result.bootstrap.days, ends if follicle is None else ends[..., follicle]
@@ -136,7 +136,8 @@ def _title(result: FitResult, series: str) -> str:
 
 def _events(result: FitResult, measures: Sequence[MeasureRow]) -> dict[str, Pairs]:
     """Deviation is that of the fitted curves, unless the fit is poor."""
-    seen, waves = tracks(result.cow), find_waves(result.cow)
+    seen = tracks(result.cow)
+    waves = find_waves(result.cow)
     value = {
         (row.wave, row.measure): row.observed if result.is_poor(SIZE) else row.fitted
         for row in measures
@@ -149,18 +150,14 @@ def _events(result: FitResult, measures: Sequence[MeasureRow]) -> dict[str, Pair
         for name, track in seen.items()
         if math.isfinite(track.end)
     }
+    emergence_days = [value[wave.name, "emergence_day"] for wave in waves]
+    in_view = [day for day in emergence_days if result.start_day - 1 <= day < math.inf]
+    ablated = result.cow.ablated
     return {
-        "emergence": _pairs(
-            [
-                (day, 0)
-                for wave in waves
-                if math.isfinite(day := value[wave.name, "emergence_day"])
-                and day >= result.start_day - 1
-            ]
-        ),
+        "emergence": _pairs([(day, 0) for day in in_view]),
         "deviation": deviations[np.isfinite(deviations).all(axis=1)],
-        "ovulation": _pairs([end for name, end in ends.items() if name not in result.cow.ablated]),
-        "ablation": _pairs([end for name, end in ends.items() if name in result.cow.ablated]),
+        "ovulation": _pairs([end for name, end in ends.items() if name not in ablated]),
+        "ablation": _pairs([end for name, end in ends.items() if name in ablated]),
     }
 
 
@@ -170,8 +167,7 @@ def _clear_limit(result: FitResult) -> float | None:
     limit = result.settings.detection_limit or max(
         (row.value or 0 for row in scanned if row.below_limit), default=0
     )
-    return (
-        limit
-        if limit and all(row.below_limit or (row.value or 0) >= limit for row in scanned)
-        else None
-    )
+    measured = [row.value or 0 for row in scanned if not row.below_limit]
+    if not limit or min(measured, default=limit) < limit:
+        return None
+    return limit

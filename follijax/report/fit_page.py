@@ -30,14 +30,14 @@ def report_of(
     odd_values: Sequence[str],
 ) -> Unpainted:
     """Return the page, with its main picture still to be drawn. `command` turns flags into the command to try."""
-    drawing, profiles, kind = drawing_of(result, measures), None, type(result.model).__name__
+    drawing = drawing_of(result, measures)
+    profiles = None
+    kind = type(result.model).__name__
     if result.profiles:
         write_bytes(folder / "profiles.png", png := rendered(plot_profiles(result), "png"))
         profiles = embedded(png)
-    ratings = sorted(
-        (verdict.rating for verdict in result.verdicts.values()),
-        key=lambda rating: rating != "poor",
-    )
+    ratings = [verdict.rating for verdict in result.verdicts.values()]
+    ratings.sort(key=lambda rating: rating != "poor")
     lines = (line.partition("\n") for line in wording.verdict_lines(result, command))
     page = template("report").render(
         result=result,
@@ -62,11 +62,12 @@ def _checks(result: FitResult, drawing: FitDrawing) -> list[Dots]:
     """Residuals of each series, and the sorted losses of each stage's starts."""
     plots = []
     for panel in drawing.panels:
-        points = [
-            (day, value - np.interp(day, *trace.curve.T), colour(k) if panel.of_follicles else INK)
-            for k, trace in enumerate(panel.traces)
-            for day, value in trace.measured
-        ]
+        points = []
+        for k, trace in enumerate(panel.traces):
+            ink = colour(k) if panel.of_follicles else INK
+            for day, value in trace.measured:
+                fitted = np.interp(day, *trace.curve.T)
+                points.append((day, value - fitted, ink))
         if points := [point for point in points if np.isfinite(point[1])]:
             most = max(1e-9, *(abs(residual) for _, residual, _ in points))
             plots.append(

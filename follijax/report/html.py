@@ -18,7 +18,8 @@ class Dots(NamedTuple):
 
     @property
     def x_range(self) -> tuple[float, float]:
-        low, high = min(x for x, _, _ in self.points), max(x for x, _, _ in self.points)
+        low = min(x for x, _, _ in self.points)
+        high = max(x for x, _, _ in self.points)
         return low, max(high, low + 1)
 
 

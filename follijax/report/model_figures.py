@@ -55,9 +55,9 @@ def plot_trajectory(wave: Trajectory | AgeTrajectory, title: str = "Simulated") 
         if curve is not None
     }
     if named:  # an absent follicle has no line
-        curves |= {
-            name: np.where(np.asarray(wave.x) > 0, curves[name], np.nan) for name in list(named)[:3]
-        }
+        is_present = np.asarray(wave.x) > 0
+        for name in list(named)[:3]:
+            curves[name] = np.where(is_present, curves[name], np.nan)
     columns, size = (2, (3.7, 2.6)) if len(curves) <= 6 else (3, (2.6, 1.6))
     with panels(len(curves), columns, title, size) as (figure, axes):
         for axis, (name, curve) in zip(axes, curves.items(), strict=True):
@@ -106,19 +106,17 @@ def plot_density(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> 
         days.ndim == 1 and days[-1] > days[0],
         "plot_density takes one simulation, on at least two days.",
     )
-    exit_day, s_bar = (
-        float(np.asarray(wave.exit_day)),
-        np.where(np.asarray(wave.x) > 0, s_bar, np.nan),
-    )
+    exit_day = float(np.asarray(wave.exit_day))
+    s_bar = np.where(np.asarray(wave.x) > 0, s_bar, np.nan)
     follicles = min(density.shape[1], _MOST_ROWS)
     moments = np.unique(np.linspace(0, len(days) - 1, _SNAPSHOTS).round().astype(int))
     with panels(3 * follicles, 3, title, (3.2, 2.2)) as (figure, axes):
         for k in range(follicles):
             heat, snapshots, envelope = axes[3 * k : 3 * k + 3]
             # The square root keeps a fading follicle visible beside its own peak.
-            between = np.r_[
-                days[0], (days[1:] + days[:-1]) / 2, days[-1]
-            ]  # the days need not be evenly spaced
+            # the days need not be evenly spaced
+            midpoints = (days[1:] + days[:-1]) / 2
+            between = np.r_[days[0], midpoints, days[-1]]
             image = heat.pcolorfast(
                 between, edges, density[:, k].T, cmap="Blues", norm=PowerNorm(0.5, 0)
             )
@@ -162,11 +160,11 @@ def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
         for axis, (name, rows) in zip(axes, groups, strict=True):
             for output, curve in rows.groupby("output", sort=False):
                 kind, _, number = str(output).partition("_")
-                is_of_follicle, line = (
-                    kind in ("x", "s") and number.isdigit(),
-                    "--" if kind == "s" else "-",
-                )
-                ink = colour(int(number) - 1) if is_of_follicle else INK if output == E2 else None
+                is_of_follicle = kind in ("x", "s") and number.isdigit()
+                line = "--" if kind == "s" else "-"
+                ink: str | None = INK if output == E2 else None
+                if is_of_follicle:
+                    ink = colour(int(number) - 1)
                 axis.plot(
                     curve["day"],
                     curve["scaled"] / 100,
@@ -185,7 +183,9 @@ def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
 
 def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], title: str) -> Figure:
     """Fans of a few members' trajectories, and for a larger sample the peak against each varied parameter."""
-    days, curves, sample = curves.attrs["days"], curves[curves["ok"]], sample[sample["ok"]]
+    days = curves.attrs["days"]
+    curves = curves[curves["ok"]]
+    sample = sample[sample["ok"]]
     follicles = [
         name.removeprefix("s_final_") for name in map(str, sample) if name.startswith("s_final_")
     ][:3]
@@ -195,10 +195,8 @@ def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], ti
     labels = {name: "estradiol (pg/ml)" if name == E2 else name for name in levels}
     fans = {label: curves[name] for name, label in labels.items()}
     with np.errstate(invalid="ignore"):  # an absent follicle has no s̄
-        fans |= {
-            f"relative maturity s̄, follicle {k}": curves[f"s_{k}"] / curves[f"x_{k}"]
-            for k in follicles
-        }
+        for k in follicles:
+            fans[f"relative maturity s̄, follicle {k}"] = curves[f"s_{k}"] / curves[f"x_{k}"]
     outcome, label = (
         (f"{levels[0]}_peak", f"peak of {labels[levels[0]]}")
         if levels

@@ -42,7 +42,8 @@ def painters(reports: int, cores: int) -> Iterator[Callable[[Unpainted], None]]:
     if reports < _WORTH_PROCESSES or cores < 2:
         yield paint
         return
-    count, pending = min(cores, _MOST_PROCESSES), collections.deque[Future[None]]()
+    count = min(cores, _MOST_PROCESSES)
+    pending = collections.deque[Future[None]]()
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _end_with_parent)
 
     def submit(report: Unpainted) -> None:
@@ -60,7 +61,9 @@ def painters(reports: int, cores: int) -> Iterator[Callable[[Unpainted], None]]:
 
 def _end_with_parent() -> None:
     def wait() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what an interruption means

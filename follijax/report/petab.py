@@ -68,7 +68,8 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         "PEtab cannot express histograms, so this fit cannot be exported.",
     )
     problem = Problem(result.cow, result.model, result.settings)
-    space, names = problem.space, problem.space.names
+    space = problem.space
+    names = problem.space.names
     assumed = {names[k] for k in np.flatnonzero(is_assumed(space))}
     values = {
         name: value
@@ -78,21 +79,24 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
     outputs = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)} | {None: "e2"}
     measured = [row for row in problem.rows if not row.below_limit]
     observed = dict.fromkeys(outputs[row.follicle] for row in measured)
-    tables: dict[str, Sequence[Sequence[Cell]]] = {
-        "conditions": [["conditionId"], ["wave"]],
-        "observables": [["observableId", "observableFormula", "noiseFormula"]]
-        + [[f"observed_{name}", name, _noise_formula(problem, name)] for name in observed],
-        "measurements": [["observableId", "simulationConditionId", "time", "measurement"]]
-        + [
-            [f"observed_{outputs[row.follicle]}", "wave", row.day - result.start_day, row.value]
-            for row in measured
-        ],
-        "parameters": _parameter_table(result, problem, values),
+    observables: list[Sequence[Cell]] = [["observableId", "observableFormula", "noiseFormula"]]
+    for name in observed:
+        observables.append([f"observed_{name}", name, _noise_formula(problem, name)])
+    measurements: list[Sequence[Cell]] = [
+        ["observableId", "simulationConditionId", "time", "measurement"]
+    ]
+    for row in measured:
+        observable = f"observed_{outputs[row.follicle]}"
+        measurements.append([observable, "wave", row.day - result.start_day, row.value])
+    files = {
+        "model.xml": _sbml(model, values),
+        "problem.yaml": _INDEX,
+        "conditions.tsv": _tsv([["conditionId"], ["wave"]]),
+        "observables.tsv": _tsv(observables),
+        "measurements.tsv": _tsv(measurements),
+        "parameters.tsv": _tsv(_parameter_table(result, problem, values)),
     }
-    files = {"model.xml": _sbml(model, values), "problem.yaml": _INDEX}
-    for name, text in (
-        files | {f"{name}.tsv": _tsv(rows) for name, rows in tables.items()}
-    ).items():
+    for name, text in files.items():
         write_text(Path(folder) / name, text)
     unseen = {(row.day, row.follicle): row for row in result.cow.measurements if row.below_limit}
     unseen |= {
@@ -100,14 +104,16 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         for row in problem.rows
         if row.below_limit
     }
-    priors = [
+    left_out = [
         f"Left out: the prior of {name}." for name, prior in result.settings.priors.items() if prior
     ]
-    return priors + [
-        f"Left out, as PEtab has no detection limit: {row.follicle or 'estradiol'} on day {row.day:g}"
-        + (f", below {row.value:g}." if row.value else ", not seen.")
-        for row in unseen.values()
-    ]
+    for value in unseen.values():
+        series = value.follicle or "estradiol"
+        limit = f"below {value.value:g}" if value.value else "not seen"
+        left_out.append(
+            f"Left out, as PEtab has no detection limit: {series} on day {value.day:g}, {limit}."
+        )
+    return left_out
 
 
 def _parameter_table(
@@ -116,9 +122,8 @@ def _parameter_table(
     """The bounds are decades wide, so initialisation priors give the ranges from which `fit` draws its own starts."""
     space = problem.space
     vector = problem.vector_of(result.parameters)
-    starts = draw_starts(problem, space, 256, np.random.default_rng(0))[
-        1:
-    ]  # the first is the fit itself
+    # the first is the fit itself
+    starts = draw_starts(problem, space, 256, np.random.default_rng(0))[1:]
     rows: list[list[Cell]] = [list(_PARAMETER_COLUMNS)]
     for name, value in values.items():
         k = space.names.index(name)
@@ -139,15 +144,13 @@ def _parameter_table(
             ]
         )
     for name, score in result.scores.items():
-        kind, noise = problem.noise_of(name), result.noise.get(name)
-        sizes = (
-            {"sigma": noise.additive if noise and kind == "combined" else score.rmsd}
-            if kind != "proportional"
-            else {}
-        )
-        sizes |= (
-            {"cv": noise.proportional} if noise and kind in ("proportional", "combined") else {}
-        )
+        kind = problem.noise_of(name)
+        noise = result.noise.get(name)
+        sizes = {}
+        if kind != "proportional":
+            sizes["sigma"] = noise.additive if noise and kind == "combined" else score.rmsd
+        if noise and kind in ("proportional", "combined"):
+            sizes["cv"] = noise.proportional
         for part, size in sizes.items():
             rows.append(
                 [
@@ -165,16 +168,16 @@ def _parameter_table(
 
 def _noise_formula(problem: Problem, output: str) -> str:
     series = ESTRADIOL if output == "e2" else SIZE
-    sigma, share = f"sigma_{series}", f"cv_{series} * {output}"
+    sigma = f"sigma_{series}"
+    share = f"cv_{series} * {output}"
     return {"proportional": share, "combined": f"sqrt({sigma}^2 + ({share})^2)"}.get(
         problem.noise_of(series), sigma
     )
 
 
 def _prior(low: float, high: float, log: bool) -> tuple[str, str]:
-    return "parameterScaleUniform", ";".join(
-        repr(float(np.log10(end) if log else end)) for end in (low, high)
-    )
+    ends = np.log10([low, high]) if log else np.array([low, high], float)
+    return "parameterScaleUniform", ";".join(map(repr, ends.tolist()))
 
 
 def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:

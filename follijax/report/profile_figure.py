@@ -30,10 +30,13 @@ def plot_profiles(result: FitResult) -> Figure:
     """
     require(result.profiles, 'This fit has no profiles. Fit with intervals="profile".')
     shown = list(result.profiles.items())[:_MOST_PROFILES]
-    known, declared = slots(result.model), specs(result.model)
+    known = slots(result.model)
+    declared = specs(result.model)
     with panels(len(shown), 3, f"Profiles of {result.cow.label}", (2.5, 1.9)) as (figure, axes):
         for axis, (name, profile) in zip(axes, shown, strict=True):
-            values, loss, best = np.array(profile.values), np.array(profile.loss), min(profile.loss)
+            values = np.array(profile.values)
+            loss = np.array(profile.loss)
+            best = min(profile.loss)
             top = best + 2.2 * (min(profile.limit, 10 * best) - best)
             near = np.flatnonzero(loss <= top)
             view = slice(max(near[0] - 1, 0), near[-1] + 2)
@@ -42,11 +45,9 @@ def plot_profiles(result: FitResult) -> Figure:
             axis.plot(
                 result.parameters[name], best, "o", color=colour(3), markersize=5, clip_on=False
             )
-            if (
-                values[near[0]] > 0
-                and values[near[-1]] > 100 * values[near[0]]
-                and declared[known[name].field].search.log
-            ):
+            lowest = values[near[0]]
+            spans_decades = lowest > 0 and values[near[-1]] > 100 * lowest
+            if spans_decades and declared[known[name].field].search.log:
                 axis.set_xscale("log")
                 axis.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
                 axis.xaxis.set_minor_formatter(NullFormatter())

@@ -69,10 +69,8 @@ def plot_study(
 
 def by_day_figure(study: Description) -> Figure | None:
     """Draw a panel for each series, with its tests."""
-    order, series = (
-        [*study.design.groups, None],
-        list(dict.fromkeys(row.series for row in study.day_rows)),
-    )
+    order = [*study.design.groups, None]
+    series = list(dict.fromkeys(row.series for row in study.day_rows))
     if not series:
         return None
     units = {LARGEST: "mm", ESTRADIOL: "pg/ml"} | {
@@ -103,21 +101,15 @@ def by_day_figure(study: Description) -> Figure | None:
             tests = [
                 test for test in study.day_tests if test.series == name and np.isfinite(test.p)
             ]
-            axis.set_title(
-                "p: " + ", ".join(f"{t.effect.replace(' x ', ' × ')} {p_text(t.p)}" for t in tests)
-                if tests
-                else "",
-                fontsize=8,
-            )
-            axis.set(
-                xlabel="day",
-                ylabel=shortened(series_title(name), 26)
-                + (f" ({units[name]})" if name in units else ""),
-            )
+            effects = [f"{test.effect.replace(' x ', ' × ')} {p_text(test.p)}" for test in tests]
+            axis.set_title("p: " + ", ".join(effects) if effects else "", fontsize=8)
+            unit = f" ({units[name]})" if name in units else ""
+            axis.set(xlabel="day", ylabel=shortened(series_title(name), 26) + unit)
             low, high = axis.get_ylim()
-            axis.set_ylim(
-                min(low, 0), high + 0.09 * (high - min(low, 0)) * min(len(order), 5)
-            )  # Room for the legend.
+            # Room for the legend.
+            low = min(low, 0)
+            legend_rows = min(len(order), 5)
+            axis.set_ylim(low, high + 0.09 * (high - low) * legend_rows)
             axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
             axis.legend(loc="upper left", ncols=1 + (len(order) > 5))
     return figure
@@ -128,9 +120,12 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
     waves = sorted({key.wave for key in of_origin} - {OVULATORY}, key=natural_order)[
         : MOST_WAVES - 1
     ]
-    if not (waves := waves + [OVULATORY] * any(key.wave == OVULATORY for key in of_origin)):
+    if any(key.wave == OVULATORY for key in of_origin):
+        waves.append(OVULATORY)
+    if not waves:
         return None
-    rows, order = 1 + any(key.kind == ESTRADIOL for key in of_origin), [*groups, None]
+    rows = 1 + any(key.kind == ESTRADIOL for key in of_origin)
+    order = [*groups, None]
     size = (max(7.4 / len(waves), 2.9), 2.9)
     heading = f"Mean ± SEM, aligned on {origin} and interpolated to whole days"
     legend_rows = math.ceil((len(groups[:_MOST_GROUPS_NAMED]) + 2) / _LEGEND_COLUMNS)
@@ -138,10 +133,8 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
     with panels(rows * len(waves), len(waves), heading, size, margins) as (figure, axes):
         for key, (days, mean, sem, _) in of_origin.items():
             if key.wave in waves:
-                k, axis = (
-                    order.index(key.group),
-                    axes[waves.index(key.wave) + len(waves) * (key.kind == ESTRADIOL)],
-                )
+                k = order.index(key.group)
+                axis = axes[waves.index(key.wave) + len(waves) * (key.kind == ESTRADIOL)]
                 face = "white" if key.kind == "subordinate" else colour(k)
                 axis.errorbar(
                     days,
@@ -154,15 +147,14 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
                     capsize=2,
                 )
         for place, axis in enumerate(axes):
-            wave, is_size = waves[place % len(waves)], place < len(waves)
+            wave = waves[place % len(waves)]
+            is_size = place < len(waves)
             keys = (
                 Key(wave, origin, "dominant" if is_size else ESTRADIOL, group) for group in order
             )
-            counts = ", ".join(
-                str(of_origin[key].animals if key in of_origin else 0)
-                for key in keys
-                if key.group or not groups
-            )
+            shown = [key for key in keys if key.group or not groups]
+            animals = [of_origin[key].animals if key in of_origin else 0 for key in shown]
+            counts = ", ".join(map(str, animals))
             title = "Ovulatory waves" if wave == OVULATORY else scope_title(shortened(wave, 16))
             title += ", anovulatory" * (OVULATORY in waves and wave != OVULATORY)
             axis.set(
@@ -171,18 +163,15 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
                 ylabel="diameter (mm)" if is_size else "estradiol (pg/ml)",
             )
             axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-        days_shown = (
-            min(axis.get_xlim()[0] for axis in axes),
-            max(axis.get_xlim()[1] for axis in axes),
-        )
+        limits = [axis.get_xlim() for axis in axes]
+        days_shown = (np.min(limits), np.max(limits))
         for row in (axes[: len(waves)], axes[len(waves) :]):
             top = max((axis.get_ylim()[1] for axis in row), default=1)
             for axis in row:
                 axis.set(xlim=days_shown, ylim=(0, top))
-        entries = {
-            Line2D([], [], marker=marker(k), color=colour(k)): shortened(group, 24)
-            for k, group in enumerate(groups[:_MOST_GROUPS_NAMED])
-        }
+        entries = {}
+        for k, group in enumerate(groups[:_MOST_GROUPS_NAMED]):
+            entries[Line2D([], [], marker=marker(k), color=colour(k))] = shortened(group, 24)
         for name, face in (("dominant follicle", INK), ("largest subordinate", "white")):
             entries[
                 Line2D([], [], marker="o", color=INK, markerfacecolor=face, linestyle="none")
@@ -238,8 +227,9 @@ def _draw_points(axis: Axes, result: Result, groups: Sequence[str | None], offse
         if not values:
             continue
         centre = place + (offset if is_fitted else -offset)
+        side_by_side = np.linspace(-0.11, 0.11, len(values) + 2)[1:-1]
         axis.plot(
-            centre + np.linspace(-0.11, 0.11, len(values) + 2)[1:-1],
+            centre + side_by_side,
             values,
             "o",
             color=colour(place),

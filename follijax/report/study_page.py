@@ -48,36 +48,44 @@ def write_study_page(
             write_bytes(folder / file, rendered(figure, "svg"))
         return embedded(rendered(figure, "png")) if figure else None
 
-    check, means, groups = None, aligned_means(study.records), study.design.groups
+    check = None
+    means = aligned_means(study.records)
+    groups = study.design.groups
     if pooled and pooled.predictive_check:
         from follijax.report.pool_figure import plot_predictive_check
 
         check = picture(plot_predictive_check(pooled))
     ledger_lines = set(study.ledger.lines())
+    assumptions = []
+    odd_values = []
+    for note in study.notes:
+        if note.startswith(WARNING):
+            odd_values.append(note)
+        elif note not in ledger_lines:
+            assumptions.append(note)
+    by_day = picture(by_day_figure(study), "by-day.svg")
+    profiles = {}
+    for origin in ORIGINS:
+        profiles[origin] = picture(profile_figure(means, origin, groups), f"means-{origin}.svg")
+    cows = []
+    for record, measures in zip(study.records, study.of_animals, strict=True):
+        label = record.cow.label
+        cows.append(_cow_row(record, measures, links.get(label), errors.get(label)))
+
     page = template("study").render(
         study=study,
         journal=journal,
         animals=len({record.cow.name for record in study.records}),
         credits=[note for note in study.notes if note.startswith("simulated-")],
-        assumptions=[
-            note
-            for note in study.notes
-            if not note.startswith(WARNING) and note not in ledger_lines
-        ],
-        odd_values=[note for note in study.notes if note.startswith(WARNING)],
-        by_day=picture(by_day_figure(study), "by-day.svg"),
-        profiles={
-            origin: picture(profile_figure(means, origin, groups), f"means-{origin}.svg")
-            for origin in ORIGINS
-        },
+        assumptions=assumptions,
+        odd_values=odd_values,
+        by_day=by_day,
+        profiles=profiles,
         points=[picture(figure) for figure in measure_figures(study)],
         pooled=pooled,
         check=check,
         has_fits=bool(links or errors),
-        cows=[
-            _cow_row(record, measures, links.get(record.cow.label), errors.get(record.cow.label))
-            for record, measures in zip(study.records, study.of_animals, strict=True)
-        ],
+        cows=cows,
     )
     write_text(folder / "index.html", page)
 
@@ -89,15 +97,17 @@ def _cow_row(
     fit = record.fit
     counts = [measures[name].value for name in ("waves", "ovulations")]
     warnings = len(fit.cautions()) if fit else 0
+    ratings = []
+    for series in (SIZE, ESTRADIOL):
+        ratings.append(fit.rating(series) if fit and series in fit.scores else "")
+    rmsd = significant(fit.size.rmsd, 2) if fit and fit.size else ""
+    remark = f"{warnings} warning(s)" if warnings else ""
     return {
         "label": cow.label,
         "link": link and f"{urllib.parse.quote(link)}/report.html",
         "group": cow.group or "",
         "counts": ["" if math.isnan(count) else f"{count:.0f}" for count in counts],
-        "ratings": [
-            fit.rating(series) if fit and series in fit.scores else ""
-            for series in (SIZE, ESTRADIOL)
-        ],
-        "rmsd": significant(fit.size.rmsd, 2) if fit and fit.size else "",
-        "remark": error or (f"{warnings} warning(s)" if warnings else ""),
+        "ratings": ratings,
+        "rmsd": rmsd,
+        "remark": error or remark,
     }

@@ -9,7 +9,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, cast
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -51,9 +51,8 @@ def marker(k: int) -> str:
 
 
 def shortened(name: str, most: int = 40) -> str:
-    name = "".join(
-        c if c.isprintable() else " " for c in name
-    )  # SVG cannot hold control characters
+    # SVG cannot hold control characters
+    name = "".join(c if c.isprintable() else " " for c in name)
     return name if len(name) <= most else name[: most - 1] + "…"
 
 
@@ -106,7 +105,7 @@ def panels(
 
 
 def styled() -> contextlib.AbstractContextManager[None]:
-    return mpl.rc_context(_STYLE)  # type: ignore[arg-type]
+    return mpl.rc_context(cast(Any, _STYLE))
 
 
 def rendered(figure: Figure, kind: Literal["png", "svg"]) -> bytes:

@@ -42,15 +42,12 @@ def summary_row(record: Record, folder: str, outcome: FitResult | Exception) -> 
         row[f"{series}_verdict"] = outcome.rating(series)
     row |= {"aicc": outcome.aicc, "dominant_follicles": outcome.dominant_follicles}
     # A user's parameter may be called like one of the table's own columns.
-    row |= {
-        f"parameter_{name}" if name in {*row, *_LAST} else name: value
-        for name, value in outcome.parameters.items()
-    }
+    taken = {*row, *_LAST}
+    for name, value in outcome.parameters.items():
+        row[f"parameter_{name}" if name in taken else name] = value
     for name, interval in outcome.intervals.items():
-        row |= {
-            f"{name}_{side}": "open" if end is None else end
-            for side, end in interval._asdict().items()
-        }
+        for side, end in interval._asdict().items():
+            row[f"{name}_{side}"] = "open" if end is None else end
     return row | {
         "poorly_determined": " ".join(outcome.poorly_determined),
         "warnings": " ".join(outcome.warnings),
@@ -59,4 +56,5 @@ def summary_row(record: Record, folder: str, outcome: FitResult | Exception) -> 
 
 def write_summary(rows: list[dict[str, Cell]], path: Path) -> None:
     header = [*dict.fromkeys(name for row in rows for name in row if name not in _LAST), *_LAST]
-    write_text(path, csv_text([header, *([row.get(name) for name in header] for row in rows)]))
+    cells = [[row.get(name) for name in header] for row in rows]
+    write_text(path, csv_text([header, *cells]))

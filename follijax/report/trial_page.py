@@ -61,10 +61,10 @@ def _mark_treatments(
     labelled = -np.inf
     for day in sorted(day for day in names if day <= last_day):
         axes.axvline(day, color="#777777", linewidth=0.7, linestyle=":")
-        if (
-            with_labels and day - labelled > last_day / 30
-        ):  # Labels of doses that follow closely would overlap.
-            labelled, place = day, axes.get_xaxis_transform()
+        # Labels of doses that follow closely would overlap.
+        if with_labels and day - labelled > last_day / 30:
+            labelled = day
+            place = axes.get_xaxis_transform()
             axes.text(
                 day,
                 0.99,
@@ -122,7 +122,8 @@ def _start_day_figure(plan: TrialPlan, counts: Counts) -> Figure:
         for k, protocol in enumerate(plan.protocols):
             by_start = counts.cows.loc[protocol.name].drop(NOT_CYCLING, errors="ignore")
             if by_start.judged.any():
-                days, colour = by_start.index + 0.5, style.colour(k)
+                days = by_start.index + 0.5
+                colour = style.colour(k)
                 label = style.shortened(protocol.name).replace("_", " ")
                 axes.plot(
                     days,
@@ -152,7 +153,8 @@ def _example_figure(plan: TrialPlan, protocol: BreedingProtocol, first: Tables) 
         for cow, follicles, hormones in zip(
             cows.itertuples(), axes, axes[len(cows) :], strict=False
         ):
-            ovulated, blood = ovulations[ovulations.cow == cow.cow], samples[samples.cow == cow.cow]
+            ovulated = ovulations[ovulations.cow == cow.cow]
+            blood = samples[samples.cow == cow.cow]
             for number, track in scans[scans.cow == cow.cow].groupby("follicle"):
                 colour, width = (
                     (style.colour(3), 1.5)
@@ -167,11 +169,8 @@ def _example_figure(plan: TrialPlan, protocol: BreedingProtocol, first: Tables) 
                 title=f"{COW_PREFIX}{cow.cow}, start day {cow.start_day:.1f}",
                 ylabel="follicles (mm)",
             )
-            follicles.set_ylim(
-                0,
-                1.3
-                * scans.diameter_mm[scans.cow.isin(cows.cow)].fillna(0).to_numpy().max(initial=10),
-            )
+            diameters = scans.diameter_mm[scans.cow.isin(cows.cow)].fillna(0)
+            follicles.set_ylim(0, 1.3 * diameters.to_numpy().max(initial=10))
             labels = {
                 PROGESTERONE: "progesterone (ng/ml)",
                 ESTRADIOL: "estradiol (pg/ml)",

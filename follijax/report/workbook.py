@@ -28,11 +28,11 @@ _SHEETS: dict[str, tuple[MakeTable, str]] = {
 def write_workbook(study: Description, path: Path) -> None:
     with atomic(path) as partial, xlsxwriter.Workbook(partial, {"in_memory": True}) as book:
         for name, (make_table, source) in _SHEETS.items():
-            tables = {
-                title: cells
-                for scope, title in study.scopes().items()
-                if (cells := make_table(study.results_in(scope, source), study.design))
-            }
+            tables = {}
+            for scope, title in study.scopes().items():
+                cells = make_table(study.results_in(scope, source), study.design)
+                if cells:
+                    tables[title] = cells
             if tables:
                 _add_sheet(book, name, tables)
         texts = [*study.cautions(), *study.methods(), journal.LEGEND]

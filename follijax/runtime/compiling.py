@@ -4,7 +4,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -47,7 +47,8 @@ def compiled(
 
     @functools.cache
     def jitted(*options: tuple[str, str | int | bool]) -> Callable[..., Result]:
-        return eqx.filter_jit(function, compiler_options=dict(options) or None)  # type: ignore[call-overload]
+        for_jit: dict[str, Any] = {"compiler_options": dict(options) or None}
+        return eqx.filter_jit(function, **for_jit)
 
     def run(arguments: tuple[object, ...], options: CompilerOptions) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
@@ -80,7 +81,7 @@ def compiled(
                     raise
                 _unknown_options.update(refused)
 
-    return call  # type: ignore[return-value]
+    return cast(Callable[Arguments, Result], call)
 
 
 @contextlib.contextmanager

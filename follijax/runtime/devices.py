@@ -59,7 +59,8 @@ def in_parallel(
         idle.put(device)
 
     def work(item: Item) -> Result:
-        _thread.is_worker, device = True, idle.get()
+        _thread.is_worker = True
+        device = idle.get()
         try:
             # Naming the device that is the default anyway would count as another setting, and compile again.
             with (

@@ -27,7 +27,8 @@ class Task:
     """One process among several. It shows signs of life from its creation until `finish`."""
 
     def __init__(self, rank: int, size: int, folder: Path) -> None:
-        self.rank, self.size = rank, size
+        self.rank = rank
+        self.size = size
         self._marks = [folder / f".process-{k}" for k in range(size)]
         self._finished = threading.Event()
         write_text(self._marks[rank], "started")
@@ -66,13 +67,13 @@ class Task:
         while True:
             for rank, (earlier, _) in list(last_change.items()):
                 sign = _text_of(self._marks[rank])
-                if sign == _DONE or (
-                    sign is None and self.rank != 0
-                ):  # Process 0 removes the marks at the end.
+                # Process 0 removes the marks at the end.
+                if sign == _DONE or (sign is None and self.rank != 0):
                     del last_change[rank]
                 elif sign and sign != earlier:
                     last_change[rank] = sign, time.monotonic()
-            if all(time.monotonic() - when > SILENCE_SECONDS for _, when in last_change.values()):
+            silences = [time.monotonic() - when for _, when in last_change.values()]
+            if all(silence > SILENCE_SECONDS for silence in silences):
                 return list(last_change)
             time.sleep(_POLL_SECONDS)
 
@@ -98,12 +99,11 @@ def join(
         size is None or 0 <= (rank or 0) < size,
         "--process-id runs from 0 to one less than --processes.",
     )
-    address, notice = address or os.environ.get("JAX_COORDINATOR_ADDRESS"), folder / ".coordinator"
+    address = address or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    notice = folder / ".coordinator"
     if size is None and "OMPI_COMM_WORLD_SIZE" in os.environ:  # JAX does not recognise Open MPI 5.
-        size, rank = (
-            int(os.environ["OMPI_COMM_WORLD_SIZE"]),
-            int(os.environ["OMPI_COMM_WORLD_RANK"]),
-        )
+        size = int(os.environ["OMPI_COMM_WORLD_SIZE"])
+        rank = int(os.environ["OMPI_COMM_WORLD_RANK"])
         if rank == 0 and not address:
             on_one_host = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", size)) == size
             address = _free_address("127.0.0.1" if on_one_host else socket.gethostname())

@@ -11,9 +11,8 @@ _digest_at_start: str | None = None
 
 def digest() -> str:
     """Return a digest of the package's files on disk and of its libraries' versions."""
-    files = sorted(
-        path for path in Path(__file__).parents[1].rglob("*") if path.suffix in (".py", ".toml")
-    )
+    package = Path(__file__).parents[1]
+    files = sorted(path for path in package.rglob("*") if path.suffix in (".py", ".toml"))
     versions = repr([metadata.version(name) for name in _LIBRARIES])
     return hashlib.sha256(b"".join(map(Path.read_bytes, files)) + versions.encode()).hexdigest()
 

@@ -50,11 +50,9 @@ def as_one_kernel(
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     given = jax.tree.leaves(arguments)
     largest_sum = math.inf if of_any_size else _LARGEST_SUM
-    is_possible = (
-        jax.default_backend() == "cpu"
-        and jax.__version_info__ < FIRST_UNTRIED_JAX
-        and all(_is_supported(equation, largest_sum) for equation in _equations(program.jaxpr))
-    )
+    is_tried = jax.default_backend() == "cpu" and jax.__version_info__ < FIRST_UNTRIED_JAX
+    equations = _equations(program.jaxpr)
+    is_possible = is_tried and all(_is_supported(equation, largest_sum) for equation in equations)
     if is_possible:
         results = _marked(program.jaxpr, program.consts, given)
     else:
@@ -87,10 +85,12 @@ def _marked(jaxpr: Jaxpr, constants: list[Array], arguments: list[Array]) -> lis
 
         @jax.jit
         def call(filled: dict[int, Array]) -> tuple[Array, list[Array]]:
-            given = [
-                filled[index] if index in filled else jnp.zeros(leaf.shape, leaf.dtype)
-                for index, leaf in enumerate(leaves)
-            ]
+            given = []
+            for index, leaf in enumerate(leaves):
+                if index in filled:
+                    given.append(filled[index])
+                else:
+                    given.append(jnp.zeros(leaf.shape, leaf.dtype))
             return never(filled.values()), run(*jax.tree.unflatten(structure, given))
 
         # XLA aborts if such a call has an argument that it does not read, so `never` reads all.

@@ -63,15 +63,16 @@ class Call:
         return jax.jit(on_arrays).lower(*filter(is_shape, self.leaves))
 
 
-def described(leaf: object) -> object:
-    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf  # type: ignore[attr-defined]
+def described(leaf: Any) -> object:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
 
 
 def keeps_own_programs() -> bool:
     """Return whether this is the command, and the user has not asked for JAX's cache or debugging."""
     settings = jax.config.values
     chosen = ("jax_compilation_cache_dir", "jax_disable_jit", "jax_debug_nans")
-    return bool(installation.trusted_digest()) and not any(settings[name] for name in chosen)
+    has_own_choice = any(settings[name] for name in chosen)
+    return bool(installation.trusted_digest()) and not has_own_choice
 
 
 @functools.cache
@@ -149,7 +150,8 @@ def _keep(path: Path, program: Compiled) -> None:
 def _load(path: Path, device: jax.Device) -> Compiled | None:
     with contextlib.suppress(Exception):  # A missing or damaged program is compiled again.
         stored = path.read_bytes()
-        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        checksum = stored[:_CHECKSUM_BYTES]
+        content = stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(content).digest() == checksum:
             code, arguments, results = pickle.loads(content)
             return serialize_executable.deserialize_and_load(

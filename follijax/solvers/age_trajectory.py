@@ -82,11 +82,11 @@ def simulate_over_age(
     model: AgeSisyphe, request: Request, method: str | None, cells: int | None
 ) -> AgeTrajectory:
     """Naming the method or the cells asks for the density."""
-    count, keeps_density = checked_age_cells(method, cells), (method, cells) != (None, None)
-    check_memory(
-        (len(request.days) * keeps_density + 16) * len(model.x0) * count**2 // 2,
-        "Ask for fewer days or cells.",
-    )
+    count = checked_age_cells(method, cells)
+    keeps_density = (method, cells) != (None, None)
+    # Beside the saved grids, the solver needs room for about 16.
+    grids = 16 + (len(request.days) if keeps_density else 0)
+    check_memory(grids * len(model.x0) * count**2 // 2, "Ask for fewer days or cells.")
     return solve_age_model(model, request._replace(cells=count), keeps_density)
 
 
@@ -94,13 +94,13 @@ def simulate_over_age(
 def solve_age_model(model: AgeSisyphe, request: Request, keeps_density: bool) -> AgeTrajectory:
     days, days_ok = made_safe(request.days)
     found, health = solve_over_age(model, keeps_density, request._replace(days=days))
-    edges, ovulation_day = grid_of(model, request.cells or 0).edges[0], found["ovulation_day"][-1]
+    edges = grid_of(model, request.cells or 0).edges[0]
+    ovulation_day = found["ovulation_day"][-1]
+    is_solved = jnp.isinf(health.failure_day) & jnp.isfinite(found["s"]).all()
+    half_width = jnp.max(model.width)
     return AgeTrajectory(
         days=request.days,
-        ok=jnp.isinf(health.failure_day)
-        & jnp.isfinite(found["s"]).all()
-        & is_valid(model)
-        & days_ok,
+        ok=is_solved & is_valid(model) & days_ok,
         steps=health.steps.astype(int),
         failure_day=health.failure_day,
         x=found["x"],
@@ -108,7 +108,7 @@ def solve_age_model(model: AgeSisyphe, request: Request, keeps_density: bool) ->
         fsh=jax.vmap(model.fsh)(found["s"]),
         cycling=found["cycling"] / jnp.maximum(found["x"], 1e-300),
         ovulation_day=jnp.where(ovulation_day < 0, jnp.inf, ovulation_day),
-        vulnerable_zone=model.m_s + jnp.array([-1, 1]) * jnp.max(model.width),
+        vulnerable_zone=jnp.stack([model.m_s - half_width, model.m_s + half_width]),
         edges=edges,
         density=found.get("density"),
     )

@@ -1,6 +1,6 @@
 """The curves of any model on given days, with all that can be observed of it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ from jaxtyping import Array, Float
 from follijax.conventions import MATURITY, SIZE
 from follijax.models.arrays import Scalar
 from follijax.models.base import Model
+from follijax.models.follicles import FollicleModel
 from follijax.models.initial import panels_of
+from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.compiling import compiled
 from follijax.solvers.age_trajectory import AGE_CELLS, solve_age_model
 from follijax.solvers.methods import METHODS
@@ -43,19 +45,21 @@ def solve_curves(
     With a `binning`, that is a solve of the density, and the series include the expected histograms.
     """
     if not has_odes(model):
-        wave = solve_age_model(model, request._replace(cells=request.cells or AGE_CELLS), False)  # type: ignore[arg-type]
-        return {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}, SolveStatus(
-            wave.steps, wave.failure_day
-        )
+        on_grid = request._replace(cells=request.cells or AGE_CELLS)
+        wave = solve_age_model(cast(AgeSisyphe, model), on_grid, keeps_density=False)
+        curves = {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}
+        return curves, SolveStatus(wave.steps, wave.failure_day)
     if binning is None:
         y, health = solve_fewest(model, request)
         histograms = {}
     else:
-        is_exact = degrees(model).maturation <= 2 and not diffuses(model)  # type: ignore[arg-type]
+        model = cast(FollicleModel, model)
+        is_exact = degrees(model).maturation <= 2 and not diffuses(model)
         on_grid = request._replace(cells=request.cells or HISTOGRAM_CELLS)
-        panels = panels_of(model, None)  # type: ignore[arg-type]
-        solution = METHODS["exact" if is_exact else "muscl"](model, panels, on_grid)  # type: ignore[arg-type]
-        y, health = solution.moments, solution.health
+        panels = panels_of(model, None)
+        solution = METHODS["exact" if is_exact else "muscl"](model, panels, on_grid)
+        y = solution.moments
+        health = solution.health
         assert solution.density is not None
         histograms = {MATURITY: _expected_roots(solution.density, binning)}
 
@@ -70,11 +74,15 @@ def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Sc
     """Return the day and the height, from the parabola through the highest of evenly spaced points."""
     top = jnp.argmax(curve)
     inner = jnp.clip(top, 1, len(days) - 2)
-    before, at, after = curve[inner - 1], curve[inner], curve[inner + 1]
-    shift = jnp.where(
-        top == inner, (before - after) / jnp.minimum(2 * (before - 2 * at + after), -1e-300), 0
-    )
-    return days[top] + shift * (days[1] - days[0]), curve[top] - (before - after) * shift / 4
+    before = curve[inner - 1]
+    at = curve[inner]
+    after = curve[inner + 1]
+    # At either end of the days, the highest point itself is the peak.
+    curvature = jnp.minimum(before - 2 * at + after, -1e-300)
+    shift = jnp.where(top == inner, (before - after) / (2 * curvature), 0)
+    day = days[top] + shift * (days[1] - days[0])
+    height = curve[top] - (before - after) * shift / 4
+    return day, height
 
 
 def stabilised(counts: np.ndarray) -> np.ndarray:
@@ -87,9 +95,10 @@ def _expected_roots(
 ) -> Float[Array, "day column"]:
     """Return the mean of each `stabilised` count, which is √(4 μ + 1) for an expected count μ."""
     faces = np.linspace(0, 1, density.shape[-1] + 1)[:, None]
-    overlap = jnp.minimum(faces[1:], binning.edges[None, 1:]) - jnp.maximum(
-        faces[:-1], binning.edges[None, :-1]
-    )
+    upper = jnp.minimum(faces[1:], binning.edges[None, 1:])
+    lower = jnp.maximum(faces[:-1], binning.edges[None, :-1])
+    overlap = upper - lower  # Of each cell with each bin.
     masses = density @ jnp.maximum(overlap, 0)
     shares = masses / jnp.maximum(masses.sum(axis=-1, keepdims=True), 1e-100)
-    return jnp.sqrt(4 * binning.totals[..., None] * shares + 1).reshape(len(density), -1)
+    counts = binning.totals[..., None] * shares
+    return jnp.sqrt(4 * counts + 1).reshape(len(density), -1)

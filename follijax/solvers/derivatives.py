@@ -80,7 +80,8 @@ def differentiable(
             return result_changes
 
         def pull_by_jacobian(*arguments: Array) -> list[Array]:
-            point, cotangents = arguments[:count], arguments[count:]
+            point = arguments[:count]
+            cotangents = arguments[count:]
             function = _of_some(_by_jacobian(for_derivatives), point)
             _, pullback = jax.vjp(function, {index: point[index] for index in moving})
             (by_index,) = pullback(list(cotangents))
@@ -116,7 +117,12 @@ def _moving(tangents: Sequence[Any]) -> dict[int, Array]:
 
 def _of_some(function: Function, arguments: Arrays) -> Callable[[dict[int, Array]], list[Array]]:
     """Return the function of some of its arguments, which are given by their places."""
-    return lambda some: function(*(some.get(index, old) for index, old in enumerate(arguments)))
+
+    def of_some(some: dict[int, Array]) -> list[Array]:
+        merged = [some.get(index, old) for index, old in enumerate(arguments)]
+        return function(*merged)
+
+    return of_some
 
 
 def _along(
@@ -162,7 +168,8 @@ def _by_jacobian(function: Function, twin: Function | None = None) -> Function:
 
         # It is wrapped again, for derivatives of derivatives.
         both = _by_jacobian(functools.partial(as_one_kernel, with_jacobian))(*primals)
-        values, jacobians = both[: len(both) // 2], both[len(both) // 2 :]
+        values = both[: len(both) // 2]
+        jacobians = both[len(both) // 2 :]
         direction, _ = ravel_pytree(changes)
         return values, [jnp.tensordot(direction, rows, 1) for rows in jacobians]
 
@@ -200,7 +207,8 @@ def _differentiate(arguments: Arrays, tangents: Arrays, *, of: _Linearised) -> t
 
 
 def _transpose(cotangents: Arrays, *arguments: Array, of: _Linearised) -> list[Array | None]:
-    primals, tangents = arguments[: of.primals], arguments[of.primals :]
+    primals = arguments[: of.primals]
+    tangents = arguments[of.primals :]
     pull = of.pull_by_jacobian
     if of.pull:
         pull = _by_jacobian(functools.partial(as_one_kernel, of.pull), twin=of.pull_by_jacobian)
@@ -230,14 +238,15 @@ def _batch(
 
         return of_batch
 
+    results = [
+        jax.core.ShapedArray((batch.size, *result.shape), result.dtype) for result in of.results
+    ]
     of_batch = _Linearised(
         push=batched(of.push),
         pull=batched(of.pull) if of.pull else None,
         pull_by_jacobian=batched(of.pull_by_jacobian),
         primals=count,
-        results=tuple(
-            jax.core.ShapedArray((batch.size, *result.shape), result.dtype) for result in of.results
-        ),
+        results=tuple(results),
     )
     tangents = map(batch_first, arguments[count:], axes[count:])
     return _linearised.bind(*arguments[:count], *tangents, of=of_batch), [0] * len(of.results)

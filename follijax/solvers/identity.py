@@ -23,28 +23,28 @@ def describe_model(model: Model) -> dict[str, Json]:
     """Return the class, its plain options, its inputs in full, and a digest of any other fields, such as a network."""
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     static = {field.name for field in dataclasses.fields(model) if field.metadata.get("static")}
-    options = {
-        name: value
-        for name, value in fields.items()
-        if name in static and isinstance(value, str | float | int)
-    }
+    options = {}
+    for name, value in fields.items():
+        if name in static and isinstance(value, str | float | int):
+            options[name] = value
     described: dict[str, Json] = {"class": type(model).__name__, "options": options}
-    if filled := {name: given for name, given in inputs(model).items() if not given.is_empty}:
-        described["inputs"] = {
-            name: {
-                "days": np.asarray(given.days).tolist(),
-                "values": np.asarray(given.values).tolist(),
-            }
-            for name, given in filled.items()
-        }
-    others = jax.tree.leaves(
-        [value for name, value in fields.items() if name not in {*specs(model), *inputs(model)}]
-    )
-    if numbers := [
-        leaf
-        for leaf in others
-        if eqx.is_array_like(leaf) and not any(leaf is o for o in options.values())
-    ]:
+
+    filled = {}
+    for name, given in inputs(model).items():
+        if not given.is_empty:
+            days = np.asarray(given.days).tolist()
+            filled[name] = {"days": days, "values": np.asarray(given.values).tolist()}
+    if filled:
+        described["inputs"] = filled
+
+    declared = {*specs(model), *inputs(model)}
+    others = [value for name, value in fields.items() if name not in declared]
+    numbers = []
+    for leaf in jax.tree.leaves(others):
+        is_option = any(leaf is option for option in options.values())
+        if eqx.is_array_like(leaf) and not is_option:
+            numbers.append(leaf)
+    if numbers:
         described["other_fields_sha256"] = _digest(numbers)
     return described
 

@@ -46,7 +46,8 @@ def choose_method(
     """Return the method and its number of cells, with the defaults filled in."""
     if method in (None, "moments") and cells is None:
         return "moments", None
-    degree, diffuses = _degrees(model).maturation, _diffuses(model)
+    degree = _degrees(model).maturation
+    diffuses = _diffuses(model)
     method = method or ("exact" if degree <= 2 and not diffuses else "muscl")
     if method not in METHODS:
         raise unknown_name("method", str(method), METHODS)
@@ -74,10 +75,10 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str)
     extent = solution.extent or solve_moments(*arguments, safe_request).extent
     assert extent is not None
     state = jax.vmap(lambda day, y: y.state(instant_on(model, day)))(days, solution.moments)
-    hormones = OrderedDict(
-        (name, state.hormones[name]) for name in level_names(model)
-    )  # jit sorts a plain dict
-    e2, density = hormones.pop(E2, None), solution.density
+    # jit sorts a plain dict
+    hormones = OrderedDict((name, state.hormones[name]) for name in level_names(model))
+    e2 = hormones.pop(E2, None)
+    density = solution.density
     if density is not None and state.presence is not None:
         density = jnp.where(state.presence[..., None], density, 0)
     exact = method != "moments" or hierarchy.closes(model)
@@ -86,21 +87,23 @@ def solve(model: FollicleModel, initial: Initial, request: Request, method: str)
     usable = has_box | (method == "moments" and exact)
     lower, upper = jnp.moveaxis(jnp.where(has_box, extent.edges, jnp.nan), 1, 0)
     health = _with_undefined(solution.health, days, [state.s, *state.hormones.values()])
+    ok = jnp.isinf(health.failure_day) & is_valid(model) & usable & days_ok
+    outputs = with_safe_powers(jax.vmap(model.outputs), days, state)
+    central = [jnp.where(has_box, moment, jnp.nan) for moment in solution.moments.central]
+    has_left = has_box & (extent.exit_day >= 0)
     return Trajectory(
         days=request.days,
-        ok=jnp.isinf(health.failure_day) & is_valid(model) & usable & days_ok,
+        ok=ok,
         steps=health.steps.astype(int),
-        outputs=hormones | with_safe_powers(jax.vmap(model.outputs), days, state),
+        outputs=hormones | outputs,
         method=method,
         x=state.x,
         s_bar=state.s_bar,
         e2=e2,
-        central_moments=tuple(
-            jnp.where(has_box, moment, jnp.nan) for moment in solution.moments.central
-        ),
+        central_moments=tuple(central),
         lower=lower,
         upper=upper,
-        exit_day=jnp.where(has_box & (extent.exit_day >= 0), extent.exit_day, jnp.inf),
+        exit_day=jnp.where(has_left, extent.exit_day, jnp.inf),
         lost=solution.lost,
         density=density,
         closure=None if exact else hierarchy.describe_closure(request.order),
@@ -117,12 +120,16 @@ def solve_ode(model: Model, request: Request) -> Trajectory:
     health = _with_undefined(health, days, list(y.levels.values()))
     variables = OrderedDict((name, y.levels[name]) for name in level_names(model))
     ok = jnp.isinf(health.failure_day) & is_valid(model) & days_ok
-    record = {
-        "failure_day": health.failure_day,
-        "trigger_days": health.trigger_days or {},
-        "exhausted": health.exhausted,
-    }
-    return OdeTrajectory(request.days, ok, health.steps.astype(int), variables, "ode", **record)  # type: ignore[arg-type]
+    return OdeTrajectory(
+        days=request.days,
+        ok=ok,
+        steps=health.steps.astype(int),
+        outputs=variables,
+        method="ode",
+        failure_day=health.failure_day,
+        trigger_days=health.trigger_days or {},
+        exhausted=health.exhausted,
+    )
 
 
 @compiled
@@ -138,8 +145,7 @@ def trace_origins(
 
 def _with_undefined(health: SolveStatus, days: Days, curves: list[Array]) -> SolveStatus:
     """A solve has also failed by the first day on which a result is not finite."""
-    finite = jnp.all(
-        jnp.concatenate([jnp.isfinite(c).reshape(len(days), -1) for c in curves], axis=1), axis=1
-    )
+    by_day = jnp.concatenate([curve.reshape(len(days), -1) for curve in curves], axis=1)
+    finite = jnp.all(jnp.isfinite(by_day), axis=1)
     first = jnp.min(jnp.where(finite, jnp.inf, jax.lax.stop_gradient(days)))
     return health._replace(failure_day=jnp.fmin(health.failure_day, first))

@@ -19,10 +19,9 @@ def evaluate(
 
 def about(polynomial: Polynomial, centre: PerFollicle) -> Polynomial:
     """Return the same polynomial in powers of m − centre."""
-    return tuple(
-        sum(
-            (math.comb(n, k) * c * centre ** (n - k) for n, c in enumerate(polynomial) if n > k),
-            polynomial[k],
-        )
-        for k in range(len(polynomial))
-    )
+    shifted = []
+    for k, coefficient in enumerate(polynomial):
+        for n in range(k + 1, len(polynomial)):
+            coefficient = coefficient + math.comb(n, k) * polynomial[n] * centre ** (n - k)
+        shifted.append(coefficient)
+    return tuple(shifted)

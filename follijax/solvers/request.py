@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 Mode = Literal["auto", "forward", "reverse"]
 """How derivatives are taken."""
 Solver: TypeAlias = "diffrax.AbstractSolver | str | None"
-EXPLICIT, IMPLICIT = "Tsit5", "KenCarp4"
+EXPLICIT = "Tsit5"
+IMPLICIT = "KenCarp4"
 SOLVERS = (
     "Bosh3",
     "Dopri5",
@@ -103,9 +104,9 @@ def nan_after(
     failure_day: Scalar, days: Days, saved: Float[Array, "day ..."]
 ) -> Float[Array, "day ..."]:
     """Make the days after a failure NaN. A product does that for their derivatives too, which `where` would not."""
-    reached = ((days <= failure_day) & ((days < failure_day) | (days == 0))).reshape(
-        -1, *[1] * (saved.ndim - 1)
-    )
+    # Day 0 is known even if the first step fails.
+    reached = (days < failure_day) | ((days == 0) & (days <= failure_day))
+    reached = jnp.expand_dims(reached, range(1, saved.ndim))
     return saved * jnp.where(reached & jnp.isfinite(saved), 1, jnp.nan)
 
 
@@ -138,7 +139,8 @@ def _own_settings(solver: eqx.Module) -> list[str]:
 
 def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:
     """0, step, 2 step, … and `last` itself."""
-    last, step = real_number("days", in_days(last)), real_number("step", in_days(step))
+    last = real_number("days", in_days(last))
+    step = real_number("step", in_days(step))
     require(0 < last < math.inf and 0 < step < math.inf, "days and step must be positive numbers.")
     require(
         last / step <= _MOST_DAYS,
@@ -174,7 +176,8 @@ def checked_mode(derivatives: Mode) -> Mode:
 
 
 def are_usable(days: Days | np.ndarray) -> Scalar | np.bool_:
-    return (days[0] >= 0) & (days[1:] >= days[:-1]).all() & (days[-1] < math.inf)
+    are_in_order = (days[1:] >= days[:-1]).all()
+    return (days[0] >= 0) & are_in_order & (days[-1] < math.inf)
 
 
 def made_safe(days: Days) -> tuple[Days, Bool[Array, ""]]:

@@ -45,7 +45,8 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
     check_values(model)
     warn_of(about_derivatives(model))
     wave = simulate(model, days)
-    values, tables = model.parameters(), []
+    values = model.parameters()
+    tables = []
     require(values, f"{type(model).__name__} has no parameters.")
     jacobians = jax.device_get(_jacobians(model, wave.days))
     outputs = [
@@ -55,11 +56,9 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
         if not np.isfinite(values[name]):  # an event that never comes has no day to move
             continue
         for output in outputs:
-            curves = (
-                jacobians[output][field]
-                if follicle is None
-                else jacobians[output][field][..., follicle]
-            )
+            curves = jacobians[output][field]
+            if follicle is not None:
+                curves = curves[..., follicle]
             for k, curve in enumerate(np.atleast_2d(curves.T)):
                 label = output if curves.ndim == 1 else f"{output}_{k + 1}"
                 row = {

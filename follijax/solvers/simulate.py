@@ -36,7 +36,7 @@ Course = TypeVar("Course", Trajectory, AgeTrajectory)
 
 
 @overload
-def simulate(  # type: ignore[overload-overlap]
+def simulate(  # type: ignore[overload-overlap]  # A model over age is a Model too.
     model: AgeSisyphe,
     days: Numbers,
     *,
@@ -140,9 +140,8 @@ def _of_follicles(
     method, cells = methods.choose_method(model, method, cells)
     needs_closure = cells is None and not dependencies_of(model).closes
     if cells:  # Beside the result there are one copy of it, and the work space of one day.
-        check_memory(
-            (2 * len(request.days) + 64) * len(model.x0) * cells, "Ask for fewer days or cells."
-        )
+        grids = 2 * len(request.days) + 64
+        check_memory(grids * len(model.x0) * cells, "Ask for fewer days or cells.")
     if cells or needs_closure or initial is not None:
         initial = _checked_density(model, initial)
     request = request._replace(
@@ -242,7 +241,8 @@ def _reported(trajectory: Course) -> Course:
         )
     if not isinstance(trajectory, Trajectory):
         return trajectory
-    if (exit_day := vars(trajectory)["exit_day"]) is not None and math.isfinite(exit_day):
+    exit_day = vars(trajectory)["exit_day"]  # A plain ODE may have a variable of that name.
+    if exit_day is not None and math.isfinite(exit_day):
         warnings.warn(describe_exit(trajectory), ModelWarning, stacklevel=3)
     for name, days in trajectory.trigger_days.items():
         used = int(np.isfinite(days).sum(axis=-1).max())

@@ -39,10 +39,9 @@ class Tabulated:
         import pandas as pd
 
         columns = {}
-        named = {
-            "variable_day" if name == "day" else name: curves
-            for name, curves in self.curves().items()
-        }
+        named = {}
+        for name, curves in self.curves().items():
+            named["variable_day" if name == "day" else name] = curves
         for name, curves in ({"day": self.days} | named).items():
             if curves is not None and curves.ndim == 1:
                 columns[name] = np.asarray(curves)
@@ -150,9 +149,9 @@ class Trajectory(Tabulated):
         require(known, f"Moment {order} was not solved for. Pass order={order} to simulate.")
         assert self.x is not None and self.s_bar is not None
         central: tuple[ByFollicle | float, ...] = (1.0, 0.0, *self.central_moments)
-        terms = [
-            math.comb(order, k) * central[k] * self.s_bar ** (order - k) for k in range(order + 1)
-        ]
+        terms = []
+        for k in range(order + 1):
+            terms.append(math.comb(order, k) * central[k] * self.s_bar ** (order - k))
         return self.x * sum(terms)
 
     def curves(self) -> dict[str, Array | None]:
@@ -164,11 +163,9 @@ class OdeTrajectory(Trajectory):
 
     def __getattribute__(self, name: str) -> Any:
         outputs = object.__getattribute__(self, "__dict__").get("outputs", {})
-        return (
-            outputs[name]
-            if name in _OF_FOLLICLES and name in outputs
-            else object.__getattribute__(self, name)
-        )
+        if name in _OF_FOLLICLES and name in outputs:
+            return outputs[name]
+        return object.__getattribute__(self, name)
 
     def curves(self) -> dict[str, Array | None]:
         return dict(self.outputs)
@@ -193,8 +190,10 @@ _OF_FOLLICLES = {
     "closure",
 }
 _OF_ODES = "days", "ok", "steps", "outputs", "failure_day", "trigger_days", "exhausted"
-jax.tree_util.register_pytree_node(  # type: ignore[misc]
-    OdeTrajectory,
-    lambda trajectory: ([vars(trajectory)[name] for name in _OF_ODES], None),
-    _ode_trajectory,
-)
+
+
+def _parts_of(trajectory: OdeTrajectory) -> tuple[tuple, None]:
+    return tuple(vars(trajectory)[name] for name in _OF_ODES), None
+
+
+jax.tree_util.register_pytree_node(OdeTrajectory, _parts_of, _ode_trajectory)

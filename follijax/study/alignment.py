@@ -38,15 +38,17 @@ class Means(NamedTuple):
 def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
     """Return means on whole days from the origin, interpolated between each animal's own measurements.
 
-    A day is kept if at least half of the group's animals reach it, and two or more. Otherwise the mean would drift towards
-    the few whose follicles last longest.
+    A day is kept if at least half of the group's animals reach it, and two or more. Otherwise the
+    mean would drift towards the few whose follicles last longest.
     """
     merged = waves_are_periods(records)
     found: dict[Key, dict[int, dict[str, list[float]]]] = collections.defaultdict(
         lambda: collections.defaultdict(dict)
     )
     for record in records:
-        cow, scanned, blood = record.cow, record.scanned, levels_of(record.cow, ESTRADIOL)
+        cow = record.cow
+        scanned = record.scanned
+        blood = levels_of(record.cow, ESTRADIOL)
         for wave in scanned.waves:
             names = {"dominant": wave.dominant, "subordinate": scanned.subordinate_of(wave)}
             series = {kind: scanned.seen[name][:2] for kind, name in names.items() if name}
@@ -59,9 +61,10 @@ def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
                 zero = _day_of(record, wave, origin)
                 for kind, (days, values) in series.items() if math.isfinite(zero) else ():
                     by_day = found[Key(label, origin, kind, cow.group)]
-                    for day in range(
-                        math.ceil(days[0] - zero - 0.05), math.floor(days[-1] - zero + 0.05) + 1
-                    ):
+                    # The margins keep a day that a scan misses by an hour.
+                    first = math.ceil(days[0] - zero - 0.05)
+                    last = math.floor(days[-1] - zero + 0.05)
+                    for day in range(first, last + 1):
                         by_day[day].setdefault(cow.name, []).append(
                             float(np.interp(zero + day, days, values))
                         )
@@ -88,15 +91,10 @@ def _day_of(record: Record, wave: Wave, origin: str) -> float:
 
 def _means(by_day: dict[int, dict[str, list[float]]]) -> Means:
     animals = len({cow for cows in by_day.values() for cow in cows})
-    kept = {
-        day: [statistics.fmean(values) for values in cows.values()]
-        for day, cows in sorted(by_day.items())
-        if 2 * len(cows) >= animals and len(cows) >= min(animals, 2)
-    }
+    kept = {}
+    for day, cows in sorted(by_day.items()):
+        if len(cows) >= max(animals / 2, min(animals, 2)):
+            kept[day] = [statistics.fmean(values) for values in cows.values()]
+    means = [np.mean(values) for values in kept.values()]
     errors = [sem_of(values) for values in kept.values()]
-    return Means(
-        np.array(list(kept)),
-        np.array([np.mean(values) for values in kept.values()]),
-        np.array(errors),
-        animals,
-    )
+    return Means(np.array(list(kept)), np.array(means), np.array(errors), animals)

@@ -74,19 +74,17 @@ def _values(
     """Times of day are dropped if the animals were examined about daily, each at her own time."""
     points = [_largest(cow) if series == LARGEST else levels_of(cow, series) for cow in cows]
     times = {round(day, 2) for record in points for day, _ in record}
-    gaps = [np.median(np.diff([day for day, _ in record])) for record in points if len(record) > 1]
-    digits = (
-        0
-        if len(times) > 1.5 * len({round(day) for day in times}) and min(gaps, default=1) > 0.75
-        else 2
-    )
-    found, number = collections.defaultdict(list), {name: k for k, name in enumerate(animals)}
+    all_days = [[day for day, _ in record] for record in points]
+    gaps = [np.median(np.diff(own_days)) for own_days in all_days if len(own_days) > 1]
+    have_own_times = len(times) > 1.5 * len({round(day) for day in times})
+    drops_times = have_own_times and min(gaps, default=1) > 0.75
+    found = collections.defaultdict(list)
+    number = {name: k for k, name in enumerate(animals)}
     for cow, record in zip(cows, points, strict=True):
         for day, value in record:
-            whole = math.floor(day + 0.25)  # A scan in the afternoon belongs to its own date.
-            found[
-                groups.index(cow.group), number[cow.name], round(day, digits) if digits else whole
-            ].append(value)
+            # A scan in the afternoon belongs to its own date.
+            counted_day = math.floor(day + 0.25) if drops_times else round(day, 2)
+            found[groups.index(cow.group), number[cow.name], counted_day].append(value)
     days = np.unique([day for *_, day in found])
     values = np.full((len(groups), len(animals), len(days)), np.nan)
     for (group, animal, day), same in found.items():
@@ -95,8 +93,12 @@ def _values(
 
 
 def _largest(cow: Cow) -> list[tuple[float, float]]:
-    measured = ([row for row in scan.values() if row.is_measured] for scan in scans(cow))
-    return [(rows[0].day, max(row.value or 0 for row in rows)) for rows in measured if rows]
+    points = []
+    for scan in scans(cow):
+        rows = [row for row in scan.values() if row.is_measured]
+        if rows:
+            points.append((rows[0].day, max(row.value or 0 for row in rows)))
+    return points
 
 
 def repeated_measures(values: Float[np.ndarray, "group animal day"]) -> dict[str, Significance]:
@@ -142,7 +144,8 @@ def _anova_type_test(
     if not variance > _ROUNDING**2 * np.sum(means**2):
         return Significance()
 
-    statistic = float(np.sum((of_groups @ means[:, 0] @ of_days.T) ** 2) / variance)
+    contrasts = of_groups @ means[:, 0] @ of_days.T
+    statistic = float(np.sum(contrasts**2) / variance)
     numerator = float(variance**2 / np.sum((by_animal.T @ by_animal) ** 2))
     # Satterthwaite's degrees of freedom, which cannot exceed those of all the animals.
     by_group = np.sum(parts**2, axis=(1, 2))
@@ -155,8 +158,9 @@ def _anova_type_test(
 
 
 def _upper_tail_of_f(statistic: float, numerator: float, denominator: float) -> float:
+    # Importing SciPy would double the time of a single animal's fit.
     from scipy.special import (
         fdtrc,
-    )  # Importing SciPy would double the time of a single animal's fit.
+    )
 
     return float(fdtrc(numerator, denominator, statistic))

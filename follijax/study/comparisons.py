@@ -159,16 +159,18 @@ def results_of(units: Mapping[Quantity, list[Unit]], design: StudyDesign) -> lis
 
     differences = of_differences.adjusted()
     effects = {effect: families.adjusted() for effect, families in of_effects.items()}
-    return [
-        Result(
+    results = []
+    for quantity, analysis in analyses.items():
+        own_effects = {name: effects[name][quantity][name] for name in analysis.effects}
+        result = Result(
             quantity,
             units[quantity],
             analysis,
             adjusted_differences=differences[quantity],
-            adjusted_effects={name: effects[name][quantity][name] for name in analysis.effects},
+            adjusted_effects=own_effects,
         )
-        for quantity, analysis in analyses.items()
-    ]
+        results.append(result)
+    return results
 
 
 class _Families:
@@ -197,10 +199,10 @@ class _Families:
         self._places[quantity, name] = family, test
 
     def adjusted(self) -> dict[Quantity, dict[str, float]]:
-        by_family = {
-            family: dict(zip(tests, holm(list(tests.values())), strict=True))
-            for family, tests in self._p_values.items()
-        }
+        by_family = {}
+        for family, tests in self._p_values.items():
+            adjusted = holm(list(tests.values()))
+            by_family[family] = dict(zip(tests, adjusted, strict=True))
         found: dict[Quantity, dict[str, float]] = collections.defaultdict(dict)
         for (quantity, name), (family, test) in self._places.items():
             found[quantity][name] = by_family[family][test]

@@ -64,7 +64,9 @@ def is_of_hormones(measure: str) -> bool:
 
 
 def series_title(series: str) -> str:
-    return series.upper() if len(series) <= 3 else series.replace("_", " ").capitalize()
+    if len(series) <= 3:  # An abbreviation, such as FSH.
+        return series.upper()
+    return series.replace("_", " ").capitalize()
 
 
 def animal_titles(
@@ -99,13 +101,12 @@ class Curve(NamedTuple):
             return self.days[top]
         around = np.clip(top, 1, len(self.days) - 2)[:, None] + np.array([-1, 0, 1])
         days = self.days[around]
-        rise, fall = (np.diff(np.take_along_axis(self.values, around, axis=1)) / np.diff(days)).T
+        values = np.take_along_axis(self.values, around, axis=1)
+        rise, fall = (np.diff(values) / np.diff(days)).T
         before, after = ((days[:, 1:] + days[:, :-1]) / 2).T
-        return np.where(
-            top == around[:, 1],
-            before + (after - before) * rise / np.maximum(rise - fall, 1e-300),
-            self.days[top],
-        )
+        share = rise / np.maximum(rise - fall, 1e-300)
+        is_inside = top == around[:, 1]
+        return np.where(is_inside, before + share * (after - before), self.days[top])
 
     def at(self, days: Float[np.ndarray, "#version point"]) -> Float[np.ndarray, "version point"]:
         """`np.interp` for all versions at once. A day that is NaN gives NaN."""
@@ -129,40 +130,50 @@ def measures_of(
     ovulates: bool,
 ) -> dict[str, Versions]:
     """Each curve runs from the first sighting or sample in the wave to the last. What it does not reach is NaN."""
-    days, sizes = dominant.days, dominant.values
+    days = dominant.days
+    sizes = dominant.values
+    first = sizes[:, 0]
+    last = sizes[:, -1]
+    largest = sizes.max(axis=1)
+    top = sizes.argmax(axis=1)
     found = dict.fromkeys(MEANINGS, np.full(len(sizes), np.nan))
-    top, full = sizes.argmax(axis=1), _NEARLY_FULL * sizes.max(axis=1)
+
+    full = _NEARLY_FULL * largest
     grown = _first_fall(days, full[:, None] - sizes)
     # Regression begins when the follicle falls under 90% of its maximum for good.
-    stays_under = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1][:, 1:] <= full[:, None]
+    largest_from_here = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
+    stays_under = largest_from_here[:, 1:] <= full[:, None]
     fading = _first_fall(days, sizes - full[:, None], stays_under)
+
     # A column that dips far between an end and its maximum holds more than one follicle, and has no rate.
-    before, dip = np.arange(len(days))[None] <= top[:, None], 0.15 * sizes.max(axis=1)
-    rises = (sizes[:, 0] < full) & (np.where(before, sizes, np.inf).min(axis=1) > sizes[:, 0] - dip)
-    falls = np.where(before, np.inf, sizes).min(axis=1) > sizes[:, -1] - dip
+    is_before_top = np.arange(len(days))[None] <= top[:, None]
+    lowest_before = np.where(is_before_top, sizes, np.inf).min(axis=1)
+    lowest_after = np.where(is_before_top, np.inf, sizes).min(axis=1)
+    dip = 0.15 * largest
+    rises = (first < full) & (lowest_before > first - dip)
+    falls = lowest_after > last - dip
     with np.errstate(invalid="ignore", divide="ignore"):
-        found["growth_mm_per_day"] = growth = np.where(
-            rises, (full - sizes[:, 0]) / (grown - days[0]), np.nan
-        )
-        found["regression_mm_per_day"] = np.where(
-            falls, (full - sizes[:, -1]) / (days[-1] - fading), np.nan
-        )
-        extrapolated = days[0] - (sizes[:, 0] - emergence_mm) / growth
-    emergence = np.where(
-        sizes[:, 0] < emergence_mm, _first_fall(days, emergence_mm - sizes), extrapolated
-    )
+        growth = np.where(rises, (full - first) / (grown - days[0]), np.nan)
+        regression = np.where(falls, (full - last) / (days[-1] - fading), np.nan)
+        extrapolated = days[0] - (first - emergence_mm) / growth
+    found["growth_mm_per_day"] = growth
+    found["regression_mm_per_day"] = regression
+
+    seen_to_emerge = _first_fall(days, emergence_mm - sizes)
+    emergence = np.where(first < emergence_mm, seen_to_emerge, extrapolated)
     found["emergence_day"] = np.where(emergence >= first_scan - _WELL_BEFORE, emergence, np.nan)
+
     # A follicle that is largest when it is first or last seen may have been larger outside the record.
     is_inside = (top > 0) & ((top < len(days) - 1) | ovulates)
-    found["max_diameter_mm"], found["max_diameter_day"] = (
-        sizes.max(axis=1),
-        np.where(is_inside, dominant.peak_day(), np.nan),
-    )
+    found["max_diameter_mm"] = largest
+    found["max_diameter_day"] = np.where(is_inside, dominant.peak_day(), np.nan)
     if subordinate:
         found["subordinate_max_mm"] = subordinate.values.max(axis=1)
         found["deviation_day"] = _deviation(dominant, subordinate)
         found["deviation_diameter_mm"] = dominant.at(found["deviation_day"][:, None])[:, 0]
-    return found | (estradiol_measures(estradiol) if estradiol else {})
+    if estradiol:
+        found |= estradiol_measures(estradiol)
+    return found
 
 
 def estradiol_measures(estradiol: Curve) -> dict[str, Versions]:
@@ -171,10 +182,12 @@ def estradiol_measures(estradiol: Curve) -> dict[str, Versions]:
 
 def _deviation(dominant: Curve, subordinate: Curve) -> Versions:
     """When the subordinate's growth first drops to half of the dominant one's. A slope holds between two points."""
-    days = subordinate.days[
-        (subordinate.days >= dominant.days[0] - 0.1) & (subordinate.days <= dominant.days[-1] + 0.1)
-    ]
-    lead = (np.diff(subordinate.on(days)) - np.diff(dominant.on(days)) / 2) / np.diff(days)
+    days = subordinate.days
+    slack = 0.1  # The two may be measured at different hours of one scan.
+    days = days[(days >= dominant.days[0] - slack) & (days <= dominant.days[-1] + slack)]
+    subordinate_gain = np.diff(subordinate.on(days))
+    dominant_gain = np.diff(dominant.on(days))
+    lead = (subordinate_gain - dominant_gain / 2) / np.diff(days)
     return _first_fall((days[1:] + days[:-1]) / 2, lead)
 
 

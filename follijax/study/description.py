@@ -70,21 +70,16 @@ class Description:
         """Return each table's header and rows, by the name of its file."""
         groups = self.design.groups
         group_rows = [result.row_of(group) for result in self.results for group in (*groups, None)]
-        comparisons = [
-            row for result in self.results for row in result.comparisons("".join(groups[:1]))
-        ]
+        reference = groups[0] if groups else ""
+        comparisons = [row for result in self.results for row in result.comparisons(reference)]
+        measures = [row for record in self.records for row in record.measures]
+        effects = [row for result in self.results for row in result.effects()]
         return {
-            "measures": (
-                MeasureRow._fields,
-                [row for record in self.records for row in record.measures],
-            ),
+            "measures": (MeasureRow._fields, measures),
             "animals": animal_table(self.records, self.of_animals, self.design),
             "groups": (GroupRow._fields, list(filter(None, group_rows))),
             "comparisons": (Comparison._fields, comparisons),
-            "effects": (
-                EffectRow._fields,
-                [row for result in self.results for row in result.effects()],
-            ),
+            "effects": (EffectRow._fields, effects),
             "by-day": (DayRow._fields, self.day_rows),
             "by-day-tests": (DayTest._fields, self.day_tests),
         }
@@ -180,11 +175,10 @@ class Description:
         def paragraphs(texts: list[str]) -> str:
             return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
 
-        tables = [
-            f"<h4>{html.escape(title)}</h4>{html_table(cells)}"
-            for scope, title in self.scopes().items()
-            if (cells := self.cells(scope))
-        ]
+        tables = []
+        for scope, title in self.scopes().items():
+            if cells := self.cells(scope):
+                tables.append(f"<h4>{html.escape(title)}</h4>{html_table(cells)}")
         opening = paragraphs([*self.cautions(), *self.findings()])
         return opening + "".join(tables) + paragraphs([journal.LEGEND, *self.methods()])
 

@@ -80,7 +80,8 @@ class StudyDesign:
         parts = [(float(match[1].replace(",", ".")), match[2]) for match in matches if match]
         units = {unit.lower() for number, unit in parts if number}
         numbers = [number for number, _ in parts]
-        if len(set(numbers)) < max(len(self.groups), 3) or len(units) > 1:
+        are_distinct_numbers = len(set(numbers)) == len(self.groups)
+        if not are_distinct_numbers or len(numbers) < 3 or len(units) > 1:
             return None
         return dict(zip(self.groups, numbers, strict=True))
 
@@ -168,7 +169,11 @@ def _hint(header: str, counts: collections.Counter, levels: list[str], groups: l
     flags = (
         f"--block {shlex.quote(header)}, or --factor {shlex.quote(header)} if it is a treatment too"
     )
-    if all(sum(counts[group, level] > 0 for group in groups) == 1 for level in levels):
+
+    def groups_with(level: str) -> int:
+        return sum(counts[group, level] > 0 for group in groups)
+
+    if all(groups_with(level) == 1 for level in levels):
         return Hint(
             f"The column {header!r} is unbalanced: no two groups share a value of it. A difference "
             f"between the groups may be due to it, and even --block {shlex.quote(header)} cannot "
@@ -177,7 +182,8 @@ def _hint(header: str, counts: collections.Counter, levels: list[str], groups: l
         )
     worst = max(levels, key=imbalance)
     # Groups of odd sizes cannot help differing by one animal.
-    if imbalance(worst) > max(_UNBALANCED, 1 / min(sizes[group] for group in groups)):
+    one_animal = 1 / min(sizes[group] for group in groups)
+    if imbalance(worst) > max(_UNBALANCED, one_animal):
         shares = ", ".join(
             f"{counts[group, worst]} of {sizes[group]} in {group}" for group in groups
         )

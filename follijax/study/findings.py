@@ -18,7 +18,8 @@ def about_fits(records: Sequence[Record], design: StudyDesign) -> Iterator[str]:
     fits = [record.fit for record in records if record.fit]
     left_out = ", and are left out of the fitted comparison" if len(design.groups) > 1 else ""
     for series, name in ((SIZE, "diameters"), (ESTRADIOL, "estradiol")):
-        if poor := sum(series in fit.scores and fit.is_poor(series) for fit in fits):
+        poor = sum(series in fit.scores and fit.is_poor(series) for fit in fits)
+        if poor:
             yield f"{poor} of {len(records)} fits of {name} are poor{left_out}."
 
 
@@ -53,12 +54,12 @@ def about_groups(results: Sequence[Result], design: StudyDesign) -> Iterator[str
 def _about_near_misses(results: Sequence[Result], design: StudyDesign) -> Iterator[str]:
     """The study's own question may be among these, and it would need no adjustment."""
     of_animals = [result for result in results if result.quantity.scope == ANIMAL]
-    missed = [
-        f"{_subject(result, design)} in {group} ({_p(difference.significance.p)})"
-        for result in _without_repeats(of_animals)
-        for group, difference in result.analysis.differences.items()
-        if difference.significance.p < SIGNIFICANT <= result.adjusted_differences[group]
-    ]
+    missed = []
+    for result in _without_repeats(of_animals):
+        for group, difference in result.analysis.differences.items():
+            p = difference.significance.p
+            if p < SIGNIFICANT <= result.adjusted_differences[group]:
+                missed.append(f"{_subject(result, design)} in {group} ({_p(p)})")
     if missed:
         yield (
             f"These differ only before the adjustment: {listed(missed)}. If you chose a measure in "

@@ -22,11 +22,11 @@ from follijax.study.definitions import Curve, estradiol_measures, series_behind
 from follijax.study.observed import MeasureRow, ScannedWaves
 from follijax.study.smoothing import departure_draws
 
-PADDED_DAYS, _CURVE_DAYS = 256, 128
-_DEPARTURE, _DEPARTURE_DAYS = (
-    0.15,
-    1.2,
-)  # Of estradiol: as a share of the wave's peak, and its time scale.
+PADDED_DAYS = 256
+_CURVE_DAYS = 128
+# Of estradiol: as a share of the wave's peak, and its time scale.
+_DEPARTURE = 0.15
+_DEPARTURE_DAYS = 1.2
 _ASSAY_CV = 0.08
 
 
@@ -41,26 +41,25 @@ def with_fitted(
     curves = fitted_curves(problem, result, days)
 
     def over(measured: np.ndarray | list[float], series: str, column: int = 0) -> Curve:
-        whole, first, last = (
-            Curve(days + result.start_day, curves[series][None, :, column]),
-            measured[0],
-            measured[-1],
-        )
-        at = np.unique(
-            np.r_[first, whole.days[(whole.days > first + 1e-3) & (whole.days < last - 1e-3)], last]
-        )
+        whole = Curve(days + result.start_day, curves[series][None, :, column])
+        first = measured[0]
+        last = measured[-1]
+        is_between = (whole.days > first + 1e-3) & (whole.days < last - 1e-3)
+        at = np.unique(np.r_[first, whole.days[is_between], last])
         return Curve(at, whole.on(at), is_smooth=True)
 
-    fitted, plausible = {}, {}
+    def of_follicle(name: str) -> Curve:
+        return over(scanned.seen[name].days, SIZE, result.follicles.index(name))
+
+    fitted = {}
+    plausible = {}
     for wave in scanned.waves:
-        names = wave.dominant, scanned.subordinate_of(wave)
-        dominant, subordinate = (
-            name and over(scanned.seen[name].days, SIZE, result.follicles.index(name))
-            for name in names
-        )
+        dominant = of_follicle(wave.dominant)
+        second = scanned.subordinate_of(wave)
+        subordinate = of_follicle(second) if second else None
         blood = scanned.estradiol_of(wave) if ESTRADIOL in curves else None
         estradiol = blood and over(blood.days, ESTRADIOL)
-        fitted[wave.name] = scanned.measures(wave, dominant, subordinate or None, estradiol)  # type: ignore[arg-type]
+        fitted[wave.name] = scanned.measures(wave, dominant, subordinate, estradiol)
         column = result.follicles.index(wave.dominant)
         whole = Curve(days + result.start_day, curves[SIZE][None, :, column])
         if (day := _emergence_on(whole, scanned.diameters.emergence)) is not None:
@@ -70,18 +69,19 @@ def with_fitted(
             plausible[wave.name] = plausible[wave.name] | _of_estradiol(
                 blood, estradiol, result.scores[ESTRADIOL].rmsd
             )
-    return [
-        _with_interval(
-            row, fitted[row.wave][row.measure][0], plausible[row.wave][row.measure], result
-        )
-        for row in rows
-    ]
+    filled = []
+    for row in rows:
+        (best,) = fitted[row.wave][row.measure]
+        filled.append(_with_interval(row, best, plausible[row.wave][row.measure], result))
+    return filled
 
 
 def _emergence_on(curve: Curve, diameter: float) -> float | None:
     """Return when a fitted curve grows through the diameter, which may be before its first scan."""
     (sizes,) = curve.values
-    rises = (sizes[:-1] > 0) & (sizes[:-1] < diameter) & (sizes[1:] >= diameter)
+    earlier = sizes[:-1]
+    later = sizes[1:]
+    rises = (earlier > 0) & (earlier < diameter) & (later >= diameter)
     if not rises.any():
         return None
     around = slice(rises.argmax(), rises.argmax() + 2)
@@ -104,10 +104,11 @@ def fitted_curves(
     request = Request(padded, np.float64(1e-8), cells=settings.cells, solver=settings.solver)
     curves, _ = solve_curves(padded_model(result.model), request)
     curves[MATURITIES] = curves["s"]
-    return {
-        name: np.asarray(curve).reshape(len(padded), -1)[: len(days)]
-        for name, curve in curves.items()
-    }
+    on_days = {}
+    for name, curve in curves.items():
+        in_columns = np.asarray(curve).reshape(len(padded), -1)
+        on_days[name] = in_columns[: len(days)]
+    return on_days
 
 
 def _with_interval(
@@ -116,11 +117,8 @@ def _with_interval(
     if row.measure == "dominant_follicles":  # That is counted in the scans.
         return row
     # Where most draws do not reach a measure, those that do say little about it.
-    if (
-        not math.isfinite(best)
-        or result.is_poor(series_behind(row.measure))
-        or np.isfinite(draws).mean() < 0.3
-    ):
+    is_reached = math.isfinite(best) and np.isfinite(draws).mean() >= 0.3
+    if not is_reached or result.is_poor(series_behind(row.measure)):
         return row._replace(fitted=float(best))
     lower, upper = np.nanpercentile(draws, (2, 98))
     return row._replace(
@@ -130,11 +128,10 @@ def _with_interval(
 
 def _of_estradiol(measured: Curve, fitted: Curve, rmsd: float) -> dict[str, np.ndarray]:
     levels = fitted.on(measured.days)[0]
-    noise, size = (
-        np.hypot(rmsd, _ASSAY_CV * levels) + 1e-300,
-        _DEPARTURE * np.abs(levels).max() + 1e-150,
-    )
-    residuals, rng = measured.values - levels, np.random.default_rng(0)
+    noise = np.hypot(rmsd, _ASSAY_CV * levels) + 1e-300
+    size = _DEPARTURE * np.abs(levels).max() + 1e-150
+    residuals = measured.values - levels
+    rng = np.random.default_rng(0)
     departures = departure_draws(
         measured.days, residuals, fitted.days, noise, size, _DEPARTURE_DAYS, rng
     )
@@ -144,11 +141,7 @@ def _of_estradiol(measured: Curve, fitted: Curve, rmsd: float) -> dict[str, np.n
 def _with_events(problem: Problem, scanned: ScannedWaves) -> Float[np.ndarray, " day"]:
     """Return even days, and those on which a follicle enters or is last seen, so that no line crosses its jump."""
     seen = scanned.seen.values() if problem.space.span.keys() & {"entry_day", "removal_day"} else ()
-    edges = np.unique(
-        [day - problem.start_day for track in seen for day in (track.days[0], track.days[-1])]
-    )
-    return np.unique(
-        np.r_[
-            edges, np.linspace(0, problem.days[-1], max(_CURVE_DAYS - len(edges), _CURVE_DAYS // 2))
-        ]
-    )
+    ends = [day for track in seen for day in (track.days[0], track.days[-1])]
+    edges = np.unique(ends) - problem.start_day
+    count = max(_CURVE_DAYS - len(edges), _CURVE_DAYS // 2)
+    return np.union1d(edges, np.linspace(0, problem.days[-1], count))

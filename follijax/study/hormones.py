@@ -15,9 +15,11 @@ _ENDED_EARLY = "samples ended before the end of the study"
 def series_in(cows: Sequence[Cow]) -> list[str]:
     """Return the series beside the follicles that were measured in any animal."""
     names = {name for cow in cows for name in cow.series if name not in cow.doses}
-    return [
-        name for name in (*sorted(names), ESTRADIOL) if any(levels_of(cow, name) for cow in cows)
-    ]
+    measured = []
+    for name in (*sorted(names), ESTRADIOL):
+        if any(levels_of(cow, name) for cow in cows):
+            measured.append(name)
+    return measured
 
 
 def measure_names(series: str) -> tuple[str, str | None]:
@@ -44,9 +46,10 @@ def hormone_measures(cow: Cow, series: str, follow_up: FollowUp) -> dict[str, Ob
         is_cut_off &= bool(luteolysis.left_out)  # After luteolysis, the curve is complete.
 
     is_still_rising = is_cut_off and levels[-1] == levels.max()
-    found[peak_name] = (
-        Observed(left_out=_ENDED_EARLY) if is_still_rising else Observed(float(levels.max()))
-    )
+    if is_still_rising:
+        found[peak_name] = Observed(left_out=_ENDED_EARLY)
+    else:
+        found[peak_name] = Observed(float(levels.max()))
     if area_name and len(days) < 2:
         found[area_name] = Observed(left_out="sampled only once")
     elif area_name and is_cut_off:

@@ -103,14 +103,11 @@ def left_out_table(results: Sequence[Result], design: StudyDesign) -> PrintedCel
                 animals[unit.observation.left_out].append(name)
         for reason, names in animals.items():
             measures[reason, tuple(names)].append(design.titles[result.quantity.measure])
-    rows = [
-        [
-            "all" if len(titles) == len(results) > 1 else "; ".join(titles),
-            reason,
-            listed(names, len(names)),
-        ]
-        for (reason, names), titles in measures.items()
-    ]
+    rows = []
+    for (reason, lacking), titles in measures.items():
+        is_every_measure = len(titles) == len(results) > 1
+        which = "all" if is_every_measure else "; ".join(titles)
+        rows.append([which, reason, listed(lacking, len(lacking))])
     return [["measures", "reason", "animals"], *rows] if rows else []
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from follijax.data.cow import Cow
 from follijax.data.scans import measured_estradiol, tracks
 from follijax.data.species import diameters_of
-from follijax.data.waves import BEFORE_THE_RECORD, Wave, ovulations_of, waves_of
+from follijax.data.waves import BEFORE_THE_RECORD, USUAL_GROWTH, Wave, ovulations_of, waves_of
 from follijax.study.definitions import DEVIATION, MEANINGS, Curve, Versions, measures_of
 from follijax.study.smoothing import follicle_draws, scan_noise
 
@@ -40,8 +40,11 @@ class ScannedWaves:
     """
 
     def __init__(self, cow: Cow) -> None:
-        self.cow, self.seen, self.diameters = cow, tracks(cow), diameters_of(cow)
-        self.waves, self.ovulations = waves_of(cow), ovulations_of(cow)
+        self.cow = cow
+        self.seen = tracks(cow)
+        self.diameters = diameters_of(cow)
+        self.waves = waves_of(cow)
+        self.ovulations = ovulations_of(cow)
         ovulated = {ovulation.follicle for ovulation in self.ovulations}
         self.ovulating = [wave for wave in self.waves if wave.dominant in ovulated]
         self.ovulatory = self.ovulating[-1] if self.ovulating else None
@@ -79,9 +82,8 @@ class ScannedWaves:
             for n, other in present.items()
             if np.interp(peak, other.days, other.sizes) > max(track.sizes)
         ]
-        is_hidden = len(present) <= _FEW_RANKS and (
-            set(larger) - set(self.waves[wave]) or len(track.days) < 3
-        )
+        has_larger_stranger = set(larger) - set(self.waves[wave])
+        is_hidden = len(present) <= _FEW_RANKS and (has_larger_stranger or len(track.days) < 3)
         return None if self.cow.linked and is_hidden else wave.subordinates[0]
 
     def estradiol_of(self, wave: Wave) -> Curve | None:
@@ -97,7 +99,8 @@ class ScannedWaves:
         return Curve(blood[:, 0], blood[None, :, 1]) if len(blood) else None
 
     def rows(self) -> list[MeasureRow]:
-        rows, cow = [], self.cow
+        rows = []
+        cow = self.cow
         for wave in self.waves:
             name = self.subordinate_of(wave)
             curves = (
@@ -109,7 +112,8 @@ class ScannedWaves:
             # One noisy step would set the deviation too early, so it is taken from the segmented regression.
             for name in DEVIATION:
                 draws = self.plausible[wave][name]
-                found[name] = np.nanmean(draws) if np.isfinite(draws).mean() > 0.7 else math.nan
+                is_mostly_found = np.isfinite(draws).mean() > 0.7
+                found[name] = np.nanmean(draws) if is_mostly_found else math.nan
             rows += [
                 MeasureRow(
                     cow.name, cow.group, wave.name, name, float(found[name]), period=cow.period
@@ -140,16 +144,16 @@ class ScannedWaves:
         return Curve(np.array(self.seen[follicle].days), np.array([self.seen[follicle].sizes]))
 
     def _on_draws(self, wave: Wave) -> dict[str, Versions]:
-        rng, size = np.random.default_rng(0), self.diameters.dominant
-        noise = scan_noise(
-            [self.seen[name] for names in self.waves.values() for name in names], size
-        )
-        dominant, _ = follicle_draws(
-            self.seen[wave.dominant], noise, (0.16 * size, 0.08 * size), rng
-        )
+        rng = np.random.default_rng(0)
+        size = self.diameters.dominant
+        dominants = [self.seen[name] for names in self.waves.values() for name in names]
+        noise = scan_noise(dominants, size)
+        rate = USUAL_GROWTH * size
+        dominant, _ = follicle_draws(self.seen[wave.dominant], noise, (rate, rate / 2), rng)
         rates = self.measures(wave, dominant, None, None)["growth_mm_per_day"]
         # Until deviation, a subordinate grows nearly as fast as the dominant follicle.
-        rate = float(np.nanmedian(rates)) if np.isfinite(rates).mean() > 0.5 else 0.16 * size
+        if np.isfinite(rates).mean() > 0.5:
+            rate = float(np.nanmedian(rates))
         name = self.subordinate_of(wave)
         subordinate, corner = (
             follicle_draws(self.seen[name], noise, (0.9 * rate, 0.15 * rate), rng)
@@ -164,12 +168,12 @@ class ScannedWaves:
             found |= dict(zip(DEVIATION, (corner, dominant.at(corner[:, None])[:, 0]), strict=True))
         # The further back emergence is extrapolated, the less sure it is that growth was straight.
         before = np.maximum(dominant.days[0] - found["emergence_day"], 0)
-        found["emergence_day"] = found["emergence_day"] + 0.25 * before * rng.standard_normal(
-            len(before)
-        )
+        days_off = 0.25 * before * rng.standard_normal(len(before))
+        found["emergence_day"] = found["emergence_day"] + days_off
         # A smooth curve overshoots a level stretch and cuts off a sharp corner, both by a part of the noise.
         for name in ("max_diameter_mm", "subordinate_max_mm"):
-            found[name] = found[name] + 0.5 * noise * rng.standard_normal(len(before))
+            mm_off = 0.5 * noise * rng.standard_normal(len(before))
+            found[name] = found[name] + mm_off
         return found
 
 

@@ -30,11 +30,12 @@ class _Estrus:
 
 def stated_ovulations(covariates: Mapping[str, float | str]) -> dict[str, bool]:
     """Return what the sheet's yes-or-no columns say, by the name of their measure."""
-    return {
-        name: value == "yes"
-        for name, value in covariates.items()
-        if name.partition("_")[0] == OVULATED and value in ("yes", "no")
-    }
+    answers = {}
+    for name, value in covariates.items():
+        first_word, _, _ = name.partition("_")
+        if first_word == OVULATED and value in ("yes", "no"):
+            answers[name] = value == "yes"
+    return answers
 
 
 class OvulationRecord:

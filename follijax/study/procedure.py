@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from follijax.conventions import LUTEAL_LEVEL, OVULATED, SIZE
 from follijax.data.waves import BEFORE_THE_RECORD, waves_of
@@ -34,6 +34,18 @@ _SENTENCES = {
         "the groups were compared by the log-rank test, with Kaplan–Meier medians."
     ),
 }
+_NO_WAVE = (
+    "No follicle became dominant in {}. For a species with smaller follicles, give --species."
+)
+_INFERRED = "An ovulation was inferred in {}, since a large follicle was gone at the next scan."
+_DENIED = "The scans show an ovulation in {}, but the sheet says no. The sheet's answer counts."
+_LINKED = (
+    "Ranks were linked into follicles by continuity in {}. Where an older follicle could "
+    "hide the largest subordinate, its measures are blank."
+)
+_OLD_WAVE = (
+    "Wave 0 was already dominant at the first scan in {}. It is not counted among the waves."
+)
 
 
 def methods_paragraph(
@@ -71,7 +83,9 @@ def _about_diameters(scanned: Sequence[ScannedWaves]) -> Iterator[str]:
 
 
 def _span(values: list[float]) -> str:
-    return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(values), max(values))))
+    lowest = f"{min(values):.3g}"
+    highest = f"{max(values):.3g}"
+    return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
 def _about_tests(
@@ -114,31 +128,30 @@ def notes_on_animals(
     records: Sequence[Record], design: StudyDesign, follow_up: FollowUp
 ) -> Iterator[str]:
     scanned = [record.scanned for record in records if record.scanned.seen]
-    remarks: dict[str, Callable[[ScannedWaves], object]] = {
-        "No follicle became dominant in {}. For a species with smaller follicles, give --species.": (
-            lambda animal: not animal.waves
-        ),
-        "An ovulation was inferred in {}, since a large follicle was gone at the next scan.": (
-            lambda animal: any(ovulation.is_inferred for ovulation in animal.ovulations)
-        ),
-        "The scans show an ovulation in {}, but the sheet says no. The sheet's answer counts.": (
-            lambda animal: animal.ovulations and animal.cow.covariates.get(OVULATED) == "no"
-        ),
-        (
-            "Ranks were linked into follicles by continuity in {}. Where an older follicle could "
-            "hide the largest subordinate, its measures are blank."
-        ): lambda animal: animal.cow.linked,
-        "Wave 0 was already dominant at the first scan in {}. It is not counted among the waves.": (
-            lambda animal: any(
-                wave.name == BEFORE_THE_RECORD != animal.cow.wave for wave in animal.waves
-            )
-        ),
-    }
-    for text, applies in remarks.items():
-        if labels := [animal.cow.label for animal in scanned if applies(animal)]:
-            yield text.format(
-                "every animal" if len(labels) == len(scanned) > 1 else listed(labels, _NAMED)
-            )
+
+    def remarks_on(animal: ScannedWaves) -> dict[str, object]:
+        """Return each remark, and whether it applies to her."""
+        cow = animal.cow
+        is_inferred = any(ovulation.is_inferred for ovulation in animal.ovulations)
+        is_denied = animal.ovulations and cow.covariates.get(OVULATED) == "no"
+        has_old_wave = any(wave.name == BEFORE_THE_RECORD != cow.wave for wave in animal.waves)
+        return {
+            _NO_WAVE: not animal.waves,
+            _INFERRED: is_inferred,
+            _DENIED: is_denied,
+            _LINKED: cow.linked,
+            _OLD_WAVE: has_old_wave,
+        }
+
+    labels: dict[str, list[str]] = collections.defaultdict(list)
+    for animal in scanned:
+        for text, applies in remarks_on(animal).items():
+            labels[text] += [animal.cow.label] if applies else []
+    for text, named in labels.items():
+        if len(named) == len(scanned) > 1:
+            yield text.format("every animal")
+        elif named:
+            yield text.format(listed(named, _NAMED))
     yield from _about_follow_up(records, follow_up)
     yield from _about_mixed_waves(scanned)
     yield from _about_missing_labels(records, design)
@@ -221,4 +234,7 @@ def _missed_waves(animal: ScannedWaves, leaders: list[str]) -> int:
     last_day = max(track.days[-1] for track in animal.seen.values())
     missed = [animal.seen[name] for name in leaders if name not in placed]
     # One that is still growing at the last scan may yet have passed the threshold.
-    return sum(track.days[-1] < last_day or track.sizes[-1] < max(track.sizes) for track in missed)
+    finished = [
+        track for track in missed if track.days[-1] < last_day or track.sizes[-1] < max(track.sizes)
+    ]
+    return len(finished)

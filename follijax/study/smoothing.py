@@ -16,32 +16,30 @@ from follijax.data.scatter import scatter_about_neighbours
 from follijax.study.definitions import Curve, Versions
 
 DRAWS = 400
-_CORNERS, _POINTS = 24, 64
+_CORNERS = 24
+_POINTS = 64
 _ROUNDING = (0.15, 0.5, 1.1)  # The width of a corner, in days.
-_DEPARTURE, _DEPARTURE_DAYS = (
-    0.025,
-    2.5,
-)  # Its size as a share of the largest diameter, and its time scale.
-_USUAL_NOISE, _USUAL_POINTS = (
-    0.04,
-    4,
-)  # As a share of the dominant diameter, and what that guess counts for.
+# Its size as a share of the largest diameter, and its time scale.
+_DEPARTURE = 0.025
+_DEPARTURE_DAYS = 2.5
+# As a share of the dominant diameter, and what that guess counts for.
+_USUAL_NOISE = 0.04
+_USUAL_POINTS = 4
 
 
 def scan_noise(seen: list[Track], dominant_mm: float) -> float:
     """Estimate the noise of a record's diameters. Corners count for little, and a short record leans on the usual."""
-    scatters = [
-        scatter_about_neighbours(np.array(t.days), np.array(t.sizes), np.ones(len(t.days)))
-        for t in seen
-    ]
+    scatters = []
+    for track in seen:
+        days = np.array(track.days)
+        scatters.append(scatter_about_neighbours(days, np.array(track.sizes), np.ones(len(days))))
     bumps = np.abs(np.concatenate(scatters))
     usual = _USUAL_NOISE * dominant_mm
-    clipped = (
-        np.minimum(bumps, 2.5 * max(1.48 * np.median(bumps), usual / 2)) if len(bumps) else bumps
-    )
-    return float(
-        np.sqrt((np.sum(clipped**2) + _USUAL_POINTS * usual**2) / (len(bumps) + _USUAL_POINTS))
-    )
+    if len(bumps):
+        robust = max(1.48 * np.median(bumps), usual / 2)
+        bumps = np.minimum(bumps, 2.5 * robust)
+    squares = np.sum(bumps**2) + _USUAL_POINTS * usual**2
+    return float(np.sqrt(squares / (len(bumps) + _USUAL_POINTS)))
 
 
 def follicle_draws(
@@ -51,16 +49,16 @@ def follicle_draws(
 
     `growth` is the mean and the spread of its rate's prior, in mm a day.
     """
-    days, sizes = np.array(track.days), np.array(track.sizes)
+    days = np.array(track.days)
+    sizes = np.array(track.sizes)
     fine = np.linspace(days[0], days[-1], _POINTS if len(days) > 1 else 1)
     step = max(np.ptp(days), 1) / (_CORNERS - 4)
-    corners = np.array(
-        list(itertools.combinations_with_replacement(days[0] + step * (np.arange(_CORNERS) - 1), 2))
-    )
+    grid = days[0] + step * (np.arange(_CORNERS) - 1)
+    corners = np.array(list(itertools.combinations_with_replacement(grid, 2)))
     # Each pair stands for the same area, apart from those on the diagonal. Corners beyond the record stand for more.
-    log_prior = np.log(np.where(corners[:, 0] == corners[:, 1], 0.5, 1)) + 1.5 * (
-        corners == corners.max()
-    ).sum(axis=1)
+    area = np.where(corners[:, 0] == corners[:, 1], 0.5, 1)
+    beyond = (corners == corners.max()).sum(axis=1)
+    log_prior = np.log(area) + 1.5 * beyond
     shapes = np.c_[np.tile(corners, (len(_ROUNDING), 1)), np.repeat(_ROUNDING, len(corners))]
 
     def basis(at: np.ndarray, shapes: np.ndarray) -> Float[np.ndarray, "shape day 3"]:
@@ -68,42 +66,38 @@ def follicle_draws(
         hinges = -width * np.logaddexp(0, np.stack([grown - at, at - fading]) / width)
         return np.stack([np.ones_like(hinges[0]), *hinges], axis=-1)
 
-    mean, spread = (
-        np.array([sizes.max(), growth[0], 0.8 * growth[0]]),
-        np.array([sizes.max(), growth[1], 0.45 * growth[0]]),
-    )
+    mean = np.array([sizes.max(), growth[0], 0.8 * growth[0]])
+    spread = np.array([sizes.max(), growth[1], 0.45 * growth[0]])
     departure = _DEPARTURE * sizes.max(), _DEPARTURE_DAYS
-    whiten = np.linalg.inv(
-        np.linalg.cholesky(_kernel(days, days, *departure) + noise**2 * np.eye(len(days)))
-    )
+    covariance = _kernel(days, days, *departure) + noise**2 * np.eye(len(days))
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
     design = whiten @ basis(days, shapes)
-    residuals, design = whiten @ sizes - design @ mean, design * spread
+    residuals = whiten @ sizes - design @ mean
+    design = design * spread
     root = np.linalg.cholesky(design.swapaxes(1, 2) @ design + np.eye(3))
     projected = np.linalg.solve(root, design.swapaxes(1, 2) @ residuals[..., None])[..., 0]
-    log_weights = (np.sum(projected**2, 1) - np.sum(residuals**2, 1)) / 2 - np.log(
-        np.diagonal(root, 0, 1, 2)
-    ).sum(1)
-    weights = np.exp(
-        (log_weights := log_weights + np.tile(log_prior, len(_ROUNDING))) - log_weights.max()
-    )
+
+    # Each shape's weight is its evidence, with the coefficients integrated out, times its prior.
+    unexplained = np.sum(residuals**2, axis=1) - np.sum(projected**2, axis=1)
+    log_determinant = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+    log_weights = -unexplained / 2 - log_determinant + np.tile(log_prior, len(_ROUNDING))
+    weights = np.exp(log_weights - log_weights.max())
     chosen = rng.choice(len(shapes), DRAWS, p=weights / weights.sum())
-    standard = np.linalg.solve(
-        root[chosen].swapaxes(1, 2),
-        (projected[chosen] + rng.standard_normal((DRAWS, 3)))[..., None],
-    )
-    coefficients, shapes = mean[:, None] + spread[:, None] * standard, shapes[chosen]
-    shapes[:, :2] += (
-        0.3 * step * rng.uniform(-1, 1, (DRAWS, 1))
-    )  # The true corners lie between the grid's.
+    jittered = projected[chosen] + rng.standard_normal((DRAWS, 3))
+    standard = np.linalg.solve(root[chosen].swapaxes(1, 2), jittered[..., None])
+    coefficients = mean[:, None] + spread[:, None] * standard
+    shapes = shapes[chosen]
+    # The true corners lie between the grid's.
+    shapes[:, :2] += 0.3 * step * rng.uniform(-1, 1, (DRAWS, 1))
     at_scans, between = ((basis(at, shapes) @ coefficients)[..., 0] for at in (days, fine))
     curves = Curve(
         fine,
         between + departure_draws(days, sizes - at_scans, fine, noise, *departure, rng),
         is_smooth=True,
     )
-    return curves, np.where(
-        (days[0] < shapes[:, 0]) & (shapes[:, 0] < days[-1]), shapes[:, 0], np.nan
-    )
+    halved = shapes[:, 0]
+    is_in_record = (days[0] < halved) & (halved < days[-1])
+    return curves, np.where(is_in_record, halved, np.nan)
 
 
 def departure_draws(
@@ -111,18 +105,14 @@ def departure_draws(
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "draw at"]:  # fmt: skip
     """Return draws of the smooth part of some residuals, from a Gaussian process of this size and time scale."""
-    gain = np.linalg.solve(
-        _kernel(days, days, size, scale) + np.diag(noise**2 * np.ones(len(days))),
-        _kernel(days, at, size, scale),
-    )
-    variances, directions = np.linalg.eigh(
-        _kernel(at, at, size, scale) - _kernel(at, days, size, scale) @ gain
-    )
-    return (
-        residuals @ gain
-        + rng.standard_normal((DRAWS, len(at))) @ (directions * np.sqrt(np.maximum(variances, 0))).T
-    )
+    covariance = _kernel(days, days, size, scale) + np.diag(noise**2 * np.ones(len(days)))
+    cross = _kernel(days, at, size, scale)
+    gain = np.linalg.solve(covariance, cross)
+    variances, directions = np.linalg.eigh(_kernel(at, at, size, scale) - cross.T @ gain)
+    root = directions * np.sqrt(np.maximum(variances, 0))
+    return residuals @ gain + rng.standard_normal((DRAWS, len(at))) @ root.T
 
 
 def _kernel(a: np.ndarray, b: np.ndarray, size: float, scale: float) -> np.ndarray:
-    return size**2 * np.exp(-(((a[:, None] - b[None]) / scale) ** 2) / 2)
+    distances = (a[:, None] - b[None]) / scale
+    return size**2 * np.exp(-(distances**2) / 2)

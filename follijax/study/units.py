@@ -16,8 +16,11 @@ from follijax.study.observed import MeasureRow
 from follijax.study.ovulations import LEFT_EARLY, NOT_SCANNED
 from follijax.study.records import Record
 
-OBSERVED, FITTED = "observed", "fitted"
-ALL_WAVES, OVULATORY, ANIMAL = "all", "ovulatory", "animal"
+OBSERVED = "observed"
+FITTED = "fitted"
+ALL_WAVES = "all"
+OVULATORY = "ovulatory"
+ANIMAL = "animal"
 
 
 class Quantity(NamedTuple):
@@ -73,12 +76,11 @@ def units_by_quantity(
             found[quantity].append(observation)
         observations.append(found)
 
-    quantities = {
-        quantity
-        for of_record in observations
-        for quantity, found in of_record.items()
-        if any(not observation.left_out for observation in found)
-    }
+    quantities = set()
+    for of_record in observations:
+        for quantity, of_waves in of_record.items():
+            if not all(observation.left_out for observation in of_waves):
+                quantities.add(quantity)
     measures_in_order = list(design.titles)
 
     def order(quantity: Quantity) -> tuple:
@@ -108,7 +110,8 @@ def is_crossover(cows: Sequence[Cow]) -> bool:
     """Return whether most animals are in more than one group."""
     memberships = {(cow.name, cow.group) for cow in cows if cow.group is not None}
     groups = collections.Counter(name for name, _ in memberships)
-    return 2 * sum(count > 1 for count in groups.values()) > len(groups)
+    in_several = sum(count > 1 for count in groups.values())
+    return 2 * in_several > len(groups)
 
 
 def _of_waves(

@@ -34,9 +34,8 @@ def result_columns(
         {} if results.ovulation_day is None else {"ovulation_day": results.ovulation_day}
     )
     for name in [name for name in levels if name in results.peaks]:
-        arrays |= _numbered(f"{name}_peak", results.peaks[name]) | _numbered(
-            f"{name}_peak_day", results.peak_days[name]
-        )
+        arrays |= _numbered(f"{name}_peak", results.peaks[name])
+        arrays |= _numbered(f"{name}_peak_day", results.peak_days[name])
     for name, curve in curves.items():
         arrays |= _numbered(f"{name}_final", curve[-1])
     if keeps_trajectories:
@@ -44,21 +43,19 @@ def result_columns(
             arrays |= {name: curve} if curve.ndim == 2 else _numbered(name, curve.swapaxes(0, 1))
         if results.last_density is not None:
             arrays |= _numbered("density_final", results.last_density)
-    blanked = (
-        arrays
-        if results.ok.all()
-        else {name: np.where(results.ok, array, np.nan) for name, array in arrays.items()}
-    )
-    return {name: _arrow(np.asarray(array)) for name, array in blanked.items()} | {"ok": results.ok}
+    is_all_ok = results.ok.all()
+    columns = {}
+    for name, array in arrays.items():
+        blanked = array if is_all_ok else np.where(results.ok, array, np.nan)
+        columns[name] = _arrow(np.asarray(blanked))
+    return columns | {"ok": results.ok}
 
 
 def _numbered(name: str, array: Array) -> dict[str, Array]:
     """One column for a number, and one for each follicle or entry of a vector."""
-    return (
-        {name: array}
-        if array.ndim == 1
-        else {f"{name}_{k + 1}": entry for k, entry in enumerate(array)}
-    )
+    if array.ndim == 1:
+        return {name: array}
+    return {f"{name}_{k}": entry for k, entry in enumerate(array, 1)}
 
 
 def _arrow(array: np.ndarray) -> pa.Array | np.ndarray:

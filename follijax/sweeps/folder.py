@@ -47,9 +47,8 @@ class SweepFolder:
         stored = self.settings()
         wanted = json.loads(json.dumps(recipe))
         if len(stored["days"]) == len(wanted["days"]):  # Some folders list them to 12 decimals.
-            is_same = np.isclose(
-                stored["days"], wanted["days"], rtol=0, atol=1e-12 * stored["days"][-1] + 1e-12
-            )
+            rounding = 1e-12 * (stored["days"][-1] + 1)
+            is_same = np.isclose(stored["days"], wanted["days"], rtol=0, atol=rounding)
             wanted["days"] = stored["days"] if is_same.all() else wanted["days"]
         changed = [name for name, value in wanted.items() if stored.get(name) != value]
         require(

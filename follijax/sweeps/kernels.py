@@ -1,5 +1,7 @@
 """Solving one block of members. Arrays come out with the member as their last axis."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -52,15 +54,13 @@ def moments_block(
     skip: MemberFlags,
 ) -> Results:
     fields, valid = _varied_fields(model, names, values)
-    model = jax.tree.map(
-        lambda leaf: leaf.astype(values.dtype) if eqx.is_inexact_array(leaf) else leaf, model
-    )
+    floats, others = eqx.partition(model, eqx.is_inexact_array)
+    floats = jax.tree.map(lambda leaf: leaf.astype(values.dtype), floats)
+    model = eqx.combine(floats, others)
     solution = Block(model, fields, days, accuracy).solve(skip | ~valid, curves_of, find_peaks=True)
     peaks = solution.peaks or {}
-    heights, peak_days = (
-        {name: peaks[name].height for name in peaks},
-        {name: peaks[name].day for name in peaks},
-    )
+    heights = {name: peaks[name].height for name in peaks}
+    peak_days = {name: peaks[name].day for name in peaks}
     return Results(
         solution.curves,
         heights,
@@ -82,7 +82,8 @@ def has_brief_events(
     def of_one(fields: Fields) -> Array:
         days = jnp.sort(jnp.concatenate(events_of(with_fields(model, fields))))
         gaps = jnp.diff(days)
-        return jnp.any((gaps > 0) & (gaps < _BRIEF * days[1:]) & jnp.isfinite(gaps))
+        is_brief = (gaps > 0) & (gaps < _BRIEF * days[1:])
+        return jnp.any(is_brief & jnp.isfinite(gaps))
 
     return jax.vmap(of_one, -1)(fields)
 
@@ -98,23 +99,29 @@ def density_block(
     fields, valid = _varied_fields(model, names, values)
     # Further days, on which to look for the peaks.
     days = jnp.concatenate([request.days, jnp.linspace(0, request.days[-1], PEAK_DAYS)])
-    order, asked = jnp.argsort(days), len(request.days)
+    order = jnp.argsort(days)
+    asked = len(request.days)
     of_asked, of_further = jnp.split(jnp.argsort(order), [asked])
 
     def one(fields: Fields, valid: Array, skip: Array) -> Results:
         wave = solve(with_fields(model, fields), None, request._replace(days=days[order]), method)
-        hormones = {
-            name: wave.e2 if name == E2 else wave.outputs[name] for name in level_names(model)
+        assert wave.density is not None
+        curves: dict[str, Any] = {
+            "x": wave.x,
+            "s": wave.s,
+            "variance": wave.variance,
+            "lost": wave.lost,
         }
-        curves = {"x": wave.x, "s": wave.s, "variance": wave.variance, "lost": wave.lost} | hormones
-        peaks = {
-            name: _peaks_of(days[asked:], curve[of_further]) for name, curve in hormones.items()
-        }  # type: ignore[index]
+        peaks = {}
+        peak_days = {}
+        for name in level_names(model):
+            curves[name] = wave.e2 if name == E2 else wave.outputs[name]
+            peak_days[name], peaks[name] = _peaks_of(days[asked:], curves[name][of_further])
         return Results(
-            curves={name: curve[of_asked] for name, curve in curves.items()},  # type: ignore[index]
-            peaks={name: height for name, (_, height) in peaks.items()},
-            peak_days={name: day for name, (day, _) in peaks.items()},
-            last_density=wave.density[-1],  # type: ignore[index]
+            curves={name: curve[of_asked] for name, curve in curves.items()},
+            peaks=peaks,
+            peak_days=peak_days,
+            last_density=wave.density[-1],
             valid=valid,
             ok=wave.ok & valid & ~skip,
             exhausted=None if wave.exhausted is None else wave.exhausted > 0,
@@ -134,8 +141,14 @@ def age_block(
         fields, valid, skip = member
         wave = solve_age_model(with_fields(model, fields), request, False)
         return Results(
-            wave.curves(), {}, {}, None, valid, wave.ok & valid & ~skip, wave.ovulation_day
-        )  # type: ignore[arg-type]
+            curves={name: curve for name, curve in wave.curves().items() if curve is not None},
+            peaks={},
+            peak_days={},
+            last_density=None,
+            valid=valid,
+            ok=wave.ok & valid & ~skip,
+            ovulation_day=wave.ovulation_day,
+        )
 
     # One at a time: a member's grid fills a core's cache, and members would wait for the one with the shortest steps.
     by_member = jax.tree.map(

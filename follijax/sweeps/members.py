@@ -41,13 +41,17 @@ def members_of(
             samples is None and grid is None, "A table of members takes neither samples nor grid."
         )
         return _from_table(model, vary)
-    ranges, seed = _ranges(model, vary), whole_number("seed", seed)
+    ranges = _ranges(model, vary)
+    seed = whole_number("seed", seed)
     samples = None if samples is None else whole_number("samples", samples)
     grid = None if grid is None else whole_number("grid", grid)
     require(samples is None or grid is None, "Choose samples or grid, not both.")
     require(seed >= 0, "seed must not be negative.")
     require(grid is None or grid >= 2, "A grid needs at least 2 points per parameter.")
-    size = grid ** len(ranges) if grid else DEFAULT_SAMPLES if samples is None else samples
+    if grid:
+        size = grid ** len(ranges)
+    else:
+        size = DEFAULT_SAMPLES if samples is None else samples
     require(
         1 <= size <= MOST_MEMBERS,
         f"A sweep has 1 to {MOST_MEMBERS:,} members; this one would have {size:,}.",
@@ -56,25 +60,25 @@ def members_of(
     low, high = np.array(list(ranges.values())).T
     recipe: dict[str, Json] = {"vary": list(ranges.items())}
     recipe |= {"grid": grid} if grid else {"samples": size, "seed": seed}
-    return Members(
-        tuple(ranges), size, lambda first, last: low + (high - low) * shares(first, last), recipe
-    )
+
+    def values(first: int, last: int) -> Values:
+        return low + (high - low) * shares(first, last)
+
+    return Members(tuple(ranges), size, values, recipe)
 
 
 def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
     known = slots(model)
     ranges: dict[str, tuple[float, float]] = {}
     for name, pair in vary.items():
-        if not (
-            names := [
-                candidate for candidate, slot in known.items() if name in (candidate, slot.field)
-            ]
-        ):
+        names = [candidate for candidate, slot in known.items() if name in (candidate, slot.field)]
+        if not names:
             raise unknown_name("parameter", name, known)
-        low, high = in_days(pair) if np.shape(pair) == (2,) else (math.nan, math.nan)  # type: ignore[misc]
-        ordered = -math.inf < real_number(name, low) <= real_number(name, high) < math.inf
-        require(ordered, f"The range of {name} must be two finite numbers, the lower first.")
-        ranges |= dict.fromkeys(names, (real_number(name, low), real_number(name, high)))
+        mistake = f"The range of {name} must be two finite numbers, the lower first."
+        require(np.shape(pair) == (2,), mistake)
+        low, high = [real_number(name, end) for end in in_days(pair)]
+        require(-math.inf < low <= high < math.inf, mistake)
+        ranges |= dict.fromkeys(names, (low, high))
     return ranges
 
 
@@ -89,9 +93,8 @@ def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
         if first > engine.num_generated:
             engine.fast_forward(first - engine.num_generated)
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # about counts that are no power of 2; any prefix is spread evenly
+            # about counts that are no power of 2; any prefix is spread evenly
+            warnings.simplefilter("ignore")
             return engine.random(last - first)
 
     return shares
@@ -107,7 +110,8 @@ def _grid(dimensions: int, points: int) -> Callable[[int, int], Values]:
 
 
 def _from_table(model: Model, table: "pd.DataFrame") -> Members:
-    names, known = tuple(str(name).strip() for name in table.columns), slots(model)
+    names = tuple(str(name).strip() for name in table.columns)
+    known = slots(model)
     for name in names:
         if name not in known:
             raise unknown_name("parameter", name, known)

@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from typing import TypedDict, Unpack
+from typing import TypedDict, Unpack, cast
 
 import numpy as np
 from jaxtyping import Int
 
-from follijax.errors import InputError, refuse_unknown_options, require
+from follijax.errors import refuse_unknown_options, require
 from follijax.files import Document, finite_json
 from follijax.models.base import Model, check_values, follicle_count, with_events_for
 from follijax.models.follicles import FollicleModel
@@ -171,6 +171,5 @@ def _method_and_cells(
         return "muscl", checked_age_cells(method, cells)
     if method in (None, "moments") and cells is None:
         return "moments", None
-    if not isinstance(model, FollicleModel):
-        raise InputError(f"{type(model).__name__} is a plain ODE, and has no density.")
-    return choose_method(model, method, cells)
+    require(model.structured_by, f"{type(model).__name__} is a plain ODE, and has no density.")
+    return choose_method(cast(FollicleModel, model), method, cells)

@@ -60,7 +60,8 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
         True
     """
     plan = _plan(model, vary, options)
-    numbers = len(plan.days) * max(len(dependencies_of(model).parts), follicle_count(model) + 2)
+    columns = max(len(dependencies_of(model).parts), follicle_count(model) + 2)
+    numbers = len(plan.days) * columns
     check_memory(6 * plan.members.size * numbers, "Use write_sweep.")
     return _frame(list(tables_of(plan, range(plan.parts))), plan.days.tolist())
 
@@ -176,7 +177,8 @@ def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     """
     store = SweepFolder(Path(folder))
     settings = store.settings()
-    return _frame([store.read(part) for part in range(settings["parts"])], settings["days"])
+    tables = [store.read(part) for part in range(settings["parts"])]
+    return _frame(tables, settings["days"])
 
 
 def _plan(model: Model, vary: Vary, options: SweepOptions) -> Plan:
@@ -228,8 +230,9 @@ def _require_same_results(store: SweepFolder, plan: Plan) -> None:
         return np.allclose(*pair, rtol=1e-3, atol=1e-4, equal_nan=True)
 
     finals = [name for name in stored.column_names if "_final" in name]
+    finals = [name for name in finals if not name.startswith("density")]
     require(
-        all(agrees(name) for name in finals if not name.startswith("density")),
+        all(agrees(name) for name in finals),
         f"{store.path} holds results that this model does not give. Use another folder.",
     )
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from follijax.errors import ComputationError
-from follijax.models.arrays import Scalar
+from follijax.models.arrays import AnyArray, Scalar
 from follijax.models.base import Fields, with_fields
 from follijax.models.closed_cycle import ClosedCycle
 from follijax.models.state import PRESENT, Instant
@@ -29,13 +29,16 @@ from follijax.solvers.odes.triggers import Conditions
 from follijax.trials.cohort import Advanced, ByCow, Ovaries
 
 TOLERANCE = 3e-5
-_FIRST_STEP, _LONGEST_STEP, _LATENESS = (
-    0.1,
-    0.3,
-    4e-5,
-)  # In days. A trigger fires at most this late.
+# In days. A trigger fires at most this late.
+_FIRST_STEP = 0.1
+_LONGEST_STEP = 0.3
+_LATENESS = 4e-5
 _MOST_STEPS = 20_000
-_SMALLEST_LEVEL, _FOLLICLE_MM = 0.1, 10.0  # The sizes against which errors are measured.
+# The sizes against which errors are measured.
+_SMALLEST_LEVEL = 0.1
+_FOLLICLE_MM = 10.0
+# For each stage: its weight, and how far the next point lies along its slope and along the mean slope.
+_RK4 = np.array([[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]])
 
 
 class _CowState(NamedTuple):
@@ -54,11 +57,11 @@ def advance(
     tolerance: float = TOLERANCE,
 ) -> Advanced:
     """Give the dose, and solve each cow for her own length of time. This is the usual `Engine` of a cohort."""
-    levels = ovaries.levels | {
+    levels: dict[str, AnyArray] = ovaries.levels | {
         PRESENT: ovaries.number > 0,
         "treatment": ovaries.levels["treatment"] + dose,
     }
-    y = Moments(np.log(ovaries.x), np.log(ovaries.s_bar), (), levels)  # type: ignore[arg-type]
+    y = Moments(np.log(ovaries.x), np.log(ovaries.s_bar), (), levels)
     fields = {"x0": ovaries.x, "vigour": ovaries.vigour, "fsh_need": ovaries.fsh_need, **traits}
     arrays = jax.tree.map(
         lambda array: np.asarray(array, np.float32), (fields, y, lengths, tolerance)
@@ -69,10 +72,8 @@ def advance(
             f"The equations of {failed.sum()} simulated cow(s) could not be solved. "
             "Check the model's parameters and the protocol's amounts."
         )
-    present, series = (
-        y.levels.pop(PRESENT) > 0,
-        {name: values.astype(float) for name, values in series.items()},
-    )
+    present = y.levels.pop(PRESENT) > 0
+    series = {name: values.astype(float) for name, values in series.items()}
     return Advanced(
         np.exp(y.log_x, dtype=float), np.exp(y.log_s_bar, dtype=float), present, y.levels, series
     )
@@ -102,9 +103,12 @@ def _solve(
             y = for_each_cow("fire", cows.y)
             return cows._replace(y=y, slope=for_each_cow("rates", y))
 
-        return count + 1, jax.lax.cond(
-            is_due(cows.y) | (count == 0), fire_all, lambda: for_each_cow("step", cows)
-        )
+        def move_all() -> _CowState:
+            return for_each_cow("step", cows)
+
+        # The first round also finds the first slopes.
+        must_fire = is_due(cows.y) | (count == 0)
+        return count + 1, jax.lax.cond(must_fire, fire_all, move_all)
 
     def is_unfinished(carry: tuple[Array, _CowState]) -> Bool[Array, ""]:
         count, cows = carry
@@ -115,15 +119,21 @@ def _solve(
     return cows.y, for_each_cow("series", cows.y), ~(cows.days_left <= 0)
 
 
+class _Stages(NamedTuple):
+    """The weighted sum of a step's slopes so far, and its last two slopes."""
+
+    mean: Moments
+    latest: Moments
+    previous: Moments
+
+
 class _CohortStepper:
     """The methods of one cow. Her equations do not depend on the day."""
 
     def __init__(self, model: ClosedCycle, tolerance: Scalar) -> None:
-        self._model, self._tolerance, self._now = (
-            model,
-            tolerance,
-            Instant(jnp.zeros_like(tolerance), None),
-        )
+        self._model = model
+        self._tolerance = tolerance
+        self._now = Instant(jnp.zeros_like(tolerance), None)
 
     def rates(self, y: Moments) -> Moments:
         return jax.tree.map(
@@ -162,10 +172,8 @@ class _CohortStepper:
         proposed = jnp.minimum(
             proposed, jnp.where(is_late, crossing + _LATENESS / 2, _LONGEST_STEP)
         )
-        moved, accepted = (
-            _CowState(cow.days_left - length, proposed, y, slope),
-            (error <= 1) & ~is_late,
-        )
+        moved = _CowState(cow.days_left - length, proposed, y, slope)
+        accepted = (error <= 1) & ~is_late
         return jax.tree.map(
             functools.partial(jnp.where, accepted), moved, cow._replace(next_step=proposed)
         )
@@ -175,32 +183,31 @@ class _CohortStepper:
     ) -> tuple[Moments, Moments, Scalar]:
         """Return the state and its slope after one step, and the step's error as a multiple of the tolerance."""
 
-        def stage(
-            carry: tuple[Moments, Moments, Moments], weights: Array
-        ) -> tuple[tuple[Moments, ...], None]:
-            total, latest, _ = carry
-            total = jax.tree.map(lambda total, slope: total + weights[0] * slope, total, latest)
-            at = jax.tree.map(
-                lambda y, a, b: y + length * (weights[1] * a + weights[2] * b), y, latest, total
-            )
-            return (total, self.rates(at), latest), None
+        def stage(carry: _Stages, weights: Array) -> tuple[_Stages, None]:
+            weight, along_latest, along_mean = weights
 
-        weights = np.array(
-            [[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]], length.dtype
-        )
-        (mean, last, fourth), _ = jax.lax.scan(
-            stage, (jax.tree.map(jnp.zeros_like, y), first, first), weights
-        )  # type: ignore[arg-type]
-        end = jax.tree.map(lambda y, slope: y + length * slope, y, mean)
-        levels = {
-            name: 1 / jnp.maximum(jnp.abs(level), _SMALLEST_LEVEL)
-            for name, level in end.levels.items()
-        }
+            def next_point(y: Array, latest: Array, mean: Array) -> Array:
+                return y + length * (along_latest * latest + along_mean * mean)
+
+            mean = jax.tree.map(lambda mean, slope: mean + weight * slope, carry.mean, carry.latest)
+            point = jax.tree.map(next_point, y, carry.latest, mean)
+            return _Stages(mean, latest=self.rates(point), previous=carry.latest), None
+
+        # A loop over the stages compiles the rates once, and not four times.
+        start = _Stages(jax.tree.map(jnp.zeros_like, y), first, first)
+        stages, _ = jax.lax.scan(stage, start, jnp.asarray(_RK4, length.dtype))
+        end = jax.tree.map(lambda y, slope: y + length * slope, y, stages.mean)
+
+        def scaled_gap(fourth: Array, last: Array, scale: Array) -> Scalar:
+            return jnp.max(jnp.abs(fourth - last) * scale)
+
+        # With the slope at the end in place of the fourth stage, the method is of third order.
+        # The difference between the two estimates the error.
+        levels = {}
+        for name, level in end.levels.items():
+            levels[name] = 1 / jnp.maximum(jnp.abs(level), _SMALLEST_LEVEL)
         scales = Moments(jnp.exp(end.log_x) / _FOLLICLE_MM, jnp.exp(end.log_s_bar), (), levels)
-        errors = jax.tree.map(
-            lambda a, b, scale: jnp.max(jnp.abs(a - b) * scale), fourth, last, scales
-        )
-        error = (
-            functools.reduce(jnp.maximum, jax.tree.leaves(errors)) * length / (6 * self._tolerance)
-        )
-        return end, last, jnp.where(jnp.isnan(error), jnp.inf, error)
+        gaps = jax.tree.map(scaled_gap, stages.previous, stages.latest, scales)
+        largest_gap = functools.reduce(jnp.maximum, jax.tree.leaves(gaps))
+        error = largest_gap * length / (6 * self._tolerance)
+        return end, stages.latest, jnp.where(jnp.isnan(error), jnp.inf, error)

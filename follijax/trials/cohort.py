@@ -31,10 +31,12 @@ SPREADS = {
     "gnrh_potency": 0.25,
 }
 """The standard deviations of the logarithms of the parameters in which cows differ. They are assumed."""
-WIDTH, SLOTS = 128, 48
+WIDTH = 128
+SLOTS = 48
 _MOST_SLOTS = 512
 # An atretic follicle is forgotten once it is smaller than this, and its health is lost.
-_GONE_MM, _GONE_MATURITY = 2.0, 1.2
+_GONE_MM = 2.0
+_GONE_MATURITY = 1.2
 _LONGEST_WAIT = 40.0  # In days. A cow who has not ovulated by then starts without a cycle.
 _TRAITS, _BEFORE, _AFTER = range(3)  # Separate streams of random numbers.
 
@@ -96,22 +98,18 @@ class Cohort:
     def __init__(
         self, model: ClosedCycle, engine: Engine, seed: int, index: int = 0, width: int = WIDTH
     ) -> None:
-        self._model, self._engine, self._key, self._constants = (
-            model,
-            engine,
-            (seed, index),
-            model.parameters(),
-        )
+        self._model = model
+        self._engine = engine
+        self._key = (seed, index)
+        self._constants = model.parameters()
         rng = self._rng(_TRAITS, 0)
         self.traits = {
             name: self._constants[name] * rng.lognormal(0, sd, width)
             for name, sd in SPREADS.items()
         }
-        self.place_in_range, self.day, self._arrived = (
-            rng.random(width),
-            np.zeros(width),
-            np.zeros(width, int),
-        )
+        self.place_in_range = rng.random(width)
+        self.day = np.zeros(width)
+        self._arrived = np.zeros(width, int)
         self.ovulations: list[Departure] = []
         self.ablations: list[Departure] = []
         self._series: dict[str, ByCow] = {}
@@ -140,7 +138,8 @@ class Cohort:
         last_ovulation = np.full(len(self.day), np.nan)
         while (lengths := np.clip(goal - self.day, 0, 1)).max() > 1e-9:
             self._run_in_for(lengths)
-            levels, is_first = self.ovaries.levels, np.isnan(last_ovulation)
+            levels = self.ovaries.levels
+            is_first = np.isnan(last_ovulation)
             for ovulation in self.ovulations:
                 last_ovulation[ovulation.cow] = ovulation.day
             # The surge announces the ovulation, so that a start on its very day can be met.
@@ -148,11 +147,10 @@ class Cohort:
                 levels["luteinised"].any(axis=1), self.day - levels["since_surge"], np.nan
             )
             first = np.fmin(last_ovulation, due + self._constants["ovulation_delay"] + 1e-4)
-            goal, self.ovulations = (
-                np.where(is_first & np.isfinite(first), first + start_days, goal),
-                [],
-            )
-        self.is_cycling, self.day = np.isfinite(last_ovulation), 0 * self.day
+            goal = np.where(is_first & np.isfinite(first), first + start_days, goal)
+            self.ovulations = []
+        self.is_cycling = np.isfinite(last_ovulation)
+        self.day = 0 * self.day
 
     def postponed(self, days: ByCow | float) -> "Cohort":
         """Return a settled cohort whose day 0 is this much later."""
@@ -165,7 +163,8 @@ class Cohort:
 
     def live(self, days: int, doses: Mapping[float, Mapping[str, float]]) -> list[Scan]:
         """Return a scan of the present day and of each further one. A day's scan comes before its treatments."""
-        scans, first = [self.scan()], round(self.day[0])
+        scans = [self.scan()]
+        first = round(self.day[0])
         for day in range(first, first + days):
             self._arrive(np.ones(len(self.day)), self._rng(_AFTER, day))
             stops = sorted({day, day + 1, *(when for when in doses if day < when < day + 1)})
@@ -184,24 +183,22 @@ class Cohort:
     ) -> ClosedCycle:
         """Return one cow of a settled cohort as a single model, with all her follicles until this many days later."""
         lengths = [*self._run_in, *[np.ones(len(self.day))] * days]
-        streams = [(_BEFORE, k + 1) for k in range(len(self._run_in))] + [
-            (_AFTER, day) for day in range(days)
-        ]
-        starts, arrivals = np.cumsum([0, *(length[cow] for length in lengths)]), []
+        streams = [(_BEFORE, k + 1) for k in range(len(self._run_in))]
+        streams += [(_AFTER, day) for day in range(days)]
+        starts = np.cumsum([0, *(length[cow] for length in lengths)])
+        arrivals = []
         for start, length, stream in zip(starts, lengths, streams, strict=False):
             counts, traits = draw_arrivals(self._model, length, self._rng(*stream))
-            arrivals += [
-                (start, *(values[cow, k] for values in traits)) for k in range(counts[cow])
-            ]
-        given = (
-            Doses(list(doses), np.array([Treatments(**dose) for dose in doses.values()]))
-            if doses
-            else None
-        )
+            for place in range(counts[cow]):
+                own_traits = [values[cow, place] for values in traits]
+                arrivals.append((start, *own_traits))
+        given = None
+        if doses:
+            amounts = np.array([Treatments(**dose) for dose in doses.values()])
+            given = Doses(list(doses), amounts)
         model = with_follicles(self._model, arrivals, given)
-        return model.replace(
-            protocol_day=starts[len(self._run_in)], **{k: v[cow] for k, v in self.traits.items()}
-        )
+        own_constants = {name: values[cow] for name, values in self.traits.items()}
+        return model.replace(protocol_day=starts[len(self._run_in)], **own_constants)
 
     def _run_in_for(self, lengths: ByCow) -> None:
         self._run_in.append(lengths)
@@ -218,12 +215,14 @@ class Cohort:
             self._double_slots()
         rank = np.cumsum(self.ovaries.number == 0, axis=1)
         is_new = (self.ovaries.number == 0) & (rank <= counts[:, None])
-        cows, places = np.nonzero(is_new)[0], rank[is_new] - 1
+        cows = np.nonzero(is_new)[0]
+        places = rank[is_new] - 1
         arrays = {name: getattr(self.ovaries, name).copy() for name in ("number", *traits)}
         arrays["number"][is_new] = self._arrived[cows] + places + 1
         for name, values in traits.items():
             arrays[name][is_new] = values[cows, places]
-        self.ovaries, self._arrived = self.ovaries._replace(**arrays), self._arrived + counts
+        self.ovaries = self.ovaries._replace(**arrays)
+        self._arrived = self._arrived + counts
 
     def _double_slots(self) -> None:
         number, *traits, levels = self.ovaries
@@ -241,15 +240,16 @@ class Cohort:
         after = self._engine(
             self._model, self.traits, before, np.array(Treatments(**dose), float), lengths
         )
-        self.day, self._series = self.day + lengths, after.series
+        self.day = self.day + lengths
+        self._series = after.series
         luteinised = after.levels["luteinised"] > 0.5
         for cow, slot in zip(*np.nonzero((before.number > 0) & ~after.present), strict=True):
             since = after.levels["luteal_age"][cow, 0] if luteinised[cow, slot] else lengths[cow]
             day = float(self.day[cow] - since + 1e-12)
             departures = self.ovulations if luteinised[cow, slot] else self.ablations
-            departures.append(
-                Departure(int(cow), day, int(before.number[cow, slot]), float(after.x[cow, slot]))
-            )
+            follicle = int(before.number[cow, slot])
+            diameter = float(after.x[cow, slot])
+            departures.append(Departure(int(cow), day, follicle, diameter))
         is_gone = (after.x < _GONE_MM) & (
             after.s_bar > _GONE_MATURITY * self._constants["atresia_maturity"]
         )

@@ -1,7 +1,6 @@
 """A trial's CSV files, which are written in parts, so that memory stays bounded and a stopped run can carry on."""
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import io
@@ -39,7 +38,8 @@ HEADERS: dict[str, list[str]] = {
     "ovulations": ["cow", "group", "day", "follicle", "diameter_mm"],
     "cows": ["cow", "group", "start_day", "ovulations", "first_ovulation_day", "synchronised"],
 }
-COW_PREFIX, FOLLICLE_PREFIX = "simulated-", "F"
+COW_PREFIX = "simulated-"
+FOLLICLE_PREFIX = "F"
 _PARTS = ".trial-parts"
 
 
@@ -64,12 +64,12 @@ def csv_rows(tables: Tables) -> dict[str, bytes]:
 def _lines(frame: pd.DataFrame, header: list[str]) -> bytes:
     """Arrow joins the cells, since pandas would take longer to write a herd than the solver takes to make it."""
     codes, groups = pd.factorize(frame.group)
-    cells = {
-        name: pa.array(frame[name], from_pandas=True).cast(pa.string())
-        for name in header
-        if name != "group"
-    }
-    cells["group"] = pa.array([csv_text([[name]])[:-1] for name in groups], pa.string()).take(codes)
+    cells = {}
+    for name in header:
+        if name != "group":
+            cells[name] = pa.array(frame[name], from_pandas=True).cast(pa.string())
+    quoted_groups = [csv_text([[name]]).removesuffix("\n") for name in groups]
+    cells["group"] = pa.array(quoted_groups, pa.string()).take(codes)
     for name, prefix in (("cow", COW_PREFIX), ("follicle", FOLLICLE_PREFIX)):
         if name in cells:
             cells[name] = pc.binary_join_element_wise(prefix, cells[name], "")
@@ -87,13 +87,11 @@ class TrialFolder:
     """Each cohort is one part. The parts' folder is named by all that decides their content."""
 
     def __init__(self, path: Path, plan: TrialPlan) -> None:
-        self.path, self.plan = path, plan
-        recipe = dataclasses.replace(plan, model=plan.model.parameters(), engine=None)  # type: ignore[arg-type]
-        self._parts = (
-            path
-            / _PARTS
-            / hashlib.sha256(repr((recipe, installation.digest())).encode()).hexdigest()[:16]
-        )
+        self.path = path
+        self.plan = plan
+        recipe = vars(plan) | {"model": plan.model.parameters(), "engine": None}
+        content = repr((recipe, installation.digest()))
+        self._parts = path / _PARTS / hashlib.sha256(content.encode()).hexdigest()[:16]
 
     def write_share(self, rank: int, size: int, progress: Callable[[int, int], None]) -> None:
         """Solve the cohorts that fall to one of several processes, unless an earlier run did."""
@@ -164,10 +162,11 @@ class TrialFolder:
 
 
 def _tables_in(part: zipfile.ZipFile) -> Tables:
-    files = (f"{name}.parquet" for name in Tables._fields)
-    return Tables(
-        *(
-            pd.read_parquet(io.BytesIO(part.read(file))) if file in part.namelist() else None
-            for file in files
-        )
-    )
+    frames = []
+    for name in Tables._fields:
+        file = f"{name}.parquet"
+        if file in part.namelist():
+            frames.append(pd.read_parquet(io.BytesIO(part.read(file))))
+        else:
+            frames.append(None)
+    return Tables(*frames)

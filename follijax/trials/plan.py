@@ -17,7 +17,10 @@ from follijax.trials.advance import advance
 from follijax.trials.cohort import WIDTH, Cohort, Departure, Engine, Scan
 from follijax.trials.protocols import LAST_DAY, BreedingProtocol, protocol_named, protocol_of
 
-NOTICE = "These cows are simulated. The model is experimental. The results predict no pregnancy, and are no veterinary advice."
+NOTICE = (
+    "These cows are simulated. The model is experimental. "
+    "The results predict no pregnancy, and are no veterinary advice."
+)
 ANIMALS: dict[str, Callable[[], ClosedCycle]] = {
     "heifers": ClosedCycle,
     "lactating": ClosedCycle.lactating,
@@ -29,11 +32,14 @@ SERIES_COLUMNS = {
     "fsh": "fsh (ng/ml)",
     PROGESTERONE: "progesterone (ng/ml)",
 }
-_USUAL_DAYS, _DAYS_AFTER_TREATMENT, _LATEST_START = 30, 10, 60
+_USUAL_DAYS = 30
+_DAYS_AFTER_TREATMENT = 10
+_LATEST_START = 60
 NameOrFile: TypeAlias = "str | os.PathLike[str]"
 Protocols: TypeAlias = (
     "NameOrFile | Sequence[NameOrFile] | Mapping[str, NameOrFile | Iterable[Sequence[object]]]"
 )
+_LABELS = {"heifers": "heifers", "lactating": "lactating cows"}
 
 
 class Tables(NamedTuple):
@@ -91,31 +97,38 @@ class TrialPlan:
         earliest, latest = self.start_days
         return earliest + (latest - earliest) * cohort.place_in_range
 
+    def _synchronised(
+        self, protocol: BreedingProtocol, ovulations: pd.DataFrame, progesterone: np.ndarray
+    ) -> np.ndarray:
+        """Return whether each cow ovulated in the window, after her corpus luteum had regressed."""
+        opens, closes = protocol.window
+        if not protocol.treatments or closes > self.days:
+            return np.full(WIDTH, np.nan)
+        in_window = ovulations[(ovulations.day > opens) & (ovulations.day <= closes)]
+        last_sample = in_window.day.to_numpy().astype(int)
+        has_regressed = progesterone[in_window.cow.to_numpy(), last_sample] < LUTEAL_LEVEL
+        return np.isin(np.arange(WIDTH), in_window.cow[has_regressed]).astype(int)
+
     def _tables_of(self, protocol: BreedingProtocol, cohort: Cohort) -> Tables:
         scans = cohort.live(self.days, protocol.doses())
         ovulations = _frame(cohort.ovulations).sort_values(["cow", "day", "follicle"])
-        opens, closes = protocol.window
-        in_window = ovulations[(ovulations.day > opens) & (ovulations.day <= closes)]
-        progesterone = np.stack([scan.series[PROGESTERONE] for scan in scans], axis=1)
-        last_sample = np.minimum(in_window.day.to_numpy().astype(int), self.days)
-        has_regressed = progesterone[in_window.cow.to_numpy(), last_sample] < LUTEAL_LEVEL
         everyone = np.arange(WIDTH)
+        levels = {}
+        for name in SERIES_COLUMNS:
+            levels[name] = np.stack([scan.series[name] for scan in scans], axis=1)
+        first_days = ovulations.groupby("cow").day.min()
         cows = {
             "cow": everyone,
             "start_day": np.where(cohort.is_cycling, self._start_days(cohort), np.nan),
             "ovulations": np.bincount(ovulations.cow, minlength=WIDTH),
-            "first_ovulation_day": ovulations.groupby("cow").day.min().reindex(everyone).to_numpy(),
-            "synchronised": np.isin(everyone, in_window.cow[has_regressed])
-            * (1 if protocol.treatments and closes <= self.days else np.nan),
+            "first_ovulation_day": first_days.reindex(everyone).to_numpy(),
+            "synchronised": self._synchronised(protocol, ovulations, levels[PROGESTERONE]),
         }
         samples = {
             "cow": np.repeat(everyone, len(scans)),
             "day": np.tile(np.arange(len(scans)), WIDTH),
         }
-        samples |= {
-            name: np.stack([scan.series[name] for scan in scans], axis=1).ravel()
-            for name in SERIES_COLUMNS
-        }
+        samples |= {name: values.ravel() for name, values in levels.items()}
         frames = (
             pd.DataFrame(cows),
             ovulations,
@@ -144,9 +157,8 @@ def _follicle_rows(scans: list[Scan], cohort: Cohort) -> pd.DataFrame:
     ends = pd.concat(
         [_frame(cohort.ovulations).assign(end="OV"), _frame(cohort.ablations).assign(end="ABL")]
     )
-    ends = ends.assign(
-        day=np.minimum(np.floor(ends.day).astype(int) + 1, len(scans) - 1), diameter_mm=np.nan
-    )
+    next_scan = np.floor(ends.day).astype(int) + 1
+    ends = ends.assign(day=np.minimum(next_scan, len(scans) - 1), diameter_mm=np.nan)
     was_seen = np.isin(ends.follicle * WIDTH + ends.cow, seen.follicle * WIDTH + seen.cow)
     return pd.concat([seen, ends[was_seen]]).sort_values(["cow", "day", "follicle"])
 
@@ -177,36 +189,29 @@ def make_plan(
         f"Start days must lie between 0 and {_LATEST_START}, the lower first.",
     )
     last_day = max(protocol.last_day for protocol in chosen)
-    days = (
-        max(_USUAL_DAYS, math.ceil(last_day) + _DAYS_AFTER_TREATMENT)
-        if days is None
-        else whole_number("days", days)
-    )
+    if days is None:
+        days = max(_USUAL_DAYS, math.ceil(last_day) + _DAYS_AFTER_TREATMENT)
+    days = whole_number("days", days)
     require(1 <= days <= 3 * LAST_DAY, f"A trial must last between 1 and {3 * LAST_DAY} days.")
-    cows, seed = whole_number("cows", cows), whole_number("seed", seed)
+    cows = whole_number("cows", cows)
+    seed = whole_number("seed", seed)
     require(cows >= 1, "A trial needs at least one cow.")
     require(seed >= 0, "The seed must not be negative.")
-    label = (
-        {"heifers": "heifers", "lactating": "lactating cows"}[animals]
-        if isinstance(animals, str)
-        else "cows"
-    )
+    label = _LABELS[animals] if isinstance(animals, str) else "cows"
     return TrialPlan(chosen, model, label, cows, (earliest, latest), days, seed)
 
 
 def _protocols_in(given: Protocols) -> tuple[BreedingProtocol, ...]:
+    protocols = []
     if isinstance(given, Mapping):
-        protocols = [
-            protocol_named(rows)._replace(name=str(name))
-            if isinstance(rows, str | os.PathLike)
-            else protocol_of(str(name), rows)
-            for name, rows in given.items()
-        ]
+        for name, rows in given.items():
+            if isinstance(rows, str | os.PathLike):
+                protocols.append(protocol_named(rows)._replace(name=str(name)))
+            else:
+                protocols.append(protocol_of(str(name), rows))
     else:
-        protocols = [
-            protocol_named(source)
-            for source in ([given] if isinstance(given, str | os.PathLike) else given)
-        ]
+        sources = [given] if isinstance(given, str | os.PathLike) else given
+        protocols = [protocol_named(source) for source in sources]
     names = [protocol.name.strip().casefold() for protocol in protocols]
     require(names and all(names), "A trial needs at least one protocol, and each needs a name.")
     for protocol, name in zip(protocols, names, strict=True):

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import itertools
 import math
 import os
 import re
@@ -30,7 +31,8 @@ _UNITS = {
     "ablate": "mm",
     "ablate-largest": "follicles",
 }
-_LASTING, _COUNTED = ("insert", "progesterone"), ("ablate-largest",)
+_LASTING = ("insert", "progesterone")
+_COUNTED = ("ablate-largest",)
 LAST_DAY = 1000
 
 
@@ -67,10 +69,12 @@ class BreedingProtocol(NamedTuple):
         for day, treatment, amount, days in self.treatments:
             if not amount:  # The control of a trial of doses.
                 continue
-            name, amounts = treatment.replace("-", "_"), found[round(day, 9)]
-            amounts[name] = (
-                min(amounts[name] or amount, amount) if name == "ablate" else amounts[name] + amount
-            )
+            name = treatment.replace("-", "_")
+            amounts = found[round(day, 9)]
+            if name == "ablate":  # Of two limits on one day, the lower removes more.
+                amounts[name] = min(amounts[name] or amount, amount)
+            else:
+                amounts[name] += amount
             if days:
                 found[round(day + days, 9)][name] -= amount
         return {day: dict(found[day]) for day in sorted(found)}
@@ -114,10 +118,8 @@ def protocol_of(name: str, rows: Iterable[Sequence[object]]) -> BreedingProtocol
         require(
             is_row, f"{where}: give (day, treatment), and perhaps an amount and a number of days."
         )
-        cells = {
-            column: "" if cell is None else str(cell)
-            for column, cell in zip(_COLUMNS, row, strict=False)
-        }
+        texts = ["" if cell is None else str(cell) for cell in row]
+        cells = dict(zip(_COLUMNS, texts, strict=False))
         checked.append(_checked(cells, where))
     return BreedingProtocol(name, tuple(checked))
 
@@ -128,24 +130,24 @@ def _rows_in(path: Path) -> Iterable[Treatment]:
     text = content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
     require("\0" not in text, f"{path} is not a CSV file. Save it as one.")
     separator = max(",;\t", key=text.strip().partition("\n")[0].count)
-    cells = (
-        [cell.strip() for cell in row] for row in csv.reader(text.splitlines(), delimiter=separator)
-    )
-    (_, header), *rows = [(number, row) for number, row in enumerate(cells, 1) if any(row)] or [
-        (1, [])
-    ]
+    rows = []
+    for number, row in enumerate(csv.reader(text.splitlines(), delimiter=separator), 1):
+        cells = [cell.strip() for cell in row]
+        if any(cells):
+            rows.append((number, cells))
+    _, header = rows.pop(0) if rows else (1, [])
     header = [name.lower() for name in header]
     named = [name for name in header if name]
-    is_header = {"day", "treatment"} <= set(named) <= {*_COLUMNS, "note", "notes"} and len(
-        set(named)
-    ) == len(named)
+    are_known = {"day", "treatment"} <= set(named) <= {*_COLUMNS, "note", "notes"}
+    is_header = are_known and len(set(named)) == len(named)
     require(
         is_header,
         f"{path}, row 1: the header must be {','.join(_COLUMNS)}, and it is {','.join(header)!r:.80}.",
     )
     require(rows, f"{path} has no treatments. For untreated cows, use the protocol none.")
     for number, row in rows:
-        stray = [cell for k, cell in enumerate(row) if cell and not (k < len(header) and header[k])]
+        under_headers = itertools.zip_longest(header, row)
+        stray = [cell for name, cell in under_headers if cell and not name]
         require(
             not stray,
             f"{path}, row {number}: {''.join(stray[:1])!r} is in no column. Is it a decimal comma?",
@@ -173,13 +175,12 @@ def _checked(cells: dict[str, str], where: str) -> Treatment:
         raise InputError(
             f"{where}: {unknown_name('treatment', cells.get('treatment', ''), _AMOUNTS)}"
         )
-    (usual, most), day, amount, days = (
-        _AMOUNTS[name],
-        number("day"),
-        number("amount"),
-        number("days"),
-    )
-    amount, unit = usual if amount is None else amount, _UNITS.get(name, "usual doses")
+    (usual, most) = _AMOUNTS[name]
+    day = number("day")
+    amount = number("amount")
+    days = number("days")
+    amount = usual if amount is None else amount
+    unit = _UNITS.get(name, "usual doses")
     if day is None or not 0 <= day <= LAST_DAY:
         raise InputError(f"{where}: the day must lie between 0 and {LAST_DAY}.")
     if amount is None or not (amount == 0 or 0.01 <= amount <= most):

@@ -22,9 +22,9 @@ class Counts(NamedTuple):
 
     @classmethod
     def of(cls, tables: Tables) -> "Counts":
-        cows, events = (
-            tables.cows,
-            tables.ovulations.groupby(["group", "cow", "day"]).size().rename("count").reset_index(),
+        cows = tables.cows
+        events = (
+            tables.ovulations.groupby(["group", "cow", "day"]).size().rename("count").reset_index()
         )
         by_cow = (
             events.assign(events=1, multiple=events["count"] > 1)
@@ -47,10 +47,9 @@ class Counts(NamedTuple):
             "first_ovulation_day",
         ]
         when = np.floor(events.day * BINS_A_DAY) / BINS_A_DAY
-        return cls(
-            cows.groupby(["group", "start_day"])[columns].sum().astype(float),
-            events.groupby(["group", when]).size(),
-        )
+        by_start_day = cows.groupby(["group", "start_day"])[columns].sum()
+        by_time = events.groupby(["group", when]).size()
+        return cls(by_start_day.astype(float), by_time)
 
     def plus(self, other: "Counts") -> "Counts":
         return Counts(
@@ -61,13 +60,11 @@ class Counts(NamedTuple):
 
 def share_interval(count: pd.Series, total: pd.Series) -> tuple[pd.Series, pd.Series]:
     """Return the exact 95% interval of Clopper and Pearson."""
-    lower, upper = (
-        special.betaincinv(count, total - count + 1, 0.025),
-        special.betaincinv(count + 1, total - count, 0.975),
-    )
-    return lower.where(count > 0, 0).where(total > 0), upper.where(count < total, 1).where(
-        total > 0
-    )
+    lower = special.betaincinv(count, total - count + 1, 0.025)
+    upper = special.betaincinv(count + 1, total - count, 0.975)
+    lower = lower.where(count > 0, 0)
+    upper = upper.where(count < total, 1)
+    return lower.where(total > 0), upper.where(total > 0)
 
 
 def summary_of(plan: TrialPlan, counts: Counts) -> pd.DataFrame:
@@ -80,19 +77,17 @@ def summary_of(plan: TrialPlan, counts: Counts) -> pd.DataFrame:
             for protocol in plan.protocols
         ]
     )
+    has_no_start_day = counts.cows.index.get_level_values("start_day") == NOT_CYCLING
+    not_cycling = counts.cows.cows.where(has_no_start_day, 0).groupby("group").sum()
+    opens, closes = windows.T
     columns = {
         "simulated_cows": total.cows.astype(int),
-        "not_cycling": counts.cows.cows.where(
-            counts.cows.index.get_level_values(1) == NOT_CYCLING, 0
-        )
-        .groupby("group")
-        .sum()
-        .astype(int),
+        "not_cycling": not_cycling.astype(int),
         "ovulated": total.ovulated / total.cows,
         "mean_first_ovulation_day": total.first_ovulation_day / total.ovulated,
         "multiple_ovulation": total.multiple / total.events,
-        "window_from_day": windows[:, 0],
-        "window_to_day": windows[:, 1],
+        "window_from_day": opens,
+        "window_to_day": closes,
         "synchronised": total.synchronised / total.judged,
         "synchronised_lower": lower,
         "synchronised_upper": upper,

@@ -35,9 +35,11 @@ class Trial:
     """
 
     def __init__(self, plan: TrialPlan, tables: Tables) -> None:
-        self._plan, self._rows = plan, csv_rows(tables)
+        self._plan = plan
+        self._rows = csv_rows(tables)
         self.protocols = summary_of(plan, Counts.of(tables))
-        self.cows, self.ovulations = self._table("cows"), self._table("ovulations")
+        self.cows = self._table("cows")
+        self.ovulations = self._table("ovulations")
 
     def scans(self) -> pd.DataFrame:
         """Return the daily scans and hormones, as a table that `read`, `describe` and `fit` accept."""
@@ -61,7 +63,8 @@ class Trial:
             f"The trial has no cow {cow!r}.",
         )
         known = {known_protocol.name: known_protocol for known_protocol in self._plan.protocols}
-        if (name := next(iter(known)) if protocol is None else protocol) not in known:
+        name = next(iter(known)) if protocol is None else protocol
+        if name not in known:
             raise unknown_name("protocol", name, known)
         index, place = divmod(int(number) - 1, WIDTH)
         return self._plan.settled(index).model_of(place, self._plan.days, known[name].doses())
@@ -113,7 +116,8 @@ def trial(
         >>> bool(result.cows.first_ovulation_day.min() > 13)
         True
     """
-    plan, parts = make_plan(protocols, cows, animals, start_day, days, seed), []
+    plan = make_plan(protocols, cows, animals, start_day, days, seed)
+    parts = []
     advice = "Use the command follijax trial, which writes to disk as it goes."
     check_memory(_NUMBERS_A_DAY * plan.cows * plan.days * len(plan.protocols), advice)
     for tables in in_parallel(plan.tables, range(plan.cohorts)):

@@ -61,9 +61,10 @@ def laid_out(rng):
     if layout == "long":
         unit, factor = rng.choice([("mm", 1), ("micrometres", 1000), ("centimeters", 0.1)])
         header = [rng.choice(["Day", "US day"]), "Follicle", f"Diameter ({unit})"]
-        rows = lambda cow: [
-            [d, f, round(STUDY[cow, d, f] * factor, 6)] for d in DAYS for f in names[:2]
-        ]
+
+        def rows(cow):
+            return [[d, f, round(STUDY[cow, d, f] * factor, 6)] for d in DAYS for f in names[:2]]
+
         sheets = {"Scans": table(header, rows), "P4": by_day("P4")}
     elif layout == "wide":
         header = [rng.choice(["Day", "Visit"]), "F1", "F2", "P4 (ng/ml)"]

@@ -14,7 +14,7 @@ from follijax.fitting.correlation import about_correlation
 DAYS = np.arange(40.0)
 
 
-def autoregressive(rng, correlation, count=len(DAYS)):
+def autoregressive(rng, correlation, count=DAYS.size):
     return signal.lfilter([1], [1, -correlation], rng.standard_normal(count))
 
 

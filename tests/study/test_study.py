@@ -63,7 +63,7 @@ def test_a_second_record_of_a_cow_is_no_second_cow():
 
 
 @pytest.mark.parametrize("told_by", ["period", "wave"])
-def test_a_crossover_is_paired(told_by):
+def test_a_crossover_allows_for_its_periods_as_hills_and_armitage_do(told_by):
     cows = [
         grown_to(size, str(k), "control", **{told_by: str(1 + k % 2)})
         for k, size in enumerate(CONTROL)
@@ -72,6 +72,14 @@ def test_a_crossover_is_paired(told_by):
         grown_to(size, str(k), "treated", **{told_by: str(2 - k % 2)})
         for k, size in enumerate(TREATED)
     ]
+    (row,) = maximum(cows).itertuples()
+    halves = np.subtract(TREATED, CONTROL) / 2
+    assert_is_test(row, stats.ttest_ind(halves[::2], -halves[1::2]))
+
+
+def test_a_crossover_without_periods_is_paired():
+    cows = [grown_to(size, str(k), "control", period="a") for k, size in enumerate(CONTROL)]
+    cows += [grown_to(size, str(k), "treated", period="b") for k, size in enumerate(TREATED)]
     (row,) = maximum(cows).itertuples()
     assert_is_test(row, stats.ttest_rel(TREATED, CONTROL))
 

@@ -88,7 +88,8 @@ def _of_table(table: Table) -> Iterator[Posting]:
     rows = frozenset(number for number, _ in table.rows)
     for column, (is_used, what) in table.meanings().items():
         if table.set_aside_because:
-            is_used, what = False, table.set_aside_because
+            is_used = False
+            what = table.set_aside_because
         yield Posting(table.place, is_used, what, rows, column.position, column.name)
     if not table.set_aside_because:
         for (column, reason), numbers in _exceptions(table).items():

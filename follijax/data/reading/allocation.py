@@ -95,9 +95,10 @@ class Allocation:
         if not self.animals:
             return
         place = next(iter(self.animals.values())).place
-        if respelt := [
+        respelt = [
             f"{spelling!r} for {name!r}" for name, spelling in spellings.items() if spelling != name
-        ]:
+        ]
+        if respelt:
             yield f"{place} is taken to have {listed(respelt, _MOST_NAMED)}."
         if missing := [repr(name) for name in names if name not in spellings]:
             yield f"{WARNING}{place} does not list {listed(missing, _MOST_NAMED)}, who get nothing from it."

@@ -116,11 +116,11 @@ class Assembly:
         self, name: str, rows: list[Dated], main: set[Table]
     ) -> list[tuple[list[Dated], _Occasion]]:
         periods = self._by_period(rows)
-        starts = sorted({min(row.day for row in of_period) for of_period in periods.values()})
+        starts = sorted(set(map(_first_day, periods.values())))
         are_in_turn = len(starts) == len(periods) > 1 and rows[0].entry.time.is_date
         records = []
         for period, of_period in periods.items():
-            turn = starts.index(min(row.day for row in of_period)) + 1 if are_in_turn else None
+            turn = starts.index(_first_day(of_period)) + 1 if are_in_turn else None
             waves = _shared_out(self._on_one_axis(name, of_period, main), "wave", self.notes)
             for wave, of_wave in waves.items():
                 if any(not row.entry.column.is_dose for row in of_wave) or not main:
@@ -136,17 +136,20 @@ class Assembly:
             groups[owner.wave] |= {owner.group} - {None}
         if max(map(len, groups.values())) < 2:
             return {None: rows}
-        marked = [
-            Marked(day + e.time.fraction, None, e.follicle, e.reading.value, e.owner.group)
-            for day, e, _ in rows
-            if e.series in MAIN_SERIES and e.reading.value is not None and e.owner.group
-        ]
+        marked = []
+        for row in rows:
+            entry = row.entry
+            value = entry.reading.value
+            if entry.series in MAIN_SERIES and value is not None and entry.owner.group:
+                day = row.day + entry.time.fraction
+                marked.append(Marked(day, None, entry.follicle, value, entry.owner.group))
         in_groups = {(row.day, row.follicle, row.mark) for row in marked}
         overlap = len(in_groups) > len({(row.day, row.follicle) for row in marked})
         if not overlap and not changes_at_restarts(marked):
             return {None: rows}
         text = "A cow that stands under several groups is one animal in a crossover, with a record for each."
-        if overlap and not any(covariate_name(c.header) == "period" for c in rows[0].table.columns):
+        headers = [covariate_name(column.header) for column in rows[0].table.columns]
+        if overlap and "period" not in headers:
             text = f"{WARNING}{text} If the animals are only numbered within their groups, give each her own name."
         self.notes.append(text)
         return _shared_out(rows, "group", self.notes)
@@ -158,12 +161,11 @@ class Assembly:
             all_dates = odd.entry.time.is_date and first.is_date
             both = "dates with and without a year" if all_dates else "both dates and day numbers"
             raise InputError(f"{odd.where}: this cow has {both}. Use one of the two throughout.")
-        if len(counting) < len(rows) and (
-            odd := next((r for r in rows if r.entry.time.kind != first.kind), None)
-        ):
+        strays = [row for row in rows if row.entry.time.kind != first.kind]
+        if strays:
             reason = "left out, as its times are of another kind than the scans'"
-            self.notes.append(f"{WARNING}{odd.table.place}: {reason}.")
-            _drop([row for row in rows if row.entry.time.kind != first.kind], reason)
+            self.notes.append(f"{WARNING}{strays[0].table.place}: {reason}.")
+            _drop(strays, reason)
             rows = [row for row in rows if row.entry.time.kind == first.kind]
 
         shifts = _across_new_year(rows) if first.is_date and not first.has_year else {}
@@ -179,11 +181,12 @@ class Assembly:
                 for day, entry, table in rows
                 if entry.series
             ]
-        return [
-            Dated(round(day + shifts.get(day, 0) - origin + entry.time.fraction, 10), entry, table)
-            for day, entry, table in rows
-            if entry.series
-        ]
+        on_axis = []
+        for row in rows:
+            if row.entry.series:
+                day = row.day + shifts.get(row.day, 0) - origin + row.entry.time.fraction
+                on_axis.append(row._replace(day=round(day, 10)))
+        return on_axis
 
     def _cow(
         self,
@@ -205,17 +208,18 @@ class Assembly:
         covariates = self._covariates(name, rows)
         if occasion.turn and occasion.period == group:
             covariates.setdefault("period", occasion.turn)
+        entries = [row.entry for row in kept]
+        ranks = {}
+        for entry in entries:
+            if entry.column.is_rank and entry.follicle:
+                ranks[entry.follicle] = entry.ovary or _side_in(entry.follicle)
         cow = Cow(
             name,
             [_measurement(row) for row in kept],
             occasion.wave,
             group=group,
             period=occasion.period,
-            ranks={
-                e.follicle: e.ovary or _side_in(e.follicle)
-                for _, e, _ in kept
-                if e.column.is_rank and e.follicle
-            },
+            ranks=ranks,
             species=species,
             dominant_mm=dominant_mm,
             series=series | doses,
@@ -223,7 +227,7 @@ class Assembly:
             averaged={hormone for (hormone, _), count in times.items() if count > 1},
             units=units,
             covariates=covariates,
-            ablated=[entry.follicle or "" for _, entry, _ in kept if entry.reading.ablated],
+            ablated=[entry.follicle or "" for entry in entries if entry.reading.ablated],
         )
         for _, entry, table in rows:
             table.reached.add((entry.row, entry.column.position))
@@ -306,16 +310,17 @@ class Assembly:
     def _other_series(
         self, name: str, rows: list[Dated]
     ) -> tuple[dict[str, list[Sample]], dict[str, str]]:
-        by_series, series, units = collections.defaultdict(list), {}, dict[str, str]()
+        by_series = collections.defaultdict(list)
+        series = {}
+        units = dict[str, str]()
         for row in rows:
             by_series[row.entry.series or ""].append(row)
         for hormone, samples in by_series.items():
             try:
-                stated = (
-                    set(itertools.islice(UNITS[hormone], 1))
-                    if hormone in UNITS
-                    else {row.entry.column.unit for row in samples} - {None}
-                )
+                if hormone in UNITS:  # Its values were converted to the first of these.
+                    stated: set[str | None] = {next(iter(UNITS[hormone]))}
+                else:
+                    stated = {row.entry.column.unit for row in samples} - {None}
                 require(len(stated) < 2, f"{samples[0].table.place}: it comes in several units.")
                 series[hormone] = [
                     Sample(day, entry.reading.value, entry.reading.below_limit)
@@ -338,29 +343,24 @@ class Assembly:
         differences = []
         for key, later in repeats.items():
             replicates = [kept[key], *later]
-            readings, marks = (
-                [row.entry.reading for row in replicates],
-                {row.entry.replicate for row in replicates},
-            )
+            readings = [row.entry.reading for row in replicates]
+            marks = {row.entry.replicate for row in replicates}
             values = [reading.value for reading in readings if reading.value is not None]
-            all_unseen = all(reading.below_limit for reading in readings) and len(set(values)) < 2
+            are_below = all(reading.below_limit for reading in readings)
+            all_unseen = are_below and len(set(values)) < 2
             if len(set(readings)) > 1 and not all_unseen:
                 distinct = {(row.entry.replicate, row.entry.reading) for row in replicates}
                 are_marked = None not in marks and len(marks) == len(distinct)
                 if not (self.averages or are_marked):
-                    raise _two_values(
-                        name,
-                        replicates[0],
-                        next(row for row in later if row.entry.reading != readings[0]),
-                    )
+                    other = next(row for row in later if row.entry.reading != readings[0])
+                    raise _two_values(name, replicates[0], other)
                 self.notes.append(
                     f"{replicates[0].table.place}: replicates are taken as their mean."
                 )
-                differences += (
-                    [((max(values) - min(values)) / max(values), replicates[-1])]
-                    if key[1] and values
-                    else []
-                )
+                _, follicle = key
+                if follicle and values:
+                    share = (max(values) - min(values)) / max(values)
+                    differences.append((share, replicates[-1]))
             kept[key] = replicates[0]._replace(
                 entry=replicates[0].entry._replace(reading=mean_of(readings))
             )
@@ -378,9 +378,10 @@ class Assembly:
 
 @functools.lru_cache(maxsize=256)
 def _side_in(name: str) -> str:
-    return next(
-        (side for side in ("left", "right") if pattern(rf"\b<{side}>\b").search(words_of(name))), ""
-    )
+    for side in ("left", "right"):
+        if pattern(rf"\b<{side}>\b").search(words_of(name)):
+            return side
+    return ""
 
 
 def _measurement(row: Dated) -> Measurement:
@@ -453,13 +454,22 @@ def _stated_origin(name: str, rows: list[Dated]) -> float | None:
     return days.pop() if days else None
 
 
+def _first_day(rows: list[Dated]) -> float:
+    return min(row.day for row in rows)
+
+
 def _across_new_year(rows: list[Dated]) -> dict[float, int]:
     """Return the days to add to dates without a year after New Year. A record begins after its widest gap."""
     days = sorted({row.day for row in rows})
-    gaps = [days[0] + 366 - days[-1], *(b - a for a, b in itertools.pairwise(days))]
-    shifts = dict.fromkeys(days[: gaps.index(max(gaps))], 366)
-    first, last = (pick(day + shifts.get(day, 0) for day in days) for pick in (min, max))
-    if _LEAP_DAY not in days and any(first < day < last for day in (_LEAP_DAY, _LEAP_DAY + 366)):
+    over_new_year = days[0] + 366 - days[-1]
+    gaps = [over_new_year] + [later - earlier for earlier, later in itertools.pairwise(days)]
+    widest = gaps.index(max(gaps))
+    shifts = dict.fromkeys(days[:widest], 366)
+    shifted = [day + shifts.get(day, 0) for day in days]
+    first = min(shifted)
+    last = max(shifted)
+    passes_leap_day = first < _LEAP_DAY < last or first < _LEAP_DAY + 366 < last
+    if passes_leap_day and _LEAP_DAY not in days:
         raise InputError(
             f"{rows[0].where}: the dates have no year and pass the end of February, which may have a 29th. "
             "Add the year."
@@ -469,7 +479,8 @@ def _across_new_year(rows: list[Dated]) -> dict[float, int]:
 
 def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | None, list[Dated]]:
     """By wave, period or group. Blood samples that have none go to the latest that had begun by then."""
-    parts, label_of = collections.defaultdict(list), operator.attrgetter(f"entry.owner.{role}")
+    parts = collections.defaultdict(list)
+    label_of = operator.attrgetter(f"entry.owner.{role}")
     for row in rows:
         parts[label_of(row)].append(row)
     if len(parts) > 1 and None in parts:
@@ -479,9 +490,7 @@ def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | No
                 f"{scan.where}: this diameter has no {role}, and the cow's others do. Give it one."
             )
         notes.append(f"Blood samples without a {role} go to the latest one that had begun by then.")
-        starts = sorted(
-            (min(row.day for row in members), label) for label, members in parts.items()
-        )
+        starts = sorted((_first_day(members), label) for label, members in parts.items())
         blood = next((row for row in loose if row.entry.series == ESTRADIOL), None)
         if blood and len({day for day, _ in starts}) < len(starts):
             raise InputError(
@@ -497,7 +506,8 @@ def _alive(rows: list[Dated]) -> Iterator[Dated]:
     """Return the rows up to each follicle's end. A later mark says nothing; a later diameter is a mistake."""
     ends: dict[str | None, Dated] = {}
     for row in rows:
-        follicle, reading = row.entry.follicle, row.entry.reading
+        follicle = row.entry.follicle
+        reading = row.entry.reading
         if follicle not in ends:
             yield row
         elif reading.value is not None and not reading.below_limit:

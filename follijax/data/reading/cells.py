@@ -94,25 +94,28 @@ def name_in(text: str) -> str | None:
         return None
     refuse_error(text)
     text = unicodedata.normalize("NFC", _unforced(text))
-    return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
+    is_escaped = text.startswith("'") and text[1:].startswith(FORMULA_STARTS)
+    return text.removeprefix("'") if is_escaped else text
 
 
 @functools.lru_cache(maxsize=65536)
 def label_in(text: str) -> str | None:
     """A name that may be a number. pandas writes follicle 1 as 1.0 if its column has gaps."""
     label = name_in(text)
-    return label[:-2] if label and label.endswith(".0") and label[:-2].isdigit() else label
+    if label and label.removesuffix(".0").isdigit():
+        return label.removesuffix(".0")
+    return label
 
 
 def covariate_in(text: str) -> float | str | None:
     """Return a number if the cell holds one, and otherwise its text."""
     if is_error(text):
         return None
-    return (
-        to_float(folded(text))
-        if re.fullmatch(NUMBER, folded(text)) and len(text) < 20 and "e" not in folded(text)
-        else name_in(text)
-    )
+    word = folded(text)
+    # A long run of digits, or a code such as 12E3, is a name.
+    if re.fullmatch(NUMBER, word) and len(text) < 20 and "e" not in word:
+        return to_float(word)
+    return name_in(text)
 
 
 def flag_in(text: str) -> bool:
@@ -131,7 +134,9 @@ def with_short_units(text: str) -> str:
 def scale_of(unit: str, series: str) -> float:
     if series not in UNITS:
         return 1.0
-    if (scale := UNITS[series].get(with_short_units(folded(unit)).replace(" ", ""))) is None:
+    spelling = with_short_units(folded(unit)).replace(" ", "")
+    scale = UNITS[series].get(spelling)
+    if scale is None:
         raise CellError(
             f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[series])[:3])}."
         )
@@ -144,9 +149,11 @@ def reading_in(text: str, series: str, unit: str | None) -> Reading | None:
     word = folded(text)
     if word in MARKS["missing"]:
         return None
-    if word.rstrip(".") in MARKS["not_seen"] or word.replace(" ", "") in MARKS["not_seen"]:
+    spellings = {word.rstrip("."), word.replace(" ", "")}
+    if not spellings.isdisjoint(MARKS["not_seen"]):
         return Reading(None, below_limit=True)
-    if series == SIZE and (mark := word.rstrip(".")) in MARKS["ovulated"] | MARKS["ablated"]:
+    mark = word.rstrip(".")
+    if series == SIZE and mark in MARKS["ovulated"] | MARKS["ablated"]:
         return Reading(None, ended=True, ablated=mark in MARKS["ablated"])
     if not (match := _VALUE.fullmatch(word)):
         refuse_error(text)
@@ -161,7 +168,9 @@ def reading_in(text: str, series: str, unit: str | None) -> Reading | None:
     if cell_unit and series not in UNITS and cell_unit != unit:
         raise CellError(f"{text[:40]!r} has a unit of its own. Put the unit in the header.")
     unit = cell_unit or unit
-    value = sum(axes) / len(axes) * (scale_of(unit, series) if unit else 1)
+    value = sum(axes) / len(axes)
+    if unit:
+        value *= scale_of(unit, series)
     if value == 0 and (series == SIZE or below):
         return Reading(None, below_limit=True)
     return Reading(value if value == axes[0] else rounded(value), bool(below))
@@ -173,12 +182,8 @@ def items_in(text: str, commas_part: bool) -> tuple[str, ...]:
 
     A comma without a space separates them only if it is not a decimal comma.
     """
-    if (
-        is_missing(text)
-        or folded(text) in MARKS["not_seen"]
-        or "+/-" in text
-        or _ERROR.fullmatch(text)
-    ):
+    is_a_mark = is_missing(text) or folded(text) in MARKS["not_seen"]
+    if is_a_mark or "+/-" in text or _ERROR.fullmatch(text):
         return (text,)
     return tuple(
         filter(None, _BETWEEN_ITEMS.split(re.sub(r", ?", ";", text) if commas_part else text))
@@ -194,11 +199,9 @@ def mean_of(readings: list[Reading]) -> Reading:
     ]
     if len(values) > 1:
         return Reading(rounded(sum(values) / len(values)))
-    return (
-        Reading(values[0])
-        if values
-        else max(readings, key=lambda reading: (reading.ended, reading.value or 0))
-    )
+    if values:
+        return Reading(values[0])
+    return max(readings, key=lambda reading: (reading.ended, reading.value or 0))
 
 
 def rounded(value: float) -> float:

@@ -37,7 +37,8 @@ def covariates_in(columns: Sequence[Column], cells: Sequence[str]) -> Covariates
             if (value := covariate_in(cell)) is not None:
                 found[covariate_name(column.name)] = value
         elif folded(cell) in MARKS["yes"] | MARKS["no"]:
-            found[column.series or OVULATED] = "yes" if folded(cell) in MARKS["yes"] else "no"
+            answer = "yes" if folded(cell) in MARKS["yes"] else "no"
+            found[column.series or OVULATED] = answer
     return found
 
 

@@ -34,7 +34,8 @@ def are_given_on_days(cells: Sequence[str], animals: Sequence[str]) -> bool:
         return False
     amounts_by_animal = collections.defaultdict(set)
     for name, cell in zip(animals, cells, strict=True):
-        amounts_by_animal[name].add(0 if is_missing(cell) else to_float(folded(cell)))
+        amount = 0 if is_missing(cell) else to_float(folded(cell))
+        amounts_by_animal[name].add(amount)
     return any(len(amounts) > 1 for amounts in amounts_by_animal.values())
 
 

@@ -32,7 +32,8 @@ class Cure:
             if name == "sheets":
                 words += [f"--sheet {_quoted(sheet)}" for sheet in value]
             else:
-                words.append(f"--{name.replace('_', '-')}" + ("" if value is True else f" {value}"))
+                flag = "--" + name.replace("_", "-")
+                words.append(flag if value is True else f"{flag} {value}")
         return " ".join([*words, self.when]).strip()
 
 

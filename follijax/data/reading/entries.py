@@ -76,7 +76,8 @@ class RowReader:
     """Remembers the labels of the rows above, which blank cells inherit."""
 
     def __init__(self, table: Table, chosen: Chosen) -> None:
-        self.table, self._chosen = table, chosen
+        self.table = table
+        self._chosen = chosen
         self.spoilt: dict[str, str] = {}
         """Other hormones that cannot be read, and why. They stop nothing, since a model need not use them."""
         # The cow comes first, since a new one clears the others.
@@ -91,17 +92,17 @@ class RowReader:
         self._kinds: dict[str | None, Column] = {}
         self._noted: set[str] = set()
         self._fills_time = self._time_is_given_once()
-        written = (
-            [cell for cell in table.cells_of(table.by_role["group"]) if cell]
-            if "group" in table.by_role
-            else []
-        )
+        written = []
+        if "group" in table.by_role:
+            written = [cell for cell in table.cells_of(table.by_role["group"]) if cell]
         # Merged cells leave each group written once, above all its animals.
         self._groups_head_blocks = len(set(written)) == len(written)
-        self._number, self._cells = 0, [""]
+        self._number = 0
+        self._cells = [""]
 
     def entries(self) -> Iterator[Entry]:
-        width, positions = self.table.width, [column.position for column in self.table.columns]
+        width = self.table.width
+        positions = [column.position for column in self.table.columns]
         for number, cells in self.table.rows:
             self._number = number
             if len(cells) > width and any(cells[width:]):
@@ -109,25 +110,24 @@ class RowReader:
                     f"{self.table.place}, row {self._number}: {len(cells)} cells under {width} headers. "
                     "Put quotation marks around decimal commas, and around text that holds the separator."
                 )
-            self._cells = cells if len(cells) >= width else cells + [""] * (width - len(cells))
-            if len(positions) == width or any(self._cells[position] for position in positions):
+            self._cells = cells + [""] * (width - len(cells))
+            is_whole_row = len(positions) == width
+            if is_whole_row or any(self._cells[position] for position in positions):
                 yield from self._row_entries()
         self._refuse_strange_rows()
 
     def _time_is_given_once(self) -> bool:
         """Return whether each scan's time stands on its first row only, as merged cells leave it."""
         table = self.table
-        has_rows_per_scan = (
-            table.clock
-            or table.by_role.keys() & {"follicle", "ovary", "analyte", "replicate"}
-            or any(s.commas_part is not None for s in table.sources)
-        )
+        has_labels = table.by_role.keys() & {"follicle", "ovary", "analyte", "replicate"}
+        has_lists = any(source.commas_part is not None for source in table.sources)
+        has_rows_per_scan = table.clock or has_labels or has_lists
         if table.time_column is None or not has_rows_per_scan:
             return False
         times = table.cells_of(table.time_column)
-        return times.count("") > len(times) / 4 and not any(
-            a and a == b for a, b in itertools.pairwise(times)
-        )
+        is_often_blank = times.count("") > len(times) / 4
+        is_repeated = any(above and above == below for above, below in itertools.pairwise(times))
+        return is_often_blank and not is_repeated
 
     def _note_once(self, kind: str, text: str) -> None:
         if kind not in self._noted:
@@ -181,7 +181,9 @@ class RowReader:
 
     def _row_entries(self) -> list[Entry]:
         self._carry_labels()
-        table, owner, number = self.table, self._owner, self._number
+        table = self.table
+        owner = self._owner
+        number = self._number
         readings = self._readings()
         needed = any(found.series in MAIN_SERIES for found in readings)
         time = self._time(table.time_column, needed) if table.time_column else None
@@ -199,7 +201,8 @@ class RowReader:
             return [Entry(owner, time, None, None, Reading(None), number, table.time_column)]
         else:
             times = [time] * len(readings)
-        ovary, replicate = self._above["ovary"], self._label("replicate")
+        ovary = self._above["ovary"]
+        replicate = self._label("replicate")
         return [
             Entry(
                 owner,
@@ -264,21 +267,20 @@ class RowReader:
         return self._kinds[label]
 
     def _readings(self) -> list[_Found]:
-        by_role, label, analyte = (
-            self.table.by_role,
-            self._label("follicle"),
-            self._label("analyte"),
-        )
+        by_role = self.table.by_role
+        label = self._label("follicle")
+        analyte = self._label("analyte")
         kind = self._kind(analyte or label)
-        if "structure" in by_role and self._kind(self._label("structure")).series == CORPUS_LUTEUM:
-            kind = self._kind(self._label("structure"))
-        left_out = kind.role in ("other", "count", "logarithm", "ignore") or (
-            "structure" in by_role and self._kind(self._label("structure")).role == "other"
-        )
+        structure = self._kind(self._label("structure")) if "structure" in by_role else None
+        if structure and structure.series == CORPUS_LUTEUM:
+            kind = structure
+        is_other_structure = structure is not None and structure.role == "other"
+        left_out = is_other_structure or kind.role in ("other", "count", "logarithm", "ignore")
         flagged = "below_limit" in by_role and self._parse(by_role["below_limit"], flag_in)
         found: list[_Found] = []
         for source in self.table.sources:
-            column, series = source.columns[0], source.series
+            column = source.columns[0]
+            series = source.series
             if series in (SIZE, "") and not column.follicle:  # the row's label says what these are
                 if left_out:
                     reason = f"left out, as rows of {self._label('structure') or kind.header!r}"
@@ -286,14 +288,9 @@ class RowReader:
                     continue
                 if kind.series or (analyte and kind.role == "unknown"):
                     series = kind.series or words_of(analyte or "").replace(" ", "_")
-                    column = column._replace(
-                        unit=kind.unit
-                        or (
-                            None
-                            if column.unit in UNITS[SIZE] and series != CORPUS_LUTEUM
-                            else column.unit
-                        )
-                    )
+                    is_unit_unfit = column.unit in UNITS[SIZE] and series != CORPUS_LUTEUM
+                    unit = None if is_unit_unfit else column.unit
+                    column = column._replace(unit=kind.unit or unit)
                     source = source._replace(columns=[column])
                 else:
                     series = SIZE
@@ -317,12 +314,11 @@ class RowReader:
 
     def _unit(self, column: Column, series: str) -> str | None:
         unit = self._label("unit")
-        suits = (
-            unit is not None
-            and (folded(unit) in UNITS[SIZE]) == (series in (SIZE, CORPUS_LUTEUM))
-            and not (column.role == "hormone" and column.unit)
-        )
-        return unit if suits else column.unit
+        if unit is None or (column.role == "hormone" and column.unit):
+            return column.unit
+        is_length = folded(unit) in UNITS[SIZE]
+        needs_length = series in (SIZE, CORPUS_LUTEUM)
+        return unit if is_length == needs_length else column.unit
 
     def _values(self, source: Source, series: str, flagged: bool) -> list[Reading]:
         readings = []

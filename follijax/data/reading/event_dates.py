@@ -43,14 +43,15 @@ def _events(table: Table, column: Column, order: str, are_dates: bool) -> dict[i
         return {}
     cells = {row.number: row.cell(column.position) for row in table.rows}
     try:
-        times = {
-            number: time_in(cell, None, are_dates and bool(names_a_time))
-            for number, cell in cells.items()
-            if not is_missing(cell)
-        }
+        times = {}
+        for number, cell in cells.items():
+            if not is_missing(cell):
+                times[number] = time_in(cell, None, dates_only=are_dates and bool(names_a_time))
     except CellError:
         return {}
     days = {
         number: getattr(time, order) for number, time in times.items() if time.is_date == are_dates
     }
-    return days if len(days) == len(times) and None not in days.values() else {}
+    if len(days) < len(times) or None in days.values():
+        return {}
+    return days

@@ -36,9 +36,9 @@ def is_complete(columns: list[Column]) -> bool:
     roles = {column.role for column in columns}
     if {column.role for column in measured} == {"level"} and not roles & {"analyte", "follicle"}:
         return False
-    return bool(measured) and (
-        bool(roles & set(TIME_ROLES)) or sum(column.time is not None for column in measured) >= 2
-    )
+    under_days = [column for column in measured if column.time is not None]
+    has_time = not roles.isdisjoint(TIME_ROLES) or len(under_days) >= 2
+    return bool(measured) and has_time
 
 
 def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Column] | None:
@@ -51,14 +51,17 @@ def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Col
         for (above, _), (next_above, next_below) in itertools.pairwise([*pairs, ("", "")])
     ]
     names_cows = _names_cows(top)
-    if not names_cows and any(
-        cell[:1].isdigit() and not _heads_days_or_animal(cell, chosen) for cell in top
-    ):
+    numbers = [cell for cell in top if cell[:1].isdigit()]
+    if not names_cows and not all(_heads_days_or_animal(cell, chosen) for cell in numbers):
         return None  # a row of data
-    over, spanning, columns, explains = "", False, [], False
+    over = ""
+    spanning = False
+    columns = []
+    explains = False
     for position, ((above, below), reach) in enumerate(zip(pairs, reaches, strict=True)):
         if above or not below:
-            over, spanning = above, reach or (bool(above) and top.count(above) > 1)
+            over = above
+            spanning = reach or (bool(above) and top.count(above) > 1)
         stray = (
             below
             and not _is_heading(below, chosen)
@@ -71,9 +74,8 @@ def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Col
             below, position, chosen
         )
         columns.append(column)
-    repeated = (
-        max(collections.Counter(folded(cell) for cell in bottom if cell).values(), default=0) > 1
-    )
+    counts = collections.Counter(folded(cell) for cell in bottom if cell)
+    repeated = max(counts.values(), default=0) > 1
     worded = any(_is_heading(cell, chosen) for cell in bottom if cell) or any(reaches)
     columns = _settled(columns)
     needs_top = explains or (repeated and sum(map(bool, top)) > 1)
@@ -83,38 +85,38 @@ def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Col
 def _names_cows(top: list[str]) -> bool:
     """Return whether a row names the animals above their columns, as in "Cow, 7101, , , 7102"."""
     first, *others = [cell for cell in top if cell] or [""]
-    return (
-        classify(first).role == "cow"
-        and len(others) > 1
-        and all(classify(cell).role == "unknown" for cell in others)
-    )
+    if classify(first).role != "cow" or len(others) < 2:
+        return False
+    return all(classify(cell).role == "unknown" for cell in others)
 
 
 def _heads_days_or_animal(cell: str, chosen: Chosen) -> bool:
-    is_date = bool(day := day_in_header(cell)) and time_in(day or "").is_date
+    day = day_in_header(cell)
+    is_date = bool(day and time_in(day).is_date)
     return is_date or column_for(cell, 0, chosen).role != "unknown"
 
 
 def _is_heading(cell: str, chosen: Chosen) -> bool:
-    words = words_of(unit_in(folded(cell))[1])
-    return (
-        folded(cell) in chosen
-        or classify(cell).role != "unknown"
-        or bool(classify(cell).unit and not words)
-        or bool(says(_QUALIFIER, words))
-    )
+    _, text = unit_in(folded(cell))
+    words = words_of(text)
+    column = classify(cell)
+    if folded(cell) in chosen or column.role != "unknown":
+        return True
+    is_only_a_unit = column.unit and not words
+    return bool(is_only_a_unit or says(_QUALIFIER, words))
 
 
 def _may_be_spanned(over: str, below: str) -> bool:
     """Follicles' numbers, or days."""
     role = classify(over).role
-    return (role in ("follicle", *MEASURED_ROLES) and below.isdigit()) or (
-        role in (*TIME_ROLES, "diameter") and bool(day_in_header(below))
-    )
+    if role in ("follicle", *MEASURED_ROLES) and below.isdigit():
+        return True
+    return role in (*TIME_ROLES, "diameter") and bool(day_in_header(below))
 
 
 def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: bool) -> Column:
-    upper, lower = column_for(over, position, chosen), column_for(below, position, chosen)
+    upper = column_for(over, position, chosen)
+    lower = column_for(below, position, chosen)
     both = f"{over} {below}"
     if not over or (lower.chosen and not upper.cow) or folded(over) == folded(below):
         return lower
@@ -124,9 +126,8 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
     if role == "cow" or upper.cow or (names_cows and upper.role == "unknown"):
         return lower._replace(cow=name or over)
     words = words_of(unit_in(folded(below))[1])
-    if (not words and lower.unit) or (
-        upper.role in TIME_ROLES and says("d|<day>|<hours>", words)
-    ):  # a row of units
+    # a row of units
+    if (not words and lower.unit) or (upper.role in TIME_ROLES and says("d|<day>|<hours>", words)):
         if upper.chosen or (upper.unit and upper.unit == lower.unit):
             return upper._replace(unit=lower.unit)
         return column_for(f"{over} ({below.strip('()[] ')})", position, chosen)._replace(
@@ -140,12 +141,8 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
         return Column(
             position, both, "diameter", time=f"{below} h" if upper.role == "hours" else below
         )
-    if (
-        lower.role in MEASURED_ROLES
-        and upper.role == "unknown"
-        and (day := day_in_header(over))
-        and not over.isdigit()
-    ):
+    day = None if over.isdigit() else day_in_header(over)
+    if day and lower.role in MEASURED_ROLES and upper.role == "unknown":
         return lower._replace(header=both, time=day)
     if upper.role == "list" and (lower.role in (*SIZE_ROLES, "follicle") or below.isdigit()):
         column = lower._replace(role="diameter", follicle=below) if below.isdigit() else lower
@@ -155,10 +152,8 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
             unit=lower.unit or upper.unit,
             role="list" if column.role == "follicle" else column.role,
         )
-    joined, only_heads = (
-        column_for(both, position, chosen),
-        lower.follicle and upper.role in ("diameter", "follicle"),
-    )
+    joined = column_for(both, position, chosen)
+    only_heads = lower.follicle and upper.role in ("diameter", "follicle")
     if joined.role != "unknown" and not only_heads:
         return joined
     if (
@@ -180,28 +175,28 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
 
 def _settled(columns: list[Column]) -> list[Column]:
     """Headers that mean different things beside different others."""
-    roles, words = {c.role for c in columns}, [words_of(folded(c.header)) for c in columns]
+    roles = {c.role for c in columns}
+    words = [words_of(folded(c.header)) for c in columns]
     long = any(c.role in SIZE_ROLES and c.follicle is None for c in columns)
     times = sum(c.role in TIME_ROLES for c in columns)
-    meanings = {
-        "id": "cow"
-        if "cow" not in roles
-        else "follicle"
-        if long and "follicle" not in roles
-        else "unknown"
-    }
-    if (
-        "cow" not in roles and "tag" in words and set(words) & {"day", "days", "date"}
-    ):  # a day in German
+    if "cow" not in roles:
+        meanings = {"id": "cow"}
+    elif long and "follicle" not in roles:
+        meanings = {"id": "follicle"}
+    else:
+        meanings = {"id": "unknown"}
+    # a day in German
+    if "cow" not in roles and "tag" in words and set(words) & {"day", "days", "date"}:
         meanings = {"tag": "cow"}
     if times > 1 and not roles & set(SIZE_ROLES):
         meanings["dia"] = "diameter"
     if times > 1 and "date" in words:
         meanings["data"] = "unknown"
+    # each needs the other
     if roles & set(MEASURED_ROLES) - {"level"} and not roles >= {
         "analyte",
         "level",
-    }:  # each needs the other
+    }:
         meanings |= {
             word: "unknown"
             for word, c in zip(words, columns, strict=True)
@@ -209,15 +204,18 @@ def _settled(columns: list[Column]) -> list[Column]:
         }
     if sum(c.role == "follicle" for c in columns) == 2:
         meanings |= {word: "structure" for word in words if says("<structure>", word)}
-    columns = [
-        c._replace(role=meanings[word]) if word in meanings and not c.chosen else c
-        for c, word in zip(columns, words, strict=True)
-    ]
+
+    def with_meaning(column: Column, word: str) -> Column:
+        if word in meanings and not column.chosen:
+            return column._replace(role=meanings[word])
+        return column
+
+    columns = list(map(with_meaning, columns, words))
     columns = _with_flags_first(columns)
     if any(column.role in TIME_ROLES for column in columns):
         return columns
     # With no column of times, "DF D1" is a day's diameter, and not a first axis.
-    columns = [c if c.chosen or c.time else with_its_day(c) or c for c in columns]
+    columns = [_dated(column) for column in columns]
     return _with_day_columns(_with_signs_from_r(columns))
 
 
@@ -236,6 +234,12 @@ def _with_flags_first(columns: list[Column]) -> list[Column]:
     return [Column(c.position, c.header, "remark") if is_outranked(c) else c for c in columns]
 
 
+def _dated(column: Column) -> Column:
+    if column.chosen or column.time:
+        return column
+    return with_its_day(column) or column
+
+
 def _with_signs_from_r(columns: list[Column]) -> list[Column]:
     """R turns both "D-3" and "D 3" into "D.3". It was a minus if such numbers fall, or stand beside a plain "D0"."""
     found = {
@@ -245,38 +249,45 @@ def _with_signs_from_r(columns: list[Column]) -> list[Column]:
     }
     days = {column: match for column, match in found.items() if match}
     dotted = [int(match[2]) for match in days.values() if match[1]]
-    if not dotted or (len(dotted) == len(days) and dotted[0] <= dotted[-1]):
+    are_all_dotted = len(dotted) == len(days)
+    if not dotted or (are_all_dotted and dotted[0] <= dotted[-1]):
         return columns
-    signed = {
-        c: c._replace(role=c.role if c.time else "diameter", time=f"-{match[2]}")
-        for c, match in days.items()
-        if match[1]
-    }
+    signed = {}
+    for column, match in days.items():
+        dot, number = match.groups()
+        if dot:
+            role = column.role if column.time else "diameter"
+            signed[column] = column._replace(role=role, time=f"-{number}")
     return [signed.get(column, column) for column in columns]
+
+
+def _as_day(column: Column) -> Column:
+    """Return the column as one day's diameters, if its header can be a day."""
+    if column.time or column.role in ("ignore", *LABEL_ROLES):
+        return column
+    day = day_in_header(column.header)
+    if not day:
+        return column
+    unit = column.unit or classify(column.header).unit
+    return column._replace(role="diameter", time=day, follicle=None, unit=unit)
 
 
 def _with_day_columns(columns: list[Column]) -> list[Column]:
     """Read the header of a table that has a row for each follicle or hormone, and a column for each day."""
-    days = [
-        c._replace(role="diameter", time=day, follicle=None, unit=c.unit or classify(c.header).unit)
-        if c.role not in ("ignore", *LABEL_ROLES)
-        and not c.time
-        and (day := day_in_header(c.header))
-        else c
-        for c in columns
-    ]
+    days = [_as_day(column) for column in columns]
     times = [
         time_in(c.time or "")
         for c, was in zip(days, columns, strict=True)
         if c.time and not was.time
     ]
-    numbers = [time.dmy for time in times if not time.is_date]
-    if numbers not in (sorted(numbers), sorted(numbers, reverse=True)):  # a row of measurements  # type: ignore[type-var]
+    numbers = [time.dmy or 0 for time in times if not time.is_date]
+    if numbers not in (sorted(numbers), sorted(numbers, reverse=True)):  # a row of measurements
         return columns
-    if any(
-        c.role in ("follicle", "analyte") or (c.time and (c.follicle or c.series)) for c in days
-    ):
+    says_what_rows_hold = any(column.role in ("follicle", "analyte") for column in days)
+    says_what_days_hold = any(column.time and (column.follicle or column.series) for column in days)
+    if says_what_rows_hold or says_what_days_hold:
         return days
-    if days and not days[0].header and all(c.time or not c.header for c in days[1:]):
+    are_others_days = all(column.time or not column.header for column in days[1:])
+    if days and not days[0].header and are_others_days:
         return [days[0]._replace(role="follicle"), *days[1:]]
     return [c._replace(role="unknown") if c.time else c for c in columns]

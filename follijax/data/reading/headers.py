@@ -145,7 +145,8 @@ def classify(header: str) -> Column:
     """Return a column as its header alone describes it."""
     whole = folded(header[:200])
     unit, text = unit_in(whole)
-    words, aside = words_of(text), words_of(" ".join(_BRACKETS.findall(text)))
+    words = words_of(text)
+    aside = words_of(" ".join(_BRACKETS.findall(text)))
     is_time_since = says("(?:<day>|<hours>|<time>) <since> .*", words)
     without_logarithm = pattern(r"(?<![a-z])<logarithm>(?![a-z])").sub(" ", whole)
     if without_logarithm != whole and classify(without_logarithm).role in MEASURED_ROLES:
@@ -156,12 +157,8 @@ def classify(header: str) -> Column:
         dated := says(r"(?P<what>.+?)(?: (?:at|on|am|bei|al|na|no|au) .+)? (?:<day>|d) ?\d+", words)
     ) and says(r"(?:<day>|d) ?\d+", aside):
         # As in "Follicle at GnRH (d0)".
-        column = _by_words(
-            header,
-            dated["what"],
-            unit or "mm" * bool(says("<follicle>", dated["what"])) or None,
-            "",
-        )
+        usual_unit = "mm" if says("<follicle>", dated["what"]) else None
+        column = _by_words(header, dated["what"], unit or usual_unit, "")
         if column and column.role in MEASURED_ROLES:
             day = re.sub(r"[^\d-]", "", "".join(_BRACKETS.findall(text)))
             return column._replace(
@@ -213,12 +210,9 @@ def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column |
             ),
             None,
         )
-        return Column(
-            0,
-            header,
-            "hours" if stated == "h" else role,
-            stated or ("h" if role == "hours" else None),
-        )
+        if role == "hours" or stated == "h":
+            return Column(0, header, "hours", stated or "h")
+        return Column(0, header, role, stated)
     if (role == "follicle" and unit) or (not words and unit in UNITS[SIZE]):
         role = "diameter"
     if role:
@@ -235,14 +229,8 @@ def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column |
             return Column(0, header, "hormone", unit, series=hormone)
     if match := says(_NAMED_FOLLICLE, words):
         name = _as_written(header, match["name"])
-        return Column(
-            0,
-            header,
-            "axis" if match["axis"] else "diameter",
-            unit or aside or None,
-            name,
-            is_rank=bool(match["rank"]),
-        )
+        role = "axis" if match["axis"] else "diameter"
+        return Column(0, header, role, unit or aside or None, name, is_rank=bool(match["rank"]))
     if match := says(_OVARY, words):
         return Column(0, header, "list", unit, ovary="L" if match["left"] else "R")
     return None
@@ -257,9 +245,9 @@ def _qualified(header: str, words: str, unit: str | None, aside: str) -> Column 
         "time": r"(?:<day>|d) ?\d+",
     }
     for kind, qualifier in qualifiers.items():
-        match = says(f"(?P<rest>.+?) (?P<own>{qualifier})", words) or (
-            kind != "replicate" and says(f"(?P<own>{qualifier}) (?P<rest>.+)", words)
-        )
+        match = says(f"(?P<rest>.+?) (?P<own>{qualifier})", words)
+        if not match and kind != "replicate":
+            match = says(f"(?P<own>{qualifier}) (?P<rest>.+)", words)
         column = _by_words(header, match["rest"], unit, aside) if match else None
         if not match or not column or column.role not in MEASURED_ROLES:
             continue
@@ -275,10 +263,10 @@ def _qualified(header: str, words: str, unit: str | None, aside: str) -> Column 
 
 
 def _as_written(header: str, name: str) -> str:
-    letters = (
-        r"[\W_]*" if letter == " " else f"(?:{re.escape(letter)}|[^\\x00-\\x7f])"
-        for letter in name.strip()
-    )
+    letters = []
+    for letter in name.strip():
+        # The name has lost its accents, and its punctuation has become spaces.
+        letters.append(r"[\W_]*" if letter == " " else f"(?:{re.escape(letter)}|[^\\x00-\\x7f])")
     match = re.search("".join(letters), header, re.IGNORECASE)
     return match[0] if match else name
 
@@ -301,9 +289,8 @@ def with_its_day(column: Column) -> Column | None:
 def day_in_header(header: str) -> str | None:
     """Return the day or date that heads a column, as text."""
     text = _BRACKETS.sub("", unit_in(folded(header))[1]).strip(" _,").removeprefix("x")
-    text = re.sub(
-        r"^([a-z]+)\.\.(?=\d+$)", r"\1 -", text
-    )  # R writes "Day -3" as "Day..3", and "Day 3" as "Day.3".
+    # R writes "Day -3" as "Day..3", and "Day 3" as "Day.3".
+    text = re.sub(r"^([a-z]+)\.\.(?=\d+$)", r"\1 -", text)
     text = re.sub(r"^([a-z]*)\.(?=\d+$)", r"\1", text)
     try:
         time_in(text)
@@ -317,9 +304,10 @@ def species_in(header: str) -> str | None:
 
     "Cow" is the general word here, and names none.
     """
-    return next(
-        (name for name in SPECIES if pattern(rf"\b<{name}>").search(words_of(header))), None
-    )
+    for name in SPECIES:
+        if pattern(rf"\b<{name}>").search(words_of(header)):
+            return name
+    return None
 
 
 def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
@@ -335,13 +323,16 @@ def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
             role == "hormone" and bool(dose_series_of(header)) and not unit
         )
         role = "hormone" if is_dose else role
-        series = (
-            ESTRADIOL
-            if role == "e2"
-            else classified.series or words_of(unit_in(folded(header))[1]).replace(" ", "_") or role
-        )
-        series = (dose_series_of(header) or series) if is_dose else series
-        unit = "h" if role == "hours" else unit or ("" if role == "day" else classified.unit or "")
+        _, words = unit_in(folded(header))
+        series = classified.series or words_of(words).replace(" ", "_") or role
+        if role == "e2":
+            series = ESTRADIOL
+        elif is_dose:
+            series = dose_series_of(header) or series
+        if role == "hours":
+            unit = "h"
+        elif role != "day":
+            unit = unit or classified.unit or ""
         chosen[folded(header)] = Column(
             0,
             header,
@@ -359,10 +350,9 @@ def column_for(header: str, position: int, chosen: Chosen) -> Column:
     """By the user's word, for this header, for `column N` or for `*`, all that are unknown; or else by its own."""
     column = chosen.get(folded(header) or f"column {position + 1}") or classify(header)
     if column.role == "unknown" and header and "*" in chosen:
-        column = chosen["*"]._replace(
-            unit=chosen["*"].unit or column.unit,
-            series=chosen["*"].series and words_of(header).replace(" ", "_"),
-        )
+        for_all = chosen["*"]
+        series = words_of(header).replace(" ", "_") if for_all.series else None
+        column = for_all._replace(unit=for_all.unit or column.unit, series=series)
     if column.role == "animal":
         column = column._replace(role="diameter", cow=header)
     return column._replace(position=position, header=header)

@@ -27,32 +27,34 @@ def with_hyphens_settled(
             return [c._replace(time=c.time.replace("-", "")) if c.time else c for c in columns]
 
     day = next((column for column in columns if column.role == "day"), None)
-    if day and rows and all(_HYPHENATED.search(row.cell(day.position) or "d-0") for row in rows):
-        by_day: dict[str, list[float]] = {}
-        measured = [column.position for column in columns if column.role in MEASURED_ROLES]
-        for row in (row for row in rows if row.cell(day.position)):
-            values_of_row = _numbers([row.cell(position) for position in measured])
-            by_day.setdefault(row.cell(day.position), []).extend(values_of_row)
-        if _count_up(place, list(by_day), list(by_day.values()), notes):
-            for row in (row for row in rows if row.cell(day.position)):
-                row.cells[day.position] = _HYPHENATED.sub(" ", row.cells[day.position])
+    if day is None:
+        return columns
+    dated_rows = [row for row in rows if row.cell(day.position)]
+    if not all(_HYPHENATED.search(row.cell(day.position)) for row in dated_rows):
+        return columns
+    by_day: dict[str, list[float]] = {}
+    measured = [column.position for column in columns if column.role in MEASURED_ROLES]
+    for row in dated_rows:
+        values_of_row = _numbers([row.cell(position) for position in measured])
+        by_day.setdefault(row.cell(day.position), []).extend(values_of_row)
+    if _count_up(place, list(by_day), list(by_day.values()), notes):
+        for row in dated_rows:
+            row.cells[day.position] = _HYPHENATED.sub(" ", row.cells[day.position])
     return columns
 
 
 def _count_up(
     place: str, labels: Sequence[str], values: Sequence[list[float]], notes: list[str]
 ) -> bool:
-    numbers = [
-        int(match[1])
-        for label in labels
-        if (match := re.search(r"(?i)[a-z]-(\d{1,4})(?![\d-])", label))
-    ]
+    matches = [re.search(r"(?i)[a-z]-(\d{1,4})(?![\d-])", label) for label in labels]
+    numbers = [int(match[1]) for match in matches if match]
     steps = [later - earlier for earlier, later in itertools.pairwise(numbers)]
     if len(numbers) < len(labels) or not steps or statistics.median(steps) <= 0:
         return False
     tops = [max(of_day) for of_day in values if of_day]
     is_upwards = 0 in numbers or not tops or max(tops) > tops[0]
-    example, number = labels[-1], numbers[-1]
+    example = labels[-1]
+    number = numbers[-1]
     read, other = (number, -number) if is_upwards else (-number, number)
     notes.append(
         f"{WARNING}{place}: {labels[0]!r} to {example!r} may have a hyphen or a minus. {example!r} is "

@@ -36,8 +36,11 @@ def account_for(
     has_time = bool(by_role.keys() & set(TIME_ROLES)) or days > 2
     candidates = [column for column in columns if column.role in ("unknown", *MEASURED_ROLES)]
     sized = [column for column in candidates if looks_like_diameters(column, _cells(body, column))]
-    names = list(filter(None, _cells(body, by_role["cow"]))) if "cow" in by_role else []
-    repeats_cows = not names or len(set(names)) < len(names) or 2 * len(names) <= len(body)
+    names = []
+    if "cow" in by_role:
+        names = [name for name in _cells(body, by_role["cow"]) if name]
+    is_mostly_blank = 2 * len(names) <= len(body)
+    repeats_cows = is_mostly_blank or len(set(names)) < len(names)
     is_named_so = any(column.role != "unknown" for column in sized)
     if len(body) > 2 and sized and (has_time or (repeats_cows and is_named_so)):
         doubt = refusal(sheet, rows, chosen)
@@ -67,19 +70,18 @@ def completed(
     columns, body = best_guess(rows, chosen)
     roles = {column.role for column in columns}
     days = [column for column in columns if day_in_header(column.header)]
-    if (
-        roles & set(MEASURED_ROLES)
-        and not roles & set(TIME_ROLES)
-        and all(c.header.isdigit() for c in days)
-    ):
+    worded_days = [column for column in days if not column.header.isdigit()]
+    lacks_only_time = not roles.isdisjoint(MEASURED_ROLES) and roles.isdisjoint(TIME_ROLES)
+    above = rows[: len(rows) - len(body) - 1]
+    if lacks_only_time and not worded_days:
         cell = day_in_header(sheet.title)
         if is_beside_tables or not cell or sheet.title.isdigit():
             return None
         header = "Date" if time_in(cell).is_date else "Day"
         notes.append(f"{sheet.place}: the {header.lower()} is taken from the name {sheet.title!r}.")
-    elif "cow" in roles and body and sum(not column.header.isdigit() for column in days) > 1:
+    elif "cow" in roles and body and len(worded_days) > 1:
         header = "Follicle"
-        titles = [cell for row in rows[: len(rows) - len(body) - 1] for cell in row.cells if cell]
+        titles = [cell for row in above for cell in row.cells if cell]
         if cell := _what_rows_hold([*reversed(titles), sheet.title]):
             notes.append(
                 f"{sheet.place}: each row is taken as {cell!r}, by the sheet's name or title."
@@ -94,21 +96,23 @@ def completed(
             return None
     else:
         return None
-    heading, width = rows[len(rows) - len(body) - 1], len(columns)
-    return [
-        Row(
-            number,
-            [
-                *cells[:width],
-                *[""] * (width - len(cells)),
-                header if number == heading.number else cell,
-                *cells[width:],
-            ],
-        )
-        if number == heading.number or (number > heading.number and sum(map(bool, cells)) > 1)
-        else Row(number, cells)
-        for number, cells in rows
-    ]
+    heading = rows[len(rows) - len(body) - 1]
+    width = len(columns)
+
+    def with_further_cell(row: Row, text: str) -> Row:
+        padding = [""] * (width - len(row.cells))
+        return Row(row.number, [*row.cells[:width], *padding, text, *row.cells[width:]])
+
+    whole = []
+    for row in rows:
+        holds_data = row.number > heading.number and sum(map(bool, row.cells)) > 1
+        if row.number == heading.number:
+            whole.append(with_further_cell(row, header))
+        elif holds_data:
+            whole.append(with_further_cell(row, cell))
+        else:
+            whole.append(row)
+    return whole
 
 
 def _what_rows_hold(titles: list[str]) -> str | None:
@@ -128,12 +132,12 @@ def _can_only_be_follicles(
     other_things = pattern(
         rf"\b(?:<estradiol>|<count>|<covariate>|<other_structure>|{_HORMONES})\b"
     )
-    return (
-        sum(not column.header.isdigit() for column in days) > 2
-        and all(column.unit in (None, *UNITS[SIZE]) for column in days)
-        and any(looks_like_diameters(column, _cells(body, column)) for column in days)
-        and not other_things.search(words_of(" ".join([sheet.title, *above])))
-    )
+    worded_days = [column for column in days if not column.header.isdigit()]
+    if len(worded_days) <= 2 or other_things.search(words_of(" ".join([sheet.title, *above]))):
+        return False
+    if any(column.unit not in (None, *UNITS[SIZE]) for column in days):
+        return False
+    return any(looks_like_diameters(column, _cells(body, column)) for column in days)
 
 
 def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen) -> Doubt:

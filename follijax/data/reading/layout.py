@@ -84,11 +84,13 @@ class _Walk:
         if header is None:
             return False
         follows_directly = self.columns and self._rows[self.at - 1].number == row.number - 1
-        has_new_days = any(c.time for c in header) and not any(c.time for c in self.columns)
+        had_days = any(column.time for column in self.columns)
+        has_new_days = not had_days and any(column.time for column in header)
         if follows_directly and has_new_days:  # It is a row of data, whose numbers look like days.
             return False
         # A header that is repeated on each page need not repeat its row of units.
-        is_repeat = height == 1 and [c.header for c in header] == [c.header for c in self.columns]
+        earlier_headers = [column.header for column in self.columns]
+        is_repeat = height == 1 and [column.header for column in header] == earlier_headers
         self.columns = self.columns if is_repeat else header
         times = [c.position for c in self.columns if c.role in TIME_ROLES or c.time]
         self._time_positions = times[:4]
@@ -143,13 +145,11 @@ def _names_a_summary(cell: str, is_below_one: bool) -> bool:
 def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]]:
     """The row that is most like a header, and the rows under it, for a sheet in which none is complete."""
     headers = [single_header(cells, chosen) for _, cells in rows[:HEADER_WITHIN]]
-    merits = [
-        (
-            sum(c.role != "unknown" for c in header),
-            sum(bool(c.header) and not c.header[0].isdigit() for c in header),
-        )
-        for header in headers
-    ]
+    merits = []
+    for header in headers:
+        known = [column for column in header if column.role != "unknown"]
+        worded = [column for column in header if column.header and not column.header[0].isdigit()]
+        merits.append((len(known), len(worded)))
     best = max(range(len(headers)), key=merits.__getitem__, default=None)
     return ([], []) if best is None else (headers[best], rows[best + 1 :])
 
@@ -158,19 +158,19 @@ def _is_plainly_data(cells: list[str], keys: list[int]) -> bool:
     """Return whether a row is clearly data. `keys` are the positions of times, or of values under days."""
     for key in keys:
         if key < len(cells) and cells[key][:1].isdigit():
-            return (
-                not _may_be_remark(cells[0] or cells[key])
-                and cells.count("") < len(cells) - 1
-                and (key == 0 or not _is_label(cells[key - 1]))
-            )
+            if _may_be_remark(cells[0] or cells[key]):
+                return False
+            has_several_cells = cells.count("") < len(cells) - 1
+            follows_a_label = key > 0 and _is_label(cells[key - 1])
+            return has_several_cells and not follows_a_label
     return False
 
 
 @functools.lru_cache(maxsize=65536)
 def _may_be_remark(first: str) -> bool:
-    return first.startswith(("#", "//")) or (
-        first[0].isalpha() and bool(says("<follicle>|<animal>", words_of(first)))
-    )
+    if first.startswith(("#", "//")):
+        return True
+    return first[0].isalpha() and bool(says("<follicle>|<animal>", words_of(first)))
 
 
 @functools.lru_cache(maxsize=65536)
@@ -195,18 +195,17 @@ def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] |
         and (columns := double_header(cells, below, chosen))
     ):
         return columns, 2
+    first_role = classify(cells[0]).role
     if (
         following
-        and classify(cells[0]).role in TIME_ROLES
+        and first_role in TIME_ROLES
         and classify(following.cells[0]).role in MEASURED_ROLES
     ):
         # On its side: the first row holds the times, and the first column says what the others hold.
-        unit = " h" * (classify(cells[0]).role == "hours")
-        if is_complete(
-            columns := single_header(
-                ["Follicle", *(cell and cell + unit for cell in cells[1:])], chosen
-            )
-        ):
+        unit = " h" if first_role == "hours" else ""
+        times = [cell + unit if cell else "" for cell in cells[1:]]
+        columns = single_header(["Follicle", *times], chosen)
+        if is_complete(columns):
             return columns, 1
     uncommented = [cells[0].lstrip("# "), *cells[1:]]
     for candidate in (cells, uncommented) if cells[0].startswith("#") else (cells,):
@@ -219,9 +218,10 @@ def _is_one_title(cells: list[str], following: list[str], chosen: Chosen) -> boo
     """A line at the left margin, over a header that is complete without it."""
     filled = [cell for cell in cells if cell]
     cows = [cell for cell in filled if "cow" in title_of([cell], chosen).labels]
-    at_margin = (len(filled) == 1 and bool(cells[0])) or (
-        len(cows) < 2 and len(filled) <= 2 * len(title_of(cells, chosen).labels)
-    )
+    is_one_cell = len(filled) == 1 and bool(cells[0])
+    # Each label takes two cells at most, as in "Cow, 7101".
+    is_only_labels = len(cows) < 2 and len(filled) <= 2 * len(title_of(cells, chosen).labels)
+    at_margin = is_one_cell or is_only_labels
     return at_margin and is_complete(single_header(following, chosen))
 
 
@@ -234,28 +234,28 @@ def _is_title(
 ) -> bool:
     """Whether a row under a header is a title or a comment, and no data."""
     filled = [cell for cell in cells if cell]
-    first, cow = filled[0], next((c.position for c in columns if c.role == "cow"), None)
+    first = filled[0]
+    cow = next((c.position for c in columns if c.role == "cow"), None)
     under_cow = cow is not None and cells[cow:][:1] == [first]
     is_comment = first.startswith(("#", "//")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", first)
     if is_comment or (first.startswith("#") and under_cow):
         # "#12" is a cow, unless it is cow 12's own row, commented out.
-        above = (
-            next((row[cow] for _, row in reversed(regions[-1].rows) if row[cow]), None)
-            if regions and cow is not None
-            else None
-        )
-        return first != "#N/A" and (
-            not under_cow or len(filled) < 3 or " " in first or first[1:] == above
-        )
+        above = None
+        if regions and cow is not None:
+            names = (row.cells[cow] for row in reversed(regions[-1].rows))
+            above = next(filter(None, names), None)
+        if first == "#N/A":
+            return False
+        return not under_cow or len(filled) < 3 or " " in first or first[1:] == above
     if under_cow:
         # A name alone heads the rows below it. It is the animal's only if they leave her blank.
         heads_animals = following is not None and following.cell(cow or 0) not in ("", first)
-        return len(filled) == 1 and (" " in first or (heads_animals and not first.isdigit()))
+        is_worded = " " in first or (heads_animals and not first.isdigit())
+        return len(filled) == 1 and is_worded
     if first[0].isalpha() and title_of(cells, chosen).labels and len(filled) <= 4:
         return True
-    return (
-        len(filled) == 1 and cells[0] == first and (first[0].isalpha() or folded(first) in chosen)
-    )
+    is_alone_at_margin = len(filled) == 1 and cells[0] == first
+    return is_alone_at_margin and (first[0].isalpha() or folded(first) in chosen)
 
 
 def _side_by_side(region: Region) -> Iterator[Region]:
@@ -265,13 +265,15 @@ def _side_by_side(region: Region) -> Iterator[Region]:
         times = [column for column in columns if column.role in TIME_ROLES]
         for cow in cows:
             cow_columns = [column for column in columns if column.cow == cow]
-            shared = [
-                c
-                for c in columns
-                if not c.cow
-                and (c.role in MEASURED_ROLES or c.role not in {o.role for o in cow_columns})
-            ]
-            borrowed = [] if any(c.role in TIME_ROLES for c in cow_columns + shared) else times[:1]
+            own_roles = {column.role for column in cow_columns}
+            shared = []
+            for column in columns:
+                if not column.cow and (
+                    column.role in MEASURED_ROLES or column.role not in own_roles
+                ):
+                    shared.append(column)
+            has_time = any(column.role in TIME_ROLES for column in cow_columns + shared)
+            borrowed = [] if has_time else times[:1]
             yield region._replace(
                 columns=sorted(shared + borrowed + cow_columns),
                 title=region.title.then(Title({"cow": cow})),

@@ -32,7 +32,10 @@ def check_labels(
 ) -> None:
     """Refuse at the row that passes the limit on cows or follicles, given the positions of those columns."""
     follicles: dict[tuple[str, str], set[str]] = collections.defaultdict(set)
-    cows, cow, wave, last = set(), "", "", max(at_cow or 0, at_wave or 0, at_follicle or 0)
+    cows = set()
+    cow = ""
+    wave = ""
+    last = max(at_cow or 0, at_wave or 0, at_follicle or 0)
     for number, cells in rows:
         if len(cells) > last:
             cow = cow if at_cow is None else cells[at_cow] or cow
@@ -40,7 +43,8 @@ def check_labels(
             cows.add(cow)
             names = follicles[cow, wave]
             names.add(cells[at_follicle] if at_follicle is not None else "")
-            if len(cows) > MOST_COWS + ("" in cows) or len(names) > MOST_FOLLICLES + _OTHER_LABELS:
+            has_too_many_cows = len(cows) - ("" in cows) > MOST_COWS
+            if has_too_many_cows or len(names) > MOST_FOLLICLES + _OTHER_LABELS:
                 raise InputError(
                     f"{place}, row {number}: over the limit of {MOST_COWS:,} cows, or of {MOST_FOLLICLES} "
                     "follicles in a wave. Split the file, or check the cow and follicle columns."
@@ -69,10 +73,9 @@ def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
             }
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError) as error:
         raise InputError(f"{name} is a damaged workbook. Save it again, or as CSV.") from error
-    cells = sum(
-        sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml)
-        for part, xml in parts.items()
-    )
+    cells = 0
+    for part, xml in parts.items():
+        cells += sum(_ods_areas(xml)) if part == "content.xml" else _xlsx_area(xml)
     require(
         cells <= MOST_CELLS,
         f"{name} spans {cells:,} cells; the limit is {MOST_CELLS:,}. Delete stray cells.",
@@ -82,24 +85,28 @@ def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
 
 def _xlsx_area(xml: bytes) -> int:
     references = _XLSX_CELL.findall(xml)
-    letters = max(
-        {column.upper() for column, _ in references}, key=lambda c: (len(c), c), default=b""
-    )
-    columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+    names = {column.upper() for column, _ in references}
+    last_name = max(names, key=lambda name: (len(name), name), default=b"")
+    columns = 0
+    for letter in last_name:  # A is 1, Z is 26 and AA is 27.
+        columns = 26 * columns + letter - ord("A") + 1
     return columns * max((int(row) for _, row in references), default=0)
 
 
 def _ods_areas(xml: bytes) -> Iterator[int]:
     row = column = rows = columns = 0
     for tag, attributes in _ODS_TAG.findall(xml):
-        repeat = int(match[1]) if (match := _ODS_REPEAT.search(attributes)) else 1
+        repeated = _ODS_REPEAT.search(attributes)
+        repeat = int(repeated[1]) if repeated else 1
         if tag == b"table":
             yield rows * columns
             row = rows = columns = 0
         elif tag == b"table-row":
-            row, column = row + repeat, 0
+            row = row + repeat
+            column = 0
         else:
             column += repeat
             if b"value" in attributes:
-                rows, columns = row, max(columns, column)
+                rows = row
+                columns = max(columns, column)
     yield rows * columns

@@ -1,7 +1,6 @@
 """Names for the cows and follicles that tables leave unnamed, from their groups and the names of files and sheets."""
 
 import collections
-import itertools
 import re
 from collections.abc import Callable
 
@@ -26,31 +25,32 @@ _NO_GROUP = (
 def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Part]:
     parts = [_named_by_group(part, notes) for part in _with_groups(parts, notes)]
     parts = _with_numbers_within_groups(parts, notes)
-    named = {owner.cow for part in parts for owner in {entry.owner for entry in part.entries}} - {
-        None
-    }
+    named = {entry.owner.cow for part in parts for entry in part.entries} - {None}
     nameless = [part for part in parts if part.entries[0].owner.cow is None]
-    whole_scans = [
-        part
-        for part in nameless
-        if any(entry.series == SIZE and entry.follicle for entry in part.entries)
-    ]
-    single = [
-        part.table.sheet.title
-        for part in parts
-        if any(e.follicle == UNNAMED and not e.column.cow for e in part.entries)
-    ]
+    whole_scans = []
+    for part in nameless:
+        if any(entry.series == SIZE and entry.follicle for entry in part.entries):
+            whole_scans.append(part)
+    single = []
+    for part in parts:
+        if any(entry.follicle == UNNAMED and not entry.column.cow for entry in part.entries):
+            single.append(part.table.sheet.title)
     prefix, follicle_names = _split_titles(single)
     scans_of = {part.table.sheet.title for part in whole_scans}
-    shared = cow or next(iter(named), None) or prefix or ("cow" if len(set(single)) > 1 else None)
+    shared = cow or next(iter(named), None) or prefix
+    if not shared and len(set(single)) > 1:
+        shared = "cow"
     if len(set(single)) > 1 and all(map(_names_a_cow, single)):  # a file or sheet per cow
-        scans_of, follicle_names = set(single), dict.fromkeys(single, "F1")
+        scans_of = set(single)
+        follicle_names = dict.fromkeys(single, "F1")
     renamed = []
     for part in parts:
-        place, title = part.table.place, part.table.sheet.title
+        place = part.table.place
+        title = part.table.sheet.title
         is_nameless = part.entries[0].owner.cow is None
         has_unnamed = any(entry.follicle == UNNAMED for entry in part.entries)
-        if is_nameless and (len(named) > 1 or (len(scans_of) > 1 and title not in scans_of)):
+        could_be_several = len(named) > 1 or (len(scans_of) > 1 and title not in scans_of)
+        if is_nameless and could_be_several:
             if not any(entry.series in MAIN_SERIES for entry in part.entries):
                 notes.append(f"{WARNING}{place}: left out, as it names no cow.")
                 part.table.set_aside_because = "left out, as the table names no cow"
@@ -58,9 +58,11 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
             raise InputError(
                 f"{place} names no cow, and the other tables name several. Add a cow column."
             )
-        default_name = (
-            title if len(scans_of) > 1 else shared or (whole_scans or parts)[0].table.sheet.title
-        )
+        if len(scans_of) > 1:
+            default_name = title
+        else:
+            first_part = (whole_scans or parts)[0]
+            default_name = shared or first_part.table.sheet.title
         follicle = follicle_names.get(title, title) if title in single else "F1"
         if is_nameless:
             notes.append(f"{place}: there is no cow column, so the cow is called {default_name!r}.")
@@ -73,15 +75,11 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
                 owner: owner._replace(cow=owner.cow or default_name)
                 for owner in {entry.owner for entry in part.entries}
             }
-            part = part._replace(
-                entries=[
-                    e._replace(
-                        owner=owners[e.owner],
-                        follicle=follicle if e.follicle == UNNAMED else e.follicle,
-                    )
-                    for e in part.entries
-                ]
-            )
+            entries = []
+            for entry in part.entries:
+                own_follicle = follicle if entry.follicle == UNNAMED else entry.follicle
+                entries.append(entry._replace(owner=owners[entry.owner], follicle=own_follicle))
+            part = part._replace(entries=entries)
         renamed.append(part)
     return renamed
 
@@ -89,7 +87,8 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
 def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
     """Groups that are named by sheets or by the titles of blocks, and one spelling for each group."""
     owners = collections.Counter(entry.owner for part in parts for entry in part.entries)
-    if not any(owner.group for owner in owners) and all(owner.cow for owner in owners):
+    has_groups = any(owner.group for owner in owners)
+    if not has_groups and all(owner.cow for owner in owners):
         has_scans = any(entry.series == SIZE for part in parts for entry in part.entries)
         for kind, title_of in _TITLES.items():
             titles = collections.defaultdict(set)
@@ -103,11 +102,9 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
             groups = {
                 cow: cow_titles.pop() for cow, cow_titles in titles.items() if len(cow_titles) == 1
             }
-            is_named = all(
-                title and cow not in title and not says(_NO_GROUP, words_of(title))
-                for cow, title in groups.items()
-            )
-            if len(groups) == len(titles) and len(set(groups.values())) > 1 and is_named:
+            is_named = all(_can_be_group(title, cow) for cow, title in groups.items())
+            has_several = len(set(groups.values())) > 1
+            if is_named and has_several and len(groups) == len(titles):
                 notes.append(
                     f"Each {kind} holds other animals, so its name is taken as their group."
                 )
@@ -118,22 +115,25 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
     for owner, count in owners.items():
         spellings[(owner.group or "").casefold()][owner.group or ""] += count
     # Single letters, such as a and A, may well be two groups.
-    usual = {
-        other: counts.most_common(1)[0][0]
-        for key, counts in spellings.items()
-        if len(counts) > 1 < len(key)
-        for other in counts
-    }
+    usual: dict[str, str] = {}
+    for key, counts in spellings.items():
+        if len(counts) > 1 and len(key) > 1:
+            ((commonest, _),) = counts.most_common(1)
+            usual |= dict.fromkeys(counts, commonest)
     notes += [
         f"The group {other!r} is read as {name!r}."
         for other, name in usual.items()
         if other != name
     ]
-    return (
-        _regrouped(parts, {owner: usual.get(owner.group or "", owner.group) for owner in owners})
-        if usual
-        else parts
-    )
+    if not usual:
+        return parts
+    return _regrouped(parts, {owner: usual.get(owner.group or "", owner.group) for owner in owners})
+
+
+def _can_be_group(title: str | None, cow: str) -> bool:
+    if not title or cow in title:
+        return False
+    return not says(_NO_GROUP, words_of(title))
 
 
 def _with_numbers_within_groups(parts: list[Part], notes: list[str]) -> list[Part]:
@@ -144,27 +144,27 @@ def _with_numbers_within_groups(parts: list[Part], notes: list[str]) -> list[Par
             groups[entry.owner.cow, entry.owner.wave, entry.time].add(entry.owner.group)
     # On a single date, an animal may have changed her treatment.
     shared_dates = collections.Counter(cow for (cow, *_), found in groups.items() if len(found) > 1)
-    if 2 * shared_dates.total() <= sum(cow in shared_dates for cow, *_ in groups):
+    their_dates = sum(cow in shared_dates for cow, *_ in groups)
+    if 2 * shared_dates.total() <= their_dates:
         return parts
     notes.append(
         f"{WARNING}Cow {next(iter(shared_dates))!r} stands in several groups on the same dates, so this is "
         "no crossover. The animals are taken to be numbered within their groups, and are named after both."
     )
     owners = {entry.owner for part in parts for entry in part.entries}
-    renamed = {
-        owner: owner._replace(cow=f"{owner.group} {owner.cow}")
-        if owner.group and owner.cow
-        else owner
-        for owner in owners
-    }
+    renamed = {owner: owner for owner in owners}
+    for owner in owners:
+        if owner.group and owner.cow:
+            renamed[owner] = owner._replace(cow=f"{owner.group} {owner.cow}")
     return _with_owners(parts, renamed)
 
 
 def _with_owners(parts: list[Part], owners: dict[Owner, Owner]) -> list[Part]:
-    return [
-        part._replace(entries=[e._replace(owner=owners[e.owner]) for e in part.entries])
-        for part in parts
-    ]
+    changed = []
+    for part in parts:
+        entries = [entry._replace(owner=owners[entry.owner]) for entry in part.entries]
+        changed.append(part._replace(entries=entries))
+    return changed
 
 
 def _regrouped(parts: list[Part], groups: dict) -> list[Part]:
@@ -205,14 +205,16 @@ def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
     ]
     start = _shared_start([parts[:-1] for parts in words])
     end = _shared_start([parts[:start:-1] for parts in words])
-    endings = {
-        title: "".join(parts[start : len(parts) - end])
-        for title, parts in zip(titles, words, strict=True)
-    }
+    endings = {}
+    for title, parts in zip(titles, words, strict=True):
+        endings[title] = "".join(parts[start : len(parts) - end])
     return "".join(words[0][:start]).strip(" -_."), endings
 
 
 def _shared_start(lists: list[list[str]]) -> int:
-    return len(
-        list(itertools.takewhile(lambda words: len(set(words)) == 1, zip(*lists, strict=False)))
-    )
+    count = 0
+    for words in zip(*lists, strict=False):
+        if len(set(words)) > 1:
+            break
+        count += 1
+    return count

@@ -20,7 +20,8 @@ _LARGEST = {
     SIZE: (2.0, 60.0, "mm", "Diameter (cm)"),
     ESTRADIOL: (0.0, 1000.0, "pg/ml", "E2 (pmol/l)"),
 }
-_OVERNIGHT_DAYS, _IMPOSSIBLE_GAIN_MM = 1.5, 4.5
+_OVERNIGHT_DAYS = 1.5
+_IMPOSSIBLE_GAIN_MM = 4.5
 _RARE_SCANS_DAYS = 10
 _LIKE_HOURS = 4  # under a header with no unit
 _LONG_GAP_DAYS = 12
@@ -45,11 +46,10 @@ def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
     for series, (least, most, unit, advice) in _LARGEST.items():
         of_series = [entry for entry in entries if entry.series == series and entry.reading.value]
         odd = [entry for entry in of_series if (entry.reading.value or 0) > most]
-        if (
-            odd
-            and len(odd) <= len(of_series) / 10
-            and len(odd) < max(_FEWEST_IN_PATTERN, len(of_series) / 100)
-        ):
+        is_rare = len(odd) <= len(of_series) / 10
+        is_no_pattern = len(odd) < max(_FEWEST_IN_PATTERN, len(of_series) / 100)
+        top = max(of_series, key=lambda entry: entry.reading.value or 0, default=None)
+        if odd and is_rare and is_no_pattern:
             table.notes.extend(
                 f"{WARNING}{locate(table.place, e.row, e.column)}: {e.reading.value:g} {unit} is impossible, and is "
                 f"left out of cow {e.owner.cow!r}. Correct the cell."
@@ -59,9 +59,7 @@ def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
                 (entry.row, entry.column.position): "left out, as it is impossible" for entry in odd
             }
             entries = [entry._replace(series=None) if entry in odd else entry for entry in entries]
-        elif (top := max(of_series, key=lambda e: e.reading.value or 0, default=None)) and (
-            odd or (top.reading.value or 0) < least
-        ):
+        elif top and (odd or (top.reading.value or 0) < least):
             raise InputError(
                 f"{locate(table.place, top.row, top.column)}: the largest value is {top.reading.value:g} {unit}, which "
                 f"is implausible. Correct it, or put the right unit in the header, as in {advice!r}."
@@ -78,12 +76,12 @@ def check_centimetres(rows: Sequence[Dated], species: str | None) -> None:
         and (top.entry.reading.value or 0) <= _LARGEST_IN_CM.get(species or "", 0)
     ):
         columns = dict.fromkeys(row.entry.column for row in sizes)
+        cures = []
+        for unit in ("cm", "mm"):
+            cures.append(Cure({column.key: f"{column.role} {unit}" for column in columns}))
         raise Doubt(
             f"{top.where}: the largest diameter is {top.entry.reading.value:g}, which for a {species} must be in cm.",
-            [
-                Cure({column.key: f"{column.role} {unit}" for column in columns})
-                for unit in ("cm", "mm")
-            ],
+            cures,
         )
 
 
@@ -99,35 +97,31 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> list[st
                 f"{WARNING}{row.where}: {level:g} of cow {label!r} may be a code for a missing value. "
                 "If so, leave the cell blank."
             )
-    days, doublings = sorted({row.day for row in sizes}), []
+    days = sorted({row.day for row in sizes})
+    doublings = []
     latest: dict[str | None, Dated] = {}
     for row in sizes:
-        (value, below, *_), follicle = row.entry.reading, row.entry.follicle
-        at, before = bisect.bisect_left(days, row.day), latest.get(follicle)
-        gap, was = (
-            row.day - days[at - 1] if at else 0,
-            (before.entry.reading.value or 0) if before else 0,
-        )
-        if len(days) > 2 and (
-            gap >= _OTHER_CYCLE_DAYS
-            or (gap >= _LONG_GAP_DAYS and before and before.day == days[at - 1])
-        ):
+        (value, below, *_) = row.entry.reading
+        follicle = row.entry.follicle
+        at = bisect.bisect_left(days, row.day)
+        before = latest.get(follicle)
+        gap = row.day - days[at - 1] if at else 0
+        was = (before.entry.reading.value or 0) if before else 0
+        was_at_last_scan = before and before.day == days[at - 1]
+        is_after_a_break = gap >= _OTHER_CYCLE_DAYS or (gap >= _LONG_GAP_DAYS and was_at_last_scan)
+        if len(days) > 2 and is_after_a_break:
             text = (
                 f"{_about(row, label)} is seen after {gap:.3g} days without a scan. Check the date."
             )
-            if (
-                at not in (1, len(days) - 1) or len(days) < 5
-            ):  # One stray date is a slip, and a second run is a layout.
+            # One stray date is a slip, and a second run is a layout.
+            if at not in (1, len(days) - 1) or len(days) < 5:
                 advice = "If this is another animal, period or wave, add a column that says so."
                 raise Doubt(f"{text} {advice}", [UNCHECKED])
             notes.append(WARNING + text)
         if value is None or below:
             continue
-        if (
-            before
-            and row.day - before.day <= _OVERNIGHT_DAYS
-            and abs(value - was) >= max(_IMPOSSIBLE_GAIN_MM, min(value, was))
-        ):
+        is_leap = abs(value - was) >= max(_IMPOSSIBLE_GAIN_MM, min(value, was))
+        if before and row.day - before.day <= _OVERNIGHT_DAYS and is_leap:
             if value > was:
                 doublings.append(
                     f"{_about(row, label)} goes from {was:g} to {value:g} mm "
@@ -180,10 +174,8 @@ def _check_intervals(label: str, rows: Sequence[Dated], of_scans: bool) -> None:
     days = sorted({round(row.day, 1) for row in rows})
     if len(days) < 3:
         return
-    usual, column = (
-        statistics.median_low(b - a for a, b in itertools.pairwise(days)),
-        rows[0].table.time_column,
-    )
+    usual = statistics.median_low(b - a for a, b in itertools.pairwise(days))
+    column = rows[0].table.time_column
     unitless = (
         column is not None
         and column.role == "time"

@@ -28,27 +28,30 @@ def with_follicle_names(table: Table, entries: list[Entry], averages: bool) -> l
                 key=lambda k: (entries[k].reading.below_limit, -(entries[k].reading.value or 0)),
             )
             for rank, k in enumerate(by_size, 1):
-                entries[k] = entries[k]._replace(
-                    follicle=str(rank) if entries[k].ovary else f"F{rank}",
-                    column=entries[k].column._replace(is_rank=True),
+                entry = entries[k]
+                name = str(rank) if entry.ovary else f"F{rank}"
+                entries[k] = entry._replace(
+                    follicle=name, column=entry.column._replace(is_rank=True)
                 )
     elif any(source.columns[0].is_rank for source in table.sources):
         table.notes.append(
             f"{table.place}: follicles are named by their rank. "
             "Waves and fits link the ranks into follicles by continuity."
         )
-    return [
-        entry._replace(follicle=_in_ovary(entry.ovary, entry.follicle))
-        if entry.ovary and entry.series == SIZE
-        else entry
-        for entry in entries
-    ]
+    named = []
+    for entry in entries:
+        if entry.ovary and entry.series == SIZE:
+            entry = entry._replace(follicle=_in_ovary(entry.ovary, entry.follicle))
+        named.append(entry)
+    return named
 
 
 def _in_ovary(ovary: str, follicle: str | None) -> str:
     if not follicle:
         return ovary
-    return f"{ovary}{follicle}" if follicle.isdigit() and ovary.isalpha() else f"{ovary} {follicle}"
+    if follicle.isdigit() and ovary.isalpha():
+        return f"{ovary}{follicle}"
+    return f"{ovary} {follicle}"
 
 
 def _are_several(
@@ -57,7 +60,8 @@ def _are_several(
     """Whether the values of one scan are several follicles, and not repeats of one or the rows of two animals."""
     if scans and "count" in table.by_role:
         column = entries[scans[0][0]].column
-        whole = ((entries[k].reading.value or 0) % 1 == 0 for scan in scans for k in scan)
+        numbers = [entries[k].reading.value or 0 for scan in scans for k in scan]
+        whole = [number % 1 == 0 for number in numbers]
         if not column.chosen and column.role != "list" and len(scans[0]) > 1 and all(whole):
             raise Doubt(
                 f"{table.place}: this looks like a count of follicles for each size.",
@@ -65,18 +69,15 @@ def _are_several(
             )
     several = [scan for scan in scans if len(scan) > 1]
     share_a_row = any(entries[a].row == entries[b].row for a, b, *_ in several)
-    if share_a_row or any(entries[scan[0]].column.role == "list" for scan in scans):
+    are_lists = any(entries[first].column.role == "list" for first, *_ in scans)
+    if share_a_row or are_lists:
         return True
-    runs = sum(
-        1
-        for _ in itertools.groupby(
-            (entry.owner, entry.time) for entry in entries if entry.follicle == UNNAMED
-        )
-    )
+    occasions = [(entry.owner, entry.time) for entry in entries if entry.follicle == UNNAMED]
+    runs = len(list(itertools.groupby(occasions)))
     if len(several) <= len(scans) / 4 or runs > len(scans):  # the rows of a scan stand together
         return False
     values = [[entries[k].reading.value or 0 for k in scan] for scan in several]
-    are_alike = all(max(pair) - min(pair) <= _ALIKE * max(pair) for pair in values)
+    are_alike = all(min(pair) >= max(pair) - _ALIKE * max(pair) for pair in values)
     if are_alike and not averages:
         first = entries[several[0][0]]
         raise Doubt(

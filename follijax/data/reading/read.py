@@ -64,7 +64,8 @@ def read(
         sheets: the sheets to read from a workbook. By default they are all that are visible.
         replicates: with "mean", several values at one time are averaged.
         unchecked: whether to accept a record that looks like a misread layout.
-        species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". By default it is taken from the header of the animals.
+        species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". By default it is
+            taken from the header of the animals.
         dominant_mm: the diameter from which a follicle is dominant, in place of the species' usual one.
         blocks: columns to keep as blocks or factors, whatever their headers suggest. Those that are
             not understood, and have one value for each animal, are kept anyway.
@@ -86,7 +87,9 @@ def read(
     ):
         if given not in (None, *known):
             raise unknown_name(kind, str(given), known)
-    given_sources = [item for s in sources for item in (s if isinstance(s, list | tuple) else [s])]
+    given_sources: list = []
+    for source in sources:
+        given_sources += source if isinstance(source, list | tuple) else [source]
     require(
         given_sources,
         "There is nothing to read. Give a file, a DataFrame or the name of a data set.",
@@ -288,9 +291,8 @@ class _Reader:
             else:
                 kept.append(sheet)
         require(kept or wanted, f"{path} is empty, or all its sheets are hidden.")
-        if (
-            len(kept) == 1 and kept[0].name and not wanted
-        ):  # The only sheet is known by its file's name.
+        # The only sheet is known by its file's name.
+        if len(kept) == 1 and kept[0].name and not wanted:
             return [kept[0]._replace(title=path.stem)]
         return kept
 
@@ -298,7 +300,9 @@ class _Reader:
         """Return how much a row looks like a header."""
         columns = single_header(cells, self._chosen)
         known = sum(column.role != "unknown" for column in columns)
-        return known + 100 if is_complete(columns) else known * (len(cells) > 1)
+        if is_complete(columns):
+            return known + 100
+        return known if len(cells) > 1 else 0
 
     def _part(self, table: Table) -> Part:
         positions = {role: column.position for role, column in table.by_role.items()}

@@ -60,4 +60,5 @@ def typed_rows(grid: Iterable[Iterable[object]]) -> Iterator[Row]:
             return repr(float(value)).removesuffix(".0")
         return "" if value is None else clean(str(value))
 
-    return (Row(number, [text(value) for value in row]) for number, row in enumerate(grid, 1))
+    for number, row in enumerate(grid, 1):
+        yield Row(number, [text(value) for value in row])

@@ -92,7 +92,10 @@ def _guess_encoding(content: bytes) -> str:
             return encoding
     start = content[:2000]
     if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        # In UTF-16, the high byte of a Latin letter is 0.
+        odd_zeros = start[1::2].count(0)
+        even_zeros = start[::2].count(0)
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
@@ -109,9 +112,8 @@ def _guess_encoding(content: bytes) -> str:
 def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
     def merit(separator: str) -> tuple[int, int]:
         best = 0
-        with contextlib.suppress(
-            InputError
-        ):  # a bad quote further down is reported when the rows are read
+        # a bad quote further down is reported when the rows are read
+        with contextlib.suppress(InputError):
             for _, cells in itertools.islice(
                 _text_rows(name, text[:200_000], separator), HEADER_WITHIN
             ):
@@ -120,10 +122,8 @@ def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
                     break
         return best, text.count(separator, 0, 2000)
 
-    merits = {
-        separator: merit(separator)
-        for separator in [separator for separator in _SEPARATORS if separator in text] or [","]
-    }
+    candidates = [separator for separator in _SEPARATORS if separator in text]
+    merits = {separator: merit(separator) for separator in candidates or [","]}
     best = max(merits, key=merits.__getitem__)
     # Spaces also part the words of a title or header, so they count only if nothing else works.
     header_score, _ = merits[best]
@@ -136,16 +136,14 @@ def _text_rows(name: str, text: str, separator: str) -> Iterator[Row]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    previous, clean_cell = (
-        0,
-        functools.lru_cache(65536)(clean),
-    )  # which also makes equal cells one object
+    # which also makes equal cells one object
+    previous = 0
+    clean_cell = functools.lru_cache(65536)(clean)
     try:
         for cells in reader:
             # An unclosed quote would swallow the rows after it without a word.
-            if reader.line_num > previous + 1 and any(
-                _holds_rows(cell, separator) for cell in cells
-            ):
+            spans_lines = reader.line_num > previous + 1
+            if spans_lines and any(_holds_rows(cell, separator) for cell in cells):
                 raise csv.Error("a quotation mark is not closed")
             yield Row(previous + 1, list(map(clean_cell, cells)))
             previous = reader.line_num

@@ -56,6 +56,7 @@ _MEANINGS = {
 
 _SET_ASIDE = ("other", "count", "spread", "logarithm", "remark", "ignore", "unknown")
 _MOST_CYCLES = 12
+_SMALLEST_OVARY_MM = 18
 
 
 class Source(NamedTuple):
@@ -111,15 +112,10 @@ class Table:
             if column.time is None:
                 problem = f"{self.place}: the header {column.name!r} names no day, and those beside it do."
                 raise Doubt(problem, roles_for(column.key, "ignore"))
-        self.is_of_means = (
-            "spread" in self.by_role
-            and "cow" not in self.by_role
-            and "cow" not in region.title.labels
-            and any(
-                source.series == SIZE and source.columns[0].statistic == "mean"
-                for source in self.sources
-            )
-        )
+        names_cows = "cow" in self.by_role or "cow" in region.title.labels
+        size_columns = [source.columns[0] for source in self.sources if source.series == SIZE]
+        has_mean_sizes = any(column.statistic == "mean" for column in size_columns)
+        self.is_of_means = has_mean_sizes and "spread" in self.by_role and not names_cows
 
     def cells_of(self, column: Column) -> list[str]:
         return [row.cell(column.position) for row in self.rows]
@@ -139,12 +135,12 @@ class Table:
     @functools.cached_property
     def spare_columns(self) -> list[Column]:
         """Those that are not understood, or that nothing needs."""
-        return [
-            column
-            for column in self.columns
-            if column.role in ("unknown", "remark")
-            or (column.role == "group" and column != self.by_role["group"])
-        ]
+        spare = []
+        for column in self.columns:
+            is_second_group = column.role == "group" and column != self.by_role["group"]
+            if is_second_group or column.role in ("unknown", "remark"):
+                spare.append(column)
+        return spare
 
     @functools.cached_property
     def constant_columns(self) -> list[Column]:
@@ -170,10 +166,9 @@ class Table:
 
     def unread(self) -> list[Column]:
         """Return the columns that have content, and whose header was not understood."""
+        unknown = [column for column in self.columns if column.role == "unknown"]
         return [
-            column
-            for column in self.columns
-            if column.role == "unknown" and not all(map(is_missing, set(self.cells_of(column))))
+            column for column in unknown if not all(map(is_missing, set(self.cells_of(column))))
         ]
 
     def meanings(self) -> dict[Column, tuple[bool, str]]:
@@ -231,7 +226,9 @@ class Table:
 
     def _warn_of_two_groups(self, first: Column, second: Column) -> None:
         pairs = set(zip(self.cells_of(first), self.cells_of(second), strict=True))
-        are_the_same = len(pairs) == len(dict(pairs)) == len({other for _, other in pairs})
+        firsts = {one for one, _ in pairs}
+        seconds = {other for _, other in pairs}
+        are_the_same = len(pairs) == len(firsts) == len(seconds)
         if not are_the_same:
             self.notes.append(
                 f"{WARNING}{self.place}: {first.name!r} is taken as the group, but {second.name!r} "
@@ -247,18 +244,16 @@ class Table:
         cycles = self.cells_of(column)
         visits = set(zip(self.animals(), self.cells_of(day), cycles, strict=True))
         days = {(animal, day) for animal, day, _ in visits}
-        return all(cycles) and len(set(cycles)) <= _MOST_CYCLES and len(days) < len(visits)
+        days_start_again = len(days) < len(visits)
+        return days_start_again and all(cycles) and len(set(cycles)) <= _MOST_CYCLES
 
     def _with_row_names(self, columns: list[Column], width: int) -> tuple[list[Column], int]:
         """R's write.table gives the row numbers no header, not even an empty one."""
-        numbered = all(
-            len(cells) == width + 1 and cells[0] == str(k)
-            for k, (_, cells) in enumerate(self.rows, 1)
-        )
+        first_cells = [row.cells[0] for row in self.rows if len(row.cells) == width + 1]
+        numbered = first_cells == [str(k + 1) for k in range(len(self.rows))]
         # Days 1, 2, 3 with a value split at its decimal comma, or with a trailing separator, look the same.
-        doubtful = columns[0].role in TIME_ROLES and all(
-            cells[-1].isdigit() or not cells[-1] for _, cells in self.rows
-        )
+        ends = [row.cells[-1] for row in self.rows]
+        doubtful = columns[0].role in TIME_ROLES and all(end.isdigit() or not end for end in ends)
         if not self.rows or not numbered or doubtful:
             return columns, width
         moved = [column._replace(position=column.position + 1) for column in columns]
@@ -278,16 +273,12 @@ class Table:
             column = column._replace(unit="h")
         if column.role in ("day", "hours", "time") and self._counts_down(column):
             return column._replace(unit=f"{column.unit or 'd'} before")
-        if (
-            column.series == CORPUS_LUTEUM
-            and not column.unit
-            and all(
-                len(cell) < 2 and cell < "4"
-                for cell in self.cells_of(column)
-                if not is_missing(cell)
-            )
-        ):
-            return column._replace(role="other")  # These are counts, or say whether there is one.
+        if column.series == CORPUS_LUTEUM and not column.unit:
+            filled = [cell for cell in self.cells_of(column) if not is_missing(cell)]
+            if all(len(cell) < 2 and cell < "4" for cell in filled):
+                return column._replace(
+                    role="other"
+                )  # These are counts, or say whether there is one.
         if column.role == "list" and not column.chosen:
             self._write_out_counts(column)
         if column.role == "unknown" and (series := dose_series_of(column.header)):
@@ -311,14 +302,11 @@ class Table:
 
     def _counts_down(self, column: Column) -> bool:
         """Whether the times are those before an event, such as "Days before ovulation", and have no sign."""
-        words, cells = (
-            words_of(column.header),
-            [folded(cell) for cell in self.cells_of(column) if cell],
-        )
+        words = words_of(column.header)
+        cells = [folded(cell) for cell in self.cells_of(column) if cell]
         numbers = [to_float(cell) for cell in cells if re.fullmatch(NUMBER, cell)]
-        falls = sum(b < a for a, b in itertools.pairwise(numbers)) > sum(
-            b > a for a, b in itertools.pairwise(numbers)
-        )
+        steps = [later - earlier for earlier, later in itertools.pairwise(numbers)]
+        falls = sum(step < 0 for step in steps) > sum(step > 0 for step in steps)
         says_before = pattern(r"\b<before>\b").search(words) or (
             falls and says(r"\w+ (?:to|until) .*", words)
         )
@@ -330,15 +318,21 @@ class Table:
         """In a list, "2x4" is two follicles of 4 mm if such factors differ more than a follicle's two axes can."""
         product = re.compile(r"(?<![\d.,])([1-9]\d?) ?[x×] ?(\d+(?:\.\d+)?)")
         pairs = [pair for cell in self.cells_of(column) for pair in product.findall(cell)]
-        if pairs and 2 * sum(float(size) >= 1.8 * int(count) for count, size in pairs) > len(pairs):
+        lopsided = sum(float(size) >= 1.8 * int(count) for count, size in pairs)
+        if 2 * lopsided > len(pairs):
             self.notes.append(
                 f"{self.place}: in {column.name!r}, a cell such as 2x4 is read as two follicles of 4 mm."
             )
-            for _, cells in self.rows:
-                cells[column.position : column.position + 1] = [
-                    product.sub(lambda match: f"{match[2]};" * int(match[1]), cell)
-                    for cell in cells[column.position : column.position + 1]
-                ]
+
+            def written_out(match: re.Match[str]) -> str:
+                count, size = match.groups()
+                return f"{size};" * int(count)
+
+            for row in self.rows:
+                if column.position < len(row.cells):
+                    row.cells[column.position] = product.sub(
+                        written_out, row.cells[column.position]
+                    )
 
     def _role_by_cells(self, column: Column, values: set[str]) -> str:
         roles = {other.role for other in self.region.columns}
@@ -357,20 +351,13 @@ class Table:
                 if is_plural and not roles & {*SIZE_ROLES, "level"} and lists_several()
                 else "follicle"
             )
-        if (
-            len(values) < 12
-            and all(half_in(value) is not None for value in values)
-            and "time" not in roles
-        ):
+        are_halves_of_days = len(values) < 12 and None not in map(half_in, values)
+        if are_halves_of_days and "time" not in roles:
             return "time"
-        kinds = (
-            {
-                "other" if (meaning := classify(value)).series == CORPUS_LUTEUM else meaning.role
-                for value in values
-            }
-            if len(values) < 30
-            else set()
-        )
+        kinds = set()
+        if len(values) < 30:
+            for meaning in map(classify, values):
+                kinds.add("other" if meaning.series == CORPUS_LUTEUM else meaning.role)
         names_structures = (
             "other" in kinds and kinds & {"follicle", "diameter"} and "unknown" not in kinds
         )
@@ -382,13 +369,10 @@ class Table:
             if role in self.by_role and self.by_role[role] != self.time_column:
                 return self.by_role[role]
         date = self.by_role.get("date")
-        return (
-            date
-            if date
-            and date != self.time_column
-            and any(":" in cell for cell in self.cells_of(date))
-            else None
-        )
+        if date is None or date == self.time_column:
+            return None
+        has_clock = any(":" in cell for cell in self.cells_of(date))
+        return date if has_clock else None
 
     def _sources(self) -> list[Source]:
         measured = [column for column in self.columns if column.role in MEASURED_ROLES]
@@ -397,9 +381,8 @@ class Table:
             for c in measured
             if c.role == "diameter" and not (c.follicle or c.time or c.ovary or c.statistic)
         ]
-        is_wide = "follicle" not in self.by_role and (
-            len(plain) > 1 or any(c.follicle for c in measured)
-        )
+        names_follicles = len(plain) > 1 or any(column.follicle for column in measured)
+        is_wide = names_follicles and "follicle" not in self.by_role
         if is_wide and len(plain) == 1 and not plain[0].chosen:
             if not pattern(r"\b<mean>\b").search(words_of(name := plain[0].name)):
                 raise Doubt(
@@ -421,26 +404,28 @@ class Table:
         sources = []
         for (series, _, follicle, time), columns in together.items():
             # A stated mean or diameter outranks the replicates or axes that it was worked out from.
-            whole = (
-                [c for c in columns if c.statistic == "mean"]
-                or [c for c in columns if c.role != "axis" and not c.statistic]
-                or columns
-            )
+            means = [column for column in columns if column.statistic == "mean"]
+            diameters = [
+                column for column in columns if column.role != "axis" and not column.statistic
+            ]
+            whole = means or diameters or columns
             headers = [folded(column.header) for column in whole]
-            parts = all(c.role == "axis" or c.statistic == "replicate" for c in whole) or (
-                series == SIZE and not (follicle or time)
+            are_repeats = all(
+                column.role == "axis" or column.statistic == "replicate" for column in whole
             )
+            are_unnamed = series == SIZE and not (follicle or time)
+            parts = are_repeats or are_unnamed
+            is_header_repeated = len(set(headers)) < len(headers)
             if len(whole) > 1 and series not in (SIZE, ESTRADIOL) and not parts:
                 self.notes.append(
                     f"{WARNING}{self.place}: {series} is left out, as it has two columns. Drop one, "
                     f"as with --column '{whole[1].name}=ignore'."
                 )
-            elif len(whole) > 1 and (not parts or len(set(headers)) < len(headers)):
+            elif len(whole) > 1 and (is_header_repeated or not parts):
                 raise self._two_alike(*whole[:2])
             else:
-                sources.append(
-                    Source(whole, series, self._commas_part(whole[0]) if len(whole) == 1 else None)
-                )
+                commas_part = self._commas_part(whole[0]) if len(whole) == 1 else None
+                sources.append(Source(whole, series, commas_part))
         return sources
 
     def _commas_part(self, column: Column) -> bool | None:
@@ -453,11 +438,8 @@ class Table:
         if not unnamed or (column.chosen and column.role == "diameter"):
             return None
         cells = set(self.cells_of(column))
-        if (
-            column.role == "list"
-            and not (column.chosen or column.unit)
-            and all(cell.isdigit() or is_missing(cell) for cell in cells)
-        ):
+        are_whole_numbers = all(cell.isdigit() or is_missing(cell) for cell in cells)
+        if are_whole_numbers and column.role == "list" and not (column.chosen or column.unit):
             raise Doubt(
                 f"{self.place}: {column.name!r} holds single whole numbers, which may be counts or diameters.",
                 roles_for(column.key, "list", "ignore"),
@@ -507,7 +489,9 @@ def _is_an_ovarys_size(cells: set[str]) -> bool:
     sizes = [
         float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"\d+(?:[.,]\d)?", cell)
     ]
-    return len(sizes) == len(cells) and min(sizes) > max(18, 0.8 * max(sizes))
+    if len(sizes) < len(cells):
+        return False
+    return min(sizes) > max(_SMALLEST_OVARY_MM, 0.8 * max(sizes))
 
 
 def _meaning(column: Column) -> str:

@@ -3,6 +3,7 @@
 import datetime
 import functools
 import itertools
+import operator
 import re
 import statistics
 from collections.abc import Mapping
@@ -61,14 +62,12 @@ def time_in(text: str, unit: str | None = None, dates_only: bool = False) -> Tim
         return plain
     if match := _DURATION.fullmatch(word):
         sign, hours, minutes, seconds = match.groups()
-        days = (
-            (int(hours) + int(minutes) / 60 + int(seconds or 0) / 3600) / 24 * (-1 if sign else 1)
-        )
+        in_hours = int(hours) + int(minutes) / 60 + int(seconds or 0) / 3600
+        days = (-in_hours if sign else in_hours) / 24
         return Time(days, days, is_date=False)
     start, _, half = word.rpartition(" ")
-    if (fraction := half_in(half)) is not None and (
-        plain := _plain_time(start.rstrip(","), unit, dates_only)
-    ):
+    fraction = half_in(half)
+    if fraction is not None and (plain := _plain_time(start.rstrip(","), unit, dates_only)):
         return plain._replace(fraction=fraction)
     match = _WITH_CLOCK.fullmatch(word)
     if match and match[2] and (plain := _plain_time(match[1], None, dates_only)):
@@ -79,13 +78,11 @@ def time_in(text: str, unit: str | None = None, dates_only: bool = False) -> Tim
 
 def half_in(text: str) -> float | None:
     """A morning counts as the start of its day, and an afternoon as half a day later."""
-    return (
-        0.0
-        if says("<morning>", words_of(text))
-        else 0.5
-        if says("<afternoon>", words_of(text))
-        else None
-    )
+    if says("<morning>", words_of(text)):
+        return 0.0
+    if says("<afternoon>", words_of(text)):
+        return 0.5
+    return None
 
 
 @functools.lru_cache(maxsize=4096)
@@ -108,7 +105,12 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
     if (match := says(_DAY_NUMBER, word)) and not (
         dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)
     ):
-        per_day = 1 if match["days"] else 24 if match["hours"] else PER_DAY.get(unit or "d", 1)
+        if match["days"]:
+            per_day = PER_DAY["d"]
+        elif match["hours"]:
+            per_day = PER_DAY["h"]
+        else:
+            per_day = PER_DAY.get(unit or "d", 1)
         per_day = -abs(per_day) if (unit or "").endswith("before") else per_day
         return _from_number(to_float(match["number"]) / per_day + 0.0, dates_only)
     if not any(map(str.isdigit, word)):  # spares a plain header the loading of calendars
@@ -118,11 +120,8 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
         match = _DATE.fullmatch(date.replace(" de ", " "))
         parts = [group for group in match.groups() if group] if match else []
         named = [part for part in parts if part.isalpha()]
-        if (
-            match
-            and all(map(month_number, named))
-            and (len(parts) == 3 or named or dates_only or date != word)
-        ):
+        is_clearly_a_date = len(parts) == 3 or named or dates_only or date != word
+        if match and is_clearly_a_date and all(map(month_number, named)):
             readings = _readings(match[1], match[2], match[3] or str(LEAP_YEAR))
             if readings == (None, None):
                 raise CellError(f"{word[:40]!r} is not a date in the calendar. Correct it.")
@@ -132,7 +131,8 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
 
 def _from_number(number: float, dates_only: bool) -> Time:
     if dates_only and 19000101 <= number <= 21001231:
-        day = _ordinal(int(number) // 10000, int(number) // 100 % 100, int(number) % 100)
+        year, month_and_day = divmod(int(number), 10000)
+        day = _ordinal(year, *divmod(month_and_day, 100))
         if day is None:
             raise CellError(f"{number:.0f} is not a date in the calendar. Correct it.")
         return Time(day, day)
@@ -146,11 +146,18 @@ def _from_number(number: float, dates_only: bool) -> Time:
 
 
 def _readings(first: str, second: str, third: str) -> tuple[int | None, int | None]:
-    a, b = (int(part) if part.isdigit() else month_number(part) or 0 for part in (first, second))
+    def number(part: str) -> int:
+        return int(part) if part.isdigit() else month_number(part) or 0
+
+    a = number(first)
+    b = number(second)
     if first.isdigit() and len(first) == 4:
         return (_ordinal(a, b, int(third)),) * 2
-    year = int(third) + (0 if len(third) == 4 else 2000 if int(third) < 70 else 1900)
-    day_first, month_first = _ordinal(year, b, a), _ordinal(year, a, b)
+    year = int(third)
+    if len(third) != 4:
+        year += 2000 if year < 70 else 1900
+    day_first = _ordinal(year, b, a)
+    month_first = _ordinal(year, a, b)
     return (
         day_first if first.isdigit() else month_first,
         month_first if second.isdigit() else day_first,
@@ -170,9 +177,15 @@ def _fraction(*clock: str | None) -> float:
         return 0.0
     if int(hour) > 24 or int(minute or 0) > 59:
         raise CellError(f"{hour}:{minute} is not a time of day. Correct it.")
-    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-    zone = (int(zone_hour or 0) + int(zone_minute or 0) / 60) * (-1 if sign == "-" else 1)
-    return (hours - zone + int(minute or 0) / 60 + to_float(second or "0") / 3600) / 24
+    hours = int(hour)
+    if half:
+        hours = hours % 12 + (12 if half == "p" else 0)
+    zone = int(zone_hour or 0) + int(zone_minute or 0) / 60
+    if sign == "-":
+        zone = -zone
+    minutes = int(minute or 0)
+    seconds = to_float(second or "0")
+    return (hours - zone + minutes / 60 + seconds / 3600) / 24
 
 
 def choose_order(
@@ -182,9 +195,7 @@ def choose_order(
     times = [time for cow in by_cow.values() for time in cow]
     if all(time.dmy == time.mdy for time in times):
         return None
-    possible = [
-        order for order in ORDERS if all(getattr(time, order) is not None for time in times)
-    ]
+    possible = [order for order in ORDERS if None not in map(operator.attrgetter(order), times)]
     if given in possible:
         return given
     if given or not possible:
@@ -193,9 +204,8 @@ def choose_order(
             f"{where}: not every date can be read {reading}. Write them as 2025-04-03."
         )
     gaps = {order: _typical_gap(by_cow, order) for order in possible}
-    close = [
-        order for order, gap in gaps.items() if gap <= (_DAYS_APART if len(possible) > 1 else 300)
-    ]
+    widest_gap = _DAYS_APART if len(possible) > 1 else 300
+    close = [order for order, gap in gaps.items() if gap <= widest_gap]
     if len(close) != 1:
         cures = [Cure(options={"date_order": order}) for order in ORDERS]
         raise Doubt(f"{where}: cannot tell the day from the month.", cures)
@@ -203,5 +213,8 @@ def choose_order(
 
 
 def _typical_gap(by_cow: Mapping[str | None, set[Time]], order: str) -> float:
-    days = (sorted({getattr(time, order) for time in times}) for times in by_cow.values())
-    return statistics.median_low([b - a for cow in days for a, b in itertools.pairwise(cow)] or [0])
+    gaps = []
+    for times in by_cow.values():
+        days = sorted({getattr(time, order) for time in times})
+        gaps += [later - earlier for earlier, later in itertools.pairwise(days)]
+    return statistics.median_low(gaps or [0])

@@ -27,15 +27,15 @@ class Title(NamedTuple):
         """A new cow starts afresh, apart from a group that heads several."""
         ended = ("wave", *["group"] * self.heads_one_cow) if "cow" in later.labels else ()
         kept = {role: label for role, label in self.labels.items() if role not in ended}
+        is_about_same_cow = later.labels.keys().isdisjoint({"cow", "group"})
         return Title(
-            kept | later.labels,
-            later.rest,
-            later.size_unit or self.size_unit,
-            later.in_hours or self.in_hours,
-            later.of_counts or self.of_counts,
-            later.species or self.species,
-            later.heads_one_cow
-            or (self.heads_one_cow and not later.labels.keys() & {"cow", "group"}),
+            labels=kept | later.labels,
+            rest=later.rest,
+            size_unit=later.size_unit or self.size_unit,
+            in_hours=later.in_hours or self.in_hours,
+            of_counts=later.of_counts or self.of_counts,
+            species=later.species or self.species,
+            heads_one_cow=later.heads_one_cow or (self.heads_one_cow and is_about_same_cow),
         )
 
 
@@ -45,12 +45,11 @@ def labelled(text: str) -> tuple[str, str] | None:
         re.fullmatch(r"#? ?([^:=]+?) ?[:=] ?(.+)", text),
         re.fullmatch(r"#? ?(\D+?)[ #_-]+(\S*\d\S*|[A-Z])", text),
     ):
-        if (
-            match
-            and (role := classify(match[1]).role) in _LABELS
-            and not is_error(match[2])
-            and (name := name_in(match[2]))
-        ):
+        if match is None:
+            continue
+        key, value = match.groups()
+        role = classify(key).role
+        if role in _LABELS and not is_error(value) and (name := name_in(value)):
             return role, name
     return None
 
@@ -59,35 +58,33 @@ def title_of(cells: list[str], chosen: Chosen) -> Title:
     filled = [cell for cell in cells if cell and not is_error(cell)]
     labels = {}
     for cell, following in zip(filled, [*filled[1:], ""], strict=False):
+        role = classify(cell).role
         if (column := chosen.get(folded(cell))) and column.role == "animal":
             labels["cow"] = cell
-        elif (
-            (role := classify(cell).role) in _LABELS
-            and following
-            and classify(following).role not in _LABELS
-        ):
+        elif role in _LABELS and following and classify(following).role not in _LABELS:
             labels[role] = name_in(following) or ""
         else:
             labels |= filter(None, map(labelled, re.split(r"[,;|] ?| [-–/] | ?[()]", cell)))
     text = folded(" ".join(filled))
     if not labels and len(filled) == 1 and "*" in chosen and chosen["*"].role == "animal":
         labels["cow"] = filled[0]
-    words, unit = words_of(text), unit_in(text)[0]
-    states_unit = unit in UNITS[SIZE] and not re.search(
-        rf"\d ?{unit}", text
-    )  # and not a limit, as in "over 4 mm"
+    words = words_of(text)
+    unit = unit_in(text)[0]
+    # and not a limit, as in "over 4 mm"
+    states_unit = unit in UNITS[SIZE] and not re.search(rf"\d ?{unit}", text)
     settled = text in chosen and chosen[text].role == "ignore"
     speaks_of_counts = pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b").search(
         words
     )
+    speaks_of_sizes = pattern(r"\b<size>\b").search(words)
+    speaks_of_hours = pattern(r"\b<time> (?:in |em |en)?<hours>\b").search(words)
+    whole_text = " ".join(filter(None, cells))
     return Title(
         labels={role: label for role, label in labels.items() if label},
-        rest=None if labels or settled else " ".join(filter(None, cells)),
+        rest=None if labels or settled else whole_text,
         size_unit=unit if states_unit else None,
         species=species_in(text) if "cow" in labels else None,
         heads_one_cow=labels.keys() >= {"cow", "group"},
-        in_hours=bool(pattern(r"\b<time> (?:in |em |en )?<hours>\b").search(words)),
-        of_counts=bool(speaks_of_counts)
-        and not settled
-        and not pattern(r"\b<size>\b").search(words),
+        in_hours=bool(speaks_of_hours),
+        of_counts=bool(speaks_of_counts) and not settled and not speaks_of_sizes,
     )

@@ -54,9 +54,8 @@ def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
         if _numbers_the_rows(table, column):
             continue
         # A number that never changes within an animal is no follicle's diameter.
-        is_label = column in table.constant_columns and len(table.rows) > 2 * len(
-            set(table.animals())
-        )
+        has_several_rows_each = len(table.rows) > 2 * len(set(table.animals()))
+        is_label = has_several_rows_each and column in table.constant_columns
         if not is_label and looks_like_diameters(column, table.cells_of(column), measured):
             problem = f"{where}, and its numbers could be diameters."
             raise Doubt(problem, roles_for(column.key, "diameter", "ignore"))
@@ -84,34 +83,29 @@ def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
 def _numbers_the_rows(table: Table, column: Column) -> bool:
     """Whole numbers that rise all the way down, from one animal to the next, are no measurements."""
     cells = table.cells_of(column)
-    if len(set(table.animals())) < 2 or not all(
-        cell.isascii() and cell.isdigit() for cell in cells
-    ):
+    if len(set(table.animals())) < 2 or len(cells) <= 4:
         return False
-    return len(cells) > 4 and all(
-        float(above) < float(below) for above, below in itertools.pairwise(cells)
-    )
+    if not all(cell.isascii() and cell.isdigit() for cell in cells):
+        return False
+    return all(above < below for above, below in itertools.pairwise(map(float, cells)))
+
+
+def _looks_decimal(cell: str) -> bool:
+    separators = cell.count(".") + cell.count(",")
+    return separators == 1 and ":" not in cell and cell[0].isdigit() and cell[-1].isdigit()
 
 
 def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[Entry] = ()) -> bool:
     filled = [cell for cell in cells if not is_missing(cell)]
     try:
-        readings = {
-            cell: [reading_in(item, SIZE, None) for item in items_in(cell, False)]
-            for cell in set(filled)
-        }
+        readings = {}
+        for cell in set(filled):
+            readings[cell] = [reading_in(item, SIZE, None) for item in items_in(cell, False)]
     except CellError:
-        numeric = [
-            cell
-            for cell in filled
-            if cell[0].isdigit()
-            and cell[-1].isdigit()
-            and cell.count(".") + cell.count(",") == 1
-            and ":" not in cell
-        ]
-        return len(filled) > len(numeric) > 0.7 * len(filled) and looks_like_diameters(
-            column, numeric, measured
-        )
+        # A few remarks may stand among the numbers.
+        numeric = [cell for cell in filled if _looks_decimal(cell)]
+        is_mostly_numeric = 0.7 * len(filled) < len(numeric) < len(filled)
+        return is_mostly_numeric and looks_like_diameters(column, numeric, measured)
     values = [
         reading.value
         for cell in filled
@@ -128,18 +122,19 @@ def looks_like_diameters(column: Column, cells: list[str], measured: Sequence[En
     steps = {round(b - a, 6) for a, b in itertools.pairwise(values)}
     are_whole = all(value % 1 == 0 for value in values)
     # As the numbers of rows do, or days in milk.
-    counts_rows = (
-        are_whole and 1 in steps and (steps <= {0, 1} or (len(values) > 3 and len(steps) == 2))
-    )
-    jumps = sum(abs(b - a) >= max(4.5, min(a, b) / 2) for a, b in itertools.pairwise(values))
-    are_counts = (
-        are_whole
-        and jumps > len(values) / 4
-        and sum(value % 1 != 0 for value in known) > len(known) / 2
-    )
-    varies = max(values) - min(values) >= max(1, 0.1 * max(values)) or (
-        len(values) < 3 and bool(known) and max(values) <= 1.3 * max(known)
-    )
+    rises_evenly = steps <= {0, 1} or (len(values) > 3 and len(steps) == 2)
+    counts_rows = are_whole and 1 in steps and rises_evenly
+
+    jumps = 0
+    for earlier, later in itertools.pairwise(values):
+        jumps += abs(later - earlier) >= max(4.5, min(earlier, later) / 2)
+    known_have_decimals = sum(value % 1 != 0 for value in known) > len(known) / 2
+    are_counts = are_whole and jumps > len(values) / 4 and known_have_decimals
+
+    largest = max(values)
+    varies = largest - min(values) >= max(1, 0.1 * largest)
+    if len(values) < 3 and known:  # So few need not vary, if they are like the known diameters.
+        varies = varies or largest <= 1.3 * max(known)
     return (
         _DIAMETERS_MM[0] <= max(values) <= _DIAMETERS_MM[1]
         and varies
@@ -158,10 +153,8 @@ def _divides(
     by_record = collections.defaultdict(list)
     for entry in measured:
         if entry.replicate is None:
-            day, ovary = (
-                getattr(entry.time, order) + entry.time.fraction,
-                entry.ovary if entry.series == SIZE else None,
-            )
+            day = getattr(entry.time, order) + entry.time.fraction
+            ovary = entry.ovary if entry.series == SIZE else None
             marked = Marked(
                 day, ovary, entry.follicle, entry.reading.value or 0, mark_of(entry.row)
             )
@@ -197,9 +190,11 @@ def changes_at_restarts(rows: list[Marked]) -> str | None:
         scans[row.day].append(row)
     pairs = list(itertools.pairwise(scans))
     usual = statistics.median_low([b - a for a, b in pairs] or [0])
-    changes, restarts = 0, []
+    changes = 0
+    restarts = []
     for before, after in pairs:
-        if {row.mark for row in scans[before]}.isdisjoint(row.mark for row in scans[after]):
+        marks_before = {row.mark for row in scans[before]}
+        if marks_before.isdisjoint(row.mark for row in scans[after]):
             changes += 1
             old, new = (
                 [row.value for row in scans[day] if row.is_diameter] for day in (before, after)
@@ -208,14 +203,27 @@ def changes_at_restarts(rows: list[Marked]) -> str | None:
                 restarts.append(f"changes where the record has a gap of {after - before:.3g} days")
             elif old and new and max(new) < _AFRESH * max(old):
                 restarts.append("changes where the follicles start afresh")
-    return restarts[0] if restarts and 2 * len(restarts) >= changes else None
+    if restarts and 2 * len(restarts) >= changes:
+        return restarts[0]
+    return None
+
+
+def _bends(tracks: Iterable[list[float]]) -> list[float]:
+    """Return the sizes of all second differences."""
+    bends = []
+    for sizes in tracks:
+        for before, at, after in zip(sizes, sizes[1:], sizes[2:], strict=False):
+            bends.append(abs(before - 2 * at + after))
+    return bends
 
 
 def _makes_animals(rows: list[Marked]) -> str | None:
     """In a table that names no cow: whether each mark has a dominant follicle of its own, or smoother follicles."""
     sizes = sorted((row for row in rows if row.is_diameter), key=lambda row: row.day)
-    marks, largest = collections.defaultdict(set), collections.defaultdict[object, float](float)
-    tracks, split = collections.defaultdict(list), collections.defaultdict(list)
+    marks = collections.defaultdict(set)
+    largest = collections.defaultdict[object, float](float)
+    tracks = collections.defaultdict(list)
+    split = collections.defaultdict(list)
     for row in sizes:
         marks[row.ovary, row.follicle].add(row.mark)
         largest[row.mark] = max(largest[row.mark], row.value)
@@ -223,17 +231,12 @@ def _makes_animals(rows: list[Marked]) -> str | None:
         split[row.ovary, row.follicle, row.mark].append(row.value)
     if len(largest) < 2 or len(largest) > len(sizes) / 3:
         return None
-    owns_follicles = all(len(found) == 1 for found in marks.values()) and len(marks) > len(largest)
+    has_one_mark_each = all(len(found) == 1 for found in marks.values())
+    owns_follicles = has_one_mark_each and len(marks) > len(largest)
     if owns_follicles and min(largest.values()) > 0.65 * max(largest.values()):
         return "parts the follicles into sets that each have a dominant one"
-    together, apart = (
-        [
-            abs(a - 2 * b + c)
-            for sizes in kind.values()
-            for a, b, c in zip(sizes, sizes[1:], sizes[2:], strict=False)
-        ]
-        for kind in (tracks, split)
-    )
+    together = _bends(tracks.values())
+    apart = _bends(split.values())
     if len(apart) > 3 and statistics.fmean(together) > 2 * statistics.fmean(apart) + 1:
         return "parts zigzagging diameters into smooth ones"
     return None

@@ -46,7 +46,8 @@ def month_number(word: str) -> int | None:
     word = words_of(word)
     for language in _CONTENT["calendar"]["languages"] if len(word) > 2 else ():
         months = _calendar(language, "months") | _CONTENT["calendar"]["months"]
-        if len(found := {number for name, number in months.items() if name.startswith(word)}) == 1:
+        found = {number for name, number in months.items() if name.startswith(word)}
+        if len(found) == 1:
             return found.pop()
     return None
 
@@ -54,11 +55,12 @@ def month_number(word: str) -> int | None:
 @functools.cache
 def is_weekday(word: str) -> bool:
     word = words_of(word)
-    return len(word) > 1 and any(
-        name.startswith(word)
-        for language in _CONTENT["calendar"]["languages"]
-        for name in _calendar(language, "days")
-    )
+    if len(word) < 2:
+        return False
+    for language in _CONTENT["calendar"]["languages"]:
+        if any(name.startswith(word) for name in _calendar(language, "days")):
+            return True
+    return False
 
 
 @functools.cache
@@ -66,8 +68,7 @@ def _calendar(language: str, kind: str) -> dict[str, int]:
     import babel
 
     widths = getattr(babel.Locale.parse(language), kind)["format"]
-    return {
-        words_of(name): number
-        for width in ("wide", "abbreviated")
-        for number, name in widths[width].items()
-    }
+    numbers: dict[str, int] = {}
+    for width in ("wide", "abbreviated"):
+        numbers |= {words_of(name): number for number, name in widths[width].items()}
+    return numbers

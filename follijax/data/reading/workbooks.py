@@ -11,7 +11,8 @@ from follijax.data.reading.limits import unzipped_workbook
 from follijax.data.reading.sheets import Sheet, clean, typed_rows
 from follijax.errors import InputError
 
-ZIP, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+ZIP = b"PK\x03\x04"
+COMPOUND = b"\xd0\xcf\x11\xe0"
 _XLSX_FORMULA = re.compile(
     rb"<c( [^<>]*)><f(?:[^<>]*/>|[^<>]*>[^<>]*</f>)(?:<v>([^<>]*)</v>|<v ?/>)?</c>"
 )
@@ -26,7 +27,10 @@ _XLS_ERRORS = {
     36: "#NUM!",
     42: "#N/A",
 }
-_XLS_SHEET, _XLS_END, _XLS_FORMULA, _XLS_CONSTANT = 0x85, 0x0A, 0x06, 0x205
+_XLS_SHEET = 0x85
+_XLS_END = 0x0A
+_XLS_FORMULA = 0x06
+_XLS_CONSTANT = 0x205
 
 
 def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
@@ -58,25 +62,23 @@ def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
         grid[row] += [""] * (column + 1 - len(grid[row]))
         grid[row][column] = text
     visible = python_calamine.SheetVisibleEnum.Visible
-    return [
-        Sheet(
-            f"{name}, sheet {title!r}",
-            title,
-            typed_rows(grid),
-            title,
-            hidden=sheet.visible != visible,
-        )
-        for sheet, grid in zip(book.sheets_metadata, grids, strict=True)
-        if grid and (title := clean(sheet.name))
-    ]
+    sheets = []
+    for about, grid in zip(book.sheets_metadata, grids, strict=True):
+        title = clean(about.name)
+        if grid and title:
+            place = f"{name}, sheet {title!r}"
+            sheets.append(
+                Sheet(place, title, typed_rows(grid), title, hidden=about.visible != visible)
+            )
+    return sheets
 
 
 def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
     # Some libraries write <x:c> for <c>.
-    parts = {
-        name: _PREFIX.sub(rb"<\1", part) if name.startswith("xl/worksheets/") else part
-        for name, part in parts.items()
-    }
+    parts = dict(parts)
+    for name, part in parts.items():
+        if name.startswith("xl/worksheets/"):
+            parts[name] = _PREFIX.sub(rb"<\1", part)
     sheets = [part for name, part in parts.items() if name.startswith("xl/worksheets/")]
     # A program that cannot compute writes 0 for every result, and asks for all to be computed on opening.
     results = {match[2] for part in sheets for match in _XLSX_FORMULA.finditer(part)}
@@ -105,11 +107,10 @@ def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
 
 
 def _in_ods(match: re.Match[bytes]) -> bytes:
-    attributes, shown = match[1], re.sub(rb"<[^<>]*>", b"", match[2] or b"").strip()
-    is_formula, others = (
-        b"table:formula" in attributes,
-        re.sub(rb'table:formula="[^"]*"', b"", attributes),
-    )
+    attributes = match[1]
+    shown = re.sub(rb"<[^<>]*>", b"", match[2] or b"").strip()
+    is_formula = b"table:formula" in attributes
+    others = re.sub(rb'table:formula="[^"]*"', b"", attributes)
     if b'value-type="error"' in attributes or (
         is_formula and re.fullmatch(rb"#\S+|Err:\d+", shown)
     ):
@@ -140,14 +141,17 @@ def _xls_faults(content: bytes) -> list[tuple[int, int, int, str]]:
         if kind == _XLS_SHEET
     ]
     errors: list[tuple[int, int, int, str]] = []
-    blank, computed = errors.copy(), False
+    blank = errors.copy()
+    computed = False
     for sheet, start in enumerate(starts):
         for kind, data in _records(stream, start):
             if kind in (_XLS_FORMULA, _XLS_CONSTANT):
-                (row, column), result = struct.unpack_from("<HH", data), data[6:14]
+                (row, column) = struct.unpack_from("<HH", data)
+                result = data[6:14]
                 cell = (sheet, row, column)
                 # 2: an error; 3: no text
-                special = result[0] if kind == _XLS_FORMULA and result[6:] == b"\xff\xff" else None
+                is_no_number = kind == _XLS_FORMULA and result.endswith(b"\xff\xff")
+                special = result[0] if is_no_number else None
                 if special == 2 or (kind == _XLS_CONSTANT and result[1]):
                     errors.append((*cell, _XLS_ERRORS.get(result[2 if special else 0], "#VALUE!")))
                 if special == 3:

@@ -19,7 +19,8 @@ from follijax.fitting.space import Space, Vectors
 ByMember = Float[np.ndarray, " member"]
 
 _FIRST_DAMPING = 1e-3
-_LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6
+_LEAST_DAMPING = 1e-15
+_MOST_DAMPING = 1e6
 _LONGEST_LOG_STEP = 1.5
 _STALLS = 3  # A descent has converged after so many steps in a row that gained next to nothing.
 _PATIENCE = 3  # With escalation, a descent stops once so many of its solves have run out of steps.
@@ -88,7 +89,9 @@ class _Descent:
             return
         landscape = self._landscape
         update = optax_update(landscape, self._effort, optimiser)
-        position, now, memory = self._position.copy(), jax.tree.map(np.array, self.best), None
+        position = self._position.copy()
+        now = jax.tree.map(np.array, self.best)
+        memory = None
         for _ in range(int(self._effort.optax_steps)):
             going = np.flatnonzero(~self.best.converged)
             if not len(going):
@@ -115,7 +118,9 @@ class _Descent:
                 _, at_best = self._newton_step(going, np.full(len(going), 1e3 * _LEAST_DAMPING))
                 is_done = (promised < least_gain) & (np.abs(at_best) < least_gain)
                 self.best.converged[going[is_done]] = True
-                going, step, promised = going[~is_done], step[~is_done], promised[~is_done]
+                going = going[~is_done]
+                step = step[~is_done]
+                promised = promised[~is_done]
             if not len(going):
                 return
 
@@ -130,7 +135,8 @@ class _Descent:
             self.best.converged[stalls >= _STALLS] = True
 
     def _newton_step(self, members: np.ndarray, damping: ByMember) -> tuple[Position, ByMember]:
-        landscape, position = self._landscape, self._position[members]
+        landscape = self._landscape
+        position = self._position[members]
         is_log = landscape.space.log[landscape.free]
         reach = np.where(is_log, _LONGEST_LOG_STEP, np.maximum(1, np.abs(position)))
         room = landscape.lower[members] - position, landscape.upper[members] - position
@@ -141,7 +147,8 @@ class _Descent:
 
     def _try(self, members: np.ndarray, trial: Position) -> tuple[Outcome, ByMember]:
         """Keep the trials that are better. Return them all, with their gains in log-likelihood."""
-        best, is_everyone = self.best, len(members) == len(self._position)
+        best = self.best
+        is_everyone = len(members) == len(self._position)
         landscape = self._landscape if is_everyone else self._landscape.of_members(members)
         trial = np.clip(trial, landscape.lower, landscape.upper)
         now = landscape.at(trial, self._effort)

@@ -71,10 +71,11 @@ class Landscape:
             np.where(space.free, space.coordinates(each), 0)
             for each in (ratios, space.lower, space.upper)
         )
-        series = jax.tree.map(
-            lambda array: np.broadcast_to(array, (len(starts), *array.shape[-2:])),
-            {name: readings[name] for name in stage.series},
-        )
+
+        def for_each_start(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(array, (len(starts), *array.shape[-2:]))
+
+        series = {name: jax.tree.map(for_each_start, readings[name]) for name in stage.series}
         return cls(problem, stage, space, series, origin, free, lower[:, free], upper[:, free])
 
     @property
@@ -112,7 +113,8 @@ class Landscape:
             terms = [self._of_prior(values, directions)]
             noise = {}
             for name, kind in zip(self.stage.series, self.stage.noise, strict=True):
-                rows, predicted = self.readings[name].rows(), as_rows(solved.curves[name])
+                rows = self.readings[name].rows()
+                predicted = as_rows(solved.curves[name])
                 noise[name] = estimate_noise(kind, rows, predicted)
                 slopes = solved.slopes[name].reshape(*directions.shape[:2], predicted.shape[1])
                 terms.append(_of_series(kind, rows, predicted, slopes, noise[name]))
@@ -137,7 +139,8 @@ class Landscape:
         )
 
     def _of_prior(self, values: Vectors, directions: AnyArray) -> tuple[AnyArray, ...]:
-        xp, space = namespace(values), self.space
+        xp = namespace(values)
+        space = self.space
         # The priors of other stages are constant here, and would only shift the loss.
         is_of_stage = np.isin(np.arange(values.shape[1]), space.indices(self.stage.fields))[None]
         residuals = space.prior_residuals(values) * is_of_stage
@@ -152,10 +155,14 @@ def _of_series(
     """Return the negative log-likelihood, its gradient, and its Gauss–Newton Hessian."""
     xp = namespace(predicted)
     deviation = standard_deviation(noise, predicted)
-    value, score, weight, by_deviation = row_terms(kind, rows, predicted, deviation)
+    terms = row_terms(kind, rows, predicted, deviation)
+    score = terms.score
     if kind in ("proportional", "combined"):  # The noise then moves with the prediction.
-        score = score + by_deviation * noise[:, 1:] ** 2 * predicted / deviation**2
-    counts = weight > 0
+        log_deviation_slope = noise[:, 1:] ** 2 * predicted / deviation**2
+        score = score + terms.by_deviation * log_deviation_slope
+    counts = terms.weight > 0
     slopes = xp.where(counts[:, None], slopes, 0)
-    gradient = (slopes @ xp.where(counts, score, 0)[..., None])[..., 0]
-    return xp.sum(value, axis=1), gradient, (slopes * weight[:, None]) @ slopes.swapaxes(1, 2)
+    score = xp.where(counts, score, 0)
+    gradient = (slopes @ score[..., None])[..., 0]
+    information = (slopes * terms.weight[:, None]) @ slopes.swapaxes(1, 2)
+    return xp.sum(terms.value, axis=1), gradient, information

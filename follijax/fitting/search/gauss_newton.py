@@ -27,7 +27,9 @@ def damped_step(
     """
     low, high = room
     identity = np.eye(gradient.shape[1])
-    is_blocked = (low >= high) | ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0))
+    presses_on_lower = (low >= 0) & (gradient > 0)
+    presses_on_upper = (high <= 0) & (gradient < 0)
+    is_blocked = (low >= high) | presses_on_lower | presses_on_upper
     curvatures = np.where(low < high, np.diagonal(information, axis1=1, axis2=2), 0)
     ridge = damping * curvatures.max(axis=1) + 1e-300
     damped = information + ridge[:, None, None] * identity

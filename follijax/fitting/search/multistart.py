@@ -1,7 +1,7 @@
 """The multi-start search of one stage."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,7 +27,8 @@ _TIGHT = Effort(tolerance=1e-10, budget=5000, with_information=True)
 _PRESCREEN = Effort(tolerance=1e-3, budget=60)
 # Each round's Gauss–Newton steps, and the share of all starts that then goes on. Diameters start near their
 # optimum, since the first scans place each follicle. Hormones have several optima, but cost less.
-_ROUNDS_FOR_SIZES, _ROUNDS = ((0, 1 / 4), (3, 1 / 8)), ((4, 1 / 4),)
+_ROUNDS_FOR_SIZES = ((0, 1 / 4), (3, 1 / 8))
+_ROUNDS = ((4, 1 / 4),)
 UNDEFINED_ADVICE = (
     "Look for a logarithm of 0, a division by 0, or a root of a parameter that is 0, also in the "
     "branch of a jnp.where that is not taken."
@@ -56,7 +57,8 @@ class SearchResult(NamedTuple):
 def search(
     problem: Problem, stage: Stage, values: Vectors, rng: np.random.Generator, optimiser: Optimiser
 ) -> SearchResult:
-    settings, space = problem.settings, problem.space_for(stage, values)
+    settings = problem.settings
+    space = problem.space_for(stage, values)
     starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
     if (
         SIZE in stage.series
@@ -86,17 +88,16 @@ def _prescreen_starts(
     problem: Problem, stage: Stage, space: Space, starts: Vectors, optimiser: Optimiser
 ) -> SearchResult:
     """Halve the field in rounds, so that only the most promising starts get a full descent. The rest end early."""
-    ends, dropped = None, list[Any]()
+    field = max(len(starts), Settings.starts)
+    dropped: list[Outcome] = []
     for steps, share in _ROUNDS_FOR_SIZES if stage.series == (SIZE,) else _ROUNDS:
         effort = _PRESCREEN._replace(newton_steps=steps)
-        ends = run_descents(
-            problem, stage, space, ends.values if ends else starts, effort, optimiser=optimiser
-        )
-        kept, others = np.split(
-            np.argsort(ends.loss, kind="stable"), [round(share * max(len(starts), Settings.starts))]
-        )
-        ends, dropped = ends.take(kept), [ends.take(others), *dropped]
-    ends = _descend_roughly(problem, stage, space, ends.values, optimiser)  # type: ignore[union-attr]
+        ends = run_descents(problem, stage, space, starts, effort, optimiser=optimiser)
+        ranking = np.argsort(ends.loss, kind="stable")
+        kept, others = np.split(ranking, [round(share * field)])
+        starts = ends.take(kept).values
+        dropped.insert(0, ends.take(others))
+    ends = _descend_roughly(problem, stage, space, starts, optimiser)
     found = _finish_leaders(problem, stage, space, ends, 2, optimiser)
     return functools.reduce(_with_others, dropped, found)
 
@@ -113,9 +114,8 @@ def _finish_leaders(
 
 
 def _with_others(found: SearchResult, others: Outcome) -> SearchResult:
-    others = others._replace(
-        loss=np.maximum(others.loss, found.best.loss * 1.01)
-    )  # A rough loss must not outrank them.
+    # A rough loss must not outrank them.
+    others = others._replace(loss=np.maximum(others.loss, found.best.loss * 1.01))
     return found._replace(
         ends=jax.tree.map(lambda *parts: np.concatenate(parts), found.ends, others)
     )
@@ -134,9 +134,8 @@ def _descend_roughly(
             newton_steps=effort.newton_steps / 2,
             least_gain=1e-2,
         )
-        if (
-            optimiser is None and settings.steps == Settings().steps
-        ):  # Gauss–Newton steps have begun already.
+        # Gauss–Newton steps have begun already.
+        if optimiser is None and settings.steps == Settings().steps:
             effort = effort._replace(optax_steps=0)
     return run_escalating(problem, stage, space, starts, effort, optimiser, share=0.25)
 
@@ -175,18 +174,20 @@ def finish(
     optimiser: Optimiser,
 ) -> SearchResult:
     """Polish the best few, then rank all. An optimiser exploits integration error, so its own loss is not used."""
-    values, converged, undefined = values.copy(), True, 0
+    values = values.copy()
+    converged = True
+    undefined = 0
     if problem.settings.gauss_newton:
         leaders = np.argsort(loss, kind="stable")[:_POLISHED]
         effort = _BRIEF if is_costly(problem) or stage.cells else _FINE
         polished = run_escalating(
             problem, stage, space, values[leaders], effort, optimiser, share=0.5
         )
-        values[leaders], converged = polished.values, polished.converged[polished.loss.argmin()]
+        values[leaders] = polished.values
+        converged = polished.converged[polished.loss.argmin()]
         undefined = polished.undefined[polished.loss.argmin()]
-        if (
-            not (problem.follicles or problem.extra_steps) and converged
-        ):  # Plain ODEs are cheap, and are compared with certified values.
+        # Plain ODEs are cheap, and are compared with certified values.
+        if not (problem.follicles or problem.extra_steps) and converged:
             best = leaders[[polished.loss.argmin()]]
             values[best] = run_descents(
                 problem, stage, space, values[best], _LAST_DIGITS, optimiser=optimiser
@@ -217,7 +218,7 @@ def _where_it_fails(problem: Problem, values: Vectors) -> str:
         np.float64(_TIGHT.tolerance),
         cells=problem.settings.cells,
         solver=problem.solver,
-    )  # type: ignore[arg-type]
+    )
     day = float(solve_curves(problem.model_at(values), request)[1].failure_day)
     if not np.isfinite(day):
         return " in few enough steps"

@@ -114,7 +114,8 @@ def _solve_block(
     effort: Effort,
     skip: Bool[np.ndarray, " member"],
 ) -> BlockSolution:
-    xp, space = namespace(values), problem.space
+    xp = namespace(values)
+    space = problem.space
     changes = space.fields_of(directions)
     fields = {name: xp.moveaxis(value, 0, -1) for name, value in space.fields_of(values).items()}
     tangents = {name: xp.moveaxis(changes[name], 0, -1) for name in problem.moving_fields}

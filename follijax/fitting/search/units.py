@@ -19,11 +19,9 @@ def with_measured_units(problem: Problem) -> Problem:
     space = problem.space
     unknown = space.free & ~space.relative & (~space.log | (problem.start == 0))
     indices = [k for k in np.flatnonzero(unknown).tolist() if space.spec(k).search.unit is None]
-    return (
-        problem.with_units({space.names[k]: _unit(problem, k) for k in indices})
-        if indices
-        else problem
-    )
+    if not indices:
+        return problem
+    return problem.with_units({space.names[k]: _unit(problem, k) for k in indices})
 
 
 def _unit(problem: Problem, k: int) -> float:
@@ -33,29 +31,32 @@ def _unit(problem: Problem, k: int) -> float:
         np.clip(problem.start, space.lower, space.upper),
         problem.start,
     )
-    lower, upper = (
-        (space.spec(k).lower, space.spec(k).upper)
-        if space.log[k]
-        else (space.lower[k], space.upper[k])
-    )
+    if space.log[k]:
+        lower = space.spec(k).lower
+        upper = space.spec(k).upper
+    else:
+        lower = space.lower[k]
+        upper = space.upper[k]
     start[k] = np.clip(problem.start[k], lower, upper)
     values = np.tile(start, (len(_DECADES) + 1, 1))
-    direction = 1 if upper - start[k] >= start[k] - lower else -1
-    values[1:, k] = np.clip(start[k] + direction * (abs(start[k]) or 1) * _DECADES, lower, upper)
-    changes, effects = np.abs(values[1:, k] - start[k]), np.zeros(len(_DECADES))
+    # The probe goes to the side with more room.
+    origin = start[k]
+    direction = 1 if upper - origin >= origin - lower else -1
+    distances = (abs(origin) or 1) * _DECADES
+    values[1:, k] = np.clip(origin + direction * distances, lower, upper)
+    changes = np.abs(values[1:, k] - start[k])
+    effects = np.zeros(len(_DECADES))
     stage = next(stage for stage in problem.stages if problem.moving(stage)[k])
     predicted = predictions(problem, stage, values, problem.days)
     for name in stage.series:
         curves = predicted[name]
         value, measured, _ = problem.readings[name]
         variation = np.std(value[measured]) or np.abs(value[measured]).max() or 1
-        effects = np.maximum(
-            effects,
-            np.sqrt(np.mean((curves[1:] - curves[0])[:, measured] ** 2, axis=1)) / variation,
-        )
-    if (
-        np.isnan(effects[0]) or (effects < _LARGE).all()
-    ):  # The start cannot be solved, or does not feel it.
+        moved = (curves[1:] - curves[0])[:, measured]
+        effect = np.sqrt(np.mean(moved**2, axis=1)) / variation
+        effects = np.maximum(effects, effect)
+    # The start cannot be solved, or does not feel it.
+    if np.isnan(effects[0]) or (effects < _LARGE).all():
         return space.unit[k]
     first = int(np.argmin(effects < _LARGE))
     # Within one decade, the effect is taken to be proportional to the change.

@@ -38,17 +38,15 @@ def _courses(model: Model, fields: Fields, request: Request) -> _Course:
 
     def within_wave(curve: Float[Array, " day"]) -> Float[Array, "2"]:
         """The peak's day and height; infinite for a curve that is still rising."""
-        return jnp.where(
-            jnp.argmax(curve) == len(days) - 1, jnp.inf, jnp.stack(peak_of(days, curve))
-        )
+        is_rising = jnp.argmax(curve) == len(days) - 1
+        return jnp.where(is_rising, jnp.inf, jnp.stack(peak_of(days, curve)))
 
     def one(fields: Fields) -> _Course:
-        member, events = with_fields(model, fields), {}
+        member = with_fields(model, fields)
+        events = {}
         curves, _ = solve_curves(member, request)
-        curves = {
-            name: curves[name]
-            for name in (("x", "s") if model.structured_by else ()) + level_names(model)
-        }
+        of_follicles = ("x", "s") if model.structured_by else ()
+        curves = {name: curves[name] for name in of_follicles + level_names(model)}
         if follicle_count(model) > 1:  # the largest two part when the second stops growing
             second = jnp.argsort(curves["x"][-1])[-2]
             events["deviation_day"], _ = within_wave(curves["x"][:, second])
@@ -61,17 +59,18 @@ def _courses(model: Model, fields: Fields, request: Request) -> _Course:
 
 def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -> Bootstrap:
     follicles = len(problem.follicles)
-    days, members = np.linspace(0, problem.days[-1], _BAND_DAYS), np.vstack([fitted, refits])
+    days = np.linspace(0, problem.days[-1], _BAND_DAYS)
+    members = np.vstack([fitted, refits])
 
     request = Request(
         days, np.float64(1e-7), cells=problem.settings.cells, solver=problem.settings.solver
-    )  # type: ignore[arg-type]
+    )
 
     def solve(first: int) -> _Course:
         block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]
         return jax.device_get(
             _courses(problem.model_at(fitted), problem.space.fields_of(block, follicles), request)
-        )  # type: ignore[arg-type]
+        )
 
     blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
     best = jax.tree.map(lambda by_refit: by_refit[0], blocks[0])
@@ -88,26 +87,22 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
         if again.dominant is None
         else np.bincount(again.dominant, minlength=follicles + 1).tolist()
     )
+    bands = {}
+    for name, curves in again.curves.items():
+        if name in shown:
+            bands[name] = Band(*np.nanpercentile(curves, PERCENTILES, axis=0).tolist())
+    event_intervals = {}
+    for name in events:
+        # Some refits may be infinite, so the percentiles are not interpolated.
+        ends = np.nanpercentile(again.events[name], PERCENTILES, method="inverted_cdf")
+        event_intervals[name] = Interval(*map(_finite, ends + shift[name]))
     return Bootstrap(
         refits=len(refits),
         failed=failed,
         days=(days + problem.start_day).tolist(),
-        bands={
-            name: Band(*np.nanpercentile(curves, PERCENTILES, axis=0).tolist())
-            for name, curves in again.curves.items()
-            if name in shown
-        },
+        bands=bands,
         events={name: _finite(best.events[name] + shift[name]) for name in events},
-        event_intervals={
-            name: Interval(
-                *map(
-                    _finite,
-                    np.nanpercentile(again.events[name], PERCENTILES, method="inverted_cdf")
-                    + shift[name],
-                )
-            )
-            for name in events
-        },
+        event_intervals=event_intervals,
         dominant_probabilities=[count / len(refits) for count in counts],
     )
 

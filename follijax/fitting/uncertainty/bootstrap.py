@@ -27,25 +27,26 @@ def bootstrap(
     checks: list[Determination],
     rng: np.random.Generator,
 ) -> tuple[dict[str, Interval], Bootstrap]:
-    fitted, count = searches[-1].best.values, problem.settings.resamples
-    readings, space = (
-        _resampled(problem, searches, count, rng),
-        _with_drawn_priors(problem.space, fitted, count, rng),
-    )
-    values, solved = np.tile(fitted, (count, 1)), np.ones(count, bool)
+    fitted = searches[-1].best.values
+    count = problem.settings.resamples
+    readings = _resampled(problem, searches, count, rng)
+    space = _with_drawn_priors(problem.space, fitted, count, rng)
+    values = np.tile(fitted, (count, 1))
+    solved = np.ones(count, bool)
     for stage in problem.stages:
         moving = space.pinned(space.free & ~problem.moving(stage), values)
         ends = run_descents(problem, stage, moving, values, _EFFORT, readings=readings)
-        if (
-            failed := np.isinf(ends.loss)
-        ).any():  # Leaving out the copies that need more steps would bias the rest.
+        # Leaving out the copies that need more steps would bias the rest.
+        if (failed := np.isinf(ends.loss)).any():
             take = operator.itemgetter(failed)
             some = jax.tree.map(take, readings)
             again = run_descents(
                 problem, stage, moving.map(take), values[failed], _PATIENT, readings=some
             )
-            ends.values[failed], ends.loss[failed] = again.values, again.loss
-        values, solved = ends.values, solved & np.isfinite(ends.loss)
+            ends.values[failed] = again.values
+            ends.loss[failed] = again.loss
+        values = ends.values
+        solved = solved & np.isfinite(ends.loss)
     if solved.mean() < 0.5:
         raise ComputationError(
             f"Most bootstrap refits of cow {problem.cow.label!r} failed. Try --intervals profile."
@@ -58,9 +59,11 @@ def bootstrap(
     # Where the Jacobian can be trusted, percentiles alone come out a tenth too narrow, and hold the truth too seldom.
     for name, (low, high) in (item for check in checks for item in check.intervals.items()):
         lower, upper = intervals[name]
-        intervals[name] = Interval(
-            None if lower is None else min(lower, low), None if upper is None else max(upper, high)
-        )
+        if lower is not None:
+            lower = min(lower, low)
+        if upper is not None:
+            upper = max(upper, high)
+        intervals[name] = Interval(lower, upper)
     return intervals, summarise(problem, fitted, values, failed=count - len(values))
 
 
@@ -90,7 +93,8 @@ def _resampled(
             drawn = predicted + deviation * np.sqrt(variance) * rng.standard_normal(
                 (count, *value.shape)
             )
-            sampled, below = measured | censored, drawn < limit
+            sampled = measured | censored
+            below = drawn < limit
             series[name] = Readings(
                 np.where(below, limit, drawn) * sampled, sampled & ~below, sampled & below
             )
@@ -102,9 +106,9 @@ def _with_drawn_priors(
 ) -> Space:
     """A prior acts as one more measurement, so it is resampled too. Otherwise the refits would vary too little."""
     members = space.map(lambda array: np.tile(array, (count, 1)))
-    if space.prior is None:
+    if members.prior is None:
         return members
-    centre, precision, is_log = members.prior  # type: ignore[misc]
+    centre, precision, is_log = members.prior
     shift = space.prior_residuals(fitted) + rng.standard_normal(centre.shape)
     centre = centre + shift * np.where(precision > 0, precision, np.inf) ** -0.5
     return dataclasses.replace(members, prior=(centre, precision, is_log))
@@ -112,14 +116,14 @@ def _with_drawn_priors(
 
 def _interval(problem: Problem, values: Vectors, k: int) -> Interval:
     """Open on a side where at least a tail's worth of the refits sit on the bound."""
-    space, ratios = problem.space, problem.space.ratios(values)[:, k]
+    space = problem.space
+    ratios = problem.space.ratios(values)[:, k]
     on_bound = [
         np.isclose(ratios, bound[k], rtol=1e-5, atol=0).mean() >= 0.025
         for bound in (space.lower, space.upper)
     ]
-    ends = np.percentile(
-        values[:, k], PERCENTILES, method="weibull"
-    )  # holds 95% with few refits too
-    return Interval(
-        *(None if is_open else float(end) for is_open, end in zip(on_bound, ends, strict=True))
-    )
+    # holds 95% with few refits too
+    ends = np.percentile(values[:, k], PERCENTILES, method="weibull")
+    lower, upper = ends.tolist()
+    is_open_below, is_open_above = on_bound
+    return Interval(None if is_open_below else lower, None if is_open_above else upper)

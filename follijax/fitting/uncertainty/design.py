@@ -10,7 +10,6 @@ from follijax.conventions import ESTRADIOL, MATURITY, SIZE, series_name
 from follijax.data.cow import Sample
 from follijax.errors import real_number, require, unknown_name, whole_number
 from follijax.fitting.bounds import indices_of
-from follijax.fitting.estimates import Noise
 from follijax.fitting.likelihood import as_rows, standard_deviation
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
@@ -56,19 +55,18 @@ def suggest_samples(
         3
     """
     series = _sampled_series(result, series)
+    knows_noise = series in result.scores if noise is None else real_number("noise", noise) > 0
     require(
-        series in result.scores if noise is None else real_number("noise", noise) > 0,
+        knows_noise,
         f"Give the assay's noise as a positive standard deviation; this fit has no {series} to tell it.",
     )
     span = result.last_day - result.start_day
-    default = (
-        _STEP * np.arange(span // _STEP + 1)
-        if result.follicles
-        else np.linspace(0, span, _CANDIDATES)
-    )
-    candidates = np.unique(
-        result.start_day + default if days is None else np.asarray(as_float_array(days))
-    )
+    if days is not None:
+        candidates = np.unique(np.asarray(as_float_array(days)))
+    elif result.follicles:
+        candidates = result.start_day + _STEP * np.arange(span // _STEP + 1)
+    else:
+        candidates = np.unique(result.start_day + np.linspace(0, span, _CANDIDATES))
     count = whole_number("count", count)
     require(
         1 <= count <= len(candidates),
@@ -110,18 +108,20 @@ def _joint_problem(
 ) -> tuple[Problem, list[int]]:
     """Return the problem of the refit, and where the wanted parameters lie among its free ones."""
     require(parameters, "Name at least one parameter to narrow.")
-    cow, settings = result.cow, result.settings
+    cow = result.cow
+    settings = result.settings
     if series not in result.scores:  # One stand-in sample frees the parameters of that series.
         cow = dataclasses.replace(
             cow, series={**cow.series, series: [Sample(result.last_day, 1.0)]}
         )
     # A wanted parameter that was fixed is set free, and the others keep their fitted values.
     fields = {name.rpartition("_")[0] for name in parameters}
-    fix = {
-        name: value
-        for name, value in settings.fix.items()
-        if not {name, name.rpartition("_")[0]} & {*parameters} and name not in fields
-    }
+    fix = {}
+    for name, value in settings.fix.items():
+        own_field, _, _ = name.rpartition("_")
+        is_wanted = name in parameters or own_field in parameters or name in fields
+        if not is_wanted:
+            fix[name] = value
     problem = Problem(
         cow,
         result.model,
@@ -141,21 +141,21 @@ def _weighted_slopes(
     def weighted(days: np.ndarray) -> dict[str, np.ndarray]:
         found = {}
         for name, (curves, slopes) in linearised(problem, problem.stages[0], values, days).items():
-            fitted = result.noise.get(name) or Noise(
-                "", result.scores[name].rmsd if name in result.scores else 0, 0
-            )
-            size = np.array((noise, 0) if name == series and noise else fitted[1:])
-            found[name] = slopes / np.maximum(
-                standard_deviation(size, as_rows(curves)), 1e-150
-            ).reshape(*curves.shape, 1)
+            if name == series and noise:
+                size = np.array([noise, 0])
+            elif name in result.noise:
+                size = np.array([result.noise[name].additive, result.noise[name].proportional])
+            else:  # The first stored fits hold no noise.
+                size = np.array([result.scores[name].rmsd if name in result.scores else 0, 0])
+            deviation = np.maximum(standard_deviation(size, as_rows(curves)), 1e-150)
+            found[name] = slopes / deviation.reshape(*curves.shape, 1)
         return found
 
     values = problem.vector_of(result.parameters)
-    measured = [
-        slopes[problem.readings[name].measured]
-        for name, slopes in weighted(problem.days).items()
-        if name in result.scores
-    ]
+    measured = []
+    for name, slopes in weighted(problem.days).items():
+        if name in result.scores:
+            measured.append(slopes[problem.readings[name].measured])
     return np.concatenate(measured), weighted(candidates - result.start_day)[series][:, 0]
 
 

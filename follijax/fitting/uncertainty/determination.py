@@ -32,19 +32,18 @@ def student_975(freedom: int) -> float:
     if freedom < 6:
         return (math.inf, 12.70620, 4.302653, 3.182446, 2.776445, 2.570582)[freedom]
     z = _NORMAL_975  # Abramowitz and Stegun, 26.7.5
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
-    )
-    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
+    first = (z**3 + z) / 4
+    second = (5 * z**5 + 16 * z**3 + 3 * z) / 96
+    third = (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
+    fourth = (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160
+    return float(np.polyval([fourth, third, second, first, z], 1 / freedom))
 
 
 def threshold(problem: Problem, found: SearchResult) -> float:
     """Return the highest loss inside a 95% interval: SSE ≤ SSE_min (1 + F₀.₉₅(1, n − p) / (n − p))."""
     freedom = problem.degrees_of_freedom(found.stage)
-    return float(found.best.loss) * math.sqrt(1 + student_975(freedom) ** 2 / max(freedom, 1))
+    allowance = student_975(freedom) ** 2 / max(freedom, 1)
+    return float(found.best.loss) * math.sqrt(1 + allowance)
 
 
 def indistinguishable(problem: Problem, found: SearchResult) -> float:
@@ -72,9 +71,8 @@ def _widths(problem: Problem) -> Vectors:
 def _is_narrow(problem: Problem) -> Flags:
     """Return which parameters are fractions, such as η."""
     space = problem.space
-    is_fraction = np.array(
-        [(space.spec(k).lower, space.spec(k).upper) == (0, 1) for k in range(len(space.names))]
-    )
+    all_specs = map(space.spec, range(len(space.names)))
+    is_fraction = np.array([spec.lower == 0 and spec.upper == 1 for spec in all_specs])
     return np.isfinite(_widths(problem)) & (is_fraction | (_widths(problem) <= space.unit))
 
 
@@ -82,16 +80,17 @@ def tolerable_error(problem: Problem, values: Vectors) -> Vectors:
     # In a narrow range the error hardly grows with the value, so an estimate that is too high by chance would pass
     # most easily. There the test is twice as strict.
     widths = _widths(problem)
-    return np.minimum(
-        np.where(_is_narrow(problem), POOR / 2, POOR) * np.abs(values), POOR * widths / 2
-    )
+    share = np.where(_is_narrow(problem), POOR / 2, POOR)
+    return np.minimum(share * np.abs(values), POOR * widths / 2)
 
 
 def _fits_further_off(problem: Problem, found: SearchResult, k: int) -> bool:
     """Whether the data allow parameter k a tolerable error to either side, once the others are refitted."""
-    starts, held = np.tile(found.best.values, (2, 1)), np.arange(len(found.best.values)) == k
+    starts = np.tile(found.best.values, (2, 1))
+    held = np.arange(len(found.best.values)) == k
     starts[:, k] += np.array([-1, 1]) * tolerable_error(problem, found.best.values)[k]
-    starts = starts[(found.space.lower[k] <= starts[:, k]) & (starts[:, k] <= found.space.upper[k])]
+    moved = starts[:, k]
+    starts = starts[(found.space.lower[k] <= moved) & (moved <= found.space.upper[k])]
     refits = run_descents(
         problem, found.stage, found.space.holding(held, starts), starts, ROUGH._replace(budget=100)
     )
@@ -102,10 +101,12 @@ def determine(
     problem: Problem, found: SearchResult, inherited: Covariance | None = None
 ) -> Determination:
     """`inherited` is the covariance of all stages, for one that inherits errors from an earlier."""
-    space, best = problem.space, found.best
+    space = problem.space
+    best = found.best
     moving = space.indices(found.stage.fields)
     keep = found.space.free[moving]
-    free, freedom = moving[keep], problem.degrees_of_freedom(found.stage)
+    free = moving[keep]
+    freedom = problem.degrees_of_freedom(found.stage)
     names = [space.names[k] for k in free]
     prior = space.prior_information(best.values)[free]
     covariance = inverse(searched_information(problem, found) + np.diag(prior))
@@ -115,9 +116,9 @@ def determine(
     errors = spread * space.slope(best.values)[free]
     # The Jacobian sees one valley. Other starts that fit nearly as well show the rest.
     rivals = found.ends.values[found.ends.loss <= threshold(problem, found)]
-    reach = np.maximum(
-        student_975(freedom) * errors, np.abs(rivals[:, free] - best.values[free]).max(axis=0)
-    )
+    to_rivals = np.abs(rivals[:, free] - best.values[free]).max(axis=0)
+    half_widths = student_975(freedom) * errors
+    reach = np.maximum(half_widths, to_rivals)
     poor = reach > tolerable_error(problem, best.values)[free]
     # Where the data add little to a prior, its width is all that the error shows.
     per_follicle = np.array([space.spec(k).per_follicle for k in free], bool)
@@ -125,20 +126,18 @@ def determine(
     # Such a high estimate also lies where the likelihood is steepest, so that the Jacobian flatters it.
     for at in np.flatnonzero(~poor & _is_narrow(problem)[free]):
         poor[at] = _fits_further_off(problem, found, free[at])
-    ends = best.values[free, None] + student_975(freedom) * errors[:, None] * np.array([-1, 1])
-    intervals = {
-        names[at]: tuple(np.clip(ends[at], *found.space.extent(free[at], best.values)).tolist())
-        for at in np.flatnonzero(~poor)
-    }
+    intervals = {}
+    for at in np.flatnonzero(~poor):
+        k = free[at]
+        ends = best.values[k] + half_widths[at] * np.array([-1, 1])
+        ends = np.clip(ends, *found.space.extent(k, best.values))
+        intervals[names[at]] = tuple(ends.tolist())
+
     correlation = covariance / np.outer(spread, spread)
-    pairs = [
-        (names[i], names[j], float(correlation[i, j]))
-        for i, j in itertools.combinations(range(len(free)), 2)
-        if abs(correlation[i, j]) > _TRADE_OFF and poor[i] and poor[j]
-    ]
-    return Determination(
-        dict(zip(names, errors.tolist(), strict=True)),
-        list(itertools.compress(names, poor)),
-        sorted(pairs, key=lambda pair: -abs(pair[2])),
-        intervals,
-    )
+    pairs = []
+    for i, j in itertools.combinations(np.flatnonzero(poor), 2):
+        if abs(correlation[i, j]) > _TRADE_OFF:
+            pairs.append((names[i], names[j], float(correlation[i, j])))
+    pairs.sort(key=lambda pair: -abs(pair[2]))
+    standard_errors = dict(zip(names, errors.tolist(), strict=True))
+    return Determination(standard_errors, list(itertools.compress(names, poor)), pairs, intervals)

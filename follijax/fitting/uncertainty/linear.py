@@ -21,10 +21,12 @@ def linearised(
     coordinates = np.where(space.free, space.coordinates(values), 0)[None]
     directions = space.directions(coordinates, np.flatnonzero(space.free))
     solved = solve_on_days(problem, stage, values[None], directions, days)
-    return {
-        name: (solved.curves[name][0], np.moveaxis(np.nan_to_num(solved.slopes[name][0]), 0, -1))
-        for name in stage.series
-    }
+    series = {}
+    for name in stage.series:
+        (curves,) = solved.curves[name]
+        (slopes,) = np.nan_to_num(solved.slopes[name])
+        series[name] = curves, np.moveaxis(slopes, 0, -1)
+    return series
 
 
 def noise_correction(problem: Problem, stage: Stage) -> float:
@@ -36,17 +38,11 @@ def information_of(problem: Problem, stage: Stage, values: Vectors) -> Covarianc
     """Return the Fisher information in one stage's data, about all free parameters."""
     information = np.zeros((problem.space.free.sum(),) * 2)
     for name, (curves, slopes) in linearised(problem, stage, values, problem.days).items():
-        kind, rows, predicted = (
-            problem.noise_of(name),
-            problem.readings[name].rows(),
-            as_rows(curves),
-        )
-        weight = row_terms(
-            kind,
-            rows,
-            predicted,
-            standard_deviation(estimate_noise(kind, rows, predicted), predicted),
-        )[2]
+        kind = problem.noise_of(name)
+        rows = problem.readings[name].rows()
+        predicted = as_rows(curves)
+        deviation = standard_deviation(estimate_noise(kind, rows, predicted), predicted)
+        weight = row_terms(kind, rows, predicted, deviation).weight
         slopes = slopes.reshape(len(weight), -1)
         information += slopes.T @ (weight[:, None] * slopes)
     return information / noise_correction(problem, stage)
@@ -72,12 +68,11 @@ def covariance_of(
     information, a shift δ in those estimates moves its own by −I₂₂⁻¹ I₂₁ δ.
     """
     free = problem.space.free
-    covariance, prior = (
-        np.zeros((free.sum(),) * 2),
-        np.diag(problem.space.prior_information(values)[free] + ridge),
-    )
+    covariance = np.zeros((free.sum(),) * 2)
+    prior = np.diag(problem.space.prior_information(values)[free] + ridge)
     for stage in problem.stages:
-        data, moving = np.zeros_like(covariance), problem.moving(stage)[free]
+        data = np.zeros_like(covariance)
+        moving = problem.moving(stage)[free]
         if first and stage == problem.stages[0]:
             data[np.ix_(moving, moving)] = searched_information(problem, first)
         else:

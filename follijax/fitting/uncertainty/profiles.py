@@ -60,10 +60,9 @@ def profile(
         profiler.try_afresh(rng)
         profiler.close_in()
         best = profiler.loss.argmin()
-        if (
-            profiler.loss[best]
-            > found.best.loss * (1 - 1e-3) - indistinguishable(problem, found) / 100
-        ):
+        # A profile may come upon a better optimum. It is then drawn again around that.
+        clearly_better = found.best.loss * (1 - 1e-3) - indistinguishable(problem, found) / 100
+        if profiler.loss[best] > clearly_better:
             break
         values = np.vstack([profiler.values[best], found.ends.values[1:]])
         found = finish(
@@ -76,28 +75,27 @@ class _Profiler:
     """Holds every refit so far: its values, its loss, and the parameter that was held (−1 for none)."""
 
     def __init__(self, problem: Problem, found: SearchResult, local: Determination) -> None:
-        self.problem, self.found, self.space = problem, found, problem.space
+        self.problem = problem
+        self.found = found
+        self.space = problem.space
         self.limit = max(threshold(problem, found), indistinguishable(problem, found))
-        self.values, self.loss = found.ends.values, found.ends.loss
+        self.values = found.ends.values
+        self.loss = found.ends.loss
         self._scaled_fields = [
             field for field, spec in self.space.specs.items() if spec.search.scale
         ]
         self.held = np.full(len(self.loss), -1)
         self.centre = self.space.coordinates(found.best.values)
-        self.sides = [
-            self._side(k, sign, local.standard_errors[self.space.names[k]])
-            for k in np.flatnonzero(found.space.free).tolist()
-            for sign in (-1, 1)
-        ]
+        self.sides = []
+        for k in np.flatnonzero(found.space.free).tolist():
+            error = local.standard_errors[self.space.names[k]]
+            self.sides += [self._side(k, -1, error), self._side(k, 1, error)]
 
     def _side(self, k: int, sign: int, error: float) -> _Side:
         end = self.found.space.extent(k, self.found.best.values)[sign > 0]
         distance = max(sign * (self._position(k, end) - self.centre[k]), 1e-12)
-        first = np.clip(
-            0.5 * error / self.space.slope(self.found.best.values)[k],
-            1e-6 * distance,
-            distance / 40,
-        )
+        error_of_position = error / self.space.slope(self.found.best.values)[k]
+        first = np.clip(0.5 * error_of_position, 1e-6 * distance, distance / 40)
         return _Side(
             k, sign, self.centre[k] + sign * np.r_[0, np.geomspace(first, distance, _POINTS)]
         )
@@ -113,7 +111,8 @@ class _Profiler:
         ends = run_descents(
             self.problem, self.found.stage, self.found.space.holding(which, starts), starts, _EFFORT
         )
-        self.values, self.loss = np.vstack([self.values, ends.values]), np.r_[self.loss, ends.loss]
+        self.values = np.vstack([self.values, ends.values])
+        self.loss = np.r_[self.loss, ends.loss]
         self.held = np.r_[self.held, held]
         return ends.values, ends.loss
 
@@ -127,20 +126,20 @@ class _Profiler:
                 np.vstack([last, last + np.clip(last - before, -1, 1)])
             )
             values, loss = self._refit(sides * 2, targets * 2, starts)
-            better = np.arange(len(sides)) + len(sides) * loss.reshape(2, -1).argmin(axis=0)
+            better_start = loss.reshape(2, -1).argmin(axis=0)
+            better = np.arange(len(sides)) + len(sides) * better_start
             going = loss[better] <= _HOPELESS * self.limit
-            before, last = last[going], self.space.coordinates(values[better])[going]
+            before = last[going]
+            last = self.space.coordinates(values[better])[going]
             if not (sides := [side for side, goes in zip(sides, going, strict=True) if goes]):
                 return
 
     def try_afresh(self, rng: np.random.Generator) -> None:
         """New random starts just outside each closed end, and at the bound beyond it."""
-        tries = [
-            (side, at)
-            for side in self.sides
-            if (end := self._bracket(side))
-            for at in (end.outside, side.grid[-1])
-        ]
+        tries = []
+        for side in self.sides:
+            if end := self._bracket(side):
+                tries += [(side, end.outside), (side, side.grid[-1])]
         if tries:
             sides, targets = map(list, zip(*tries * _FRESH_STARTS, strict=True))
             self._refit(
@@ -153,24 +152,23 @@ class _Profiler:
             tries = []
             for side in self.sides:
                 end = self._bracket(side)
-                if end and abs(end.outside - end.inside) > 4e-3 * abs(end.inside - side.grid[0]):
-                    witness, inside, outside = end
+                if end is None:
+                    continue
+                width = end.outside - end.inside
+                from_optimum = end.inside - side.grid[0]
+                if abs(width) > 4e-3 * abs(from_optimum):
                     # The outside point is tried again, since this witness may lie on a better branch.
-                    tries += [
-                        (side, inside + share * (outside - inside), witness)
-                        for share in (1 / 3, 2 / 3, 1)
-                    ]
+                    for share in (1 / 3, 2 / 3, 1):
+                        tries.append((side, end.inside + share * width, end.witness))
             if not tries:
                 return
             sides, targets, witnesses = map(list, zip(*tries, strict=True))
             self._refit(sides, targets, self.values[witnesses])
 
     def _position(self, index: int, value: np.ndarray | float) -> np.ndarray:
-        return (
-            np.log(np.maximum(value, 1e-300))
-            if self.space.log[index]
-            else value / self.space.unit[index]
-        )
+        if self.space.log[index]:
+            return np.log(np.maximum(value, 1e-300))
+        return np.asarray(value / self.space.unit[index])
 
     def _positions(self, index: int) -> np.ndarray:
         return self._position(index, self.values[:, index])
@@ -194,31 +192,26 @@ class _Profiler:
             & np.isclose(self._positions(side.parameter), outside, 0, 1e-12)
         ]
         space = self.found.space
-        ratios, has_scale = (
-            space.ratios(self.values[witness]),
-            self.space.indices(self._scaled_fields),
-        )
+        ratios = space.ratios(self.values[witness])
+        has_scale = self.space.indices(self._scaled_fields)
         on_limit = np.isclose(ratios, space.upper, rtol=1e-2) & space.free & space.relative
         # Neither the solver's limits nor the search's own are evidence against a value.
         if np.isinf(there).all() or on_limit[has_scale].any():
             return None
-        end = inside + (outside - inside) * (self.limit - self.loss[witness]) / (
-            there.min() - self.loss[witness]
-        )
-        return float(
-            np.exp(end) if self.space.log[side.parameter] else end * self.space.unit[side.parameter]
-        )
+        inside_loss = self.loss[witness]
+        share = (self.limit - inside_loss) / (there.min() - inside_loss)
+        end = inside + share * (outside - inside)
+        if self.space.log[side.parameter]:
+            return float(np.exp(end))
+        return float(end * self.space.unit[side.parameter])
 
     def results(self) -> dict[str, tuple[Interval, Profile]]:
         results = {}
         for lower, upper in zip(self.sides[::2], self.sides[1::2], strict=True):
-            interval, values = (
-                Interval(self._end(lower), self._end(upper)),
-                self.values[:, lower.parameter],
-            )
-            in_profile = ((self.held == lower.parameter) & np.isfinite(self.loss)) | (
-                np.arange(len(self.loss)) == 0
-            )
+            interval = Interval(self._end(lower), self._end(upper))
+            values = self.values[:, lower.parameter]
+            in_profile = (self.held == lower.parameter) & np.isfinite(self.loss)
+            in_profile[0] = True  # The optimum.
             inside = values[self.loss <= self.limit]
             in_profile &= (values >= inside.min()) | (interval.lower is not None)
             in_profile &= (values <= inside.max()) | (interval.upper is not None)

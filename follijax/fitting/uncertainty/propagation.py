@@ -19,15 +19,15 @@ from follijax.fitting.uncertainty.linear import Covariance
 from follijax.fitting.uncertainty.profiles import Profiled
 
 _MOST_REFITS = 160
-_LEVELS = np.array(
-    [0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.4, 1.8]
-)  # shares of the allowance, for drawing
+# shares of the allowance, for drawing
+_LEVELS = np.array([0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.4, 1.8])
 
 
 def propagated(
     problem: Problem, sizes: Profiled, hormones: Profiled, covariance: Covariance
 ) -> dict[str, tuple[Interval, Profile]]:
-    found, space = hormones.found, problem.space
+    found = hormones.found
+    space = problem.space
     starts, used = _other_sizes(problem, sizes, found, covariance)
     refits = run_descents(
         problem,
@@ -37,22 +37,28 @@ def propagated(
         ROUGH._replace(budget=100),
     )
     solved = np.isfinite(refits.loss)
-    values, used = np.vstack([found.best.values, refits.values[solved]]), np.r_[0, used[solved]]
+    values = np.vstack([found.best.values, refits.values[solved]])
+    used = np.r_[0, used[solved]]
     results = {}
     for name, (alone, profile) in hormones.results.items():
         k = space.names.index(name)
         scale, unscale = (np.log, np.exp) if space.log[k] else (np.asarray, np.asarray)
-        refitted, extent = scale(values[:, k]), found.space.extent(k, found.best.values)
-        curve, ends = {float(values[0, k]): float(found.best.loss)}, []
+        refitted = scale(values[:, k])
+        extent = found.space.extent(k, found.best.values)
+        curve = {float(values[0, k]): float(found.best.loss)}
+        ends = []
         for sign, end, bound in zip((-1, 1), alone, extent, strict=True):
-            reach = abs(scale(bound if end is None else end) - refitted[0])
+            own_end = bound if end is None else end
+            reach = abs(scale(own_end) - refitted[0])
+            # What the sizes have not used of each level's allowance is left to the hormones.
             left = _LEVELS[:, None] - used[None]
-            furthest = np.where(
-                left >= 0, sign * refitted[None] + reach * np.sqrt(np.abs(left)), -np.inf
-            ).max(axis=1)
+            reached = sign * refitted[None] + reach * np.sqrt(np.abs(left))
+            furthest = np.where(left >= 0, reached, -np.inf).max(axis=1)
             at = np.clip(unscale(sign * furthest), *extent)
-            losses = np.sqrt(found.best.loss**2 + _LEVELS * (profile.limit**2 - found.best.loss**2))
-            curve = dict(zip(at[::-1].tolist(), losses[::-1].tolist(), strict=True)) | curve
+            allowance = profile.limit**2 - found.best.loss**2
+            losses = np.sqrt(found.best.loss**2 + _LEVELS * allowance)
+            for value, loss in zip(at.tolist(), losses.tolist(), strict=True):
+                curve.setdefault(value, loss)
             outermost = float(at[_LEVELS == 1][0])
             ends.append(
                 None
@@ -71,11 +77,13 @@ def _other_sizes(
     problem: Problem, sizes: Profiled, later: SearchResult, covariance: Covariance
 ) -> tuple[Vectors, Float[np.ndarray, " member"]]:
     """Size parameters that fit nearly as well, beside the hormones' best ones; and the allowance that each uses."""
-    space, free, best = problem.space, problem.space.free, later.best.values
+    space = problem.space
+    free = problem.space.free
+    best = later.best.values
     # Beside the profiles' refits, which each push one size parameter: the directions that push each hormone parameter.
-    steepest = (covariance / np.sqrt(np.diag(covariance))[:, None])[
-        problem.moving(later.stage)[free]
-    ]
+    spread = np.sqrt(np.diag(covariance))
+    of_hormones = problem.moving(later.stage)[free]
+    steepest = (covariance / spread[:, None])[of_hormones]
     pushed = np.tile(space.coordinates(best), (10 * len(steepest), 1))
     pushed[:, free] += np.clip(
         np.kron([[0.3], [0.6], [1], [1.5], [2]], np.r_[steepest, -steepest]), -5, 5
@@ -88,17 +96,17 @@ def _other_sizes(
         np.where(of_sizes, space.from_coordinates(pushed), best),
         Effort(1e-6, 100),
     )
-    values, loss = np.vstack([sizes.values, tried.values]), np.r_[sizes.loss, tried.loss]
-    used = np.maximum(loss**2 - sizes.found.best.loss**2, 0) / (
-        sizes.limit**2 - sizes.found.best.loss**2
-    )
+    values = np.vstack([sizes.values, tried.values])
+    loss = np.r_[sizes.loss, tried.loss]
+    least = sizes.found.best.loss**2
+    used = np.maximum(loss**2 - least, 0) / (sizes.limit**2 - least)
     inside = np.flatnonzero(used <= 1)
     chosen = [
         *values[inside][:, of_sizes].argmin(axis=0),
         *values[inside][:, of_sizes].argmax(axis=0),
     ]
     near = np.flatnonzero(used <= _LEVELS[-1])
-    near = np.unique(
-        np.r_[inside[chosen], near[near >= len(sizes.loss)], near[:: len(near) // _MOST_REFITS + 1]]
-    )
+    of_pushed = near[near >= len(sizes.loss)]
+    thinned = near[:: len(near) // _MOST_REFITS + 1]
+    near = np.unique(np.concatenate([inside[chosen], of_pushed, thinned]))
     return np.where(problem.moving(later.stage), best, values[near]), used[near]

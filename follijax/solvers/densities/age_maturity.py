@@ -53,14 +53,12 @@ class AgeState(NamedTuple):
 def grid_of(model: AgeSisyphe, cells: int) -> AgeGrid:
     """On either side, the distance from m_s is a parabola in the number of cells, with the same slope at m_s."""
     side = np.linspace(-1, 1, cells + 1)[None, :]
-    reach, slope = (
-        jnp.where(side < 0, model.m_s, 1 - model.m_s),
-        _NARROWEST * jnp.minimum(model.m_s, 1 - model.m_s),
-    )
-    edges = model.m_s + side * (slope + (reach - slope) * np.abs(side))
-    return AgeGrid(
-        edges, (slope + 2 * (reach - slope) * np.abs(side)) * 2 / cells, model.vulnerability(edges)
-    )
+    reach = jnp.where(side < 0, model.m_s, 1 - model.m_s)
+    slope = _NARROWEST * jnp.minimum(model.m_s, 1 - model.m_s)
+    bend = (reach - slope) * np.abs(side)
+    edges = model.m_s + side * (slope + bend)
+    spacing = (slope + 2 * bend) * 2 / cells
+    return AgeGrid(edges, spacing, model.vulnerability(edges))
 
 
 def initial_masses(model: AgeSisyphe, grid: AgeGrid, ages: int) -> Masses:
@@ -78,16 +76,17 @@ def solve_over_age(
     start = AgeState(masses, s, jnp.zeros_like(s), jnp.zeros(()), -jnp.ones(()))
 
     def saved(y: AgeState) -> dict[str, Array]:
-        density = (
-            {"density": y.masses * (cells // 4) / jnp.diff(grid.edges)[None]}
-            if keeps_density
-            else {}
-        )
-        sums = {
+        cycling_masses = y.masses[..., : cells // 2]
+        values = {
             "x": y.masses.sum(axis=(1, 2)),
-            "cycling": y.masses[..., : cells // 2].sum(axis=(1, 2)),
+            "cycling": cycling_masses.sum(axis=(1, 2)),
+            "s": y.s,
+            "ovulation_day": y.ovulation_day,
         }
-        return sums | {"s": y.s, "ovulation_day": y.ovulation_day} | density
+        if keeps_density:
+            ages = y.masses.shape[1]
+            values["density"] = y.masses * ages / jnp.diff(grid.edges)[None]
+        return values
 
     step = functools.partial(_step, model, grid)
     found, _, health = march(model, start, request, step=step, save=saved)
@@ -99,11 +98,15 @@ def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> St
     by_maturity = jnp.max(jnp.abs(model.maturation(y.s, grid.edges)) / grid.spacing) / 2
     dt = step_within(segment, by_age / COURANT, by_maturity / COURANT)
     midway = y.s + dt / 2 * y.s_rate
-    sweeps = [
-        lambda masses: matured(model, grid, masses, midway, dt / 2),
-        lambda masses: aged(masses, model.ageing_in_g1(midway), dt),
-    ]
-    masses = _in_turn(sweeps, [0, 1, 0], y.masses)
+
+    def half_in_maturity(masses: Masses) -> Masses:
+        return matured(model, grid, masses, midway, dt / 2)
+
+    def whole_in_age(masses: Masses) -> Masses:
+        return aged(masses, model.ageing_in_g1(midway), dt)
+
+    # Strang's splitting, which is of second order.
+    masses = _in_turn([half_in_maturity, whole_in_age], [0, 1, 0], y.masses)
     s = _maturity(grid, masses)
     integral = y.integral + dt * (y.s.sum() + s.sum()) / 2
     passes = (y.ovulation_day < 0) & (integral >= model.ovulation_threshold)
@@ -129,18 +132,14 @@ def _maturity(grid: AgeGrid, masses: Masses) -> PerFollicle:
 def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt: Scalar) -> Masses:
     """Transport along maturity, between two halves of the death. Cells in S and M stand still, and do not die."""
     _, ages, cells = masses.shape
-    in_g1_ages, above = (
-        (np.arange(ages) < ages // 2)[None, :, None],
-        (np.arange(cells + 1) > cells // 2)[None, None, :],
-    )
+    in_g1_ages = (np.arange(ages) < ages // 2)[None, :, None]
+    above = (np.arange(cells + 1) > cells // 2)[None, None, :]
     speed = model.maturation(s, grid.edges) / grid.spacing
     # The speed half a step upstream, where the cells that cross a face come from.
-    courant = jnp.clip(speed * dt * (1 - dt / 2 * jnp.asarray(jnp.gradient(speed, axis=1))), -1, 1)
-    survival = jnp.where(
-        in_g1_ages | above[..., 1:],
-        jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)[:, None],
-        1,
-    )
+    stretch = jnp.asarray(jnp.gradient(speed, axis=1))
+    courant = jnp.clip(speed * dt * (1 - dt / 2 * stretch), -1, 1)
+    surviving = jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)
+    survival = jnp.where(in_g1_ages | above[..., 1:], surviving[:, None], 1)
     courant = jnp.where(in_g1_ages | above, courant[:, None], 0)
 
     # Each stage takes and gives the masses, with two ghosts at either end, and what passes the faces.
@@ -164,14 +163,11 @@ def aged(masses: Masses, g1_speed: PerFollicle, dt: Scalar) -> Masses:
     """
     _, ages, cells = masses.shape
     cycling = (np.arange(cells) < cells // 2)[None, None, :]
-    courant = (
-        jnp.where(
-            cycling & (np.arange(ages) < ages // 2)[None, :, None], g1_speed[:, None, None], 1
-        )
-        * dt
-        * ages
-    )
-    flux, mitosis = courant * masses, np.where(cycling, 2.0, 1.0)
+    in_g1_ages = (np.arange(ages) < ages // 2)[None, :, None]
+    speed = jnp.where(cycling & in_g1_ages, g1_speed[:, None, None], 1)
+    courant = speed * dt * ages
+    flux = courant * masses
+    mitosis = np.where(cycling, 2.0, 1.0)
     padded = jnp.concatenate([flux[:, -1:] * mitosis, flux, flux[:, :1] / mitosis], axis=1)
     leaving = swept_forward(
         flux, limited_slope(flux - padded[:, :-2], padded[:, 2:] - flux), courant

@@ -55,22 +55,24 @@ class Parcels(eqx.Module):
 
     def __init__(self, model: FollicleModel, initial: Panels, request: Request) -> None:
         g, growth = degrees(model)
-        self.model, self.initial, self.origin, self.tolerance = (
-            model,
-            initial,
-            initial.support(),
-            request.tolerance,
-        )
+        self.model = model
+        self.initial = initial
+        self.origin = initial.support()
+        self.tolerance = request.tolerance
         self.terms = _SERIES_TERMS if growth else 1
         _, panels, powers = initial.powers.shape
         polynomial_nodes = (request.order + powers + 1) // 2
-        self.nodes = max(
-            polynomial_nodes, 1 if g <= 1 and not growth else max(4, 4 * _BOX_NODES // (3 + panels))
-        )
+        if (
+            g <= 1 and not growth
+        ):  # The density stays a polynomial, which that rule integrates exactly.
+            self.nodes = max(polynomial_nodes, 1)
+        else:
+            self.nodes = max(polynomial_nodes, 4, 4 * _BOX_NODES // (3 + panels))
 
     def solve(self, request: Request) -> tuple[Flow, Levels, SolveStatus]:
         zero = jnp.zeros_like(self.model.x0)
-        w, support = jnp.zeros((len(zero), self.terms)), DensityEdges(self.origin, jnp.zeros(()))
+        w = jnp.zeros((len(zero), self.terms))
+        support = DensityEdges(self.origin, jnp.zeros(()))
         start = Flow(self._centre[:, 0], zero, zero, w, self.origin, zero, support)
         return solve_one(
             self.model, self._rates, self._view, (start, levels_at_start(self.model)), request
@@ -86,14 +88,14 @@ class Parcels(eqx.Module):
 
     def position(self, flow: Flow, m0: Points) -> Points:
         d = m0 - self._centre
-        return flow.b[:, None] + jnp.exp(flow.log_a)[:, None] * d / (1 + flow.c[:, None] * d)
+        stretch = jnp.exp(flow.log_a)[:, None]
+        return flow.b[:, None] + stretch * d / (1 + flow.c[:, None] * d)
 
     def _origin_of(self, flow: Flow, m: Points, wanted: Array) -> Points:
         """The inverse of `position`, evaluated only where it is wanted: elsewhere it may have a pole."""
         d = jnp.where(wanted, m - flow.b[:, None], 0)
-        return self._centre + d / jnp.where(
-            wanted, jnp.exp(flow.log_a)[:, None] - flow.c[:, None] * d, 1
-        )
+        denominator = jnp.exp(flow.log_a)[:, None] - flow.c[:, None] * d
+        return self._centre + d / jnp.where(wanted, denominator, 1)
 
     def kept(self, flow: Flow) -> Edges:
         # While cells leave, the inverse map has the right derivative; the integrated edge misses the exit's.
@@ -105,7 +107,9 @@ class Parcels(eqx.Module):
     def _relative_growth(self, flow: Flow, m0: Points) -> Points:
         """exp W, less the constant term of W, which alone can underflow."""
         z = jnp.clip((m0 - self._centre) / self._radius, -1, 1)
-        total, previous, current = jnp.zeros_like(z), jnp.ones_like(z), z
+        total = jnp.zeros_like(z)
+        previous = jnp.ones_like(z)
+        current = z
         for term in range(1, self.terms):
             total += flow.w[:, term : term + 1] * current
             previous, current = current, 2 * z * current - previous
@@ -125,7 +129,8 @@ class Parcels(eqx.Module):
         return self.moments(*y, order=1).state(now)
 
     def _rates(self, now: Instant, y: tuple[Flow, Levels]) -> tuple[Flow, Levels]:
-        flow, state = y[0], self._view(now, y)
+        flow = y[0]
+        state = self._view(now, y)
         g, growth = coefficients(self.model, now.t, state)
         speed, stretch, bend = (*about(g, flow.b), *[jnp.zeros_like(flow.b)] * 2)[:3]
         a = jnp.exp(flow.log_a)
@@ -133,16 +138,20 @@ class Parcels(eqx.Module):
         at_nodes = evaluate(growth, self.position(flow, self._centre + self._radius * z[None, :]))
         m, mass = self._parcels(flow)
         outflow = flow.support.outflow_speed(g, self.tolerance)
-        slope = a[None] / (1 + flow.c[None] * (flow.kept - self._centre.T)) ** 2
+        from_centre = flow.kept - self._centre.T
+        slope = a[None] / (1 + flow.c[None] * from_centre) ** 2
+        growth_series = at_nodes
+        if self.terms > 1:
+            to_series = np.linalg.inv(chebyshev.chebvander(z, self.terms - 1))
+            growth_series = at_nodes @ to_series.T
+        births = jnp.sum(mass * evaluate(growth, m), axis=1)
         change = Flow(
             b=speed,
             log_a=stretch,
             c=-bend * a,
-            w=at_nodes @ np.linalg.inv(chebyshev.chebvander(z, self.terms - 1)).T
-            if self.terms > 1
-            else at_nodes,
+            w=growth_series,
             kept=-outflow / jnp.where(outflow != 0, slope, 1),
-            born=jnp.exp(flow.w[:, 0]) * jnp.sum(mass * evaluate(growth, m), axis=1),
+            born=jnp.exp(flow.w[:, 0]) * births,
             support=flow.support.rates(g, self.tolerance),
         )
         return change, hormone_rates_of(self.model, now.t, state)
@@ -152,7 +161,8 @@ class Parcels(eqx.Module):
 
     def cell_averages(self, flow: Flow, cells: int) -> Float[Array, "follicle cell"]:
         faces = jnp.linspace(0, 1, cells + 1)[None, :]
-        (first, final), (lower, upper) = self.kept(flow)[..., None], self.edges(flow)[..., None]
+        (first, final) = self.kept(flow)[..., None]
+        (lower, upper) = self.edges(flow)[..., None]
         outside = jnp.where(((faces <= lower) & (faces < 1)), first, final)
         within = (faces > lower) & (faces < upper)
         m0 = jnp.where(within, self._origin_of(flow, faces, within), outside)

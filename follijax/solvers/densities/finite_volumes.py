@@ -97,29 +97,35 @@ def with_ghosts(density: Density) -> Float[Array, "follicle padded"]:
 @with_ghosts.defjvp
 def _with_stored_ghosts(primals: tuple[Density], tangents: tuple[Density]) -> tuple[Array, Array]:
     """Constant zeros become a pad. That is fastest in a solve, but keeps XLA from vectorising derivatives."""
-    value, tangent = (
-        jnp.concatenate([0 * a[..., :1], a, 0 * a[..., :1]], axis=-1) for a in (*primals, *tangents)
-    )
-    return value, tangent
+
+    def padded(cells: Density) -> Array:
+        ghost = 0 * cells[..., :1]
+        return jnp.concatenate([ghost, cells, ghost], axis=-1)
+
+    return padded(*primals), padded(*tangents)
 
 
 def diffused(diffusion: PerFollicle, density: Density) -> Density:
     """Return ∂ₘ²(D m (1 − m) φ) by central differences, with no flux through the ends."""
     cells = density.shape[1]
-    flux = jnp.diff(
-        diffusion[:, None] * (centres(cells) * (1 - centres(cells)) * cells**2) * density, axis=1
-    )
+    m = centres(cells)
+    weight = m * (1 - m) * cells**2
+    flux = jnp.diff(diffusion[:, None] * weight * density, axis=1)
     return jnp.diff(with_ghosts(flux), axis=1)
 
 
 def fastest_diffusion(diffusion: PerFollicle | None, cells: int) -> Scalar | float:
     """Return the highest rate at which diffusion empties a cell."""
-    return 0.0 if diffusion is None else jnp.max(diffusion) * cells**2 / 2
+    if diffusion is None:
+        return 0.0
+    return jnp.max(diffusion) * cells**2 / 2
 
 
 def fastest(polynomial: Polynomial, m: Float[np.ndarray, "1 point"]) -> Scalar:
     """Return the largest absolute value on the points m. A line takes it at an end."""
-    return jnp.max(jnp.abs(evaluate(polynomial, m if len(polynomial) > 2 else m[:, [0, -1]])))
+    if len(polynomial) <= 2:
+        m = m[:, [0, -1]]
+    return jnp.max(jnp.abs(evaluate(polynomial, m)))
 
 
 def fastest_clearance(model: FollicleModel, now: Instant, y: Moments) -> Scalar:

@@ -9,10 +9,12 @@ OnFaces = Float[Array, "*rows face"]
 
 def limited_slope(behind: OnCells, ahead: OnCells) -> OnCells:
     """Return the monotonised central limiter, from the differences to both neighbours. It creates no new extremes."""
-    size = jnp.minimum(
-        2 * jnp.minimum(jnp.abs(behind), jnp.abs(ahead)), jnp.abs(behind + ahead) / 2
-    )
-    return jnp.where((behind > 0) == (ahead > 0), jnp.where(behind > 0, size, -size), 0)
+    central = jnp.abs(behind + ahead) / 2
+    limit = 2 * jnp.minimum(jnp.abs(behind), jnp.abs(ahead))
+    size = jnp.minimum(limit, central)
+    is_monotone = (behind > 0) == (ahead > 0)
+    slope = jnp.where(behind > 0, size, -size)
+    return jnp.where(is_monotone, slope, 0)
 
 
 def swept_forward(content: OnCells, slope: OnCells, courant: OnCells) -> OnCells:

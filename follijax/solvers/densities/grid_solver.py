@@ -140,11 +140,12 @@ class _GridStepper:
         shorter = length * jnp.clip(0.7 / jnp.nan_to_num(excess, nan=jnp.inf), 0.1, 0.5)
         longer = jnp.minimum(_RECOVERY * state.longest_step, self._longest_step)
         is_stuck = ~accepted & ~(length > _SHORTEST_STEP * self._span)
+        state = select(accepted, stride.y, state)
+        longest_step = jnp.where(accepted, longer, shorter)
+        days_passed = jnp.where(accepted, stride.days, 0)
         return Stride(
-            y=dataclasses.replace(
-                select(accepted, stride.y, state), longest_step=jnp.where(accepted, longer, shorter)
-            ),
-            days=jnp.where(is_stuck | is_endless, jnp.nan, jnp.where(accepted, stride.days, 0)),
+            y=dataclasses.replace(state, longest_step=longest_step),
+            days=jnp.where(is_stuck | is_endless, jnp.nan, days_passed),
             arrives=accepted & stride.arrives,
         )
 
@@ -186,7 +187,8 @@ class _GridStepper:
         self, rest: Segment, y: Cells, trial: TrialStep, stride: Stride, excess: Scalar
     ) -> tuple[Stride, Scalar]:
         """Cut a step short at the first crossing. The conditions may also find it too long."""
-        watch, days = stride.y.watch, stride.days
+        watch = stride.y.watch
+        days = stride.days
         still_rest, still_y, still_trial, length = jax.lax.stop_gradient((rest, y, trial, days))
         sums = sums_on_grid(still_y.density), sums_on_grid(still_trial.end.density)
 
@@ -230,7 +232,9 @@ def _hormones_within(start: Cells, trial: TrialStep, days: Scalar, within: Scala
 
     def cubic(first: Array, last: Array, first_slope: Array, last_slope: Array) -> Array:
         rise = last - first
-        bend = (1 - within) * (days * first_slope - rise) - within * (days * last_slope - rise)
+        first_surplus = days * first_slope - rise
+        last_surplus = days * last_slope - rise
+        bend = (1 - within) * first_surplus - within * last_surplus
         return first + within * (rise + (1 - within) * bend)
 
     first_slopes, _, last_slopes = trial.hormone_slopes

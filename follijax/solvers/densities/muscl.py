@@ -53,17 +53,18 @@ def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
 
 def _steps_for_transport(model: FollicleModel, now: Instant, state: State, cells: int) -> Scalar:
     g, growth = coefficients(model, now.t, state)
-    limits = (
-        fastest(g, faces(cells)) * cells / COURANT,
-        fastest(growth, centres(cells)) * max(2, cells / _GROWTH_PER_CELL_WIDTH),
-        fastest_diffusion(diffusion_of(model, now.t, state), cells) / 2 / COURANT,
-    )
-    return jnp.max(jnp.array(limits))
+    by_transport = fastest(g, faces(cells)) * cells / COURANT
+    by_growth = fastest(growth, centres(cells)) * max(2, cells / _GROWTH_PER_CELL_WIDTH)
+    # Diffusion is taken in two halves of a step.
+    by_diffusion = fastest_diffusion(diffusion_of(model, now.t, state), cells) / 2 / COURANT
+    return jnp.maximum(jnp.maximum(by_transport, by_growth), by_diffusion)
 
 
 def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> TrialStep:
     cells = y.density.shape[1]
-    now, halfway, then = segment.at(0), segment.after(dt / 2), segment.after(dt)
+    now = segment.at(0)
+    halfway = segment.after(dt / 2)
+    then = segment.after(dt)
     moments = _moments(model, y)
     first_g, _ = coefficients(model, now.t, moments.state(now))
     outflow = _outflow(first_g, y.density, moments)
@@ -79,29 +80,30 @@ def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> Trial
     end = end_moments.state(then)
 
     g, growth = coefficients(model, halfway.t, half)
-    rate = growth[0][:, None] if len(growth) == 1 else evaluate(growth, centres(cells))
+    if len(growth) == 1:  # One exponential for each follicle then serves all her cells.
+        rate = growth[0][:, None]
+    else:
+        rate = evaluate(growth, centres(cells))
     gain = jnp.exp(jnp.minimum(dt / 2 * rate, _LARGEST_EXPONENT))
     diffusion = diffusion_of(model, halfway.t, half)
 
     def spread(density: Density) -> Density:
-        return density if diffusion is None else density + dt / 2 * diffused(diffusion, density)
+        if diffusion is None:
+            return density
+        return density + dt / 2 * diffused(diffusion, density)
 
     grown = spread(y.density * gain)
     passed = _passed(g, grown, dt)
     moved = spread(grown - (passed[:, 1:] - passed[:, :-1]))
     density = jnp.where(moved < 0, 0, moved) * gain  # Only rounding takes `moved` below zero.
     lost = y.lost + (passed[:, -1] - passed[:, 0]) / cells
+    steps_halfway = _steps_for_transport(model, halfway, half, cells)
+    steps_then = _steps_for_transport(model, then, end, cells)
+    last_slopes = hormone_rates_of(model, then.t, end)
     return TrialStep(
         end=Cells(density, lost, end_moments.levels),
-        steps_per_day=jnp.maximum(
-            _steps_for_transport(model, halfway, half, cells),
-            _steps_for_transport(model, then, end, cells),
-        ),
-        hormone_slopes=(
-            first_rates.levels,
-            half_rates.levels,
-            hormone_rates_of(model, then.t, end),
-        ),
+        steps_per_day=jnp.maximum(steps_halfway, steps_then),
+        hormone_slopes=(first_rates.levels, half_rates.levels, last_slopes),
         is_negative=jnp.asarray(False),
     )
 
@@ -119,14 +121,14 @@ def _moments(model: FollicleModel, y: Cells) -> Moments:
     if closes(model):
         return moments_on_grid(y.density, y.hormones)
     cells = y.density.shape[1]
-    return moments_of(
-        jnp.asarray(centres(cells)), y.density / cells, max(degrees(model)) + 1, y.hormones
-    )
+    order = max(degrees(model)) + 1
+    return moments_of(jnp.asarray(centres(cells)), y.density / cells, order, y.hormones)
 
 
 def _outflow(g: Polynomial, density: Density, y: Moments) -> Moments:
     """How fast log x and log s̄ fall through the boundaries, which the moment ODEs know nothing of."""
-    x, s_bar = jnp.maximum(jnp.exp(y.log_x), 1e-100), jnp.exp(y.log_s_bar)
+    x = jnp.maximum(jnp.exp(y.log_x), 1e-100)
+    s_bar = jnp.exp(y.log_s_bar)
     at_zero = jnp.maximum(-g[0], 0) * density[:, 0] / x
     at_one = jnp.maximum(sum(g), 0) * density[:, -1] / x
     rest = jax.tree.map(jnp.zeros_like, y)
@@ -137,7 +139,9 @@ def _passed(g: Polynomial, density: Density, dt: Scalar) -> Density:
     """What crosses each face to the right in one step, as a change in a cell's average."""
     cells = density.shape[1]
     m = faces(cells)
-    courant = jnp.clip(evaluate(g, m - dt / 2 * evaluate(g, m)) * dt * cells, -1, 1)
+    # The cells that cross a face have the speed of half a step upstream.
+    upstream = m - dt / 2 * evaluate(g, m)
+    courant = jnp.clip(evaluate(g, upstream) * dt * cells, -1, 1)
     padded = with_ghosts(density)
     slopes = with_ghosts(limited_slope(density - padded[:, :-2], padded[:, 2:] - density))
     passed = swept(padded, slopes, courant)

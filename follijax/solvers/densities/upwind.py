@@ -8,7 +8,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from follijax.errors import ModelWarning
 from follijax.models.arrays import Scalar
@@ -103,18 +103,17 @@ def rk4_step(rates: Callable[[ArrayLike, Y], Y], t: ArrayLike, y: Y, dt: ArrayLi
     a = from_start(dt / 2, rates(t, y))
     b = from_start(dt / 2, rates(t + dt / 2, a))
     c = from_start(dt, rates(t + dt / 2, b))
-    return jax.tree.map(
-        lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) / 3 + dt / 6 * k,
-        y,
-        a,
-        b,
-        c,
-        rates(t + dt, c),
-    )
+
+    def combined(y: Array, a: Array, b: Array, c: Array, last_slope: Array) -> Array:
+        by_stages = ((a - y) + 2 * (b - y) + (c - y)) / 3
+        return y + by_stages + dt / 6 * last_slope
+
+    return jax.tree.map(combined, y, a, b, c, rates(t + dt, c))
 
 
 def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> TrialStep:
-    limits, hormone_slopes = [], []
+    limits = []
+    hormone_slopes = []
 
     def rates(days: ArrayLike, y: Cells) -> Cells:
         now = segment.after(days)
@@ -127,8 +126,9 @@ def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> Trial
     # Even within its limit, RK4 can undershoot where cells die fast, or where g changes its sign.
     rounding = _ROUNDING * jnp.max(y.density, axis=1, keepdims=True)
     first, _, middle, last = hormone_slopes
+    rounded_off = jnp.where(end.density < 0, 0, end.density)
     return TrialStep(
-        end=end._replace(density=jnp.where(end.density < 0, 0, end.density)),
+        end=end._replace(density=rounded_off),
         steps_per_day=functools.reduce(jnp.maximum, limits),
         hormone_slopes=(first, middle, last),
         is_negative=jnp.any(end.density < -rounding),
@@ -140,12 +140,10 @@ def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
     moments = moments_on_grid(y.density, y.hormones)
     # RK4 is stable for steps of up to 2.7 times the fastest response. On a fine grid, it
     # should be accurate too.
-    limits = (
-        _steps_for_transport(model, now, y),
-        fastest_clearance(model, now, moments) * max(1 / 1.5, cells / 200),
-        fastest_feedback(model, now, moments) * max(2, cells / 100),
-    )
-    return functools.reduce(jnp.maximum, limits)
+    by_clearance = fastest_clearance(model, now, moments) * max(1 / 1.5, cells / 200)
+    by_feedback = fastest_feedback(model, now, moments) * max(2, cells / 100)
+    by_transport = _steps_for_transport(model, now, y)
+    return jnp.maximum(jnp.maximum(by_transport, by_clearance), by_feedback)
 
 
 def _steps_for_transport(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
@@ -169,18 +167,19 @@ def upwind_rates(model: FollicleModel, now: Instant, y: Cells) -> Cells:
     cells = y.density.shape[1]
     state = moments_on_grid(y.density, y.hormones).state(now)
     g, growth = coefficients(model, now.t, state)
-    padded, m = with_ghosts(y.density), faces(cells)
+    padded = with_ghosts(y.density)
+    m = faces(cells)
 
     def flux(first: int, last: int) -> Density:
         speed = evaluate(g, m[:, first:last])
-        return speed * jnp.where(speed >= 0, padded[:, first:last], padded[:, first + 1 : last + 1])
+        on_the_left = padded[:, first:last]
+        on_the_right = padded[:, first + 1 : last + 1]
+        return speed * jnp.where(speed >= 0, on_the_left, on_the_right)
 
     # Each inner flux is computed twice, which is cheaper than storing it.
-    change = (
-        evaluate(growth, centres(cells)) * y.density - (flux(1, cells + 1) - flux(0, cells)) * cells
-    )
+    net_outflow = flux(1, cells + 1) - flux(0, cells)
+    change = evaluate(growth, centres(cells)) * y.density - net_outflow * cells
     if (diffusion := diffusion_of(model, now.t, state)) is not None:
         change += diffused(diffusion, y.density)
-    return Cells(
-        change, (flux(cells, cells + 1) - flux(0, 1))[:, 0], hormone_rates_of(model, now.t, state)
-    )
+    through_the_ends = flux(cells, cells + 1) - flux(0, 1)
+    return Cells(change, through_the_ends[:, 0], hormone_rates_of(model, now.t, state))

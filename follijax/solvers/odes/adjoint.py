@@ -98,12 +98,13 @@ def pull_back(
             state=adjoint.state,
             moving=adjoint.moving,
         )
+
+        def go_back_one_entry(adjoint: _Adjoint) -> _Adjoint:
+            entry = row_of(recording.tape, (adjoint.count - 1) % capacity)
+            return replay.before(entry, adjoint)
+
         adjoint = jax.lax.while_loop(
-            lambda adjoint: adjoint.count > first,
-            lambda adjoint: replay.before(
-                row_of(recording.tape, (adjoint.count - 1) % capacity), adjoint
-            ),
-            adjoint,
+            lambda adjoint: adjoint.count > first, go_back_one_entry, adjoint
         )
         spoil = jnp.where(has_failed, jnp.nan, 1)
         state, moving = jax.tree.map(lambda part: spoil * part, (adjoint.state, adjoint.moving))
@@ -143,11 +144,12 @@ def _record(problem: FlatProblem, capacity: int, most: Count) -> _Recording:
         is_active = is_unfinished(recording)
         is_kept = is_active & (move.fired | move.accepted | arrives)
         place = jnp.where(is_kept, recording.count % capacity, capacity)
+        tape = jax.tree.map(lambda rows, row: with_row(rows, place, row), recording.tape, entry)
         return _Recording(
             progress=select(is_active, after, before),
             stop=recording.stop + (is_active & arrives),
             count=recording.count + is_kept,
-            tape=jax.tree.map(lambda rows, row: with_row(rows, place, row), recording.tape, entry),
+            tape=tape,
         )
 
     zero = jnp.zeros((), int)
@@ -205,7 +207,8 @@ class _Replay:
         return _Adjoint(adjoint.count, state, moving)
 
     def _before_step(self, entry: _TapeEntry, adjoint: _Adjoint) -> _Adjoint:
-        scheme, step = Scheme(self.fixed.solver), entry.step
+        scheme = Scheme(self.fixed.solver)
+        step = entry.step
         times = scheme.chosen(entry.has_changed, lambda method: method.times)
         stage_weights = scheme.chosen(entry.has_changed, lambda method: method.stage_weights)
         diagonals = scheme.chosen(entry.has_changed, lambda method: method.diagonals)
@@ -229,9 +232,10 @@ class _Replay:
             of_slope = step.length * (end_weights[stage] * adjoint.state + from_later)
 
             def through_the_stages_equation() -> Flat:
-                inverse = newton_inverse(
-                    lambda rows: reach * rates(self.moving, rows[0])[None], y[None]
-                )
+                def implicit_part(rows: Array) -> Array:
+                    return reach * rates(self.moving, rows[0])[None]
+
+                inverse = newton_inverse(implicit_part, y[None])
                 return jnp.sum(inverse * of_slope[:, None], axis=0)
 
             solved = of_slope

@@ -287,14 +287,18 @@ def _error_of_slopes(
     estimate: Moments, slopes: Moments, y: Moments, sizes: WithSlopes
 ) -> PerMember:
     """A derivative that does not exist must not hold up the values, so it does not count."""
-    errors = [
-        estimate.levels[name] / jnp.maximum(size, _SMALLEST_SLOPE * sizes.values[name][None])
-        for name, size in sizes.slopes.items()
-        if size is not None
-    ]
-    of_moments = jax.tree.map(
-        lambda error, slope: error / (1 + jnp.abs(slope)), estimate.apart()[0], slopes.apart()[0]
-    )
+    errors = []
+    for name, size in sizes.slopes.items():
+        if size is not None:
+            least_size = _SMALLEST_SLOPE * sizes.values[name][None]
+            errors.append(estimate.levels[name] / jnp.maximum(size, least_size))
+
+    def relative(error: Array, slope: Array) -> Array:
+        return error / (1 + jnp.abs(slope))
+
+    estimate_of_moments, _ = estimate.apart()
+    slopes_of_moments, _ = slopes.apart()
+    of_moments = jax.tree.map(relative, estimate_of_moments, slopes_of_moments)
     if of_moments.log_x is not None:
         of_moments = of_moments._replace(log_x=of_moments.log_x / _vanishing(y.log_x)[None])
     errors += jax.tree.leaves(of_moments)

@@ -66,9 +66,11 @@ def when(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
 
     Under `vmap`, `lax.cond` would always compute. This does so only if some member needs it.
     """
-    return jax.lax.cond(
-        any_in_batch(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
-    )
+
+    def for_those_flagged() -> Tree:
+        return select(flag, compute(), otherwise)
+
+    return jax.lax.cond(any_in_batch(flag), for_those_flagged, lambda: otherwise)
 
 
 def bounded_while(

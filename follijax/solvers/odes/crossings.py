@@ -85,7 +85,8 @@ class Survey(eqx.Module):
     def about_to_cross(self, share: Share) -> Fired:
         """Return the armed conditions that would reach 0 within this share of a further step."""
         last = self.values[-1]
-        slope = (last - self.values[-2]) / float(_POINTS[-1] - _POINTS[-2])
+        rise = last - self.values[-2]
+        slope = rise / float(_POINTS[-1] - _POINTS[-2])
         return self.armed[-1] & (last + slope * share[None] >= 0)
 
     def seen(self, watch: Watch, crossing: "Crossing", located: Fired) -> Watch:

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
 from follijax.conventions import MATURITY, SIZE
 from follijax.models.base import Model, specs
 from follijax.models.follicles import coefficients, diffusion_of
-from follijax.models.inputs import Input, input_between_samples
+from follijax.models.inputs import INPUT_CALL, Input
 from follijax.models.ode_variables import level_names
 from follijax.models.state import PRESENT
 from follijax.solvers.odes.effects import ModelTriggers
@@ -118,18 +118,17 @@ def has_odes(model: Model) -> bool:
 
 def dependencies_of(model: Model) -> Dependencies:
     """Traced once for each kind and shape of model."""
-    if not has_odes(
-        model
-    ):  # Its equations are a grid's, in which everything depends on everything.
+    # Its equations are a grid's, in which everything depends on everything.
+    if not has_odes(model):
         fields: Sources = frozenset(specs(model))
-        series, nothing = dict.fromkeys((SIZE, *level_names(model)), fields), frozenset[str | int]()
+        series = dict.fromkeys((SIZE, *level_names(model)), fields)
+        nothing = frozenset[str | int]()
         return Dependencies(
             jax.tree.structure(()), (), series, {}, nothing, nothing, fields, False, 0, True
         )
     leaves, structure = jax.tree.flatten(model)
-    return _dependencies(
-        structure, tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-    )
+    shapes = [_Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves]
+    return _dependencies(structure, tuple(shapes))
 
 
 def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
@@ -140,12 +139,12 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
 
     def everything(t: jax.Array, y: Moments, arrays: Model) -> Traced:
         whole = eqx.combine(arrays, rest)
-        now = instant_on(whole, jax.lax.stop_gradient(jnp.zeros(())))._replace(
-            t=t
-        )  # presence is declared
-        seen, terms = y.view(now), None
+        # presence is declared
+        now = instant_on(whole, jax.lax.stop_gradient(jnp.zeros(())))._replace(t=t)
+        terms = None
         if whole.structured_by:
-            terms = coefficients(whole, t, seen), diffusion_of(whole, t, seen)  # type: ignore[arg-type]
+            seen = y.state(now)
+            terms = coefficients(whole, t, seen), diffusion_of(whole, t, seen)
         conditions = effects = None
         if whole.event_triggers():
             triggers = ModelTriggers(whole, view_of, now, y.apart())
@@ -163,9 +162,10 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
 
 @functools.lru_cache(maxsize=64)
 def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> Dependencies:
-    model = jax.tree.unflatten(
-        structure, [jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves]
-    )
+    abstract = [
+        jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, _Shape) else leaf for leaf in leaves
+    ]
+    model = jax.tree.unflatten(structure, abstract)
     program, shapes = trace(model)
     leaves_of_state, parts = jax.tree.flatten(shapes.start)
     variables = [frozenset({name, _SLOPE}) for name in (_THE_TIME, *range(len(leaves_of_state)))]
@@ -178,12 +178,12 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
         return frozenset().union(*jax.tree.leaves(tree))
 
     # A trigger restarts the solve, and so ties all parts together.
-    triggered, doses = union((found.conditions, found.effects)) - {STATE_SWITCH}, found.doses
-    starts = found.start._replace(
-        levels={
-            name: sources | union(doses.get(name)) for name, sources in found.start.levels.items()
-        }
-    )
+    triggered = union((found.conditions, found.effects)) - {STATE_SWITCH}
+    doses = found.doses
+    dosed_levels = {}
+    for name, sources in found.start.levels.items():
+        dosed_levels[name] = sources | union(doses.get(name))
+    starts = found.start._replace(levels=dosed_levels)
     direct = [
         start | rate | triggered
         for start, rate in zip(*map(jax.tree.leaves, (starts, found.rates)), strict=True)
@@ -204,19 +204,18 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
     has_jump_days = shapes.events.jumps.size > 0
     levels = jax.tree.leaves(jax.tree.unflatten(parts, range(len(leaves_of_state))).levels)
     reads_levels = bool(union(found.coefficients) & {INPUT, TIME_SWITCH, *levels})
-    stepwise_triggers = tuple(
-        name
-        for name, sources in (found.conditions or {}).items()
-        if _SLOPE not in sources
-        and (STATE_SWITCH in sources or (TIME_SWITCH in sources and not has_jump_days))
-    )
+    stepwise_triggers = []
+    for name, sources in (found.conditions or {}).items():
+        switches_unseen = TIME_SWITCH in sources and not has_jump_days
+        if _SLOPE not in sources and (STATE_SWITCH in sources or switches_unseen):
+            stepwise_triggers.append(name)
+    initial_values = dict(found.start.levels)
+    initial_values.pop(PRESENT, None)
     return Dependencies(
         structure=parts,
         parts=tuple(map(through_parts, direct)),
         series=series,
-        initial_values={
-            name: sources for name, sources in found.start.levels.items() if name != PRESENT
-        },
+        initial_values=initial_values,
         event_days=event_days,
         events=event_days | union(doses) | triggered,
         equations=equations,
@@ -226,7 +225,7 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
         has_doses=bool(doses),
         has_triggers=shapes.conditions is not None,
         is_driven=reads_levels or _reads_undeclared_time(equations, has_jump_days),
-        stepwise_triggers=stepwise_triggers,
+        stepwise_triggers=tuple(stepwise_triggers),
     )
 
 
@@ -237,8 +236,10 @@ def _sources_of_fields(model: Model) -> list[Sources]:
     sources = []
     for (field, *_), leaf in jax.tree_util.tree_leaves_with_path(model):
         if isinstance(leaf, jax.ShapeDtypeStruct):
-            marks = {_THE_SAMPLE_DAYS} if any(leaf is days for days in sample_days) else set()
-            sources.append(frozenset({field.name, *marks}))
+            own = {field.name}
+            if any(leaf is days for days in sample_days):
+                own.add(_THE_SAMPLE_DAYS)
+            sources.append(frozenset(own))
     return sources
 
 
@@ -246,10 +247,13 @@ def _follow(jaxpr: Jaxpr, given: list[Sources]) -> list[Sources]:
     """Return the sources of each result of a program, from those of its arguments."""
     known = dict(zip(jaxpr.invars, given, strict=True))
 
-    def sources_of(variables: Iterable[object]) -> list[Sources]:
-        return [
-            frozenset() if isinstance(v, Literal) else known.get(v, frozenset()) for v in variables
-        ]  # type: ignore[call-overload]
+    def of_one(variable: Var | Literal) -> Sources:
+        if isinstance(variable, Literal):
+            return frozenset()
+        return known.get(variable, frozenset())
+
+    def sources_of(variables: Iterable[Var | Literal]) -> list[Sources]:
+        return [of_one(variable) for variable in variables]
 
     for equation in jaxpr.eqns:
         known.update(
@@ -259,9 +263,10 @@ def _follow(jaxpr: Jaxpr, given: list[Sources]) -> list[Sources]:
 
 
 def _through(equation: JaxprEqn, given: list[Sources]) -> list[Sources]:
-    operation, name = equation.primitive.name, equation.params.get("name")
+    operation = equation.primitive.name
+    name = equation.params.get("name")
     inner = list(jaxprs_in_params(equation.params))
-    if name == input_between_samples.__name__:  # type: ignore[attr-defined]
+    if name == INPUT_CALL:
         # At a shifted time, or with other days than a field's, the samples are not the events.
         _, days, _ = given
         mark = INPUT if _THE_SAMPLE_DAYS in days else LOOSE_INPUT
@@ -278,12 +283,11 @@ def _through(equation: JaxprEqn, given: list[Sources]) -> list[Sources]:
             sources |= {STATE_SWITCH}
         elif TIME in sources:
             sources = sources - {TIME} | {TIME_SWITCH}
-    elif not is_opaque(
-        equation
-    ):  # A loop or a branch may pass any argument to any operation inside it.
-        sources = sources.union(
-            *(s for body in inner for s in _follow(body, [sources] * len(body.invars)))
-        )
+    elif not is_opaque(equation):
+        # A loop or a branch may pass any argument to any operation inside it.
+        of_arguments = sources
+        for body in inner:
+            sources = sources.union(*_follow(body, [of_arguments] * len(body.invars)))
     return [sources] * len(equation.outvars)
 
 

@@ -21,7 +21,9 @@ View = Callable[[Instant, Whole], PyTree]
 
 
 def dosed(levels: Levels, doses: Levels | None) -> Levels:
-    return levels | {name: levels[name] + amount for name, amount in (doses or {}).items()}
+    if not doses:
+        return dict(levels)
+    return levels | {name: levels[name] + amount for name, amount in doses.items()}
 
 
 class ModelTriggers:
@@ -55,10 +57,9 @@ class ModelTriggers:
                 continue
             seen = self._view(now, (state, levels))
             stated = effect(now.t, seen, which) if which.ndim else effect(now.t, seen)
-            changed = {
-                variable: jnp.where(which.any(), value, levels[variable])
-                for variable, value in _new_levels(name, dict(stated), levels).items()
-            }
+            changed = {}
+            for variable, value in _new_levels(name, dict(stated), levels).items():
+                changed[variable] = jnp.where(which.any(), value, levels[variable])
             levels = levels | changed
         return state, levels
 

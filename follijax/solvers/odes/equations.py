@@ -30,7 +30,8 @@ Readout = Callable[[Model, Instant, Moments], Curves]
 def start_of(model: Any) -> Moments:
     levels = levels_at_start(model)
     if not model.structured_by:
-        return Moments(None, None, (), levels)  # type: ignore[arg-type]
+        no_follicles: Any = None
+        return Moments(no_follicles, no_follicles, (), levels)
     y = moments_from_sums(model.x0, model.s0, levels)
     # Taken from x0 alone, so that the analysis of dependencies sees that sizes do not depend on s0.
     y = y._replace(
@@ -65,18 +66,19 @@ def series_of(model: Any, now: Instant, y: Moments) -> Curves:
     stated: Curves = {}
     for name, given in model.observables(now.t, y.view(now)).items():
         value = jnp.asarray(given, float)
-        stated |= (
-            {f"{name}_{k}": entry for k, entry in enumerate(value, 1)}
-            if value.ndim
-            else {name: value}
-        )
+        if value.ndim:
+            stated |= {f"{name}_{k}": entry for k, entry in enumerate(value, 1)}
+        else:
+            stated[name] = value
     # Where names differ only in case, none of them is compared with a series, unless it is spelt exactly so.
     names = collections.Counter(map(series_name, stated))
-    series = {
-        series_name(name) if names[series_name(name)] == 1 else name: value
-        for name, value in stated.items()
-    }
-    return series | ({SIZE: y.state(now).x} if model.structured_by else {})
+    series = {}
+    for name, value in stated.items():
+        is_unique = names[series_name(name)] == 1
+        series[series_name(name) if is_unique else name] = value
+    if model.structured_by:
+        series[SIZE] = y.state(now).x
+    return series
 
 
 def curves_and_series_of(model: Model, now: Instant, y: Moments) -> Curves:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def diffuses(model: FollicleModel) -> bool:
 def closes(model: Model) -> bool:
     if not model.structured_by:
         return True
-    degree = degrees(model)  # type: ignore[arg-type]
+    degree = degrees(cast(FollicleModel, model))
     return degree.maturation <= 1 and degree.growth == 0
 
 
@@ -85,16 +85,17 @@ def moments_of(
     """Return the moments of parcels of cells with the given maturities and masses."""
     x = jnp.sum(mass, axis=1)
     lowest = moments_from_sums(x, jnp.sum(mass * m, axis=1), levels)
-    share, distance = mass / jnp.where(x > 0, x, 1)[:, None], m - jnp.exp(lowest.log_s_bar)[:, None]
-    return lowest._replace(
-        central=tuple(jnp.sum(share * distance**k, axis=1) for k in range(2, order + 1))
-    )
+    share = mass / jnp.where(x > 0, x, 1)[:, None]
+    distance = m - jnp.exp(lowest.log_s_bar)[:, None]
+    central = [jnp.sum(share * distance**k, axis=1) for k in range(2, order + 1)]
+    return lowest._replace(central=tuple(central))
 
 
 def moments_from_sums(x: PerFollicle, s: PerFollicle, levels: Levels) -> Moments:
     """An empty follicle gets finite logarithms, under which x is 0 and stays 0."""
     filled = (x > 0) & (s > 0)
-    x, s = jnp.where(filled, x, 1), jnp.where(filled, s, 0.5)
+    x = jnp.where(filled, x, 1)
+    s = jnp.where(filled, s, 0.5)
     return Moments(jnp.where(filled, jnp.log(x), LOG_EMPTY), jnp.log(s / x), (), levels)
 
 
@@ -106,19 +107,24 @@ def moment_rates(model: FollicleModel, now: Instant, y: Moments) -> Moments:
 
     def mean(polynomial: Polynomial, power: int) -> PerFollicle:
         """Return the mean over cells of polynomial · (m − s̄)^power. The first central moment is 0."""
-        return sum(c * mu[n + power] for n, c in enumerate(polynomial) if n + power != 1)  # type: ignore[return-value]
+        terms = [c * mu[n + power] for n, c in enumerate(polynomial) if n + power != 1]
+        if not terms:
+            return jnp.zeros_like(state.s_bar)
+        return sum(terms[1:], terms[0])
 
-    rate, drift = mean(growth, 0), mean(g, 0) + mean(growth, 1)
-    central = tuple(
-        k * (mean(g, k - 1) - drift * mu[k - 1]) + mean(growth, k) - rate * mu[k]
-        for k in range(2, order + 1)
-    )
-    if (diffusion := diffusion_of(model, now.t, state)) is not None:
+    rate = mean(growth, 0)
+    drift = mean(g, 0) + mean(growth, 1)
+    central = []
+    for k in range(2, order + 1):
+        by_maturation = k * (mean(g, k - 1) - drift * mu[k - 1])
+        central.append(by_maturation + mean(growth, k) - rate * mu[k])
+    diffusion = diffusion_of(model, now.t, state)
+    if diffusion is not None:
         weight = about((0 * diffusion, diffusion, -diffusion), state.s_bar)  # D m (1 − m)
-        central = tuple(
-            change + k * (k - 1) * mean(weight, k - 2) for k, change in enumerate(central, 2)
-        )
-    return Moments(rate, drift / state.s_bar, central, hormone_rates_of(model, now.t, state))
+        for k in range(2, order + 1):
+            central[k - 2] += k * (k - 1) * mean(weight, k - 2)
+    hormone_rates = hormone_rates_of(model, now.t, state)
+    return Moments(rate, drift / state.s_bar, tuple(central), hormone_rates)
 
 
 def _closed(central: Sequence[PerFollicle], highest: int) -> list[PerFollicle | float]:
@@ -126,9 +132,9 @@ def _closed(central: Sequence[PerFollicle], highest: int) -> list[PerFollicle | 
     mu: list[PerFollicle | float] = [1.0, 0.0, *central]
     cumulants: dict[int, PerFollicle | float] = {}
     for n in range(2, highest + 1):
-        from_lower = sum(
-            math.comb(n - 1, j - 1) * cumulant * mu[n - j] for j, cumulant in cumulants.items()
-        )
+        from_lower: PerFollicle | float = 0.0
+        for j, cumulant in cumulants.items():
+            from_lower += math.comb(n - 1, j - 1) * cumulant * mu[n - j]
         if n < len(mu):
             cumulants[n] = mu[n] - from_lower
         else:

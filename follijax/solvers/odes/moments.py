@@ -70,5 +70,5 @@ def solve_fewest(model: Model, request: Request) -> tuple[Moments, SolveStatus]:
     def rates(now: Instant, y: tuple[Moments, Levels]) -> tuple[Moments, Levels]:
         return rates_of(model, now, together(y)).apart()
 
-    *y, health = solve_one(model, rates, view_of, start_of(model).apart(), request)
-    return together(tuple(y)), health  # type: ignore[arg-type]
+    moments, levels, health = solve_one(model, rates, view_of, start_of(model).apart(), request)
+    return together((moments, levels)), health

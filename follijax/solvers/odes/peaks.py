@@ -25,6 +25,14 @@ class Peak(NamedTuple):
         return Peak(jnp.where(higher, height, self.height), jnp.where(higher, day, self.day))
 
 
+def _horner(coefficients: tuple[Array, ...], place: Array) -> Array:
+    """Evaluate a polynomial whose constant term comes first."""
+    value = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = coefficient + place * value
+    return value
+
+
 class PeakFinder(Observer):
     """Remembers the highest value so far of each of the levels that `levels_in` picks."""
 
@@ -75,13 +83,18 @@ class PeakFinder(Observer):
             cube = 14 * whole - 32 * half - 3 * bend
             fourth = 16 * half - 8 * whole + 2 * bend
 
+            quartic = (step.start, rise, square, cube, fourth)
+            first_derivative = (rise, 2 * square, 3 * cube, 4 * fourth)
+            second_derivative = (2 * square, 6 * cube, 12 * fourth)
+
+            # Newton's method starts where a parabola with the same slopes would turn.
             place = rise / jnp.where(turns, rise - fall, 1)
             for _ in range(_NEWTON_STEPS):
-                slope = rise + place * (2 * square + place * (3 * cube + place * 4 * fourth))
-                curvature = 2 * square + place * (6 * cube + place * 12 * fourth)
+                slope = _horner(first_derivative, place)
+                curvature = _horner(second_derivative, place)
                 place -= slope / jnp.where(curvature < 0, curvature, -jnp.inf)
                 place = jnp.clip(place, 0, 1)
-            top = step.start + place * (rise + place * (square + place * (cube + place * fourth)))
+            top = _horner(quartic, place)
             is_inside = turns & (top > last) & (place < counts)
             return jnp.where(is_inside, top, last), jnp.where(is_inside, place, counts)
 

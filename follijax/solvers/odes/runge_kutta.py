@@ -150,4 +150,5 @@ class RungeKutta:
 
 
 def _largest(tree: PyTree) -> PerMember:
-    return jnp.max(jnp.stack([jnp.max(jnp.abs(part)) for part in jax.tree.leaves(tree)]))
+    of_parts = [jnp.max(jnp.abs(part)) for part in jax.tree.leaves(tree)]
+    return jnp.max(jnp.stack(of_parts))

@@ -114,7 +114,8 @@ def judge(
         is_stuck &= ~changes
         has_changed = control.has_changed | changes
     else:
-        stiff_steps, has_changed = control.stiff_steps, control.has_changed
+        stiff_steps = control.stiff_steps
+        has_changed = control.has_changed
 
     errors = jnp.where(is_stuck, 0, errors)
     worst = errors if attempt.length.ndim else jnp.max(errors)

@@ -111,11 +111,13 @@ class Stepper:
             segment, stop, goal, is_dosed, is_idle = given
             if is_idle is not None:
                 progress = self._passing_over(is_idle, stop, progress)
-            progress = jax.lax.while_loop(
-                lambda progress: self.is_short_of(goal, progress),
-                lambda progress: self.advance(segment, stop, progress)[0],
-                progress,
-            )
+
+            def advance(progress: Progress) -> Progress:
+                advanced, _ = self.advance(segment, stop, progress)
+                return advanced
+
+            is_short = functools.partial(self.is_short_of, goal)
+            progress = jax.lax.while_loop(is_short, advance, progress)
             if latest := progress.latest:
                 within = (goal - latest.time) / latest.length
                 has_changed = progress.control.has_changed
@@ -123,7 +125,8 @@ class Stepper:
             progress = self.in_next_segment(stop, is_dosed, progress)
             return progress, progress.y
 
-        timeline, system = self._timeline, self._system
+        timeline = self._timeline
+        system = self._system
         stops = timeline.segments, system.stops, timeline.shares, timeline.is_dosed, system.is_idle
         end, states = jax.lax.scan(go_to_stop, self.start(skip), stops)
         return states, end
@@ -290,9 +293,14 @@ class Stepper:
         def norm(change: PyTree, y: PyTree) -> PerMember:
             return self._error(change, dataclasses.replace(step, end=y), progress, to_span)
 
+        def rates(time: PerMember, y: PyTree) -> PyTree:
+            return self._rates(time, y, stop)
+
+        # A step starts with the slope on which the last one ended, unless an event came between.
+        first_slope = select(progress.knows_slope, progress.slope, step.slope(0))
         return self._scheme.take(
-            lambda time, y: self._rates(time, y, stop),
-            step.with_slope(0, select(progress.knows_slope, progress.slope, step.slope(0))),
+            rates,
+            step.with_slope(0, first_slope),
             progress.knows_slope,
             control.has_changed,
             self._system.packing,

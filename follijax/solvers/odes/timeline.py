@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from follijax.errors import require, unknown_name
-from follijax.models.arrays import Days, Scalar
+from follijax.models.arrays import Days, Numbers, Scalar
 from follijax.models.base import Model
 from follijax.models.inputs import Doses, Input
 from follijax.models.ode_variables import levels_at_start
@@ -35,7 +35,8 @@ class Segment(NamedTuple):
 
     def after(self, days: ArrayLike) -> Instant:
         """The equations see a time just inside the segment, so `t > 6` and `t >= 6` both switch at its end."""
-        t, end = self.start + days, self.start + self.length
+        t = self.start + days
+        end = self.start + self.length
         inside = jnp.maximum(jnp.minimum(t, end - _rounding(end)), self.start + _rounding(end))
         return Instant(t + jax.lax.stop_gradient(inside - t), self.presence)
 
@@ -73,26 +74,29 @@ class Events(NamedTuple):
 
 
 def events_of(model: Model) -> Events:
-    def joined(parts: list[ArrayLike | None]) -> Float[Array, " event"]:
+    def joined(parts: list[Numbers | None]) -> Float[Array, " event"]:
         arrays = [jnp.ravel(jnp.asarray(part, float)) for part in parts if part is not None]
         return jnp.concatenate(arrays) if arrays else jnp.zeros(0)
 
     jumps = model.jump_days()
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Input))
+    jump_days: list[Numbers | None] = list(jumps) if isinstance(jumps, tuple | list) else [jumps]
+    entry_days = getattr(model, "entry_day", None) if model.structured_by else None
+    removal_days = getattr(model, "removal_day", None) if model.structured_by else None
+    sampled = [node for node in nodes if isinstance(node, Input) and not isinstance(node, Doses)]
     return Events(
-        joined(list(jumps) if isinstance(jumps, tuple | list) else [jumps]),  # type: ignore[list-item]
-        joined([getattr(model, "entry_day", None)] if model.structured_by else []),
-        joined([getattr(model, "removal_day", None)] if model.structured_by else []),
-        joined(
-            [node.days for node in nodes if isinstance(node, Input) and not isinstance(node, Doses)]
-        ),
-        joined([days for days, _ in doses_of(model).values()]),
+        jumps=joined(jump_days),
+        entries=joined([entry_days]),
+        removals=joined([removal_days]),
+        samples=joined([node.days for node in sampled]),
+        doses=joined([days for days, _ in doses_of(model).values()]),
     )
 
 
 def doses_of(model: Model) -> dict[str, tuple[Float[Array, " dose"], Float[Array, "dose ..."]]]:
     """Return the days and the amounts for each dosed level, with the amounts in the level's shape."""
-    dosing, found = model.dosing(), {}
+    dosing = model.dosing()
+    found = {}
     levels = levels_at_start(model) if dosing else {}
     for name, doses in dosing.items():
         if name not in levels:
@@ -124,9 +128,8 @@ def timeline_of(model: Model, days: Days, in_segments: bool = False) -> Timeline
         return timeline_of_segments(model, days)
     span = jax.lax.stop_gradient(jnp.where(days[-1] == 0, _SPAN_TO_DAY_0, days[-1]))
     shares = days / span
-    shares += jax.lax.stop_gradient(
-        jnp.minimum(shares, 1) - shares
-    )  # rounding must not pass the end
+    # rounding must not pass the end
+    shares += jax.lax.stop_gradient(jnp.minimum(shares, 1) - shares)
     return Timeline(Segment(jnp.zeros_like(days), jnp.full_like(days, span), None), shares, None)
 
 
@@ -151,8 +154,10 @@ def timeline_of_segments(model: Model, days: Days) -> Timeline:
     )
     places = Events(*of_events)
     segment = jnp.arange(len(stops))[:, None]
+    have_entered = places.entries[None] < segment
+    have_left = places.removals[None] < segment
     segments = _segments_until(ends[order])._replace(
-        presence=_presence(places.entries[None] < segment, places.removals[None] < segment),
+        presence=_presence(have_entered, have_left),
         doses=_doses_at_stops(model, places.doses, stops) or None,
     )
     is_dosed = jnp.any(places.doses[None] == segment, axis=1) if segments.doses else None

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Bool, Float, PyTree
 
 from follijax.errors import ModelWarning
-from follijax.models.arrays import Days, Scalar, is_traced
+from follijax.models.arrays import Days, Scalar, as_float_array, is_traced
 from follijax.models.base import Model, SomeModel
 from follijax.solvers.odes.dependencies import (
     LOOSE_INPUT,
@@ -62,14 +62,16 @@ def about_values(model: Model, last_day: float | Scalar) -> Iterator[str]:
 
 def _about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
     """Under jit only the form of the equations is known, and not their values."""
-    dependencies, name = dependencies_of(model), type(model).__name__
+    dependencies = dependencies_of(model)
+    name = type(model).__name__
     if not dependencies.equations & {TIME, TIME_SWITCH}:
         return
     switch = pulse = np.inf
-    if not is_traced((model, last_day)) and not is_traced(
-        found := _search(model, np.float64(last_day))
-    ):  # type: ignore[arg-type]
-        switch, pulse = map(float, found)
+    if not is_traced((model, last_day)):
+        found = _search(model, as_float_array(last_day))
+        if not is_traced(found):  # Under jit, even a function of constants is traced.
+            switch = float(found.switch)
+            pulse = float(found.pulse)
     if np.isfinite(switch) or (
         TIME_SWITCH in dependencies.equations and not dependencies.has_jump_days
     ):
@@ -86,7 +88,8 @@ def _about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
 
 
 def about_derivatives(model: Model) -> Iterator[str]:
-    dependencies, name = dependencies_of(model), type(model).__name__
+    dependencies = dependencies_of(model)
+    name = type(model).__name__
     if STATE_SWITCH in dependencies.equations:
         yield (
             f"{name} switches on its own state, as jnp.where(state.x < 8, a, b) does. If its rates jump there, "
@@ -109,9 +112,8 @@ def warn_of(texts: Iterator[str] | list[str], stacklevel: int = 3) -> None:
 
 def watched_for_surprises(model: SomeModel, days: Days | np.ndarray) -> SomeModel:
     """Warn now of what the model does not declare, and later if it is differentiated across a switch."""
-    warn_of(
-        about_values(model, days[-1] if is_traced(days) else np.asarray(days)[-1]), stacklevel=4
-    )
+    last_day = days[-1] if is_traced(days) else np.asarray(days)[-1]
+    warn_of(about_values(model, last_day), stacklevel=4)
     if is_traced(model) and (texts := list(about_derivatives(model))):
         return when_differentiated(model, lambda: warn_of(texts))
     return model
@@ -145,18 +147,17 @@ def _search(model: Model, last_day: Scalar) -> _Undeclared:
     values = jax.vmap(lambda t: jax.core.eval_jaxpr(exposed, program.consts, t, *arguments))(days)
     values = [value.reshape(len(days), -1) for value in values]
     segments = jnp.searchsorted(jnp.sort(jnp.concatenate([*events_of(model), jnp.zeros(1)])), days)
-    flips = [
-        jnp.any(value[1:] != value[:-1], axis=1) & (segments[1:] == segments[:-1])
-        for value in values[: len(switches)]
-    ]
-    pulses = [
-        _first(days[::_FINER][2:], _hides_a_pulse(value, segments))
-        for value in values[len(switches) :]
-    ]
-    flipped = [_first(days, flip) for flip in flips]
-    return _Undeclared(
-        switch=jnp.min(jnp.array([jnp.inf, *flipped])), pulse=jnp.min(jnp.array([jnp.inf, *pulses]))
-    )
+    is_within_a_segment = segments[1:] == segments[:-1]
+    switch_days = [jnp.asarray(jnp.inf)]
+    for value in values[: len(switches)]:
+        flips = jnp.any(value[1:] != value[:-1], axis=1)
+        switch_days.append(_first(days, flips & is_within_a_segment))
+
+    sampled_days = days[::_FINER][2:]
+    pulse_days = [jnp.asarray(jnp.inf)]
+    for value in values[len(switches) :]:
+        pulse_days.append(_first(sampled_days, _hides_a_pulse(value, segments)))
+    return _Undeclared(switch=jnp.min(jnp.array(switch_days)), pulse=jnp.min(jnp.array(pulse_days)))
 
 
 def _first(days: Float[Array, " point"], found: Bool[Array, " point"]) -> Scalar:
@@ -166,7 +167,8 @@ def _first(days: Float[Array, " point"], found: Bool[Array, " point"]) -> Scalar
 def _functions_of_time(jaxpr: Jaxpr, parts: int) -> tuple[list[Var], list[Var]]:
     """Among the values that depend on t and not on the state: the switches, and those that meet the state."""
     time, *others = jaxpr.invars
-    timed, stateful = {time}, set(others[:parts])
+    timed = {time}
+    stateful = set(others[:parts])
     switches: list[Var] = []
     curves: list[Var] = []
     for equation in jaxpr.eqns:
@@ -182,9 +184,12 @@ def _functions_of_time(jaxpr: Jaxpr, parts: int) -> tuple[list[Var], list[Var]]:
         for variable in jaxpr.outvars
         if not isinstance(variable, Literal) and variable in timed
     ]
-    return switches, [
-        v for v in dict.fromkeys(curves) if jnp.issubdtype(v.aval.dtype, jnp.floating)
-    ]  # type: ignore[attr-defined]
+    return switches, [variable for variable in dict.fromkeys(curves) if _is_real(variable)]
+
+
+def _is_real(variable: Var) -> bool:
+    shape = variable.aval
+    return isinstance(shape, jax.core.ShapedArray) and jnp.issubdtype(shape.dtype, jnp.floating)
 
 
 def _hides_a_pulse(
@@ -194,13 +199,16 @@ def _hides_a_pulse(
     hidden = []
     for offset in range(0, _FINER, _FINER // 4):  # one grid might hit the pulse by luck
         fine = curves[offset : offset + (_SAMPLED - 1) * _FINER].reshape(_SAMPLED - 1, _FINER, -1)
-        samples, segment = fine[:, 0], segments[offset::_FINER][: _SAMPLED - 1]
+        samples = fine[:, 0]
+        segment = segments[offset::_FINER][: _SAMPLED - 1]
         bend = jnp.abs(jnp.diff(samples, 2, axis=0))
         share = (np.arange(_FINER) / _FINER)[None, :, None]
         line = samples[1:-2, None] * (1 - share) + samples[2:-1, None] * share
         stray = jnp.max(jnp.abs(fine[1:-2] - line), axis=1)
-        noticed = 100 * jnp.maximum(bend[:-1], bend[1:]) + 1e-6 * jnp.max(
-            jnp.abs(curves), axis=0, keepdims=True
-        )
-        hidden.append(jnp.any(stray > noticed, axis=1) & (segment[:-3] == segment[3:]))
+        # A solver notices a bend in its samples. A hundred times as much, it would not expect.
+        expected = 100 * jnp.maximum(bend[:-1], bend[1:])
+        negligible = 1e-6 * jnp.max(jnp.abs(curves), axis=0, keepdims=True)
+        strays = jnp.any(stray > expected + negligible, axis=1)
+        is_far_from_events = segment[:-3] == segment[3:]
+        hidden.append(strays & is_far_from_events)
     return jnp.any(jnp.stack(hidden), axis=0)

@@ -61,7 +61,11 @@ class _Question:
         self._is_crossover = in_several > 1 and 2 * in_several >= len(groups_of_animal)
         has_periods = all(PERIOD in unit.levels for unit in units)
         names = dict.fromkeys([*design.columns, *([PERIOD] if has_periods else [])])
-        self.terms = [name for name in names if len({unit.levels.get(name) for unit in units}) > 1]
+        self.terms = []
+        for name in names:
+            levels = {unit.levels.get(name) for unit in units}
+            if len(levels) > 1:
+                self.terms.append(name)
 
         self._modelled = [unit for unit in units if all(name in unit.levels for name in self.terms)]
         if not self._is_crossover:
@@ -134,12 +138,14 @@ class _Question:
         units = self._modelled
         if len({unit.group for unit in units}) < 2:
             return None
+        others = {name: [unit.levels[name] for unit in units] for name in self.terms}
+        animals = [unit.animal for unit in units] if self._is_crossover else None
         return inference.linear_model.LinearModel(
             values=[unit.value for unit in units],
             groups=[str(unit.group) for unit in units],
             reference=self._reference,
-            others={name: [unit.levels[name] for unit in units] for name in self.terms},
-            animals=[unit.animal for unit in units] if self._is_crossover else None,
+            others=others,
+            animals=animals,
         )
 
     def _beyond_the_model(self, pair: Pair) -> Difference:

@@ -112,7 +112,8 @@ class LinearModel:
             return OLS(self._values, np.hstack([*terms, self._base]), hasconst=True).fit()
 
     def _has_error(self, fit: RegressionResults) -> bool:
-        return fit.df_resid >= 1 and fit.ssr > _ROUNDING**2 * np.sum(self._values**2)
+        rounding = _ROUNDING**2 * np.sum(self._values**2)
+        return fit.df_resid >= 1 and fit.ssr > rounding
 
     def _added(
         self, term: Columns, rest: list[Columns], full: RegressionResults

@@ -11,7 +11,7 @@ from scipy import stats
 from follijax.study.inference.results import Difference, Significance
 
 ByAnimal = dict[str, float]
-Sample = Float[np.ndarray, " animal"]
+GroupValues = Float[np.ndarray, " animal"]
 
 _VERY_FEW = 3  # animals
 _ROUNDING = 1e-9
@@ -20,7 +20,7 @@ _ROUNDING = 1e-9
 class Pair:
     """The values of a group and of the reference. They are paired if most animals are in both."""
 
-    def __init__(self, group: Sample, reference: Sample, *, is_paired: bool) -> None:
+    def __init__(self, group: GroupValues, reference: GroupValues, *, is_paired: bool) -> None:
         self.group = group
         self.reference = reference
         self.is_paired = is_paired
@@ -28,13 +28,14 @@ class Pair:
     @classmethod
     def of(cls, group: ByAnimal, reference: ByAnimal) -> Self:
         both = sorted(group.keys() & reference.keys())
-        if len(both) > 1 and 2 * len(both) >= max(len(group), len(reference)):
+        larger_size = max(len(group), len(reference))
+        if len(both) > 1 and 2 * len(both) >= larger_size:
             in_group = np.array([group[animal] for animal in both])
             in_reference = np.array([reference[animal] for animal in both])
             return cls(in_group, in_reference, is_paired=True)
 
         # An animal in both groups would not be independent, so she counts only in the smaller.
-        def independent(side: ByAnimal) -> Sample:
+        def independent(side: ByAnimal) -> GroupValues:
             is_smaller = side is min(group, reference, key=len)
             return np.array([side[animal] for animal in side if is_smaller or animal not in both])
 
@@ -94,16 +95,17 @@ class Pair:
             spread = np.ptp(self.group - self.reference)
         else:
             spread = np.ptp(self.group) + np.ptp(self.reference)
-        return bool(
-            spread <= _ROUNDING * max(np.abs(self.group).max(), np.abs(self.reference).max())
-        )
+        largest = max(np.abs(self.group).max(), np.abs(self.reference).max())
+        return bool(spread <= _ROUNDING * largest)
 
     def _difference(self, lower: float, upper: float, significance: Significance) -> Difference:
-        has_both = len(self.group) and len(self.reference)
+        value = math.nan
+        if len(self.group) and len(self.reference):
+            value = float(self.group.mean() - self.reference.mean())
         return Difference(
             n=len(self.group),
             n_reference=len(self.reference),
-            value=float(self.group.mean() - self.reference.mean()) if has_both else math.nan,
+            value=value,
             lower=float(lower),
             upper=float(upper),
             significance=significance,

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-GROUP, TREND = "group", "trend"
-LINEAR_MODEL, LOG_RANK = "linear model", "log-rank"
+GROUP = "group"
+TREND = "trend"
+LINEAR_MODEL = "linear model"
+LOG_RANK = "log-rank"
 NOT_ALLOWING = ", not allowing for "
 
 

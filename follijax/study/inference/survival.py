@@ -24,7 +24,9 @@ def median_day(units: Sequence[Unit]) -> float:
     if not len(at_most_half):
         return math.inf
     # Where the curve lies level at a half, the median is the middle of that stretch.
-    return float((at_most_half[0] + under_half[0]) / 2 if len(under_half) else at_most_half[0])
+    first = at_most_half[0]
+    last = under_half[0] if len(under_half) else first
+    return float((first + last) / 2)
 
 
 def log_rank(units: Sequence[Unit], strata: Sequence[str]) -> Significance:
@@ -56,4 +58,6 @@ def log_rank_trend(
 
 
 def _times(units: Sequence[Unit]) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([unit.value for unit in units]), np.array([int(unit.counts) for unit in units])
+    days = [unit.value for unit in units]
+    is_event = [unit.counts for unit in units]
+    return np.array(days), np.array(is_event, int)

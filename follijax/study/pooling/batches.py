@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,7 +23,8 @@ from follijax.solvers.request import Accuracy
 ByRow = Float[np.ndarray, "record row"]
 BySlot = Float[np.ndarray, "record slot"]
 RowFlags = Bool[np.ndarray, "record row"]
-_TOLERANCE, _BUDGET = 1e-7, 300
+_TOLERANCE = 1e-7
+_BUDGET = 300
 _SIMULATING = 1e-5  # The tolerance for curves that only get noise added.
 _WIDEST_BLOCK = 16
 
@@ -53,12 +55,8 @@ class Batches:
     def __init__(self, problems: Sequence[Problem]) -> None:
         self.problems = problems
         free = [
-            [
-                slot
-                for slot, is_free in zip(p.space.slots.values(), p.space.free, strict=True)
-                if is_free
-            ]
-            for p in problems
+            list(itertools.compress(problem.space.slots.values(), problem.space.free))
+            for problem in problems
         ]
         in_order = dict.fromkeys(slot for cow_slots in free for slot in cow_slots)
         self.slots: list[Slot] = sorted(in_order, key=lambda slot: slot.follicle is not None)
@@ -66,10 +64,12 @@ class Batches:
             np.array([self.slots.index(slot) for slot in cow_slots], int) for cow_slots in free
         ]
         self.series = list(dict.fromkeys(name for problem in problems for name in problem.series))
-        self._cells = [
-            {name: np.nonzero(data.measured | data.censored) for name, data in p.readings.items()}
-            for p in problems
-        ]
+        self._cells = []
+        for problem in problems:
+            readings = problem.readings.items()
+            self._cells.append(
+                {name: np.nonzero(data.measured | data.censored) for name, data in readings}
+            )
         self._gather_rows()
         alike = collections.defaultdict(list)
         for record, problem in enumerate(problems):
@@ -80,9 +80,8 @@ class Batches:
         self._blocks = []
         for records in alike.values():
             width = min(members_per_block(problems[records[0]]), _WIDEST_BLOCK)
-            self._blocks += [
-                self._block(records[k : k + width], width) for k in range(0, len(records), width)
-            ]
+            for first in range(0, len(records), width):
+                self._blocks.append(self._block(records[first : first + width], width))
 
     def of_each_series(self, chosen: RowFlags) -> list[RowFlags]:
         return [chosen & (self.row_series == k) for k in range(len(self.series))]
@@ -104,12 +103,14 @@ class Batches:
         slopes = np.zeros((*predicted.shape, len(self.slots) * with_slopes))
 
         def run(block: _RecordBlock) -> PyTree:
-            first, space = self.problems[block.records[0]], block.space
+            first = self.problems[block.records[0]]
+            space = block.space
             ratios = np.ones(space.free.shape)
             ratios[space.free] = np.concatenate(
                 [values[record, self.columns[record]] for record in block.records]
             )
-            coordinates, stage = space.coordinates(ratios), first.stages[0]
+            coordinates = space.coordinates(ratios)
+            stage = first.stages[0]
             fields = {
                 name: value.T for name, value in space.fields_of(space.decode(coordinates)).items()
             }
@@ -134,11 +135,9 @@ class Batches:
 
         for block, solution in zip(self._blocks, in_parallel(run, self._blocks), strict=True):
             for member, record in enumerate(dict.fromkeys(block.records)):
-                cells, problem, slots = (
-                    self._cells[record].items(),
-                    self.problems[record],
-                    self.columns[record],
-                )
+                cells = self._cells[record].items()
+                problem = self.problems[record]
+                slots = self.columns[record]
                 rows = np.concatenate(
                     [
                         solution.curves[name][days, columns, member]
@@ -158,7 +157,8 @@ class Batches:
                         np.concatenate(parts)[:, moving] / per_coordinate
                     )
                     if not np.isfinite(slopes[record]).all():  # It has no derivative here.
-                        predicted[record], slopes[record] = np.nan, 0
+                        predicted[record] = np.nan
+                        slopes[record] = 0
         return predicted, slopes
 
     def _block(self, records: list[int], width: int) -> _RecordBlock:
@@ -169,38 +169,36 @@ class Batches:
             dataclasses.replace(p.space.unscaled(), unit=np.ones(len(p.real)), prior=None)
             for p in problems
         )
-        from_sheets = [
-            {
-                name: given
-                for name, given in inputs(problem.space.model).items()
-                if given.series and not given.is_empty
-            }
-            for problem in problems
-        ]
+        from_sheets = []
+        for problem in problems:
+            named = inputs(problem.space.model).items()
+            from_sheets.append(
+                {name: given for name, given in named if given.series and not given.is_empty}
+            )
+        space = first.map(lambda *arrays: np.stack(arrays), *others)
+        stacked_inputs = jax.tree.map(lambda *arrays: np.stack(arrays, axis=-1), *from_sheets)
         return _RecordBlock(
             records=members,
             skip=np.arange(width) >= len(records),
-            space=first.map(lambda *arrays: np.stack(arrays), *others),
+            space=space,
             days=np.stack([problem.days for problem in problems], axis=-1),
-            inputs=jax.tree.map(lambda *arrays: np.stack(arrays, axis=-1), *from_sheets),
+            inputs=stacked_inputs,
         )
 
     def _gather_rows(self) -> None:
-        shape = (
-            len(self.problems),
-            max(sum(len(days) for days, _ in cells.values()) for cells in self._cells),
-        )
+        counts = [sum(len(days) for days, _ in cells.values()) for cells in self._cells]
+        shape = (len(self.problems), max(counts))
         self.readings = Readings(*(np.zeros(shape, kind) for kind in (float, bool, bool)))
-        self.row_series, self.row_day = np.zeros(shape, int), np.zeros(shape)
+        self.row_series = np.zeros(shape, int)
+        self.row_day = np.zeros(shape)
         self.row_column = np.zeros(shape, int)
         for record, (problem, cells) in enumerate(zip(self.problems, self._cells, strict=True)):
             first = 0
             for name, (days, columns) in cells.items():
-                rows = record, slice(first, first := first + len(days))
+                rows = record, slice(first, first + len(days))
+                first += len(days)
                 for whole, part in zip(self.readings, problem.readings[name], strict=True):
                     whole[rows] = part[days, columns]
-                self.row_series[rows], self.row_day[rows] = (
-                    self.series.index(name),
-                    problem.days[days],
-                )
+                self.row_series[rows] = self.series.index(name)
+                self.row_day[rows] = problem.days[days]
                 self.row_column[rows] = columns

@@ -21,7 +21,9 @@ from follijax.study.pooling.variation import SMALLEST_SPREAD, Variances
 PerAnimal = Float[np.ndarray, " animal"]
 MOST_ROUNDS = 80
 _FIRST_SPREAD = 0.3
-_FEWEST_SETTLING, _MOST_SETTLING = 3, 20  # Rounds before the spreads are first estimated.
+# Rounds before the spreads are first estimated.
+_FEWEST_SETTLING = 3
+_MOST_SETTLING = 20
 _UNSETTLED = (
     1.5  # The noise over that of a typical row, while some cows are still far from their curves.
 )
@@ -60,22 +62,21 @@ class Estimator:
     """One run of the alternation. `start` holds each record's first guess, on the scale of the links."""
 
     def __init__(self, population: Population, start: BySlot) -> None:
-        self.population, batches, variation = population, population.batches, population.variation
-        medians = {
-            f: np.median(start[:, [slot.field == f for slot in batches.slots]])
-            for f in population.fields
-        }
-        self.centre = np.array(
-            [medians[term.field] if term.kind == "typical" else 0.0 for term in population.terms]
-        )
+        self.population = population
+        batches = population.batches
+        variation = population.variation
+        self.centre = np.zeros(len(population.terms))
+        for k, term in enumerate(population.terms):
+            if term.kind == "typical":
+                of_field = [slot.field == term.field for slot in batches.slots]
+                self.centre[k] = np.median(start[:, of_field])
         self._rows = batches.of_each_series(batches.readings.measured)
-        levels = np.array([np.abs(batches.readings.value[rows]).mean() or 1 for rows in self._rows])
+        sizes = np.abs(batches.readings.value)
+        levels = np.array([sizes[rows].mean() or 1 for rows in self._rows])
         # Combined noise starts with equal parts at the mean level.
         shape = np.c_[levels, np.ones(len(levels))]
-        self.variances, self.bounds = (
-            variation.start(_FIRST_SPREAD, shape),
-            variation.bounds(_SMALLEST_NOISE * shape),
-        )
+        self.variances = variation.start(_FIRST_SPREAD, shape)
+        self.bounds = variation.bounds(_SMALLEST_NOISE * shape)
         varies = np.diag(variation.covariance(self.variances)) > 0
         effects = population.by_animal(
             np.clip(start - population.offset - population.design @ self.centre, -2, 2)
@@ -90,31 +91,32 @@ class Estimator:
             raise ComputationError(
                 f"The model cannot be solved for cow {label!r} at the herd's typical values."
             )
-        self._settling, self.damping = True, np.ones(population.animals)
+        self._settling = True
+        self.damping = np.ones(population.animals)
         self.relaxation = 1.0
         self._last_step: Effects | None = None
         residuals = self._standardised_residuals()
         self._scale_noise([1.48 * np.median(residuals[rows]) for rows in self._rows])
         # Where the day of an event meets a sample, the likelihood has a kink, and its maximum often lies on one.
         # Steps then cross it to and fro. So each such day has a damping of its own, which grows when it turns back.
-        self.event_damping, self.last_move = np.zeros(effects.shape), np.zeros(effects.shape)
+        self.event_damping = np.zeros(effects.shape)
+        self.last_move = np.zeros(effects.shape)
 
     def run(self, progress: Callable[[int], None]) -> Estimate:
-        settled, settling = False, self._settle(progress)
+        settled = False
+        settling = self._settle(progress)
         for rounds in range(settling + 1, MOST_ROUNDS + 1):
             linear = self._linearised(self.point)
             before = linear.objective(self.variances)[0]
             self.variances, after = linear.best_variances(self.variances, self.bounds, steps=30)
             variances = np.diag(linear.posterior(self.variances).fixed_covariance)
-            if not (
-                np.isfinite(after) and np.all(variances > 0)
-            ):  # Rounding has swamped the linear model.
+            # Rounding has swamped the linear model.
+            if not (np.isfinite(after) and np.all(variances > 0)):
                 raise ComputationError(DIVERGED)
             change = linear.posterior(self.variances, self.event_damping).change
             # A gain of x in log-likelihood is a move of √(2x) standard errors.
-            still = after - before < 2 * _NEGLIGIBLE**2 and np.all(
-                change**2 < _NEGLIGIBLE**2 * variances
-            )
+            have_variances_settled = after - before < 2 * _NEGLIGIBLE**2
+            still = have_variances_settled and np.all(change**2 < _NEGLIGIBLE**2 * variances)
             if settled := bool(still and rounds > settling + 1):
                 break
             self._step()
@@ -133,22 +135,25 @@ class Estimator:
         """
         for rounds in range(1, _MOST_SETTLING + 1):
             self._step()
-            linear, residuals = self._linearised(self.point), self._standardised_residuals()
+            linear = self._linearised(self.point)
+            residuals = self._standardised_residuals()
             leverage = (
                 linear.curve_variance(linear.posterior(self.variances))
                 / linear.deviation(self.variances) ** 2
             )
-            left, factors, settled = np.clip(1 - leverage, 1e-3, 1), [], True
+            left = np.clip(1 - leverage, 1e-3, 1)
+            factors = []
+            settled = True
             for rows in self._rows:
-                overall = np.sqrt(np.sum(residuals[rows] ** 2) / left[rows].sum())
-                typical = _UNSETTLED * 1.48 * np.median(residuals[rows] / np.sqrt(left[rows]))
+                # What the curves have not taken up of each residual counts as its degree of freedom.
+                freedom = left[rows]
+                overall = np.sqrt(np.sum(residuals[rows] ** 2) / freedom.sum())
+                robust = 1.48 * np.median(residuals[rows] / np.sqrt(freedom))
+                typical = _UNSETTLED * robust
                 # With few samples, wide spreads let each cow pass through hers, which says nothing of the noise.
-                is_sparse = left[rows].mean() < 0.4
-                factors.append(
-                    1.0
-                    if is_sparse
-                    else max(min(overall, typical), 0.3 * (left[rows].mean() < 0.7))
-                )
+                is_sparse = freedom.mean() < 0.4
+                least = 0.3 if freedom.mean() < 0.7 else 0.0
+                factors.append(1.0 if is_sparse else max(min(overall, typical), least))
                 settled &= is_sparse or overall < typical
             self._scale_noise(factors)
             progress(rounds)
@@ -169,22 +174,19 @@ class Estimator:
         self.variances[variation.noise] = np.clip(scaled, *self.bounds.T)[variation.noise]
 
     def _collapsed(self) -> list[str]:
-        variation, readings = self.population.variation, self.population.batches.readings
+        variation = self.population.variation
+        readings = self.population.batches.readings
         deviation = self._linearised(self.point).deviation(self.variances)
         spreads = np.exp(self.variances[: len(variation.fields)])
-        return [
-            *(
-                f"the spread of {f}"
-                for f, spread in zip(variation.fields, spreads, strict=True)
-                if spread < 20 * SMALLEST_SPREAD
-            ),
-            *(
-                f"the noise of {name}"
-                for name, rows in zip(self.population.batches.series, self._rows, strict=True)
-                if deviation[rows].mean()
-                < 100 * _SMALLEST_NOISE * np.abs(readings.value[rows]).mean()
-            ),
-        ]
+        collapsed = []
+        for field, spread in zip(variation.fields, spreads, strict=True):
+            if spread < 20 * SMALLEST_SPREAD:
+                collapsed.append(f"the spread of {field}")
+        for name, rows in zip(self.population.batches.series, self._rows, strict=True):
+            level = np.abs(readings.value[rows]).mean()
+            if deviation[rows].mean() < 100 * _SMALLEST_NOISE * level:
+                collapsed.append(f"the noise of {name}")
+        return collapsed
 
     def _at(self, fixed: Fixed, effects: Effects) -> Point:
         population = self.population
@@ -204,14 +206,14 @@ class Estimator:
 
     def _step(self) -> None:
         """Each animal has her own damping, which grows where her curves bend away from their linearisation."""
-        population, now, linear = self.population, self.point, self._linearised(self.point)
+        population = self.population
+        now = self.point
+        linear = self._linearised(self.point)
         precision = np.linalg.pinv(
             population.variation.covariance(self.variances), rcond=1e-14, hermitian=True
         )
-        deviation, linked = (
-            linear.deviation(self.variances),
-            population.linked(now.fixed, now.effects),
-        )
+        deviation = linear.deviation(self.variances)
+        linked = population.linked(now.fixed, now.effects)
 
         def by_animal(predicted: ByRow) -> PerAnimal:
             by_record = linear.terms(deviation, predicted)[0].sum(axis=1, keepdims=True)
@@ -219,10 +221,8 @@ class Estimator:
 
         def total(point: Point) -> float:
             of_fixed = np.sum(population.prior_terms(point.fixed, self.centre)[0] ** 2)
-            return (
-                by_animal(point.predicted).sum()
-                + (np.sum(point.effects @ precision * point.effects) + of_fixed) / 2
-            )
+            of_effects = np.sum(point.effects @ precision * point.effects)
+            return by_animal(point.predicted).sum() + (of_effects + of_fixed) / 2
 
         for attempt in range(8):
             proposal = linear.posterior(self.variances, self.damping[:, None] + self.event_damping)
@@ -239,9 +239,9 @@ class Estimator:
             expected = by_animal(now.predicted + np.einsum("nrs,ns->nr", now.slopes, moved))
             surprise = np.nan_to_num(by_animal(trial.predicted) - expected, nan=np.inf)
             if total(trial) <= total(now):
-                self.point, self.damping = (
-                    trial,
-                    np.where(surprise > _SURPRISE, 3 * self.damping + 1, self.damping / 5),
+                self.point = trial
+                self.damping = np.where(
+                    surprise > _SURPRISE, 3 * self.damping + 1, self.damping / 5
                 )
                 self._damp_events(population.by_animal(moved))
                 return
@@ -254,23 +254,25 @@ class Estimator:
         Where the model misses the data, the true curvature exceeds Gauss–Newton's. Whole steps would then
         swing around the solution for ever.
         """
-        last, self._last_step = self._last_step, step
-        if last is not None and (change := np.sum((step - last) ** 2)) > 0:
-            estimate = -self.relaxation * np.sum(last * (step - last)) / change
-            self.relaxation = float(
-                np.clip(estimate, 0.15, 1) if estimate > 0 else min(2 * self.relaxation, 1)
-            )
+        last = self._last_step
+        self._last_step = step
+        if last is None:
+            return
+        change = np.sum((step - last) ** 2)
+        if not change > 0:
+            return
+        estimate = -self.relaxation * np.sum(last * (step - last)) / change
+        if estimate > 0:
+            self.relaxation = float(np.clip(estimate, 0.15, 1))
+        else:
+            self.relaxation = min(2 * self.relaxation, 1.0)
 
     def _damp_events(self, move: Effects) -> None:
-        turns, damping = (
-            (move * self.last_move < 0) & self.population.sets_events,
-            self.event_damping,
-        )
+        turns = (move * self.last_move < 0) & self.population.sets_events
+        damping = self.event_damping
         eased = np.where(damping > _AT_REST, damping, damping / 2)
-        self.event_damping, self.last_move = (
-            np.where(turns, np.minimum(10 * damping + 30, _AT_REST**2), eased),
-            move,
-        )
+        self.event_damping = np.where(turns, np.minimum(10 * damping + 30, _AT_REST**2), eased)
+        self.last_move = move
 
     def _corrected(self) -> Point | None:
         """Take one Newton step on the term that the alternation holds still, if the step is small.
@@ -279,7 +281,8 @@ class Estimator:
         changes with the typical values, and without it η comes out a whole standard error too low. It jumps
         where the day of an event passes a sample, so models that fit such days go without this step.
         """
-        now, posterior = self.point, self._linearised(self.point).posterior(self.variances)
+        now = self.point
+        posterior = self._linearised(self.point).posterior(self.variances)
 
         def shifted(change: Fixed) -> Point:
             mode_shift = (posterior.mode_sensitivity - self.population.animal_design) @ change
@@ -293,11 +296,11 @@ class Estimator:
 
         variances, directions = np.linalg.eigh(posterior.fixed_covariance)
         root = directions * np.sqrt(np.maximum(variances, 0))
-        slopes = (
-            np.array([log_volume(shifted(_NUDGE * axis)) for axis in root.T]) - posterior.log_volume
-        ) / _NUDGE
-        if not np.all(
-            (root @ slopes) ** 2 <= _FURTHEST_CORRECTION**2 * np.diag(posterior.fixed_covariance)
-        ):
+        nudged = np.array([log_volume(shifted(_NUDGE * axis)) for axis in root.T])
+        slopes = (nudged - posterior.log_volume) / _NUDGE
+        change = root @ slopes
+        furthest = _FURTHEST_CORRECTION * np.sqrt(np.diag(posterior.fixed_covariance))
+        if not np.all(np.abs(change) <= furthest):
             return None
-        return point if np.isfinite((point := shifted(root @ slopes)).predicted).all() else None
+        corrected = shifted(change)
+        return corrected if np.isfinite(corrected.predicted).all() else None

@@ -18,6 +18,7 @@ from follijax.study.pooling.population import Term
 
 _STEP = 1e-4
 _SIDES = np.array([-1, 1])
+_VALUE_AND_SIDES = np.array([0, -1, 1])
 
 
 class PopulationRow(NamedTuple):
@@ -53,8 +54,11 @@ class Inference:
     """
 
     def __init__(self, estimate: Estimate) -> None:
-        self._estimate, linear, variances = estimate, estimate.linear, estimate.variances
-        self._population, self._fixed = linear.population, estimate.point.fixed
+        self._estimate = estimate
+        linear = estimate.linear
+        variances = estimate.variances
+        self._population = linear.population
+        self._fixed = estimate.point.fixed
         _, gradient, posterior = linear.objective(variances)
         self._covariance = posterior.fixed_covariance
         shifted = [linear.objective(variances + _STEP * axis) for axis in np.eye(len(variances))]
@@ -67,11 +71,9 @@ class Inference:
             )
             / _STEP
         )
-        freedom = (
-            2
-            * np.diag(self._covariance) ** 2
-            / (np.sum(slopes * (self._variance_covariance @ slopes), axis=0) + 1e-300)
-        )
+        # Satterthwaite: twice the squared variance, over the variance of its estimate.
+        uncertainty = np.sum(slopes * (self._variance_covariance @ slopes), axis=0)
+        freedom = 2 * np.diag(self._covariance) ** 2 / (uncertainty + 1e-300)
         # A spread that the data hardly determine would otherwise leave fewer degrees than the animals give.
         fewest = [
             self._population.between_animal_freedom(term.field) for term in self._population.terms
@@ -95,60 +97,54 @@ class Inference:
         ]
 
     def correlations(self) -> list[Correlation]:
-        variation, variances = self._population.variation, self._estimate.variances
+        variation = self._population.variation
+        variances = self._estimate.variances
 
         def transformed(variances: np.ndarray) -> np.ndarray:
             return np.arctanh(np.clip(variation.correlations(variances), -1 + 1e-12, 1 - 1e-12))
 
         middle = transformed(variances)
-        slopes = (
-            np.array(
-                [transformed(variances + _STEP * axis) - middle for axis in np.eye(len(variances))]
-            )
-            / _STEP
-        )
-        found, t = [], stats.t.ppf(0.975, max(self._population.animals - 3, 1))
+        shifted = [transformed(variances + step) for step in _STEP * np.eye(len(variances))]
+        slopes = (np.array(shifted) - middle) / _STEP
+        found = []
+        t = stats.t.ppf(0.975, max(self._population.animals - 3, 1))
         for (i, first), (j, second) in itertools.combinations(enumerate(variation.correlated), 2):
             error = math.sqrt(slopes[:, i, j] @ self._variance_covariance @ slopes[:, i, j])
-            found.append(
-                Correlation(
-                    first,
-                    second,
-                    *np.tanh(middle[i, j] + t * error * np.array([0, -1, 1])).tolist(),
-                )
-            )
+            value, lower, upper = np.tanh(middle[i, j] + t * error * _VALUE_AND_SIDES).tolist()
+            found.append(Correlation(first, second, value, lower, upper))
         return found
 
     def undetermined_noise(self) -> list[str]:
         """Return the series whose noise could be 0, because the random effects can explain all variation."""
-        population, (linear, _, variances, bounds, *_) = self._population, self._estimate
-        parts = [
-            (name, kind)
-            for name, kind in zip(population.batches.series, population.kinds, strict=True)
-            for _ in range(1 + (kind == "combined"))
-        ]
-        return [
-            name
-            for k, (name, kind) in enumerate(parts, population.variation.spreads)
-            if kind != "combined"
-            and self._variance_covariance[k, k] > 0.2**2
-            and linear.profile_interval(variances, bounds, k)[0] == 0
-        ]
+        population = self._population
+        estimate = self._estimate
+        kinds = []
+        for name, kind in zip(population.batches.series, population.kinds, strict=True):
+            kinds += [(name, kind)] * (2 if kind == "combined" else 1)
+        undetermined = []
+        for k, (name, kind) in enumerate(kinds, population.variation.spreads):
+            # Only a noise with an error of over 20% is worth the time of a profile.
+            if kind == "combined" or self._variance_covariance[k, k] <= 0.2**2:
+                continue
+            lower, _ = estimate.linear.profile_interval(estimate.variances, estimate.bounds, k)
+            if lower == 0:
+                undetermined.append(name)
+        return undetermined
 
     def _rows_of(self, field: str) -> Iterator[PopulationRow]:
-        population, link = self._population, self._population.links[field]
+        population = self._population
+        link = self._population.links[field]
         typical = np.array([term == Term(field, "typical") for term in population.terms], float)
         centre = (
             typical @ self._fixed
             + population.offset[[slot.field for slot in population.batches.slots].index(field)]
         )
-        value, slope = float(link.value(centre)), float(link.slope(centre))
+        value = float(link.value(centre))
+        slope = float(link.slope(centre))
         if typical.any():
             error, t, _ = self._test(int(typical.argmax()))
-            self.standard_errors[field], ends = (
-                error * slope,
-                link.value(centre + t * error * _SIDES),
-            )
+            self.standard_errors[field] = error * slope
+            ends = link.value(centre + t * error * _SIDES)
             if link.name == "logit-normal" and link.upper < 1e3 * abs(value):
                 # Near a bound, the likelihood is nearer to normal in the value than in its logit.
                 ends = np.clip(value + t * error * slope * _SIDES, link.lower, link.upper)
@@ -156,13 +152,10 @@ class Inference:
                 field, "typical", next(iter(population.groups), None), value, *ends.tolist()
             )
         if field in population.variation.fields:
-            k, (linear, _, variances, bounds, *_) = (
-                population.variation.fields.index(field),
-                self._estimate,
-            )
-            spreads = slope * np.array(
-                [math.exp(variances[k]), *linear.profile_interval(variances, bounds, k)]
-            )
+            k = population.variation.fields.index(field)
+            estimate = self._estimate
+            interval = estimate.linear.profile_interval(estimate.variances, estimate.bounds, k)
+            spreads = slope * np.array([math.exp(estimate.variances[k]), *interval])
             yield PopulationRow(
                 field, "spread", None, *(spreads / max(abs(value), 1e-300)).tolist()
             )
@@ -173,53 +166,52 @@ class Inference:
                 yield from self._group_rows(k, typical, centre)
             elif term.field == field and term.kind == "covariate":
                 error, t, p = self._test(k)
-                effects = slope * (self._fixed[k] + t * error * np.array([0, -1, 1])) / term.per
-                kind, effects = (
-                    ("factor", np.exp(np.minimum(effects / value, 700)))
-                    if link.is_positive
-                    else ("slope", effects)
-                )
-                yield PopulationRow(field, kind, term.label, *effects.tolist(), p)  # type: ignore[call-arg]
+                on_link = self._fixed[k] + t * error * _VALUE_AND_SIDES
+                effects = slope * on_link / term.per
+                kind = "slope"
+                if link.is_positive:
+                    kind = "factor"
+                    effects = np.exp(np.minimum(effects / value, 700))  # More would overflow.
+                effect, lower, upper = effects.tolist()
+                yield PopulationRow(field, kind, term.label, effect, lower, upper, p)
 
     def _group_rows(self, k: int, typical: np.ndarray, centre: float) -> Iterator[PopulationRow]:
-        term, (_, t, p) = self._population.terms[k], self._test(k)
-        link, linked = self._population.links[term.field], centre + np.array([self._fixed[k], 0])
-        slopes = link.slope(linked)[:, None] * np.array(
-            [typical + np.eye(len(typical))[k], typical]
-        )
-        (group, reference), covariance = link.value(linked), slopes @ self._covariance @ slopes.T
+        term = self._population.terms[k]
+        (_, t, p) = self._test(k)
+        link = self._population.links[term.field]
+        linked = centre + np.array([self._fixed[k], 0])
+        of_group = typical + np.eye(len(typical))[k]
+        slopes = link.slope(linked)[:, None] * np.array([of_group, typical])
+        (group, reference) = link.value(linked)
+        covariance = slopes @ self._covariance @ slopes.T
         if link.is_positive:
-            error = math.sqrt(
-                np.array([1 / group, -1 / reference]) @ covariance @ [1 / group, -1 / reference]
-            )
+            of_log_ratio = np.array([1 / group, -1 / reference])
+            error = math.sqrt(of_log_ratio @ covariance @ of_log_ratio)
             ends = group / reference * np.exp(min(t * error, 600) * _SIDES)
         else:
             ends = _fieller(group, reference, t**2 * covariance)
-            difference = (
-                group
-                - reference
-                + t * math.sqrt(_SIDES @ covariance @ _SIDES) * np.array([0, -1, 1])
-            )
-            yield PopulationRow(term.field, "difference", term.label, *difference.tolist(), p)  # type: ignore[call-arg]
+            error = math.sqrt(_SIDES @ covariance @ _SIDES)
+            difference, lower, upper = (group - reference + t * error * _VALUE_AND_SIDES).tolist()
+            yield PopulationRow(term.field, "difference", term.label, difference, lower, upper, p)
+        lower, upper = ends.tolist()
         yield PopulationRow(
-            term.field, "ratio", term.label, float(group / reference), *ends.tolist(), p
-        )  # type: ignore[call-arg]
+            term.field, "ratio", term.label, float(group / reference), lower, upper, p
+        )
 
     def _test(self, k: int) -> tuple[float, float, float]:
         """Return a fixed effect's standard error, Student's 97.5% quantile for it, and its p against 0."""
-        error, freedom = math.sqrt(self._covariance[k, k]), self._freedom[k]
-        return (
-            error,
-            stats.t.ppf(0.975, freedom),
-            float(2 * stats.t.sf(abs(self._fixed[k]) / error, freedom)),
-        )
+        error = math.sqrt(self._covariance[k, k])
+        freedom = self._freedom[k]
+        p = 2 * stats.t.sf(abs(self._fixed[k]) / error, freedom)
+        return error, stats.t.ppf(0.975, freedom), float(p)
 
 
 def _fieller(numerator: float, denominator: float, limits: np.ndarray) -> np.ndarray:
     """Return Fieller's interval for a ratio. `limits` is the covariance times the squared quantile."""
-    a, b, c = (
-        denominator**2 - limits[1, 1],
-        numerator * denominator - limits[0, 1],
-        numerator**2 - limits[0, 0],
-    )
-    return (b + _SIDES * math.sqrt(max(b**2 - a * c, 0))) / a if a > 0 else _SIDES * math.inf
+    a = denominator**2 - limits[1, 1]
+    b = numerator * denominator - limits[0, 1]
+    c = numerator**2 - limits[0, 0]
+    if not a > 0:  # The denominator could be 0.
+        return _SIDES * math.inf
+    discriminant = max(b**2 - a * c, 0)
+    return (b + _SIDES * math.sqrt(discriminant)) / a

@@ -69,7 +69,9 @@ class LinearMixed:
     def __init__(
         self, population: Population, point: Point, centre: Fixed, level: ByRow | None = None
     ) -> None:
-        self.population, self.point, self.centre = population, point, centre
+        self.population = population
+        self.point = point
+        self.centre = centre
         self.level = point.predicted if level is None else level
         self._prior = population.prior_terms(point.fixed, centre)
 
@@ -81,12 +83,16 @@ class LinearMixed:
 
     def terms(self, deviation: ByRow, predicted: ByRow | None = None) -> tuple[ByRow, ...]:
         predicted = self.point.predicted if predicted is None else predicted
-        return row_terms("additive", self.population.batches.readings, predicted, deviation)[:3]
+        terms = row_terms("additive", self.population.batches.readings, predicted, deviation)
+        return terms.value, terms.score, terms.weight
 
     def posterior(self, variances: Variances, damping: Effects | None = None) -> Posterior:
         """`damping` is added to the diagonal of A, to shorten the step from the current point."""
-        population, (_, effects, _, slopes) = self.population, self.point
-        design, covariance = population.animal_design, population.variation.covariance(variances)
+        population = self.population
+        effects = self.point.effects
+        slopes = self.point.slopes
+        design = population.animal_design
+        covariance = population.variation.covariance(variances)
         value, score, weight = self.terms(self.deviation(variances))
         information = population.block_diagonal(
             slopes.swapaxes(1, 2) @ (weight[..., None] * slopes)
@@ -99,33 +105,37 @@ class LinearMixed:
         shrinkage = _inverse(widened)
         marginal = shrinkage @ information
         marginal_score = _times(marginal, effects) - _times(shrinkage, gradient)
-        weighted, (prior_residuals, prior_slopes) = marginal @ design, self._prior
+        weighted = marginal @ design
+        (prior_residuals, prior_slopes) = self._prior
         precision = np.tensordot(design, weighted, ((0, 1), (0, 1))) + np.diag(prior_slopes**2)
         fixed_covariance = _inverse(precision)
         change = fixed_covariance @ (
             np.einsum("aif,ai->f", design, marginal_score) - prior_slopes * prior_residuals
         )
         residual_score = marginal_score - weighted @ change
-        modes, sensitivity = residual_score @ covariance, shrinkage.swapaxes(1, 2) @ design
+        modes = residual_score @ covariance
+        sensitivity = shrinkage.swapaxes(1, 2) @ design
 
         move = design @ change + modes - effects
-        misfit = value.sum() + np.sum(move * (gradient + _times(information, move) / 2))
-        penalty = np.sum(residual_score * modes) + np.sum(
-            (prior_residuals + prior_slopes * change) ** 2
-        )
-        log_volume = -np.linalg.slogdet(widened)[1].sum() / 2
+        mean_gradient = gradient + _times(information, move) / 2
+        misfit = value.sum() + np.sum(move * mean_gradient)
+        of_effects = np.sum(residual_score * modes)
+        of_fixed = np.sum((prior_residuals + prior_slopes * change) ** 2)
+        log_volume = -np.linalg.slogdet(widened).logabsdet.sum() / 2
+        restriction = np.linalg.slogdet(precision).logabsdet
+
         from_fixed = np.tensordot(weighted @ fixed_covariance, weighted, ((0, 2), (0, 2)))
+        by_covariance = residual_score.T @ residual_score - marginal.sum(axis=0) + from_fixed
+        inherited = sensitivity @ fixed_covariance @ sensitivity.swapaxes(1, 2)
         return Posterior(
-            log_likelihood=log_volume - misfit - (penalty + np.linalg.slogdet(precision)[1]) / 2,
+            log_likelihood=log_volume - misfit - (of_effects + of_fixed + restriction) / 2,
             log_volume=log_volume,
-            by_covariance=(residual_score.T @ residual_score - marginal.sum(axis=0) + from_fixed)
-            / 2,
+            by_covariance=by_covariance / 2,
             change=change,
             fixed_covariance=fixed_covariance,
             effects=modes,
             mode_sensitivity=sensitivity,
-            covariance=covariance @ shrinkage
-            + sensitivity @ fixed_covariance @ sensitivity.swapaxes(1, 2),
+            covariance=covariance @ shrinkage + inherited,
         )
 
     def curve_variance(self, posterior: Posterior) -> ByRow:
@@ -139,23 +149,21 @@ class LinearMixed:
         self, variances: Variances, without: int | None = None
     ) -> tuple[float, Variances, Posterior]:
         """Return the restricted log-likelihood plus the weak priors, its gradient, and the posterior."""
-        population, posterior, deviation = (
-            self.population,
-            self.posterior(variances),
-            self.deviation(variances),
-        )
+        population = self.population
+        posterior = self.posterior(variances)
+        deviation = self.deviation(variances)
         move = population.animal_design @ posterior.change + posterior.effects - self.point.effects
         shift = np.einsum("nrs,ns->nr", self.point.slopes, population.by_record(move))
         # By Fisher's identity, the derivative by the noise is the posterior mean of each row's own.
         up, down = (np.array(self.terms(deviation * math.exp(step))) for step in (_STEP, -_STEP))
         value, score, weight = (up - down) / (2 * _STEP)
-        by_row = -(value + score * shift + weight * (shift**2 + self.curve_variance(posterior)) / 2)
+        mean_square = shift**2 + self.curve_variance(posterior)
+        by_row = -(value + score * shift + weight * mean_square / 2)
         series = population.batches.row_series
         additive_share = (population.variation.noise_sizes(variances)[series, 0] / deviation) ** 2
-        by_noise = [
-            np.bincount(series.ravel(), (by_row * share).ravel())
-            for share in (additive_share, 1 - additive_share)
-        ]
+        by_noise = []
+        for share in (additive_share, 1 - additive_share):
+            by_noise.append(np.bincount(series.ravel(), (by_row * share).ravel()))
         gradient = population.variation.gradient(
             variances, posterior.by_covariance, np.array(by_noise).T
         )
@@ -189,27 +197,27 @@ class LinearMixed:
 
     def _end(self, best: Variances, bounds: np.ndarray, top: float, k: int, sign: int) -> float:
         """The root of the drop from the `top` is nearly linear in the value, so a few secant steps find the end."""
-        variances, roots, middle = best, {0.0: 0.0}, math.exp(best[k])
-        distance, limits, held = (
-            middle * 1.5 / math.sqrt(self.population.animals),
-            np.exp(bounds[k]),
-            bounds.copy(),
-        )
+        variances = best
+        roots = {0.0: 0.0}
+        middle = math.exp(best[k])
+        distance = middle * 1.5 / math.sqrt(self.population.animals)
+        limits = np.exp(bounds[k])
+        held = bounds.copy()
         for _ in range(14):
             value = float(np.clip(middle + sign * distance, *limits))
             held[k] = math.log(value)
             variances, likelihood = self.best_variances(variances, held, without=k, steps=15)
-            distance, root = (
-                abs(value - middle),
-                math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95),
-            )
+            distance = abs(value - middle)
+            root = math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95)
             if root < 1 and value in limits:
                 return 0.0 if sign < 0 else math.inf
-            near, near_root = min(roots.items(), key=lambda tried: abs(tried[1] - 1))
+            near = min(roots, key=lambda tried: abs(roots[tried] - 1))
+            near_root = roots[near]
             roots[distance] = root
             rises = (distance - near) * (root - near_root) > 0
             per_root = (distance - near) / (root - near_root) if rises else 10 * distance
-            distance = min(max(distance + (1 - root) * per_root, distance / 3), 3 * distance)
+            proposed = distance + (1 - root) * per_root
+            distance = float(np.clip(proposed, distance / 3, 3 * distance))
             if abs(root - 1) < 0.1:
                 break
         return max(middle + sign * distance, 0.0)

@@ -26,15 +26,14 @@ class Link(NamedTuple):
     @classmethod
     def of(cls, problems: Sequence[Problem], field: str) -> Self:
         """Return the link within the declared bounds, or the user's. Limits of the search alone do not count."""
-        space, given, spec = (
-            problems[0].space,
-            problems[0].settings.bounds,
-            problems[0].space.specs[field],
-        )
+        space = problems[0].space
+        given = problems[0].settings.bounds
+        spec = problems[0].space.specs[field]
         free = [k for k in space.indices([field]) if space.free[k]]
-        names = {
-            p.space.names[k] for p in problems for k in p.space.indices([field]) if p.space.free[k]
-        }
+        names = set()
+        for problem in problems:
+            own = problem.space
+            names |= {own.names[k] for k in own.indices([field]) if own.free[k]}
         bounds = {tuple(given.get(name, given.get(field, ()))) for name in names}
         require(
             len(bounds) == 1,
@@ -79,13 +78,12 @@ class Link(NamedTuple):
         """Return the inverse of `value`. A value on a bound is brought a little inside."""
         width = self.upper - self.lower
         finite = [bound for bound in (self.lower, self.upper) if math.isfinite(bound)]
-        low, high = (
-            _INSIDE * min(width, abs(bound) or np.abs(value).max() or max(map(abs, finite)) or 1)
-            if bound in finite
-            else 0
-            for bound in (self.lower, self.upper)
-        )
-        return (
-            unconstrain(np.clip(value, self.lower + low, self.upper - high), self.lower, self.upper)
-            / self.unit
-        )
+
+        def margin(bound: float) -> float:
+            if not math.isfinite(bound):
+                return 0.0
+            size = abs(bound) or np.abs(value).max() or max(map(abs, finite)) or 1
+            return _INSIDE * min(width, size)
+
+        inside = np.clip(value, self.lower + margin(self.lower), self.upper - margin(self.upper))
+        return unconstrain(inside, self.lower, self.upper) / self.unit

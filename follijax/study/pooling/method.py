@@ -12,7 +12,8 @@ from follijax.study.pooling.variation import GAMMA_SHAPE
 def describe_method(estimate: Estimate) -> Iterator[str]:
     """Yield the estimation method, the distribution of the random effects, and every prior."""
     population = estimate.linear.population
-    variation, links = population.variation, population.links
+    variation = population.variation
+    links = population.links
     last_step = (
         ", and one Laplace step corrected the fixed effects"
         if estimate.point is not estimate.linear.point
@@ -22,10 +23,9 @@ def describe_method(estimate: Estimate) -> Iterator[str]:
         "A nonlinear mixed-effects model was linearised at each animal's own estimates (Lindstrom and Bates 1990). "
         f"The variances were estimated by REML{last_step}. Degrees of freedom are Satterthwaite's."
     )
-    by_link = {
-        links[field].name: [f for f in variation.fields if links[f].name == links[field].name]
-        for field in variation.fields
-    }
+    by_link: dict[str, list[str]] = {}
+    for field in variation.fields:
+        by_link.setdefault(links[field].name, []).append(field)
     if by_link:
         structure = (
             f"Those of {listed(variation.correlated)} are correlated"
@@ -37,18 +37,17 @@ def describe_method(estimate: Estimate) -> Iterator[str]:
         )
         yield f"Random effects are {distributions}. {structure}."
     weak = [f"gamma with shape {GAMMA_SHAPE:g} on each standard deviation"]
-    weak += ["LKJ(2) on the correlations"] * (len(variation.correlated) > 1)
-    weak += [f"normal with SD {VAGUE:g} on each log or logit of a fixed effect"] * any(
-        link.name != "normal" for link in links.values()
-    )
+    if len(variation.correlated) > 1:
+        weak.append("LKJ(2) on the correlations")
+    if any(link.name != "normal" for link in links.values()):
+        weak.append(f"normal with SD {VAGUE:g} on each log or logit of a fixed effect")
     typical = {term.field for term in population.terms if term.kind == "typical"} - set(
         population.priors
     )
-    declared = {
-        f: spec.search.prior
-        for f, spec in population.specs.items()
-        if f in typical and links[f].name == "log-normal"
-    }
+    declared = {}
+    for field, spec in population.specs.items():
+        if field in typical and links[field].name == "log-normal":
+            declared[field] = spec.search.prior
     if narrower := [f"{field} ({prior[1]:g})" for field, prior in declared.items() if prior]:
         weak[-1] += f", around the single fits' median, and with a smaller SD on {listed(narrower)}"
     yield f"Weak priors: {'; '.join(weak)}."

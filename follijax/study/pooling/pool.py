@@ -106,7 +106,8 @@ def pool(
 
 
 def check_herd(herd: Mapping[str, Cow], reference: str | None) -> None:
-    groups, animals = groups_of(herd.values(), reference), {cow.name for cow in herd.values()}
+    groups = groups_of(herd.values(), reference)
+    animals = {cow.name for cow in herd.values()}
     fewest = max(_FEWEST_ANIMALS, len(groups) + 2)
     require(
         len(animals) >= fewest,
@@ -129,7 +130,8 @@ def population_of(
     """
     arrays = ", ".join(free_arrays(model, settings))
     require(not arrays, f"pool cannot search {arrays}. Use fj.Objective with optax.")
-    problems, left_out = {}, []
+    problems = {}
+    left_out = []
     for label, cow in herd.items():
         try:
             problem = Problem(cow, model, dataclasses.replace(settings, joint=True))
@@ -139,8 +141,9 @@ def population_of(
             left_out.append(error)
     if not problems:
         raise left_out[0]
+    has_a_course = any(problem.days[-1] > 0 for problem in problems.values())
     require(
-        any(problem.days[-1] > 0 for problem in problems.values()),
+        has_a_course,
         "Each animal was measured on one day only, which became her day 0. Give --from, or from_day in Python.",
     )
     on_a_grid = any(problem.stages[0].cells for problem in problems.values())
@@ -166,26 +169,24 @@ def pool_from(
 ) -> PoolResult:
     """`known` are single fits that need not be made again. A cow with too few points for one still counts here."""
     population, cows, left_out = population_of(herd, model, settings, design)
-    batches, (starts_rng, check_rng) = (
-        population.batches,
-        np.random.default_rng(settings.seed).spawn(2),
-    )
-    work, alone = (
-        _Work(progress, len(cows) + MOST_ROUNDS + HERDS),
-        dataclasses.replace(settings, intervals=None),
-    )
-    singles = SingleFits(
-        cows,
-        lambda cow: known.get(cow) or fit_problem(Problem(cows[cow], model, alone)),
-        work.reach,
-    )
+    batches = population.batches
+    (starts_rng, check_rng) = np.random.default_rng(settings.seed).spawn(2)
+    work = _Work(progress, len(cows) + MOST_ROUNDS + HERDS)
+    alone = dataclasses.replace(settings, intervals=None)
+
+    def fit_alone(cow: str) -> FitResult:
+        return known.get(cow) or fit_problem(Problem(cows[cow], model, alone))
+
+    singles = SingleFits(cows, fit_alone, work.reach)
     estimate = best_estimate(
         population, singles, starts_rng, lambda rounds: work.reach(len(cows) + rounds)
     )
     check = predictive_check(
         estimate, check_rng, lambda herds: work.reach(work.total - HERDS + herds)
     )
-    inference, point, first = Inference(estimate), estimate.point, batches.problems[0]
+    inference = Inference(estimate)
+    point = estimate.point
+    first = batches.problems[0]
     values = population.through_links(Link.value, population.linked(point.fixed, point.effects))
     sizes = population.variation.noise_sizes(estimate.variances).tolist()
     noise = {
@@ -197,38 +198,33 @@ def pool_from(
         "covariates": dict(design.covariates),
         "effects": design.effects,
     }
+    of_cows = {}
+    for k, label in enumerate(cows):
+        of_cows[label] = _named(batches.problems[k], batches.values_of(k, values[k]))
+    poor = poorly_fitted({**singles.fits, **known})
+    warnings = [
+        *_about_estimate(estimate, inference),
+        *_about_cows(estimate, poor, missed(batches, estimate, singles)),
+        *_about_correlation(estimate),
+        *_about_sheets(batches.problems),
+        *(f"Left out: {error}" for error in left_out),
+        *undeclared.about_values(first.model, first.days[-1]),
+        *undeclared.about_derivatives(first.model),
+    ]
+    described = describe_model(first.model)
+    described.pop("inputs", None)  # They are the first cow's alone.
     return PoolResult(
         rows=inference.rows,
         standard_errors=inference.standard_errors,
-        noise={
-            name: model_of_noise.additive or model_of_noise.proportional
-            for name, model_of_noise in noise.items()
-        },
-        cows={
-            label: _named(batches.problems[k], batches.values_of(k, values[k]))
-            for k, label in enumerate(cows)
-        },
+        noise={name: parts.additive or parts.proportional for name, parts in noise.items()},
+        cows=of_cows,
         animals=population.animals,
         shared=population.shared,
         converged=estimate.converged,
-        warnings=[
-            *_about_estimate(estimate, inference),
-            *_about_cows(
-                estimate,
-                poorly_fitted({**singles.fits, **known}),
-                missed(batches, estimate, singles),
-            ),
-            *_about_correlation(estimate),
-            *_about_sheets(batches.problems),
-            *(f"Left out: {error}" for error in left_out),
-            *undeclared.about_values(first.model, first.days[-1]),
-            *undeclared.about_derivatives(first.model),
-        ],
+        warnings=warnings,
         predictive_check=check,
         provenance={
-            "model": {
-                key: value for key, value in describe_model(first.model).items() if key != "inputs"
-            },
+            "model": described,
             "settings": dict(settings.of_objective()) | {"seed": settings.seed} | choices,
             "versions": dict(versions()),
         },
@@ -260,7 +256,8 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
             "Share or fix the parameters whose spread is not determined."
         )
     spreads = [row for row in inference.rows if row.term == "spread"]
-    if loose := [row.parameter for row in spreads if row.lower == 0 or math.isinf(row.upper)]:
+    loose = [row.parameter for row in spreads if row.lower == 0 or math.isinf(row.upper)]
+    if loose:
         yield (
             f"The spread of {listed(loose)} between cows is not determined: its interval reaches 0 or "
             "infinity. The value shown then rests on a weak prior."
@@ -268,11 +265,10 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
     population = estimate.linear.population
     for row in (row for row in inference.rows if row.term == "typical"):
         link = population.links[row.parameter]
-        if any(
-            abs(row.value - bound) < 5e-3 * min(abs(bound), link.upper - link.lower)
-            for bound in link[:2]
-        ):
-            yield f"The typical {row.parameter} is at a bound, which then sets its value, interval and ratios."
+        for bound in (link.lower, link.upper):
+            size = min(abs(bound), link.upper - link.lower)
+            if abs(row.value - bound) < 5e-3 * size:
+                yield f"The typical {row.parameter} is at a bound, which then sets its value, interval and ratios."
     differing = dict.fromkeys(
         row.parameter for row in inference.rows if row.term == "ratio" and row.p < 0.05
     )
@@ -294,10 +290,10 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
 
 def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iterator[str]:
     population = estimate.linear.population
-    batches, problems = population.batches, population.batches.problems
-    yield from cautions.about_start_days(
-        (p.start_day for p in problems), max(p.days[-1] for p in problems)
-    )
+    batches = population.batches
+    problems = population.batches.problems
+    longest = max(problem.days[-1] for problem in problems)
+    yield from cautions.about_start_days((problem.start_day for problem in problems), longest)
     yield from cautions.about_time_origin(max(problems, key=lambda problem: abs(problem.start_day)))
     rows = batches.of_each_series(batches.readings.measured)
     for name, kind, of_series in (
@@ -321,7 +317,8 @@ def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iter
 
 def _about_correlation(estimate: Estimate) -> Iterator[str]:
     population = estimate.linear.population
-    batches, predicted = population.batches, estimate.linear.point.predicted
+    batches = population.batches
+    predicted = estimate.linear.point.predicted
     noises = population.variation.noise_sizes(estimate.variances)
     rows = batches.of_each_series(batches.readings.measured)
     for series, noise, of_series in zip(batches.series, noises, rows, strict=True):
@@ -331,11 +328,11 @@ def _about_correlation(estimate: Estimate) -> Iterator[str]:
         residuals = (predicted - batches.readings.value) / standard_deviation(
             noise[None], predicted
         )
-        curves = [
-            residuals[record, of_record & (batches.row_column[record] == column)]
-            for record, of_record in enumerate(of_series)
-            for column in np.unique(batches.row_column[record, of_record])
-        ]
+        curves = []
+        for record, of_record in enumerate(of_series):
+            columns = batches.row_column[record]
+            for column in np.unique(columns[of_record]):
+                curves.append(residuals[record, of_record & (columns == column)])
         # The random effects shrink, and take up about one degree of freedom of each curve.
         yield from about_correlation(series, curves, parameters=len(curves))
 

@@ -62,18 +62,17 @@ class Population:
     """
 
     def __init__(self, batches: Batches, groups: Sequence[str], design: Design) -> None:
-        self.batches, self.groups, problems, slots = (
-            batches,
-            groups,
-            batches.problems,
-            batches.slots,
-        )
+        self.batches = batches
+        self.groups = groups
+        problems = batches.problems
+        slots = batches.slots
         self.fields = list(dict.fromkeys(slot.field for slot in slots))
         require(self.fields, "No parameter is free, so there is nothing to pool.")
-        having = {
-            f: [p for p in problems if f in p.space.span and p.space.free[p.space.span[f]].any()]
-            for f in self.fields
-        }
+        having: dict[str, list[Problem]] = {field: [] for field in self.fields}
+        for problem in problems:
+            for field, span in problem.space.span.items():
+                if field in having and problem.space.free[span].any():
+                    having[field].append(problem)
         self.specs = {
             field: problems_with[0].space.specs[field] for field, problems_with in having.items()
         }
@@ -107,10 +106,9 @@ class Population:
         )
         columns = {Term(field, "typical"): np.ones(len(problems)) for field in typical}
         for field in self.by_group:
-            columns |= {
-                Term(field, "group", g): np.array([p.cow.group == g for p in problems])
-                for g in groups[1:]
-            }
+            for group in groups[1:]:
+                is_member = [problem.cow.group == group for problem in problems]
+                columns[Term(field, "group", group)] = np.array(is_member)
         for field in self._named(list(design.covariates), []):
             names = design.covariates[field]
             for name in [names] if isinstance(names, str) else names:
@@ -122,20 +120,19 @@ class Population:
             )
         self.terms = list(columns)
         acts_on = np.array([[term.field == slot.field for term in self.terms] for slot in slots])
-        self.design = (
-            np.array(list(columns.values()), float).reshape(-1, len(problems)).T[:, None] * acts_on
-        )
-        self.offset = np.array(
-            [self.links[s.field].linked(np.array(factors.get(s.field, np.nan))) for s in slots]
-        )
-        self.offset = np.nan_to_num(self.offset)
+        by_record = np.array(list(columns.values()), float).reshape(-1, len(problems)).T
+        self.design = by_record[:, None] * acts_on
+        self.offset = np.zeros(len(slots))
+        for k, slot in enumerate(slots):
+            if slot.field in factors:
+                self.offset[k] = self.links[slot.field].linked(np.array(factors[slot.field]))
 
         names = [problem.cow.name for problem in problems]
         numbers = {name: k for k, name in enumerate(dict.fromkeys(names))}
-        self.animals, self._animal = len(numbers), np.array([numbers[name] for name in names])
-        self._place = np.array(
-            [np.count_nonzero(self._animal[:k] == animal) for k, animal in enumerate(self._animal)]
-        )
+        self.animals = len(numbers)
+        self._animal = np.array([numbers[name] for name in names])
+        places = [names[:record].count(name) for record, name in enumerate(names)]
+        self._place = np.array(places)  # Of each record, among those of its animal.
         self._records = int(self._place.max()) + 1
         self.variation = Variation(
             slots, varying, self._records, design.effects == "correlated", self.kinds
@@ -154,22 +151,19 @@ class Population:
         unknown = [f for f, link in self.links.items() if not link.is_positive]
         if not unknown:
             return
-        batches, (value, measured, _) = self.batches, self.batches.readings
+        batches = self.batches
+        (value, measured, _) = self.batches.readings
         variation = np.array(
             [np.std(value[rows]) or 1 for rows in batches.of_each_series(measured)]
         )
         slopes = batches.solve(values)[1] / variation[batches.row_series][..., None]
         for field in unknown:
-            of_field, link = (
-                [slot.field == field for slot in batches.slots],
-                self.links[field]._replace(unit=1.0),
-            )
+            of_field = [slot.field == field for slot in batches.slots]
+            link = self.links[field]._replace(unit=1.0)
             effect = np.sqrt(np.mean(np.sum(slopes[measured][:, of_field] ** 2, axis=1)))
-            change = (
-                max(1 / effect if effect else 0, np.std(values[:, of_field]))
-                or np.abs(values[:, of_field]).max()
-                or 1
-            )
+            own_values = values[:, of_field]
+            change = max(1 / effect if effect else 0, np.std(own_values))
+            change = change or np.abs(own_values).max() or 1
             unit = float(change / link.slope(link.linked(np.median(values[:, of_field]))))
             self.links[field] = link._replace(unit=unit if link.name == "normal" else min(unit, 1))
 
@@ -178,9 +172,11 @@ class Population:
 
         The user's priors are on the typical values. The other effects have vague priors around `centre`.
         """
-        residuals, slopes = np.zeros(len(fixed)), np.zeros(len(fixed))
+        residuals = np.zeros(len(fixed))
+        slopes = np.zeros(len(fixed))
         for k, term in enumerate(self.terms):
-            link, declared = self.links[term.field], self.specs[term.field].search.prior
+            link = self.links[term.field]
+            declared = self.specs[term.field].search.prior
             spread = _FLAT if link.name == "normal" else min(VAGUE / link.unit, _FLAT)
             if (
                 term.kind == "typical"
@@ -189,15 +185,19 @@ class Population:
                 and term.field not in self.priors
             ):
                 spread = declared[1]
-            residuals[k], slopes[k] = (fixed[k] - centre[k]) / spread, 1 / spread
+            residuals[k] = (fixed[k] - centre[k]) / spread
+            slopes[k] = 1 / spread
             if term.kind == "typical" and (prior := self.priors.get(term.field)):
-                value, slope = link.value(fixed[k]), link.slope(fixed[k])
-                distance, slope = (
-                    (np.log(value / prior[1]), slope / value)
-                    if prior[0] == "lognormal"
-                    else (value - prior[1], slope)
-                )
-                residuals[k], slopes[k] = distance / prior[2], slope / prior[2]
+                value = link.value(fixed[k])
+                slope = link.slope(fixed[k])
+                kind, prior_centre, prior_spread = prior
+                if kind == "lognormal":
+                    distance = np.log(value / prior_centre)
+                    slope = slope / value
+                else:
+                    distance = value - prior_centre
+                residuals[k] = distance / prior_spread
+                slopes[k] = slope / prior_spread
         return residuals, slopes
 
     def between_animal_freedom(self, field: str) -> int:
@@ -249,13 +249,10 @@ class Population:
         ]
 
     def _named(self, given: Sequence[str] | None, default: list[str]) -> list[str]:
-        names = (
-            default
-            if given is None
-            else [given]
-            if isinstance(given, str)
-            else list(dict.fromkeys(given))
-        )
+        if given is None:
+            names = default
+        else:
+            names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
         for name in names:
             if name not in self.fields:
                 raise unknown_name("free parameter", name, self.fields)
@@ -281,10 +278,8 @@ def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term,
     texts = [value for value in values if isinstance(value, str)]
     if not texts:
         numbers = np.array(values)
-        return {
-            Term(field, "covariate", name, float(numbers.std())): (numbers - numbers.mean())
-            / numbers.std()
-        }
+        spread = float(numbers.std())
+        return {Term(field, "covariate", name, spread): (numbers - numbers.mean()) / spread}
     require(
         len(texts) == len(values),
         f"The {name} is a number for some animals, and text such as {texts[0]!r} for others.",
@@ -297,10 +292,11 @@ def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term,
 
 
 def _require_distinct(columns: Mapping[Term, np.ndarray]) -> None:
-    labels = listed(
-        "the group" if term.kind == "group" else str(term.label) for term in columns if term.label
-    )
+    terms = [term for term in columns if term.label]
+    labels = listed("the group" if term.kind == "group" else str(term.label) for term in terms)
+    rank = np.linalg.matrix_rank(np.array(list(columns.values()), float))
+    field = next(iter(columns)).field
     require(
-        np.linalg.matrix_rank(np.array(list(columns.values()), float)) == len(columns),
-        f"The effects of {labels} on {next(iter(columns)).field} cannot be told apart in this herd.",
+        rank == len(columns),
+        f"The effects of {labels} on {field} cannot be told apart in this herd.",
     )

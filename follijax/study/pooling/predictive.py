@@ -38,8 +38,10 @@ def predictive_check(
     estimate: Estimate, rng: np.random.Generator, progress: Callable[[int], None]
 ) -> list[CheckRow]:
     """Each simulated cow has a real one's group, days and follicles. Sizes are of each scan's largest follicle."""
-    population, point = estimate.linear.population, estimate.point
-    batches, root = population.batches, _root(population.variation.covariance(estimate.variances))
+    population = estimate.linear.population
+    point = estimate.point
+    batches = population.batches
+    root = _root(population.variation.covariance(estimate.variances))
     noise = population.variation.noise_sizes(estimate.variances)[batches.row_series]
     redraw = _by_role(estimate) if population.follows_scans else None
 
@@ -76,7 +78,8 @@ def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySl
     So it must be drawn from follicles of the same rank in their wave, which ovulated if it did.
     """
     population = estimate.linear.population
-    batches, fitted = population.batches, population.by_record(estimate.linear.point.effects)
+    batches = population.batches
+    fitted = population.by_record(estimate.linear.point.effects)
     roles = collections.defaultdict(list)
     for record, problem in enumerate(batches.problems):
         ranks = {
@@ -87,11 +90,10 @@ def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySl
         seen = tracks(problem.cow)
         for k, name in enumerate(problem.follicles):
             slots = [at for at in batches.columns[record] if batches.slots[at].follicle == k]
-            role = (
-                min(ranks.get(name, -1), 2),
-                math.isfinite(seen[name].end),
-                tuple(batches.slots[at].field for at in slots),
-            )
+            rank = min(ranks.get(name, -1), 2)
+            has_ovulated = math.isfinite(seen[name].end)
+            fields = tuple(batches.slots[at].field for at in slots)
+            role = (rank, has_ovulated, fields)
             roles[role].append((record, slots))
 
     def redraw(effects: BySlot, rng: np.random.Generator) -> BySlot:
@@ -108,10 +110,10 @@ def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySl
 def _of_series(batches: Batches, herds: list[ByRow], index: int, name: str) -> list[CheckRow]:
     value, measured, censored = batches.readings
     of_series = (measured | censored) & (batches.row_series == index)
-    floor = np.median(value[of_series & censored]) if (of_series & censored).any() else -np.inf
-    days = (
-        batches.row_day[of_series].round(1) if name == SIZE else batches.row_day[of_series]
-    )  # One scan's times differ a little.
+    limits = value[of_series & censored]
+    floor = np.median(limits) if len(limits) else -np.inf
+    # One scan's times differ a little.
+    days = batches.row_day[of_series].round(1) if name == SIZE else batches.row_day[of_series]
     scans, scan_of_row = np.unique(
         np.c_[np.nonzero(of_series)[0], days], axis=0, return_inverse=True
     )
@@ -120,23 +122,22 @@ def _of_series(batches: Batches, herds: list[ByRow], index: int, name: str) -> l
         np.maximum.at(
             largest, scan_of_row.ravel(), np.stack([herd[of_series] for herd in herds], axis=1)
         )
-    days, found = scans[:, 1], []
-    edges = np.unique(
-        days
-        if len(np.unique(days)) <= 2 * _MOST_BINS
-        else np.quantile(days, np.arange(_MOST_BINS) / _MOST_BINS)
-    )
+    days = scans[:, 1]
+    found = []
+    edges = np.unique(days)
+    if len(edges) > 2 * _MOST_BINS:
+        edges = np.unique(np.quantile(days, np.arange(_MOST_BINS) / _MOST_BINS))
     for span in range(len(edges)):
-        if (
-            within := np.searchsorted(edges, days, side="right") == span + 1
-        ).sum() >= _FEWEST_IN_BIN:
+        within = np.searchsorted(edges, days, side="right") == span + 1
+        if within.sum() >= _FEWEST_IN_BIN:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
                 levels = np.percentile(largest[within], PERCENTILES, axis=0)
                 ranges = np.nanpercentile(levels[:, 1:], (2.5, 97.5), axis=1).T
             day = float(days[within].mean())
-            found += [
-                CheckRow(name, day, p, float(level[0]), *map(float, ends))
-                for p, level, ends in zip(PERCENTILES, levels, ranges, strict=True)
-            ]
+            measured_levels = levels[:, 0].tolist()
+            for percentile, level, ends in zip(
+                PERCENTILES, measured_levels, ranges.tolist(), strict=True
+            ):
+                found.append(CheckRow(name, day, percentile, level, *ends))
     return found

@@ -92,15 +92,15 @@ class PoolResult:
 
     def correlation_cells(self) -> list[list[str]]:
         """Return the lower triangle of the correlations. A star marks those whose 95% interval excludes 0."""
-        names = list(dict.fromkeys(name for pair in self.correlations for name in pair[:2]))
+        pairs = [(pair.parameter, pair.other) for pair in self.correlations]
+        names = list(dict.fromkeys(name for pair in pairs for name in pair))
         cells = {
             (c.parameter, c.other): f"{c.value:.2f}{'*' * (c.lower * c.upper > 0)}"
             for c in self.correlations
         }
-        rows = [
-            [second, *(cells.get((first, second), "") for first in names[:-1])]
-            for second in names[1:]
-        ]
+        rows = []
+        for second in names[1:]:
+            rows.append([second, *(cells.get((first, second), "") for first in names[:-1])])
         return [["correlation", *names[:-1]], *rows] if rows else []
 
     def findings(self) -> list[str]:
@@ -171,11 +171,8 @@ def save_pool(result: PoolResult, path: str | os.PathLike[str]) -> None:
         >>> fj.load_pool("population.json").animals
         16
     """
-    write_text(
-        Path(path),
-        json.dumps(finite_json({"format": FORMAT} | vars(result)), indent=1, allow_nan=False)
-        + "\n",
-    )
+    document = finite_json({"format": FORMAT} | vars(result))
+    write_text(Path(path), json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
 def load_pool(path: str | os.PathLike[str]) -> PoolResult:
@@ -198,10 +195,11 @@ def load_pool(path: str | os.PathLike[str]) -> PoolResult:
 
     def numbers(row: Document, *texts: str) -> Document:
         """JSON holds what is not finite as text."""
-        return {
-            name: float(value) if isinstance(value, str) and name not in texts else value
-            for name, value in row.items()
-        }
+        restored = dict(row)
+        for name, value in row.items():
+            if isinstance(value, str) and name not in texts:
+                restored[name] = float(value)
+        return restored
 
     with read_document(Path(path), FORMAT, "population.json") as document:
         if document["format"] == 1:

@@ -24,7 +24,9 @@ ByRecord = Bool[np.ndarray, " record"]
 _SCOUTS = 4
 _GUESSES = 16
 _BY_CHANCE = 1e-3  # how often a record that the herd's model does follow counts as a stray
-_MUCH_FURTHER, _FEWEST_POINTS = 2.5, 10  # a single fit of fewer points can be close by chance
+# a single fit of fewer points can be close by chance
+_MUCH_FURTHER = 2.5
+_FEWEST_POINTS = 10
 
 
 class SingleFits:
@@ -36,7 +38,9 @@ class SingleFits:
         fit: Callable[[str], FitResult],
         progress: Callable[[int], None],
     ) -> None:
-        self.cows, self._fit, self._progress = cows, fit, progress
+        self.cows = cows
+        self._fit = fit
+        self._progress = progress
         self.fits: dict[str, FitResult | None] = {}
 
     def add(self, chosen: ByRecord) -> bool:
@@ -87,7 +91,8 @@ def best_estimate(
 
 def missed(batches: Batches, estimate: Estimate, singles: SingleFits) -> list[str]:
     """The cows who lie much further from their pooled curves than single fits do from theirs, in any series."""
-    labels, found = list(singles.cows), []
+    labels = list(singles.cows)
+    found = []
     for name, of_series in zip(
         batches.series, batches.of_each_series(batches.readings.measured), strict=True
     ):
@@ -98,18 +103,14 @@ def missed(batches: Batches, estimate: Estimate, singles: SingleFits) -> list[st
         }
         alone = {label: score.rmsd for label, score in scores.items() if score.n >= _FEWEST_POINTS}
         if alone:
-            usual = max(
-                np.median(list(alone.values())),
-                1e-3 * np.abs(batches.readings.value[of_series]).max(),
-            )
+            negligible = 1e-3 * np.abs(batches.readings.value[of_series]).max()
+            usual = max(np.median(list(alone.values())), negligible)
             pooled = dict(
                 zip(labels, np.sqrt(_mean_squares(batches, estimate, of_series)), strict=True)
             )
-            found += [
-                label
-                for label, rmsd in alone.items()
-                if pooled[label] > _MUCH_FURTHER * max(rmsd, usual)
-            ]
+            for label, rmsd in alone.items():
+                if pooled[label] > _MUCH_FURTHER * max(rmsd, usual):
+                    found.append(label)
     return [label for label in labels if label in found]
 
 
@@ -126,12 +127,11 @@ def _mean_squares(
 
 def _scouts(problems: Sequence[Problem]) -> ByRecord:
     """Return a few records of each group. A model with events needs all, since their days have many local optima."""
-    groups, chosen = (
-        np.array([problem.cow.group or "" for problem in problems]),
-        np.zeros(len(problems), bool),
-    )
+    groups = np.array([problem.cow.group or "" for problem in problems])
+    chosen = np.zeros(len(problems), bool)
     for group in (names := np.unique(groups)):
-        members, count = np.flatnonzero(groups == group), max(2, _SCOUTS // len(names))
+        members = np.flatnonzero(groups == group)
+        count = max(2, _SCOUTS // len(names))
         chosen[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
     return chosen | any(dependencies_of(problem.model).event_count for problem in problems)
 
@@ -144,12 +144,9 @@ def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
         variances = _mean_squares(
             batches, estimate, of_series, estimate.linear.deviation(estimate.variances)
         )
-        found |= (
-            variances
-            > np.median(variances[of_series.any(axis=1)])
-            * stats.chi2.isf(_BY_CHANCE, points)
-            / points
-        )
+        typical = np.median(variances[of_series.any(axis=1)])
+        by_chance = stats.chi2.isf(_BY_CHANCE, points) / points
+        found |= variances > typical * by_chance
     return found
 
 
@@ -170,9 +167,8 @@ def _start(
         ratios[record, batches.columns[record]] = scaled[problem.space.free]
     for field in population.fields:
         selected = np.array([slot.field == field for slot in batches.slots])
-        if (
-            field != "x0" and np.isfinite(ratios[np.ix_(is_fitted, selected)]).any()
-        ):  # a guess knows only the first sizes
+        # a guess knows only the first sizes
+        if field != "x0" and np.isfinite(ratios[np.ix_(is_fitted, selected)]).any():
             ratios[np.ix_(~is_fitted, selected)] = np.nan
         median = np.nanmedian(ratios[:, selected])
         near = np.nan_to_num(ratios[:, selected], nan=median)
@@ -181,7 +177,8 @@ def _start(
         )
         ratios[:, selected] = median if field in population.shared else near
     for record, problem in enumerate(batches.problems):
-        values, space = batches.values_of(record, ratios[record]), problem.space
+        values = batches.values_of(record, ratios[record])
+        space = problem.space
         is_ratio = space.relative & space.free & ~_is_size(problem)
         for field in space.fields:
             span = space.span[field]

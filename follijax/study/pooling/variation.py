@@ -44,17 +44,17 @@ class Variation:
         correlated: bool,
         kinds: Sequence[str],
     ) -> None:
-        self._slots, self._records = len(slots), records
+        self._slots = len(slots)
+        self._records = records
         once = [
             k for k, slot in enumerate(slots) if slot.follicle is None and slot.field in varying
         ]
-        by_follicle = list(
-            dict.fromkeys(s.field for s in slots if s.follicle is not None and s.field in varying)
-        )
-        self._of_animal, count = np.array(once, int), len(once)
-        self._of_follicle = np.array(
-            [[s.field == f for s in slots] for f in by_follicle], float
-        ).reshape(-1, len(slots))
+        fields_of_follicles = [slot.field for slot in slots if slot.follicle is not None]
+        by_follicle = [field for field in dict.fromkeys(fields_of_follicles) if field in varying]
+        self._of_animal = np.array(once, int)
+        count = len(once)
+        belongs = [[slot.field == field for slot in slots] for field in by_follicle]
+        self._of_follicle = np.array(belongs, float).reshape(-1, len(slots))
         self.fields = [slots[k].field for k in once] + by_follicle
         self.correlated = self.fields[:count] if correlated else []
         self._below = np.tril_indices(len(self.correlated), -1)
@@ -64,11 +64,9 @@ class Variation:
         self.noise = slice(self.spreads, self.spreads + int(self._noise_parts.sum()))
 
     def start(self, spread: float, noise: NoiseSizes) -> Variances:
-        return np.r_[
-            np.full(self.spreads, np.log(spread)),
-            np.log(noise[self._noise_parts]),
-            0 * self._below[0],
-        ]
+        spreads = np.full(self.spreads, np.log(spread))
+        correlations = np.zeros(len(self._below[0]))
+        return np.concatenate([spreads, np.log(noise[self._noise_parts]), correlations])
 
     def bounds(self, smallest_noise: NoiseSizes) -> Float[np.ndarray, "variance 2"]:
         spreads = [(np.log(SMALLEST_SPREAD), np.log(LARGEST_SPREAD))] * self.spreads
@@ -86,7 +84,8 @@ class Variation:
 
     def covariance(self, variances: Variances) -> Square:
         animal, follicle, record = np.split(np.exp(variances[: self.spreads]), self._cuts[:-1])
-        between, within = np.zeros((self._slots, self._slots)), follicle**2 @ self._of_follicle
+        between = np.zeros((self._slots, self._slots))
+        within = follicle**2 @ self._of_follicle
         between[np.ix_(self._of_animal, self._of_animal)] = np.outer(
             animal, animal
         ) * self.correlations(variances)
