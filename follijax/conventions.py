@@ -7,6 +7,7 @@ from typing import Any
 
 from follijax.errors import InputError
 
+SIMULATED_PREFIX = "simulated-"
 SIZE = "size"
 ESTRADIOL = "estradiol"
 PROGESTERONE = "progesterone"

@@ -1,7 +1,4 @@
-"""Sweeps against Numba, their error, and how they grow with members and follicles.
-
-Set XLA_FLAGS as docs/sweeps.md says to time what the command does.
-"""
+"""Sweeps against Numba, their error, and how they grow with members and follicles."""
 
 import sys
 import tempfile

@@ -84,7 +84,7 @@ class ClosedCycle(CycleConstants):
     @classmethod
     def lactating(cls, **values: Any) -> Self:
         """Return a lactating cow, whose liver clears the steroids faster. It takes the class's keywords."""
-        lactating: dict[str, Any] = {"steroid_clearance": 1.7, "competition": 0.00544}
+        lactating: dict[str, Any] = {"steroid_clearance": 1.7, "competition": 0.004}
         return cls(**lactating | values)
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:

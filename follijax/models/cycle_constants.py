@@ -76,13 +76,13 @@ class CycleConstants(FollicleModel):
         6.55, "mm", "diameter at which a follicle gains LH receptors"
     )
     competition: Parameter[Scalar] = _constant(
-        0.032, "", "weight of the other follicles' claims on LH"
+        0.016, "", "weight of the other follicles' claims on LH"
     )
     luteal_competition: Parameter[Scalar] = _added(
-        4.74, "", "logarithm of the factor on that weight when LH is scarce"
+        5.8, "", "logarithm of the factor on that weight when LH is scarce"
     )
     large_need: Parameter[Scalar] = _added(
-        1.87, "", "further need for FSH of a follicle with LH receptors"
+        2.1, "", "further need for FSH of a follicle with LH receptors"
     )
 
     ageing: Parameter[Scalar] = _constant(0.00679, "1/day", "maturation of any follicle")
@@ -93,7 +93,7 @@ class CycleConstants(FollicleModel):
         0.196, "", "how much LH receptors slow that maturation"
     )
     luteal_ageing: Parameter[Scalar] = _constant(
-        0.066, "1/day", "further maturation on infrequent LH pulses"
+        0.06, "1/day", "further maturation on infrequent LH pulses"
     )
     atretic_ageing: Parameter[Scalar] = _constant(
         0.0616, "1/day", "further maturation once health is lost"
@@ -185,7 +185,7 @@ class CycleConstants(FollicleModel):
         23.0, "mm", "diameter of a grown corpus luteum", _ASSUMED
     )
     luteolysis_rate: Parameter[Scalar] = _constant(
-        3.34, "1/day", "loss of luteal tissue while PGF2α acts"
+        3.9, "1/day", "loss of luteal tissue while PGF2α acts"
     )
     refractory_days: Parameter[Scalar] = _constant(
         3.27, "day", "age from which a corpus luteum responds to PGF2α"
@@ -197,7 +197,7 @@ class CycleConstants(FollicleModel):
         3.78, "1/day", "recovery of a young corpus luteum from PGF2α"
     )
     committed_days: Parameter[Scalar] = _added(
-        4.17, "day", "age at which that recovery is halved", formerly=1.0
+        4.3, "day", "age at which that recovery is halved", formerly=1.0
     )
     uterine_days: Parameter[Scalar] = _constant(
         15.7, "day", "days of progesterone until the uterus releases PGF2α"

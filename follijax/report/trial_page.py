@@ -10,6 +10,7 @@ from follijax.conventions import ESTRADIOL, PROGESTERONE
 from follijax.files import write_text
 from follijax.report import style
 from follijax.report.html import template
+from follijax.trials.evidence import SCORE
 from follijax.trials.folder import COW_PREFIX
 from follijax.trials.plan import NOTICE, Tables, TrialPlan
 from follijax.trials.protocols import BreedingProtocol
@@ -39,6 +40,7 @@ def write_trial_page(folder: Path, plan: TrialPlan, counts: Counts, first: Table
     page = template("trial").render(
         title=title_of(plan),
         notice=NOTICE,
+        score=SCORE,
         plan=plan,
         cells=summary_cells(summary),
         remarks=remarks_on(plan, summary),

@@ -29,10 +29,9 @@ from follijax.solvers.odes.triggers import Conditions
 from follijax.trials.cohort import Advanced, ByCow, Ovaries
 
 TOLERANCE = 3e-5
-# In days. A trigger fires at most this late.
-_FIRST_STEP = 0.1
+_FIRST_STEP = 0.1  # In days.
 _LONGEST_STEP = 0.3
-_LATENESS = 4e-5
+_LATENESS = 4e-5  # A trigger fires at most this late.
 _MOST_STEPS = 20_000
 # The sizes against which errors are measured.
 _SMALLEST_LEVEL = 0.1
@@ -158,25 +157,28 @@ class _CohortStepper:
 
     def step(self, cow: _CowState) -> _CowState:
         before, rise = jax.jvp(self.conditions, (cow.y,), (cow.slope,))
-        to_crossing = jnp.min(jnp.where(rise > 0, -before / jnp.where(rise > 0, rise, 1), jnp.inf))
-        length = jnp.minimum(jnp.minimum(cow.next_step, to_crossing + _LATENESS / 2), cow.days_left)
+        # A step ends just past the first crossing that the conditions' slopes foretell.
+        to_crossings = jnp.where(rise > 0, -before / jnp.where(rise > 0, rise, 1), jnp.inf)
+        length = jnp.minimum(cow.next_step, jnp.min(to_crossings) + _LATENESS / 2)
+        length = jnp.minimum(length, cow.days_left)
         y, slope, error = self._runge_kutta(cow.y, cow.slope, length)
+
         after = self.conditions(y)
-        crossing = length * jnp.min(jnp.where(after >= 0, before / (before - after), 1))
+        shares = jnp.where(after >= 0, before / (before - after), 1)
+        crossing = length * jnp.min(shares)
         is_late = length - crossing > _LATENESS
+
         proposed = length * jnp.clip(0.85 * error**-0.25, 0.2, 4)
         # A step that was cut short says nothing against the longer one.
-        proposed = jnp.where(
-            (error <= 1) & (length < cow.next_step), jnp.maximum(proposed, cow.next_step), proposed
-        )
-        proposed = jnp.minimum(
-            proposed, jnp.where(is_late, crossing + _LATENESS / 2, _LONGEST_STEP)
-        )
+        was_cut_short = (error <= 1) & (length < cow.next_step)
+        proposed = jnp.where(was_cut_short, jnp.maximum(proposed, cow.next_step), proposed)
+        longest = jnp.where(is_late, crossing + _LATENESS / 2, _LONGEST_STEP)
+        proposed = jnp.minimum(proposed, longest)
+
         moved = _CowState(cow.days_left - length, proposed, y, slope)
+        stayed = cow._replace(next_step=proposed)
         accepted = (error <= 1) & ~is_late
-        return jax.tree.map(
-            functools.partial(jnp.where, accepted), moved, cow._replace(next_step=proposed)
-        )
+        return jax.tree.map(functools.partial(jnp.where, accepted), moved, stayed)
 
     def _runge_kutta(
         self, y: Moments, first: Moments, length: Scalar

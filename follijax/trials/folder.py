@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL
+from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIMULATED_PREFIX
 from follijax.data.csv_text import csv_text
 from follijax.errors import ComputationError
 from follijax.files import atomic, write_text
@@ -38,7 +38,7 @@ HEADERS: dict[str, list[str]] = {
     "ovulations": ["cow", "group", "day", "follicle", "diameter_mm"],
     "cows": ["cow", "group", "start_day", "ovulations", "first_ovulation_day", "synchronised"],
 }
-COW_PREFIX = "simulated-"
+COW_PREFIX = SIMULATED_PREFIX
 FOLLICLE_PREFIX = "F"
 _PARTS = ".trial-parts"
 

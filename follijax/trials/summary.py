@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from follijax.display import aligned
+from follijax.trials.evidence import known_faults
 from follijax.trials.plan import NOTICE, Tables, TrialPlan
 
 BINS_A_DAY = 4
@@ -134,10 +135,13 @@ def title_of(plan: TrialPlan) -> str:
 
 
 def remarks_on(plan: TrialPlan, summary: pd.DataFrame) -> list[str]:
+    remarks = plan.cautions()
     count = summary.not_cycling.iloc[0]
-    return plan.cautions() + [
-        f"{count:,} of the cows had not ovulated before day 0, and have no start day."
-    ] * bool(count)
+    if count:
+        remarks.append(
+            f"{count:,} of the cows had not ovulated before day 0, and have no start day."
+        )
+    return [*remarks, *known_faults(plan.protocols)]
 
 
 def summary_text(plan: TrialPlan, summary: pd.DataFrame) -> str:

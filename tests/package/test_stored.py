@@ -67,6 +67,19 @@ def test_a_fit_of_format_3_and_a_population_of_format_2(tmp_path):
         )
 
 
+def test_a_fit_of_the_closed_cycle_keeps_the_equations_that_it_was_made_with():
+    result = fj.load_fit(STORED / "fit-format-3-closed-cycle.json")
+    samples = result.cow.series["progesterone"]
+    wave = fj.simulate(result.model, [sample.day for sample in samples])
+    residuals = wave.outputs["progesterone"] - np.array([sample.value for sample in samples])
+    assert oracles.rmsd(residuals) == pytest.approx(result.scores["progesterone"].rmsd, abs=1e-5)
+    residuals = [
+        float(wave.x[int(row.day) - 1, result.follicles.index(row.follicle)]) - row.value
+        for row in result.cow.measurements
+    ]
+    assert oracles.rmsd(np.array(residuals)) == pytest.approx(result.size.rmsd, abs=1e-5)
+
+
 @pytest.mark.parametrize("folder", ["sweep-format-1", "sweep-format-2"])
 def test_a_sweep(folder, tmp_path):
     table, model = fj.read_sweep(STORED / folder), fj.preset("cow419-wave1")

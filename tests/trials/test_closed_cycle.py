@@ -1,5 +1,6 @@
 """The closed cycle, against SciPy with events and against published experiments."""
 
+import re
 from pathlib import Path
 
 import jax
@@ -9,6 +10,7 @@ from scipy_cycle import ScipyCow
 
 import follijax as fj
 from follijax.models.base import specs
+from follijax.trials.evidence import SCORE
 
 EVERY_TREATMENT = [
     (0, "estradiol", 2),
@@ -123,8 +125,11 @@ def test_ovsynch_synchronises_lactating_cows_as_published():
     result = fj.trial("ovsynch", cows=512, animals="lactating", days=11, seed=2)
     assert 0.56 <= (result.cows.first_ovulation_day <= 2).mean() <= 0.72
     assert 0.783 <= result.protocols.synchronised[0] <= 0.957
-    in_window = result.ovulations.query("9 < day <= 11").cow.nunique()
-    assert result.protocols.synchronised[0] == in_window / 512
+    in_window = result.ovulations.query("9 < day <= 11")
+    last_samples = in_window.assign(day=in_window.day.astype(int))[["cow", "day"]]
+    blood = result.scans().merge(last_samples)
+    regressed = blood[blood["progesterone (ng/ml)"] < 1].cow.nunique()
+    assert result.protocols.synchronised[0] == regressed / 512 < in_window.cow.nunique() / 512
 
 
 def test_after_ablation_the_largest_follicle_left_mostly_takes_over_only_if_it_is_over_7_mm():
@@ -160,3 +165,28 @@ def test_every_constant_has_a_meaning_and_a_source_and_stands_in_the_manual():
                 f"| `{name}` | {float(getattr(model, name)):g} | {spec.units} | {meaning} | {source} |"
                 in manual
             )
+
+
+def test_the_page_and_the_manual_state_the_score_of_the_manuals_tables():
+    manual = (Path(__file__).parents[2] / "docs/trials.md").read_text(encoding="utf-8")
+    *calibrated, further = re.findall(r"\| experiment and figure.*?\n\n", manual, re.DOTALL)
+    rows = set("".join(calibrated).splitlines())
+    misses = sum(row.endswith("**no** |") for row in rows)
+    assert f" {80 - misses} of the 80 " in SCORE and SCORE in manual
+    assert f" {further.count('| yes |')} of 9 " in SCORE
+
+
+def test_a_cow_who_ovulates_beside_her_corpus_luteum_is_not_synchronised():
+    protocols = {"whole": "ovsynch", "without": [(0, "gnrh"), (9, "gnrh")]}
+    result = fj.trial(protocols, cows=128, start_day=0, days=11)
+    whole, without = result.protocols.synchronised
+    ovulated = result.ovulations.query("group == 'without' and 9 < day <= 11").cow.nunique()
+    assert whole > 0.5 and without < 0.05 and ovulated / 128 > 0.15
+
+
+def test_under_progesterone_fewer_heifers_respond_to_gnrh():
+    result = from_ovulation({str(day): [(day, "gnrh")] for day in (3.5, 9.5)}, 12)
+    events = result.ovulations
+    soon = events[(events.day - events.group.astype(float)).between(0, 1.5)]
+    early, late = soon.groupby("group").cow.nunique() / 256
+    assert early > 0.57 and late < 0.55  # The ends of the published 95% intervals.

@@ -3,10 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy_cycle import ScipyCow
 
 import follijax as fj
+from follijax.trials.evidence import known_faults
 from follijax.trials.folder import TrialFolder
+from follijax.trials.protocols import protocol_of
+from follijax.trials.summary import share_interval
 
 HEADER = "day,treatment,amount,days\n"
 
@@ -158,3 +162,19 @@ def test_a_trial_does_not_write_over_a_labs_own_scans(cli, tmp_path):
     (tmp_path / "scans.csv").write_text("cow,day,F1\nA,0,5\n")
     assert cli("trial", "none", "--out", tmp_path)[0] == 2
     assert (tmp_path / "scans.csv").read_text() == "cow,day,F1\nA,0,5\n"
+
+
+def test_only_a_protocol_with_a_doubtful_treatment_is_warned_of():
+    protocols = [
+        protocol_of("superovulation", [(1, "fsh")]),
+        protocol_of("control", [(1, "fsh", 0), (2, "gnrh")]),
+    ]
+    (warning,) = known_faults(protocols)
+    assert "wrong for FSH" in warning and warning.endswith("This affects superovulation.")
+
+
+def test_the_interval_of_a_share_is_that_of_clopper_and_pearson():
+    counts = [0, 3, 10]
+    lower, upper = share_interval(pd.Series(counts), pd.Series([10] * 3))
+    expected = [stats.binomtest(count, 10).proportion_ci() for count in counts]
+    np.testing.assert_allclose(np.c_[lower, upper], expected, atol=1e-9)

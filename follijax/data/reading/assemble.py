@@ -10,7 +10,7 @@ import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from follijax.conventions import ESTRADIOL, SIZE, covariate_name
+from follijax.conventions import ESTRADIOL, SIMULATED_PREFIX, SIZE, covariate_name
 from follijax.data.cow import WARNING, Cow, Measurement, Sample
 from follijax.data.reading.allocation import Allocation, Listed
 from follijax.data.reading.cells import UNITS, CellError, is_missing, mean_of
@@ -149,7 +149,8 @@ class Assembly:
             return {None: rows}
         text = "A cow that stands under several groups is one animal in a crossover, with a record for each."
         headers = [covariate_name(column.header) for column in rows[0].table.columns]
-        if overlap and "period" not in headers:
+        is_from_a_trial = (rows[0].entry.owner.cow or "").startswith(SIMULATED_PREFIX)
+        if overlap and "period" not in headers and not is_from_a_trial:
             text = f"{WARNING}{text} If the animals are only numbered within their groups, give each her own name."
         self.notes.append(text)
         return _shared_out(rows, "group", self.notes)

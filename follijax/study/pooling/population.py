@@ -11,6 +11,7 @@ from follijax.conventions import SIZE
 from follijax.data.cow import Cow, natural_order
 from follijax.display import listed
 from follijax.errors import require, unknown_name
+from follijax.fitting.problem import Problem
 from follijax.fitting.settings import LEAST_SQUARES
 from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.study.pooling.batches import Batches, BySlot
