@@ -64,6 +64,10 @@ DATASETS = {
         lambda: [Path(__file__).with_name(f"{SIMULATED}.csv")],
         "Simulated, not measured: the preset cow419-wave1 with seeded noise.",
     ),
+    "simulated-wave": Dataset(
+        lambda: [Path(__file__).with_name("simulated-wave.csv")],
+        "Simulated, not measured: one wave of the paper's model, scanned twice a day, with seeded noise.",
+    ),
     "simulated-study": Dataset(
         lambda: [Path(__file__).with_name("simulated-study.csv")],
         "Simulated, not measured: 16 heifers' cycles, in which the treated heifers' follicles grow a fifth slower.",

@@ -159,8 +159,6 @@ def _anova_type_test(
 
 def _upper_tail_of_f(statistic: float, numerator: float, denominator: float) -> float:
     # Importing SciPy would double the time of a single animal's fit.
-    from scipy.special import (
-        fdtrc,
-    )
+    from scipy.special import fdtrc
 
     return float(fdtrc(numerator, denominator, statistic))

@@ -1,10 +1,14 @@
 """An earlier run's results never pass for this one's, and nothing is lost."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import follijax as fj
+from follijax.cli.folders import ResultsFolder
 
 MODEL = """
 import follijax as fj
@@ -99,3 +103,11 @@ def test_the_folder_of_a_release_without_manifests_is_recognised(cli, study, tmp
     (tmp_path / "out/summary.csv").write_text("cow,wave,status,folder\n")
     assert cli("describe", *study[1:])[0] == 0
     assert len(pd.read_csv("out/groups.csv")) and list(tmp_path.glob("out/_earlier/*/summary.csv"))
+
+
+def test_a_manifest_of_format_1_tells_our_files_from_edited_and_foreign_ones(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "stored/manifest-format-1", tmp_path / "out")
+    folder = ResultsFolder(tmp_path / "out")
+    folder.clear(["cows.csv", "groups.csv", "animals.csv"])
+    assert not (folder.path / "cows.csv").exists() and (folder.path / "animals.csv").exists()
+    assert [path.name for path in folder.path.glob("_earlier/*/*")] == ["groups.csv"]

@@ -300,3 +300,11 @@ def test_a_fit_loads_back_whole(tmp_path, simulated_cow):
         (tmp_path / "fit.json").write_text(text)
         with pytest.raises(fj.InputError, match=message):
             fj.load_fit(tmp_path / "fit.json")
+
+
+def test_the_readmes_wave_determines_the_parameters_that_made_it():
+    result = fj.fit(fj.read("simulated-wave")["simulated-wave"])
+    assert not result.warnings and not result.poorly_determined
+    truth = {"gamma": 0.075, "eta": 0.5, "nu": 2.2, "xi": 15.5, "alpha": 0.05, "epsilon": 1.0}
+    for name, value in truth.items():
+        assert abs(result.parameters[name] - value) < 3 * result.standard_errors[name]

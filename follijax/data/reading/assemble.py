@@ -1,10 +1,8 @@
-"""From the entries of all tables to cows: one time axis, one value per follicle and time, periods and waves."""
+"""From the entries of all tables to cows: one value per follicle and time, periods and waves."""
 
 import bisect
 import collections
-import datetime
 import functools
-import itertools
 import operator
 import statistics
 from collections.abc import Iterator
@@ -13,11 +11,11 @@ from typing import NamedTuple
 from follijax.conventions import ESTRADIOL, SIMULATED_PREFIX, SIZE, covariate_name
 from follijax.data.cow import WARNING, Cow, Measurement, Sample
 from follijax.data.reading.allocation import Allocation, Listed
-from follijax.data.reading.cells import UNITS, CellError, is_missing, mean_of
+from follijax.data.reading.cells import UNITS, mean_of
 from follijax.data.reading.covariates import Covariates
 from follijax.data.reading.doses import one_dose
 from follijax.data.reading.doubts import REPLICATES, UNCHECKED, Cure, Doubt
-from follijax.data.reading.entries import MAIN_SERIES, Entry, locate
+from follijax.data.reading.entries import MAIN_SERIES, Entry
 from follijax.data.reading.headers import species_in
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES
 from follijax.data.reading.plausibility import (
@@ -28,12 +26,11 @@ from follijax.data.reading.plausibility import (
     judge_doublings,
 )
 from follijax.data.reading.tables import Table
-from follijax.data.reading.times import LEAP_YEAR, time_in
+from follijax.data.reading.time_axis import drop, on_one_axis
 from follijax.data.reading.unread import Marked, changes_at_restarts
 from follijax.data.reading.vocabulary import pattern, words_of
 from follijax.errors import InputError, require
 
-_LEAP_DAY = datetime.date(LEAP_YEAR, 2, 29).toordinal()
 _REPLICATES_DIFFER = 0.25  # of a diameter
 
 
@@ -121,7 +118,7 @@ class Assembly:
         records = []
         for period, of_period in periods.items():
             turn = starts.index(_first_day(of_period)) + 1 if are_in_turn else None
-            waves = _shared_out(self._on_one_axis(name, of_period, main), "wave", self.notes)
+            waves = _shared_out(on_one_axis(name, of_period, main, self.notes), "wave", self.notes)
             for wave, of_wave in waves.items():
                 if any(not row.entry.column.is_dose for row in of_wave) or not main:
                     records.append((of_wave, _Occasion(period, wave, turn)))
@@ -154,40 +151,6 @@ class Assembly:
             text = f"{WARNING}{text} If the animals are only numbered within their groups, give each her own name."
         self.notes.append(text)
         return _shared_out(rows, "group", self.notes)
-
-    def _on_one_axis(self, name: str, rows: list[Dated], main: set[Table]) -> list[Dated]:
-        counting = [row for row in rows if row.table in main] or rows
-        first = counting[0].entry.time
-        if odd := next((row for row in counting if row.entry.time.kind != first.kind), None):
-            all_dates = odd.entry.time.is_date and first.is_date
-            both = "dates with and without a year" if all_dates else "both dates and day numbers"
-            raise InputError(f"{odd.where}: this cow has {both}. Use one of the two throughout.")
-        strays = [row for row in rows if row.entry.time.kind != first.kind]
-        if strays:
-            reason = "left out, as its times are of another kind than the scans'"
-            self.notes.append(f"{WARNING}{strays[0].table.place}: {reason}.")
-            _drop(strays, reason)
-            rows = [row for row in rows if row.entry.time.kind == first.kind]
-
-        shifts = _across_new_year(rows) if first.is_date and not first.has_year else {}
-        origin = _stated_origin(name, rows)
-        if origin is not None:
-            origin += shifts.get(origin, 0)
-        elif first.is_date:
-            origin = min(row.day + shifts.get(row.day, 0) for row in counting)
-            self.notes.append("Day 0 begins at midnight on each cow's first date.")
-        else:
-            return [
-                Dated(day + entry.time.fraction, entry, table)
-                for day, entry, table in rows
-                if entry.series
-            ]
-        on_axis = []
-        for row in rows:
-            if row.entry.series:
-                day = row.day + shifts.get(row.day, 0) - origin + row.entry.time.fraction
-                on_axis.append(row._replace(day=round(day, 10)))
-        return on_axis
 
     def _cow(
         self,
@@ -331,7 +294,7 @@ class Assembly:
             except InputError as error:
                 self.notes.append(f"{WARNING}Cow {name!r}: {hormone} is left out. {error}")
                 self._conflicts.append(error)
-                _drop(samples, f"left out, as a cow's values of {hormone} are in conflict")
+                drop(samples, f"left out, as a cow's values of {hormone} are in conflict")
         return series, units
 
     def _one_each(self, name: str, rows: list[Dated]) -> list[Dated]:
@@ -419,63 +382,8 @@ def _species_of(table: Table) -> str | None:
     return table.region.title.species or species_in(header)
 
 
-def _drop(rows: list[Dated], reason: str) -> None:
-    for _, entry, table in rows:
-        table.dropped[entry.row, entry.column.position] = reason
-
-
-def _stated_origin(name: str, rows: list[Dated]) -> float | None:
-    """Return the record's day 0, if the user has named a column that gives it."""
-    kind = rows[0].entry.time.kind
-    days = set()
-    tables = [
-        table for table in dict.fromkeys(row.table for row in rows) if "origin" in table.by_role
-    ]
-    for table in tables:
-        column = table.by_role["origin"]
-        numbers = {row.entry.row for row in rows if row.table is table}
-        for row in table.rows:
-            if row.number in numbers and not is_missing(cell := row.cell(column.position)):
-                where = locate(table.place, row.number, column)
-                try:
-                    time = time_in(cell, None, rows[0].entry.time.is_date)
-                except CellError as error:
-                    raise InputError(f"{where}: {error}") from None
-                day = getattr(time, table.order)
-                require(
-                    time.kind == kind and day is not None,
-                    f"{where}: write it as the scans' times are.",
-                )
-                days.add(day)
-    if tables and len(days) != 1:
-        column = tables[0].by_role["origin"]
-        raise InputError(
-            f"{tables[0].place}: cow {name!r} needs one value of {column.name!r}, and has {len(days)}."
-        )
-    return days.pop() if days else None
-
-
 def _first_day(rows: list[Dated]) -> float:
     return min(row.day for row in rows)
-
-
-def _across_new_year(rows: list[Dated]) -> dict[float, int]:
-    """Return the days to add to dates without a year after New Year. A record begins after its widest gap."""
-    days = sorted({row.day for row in rows})
-    over_new_year = days[0] + 366 - days[-1]
-    gaps = [over_new_year] + [later - earlier for earlier, later in itertools.pairwise(days)]
-    widest = gaps.index(max(gaps))
-    shifts = dict.fromkeys(days[:widest], 366)
-    shifted = [day + shifts.get(day, 0) for day in days]
-    first = min(shifted)
-    last = max(shifted)
-    passes_leap_day = first < _LEAP_DAY < last or first < _LEAP_DAY + 366 < last
-    if passes_leap_day and _LEAP_DAY not in days:
-        raise InputError(
-            f"{rows[0].where}: the dates have no year and pass the end of February, which may have a 29th. "
-            "Add the year."
-        )
-    return shifts
 
 
 def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | None, list[Dated]]:

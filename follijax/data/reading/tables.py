@@ -2,13 +2,13 @@
 
 import collections
 import functools
-import itertools
 import re
 from typing import NamedTuple
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
 from follijax.data.cow import WARNING
-from follijax.data.reading.cells import NUMBER, UNITS, folded, is_missing, items_in, to_float
+from follijax.data.reading.cells import folded, is_missing
+from follijax.data.reading.contents import counts_down, meaning_of, role_by_cells
 from follijax.data.reading.covariates import (
     DESCRIBING_ROLES,
     Covariates,
@@ -23,40 +23,18 @@ from follijax.data.reading.headers import (
     SIZE_ROLES,
     TIME_ROLES,
     Column,
-    classify,
 )
 from follijax.data.reading.hyphens import with_hyphens_settled
 from follijax.data.reading.layout import Region
 from follijax.data.reading.sheets import Sheet
-from follijax.data.reading.times import half_in
 from follijax.data.reading.vocabulary import pattern, says, words_of
 from follijax.display import listed
 from follijax.errors import InputError
 
 _ONLY_ONE = ("cow", "wave", "period", "follicle", "analyte", "level", *TIME_ROLES)
-_MEANINGS = {
-    "diameter": "diameters",
-    "axis": "axes, whose mean is the diameter,",
-    "list": "lists of diameters",
-    "e2": "estradiol",
-    "level": "values",
-    "other": "left out, as other structures",
-    "count": "left out, as counts",
-    "spread": "left out, as the spread of a mean",
-    "logarithm": "left out, as logarithms, which can be negative; the levels themselves are needed",
-    "covariate": "covariates",
-    "block": "blocks or factors",
-    "ovulated": "whether she ovulated",
-    "origin": "day 0",
-    "remark": "ignored",
-    "ignore": "ignored",
-    "unknown": "ignored, as it cannot be an animal, a period, a time or a diameter",
-}
-
-
 _SET_ASIDE = ("other", "count", "spread", "logarithm", "remark", "ignore", "unknown")
 _MOST_CYCLES = 12
-_SMALLEST_OVARY_MM = 18
+_MOST_DISTINCT_CELLS = 5000  # With more, looking at each would slow the reading.
 
 
 class Source(NamedTuple):
@@ -197,7 +175,7 @@ class Table:
                     listed(names) + (f" in {column.unit}" if column.unit else ""),
                 )
             else:
-                meanings[column] = column.role not in _SET_ASIDE, _meaning(column)
+                meanings[column] = column.role not in _SET_ASIDE, meaning_of(column)
         return meanings
 
     def _is_constant(self, column: Column) -> bool:
@@ -271,14 +249,13 @@ class Table:
             column = column._replace(unit=title.size_unit)
         if column.role == "time" and not column.unit and title.in_hours:
             column = column._replace(unit="h")
-        if column.role in ("day", "hours", "time") and self._counts_down(column):
+        if column.role in ("day", "hours", "time") and counts_down(column, self.cells_of(column)):
             return column._replace(unit=f"{column.unit or 'd'} before")
         if column.series == CORPUS_LUTEUM and not column.unit:
             filled = [cell for cell in self.cells_of(column) if not is_missing(cell)]
             if all(len(cell) < 2 and cell < "4" for cell in filled):
-                return column._replace(
-                    role="other"
-                )  # These are counts, or say whether there is one.
+                # These are counts, or say whether there is one.
+                return column._replace(role="other")
         if column.role == "list" and not column.chosen:
             self._write_out_counts(column)
         if column.role == "unknown" and (series := dose_series_of(column.header)):
@@ -294,25 +271,10 @@ class Table:
         if column.role not in ("unknown", "follicle", "list") or column.chosen:
             return column
         values = {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
-        return (
-            column._replace(role=self._role_by_cells(column, values))
-            if 0 < len(values) <= 5000
-            else column
-        )
-
-    def _counts_down(self, column: Column) -> bool:
-        """Whether the times are those before an event, such as "Days before ovulation", and have no sign."""
-        words = words_of(column.header)
-        cells = [folded(cell) for cell in self.cells_of(column) if cell]
-        numbers = [to_float(cell) for cell in cells if re.fullmatch(NUMBER, cell)]
-        steps = [later - earlier for earlier, later in itertools.pairwise(numbers)]
-        falls = sum(step < 0 for step in steps) > sum(step > 0 for step in steps)
-        says_before = pattern(r"\b<before>\b").search(words) or (
-            falls and says(r"\w+ (?:to|until) .*", words)
-        )
-        return (
-            bool(says_before) and column.unit in (None, "d", "h") and min(numbers, default=0) >= 0
-        )
+        if not 0 < len(values) <= _MOST_DISTINCT_CELLS:
+            return column
+        roles = {other.role for other in self.region.columns}
+        return column._replace(role=role_by_cells(column, values, roles))
 
     def _write_out_counts(self, column: Column) -> None:
         """In a list, "2x4" is two follicles of 4 mm if such factors differ more than a follicle's two axes can."""
@@ -333,35 +295,6 @@ class Table:
                     row.cells[column.position] = product.sub(
                         written_out, row.cells[column.position]
                     )
-
-    def _role_by_cells(self, column: Column, values: set[str]) -> str:
-        roles = {other.role for other in self.region.columns}
-
-        def lists_several() -> bool:
-            return any(len(items_in(value, False)) > 1 for value in values)
-
-        if column.role == "list":
-            if _is_an_ovarys_size(values):
-                return "other"
-            return "unknown" if roles & {"diameter", "axis"} and not lists_several() else "list"
-        if column.role == "follicle":
-            is_plural = says("<several_follicles>", words_of(column.header))
-            return (
-                "list"
-                if is_plural and not roles & {*SIZE_ROLES, "level"} and lists_several()
-                else "follicle"
-            )
-        are_halves_of_days = len(values) < 12 and None not in map(half_in, values)
-        if are_halves_of_days and "time" not in roles:
-            return "time"
-        kinds = set()
-        if len(values) < 30:
-            for meaning in map(classify, values):
-                kinds.add("other" if meaning.series == CORPUS_LUTEUM else meaning.role)
-        names_structures = (
-            "other" in kinds and kinds & {"follicle", "diameter"} and "unknown" not in kinds
-        )
-        return "structure" if names_structures else "unknown"
 
     def _clock_column(self) -> Column | None:
         """The time of day stands in a column of its own, or in a date beside the day number."""
@@ -394,13 +327,11 @@ class Table:
         for column in measured:
             if is_wide and column in plain:
                 column = column._replace(follicle=column.header)
-                self.columns[
-                    [column.position for column in self.columns].index(column.position)
-                ] = column
+                positions = [other.position for other in self.columns]
+                self.columns[positions.index(column.position)] = column
             series = column.series or ("" if column.role == "level" else SIZE)
-            together[
-                series, column.ovary, column.follicle and folded(column.follicle), column.time
-            ].append(column)
+            follicle = column.follicle and folded(column.follicle)
+            together[series, column.ovary, follicle, column.time].append(column)
         sources = []
         for (series, _, follicle, time), columns in together.items():
             # A stated mean or diameter outranks the replicates or axes that it was worked out from.
@@ -474,35 +405,11 @@ class Table:
                 "write those in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, "
                 f"head them '{first.name} rep 1' and so on."
             )
-        advice = " If a row above names animals, write them as in 'Cow: NAME'." * (
-            first.role in MEASURED_ROLES
-        )
+        advice = ""
+        if first.role in MEASURED_ROLES:
+            advice = " If a row above names animals, write them as in 'Cow: NAME'."
         return Doubt(
             f"{self.place}: the columns {first.name!r} and {second.name!r} both look like the "
             f"{first.follicle or first.role}.{advice}",
             [*roles_for(second.key, "ignore"), *roles_for(first.key, "ignore")],
         )
-
-
-def _is_an_ovarys_size(cells: set[str]) -> bool:
-    """One large number in each cell, which hardly changes. A follicle that large would grow or shrink."""
-    sizes = [
-        float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"\d+(?:[.,]\d)?", cell)
-    ]
-    if len(sizes) < len(cells):
-        return False
-    return min(sizes) > max(_SMALLEST_OVARY_MM, 0.8 * max(sizes))
-
-
-def _meaning(column: Column) -> str:
-    if column.is_dose:
-        return f"doses, as {column.series}"
-    name = (
-        str(column.series) if column.role == "hormone" else _MEANINGS.get(column.role, column.role)
-    )
-    if column.role not in MEASURED_ROLES or column.role == "level":
-        shows_unit = column.unit and (column.role == "time" or "before" in column.unit)
-        return f"{name} in {column.unit}" if shows_unit else name
-    default = next(iter(UNITS.get(column.series or SIZE, ())), None)
-    unit = column.unit or (default and f"{default} (assumed, unless a cell says otherwise)")
-    return f"{name}{', as the mean of replicates,' * (column.statistic == 'replicate')}{f' in {unit}' if unit else ''}"

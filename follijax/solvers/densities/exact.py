@@ -62,9 +62,8 @@ class Parcels(eqx.Module):
         self.terms = _SERIES_TERMS if growth else 1
         _, panels, powers = initial.powers.shape
         polynomial_nodes = (request.order + powers + 1) // 2
-        if (
-            g <= 1 and not growth
-        ):  # The density stays a polynomial, which that rule integrates exactly.
+        # The density stays a polynomial, which that rule integrates exactly.
+        if g <= 1 and not growth:
             self.nodes = max(polynomial_nodes, 1)
         else:
             self.nodes = max(polynomial_nodes, 4, 4 * _BOX_NODES // (3 + panels))

@@ -210,27 +210,22 @@ class Stepper:
         within = jnp.ones_like(step.length)
         watch = progress.watch
         if watch:
+            has_changed = progress.control.has_changed
             counts = accepted & control.is_going & (step.length > 0)
             crossing = first_crossing(conditions_at, survey, counts)
             within = crossing.within
-            y = select(
-                within < 1, self._scheme.interpolated(step, within, progress.control.has_changed), y
-            )
-
-            # A condition that reaches 0 on a saved day has fired by then, whatever the rounding.
-            end_day = _day(segment, step.time + step.length)
-            rounding = time_resolution(end_day) / (attempt.length * self._span)
+            y = select(within < 1, self._scheme.interpolated(step, within, has_changed), y)
             ends_smoothly = _ends_segment(step) & (within == 1) & (roughness <= 1)
-            located = crossing.located | (survey.about_to_cross(rounding) & ends_smoothly[None])
+            on_the_end = self._crossing_on_the_end(survey, segment, step, attempt)
+            located = crossing.located | (on_the_end & ends_smoothly[None])
 
             # An implicit method's interpolant is accurate only near its ends. So the step is
             # taken again, to end just after the crossing.
             is_inside = (within > 0.01) & (within < 0.98) & can_shorten
-            again = self._scheme.is_implicit(progress.control.has_changed) & is_inside
+            again = self._scheme.is_implicit(has_changed) & is_inside
             aimed = jnp.where(again, 1.003 * within * attempt.length, control.next_step)
             control = dataclasses.replace(control, next_step=aimed)
             accepted &= ~again
-
             watch = select(counts & ~again, survey.seen(watch, crossing, located), watch)
 
         moved = self._moved_to(y, within, step, segment, progress)
@@ -244,6 +239,14 @@ class Stepper:
             latest=step if progress.latest else None,
         )
         return progress, Move(fired, step, accepted, within)
+
+    def _crossing_on_the_end(
+        self, survey: Survey, segment: Segment, step: Step, attempt: Attempt
+    ) -> Array:
+        """A condition that reaches 0 on a saved day has fired by then, whatever the rounding."""
+        end_day = _day(segment, step.time + step.length)
+        rounding = time_resolution(end_day) / (attempt.length * self._span)
+        return survey.about_to_cross(rounding)
 
     def _passing_over(self, is_idle: Flag, stop: PyTree, progress: Progress) -> Progress:
         """Skip a segment of length 0, unless a dose before it has set off a trigger."""
