@@ -244,3 +244,14 @@ def test_the_command_fits_a_terminal_and_writes_a_journals_table(cli, tmp_path):
 def test_two_plain_groups_need_no_statsmodels():
     script = "import sys, follijax as fj; fj.describe(fj.read('simulated-study')); print('statsmodels' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_censored_days_of_a_crossover_get_the_sign_test():
+    control = [12, 13, 20, 20, 11, 12, 10, 20]
+    treated = [10, 11, 12, 14, 10, 13, 10, 20]  # Five sooner, one later, and two undecided.
+    cows = []
+    for group, days in {"Control": control, "Treated": treated}.items():
+        for number, day in enumerate(days):
+            cows.append(scanned(f"A{number}", group, ovulates_on=day, period=group))
+    row = row_of(fj.describe(cows), "first_ovulation_day", "Treated")
+    assert row.p == pytest.approx(stats.binomtest(5, 6).pvalue)

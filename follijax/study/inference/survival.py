@@ -1,7 +1,8 @@
 """The day of an event that some animals had not reached when they were last examined."""
 
+import collections
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import stats
@@ -39,7 +40,28 @@ def log_rank(units: Sequence[Unit], strata: Sequence[str]) -> Significance:
             return Significance()
     if not math.isfinite(p):
         return Significance()
+    by_stratum = collections.defaultdict(list)
+    for unit, stratum in zip(units, strata, strict=True):
+        by_stratum[stratum].append(unit)
+    if len(set(groups)) == 2 and all(len(members) <= 2 for members in by_stratum.values()):
+        return Significance(LOG_RANK, _exact_for_pairs(by_stratum.values()))
     return Significance(LOG_RANK, float(p), float(statistic), df1=len(set(groups)) - 1)
+
+
+def _exact_for_pairs(pairs: Iterable[list[Unit]]) -> float:
+    """Within pairs, the log-rank test is the sign test. Its χ² form rejects too often in a small herd."""
+    winners = []
+    for pair in pairs:
+        if len({unit.group for unit in pair}) < 2:
+            continue
+        # An animal that was censored on a day had not reached the event by then.
+        first, second = sorted(pair, key=lambda unit: (unit.value, not unit.counts))
+        is_tied = second.counts and first.value == second.value
+        if first.counts and not is_tied:
+            winners.append(first.group)
+    return (
+        float(stats.binomtest(winners.count(winners[0]), len(winners)).pvalue) if winners else 1.0
+    )
 
 
 def log_rank_trend(
