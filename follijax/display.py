@@ -52,9 +52,11 @@ def significant(value: float, digits: int) -> str:
 
 
 def number(value: float, digits: int = 3) -> str:
-    return (
-        significant(value, digits) if math.isfinite(value) else "" if math.isnan(value) else "open"
-    )
+    if math.isfinite(value):
+        return significant(value, digits)
+    if math.isnan(value):
+        return ""
+    return "open"
 
 
 def p_text(p: float) -> str:
@@ -63,11 +65,10 @@ def p_text(p: float) -> str:
 
 def justified(value: float, error: float) -> str:
     """Down to the first digit of the error."""
-    digits = (
-        math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
-        if value and error
-        else 1
-    )
+    if value and error:
+        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
+    else:
+        digits = 1
     return significant(value, min(max(digits, 1), 8))
 
 
@@ -91,10 +92,9 @@ def wrapped(texts: Sequence[str], width: int = 100) -> list[str]:
 def html_table(table: Sequence[Sequence[str]]) -> str:
     """Return a table whose first row is its heading, with all text escaped."""
     tags = ["th"] + ["td"] * (len(table) - 1)
-    rows = (
-        "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row)
-        for tag, row in zip(tags, table, strict=True)
-    )
+    rows = []
+    for tag, row in zip(tags, table, strict=True):
+        rows.append("".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row))
     return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
@@ -134,10 +134,10 @@ def _lines_of(cell: str, width: int) -> list[str]:
 def _blocks_of_columns(cells: list[list[list[str]]]) -> list[list[int]]:
     """Each block begins with the first column."""
     gap = 2
-    widths = [
-        gap + max(len(line) for cell in column for line in cell)
-        for column in zip(*cells, strict=True)
-    ]
+    widths = []
+    for of_column in zip(*cells, strict=True):
+        longest = max(len(line) for cell in of_column for line in cell)
+        widths.append(gap + longest)
     blocks = [[0]]
     for column in range(1, len(widths)):
         if sum(widths[index] for index in [*blocks[-1], column]) > TERMINAL_WIDTH:

@@ -94,10 +94,8 @@ class ResultsFolder:
 
     def set_aside_other_page(self, *, for_trial: bool) -> None:
         """A study and a trial both write a page of that name. Neither repeats the other's."""
-        if (
-            self._is_ours(PAGE)
-            and earlier_releases.is_page_of_a_trial(self.path / PAGE) != for_trial
-        ):
+        is_ours = self._is_ours(PAGE)
+        if is_ours and earlier_releases.is_page_of_a_trial(self.path / PAGE) != for_trial:
             self.set_aside([PAGE])
 
     @contextlib.contextmanager

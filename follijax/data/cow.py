@@ -77,10 +77,8 @@ class Histogram(NamedTuple):
 
 def _checked_histogram(given: Sequence[Any], cow: str) -> Histogram:
     day, follicle, edges, counts = given
-    edges, counts = (
-        tuple(real_number("A histogram's entry", value) for value in entries)
-        for entries in (edges, counts)
-    )
+    edges = tuple(real_number("A histogram's entry", edge) for edge in edges)
+    counts = tuple(real_number("A histogram's entry", count) for count in counts)
     has_bins = len(counts) > 1 and len(edges) == len(counts) + 1
     rising = has_bins and edges[0] >= 0 and edges[-1] <= 1 and list(edges) == sorted(set(edges))
     require(
@@ -107,9 +105,8 @@ def _plain(row: Sequence[Any], cow: str, lowest: float = 0.0) -> Measurement:
         ) from None
     is_value_usable = value is None or (math.isfinite(value) and value >= lowest)
     if not (math.isfinite(day) and is_value_usable):
-        raise InputError(
-            f"Cow {cow!r}: {given} needs a finite day, and a finite value{' of 0 or more' * (lowest == 0)}."
-        )
+        limit = " of 0 or more" if lowest == 0 else ""
+        raise InputError(f"Cow {cow!r}: {given} needs a finite day, and a finite value{limit}.")
     follicle = None if given.follicle is None else str(given.follicle)
     return Measurement(day, follicle, value, bool(given.below_limit), bool(given.ovulated))
 
@@ -403,9 +400,9 @@ class Herd(Mapping[str, Cow]):
             # Other hormones stand on the last row of their day, and get a row of their own only if there is none.
             last_of_day = {row.day: row for row in cow.measurements}
             for row in cow.measurements:
-                value = (
-                    ("ABL" if row.follicle in cow.ablated else "OV") if row.ovulated else row.value
-                )
+                value: Cell = row.value
+                if row.ovulated:
+                    value = "ABL" if row.follicle in cow.ablated else "OV"
                 values = (None, value) if row.follicle is None else (value, None)
                 levels = others.pop(row.day, None) if last_of_day[row.day] is row else None
                 yield [

@@ -34,11 +34,10 @@ def diameters_of(cow: Cow) -> Diameters:
         factor = widening(largest) if is_larger else 1.0
         emergence = emergence * factor
         dominant = dominant * factor
-        basis = (
-            "cattle's values, widened for larger follicles"
-            if is_larger
-            else "cattle's values, as no species was named"
-        )
+        if is_larger:
+            basis = "cattle's values, widened for larger follicles"
+        else:
+            basis = "cattle's values, as no species was named"
     if cow.dominant_mm is not None:
         return Diameters(
             min(emergence, 0.6 * cow.dominant_mm),

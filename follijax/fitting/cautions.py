@@ -119,11 +119,10 @@ def about_time_origin(problem: Problem) -> Iterator[str]:
         space.slots[name].field if name in space.slots else name
         for name in (*settings.fix, *settings.bounds)
     }
-    reason = (
-        "has days among its fixed values or bounds"
-        if any(name.endswith("_day") for name in named)
-        else ""
-    )
+    if any(name.endswith("_day") for name in named):
+        reason = "has days among its fixed values or bounds"
+    else:
+        reason = ""
     if not is_built_in_model(problem.model):
         free = {field for field, span in space.span.items() if space.free[span].any()}
         doses = [given for given in inputs(problem.model).values() if isinstance(given, Doses)]
@@ -280,11 +279,8 @@ def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
             kept.append(f"{name} = {values[k]:g}")
     if kept:
         yield f"Not fitted, and left at the model's value: {listed(kept)}."
-    if (
-        len(problem.stages) == 1
-        and problem.stages[0].name == "joint"
-        and not problem.settings.joint
-    ):
+    is_joint = [stage.name for stage in problem.stages] == ["joint"]
+    if is_joint and not problem.settings.joint:
         yield "All series were fitted at once, since the hormones' parameters also move the sizes."
     held = [
         (name, slot.field)
@@ -295,9 +291,9 @@ def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
     names = dict.fromkeys(field for name, field in held if not {name, field} & own_priors)
     if names:
         yield f"Weak priors hold {listed(names)} near typical values where the record says little."
-    if given := [
-        describe_prior(name, prior) for name, prior in problem.settings.priors.items() if prior
-    ]:
+    priors = problem.settings.priors
+    given = [describe_prior(name, prior) for name, prior in priors.items() if prior]
+    if given:
         yield f"Your priors count as data: {listed(given)}."
     if unseen := sum(row.below_limit for row in problem.rows):
         yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."

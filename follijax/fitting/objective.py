@@ -219,11 +219,10 @@ class Objective:
             kind = self._problem.noise_of(name)
             readings = self._problem.readings[name].rows()
             predicted = as_rows(on_grid)
-            noise = (
-                _as_pair(name, kind, given[name])
-                if name in given
-                else estimate_noise(kind, readings, predicted)
-            )
+            if name in given:
+                noise = _as_pair(name, kind, given[name])
+            else:
+                noise = estimate_noise(kind, readings, predicted)
             kind = "additive" if exact_censoring and kind == LEAST_SQUARES else kind
             deviation = standard_deviation(noise, predicted)
             total += jnp.sum(row_terms(kind, readings, predicted, deviation).value)

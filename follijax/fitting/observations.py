@@ -35,9 +35,10 @@ def observations_of(
     follicles = cow.follicles
     rows = []
     for row in cow.measurements:
-        value = (
-            detection_limit if row.below_limit and row.follicle and row.value is None else row.value
-        )
+        if row.below_limit and row.follicle and row.value is None:
+            value = detection_limit
+        else:
+            value = row.value
         if value is not None and row.follicle in (None, *follicles):
             rows.append(
                 Observation(

@@ -130,9 +130,10 @@ class Problem:
         self.early_samples = sum(row.day < self.start_day for row in all_rows)
         self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
 
-        self._solved_model = (
-            padded_model(self.model) if padded and not self.cow.histograms else self.model
-        )
+        if padded and not self.cow.histograms:
+            self._solved_model = padded_model(self.model)
+        else:
+            self._solved_model = self.model
         days = np.unique([row.day for row in self.rows])
         if padded:
             # Cows whose numbers of days round up to the same power of 2 share a program.
@@ -166,7 +167,8 @@ class Problem:
             *([] if SIZE in dependencies.series else [SIZE]),
         )
         # The speed of maturation shows in either.
-        calibrated += (ESTRADIOL,) * (MATURITY in self.series)
+        if MATURITY in self.series:
+            calibrated += (ESTRADIOL,)
         felt = dependencies.sources_of(self.series)
         fitted = []
         for field, spec in specs(self.model).items():
@@ -193,11 +195,8 @@ class Problem:
         move_blood = dependencies.sources_of(blood)
         free = [field for field, span in space.span.items() if space.free[span].any()]
         for field in free:
-            if (
-                space.specs[field].fit is None
-                and field not in move_sizes | move_blood
-                and not blood
-            ):
+            is_felt = field in move_sizes | move_blood
+            if space.specs[field].fit is None and not is_felt and not blood:
                 raise InputError(
                     f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol."
                 )

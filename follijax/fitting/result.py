@@ -213,9 +213,10 @@ def parameter_rows(result: FitResult) -> list[ParameterRow]:
         elif remark == "fixed":
             shown = f"{value:g}"
         else:  # the errors of a poor fit would only say how precisely the wrong curve is placed
-            shown = (
-                "?" if field == "s0" else f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
-            )
+            if field == "s0":
+                shown = "?"
+            else:
+                shown = f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
             interval = "" if remark == "poor fit" else interval
         if remark != "not fitted":
             label = name if follicle is None else f"{name} ({result.follicles[follicle]})"
@@ -248,11 +249,9 @@ def findings(result: FitResult) -> list[str]:
     if result.dominant_follicles is not None:
         lines.append(f"Dominant follicles predicted: {result.dominant_follicles}")
     if boot := result.bootstrap:
-        if shares := [
-            f"{count}: {share:.1%}"
-            for count, share in enumerate(boot.dominant_probabilities)
-            if share
-        ]:
+        probabilities = enumerate(boot.dominant_probabilities)
+        shares = [f"{count}: {share:.1%}" for count, share in probabilities if share]
+        if shares:
             lines.append(
                 f"Share of refits with each number of dominant follicles: {', '.join(shares)}"
             )
@@ -265,9 +264,8 @@ def findings(result: FitResult) -> list[str]:
 def verdict_lines(result: FitResult, command: Callable[[str], str] | None = None) -> list[str]:
     """Return the verdicts, poor ones first. `command` turns flags into advice, which is otherwise for Python."""
     lines = []
-    for series, verdict in sorted(
-        result.verdicts.items(), key=lambda item: item[1].rating != "poor"
-    ):
+    poor_first = sorted(result.verdicts.items(), key=lambda item: item[1].rating != "poor")
+    for series, verdict in poor_first:
         rating = "cannot judge the" if verdict.rating == "unknown" else verdict.rating
         line = f"{title_of(series)}: {rating} fit. {verdict.evidence}"
         if verdict.rating == "poor":

@@ -132,13 +132,11 @@ class Space:
 
     def scale(self, field: str, values: Mapping[str, AnyArray]) -> AnyArray:
         spec = self.specs[field]
-        return (
-            spec.search.scale(values)
-            if spec.search.scale
-            else values[spec.below]
-            if spec.below
-            else 1.0
-        )
+        if spec.search.scale:
+            return spec.search.scale(values)
+        if spec.below:
+            return values[spec.below]
+        return 1.0
 
     def scales(self, values: Vectors) -> Vectors:
         parts = self.split(values)

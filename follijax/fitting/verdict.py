@@ -56,7 +56,9 @@ def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
 
 def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdict:
     """The noise of counts is known, and is 1 on the scale on which they are fitted. An empty bin has the value 1."""
-    (value, measured, _) = problem.readings[series]
+    readings = problem.readings[series]
+    value = readings.value
+    measured = readings.measured
     predicted = found.best.predicted[series]
     is_filled = measured & (np.maximum(value, predicted) > 1.5)
     residuals = (value - predicted)[is_filled]
@@ -69,7 +71,9 @@ def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdic
 
 
 def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
-    (value, measured, _) = problem.readings[series]
+    readings = problem.readings[series]
+    value = readings.value
+    measured = readings.measured
     predicted = found.best.predicted[series]
     deviation = standard_deviation(found.best.noise[series], as_rows(predicted)).reshape(
         value.shape

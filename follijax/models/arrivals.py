@@ -30,16 +30,11 @@ def draw_arrivals(
 
     The same random numbers are drawn whatever the parameters are, so a small change to them changes few cows.
     """
-    rate, size, maturity, vigour_spread, need_spread = (
-        float(np.asarray(getattr(model, name)))
-        for name in (
-            "arrival_rate",
-            "arrival_size",
-            "arrival_maturity",
-            "vigour_spread",
-            "need_spread",
-        )
-    )
+    rate = float(np.asarray(model.arrival_rate))
+    size = float(np.asarray(model.arrival_size))
+    maturity = float(np.asarray(model.arrival_maturity))
+    vigour_spread = float(np.asarray(model.vigour_spread))
+    need_spread = float(np.asarray(model.need_spread))
     require(rate <= _MOST_A_DAY / 2.4, f"arrival_rate can be at most {_MOST_A_DAY / 2.4:g} a day.")
     shape = len(lengths), _MOST_A_DAY
     counts = np.sum(

@@ -80,11 +80,9 @@ class Model(eqx.Module):
                 raise unknown_name("parameter", name, known)
             field, follicle = known.get(name, Slot(name, None))
             value = as_float_array(given)
-            shape = (
-                (follicle_count(model),)
-                if declared[field].per_follicle and follicle is None
-                else ()
-            )
+            shape: tuple[int, ...] = ()
+            if declared[field].per_follicle and follicle is None:
+                shape = (follicle_count(model),)
             require(
                 value.shape in ((), shape), f"{name} takes {shape[0] if shape else 1} value(s)."
             )

@@ -150,11 +150,9 @@ class ClosedCycle(CycleConstants):
         }
 
     def dosing(self) -> Mapping[str, Doses]:
-        return (
-            {}
-            if self.protocol is None
-            else {"treatment": self.protocol.changed(delay=self.protocol_day)}
-        )
+        if self.protocol is None:
+            return {}
+        return {"treatment": self.protocol.changed(delay=self.protocol_day)}
 
     def event_triggers(self) -> Mapping[str, Trigger]:
         def is_due(t: Scalar, state: State) -> Scalar:

@@ -90,11 +90,10 @@ class Panels(NamedTuple):
         follicles, panels, _ = self.powers.shape
         position = (m - self.lower[:, None]) / self.width
         panel = jnp.clip(jnp.floor(position), 0, panels - 1).astype(int)
-        powers = (
-            jnp.take_along_axis(self.powers, panel[..., None], axis=1)
-            if panels > 1
-            else self.powers
-        )
+        if panels > 1:
+            powers = jnp.take_along_axis(self.powers, panel[..., None], axis=1)
+        else:
+            powers = self.powers
         points, masses = self._quadrature(
             panel, powers, jnp.zeros_like(m), _unit_clip(position - panel), nodes
         )

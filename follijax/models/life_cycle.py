@@ -199,11 +199,9 @@ class LifeCycle(FollicleModel):
     takes_events_from_scans: ClassVar[bool] = True
 
     def jump_days(self) -> tuple[ArrayLike, ...]:
-        return (
-            (self._surge_days(), self.luteolysis_day)
-            if self.progesterone.is_empty
-            else (self._surge_days(),)
-        )
+        if self.progesterone.is_empty:
+            return (self._surge_days(), self.luteolysis_day)
+        return (self._surge_days(),)
 
     def maturation(self, t: Scalar, state: State) -> tuple[PerFollicle, PerFollicle]:
         hastening = 1 + _HASTENING * (1 - self._race(state).freedom)

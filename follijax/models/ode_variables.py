@@ -38,11 +38,10 @@ def levels_at_start(model: Model) -> Levels:
 
 
 def hormone_rates_of(model: FollicleModel, t: Scalar, state: State) -> Levels:
-    rates = (
-        _matched(all_hormone_rates(model, t, state), state.hormones, "hormone_rates")
-        if state.hormones
-        else {}
-    )
+    if state.hormones:
+        rates = _matched(all_hormone_rates(model, t, state), state.hormones, "hormone_rates")
+    else:
+        rates = {}
     return rates | ({PRESENT: jnp.zeros_like(state.log_x)} if model.event_triggers() else {})
 
 

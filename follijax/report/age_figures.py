@@ -1,5 +1,7 @@
 """Figures of a model over cell age and maturity."""
 
+import itertools
+
 import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
@@ -57,9 +59,7 @@ def plot_age_density(wave: AgeTrajectory, title: str) -> Figure:
     follicles = min(density.shape[1], _MOST_ROWS)
     threshold = edges[len(edges) // 2]
     with panels(follicles * len(moments), len(moments), title, (2.6, 2.4)) as (figure, axes):
-        for axis, (k, at) in zip(
-            axes, ((k, at) for k in range(follicles) for at in moments), strict=True
-        ):
+        for axis, (k, at) in zip(axes, itertools.product(range(follicles), moments), strict=True):
             # The square root keeps thin parts visible beside a peak.
             image = axis.pcolorfast(
                 np.linspace(0, 1, density.shape[2] + 1),

@@ -197,11 +197,12 @@ def plot_sweep(curves: pd.DataFrame, sample: pd.DataFrame, varied: list[str], ti
     with np.errstate(invalid="ignore"):  # an absent follicle has no s̄
         for k in follicles:
             fans[f"relative maturity s̄, follicle {k}"] = curves[f"s_{k}"] / curves[f"x_{k}"]
-    outcome, label = (
-        (f"{levels[0]}_peak", f"peak of {labels[levels[0]]}")
-        if levels
-        else ("x_final_1", "final size of follicle 1")
-    )
+    if levels:
+        outcome = f"{levels[0]}_peak"
+        label = f"peak of {labels[levels[0]]}"
+    else:
+        outcome = "x_final_1"
+        label = "final size of follicle 1"
     varied = varied[:_MOST_PANELS]
     with panels(len(fans) + len(varied), 4, title, (2.9, 2.5)) as (figure, axes):
         for axis, (name, members) in zip(axes, fans.items(), strict=False):

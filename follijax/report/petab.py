@@ -55,11 +55,10 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         True
     """
     model = result.model
-    if (
-        type(model) is not CompetingFollicles
-        or model.entry_day is not None
-        or model.removal_day is not None
-    ):
+    has_events = any(
+        getattr(model, name, None) is not None for name in ("entry_day", "removal_day")
+    )
+    if type(model) is not CompetingFollicles or has_events:
         raise InputError(
             "Only fits of the paper's model, CompetingFollicles without events, can be exported."
         )

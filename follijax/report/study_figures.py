@@ -80,9 +80,8 @@ def by_day_figure(study: Description) -> Figure | None:
     with panels(len(series), 2, "Mean ± SEM by day", size, Margins()) as (figure, axes):
         for axis, name in zip(axes, series, strict=True):
             for k, group in enumerate(order):
-                if rows := [
-                    row for row in study.day_rows if (row.series, row.group) == (name, group)
-                ]:
+                rows = [row for row in study.day_rows if (row.series, row.group) == (name, group)]
+                if rows:
                     # A day with one animal, as after a missed visit, would be a spike in the line.
                     rows = [row for row in rows if row.n > 1] or rows
                     _, _, days, counts, means, errors = zip(*rows, strict=True)
@@ -156,7 +155,8 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
             animals = [of_origin[key].animals if key in of_origin else 0 for key in shown]
             counts = ", ".join(map(str, animals))
             title = "Ovulatory waves" if wave == OVULATORY else scope_title(shortened(wave, 16))
-            title += ", anovulatory" * (OVULATORY in waves and wave != OVULATORY)
+            if OVULATORY in waves and wave != OVULATORY:
+                title += ", anovulatory"
             axis.set(
                 title=f"{title}\nn = {counts}",
                 xlabel=f"days from {origin}",

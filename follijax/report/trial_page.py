@@ -145,10 +145,9 @@ def _start_day_figure(plan: TrialPlan, counts: Counts) -> Figure:
 
 def _example_figure(plan: TrialPlan, protocol: BreedingProtocol, first: Tables) -> Figure:
     cows = first.cows[first.cows.group == protocol.name].head(_EXAMPLES)
-    scans, samples, ovulations = (
-        frame[frame.group == protocol.name]
-        for frame in (first.scans, first.samples, first.ovulations)
-    )
+    scans = first.scans[first.scans.group == protocol.name]
+    samples = first.samples[first.samples.group == protocol.name]
+    ovulations = first.ovulations[first.ovulations.group == protocol.name]
     with style.panels(
         2 * len(cows), len(cows), f"Simulated cows on {protocol.name}", (3.5, 2.3)
     ) as (figure, axes):
@@ -158,11 +157,12 @@ def _example_figure(plan: TrialPlan, protocol: BreedingProtocol, first: Tables) 
             ovulated = ovulations[ovulations.cow == cow.cow]
             blood = samples[samples.cow == cow.cow]
             for number, track in scans[scans.cow == cow.cow].groupby("follicle"):
-                colour, width = (
-                    (style.colour(3), 1.5)
-                    if number in ovulated.follicle.array
-                    else ("#888888", 0.7)
-                )
+                if number in ovulated.follicle.array:
+                    colour = style.colour(3)
+                    width = 1.5
+                else:
+                    colour = "#888888"
+                    width = 0.7
                 follicles.plot(track.day, track.diameter_mm, color=colour, linewidth=width)
             follicles.plot(
                 ovulated.day, ovulated.diameter_mm, "*", color=style.colour(3), markersize=9

@@ -110,7 +110,8 @@ class _VectorField(eqx.Module):
 
         hormones = {name: level for name, level in y.items() if name not in ("x", "s", _CENTRAL)}
         # A follicle that has vanished lies within a solver's tolerance of 0, on either side.
-        log_x, log_s = (jnp.log(jnp.abs(y[name]) + 1e-300) for name in ("x", "s"))
+        log_x = jnp.log(jnp.abs(y["x"]) + 1e-300)
+        log_s = jnp.log(jnp.abs(y["s"]) + 1e-300)
         central = tuple(y.get(_CENTRAL, ()))
         rates = rates_of(self.model, now, Moments(log_x, log_s - log_x, central, hormones))
         of_sizes = {"x": y["x"] * rates.log_x, "s": y["s"] * (rates.log_x + rates.log_s_bar)}

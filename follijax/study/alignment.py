@@ -52,9 +52,10 @@ def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
         for wave in scanned.waves:
             names = {"dominant": wave.dominant, "subordinate": scanned.subordinate_of(wave)}
             series = {kind: scanned.seen[name][:2] for kind, name in names.items() if name}
-            if within := [
+            within = [
                 (day, level) for day, level in blood if wave.first_day - 1 <= day <= wave.last_day
-            ]:
+            ]
+            if within:
                 series[ESTRADIOL] = [day for day, _ in within], [level for _, level in within]
             label = OVULATORY if wave in scanned.ovulating else ALL_WAVES if merged else wave.name
             for origin in ORIGINS:
@@ -77,16 +78,12 @@ def _day_of(record: Record, wave: Wave, origin: str) -> float:
         row for row in record.measures if (row.wave, row.measure) == (wave.name, f"{origin}_day")
     )
     if origin == "emergence":
-        return (
-            wave.first_day - round(wave.first_day - row.observed)
-            if math.isfinite(row.observed)
-            else math.nan
-        )
-    return (
-        row.fitted
-        if math.isfinite(row.fitted) and record.fit and not record.fit.is_poor(SIZE)
-        else row.observed
-    )
+        if math.isfinite(row.observed):
+            return wave.first_day - round(wave.first_day - row.observed)
+        return math.nan
+    if math.isfinite(row.fitted) and record.fit and not record.fit.is_poor(SIZE):
+        return row.fitted
+    return row.observed
 
 
 def _means(by_day: dict[int, dict[str, list[float]]]) -> Means:

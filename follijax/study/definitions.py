@@ -111,10 +111,8 @@ class Curve(NamedTuple):
     def at(self, days: Float[np.ndarray, "#version point"]) -> Float[np.ndarray, "version point"]:
         """`np.interp` for all versions at once. A day that is NaN gives NaN."""
         position = np.interp(np.nan_to_num(days), self.days, np.arange(len(self.days)))
-        before, after = (
-            np.take_along_axis(self.values, whole(position).astype(int), axis=1)
-            for whole in (np.floor, np.ceil)
-        )
+        before = np.take_along_axis(self.values, np.floor(position).astype(int), axis=1)
+        after = np.take_along_axis(self.values, np.ceil(position).astype(int), axis=1)
         return np.where(np.isnan(days), np.nan, before + position % 1 * (after - before))
 
     def on(self, days: Float[np.ndarray, " point"]) -> Float[np.ndarray, "version point"]:
@@ -201,6 +199,8 @@ def _first_fall(
     if not falls.size:
         return np.full(len(values), np.nan)
     step = falls.argmax(axis=1)
-    before, after = (values[np.arange(len(values)), step + k] for k in (0, 1))
+    versions = np.arange(len(values))
+    before = values[versions, step]
+    after = values[versions, step + 1]
     share = before / np.where(falls.any(axis=1), before - after, np.nan)
     return days[step] + share * np.diff(days)[step]

@@ -120,9 +120,10 @@ def summary_text(result: Result, group: str | None) -> str:
         return f"{sum(values):.0f}/{row.n} ({row.mean:.0%})"
     digits = _digits(result)
     if group in result.analysis.medians:
-        median = (
-            f"median {row.median:.{digits}f}" if math.isfinite(row.median) else "median not reached"
-        )
+        if math.isfinite(row.median):
+            median = f"median {row.median:.{digits}f}"
+        else:
+            median = "median not reached"
         return f"{median} ({row.n}/{row.n + row.censored})"
     if not row.n:
         return f"not reached (0/{row.censored})"

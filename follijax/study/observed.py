@@ -88,11 +88,10 @@ class ScannedWaves:
 
     def estradiol_of(self, wave: Wave) -> Curve | None:
         first = -math.inf if self.cow.wave is not None else wave.first_day
-        last = (
-            math.inf
-            if wave.last_day == max(row.day for row in self.cow.measurements)
-            else wave.last_day
-        )
+        if wave.last_day == max(row.day for row in self.cow.measurements):
+            last = math.inf
+        else:
+            last = wave.last_day
         blood = np.array(
             [(day, level) for day, level in measured_estradiol(self.cow) if first <= day < last]
         )
@@ -155,11 +154,13 @@ class ScannedWaves:
         if np.isfinite(rates).mean() > 0.5:
             rate = float(np.nanmedian(rates))
         name = self.subordinate_of(wave)
-        subordinate, corner = (
-            follicle_draws(self.seen[name], noise, (0.9 * rate, 0.15 * rate), rng)
-            if name
-            else (None, None)
-        )
+        if name:
+            subordinate, corner = follicle_draws(
+                self.seen[name], noise, (0.9 * rate, 0.15 * rate), rng
+            )
+        else:
+            subordinate = None
+            corner = None
         found = self.measures(wave, dominant, subordinate, None)
         if corner is not None:
             corner = np.where(
@@ -181,13 +182,12 @@ def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:
     """Return a table with its heading. Measures that neither the scans nor the curves reach are left out."""
     table = [["wave", "measure", "observed", "fitted", "95% interval"]]
     for row in rows:
-        digits = (
-            2
-            if row.measure.endswith(("_per_day", "e2_peak"))
-            else 0
-            if row.measure == "dominant_follicles"
-            else 1
-        )
+        if row.measure.endswith(("_per_day", "e2_peak")):
+            digits = 2
+        elif row.measure == "dominant_follicles":
+            digits = 0
+        else:
+            digits = 1
         numbers = row.observed, row.fitted, row.lower, row.upper
         observed, fitted, lower, upper = (
             f"{value:.{digits}f}" if math.isfinite(value) else "" for value in numbers

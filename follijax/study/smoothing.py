@@ -89,7 +89,8 @@ def follicle_draws(
     shapes = shapes[chosen]
     # The true corners lie between the grid's.
     shapes[:, :2] += 0.3 * step * rng.uniform(-1, 1, (DRAWS, 1))
-    at_scans, between = ((basis(at, shapes) @ coefficients)[..., 0] for at in (days, fine))
+    at_scans = (basis(days, shapes) @ coefficients)[..., 0]
+    between = (basis(fine, shapes) @ coefficients)[..., 0]
     curves = Curve(
         fine,
         between + departure_draws(days, sizes - at_scans, fine, noise, *departure, rng),

@@ -60,6 +60,6 @@ def _numbered(name: str, array: Array) -> dict[str, Array]:
 
 def _arrow(array: np.ndarray) -> pa.Array | np.ndarray:
     """A curve becomes one list per member."""
-    return (
-        array if array.ndim == 1 else pa.FixedSizeListArray.from_arrays(array.T.ravel(), len(array))
-    )
+    if array.ndim == 1:
+        return array
+    return pa.FixedSizeListArray.from_arrays(array.T.ravel(), len(array))

@@ -102,9 +102,8 @@ def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
 
 def _grid(dimensions: int, points: int) -> Callable[[int, int], Values]:
     def shares(first: int, last: int) -> Values:
-        return np.stack(
-            np.unravel_index(np.arange(first, last), (points,) * dimensions), axis=1
-        ) / (points - 1)
+        places = np.unravel_index(np.arange(first, last), (points,) * dimensions)
+        return np.stack(places, axis=1) / (points - 1)
 
     return shares
 

@@ -97,9 +97,8 @@ class TrialFolder:
         """Solve the cohorts that fall to one of several processes, unless an earlier run did."""
         share = range(rank, self.plan.cohorts, size)
         missing = [index for index in share if not self._is_whole(index)]
-        for done, _ in enumerate(
-            in_parallel(self._write_part, missing), len(share) - len(missing) + 1
-        ):
+        finished = len(share) - len(missing)
+        for done, _ in enumerate(in_parallel(self._write_part, missing), finished + 1):
             progress(done, len(share))
 
     def gather(self) -> tuple[Counts, Tables]:

@@ -328,11 +328,8 @@ class Assembly:
             kept[key] = replicates[0]._replace(
                 entry=replicates[0].entry._replace(reading=mean_of(readings))
             )
-        if (
-            self.checked
-            and differences
-            and statistics.median(share for share, _ in differences) > _REPLICATES_DIFFER
-        ):
+        shares = [share for share, _ in differences]
+        if self.checked and shares and statistics.median(shares) > _REPLICATES_DIFFER:
             raise Doubt(
                 f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle.",
                 [UNCHECKED],
@@ -356,9 +353,10 @@ def _measurement(row: Dated) -> Measurement:
 
 
 def _two_values(name: str, first: Dated, second: Dated) -> InputError:
-    what = (
-        first.entry.series if first.entry.follicle is None else f"follicle {first.entry.follicle!r}"
-    )
+    if first.entry.follicle is None:
+        what = first.entry.series
+    else:
+        what = f"follicle {first.entry.follicle!r}"
     other = f"row {first.entry.row}" if first.table.place == second.table.place else first.where
     cures = [
         Cure({column.key: "period"}, when="if that tells two records of hers apart", is_guess=True)

@@ -294,11 +294,10 @@ class RowReader:
                     source = source._replace(columns=[column])
                 else:
                     series = SIZE
-            name = (
-                (column.follicle or label or (analyte and kind.follicle) or UNNAMED)
-                if series == SIZE
-                else None
-            )
+            if series == SIZE:
+                name = column.follicle or label or (analyte and kind.follicle) or UNNAMED
+            else:
+                name = None
             # A row's flag is about its follicle if it names one, and else about its hormone.
             is_flagged = flagged and (series == SIZE) == (label is not None and not kind.series)
             for reading in self._values(source, series, is_flagged):
@@ -306,9 +305,10 @@ class RowReader:
                     raise self._located(
                         by_role["follicle"], "a diameter has no follicle. Name the follicle."
                     )
-                with_unit = (
-                    column if series in UNITS else column._replace(unit=self._unit(column, series))
-                )
+                if series in UNITS:
+                    with_unit = column
+                else:
+                    with_unit = column._replace(unit=self._unit(column, series))
                 found.append(_Found(series, name, reading, with_unit))
         return found
 

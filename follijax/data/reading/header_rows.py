@@ -156,21 +156,15 @@ def _combined(over: str, below: str, position: int, chosen: Chosen, names_cows: 
     only_heads = lower.follicle and upper.role in ("diameter", "follicle")
     if joined.role != "unknown" and not only_heads:
         return joined
-    if (
-        upper.role in MEASURED_ROLES
-        and lower.role == "unknown"
-        and day_in_header(below)
-        and not below.isdigit()
-    ):
+    is_under_a_measure = upper.role in MEASURED_ROLES and lower.role == "unknown"
+    if is_under_a_measure and day_in_header(below) and not below.isdigit():
         return upper._replace(header=both, time=day_in_header(below))
     fits = (upper.unit in UNITS[SIZE]) == (lower.role in SIZE_ROLES)
     column = lower._replace(unit=lower.unit or upper.unit) if fits else lower
     # What is not understood stays in the header, so that a message about two like columns shows it.
-    return (
-        column._replace(header=both)
-        if upper.role == "unknown" and lower.role in MEASURED_ROLES
-        else column
-    )
+    if upper.role == "unknown" and lower.role in MEASURED_ROLES:
+        return column._replace(header=both)
+    return column
 
 
 def _settled(columns: list[Column]) -> list[Column]:
@@ -193,10 +187,8 @@ def _settled(columns: list[Column]) -> list[Column]:
     if times > 1 and "date" in words:
         meanings["data"] = "unknown"
     # each needs the other
-    if roles & set(MEASURED_ROLES) - {"level"} and not roles >= {
-        "analyte",
-        "level",
-    }:
+    has_other_measures = roles & (set(MEASURED_ROLES) - {"level"})
+    if has_other_measures and not roles >= {"analyte", "level"}:
         meanings |= {
             word: "unknown"
             for word, c in zip(words, columns, strict=True)

@@ -153,9 +153,8 @@ def classify(header: str) -> Column:
         return Column(0, header, "logarithm")
     if unit in (None, "mm", "cm") and says("(?:<size> (?:<since> )?)?<luteum>(?: <size>)?", words):
         return Column(0, header, "hormone", unit, series=CORPUS_LUTEUM)
-    if (
-        dated := says(r"(?P<what>.+?)(?: (?:at|on|am|bei|al|na|no|au) .+)? (?:<day>|d) ?\d+", words)
-    ) and says(r"(?:<day>|d) ?\d+", aside):
+    dated = says(r"(?P<what>.+?)(?: (?:at|on|am|bei|al|na|no|au) .+)? (?:<day>|d) ?\d+", words)
+    if dated and says(r"(?:<day>|d) ?\d+", aside):
         # As in "Follicle at GnRH (d0)".
         usual_unit = "mm" if says("<follicle>", dated["what"]) else None
         column = _by_words(header, dated["what"], unit or usual_unit, "")
@@ -171,9 +170,8 @@ def classify(header: str) -> Column:
     if _is_of_counts(whole, text, words, unit):
         return Column(0, header, "count")
     for phrase, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
-        if column := _by_words(header, phrase, unit, extra) or _qualified(
-            header, phrase, unit, extra
-        ):
+        column = _by_words(header, phrase, unit, extra) or _qualified(header, phrase, unit, extra)
+        if column:
             return column
     is_concentration = unit and unit not in UNITS[SIZE] and not day_in_header(header)
     if (

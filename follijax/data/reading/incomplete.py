@@ -44,9 +44,10 @@ def account_for(
     is_named_so = any(column.role != "unknown" for column in sized)
     if len(body) > 2 and sized and (has_time or (repeats_cows and is_named_so)):
         doubt = refusal(sheet, rows, chosen)
-        without_it = (
-            [Cure(options={"sheets": others}, when="to leave this sheet out")] if others else []
-        )
+        if others:
+            without_it = [Cure(options={"sheets": others}, when="to leave this sheet out")]
+        else:
+            without_it = []
         raise Doubt(str(doubt), [*without_it, *doubt.cures])
 
     describes = by_role.keys() & {"group", "unknown", *DESCRIBING_ROLES}

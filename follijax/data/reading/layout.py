@@ -189,18 +189,13 @@ def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] |
         return None, 1
     following = rows[at + 1] if at + 1 < len(rows) else None
     below = following.cells if following and following.number == number + 1 else None
-    if (
-        below
-        and not _is_one_title(cells, below, chosen)
-        and (columns := double_header(cells, below, chosen))
-    ):
-        return columns, 2
+    if below and not _is_one_title(cells, below, chosen):
+        columns = double_header(cells, below, chosen)
+        if columns:
+            return columns, 2
     first_role = classify(cells[0]).role
-    if (
-        following
-        and first_role in TIME_ROLES
-        and classify(following.cells[0]).role in MEASURED_ROLES
-    ):
+    next_role = classify(following.cells[0]).role if following else None
+    if first_role in TIME_ROLES and next_role in MEASURED_ROLES:
         # On its side: the first row holds the times, and the first column says what the others hold.
         unit = " h" if first_role == "hours" else ""
         times = [cell + unit if cell else "" for cell in cells[1:]]

@@ -93,12 +93,9 @@ def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
         for kind, title_of in _TITLES.items():
             titles = collections.defaultdict(set)
             for part in parts:
-                for entry in (
-                    entry
-                    for entry in part.entries
-                    if entry.series == SIZE or (entry.series and not has_scans)
-                ):
-                    titles[entry.owner.cow or ""].add(title_of(part, entry))
+                for entry in part.entries:
+                    if entry.series == SIZE or (entry.series and not has_scans):
+                        titles[entry.owner.cow or ""].add(title_of(part, entry))
             groups = {
                 cow: cow_titles.pop() for cow, cow_titles in titles.items() if len(cow_titles) == 1
             }

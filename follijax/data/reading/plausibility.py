@@ -70,11 +70,8 @@ def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
 def check_centimetres(rows: Sequence[Dated], species: str | None) -> None:
     sizes = [row for row in rows if row.entry.series == SIZE and row.entry.reading.value]
     top = max(sizes, key=lambda row: row.entry.reading.value or 0, default=None)
-    if (
-        top
-        and not top.entry.column.unit
-        and (top.entry.reading.value or 0) <= _LARGEST_IN_CM.get(species or "", 0)
-    ):
+    largest_in_cm = _LARGEST_IN_CM.get(species or "", 0)
+    if top and not top.entry.column.unit and (top.entry.reading.value or 0) <= largest_in_cm:
         columns = dict.fromkeys(row.entry.column for row in sizes)
         cures = []
         for unit in ("cm", "mm"):
@@ -101,7 +98,8 @@ def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> list[st
     doublings = []
     latest: dict[str | None, Dated] = {}
     for row in sizes:
-        (value, below, *_) = row.entry.reading
+        value = row.entry.reading.value
+        below = row.entry.reading.below_limit
         follicle = row.entry.follicle
         at = bisect.bisect_left(days, row.day)
         before = latest.get(follicle)
@@ -160,9 +158,8 @@ def check_spellings(by_cow: Mapping[str, Sequence[Dated]]) -> None:
             name
         )
     for first, second, *_ in (names for names in alike.values() if len(names) > 1):
-        one, other = (
-            {(row.day, row.entry.series) for row in by_cow[name]} for name in (first, second)
-        )
+        one = {(row.day, row.entry.series) for row in by_cow[first]}
+        other = {(row.day, row.entry.series) for row in by_cow[second]}
         if one.isdisjoint(other):
             raise Doubt(
                 f"{by_cow[second][0].where}: {first!r} and {second!r} may be one cow. Write her name in one way.",

@@ -334,11 +334,10 @@ class _Reader:
         for entry in entries:
             times[entry.owner.cow].add(entry.time)
         example = next((entry for entry in entries if entry.time.dmy != entry.time.mdy), None)
-        where = (
-            locate(table.place, example.row, table.time_column or example.column)
-            if example
-            else table.place
-        )
+        if example:
+            where = locate(table.place, example.row, table.time_column or example.column)
+        else:
+            where = table.place
         if order := choose_order(times, self._options.date_order, where):
             self._notes.append(f"{table.place}: dates are read with the {ORDERS[order]}.")
         return order or self._options.date_order or "dmy"

@@ -136,11 +136,9 @@ class Table:
             for column in self.constant_columns
             if not says("<comment>", words_of(column.header))
         ]
-        return (
-            {number: covariates_in(columns, cells) for number, cells in self.rows}
-            if columns
-            else {}
-        )
+        if columns:
+            return {number: covariates_in(columns, cells) for number, cells in self.rows}
+        return {}
 
     def unread(self) -> list[Column]:
         """Return the columns that have content, and whose header was not understood."""

@@ -102,9 +102,9 @@ def clock_in(text: str, in_hours: bool = False) -> float:
 
 def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
     """Return a number or a date, with no time of day."""
-    if (match := says(_DAY_NUMBER, word)) and not (
-        dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)
-    ):
+    match = says(_DAY_NUMBER, word)
+    is_day_and_month = dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)
+    if match and not is_day_and_month:
         if match["days"]:
             per_day = PER_DAY["d"]
         elif match["hours"]:

@@ -25,7 +25,9 @@ class Title(NamedTuple):
 
     def then(self, later: "Title") -> "Title":
         """A new cow starts afresh, apart from a group that heads several."""
-        ended = ("wave", *["group"] * self.heads_one_cow) if "cow" in later.labels else ()
+        ended = []
+        if "cow" in later.labels:
+            ended = ["wave", "group"] if self.heads_one_cow else ["wave"]
         kept = {role: label for role, label in self.labels.items() if role not in ended}
         is_about_same_cow = later.labels.keys().isdisjoint({"cow", "group"})
         return Title(

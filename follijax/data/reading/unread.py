@@ -60,11 +60,10 @@ def check_unread(table: Table, entries: Sequence[Entry], order: str) -> None:
             problem = f"{where}, and its numbers could be diameters."
             raise Doubt(problem, roles_for(column.key, "diameter", "ignore"))
         if reason := _divides(measured, order, marks.__getitem__, names_cows):
-            could_be = (
-                "a period, a wave, an ovary or part of the animal's name"
-                if names_cows
-                else "the animal"
-            )
+            if names_cows:
+                could_be = "a period, a wave, an ovary or part of the animal's name"
+            else:
+                could_be = "the animal"
             roles = ("period", "wave", "ovary") if names_cows else ("cow",)
             problem = f"{where}, and it {reason}. It could be {could_be}."
             raise Doubt(problem, roles_for(column.key, *roles, "ignore"))
@@ -196,9 +195,8 @@ def changes_at_restarts(rows: list[Marked]) -> str | None:
         marks_before = {row.mark for row in scans[before]}
         if marks_before.isdisjoint(row.mark for row in scans[after]):
             changes += 1
-            old, new = (
-                [row.value for row in scans[day] if row.is_diameter] for day in (before, after)
-            )
+            old = [row.value for row in scans[before] if row.is_diameter]
+            new = [row.value for row in scans[after] if row.is_diameter]
             if after - before > max(3.5 * usual, 4):
                 restarts.append(f"changes where the record has a gap of {after - before:.3g} days")
             elif old and new and max(new) < _AFRESH * max(old):

@@ -67,10 +67,9 @@ class Landscape:
         of_stage = space.indices(stage.fields)
         free = of_stage[space.free[:, of_stage].any(axis=0)]
         # A fixed parameter gets its value from the space, and that may be infinite.
-        origin, lower, upper = (
-            np.where(space.free, space.coordinates(each), 0)
-            for each in (ratios, space.lower, space.upper)
-        )
+        origin = np.where(space.free, space.coordinates(ratios), 0)
+        lower = np.where(space.free, space.coordinates(space.lower), 0)
+        upper = np.where(space.free, space.coordinates(space.upper), 0)
 
         def for_each_start(array: np.ndarray) -> np.ndarray:
             return np.broadcast_to(array, (len(starts), *array.shape[-2:]))

@@ -60,11 +60,8 @@ def search(
     settings = problem.settings
     space = problem.space_for(stage, values)
     starts = draw_starts(problem, space, settings.starts if space.free.any() else 1, rng)
-    if (
-        SIZE in stage.series
-        and first_scan(problem) > _LATE_SCAN
-        and not dependencies_of(problem.model).event_count
-    ):
+    starts_late = SIZE in stage.series and first_scan(problem) > _LATE_SCAN
+    if starts_late and not dependencies_of(problem.model).event_count:
         starts[1::2] = _run_backwards(problem, stage, space, starts[1::2], rng, optimiser)
     if is_costly(problem) and settings.gauss_newton and len(starts) > _FINALISTS:
         return _prescreen_starts(problem, stage, space, starts, optimiser)

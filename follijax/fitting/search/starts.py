@@ -98,7 +98,9 @@ def _draw(
 def _initial_sizes(
     problem: Problem, count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "start follicle"]:
-    (value, measured, _) = problem.readings[SIZE]
+    readings = problem.readings[SIZE]
+    value = readings.value
+    measured = readings.measured
     days = problem.days
     first_seen = value[measured.argmax(axis=0), np.arange(value.shape[1])]
     if "entry_day" in problem.space.span:

@@ -50,7 +50,9 @@ def _unit(problem: Problem, k: int) -> float:
     predicted = predictions(problem, stage, values, problem.days)
     for name in stage.series:
         curves = predicted[name]
-        value, measured, _ = problem.readings[name]
+        readings = problem.readings[name]
+        value = readings.value
+        measured = readings.measured
         variation = np.std(value[measured]) or np.abs(value[measured]).max() or 1
         moved = (curves[1:] - curves[0])[:, measured]
         effect = np.sqrt(np.mean(moved**2, axis=1)) / variation

@@ -82,11 +82,10 @@ def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -
         name for name in best.events if ESTRADIOL in problem.series or not name.startswith(E2)
     ]
     shift = {name: problem.start_day if name.endswith("_day") else 0 for name in events}
-    counts = (
-        []
-        if again.dominant is None
-        else np.bincount(again.dominant, minlength=follicles + 1).tolist()
-    )
+    if again.dominant is None:
+        counts = []
+    else:
+        counts = np.bincount(again.dominant, minlength=follicles + 1).tolist()
     bands = {}
     for name, curves in again.curves.items():
         if name in shown:

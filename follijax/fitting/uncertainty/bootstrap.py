@@ -78,7 +78,10 @@ def _resampled(
             "A bootstrap needs more points than parameters, to tell the size of the noise.",
         )
         for name, predicted in found.best.predicted.items():
-            value, measured, censored = problem.readings[name]
+            readings = problem.readings[name]
+            value = readings.value
+            measured = readings.measured
+            censored = readings.censored
             deviation = standard_deviation(found.best.noise[name], as_rows(predicted)).reshape(
                 value.shape
             )

@@ -131,7 +131,8 @@ class Parcels(eqx.Module):
         flow = y[0]
         state = self._view(now, y)
         g, growth = coefficients(self.model, now.t, state)
-        speed, stretch, bend = (*about(g, flow.b), *[jnp.zeros_like(flow.b)] * 2)[:3]
+        zero = jnp.zeros_like(flow.b)
+        speed, stretch, bend, *_ = (*about(g, flow.b), zero, zero)  # g may be of a lower degree.
         a = jnp.exp(flow.log_a)
         z = chebyshev.chebpts1(self.terms)
         at_nodes = evaluate(growth, self.position(flow, self._centre + self._radius * z[None, :]))

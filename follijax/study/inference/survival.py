@@ -59,9 +59,9 @@ def _exact_for_pairs(pairs: Iterable[list[Unit]]) -> float:
         is_tied = second.counts and first.value == second.value
         if first.counts and not is_tied:
             winners.append(first.group)
-    return (
-        float(stats.binomtest(winners.count(winners[0]), len(winners)).pvalue) if winners else 1.0
-    )
+    if winners:
+        return float(stats.binomtest(winners.count(winners[0]), len(winners)).pvalue)
+    return 1.0
 
 
 def log_rank_trend(

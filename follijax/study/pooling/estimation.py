@@ -290,9 +290,9 @@ class Estimator:
 
         def log_volume(point: Point) -> float:
             solved = np.isfinite(point.predicted).all()
-            return (
-                self._linearised(point).posterior(self.variances).log_volume if solved else np.nan
-            )
+            if solved:
+                return self._linearised(point).posterior(self.variances).log_volume
+            return np.nan
 
         variances, directions = np.linalg.eigh(posterior.fixed_covariance)
         root = directions * np.sqrt(np.maximum(variances, 0))

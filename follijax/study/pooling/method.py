@@ -14,11 +14,10 @@ def describe_method(estimate: Estimate) -> Iterator[str]:
     population = estimate.linear.population
     variation = population.variation
     links = population.links
-    last_step = (
-        ", and one Laplace step corrected the fixed effects"
-        if estimate.point is not estimate.linear.point
-        else ""
-    )
+    if estimate.point is not estimate.linear.point:
+        last_step = ", and one Laplace step corrected the fixed effects"
+    else:
+        last_step = ""
     yield (
         "A nonlinear mixed-effects model was linearised at each animal's own estimates (Lindstrom and Bates 1990). "
         f"The variances were estimated by REML{last_step}. Degrees of freedom are Satterthwaite's."
@@ -27,11 +26,10 @@ def describe_method(estimate: Estimate) -> Iterator[str]:
     for field in variation.fields:
         by_link.setdefault(links[field].name, []).append(field)
     if by_link:
-        structure = (
-            f"Those of {listed(variation.correlated)} are correlated"
-            if len(variation.correlated) > 1
-            else "They are independent"
-        )
+        if len(variation.correlated) > 1:
+            structure = f"Those of {listed(variation.correlated)} are correlated"
+        else:
+            structure = "They are independent"
         distributions = "; ".join(
             f"{name} for {listed(fields)}" for name, fields in by_link.items()
         )

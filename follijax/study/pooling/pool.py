@@ -272,9 +272,8 @@ def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
     differing = dict.fromkeys(
         row.parameter for row in inference.rows if row.term == "ratio" and row.p < 0.05
     )
-    if population.follows_scans and (
-        others := [name for name in differing if name != "growth_rate"]
-    ):
+    others = [name for name in differing if name != "growth_rate"]
+    if population.follows_scans and others:
         yield (
             f"The difference in {listed(others)} may not be real. The life-cycle model only approximates "
             "real follicles, and its parameters make up for each other. In simulated herds whose treatment only "

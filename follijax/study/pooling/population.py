@@ -99,9 +99,8 @@ class Population:
         self.shared = self._named(
             design.shared, [f for f in self.fields if self.specs[f].search.shared]
         )
-        varying, typical = (
-            [f for f in self.fields if f not in left_out] for left_out in (self.shared, factors)
-        )
+        varying = [f for f in self.fields if f not in self.shared]
+        typical = [f for f in self.fields if f not in factors]
         self.by_group = self._named(
             design.by_group, [field for field in typical if field in varying]
         )
@@ -153,7 +152,9 @@ class Population:
         if not unknown:
             return
         batches = self.batches
-        (value, measured, _) = self.batches.readings
+        readings = self.batches.readings
+        value = readings.value
+        measured = readings.measured
         variation = np.array(
             [np.std(value[rows]) or 1 for rows in batches.of_each_series(measured)]
         )

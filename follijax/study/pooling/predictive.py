@@ -108,7 +108,9 @@ def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySl
 
 
 def _of_series(batches: Batches, herds: list[ByRow], index: int, name: str) -> list[CheckRow]:
-    value, measured, censored = batches.readings
+    value = batches.readings.value
+    measured = batches.readings.measured
+    censored = batches.readings.censored
     of_series = (measured | censored) & (batches.row_series == index)
     limits = value[of_series & censored]
     floor = np.median(limits) if len(limits) else -np.inf

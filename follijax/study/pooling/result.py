@@ -81,9 +81,9 @@ class PoolResult:
         for row in sorted(
             [*self.rows, *self.signed_rows], key=lambda row: order.index(row.parameter)
         ):
-            value, lower, upper = (
-                number(estimate) for estimate in (row.value, row.lower, row.upper)
-            )
+            value = number(row.value)
+            lower = number(row.lower)
+            upper = number(row.upper)
             term = "shared" if row.term == "typical" and row.parameter in self.shared else row.term
             table.append(
                 [row.parameter, term, row.group or "", value, f"{lower} to {upper}", p_text(row.p)]
@@ -94,10 +94,10 @@ class PoolResult:
         """Return the lower triangle of the correlations. A star marks those whose 95% interval excludes 0."""
         pairs = [(pair.parameter, pair.other) for pair in self.correlations]
         names = list(dict.fromkeys(name for pair in pairs for name in pair))
-        cells = {
-            (c.parameter, c.other): f"{c.value:.2f}{'*' * (c.lower * c.upper > 0)}"
-            for c in self.correlations
-        }
+        cells = {}
+        for pair in self.correlations:
+            star = "*" if pair.lower * pair.upper > 0 else ""
+            cells[pair.parameter, pair.other] = f"{pair.value:.2f}{star}"
         rows = []
         for second in names[1:]:
             rows.append([second, *(cells.get((first, second), "") for first in names[:-1])])
@@ -127,9 +127,8 @@ class PoolResult:
             lines.append(
                 f"Differs from the reference at 5%, after adjustment: {', '.join(differing) or 'no parameter'}."
             )
-        if self.converged and (
-            covariates := [row for row in self.rows if row.term in ("factor", "slope")]
-        ):
+        covariates = [row for row in self.rows if row.term in ("factor", "slope")]
+        if self.converged and covariates:
             acting = (f"{row.group} on {row.parameter}" for row in covariates if row.p < 0.05)
             lines.append(
                 f"Covariates with an effect at 5%, after adjustment: {', '.join(acting) or 'none'}."

@@ -172,9 +172,8 @@ def _start(
             ratios[np.ix_(~is_fitted, selected)] = np.nan
         median = np.nanmedian(ratios[:, selected])
         near = np.nan_to_num(ratios[:, selected], nan=median)
-        near = (
-            np.clip(near, median / 2, median * 2) if population.links[field].is_positive else near
-        )
+        if population.links[field].is_positive:
+            near = np.clip(near, median / 2, median * 2)
         ratios[:, selected] = median if field in population.shared else near
     for record, problem in enumerate(batches.problems):
         values = batches.values_of(record, ratios[record])
