@@ -6,7 +6,7 @@ from follijax.display import listed
 from follijax.trials.protocols import BreedingProtocol
 
 SCORE = (
-    "The model agrees with 63 of the 80 published figures to which it was calibrated, and with 1 of 9 "
+    "The model agrees with 61 of the 80 published figures to which it was calibrated, and with 1 of 9 "
     "further ones."
 )
 
@@ -18,8 +18,8 @@ _KNOWN_FAULTS = {
         "ovulation can come up to a day and a half too soon"
     ),
     ("insert",): "a single insert: it keeps the follicle alive in only two of three simulated cows",
-    ("insert", "gnrh"): "an insert with GnRH: the new wave comes two days too late",
-    ("insert", "estradiol"): "an insert with estradiol: the new wave comes a day too late",
+    ("insert", "gnrh"): "an insert with GnRH: the new wave comes over two days too late",
+    ("insert", "estradiol"): "an insert with estradiol: the new wave comes over a day too late",
     ("ablate-largest",): "ablation of the largest follicle: its successor stops two days too soon",
 }
 

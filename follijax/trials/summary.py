@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from follijax.display import aligned
+from follijax.display import aligned, wrapped
 from follijax.trials.evidence import known_faults
 from follijax.trials.plan import NOTICE, Tables, TrialPlan
 
@@ -145,6 +145,6 @@ def remarks_on(plan: TrialPlan, summary: pd.DataFrame) -> list[str]:
 
 
 def summary_text(plan: TrialPlan, summary: pd.DataFrame) -> str:
-    return "\n".join(
-        [f"{title_of(plan)}:", *aligned(summary_cells(summary)), *remarks_on(plan, summary), NOTICE]
-    )
+    table = aligned(summary_cells(summary))
+    remarks = wrapped(remarks_on(plan, summary))
+    return "\n".join([f"{title_of(plan)}:", *table, *remarks, NOTICE])

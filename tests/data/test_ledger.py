@@ -266,3 +266,20 @@ def test_a_cow_that_was_only_bled_is_kept_and_cycles_are_periods():
 def test_logarithms_are_not_taken_for_levels():
     herd = fj.read(scans(**{"P4 (log ng/ml)": lambda t: 0.1 + t.Day / 10}))
     assert not herd["1204"].series and "logarithms" in " ".join(herd.notes)
+
+
+def test_one_row_with_another_spelling_of_her_name_is_warned_of(tmp_path):
+    rows = [f"72,{day},{name},{5 + day}" for day in range(4) for name in ("F1", "F2")]
+    rows[0] = rows[0].replace("72", "７２")
+    path = tmp_path / "scans.csv"
+    path.write_text("\n".join(["cow,day,follicle,diameter", *rows]), encoding="utf-8")
+    (warning,) = fj.read(path).warnings
+    assert "may be one cow" in warning
+
+
+def test_a_remark_beside_a_groups_name_leaves_it_a_group(tmp_path):
+    lines = ["Cow,Day,F1,Remarks"]
+    for group, cow in {"Saline": 1, "GnRH": 2}.items():
+        lines += [f"{group},,,checked", *(f"{cow},{day},{5 + day}," for day in range(4))]
+    (tmp_path / "scans.csv").write_text("\n".join(lines))
+    assert [cow.group for cow in fj.read(tmp_path / "scans.csv").values()] == ["Saline", "GnRH"]

@@ -15,6 +15,7 @@ import pytest
 import follijax as fj
 from follijax.data import datasets
 from follijax.data.cow import tidy_csv
+from follijax.data.reading.limits import _xlsx_area
 
 ROOT = Path(__file__).parents[2]
 INPUTS = sorted((ROOT / "tests/inputs").iterdir())
@@ -81,6 +82,7 @@ def test_marks_in_cells(read):
         "cow,date,time,F1 long,F1 short\na,2025-04-03,00:00,7,5\na,2025-04-04,12:00 AM,8,6\n",
         'cow,date,F1\na,"Thu, 3 April 2025",6\na,"Apr 4th, 2025",7\n',
         "cow,time_hours,F1_mm\na,0,6\n#a,12,9\na,24,7\n",
+        "cow,date,F1\na,2025-04-03T02:00+02:00,6\na,2025-04-03T23:00-01:00,7\n",
         "cow,date,F1\na,45750,6\na,20250404,7\n",
         "cow,day,follicle,diameter,unit\na,0,F1,0.6,cm\na,1,F1,7,mm\n",
     ],
@@ -259,3 +261,7 @@ def test_a_download_is_tried_again_after_a_server_error(tmp_path, monkeypatch):
             with pytest.raises(fj.InputError, match=f"HTTP status {status}"):
                 datasets.fetch(url, {"two.csv": empty})
         server.shutdown()
+
+
+def test_a_far_off_column_counts_towards_a_workbooks_area():
+    assert _xlsx_area(b'<c r="A1"/><c r="XFD1000"/>') == 16_384 * 1000

@@ -52,3 +52,9 @@ def test_starts_are_drawn_from_sensible_ranges(tmp_path, simulated_fit):
     assert np.ptp(starts.p_gamma) < 2.5 and np.ptp(starts.p_xi) < 0.3  # in decades
     assert np.all(starts >= problem.get_lb(fixed=False, scaled=True))
     assert np.all(starts <= problem.get_ub(fixed=False, scaled=True))
+
+
+def test_times_count_from_the_start_of_the_fit(tmp_path, simulated_cow):
+    fj.export_petab(fj.fit(simulated_cow, from_day=2), tmp_path)
+    times = pd.read_csv(tmp_path / "measurements.tsv", sep="\t").time
+    assert (times.min(), times.max()) == (0, 10)

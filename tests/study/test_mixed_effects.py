@@ -79,6 +79,19 @@ def test_a_covariate_gives_the_regression_of_each_animals_own_estimate(tmp_path)
         fj.pool(sheet, model=Line(0, 0), covariates={"start": ["parity"]})
 
 
+def test_a_covariate_of_a_positive_parameter_gives_the_factor_for_each_unit():
+    rng = np.random.default_rng(0)
+    weights = rng.normal(500, 50, 20)
+    starts = 10 * np.exp(0.004 * (weights - 500) + 0.05 * rng.standard_normal(20))
+    cows = []
+    for k, (weight, start) in enumerate(zip(weights, starts, strict=True)):
+        levels = start * np.exp(-0.3 * DAYS) + 0.02 * rng.standard_normal(len(DAYS))
+        cows.append(animal(DAYS, levels, f"c{k}", covariates={"weight": weight}))
+    pooled = fj.pool(fj.Herd(cows), model=START, shared=["k"], covariates={"y0": "weight"})
+    line = stats.linregress(weights, np.log(starts))
+    assert np.log(row(pooled, "y0", "factor").value) == pytest.approx(line.slope, rel=0.01)
+
+
 def test_covariates_come_from_a_list_of_the_animals_too():
     scans = pd.DataFrame(
         [(cow, day, 4.0 + day) for cow in "AB" for day in range(4)], columns=["cow", "day", "F1"]

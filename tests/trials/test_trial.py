@@ -178,3 +178,11 @@ def test_the_interval_of_a_share_is_that_of_clopper_and_pearson():
     lower, upper = share_interval(pd.Series(counts), pd.Series([10] * 3))
     expected = [stats.binomtest(count, 10).proportion_ci() for count in counts]
     np.testing.assert_allclose(np.c_[lower, upper], expected, atol=1e-9)
+
+
+def test_the_summary_counts_what_the_ovulations_show():
+    result = fj.trial("two-pgf", cows=64, animals="lactating", days=24)
+    (summary,) = result.protocols.itertuples()
+    follicles = result.ovulations.groupby(["cow", "day"]).size()
+    assert summary.multiple_ovulation == pytest.approx((follicles > 1).mean())
+    assert (summary.window_from_day, summary.window_to_day) == (14, 21)

@@ -81,7 +81,7 @@ class Assembly:
             f"There are {len(by_cow):,} cows; the limit is {MOST_COWS:,}. Split the herd.",
         )
         if self.checked:
-            check_spellings(by_cow)
+            check_spellings(by_cow, self.notes)
         self._listed = self._allocation.matched_to(by_cow)
         species = species or next(filter(None, (_species_of(part.table) for part in parts)), None)
         if self.checked and species:

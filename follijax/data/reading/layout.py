@@ -73,8 +73,8 @@ class _Walk:
             self._take_data(row)
         elif self._take_header(row):
             return
-        elif not self.columns or self._is_title(row):
-            self._take_title(row)
+        elif not self.columns or self._is_title(self._without_remarks(row)):
+            self._take_title(self._without_remarks(row))
         else:
             self._take_data(row)
         self.at += 1
@@ -131,6 +131,12 @@ class _Walk:
     def _is_title(self, row: Row) -> bool:
         following = self._rows[self.at + 1] if self.at + 1 < len(self._rows) else None
         return _is_title(row.cells, following, self.columns, self.regions, self._chosen)
+
+    def _without_remarks(self, row: Row) -> Row:
+        """A remark beside a title is no part of it, and does not make it data."""
+        remarks = {column.position for column in self.columns if column.role == "remark"}
+        others = ["" if at in remarks else cell for at, cell in enumerate(row.cells)]
+        return Row(row.number, others) if sum(map(bool, others)) == 1 else row
 
 
 @functools.lru_cache(maxsize=65536)

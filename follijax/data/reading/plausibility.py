@@ -150,21 +150,22 @@ def _about(row: Dated, label: str) -> str:
     return f"{row.where}: follicle {row.entry.follicle!r} of cow {label!r}"
 
 
-def check_spellings(by_cow: Mapping[str, Sequence[Dated]]) -> None:
+def check_spellings(by_cow: Mapping[str, Sequence[Dated]], notes: list[str]) -> None:
     """Bella and bella, or 0042 and 42, are two animals only if both were examined on some day."""
     alike = collections.defaultdict(list)
     for name in by_cow:
-        alike[re.sub(r"\s|(?<!\d)0+(?=\d)|[.,;]+$", "", without_accents(name).casefold())].append(
-            name
-        )
+        plain = without_accents(name).casefold()
+        alike[re.sub(r"\s|(?<!\d)0+(?=\d)|[.,;]+$", "", plain)].append(name)
     for first, second, *_ in (names for names in alike.values() if len(names) > 1):
-        one = {(row.day, row.entry.series) for row in by_cow[first]}
-        other = {(row.day, row.entry.series) for row in by_cow[second]}
-        if one.isdisjoint(other):
-            raise Doubt(
-                f"{by_cow[second][0].where}: {first!r} and {second!r} may be one cow. Write her name in one way.",
-                [UNCHECKED],
-            )
+        one = {(row.day, row.entry.series, row.entry.follicle) for row in by_cow[first]}
+        other = {(row.day, row.entry.series, row.entry.follicle) for row in by_cow[second]}
+        where = by_cow[second][0].where
+        text = f"{where}: {first!r} and {second!r} may be one cow. Write her name in one way."
+        examined = {(day, series) for day, series, _ in one}
+        if examined.isdisjoint((day, series) for day, series, _ in other):
+            raise Doubt(text, [UNCHECKED])
+        if one.isdisjoint(other):  # The two names share a scan, and no follicle of it.
+            notes.append(WARNING + text)
 
 
 def _check_intervals(label: str, rows: Sequence[Dated], of_scans: bool) -> None:
