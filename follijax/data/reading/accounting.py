@@ -49,7 +49,13 @@ class SheetAccount:
                     if cells[position]:
                         name = f"column {position + 1}"
                         yield Posting(
-                            place, False, OUTSIDE_THE_TABLES, [number], position, name, True
+                            place,
+                            False,
+                            OUTSIDE_THE_TABLES,
+                            [number],
+                            position,
+                            name,
+                            is_exception=True,
                         )
         if headings:
             yield Posting(place, True, "headers and titles", headings)
@@ -93,7 +99,9 @@ def _of_table(table: Table) -> Iterator[Posting]:
         yield Posting(table.place, is_used, what, rows, column.position, column.name)
     if not table.set_aside_because:
         for (column, reason), numbers in _exceptions(table).items():
-            yield Posting(table.place, False, reason, numbers, column.position, column.name, True)
+            yield Posting(
+                table.place, False, reason, numbers, column.position, column.name, is_exception=True
+            )
 
 
 def _exceptions(table: Table) -> dict:

@@ -126,9 +126,10 @@ class _Descent:
 
             _, gain = self._try(going, self._position[going] + step)
             # The more of its promised gain a step achieved, the less the next is damped.
-            factor = np.select(
-                [~(gain > 0), gain > 0.5 * promised, gain > 0.2 * promised], [6, 0.15, 0.7], 2
-            )
+            factor = np.full(len(going), 2.0)
+            factor[gain > 0.2 * promised] = 0.7
+            factor[gain > 0.5 * promised] = 0.15
+            factor[~(gain > 0)] = 6  # Also where the solve failed.
             damping[going] = np.clip(damping[going] * factor, _LEAST_DAMPING, _MOST_DAMPING)
             is_slight = (np.abs(promised) < least_gain) & ~(gain > least_gain)
             stalls[going] = np.where(is_slight, stalls[going] + 1, 0)
