@@ -1,5 +1,6 @@
 """`table.xlsx`: the study's tables as a journal prints them."""
 
+import datetime
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -27,6 +28,8 @@ _SHEETS: dict[str, tuple[MakeTable, str]] = {
 
 def write_workbook(study: Description, path: Path) -> None:
     with atomic(path) as partial, xlsxwriter.Workbook(partial, {"in_memory": True}) as book:
+        # With a fixed date, the same study gives the same file.
+        book.set_properties({"created": datetime.datetime(2000, 1, 1)})
         for name, (make_table, source) in _SHEETS.items():
             tables = {}
             for scope, title in study.scopes().items():

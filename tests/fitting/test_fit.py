@@ -266,9 +266,9 @@ def test_a_herd_of_100_compiles_a_handful_of_times():
     jax.monitoring.register_event_duration_secs_listener(count)
     results = dict(fj.fit_herd(herd, **options))
     jax.monitoring.unregister_event_duration_listener(count)
-    assert 2 <= sum("descent" in name for name in compilations) <= 4 and len(compilations) <= 12, (
-        compilations
-    )
+    assert any("_step_without_loss" in name for name in compilations)
+    assert sum("solve_members" in name for name in compilations) <= 4, compilations
+    assert len(compilations) <= 12, compilations
     assert isinstance(results.pop("short"), fj.InputError)
     assert np.median([result.size.rmsd for result in results.values()]) < 0.2
     assert results["7"].parameters == fj.fit(herd["7"], **options).parameters

@@ -103,7 +103,8 @@ class Landscape:
         """Return each member's loss, with its gradient and information by the position."""
         xp = namespace(position)
         selection = np.eye(self.origin.shape[1])[self.free]
-        coordinates = self.origin * (1 - selection.sum(axis=0)) + position @ selection
+        is_held = 1 - selection.sum(axis=0, keepdims=True)
+        coordinates = self.origin * is_held + position @ selection
         values = self.space.decode(coordinates)
         directions = self.space.directions(coordinates, self.free if with_slopes else self.free[:0])
         solved = solve(self.problem, self.stage, values, directions, effort)

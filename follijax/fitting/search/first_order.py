@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ Update = Callable[[Position, Outcome, Memory | None], tuple[Position, Memory]]
 
 _FIRST_RATE = 0.05  # Adam's rate falls from here to a hundredth of it.
 _PADDING = 256
+_PADDED_MEMBERS = 32
 
 
 def optax_update(landscape: Landscape, effort: Effort, optimiser: Optimiser) -> Update:
@@ -31,10 +32,46 @@ def optax_update(landscape: Landscape, effort: Effort, optimiser: Optimiser) -> 
     if optimiser is None:
         return functools.partial(_by_adam, landscape, effort)
 
-    update = jax.jit(functools.partial(_by_own_optimiser, landscape, effort, optimiser))
-    return lambda position, now, memory: update(
-        position, np.log(now.loss), _gradient_of_log_loss(landscape, now), memory
-    )
+    if _searches_along_a_line(optimiser):
+        # Its program holds the loss itself, and so serves only this descent.
+        loss_of = functools.partial(_log_loss_of, landscape, effort)
+        step = jax.jit(functools.partial(_own_step, optimiser, loss_of))
+        padding = 0
+    else:
+        step = functools.partial(_step_without_loss, optimiser)
+        padding = -len(landscape.start) % _PADDED_MEMBERS
+
+    def update(position: Position, now: Outcome, memory: Memory | None) -> tuple[Position, Memory]:
+        given = position, np.log(now.loss), _gradient_of_log_loss(landscape, now)
+        members = np.minimum(np.arange(len(position) + padding), len(position) - 1)
+        padded = [np.asarray(array)[members] for array in given]
+        is_first = np.bool_(memory is None)
+        memory = memory or _blank_memory(optimiser, padded[0])
+        changes, memory = step(*padded, memory, is_first)
+        return np.asarray(changes)[: len(position)], memory
+
+    return update
+
+
+@functools.lru_cache(maxsize=16)
+def _searches_along_a_line(optimiser: "optax.GradientTransformation") -> bool:
+    """Return whether the optimiser evaluates the loss itself."""
+    calls = []
+
+    def loss(position: Array) -> Scalar:
+        calls.append(position)
+        return jnp.sum(position)
+
+    position = np.zeros((1, 2))
+    step = functools.partial(_own_step, optimiser, lambda member: loss)
+    jax.eval_shape(step, position, np.zeros(1), position, _blank_memory(optimiser, position), True)
+    return bool(calls)
+
+
+def _blank_memory(optimiser: "optax.GradientTransformation", positions: Position) -> Memory:
+    """It has the shapes of the real one, so the first step needs no program of its own."""
+    shapes = jax.eval_shape(jax.vmap(optimiser.init), positions)
+    return jax.device_put([np.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)])
 
 
 def _gradient_of_log_loss(landscape: Landscape, now: Outcome) -> AnyArray:
@@ -67,26 +104,34 @@ def _adam_step(gradient: AnyArray, memory: Memory, steps: Scalar) -> tuple[Array
     return -rate * scaled, [state.mu, state.nu, state.count]
 
 
-def _by_own_optimiser(
-    landscape: Landscape,
-    effort: Effort,
+@functools.partial(jax.jit, static_argnums=0)
+def _step_without_loss(
+    optimiser: "optax.GradientTransformation", *given: Any
+) -> tuple[Array, Memory]:
+    """One program serves all descents of this shape."""
+    return _own_step(optimiser, lambda member: jnp.sum, *given)
+
+
+def _own_step(
     optimiser: "optax.GradientTransformation",
+    loss_of: Callable[[Array], Callable[[Array], Scalar]],
     positions: Array,
     log_losses: Array,
     gradients: Array,
-    memory: Memory | None,
+    memory: Memory,
+    is_first: Array,
 ) -> tuple[Array, Memory]:
     import optax
 
     transform = optax.with_extra_args_support(optimiser)
-    states = jax.vmap(transform.init)(positions)
-    states = jax.tree.unflatten(jax.tree.structure(states), memory) if memory else states
+    fresh, structure = jax.tree.flatten(jax.vmap(transform.init)(positions))
+    leaves = jax.tree.map(functools.partial(jnp.where, is_first), fresh, memory)
+    states = jax.tree.unflatten(structure, leaves)
 
     def update(given: tuple) -> tuple[Array, optax.OptState]:
         member, position, log_loss, gradient, state = given
-        value_fn = _log_loss_of(landscape, effort, member)
         return transform.update(
-            gradient, state, position, value=log_loss, grad=gradient, value_fn=value_fn
+            gradient, state, position, value=log_loss, grad=gradient, value_fn=loss_of(member)
         )
 
     try:
