@@ -32,6 +32,7 @@ def optax_update(landscape: Landscape, effort: Effort, optimiser: Optimiser) -> 
     if optimiser is None:
         return functools.partial(_by_adam, landscape, effort)
 
+    step: Callable[..., tuple[Array, Memory]]
     if _searches_along_a_line(optimiser):
         # Its program holds the loss itself, and so serves only this descent.
         loss_of = functools.partial(_log_loss_of, landscape, effort)
