@@ -46,7 +46,7 @@ def solve_curves(
     """
     if not has_odes(model):
         on_grid = request._replace(cells=request.cells or AGE_CELLS)
-        wave = solve_age_model(cast(AgeSisyphe, model), on_grid, keeps_density=False)
+        wave = solve_age_model(cast(AgeSisyphe, model), on_grid, False)
         curves = {SIZE: wave.x, "x": wave.x, "s": wave.s, "fsh": wave.fsh}
         return curves, SolveStatus(wave.steps, wave.failure_day)
     if binning is None:

@@ -23,6 +23,7 @@ from follijax.solvers.polynomials import evaluate
 
 Density = Float[Array, "follicle cell"]
 COURANT = 0.8
+_RUNG = 1.1
 
 
 class Cells(NamedTuple):
@@ -158,4 +159,12 @@ def fastest_feedback(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
         return jnp.stack([rate.log_x, jnp.exp(y.log_s_bar) * rate.log_s_bar])
 
     _, response = jax.jvp(rates, (y.log_x, y.log_s_bar), (change, 0.7 * change))
-    return jnp.max(jnp.abs(undefined_as_zero(jax.lax.stop_gradient(response))))
+    return on_a_ladder(jnp.max(jnp.abs(undefined_as_zero(jax.lax.stop_gradient(response)))))
+
+
+def on_a_ladder(rate: Scalar) -> Scalar:
+    """Round up a limit on the steps that is not differentiated.
+
+    It then stays put when a parameter moves a little, so the gradient is that of the very result.
+    """
+    return _RUNG ** jnp.ceil(jnp.log(rate) / np.log(_RUNG))

@@ -25,6 +25,7 @@ from follijax.solvers.densities.finite_volumes import (
     TrialStep,
     centres,
     moments_on_grid,
+    on_a_ladder,
     sums_on_grid,
 )
 from follijax.solvers.densities.marching import Stride, march, step_within
@@ -138,6 +139,7 @@ class _GridStepper:
         accepted = excess <= 1
         length = jax.lax.stop_gradient(days)
         shorter = length * jnp.clip(0.7 / jnp.nan_to_num(excess, nan=jnp.inf), 0.1, 0.5)
+        shorter = 1 / on_a_ladder(1 / shorter)
         longer = jnp.minimum(_RECOVERY * state.longest_step, self._longest_step)
         is_stuck = ~accepted & ~(length > _SHORTEST_STEP * self._span)
         state = select(accepted, stride.y, state)

@@ -21,6 +21,7 @@ from follijax.solvers.request import Request, SolveStatus, nan_after
 Y = TypeVar("Y")
 Saved = TypeVar("Saved")
 _MOST_STEPS = 10_000_000
+_STRETCH = 1 + 1e-6
 _FEW_DIRECTIONS = 4
 _CHECKPOINTS = 512  # For all segments together.
 
@@ -61,7 +62,9 @@ class _Reached(eqx.Module):
 def step_within(segment: Segment, *steps_per_day: Scalar | float) -> Scalar:
     """Return the longest step that each of the limits allows, and that ends within the segment."""
     stable = 1 / jnp.maximum(functools.reduce(jnp.maximum, steps_per_day), 1e-12)
-    return jnp.where(segment.length <= stable, segment.length, stable)
+    # No sliver may be left. Within rounding of a jump, the equations would see its far side, and the
+    # derivative by its day would vanish.
+    return jnp.where(segment.length <= _STRETCH * stable, segment.length, stable)
 
 
 def march(
