@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from follijax.conventions import ESTRADIOL, SIZE
+from follijax.conventions import ESTRADIOL, SIMULATED_PREFIX, SIZE
 from follijax.data.cow import WARNING
 from follijax.data.csv_text import csv_text
 from follijax.display import significant
@@ -76,7 +76,7 @@ def write_study_page(
         study=study,
         journal=journal,
         animals=len({record.cow.name for record in study.records}),
-        credits=[note for note in study.notes if note.startswith("simulated-")],
+        credits=[note for note in study.notes if note.startswith(SIMULATED_PREFIX)],
         assumptions=assumptions,
         odd_values=odd_values,
         by_day=by_day,
