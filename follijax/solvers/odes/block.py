@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from follijax.models.arrays import Scalar
 from follijax.models.base import Fields, Model
 from follijax.models.state import PRESENT, Instant, Levels
+from follijax.runtime.members_last import MEMBER
 from follijax.runtime.one_kernel import as_one_kernel
 from follijax.solvers.odes import triggers
 from follijax.solvers.odes.dependencies import dependencies_of
@@ -25,7 +26,7 @@ from follijax.solvers.odes.effects import ModelTriggers, Whole, dosed
 from follijax.solvers.odes.equations import Curves, Readout, rates_of, view_of
 from follijax.solvers.odes.hierarchy import Moments, together
 from follijax.solvers.odes.implicit import Packing, Rows
-from follijax.solvers.odes.members import MEMBER, MemberEquations, WithSlopes
+from follijax.solvers.odes.members import MemberEquations, WithSlopes
 from follijax.solvers.odes.peaks import Peak, PeakFinder
 from follijax.solvers.odes.powers import undefined_as_nan, undefined_as_zero
 from follijax.solvers.odes.runge_kutta import PerMember, RungeKutta
@@ -71,6 +72,8 @@ class Block(System):
 
     `days` are shared, or have a member axis too. `tangents` and `series` are as in `MemberEquations`.
     """
+
+    is_block = True
 
     def __init__(
         self,

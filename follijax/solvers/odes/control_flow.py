@@ -1,5 +1,6 @@
 """Branches and loops that stay cheap under `vmap`, and that reverse mode can pass through."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -26,24 +27,26 @@ def select(flags: Bool[Array, "*member"], chosen: Tree, otherwise: Tree) -> Tree
     return jax.tree.map(lambda a, b: jnp.where(by_member(flags, a), a, b), chosen, otherwise)
 
 
-def with_row(rows: Array, index: Array | int, row: Array) -> Array:
+def with_row(rows: Array, index: Array | int, row: Array, *, in_block: bool = False) -> Array:
     """Return `rows.at[index].set(row)`, in a form that lets a solve be one kernel."""
-    if rows.size > _FEW_NUMBERS:
+    if in_block or rows.size > _FEW_NUMBERS:
         return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0)
-    # It is as fast to rewrite a small array, and under vmap that needs no scatter.
-    is_row = (jnp.arange(len(rows)) == index).reshape(-1, *[1] * row.ndim)
-    return jnp.where(is_row, row[None], rows)
+    # A single solve's array is as fast to rewrite, and under vmap that needs no scatter.
+    is_row = jnp.arange(len(rows)) == index
+    return jnp.where(jnp.expand_dims(is_row, range(1, rows.ndim)), row[None], rows)
 
 
-def weighted_sum(weights: Float[Array, "row *member"], rows: Float[Array, "row ..."]) -> Array:
+def weighted_sum(
+    weights: Float[Array, "row *member"], rows: Float[Array, "row ..."], *, in_block: bool = False
+) -> Array:
     """Return the sum of the rows, each times its weight."""
     middle_axes = (1,) * (rows.ndim - weights.ndim)
     weights = weights.reshape(len(weights), *middle_axes, *weights.shape[1:])
-    if rows.size <= _FEW_NUMBERS:
+    if not in_block and rows.size <= _FEW_NUMBERS:
         return jnp.sum(weights * rows, axis=0)
     # Written out, this compiles more slowly, but becomes one vectorised loop.
     terms = [weight * row for weight, row in zip(weights, rows, strict=True)]
-    return sum(terms[1:], terms[0])
+    return functools.reduce(jnp.add, terms)
 
 
 def row_of(tree: Tree, index: Array | int) -> Tree:

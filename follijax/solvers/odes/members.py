@@ -13,12 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from follijax.models.base import Fields, Model, with_fields
+from follijax.runtime.members_last import MEMBER, map_members
 from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.odes.equations import start_of
 from follijax.solvers.odes.hierarchy import Moments
 from follijax.solvers.odes.powers import traced_with_safe_powers
-
-MEMBER = -1
 
 
 class WithSlopes(eqx.Module):
@@ -87,7 +86,7 @@ class MemberEquations:
         def of_one(fields: Fields, *arguments: PyTree) -> PyTree:
             return function(with_fields(self._model, fields), *arguments)
 
-        return jax.vmap(of_one, (MEMBER, *axes), result_axes)(fields, *arguments)
+        return map_members(of_one, (fields, *arguments), (MEMBER, *axes), result_axes)
 
     def differentiated(
         self, function: Callable, *arguments: WithSlopes, is_start: ArrayLike = False

@@ -31,6 +31,7 @@ class Step(eqx.Module):
         start: the state at its beginning.
         end: the state at its end.
         slopes: those of the stages, along a first axis. The last is the slope at the end.
+        in_block: whether the last axis is that of a block's members.
     """
 
     time: PerMember
@@ -38,12 +39,13 @@ class Step(eqx.Module):
     start: PyTree
     end: PyTree
     slopes: PyTree
+    in_block: bool = eqx.field(default=False, static=True)
 
     @classmethod
-    def blank(cls, time: PerMember, length: PerMember, y: PyTree, stages: int) -> "Step":
+    def blank(cls, time: PerMember, length: PerMember, y: PyTree, stages: int, *, in_block: bool = False) -> "Step":
         """Return a step whose slopes are all still 0."""
         slopes = jax.tree.map(lambda part: jnp.zeros((stages, *part.shape), part.dtype), y)
-        return cls(time, length, y, y, slopes)
+        return cls(time, length, y, y, slopes, in_block)
 
     def slope(self, stage: int) -> PyTree:
         return row_of(self.slopes, stage)
@@ -52,7 +54,7 @@ class Step(eqx.Module):
         """Return the step's length times a weighted sum of its slopes."""
 
         def of_part(slopes: Array) -> Array:
-            total = weighted_sum(jnp.asarray(weights, slopes.dtype), slopes)
+            total = weighted_sum(jnp.asarray(weights, slopes.dtype), slopes, in_block=self.in_block)
             return by_member(self.length, total) * total
 
         return jax.tree.map(of_part, self.slopes)
@@ -61,7 +63,10 @@ class Step(eqx.Module):
         return jax.tree.map(jnp.add, self.start, self.change(weights))
 
     def with_slope(self, stage: Array | int, slope: PyTree) -> "Step":
-        slopes = jax.tree.map(lambda rows, row: with_row(rows, stage, row), self.slopes, slope)
+        def of_part(rows: Array, row: Array) -> Array:
+            return with_row(rows, stage, row, in_block=self.in_block)
+
+        slopes = jax.tree.map(of_part, self.slopes, slope)
         return dataclasses.replace(self, slopes=slopes)
 
 

@@ -140,7 +140,7 @@ class Stepper:
                 system.conditions(zero, system.start, row_of(system.stops, 0))
             )
         if self._timeline.stop_of_day is None:
-            latest = Step.blank(zero, zero + 1, system.start, self._scheme.first.stages)
+            latest = self._blank_step(zero, zero + 1, system.start)
         return Progress(
             time=zero,
             y=system.start,
@@ -291,7 +291,7 @@ class Stepper:
         stretch = 1.01 if self._system.has_triggers else 1.1
         length = jnp.where(stretch * wanted >= left, left, wanted)
 
-        step = Step.blank(progress.time, length, progress.y, self._scheme.first.stages)
+        step = self._blank_step(progress.time, length, progress.y)
 
         def norm(change: PyTree, y: PyTree) -> PerMember:
             return self._error(change, dataclasses.replace(step, end=y), progress, to_span)
@@ -309,6 +309,10 @@ class Stepper:
             self._system.packing,
             norm,
         )
+
+    def _blank_step(self, time: PerMember, length: PerMember, y: PyTree) -> Step:
+        stages = self._scheme.first.stages
+        return Step.blank(time, length, y, stages, in_block=self._system.is_block)
 
     def _error(self, estimate: PyTree, step: Step, progress: Progress, to_span: PerMember) -> Array:
         """Return each member's error in tolerances, in its values and in its derivatives."""

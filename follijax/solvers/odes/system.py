@@ -29,6 +29,7 @@ class System(abc.ABC):
         longest_step: as a share of the span.
         has_triggers: whether `conditions` and `fire` apply.
         is_idle: which segments need no step, if there can be any such.
+        is_block: whether the last axis of the state is that of many members.
     """
 
     start: PyTree
@@ -37,6 +38,7 @@ class System(abc.ABC):
     longest_step: float
     has_triggers: bool
     is_idle: Bool[Array, " stop"] | None = None
+    is_block: bool = False
 
     @abc.abstractmethod
     def rates(self, time: PerMember, y: PyTree, stop: PyTree) -> PyTree: ...
