@@ -23,7 +23,7 @@ from follijax.fitting.uncertainty.determination import indistinguishable
 from follijax.models.base import inputs
 from follijax.models.inputs import Doses
 from follijax.solvers.identity import is_built_in_model
-from follijax.solvers.odes.dependencies import TIME, TIME_SWITCH, dependencies_of
+from follijax.solvers.odes.dependencies import TIME, TIME_SWITCH
 
 POOR_FIT = "Poor fit of"
 _SAME_OPTIMUM = 2e-3  # of the loss
@@ -112,7 +112,7 @@ def about_time_origin(problem: Problem) -> Iterator[str]:
     """Warn if the model's day 0 was set by the first sample, and the model has its own idea of day 0."""
     settings = problem.settings
     space = problem.space
-    dependencies = dependencies_of(problem.model)
+    dependencies = problem.dependencies
     if settings.from_day is not None or problem.start_day == 0:
         return
     named = {
@@ -270,7 +270,7 @@ def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
     if is_assumed(space).any():
         yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
     # What no fitted series depends on needs no mention.
-    felt = dependencies_of(problem.model).sources_of(problem.series)
+    felt = problem.dependencies.sources_of(problem.series)
     kept = []
     for k, (name, slot) in enumerate(space.slots.items()):
         matters = problem.real[k] and slot.field in felt and slot.field not in FROM_SCANS

@@ -32,7 +32,6 @@ from follijax.models.arrays import Numbers
 from follijax.models.base import Model, with_fields
 from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes import hierarchy, undeclared
-from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.solvers.request import Solver
 from follijax.version import __version__
 
@@ -267,7 +266,7 @@ def _warnings(
         yield from cautions.about_search(problem, found)
         yield from _about_correlation(problem, found)
     yield from cautions.about_data(problem, predicted, _dominant_follicles(problem, values))
-    if not dependencies_of(problem.model).closes:
+    if not problem.dependencies.closes:
         yield hierarchy.describe_closure(hierarchy.CLOSURE_ORDER)
 
 

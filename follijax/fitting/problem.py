@@ -36,6 +36,7 @@ from follijax.solvers.odes.dependencies import dependencies_of, has_odes
 from follijax.solvers.request import EXPLICIT, IMPLICIT
 
 _FEWEST_DAYS = 32
+_MANY_PARAMETERS = 24
 # What is tried in turn while solves run out of steps: a solver, and the steps that are added to each budget.
 _ESCALATION = ((EXPLICIT, 0), (EXPLICIT, 400), (IMPLICIT, 500), (IMPLICIT, 20_000))
 
@@ -86,6 +87,7 @@ class Problem:
     Attributes:
         cow: the record between `from_day` and `to_day`.
         model: the given model with the cow's follicles, events and inputs. Its day 0 is `start_day`.
+        dependencies: what depends on what in that model.
         rows: the observations that count.
         series: the names of the series that both the cow and the model have.
         days: the days on which anything was observed, counted from `start_day`.
@@ -108,9 +110,9 @@ class Problem:
         cow = linked(cow)
         self.cow = cow.between(settings.from_day, settings.to_day)
         self.follicles = follicles_of(self.cow, model, settings)
-        observable = list(
-            dependencies_of(bound_to(cow, template, len(self.follicles), 0, settings)).series
-        )
+        pads = padded and not self.cow.histograms
+        uncut = bound_to(cow, template, len(self.follicles), 0, settings)
+        observable = list(dependencies_of(padded_model(uncut) if pads else uncut).series)
         rows = observations_of(self.cow, observable, settings.detection_limit)
         measured = {row.series for row in rows if not row.below_limit}
         require(measured, _nothing_to_fit(cow, self.cow, template, observable))
@@ -130,10 +132,8 @@ class Problem:
         self.early_samples = sum(row.day < self.start_day for row in all_rows)
         self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
 
-        if padded and not self.cow.histograms:
-            self._solved_model = padded_model(self.model)
-        else:
-            self._solved_model = self.model
+        self._solved_model = padded_model(self.model) if pads else self.model
+        self.dependencies = dependencies_of(self._solved_model)
         days = np.unique([row.day for row in self.rows])
         if padded:
             # Cows whose numbers of days round up to the same power of 2 share a program.
@@ -160,7 +160,7 @@ class Problem:
 
     @functools.cached_property
     def space(self) -> Space:
-        dependencies = dependencies_of(self.model)
+        dependencies = self.dependencies
         # SIZE is `parameter`'s default.
         calibrated = (
             *self.series,
@@ -186,7 +186,7 @@ class Problem:
         """Sizes come first and then the hormones, as long as the hormones' parameters cannot move the sizes."""
         space = self.space
         series = self.series
-        dependencies = dependencies_of(self.model)
+        dependencies = self.dependencies
         require(space.names, f"{type(self.model).__name__} has no parameters to fit.")
         if not self.has_own_start and SIZE not in series:
             self._require_fixed_sizes()
@@ -263,9 +263,15 @@ class Problem:
         return changes
 
     @functools.cached_property
-    def moving_fields(self) -> list[str]:
+    def moving_fields(self) -> tuple[str, ...]:
         """The fields that any stage moves."""
-        return self.space.moved_with([field for stage in self.stages for field in stage.fields])
+        searched = [field for stage in self.stages for field in stage.fields]
+        return tuple(self.space.moved_with(searched))
+
+    @property
+    def is_costly(self) -> bool:
+        """Events force more steps, and many follicles make each step expensive."""
+        return self.dependencies.event_count > 0 and len(self.space.names) > _MANY_PARAMETERS
 
     def _cells_for(self, series: tuple[str, ...]) -> int | None:
         if has_odes(self.model):

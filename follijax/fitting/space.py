@@ -73,13 +73,7 @@ class Space:
     @functools.cached_property
     def span(self) -> dict[str, slice]:
         """Where each field of the model lies in the vector."""
-        spans = {}
-        start = 0
-        for field in self.specs:
-            size = math.prod(getattr(self.model, field).shape)
-            spans[field] = slice(start, start + size)
-            start += size
-        return spans
+        return _spans(self.model)
 
     @functools.cached_property
     def fields(self) -> list[str]:
@@ -117,13 +111,7 @@ class Space:
 
     def fields_of(self, values: AnyArray, follicles: int | None = None) -> dict[str, AnyArray]:
         """Return the model's fields, for its first `follicles`."""
-        fields = {}
-        for field, part in self.split(values).items():
-            if self.specs[field].per_follicle:
-                fields[field] = part[..., :follicles]
-            else:
-                fields[field] = part[..., 0]
-        return fields
+        return fields_in(self.model, values, follicles)
 
     def model_at(self, values: Vectors, follicles: int | None = None) -> Model:
         return with_fields(
@@ -175,22 +163,20 @@ class Space:
     def decode(self, coordinates: AnyArray) -> AnyArray:
         """Return the values at these coordinates. A fixed parameter gets exactly its value."""
         xp = namespace(coordinates)
-        ratios = self.from_coordinates(coordinates)
-        values: dict[str, AnyArray] = {}
+        ratios = xp.where(self.free, self.from_coordinates(coordinates), self.lower)
+        values = self.split(ratios)
         for field in self.fields:
+            spec = self.specs[field]
+            if not (spec.search.scale or spec.below):
+                continue
             span = self.span[field]
-            cap = self.specs[field].below
-            lower = self.lower[..., span]
-            upper = self.upper[..., span]
             relative = self.relative[..., span]
-            value = xp.where(lower < upper, ratios[..., span], lower) * xp.where(
-                relative, self.scale(field, values), 1
-            )
-            if cap:
-                capped = xp.minimum(value, values[cap] * (1 - MARGIN / 2))
-                value = xp.where((lower < upper) | relative, capped, value)
+            value = values[field] * xp.where(relative, self.scale(field, values), 1)
+            if spec.below:
+                capped = xp.minimum(value, values[spec.below] * (1 - MARGIN / 2))
+                value = xp.where(self.free[..., span] | relative, capped, value)
             values[field] = value
-        return xp.concatenate([values[field] for field in self.span], axis=-1)
+        return xp.concatenate(list(values.values()), axis=-1)
 
     def directions(self, coordinates: AnyArray, entries: np.ndarray) -> AnyArray:
         """Return the derivatives of the values by some coordinates, with those as a second axis.
@@ -317,6 +303,26 @@ class Space:
                 lower[..., span] = np.where(needed > 0, raised, lower[..., span])
                 relative[..., span] &= ~unscale
         return self.bounded(lower, upper, relative)
+
+
+def _spans(model: Model) -> dict[str, slice]:
+    spans = {}
+    start = 0
+    for field in specs(model):
+        size = math.prod(getattr(model, field).shape)
+        spans[field] = slice(start, start + size)
+        start += size
+    return spans
+
+
+def fields_in(model: Model, vectors: AnyArray, follicles: int | None = None) -> dict[str, AnyArray]:
+    """Return the fields that vectors of a model's parameters hold, for its first `follicles`."""
+    declared = specs(model)
+    fields = {}
+    for field, span in _spans(model).items():
+        part = vectors[..., span]
+        fields[field] = part[..., :follicles] if declared[field].per_follicle else part[..., 0]
+    return fields
 
 
 def constrain(free: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:

@@ -197,6 +197,8 @@ class LifeCycle(FollicleModel):
 
     ignores_empty_follicles: ClassVar[bool] = True
     takes_events_from_scans: ClassVar[bool] = True
+    valleys: ClassVar[dict[str, tuple[float, ...]]] = {"plateau": (0.42, 0.6)}
+    """Growth can end well before atresia, or run into it. A fit tries both."""
 
     def jump_days(self) -> tuple[ArrayLike, ...]:
         if self.progesterone.is_empty:

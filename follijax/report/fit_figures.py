@@ -17,7 +17,6 @@ from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult, title_of, units_of
 from follijax.fitting.search.program import MATURITIES
 from follijax.report.fit_drawing import FitDrawing, Pairs, Panel, Trace, draw_fit
-from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.study.fitted import PADDED_DAYS, fitted_curves
 from follijax.study.observed import MeasureRow
 from follijax.study.records import record_of
@@ -49,7 +48,7 @@ def drawing_of(result: FitResult, measures: Sequence[MeasureRow]) -> FitDrawing:
     for name in result.scores:
         if name not in (SIZE, MATURITY):
             panels.append(_level_panel(result, name, days, curves[name][:, 0]))
-    shows_maturity = "s0" in dependencies_of(result.model).sources_of(result.scores)
+    shows_maturity = "s0" in problem.dependencies.sources_of(result.scores)
     if result.follicles and shows_maturity:
         panels.append(_maturity_panel(result, days, curves))
     return FitDrawing(result.cow.label, panels, _events(result, measures), _clear_limit(result))

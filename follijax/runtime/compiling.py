@@ -1,9 +1,8 @@
 """Compiling the package's programs with options that suit them."""
 
-import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
@@ -26,8 +25,8 @@ COMPILER_OPTIONS: CompilerOptions = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _unknown_options: set[str] = set()
-_compiling: dict[int, threading.Lock] = {}
-_ready: set[int] = set()
+_MOST_IN_MEMORY = 400
+_finding_a_program = threading.Lock()
 with jax.core.eval_context():
     _OUTSIDE_ANY_TRACE = get_opaque_trace_state()
 
@@ -40,38 +39,28 @@ def is_tracing() -> bool:
 def compiled(
     function: Callable[Arguments, Result], **extra_options: str | int | bool
 ) -> Callable[Arguments, Result]:
-    """`eqx.filter_jit` with the options above, and through the store of programs where that can be used.
+    """Compile a function of positional arguments, with the options above.
 
-    Inside another trace, where JAX forbids options, it is plain `eqx.filter_jit`.
+    As in `eqx.filter_jit`, the arrays among the arguments are traced, and all else is static.
     """
-
-    @functools.cache
-    def jitted(*options: tuple[str, str | int | bool]) -> Callable[..., Result]:
-        for_jit: dict[str, Any] = {"compiler_options": dict(options) or None}
-        return eqx.filter_jit(function, **for_jit)
+    without_options = eqx.filter_jit(function)
 
     def run(arguments: tuple[object, ...], options: CompilerOptions) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(map(store.described, leaves))
         call = store.Call(function, structure, shapes, current_device(), tuple(options.items()))
-        if store.keeps_own_programs() and call.has_lasting_name:
-            with _compiling.setdefault(hash(call), threading.Lock()):
-                program = store.program_for(call)
-            return program(*filter(eqx.is_array, leaves))
-
-        store.use_persistent_cache()
-        with _first_alone(hash(call)):
-            return jitted(*call.options)(*arguments)
+        with _finding_a_program:
+            program = _program_of(call, store.keeps_own_programs())
+        return program(*filter(eqx.is_array, leaves))
 
     @functools.wraps(function)
-    def call(*arguments: object) -> Result:
-        if is_tracing():
-            return jitted()(*arguments)
+    def call(*arguments: Any) -> Result:
+        if is_tracing():  # JAX forbids options inside another trace.
+            return cast(Callable[..., Result], without_options)(*arguments)
         while True:
-            wanted = {**COMPILER_OPTIONS, **extra_options}
-            options = {
-                name: value for name, value in wanted.items() if name not in _unknown_options
-            }
+            options = {**COMPILER_OPTIONS, **extra_options}
+            for name in tuple(_unknown_options):
+                options.pop(name, None)
             try:
                 return run(arguments, options)
             except jax.errors.JaxRuntimeError as error:
@@ -84,13 +73,30 @@ def compiled(
     return cast(Callable[Arguments, Result], call)
 
 
-@contextlib.contextmanager
-def _first_alone(program: int) -> Iterator[None]:
-    """Make other threads wait for a program's first call. JAX would compile it in each of them."""
-    if program not in _ready:
-        with _compiling.setdefault(program, threading.Lock()):
-            if program not in _ready:
-                yield
-                _ready.add(program)
-                return
-    yield
+class _Program:
+    """Makes other threads wait for its first call. JAX would compile it in each of them."""
+
+    def __init__(self, call: store.Call, is_stored: bool) -> None:
+        self._call = call
+        self._is_stored = is_stored
+        self._compiling = threading.Lock()
+        self._ready: Callable[..., Any] | None = None
+
+    def __call__(self, *arrays: object) -> Any:
+        if self._ready is None:
+            with self._compiling:
+                if self._ready is None:
+                    program = self._prepare()
+                    result = program(*arrays)
+                    self._ready = program
+                    return result
+        return self._ready(*arrays)
+
+    def _prepare(self) -> Callable[..., Any]:
+        if self._is_stored and self._call.has_lasting_name:
+            return store.program_for(self._call)
+        store.use_persistent_cache()
+        return self._call.jitted()
+
+
+_program_of = functools.lru_cache(maxsize=_MOST_IN_MEMORY)(_Program)

@@ -17,11 +17,12 @@ import threading
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.stages import Compiled
@@ -35,9 +36,21 @@ _CHECKSUM_BYTES = 32
 _has_warned = threading.Event()
 
 
+class ArrayShape(NamedTuple):
+    """Stands for an array. It is much quicker to make than a `jax.ShapeDtypeStruct`."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def described(leaf: Any) -> object:
+    """Return an array's shape, and anything else as it is."""
+    return ArrayShape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """All that tells one program from another within a process. Arrays are given by their shapes."""
+    """All that tells one program from another within a process. Its `leaves` are `described`."""
 
     function: Callable[..., object]
     structure: jax.tree_util.PyTreeDef
@@ -48,23 +61,25 @@ class Call:
     @property
     def has_lasting_name(self) -> bool:
         """Whether the names of the static arguments mean the same in another process."""
-        plain = jax.ShapeDtypeStruct | str | int | float
-        return all(isinstance(x, plain) or installation.is_built_in(x) for x in self.leaves)
+        plain = ArrayShape | str | int | float
+        others = [leaf for leaf in self.leaves if not isinstance(leaf, plain)]
+        return all(map(installation.is_built_in, others))
 
-    def lower(self) -> jax.stages.Lowered:
-        def is_shape(leaf: object) -> bool:
-            return isinstance(leaf, jax.ShapeDtypeStruct)
+    def jitted(self) -> jax.stages.Wrapped:
+        """Return the function of the arrays alone."""
 
-        def on_arrays(*arrays: jax.Array) -> object:
+        def of_arrays(*arrays: jax.Array) -> object:
             given = iter(arrays)
-            leaves = [next(given) if is_shape(leaf) else leaf for leaf in self.leaves]
+            leaves = [next(given) if isinstance(leaf, ArrayShape) else leaf for leaf in self.leaves]
             return self.function(*jax.tree.unflatten(self.structure, leaves))
 
-        return jax.jit(on_arrays).lower(*filter(is_shape, self.leaves))
+        of_arrays.__name__ = self.function.__name__  # JAX's logs and profiles show it.
+        return jax.jit(of_arrays, compiler_options=dict(self.options))
 
-
-def described(leaf: Any) -> object:
-    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
+    def lower(self) -> jax.stages.Lowered:
+        arrays = [leaf for leaf in self.leaves if isinstance(leaf, ArrayShape)]
+        shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+        return self.jitted().lower(*shapes)
 
 
 def keeps_own_programs() -> bool:
@@ -90,7 +105,6 @@ def use_persistent_cache() -> None:
     compilation_cache.reset_cache()  # JAX may have decided already that there is no cache.
 
 
-@functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def program_for(call: Call) -> Compiled:
     """Return the command's stored program, or compile and store it."""
     installed = installation.trusted_digest()
@@ -102,8 +116,7 @@ def program_for(call: Call) -> Compiled:
         return program
 
     lowered = call.lower()
-    options: dict[str, Any] = dict(call.options)
-    program = lowered.compile(options)
+    program = lowered.compile()
     # A call to a library, as in `jnp.linalg.inv`, is only prepared by tracing, and crashes without.
     calls_a_library = "custom_call" in lowered.as_text()
     was_upgraded_meanwhile = installed != installation.digest()

@@ -49,5 +49,13 @@ class Outcome(NamedTuple):
     undefined: Int[np.ndarray, "*member"]
     """How many points on the way had a loss, but no derivative."""
 
-    def take(self, index: int | slice | np.ndarray) -> "Outcome":
+    def take(self, index: int | np.integer | slice | np.ndarray) -> "Outcome":
         return jax.tree.map(lambda array: array[index], self)
+
+    def joined(self, others: "Outcome") -> "Outcome":
+        return jax.tree.map(lambda *parts: np.concatenate(parts), self, others)
+
+    def leaders_and_others(self, count: int) -> tuple["Outcome", "Outcome"]:
+        """Return so many members with the least losses, and the rest, each in order."""
+        ranking = np.argsort(self.loss, kind="stable")
+        return self.take(ranking[:count]), self.take(ranking[count:])

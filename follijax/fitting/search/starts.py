@@ -6,7 +6,6 @@ from jaxtyping import ArrayLike, Float
 from follijax.conventions import SIZE, series_name
 from follijax.fitting.problem import Problem
 from follijax.fitting.space import Space, Vectors
-from follijax.solvers.odes.dependencies import dependencies_of
 
 
 def draw_starts(problem: Problem, space: Space, count: int, rng: np.random.Generator) -> Vectors:
@@ -84,7 +83,7 @@ def _draw(
         size = measured[SIZE].max() if spec.search.follows_size and SIZE in measured else 1
         return _between(rng, *spec.search.starts, shape, log) * scale * size
     # an event beyond the record has no slope to follow
-    if field in dependencies_of(problem.model).event_days:
+    if field in problem.dependencies.event_days:
         anywhere = _between(rng, 0.02 * last_day, 0.98 * last_day, shape, False)
         nearby = start + last_day * _between(rng, -0.1, 0.1, shape, False)
         every_other = np.arange(count)[:, None] % 2 == 1

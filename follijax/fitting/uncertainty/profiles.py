@@ -11,7 +11,7 @@ import numpy as np
 from follijax.fitting.estimates import Interval, Profile
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.descent import run_descents
-from follijax.fitting.search.multistart import ROUGH, SearchResult, finish
+from follijax.fitting.search.multistart import ROUGH, Searcher, SearchResult
 from follijax.fitting.search.starts import draw_starts
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.determination import Determination, indistinguishable, threshold
@@ -65,9 +65,8 @@ def profile(
         if profiler.loss[best] > clearly_better:
             break
         values = np.vstack([profiler.values[best], found.ends.values[1:]])
-        found = finish(
-            problem, found.stage, found.space, values, np.r_[0, found.ends.loss[1:]], None
-        )
+        losses = np.r_[0, found.ends.loss[1:]]
+        found = Searcher(problem, found.stage, found.space).finish(values, losses)
     return Profiled(found, profiler.results(), profiler.values, profiler.loss, profiler.limit)
 
 

@@ -20,6 +20,7 @@ from follijax.models.follicles import coefficients, diffusion_of
 from follijax.models.inputs import INPUT_CALL, Input
 from follijax.models.ode_variables import level_names
 from follijax.models.state import PRESENT
+from follijax.runtime.store import ArrayShape, described
 from follijax.solvers.odes.effects import ModelTriggers
 from follijax.solvers.odes.equations import rates_of, series_of, start_of, view_of
 from follijax.solvers.odes.hierarchy import Moments
@@ -106,11 +107,6 @@ class Traced(NamedTuple):
     effects: PyTree
 
 
-class _Shape(NamedTuple):
-    shape: tuple[int, ...]
-    dtype: jnp.dtype
-
-
 def has_odes(model: Model) -> bool:
     """Return whether the model reduces to ODEs, as one over age and maturity does not."""
     return len(model.structured_by) < 2
@@ -127,8 +123,7 @@ def dependencies_of(model: Model) -> Dependencies:
             jax.tree.structure(()), (), series, {}, nothing, nothing, fields, False, 0, True
         )
     leaves, structure = jax.tree.flatten(model)
-    shapes = [_Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves]
-    return _dependencies(structure, tuple(shapes))
+    return _dependencies(structure, tuple(map(described, leaves)))
 
 
 def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
@@ -163,7 +158,7 @@ def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
 @functools.lru_cache(maxsize=64)
 def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]) -> Dependencies:
     abstract = [
-        jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, _Shape) else leaf for leaf in leaves
+        jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, ArrayShape) else leaf for leaf in leaves
     ]
     model = jax.tree.unflatten(structure, abstract)
     program, shapes = trace(model)

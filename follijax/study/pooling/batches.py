@@ -14,7 +14,7 @@ from follijax.fitting.bounds import is_assumed
 from follijax.fitting.likelihood import Readings
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.predictions import extra_steps, members_per_block
-from follijax.fitting.search.program import solve_members
+from follijax.fitting.search.program import Members, solve_members
 from follijax.fitting.space import Space, Vectors
 from follijax.models.base import Fields, Slot, inputs
 from follijax.runtime.devices import in_parallel
@@ -35,7 +35,7 @@ class _RecordBlock(NamedTuple):
     records: list[int]
     skip: Bool[np.ndarray, " member"]
     space: Space
-    days: Float[np.ndarray, "day member"]
+    days: Float[np.ndarray, "member day"]
     inputs: Fields
 
 
@@ -111,25 +111,19 @@ class Batches:
             )
             coordinates = space.coordinates(ratios)
             stage = first.stages[0]
-            fields = {
-                name: value.T for name, value in space.fields_of(space.decode(coordinates)).items()
-            }
-            changes = space.fields_of(space.directions(coordinates, space.indices(stage.fields)))
-            moving = first.moving_fields if with_slopes else []
-            tangents = {name: np.moveaxis(changes[name], 0, -1) for name in moving}
+            members = Members(
+                values=space.decode(coordinates),
+                directions=space.directions(coordinates, space.indices(stage.fields)),
+                days=block.days,
+                skip=block.skip,
+                inputs=block.inputs,
+            )
+            moving = first.moving_fields if with_slopes else ()
 
             tolerance = _TOLERANCE if with_slopes else _SIMULATING
             budget = _BUDGET + extra_steps(first, _TOLERANCE)
             accuracy = Accuracy.of(tolerance, budget, floor=stage.floor, solver=first.solver)
-            solution = solve_members(
-                space.model,
-                fields | block.inputs,
-                tangents,
-                block.days,
-                accuracy,
-                block.skip,
-                stage.series,
-            )
+            solution = solve_members(space.model, members, moving, accuracy, stage.series)
             solution = jax.tree.map(np.asarray, solution)
             return run(block) if solution.exhausted.any() and first.escalate() else solution
 
@@ -176,12 +170,12 @@ class Batches:
                 {name: given for name, given in named if given.series and not given.is_empty}
             )
         space = first.map(lambda *arrays: np.stack(arrays), *others)
-        stacked_inputs = jax.tree.map(lambda *arrays: np.stack(arrays, axis=-1), *from_sheets)
+        stacked_inputs = jax.tree.map(lambda *arrays: np.stack(arrays), *from_sheets)
         return _RecordBlock(
             records=members,
             skip=np.arange(width) >= len(records),
             space=space,
-            days=np.stack([problem.days for problem in problems], axis=-1),
+            days=np.stack([problem.days for problem in problems]),
             inputs=stacked_inputs,
         )
 

@@ -13,7 +13,6 @@ from follijax.display import listed
 from follijax.errors import require, unknown_name
 from follijax.fitting.problem import Problem
 from follijax.fitting.settings import LEAST_SQUARES
-from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.study.pooling.batches import Batches, BySlot
 from follijax.study.pooling.links import Link
 from follijax.study.pooling.variation import Variation
@@ -138,7 +137,7 @@ class Population:
             slots, varying, self._records, design.effects == "correlated", self.kinds
         )
         events = frozenset().union(
-            *(dependencies_of(problem.model).event_days for problem in problems)
+            *(problem.dependencies.event_days for problem in problems)
         )
         self.sets_events = np.tile([slot.field in events for slot in slots], self._records)
         self.animal_design = self.by_animal(self.design)

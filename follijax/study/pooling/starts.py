@@ -14,7 +14,6 @@ from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.starts import draw_starts
 from follijax.fitting.space import Flags, Vectors
-from follijax.solvers.odes.dependencies import dependencies_of
 from follijax.study.pooling.batches import Batches, ByRow, BySlot, RowFlags
 from follijax.study.pooling.estimation import Estimate, Estimator
 from follijax.study.pooling.links import Link
@@ -133,7 +132,7 @@ def _scouts(problems: Sequence[Problem]) -> ByRecord:
         members = np.flatnonzero(groups == group)
         count = max(2, _SCOUTS // len(names))
         chosen[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
-    return chosen | any(dependencies_of(problem.model).event_count for problem in problems)
+    return chosen | any(problem.dependencies.event_count for problem in problems)
 
 
 def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
