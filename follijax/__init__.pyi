@@ -30,7 +30,7 @@ from .models.sisyphe import Sisyphe as Sisyphe
 from .models.sisyphe_age import AgeSisyphe as AgeSisyphe
 from .models.state import State as State
 from .models.triggers import Trigger as Trigger
-from .report.fit_figures import plot_fit as plot_fit
+from .report.fit_contents import plot_fit as plot_fit
 from .report.model_figures import plot_density as plot_density
 from .report.model_figures import plot_trajectory as plot_trajectory
 from .report.petab import export_petab as export_petab

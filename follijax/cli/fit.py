@@ -13,6 +13,7 @@ from follijax.cli.folders import OF_FITS, STUDY_FILES, ResultsFolder
 from follijax.data.datasets import SIMULATED
 from follijax.errors import require
 from follijax.fitting.settings import Settings
+from follijax.report.painters import painters_for
 from follijax.runtime import hosts
 
 _OF_ONE_MODEL = (
@@ -143,10 +144,6 @@ def run(
     folder = ResultsFolder(out)
     folder.require_free((*STUDY_FILES, *OF_FITS))
     task = hosts.join(out, distributed)
-    from follijax.cli.herd_run import HerdRun
-    from follijax.cli.models import model_named
-    from follijax.cli.study_run import finish, pooling_design
-
     settings = Settings.of(
         fix=fixed,
         free=free or [],
@@ -164,19 +161,27 @@ def run(
         resamples=resamples,
         solver=solver,
     )
-    chosen = None if model is None else model_named(model).model
-    design = None
-    if pool:
-        design = pooling_design(
-            herd, chosen, settings, shared, by_group, covariate, reference, effects
-        )
-    fits = HerdRun(herd, chosen, settings, folder, functools.partial(_command_with, context.obj))
-    if task:
-        # Each process fits some cows. The first then finds all fits, as after an interruption.
-        fits.fit_share(task.rank, task.size, report=not no_report)
-        if not task.finish():
-            return 0
-    return finish(fits, study_design, design, report=not no_report)
+    # The painters start first, so that they import Matplotlib while this process imports JAX.
+    with painters_for(0 if no_report else len(herd)) as painters:
+        from follijax.cli.herd_run import HerdRun
+        from follijax.cli.models import model_named
+        from follijax.cli.study_run import finish, pooling_design
+
+        chosen = None if model is None else model_named(model).model
+        design = None
+        if pool:
+            design = pooling_design(
+                herd, chosen, settings, shared, by_group, covariate, reference, effects
+            )
+        command = functools.partial(_command_with, context.obj)
+        fits = HerdRun(herd, chosen, settings, folder, command, None if no_report else painters)
+        if task:
+            # Each process fits some cows. The first then finds all fits, as after an interruption.
+            fits.fit_share(task.rank, task.size)
+            painters.finish()
+            if not task.finish():
+                return 0
+        return finish(fits, study_design, design)
 
 
 def _command_with(given: list[str], flags: str) -> str:

@@ -1,12 +1,10 @@
 """Fitting a herd into a folder, so that an interrupted run can carry on."""
 
 import collections
-import contextlib
 import dataclasses
 import glob
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from follijax.cli.folders import COW_FILES, EARLIER, ResultsFolder
 from follijax.cli.terminal import progress
@@ -22,21 +20,23 @@ from follijax.fitting.result import FitResult, describe
 from follijax.fitting.settings import Settings
 from follijax.fitting.storage import load_fit, save_fit
 from follijax.models.base import Model
+from follijax.report.fit_page import queue_report
+from follijax.report.painters import Painters
 from follijax.report.summary import summary_row, write_summary
-from follijax.runtime.cores import cores
 from follijax.solvers.identity import fingerprint, is_built_in_model
 from follijax.study.observed import measure_table
 from follijax.study.records import Record, record_of
-
-if TYPE_CHECKING:
-    from follijax.report.painters import Unpainted
 
 _MOST_SHOWN_IN_FULL = 3
 _MOST_ADVICE = 2
 
 
 class HerdRun:
-    """`command` turns flags into the whole command that a poor fit tells the user to try."""
+    """The fits of one command.
+
+    `command` turns flags into the whole command that a poor fit tells the user to try. Without
+    `painters`, no reports are written.
+    """
 
     def __init__(
         self,
@@ -45,6 +45,7 @@ class HerdRun:
         settings: Settings,
         results: ResultsFolder,
         command: Callable[[str], str],
+        painters: Painters | None,
     ) -> None:
         self.herd = herd
         self.model = model
@@ -52,6 +53,7 @@ class HerdRun:
         self.results = results
         self.out = results.path
         self.command = command
+        self.painters = painters
         # Windows and macOS take A1 and a1 for the same folder.
         alike = collections.Counter(label.casefold() for label in herd)
         self.folders = {}
@@ -67,11 +69,11 @@ class HerdRun:
         folders = self.folders.values() if label is None else [self.folders[label]]
         return [f"{folder.name}/{name}" for folder in folders for name in COW_FILES]
 
-    def fit_all(self, *, report: bool, always_summarises: bool) -> None:
+    def fit_all(self, *, always_summarises: bool) -> None:
         """Fit every cow who has no fit in the folder yet, and write the summary."""
         rows = []
         try:
-            for label in self._fitted(list(self.herd), report):
+            for label in self._fitted(list(self.herd)):
                 outcome = self.records[label].fit or self.errors[label]
                 rows.append(summary_row(self.records[label], self.folders[label].name, outcome))
         finally:
@@ -79,9 +81,9 @@ class HerdRun:
             if always_summarises or len(rows) > 1 or len(rows) > len(self.errors):
                 write_summary(rows, self.out / "summary.csv")
 
-    def fit_share(self, rank: int, size: int, report: bool) -> None:
+    def fit_share(self, rank: int, size: int) -> None:
         """Fit the cows that fall to one of several processes."""
-        for _ in self._fitted(list(self.herd)[rank::size], report):
+        for _ in self._fitted(list(self.herd)[rank::size]):
             pass
         self.records = {}
         self.errors = {}
@@ -124,26 +126,15 @@ class HerdRun:
             parts.append(f"{warnings} warning(s)")
         return f"{label}: {'; '.join(parts)}"
 
-    def _fitted(self, labels: Sequence[str], report: bool) -> Iterator[str]:
+    def _fitted(self, labels: Sequence[str]) -> Iterator[str]:
         cows = {label: self.herd[label] for label in labels}
-        with self._painters(labels, report) as paint, progress("Fitting cows") as update:
+        with progress("Fitting cows") as update:
             update(0, len(cows))
             outcomes = for_each_cow(cows, lambda label: record_of(self._fit(label)))
             for done, (label, outcome) in enumerate(outcomes, 1):
-                self._keep(label, outcome, paint)
+                self._keep(label, outcome)
                 update(done, len(cows))
                 yield label
-
-    def _painters(
-        self, labels: Sequence[str], report: bool
-    ) -> "contextlib.AbstractContextManager[Callable[[Unpainted], None] | None]":
-        if not report:
-            return contextlib.nullcontext()
-        from follijax.report.painters import painters
-
-        reports = [self.folders[label] / "report.html" for label in labels]
-        missing = sum(not report.exists() for report in reports)
-        return painters(missing, cores())
 
     def _fit(self, label: str) -> FitResult:
         """Return the fit in the folder or among those set aside, if it is of the same problem. Otherwise fit."""
@@ -177,9 +168,7 @@ class HerdRun:
         # Her covariates may have been corrected.
         return dataclasses.replace(stored, cow=problem.cow)
 
-    def _keep(
-        self, label: str, outcome: Record | Exception, paint: "Callable[[Unpainted], None] | None"
-    ) -> None:
+    def _keep(self, label: str, outcome: Record | Exception) -> None:
         folder = self.folders[label]
         if isinstance(outcome, Exception):
             self.errors[label] = outcome
@@ -188,12 +177,14 @@ class HerdRun:
                 self.herd[label].between(self.settings.from_day, self.settings.to_day)
             )
         self.records[label] = outcome
-        if paint and outcome.fit and not (folder / "report.html").exists():
-            from follijax.report.fit_page import report_of
+        if self.painters and outcome.fit and not (folder / "report.html").exists():
+            odd_values = self._odd_values_of(outcome.cow.name, label)
+            queue_report(
+                self.painters, folder, outcome.fit, outcome.measures, self.command, odd_values
+            )
 
-            odd_values = []
-            for text in self.herd.warnings:
-                names_her = repr(outcome.cow.name) in text or repr(label) in text
-                if names_her or len(self.herd) == 1:
-                    odd_values.append(text)
-            paint(report_of(outcome.fit, outcome.measures, self.command, folder, odd_values))
+    def _odd_values_of(self, name: str, label: str) -> list[str]:
+        """Return the reader's warnings about one cow."""
+        if len(self.herd) == 1:
+            return list(self.herd.warnings)
+        return [text for text in self.herd.warnings if repr(name) in text or repr(label) in text]

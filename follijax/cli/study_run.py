@@ -52,9 +52,7 @@ def pooling_design(
     return design
 
 
-def finish(
-    run: HerdRun, study_design: StudyDesign, pooling: "Design | None", *, report: bool
-) -> int:
+def finish(run: HerdRun, study_design: StudyDesign, pooling: "Design | None") -> int:
     """Fit the cows, write and print all results, and return the exit status."""
     folder = run.results
     had_summary = (run.out / "summary.csv").exists()
@@ -62,23 +60,24 @@ def finish(
     folder.set_aside_other_page(for_trial=False)
     folder.clear((*STUDY_FILES, "summary.csv"))
     with folder.writing((*STUDY_FILES, *OF_FITS, *run.files())):
-        run.fit_all(report=report, always_summarises=had_summary)
+        run.fit_all(always_summarises=had_summary)
         if not (pooling or run.has_anything_to_describe()):
             raise next(iter(run.errors.values()))
         study = Description(list(run.records.values()), study_design, run.herd)
         write_tables(study, run.out)
         pooled = _pooled(run, pooling) if pooling else None
-        if report:
+        if run.painters:
             links = {
                 label: path.name for label, path in run.folders.items() if label not in run.errors
             }
-            write_study_page(study, run.out, links, run.errors, pooled)
+            write_study_page(study, run.out, links, run.errors, pooled, run.painters)
+            run.painters.finish()
     if len(run.errors) == len(run.herd) and not pooled:
         first_error = next(iter(run.errors.values()))
         raise InputError(
             f"{first_error} No cow could be fitted, but the study's tables are in {run.out}."
         )
-    _print_results(run, study, pooled, report=report)
+    _print_results(run, study, pooled)
 
     # It is no failure that a cow who was only bled has no fit.
     expected = {
@@ -89,9 +88,7 @@ def finish(
     return int(bool(expected & run.errors.keys()))
 
 
-def _print_results(
-    run: HerdRun, study: Description, pooled: "PoolResult | None", *, report: bool
-) -> None:
+def _print_results(run: HerdRun, study: Description, pooled: "PoolResult | None") -> None:
     is_a_herd = len(run.herd) > 1
     for note in (*run.herd.notes, *run.results.notes):  # Only now, so that an error stands alone.
         tell(note)
@@ -110,7 +107,7 @@ def _print_results(
         (folder,) = run.folders.values()
         page = folder / "report.html"
     opening = f"Fitted {len(run.herd) - len(run.errors)} of {len(run.herd)}. "
-    show(where_results_are(opening, run.out, page if report else None))
+    show(where_results_are(opening, run.out, page if run.painters else None))
 
 
 def _pooled(run: HerdRun, design: "Design") -> "PoolResult":

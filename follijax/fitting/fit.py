@@ -127,8 +127,10 @@ def fit(
         cells=cells,
         own_optimiser=optimiser is not None,
     )
-    result = fit_problem(Problem(cow, model, settings), optimiser)
-    undeclared.warn_of(_about_equations(result.model, result.last_day - result.start_day))
+    problem = Problem(cow, model, settings)
+    result = fit_problem(problem, optimiser)
+    padded = problem.space.model_at(problem.vector_of(result.parameters))
+    undeclared.warn_of(_about_equations(padded, result.last_day - result.start_day))
     return result
 
 
@@ -250,7 +252,7 @@ def _warnings(
     values = searches[-1].best.values
     predicted = {name: curve for found in searches for name, curve in found.best.predicted.items()}
     yield from cautions.about_time_origin(problem)
-    yield from _about_equations(problem.model_at(values), problem.days[-1])
+    yield from _about_equations(problem.space.model_at(values), problem.days[-1])
     yield from coverage.about_doses(problem)
     yield from coverage.about_early_samples(problem)
     for name, curves in predicted.items():

@@ -7,7 +7,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from follijax.errors import require
-from follijax.report.style import INK, MOST_IN_LEGEND, colour, panels
+from follijax.report.palette import INK, colour
+from follijax.report.style import MOST_IN_LEGEND, panels
 from follijax.solvers.age_trajectory import AgeTrajectory
 
 _MOST_ROWS = 6

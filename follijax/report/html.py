@@ -1,5 +1,6 @@
 """What the pages share: their templates, and small scatter plots that need no Matplotlib."""
 
+import base64
 import functools
 from typing import NamedTuple
 
@@ -31,3 +32,8 @@ def template(name: str) -> jinja2.Template:
     )
     environment.filters["number"] = number
     return environment.get_template(f"{name}.html.jinja")
+
+
+def embedded(png: bytes) -> str:
+    """Return a picture as the source of an image in a page."""
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -10,7 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from follijax.conventions import E2
 from follijax.errors import require
 from follijax.report.age_figures import plot_age_density, plot_age_trajectory
-from follijax.report.style import INK, MOST_IN_LEGEND, colour, panels
+from follijax.report.palette import INK, colour
+from follijax.report.style import MOST_IN_LEGEND, panels
 from follijax.solvers.age_trajectory import AgeTrajectory
 from follijax.solvers.trajectory import OdeTrajectory, Trajectory
 

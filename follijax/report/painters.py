@@ -1,70 +1,100 @@
-"""Drawing the pictures of many reports on all cores. Matplotlib holds Python's lock, so that takes processes."""
+"""Drawing pictures beside other work. Matplotlib holds Python's lock, so that takes processes."""
 
 import collections
 import contextlib
+import functools
+import importlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
-from pathlib import Path
-from typing import NamedTuple
+from typing import Generic, TypeVar
 
-from follijax.files import write_bytes, write_text
-from follijax.report.fit_drawing import FitDrawing, draw_fit
-from follijax.report.style import embedded, rendered
+from follijax.runtime.cores import cores
 
-PICTURE = "the-picture"
-"""Stands for the picture's source in a page. A user's text cannot imitate the attribute, since quotes are escaped."""
-_WORTH_PROCESSES = 6  # reports
+Result = TypeVar("Result")
+
+_WORTH_A_PROCESS = 6  # reports
 _MOST_PROCESSES = 8
+_WAITING_FOR_EACH = 16  # More pictures than this would only fill the memory.
+_NICENESS = 10  # Fits go first. The painters catch up while the study's tables are being made.
 
 
-class Unpainted(NamedTuple):
-    folder: Path
-    page: str
-    drawing: FitDrawing
+class Painting(Generic[Result]):
+    """Some work that a painter may take up."""
+
+    def __init__(self, work: Callable[[], Result], pool: ProcessPoolExecutor | None) -> None:
+        self._work = work
+        self._future: Future[Result] | None = pool.submit(work) if pool else None
+
+    @property
+    def is_done(self) -> bool:
+        return self._future is not None and self._future.done()
+
+    def result(self) -> Result:
+        """Return the painter's result. If none has begun, the work is done here."""
+        if self._future is None or self._future.cancel():
+            return self._work()
+        return self._future.result()
 
 
-def paint(report: Unpainted) -> None:
-    """The page comes last, so that a report which has one is whole."""
-    figure = draw_fit(report.drawing)
-    write_bytes(report.folder / "fit.png", png := rendered(figure, "png"))
-    write_bytes(report.folder / "fit.svg", rendered(figure, "svg"))
-    source = f'src="{embedded(png)}"'
-    write_text(report.folder / "report.html", report.page.replace(f'src="{PICTURE}"', source))
+class Painters:
+    """So many processes that draw. With none, all is drawn in this one."""
+
+    def __init__(self, processes: int = 0) -> None:
+        self._most_waiting = _WAITING_FOR_EACH * processes
+        self._waiting = collections.deque[Painting[None]]()
+        self._pool = None
+        if processes:
+            context = multiprocessing.get_context("spawn")  # A fork of JAX's threads could hang.
+            self._pool = ProcessPoolExecutor(processes, context, _prepare_painter)
+            self._pool.submit(int)  # This starts one now, so that it is ready for the first fit.
+
+    def start(self, work: Callable[..., Result], *arguments: object) -> Painting[Result]:
+        return Painting(functools.partial(work, *arguments), self._pool)
+
+    def queue(self, work: Callable[..., None], *arguments: object) -> None:
+        """Have some work done by the time that `finish` returns."""
+        waiting = self._waiting
+        waiting.append(self.start(work, *arguments))
+        while waiting and (len(waiting) > self._most_waiting or waiting[0].is_done):
+            waiting.popleft().result()
+
+    def finish(self) -> None:
+        # The painters work from the front, so this process helps from the back.
+        while self._waiting:
+            self._waiting.pop().result()
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager
-def painters(reports: int, cores: int) -> Iterator[Callable[[Unpainted], None]]:
-    """Yields `paint`, or one that returns at once. All are finished when the block ends."""
-    if reports < _WORTH_PROCESSES or cores < 2:
-        yield paint
-        return
-    count = min(cores, _MOST_PROCESSES)
-    pending = collections.deque[Future[None]]()
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _end_with_parent)
+def painters_for(reports: int) -> Iterator[Painters]:
+    """Yield painters for so many animals' reports. All their work is done when the block ends."""
+    # Even for one report, a process can spare this one the wait for Matplotlib's import.
+    spares_an_import = reports > 0 and "matplotlib.figure" not in sys.modules
+    is_worthwhile = reports >= _WORTH_A_PROCESS or spares_an_import
+    processes = min(cores() // 2, reports, _MOST_PROCESSES) if is_worthwhile else 0
+    with contextlib.closing(Painters(processes)) as painters:
+        yield painters
+        painters.finish()
 
-    def submit(report: Unpainted) -> None:
-        pending.append(pool.submit(paint, report))
-        while len(pending) > 16 * count or (pending and pending[0].done()):
-            pending.popleft().result()
 
-    try:
-        yield submit
-        for painted in pending:
-            painted.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _prepare_painter() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what an interruption means.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
+    importlib.import_module("follijax.report.fit_figure")
 
 
 def _end_with_parent() -> None:
-    def wait() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what an interruption means
-    threading.Thread(target=wait, daemon=True).start()
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

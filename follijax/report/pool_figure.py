@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.errors import require
-from follijax.report.style import INK, colour, panels
+from follijax.report.palette import INK, colour
+from follijax.report.style import panels
 from follijax.study.pooling.predictive import PERCENTILES
 from follijax.study.pooling.result import PoolResult
 

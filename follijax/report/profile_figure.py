@@ -7,7 +7,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from follijax.errors import require
 from follijax.fitting.result import FitResult
 from follijax.models.base import slots, specs
-from follijax.report.style import colour, panels
+from follijax.report.palette import colour
+from follijax.report.style import panels
 
 _MOST_PROFILES = 24
 

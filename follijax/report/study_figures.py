@@ -15,7 +15,8 @@ from follijax.conventions import ESTRADIOL
 from follijax.data.cow import Cow, natural_order
 from follijax.display import p_text
 from follijax.errors import InputError, unknown_name
-from follijax.report.style import INK, Margins, colour, marker, panels, shortened
+from follijax.report.palette import INK, colour, marker
+from follijax.report.style import Margins, panels, shortened
 from follijax.study.alignment import ORIGINS, Key, Means, aligned_means
 from follijax.study.by_day import LARGEST
 from follijax.study.comparisons import Result

@@ -11,8 +11,11 @@ from follijax.data.cow import WARNING
 from follijax.data.csv_text import csv_text
 from follijax.display import significant
 from follijax.files import write_bytes, write_text
+from follijax.report.html import embedded, template
+from follijax.report.painters import Painters
 from follijax.report.workbook import write_workbook
 from follijax.study import journal
+from follijax.study.alignment import ORIGINS, aligned_means
 from follijax.study.animals import ByMeasure
 from follijax.study.description import Description
 from follijax.study.records import Record
@@ -36,25 +39,10 @@ def write_study_page(
     links: Mapping[str, str],
     errors: Mapping[str, object],
     pooled: "PoolResult | None",
+    painters: Painters,
 ) -> None:
-    """`links` are the folders of the animals' own reports, and `errors` say why an animal has none."""
-    from follijax.report.html import template
-    from follijax.report.study_figures import by_day_figure, measure_figures, profile_figure
-    from follijax.report.style import embedded, rendered
-    from follijax.study.alignment import ORIGINS, aligned_means
-
-    def picture(figure: "Figure | None", file: str | None = None) -> str | None:
-        if figure and file:
-            write_bytes(folder / file, rendered(figure, "svg"))
-        return embedded(rendered(figure, "png")) if figure else None
-
-    check = None
-    means = aligned_means(study.records)
-    groups = study.design.groups
-    if pooled and pooled.predictive_check:
-        from follijax.report.pool_figure import plot_predictive_check
-
-        check = picture(plot_predictive_check(pooled))
+    """`links` are the folders of the animals' own reports, and `errors` say why one has none."""
+    pictures = _pictures(study, pooled, folder, painters)
     ledger_lines = set(study.ledger.lines())
     assumptions = []
     odd_values = []
@@ -63,10 +51,6 @@ def write_study_page(
             odd_values.append(note)
         elif note not in ledger_lines:
             assumptions.append(note)
-    by_day = picture(by_day_figure(study), "by-day.svg")
-    profiles = {}
-    for origin in ORIGINS:
-        profiles[origin] = picture(profile_figure(means, origin, groups), f"means-{origin}.svg")
     cows = []
     for record, measures in zip(study.records, study.of_animals, strict=True):
         label = record.cow.label
@@ -79,15 +63,48 @@ def write_study_page(
         credits=[note for note in study.notes if note.startswith(SIMULATED_PREFIX)],
         assumptions=assumptions,
         odd_values=odd_values,
-        by_day=by_day,
-        profiles=profiles,
-        points=[picture(figure) for figure in measure_figures(study)],
+        by_day=pictures.get("by-day"),
+        profiles={origin: pictures.get(f"means-{origin}") for origin in ORIGINS},
+        points=[picture for name, picture in pictures.items() if name.startswith("points")],
         pooled=pooled,
-        check=check,
+        check=pictures.get("check"),
         has_fits=bool(links or errors),
         cows=cows,
     )
     write_text(folder / "index.html", page)
+
+
+def _pictures(
+    study: Description, pooled: "PoolResult | None", folder: Path, painters: Painters
+) -> dict[str, str]:
+    """Return the page's pictures by name, and write those that also have a file for editing."""
+    # Tables alone need no Matplotlib.
+    from follijax.report.study_figures import by_day_figure, measure_figures, profile_figure
+    from follijax.report.style import in_formats
+
+    paintings = {}
+
+    def paint(name: str, figure: "Figure | None", *further_formats: str) -> None:
+        if figure:
+            paintings[name] = painters.start(in_formats, figure, "png", *further_formats)
+
+    paint("by-day", by_day_figure(study), "svg")
+    means = aligned_means(study.records)
+    for origin in ORIGINS:
+        paint(f"means-{origin}", profile_figure(means, origin, study.design.groups), "svg")
+    for number, figure in enumerate(measure_figures(study)):
+        paint(f"points-{number}", figure)
+    if pooled and pooled.predictive_check:
+        from follijax.report.pool_figure import plot_predictive_check  # It needs JAX.
+
+        paint("check", plot_predictive_check(pooled))
+
+    # The painters work from the front, so this process helps from the back.
+    files = {name: paintings[name].result() for name in reversed(paintings)}
+    for name, formats in files.items():
+        if "svg" in formats:
+            write_bytes(folder / f"{name}.svg", formats["svg"])
+    return {name: embedded(files[name]["png"]) for name in paintings}
 
 
 def _cow_row(

@@ -1,6 +1,5 @@
 """The look that all figures share."""
 
-import base64
 import contextlib
 import dataclasses
 import io
@@ -17,10 +16,8 @@ from matplotlib.figure import Figure
 
 from follijax.files import write_bytes
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart.
-_COLOURS = ("#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7", "#56B4E9", "#555555")
-_MARKERS = "osD^vPX<>"
-INK = "#222222"
+Kind = Literal["png", "svg"]
+
 MOST_IN_LEGEND = 10
 _HEADING = 0.3  # inches
 _LETTERS_PER_INCH = 10
@@ -40,14 +37,6 @@ _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "follijax",
 }
-
-
-def colour(k: int) -> str:
-    return _COLOURS[k % len(_COLOURS)]
-
-
-def marker(k: int) -> str:
-    return _MARKERS[k % len(_MARKERS)]
 
 
 def shortened(name: str, most: int = 40) -> str:
@@ -108,7 +97,7 @@ def styled() -> contextlib.AbstractContextManager[None]:
     return mpl.rc_context(cast(Any, _STYLE))
 
 
-def rendered(figure: Figure, kind: Literal["png", "svg"]) -> bytes:
+def rendered(figure: Figure, kind: Kind) -> bytes:
     """The same figure always gives the same bytes. In SVG, text stays text, for editing."""
     buffer = io.BytesIO()
     with warnings.catch_warnings(), styled():
@@ -120,9 +109,8 @@ def rendered(figure: Figure, kind: Literal["png", "svg"]) -> bytes:
     return buffer.getvalue()
 
 
-def embedded(png: bytes) -> str:
-    """Return a picture as the source of an image in a page."""
-    return "data:image/png;base64," + base64.b64encode(png).decode()
+def in_formats(figure: Figure, *kinds: Kind) -> dict[Kind, bytes]:
+    return {kind: rendered(figure, kind) for kind in kinds}
 
 
 def write_png(path: Path, figure: Figure) -> None:

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 import follijax as fj
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.multistart import finish
+from follijax.fitting.search.multistart import Searcher
 from follijax.fitting.uncertainty import design, profiles
 from follijax.fitting.uncertainty.determination import determine, student_975
 from follijax.models.parameters import Search
@@ -70,7 +70,7 @@ def test_a_profile_adopts_a_better_optimum():
     unpolished = Problem(
         COW, None, type(good.settings)(**vars(good.settings) | {"gauss_newton": False})
     )
-    found = finish(unpolished, stage, problem.space_for(stage, poor[0]), poor, np.zeros(1), None)
+    found = Searcher(unpolished, stage, problem.space_for(stage, poor[0])).finish(poor, np.zeros(1))
     improved = profiles.profile(
         problem, found, determine(problem, found), np.random.default_rng(0)
     ).found

@@ -197,7 +197,9 @@ class Searcher:
         best = ends.take(ends.loss.argmin())
         if np.isinf(best.loss):
             return ends
-        starts = starts_in_other_valleys(self.problem, self.stage, self.space, best.values, _RANKING)
+        starts = starts_in_other_valleys(
+            self.problem, self.stage, self.space, best.values, _RANKING
+        )
         if not len(starts):
             return ends
         leaders, _ = ends.joined(self.descend_roughly(starts)).leaders_and_others(len(ends.loss))

@@ -103,7 +103,9 @@ def solve(
     )
 
 
-def _solve_rows(problem: Problem, stage: Stage, rows: Members, effort: Effort) -> list[BlockSolution]:
+def _solve_rows(
+    problem: Problem, stage: Stage, rows: Members, effort: Effort
+) -> list[BlockSolution]:
     xp = namespace(rows.values)
     count = len(rows.values)
     width = 1 if stage.cells else members_per_block(problem)
@@ -117,7 +119,9 @@ def _solve_rows(problem: Problem, stage: Stage, rows: Members, effort: Effort) -
     def solve_block(first: int) -> BlockSolution:
         places = np.arange(first, first + width)
         taken = np.minimum(places, count - 1)  # The last block is filled with repeats.
-        block = Members(rows.values[taken], rows.directions[taken], rows.days[taken], places != taken)
+        block = Members(
+            rows.values[taken], rows.directions[taken], rows.days[taken], places != taken
+        )
         if stage.cells:
             solver = problem.settings.solver
             request = Request(block.days[0], accuracy.tolerance, cells=stage.cells, solver=solver)
@@ -166,7 +170,9 @@ def solve_on_days(
     repeated = np.repeat(np.arange(members), len(pieces))
     own_days = np.tile(pieces, (members, 1))
     while True:
-        solved = solve(problem, stage, values[repeated], directions[repeated], _FOR_CURVES, own_days)
+        solved = solve(
+            problem, stage, values[repeated], directions[repeated], _FOR_CURVES, own_days
+        )
         if solved.exhausted.mean() <= _MOSTLY or not problem.escalate():
             break
     failed = solved.failed.reshape(members, -1).any(axis=1)

@@ -55,7 +55,9 @@ class PeakFinder(Observer):
         starts, ends, slopes, lasts = map(self._levels_in, (step.start, step.end, step.slopes, y))
         peaks = {}
         for name, peak in memory.items():
-            of_level = Step(step.time, step.length, starts[name], ends[name], slopes[name], in_block=True)
+            of_level = Step(
+                step.time, step.length, starts[name], ends[name], slopes[name], in_block=True
+            )
             height, place = self._highest(of_level, by_member(within, peak.day), lasts[name])
             first_day = by_member(segment.start + segment.length * step.time, peak.day)
             days = by_member(segment.length * step.length, peak.day)

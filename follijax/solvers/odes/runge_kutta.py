@@ -42,7 +42,9 @@ class Step(eqx.Module):
     in_block: bool = eqx.field(default=False, static=True)
 
     @classmethod
-    def blank(cls, time: PerMember, length: PerMember, y: PyTree, stages: int, *, in_block: bool = False) -> "Step":
+    def blank(
+        cls, time: PerMember, length: PerMember, y: PyTree, stages: int, *, in_block: bool = False
+    ) -> "Step":
         """Return a step whose slopes are all still 0."""
         slopes = jax.tree.map(lambda part: jnp.zeros((stages, *part.shape), part.dtype), y)
         return cls(time, length, y, y, slopes, in_block)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from follijax.errors import ModelWarning
 from follijax.models.arrays import Days, Scalar, as_float_array, is_traced
 from follijax.models.base import Model, SomeModel
+from follijax.runtime.compiling import compiled, is_tracing
 from follijax.solvers.odes.dependencies import (
     LOOSE_INPUT,
     STATE_SWITCH,
@@ -96,13 +97,23 @@ def about_derivatives(model: Model) -> Iterator[str]:
             "derivatives miss the movement of the switch, and are wrong. Use an fj.Trigger or a steep sigmoid for a "
             "jump, and jnp.maximum for a kink. If the day of the switch is known, declare it in jump_days."
         )
-    if dependencies.has_jump_days and not is_traced(jumps := events_of(model).jumps):
+    if not dependencies.has_jump_days:
+        return
+    # Under a transformation, days that are constants stay known only if they are found directly.
+    jumps = events_of(model).jumps if is_tracing() else _jump_days(model)
+    if not is_traced(jumps):
         days, counts = np.unique(np.asarray(jumps), return_counts=True)
         if (shared := days[(counts > 1) & np.isfinite(days)]).size:
             yield (
                 f"Two of {name}'s jump_days fall on day {shared[0]:g}. The derivative by the first then holds the "
                 "effect of both. Declare a shared day once, or set the two slightly apart."
             )
+
+
+@compiled
+def _jump_days(model: Model) -> Float[Array, " jump"]:
+    """Outside of one program, each of a model's operations would be compiled on its own."""
+    return events_of(model).jumps
 
 
 def warn_of(texts: Iterator[str] | list[str], stacklevel: int = 3) -> None:

@@ -136,9 +136,7 @@ class Population:
         self.variation = Variation(
             slots, varying, self._records, design.effects == "correlated", self.kinds
         )
-        events = frozenset().union(
-            *(problem.dependencies.event_days for problem in problems)
-        )
+        events = frozenset().union(*(problem.dependencies.event_days for problem in problems))
         self.sets_events = np.tile([slot.field in events for slot in slots], self._records)
         self.animal_design = self.by_animal(self.design)
 
