@@ -16,7 +16,7 @@ from follijax.fitting.estimates import Verdict
 from follijax.fitting.likelihood import Readings, estimate_noise, row_terms, standard_deviation
 from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
-from follijax.fitting.search.multistart import UNDEFINED_ADVICE, SearchResult
+from follijax.fitting.search.multistart import SAME_OPTIMUM, UNDEFINED_ADVICE, SearchResult
 from follijax.fitting.settings import Prior
 from follijax.fitting.space import Vectors
 from follijax.fitting.uncertainty.determination import indistinguishable
@@ -26,7 +26,6 @@ from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes.dependencies import TIME, TIME_SWITCH
 
 POOR_FIT = "Poor fit of"
-_SAME_OPTIMUM = 2e-3  # of the loss
 _UNEQUAL_NOISE = 2.0  # A gain in log-likelihood that even noise gives in at most one fit of 40.
 _SLIGHT = 0.05  # A gain per point. Below it, the noise differs too little between levels to spoil an interval.
 _CLEAR_GAP_MM = 1.0  # noise of 0.3 mm seldom swaps two follicles by more
@@ -170,7 +169,7 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
     # Where the best loss is next to nothing, others count as equal if they are small beside the data.
     negligible = indistinguishable(problem, found)
     best_loss = ends.loss[0]
-    same = best_loss * (1 + _SAME_OPTIMUM)
+    same = best_loss * (1 + SAME_OPTIMUM)
     if best_loss < negligible:
         same += 30 * negligible
     if space.free.any() and np.sum(ends.loss <= same) == 1:

@@ -1,8 +1,10 @@
 """Drawing pictures beside other work. Matplotlib holds Python's lock, so that takes processes."""
 
+import atexit
 import collections
 import contextlib
 import functools
+import gc
 import importlib
 import multiprocessing
 import os
@@ -20,6 +22,7 @@ Result = TypeVar("Result")
 _WORTH_A_PROCESS = 6  # reports
 _MOST_PROCESSES = 8
 _WAITING_FOR_EACH = 16  # More pictures than this would only fill the memory.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _NICENESS = 10  # Fits go first. The painters catch up while the study's tables are being made.
 
 
@@ -90,6 +93,9 @@ def _prepare_painter() -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
+    # Figures are many small objects. Searching them for garbage, and unwinding them, takes time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(os._exit, 0)
     importlib.import_module("follijax.report.fit_figure")
 
 

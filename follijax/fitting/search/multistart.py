@@ -25,15 +25,18 @@ UNDEFINED_ADVICE = (
     "Look for a logarithm of 0, a division by 0, or a root of a parameter that is 0, also in the "
     "branch of a jnp.where that is not taken."
 )
+SAME_OPTIMUM = 2e-3
+"""Ends whose losses differ by less than this share count as one optimum."""
 
 ROUGH = Effort(tolerance=1e-5, budget=60, newton_steps=50, least_gain=1e-3)
 _FINE = Effort(tolerance=1e-8, budget=1000, newton_steps=300, least_gain=1e-5)
 _LAST_DIGITS = Effort(tolerance=1e-10, budget=5000, newton_steps=8, least_gain=1e-12)
 _TIGHT = Effort(tolerance=1e-10, budget=5000, with_information=True)
-# Where solves are costly, these rank the starts, and take the places of ROUGH and _FINE.
-_RANKING = Effort(tolerance=1e-3, budget=60)
-_COSTLY_ROUGH = Effort(tolerance=3e-4, budget=60, newton_steps=25, least_gain=1e-2)
-_COSTLY_FINE = Effort(tolerance=1e-7, budget=1000, newton_steps=40, least_gain=1e-4)
+# Where solves are costly, the first ranks the starts, and the others replace those above.
+_RANKING = Effort(tolerance=3e-3, budget=60)
+_COSTLY_ROUGH = Effort(tolerance=1e-3, budget=60, newton_steps=25, least_gain=0.05)
+_COSTLY_FINE = Effort(tolerance=1e-6, budget=1000, newton_steps=40, least_gain=1e-4)
+_COSTLY_TIGHT = _TIGHT._replace(tolerance=1e-8)
 
 # Each round's Gauss–Newton steps, and the share of all starts that then goes on. Diameters start
 # near their optimum, since the first scans place each follicle. Hormones have several optima.
@@ -164,7 +167,8 @@ class Searcher:
         converged = True
         undefined = 0
         if self.problem.settings.gauss_newton:
-            leaders = np.argsort(loss, kind="stable")[:_POLISHED]
+            count = 1 if self.problem.is_costly else _POLISHED
+            leaders = np.argsort(loss, kind="stable")[:count]
             polished = self._polish(values[leaders])
             values[leaders] = polished.values
             best = polished.take(polished.loss.argmin())
@@ -172,7 +176,8 @@ class Searcher:
             undefined = int(best.undefined)
 
         unscaled = dataclasses.replace(self, space=self.space.unscaled())
-        ends = unscaled._escalating(values, _TIGHT, share=0.9)
+        effort = _COSTLY_TIGHT if self.problem.is_costly else _TIGHT
+        ends = unscaled._escalating(values, effort, share=0.9)
         if np.isinf(ends.loss).all():
             raise self._all_failed(values[0], ends)
         ends = ends._replace(
@@ -193,17 +198,21 @@ class Searcher:
         return polished
 
     def _with_other_valleys(self, ends: Outcome) -> Outcome:
-        """Let the ends in the best one's neighbouring valleys replace worse ones."""
-        best = ends.take(ends.loss.argmin())
-        if np.isinf(best.loss):
-            return ends
-        starts = starts_in_other_valleys(
-            self.problem, self.stage, self.space, best.values, _RANKING
-        )
-        if not len(starts):
-            return ends
-        leaders, _ = ends.joined(self.descend_roughly(starts)).leaders_and_others(len(ends.loss))
-        return leaders
+        """Let the ends in the best one's neighbouring valleys replace worse ones.
+
+        If one of them wins, the second-best end is moved too, to confirm it.
+        """
+        origins, _ = ends.leaders_and_others(2)
+        for origin in origins.values[np.isfinite(origins.loss)]:
+            starts = starts_in_other_valleys(self.problem, self.stage, self.space, origin, _RANKING)
+            if not len(starts):
+                break
+            others = self.descend_roughly(starts)
+            has_won = others.loss.min() * (1 + SAME_OPTIMUM) < ends.loss.min()
+            ends, _ = ends.joined(others).leaders_and_others(len(ends.loss))
+            if not has_won:
+                break
+        return ends
 
     def _descend(self, starts: Vectors, effort: Effort) -> Outcome:
         return run_descents(
