@@ -8,7 +8,7 @@ ends just after the crossing. This relies on each trigger's effect making its co
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,8 @@ from follijax.models.base import Fields, with_fields
 from follijax.models.closed_cycle import ClosedCycle
 from follijax.models.state import PRESENT, Instant
 from follijax.runtime.compiling import compiled
+from follijax.runtime.members_last import map_members
+from follijax.solvers.odes.control_flow import by_member, select
 from follijax.solvers.odes.effects import ModelTriggers
 from follijax.solvers.odes.equations import rates_of, series_of, view_of
 from follijax.solvers.odes.hierarchy import Moments, together
@@ -32,6 +34,9 @@ TOLERANCE = 3e-5
 _FIRST_STEP = 0.1  # In days.
 _LONGEST_STEP = 0.3
 _LATENESS = 4e-5  # A trigger fires at most this late.
+_SAFETY = 0.85
+_MOST_SHRINKING = 0.2
+_MOST_GROWTH = 4
 _MOST_STEPS = 20_000
 # The sizes against which errors are measured.
 _SMALLEST_LEVEL = 0.1
@@ -62,10 +67,9 @@ def advance(
     }
     y = Moments(np.log(ovaries.x), np.log(ovaries.s_bar), (), levels)
     fields = {"x0": ovaries.x, "vigour": ovaries.vigour, "fsh_need": ovaries.fsh_need, **traits}
-    arrays = jax.tree.map(
-        lambda array: np.asarray(array, np.float32), (fields, y, lengths, tolerance)
-    )
-    y, series, failed = jax.tree.map(np.asarray, _solve(model, *arrays))
+    given = jax.tree.map(_cows_last, (fields, y, lengths))
+    solved = _solve(model, *given, np.asarray(tolerance, np.float32))
+    y, series, failed = jax.tree.map(lambda array: np.asarray(array).T, solved)
     if failed.any():
         raise ComputationError(
             f"The equations of {failed.sum()} simulated cow(s) could not be solved. "
@@ -78,55 +82,82 @@ def advance(
     )
 
 
+def _cows_last(array: AnyArray) -> np.ndarray:
+    return np.ascontiguousarray(np.transpose(array), np.float32)
+
+
 @compiled
 def _solve(
     model: ClosedCycle, fields: Fields, y: Moments, lengths: Array, tolerance: Scalar
 ) -> tuple[Moments, dict[str, Array], Bool[Array, " cow"]]:
+    """Return each cow's state, her series, and whether she failed. The cow is the last axis."""
     model = jax.tree.map(lambda array: array.astype(lengths.dtype), model)
 
-    def for_each_cow(method: str, *arguments: PyTree) -> PyTree:
-        def of_one(cow_fields: Fields, *arguments: PyTree) -> PyTree:
-            return getattr(_CohortStepper(with_fields(model, cow_fields), tolerance), method)(
-                *arguments
-            )
+    def for_each_cow(method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        def of_one(own_fields: Fields, *own: PyTree) -> PyTree:
+            return method(_CowStepper(with_fields(model, own_fields), tolerance), *own)
 
-        return jax.vmap(of_one)(fields, *arguments)
+        return map_members(of_one, (fields, *arguments))
 
-    def is_due(y: Moments) -> Bool[Array, ""]:
-        return jnp.any(for_each_cow("conditions", y) >= 0)
+    def is_due(y: Moments) -> Bool[Array, " cow"]:
+        return jnp.any(for_each_cow(_CowStepper.conditions, y) >= 0, axis=0)
 
-    def step_all(carry: tuple[Array, _CowState]) -> tuple[Array, _CowState]:
+    def rates(y: Moments) -> Moments:
+        return for_each_cow(_CowStepper.rates, y)
+
+    def fire(y: Moments) -> Moments:
+        return for_each_cow(_CowStepper.fire, y)
+
+    def advance_all(carry: tuple[Array, _CowState]) -> tuple[Array, _CowState]:
         count, cows = carry
-
-        def fire_all() -> _CowState:
-            y = for_each_cow("fire", cows.y)
-            return cows._replace(y=y, slope=for_each_cow("rates", y))
-
-        def move_all() -> _CowState:
-            return for_each_cow("step", cows)
-
-        # The first round also finds the first slopes.
-        must_fire = is_due(cows.y) | (count == 0)
-        return count + 1, jax.lax.cond(must_fire, fire_all, move_all)
+        fires = is_due(cows.y)
+        cows = cows._replace(y=jax.lax.cond(fires.any(), fire, lambda y: y, cows.y))
+        # At the start and after a firing, a cow's slopes are unknown. A step of length 0 finds them.
+        stands = fires | (count == 0)
+        length = jnp.where(stands, 0, for_each_cow(_CowStepper.step_length, cows))
+        stages = _runge_kutta(rates, cows.y, cows.slope, length)
+        stepped = for_each_cow(_CowStepper.after_step, cows, length, stages)
+        return count + 1, select(stands, cows._replace(slope=stages.latest), stepped)
 
     def is_unfinished(carry: tuple[Array, _CowState]) -> Bool[Array, ""]:
         count, cows = carry
-        return (jnp.any(cows.days_left > 0) | is_due(cows.y)) & (count < _MOST_STEPS)
+        return jnp.any((cows.days_left > 0) | is_due(cows.y)) & (count < _MOST_STEPS)
 
-    start = _CowState(lengths, jnp.full_like(lengths, _FIRST_STEP), y, y)
-    _, cows = jax.lax.while_loop(is_unfinished, step_all, (jnp.zeros((), int), start))
-    return cows.y, for_each_cow("series", cows.y), ~(cows.days_left <= 0)
+    start = _CowState(lengths, jnp.full_like(lengths, _FIRST_STEP), y, jax.tree.map(jnp.zeros_like, y))
+    _, cows = jax.lax.while_loop(is_unfinished, advance_all, (jnp.zeros((), int), start))
+    return cows.y, for_each_cow(_CowStepper.series, cows.y), ~(cows.days_left <= 0)
 
 
 class _Stages(NamedTuple):
-    """The weighted sum of a step's slopes so far, and its last two slopes."""
+    """The next point of a step, the weighted sum of its slopes so far, and its last two slopes."""
 
+    point: Moments
     mean: Moments
     latest: Moments
     previous: Moments
 
 
-class _CohortStepper:
+def _runge_kutta(
+    rates: Callable[[Moments], Moments], y: Moments, first_slope: Moments, length: Array
+) -> _Stages:
+    """Return the stages after one step of each cow. Their `point` is then the step's end."""
+
+    def add_stage(stage: Array, stages: _Stages) -> _Stages:
+        weight, along_latest, along_mean = jnp.asarray(_RK4, length.dtype)[stage]
+
+        def next_point(y: Array, latest: Array, mean: Array) -> Array:
+            return y + by_member(length, y) * (along_latest * latest + along_mean * mean)
+
+        mean = jax.tree.map(lambda mean, slope: mean + weight * slope, stages.mean, stages.latest)
+        point = jax.tree.map(next_point, y, stages.latest, mean)
+        return _Stages(point, mean, latest=rates(point), previous=stages.latest)
+
+    # A loop over the stages compiles the rates once, and not four times.
+    start = _Stages(y, jax.tree.map(jnp.zeros_like, y), first_slope, first_slope)
+    return jax.lax.fori_loop(0, len(_RK4), add_stage, start)
+
+
+class _CowStepper:
     """The methods of one cow. Her equations do not depend on the day."""
 
     def __init__(self, model: ClosedCycle, tolerance: Scalar) -> None:
@@ -155,61 +186,50 @@ class _CohortStepper:
     def _triggers(self, y: Moments) -> ModelTriggers:
         return ModelTriggers(self._model, view_of, self._now, y.apart())
 
-    def step(self, cow: _CowState) -> _CowState:
-        before, rise = jax.jvp(self.conditions, (cow.y,), (cow.slope,))
-        # A step ends just past the first crossing that the conditions' slopes foretell.
-        to_crossings = jnp.where(rise > 0, -before / jnp.where(rise > 0, rise, 1), jnp.inf)
+    def step_length(self, cow: _CowState) -> Scalar:
+        """A step ends just past the first crossing that the conditions' slopes foretell."""
+        values, rise = jax.jvp(self.conditions, (cow.y,), (cow.slope,))
+        is_rising = rise > 0
+        to_crossings = jnp.where(is_rising, -values / jnp.where(is_rising, rise, 1), jnp.inf)
         length = jnp.minimum(cow.next_step, jnp.min(to_crossings) + _LATENESS / 2)
-        length = jnp.minimum(length, cow.days_left)
-        y, slope, error = self._runge_kutta(cow.y, cow.slope, length)
+        return jnp.minimum(length, cow.days_left)
 
-        after = self.conditions(y)
+    def after_step(self, cow: _CowState, length: Scalar, stages: _Stages) -> _CowState:
+        """Accept or reject a step, and propose the next."""
+        before = self.conditions(cow.y)
+        after = self.conditions(stages.point)
         shares = jnp.where(after >= 0, before / (before - after), 1)
         crossing = length * jnp.min(shares)
         is_late = length - crossing > _LATENESS
 
-        proposed = length * jnp.clip(0.85 * error**-0.25, 0.2, 4)
+        error = self._error(length, stages)
+        proposed = length * jnp.clip(_SAFETY * error**-0.25, _MOST_SHRINKING, _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one.
         was_cut_short = (error <= 1) & (length < cow.next_step)
         proposed = jnp.where(was_cut_short, jnp.maximum(proposed, cow.next_step), proposed)
         longest = jnp.where(is_late, crossing + _LATENESS / 2, _LONGEST_STEP)
         proposed = jnp.minimum(proposed, longest)
 
-        moved = _CowState(cow.days_left - length, proposed, y, slope)
+        moved = _CowState(cow.days_left - length, proposed, stages.point, stages.latest)
         stayed = cow._replace(next_step=proposed)
-        accepted = (error <= 1) & ~is_late
-        return jax.tree.map(functools.partial(jnp.where, accepted), moved, stayed)
+        return select((error <= 1) & ~is_late, moved, stayed)
 
-    def _runge_kutta(
-        self, y: Moments, first: Moments, length: Scalar
-    ) -> tuple[Moments, Moments, Scalar]:
-        """Return the state and its slope after one step, and the step's error as a multiple of the tolerance."""
+    def _error(self, length: Scalar, stages: _Stages) -> Scalar:
+        """Return a step's error in tolerances.
 
-        def stage(carry: _Stages, weights: Array) -> tuple[_Stages, None]:
-            weight, along_latest, along_mean = weights
-
-            def next_point(y: Array, latest: Array, mean: Array) -> Array:
-                return y + length * (along_latest * latest + along_mean * mean)
-
-            mean = jax.tree.map(lambda mean, slope: mean + weight * slope, carry.mean, carry.latest)
-            point = jax.tree.map(next_point, y, carry.latest, mean)
-            return _Stages(mean, latest=self.rates(point), previous=carry.latest), None
-
-        # A loop over the stages compiles the rates once, and not four times.
-        start = _Stages(jax.tree.map(jnp.zeros_like, y), first, first)
-        stages, _ = jax.lax.scan(stage, start, jnp.asarray(_RK4, length.dtype))
-        end = jax.tree.map(lambda y, slope: y + length * slope, y, stages.mean)
-
-        def scaled_gap(fourth: Array, last: Array, scale: Array) -> Scalar:
-            return jnp.max(jnp.abs(fourth - last) * scale)
-
-        # With the slope at the end in place of the fourth stage, the method is of third order.
-        # The difference between the two estimates the error.
+        With the slope at the end in place of the fourth stage, the method is of third order. The
+        difference between the two estimates the error.
+        """
+        end = stages.point
         levels = {}
         for name, level in end.levels.items():
             levels[name] = 1 / jnp.maximum(jnp.abs(level), _SMALLEST_LEVEL)
         scales = Moments(jnp.exp(end.log_x) / _FOLLICLE_MM, jnp.exp(end.log_s_bar), (), levels)
+
+        def scaled_gap(fourth: Array, last: Array, scale: Array) -> Scalar:
+            return jnp.max(jnp.abs(fourth - last) * scale)
+
         gaps = jax.tree.map(scaled_gap, stages.previous, stages.latest, scales)
         largest_gap = functools.reduce(jnp.maximum, jax.tree.leaves(gaps))
         error = largest_gap * length / (6 * self._tolerance)
-        return end, stages.latest, jnp.where(jnp.isnan(error), jnp.inf, error)
+        return jnp.where(jnp.isnan(error), jnp.inf, error)

@@ -32,7 +32,7 @@ SPREADS = {
 }
 """The standard deviations of the logarithms of the parameters in which cows differ. They are assumed."""
 WIDTH = 128
-SLOTS = 48
+SLOTS = 36
 _MOST_SLOTS = 512
 # An atretic follicle is forgotten once it is smaller than this, and its health is lost.
 _GONE_MM = 2.0
