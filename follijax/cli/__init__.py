@@ -17,7 +17,7 @@ from follijax.version import __version__
 
 # These are set for a whole process, which a command owns and a library does not.
 _ENVIRONMENT_OF_FITS = {
-    # This saves a quarter of the compiling, and runs as fast.
+    # Unrolled, the loops over a narrow block are not vectorised. They then take twice as long.
     "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
     # The matrices are small, and the cores are busy with other cows. Idle threads would spin.
     "OPENBLAS_NUM_THREADS": "1",

@@ -73,6 +73,14 @@ def compiled(
     return cast(Callable[Arguments, Result], call)
 
 
+def compiled_around_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Return `compiled(function)` for a program that spends its time within `as_one_kernel`.
+
+    XLA's older code generator then serves for the rest. It is quicker, and needs 100 MB less.
+    """
+    return compiled(function, xla_cpu_use_fusion_emitters=False)
+
+
 class _Program:
     """Makes other threads wait for its first call. JAX would compile it in each of them."""
 

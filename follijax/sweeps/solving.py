@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from follijax.errors import require
 from follijax.models.ode_variables import level_names
-from follijax.runtime.compiling import compiled
+from follijax.runtime.compiling import compiled, compiled_around_one_kernel
 from follijax.runtime.devices import in_parallel
 from follijax.solvers.odes.dependencies import dependencies_of, has_odes
 from follijax.solvers.request import EXPLICIT, IMPLICIT, Accuracy, Request
@@ -89,7 +89,8 @@ def _solve(plan: Plan, values: Values, wanted: Selection, solver: str, budget: i
     def without_padding(blocks: Array) -> np.ndarray:
         return np.concatenate(np.asarray(blocks), axis=-1)[..., : len(values)]
 
-    blocks = solve_blocks(*arguments_for(plan, values, wanted, solver, budget))
+    program = _solve_densities if plan.cells else _solve_moments
+    blocks = program(*arguments_for(plan, values, wanted, solver, budget))
     return jax.tree.map(without_padding, blocks)
 
 
@@ -120,7 +121,6 @@ def _kernel_for(plan: Plan, solver: str, budget: int) -> tuple[Callable, tuple[P
     return age_block, (request,)
 
 
-@compiled
 def solve_blocks(
     kernel: Callable[..., Results],
     shared: tuple[PyTree, ...],
@@ -133,3 +133,7 @@ def solve_blocks(
     if is_side_by_side:
         return jax.vmap(solve_block)(values, skip)
     return jax.lax.map(lambda block: solve_block(*block), (values, skip))
+
+
+_solve_densities = compiled(solve_blocks)
+_solve_moments = compiled_around_one_kernel(solve_blocks)

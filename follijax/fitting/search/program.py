@@ -14,7 +14,7 @@ from follijax.fitting.space import fields_in
 from follijax.models.arrays import AnyArray
 from follijax.models.base import Fields, Model, with_fields
 from follijax.models.state import Instant
-from follijax.runtime.compiling import compiled
+from follijax.runtime.compiling import compiled, compiled_around_one_kernel
 from follijax.solvers.curves import Binning, solve_curves
 from follijax.solvers.odes.block import Block, BlockSolution, all_finite
 from follijax.solvers.odes.control_flow import row_of
@@ -51,7 +51,7 @@ class Members(NamedTuple):
         return {name: changes[name] for name in moving}
 
 
-@compiled
+@compiled_around_one_kernel
 def solve_members(
     model: Model,
     members: Members,

@@ -29,13 +29,14 @@ from follijax.solvers.densities.finite_volumes import (
     fastest_diffusion,
     fastest_feedback,
     moments_on_grid,
+    sums_on_grid,
     with_ghosts,
 )
 from follijax.solvers.odes.timeline import Segment, instant_on
 from follijax.solvers.polynomials import evaluate
 
 Y = TypeVar("Y")
-_ROUNDING = 1e-14  # As a share of a follicle's highest density.
+_ROUNDING = 1e-14  # As a share of a follicle's size.
 
 
 class Upwind(eqx.Module):
@@ -124,14 +125,17 @@ def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> Trial
 
     end = rk4_step(rates, 0.0, y, dt)
     # Even within its limit, RK4 can undershoot where cells die fast, or where g changes its sign.
-    rounding = _ROUNDING * jnp.max(y.density, axis=1, keepdims=True)
+    size, _ = sums_on_grid(y.density)
+    cells = y.density.shape[1]
+    # Any positive weights serve, and a product is several times faster than a sum.
+    undershoot = jnp.minimum(end.density, 0) @ ((1 + centres(cells)[0]) / cells)
     first, _, middle, last = hormone_slopes
     rounded_off = jnp.where(end.density < 0, 0, end.density)
     return TrialStep(
         end=end._replace(density=rounded_off),
         steps_per_day=functools.reduce(jnp.maximum, limits),
         hormone_slopes=(first, middle, last),
-        is_negative=jnp.any(end.density < -rounding),
+        is_negative=jnp.any(undershoot < -_ROUNDING * size),
     )
 
 
