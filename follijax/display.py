@@ -22,6 +22,8 @@ _SPELT_OUT = {
     "–": "-",
     "\u0304": "_bar",
 }
+_MOST_DIGITS = 8
+_SMALLEST_P = 0.001
 
 
 def printable(text: str, stream: TextIO | None = None) -> str:
@@ -45,10 +47,19 @@ def _spelt_out(character: str) -> str:
 
 
 def significant(value: float, digits: int) -> str:
-    rounded = float(f"{value:.{digits - 1}e}")
-    if not rounded or not 1e-4 <= abs(rounded) < 1e5:
-        return f"{rounded:.{digits - 1}e}" if rounded else "0"
-    return f"{rounded:.{max(0, digits - 1 - math.floor(math.log10(abs(rounded))))}f}"
+    """Round to so many digits. Very small and very large numbers get an exponent."""
+    in_exponent_form = f"{value:.{digits - 1}e}"
+    rounded = float(in_exponent_form)
+    if not rounded:
+        return "0"
+    if not 1e-4 <= abs(rounded) < 1e5:
+        return in_exponent_form
+    decimals = max(0, digits - 1 - _decade(rounded))
+    return f"{rounded:.{decimals}f}"
+
+
+def _decade(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -60,23 +71,30 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def p_text(p: float) -> str:
-    return "" if math.isnan(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"
+    if math.isnan(p):
+        return ""
+    return f"< {_SMALLEST_P}" if p < _SMALLEST_P else f"{p:.3f}"
 
 
 def justified(value: float, error: float) -> str:
-    """Down to the first digit of the error."""
-    if value and error:
-        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
-    else:
-        digits = 1
-    return significant(value, min(max(digits, 1), 8))
+    """Round a value to the first digit of its error."""
+    if not (value and error):
+        return significant(value, 1)
+    digits = _decade(value) - _decade(error) + 1
+    return significant(value, min(max(digits, 1), _MOST_DIGITS))
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
+    """Return "a, b and c"."""
     names = list(names)
     if len(names) > most:
         return f"{', '.join(names[:most])} and {len(names) - most} more"
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    all_but_last = ", ".join(names[:-1])
+    return " and ".join(filter(None, [all_but_last, *names[-1:]]))
+
+
+def html_paragraphs(texts: Iterable[str]) -> str:
+    return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
 
 
 def wrapped(texts: Sequence[str], width: int = 100) -> list[str]:
@@ -92,10 +110,11 @@ def wrapped(texts: Sequence[str], width: int = 100) -> list[str]:
 def html_table(table: Sequence[Sequence[str]]) -> str:
     """Return a table whose first row is its heading, with all text escaped."""
     tags = ["th"] + ["td"] * (len(table) - 1)
-    rows = []
+    rows = ""
     for tag, row in zip(tags, table, strict=True):
-        rows.append("".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row))
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+        cells = "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row)
+        rows += f"<tr>{cells}</tr>"
+    return f"<table>{rows}</table>"
 
 
 def aligned(table: Sequence[Sequence[str]]) -> list[str]:
@@ -110,21 +129,22 @@ def folded_table(table: Sequence[Sequence[str]]) -> list[str]:
     block.
     """
     for label_width, value_width in _CELL_WIDTHS:
-        cells = [
-            [_lines_of(label, label_width), *(_lines_of(value, value_width) for value in values)]
-            for label, *values in table
-        ]
+        cells = []
+        for label, *values in table:
+            value_cells = [_lines_of(value, value_width) for value in values]
+            cells.append([_lines_of(label, label_width), *value_cells])
         blocks = _blocks_of_columns(cells)
         if len(blocks) == 1:
             break
 
-    lines = []
+    lines: list[str] = []
     for block in blocks:
-        rows = [
-            itertools.zip_longest(*(row[index] for index in block), fillvalue="") for row in cells
-        ]
-        lines += ["", *aligned([line for row in rows for line in row])]
-    return lines[1:]
+        rows: list[Sequence[str]] = []
+        for row in cells:
+            own_cells = [row[column] for column in block]
+            rows += itertools.zip_longest(*own_cells, fillvalue="")
+        lines += ["", *aligned(rows)] if lines else aligned(rows)
+    return lines
 
 
 def _lines_of(cell: str, width: int) -> list[str]:

@@ -1,6 +1,7 @@
 """What can go wrong: the user's input, or the computation."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -76,7 +77,7 @@ def whole_number(name: str, value: Any) -> int:
     try:
         number = float(value)
     except (TypeError, ValueError):
-        number = 0.5
+        number = math.nan
     require(number.is_integer(), f"{name} must be a whole number, not {value!r}.")
     return int(value) if isinstance(value, numbers.Integral) else int(number)
 

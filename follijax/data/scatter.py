@@ -3,6 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+SD_PER_MEDIAN_SIZE = 1.48
+"""The standard deviation of normal noise, over the median of its absolute values."""
+
 
 def scatter_about_neighbours(
     days: Float[np.ndarray, " point"],

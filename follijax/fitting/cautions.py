@@ -9,7 +9,7 @@ from follijax.conventions import SIZE
 from follijax.data.cow import Cow
 from follijax.data.scans import scans
 from follijax.display import listed
-from follijax.fitting.binding import FROM_SCANS
+from follijax.fitting.binding import FROM_SCANS, takes_events_from_scans
 from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.coverage import LEFT_OUT
 from follijax.fitting.estimates import Verdict
@@ -29,7 +29,12 @@ POOR_FIT = "Poor fit of"
 _UNEQUAL_NOISE = 2.0  # A gain in log-likelihood that even noise gives in at most one fit of 40.
 _SLIGHT = 0.05  # A gain per point. Below it, the noise differs too little between levels to spoil an interval.
 _CLEAR_GAP_MM = 1.0  # noise of 0.3 mm seldom swaps two follicles by more
-_DOMINANT_SHARE = 0.9  # of the largest diameter
+_DOMINANT_SHARE = 0.9  # Of the largest diameter.
+_REGRESSED_SHARE = 0.75  # A follicle under this share of a peak has clearly regressed.
+_CLEAR_GROWTH = 1.5  # The last diameter over the first.
+_ON_BOUND = 1e-4  # In coordinates.
+_SOLVER_ERROR = 1e-4  # As a share of the largest value.
+_NEGLIGIBLE_LOSSES = 30  # On noise-free data, ends this many negligible losses apart are equal.
 
 
 def is_routine(warning: str) -> bool:
@@ -44,7 +49,8 @@ def about_verdicts(verdicts: dict[str, Verdict]) -> Iterator[str]:
 
 
 def describe_prior(name: str, prior: Prior) -> str:
-    return f"{name} ~ {prior[0]}({prior[1]:g}, {prior[2]:g})"
+    kind, centre, spread = prior
+    return f"{name} ~ {kind}({centre:g}, {spread:g})"
 
 
 def about_determination(
@@ -70,7 +76,7 @@ def at_bounds(found: SearchResult) -> dict[str, list[int]]:
     position = space.coordinates(space.ratios(found.best.values))
     stuck = {}
     for side, bound in (("lower", space.lower), ("upper", space.upper)):
-        is_there = np.isclose(position, space.coordinates(bound), rtol=0, atol=1e-4)
+        is_there = np.isclose(position, space.coordinates(bound), rtol=0, atol=_ON_BOUND)
         stuck[side] = np.flatnonzero(space.free & is_there).tolist()
     return stuck
 
@@ -78,7 +84,7 @@ def at_bounds(found: SearchResult) -> dict[str, list[int]]:
 def is_noise_free(readings: Readings, predicted: np.ndarray) -> bool:
     """Return whether the residuals are so small that they may be the solver's own error."""
     largest_residual = np.abs(readings.residuals(predicted)).max()
-    return bool(largest_residual < 1e-4 * np.abs(readings.value).max())
+    return bool(largest_residual < _SOLVER_ERROR * np.abs(readings.value).max())
 
 
 def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarray) -> Iterator[str]:
@@ -109,37 +115,9 @@ def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarra
 
 def about_time_origin(problem: Problem) -> Iterator[str]:
     """Warn if the model's day 0 was set by the first sample, and the model has its own idea of day 0."""
-    settings = problem.settings
-    space = problem.space
-    dependencies = problem.dependencies
-    if settings.from_day is not None or problem.start_day == 0:
+    if problem.settings.from_day is not None or problem.start_day == 0:
         return
-    named = {
-        space.slots[name].field if name in space.slots else name
-        for name in (*settings.fix, *settings.bounds)
-    }
-    if any(name.endswith("_day") for name in named):
-        reason = "has days among its fixed values or bounds"
-    else:
-        reason = ""
-    if not is_built_in_model(problem.model):
-        free = {field for field, span in space.span.items() if space.free[span].any()}
-        doses = [given for given in inputs(problem.model).values() if isinstance(given, Doses)]
-        from_sheet = any(given.series for given in doses)
-        has_own_doses = dependencies.has_doses and not from_sheet
-        sources = dependencies.equations | dependencies.sources_of(problem.series)
-        starts = dependencies.initial_values
-        known = [name for name, start in starts.items() if not start & free]
-        if dependencies.has_jump_days or has_own_doses or sources & {TIME, TIME_SWITCH}:
-            reason = "names days in its equations"
-        elif known and not from_sheet:
-            reason = f"has a fixed initial value of {listed(known, 4)}"
-    has_events = dependencies.events & set(FROM_SCANS) and not getattr(
-        problem.model, "takes_events_from_scans", False
-    )
-    if has_events or any(not given.series for given in inputs(problem.model).values()):
-        reason = "has events or inputs on given days"
-    if reason:
+    if reason := _own_idea_of_day_0(problem):
         yield (
             f"The model's day 0 was taken to be day {problem.start_day:g}, that of the first sample, but the model "
             f"{reason}. If it counts from the sheet's day 0, the result is wrong. Give --from 0, or from_day=0 in "
@@ -147,9 +125,44 @@ def about_time_origin(problem: Problem) -> Iterator[str]:
         )
 
 
+def _own_idea_of_day_0(problem: Problem) -> str | None:
+    """Return the strongest sign that the model's days are those of the sheet."""
+    model = problem.model
+    space = problem.space
+    has_events = problem.dependencies.events & set(FROM_SCANS) and not takes_events_from_scans(
+        model
+    )
+    has_own_inputs = any(not given.series for given in inputs(model).values())
+    if has_events or has_own_inputs:
+        return "has events or inputs on given days"
+    if not is_built_in_model(model) and (reason := _days_in_equations(problem)):
+        return reason
+    for name in (*problem.settings.fix, *problem.settings.bounds):
+        field = space.slots[name].field if name in space.slots else name
+        if field.endswith("_day"):
+            return "has days among its fixed values or bounds"
+    return None
+
+
+def _days_in_equations(problem: Problem) -> str | None:
+    dependencies = problem.dependencies
+    doses = [given for given in inputs(problem.model).values() if isinstance(given, Doses)]
+    is_dosed_from_sheet = any(given.series for given in doses)
+    has_own_doses = dependencies.has_doses and not is_dosed_from_sheet
+    sources = dependencies.equations | dependencies.sources_of(problem.series)
+    if dependencies.has_jump_days or has_own_doses or sources & {TIME, TIME_SWITCH}:
+        return "names days in its equations"
+    free = set(problem.space.free_fields())
+    known = [name for name, start in dependencies.initial_values.items() if not start & free]
+    if known and not is_dosed_from_sheet:
+        return f"has a fixed initial value of {listed(known, 4)}"
+    return None
+
+
 def about_start_days(start_days: Iterable[float], span: float) -> Iterator[str]:
     """Warn if animals whose parameters are compared each got a different day 0."""
-    first = min(start_days := list(start_days))
+    start_days = list(start_days)
+    first = min(start_days)
     last = max(start_days)
     if last - first > 1e-3 * span:
         yield (
@@ -171,7 +184,7 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
     best_loss = ends.loss[0]
     same = best_loss * (1 + SAME_OPTIMUM)
     if best_loss < negligible:
-        same += 30 * negligible
+        same += _NEGLIGIBLE_LOSSES * negligible
     if space.free.any() and np.sum(ends.loss <= same) == 1:
         yield (
             f"Only one start of {len(ends.loss)} reached the best {stage.name} fit, "
@@ -192,22 +205,17 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
 
 
 def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> Iterator[str]:
-    cow = problem.cow
+    """Warn of what the scans show and the fit does not."""
     if SIZE not in predicted:
         return
-    measured_pairs = _crossing(_sizes_by_scan(cow), _CLEAR_GAP_MM)
-    # Judged on the fitted curves, since a user's model may well let sizes cross.
-    missed = measured_pairs - _crossing(np.where(predicted[SIZE] > 0, predicted[SIZE], np.nan), 0)
-    if crossing := [f"{cow.follicles[i]} with {cow.follicles[j]}" for i, j in sorted(missed)]:
-        yield (
-            f"Measured sizes cross ({listed(crossing, most=4)}), and the fitted ones do not. "
-            "Check that no follicles were mixed up."
-        )
+    cow = problem.cow
+    yield from _about_crossings(cow, predicted[SIZE])
     if dominant is not None and cow.follicles:
         fewest, most = _dominant_in_data(cow)
         if not fewest <= dominant <= most:
             seen = f"at most {most}" if dominant > most else f"at least {fewest}"
             yield f"The fit predicts {dominant} dominant follicle(s), but the scans show {seen}."
+
     used = {(row.day, row.follicle) for row in problem.rows}
     unseen = [(row.day, row.follicle) for row in cow.measurements if row.below_limit]
     unused = sum(place not in used for place in unseen)
@@ -216,10 +224,24 @@ def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> 
             f"{unused} value(s) marked as not seen were left out, as they have no limit or their follicle was "
             "never measured. Give --detection-limit, or write the limit in the cell, as in <5."
         )
+
     earlier_rows = [row for scan in scans(cow)[:-1] for row in scan.values()]
-    ended = any(row.ovulated for row in earlier_rows)
-    if ended and "removal_day" not in problem.space.span:
+    ovulates_early = any(row.ovulated for row in earlier_rows)
+    if ovulates_early and "removal_day" not in problem.space.span:
         yield "A follicle ovulated before the last scan, but in the model it goes on competing. End the wave with --to."
+
+
+def _about_crossings(cow: Cow, fitted: np.ndarray) -> Iterator[str]:
+    # It is judged on the fitted curves, since a user's model may well let sizes cross.
+    in_scans = _crossing(_sizes_by_scan(cow), _CLEAR_GAP_MM)
+    in_fit = _crossing(np.where(fitted > 0, fitted, np.nan), 0)
+    names = cow.follicles
+    missed = [f"{names[first]} with {names[second]}" for first, second in sorted(in_scans - in_fit)]
+    if missed:
+        yield (
+            f"Measured sizes cross ({listed(missed, most=4)}), and the fitted ones do not. "
+            "Check that no follicles were mixed up."
+        )
 
 
 def _sizes_by_scan(cow: Cow) -> np.ndarray:
@@ -241,58 +263,68 @@ def _crossing(sizes: np.ndarray, gap: float) -> set[tuple[int, int]]:
 
 
 def _dominant_in_data(cow: Cow) -> tuple[int, int]:
-    """Follicles that end large and growing are dominant; those that shrank or were lost are not."""
-    examinations = scans(cow)
-    largest = max(row.value or 0 for row in cow.measurements if row.follicle and row.is_measured)
-    surely = possibly = 0
-    for name in cow.follicles:
-        sizes = {}
-        for number, scan in enumerate(examinations):
-            if name in scan and scan[name].is_measured:
-                sizes[number] = scan[name].value or 0
-        first = sizes[min(sizes)]
-        last = sizes[max(sizes)]
-        peak = max(sizes.values())
+    """Return how many follicles are surely dominant, and how many may be.
+
+    Those that end large and growing are dominant. Those that shrank or were lost are not.
+    """
+    by_scan = _sizes_by_scan(cow)
+    largest = np.nanmax(by_scan)
+    surely = 0
+    possibly = 0
+    for name, column in zip(cow.follicles, by_scan.T, strict=True):
+        (seen,) = np.nonzero(np.isfinite(column))
+        sizes = column[seen]
+        last = sizes[-1]
         ovulated = any(row.ovulated for row in cow.measurements if row.follicle == name)
-        is_missed_twice = max(sizes) < len(examinations) - 2
-        lost = is_missed_twice and last < 0.75 * largest
-        has_grown = last >= 1.5 * first
-        dominant = ovulated or (has_grown and last >= _DOMINANT_SHARE * largest)
-        surely += dominant
-        possibly += dominant or not (lost or last < 0.75 * peak)
+        has_grown = last >= _CLEAR_GROWTH * sizes[0]
+        is_dominant = ovulated or (has_grown and last >= _DOMINANT_SHARE * largest)
+        is_missed_twice = seen[-1] < len(by_scan) - 2
+        is_lost = is_missed_twice and last < _REGRESSED_SHARE * largest
+        has_regressed = last < _REGRESSED_SHARE * sizes.max()
+        surely += bool(is_dominant)
+        possibly += bool(is_dominant or not (is_lost or has_regressed))
     return surely, possibly
 
 
 def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
-    space = problem.space
-    fixed = problem.settings.fix
-    if is_assumed(space).any():
+    """Yield what the fit took for granted."""
+    if is_assumed(problem.space).any():
         yield f"s(0) = {ASSUMED_MATURITY} x(0) was assumed, not fitted."
-    # What no fitted series depends on needs no mention.
-    felt = problem.dependencies.sources_of(problem.series)
-    kept = []
-    for k, (name, slot) in enumerate(space.slots.items()):
-        matters = problem.real[k] and slot.field in felt and slot.field not in FROM_SCANS
-        is_set = space.free[k] or space.relative[k] or name in fixed or slot.field in fixed
-        if matters and not is_set:
-            kept.append(f"{name} = {values[k]:g}")
-    if kept:
+    if kept := _left_at_defaults(problem, values):
         yield f"Not fitted, and left at the model's value: {listed(kept)}."
     is_joint = [stage.name for stage in problem.stages] == ["joint"]
     if is_joint and not problem.settings.joint:
         yield "All series were fitted at once, since the hormones' parameters also move the sizes."
-    held = [
-        (name, slot.field)
-        for (name, slot), has in zip(space.slots.items(), space.has_prior, strict=True)
-        if has
-    ]
-    own_priors = set(problem.settings.priors)
-    names = dict.fromkeys(field for name, field in held if not {name, field} & own_priors)
-    if names:
-        yield f"Weak priors hold {listed(names)} near typical values where the record says little."
+    if held := _held_by_declared_priors(problem):
+        yield f"Weak priors hold {listed(held)} near typical values where the record says little."
     priors = problem.settings.priors
     given = [describe_prior(name, prior) for name, prior in priors.items() if prior]
     if given:
         yield f"Your priors count as data: {listed(given)}."
     if unseen := sum(row.below_limit for row in problem.rows):
         yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."
+
+
+def _left_at_defaults(problem: Problem, values: Vectors) -> list[str]:
+    """What no fitted series depends on needs no mention."""
+    space = problem.space
+    fixed = problem.settings.fix
+    felt = problem.dependencies.sources_of(problem.series)
+    kept = []
+    for index, (name, slot) in enumerate(space.slots.items()):
+        matters = problem.real[index] and slot.field in felt and slot.field not in FROM_SCANS
+        is_fixed = name in fixed or slot.field in fixed
+        if matters and not (is_fixed or space.free[index] or space.relative[index]):
+            kept.append(f"{name} = {values[index]:g}")
+    return kept
+
+
+def _held_by_declared_priors(problem: Problem) -> list[str]:
+    space = problem.space
+    given = problem.settings.priors
+    fields = []
+    for name in itertools.compress(space.names, space.has_prior):
+        field = space.slots[name].field
+        if name not in given and field not in given and field not in fields:
+            fields.append(field)
+    return fields

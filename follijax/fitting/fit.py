@@ -13,8 +13,15 @@ from follijax.errors import ComputationError, TooFewData, require
 from follijax.fitting import cautions, coverage
 from follijax.fitting.correlation import about_correlation
 from follijax.fitting.estimates import Interval, Noise, Profile, Score, Verdict
-from follijax.fitting.likelihood import Readings, as_rows, row_terms, standard_deviation
+from follijax.fitting.likelihood import (
+    Readings,
+    as_rows,
+    deviation_on_grid,
+    row_terms,
+    standard_deviation,
+)
 from follijax.fitting.objective import Objective, free_arrays
+from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.multistart import SearchResult, search
@@ -34,6 +41,10 @@ from follijax.solvers.identity import is_built_in_model
 from follijax.solvers.odes import hierarchy, undeclared
 from follijax.solvers.request import Solver
 from follijax.version import __version__
+
+# A model that is solved alone must give the search's RMSD within these shares of it and of the data.
+_OF_RMSD = 1e-2
+_OF_DATA = 1e-5
 
 
 def fit(
@@ -137,32 +148,37 @@ def fit(
 def fit_problem(problem: Problem, optimiser: Optimiser = None) -> FitResult:
     _require_enough_points(problem)
     problem = with_measured_units(problem)
-    settings = problem.settings
+    # Separate streams, so that asking for intervals does not change the starts.
+    starts_rng, intervals_rng = np.random.default_rng(problem.settings.seed).spawn(2)
+
     values = problem.start
     searches: list[SearchResult] = []
     profiled: list[Profiled] = []
-    # Separate streams, so that asking for intervals does not change the starts.
-    starts_rng, intervals_rng = np.random.default_rng(settings.seed).spawn(2)
-    # The Jacobian alone can make hidden maturities look determined, so a fit that frees them is always profiled.
-    wants_profiles = (
-        settings.intervals == "profile" or problem.space.free[problem.space.indices(["s0"])].any()
-    )
     for stage in problem.stages:
         found = search(problem, stage, values, starts_rng, optimiser)
-        if found.space.free.any() and wants_profiles:
+        if found.space.free.any() and _wants_profiles(problem):
             profiled.append(profile(problem, found, determine(problem, found), intervals_rng))
             found = profiled[-1].found
         values = found.best.values
         searches.append(found)
+
     checks = [determine(problem, found) for found in searches]
     profiles = {name: result for stage in profiled for name, result in stage.results.items()}
     each_stage_moves = all(found.space.free.any() for found in searches)
-    if len(searches) > 1 and each_stage_moves:
-        # The hormones inherit the sizes' errors.
-        covariance = covariance_of(problem, values, first=searches[0])
-        checks[-1] = determine(problem, searches[-1], covariance)
-        profiles |= propagated(problem, profiled[0], profiled[1], covariance) if profiled else {}
+    if len(searches) > 1 and each_stage_moves:  # The hormones inherit the sizes' errors.
+        of_sizes, of_hormones = searches
+        covariance = covariance_of(problem, values, first=of_sizes)
+        checks[-1] = determine(problem, of_hormones, covariance)
+        if profiled:
+            sizes, hormones = profiled
+            profiles |= propagated(problem, sizes, hormones, covariance)
     return _result(problem, searches, checks, profiles, intervals_rng)
+
+
+def _wants_profiles(problem: Problem) -> bool:
+    # The Jacobian alone can make hidden maturities look determined.
+    frees_maturities = "s0" in problem.space.free_fields()
+    return problem.settings.intervals == "profile" or frees_maturities
 
 
 def _require_enough_points(problem: Problem) -> None:
@@ -187,39 +203,44 @@ def _result(
     rng: np.random.Generator,
 ) -> FitResult:
     values = searches[-1].best.values
+    model = problem.model_at(values)
     settings = problem.settings
+
     profiled = {name: interval for name, (interval, _) in profiles.items()}
     intervals = profiled
     resampled = None
     if settings.intervals == "bootstrap":
         intervals, resampled = bootstrap(problem, searches, checks, rng)
-    errors = {name: error for check in checks for name, error in check.standard_errors.items()}
+
+    # A profile overrules what the Jacobian says about a parameter.
+    errors: dict[str, float] = {}
+    trade_offs = []
     wide = {*_wide(problem, values, profiled), *_wide(problem, values, intervals)}
-    wide |= {name for check in checks for name in check.poorly_determined if name not in profiled}
+    for check in checks:
+        errors |= check.standard_errors
+        trade_offs += check.trade_offs
+        wide |= set(check.poorly_determined) - set(profiled)
     poor = [name for name in errors if name in wide]
-    trade_offs = [pair for check in checks for pair in check.trade_offs]
-    model = problem.model_at(values)
-    dominant = _dominant_follicles(problem, values)
-    predicted = {name: curve for found in searches for name, curve in found.best.predicted.items()}
+
+    predicted = _predicted(searches)
     scores = {name: _score(predicted[name], problem.readings[name]) for name in problem.series}
     if not is_built_in_model(model):
         scores = _confirmed(problem, model, scores)
-    verdicts = {
-        name: verdict for found in searches for name, verdict in verdicts_of(problem, found).items()
-    }
-    routine = cautions.about_determination(poor, trade_offs, bool(settings.intervals))
-    warnings = [
-        *cautions.about_verdicts(verdicts),
-        *_warnings(problem, searches, verdicts),
-        *routine,
-    ]
+
+    verdicts: dict[str, Verdict] = {}
     start_losses = {}
     noise = {}
     for found in searches:
+        verdicts |= verdicts_of(problem, found)
         losses = found.ends.loss
         start_losses[found.stage.name] = losses[np.isfinite(losses)].tolist()
         for name in found.stage.series:
             noise[name] = _noise(problem, found, name)
+    warnings = [
+        *cautions.about_verdicts(verdicts),
+        *_warnings(problem, searches, verdicts),
+        *cautions.about_determination(poor, trade_offs, bool(settings.intervals)),
+    ]
     return FitResult(
         cow=problem.cow,
         model=model,
@@ -228,7 +249,7 @@ def _result(
         size=scores.get(SIZE),
         estradiol=scores.get(ESTRADIOL),
         aicc=_aicc(problem, searches),
-        dominant_follicles=dominant,
+        dominant_follicles=_dominant_follicles(problem, values),
         standard_errors=errors,
         poorly_determined=tuple(poor),
         trade_offs=tuple(trade_offs),
@@ -246,24 +267,31 @@ def _result(
     )
 
 
+def _predicted(searches: list[SearchResult]) -> Predicted:
+    """Return the best curves of all stages."""
+    predicted: Predicted = {}
+    for found in searches:
+        predicted |= found.best.predicted
+    return predicted
+
+
 def _warnings(
     problem: Problem, searches: list[SearchResult], verdicts: dict[str, Verdict]
 ) -> Iterator[str]:
     values = searches[-1].best.values
-    predicted = {name: curve for found in searches for name, curve in found.best.predicted.items()}
+    predicted = _predicted(searches)
     yield from cautions.about_time_origin(problem)
     yield from _about_equations(problem.space.model_at(values), problem.days[-1])
     yield from coverage.about_doses(problem)
     yield from coverage.about_early_samples(problem)
     for name, curves in predicted.items():
-        # Runs in the diameters' residuals are a misfit. In a hormone's, they can also come from a few noisy peaks.
-        is_misfit = (
-            name == SIZE and verdicts[name].rating == "poor" and IN_RUNS in verdicts[name].evidence
-        )
+        # Runs in the diameters' residuals are a misfit. In a hormone's, they can also come from
+        # a few noisy peaks.
+        verdict = verdicts[name]
+        is_misfit = name == SIZE and verdict.rating == "poor" and IN_RUNS in verdict.evidence
         if name != MATURITY and not is_misfit:
-            yield from cautions.about_noise(
-                name, problem.noise_of(name), problem.readings[name].rows(), as_rows(curves)
-            )
+            rows = problem.readings[name].rows()
+            yield from cautions.about_noise(name, problem.noise_of(name), rows, as_rows(curves))
     for found in searches:
         yield from cautions.about_search(problem, found)
         yield from _about_correlation(problem, found)
@@ -279,19 +307,17 @@ def _about_correlation(problem: Problem, found: SearchResult) -> Iterator[str]:
         readings = problem.readings[series]
         if series == MATURITY or cautions.is_noise_free(readings, predicted):
             continue
-        deviation = standard_deviation(found.best.noise[series], as_rows(predicted))
-        residuals = readings.residuals(predicted) / deviation.reshape(predicted.shape)
-        curves = [
-            column[seen] for column, seen in zip(residuals.T, readings.measured.T, strict=True)
-        ]
+        deviation = deviation_on_grid(found.best.noise[series], predicted)
+        residuals = readings.residuals(predicted) / deviation
+        by_column = zip(residuals.T, readings.measured.T, strict=True)
+        curves = [column[seen] for column, seen in by_column]
         yield from about_correlation(series, curves, fitted_share * problem.count(series))
 
 
 def _noise(problem: Problem, found: SearchResult, series: str) -> Noise:
     kind = problem.noise_of(series)
-    additive, proportional = (
-        found.best.noise[series] * math.sqrt(noise_correction(problem, found.stage))
-    ).tolist()
+    correction = math.sqrt(noise_correction(problem, found.stage))
+    additive, proportional = (correction * found.best.noise[series]).tolist()
     return Noise(kind, 0.0 if kind == "proportional" else additive, proportional)
 
 
@@ -309,12 +335,12 @@ def _dominant_follicles(problem: Problem, values: Vectors) -> int | None:
 
 
 def _wide(problem: Problem, values: Vectors, intervals: dict[str, Interval]) -> list[str]:
+    """Return the parameters whose interval is open, or reaches beyond a tolerable error."""
     tolerable = tolerable_error(problem, values)
     wide = []
     for name, ends in intervals.items():
-        k = problem.space.names.index(name)
-        reaches = [math.inf if end is None else abs(end - values[k]) for end in ends]
-        if None in ends or max(reaches) > tolerable[k]:
+        index = problem.space.names.index(name)
+        if any(end is None or abs(end - values[index]) > tolerable[index] for end in ends):
             wide.append(name)
     return wide
 
@@ -325,12 +351,11 @@ def _score(predicted: np.ndarray, readings: Readings) -> Score:
 
 def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> dict[str, Score]:
     """Return the scores of the model solved alone. The search pads it, which can change a user's equations."""
-    scores = Objective(
-        problem.cow, model, tolerance=1e-10, **problem.settings.of_objective()
-    ).scores(model)
+    objective = Objective(problem.cow, model, tolerance=1e-10, **problem.settings.of_objective())
+    scores = objective.scores(model)
     for name, score in scores.items():
         largest = np.abs(problem.readings[name].value).max()
-        allowed = 1e-2 * score.rmsd + 1e-5 * largest
+        allowed = _OF_RMSD * score.rmsd + _OF_DATA * largest
         agrees = abs(score.rmsd - searched[name].rmsd) <= allowed  # False for a NaN.
         if not agrees:
             raise ComputationError(
@@ -344,25 +369,25 @@ def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> di
 def _aicc(problem: Problem, searches: list[SearchResult]) -> float | None:
     """The noise counts as one parameter, or two if it is combined. A parameter with a prior counts in full."""
     points = sum(map(problem.count, problem.series))
-    deviance = 0.0
-    k = int(problem.space.free.sum())
+    parameters = int(problem.space.free.sum())
     for name in problem.series:
-        k += 2 if problem.noise_of(name) == "combined" else 1
-    if points <= k + 1:
+        parameters += 2 if problem.noise_of(name) == "combined" else 1
+    if points <= parameters + 1:
         return None
-    for best in (found.best for found in searches):
-        for name, curves in best.predicted.items():
-            deviation = standard_deviation(best.noise[name], as_rows(curves))
+
+    deviance = points * math.log(2 * math.pi)
+    for found in searches:
+        for name, curves in found.best.predicted.items():
+            predicted = as_rows(curves)
+            deviation = standard_deviation(found.best.noise[name], predicted)
             rows = problem.readings[name].rows()
-            terms = row_terms(problem.noise_of(name), rows, as_rows(curves), deviation)
+            terms = row_terms(problem.noise_of(name), rows, predicted, deviation)
             deviance += 2 * np.sum(terms.value)
-    aic = deviance + points * math.log(2 * math.pi) + 2 * k
-    for_few_points = 2 * k * (k + 1) / (points - k - 1)
-    return float(aic + for_few_points)
+    for_few_points = 2 * parameters * (parameters + 1) / (points - parameters - 1)
+    return float(deviance + 2 * parameters + for_few_points)
 
 
 @functools.cache
 def versions() -> dict[str, str]:
-    return {"follijax": __version__} | {
-        name: metadata.version(name) for name in ("jax", "diffrax", "optax")
-    }
+    libraries = {name: metadata.version(name) for name in ("jax", "diffrax", "optax")}
+    return {"follijax": __version__} | libraries

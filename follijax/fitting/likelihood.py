@@ -29,6 +29,9 @@ RESOLUTION = 1e-9
 _BISECTIONS = 24
 _RESCALINGS = 10  # Enough for 1e-6 when half of the values are censored.
 _FAR_OUT = -30  # In standard deviations.
+_LARGEST_LOG_HAZARD = 9  # It only acts beyond _FAR_OUT, where it prevents an overflow.
+_SMALLEST_LEVEL = 1e-140  # Its square is not 0, so a series of zeros has a finite likelihood.
+_CROSSOVERS = (1e-8, 1e3)  # The range of a / b, as a share of the largest value.
 
 
 class Readings(NamedTuple):
@@ -45,15 +48,26 @@ class Readings(NamedTuple):
         """Return the readings with their axes of days and columns merged into one."""
         return Readings(*map(as_rows, self))
 
+    def where(self, chosen: Bool[np.ndarray, "..."]) -> "Readings":
+        """Return the chosen entries, along one axis."""
+        return Readings(self.value[chosen], self.measured[chosen], self.censored[chosen])
+
     def residuals(self, predicted: AnyArray) -> AnyArray:
         """Return model minus data. For a censored value, that is the excess over the limit."""
-        counts = self.measured | self.censored & ~(predicted <= self.value)
+        exceeds_limit = self.censored & ~(predicted <= self.value)  # A NaN counts too.
+        counts = self.measured | exceeds_limit
         return namespace(predicted).where(counts, predicted - self.value, 0)
 
 
 def as_rows(array: AnyArray) -> AnyArray:
     """Merge the last two axes, which are days and columns."""
-    return array.reshape(*array.shape[:-2], -1)
+    *others, days, columns = array.shape
+    return array.reshape(*others, days * columns)
+
+
+def deviation_on_grid(noise: Float[Any, "2"], predicted: AnyArray) -> AnyArray:
+    """Return the `standard_deviation` of predictions that have the axes day and column."""
+    return standard_deviation(noise, as_rows(predicted)).reshape(predicted.shape)
 
 
 def standard_deviation(noise: Float[Any, "*batch 2"], predicted: AnyArray) -> AnyArray:
@@ -96,7 +110,7 @@ def row_terms(kind: str, readings: Readings, predicted: AnyArray, deviation: Any
         # The hazard is φ(z) / Φ(z). Far out both vanish, and the ratio needs its asymptote.
         is_near = z > _FAR_OUT
         far = xp.minimum(z, _FAR_OUT)
-        exponent = xp.minimum(tail - z**2 / 2, 9)  # The cap only acts where this is not used.
+        exponent = xp.minimum(tail - z**2 / 2, _LARGEST_LOG_HAZARD)
         hazard = xp.where(is_near, xp.exp(exponent) / math.sqrt(2 * math.pi), -far - 1 / far)
         curvature = xp.where(is_near, hazard * (hazard + z), 1)
 
@@ -115,38 +129,39 @@ def estimate_noise(kind: str, readings: Readings, predicted: AnyArray) -> Float[
     """
     xp = namespace(predicted)
     magnitude = xp.abs(readings.value)
-    largest = xp.max(magnitude, axis=-1) + 1e-140
+    largest = xp.max(magnitude, axis=-1) + _SMALLEST_LEVEL
+    ones = xp.ones_like(largest)
 
     def scaled(additive: AnyArray, proportional: AnyArray) -> AnyArray:
+        """Return the best noise whose parts have this ratio."""
         shape = xp.stack(xp.broadcast_arrays(additive, proportional), axis=-1)
-        return (
-            shape
-            * _best_scale(kind, readings, predicted, standard_deviation(shape, predicted))[
-                ..., None
-            ]
-        )
+        scale = _best_scale(kind, readings, predicted, standard_deviation(shape, predicted))
+        return shape * scale[..., None]
 
     if kind == "proportional":
+        # A trace of additive noise keeps the deviation positive where the model predicts 0.
         smallest = xp.min(xp.where(magnitude > 0, magnitude, largest[..., None]), axis=-1)
-        return scaled(RESOLUTION * smallest, xp.ones_like(largest))
+        return scaled(RESOLUTION * smallest, ones)
     if kind != "combined":
         noise = scaled(largest, xp.zeros_like(largest))
         if kind == COUNTS:  # Counting alone gives a noise of 1.
-            noise = xp.maximum(noise, xp.broadcast_to(xp.asarray([1.0, 0.0]), noise.shape))
+            of_counting = xp.broadcast_to(xp.asarray([1.0, 0.0]), noise.shape)
+            return xp.maximum(noise, of_counting)
         return noise
 
     def bisect(bracket: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
         low, high = bracket
         middle = xp.sqrt(low * high)
-        noise = scaled(middle * largest, xp.ones_like(largest))
+        noise = scaled(middle * largest, ones)
         deviation = standard_deviation(noise, predicted)
         by_deviation = row_terms(kind, readings, predicted, deviation).by_deviation
-        too_high = xp.sum(by_deviation * (noise[..., :1] / deviation) ** 2, axis=-1) > 0
-        return xp.where(too_high, low, middle), xp.where(too_high, middle, high)
+        additive_share = (noise[..., :1] / deviation) ** 2
+        is_too_high = xp.sum(by_deviation * additive_share, axis=-1) > 0
+        return xp.where(is_too_high, low, middle), xp.where(is_too_high, middle, high)
 
-    ones = xp.ones(predicted.shape[:-1])
-    crossover, _ = _repeat(_BISECTIONS, bisect, (1e-8 * ones, 1e3 * ones))
-    return scaled(crossover * largest, xp.ones_like(largest))
+    lowest, highest = (xp.full(predicted.shape[:-1], end, float) for end in _CROSSOVERS)
+    crossover, _ = _repeat(_BISECTIONS, bisect, (lowest, highest))
+    return scaled(crossover * largest, ones)
 
 
 def _best_scale(kind: str, readings: Readings, predicted: AnyArray, shape: AnyArray) -> AnyArray:

@@ -35,9 +35,8 @@ from follijax.solvers.request import Mode, Request, checked_mode, checked_tolera
 
 BySeries = dict[str, Float[Array, " row"]]
 Vector = Float[Array, " free"]
-_INSIDE = (
-    1e-9  # A value on its bound has no finite place in the vector, so it is moved in by this share.
-)
+# A value on its bound has no finite place in the vector, so it is moved in by this share.
+_INSIDE = 1e-9
 
 
 class Objective:
@@ -78,12 +77,12 @@ class Objective:
     ) -> None:
         settings = Settings.of(**options)
         self.free_arrays = free_arrays(model, settings)
-        self.settings = dataclasses.replace(
-            settings, free=[n for n in settings.free if n not in self.free_arrays]
-        )
+        free_parameters = [name for name in settings.free if name not in self.free_arrays]
+        self.settings = dataclasses.replace(settings, free=free_parameters)
         self.derivatives = checked_mode(derivatives)
         self.tolerance = checked_tolerance(tolerance)
-        self._problem = problem = Problem(cow, model, self.settings, padded=False)
+        problem = Problem(cow, model, self.settings, padded=False)
+        self._problem = problem
         problem.require_several_days()
         self.cow = problem.cow
         self.model = problem.model
@@ -113,10 +112,8 @@ class Objective:
         points. In general it is exp(−(log-likelihood + log prior) / points), up to a constant
         factor. Here a log-normal prior counts as a density of the parameter's logarithm.
         """
-        total = self._negative_log_likelihood(model, {}, exact_censoring=False) + self._penalty(
-            model
-        )
-        return loss_of(total, sum(map(self._problem.count, self.series)))
+        of_data = self._negative_log_likelihood(model, {}, exact_censoring=False)
+        return loss_of(of_data + self._penalty(model), self._points)
 
     def log_prior(self, model: Model) -> Scalar:
         """Return the priors' log density over the parameters, up to a constant. Without any it is 0.
@@ -126,9 +123,8 @@ class Objective:
         prior = self._problem.space.prior
         if prior is None:
             return jnp.zeros(())
-        _, precision, is_log = prior
         # The density of a logarithm is that of the parameter, times the parameter.
-        log_normal = self._parameters(model)[np.flatnonzero(is_log & (precision > 0))]
+        log_normal = self._parameters(model)[np.flatnonzero(prior.is_log & prior.exist)]
         return -self._penalty(model) - jnp.sum(jnp.log(log_normal))
 
     def log_likelihood(self, model: Model, noise: Mapping[str, Numbers] | None = None) -> Scalar:
@@ -150,19 +146,16 @@ class Objective:
             f"noise takes the series {known}, not {', '.join(given)}.",
         )
         total = self._negative_log_likelihood(model, given, exact_censoring=True)
-        total += sum(map(self._problem.count, self.series)) * math.log(2 * math.pi) / 2
+        total += self._points * math.log(2 * math.pi) / 2
         return jnp.where(jnp.isnan(total), -jnp.inf, -total)
 
     def scores(self, model: Model) -> dict[str, Score]:
         """Return the RMSD and R of each series, over its measured points. This needs a concrete model."""
-        readings = self._problem.readings
-        pairs = {
-            name: (np.asarray(curve), readings[name]) for name, curve in self._solved(model).items()
-        }
-        return {
-            name: Score.of(curve[data.measured], data.value[data.measured])
-            for name, (curve, data) in pairs.items()
-        }
+        scores = {}
+        for name, curve in self._solved(model).items():
+            data = self._problem.readings[name]
+            scores[name] = Score.of(np.asarray(curve)[data.measured], data.value[data.measured])
+        return scores
 
     @property
     def names(self) -> list[str]:
@@ -173,15 +166,18 @@ class Objective:
     def to_vector(self, model: Model) -> Vector:
         """Return the inverse of `to_model`, for a concrete model. Values outside their bounds move just inside."""
         space = self._problem.space
-        (lower, upper) = self._box()
+        lower, upper = self._box()
         values = self._problem.vector_of(self._checked(model).parameters())
-        margin = _INSIDE * np.where(np.isfinite(upper - lower), upper - lower, 1)
-        inside = np.clip(
-            space.coordinates(space.ratios(values))[space.free], lower + margin, upper - margin
-        )
-        return jnp.concatenate(
-            [unconstrain(inside, lower, upper), ravel_pytree(self._arrays_in(model))[0]]
-        )
+        coordinates = space.coordinates(space.ratios(values))[space.free]
+        width = upper - lower
+        margin = _INSIDE * np.where(np.isfinite(width), width, 1)
+        inside = np.clip(coordinates, lower + margin, upper - margin)
+        arrays, _ = ravel_pytree(self._arrays_in(model))
+        return jnp.concatenate([unconstrain(inside, lower, upper), arrays])
+
+    @property
+    def _points(self) -> int:
+        return sum(map(self._problem.count, self.series))
 
     def to_model(self, vector: Numbers) -> Model:
         """Return the model at a vector. Any vector gives a model within the bounds."""
@@ -236,15 +232,17 @@ class Objective:
         return jnp.sum(self._problem.space.prior_residuals(self._parameters(model)) ** 2) / 2
 
     def _box(self) -> tuple[Vector, Vector]:
+        """Return the bounds on the free coordinates."""
         space = self._problem.space
-        return space.coordinates(space.lower)[space.free], space.coordinates(space.upper)[
-            space.free
-        ]
+        lower = space.coordinates(space.lower)
+        upper = space.coordinates(space.upper)
+        return lower[space.free], upper[space.free]
 
     def _values(self, parameters: Vector) -> Float[Array, " parameter"]:
         space = self._problem.space
-        coordinates = jnp.zeros(len(space.names)).at[np.flatnonzero(space.free)]
-        return space.decode(coordinates.set(constrain(parameters, *self._box())))
+        within = constrain(parameters, *self._box())
+        coordinates = jnp.zeros(len(space.names)).at[np.flatnonzero(space.free)].set(within)
+        return space.decode(coordinates)
 
     def _arrays_in(self, model: Model) -> dict[str, object]:
         return {
@@ -284,17 +282,16 @@ class Objective:
         return {name: (factor * curves[name]).reshape(len(days), -1) for name in self.series}
 
     def _by_row(self, on_grid: dict[str, Float[Array, "day column"]]) -> BySeries:
-        def cells(name: str) -> tuple[np.ndarray, np.ndarray]:
-            if name == MATURITY:
-                days, bins = np.nonzero(self._problem.readings[name].measured)
-                return days, bins
-            rows = [row for row in self.rows if row.series == name]
-            columns = [self.follicles.index(row.follicle) if row.follicle else 0 for row in rows]
-            return np.searchsorted(
-                self._problem.days, [row.day - self.start_day for row in rows]
-            ), np.array(columns)
+        return {name: values[self._cells_of(name)] for name, values in on_grid.items()}
 
-        return {name: values[cells(name)] for name, values in on_grid.items()}
+    def _cells_of(self, series: str) -> tuple[np.ndarray, ...]:
+        """Return the day and the column of each of a series' rows."""
+        if series == MATURITY:
+            return np.nonzero(self._problem.readings[series].measured)
+        rows = [row for row in self.rows if row.series == series]
+        days = [row.day - self.start_day for row in rows]
+        columns = [self.follicles.index(row.follicle) if row.follicle else 0 for row in rows]
+        return np.searchsorted(self._problem.days, days), np.array(columns)
 
 
 def free_arrays(model: Model | None, settings: Settings) -> list[str]:

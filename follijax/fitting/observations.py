@@ -1,7 +1,7 @@
 """The rows of a cow's record that enter a fit, and the same rows on a grid of days."""
 
 import collections
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,44 +32,45 @@ def observations_of(
     cow: Cow, series: Collection[str], detection_limit: float | None
 ) -> list[Observation]:
     """Return the cow's rows of these series. With a limit, a follicle that a scan missed lies below it."""
-    follicles = cow.follicles
-    rows = []
-    for row in cow.measurements:
-        if row.below_limit and row.follicle and row.value is None:
-            value = detection_limit
-        else:
-            value = row.value
-        if value is not None and row.follicle in (None, *follicles):
-            rows.append(
-                Observation(
-                    row.day,
-                    SIZE if row.follicle else ESTRADIOL,
-                    row.follicle,
-                    value,
-                    row.below_limit,
-                )
-            )
-    ended: set[str] = set()
-    for scan in scans(cow) if detection_limit is not None else ():
-        ended |= {name for name, row in scan.items() if row.ovulated}
-        day = next(iter(scan.values())).day
-        missing = (name for name in follicles if name not in scan and name not in ended)
-        if not all(row.ovulated for row in scan.values()):
-            rows += [Observation(day, SIZE, name, detection_limit or 0, True) for name in missing]
+    rows = list(_of_measurements(cow, detection_limit))
+    if detection_limit is not None:
+        rows += _of_missed_follicles(cow, detection_limit)
     for name, samples in cow.series.items():
-        rows += [
-            Observation(day, name, None, value, below)
-            for day, value, below in samples
-            if value is not None
-        ]
-    for day, follicle, _, counts in sorted(
-        cow.histograms, key=lambda histogram: (histogram.day, natural_order(histogram.follicle))
-    ):
-        rows += [
-            Observation(day, MATURITY, follicle, value, False)
-            for value in stabilised(np.array(counts)).tolist()
-        ]
+        for sample in samples:
+            if sample.value is not None:
+                rows.append(Observation(sample.day, name, None, sample.value, sample.below_limit))
+    rows += _of_histograms(cow)
     return [row for row in rows if row.series in series]
+
+
+def _of_measurements(cow: Cow, detection_limit: float | None) -> Iterator[Observation]:
+    follicles = (None, *cow.follicles)
+    for row in cow.measurements:
+        lacks_its_limit = row.below_limit and row.follicle and row.value is None
+        value = detection_limit if lacks_its_limit else row.value
+        if value is not None and row.follicle in follicles:
+            series = SIZE if row.follicle else ESTRADIOL
+            yield Observation(row.day, series, row.follicle, value, row.below_limit)
+
+
+def _of_missed_follicles(cow: Cow, detection_limit: float) -> Iterator[Observation]:
+    follicles = cow.follicles
+    ended: set[str] = set()
+    for scan in scans(cow):
+        ended |= {name for name, row in scan.items() if row.ovulated}
+        if all(row.ovulated for row in scan.values()):  # Nothing was measured on that day.
+            continue
+        day = next(iter(scan.values())).day
+        for name in follicles:
+            if name not in scan and name not in ended:
+                yield Observation(day, SIZE, name, detection_limit, below_limit=True)
+
+
+def _of_histograms(cow: Cow) -> Iterator[Observation]:
+    in_order = sorted(cow.histograms, key=lambda each: (each.day, natural_order(each.follicle)))
+    for histogram in in_order:
+        for value in stabilised(np.array(histogram.counts)).tolist():
+            yield Observation(histogram.day, MATURITY, histogram.follicle, value, below_limit=False)
 
 
 def binning_of(cow: Cow, days: Float[np.ndarray, " day"], follicles: tuple[str, ...]) -> Binning:
@@ -101,22 +102,22 @@ def on_grid(
     bins: int,
 ) -> dict[str, Readings]:
     """Return each series on the sorted `days`. Sizes get as many `columns`, the first for the `follicles`."""
-    widths = {
-        row.series: {SIZE: columns, MATURITY: columns * bins}.get(row.series, 1) for row in rows
-    }
-    filled = collections.Counter[tuple[float, str | None]]()
+    widths = {SIZE: columns, MATURITY: columns * bins}
     series = {}
-    for name, width in widths.items():
-        shape = (len(days), width)
+    for name in dict.fromkeys(row.series for row in rows):
+        shape = (len(days), widths.get(name, 1))
         series[name] = Readings(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, bool))
-    column_of = {None: 0} | {name: k for k, name in enumerate(follicles)}
-    for at, row in zip(np.searchsorted(days, [row.day for row in rows]), rows, strict=True):
-        cell = (at, column_of[row.follicle])
+
+    column_of = {None: 0} | {name: column for column, name in enumerate(follicles)}
+    bins_filled = collections.Counter[tuple[float, str | None]]()
+    places = np.searchsorted(days, [row.day for row in rows])
+    for place, row in zip(places, rows, strict=True):
+        column = column_of[row.follicle]
+        if row.series == MATURITY:  # A histogram's rows come in the order of its bins.
+            column = column * bins + bins_filled[row.day, row.follicle]
+            bins_filled[row.day, row.follicle] += 1
         readings = series[row.series]
-        if row.series == MATURITY:
-            cell = at, cell[1] * bins + filled[row.day, row.follicle]
-            filled[row.day, row.follicle] += 1
-        readings.value[cell] = row.value
-        readings.measured[cell] = not row.below_limit
-        readings.censored[cell] = row.below_limit
+        readings.value[place, column] = row.value
+        readings.measured[place, column] = not row.below_limit
+        readings.censored[place, column] = row.below_limit
     return series

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -16,9 +16,10 @@ from follijax.data.linking import linked
 from follijax.errors import InputError, TooFewData, require, unknown_name
 from follijax.fitting.binding import bound_to, dose_days, follicles_of, padded_model
 from follijax.fitting.bounds import indices_of, space_of
-from follijax.fitting.observations import binning_of, observations_of, on_grid
+from follijax.fitting.observations import Observation, binning_of, observations_of, on_grid
 from follijax.fitting.settings import COUNTS, LEAST_SQUARES, Settings
 from follijax.fitting.space import Flags, Space, Vectors
+from follijax.fitting.stages import Stage, fields_by_series
 from follijax.models.base import (
     Model,
     check_values,
@@ -37,31 +38,24 @@ from follijax.solvers.request import EXPLICIT, IMPLICIT
 
 _FEWEST_DAYS = 32
 _MANY_PARAMETERS = 24
-# What is tried in turn while solves run out of steps: a solver, and the steps that are added to each budget.
-_ESCALATION = ((EXPLICIT, 0), (EXPLICIT, 400), (IMPLICIT, 500), (IMPLICIT, 20_000))
+_TIME_SCALES = 10  # A large change in a day is the record's length over this.
 
 
-class Stage(NamedTuple):
-    """The series that are fitted together, the kind of noise of each, and the fields that move for them.
+@dataclasses.dataclass(frozen=True)
+class _Resort:
+    """A solver, and the steps that are added to each budget."""
 
-    `cells` is the size of the grid if the series need a density, and otherwise None.
-    """
+    solver: str
+    extra_steps: int
 
-    series: tuple[str, ...]
-    noise: tuple[str, ...]
-    fields: tuple[str, ...]
-    cells: int | None = None
 
-    @property
-    def name(self) -> str:
-        if len(self.series) == 1:
-            return self.series[0]
-        return "joint" if SIZE in self.series else "hormone"
-
-    @property
-    def floor(self) -> float:
-        """The solver's `Accuracy.floor`. Where the noise follows the level, low levels must be solved closely."""
-        return 1e-6 if {"proportional", "combined"} & set(self.noise) else 1.0
+# These are tried in turn while solves run out of steps.
+_RESORTS = (
+    _Resort(EXPLICIT, 0),
+    _Resort(EXPLICIT, 400),
+    _Resort(IMPLICIT, 500),
+    _Resort(IMPLICIT, 20_000),
+)
 
 
 @dataclasses.dataclass
@@ -107,49 +101,57 @@ class Problem:
         check_values(template)
         self.settings = settings
         self.has_own_start = model is not None
-        cow = linked(cow)
-        self.cow = cow.between(settings.from_day, settings.to_day)
+        self._escalation = _Escalation()
+
+        whole = linked(cow)
+        self.cow = whole.between(settings.from_day, settings.to_day)
         self.follicles = follicles_of(self.cow, model, settings)
-        pads = padded and not self.cow.histograms
-        uncut = bound_to(cow, template, len(self.follicles), 0, settings)
-        observable = list(dependencies_of(padded_model(uncut) if pads else uncut).series)
-        rows = observations_of(self.cow, observable, settings.detection_limit)
-        measured = {row.series for row in rows if not row.below_limit}
-        require(measured, _nothing_to_fit(cow, self.cow, template, observable))
-        self.series = tuple(
-            sorted(measured, key=lambda name: (name != SIZE, name != ESTRADIOL, name))
-        )
-        self.rows = [row for row in rows if row.series in measured]
+        pads_model = padded and not self.cow.histograms
+
+        # What the model gives can depend on the inputs that her sheet holds.
+        uncut = bound_to(whole, template, len(self.follicles), 0, settings)
+        observable = list(dependencies_of(padded_model(uncut) if pads_model else uncut).series)
+        self.rows = self._rows_to_fit(whole, template, observable)
+        self.series = tuple(sorted({row.series for row in self.rows}, key=_sizes_first))
         self._check_noise(observable)
         require(
-            not self.cow.histograms or MATURITY in measured,
+            not self.cow.histograms or MATURITY in self.series,
             f"{type(template).__name__} gives no histograms.",
         )
-        sampled = [row.day for row in self.cow.measurements] + [row.day for row in self.rows]
-        earliest = min(sampled + dose_days(self.cow, template))
-        self.start_day = earliest if settings.from_day is None else settings.from_day
-        all_rows = observations_of(cow, observable, None)
+
+        self.start_day = (
+            self._first_day(template) if settings.from_day is None else settings.from_day
+        )
+        all_rows = observations_of(whole, observable, None)
         self.early_samples = sum(row.day < self.start_day for row in all_rows)
         self.model = bound_to(self.cow, template, len(self.follicles), self.start_day, settings)
-
-        self._solved_model = padded_model(self.model) if pads else self.model
+        self._solved_model = padded_model(self.model) if pads_model else self.model
         self.dependencies = dependencies_of(self._solved_model)
+
         days = np.unique([row.day for row in self.rows])
-        if padded:
-            # Cows whose numbers of days round up to the same power of 2 share a program.
-            wanted = max(_FEWEST_DAYS, 2 ** math.ceil(math.log2(len(days))))
-            days = np.pad(days, (0, wanted - len(days)), mode="edge")
+        days = _padded_days(days) if padded else days
         self.days = days - self.start_day
         self.binning = binning_of(self.cow, days, self.follicles) if self.cow.histograms else None
         bins = len(self.binning.edges) - 1 if self.binning else 0
-        self.readings = on_grid(
-            self.rows, days, self.follicles, follicle_count(self._solved_model), bins
-        )
-        self._escalation = _Escalation()
-        self._sizes = {
-            name: np.abs(data.value[data.measured]).max() for name, data in self.readings.items()
-        }
-        self._sizes[DAY] = self.days[-1] / 10
+        columns = follicle_count(self._solved_model)
+        self.readings = on_grid(self.rows, days, self.follicles, columns, bins)
+
+        self._sizes = {DAY: self.days[-1] / _TIME_SCALES}
+        for name, data in self.readings.items():
+            self._sizes[name] = np.abs(data.value[data.measured]).max()
+
+    def _rows_to_fit(self, whole: Cow, template: Model, observable: list[str]) -> list[Observation]:
+        """A series whose every value lies below a limit is left out."""
+        rows = observations_of(self.cow, observable, self.settings.detection_limit)
+        measured = {row.series for row in rows if not row.below_limit}
+        if not measured:
+            raise InputError(_nothing_to_fit(whole, self.cow, template, observable))
+        return [row for row in rows if row.series in measured]
+
+    def _first_day(self, template: Model) -> float:
+        scanned = [row.day for row in self.cow.measurements]
+        sampled = [row.day for row in self.rows]
+        return min(scanned + sampled + dose_days(self.cow, template))
 
     @functools.cached_property
     def real(self) -> Flags:
@@ -160,16 +162,12 @@ class Problem:
 
     @functools.cached_property
     def space(self) -> Space:
-        dependencies = self.dependencies
-        # SIZE is `parameter`'s default.
-        calibrated = (
-            *self.series,
-            *([] if SIZE in dependencies.series else [SIZE]),
-        )
-        # The speed of maturation shows in either.
-        if MATURITY in self.series:
-            calibrated += (ESTRADIOL,)
-        felt = dependencies.sources_of(self.series)
+        calibrated = set(self.series)
+        if SIZE not in self.dependencies.series:  # It is the default of `parameter`'s `fit`.
+            calibrated.add(SIZE)
+        if MATURITY in self.series:  # The speed of maturation shows in either.
+            calibrated.add(ESTRADIOL)
+        felt = self.dependencies.sources_of(self.series)
         fitted = []
         for field, spec in specs(self.model).items():
             if spec.fit in calibrated and field in felt:
@@ -183,71 +181,38 @@ class Problem:
 
     @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:
-        """Sizes come first and then the hormones, as long as the hormones' parameters cannot move the sizes."""
-        space = self.space
-        series = self.series
-        dependencies = self.dependencies
-        require(space.names, f"{type(self.model).__name__} has no parameters to fit.")
-        if not self.has_own_start and SIZE not in series:
+        """The parts of the fit, in their order."""
+        require(self.space.names, f"{type(self.model).__name__} has no parameters to fit.")
+        if not self.has_own_start and SIZE not in self.series:
             self._require_fixed_sizes()
-        blood = tuple(name for name in series if name != SIZE)
-        move_sizes = dependencies.sources_of(set(series) - set(blood))
-        move_blood = dependencies.sources_of(blood)
-        free = [field for field, span in space.span.items() if space.free[span].any()]
-        for field in free:
-            is_felt = field in move_sizes | move_blood
-            if space.specs[field].fit is None and not is_felt and not blood:
-                raise InputError(
-                    f"{field} cannot be fitted: sizes do not depend on it, and there is no estradiol."
-                )
-        # Fixed fields stay in their stage, so that fixing one does not need another program.
-        fields = [
-            field for field, spec in space.specs.items() if spec.fit in series or field in free
-        ]
-        # On a grid, each derivative costs a whole solve.
-        if self.binning or not has_odes(self.model):
-            fields = [field for field in fields if field in free]
-
-        def is_for_blood(field: str) -> bool:
-            fitted_to = space.specs[field].fit
-            if fitted_to in blood:
-                return True
-            if not blood or field in move_sizes:
-                return False
-            return field in move_blood or not fitted_to
-
-        for_blood = [field for field in fields if is_for_blood(field)]
-        for_sizes = [field for field in fields if field not in for_blood]
-        has_both_kinds = bool(blood) and blood != series
-        are_tied = move_sizes & set(for_blood) & set(free)
-        if self.settings.joint or are_tied or not has_both_kinds:
-            split = {series: fields}
-        else:
-            split = {(SIZE,): for_sizes, blood: for_blood}
-
-        # A stage with nothing to move still scores its series, through a field that it leaves as it is.
-        fixed = [field for field in space.specs if field not in free]
-        spare = (fixed or list(space.specs))[:1]
+        on_a_grid = bool(self.binning) or not has_odes(self.model)
+        split = fields_by_series(
+            self.series,
+            self.space,
+            self.dependencies,
+            joint=self.settings.joint,
+            on_a_grid=on_a_grid,
+        )
         stages = []
-        for own_series, moving in split.items():
-            noise = tuple(map(self.noise_of, own_series))
-            cells = self._cells_for(own_series)
-            stages.append(Stage(own_series, noise, tuple(moving or spare), cells))
+        for series, fields in split.items():
+            noise = tuple(map(self.noise_of, series))
+            stages.append(Stage(series, noise, tuple(fields), self._cells_for(series)))
         return tuple(stages)
 
     @property
     def solver(self) -> str:
-        return self.settings.solver or _ESCALATION[self._escalation.level][0]
+        return self.settings.solver or _RESORTS[self._escalation.level].solver
 
     @property
     def extra_steps(self) -> int:
-        return _ESCALATION[self._escalation.level][1]
+        return _RESORTS[self._escalation.level].extra_steps
 
     def escalate(self) -> bool:
-        """Allow all further solves more steps, or an implicit solver. Return False if nothing more can be tried."""
-        possible = self._escalation.level + 1 < len(_ESCALATION)
-        self._escalation.level += possible
-        return possible
+        """Allow further solves more steps, or an implicit solver. Return whether that was possible."""
+        if self._escalation.level + 1 == len(_RESORTS):
+            return False
+        self._escalation.level += 1
+        return True
 
     @property
     def solves_stages_apart(self) -> bool:
@@ -274,9 +239,11 @@ class Problem:
         return self.dependencies.event_count > 0 and len(self.space.names) > _MANY_PARAMETERS
 
     def _cells_for(self, series: tuple[str, ...]) -> int | None:
-        if has_odes(self.model):
-            return self.settings.cells or HISTOGRAM_CELLS if MATURITY in series else None
-        return self.settings.cells or AGE_CELLS
+        if not has_odes(self.model):
+            return self.settings.cells or AGE_CELLS
+        if MATURITY in series:
+            return self.settings.cells or HISTOGRAM_CELLS
+        return None
 
     def noise_of(self, series: str) -> str:
         return COUNTS if series == MATURITY else self.settings.noise.get(series, LEAST_SQUARES)
@@ -289,9 +256,8 @@ class Problem:
         return sum(map(self.count, stage.series))
 
     def moving(self, stage: Stage) -> Flags:
-        return self.space.free & np.isin(
-            np.arange(len(self.real)), self.space.indices(stage.fields)
-        )
+        """Return which entries of the vector a stage moves."""
+        return self.space.free & self.space.belongs_to(stage.fields)
 
     def space_for(self, stage: Stage, values: Vectors) -> Space:
         return self.space.pinned(self.space.free & ~self.moving(stage), values)
@@ -303,12 +269,9 @@ class Problem:
         return self.points(stage) - int(moving.sum()) + with_priors // 2
 
     def vector_of(self, parameters: Mapping[str, float]) -> Vectors:
-        return np.array(
-            [
-                parameters.get(name, start)
-                for name, start in zip(self.space.names, self.start, strict=True)
-            ]
-        )
+        """Return these values as a vector. The padding keeps the model's own."""
+        own = zip(self.space.names, self.start, strict=True)
+        return np.array([parameters.get(name, start) for name, start in own])
 
     def model_at(self, values: Vectors) -> Model:
         """Return the model with these values, without the padding."""
@@ -346,21 +309,33 @@ class Problem:
 
     def _require_fixed_sizes(self) -> None:
         space = self.space
-        settings = self.settings
-        given = {
-            k
-            for name in (*settings.fix, *settings.free)
-            for k in indices_of(name, space, self.real)
-        }
-        sizes = [k for k in np.flatnonzero(self.real).tolist() if space.spec(k).fit == SIZE]
-        missing = ", ".join(space.names[k] for k in sizes if k not in given)
+        is_missing = self.real.copy()
+        for name in (*self.settings.fix, *self.settings.free):
+            is_missing[indices_of(name, space, self.real)] = False
+        indices = np.flatnonzero(is_missing).tolist()
+        missing = ", ".join(
+            space.names[index] for index in indices if space.spec(index).fit == SIZE
+        )
         require(
             not missing, f"Without diameters, the size parameters must be fixed. Fix {missing}."
         )
 
 
+def _sizes_first(series: str) -> tuple[bool, bool, str]:
+    return series != SIZE, series != ESTRADIOL, series
+
+
+def _padded_days(days: np.ndarray) -> np.ndarray:
+    """Cows whose numbers of days round up to the same power of 2 share a program."""
+    wanted = max(_FEWEST_DAYS, 2 ** math.ceil(math.log2(len(days))))
+    return np.pad(days, (0, wanted - len(days)), mode="edge")
+
+
 def _nothing_to_fit(whole: Cow, cut: Cow, model: Model, observable: list[str]) -> str:
-    if not any(row.is_measured for row in cut.measurements) and (cut != whole or not whole.series):
-        return f"Cow {whole.label!r} has no measurements{'' if cut == whole else ' between --from and --to'}."
+    has_scans = any(row.is_measured for row in cut.measurements)
+    if not has_scans and cut != whole:
+        return f"Cow {whole.label!r} has no measurements between --from and --to."
+    if not has_scans and not whole.series:
+        return f"Cow {whole.label!r} has no measurements."
     given = ", ".join(name for name in observable if name != MATURITY)
     return f"{type(model).__name__} gives {given}, and cow {whole.label!r} has no measurements of that."

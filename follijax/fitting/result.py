@@ -99,11 +99,11 @@ class FitResult:
     @property
     def last_day(self) -> float:
         """The cow's day of the last observation."""
-        others = [row.day for name in self.scores for row in self.cow.series.get(name, ())]
-        others += [histogram.day for histogram in self.cow.histograms]
-        return max(
-            filter(self.settings.spans, (*(row.day for row in self.cow.measurements), *others))
-        )
+        days = [row.day for row in self.cow.measurements]
+        days += [histogram.day for histogram in self.cow.histograms]
+        for name in self.scores:
+            days += [row.day for row in self.cow.series.get(name, ())]
+        return max(filter(self.settings.spans, days))
 
     def table(self) -> "pd.DataFrame":
         """Return a row for each parameter. An interval's end is infinite if it is open, and NaN if there is none."""
@@ -202,30 +202,41 @@ def parameter_rows(result: FitResult) -> list[ParameterRow]:
     values = result.parameters
     declared = specs(result.model)
     for name, (field, follicle) in slots(result.model).items():
-        value = values[name]
         remark = status(result, name, field)
-        interval = span(result.intervals[name]) if name in result.intervals else ""
-        if remark == "fitted":
-            error = result.standard_errors[name]
-            shown = justified(value, error)
-            interval = interval or f"± {significant(error, 1)}"
-            remark = ""
-        elif remark == "fixed":
-            shown = f"{value:g}"
-        else:  # the errors of a poor fit would only say how precisely the wrong curve is placed
-            if field == "s0":
-                shown = "?"
-            else:
-                shown = f"~{significant(value, 2 if 10 <= value < 100 else 1)}"
-            interval = "" if remark == "poor fit" else interval
-        if remark != "not fitted":
-            label = name if follicle is None else f"{name} ({result.follicles[follicle]})"
-            rows.append(
-                ParameterRow(
-                    label, shown, interval, declared[field].units, remark, declared[field].meaning
-                )
-            )
+        if remark == "not fitted":
+            continue
+        row = ParameterRow(
+            name=name if follicle is None else f"{name} ({result.follicles[follicle]})",
+            value=_shown_value(values[name], result.standard_errors.get(name, 0), remark, field),
+            uncertainty=_shown_uncertainty(result, name, remark),
+            units=declared[field].units,
+            remark="" if remark == "fitted" else remark,
+            meaning=declared[field].meaning,
+        )
+        rows.append(row)
     return rows
+
+
+def _shown_value(value: float, error: float, remark: str, field: str) -> str:
+    """Show no more digits than the data support."""
+    if remark == "fitted":
+        return justified(value, error)
+    if remark == "fixed":
+        return f"{value:g}"
+    if field == "s0":
+        return "?"
+    digits = 2 if 10 <= value < 100 else 1  # A diameter of 16 mm is not "about 20".
+    return f"~{significant(value, digits)}"
+
+
+def _shown_uncertainty(result: FitResult, name: str, remark: str) -> str:
+    if remark == "poor fit":  # It would only say how precisely the wrong curve is placed.
+        return ""
+    if name in result.intervals:
+        return span(result.intervals[name])
+    if remark == "fitted":
+        return f"± {significant(result.standard_errors[name], 1)}"
+    return ""
 
 
 def uncertainty_heading(result: FitResult) -> str:
@@ -235,29 +246,36 @@ def uncertainty_heading(result: FitResult) -> str:
 
 
 def findings(result: FitResult) -> list[str]:
-    lines = []
-    for name, score in result.scores.items():
-        rmsd = f"{significant(score.rmsd, 4)} {units_of(result, name)}".strip()
-        correlation = "" if score.r is None else f", R = {score.r:.4f}"
-        lines.append(f"{title_of(name)}: RMSD {rmsd}{correlation}, {score.n} points")
-        if name in result.noise and result.noise[name].kind in NOISE_KINDS:
-            lines[-1] += (
-                f"; {result.noise[name].kind} noise of {describe_noise(result.noise[name])}"
-            )
+    lines = [_score_line(result, series) for series in result.scores]
     if result.aicc is not None:
         lines.append(f"AICc: {result.aicc:.1f}")
     if result.dominant_follicles is not None:
         lines.append(f"Dominant follicles predicted: {result.dominant_follicles}")
-    if boot := result.bootstrap:
-        probabilities = enumerate(boot.dominant_probabilities)
-        shares = [f"{count}: {share:.1%}" for count, share in probabilities if share]
-        if shares:
-            lines.append(
-                f"Share of refits with each number of dominant follicles: {', '.join(shares)}"
-            )
-        for name, value in boot.events.items():
-            shown = "not within the observed days" if value is None else significant(value, 3)
-            lines.append(f"{_EVENTS[name]}: {shown} (95%: {span(boot.event_intervals[name])})")
+    if result.bootstrap:
+        lines += _bootstrap_lines(result.bootstrap)
+    return lines
+
+
+def _score_line(result: FitResult, series: str) -> str:
+    score = result.scores[series]
+    rmsd = f"{significant(score.rmsd, 4)} {units_of(result, series)}".strip()
+    correlation = "" if score.r is None else f", R = {score.r:.4f}"
+    line = f"{title_of(series)}: RMSD {rmsd}{correlation}, {score.n} points"
+    noise = result.noise.get(series)
+    if noise and noise.kind in NOISE_KINDS:
+        return f"{line}; {noise.kind} noise of {describe_noise(noise)}"
+    return line
+
+
+def _bootstrap_lines(bootstrap: Bootstrap) -> list[str]:
+    lines = []
+    probabilities = enumerate(bootstrap.dominant_probabilities)
+    shares = ", ".join(f"{count}: {share:.1%}" for count, share in probabilities if share)
+    if shares:
+        lines.append(f"Share of refits with each number of dominant follicles: {shares}")
+    for name, value in bootstrap.events.items():
+        shown = "not within the observed days" if value is None else significant(value, 3)
+        lines.append(f"{_EVENTS[name]}: {shown} (95%: {span(bootstrap.event_intervals[name])})")
     return lines
 
 
@@ -301,14 +319,9 @@ def remarks(result: FitResult) -> list[str]:
 def describe(
     result: FitResult, command: Callable[[str], str] | None = None, measures: Sequence[str] = ()
 ) -> str:
-    # the meanings are too wide for a terminal
-    table = aligned([row[:-1] for row in parameter_table(result)])
-    return "\n".join(
-        [
-            *wrapped(opening(result, command)),
-            *measures,
-            *table,
-            *findings(result),
-            *wrapped(remarks(result)),
-        ]
-    )
+    """Return the whole fit for a terminal. The parameters' meanings are too wide for that."""
+    rows = parameter_table(result)
+    table = [[row.name, row.value, row.uncertainty, row.units, row.remark] for row in rows]
+    lines = wrapped(opening(result, command))
+    lines += [*measures, *aligned(table), *findings(result), *wrapped(remarks(result))]
+    return "\n".join(lines)

@@ -10,10 +10,13 @@ from follijax.errors import real_number, refuse_unknown_options, require, unknow
 
 INTERVALS = ("profile", "bootstrap")
 NOISE_KINDS = ("additive", "proportional", "combined")
+FOLLOWS_LEVEL = ("proportional", "combined")
+"""The kinds of noise that grow with the level."""
 LEAST_SQUARES = "least squares"
 """The noise of a series for which the user names none."""
 COUNTS = "counts"
 """The noise of histograms, which is at least that of counting."""
+_STEPS_WITHOUT_NEWTON = 2000
 PRIOR_KINDS = ("normal", "lognormal")
 Prior = tuple[str, float, float]
 """("normal", mean, standard deviation), or ("lognormal", median, standard deviation of the logarithm)."""
@@ -69,34 +72,27 @@ class Settings:
         """Check a user's options, and convert them to Python's own types. None stands for the default."""
         refuse_unknown_options(options, [*FitOptions.__annotations__, "own_optimiser"])
         given = {name: value for name, value in options.items() if value is not None}
-        for name in ("fix", "bounds", "noise", "priors"):
-            require(
-                hasattr(given.setdefault(name, {}) or {}, "items"),
-                f"{name} must be a dict, as in {_EXAMPLES[name]}.",
-            )
-            convert = {"fix": _numbers, "bounds": _range, "noise": _noise_kind, "priors": _prior}[
-                name
-            ]
-            entries = given[name] or {}
-            given[name] = {key: convert(key, value) for key, value in entries.items()}
+
+        checks = {"fix": _numbers, "bounds": _range, "noise": _noise_kind, "priors": _prior}
+        for name, check in checks.items():
+            entries = given.get(name) or {}
+            require(hasattr(entries, "items"), f"{name} must be a dict, as in {_EXAMPLES[name]}.")
+            given[name] = {key: check(key, value) for key, value in entries.items()}
         given["noise"] = {series_name(name): kind for name, kind in given["noise"].items()}
-        free = given.get("free", ())
-        require(hasattr(free, "__iter__"), "free must be a list of names, as in free=['s0'].")
-        given["free"] = [free] if isinstance(free, str) else list(map(str, free))
+        given["free"] = _names(given.get("free", ()))
+
         for name in options.keys() & {"joint", "gauss_newton"}:
-            require(
-                options[name] in (True, False, None),
-                f"{name} must be True or False, not {options[name]!r}.",
-            )
-            given[name] = bool(options[name])
+            value = options[name]
+            require(value in (True, False, None), f"{name} must be True or False, not {value!r}.")
+            given[name] = bool(value)
         if not given.get("gauss_newton", True):
-            given.setdefault("steps", 2000)
+            given.setdefault("steps", _STEPS_WITHOUT_NEWTON)
         for name in given.keys() & {"starts", "seed", "steps", "resamples", "cells"}:
             given[name] = whole_number(name, given[name])
         for name in given.keys() & {"from_day", "to_day", "detection_limit"}:
             given[name] = real_number(name, in_days(given[name]))
         if "solver" in given:
-            from follijax.solvers.request import checked_solver
+            from follijax.solvers.request import checked_solver  # --help must not wait for JAX.
 
             given["solver"] = checked_solver(given["solver"])
         return cls(**given)
@@ -184,8 +180,8 @@ def _prior(name: str, given: Any) -> Prior | None:
         is_triple,
         f"The prior of {name} is a kind, a centre and a spread, as in {_EXAMPLES['priors']}.",
     )
-    kind = given[0]
-    (centre, spread) = (real_number(f"The prior of {name}", number) for number in given[1:])
+    kind, *numbers = given
+    centre, spread = (real_number(f"The prior of {name}", number) for number in numbers)
     if kind not in PRIOR_KINDS:
         raise unknown_name("kind of prior", str(kind), PRIOR_KINDS)
     require(
@@ -196,3 +192,8 @@ def _prior(name: str, given: Any) -> Prior | None:
         kind == "normal" or centre > 0, f"The log-normal prior of {name} needs a positive median."
     )
     return kind, centre, spread
+
+
+def _names(free: Any) -> list[str]:
+    require(hasattr(free, "__iter__"), "free must be a list of names, as in free=['s0'].")
+    return [free] if isinstance(free, str) else [str(name) for name in free]

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,7 +26,10 @@ MARGIN = 1e-6
 """How far a parameter stays below the one that caps it, as a share of that one."""
 WIDEST = 1e6
 """How far from its start a positive parameter is searched where it has no bound, as a factor."""
-_REACH = 1e4
+_REACH = 1e4  # How far a profile goes: as a factor, or in units.
+TINY = 1e-300
+"""Stands in for 0 in a logarithm or a divisor."""
+_LARGEST_EXPONENT = 300  # Its exponential is finite, and so is the square of that.
 _DIFFERENCE = 2e-7  # In coordinates. It is under half of MARGIN, so that it meets no cap.
 
 
@@ -41,8 +44,7 @@ class Space:
         upper: the upper bound. A parameter is free if its bounds differ.
         relative: whether the bounds and the coordinate are those of the ratio.
         unit: the size of a large change in each parameter whose coordinate is not a logarithm.
-        prior: each parameter's centre and precision, and whether they are of its logarithm.
-            A precision of 0 stands for no prior, and None for no prior on any parameter.
+        prior: the priors, or None if no parameter has one.
     """
 
     model: Model
@@ -50,13 +52,14 @@ class Space:
     upper: Vectors
     relative: Flags
     unit: Vectors
-    prior: tuple[Vectors, Vectors, Flags] | None = None
+    prior: "Priors | None" = None
 
     @classmethod
     def fixed_at(cls, model: Model) -> "Space":
         """Return the space in which no parameter is free."""
         values = np.array(list(model.parameters().values()))
-        return cls(model, values, values, np.zeros(len(values), bool), np.ones(len(values)))
+        relative = np.zeros(len(values), bool)
+        return cls(model, lower=values, upper=values, relative=relative, unit=np.ones(len(values)))
 
     @functools.cached_property
     def specs(self) -> dict[str, Spec]:
@@ -89,9 +92,8 @@ class Space:
     def log(self) -> Flags:
         """Which coordinates are logarithms."""
         is_log = [spec.search.log and spec.lower >= 0 for spec in self.specs.values()]
-        return np.repeat(
-            np.array(is_log, bool), [span.stop - span.start for span in self.span.values()]
-        )
+        sizes = [span.stop - span.start for span in self.span.values()]
+        return np.repeat(np.array(is_log, bool), sizes)
 
     @functools.cached_property
     def free(self) -> Flags:
@@ -101,9 +103,15 @@ class Space:
         return self.specs[self.slots[self.names[index]].field]
 
     def indices(self, fields: Collection[str]) -> np.ndarray:
-        return np.array(
-            [k for k, slot in enumerate(self.slots.values()) if slot.field in fields], int
-        )
+        return np.flatnonzero(self.belongs_to(fields))
+
+    def belongs_to(self, fields: Collection[str]) -> Flags:
+        """Return which entries of the vector are those of these fields."""
+        return np.array([slot.field in fields for slot in self.slots.values()], bool)
+
+    def free_fields(self) -> list[str]:
+        """Return the fields that have a free entry."""
+        return [field for field, span in self.span.items() if self.free[span].any()]
 
     def split(self, vectors: AnyArray) -> dict[str, AnyArray]:
         """Return each field as a slice of the last axis, which has length 1 for a single number."""
@@ -114,9 +122,8 @@ class Space:
         return fields_in(self.model, values, follicles)
 
     def model_at(self, values: Vectors, follicles: int | None = None) -> Model:
-        return with_fields(
-            self.model, {f: as_float_array(v) for f, v in self.fields_of(values, follicles).items()}
-        )
+        fields = self.fields_of(values, follicles)
+        return with_fields(self.model, {name: as_float_array(fields[name]) for name in fields})
 
     def scale(self, field: str, values: Mapping[str, AnyArray]) -> AnyArray:
         spec = self.specs[field]
@@ -128,14 +135,16 @@ class Space:
 
     def scales(self, values: Vectors) -> Vectors:
         parts = self.split(values)
-        return np.concatenate(
-            [np.broadcast_to(self.scale(f, parts), part.shape) for f, part in parts.items()], -1
-        )
+        scales = []
+        for field, part in parts.items():
+            scales.append(np.broadcast_to(self.scale(field, parts), part.shape))
+        return np.concatenate(scales, axis=-1)
 
     def moved_with(self, fields: Collection[str]) -> list[str]:
         """Return these fields, and those that move with them because their coordinates are ratios."""
         moving = list(fields)
         for field in self.fields:
+            # A NaN shows in any scale that is computed from it.
             marked = {name: np.array(np.nan if name in moving else 1.0) for name in self.specs}
             if field not in moving and np.isnan(self.scale(field, marked)):
                 moving.append(field)
@@ -143,18 +152,19 @@ class Space:
 
     def ratios(self, values: Vectors) -> Vectors:
         """Return what the bounds apply to, brought within the bounds."""
-        scales = np.where(self.relative, np.maximum(self.scales(values), 1e-300), 1)
+        scales = np.where(self.relative, np.maximum(self.scales(values), TINY), 1)
         return np.clip(values / scales, self.lower, self.upper)
 
     def coordinates(self, ratios: AnyArray) -> AnyArray:
         xp = namespace(ratios)
         log = np.broadcast_to(self.log, ratios.shape)
-        return xp.where(log, xp.log(xp.maximum(ratios, 1e-300)), ratios / self.unit)
+        return xp.where(log, xp.log(xp.maximum(ratios, TINY)), ratios / self.unit)
 
     def from_coordinates(self, coordinates: AnyArray) -> AnyArray:
         xp = namespace(coordinates)
         log = np.broadcast_to(self.log, coordinates.shape)
-        return xp.where(log, xp.exp(xp.where(log, coordinates, 0)), coordinates * self.unit)
+        exponents = xp.where(log, coordinates, 0)  # The others could overflow.
+        return xp.where(log, xp.exp(exponents), coordinates * self.unit)
 
     def slope(self, values: Vectors) -> Vectors:
         """Return the derivative of each value by its own coordinate."""
@@ -197,59 +207,51 @@ class Space:
         change = xp.where(above == below, 0, above) - xp.where(above == below, 0, below)
         return (change / (2 * steps.sum(axis=2, keepdims=True))).swapaxes(0, 1)
 
-    def prior_slopes(self, values: AnyArray) -> AnyArray:
-        """Return the derivative of each of the `prior_residuals` by its own value."""
-        xp = namespace(values)
-        if self.prior is None:
-            return xp.zeros_like(values)
-        _, precision, is_log = self.prior
-        return xp.sqrt(precision) / xp.where(is_log & (precision > 0), values, 1)
-
     def prior_residuals(self, values: AnyArray) -> AnyArray:
         """Return each value's distance from the centre of its prior, in standard deviations."""
-        xp = namespace(values)
         if self.prior is None:
-            return xp.zeros_like(values)
-        centre, precision, is_log = self.prior
-        values = xp.where(precision > 0, values, 1)
-        return (xp.where(is_log, xp.log(xp.where(is_log, values, 1)), values) - centre) * xp.sqrt(
-            precision
-        )
+            return namespace(values).zeros_like(values)
+        return self.prior.residuals(values)
 
     def prior_information(self, values: Vectors) -> Vectors:
         """Return the precision that the priors add to each parameter's coordinate."""
         if self.prior is None:
             return np.zeros(values.shape)
-        _, precision, is_log = self.prior
-        slope = np.where(precision > 0, self.slope(values), 0) / np.where(is_log, values, 1)
-        return precision * slope**2
+        by_coordinate = np.where(self.prior.exist, self.slope(values), 0)
+        return (self.prior.slopes(values) * by_coordinate) ** 2
 
     @property
     def has_prior(self) -> Flags:
-        return np.zeros(self.free.shape, bool) if self.prior is None else self.prior[1] > 0
+        return np.zeros(self.free.shape, bool) if self.prior is None else self.prior.exist
 
-    def extent(self, k: int, values: Vectors) -> tuple[float, float]:
-        """Return the values that parameter k can take, up to a factor of 10,000 or as many units away."""
-        value = values[k]
-        low, high = (0, math.inf) if self.relative[k] else (self.lower[k], self.upper[k])
-        if cap := self.spec(k).below:
-            follicle = self.slots[self.names[k]].follicle if self.specs[cap].per_follicle else 0
-            at = self.span[cap].start + (follicle or 0)
-            highest_cap = values[at]
-            if self.free[at]:
-                _, highest_cap = self.extent(at, values)
-            high = min(high, highest_cap * (1 - 2 * MARGIN))
-        if self.log[k]:
+    def extent(self, index: int, values: Vectors) -> tuple[float, float]:
+        """Return the values that one parameter can take, as far as a profile goes."""
+        value = values[index]
+        low = 0 if self.relative[index] else self.lower[index]
+        high = math.inf if self.relative[index] else self.upper[index]
+        if self.spec(index).below:
+            high = min(high, self._highest_cap(index, values) * (1 - 2 * MARGIN))
+        if self.log[index]:
             return max(low, value / _REACH), min(high, value * _REACH)
-        reach = _REACH * self.unit[k]
+        reach = _REACH * self.unit[index]
         return max(low, value - reach), min(high, value + reach)
+
+    def _highest_cap(self, index: int, values: Vectors) -> float:
+        """Return the highest value of the parameter that this one must stay below."""
+        cap = self.spec(index).below or ""
+        place = self.span[cap].start
+        if self.specs[cap].per_follicle:
+            place += self.slots[self.names[index]].follicle or 0
+        if not self.free[place]:
+            return values[place]
+        _, highest = self.extent(place, values)
+        return highest
 
     def map(self, function: Callable[..., AnyArray], *others: "Space") -> "Space":
         """Apply a function to each array of bounds, units and priors, and leave the model as it is."""
-        arrays = (
-            (space.lower, space.upper, space.relative, space.unit, space.prior)
-            for space in (self, *others)
-        )
+        arrays = []
+        for space in (self, *others):
+            arrays.append((space.lower, space.upper, space.relative, space.unit, space.prior))
         return self._with_arrays(*jax.tree.map(function, *arrays))
 
     def bounded(self, lower: Vectors, upper: Vectors, relative: Flags) -> "Space":
@@ -266,9 +268,9 @@ class Space:
     def pinned(self, which: Flags, values: Vectors) -> "Space":
         """Return the space with these coordinates fixed where they are."""
         ratios = self.ratios(values)
-        return self.bounded(
-            np.where(which, ratios, self.lower), np.where(which, ratios, self.upper), self.relative
-        )
+        lower = np.where(which, ratios, self.lower)
+        upper = np.where(which, ratios, self.upper)
+        return self.bounded(lower, upper, self.relative)
 
     def holding(self, which: Flags, values: Vectors) -> "Space":
         """Return the space with these parameters fixed at these values, whatever the others do."""
@@ -278,30 +280,32 @@ class Space:
 
     def unscaled(self) -> "Space":
         """Return the space in which no free coordinate is a ratio, for derivatives by the named parameters."""
-        ratio = self.free & self.relative
-        return self.bounded(
-            np.where(ratio, 0, self.lower),
-            np.where(ratio, math.inf, self.upper),
-            self.relative & ~ratio,
-        )
+        is_ratio = self.free & self.relative
+        lower = np.where(is_ratio, 0, self.lower)
+        upper = np.where(is_ratio, math.inf, self.upper)
+        return self.bounded(lower, upper, self.relative & ~is_ratio)
 
     def with_room(self) -> "Space":
         """Return the space with each lower bound raised above whatever must stay below that parameter."""
-        lower, upper, relative = (
-            array.copy() for array in np.broadcast_arrays(self.lower, self.upper, self.relative)
+        lower, upper, relative = map(
+            np.array, np.broadcast_arrays(self.lower, self.upper, self.relative)
         )
         for field in reversed(self.fields):
-            if cap := self.specs[field].below:
-                capped = self.span[field]
-                span = self.span[cap]
-                needed = np.where(relative[..., capped], 0, lower[..., capped]) * (1 + MARGIN)
-                if span.stop - span.start == 1:
-                    needed = needed.max(axis=-1, keepdims=True)
-                unscale = (needed > 0) & relative[..., span]
-                upper[..., span] = np.where(unscale, WIDEST * needed, upper[..., span])
-                raised = np.maximum(np.where(unscale, 0, lower[..., span]), needed)
-                lower[..., span] = np.where(needed > 0, raised, lower[..., span])
-                relative[..., span] &= ~unscale
+            cap = self.specs[field].below
+            if not cap:
+                continue
+            capped = self.span[field]
+            span = self.span[cap]
+            # A ratio follows its cap by itself, and needs no room.
+            needed = np.where(relative[..., capped], 0, lower[..., capped]) * (1 + MARGIN)
+            if span.stop - span.start == 1:  # One cap for all follicles.
+                needed = needed.max(axis=-1, keepdims=True)
+            # A cap that is itself a ratio gets bounds on its value in their place.
+            unscale = (needed > 0) & relative[..., span]
+            upper[..., span] = np.where(unscale, WIDEST * needed, upper[..., span])
+            raised = np.maximum(np.where(unscale, 0, lower[..., span]), needed)
+            lower[..., span] = np.where(needed > 0, raised, lower[..., span])
+            relative[..., span] &= ~unscale
         return self.bounded(lower, upper, relative)
 
 
@@ -332,8 +336,8 @@ def constrain(free: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
     has_upper = np.isfinite(upper)
     low = np.where(has_lower, lower, 0)
     high = np.where(has_upper, upper, 0)
-    rising = xp.exp(xp.minimum(free, 300))
-    falling = xp.exp(xp.minimum(-free, 300))
+    rising = xp.exp(xp.minimum(free, _LARGEST_EXPONENT))
+    falling = xp.exp(xp.minimum(-free, _LARGEST_EXPONENT))
     # Measured from the nearer bound, the result keeps its precision there.
     from_below = low + (high - low) / (1 + falling)
     from_above = high - (high - low) / (1 + rising)
@@ -348,3 +352,28 @@ def unconstrain(value: AnyArray, lower: AnyArray, upper: AnyArray) -> np.ndarray
     above = np.log(np.where(np.isfinite(lower), value - lower, 1))
     below = np.log(np.where(np.isfinite(upper), upper - value, 1))
     return np.where(np.isfinite(lower) | np.isfinite(upper), above - below, value)
+
+
+class Priors(NamedTuple):
+    """A normal prior on each parameter, or on its logarithm. A precision of 0 stands for none."""
+
+    centre: Vectors
+    precision: Vectors
+    is_log: Flags
+
+    @property
+    def exist(self) -> Flags:
+        return self.precision > 0
+
+    def residuals(self, values: AnyArray) -> AnyArray:
+        """Return each value's distance from its centre, in standard deviations."""
+        xp = namespace(values)
+        values = xp.where(self.exist, values, 1)  # A value without a prior may be infinite.
+        logarithms = xp.log(xp.where(self.is_log, values, 1))
+        distances = xp.where(self.is_log, logarithms, values) - self.centre
+        return distances * xp.sqrt(self.precision)
+
+    def slopes(self, values: AnyArray) -> AnyArray:
+        """Return the derivative of each of the `residuals` by its own value."""
+        xp = namespace(values)
+        return xp.sqrt(self.precision) / xp.where(self.is_log & self.exist, values, 1)

@@ -16,7 +16,15 @@ from follijax.fitting.objective import Objective
 from follijax.fitting.result import FitResult
 from follijax.fitting.settings import Settings
 from follijax.models.arrays import as_float_array
-from follijax.models.base import Model, check_values, inputs, specs, with_events_for, with_fields
+from follijax.models.base import (
+    Fields,
+    Model,
+    check_values,
+    inputs,
+    specs,
+    with_events_for,
+    with_fields,
+)
 from follijax.models.inputs import with_samples
 from follijax.models.presets import BUILT_IN
 from follijax.solvers.identity import describe_model, is_built_in_model
@@ -33,6 +41,17 @@ _AS_THEY_ARE = (
 )
 _OF_WAVES: Document = {"species": None, "dominant_mm": None, "ranks": {}, "linked": False}
 _LISTS = ("warnings", "assumptions", "poorly_determined")
+_ADDED_IN_FORMAT_3: Document = {
+    "noise": {},
+    "covariates": {},
+    "outside": {},
+    "histograms": [],
+    "fingerprint": None,
+    **_OF_WAVES,
+}
+# A model that is solved again must give the stored RMSD within these shares of it and of the data.
+_OF_RMSD = 1e-3
+_OF_DATA = 1e-6
 
 
 def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
@@ -108,17 +127,11 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
 
 def result_of(document: Document, template: Model | None) -> FitResult:
     is_first_format = document["format"] == 1
-    added_in_format_3: Document = {
-        "noise": {},
-        "covariates": {},
-        "outside": {},
-        "histograms": [],
-        "fingerprint": None,
-    } | _OF_WAVES
-    result = _result(
-        added_in_format_3 | (_from_format_1(document) if is_first_format else document), template
-    )
-    if not is_built_in_model(result.model) and (mismatch := _mismatch(result)):
+    if is_first_format:
+        document = _from_format_1(document)
+    result = _result(_ADDED_IN_FORMAT_3 | document, template)
+    mismatch = None if is_built_in_model(result.model) else _mismatch(result)
+    if mismatch:
         require(is_first_format, f"{mismatch} Its equations are not the ones that were fitted.")
         # Format 1 could hold an RMSD that its own model does not give, and must still open.
         warnings.warn(f"{mismatch} Fit it again.", ModelWarning, stacklevel=3)
@@ -139,7 +152,7 @@ def _mismatch(result: FitResult) -> str | None:
     for name, score in result.scores.items():
         level = max((abs(row.value) for row in objective.rows if row.series == name), default=0)
         found = again[name].rmsd if name in again else math.nan
-        if not math.isclose(found, score.rmsd, rel_tol=1e-3, abs_tol=1e-6 * level):
+        if not math.isclose(found, score.rmsd, rel_tol=_OF_RMSD, abs_tol=_OF_DATA * level):
             return (
                 f"This {type(result.model).__name__} gives a {name} RMSD of {found:.4g}, "
                 f"not the stored {score.rmsd:.4g}."
@@ -148,16 +161,8 @@ def _mismatch(result: FitResult) -> str | None:
 
 
 def _model(document: Document, template: Model | None) -> Model:
-    follicles = list(document["follicles"].values())
     described = document["model"]
-    by_follicle: dict[str, list[float]] = {}
-    for follicle in follicles:
-        for field, value in follicle.items():
-            by_follicle.setdefault(field, []).append(value)
-    values = {
-        field: as_float_array(value)
-        for field, value in (document["parameters"] | by_follicle).items()
-    }
+    values = _stored_fields(document)
     if template is None:
         require(
             described["built_in"],
@@ -165,28 +170,54 @@ def _model(document: Document, template: Model | None) -> Model:
         )
         template = BUILT_IN[described["class"]](**values, **described["options"])
     template = with_events_for(template, list(values))
-    added = {
-        field: spec.formerly for field, spec in specs(template).items() if spec.formerly is not None
-    }
-    values = {field: as_float_array(value) for field, value in added.items()} | values
+    # A parameter that came after the fit gets the value that keeps the fit's curves.
+    for field, spec in specs(template).items():
+        if spec.formerly is not None:
+            values.setdefault(field, as_float_array(spec.formerly))
     require(
         set(values) == set(specs(template)),
         f"its parameters are not those of {type(template).__name__}.",
     )
-    samples = described.get("inputs", {})
-    filled = {
-        name: with_samples(given, **samples.get(name, {"days": None, "values": None}))
-        for name, given in inputs(template).items()
-    }
+
+    filled = {}
+    for name, given in inputs(template).items():
+        samples = described.get("inputs", {}).get(name, {"days": None, "values": None})
+        filled[name] = with_samples(given, samples["days"], samples["values"])
     model = with_fields(template, values | filled)
     check_values(model)
-    for key in ("options", "other_fields_sha256") if document["format"] > 1 else ():
-        same = describe_model(model).get(key) == described.get(key)
+    if document["format"] > 1:
+        _require_same_other_fields(model, described)
+    return model
+
+
+def _stored_fields(document: Document) -> Fields:
+    values = dict(document["parameters"])
+    for follicle in document["follicles"].values():
+        for field, value in follicle.items():
+            values.setdefault(field, []).append(value)
+    return {field: as_float_array(value) for field, value in values.items()}
+
+
+def _require_same_other_fields(model: Model, described: Document) -> None:
+    own = describe_model(model)
+    for key in ("options", "other_fields_sha256"):
         require(
-            same,
+            own.get(key) == described.get(key),
             f"it was fitted with a {described['class']} whose fields, beside the parameters, are not this one's.",
         )
-    return model
+
+
+def _settings(stored: Document) -> Settings:
+    """An infinite bound was stored as text."""
+    fix = {name: as_float_array(value).tolist() for name, value in stored["fix"].items()}
+    bounds = {name: as_float_array(ends).tolist() for name, ends in stored["bounds"].items()}
+    return dataclasses.replace(Settings(**stored), fix=fix, bounds=bounds)
+
+
+def _bootstrap(stored: Document) -> Bootstrap:
+    bands = _each_as(Band, stored["bands"])
+    intervals = _each_as(Interval, stored["event_intervals"])
+    return Bootstrap(**stored)._replace(bands=bands, event_intervals=intervals)
 
 
 def _each_as(kind: type, stored: dict[str, Document]) -> dict:
@@ -210,19 +241,7 @@ def _cow(document: Document) -> Cow:
 
 
 def _result(document: Document, template: Model | None) -> FitResult:
-    settings = document["settings"]
-    resampled = document["bootstrap"]
-    numbers: dict[str, dict] = {"fix": {}, "bounds": {}, "priors": {}}
-    for kind in ("fix", "bounds"):
-        for name, value in settings[kind].items():
-            numbers[kind][name] = as_float_array(value).tolist()
-    for name, prior in settings.get("priors", {}).items():
-        numbers["priors"][name] = prior and list(prior)
-    if resampled:
-        bands = {name: Band(**ends) for name, ends in resampled["bands"].items()}
-        intervals = {name: Interval(**ends) for name, ends in resampled["event_intervals"].items()}
-        resampled = Bootstrap(**resampled | {"bands": bands, "event_intervals": intervals})
-    scores = {name: Score(**score) for name, score in document["scores"].items()}
+    scores = _each_as(Score, document["scores"])
     plain = {name: document[name] for name in _AS_THEY_ARE}
     plain |= {name: tuple(document[name]) for name in _LISTS}
     return FitResult(
@@ -237,7 +256,7 @@ def _result(document: Document, template: Model | None) -> FitResult:
         trade_offs=tuple(map(tuple, document["trade_offs"])),
         intervals=_each_as(Interval, document["intervals"]),
         profiles=_each_as(Profile, document["profiles"]),
-        bootstrap=resampled,
-        settings=Settings(**settings | numbers),
+        bootstrap=_bootstrap(document["bootstrap"]) if document["bootstrap"] else None,
+        settings=_settings(document["settings"]),
         **plain,
     )

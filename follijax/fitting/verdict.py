@@ -1,20 +1,22 @@
 """Whether a fit is good, judged against the record's own scatter; and for a poor one, the likely cause."""
 
+import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.scans import tracks
-from follijax.data.scatter import scatter_about_neighbours
+from follijax.data.scatter import SD_PER_MEDIAN_SIZE, scatter_about_neighbours
 from follijax.data.waves import find_waves
+from follijax.fitting.binding import takes_events_from_scans
 from follijax.fitting.cautions import at_bounds
 from follijax.fitting.estimates import Verdict
-from follijax.fitting.likelihood import as_rows, standard_deviation
+from follijax.fitting.likelihood import deviation_on_grid
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import SearchResult
+from follijax.fitting.space import MARGIN, TINY, Space
 
 _FEWEST = 4  # degrees of freedom, and points with a neighbour on both sides
 _CLEARLY_LARGER = 1.75  # than the scatter: a smaller misfit is of no concern, however significant
@@ -24,10 +26,16 @@ _RUNS_Z = -1.645  # too few runs, at 5%
 # of the largest value: calipers and assays resolve no better
 _FINEST_SIZE = 0.012
 _FINEST_LEVEL = 0.05
+_FILLED = 1.5  # An empty bin has the value 1, on the scale on which counts are fitted.
+_SCATTER_Z = 1.6  # The scatter is itself an estimate, and may be this many errors too small.
+_REGRESSED_SHARE = 0.85  # Of a follicle's largest diameter.
+_MORE_STARTS = 4  # As a factor.
+_UNITS_WITHOUT_BOUND = 4  # How far a bound is moved if the other one is infinite.
 
 
-class _Misses(NamedTuple):
-    """Of one follicle or one hormone."""
+@dataclasses.dataclass(frozen=True)
+class _Misses:
+    """The measured points of one follicle or one hormone."""
 
     days: Float[np.ndarray, " point"]
     measured: Float[np.ndarray, " point"]
@@ -36,57 +44,50 @@ class _Misses(NamedTuple):
     """The largest standard deviation of the noise, over that at each point."""
 
 
-class _Advice(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Advice:
+    """The likely cause of a poor fit, and what to try: on the command line, and in Python."""
+
     cause: str
-    flags: str
-    arguments: str
+    flags: str = "--model life-cycle"
+    arguments: str = "model=fj.LifeCycle()"
+
+    def verdict(self, evidence: str) -> Verdict:
+        return Verdict("poor", evidence, self.cause, self.flags, self.arguments)
 
 
 def verdicts_of(problem: Problem, found: SearchResult) -> dict[str, Verdict]:
     verdicts = {}
     for name in found.stage.series:
-        verdict = (_of_histograms if name == MATURITY else _verdict)(problem, found, name)
+        verdict = (
+            _of_histograms(problem, found) if name == MATURITY else _verdict(problem, found, name)
+        )
         if found.best.undefined and verdict.rating == "good":
-            verdict = Verdict(
-                "unknown", f"{verdict.evidence} But the search met derivatives that are NaN."
-            )
+            evidence = f"{verdict.evidence} But the search met derivatives that are NaN."
+            verdict = Verdict("unknown", evidence)
         verdicts[name] = verdict
     return verdicts
 
 
-def _of_histograms(problem: Problem, found: SearchResult, series: str) -> Verdict:
-    """The noise of counts is known, and is 1 on the scale on which they are fitted. An empty bin has the value 1."""
-    readings = problem.readings[series]
-    value = readings.value
-    measured = readings.measured
-    predicted = found.best.predicted[series]
-    is_filled = measured & (np.maximum(value, predicted) > 1.5)
-    residuals = (value - predicted)[is_filled]
+def _of_histograms(problem: Problem, found: SearchResult) -> Verdict:
+    """The noise of counts is known, and is 1 on the scale on which they are fitted."""
+    readings = problem.readings[MATURITY]
+    predicted = found.best.predicted[MATURITY]
+    is_filled = readings.measured & (np.maximum(readings.value, predicted) > _FILLED)
+    residuals = (readings.value - predicted)[is_filled]
     ratio = math.sqrt(np.mean(residuals**2))
     evidence = f"The residuals are {ratio:.1f} times the noise of counting."
     if ratio <= _FAR_LARGER:
         return Verdict("good" if ratio <= _CLEARLY_LARGER else "unknown", evidence)
     cause = "the histograms have a shape that this model, from its initial density, cannot give"
-    return Verdict("poor", evidence, cause, "--free s0", "free=['s0']")
+    return _Advice(cause, "--free s0", "free=['s0']").verdict(evidence)
 
 
 def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
-    readings = problem.readings[series]
-    value = readings.value
-    measured = readings.measured
-    predicted = found.best.predicted[series]
-    deviation = standard_deviation(found.best.noise[series], as_rows(predicted)).reshape(
-        value.shape
-    )
-    weights = deviation[measured].max() / deviation
-    curves = []
-    by_column = zip(value.T, predicted.T, measured.T, weights.T, strict=True)
-    for observed, fitted, seen, weight in by_column:
-        misses = observed - fitted
-        curves.append(_Misses(problem.days[seen], observed[seen], misses[seen], weight[seen]))
+    curves = _misses_of(problem, found, series)
     residuals = np.concatenate([curve.residuals * curve.weights for curve in curves])
-    freedom = problem.degrees_of_freedom(found.stage) * len(residuals) / problem.points(found.stage)
-    # Bends inflate the scatter of the data, and a misfit that of the residuals. The smaller is nearer to the noise.
+    share_of_points = len(residuals) / problem.points(found.stage)
+    freedom = share_of_points * problem.degrees_of_freedom(found.stage)
     of_data: list[float] = []
     of_residuals: list[float] = []
     for curve in curves:
@@ -94,26 +95,48 @@ def _verdict(problem: Problem, found: SearchResult, series: str) -> Verdict:
         of_residuals.extend(scatter_about_neighbours(curve.days, curve.residuals, curve.weights))
     if min(freedom, len(of_data)) < _FEWEST:
         return Verdict("unknown", "There are too few points to tell the misfit from the noise.")
-    finest = _FINEST_SIZE if series == SIZE else _FINEST_LEVEL
-    floor = finest * np.abs(value[measured]).max()
+
+    # Bends inflate the scatter of the data, and a misfit that of the residuals. The smaller is
+    # nearer to the noise.
     scatter = min(_typical(np.array(of_data)), _typical(np.array(of_residuals)))
-    scatter = max(scatter, floor, 1e-300)
+    largest = np.abs(np.concatenate([curve.measured for curve in curves])).max()
+    finest = _FINEST_SIZE if series == SIZE else _FINEST_LEVEL
+    scatter = max(scatter, finest * largest, TINY)
     ratio = math.sqrt(np.sum(residuals**2) / freedom) / scatter
-    runs = _runs_z(curves)
-    beyond_chance = math.exp(1.6 / math.sqrt(len(of_data)))  # The scatter is itself an estimate.
-    in_runs = runs < _RUNS_Z
+
+    beyond_chance = math.exp(_SCATTER_Z / math.sqrt(len(of_data)))
+    in_runs = _runs_z(curves) < _RUNS_Z
     evidence = f"The residuals are {ratio:.1f} times the record's own scatter"
     evidence += f", {IN_RUNS}." if in_runs else "."
     if ratio > max(_CLEARLY_LARGER, beyond_chance) and (in_runs or ratio > _FAR_LARGER):
-        return Verdict("poor", evidence, *_advice(problem, found, series))
+        return _advice(problem, found, series).verdict(evidence)
     return Verdict("good" if ratio <= _CLEARLY_LARGER else "unknown", evidence)
 
 
+def _misses_of(problem: Problem, found: SearchResult, series: str) -> list[_Misses]:
+    readings = problem.readings[series]
+    predicted = found.best.predicted[series]
+    residuals = readings.value - predicted
+    deviation = deviation_on_grid(found.best.noise[series], predicted)
+    weights = deviation[readings.measured].max() / deviation
+    curves = []
+    for column, seen in enumerate(readings.measured.T):
+        curve = _Misses(
+            days=problem.days[seen],
+            measured=readings.value[seen, column],
+            residuals=residuals[seen, column],
+            weights=weights[seen, column],
+        )
+        curves.append(curve)
+    return curves
+
+
 def _typical(bumps: Float[np.ndarray, " inner"]) -> float:
-    """Their root mean square, with none counting for more than three times the typical: a sharp peak is no noise."""
+    """Return their root mean square. A sharp peak is no noise, so none counts for over 3 SD."""
     sizes = np.abs(bumps)
-    deviation = 1.48 * np.median(sizes)  # As for normal noise.
-    return math.sqrt(np.mean(np.minimum(sizes, 3 * deviation) ** 2))
+    deviation = SD_PER_MEDIAN_SIZE * np.median(sizes)
+    capped = np.minimum(sizes, 3 * deviation)
+    return math.sqrt(np.mean(capped**2))
 
 
 def _runs_z(curves: list[_Misses]) -> float:
@@ -125,27 +148,24 @@ def _runs_z(curves: list[_Misses]) -> float:
 
 
 def _advice(problem: Problem, found: SearchResult, series: str) -> _Advice:
-    life_cycle = "--model life-cycle", "model=fj.LifeCycle()"
-    more_starts = f"--starts {4 * problem.settings.starts}", f"starts={4 * problem.settings.starts}"
-    follows_cycles = getattr(problem.model, "takes_events_from_scans", False)
-    if not follows_cycles and series in (SIZE, ESTRADIOL) and (cause := _beyond_one_wave(problem)):
-        return _Advice(cause, *life_cycle)
+    """Unless it names other flags, the advice is to try the life-cycle model."""
+    starts = _MORE_STARTS * problem.settings.starts
+    more_starts = f"--starts {starts}", f"starts={starts}"
+    has_one_wave = not takes_events_from_scans(problem.model)
+    if has_one_wave and series in (SIZE, ESTRADIOL) and (cause := _beyond_one_wave(problem)):
+        return _Advice(cause)
     if wider := _wider_bound(problem, found):
         return wider
-    if series == ESTRADIOL and not follows_cycles:
+    if has_one_wave and series == ESTRADIOL:
         return _Advice(
-            "estradiol has a shape that this model cannot give, such as a rise before ovulation",
-            *life_cycle,
+            "estradiol has a shape that this model cannot give, such as a rise before ovulation"
         )
     if series != SIZE:
         return _Advice(f"{series} has a shape that this model does not follow", *more_starts)
-    if not follows_cycles:
-        return _Advice(
-            "the follicles grow or shrink in a way that this model cannot follow", *life_cycle
-        )
-    return _Advice(
-        "follicles were mixed up between scans, or the search missed the best fit", *more_starts
-    )
+    if has_one_wave:
+        return _Advice("the follicles grow or shrink in a way that this model cannot follow")
+    cause = "follicles were mixed up between scans, or the search missed the best fit"
+    return _Advice(cause, *more_starts)
 
 
 def _beyond_one_wave(problem: Problem) -> str | None:
@@ -153,37 +173,40 @@ def _beyond_one_wave(problem: Problem) -> str | None:
     if len(waves) > 1:
         return f"the record has {len(waves)} waves, and this model has one"
     track = tracks(problem.cow)[waves[0].dominant] if waves else None
-    if track and track.sizes[-1] < 0.85 * max(track.sizes):
+    if track and track.sizes[-1] < _REGRESSED_SHARE * max(track.sizes):
         return f"the dominant follicle {waves[0].dominant} regresses, and in this model it cannot"
     return None
 
 
 def _wider_bound(problem: Problem, found: SearchResult) -> _Advice | None:
     """Return a bound that holds the fit back, and that the model's domain leaves room to move."""
-    space = found.space
-    stuck = [(side, k) for side, indices in at_bounds(found).items() for k in indices]
-    for side, k in stuck:
-        if space.relative[k]:
-            continue
-        name = problem.space.names[k]
-        spec = problem.space.spec(k)
-        low = space.lower[k]
-        high = space.upper[k]
-        width = high - low
-        if math.isinf(width):
-            width = 4 * space.unit[k]
-        if side == "lower":
-            low = max(spec.lower, low - width)
-        else:
-            high = min(spec.upper, high + width)
-        if low < space.lower[k] - width / 100 or high > space.upper[k] + width / 100:
-            ends = [
-                f"{end if abs(end) > 1e-5 * width else max(spec.lower, 0):.4g}"
-                for end in (low, high)
-            ]
-            return _Advice(
-                f"{name} is at its {side} bound",
-                f"--bounds {name}={':'.join(ends)}",
-                f"bounds={{{name!r}: ({', '.join(ends)})}}",
-            )
+    for side, indices in at_bounds(found).items():
+        for index in indices:
+            ends = None if found.space.relative[index] else _widened(found.space, index, side)
+            if ends:
+                name = problem.space.names[index]
+                low, high = ends
+                return _Advice(
+                    cause=f"{name} is at its {side} bound",
+                    flags=f"--bounds {name}={low:.4g}:{high:.4g}",
+                    arguments=f"bounds={{{name!r}: ({low:.4g}, {high:.4g})}}",
+                )
     return None
+
+
+def _widened(space: Space, index: int, side: str) -> list[float] | None:
+    """Return bounds that are twice as wide, unless the domain leaves under 1% more."""
+    spec = space.spec(index)
+    low = space.lower[index]
+    high = space.upper[index]
+    width = high - low
+    if math.isinf(width):
+        width = _UNITS_WITHOUT_BOUND * space.unit[index]
+    if side == "lower":
+        low = max(spec.lower, low - width)
+    else:
+        high = min(spec.upper, high + width)
+    if low >= space.lower[index] - width / 100 and high <= space.upper[index] + width / 100:
+        return None
+    # An end that is only the search's margin from 0 is shown as 0.
+    return [end if abs(end) > 10 * MARGIN * width else max(spec.lower, 0) for end in (low, high)]

@@ -3,16 +3,22 @@
 import itertools
 
 import numpy as np
-from matplotlib.colors import PowerNorm
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from follijax.errors import require
 from follijax.report.palette import INK, colour
-from follijax.report.style import MOST_IN_LEGEND, panels
+from follijax.report.style import (
+    MOST_FOLLICLES,
+    MOST_IN_LEGEND,
+    density_colours,
+    panels,
+    snapshots_of,
+)
 from follijax.solvers.age_trajectory import AgeTrajectory
 
-_MOST_ROWS = 6
-_SNAPSHOTS = 4
+# Where each phase's name stands: its age and its maturity.
+_PHASES = {"G1": (0.02, 0.005), "S and M": (0.52, 0.005), "differentiated": (0.02, 0.92)}
 
 
 def plot_age_trajectory(wave: AgeTrajectory, title: str) -> Figure:
@@ -28,63 +34,47 @@ def plot_age_trajectory(wave: AgeTrajectory, title: str) -> Figure:
                 axis.plot(wave.days, of_follicle, color=colour(k), label=f"follicle {k + 1}")
             axis.set_ylabel(name)
         _, _, relative, _, blood = axes
-        relative.legend(
-            handles=[
-                relative.axhspan(
-                    *np.asarray(wave.vulnerable_zone),
-                    color="0.85",
-                    linewidth=0,
-                    label="vulnerable zone",
-                )
-            ]
-        )
+        lowest, highest = np.asarray(wave.vulnerable_zone)
+        zone = relative.axhspan(lowest, highest, color="0.85", linewidth=0, label="vulnerable zone")
+        relative.legend(handles=[zone])
         blood.plot(wave.days, wave.fsh, color=INK)
         blood.set_ylabel("FSH")
         for axis in axes:
             axis.set(xlabel="time", ylim=(0, None))
-            if np.isfinite(wave.ovulation_day):
-                axis.axvline(
-                    float(wave.ovulation_day), color="0.4", linestyle=":", label="ovulation"
-                )
+            if np.isfinite(day := float(wave.ovulation_day)):
+                axis.axvline(day, color="0.4", linestyle=":", label="ovulation")
         if wave.x.shape[1] <= MOST_IN_LEGEND:
             axes[0].legend()
     return figure
 
 
 def plot_age_density(wave: AgeTrajectory, title: str) -> Figure:
+    """Draw a row for each follicle, and a column for each of a few times."""
     require(wave.density is not None, 'There is no density. Simulate with method="muscl".')
     days = np.asarray(wave.days)
     density = np.asarray(wave.density)
     edges = np.asarray(wave.edges)
-    moments = np.unique(np.linspace(0, len(days) - 1, _SNAPSHOTS).round().astype(int))
-    follicles = min(density.shape[1], _MOST_ROWS)
-    threshold = edges[len(edges) // 2]
-    with panels(follicles * len(moments), len(moments), title, (2.6, 2.4)) as (figure, axes):
-        for axis, (k, at) in zip(axes, itertools.product(range(follicles), moments), strict=True):
-            # The square root keeps thin parts visible beside a peak.
-            image = axis.pcolorfast(
-                np.linspace(0, 1, density.shape[2] + 1),
-                edges,
-                density[at, k].T,
-                cmap="Blues",
-                norm=PowerNorm(0.5, 0),
-            )
-            figure.colorbar(image, ax=axis, pad=0.01, label="φ" if at == moments[-1] else "")
-            axis.plot(
-                [0, 1, np.nan, 0.5, 0.5],
-                [threshold, threshold, np.nan, 0, threshold],
-                color=colour(3),
-                linewidth=0.8,
-            )
-            for name, age, maturity in (
-                ("G1", 0.02, 0.005),
-                ("S and M", 0.52, 0.005),
-                ("differentiated", 0.02, 0.92),
-            ):
-                axis.text(age, maturity, name, color=colour(3), fontsize=7.5, va="bottom")
+    _, follicles, age_cells, _ = density.shape
+    ages = np.linspace(0, 1, age_cells + 1)
+    moments = snapshots_of(days)
+    shown = list(itertools.product(range(min(follicles, MOST_FOLLICLES)), moments))
+    with panels(len(shown), len(moments), title, (2.6, 2.4)) as (figure, axes):
+        for axis, (follicle, moment) in zip(axes, shown, strict=True):
+            image = axis.pcolorfast(ages, edges, density[moment, follicle].T, **density_colours())
+            figure.colorbar(image, ax=axis, pad=0.01, label="φ" if moment == moments[-1] else "")
+            _mark_phases(axis, threshold=edges[len(edges) // 2])
             axis.set(
-                title=f"Follicle {k + 1}, time {days[at]:.3g}",
+                title=f"Follicle {follicle + 1}, time {days[moment]:.3g}",
                 xlabel="age in the cycle",
-                ylabel="maturity m" if at == moments[0] else "",
+                ylabel="maturity m" if moment == moments[0] else "",
             )
     return figure
+
+
+def _mark_phases(axis: Axes, threshold: float) -> None:
+    """Cells above the threshold of maturity have left the cycle, whose two phases part at age ½."""
+    ages = [0, 1, np.nan, 0.5, 0.5]
+    maturities = [threshold, threshold, np.nan, 0, threshold]
+    axis.plot(ages, maturities, color=colour(3), linewidth=0.8)
+    for name, (age, maturity) in _PHASES.items():
+        axis.text(age, maturity, name, color=colour(3), fontsize=7.5, va="bottom")

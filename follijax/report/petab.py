@@ -2,14 +2,14 @@
 
 import csv
 import io
+import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.cow import Measurement
 from follijax.data.csv_text import Cell
 from follijax.errors import ComputationError, InputError, require
 from follijax.files import write_text
@@ -17,15 +17,25 @@ from follijax.fitting.bounds import ASSUMED_MATURITY, is_assumed
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.starts import draw_starts
+from follijax.fitting.settings import FOLLOWS_LEVEL
 from follijax.models.competition import CompetingFollicles
 from follijax.models.estradiol import CLEARANCE, PRODUCTION
 
 # `gamma` and `beta` are functions in SymPy, through which several PEtab tools read a model.
 _PREFIX = "p_"
 _PARAMETER_COLUMNS = (
-    *("parameterId", "parameterScale", "lowerBound", "upperBound", "nominalValue", "estimate"),
-    *("initializationPriorType", "initializationPriorParameters"),
+    "parameterId",
+    "parameterScale",
+    "lowerBound",
+    "upperBound",
+    "nominalValue",
+    "estimate",
+    "initializationPriorType",
+    "initializationPriorParameters",
 )
+_STARTS = 256  # They show the range from which a fit starts.
+_NOISE_RANGE = 100  # As a factor to either side of the fitted noise.
+TableRows = list[Sequence[Cell]]
 _INDEX = """format_version: 1
 parameter_file: parameters.tsv
 problems:
@@ -55,10 +65,7 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         True
     """
     model = result.model
-    has_events = any(
-        getattr(model, name, None) is not None for name in ("entry_day", "removal_day")
-    )
-    if type(model) is not CompetingFollicles or has_events:
+    if type(model) is not CompetingFollicles or _has_events(model):
         raise InputError(
             "Only fits of the paper's model, CompetingFollicles without events, can be exported."
         )
@@ -67,111 +74,118 @@ def export_petab(result: FitResult, folder: str | os.PathLike[str]) -> list[str]
         "PEtab cannot express histograms, so this fit cannot be exported.",
     )
     problem = Problem(result.cow, result.model, result.settings)
-    space = problem.space
-    names = problem.space.names
-    assumed = {names[k] for k in np.flatnonzero(is_assumed(space))}
-    values = {
-        name: value
-        for name, value in result.parameters.items()
-        if name not in assumed and name != "beta"
-    }
-    outputs = {name: f"x_{k + 1}" for k, name in enumerate(result.follicles)} | {None: "e2"}
-    measured = [row for row in problem.rows if not row.below_limit]
-    observed = dict.fromkeys(outputs[row.follicle] for row in measured)
-    observables: list[Sequence[Cell]] = [["observableId", "observableFormula", "noiseFormula"]]
-    for name in observed:
-        observables.append([f"observed_{name}", name, _noise_formula(problem, name)])
-    measurements: list[Sequence[Cell]] = [
-        ["observableId", "simulationConditionId", "time", "measurement"]
+    # β changes neither x nor s, and an assumed s(0) is written into the model.
+    unused = {"beta", *itertools.compress(problem.space.names, is_assumed(problem.space))}
+    values = {name: value for name, value in result.parameters.items() if name not in unused}
+
+    observables, measurements = _data_tables(problem)
+    parameters = [
+        _PARAMETER_COLUMNS,
+        *_model_rows(problem, result, values),
+        *_noise_rows(problem, result),
     ]
-    for row in measured:
-        observable = f"observed_{outputs[row.follicle]}"
-        measurements.append([observable, "wave", row.day - result.start_day, row.value])
     files = {
         "model.xml": _sbml(model, values),
         "problem.yaml": _INDEX,
         "conditions.tsv": _tsv([["conditionId"], ["wave"]]),
         "observables.tsv": _tsv(observables),
         "measurements.tsv": _tsv(measurements),
-        "parameters.tsv": _tsv(_parameter_table(result, problem, values)),
+        "parameters.tsv": _tsv(parameters),
     }
     for name, text in files.items():
         write_text(Path(folder) / name, text)
-    unseen = {(row.day, row.follicle): row for row in result.cow.measurements if row.below_limit}
-    unseen |= {
-        (row.day, row.follicle): Measurement(row.day, row.follicle, row.value)
-        for row in problem.rows
-        if row.below_limit
+    return list(_left_out(problem, result))
+
+
+def _has_events(model: CompetingFollicles) -> bool:
+    return model.entry_day is not None or model.removal_day is not None
+
+
+def _data_tables(problem: Problem) -> tuple[TableRows, TableRows]:
+    """Return the tables of the observables and of the measurements."""
+    outputs: dict[str | None, str] = {None: "e2"}
+    outputs |= {name: f"x_{number}" for number, name in enumerate(problem.follicles, 1)}
+    measured = [row for row in problem.rows if not row.below_limit]
+
+    observables: TableRows = [["observableId", "observableFormula", "noiseFormula"]]
+    for name in dict.fromkeys(outputs[row.follicle] for row in measured):
+        observables.append([f"observed_{name}", name, _noise_formula(problem, name)])
+    measurements: TableRows = [["observableId", "simulationConditionId", "time", "measurement"]]
+    for row in measured:
+        observable = f"observed_{outputs[row.follicle]}"
+        measurements.append([observable, "wave", row.day - problem.start_day, row.value])
+    return observables, measurements
+
+
+def _left_out(problem: Problem, result: FitResult) -> Iterator[str]:
+    for name, prior in result.settings.priors.items():
+        if prior:
+            yield f"Left out: the prior of {name}."
+    limits = {
+        (row.day, row.follicle): row.value for row in result.cow.measurements if row.below_limit
     }
-    left_out = [
-        f"Left out: the prior of {name}." for name, prior in result.settings.priors.items() if prior
-    ]
-    for value in unseen.values():
-        series = value.follicle or "estradiol"
-        limit = f"below {value.value:g}" if value.value else "not seen"
-        left_out.append(
-            f"Left out, as PEtab has no detection limit: {series} on day {value.day:g}, {limit}."
-        )
-    return left_out
+    limits |= {(row.day, row.follicle): row.value for row in problem.rows if row.below_limit}
+    for (day, follicle), limit in limits.items():
+        series = follicle or "estradiol"
+        value = f"below {limit:g}" if limit else "not seen"
+        yield f"Left out, as PEtab has no detection limit: {series} on day {day:g}, {value}."
 
 
-def _parameter_table(
-    result: FitResult, problem: Problem, values: dict[str, float]
-) -> list[list[Cell]]:
-    """The bounds are decades wide, so initialisation priors give the ranges from which `fit` draws its own starts."""
+def _model_rows(
+    problem: Problem, result: FitResult, values: dict[str, float]
+) -> Iterator[list[Cell]]:
+    """The bounds are decades wide, so priors for the starts give the ranges that `fit` draws from."""
     space = problem.space
     vector = problem.vector_of(result.parameters)
-    # the first is the fit itself
-    starts = draw_starts(problem, space, 256, np.random.default_rng(0))[1:]
-    rows: list[list[Cell]] = [list(_PARAMETER_COLUMNS)]
+    _, *starts = draw_starts(
+        problem, space, _STARTS, np.random.default_rng(0)
+    )  # The first is the fit.
+    lowest_starts = np.min(starts, axis=0)
+    highest_starts = np.max(starts, axis=0)
     for name, value in values.items():
-        k = space.names.index(name)
-        low, high = space.extent(k, vector) if space.free[k] else (value, value)
-        low, high, log = min(low, value), max(high, value), bool(space.log[k] and low > 0)
-        first, last = np.clip([starts[:, k].min(), starts[:, k].max()], low, high)
-        first, last = (first, last) if first < last else (low, high)
-        prior = _prior(first, last, log) if space.free[k] else ("", "")
-        rows.append(
-            [
-                _PREFIX + name,
-                "log10" if log else "lin",
-                low,
-                high,
-                value,
-                int(space.free[k]),
-                *prior,
-            ]
-        )
+        index = space.names.index(name)
+        is_free = bool(space.free[index])
+        low, high = space.extent(index, vector) if is_free else (value, value)
+        is_log = bool(space.log[index] and low > 0)
+        low = min(low, value)
+        high = max(high, value)
+
+        first, last = np.clip([lowest_starts[index], highest_starts[index]], low, high)
+        prior = ("", "")
+        if is_free:
+            prior = _prior(first, last, is_log) if first < last else _prior(low, high, is_log)
+        scale = "log10" if is_log else "lin"
+        yield [_PREFIX + name, scale, low, high, value, int(is_free), *prior]
+
+
+def _noise_rows(problem: Problem, result: FitResult) -> Iterator[list[Cell]]:
     for name, score in result.scores.items():
         kind = problem.noise_of(name)
         noise = result.noise.get(name)
         sizes = {}
         if kind != "proportional":
             sizes["sigma"] = noise.additive if noise and kind == "combined" else score.rmsd
-        if noise and kind in ("proportional", "combined"):
+        if noise and kind in FOLLOWS_LEVEL:
             sizes["cv"] = noise.proportional
         for part, size in sizes.items():
-            rows.append(
-                [
-                    f"{part}_{name}",
-                    "log10",
-                    size / 100,
-                    size * 100,
-                    size,
-                    1,
-                    *_prior(size, 10 * size, True),
-                ]
-            )
-    return rows
+            prior = _prior(size, 10 * size, log=True)  # A start misses the data by more than a fit.
+            yield [
+                f"{part}_{name}",
+                "log10",
+                size / _NOISE_RANGE,
+                size * _NOISE_RANGE,
+                size,
+                1,
+                *prior,
+            ]
 
 
 def _noise_formula(problem: Problem, output: str) -> str:
     series = ESTRADIOL if output == "e2" else SIZE
     sigma = f"sigma_{series}"
     share = f"cv_{series} * {output}"
-    return {"proportional": share, "combined": f"sqrt({sigma}^2 + ({share})^2)"}.get(
-        problem.noise_of(series), sigma
-    )
+    formulas = {"proportional": share, "combined": f"sqrt({sigma}^2 + ({share})^2)"}
+    return formulas.get(problem.noise_of(series), sigma)
 
 
 def _prior(low: float, high: float, log: bool) -> tuple[str, str]:
@@ -198,11 +212,12 @@ def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:
     lines.append("total_weight := " + " + ".join(f"weight_{k}" for k in numbers))
     for k in numbers:
         start = f"p_s0_{k} / p_x0_{k}" if f"s0_{k}" in values else ASSUMED_MATURITY
+        pressure = f"(total_weight - (1 - p_eta) * weight_{k})"
         speed = "p_alpha" if model.law == "constant" else f"p_alpha * x_{k} * s_bar_{k}"
         lines += [
             f"species x_{k} in cow = p_x0_{k}",
             f"species s_bar_{k} in cow = {start}",
-            f"x_{k}' = x_{k} * (p_xi - x_{k}) * (p_gamma - p_kappa * (total_weight - (1 - p_eta) * weight_{k}))",
+            f"x_{k}' = x_{k} * (p_xi - x_{k}) * (p_gamma - p_kappa * {pressure})",
             f"s_bar_{k}' = {speed} * (1 - s_bar_{k})",
         ]
     androgens = " + ".join(f"weight_{k} * (1 - abs(s_bar_{k})^p_nu)" for k in numbers)

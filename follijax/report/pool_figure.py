@@ -1,13 +1,13 @@
 """The visual predictive check of a pooled fit."""
 
-import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from follijax.conventions import ESTRADIOL, SIZE
 from follijax.errors import require
 from follijax.report.palette import INK, colour
 from follijax.report.style import panels
-from follijax.study.pooling.predictive import PERCENTILES
+from follijax.study.pooling.predictive import PERCENTILES, CheckRow
 from follijax.study.pooling.result import PoolResult
 
 _LABELS = {SIZE: "largest follicle (mm)", ESTRADIOL: "estradiol (pg/ml)"}
@@ -38,35 +38,22 @@ def plot_predictive_check(result: PoolResult) -> Figure:
     )
     series = list(dict.fromkeys(row.series for row in result.predictive_check))
     size = 7.4 / min(len(series), 2), 3.0
-    with panels(len(series), 2, "Measured percentiles, on their simulated ranges", size) as (
-        figure,
-        axes,
-    ):
+    title = "Measured percentiles, on their simulated ranges"
+    with panels(len(series), 2, title, size) as (figure, axes):
         for axis, name in zip(axes, series, strict=True):
+            rows = [row for row in result.predictive_check if row.series == name]
             for percentile in PERCENTILES:
-                rows = [
-                    row
-                    for row in result.predictive_check
-                    if (row.series, row.percentile) == (name, percentile)
-                ]
-                day, observed, lower, upper = np.array(
-                    [(row.day, row.observed, row.lower, row.upper) for row in rows]
-                ).T
-                axis.fill_between(
-                    day,
-                    lower,
-                    upper,
-                    color=colour(2 if percentile == 50 else 0),
-                    alpha=0.3,
-                    linewidth=0,
-                )
-                axis.plot(
-                    day,
-                    observed,
-                    "o-" if percentile == 50 else "--",
-                    color=INK,
-                    linewidth=1,
-                    markersize=3,
-                )
+                _draw_percentile(axis, [row for row in rows if row.percentile == percentile])
             axis.set(xlabel="days from each record's start", ylabel=_LABELS.get(name, name))
     return figure
+
+
+def _draw_percentile(axis: Axes, rows: list[CheckRow]) -> None:
+    is_median = rows[0].percentile == 50
+    days = [row.day for row in rows]
+    lower = [row.lower for row in rows]
+    upper = [row.upper for row in rows]
+    observed = [row.observed for row in rows]
+    ink = colour(2 if is_median else 0)
+    axis.fill_between(days, lower, upper, color=ink, alpha=0.3, linewidth=0)
+    axis.plot(days, observed, "o-" if is_median else "--", color=INK, linewidth=1, markersize=3)

@@ -1,9 +1,10 @@
 """The figures of a study: means by day, means of aligned waves, and each measure as points."""
 
+import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,7 +19,7 @@ from follijax.errors import InputError, unknown_name
 from follijax.report.palette import INK, colour, marker
 from follijax.report.style import Margins, panels, shortened
 from follijax.study.alignment import ORIGINS, Key, Means, aligned_means
-from follijax.study.by_day import LARGEST
+from follijax.study.by_day import LARGEST, DayRow
 from follijax.study.comparisons import Result
 from follijax.study.definitions import series_title
 from follijax.study.description import Description
@@ -33,6 +34,9 @@ MOST_WAVES = 4
 _MOST_GROUPS_NAMED = 12
 _LEGEND_COLUMNS = 4
 _LINE = 0.17  # inches
+_LEGEND_LINE = 0.09  # As a share of a panel's range.
+_MOST_LEGEND_LINES = 5
+_MANY_ANIMALS = 60
 
 
 def plot_study(
@@ -60,9 +64,8 @@ def plot_study(
     if align not in ORIGINS:
         raise unknown_name("alignment", str(align), ORIGINS)
     records = [record_of(result) for result in results]
-    figure = profile_figure(
-        aligned_means(records), align, groups_of((record.cow for record in records), reference)
-    )
+    groups = groups_of((record.cow for record in records), reference)
+    figure = profile_figure(aligned_means(records), align, groups)
     if figure is None:
         raise InputError(f"No wave of these cows has a day of {align}.")
     return figure
@@ -70,117 +73,130 @@ def plot_study(
 
 def by_day_figure(study: Description) -> Figure | None:
     """Draw a panel for each series, with its tests."""
-    order = [*study.design.groups, None]
     series = list(dict.fromkeys(row.series for row in study.day_rows))
     if not series:
         return None
-    units = {LARGEST: "mm", ESTRADIOL: "pg/ml"} | {
-        k: v for record in study.records for k, v in record.cow.units.items()
-    }
+    units = {LARGEST: "mm", ESTRADIOL: "pg/ml"}
+    for record in study.records:
+        units |= record.cow.units
     size = (3.9 if len(series) > 1 else 7.4, 3.0)
     with panels(len(series), 2, "Mean ± SEM by day", size, Margins()) as (figure, axes):
         for axis, name in zip(axes, series, strict=True):
-            for k, group in enumerate(order):
-                rows = [row for row in study.day_rows if (row.series, row.group) == (name, group)]
-                if rows:
-                    # A day with one animal, as after a missed visit, would be a spike in the line.
-                    rows = [row for row in rows if row.n > 1] or rows
-                    _, _, days, counts, means, errors = zip(*rows, strict=True)
-                    sizes = " to ".join(map(str, sorted({min(counts), max(counts)})))
-                    label = f"{shortened(group or 'all', 20)} (n = {sizes})"
-                    axis.errorbar(
-                        days,
-                        means,
-                        errors,
-                        marker=marker(k),
-                        color=colour(k),
-                        linewidth=1.1,
-                        capsize=2,
-                        label=label,
-                    )
-            tests = [
-                test for test in study.day_tests if test.series == name and np.isfinite(test.p)
-            ]
-            effects = [f"{test.effect.replace(' x ', ' × ')} {p_text(test.p)}" for test in tests]
-            axis.set_title("p: " + ", ".join(effects) if effects else "", fontsize=8)
+            _draw_by_day(axis, study, name)
             unit = f" ({units[name]})" if name in units else ""
             axis.set(xlabel="day", ylabel=shortened(series_title(name), 26) + unit)
-            low, high = axis.get_ylim()
-            # Room for the legend.
-            low = min(low, 0)
-            legend_rows = min(len(order), 5)
-            axis.set_ylim(low, high + 0.09 * (high - low) * legend_rows)
-            axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-            axis.legend(loc="upper left", ncols=1 + (len(order) > 5))
     return figure
 
 
+def _draw_by_day(axis: Axes, study: Description, series: str) -> None:
+    groups = [*study.design.groups, None]
+    for number, group in enumerate(groups):
+        rows = [row for row in study.day_rows if row.series == series and row.group == group]
+        if rows:
+            _draw_group_by_day(axis, rows, number)
+    tests = [test for test in study.day_tests if test.series == series and np.isfinite(test.p)]
+    effects = [f"{test.effect.replace(' x ', ' × ')} {p_text(test.p)}" for test in tests]
+    axis.set_title("p: " + ", ".join(effects) if effects else "", fontsize=8)
+
+    low, high = axis.get_ylim()
+    low = min(low, 0)
+    room_for_legend = _LEGEND_LINE * (high - low) * min(len(groups), _MOST_LEGEND_LINES)
+    axis.set_ylim(low, high + room_for_legend)
+    axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    axis.legend(loc="upper left", ncols=2 if len(groups) > _MOST_LEGEND_LINES else 1)
+
+
+def _draw_group_by_day(axis: Axes, rows: list[DayRow], number: int) -> None:
+    # A day with one animal, as after a missed visit, would be a spike in the line.
+    rows = [row for row in rows if row.n > 1] or rows
+    counts = [row.n for row in rows]
+    sizes = " to ".join(map(str, sorted({min(counts), max(counts)})))
+    label = f"{shortened(rows[0].group or 'all', 20)} (n = {sizes})"
+    days = [row.day for row in rows]
+    means = [row.mean for row in rows]
+    errors = [row.sem for row in rows]
+    axis.errorbar(days, means, errors, label=label, **_line_of_group(number))
+
+
+def _line_of_group(number: int) -> dict[str, Any]:
+    return {"marker": marker(number), "color": colour(number), "linewidth": 1.1, "capsize": 2}
+
+
 def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) -> Figure | None:
+    """Draw a column for each wave, with the follicles above and estradiol below."""
     of_origin = {key: curve for key, curve in means.items() if key.origin == origin}
-    waves = sorted({key.wave for key in of_origin} - {OVULATORY}, key=natural_order)[
-        : MOST_WAVES - 1
-    ]
-    if any(key.wave == OVULATORY for key in of_origin):
-        waves.append(OVULATORY)
+    waves = _waves_shown({key.wave for key in of_origin})
     if not waves:
         return None
-    rows = 1 + any(key.kind == ESTRADIOL for key in of_origin)
-    order = [*groups, None]
+    has_estradiol = any(key.kind == ESTRADIOL for key in of_origin)
+    kinds = ["dominant", ESTRADIOL] if has_estradiol else ["dominant"]
     size = (max(7.4 / len(waves), 2.9), 2.9)
     heading = f"Mean ± SEM, aligned on {origin} and interpolated to whole days"
     legend_rows = math.ceil((len(groups[:_MOST_GROUPS_NAMED]) + 2) / _LEGEND_COLUMNS)
     margins = Margins(left=0.65, top=0.45, legend=0.1 + _LINE * legend_rows)
-    with panels(rows * len(waves), len(waves), heading, size, margins) as (figure, axes):
-        for key, (days, mean, sem, _) in of_origin.items():
+    with panels(len(kinds) * len(waves), len(waves), heading, size, margins) as (figure, axes):
+        axis_of = dict(zip(itertools.product(kinds, waves), axes, strict=True))
+        for key, curve in of_origin.items():
+            row = ESTRADIOL if key.kind == ESTRADIOL else "dominant"
             if key.wave in waves:
-                k = order.index(key.group)
-                axis = axes[waves.index(key.wave) + len(waves) * (key.kind == ESTRADIOL)]
-                face = "white" if key.kind == "subordinate" else colour(k)
-                axis.errorbar(
-                    days,
-                    mean,
-                    sem,
-                    marker=marker(k),
-                    color=colour(k),
-                    markerfacecolor=face,
-                    linewidth=1.1,
-                    capsize=2,
-                )
-        for place, axis in enumerate(axes):
-            wave = waves[place % len(waves)]
-            is_size = place < len(waves)
-            keys = (
-                Key(wave, origin, "dominant" if is_size else ESTRADIOL, group) for group in order
-            )
-            shown = [key for key in keys if key.group or not groups]
-            animals = [of_origin[key].animals if key in of_origin else 0 for key in shown]
-            counts = ", ".join(map(str, animals))
-            title = "Ovulatory waves" if wave == OVULATORY else scope_title(shortened(wave, 16))
-            if OVULATORY in waves and wave != OVULATORY:
-                title += ", anovulatory"
+                number = [*groups, None].index(key.group)
+                _draw_means(axis_of[row, key.wave], curve, number, key.kind == "subordinate")
+
+        for (kind, wave), axis in axis_of.items():
+            shown: list[str | None] = [*groups] or [None]
+            curves = [of_origin.get(Key(wave, origin, kind, group)) for group in shown]
+            counts = ", ".join(str(curve.animals if curve else 0) for curve in curves)
             axis.set(
-                title=f"{title}\nn = {counts}",
+                title=f"{_wave_title(wave, waves)}\nn = {counts}",
                 xlabel=f"days from {origin}",
-                ylabel="diameter (mm)" if is_size else "estradiol (pg/ml)",
+                ylabel="estradiol (pg/ml)" if kind == ESTRADIOL else "diameter (mm)",
             )
             axis.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-        limits = [axis.get_xlim() for axis in axes]
-        days_shown = (np.min(limits), np.max(limits))
-        for row in (axes[: len(waves)], axes[len(waves) :]):
-            top = max((axis.get_ylim()[1] for axis in row), default=1)
-            for axis in row:
-                axis.set(xlim=days_shown, ylim=(0, top))
-        entries = {}
-        for k, group in enumerate(groups[:_MOST_GROUPS_NAMED]):
-            entries[Line2D([], [], marker=marker(k), color=colour(k))] = shortened(group, 24)
-        for name, face in (("dominant follicle", INK), ("largest subordinate", "white")):
-            entries[
-                Line2D([], [], marker="o", color=INK, markerfacecolor=face, linestyle="none")
-            ] = name
-        figure.legend(
-            list(entries), list(entries.values()), loc="lower center", ncols=_LEGEND_COLUMNS
-        )
+        _share_limits([[axis_of[kind, wave] for wave in waves] for kind in kinds])
+        _add_legend(figure, groups)
     return figure
+
+
+def _waves_shown(waves: set[str]) -> list[str]:
+    numbered = sorted(waves - {OVULATORY}, key=natural_order)
+    shown = numbered[: MOST_WAVES - 1]
+    return [*shown, OVULATORY] if OVULATORY in waves else shown
+
+
+def _wave_title(wave: str, shown: list[str]) -> str:
+    if wave == OVULATORY:
+        return "Ovulatory waves"
+    title = scope_title(shortened(wave, 16))
+    return f"{title}, anovulatory" if OVULATORY in shown else title
+
+
+def _draw_means(axis: Axes, curve: Means, number: int, is_open: bool) -> None:
+    face = "white" if is_open else colour(number)
+    axis.errorbar(curve.days, curve.mean, curve.sem, markerfacecolor=face, **_line_of_group(number))
+
+
+def _share_limits(rows: list[list[Axes]]) -> None:
+    """All panels get the same days, and those of a row the same height."""
+    limits = [axis.get_xlim() for row in rows for axis in row]
+    days = (np.min(limits), np.max(limits))
+    for row in rows:
+        top = max(axis.get_ylim()[1] for axis in row)
+        for axis in row:
+            axis.set(xlim=days, ylim=(0, top))
+
+
+def _add_legend(figure: Figure, groups: Sequence[str]) -> None:
+    handles = []
+    names = []
+    for number, group in enumerate(groups[:_MOST_GROUPS_NAMED]):
+        handles.append(Line2D([], [], marker=marker(number), color=colour(number)))
+        names.append(shortened(group, 24))
+    for name, face in (("dominant follicle", INK), ("largest subordinate", "white")):
+        handles.append(
+            Line2D([], [], marker="o", color=INK, markerfacecolor=face, linestyle="none")
+        )
+        names.append(name)
+    figure.legend(handles, names, loc="lower center", ncols=_LEGEND_COLUMNS)
 
 
 def measure_figures(study: Description) -> list[Figure]:
@@ -194,9 +210,8 @@ def _measure_figure(study: Description, scope: str) -> Figure:
     groups: list[str | None] = [*study.design.groups]
     if any(record.cow.group is None for record in study.records):
         groups.append(None)
-    labels = [
-        shortened(group or ("no group" if study.design.groups else "all"), 12) for group in groups
-    ]
+    unnamed = "no group" if study.design.groups else "all"
+    labels = [shortened(group or unnamed, 12) for group in groups]
     fitted = study.results_in(scope, FITTED)
     results = [*study.results_in(scope, OBSERVED), *fitted]
     measures = list(dict.fromkeys(result.quantity.measure for result in results))
@@ -210,9 +225,8 @@ def _measure_figure(study: Description, scope: str) -> Figure:
             axis = axes[measures.index(result.quantity.measure)]
             _draw_points(axis, result, groups, offset=0.2 if fitted else 0)
         for axis, measure in zip(axes, measures, strict=False):
-            axis.set_title(
-                textwrap.fill(shortened(study.design.titles[measure], 52), 28), fontsize=8
-            )
+            name = shortened(study.design.titles[measure], 52)
+            axis.set_title(textwrap.fill(name, 28), fontsize=8)
             axis.set_xticks(range(len(groups)), labels, rotation=30 if is_slanted else 0)
             axis.set_xlim(-0.55, len(groups) - 0.45)
             axis.yaxis.set_major_locator(MaxNLocator(4))
@@ -235,7 +249,7 @@ def _draw_points(axis: Axes, result: Result, groups: Sequence[str | None], offse
             "o",
             color=colour(place),
             markeredgewidth=0.7,
-            markersize=3.5 if len(values) < 60 else 1.5,
+            markersize=3.5 if len(values) < _MANY_ANIMALS else 1.5,
             markerfacecolor=colour(place) if is_fitted else "none",
         )
         axis.plot([centre - 0.16, centre + 0.16], [np.mean(values)] * 2, color=INK, linewidth=1.2)

@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any, Literal, cast
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from follijax.files import write_bytes
@@ -37,6 +39,9 @@ _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "follijax",
 }
+MOST_FOLLICLES = 6
+"""Of a figure with a row for each."""
+_SNAPSHOTS = 4
 
 
 def shortened(name: str, most: int = 40) -> str:
@@ -87,10 +92,20 @@ def panels(
         for row, column in (divmod(k, columns) for k in range(count)):
             left = column * panel_width + margins.left
             bottom = margins.legend + (rows - 1 - row) * panel_height + margins.bottom
-            figure.add_axes(
-                (left / width, bottom / height, inner_width / width, inner_height / height)
-            )
+            box = (left / width, bottom / height, inner_width / width, inner_height / height)
+            figure.add_axes(box)
         yield figure, list(figure.axes)
+
+
+def snapshots_of(days: np.ndarray) -> np.ndarray:
+    """Return the places of a few days, from the first to the last."""
+    evenly = np.linspace(0, len(days) - 1, _SNAPSHOTS)
+    return np.unique(evenly.round().astype(int))
+
+
+def density_colours() -> dict[str, Any]:
+    """The square root keeps the thin parts of a density visible beside its peak."""
+    return {"cmap": "Blues", "norm": PowerNorm(0.5, 0)}
 
 
 def styled() -> contextlib.AbstractContextManager[None]:

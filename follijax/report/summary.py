@@ -35,10 +35,9 @@ def summary_row(record: Record, folder: str, outcome: FitResult | Exception) -> 
         return row | {"status": "failed", "error": str(outcome)} | verdicts
     row |= {"status": "ok", "folder": folder, "start_day": outcome.start_day}
     for series in dict.fromkeys((SIZE, ESTRADIOL, *outcome.scores)):
-        row |= {
-            f"{series}_{field}": getattr(outcome.scores.get(series), field, None)
-            for field in Score._fields
-        }
+        score = outcome.scores.get(series)
+        for field in Score._fields:
+            row[f"{series}_{field}"] = getattr(score, field) if score else None
         row[f"{series}_verdict"] = outcome.rating(series)
     row |= {"aicc": outcome.aicc, "dominant_follicles": outcome.dominant_follicles}
     # A user's parameter may be called like one of the table's own columns.

@@ -50,8 +50,8 @@ def _add_sheet(
     heading_style = book.add_format({"bold": True, "top": 1, "bottom": 1, "text_wrap": True})
     body_style = book.add_format({"valign": "top", "text_wrap": True})
     rows = []
-    for title, ((_, *heading), *body) in tables.items():
-        rows.append(([title, *heading], heading_style))
+    for title, (heading, *body) in tables.items():
+        rows.append(([title, *heading[1:]], heading_style))
         rows += [(row, body_style) for row in [*body, []]]
 
     widths: dict[int, int] = {}

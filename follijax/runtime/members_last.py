@@ -135,7 +135,8 @@ class _Replay:
         elif operation == "broadcast_in_dim":
             shape = equation.params["shape"]
             kept_axes = (*equation.params["broadcast_dimensions"], len(shape))
-            results = [jax.lax.broadcast_in_dim(*arrays, (*shape, self._members), kept_axes)]
+            (array,) = arrays
+            results = [jax.lax.broadcast_in_dim(array, (*shape, self._members), kept_axes)]
         else:
             axes = tuple(operand.axis for operand in operands)
             results = jax.vmap(_function_of(equation), axes, MEMBER)(*arrays)

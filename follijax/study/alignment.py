@@ -1,9 +1,10 @@
 """Group means of the scans and of estradiol, with each wave aligned on its emergence or its deviation."""
 
 import collections
+import dataclasses
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from follijax.study.records import Record
 from follijax.study.units import ALL_WAVES, OVULATORY, waves_are_periods
 
 ORIGINS = ("emergence", "deviation")
+_MARGIN = 0.05  # In days. It keeps a day that a scan misses by an hour.
+Points = tuple[Sequence[float], Sequence[float]]
+"""Days and values."""
 
 
 class Key(NamedTuple):
@@ -28,7 +32,8 @@ class Key(NamedTuple):
     group: str | None
 
 
-class Means(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Means:
     days: Float[np.ndarray, " day"]
     mean: Float[np.ndarray, " day"]
     sem: Float[np.ndarray, " day"]
@@ -42,34 +47,43 @@ def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
     mean would drift towards the few whose follicles last longest.
     """
     merged = waves_are_periods(records)
-    found: dict[Key, dict[int, dict[str, list[float]]]] = collections.defaultdict(
-        lambda: collections.defaultdict(dict)
-    )
+    found: dict[Key, dict[int, dict[str, list[float]]]] = collections.defaultdict(dict)
     for record in records:
-        cow = record.cow
-        scanned = record.scanned
-        blood = levels_of(record.cow, ESTRADIOL)
-        for wave in scanned.waves:
-            names = {"dominant": wave.dominant, "subordinate": scanned.subordinate_of(wave)}
-            series = {kind: scanned.seen[name][:2] for kind, name in names.items() if name}
-            within = [
-                (day, level) for day, level in blood if wave.first_day - 1 <= day <= wave.last_day
-            ]
-            if within:
-                series[ESTRADIOL] = [day for day, _ in within], [level for _, level in within]
-            label = OVULATORY if wave in scanned.ovulating else ALL_WAVES if merged else wave.name
-            for origin in ORIGINS:
-                zero = _day_of(record, wave, origin)
-                for kind, (days, values) in series.items() if math.isfinite(zero) else ():
-                    by_day = found[Key(label, origin, kind, cow.group)]
-                    # The margins keep a day that a scan misses by an hour.
-                    first = math.ceil(days[0] - zero - 0.05)
-                    last = math.floor(days[-1] - zero + 0.05)
-                    for day in range(first, last + 1):
-                        by_day[day].setdefault(cow.name, []).append(
-                            float(np.interp(zero + day, days, values))
-                        )
-    return {key: _means(by_day) for key, by_day in found.items() if by_day}
+        for key, day, value in _aligned_values(record, merged):
+            by_animal = found[key].setdefault(day, {})
+            by_animal.setdefault(record.cow.name, []).append(value)
+    return {key: _means(by_day) for key, by_day in found.items()}
+
+
+def _aligned_values(record: Record, merged: bool) -> Iterator[tuple[Key, int, float]]:
+    for wave in record.scanned.waves:
+        label = ALL_WAVES if merged else wave.name
+        if wave in record.scanned.ovulating:
+            label = OVULATORY
+        for origin in ORIGINS:
+            zero = _day_of(record, wave, origin)
+            if not math.isfinite(zero):
+                continue
+            for kind, (days, values) in _series_of(record, wave).items():
+                key = Key(label, origin, kind, record.cow.group)
+                first = math.ceil(days[0] - zero - _MARGIN)
+                last = math.floor(days[-1] - zero + _MARGIN)
+                for day in range(first, last + 1):
+                    yield key, day, float(np.interp(zero + day, days, values))
+
+
+def _series_of(record: Record, wave: Wave) -> dict[str, Points]:
+    scanned = record.scanned
+    series: dict[str, Points] = {}
+    names = {"dominant": wave.dominant, "subordinate": scanned.subordinate_of(wave)}
+    for kind, name in names.items():
+        if name:
+            series[kind] = scanned.seen[name].days, scanned.seen[name].sizes
+    blood = levels_of(record.cow, ESTRADIOL)
+    within = [(day, level) for day, level in blood if wave.first_day - 1 <= day <= wave.last_day]
+    if within:
+        series[ESTRADIOL] = [day for day, _ in within], [level for _, level in within]
+    return series
 
 
 def _day_of(record: Record, wave: Wave, origin: str) -> float:

@@ -8,7 +8,7 @@ Greenhouse and Geisser.
 
 import collections
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,9 @@ from follijax.study.inference.results import Significance, sem_of
 
 LARGEST = "largest_follicle"
 _ROUNDING = 1e-10
+_OWN_TIMES = 1.5  # With so many different times for each date, the animals have no common ones.
+_ABOUT_DAILY = 0.75  # In days. It is the shortest usual gap between such examinations.
+_EVENING = 0.25  # A scan this long before midnight belongs to the next date.
 
 
 class DayRow(NamedTuple):
@@ -48,48 +51,56 @@ class DayTest(NamedTuple):
 def by_day_tables(cows: Sequence[Cow], groups: Sequence[str]) -> tuple[list[DayRow], list[DayTest]]:
     animals = list(dict.fromkeys(cow.name for cow in cows))
     shown = [group for group in (*groups, None) if any(cow.group == group for cow in cows)]
-    rows = []
+    rows: list[DayRow] = []
     tests = []
     for series in (LARGEST, *series_in(cows)):
         days, values = _values(cows, series, shown, animals)
+        if not len(days):
+            continue
         for group, of_group in zip(shown, values, strict=True):
-            for day, of_day in zip(days, of_group.T, strict=True):
-                if len(measured := of_day[np.isfinite(of_day)]):
-                    mean = float(measured.mean())
-                    rows.append(
-                        DayRow(series, group, float(day), len(measured), mean, sem_of(measured))
-                    )
-        if len(days):
-            grouped = values[: max(len(groups), 1)]
-            for effect, found in repeated_measures(grouped).items():
-                tests.append(
-                    DayTest(series, effect, found.p, found.statistic, found.df1, found.df2)
-                )
+            rows += _rows_of(series, group, days, of_group)
+        grouped = values[: max(len(groups), 1)]  # Animals without a group come last.
+        for effect, found in repeated_measures(grouped).items():
+            tests.append(DayTest(series, effect, found.p, found.statistic, found.df1, found.df2))
     return rows, tests
+
+
+def _rows_of(
+    series: str, group: str | None, days: np.ndarray, values: Float[np.ndarray, "animal day"]
+) -> Iterator[DayRow]:
+    for day, of_day in zip(days.tolist(), values.T, strict=True):
+        measured = of_day[np.isfinite(of_day)]
+        if len(measured):
+            yield DayRow(
+                series, group, day, len(measured), float(measured.mean()), sem_of(measured)
+            )
 
 
 def _values(
     cows: Sequence[Cow], series: str, groups: Sequence[str | None], animals: list[str]
 ) -> tuple[Float[np.ndarray, " day"], Float[np.ndarray, "group animal day"]]:
-    """Times of day are dropped if the animals were examined about daily, each at her own time."""
+    """Return the days, and each animal's mean on each. It is NaN where she has no value."""
     points = [_largest(cow) if series == LARGEST else levels_of(cow, series) for cow in cows]
-    times = {round(day, 2) for record in points for day, _ in record}
-    all_days = [[day for day, _ in record] for record in points]
-    gaps = [np.median(np.diff(own_days)) for own_days in all_days if len(own_days) > 1]
-    have_own_times = len(times) > 1.5 * len({round(day) for day in times})
-    drops_times = have_own_times and min(gaps, default=1) > 0.75
+    drops_times = _are_daily_at_own_times([[day for day, _ in record] for record in points])
     found = collections.defaultdict(list)
-    number = {name: k for k, name in enumerate(animals)}
+    number = {name: index for index, name in enumerate(animals)}
     for cow, record in zip(cows, points, strict=True):
         for day, value in record:
-            # A scan in the afternoon belongs to its own date.
-            counted_day = math.floor(day + 0.25) if drops_times else round(day, 2)
+            counted_day = math.floor(day + _EVENING) if drops_times else round(day, 2)
             found[groups.index(cow.group), number[cow.name], counted_day].append(value)
-    days = np.unique([day for *_, day in found])
+
+    days = np.unique([day for *_, day in found]).astype(float)
     values = np.full((len(groups), len(animals), len(days)), np.nan)
     for (group, animal, day), same in found.items():
         values[group, animal, np.searchsorted(days, day)] = sum(same) / len(same)
     return days, values
+
+
+def _are_daily_at_own_times(days_by_record: list[list[float]]) -> bool:
+    times = {round(day, 2) for days in days_by_record for day in days}
+    dates = {round(day) for day in times}
+    gaps = [float(np.median(np.diff(days))) for days in days_by_record if len(days) > 1]
+    return len(times) > _OWN_TIMES * len(dates) and min(gaps, default=1) > _ABOUT_DAILY
 
 
 def _largest(cow: Cow) -> list[tuple[float, float]]:
@@ -117,9 +128,8 @@ def repeated_measures(values: Float[np.ndarray, "group animal day"]) -> dict[str
     def average(size: int) -> np.ndarray:
         return np.full((1, size), 1 / size)
 
-    tests = dict.fromkeys(
-        ("group", "day", "group x day") if groups > 1 else ("day",), Significance()
-    )
+    effects = ("group", "day", "group x day") if groups > 1 else ("day",)
+    tests = dict.fromkeys(effects, Significance())
     if groups > 1 and days > 0:
         tests["group"] = _anova_type_test(values, contrast(groups), average(days))
     if days > 1:

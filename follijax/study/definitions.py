@@ -13,7 +13,9 @@ from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, OVULATED, PROGESTERON
 from follijax.data.cow import Cow
 
 Versions = Float[np.ndarray, " version"]
-_NEARLY_FULL = 0.9
+_NEARLY_FULL = 0.9  # Growth ends, and regression begins, at this share of the largest diameter.
+_DIP = 0.15  # As a share of the largest diameter.
+_SAME_SCAN = 0.1  # In days. Two follicles may be measured at different hours of one scan.
 _WELL_BEFORE = 2.0  # The days before the first scan from which an emergence is not given.
 
 MEANINGS = {
@@ -99,14 +101,19 @@ class Curve(NamedTuple):
         top = self.values.argmax(axis=1)
         if not self.is_smooth or len(self.days) < 3:
             return self.days[top]
-        around = np.clip(top, 1, len(self.days) - 2)[:, None] + np.array([-1, 0, 1])
+        # A parabola's slope is linear, and each chord has the slope of its middle.
+        middle = np.clip(top, 1, len(self.days) - 2)
+        around = middle[:, None] + np.array([-1, 0, 1])
         days = self.days[around]
         values = np.take_along_axis(self.values, around, axis=1)
         rise, fall = (np.diff(values) / np.diff(days)).T
         before, after = ((days[:, 1:] + days[:, :-1]) / 2).T
-        share = rise / np.maximum(rise - fall, 1e-300)
-        is_inside = top == around[:, 1]
-        return np.where(is_inside, before + share * (after - before), self.days[top])
+        share = rise / np.maximum(rise - fall, np.finfo(float).tiny)
+        return np.where(top == middle, before + share * (after - before), self.days[top])
+
+    def each_at(self, days: Versions) -> Versions:
+        """Return each version's value on its own day."""
+        return self.at(days[:, None])[:, 0]
 
     def at(self, days: Float[np.ndarray, "#version point"]) -> Float[np.ndarray, "version point"]:
         """`np.interp` for all versions at once. A day that is NaN gives NaN."""
@@ -147,7 +154,7 @@ def measures_of(
     is_before_top = np.arange(len(days))[None] <= top[:, None]
     lowest_before = np.where(is_before_top, sizes, np.inf).min(axis=1)
     lowest_after = np.where(is_before_top, np.inf, sizes).min(axis=1)
-    dip = 0.15 * largest
+    dip = _DIP * largest
     rises = (first < full) & (lowest_before > first - dip)
     falls = lowest_after > last - dip
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -168,7 +175,7 @@ def measures_of(
     if subordinate:
         found["subordinate_max_mm"] = subordinate.values.max(axis=1)
         found["deviation_day"] = _deviation(dominant, subordinate)
-        found["deviation_diameter_mm"] = dominant.at(found["deviation_day"][:, None])[:, 0]
+        found["deviation_diameter_mm"] = dominant.each_at(found["deviation_day"])
     if estradiol:
         found |= estradiol_measures(estradiol)
     return found
@@ -181,8 +188,8 @@ def estradiol_measures(estradiol: Curve) -> dict[str, Versions]:
 def _deviation(dominant: Curve, subordinate: Curve) -> Versions:
     """When the subordinate's growth first drops to half of the dominant one's. A slope holds between two points."""
     days = subordinate.days
-    slack = 0.1  # The two may be measured at different hours of one scan.
-    days = days[(days >= dominant.days[0] - slack) & (days <= dominant.days[-1] + slack)]
+    have_both = (days >= dominant.days[0] - _SAME_SCAN) & (days <= dominant.days[-1] + _SAME_SCAN)
+    days = days[have_both]
     subordinate_gain = np.diff(subordinate.on(days))
     dominant_gain = np.diff(dominant.on(days))
     lead = (subordinate_gain - dominant_gain / 2) / np.diff(days)

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING
 from follijax.data.cow import Cow, Herd
 from follijax.data.csv_text import Cell
 from follijax.data.ledger import Ledger
-from follijax.display import TERMINAL_WIDTH, folded_table, html_table, printable, wrapped
+from follijax.display import (
+    TERMINAL_WIDTH,
+    folded_table,
+    html_paragraphs,
+    html_table,
+    printable,
+    wrapped,
+)
 from follijax.errors import require
 from follijax.study import findings, journal, procedure
 from follijax.study.animals import animal_measures, animal_table
@@ -172,15 +179,12 @@ class Description:
         return printable("\n".join([*lines, "", *wrapped(closing, TERMINAL_WIDTH)]).lstrip("\n"))
 
     def _repr_html_(self) -> str:
-        def paragraphs(texts: list[str]) -> str:
-            return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
-
         tables = []
         for scope, title in self.scopes().items():
             if cells := self.cells(scope):
                 tables.append(f"<h4>{html.escape(title)}</h4>{html_table(cells)}")
-        opening = paragraphs([*self.cautions(), *self.findings()])
-        return opening + "".join(tables) + paragraphs([journal.LEGEND, *self.methods()])
+        opening = html_paragraphs([*self.cautions(), *self.findings()])
+        return opening + "".join(tables) + html_paragraphs([journal.LEGEND, *self.methods()])
 
 
 def describe(
@@ -218,10 +222,10 @@ def describe(
     """
     if isinstance(animals, Mapping):
         records = [record_of(cow) for cow in animals.values()]
+    elif isinstance(animals, Cow):
+        records = [record_of(animals)]
     else:
-        records = [
-            record_of(given) for given in ([animals] if isinstance(animals, Cow) else animals)
-        ]
+        records = [record_of(given) for given in animals]
     require(records, "There are no animals to describe.")
     design = StudyDesign.of(
         [record.cow for record in records],

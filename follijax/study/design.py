@@ -76,14 +76,18 @@ class StudyDesign:
     @property
     def doses(self) -> dict[str, float] | None:
         """The groups as numbers, if there are three or more and all are numbers of one unit."""
-        matches = [_NUMBER_WITH_UNIT.fullmatch(group.strip()) for group in self.groups]
-        parts = [(float(match[1].replace(",", ".")), match[2]) for match in matches if match]
-        units = {unit.lower() for number, unit in parts if number}
-        numbers = [number for number, _ in parts]
-        are_distinct_numbers = len(set(numbers)) == len(self.groups)
-        if not are_distinct_numbers or len(numbers) < 3 or len(units) > 1:
-            return None
-        return dict(zip(self.groups, numbers, strict=True))
+        doses = {}
+        units = set()
+        for group in self.groups:
+            match = _NUMBER_WITH_UNIT.fullmatch(group.strip())
+            if not match:
+                return None
+            number, unit = match.groups()
+            doses[group] = float(number.replace(",", "."))
+            if doses[group]:  # A control of 0 needs no unit.
+                units.add(unit.lower())
+        are_distinct = len(set(doses.values())) == len(doses)
+        return doses if are_distinct and len(doses) >= 3 and len(units) <= 1 else None
 
 
 def level_of(cow: Cow, column: str) -> str | None:

@@ -26,12 +26,11 @@ def about_fits(records: Sequence[Record], design: StudyDesign) -> Iterator[str]:
 def about_groups(results: Sequence[Result], design: StudyDesign) -> Iterator[str]:
     if len(design.groups) < 2:
         return
-    differing = [
-        (result, group)
-        for result in results
-        for group, adjusted in result.adjusted_differences.items()
-        if adjusted < SIGNIFICANT
-    ]
+    differing = set()
+    for result in results:
+        for group, adjusted in result.adjusted_differences.items():
+            if adjusted < SIGNIFICANT:
+                differing.add((result.quantity, group))
     yield (
         f"Against the group {design.groups[0]!r}, {len(differing)} comparison(s) differ at 5% after "
         "Holm's adjustment."
@@ -41,12 +40,12 @@ def about_groups(results: Sequence[Result], design: StudyDesign) -> Iterator[str
         yield from _about_effects(result, design)
 
     # A fitted difference is named only if the scans alone do not show it.
-    shown = {(result.quantity, group) for result, group in differing}
+
     for result in _without_repeats(results):
         for group in design.groups[1:]:
             as_observed = result.quantity._replace(source=OBSERVED), group
-            is_new = result.quantity.source == OBSERVED or as_observed not in shown
-            if (result.quantity, group) in shown and is_new:
+            is_new = result.quantity.source == OBSERVED or as_observed not in differing
+            if (result.quantity, group) in differing and is_new:
                 yield _about_difference(result, group, design)
     yield from _about_near_misses(observed, design)
 
@@ -119,9 +118,7 @@ def _about_difference(result: Result, group: str, design: StudyDesign) -> str:
     subject = _subject(result, design)
     if result.analysis.medians:  # Censored days have no difference of means.
         direction = "differs"
-    elif result.quantity.measure.endswith("_day") and not result.quantity.measure.endswith(
-        "per_day"
-    ):
+    elif _is_a_day(result.quantity.measure):
         direction = "is later" if difference.value > 0 else "is earlier"
     else:
         direction = "is higher" if difference.value > 0 else "is lower"
@@ -131,15 +128,20 @@ def _about_difference(result: Result, group: str, design: StudyDesign) -> str:
     return f"{subject[0].upper()}{subject[1:]} {direction} in {group}: {values}; {evidence}."
 
 
+def _is_a_day(measure: str) -> bool:
+    return measure.endswith("_day") and not measure.endswith("per_day")
+
+
 def _subject(result: Result, design: StudyDesign) -> str:
-    scope, measure, source = result.quantity
-    name = _in_a_sentence(design.titles[measure])
-    if is_share(measure):
+    quantity = result.quantity
+    name = _in_a_sentence(design.titles[quantity.measure])
+    if is_share(quantity.measure):
         return f"the share that {name}"
-    name = f"the fitted {name}" if source == FITTED else f"the {name}"
-    if scope == ANIMAL:
+    name = f"the fitted {name}" if quantity.source == FITTED else f"the {name}"
+    if quantity.scope == ANIMAL:
         return name
-    return f"{name} of {'the ' if scope == OVULATORY else ''}{scope_title(scope).lower()}"
+    article = "the " if quantity.scope == OVULATORY else ""
+    return f"{name} of {article}{scope_title(quantity.scope).lower()}"
 
 
 def _in_a_sentence(title: str) -> str:

@@ -4,21 +4,24 @@ An interval spans the fitted value and 95% of the values on plausible true curve
 curves come from the scans alone. For estradiol they are the fitted curve plus a smooth departure from it.
 """
 
+import dataclasses
 import math
 
 import numpy as np
 from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, SIZE
+from follijax.data.waves import Wave
 from follijax.fitting.binding import padded_model
 from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.predictions import predictions
 from follijax.fitting.search.program import MATURITIES
+from follijax.fitting.space import TINY
 from follijax.solvers.curves import solve_curves
 from follijax.solvers.request import Request
-from follijax.study.definitions import Curve, estradiol_measures, series_behind
+from follijax.study.definitions import Curve, Versions, estradiol_measures, series_behind
 from follijax.study.observed import MeasureRow, ScannedWaves
 from follijax.study.smoothing import departure_draws
 
@@ -28,6 +31,25 @@ _CURVE_DAYS = 128
 _DEPARTURE = 0.15
 _DEPARTURE_DAYS = 1.2
 _ASSAY_CV = 0.08
+_SAME_DAY = 1e-3
+_TOLERANCE = 1e-8
+_FEWEST_DRAWS = 0.3  # Where fewer of the draws reach a measure, those that do say little about it.
+_PERCENTILES = (2, 98)  # A few hundred draws miss their own tails slightly.
+
+
+@dataclasses.dataclass(frozen=True)
+class _FittedCurves:
+    """A fit's series on the animal's own days."""
+
+    follicles: tuple[str, ...]
+    days: Float[np.ndarray, " day"]
+    series: Predicted
+
+    def of_follicle(self, name: str) -> Curve:
+        return Curve(self.days, self.series[SIZE][None, :, self.follicles.index(name)])
+
+    def of_estradiol(self) -> Curve:
+        return Curve(self.days, self.series[ESTRADIOL].T)
 
 
 def with_fitted(
@@ -38,42 +60,48 @@ def with_fitted(
         return rows
     problem = Problem(result.cow, result.model, result.settings)
     days = _with_events(problem, scanned)
-    curves = fitted_curves(problem, result, days)
-
-    def over(measured: np.ndarray | list[float], series: str, column: int = 0) -> Curve:
-        whole = Curve(days + result.start_day, curves[series][None, :, column])
-        first = measured[0]
-        last = measured[-1]
-        is_between = (whole.days > first + 1e-3) & (whole.days < last - 1e-3)
-        at = np.unique(np.r_[first, whole.days[is_between], last])
-        return Curve(at, whole.on(at), is_smooth=True)
-
-    def of_follicle(name: str) -> Curve:
-        return over(scanned.seen[name].days, SIZE, result.follicles.index(name))
+    series = fitted_curves(problem, result, days)
+    curves = _FittedCurves(result.follicles, days + result.start_day, series)
 
     fitted = {}
     plausible = {}
     for wave in scanned.waves:
-        dominant = of_follicle(wave.dominant)
-        second = scanned.subordinate_of(wave)
-        subordinate = of_follicle(second) if second else None
-        blood = scanned.estradiol_of(wave) if ESTRADIOL in curves else None
-        estradiol = blood and over(blood.days, ESTRADIOL)
-        fitted[wave.name] = scanned.measures(wave, dominant, subordinate, estradiol)
-        column = result.follicles.index(wave.dominant)
-        whole = Curve(days + result.start_day, curves[SIZE][None, :, column])
-        if (day := _emergence_on(whole, scanned.diameters.emergence)) is not None:
-            fitted[wave.name]["emergence_day"] = np.array([day])
-        plausible[wave.name] = scanned.plausible[wave]
+        blood = scanned.estradiol_of(wave) if ESTRADIOL in series else None
+        estradiol = _over(curves.of_estradiol(), blood.days) if blood else None
+        fitted[wave.name] = _measures(scanned, wave, curves, estradiol)
+        plausible[wave.name] = dict(scanned.plausible[wave])
         if blood and estradiol and np.isfinite(estradiol.values).all():
-            plausible[wave.name] = plausible[wave.name] | _of_estradiol(
-                blood, estradiol, result.scores[ESTRADIOL].rmsd
-            )
+            plausible[wave.name] |= _of_estradiol(blood, estradiol, result.scores[ESTRADIOL].rmsd)
+
     filled = []
     for row in rows:
         (best,) = fitted[row.wave][row.measure]
         filled.append(_with_interval(row, best, plausible[row.wave][row.measure], result))
     return filled
+
+
+def _measures(
+    scanned: ScannedWaves, wave: Wave, curves: _FittedCurves, estradiol: Curve | None
+) -> dict[str, Versions]:
+    def while_seen(name: str) -> Curve:
+        return _over(curves.of_follicle(name), scanned.seen[name].days)
+
+    second = scanned.subordinate_of(wave)
+    subordinate = while_seen(second) if second else None
+    found = scanned.measures(wave, while_seen(wave.dominant), subordinate, estradiol)
+    day = _emergence_on(curves.of_follicle(wave.dominant), scanned.diameters.emergence)
+    if day is not None:
+        found["emergence_day"] = np.array([day])
+    return found
+
+
+def _over(whole: Curve, measured_days: np.ndarray | list[float]) -> Curve:
+    """Return the part of a curve from the first measurement to the last."""
+    first = measured_days[0]
+    last = measured_days[-1]
+    is_between = (whole.days > first + _SAME_DAY) & (whole.days < last - _SAME_DAY)
+    days = np.union1d([first, last], whole.days[is_between])
+    return Curve(days, whole.on(days), is_smooth=True)
 
 
 def _emergence_on(curve: Curve, diameter: float) -> float | None:
@@ -101,7 +129,7 @@ def fitted_curves(
 
     padded = np.pad(days, (0, -len(days) % PADDED_DAYS), mode="edge")
     settings = result.settings
-    request = Request(padded, np.float64(1e-8), cells=settings.cells, solver=settings.solver)
+    request = Request(padded, np.float64(_TOLERANCE), cells=settings.cells, solver=settings.solver)
     curves, _ = solve_curves(padded_model(result.model), request)
     curves[MATURITIES] = curves["s"]
     on_days = {}
@@ -116,20 +144,20 @@ def _with_interval(
 ) -> MeasureRow:
     if row.measure == "dominant_follicles":  # That is counted in the scans.
         return row
-    # Where most draws do not reach a measure, those that do say little about it.
-    is_reached = math.isfinite(best) and np.isfinite(draws).mean() >= 0.3
+    is_reached = math.isfinite(best) and np.isfinite(draws).mean() >= _FEWEST_DRAWS
     if not is_reached or result.is_poor(series_behind(row.measure)):
         return row._replace(fitted=float(best))
-    lower, upper = np.nanpercentile(draws, (2, 98))
+    low, high = np.nanpercentile(draws, _PERCENTILES)
     return row._replace(
-        fitted=float(best), lower=float(min(lower, best)), upper=float(max(upper, best))
+        fitted=float(best), lower=float(min(low, best)), upper=float(max(high, best))
     )
 
 
 def _of_estradiol(measured: Curve, fitted: Curve, rmsd: float) -> dict[str, np.ndarray]:
-    levels = fitted.on(measured.days)[0]
-    noise = np.hypot(rmsd, _ASSAY_CV * levels) + 1e-300
-    size = _DEPARTURE * np.abs(levels).max() + 1e-150
+    (levels,) = fitted.on(measured.days)
+    # The tiny terms keep the covariance regular where all levels are 0.
+    noise = np.hypot(rmsd, _ASSAY_CV * levels) + TINY
+    size = _DEPARTURE * np.abs(levels).max() + math.sqrt(TINY)
     residuals = measured.values - levels
     rng = np.random.default_rng(0)
     departures = departure_draws(

@@ -14,6 +14,8 @@ from follijax.data.scans import levels_of, scans
 # The study lasts as long as this share of its animals were examined, and at least two of them. One
 # animal who was followed for longer must not turn all others into dropouts.
 _SHARE_AT_THE_END = 0.1
+# The times of day vary, so a gap may fall a little short of the usual one.
+_NEARLY_A_GAP = 0.8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,9 +68,9 @@ class FollowUp:
         days = examination_days(cow, series)
         if not days:
             return False
+        # The upper quartile allows for a schedule with longer gaps, as over weekends.
         usual_gap = np.quantile(np.diff(days), 0.75) if len(days) > 1 else 1.0
-        # The times of day vary, so a gap may fall a little short of the usual one.
-        return bool(self.end(cow, series) - days[-1] > 0.8 * usual_gap)
+        return bool(self.end(cow, series) - days[-1] > _NEARLY_A_GAP * usual_gap)
 
 
 def _time_axis(cow: Cow) -> tuple[str | None, str | None]:

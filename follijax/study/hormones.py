@@ -42,7 +42,8 @@ def hormone_measures(cow: Cow, series: str, follow_up: FollowUp) -> dict[str, Ob
     is_cut_off = follow_up.ended_early(cow, series)
     found = {}
     if series == PROGESTERONE:
-        found["luteolysis_day"] = luteolysis = _luteolysis(days, levels)
+        luteolysis = _luteolysis(days, levels)
+        found["luteolysis_day"] = luteolysis
         is_cut_off &= bool(luteolysis.left_out)  # After luteolysis, the curve is complete.
 
     is_still_rising = is_cut_off and levels[-1] == levels.max()
@@ -66,4 +67,6 @@ def _luteolysis(days: np.ndarray, levels: np.ndarray) -> Observed:
     is_low_again = (days > days[levels.argmax()]) & (levels < LUTEAL_LEVEL)
     if is_low_again.any():
         return Observed(float(days[is_low_again][0]))
-    return Observed(float(days[-1]), "no luteolysis by the last sample, so censored", True)
+    return Observed(
+        float(days[-1]), "no luteolysis by the last sample, so censored", is_censored=True
+    )

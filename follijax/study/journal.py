@@ -35,24 +35,32 @@ def group_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells:
         return []
     groups = [name for name in (*design.groups, None) if any(each.row_of(name) for each in results)]
     is_tested = len(design.groups) > 1
-    names = [group or ("no group" if design.groups else "all") for group in groups]
-    table = [["measure", *names, *(["p", "adjusted p", "test"] if is_tested else [])]]
+    unnamed = "no group" if design.groups else "all"
+    heading = ["measure", *(group or unnamed for group in groups)]
+    if is_tested:
+        heading += ["p", "adjusted p", "test"]
+
+    table = [heading]
     for result in results:
         row = [title_of(result, design)]
         for group in groups:
             differs = result.adjusted_differences.get(group or "", 1) < SIGNIFICANT
             row.append(summary_text(result, group) + (" *" if differs else ""))
         if is_tested:
-            # Of two groups, the difference is the whole effect.
-            if len(design.groups) == 2:
-                overall = result.analysis.differences[design.groups[1]].significance
-                adjusted = result.adjusted_differences.get(design.groups[1], math.nan)
-            else:
-                overall = result.analysis.effects.get(GROUP, Significance())
-                adjusted = result.adjusted_effects.get(GROUP, math.nan)
+            overall, adjusted = _overall_test(result, design)
             row += [p_text(overall.p), p_text(adjusted), test_text(overall)]
         table.append(row)
     return table
+
+
+def _overall_test(result: Result, design: StudyDesign) -> tuple[Significance, float]:
+    """Return the test of all groups, and its adjusted p. Of two, the difference is the whole effect."""
+    if len(design.groups) == 2:
+        _, other = design.groups
+        found = result.analysis.differences[other].significance
+        return found, result.adjusted_differences.get(other, math.nan)
+    found = result.analysis.effects.get(GROUP, Significance())
+    return found, result.adjusted_effects.get(GROUP, math.nan)
 
 
 def in_brief(table: PrintedCells, design: StudyDesign) -> PrintedCells:
@@ -85,7 +93,9 @@ def effect_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells
     rows = []
     for result in results:
         effects = result.analysis.effects
-        for effect, found in effects.items() if effects.keys() - {GROUP} else ():
+        if effects.keys() <= {GROUP}:  # The table of groups has that one.
+            continue
+        for effect, found in effects.items():
             p_values = p_text(found.p), p_text(result.adjusted_effects[effect])
             name = effect.replace(f"{GROUP} x ", f"{GROUP} × ")
             rows.append([title_of(result, design), name, *p_values, test_text(found)])
@@ -142,17 +152,21 @@ def statistic_text(found: Significance) -> str:
         return ""
     if math.isnan(found.df2):
         return f"χ²({found.df1:.0f}) = {found.statistic:.2f}"
-    freedoms = (f"{freedom:.1f}".removesuffix(".0") for freedom in (found.df1, found.df2))
+    df1, df2 = (f"{freedom:.1f}".removesuffix(".0") for freedom in (found.df1, found.df2))
     # Welch's and the paired test are t tests, and F is then the square of t.
-    if "t" in found.test.partition(",")[0].split():
-        return f"|t|({list(freedoms)[1]}) = {math.sqrt(found.statistic):.2f}"
-    return f"F({', '.join(freedoms)}) = {found.statistic:.2f}"
+    name, _, _ = found.test.partition(",")
+    if "t" in name.split():
+        return f"|t|({df2}) = {math.sqrt(found.statistic):.2f}"
+    return f"F({df1}, {df2}) = {found.statistic:.2f}"
 
 
 def _difference_text(result: Result, row: GroupRow) -> str:
     if result.analysis.medians or math.isnan(row.difference):
         return ""
-    scale, digits, unit = (100, 0, " points") if is_share(row.measure) else (1, _digits(result), "")
+    in_points = is_share(row.measure)
+    scale = 100 if in_points else 1
+    digits = 0 if in_points else _digits(result)
+    unit = " points" if in_points else ""
     text = f"{scale * row.difference:+.{digits}f}{unit}"
     if math.isnan(row.lower):
         return text

@@ -7,13 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from follijax.data.cow import Cow
-from follijax.data.scans import measured_estradiol, tracks
+from follijax.data.scans import Track, measured_estradiol, tracks
 from follijax.data.species import diameters_of
 from follijax.data.waves import BEFORE_THE_RECORD, USUAL_GROWTH, Wave, ovulations_of, waves_of
 from follijax.study.definitions import DEVIATION, MEANINGS, Curve, Versions, measures_of
 from follijax.study.smoothing import follicle_draws, scan_noise
 
-_FEW_RANKS = 4
+_FEW_RANKS = 4  # A sheet with no more ranks than this can lose a follicle behind larger ones.
+_MOSTLY = 0.7  # The share of the draws that must show a deviation for the scans to have one.
+# Until deviation, a subordinate grows nearly as fast as the dominant follicle. These are shares.
+_SUBORDINATE_GROWTH = 0.9
+_SUBORDINATE_SPREAD = 0.15
+_EXTRAPOLATION_ERROR = 0.25  # In days for each day that emergence lies before the first sighting.
+_MAXIMUM_ERROR = 0.5  # As a share of the noise.
 
 
 class MeasureRow(NamedTuple):
@@ -70,56 +76,57 @@ class ScannedWaves:
         """Return the largest subordinate, unless an older follicle may have kept a larger one out of the ranks."""
         if not wave.subordinates:
             return None
-        track = self.seen[wave.subordinates[0]]
-        peak = track.days[int(np.argmax(track.sizes))]
-        present = {
-            name: other
-            for name, other in self.seen.items()
-            if other.days[0] <= peak <= other.days[-1]
-        }
-        larger = [
-            n
-            for n, other in present.items()
-            if np.interp(peak, other.days, other.sizes) > max(track.sizes)
-        ]
-        has_larger_stranger = set(larger) - set(self.waves[wave])
-        is_hidden = len(present) <= _FEW_RANKS and (has_larger_stranger or len(track.days) < 3)
-        return None if self.cow.linked and is_hidden else wave.subordinates[0]
+        largest = wave.subordinates[0]
+        return None if self.cow.linked and self._may_hide_one(wave, self.seen[largest]) else largest
+
+    def _may_hide_one(self, wave: Wave, subordinate: Track) -> bool:
+        size = max(subordinate.sizes)
+        peak_day = subordinate.days[subordinate.sizes.index(size)]
+        present = 0
+        has_larger_stranger = False
+        for name, other in self.seen.items():
+            if other.days[0] <= peak_day <= other.days[-1]:
+                present += 1
+                is_larger = np.interp(peak_day, other.days, other.sizes) > size
+                has_larger_stranger |= bool(is_larger) and name not in self.waves[wave]
+        is_brief = len(subordinate.days) < 3
+        return present <= _FEW_RANKS and (has_larger_stranger or is_brief)
 
     def estradiol_of(self, wave: Wave) -> Curve | None:
-        first = -math.inf if self.cow.wave is not None else wave.first_day
-        if wave.last_day == max(row.day for row in self.cow.measurements):
-            last = math.inf
-        else:
-            last = wave.last_day
-        blood = np.array(
-            [(day, level) for day, level in measured_estradiol(self.cow) if first <= day < last]
-        )
-        return Curve(blood[:, 0], blood[None, :, 1]) if len(blood) else None
+        """Return the samples within a wave. The last wave also gets all later ones."""
+        is_whole_record = self.cow.wave is not None
+        is_last = wave.last_day == max(row.day for row in self.cow.measurements)
+        first = -math.inf if is_whole_record else wave.first_day
+        last = math.inf if is_last else wave.last_day
+        blood = [(day, level) for day, level in measured_estradiol(self.cow) if first <= day < last]
+        if not blood:
+            return None
+        days, levels = np.transpose(blood)
+        return Curve(days, levels[None])
 
     def rows(self) -> list[MeasureRow]:
-        rows = []
         cow = self.cow
+        rows = []
         for wave in self.waves:
-            name = self.subordinate_of(wave)
-            curves = (
-                self._scanned(wave.dominant),
-                self._scanned(name) if name else None,
-                self.estradiol_of(wave),
-            )
-            found = {measure: values[0] for measure, values in self.measures(wave, *curves).items()}
-            # One noisy step would set the deviation too early, so it is taken from the segmented regression.
-            for name in DEVIATION:
-                draws = self.plausible[wave][name]
-                is_mostly_found = np.isfinite(draws).mean() > 0.7
-                found[name] = np.nanmean(draws) if is_mostly_found else math.nan
-            rows += [
-                MeasureRow(
-                    cow.name, cow.group, wave.name, name, float(found[name]), period=cow.period
+            observed = self._observed(wave)
+            for name in MEANINGS:
+                value = float(observed[name])
+                rows.append(
+                    MeasureRow(cow.name, cow.group, wave.name, name, value, period=cow.period)
                 )
-                for name in MEANINGS
-            ]
         return rows
+
+    def _observed(self, wave: Wave) -> dict[str, float]:
+        second = self.subordinate_of(wave)
+        dominant = self._scanned(wave.dominant)
+        subordinate = self._scanned(second) if second else None
+        measures = self.measures(wave, dominant, subordinate, self.estradiol_of(wave))
+        found = {name: value for name, (value,) in measures.items()}
+        # One noisy step would set the deviation too early, so it comes from the segmented regression.
+        for name in DEVIATION:
+            draws = self.plausible[wave][name]
+            found[name] = np.nanmean(draws) if np.isfinite(draws).mean() > _MOSTLY else math.nan
+        return found
 
     @property
     def wave_count(self) -> int:
@@ -143,37 +150,32 @@ class ScannedWaves:
         return Curve(np.array(self.seen[follicle].days), np.array([self.seen[follicle].sizes]))
 
     def _on_draws(self, wave: Wave) -> dict[str, Versions]:
+        """Return a wave's measures on draws of its true curves."""
         rng = np.random.default_rng(0)
-        size = self.diameters.dominant
         dominants = [self.seen[name] for names in self.waves.values() for name in names]
-        noise = scan_noise(dominants, size)
-        rate = USUAL_GROWTH * size
+        noise = scan_noise(dominants, self.diameters.dominant)
+        rate = USUAL_GROWTH * self.diameters.dominant
         dominant, _ = follicle_draws(self.seen[wave.dominant], noise, (rate, rate / 2), rng)
-        rates = self.measures(wave, dominant, None, None)["growth_mm_per_day"]
-        # Until deviation, a subordinate grows nearly as fast as the dominant follicle.
-        if np.isfinite(rates).mean() > 0.5:
-            rate = float(np.nanmedian(rates))
-        name = self.subordinate_of(wave)
-        if name:
-            subordinate, corner = follicle_draws(
-                self.seen[name], noise, (0.9 * rate, 0.15 * rate), rng
-            )
-        else:
-            subordinate = None
-            corner = None
-        found = self.measures(wave, dominant, subordinate, None)
-        if corner is not None:
-            corner = np.where(
-                (dominant.days[0] <= corner) & (corner <= dominant.days[-1]), corner, np.nan
-            )
-            found |= dict(zip(DEVIATION, (corner, dominant.at(corner[:, None])[:, 0]), strict=True))
+        found = self.measures(wave, dominant, None, None)
+
+        if second := self.subordinate_of(wave):
+            rates = found["growth_mm_per_day"]
+            if np.isfinite(rates).mean() > 0.5:
+                rate = float(np.nanmedian(rates))
+            growth = _SUBORDINATE_GROWTH * rate, _SUBORDINATE_SPREAD * rate
+            subordinate, corner = follicle_draws(self.seen[second], noise, growth, rng)
+            found = self.measures(wave, dominant, subordinate, None)
+            is_seen = (dominant.days[0] <= corner) & (corner <= dominant.days[-1])
+            found["deviation_day"] = np.where(is_seen, corner, np.nan)
+            found["deviation_diameter_mm"] = dominant.each_at(found["deviation_day"])
+
         # The further back emergence is extrapolated, the less sure it is that growth was straight.
         before = np.maximum(dominant.days[0] - found["emergence_day"], 0)
-        days_off = 0.25 * before * rng.standard_normal(len(before))
+        days_off = _EXTRAPOLATION_ERROR * before * rng.standard_normal(len(before))
         found["emergence_day"] = found["emergence_day"] + days_off
-        # A smooth curve overshoots a level stretch and cuts off a sharp corner, both by a part of the noise.
+        # A smooth curve overshoots a level stretch, and cuts off a sharp corner.
         for name in ("max_diameter_mm", "subordinate_max_mm"):
-            mm_off = 0.5 * noise * rng.standard_normal(len(before))
+            mm_off = _MAXIMUM_ERROR * noise * rng.standard_normal(len(before))
             found[name] = found[name] + mm_off
         return found
 

@@ -20,6 +20,7 @@ _UNDATED = "ovulated, but the scans do not tell on which day"
 _NOT_SEEN_TO = "not seen to ovulate"
 _SAME_ESTRUS = 3.0  # In days. Follicles that ovulate closer together belong to one estrus.
 _ROUNDING = 1e-6
+_ABOUT_DAILY = 0.75  # In days. It is the shortest usual gap between scans that count as daily.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +121,7 @@ class OvulationRecord:
     def _as_counted(self, day: float) -> float:
         """Daily scans that carry their time of day count with their date."""
         has_clock_times = self._days[0] % 1 != 0
-        is_daily_at_most = np.median(np.diff(self._days)) > 0.75
+        is_daily_at_most = np.median(np.diff(self._days)) > _ABOUT_DAILY
         return math.floor(day) if has_clock_times and is_daily_at_most else day
 
 

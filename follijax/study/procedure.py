@@ -95,10 +95,10 @@ def _about_tests(
     modelled = set()
     for result in results:
         tests |= {found.significance.test for found in result.analysis.differences.values()}
-        tests |= {found.test for found in result.analysis.effects.values()}
-        modelled |= {
-            name for name, found in result.analysis.effects.items() if found.test == LINEAR_MODEL
-        }
+        for name, found in result.analysis.effects.items():
+            tests.add(found.test)
+            if found.test == LINEAR_MODEL:
+                modelled.add(name)
 
     terms = [name for name in dict.fromkeys([*design.columns, PERIOD]) if name in modelled]
     if terms:
@@ -226,15 +226,14 @@ def about_missed_waves(records: Sequence[Record]) -> Iterator[str]:
 
 def _missed_waves(animal: ScannedWaves, leaders: list[str]) -> int:
     """Count the follicles that lead a wave at the lower threshold, and have no part in any now."""
-    placed = {
-        name
-        for wave, dominants in animal.waves.items()
-        for name in (*dominants, *wave.subordinates)
-    }
+    placed: set[str] = set()
+    for wave, dominants in animal.waves.items():
+        placed.update(dominants, wave.subordinates)
     last_day = max(track.days[-1] for track in animal.seen.values())
-    missed = [animal.seen[name] for name in leaders if name not in placed]
-    # One that is still growing at the last scan may yet have passed the threshold.
-    finished = [
-        track for track in missed if track.days[-1] < last_day or track.sizes[-1] < max(track.sizes)
-    ]
-    return len(finished)
+    count = 0
+    for name in leaders:
+        track = animal.seen[name]
+        # One that is still growing at the last scan may yet have passed the threshold.
+        is_finished = track.days[-1] < last_day or track.sizes[-1] < max(track.sizes)
+        count += name not in placed and is_finished
+    return count

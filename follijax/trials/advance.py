@@ -67,8 +67,7 @@ def advance(
     }
     y = Moments(np.log(ovaries.x), np.log(ovaries.s_bar), (), levels)
     fields = {"x0": ovaries.x, "vigour": ovaries.vigour, "fsh_need": ovaries.fsh_need, **traits}
-    given = jax.tree.map(_cows_last, (fields, y, lengths))
-    solved = _solve(model, *given, np.asarray(tolerance, np.float32))
+    solved = _solve(model, *jax.tree.map(_cows_last, (fields, y, lengths, tolerance)))
     y, series, failed = jax.tree.map(lambda array: np.asarray(array).T, solved)
     if failed.any():
         raise ComputationError(
@@ -83,7 +82,7 @@ def advance(
 
 
 def _cows_last(array: AnyArray) -> np.ndarray:
-    return np.ascontiguousarray(np.transpose(array), np.float32)
+    return np.array(np.transpose(array), np.float32, order="C")
 
 
 @compiled
@@ -123,7 +122,9 @@ def _solve(
         count, cows = carry
         return jnp.any((cows.days_left > 0) | is_due(cows.y)) & (count < _MOST_STEPS)
 
-    start = _CowState(lengths, jnp.full_like(lengths, _FIRST_STEP), y, jax.tree.map(jnp.zeros_like, y))
+    start = _CowState(
+        lengths, jnp.full_like(lengths, _FIRST_STEP), y, jax.tree.map(jnp.zeros_like, y)
+    )
     _, cows = jax.lax.while_loop(is_unfinished, advance_all, (jnp.zeros((), int), start))
     return cows.y, for_each_cow(_CowStepper.series, cows.y), ~(cows.days_left <= 0)
 

@@ -6,6 +6,7 @@ A cow's random numbers depend on the seed and her number alone, so every protoco
 """
 
 import copy
+import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -33,6 +34,9 @@ SPREADS = {
 """The standard deviations of the logarithms of the parameters in which cows differ. They are assumed."""
 WIDTH = 128
 SLOTS = 36
+"""Places for follicles. Untreated cows hardly ever need more, and with FSH they are doubled."""
+_ROUNDING = 1e-9  # In days.
+_JUST_AFTER = 1e-4  # In days. It is more than a trigger can be late.
 _MOST_SLOTS = 512
 # An atretic follicle is forgotten once it is smaller than this, and its health is lost.
 _GONE_MM = 2.0
@@ -68,7 +72,8 @@ Engine = Callable[
 """Takes the model, the cows' own parameters, their state, a dose for the start, and each cow's length of time."""
 
 
-class Scan(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Scan:
     """What a scan and a blood sample show. An empty slot has the diameter 0."""
 
     number: Int[np.ndarray, "cow slot"]
@@ -103,27 +108,19 @@ class Cohort:
         self._key = (seed, index)
         self._constants = model.parameters()
         rng = self._rng(_TRAITS, 0)
-        self.traits = {
-            name: self._constants[name] * rng.lognormal(0, sd, width)
-            for name, sd in SPREADS.items()
-        }
+        self.traits = {}
+        for name, spread in SPREADS.items():
+            self.traits[name] = self._constants[name] * rng.lognormal(0, spread, width)
         self.place_in_range = rng.random(width)
+
         self.day = np.zeros(width)
-        self._arrived = np.zeros(width, int)
+        self.ovaries = _empty_ovaries(model, width)
         self.ovulations: list[Departure] = []
         self.ablations: list[Departure] = []
+        self.is_cycling = np.zeros(width, bool)
+        self._arrived = np.zeros(width, int)
         self._series: dict[str, ByCow] = {}
         self._run_in: list[ByCow] = []
-        self.is_cycling = np.zeros(width, bool)
-        levels = {
-            name: np.asarray(level, float) for name, level in model.initial_hormones().items()
-        }
-        levels = {
-            name: np.tile(level, (width, *[1] * level.ndim)) for name, level in levels.items()
-        }
-        ones = np.ones((width, SLOTS))
-        levels["luteinised"] = 0 * ones
-        self.ovaries = Ovaries(0 * ones.astype(int), ones, ones / 2, ones, ones, levels)
 
     def copy(self) -> "Cohort":
         twin = copy.copy(self)
@@ -136,27 +133,29 @@ class Cohort:
         """Let each cow ovulate once, and then live for so many more days. That moment becomes day 0."""
         goal = np.full(len(self.day), _LONGEST_WAIT) + start_days
         last_ovulation = np.full(len(self.day), np.nan)
-        while (lengths := np.clip(goal - self.day, 0, 1)).max() > 1e-9:
-            self._run_in_for(lengths)
-            levels = self.ovaries.levels
+        while self._run_in_towards(goal):
             is_first = np.isnan(last_ovulation)
             for ovulation in self.ovulations:
                 last_ovulation[ovulation.cow] = ovulation.day
-            # The surge announces the ovulation, so that a start on its very day can be met.
-            due = np.where(
-                levels["luteinised"].any(axis=1), self.day - levels["since_surge"], np.nan
-            )
-            first = np.fmin(last_ovulation, due + self._constants["ovulation_delay"] + 1e-4)
-            goal = np.where(is_first & np.isfinite(first), first + start_days, goal)
             self.ovulations = []
+            # The surge announces the ovulation, so that a start on its very day can be met.
+            first = np.fmin(last_ovulation, self._announced_ovulations())
+            goal = np.where(is_first & np.isfinite(first), first + start_days, goal)
         self.is_cycling = np.isfinite(last_ovulation)
-        self.day = 0 * self.day
+        self.day = np.zeros(len(self.day))
+
+    def _announced_ovulations(self) -> ByCow:
+        """Return the day of each cow's ovulation if her surge has come, and NaN if not."""
+        levels = self.ovaries.levels
+        is_awaiting = levels["luteinised"].any(axis=1)
+        surge_day = np.where(is_awaiting, self.day - levels["since_surge"], np.nan)
+        return surge_day + self._constants["ovulation_delay"] + _JUST_AFTER
 
     def postponed(self, days: ByCow | float) -> "Cohort":
         """Return a settled cohort whose day 0 is this much later."""
         later = self.copy()
-        while (lengths := np.clip(days - later.day, 0, 1)).max() > 1e-9:
-            later._run_in_for(lengths)
+        while later._run_in_towards(days):
+            later.ovulations = []
         later.day = np.zeros(len(self.day))
         later.ovulations = []
         return later
@@ -174,9 +173,18 @@ class Cohort:
         return scans
 
     def scan(self) -> Scan:
-        return Scan(
-            self.ovaries.number, np.where(self.ovaries.number > 0, self.ovaries.x, 0), self._series
-        )
+        number = self.ovaries.number
+        return Scan(number, np.where(number > 0, self.ovaries.x, 0), self._series)
+
+    def _run_in_towards(self, goal: ByCow | float) -> bool:
+        """Let each cow live for up to a day. Return False if all have reached their goals."""
+        lengths = np.clip(goal - self.day, 0, 1)
+        if lengths.max() <= _ROUNDING:
+            return False
+        self._run_in.append(lengths)
+        self._arrive(lengths, self._rng(_BEFORE, len(self._run_in)))
+        self._advance(lengths, {})
+        return True
 
     def model_of(
         self, cow: int, days: int, doses: Mapping[float, Mapping[str, float]]
@@ -200,61 +208,83 @@ class Cohort:
         own_constants = {name: values[cow] for name, values in self.traits.items()}
         return model.replace(protocol_day=starts[len(self._run_in)], **own_constants)
 
-    def _run_in_for(self, lengths: ByCow) -> None:
-        self._run_in.append(lengths)
-        self._arrive(lengths, self._rng(_BEFORE, len(self._run_in)))
-        self._advance(lengths, {})
-
     def _rng(self, stream: int, day: int) -> np.random.Generator:
         return np.random.default_rng([*self._key, stream, day])
 
     def _arrive(self, lengths: ByCow, rng: np.random.Generator) -> None:
+        """Put each cow's new follicles into her first empty slots."""
         counts, drawn = draw_arrivals(self._model, lengths, rng)
-        traits = drawn._asdict()
         while (np.sum(self.ovaries.number == 0, axis=1) < counts).any():
             self._double_slots()
-        rank = np.cumsum(self.ovaries.number == 0, axis=1)
-        is_new = (self.ovaries.number == 0) & (rank <= counts[:, None])
-        cows = np.nonzero(is_new)[0]
+        is_empty = self.ovaries.number == 0
+        rank = np.cumsum(is_empty, axis=1)
+        is_new = is_empty & (rank <= counts[:, None])
+        cows, _ = np.nonzero(is_new)
         places = rank[is_new] - 1
-        arrays = {name: getattr(self.ovaries, name).copy() for name in ("number", *traits)}
-        arrays["number"][is_new] = self._arrived[cows] + places + 1
-        for name, values in traits.items():
-            arrays[name][is_new] = values[cows, places]
+
+        new_values = {name: values[cows, places] for name, values in drawn._asdict().items()}
+        new_values["number"] = self._arrived[cows] + places + 1
+        arrays = {}
+        for name, values in new_values.items():
+            arrays[name] = getattr(self.ovaries, name).copy()
+            arrays[name][is_new] = values
         self.ovaries = self.ovaries._replace(**arrays)
         self._arrived = self._arrived + counts
 
     def _double_slots(self) -> None:
-        number, *traits, levels = self.ovaries
-        require(
-            number.shape[1] < _MOST_SLOTS,
-            f"A cow has more than {_MOST_SLOTS} follicles. Give less FSH.",
-        )
-        levels = levels | {"luteinised": np.c_[levels["luteinised"], 0.0 * number]}
-        self.ovaries = Ovaries._make(
-            [np.c_[number, 0 * number], *(np.c_[trait, trait] for trait in traits), levels]
+        old = self.ovaries
+        _, slots = old.number.shape
+        require(slots < _MOST_SLOTS, f"A cow has more than {_MOST_SLOTS} follicles. Give less FSH.")
+        more = ((0, 0), (0, slots))
+        # An empty slot needs only values that the equations can take.
+        self.ovaries = Ovaries(
+            number=np.pad(old.number, more),
+            x=np.tile(old.x, 2),
+            s_bar=np.tile(old.s_bar, 2),
+            vigour=np.tile(old.vigour, 2),
+            fsh_need=np.tile(old.fsh_need, 2),
+            levels=old.levels | {"luteinised": np.pad(old.levels["luteinised"], more)},
         )
 
     def _advance(self, lengths: ByCow, dose: Mapping[str, float]) -> None:
         before = self.ovaries
-        after = self._engine(
-            self._model, self.traits, before, np.array(Treatments(**dose), float), lengths
-        )
+        amounts = np.array(Treatments(**dose), float)
+        after = self._engine(self._model, self.traits, before, amounts, lengths)
         self.day = self.day + lengths
         self._series = after.series
-        luteinised = after.levels["luteinised"] > 0.5
-        for cow, slot in zip(*np.nonzero((before.number > 0) & ~after.present), strict=True):
-            since = after.levels["luteal_age"][cow, 0] if luteinised[cow, slot] else lengths[cow]
-            day = float(self.day[cow] - since + 1e-12)
-            departures = self.ovulations if luteinised[cow, slot] else self.ablations
-            follicle = int(before.number[cow, slot])
-            diameter = float(after.x[cow, slot])
-            departures.append(Departure(int(cow), day, follicle, diameter))
-        is_gone = (after.x < _GONE_MM) & (
-            after.s_bar > _GONE_MATURITY * self._constants["atresia_maturity"]
-        )
+        self._note_departures(before, after, lengths)
+
+        is_atretic = after.s_bar > _GONE_MATURITY * self._constants["atresia_maturity"]
+        is_gone = is_atretic & (after.x < _GONE_MM)
         stays = after.present & ~is_gone
-        levels = after.levels | {"luteinised": 1.0 * (luteinised & stays)}
+        is_luteinised = after.levels["luteinised"] > 0.5
+        levels = after.levels | {"luteinised": (is_luteinised & stays).astype(float)}
         self.ovaries = before._replace(
             number=before.number * stays, x=after.x, s_bar=after.s_bar, levels=levels
         )
+
+    def _note_departures(self, before: Ovaries, after: Advanced, lengths: ByCow) -> None:
+        have_left = (before.number > 0) & ~after.present
+        for cow, slot in zip(*np.nonzero(have_left), strict=True):
+            has_ovulated = after.levels["luteinised"][cow, slot] > 0.5
+            # An ovulation is as old as the newest corpus luteum. An ablation came with the dose.
+            since = after.levels["luteal_age"][cow, 0] if has_ovulated else lengths[cow]
+            departure = Departure(
+                cow=int(cow),
+                day=float(
+                    self.day[cow] - since + 1e-12
+                ),  # Rounding must not move it to the day before.
+                follicle=int(before.number[cow, slot]),
+                diameter_mm=float(after.x[cow, slot]),
+            )
+            (self.ovulations if has_ovulated else self.ablations).append(departure)
+
+
+def _empty_ovaries(model: ClosedCycle, cows: int) -> Ovaries:
+    levels = {}
+    for name, level in model.initial_hormones().items():
+        levels[name] = np.repeat(np.asarray(level, float)[None], cows, axis=0)
+    levels["luteinised"] = np.zeros((cows, SLOTS))
+    ones = np.ones((cows, SLOTS))
+    nobody = np.zeros((cows, SLOTS), int)
+    return Ovaries(nobody, x=ones, s_bar=ones / 2, vigour=ones, fsh_need=ones, levels=levels)

@@ -45,41 +45,40 @@ _PARTS = ".trial-parts"
 
 def csv_rows(tables: Tables) -> dict[str, bytes]:
     """Return the lines of each file, without its header."""
-    cows, ovulations, scans, samples = tables
-    luteal = samples[CORPUS_LUTEUM]
-    samples = samples.assign(
-        **{CORPUS_LUTEUM: luteal.where(luteal >= SEEN_FROM_MM, 0).round(1)}
-    ).round(3)
-    rows = pd.concat([scans.round(2), samples.rename(columns=SERIES_COLUMNS)], ignore_index=True)
-    rows = rows.iloc[np.lexsort([rows.day, pd.factorize(rows.group)[0], rows.cow])]
-    synchronised = cows.synchronised.map({0: "false", 1: "true"})
+    luteal = tables.samples[CORPUS_LUTEUM]
+    as_scanned = luteal.where(luteal >= SEEN_FROM_MM, 0).round(1)
+    samples = tables.samples.assign(**{CORPUS_LUTEUM: as_scanned})
+    samples = samples.round(3).rename(columns=SERIES_COLUMNS)
+    rows = pd.concat([tables.scans.round(2), samples], ignore_index=True)
+    protocol_order, _ = pd.factorize(rows.group)
+    rows = rows.iloc[np.lexsort([rows.day, protocol_order, rows.cow])]
+
+    synchronised = tables.cows.synchronised.map({0: "false", 1: "true"})
     frames = {
         "scans": rows.assign(below_limit="false"),
-        "ovulations": ovulations.round({"day": 4, "diameter_mm": 2}),
-        "cows": cows.assign(synchronised=synchronised).round(4),
+        "ovulations": tables.ovulations.round({"day": 4, "diameter_mm": 2}),
+        "cows": tables.cows.assign(synchronised=synchronised).round(4),
     }
     return {name: _lines(frame, HEADERS[name]) for name, frame in frames.items()}
 
 
 def _lines(frame: pd.DataFrame, header: list[str]) -> bytes:
     """Arrow joins the cells, since pandas would take longer to write a herd than the solver takes to make it."""
+
+    def as_text(column: pd.Series) -> pa.Array:
+        return pa.array(column, from_pandas=True).cast(pa.string())
+
+    cells = {name: as_text(frame[name]) for name in header if name != "group"}
     codes, groups = pd.factorize(frame.group)
-    cells = {}
-    for name in header:
-        if name != "group":
-            cells[name] = pa.array(frame[name], from_pandas=True).cast(pa.string())
     quoted_groups = [csv_text([[name]]).removesuffix("\n") for name in groups]
     cells["group"] = pa.array(quoted_groups, pa.string()).take(codes)
     for name, prefix in (("cow", COW_PREFIX), ("follicle", FOLLICLE_PREFIX)):
         if name in cells:
             cells[name] = pc.binary_join_element_wise(prefix, cells[name], "")
     if "end" in frame:
-        cells["diameter_mm"] = pc.coalesce(
-            cells["diameter_mm"], pa.array(frame.end, from_pandas=True).cast(pa.string())
-        )
-    lines = pc.binary_join_element_wise(
-        *(cells[name] for name in header), ",", null_handling="replace"
-    )
+        cells["diameter_mm"] = pc.coalesce(cells["diameter_mm"], as_text(frame.end))
+    columns = [cells[name] for name in header]
+    lines = pc.binary_join_element_wise(*columns, ",", null_handling="replace")
     return "".join(f"{line}\n" for line in lines.to_pylist()).encode()
 
 
@@ -104,12 +103,11 @@ class TrialFolder:
     def gather(self) -> tuple[Counts, Tables]:
         """Join the parts into the final files. Return the counts, and the tables of the first cohort."""
         with contextlib.ExitStack() as stack:
-            paths = {
-                name: stack.enter_context(atomic(self.path / f"{name}.csv")) for name in HEADERS
-            }
-            files = {name: stack.enter_context(path.open("wb")) for name, path in paths.items()}
-            for name, file in files.items():
-                file.write(csv_text([HEADERS[name]]).encode())
+            files = {}
+            for name, header in HEADERS.items():
+                partial = stack.enter_context(atomic(self.path / f"{name}.csv"))
+                files[name] = stack.enter_context(partial.open("wb"))
+                files[name].write(csv_text([header]).encode())
 
             def copied(index: int) -> Counts:
                 with self._opened(index) as part:
@@ -118,18 +116,14 @@ class TrialFolder:
                     return Counts.of(_tables_in(part))
 
             counts = functools.reduce(Counts.plus, map(copied, range(self.plan.cohorts)))
-        with self._opened(0) as part:
-            first = _tables_in(part)
+
         summary = summary_of(self.plan, counts)
-        write_text(
-            self.path / "protocols.csv",
-            csv_text([summary.columns, *summary.to_numpy(object).tolist()]),
-        )
-        write_text(
-            self.path / "trial.txt",
-            f"{NOTICE}\n\nSeed {self.plan.seed}. {summary_text(self.plan, summary)}\n",
-        )
-        return counts, first
+        rows = summary.to_numpy(object).tolist()
+        write_text(self.path / "protocols.csv", csv_text([summary.columns, *rows]))
+        text = f"Seed {self.plan.seed}. {summary_text(self.plan, summary)}"
+        write_text(self.path / "trial.txt", f"{NOTICE}\n\n{text}\n")
+        with self._opened(0) as part:
+            return counts, _tables_in(part)
 
     def remove_parts(self) -> None:
         shutil.rmtree(self._parts, ignore_errors=True)
@@ -138,11 +132,13 @@ class TrialFolder:
 
     def _write_part(self, index: int) -> None:
         tables = self.plan.tables(index)
+        # The counts need two tables. Only the first cohort is drawn, and needs all.
+        kept = Tables._fields if index == 0 else ("cows", "ovulations")
         with atomic(self._parts / f"{index}.zip") as partial, zipfile.ZipFile(partial, "w") as part:
             for name, lines in csv_rows(tables).items():
                 part.writestr(f"{name}.csv", lines)
-            for name, frame in zip(Tables._fields[: 2 if index else None], tables, strict=False):
-                part.writestr(f"{name}.parquet", frame.to_parquet(index=False))
+            for name in kept:
+                part.writestr(f"{name}.parquet", getattr(tables, name).to_parquet(index=False))
 
     def _is_whole(self, index: int) -> bool:
         with contextlib.suppress(ComputationError), self._opened(index) as part:

@@ -54,6 +54,9 @@ class Tables(NamedTuple):
     def joined(cls, parts: Iterable["Tables"]) -> "Tables":
         return cls(*(pd.concat(frames, ignore_index=True) for frames in zip(*parts, strict=True)))
 
+    def of_group(self, name: str) -> "Tables":
+        return Tables(*(frame[frame.group == name] for frame in self))
+
 
 @dataclasses.dataclass(frozen=True)
 class TrialPlan:
@@ -79,19 +82,23 @@ class TrialPlan:
     def tables(self, index: int) -> Tables:
         """Run every protocol on the cows of this cohort."""
         start = self.settled(index)
-        tables = Tables.joined(
-            self._tables_of(protocol, start.copy()) for protocol in self.protocols
-        )
-        numbered = (frame.assign(cow=frame.cow + index * WIDTH + 1) for frame in tables)
-        return Tables(*(frame[frame.cow <= self.cows] for frame in numbered))
+        by_protocol = [self._tables_of(protocol, start.copy()) for protocol in self.protocols]
+        frames = []
+        for frame in Tables.joined(by_protocol):
+            numbered = frame.assign(cow=frame.cow + index * WIDTH + 1)
+            frames.append(numbered[numbered.cow <= self.cows])  # The last cohort has spare cows.
+        return Tables(*frames)
 
     def cautions(self) -> list[str]:
-        return [
-            f"The trial ends on day {self.days}, which is too early to judge {protocol.name}. "
-            f"Run it for at least {math.ceil(protocol.window[1])} days."
-            for protocol in self.protocols
-            if protocol.treatments and protocol.window[1] > self.days
-        ]
+        cautions = []
+        for protocol in self.protocols:
+            _, closes = protocol.window
+            if protocol.treatments and closes > self.days:
+                cautions.append(
+                    f"The trial ends on day {self.days}, which is too early to judge {protocol.name}. "
+                    f"Run it for at least {math.ceil(closes)} days."
+                )
+        return cautions
 
     def _start_days(self, cohort: Cohort) -> np.ndarray:
         earliest, latest = self.start_days
@@ -145,20 +152,20 @@ def _frame(departures: list[Departure]) -> pd.DataFrame:
 
 def _follicle_rows(scans: list[Scan], cohort: Cohort) -> pd.DataFrame:
     """Return a row for each follicle on each scan, and one on the first scan after it ovulated or was ablated."""
-    parts = []
+    by_day = []
     for day, scan in enumerate(scans):
-        cow, slot = np.nonzero(scan.diameter >= SEEN_FROM_MM)
-        parts.append(
-            (cow, np.full(len(cow), day), scan.number[cow, slot], scan.diameter[cow, slot])
-        )
-    seen = pd.DataFrame(
-        dict(zip(Departure._fields, map(np.concatenate, zip(*parts, strict=True)), strict=True))
-    )
-    ends = pd.concat(
-        [_frame(cohort.ovulations).assign(end="OV"), _frame(cohort.ablations).assign(end="ABL")]
-    )
+        is_seen = scan.diameter >= SEEN_FROM_MM
+        cows, _ = np.nonzero(is_seen)
+        by_day.append((cows, np.full(len(cows), day), scan.number[is_seen], scan.diameter[is_seen]))
+    columns = map(np.concatenate, zip(*by_day, strict=True))
+    seen = pd.DataFrame(dict(zip(Departure._fields, columns, strict=True)))
+
+    ovulated = _frame(cohort.ovulations).assign(end="OV")
+    ablated = _frame(cohort.ablations).assign(end="ABL")
+    ends = pd.concat([ovulated, ablated])
     next_scan = np.floor(ends.day).astype(int) + 1
     ends = ends.assign(day=np.minimum(next_scan, len(scans) - 1), diameter_mm=np.nan)
+    # This sum is different for each follicle of each cow.
     was_seen = np.isin(ends.follicle * WIDTH + ends.cow, seen.follicle * WIDTH + seen.cow)
     return pd.concat([seen, ends[was_seen]]).sort_values(["cow", "day", "follicle"])
 

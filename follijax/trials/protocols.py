@@ -1,5 +1,6 @@
 """Breeding protocols: the built-in ones, and the user's CSV files."""
 
+import codecs
 import collections
 import csv
 import itertools
@@ -34,6 +35,10 @@ _UNITS = {
 _LASTING = ("insert", "progesterone")
 _COUNTED = ("ablate-largest",)
 LAST_DAY = 1000
+_SMALLEST_AMOUNT = 0.01
+_DAYS_AFTER_GNRH = 2
+_DAYS_AFTER_OTHERS = 7
+_DIGITS = 9  # Days that agree to so many decimals are one day.
 
 
 class Treatment(NamedTuple):
@@ -56,28 +61,29 @@ class BreedingProtocol(NamedTuple):
     @property
     def window(self) -> tuple[float, float]:
         """When a synchronised cow ovulates: within two days of a final GnRH, or else a week of the last treatment."""
-        ends_with_gnrh = any(
-            row.treatment == "gnrh" and row.day == self.last_day for row in self.treatments
-        )
-        return self.last_day, self.last_day + (2 if ends_with_gnrh else 7)
+        last = [row.treatment for row in self.treatments if row.day == self.last_day]
+        length = _DAYS_AFTER_GNRH if "gnrh" in last else _DAYS_AFTER_OTHERS
+        return self.last_day, self.last_day + length
 
     def doses(self) -> dict[float, dict[str, float]]:
         """Return the amounts by day, in order. An insert is taken out by a negative dose."""
-        found: dict[float, dict[str, float]] = collections.defaultdict(
-            lambda: collections.defaultdict(float)
-        )
-        for day, treatment, amount, days in self.treatments:
-            if not amount:  # The control of a trial of doses.
-                continue
-            name = treatment.replace("-", "_")
-            amounts = found[round(day, 9)]
+        found: dict[float, dict[str, float]] = collections.defaultdict(dict)
+
+        def add(day: float, name: str, amount: float) -> None:
+            amounts = found[round(day, _DIGITS)]
             if name == "ablate":  # Of two limits on one day, the lower removes more.
-                amounts[name] = min(amounts[name] or amount, amount)
+                amounts[name] = min(amounts.get(name, amount), amount)
             else:
-                amounts[name] += amount
-            if days:
-                found[round(day + days, 9)][name] -= amount
-        return {day: dict(found[day]) for day in sorted(found)}
+                amounts[name] = amounts.get(name, 0.0) + amount
+
+        for row in self.treatments:
+            if not row.amount:  # The control of a trial of doses.
+                continue
+            name = row.treatment.replace("-", "_")
+            add(row.day, name, row.amount)
+            if row.days:
+                add(row.day + row.days, name, -row.amount)
+        return dict(sorted(found.items()))
 
 
 _OVSYNCH = [(0, "gnrh"), (7, "pgf"), (9, "gnrh")]
@@ -125,72 +131,54 @@ def protocol_of(name: str, rows: Iterable[Sequence[object]]) -> BreedingProtocol
 
 
 def _rows_in(path: Path) -> Iterable[Treatment]:
-    content = path.read_bytes()
-    is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
-    require("\0" not in text, f"{path} is not a CSV file. Save it as one.")
-    separator = max(",;\t", key=text.strip().partition("\n")[0].count)
-    rows = []
-    for number, row in enumerate(csv.reader(text.splitlines(), delimiter=separator), 1):
-        cells = [cell.strip() for cell in row]
-        if any(cells):
-            rows.append((number, cells))
-    _, header = rows.pop(0) if rows else (1, [])
-    header = [name.lower() for name in header]
+    separator, rows = _filled_rows(path)
+    first_number = min(rows, default=1)
+    header = [name.lower() for name in rows.pop(first_number, [])]
     named = [name for name in header if name]
     are_known = {"day", "treatment"} <= set(named) <= {*_COLUMNS, "note", "notes"}
-    is_header = are_known and len(set(named)) == len(named)
     require(
-        is_header,
+        are_known and len(set(named)) == len(named),
         f"{path}, row 1: the header must be {','.join(_COLUMNS)}, and it is {','.join(header)!r:.80}.",
     )
     require(rows, f"{path} has no treatments. For untreated cows, use the protocol none.")
-    for number, row in rows:
-        under_headers = itertools.zip_longest(header, row)
-        stray = [cell for name, cell in under_headers if cell and not name]
-        require(
-            not stray,
-            f"{path}, row {number}: {''.join(stray[:1])!r} is in no column. Is it a decimal comma?",
-        )
-        values = (cell if separator == "," else cell.replace(",", ".") for cell in row)
-        yield _checked(dict(zip(header, values, strict=False)), f"{path}, row {number}")
+    for number, row in rows.items():
+        where = f"{path}, row {number}"
+        for name, cell in itertools.zip_longest(header, row):
+            require(name or not cell, f"{where}: {cell!r} is in no column. Is it a decimal comma?")
+        values = row if separator == "," else [cell.replace(",", ".") for cell in row]
+        yield _checked(dict(zip(header, values, strict=False)), where)
+
+
+def _filled_rows(path: Path) -> tuple[str, dict[int, list[str]]]:
+    """Return a CSV file's separator, and its rows that are not blank, by their numbers."""
+    content = path.read_bytes()
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    require("\0" not in text, f"{path} is not a CSV file. Save it as one.")
+    first_line, _, _ = text.strip().partition("\n")
+    separator = max(",;\t", key=first_line.count)
+    rows = {}
+    for number, row in enumerate(csv.reader(text.splitlines(), delimiter=separator), 1):
+        cells = [cell.strip() for cell in row]
+        if any(cells):
+            rows[number] = cells
+    return separator, rows
 
 
 def _checked(cells: dict[str, str], where: str) -> Treatment:
-    def number(column: str) -> float | None:
-        try:
-            value = float(cells[column]) if cells.get(column) else None
-        except ValueError:
-            value = math.nan
-        require(
-            value is None or math.isfinite(value),
-            f"{where}: the {column} {cells.get(column)!r} is not a number.",
-        )
-        return value
-
-    name = re.sub(
-        r"^pgf2?(a|α|alpha)?$", "pgf", re.sub(r"[ _]", "-", cells.get("treatment", "").lower())
-    )
+    written = cells.get("treatment", "")
+    name = re.sub(r"[ _]", "-", written.lower())
+    if re.fullmatch(r"pgf2?(a|α|alpha)?", name):
+        name = "pgf"
     if name not in _AMOUNTS:
-        raise InputError(
-            f"{where}: {unknown_name('treatment', cells.get('treatment', ''), _AMOUNTS)}"
-        )
-    (usual, most) = _AMOUNTS[name]
-    day = number("day")
-    amount = number("amount")
-    days = number("days")
-    amount = usual if amount is None else amount
-    unit = _UNITS.get(name, "usual doses")
+        raise InputError(f"{where}: {unknown_name('treatment', written, _AMOUNTS)}")
+
+    day = _number_in(cells, "day", where)
+    amount = _number_in(cells, "amount", where)
+    days = _number_in(cells, "days", where)
     if day is None or not 0 <= day <= LAST_DAY:
         raise InputError(f"{where}: the day must lie between 0 and {LAST_DAY}.")
-    if amount is None or not (amount == 0 or 0.01 <= amount <= most):
-        raise InputError(
-            f"{where}: the amount of {name} is in {unit}, and must lie between 0.01 and {most}, or be 0."
-        )
-    require(
-        name not in _COUNTED or amount.is_integer(),
-        f"{where}: the amount of {name} must be a whole number.",
-    )
+    amount = _checked_amount(name, amount, where)
     if name in _LASTING:
         require(
             days and 0 < days <= LAST_DAY,
@@ -202,3 +190,30 @@ def _checked(cells: dict[str, str], where: str) -> Treatment:
             f"{where}: {name} is given once, so leave its days blank. Add a row for each further dose.",
         )
     return Treatment(day, name, amount, days or 0.0)
+
+
+def _number_in(cells: dict[str, str], column: str, where: str) -> float | None:
+    text = cells.get(column)
+    if not text:
+        return None
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    require(math.isfinite(value), f"{where}: the {column} {text!r} is not a number.")
+    return value
+
+
+def _checked_amount(name: str, given: float | None, where: str) -> float:
+    usual, most = _AMOUNTS[name]
+    amount = usual if given is None else given
+    if amount is None or not (amount == 0 or _SMALLEST_AMOUNT <= amount <= most):
+        unit = _UNITS.get(name, "usual doses")
+        raise InputError(
+            f"{where}: the amount of {name} is in {unit}, and must lie between {_SMALLEST_AMOUNT} and {most}, or be 0."
+        )
+    require(
+        name not in _COUNTED or amount.is_integer(),
+        f"{where}: the amount of {name} must be a whole number.",
+    )
+    return amount

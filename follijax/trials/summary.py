@@ -13,6 +13,15 @@ from follijax.trials.plan import NOTICE, Tables, TrialPlan
 BINS_A_DAY = 4
 NOT_CYCLING = -1
 """Stands for the start day of a cow who had not ovulated before the trial."""
+_SUMMED = (
+    "cows",
+    "ovulated",
+    "judged",
+    "synchronised",
+    "events",
+    "multiple",
+    "first_ovulation_day",
+)
 
 
 class Counts(NamedTuple):
@@ -23,34 +32,22 @@ class Counts(NamedTuple):
 
     @classmethod
     def of(cls, tables: Tables) -> "Counts":
-        cows = tables.cows
-        events = (
-            tables.ovulations.groupby(["group", "cow", "day"]).size().rename("count").reset_index()
-        )
-        by_cow = (
-            events.assign(events=1, multiple=events["count"] > 1)
-            .groupby(["group", "cow"])[["events", "multiple"]]
-            .sum()
-        )
-        cows = cows.join(by_cow, on=["group", "cow"]).assign(
+        # An event is one cow's ovulation of one or more follicles at once.
+        follicles = tables.ovulations.groupby(["group", "cow", "day"]).size()
+        events = follicles.rename("follicles").reset_index()
+        events = events.assign(events=1, multiple=events.follicles > 1)
+        by_cow = events.groupby(["group", "cow"])[["events", "multiple"]].sum()
+
+        cows = tables.cows.join(by_cow, on=["group", "cow"])
+        cows = cows.assign(
             cows=1,
             ovulated=cows.ovulations > 0,
             start_day=np.floor(cows.start_day).fillna(NOT_CYCLING),
             judged=cows.synchronised.notna(),
         )
-        columns = [
-            "cows",
-            "ovulated",
-            "judged",
-            "synchronised",
-            "events",
-            "multiple",
-            "first_ovulation_day",
-        ]
+        by_start_day = cows.groupby(["group", "start_day"])[list(_SUMMED)].sum()
         when = np.floor(events.day * BINS_A_DAY) / BINS_A_DAY
-        by_start_day = cows.groupby(["group", "start_day"])[columns].sum()
-        by_time = events.groupby(["group", when]).size()
-        return cls(by_start_day.astype(float), by_time)
+        return cls(by_start_day.astype(float), events.groupby(["group", when]).size())
 
     def plus(self, other: "Counts") -> "Counts":
         return Counts(
@@ -70,14 +67,11 @@ def share_interval(count: pd.Series, total: pd.Series) -> tuple[pd.Series, pd.Se
 
 def summary_of(plan: TrialPlan, counts: Counts) -> pd.DataFrame:
     """Return a row for each protocol."""
-    total = counts.cows.groupby("group").sum().loc[[protocol.name for protocol in plan.protocols]]
+    names = [protocol.name for protocol in plan.protocols]
+    total = counts.cows.groupby("group").sum().loc[names]
     lower, upper = share_interval(total.synchronised, total.judged)
-    windows = np.array(
-        [
-            protocol.window if protocol.treatments else (np.nan, np.nan)
-            for protocol in plan.protocols
-        ]
-    )
+    no_window = np.nan, np.nan
+    windows = np.array([each.window if each.treatments else no_window for each in plan.protocols])
     has_no_start_day = counts.cows.index.get_level_values("start_day") == NOT_CYCLING
     not_cycling = counts.cows.cows.where(has_no_start_day, 0).groupby("group").sum()
     opens, closes = windows.T

@@ -9,19 +9,21 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.fitting.likelihood import Readings
-from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.problem import Problem
 from follijax.fitting.search.evaluation import Landscape, Position
 from follijax.fitting.search.first_order import optax_update
 from follijax.fitting.search.gauss_newton import damped_step
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
 from follijax.fitting.space import Space, Vectors
+from follijax.fitting.stages import Stage
 
 ByMember = Float[np.ndarray, " member"]
 
 _FIRST_DAMPING = 1e-3
 _LEAST_DAMPING = 1e-15
+_NEXT_TO_NO_DAMPING = 1e-12  # It still keeps a singular matrix solvable.
 _MOST_DAMPING = 1e6
-_LONGEST_LOG_STEP = 1.5
+_LONGEST_LOG_STEP = 1.5  # A factor of 4.5. The linear model seldom holds further.
 _STALLS = 3  # A descent has converged after so many steps in a row that gained next to nothing.
 _PATIENCE = 3  # With escalation, a descent stops once so many of its solves have run out of steps.
 
@@ -112,28 +114,29 @@ class _Descent:
         stalls = np.zeros(len(self._position), int)
         for _ in range(int(self._effort.newton_steps)):
             going = np.flatnonzero(~self.best.converged)
-            step, promised = self._newton_step(going, damping[going])
-            if (promised < least_gain).any():
-                # Where even an undamped step promises nothing, there is no need to try one.
-                _, at_best = self._newton_step(going, np.full(len(going), 1e3 * _LEAST_DAMPING))
-                is_done = (promised < least_gain) & (np.abs(at_best) < least_gain)
-                self.best.converged[going[is_done]] = True
-                going = going[~is_done]
-                step = step[~is_done]
-                promised = promised[~is_done]
             if not len(going):
                 return
+            step, promised = self._newton_step(going, damping[going])
+            is_done = self._has_nothing_to_gain(going, promised)
+            self.best.converged[going[is_done]] = True
+            if is_done.all():
+                return
+            going = going[~is_done]
+            promised = promised[~is_done]
 
-            _, gain = self._try(going, self._position[going] + step)
-            # The more of its promised gain a step achieved, the less the next is damped.
-            factor = np.full(len(going), 2.0)
-            factor[gain > 0.2 * promised] = 0.7
-            factor[gain > 0.5 * promised] = 0.15
-            factor[~(gain > 0)] = 6  # Also where the solve failed.
-            damping[going] = np.clip(damping[going] * factor, _LEAST_DAMPING, _MOST_DAMPING)
+            _, gain = self._try(going, self._position[going] + step[~is_done])
+            damping[going] = _next_damping(damping[going], gain, promised)
             is_slight = (np.abs(promised) < least_gain) & ~(gain > least_gain)
             stalls[going] = np.where(is_slight, stalls[going] + 1, 0)
             self.best.converged[stalls >= _STALLS] = True
+
+    def _has_nothing_to_gain(self, members: np.ndarray, promised: ByMember) -> np.ndarray:
+        """Where even an undamped step promises nothing, there is no need to try one."""
+        is_slight = promised < self._effort.least_gain
+        if not is_slight.any():
+            return is_slight
+        _, undamped = self._newton_step(members, np.full(len(members), _NEXT_TO_NO_DAMPING))
+        return is_slight & (np.abs(undamped) < self._effort.least_gain)
 
     def _newton_step(self, members: np.ndarray, damping: ByMember) -> tuple[Position, ByMember]:
         landscape = self._landscape
@@ -141,10 +144,10 @@ class _Descent:
         is_log = landscape.space.log[landscape.free]
         reach = np.where(is_log, _LONGEST_LOG_STEP, np.maximum(1, np.abs(position)))
         room = landscape.lower[members] - position, landscape.upper[members] - position
+        gradient = self.best.gradient[members]
+        information = self.best.information[members]
         with np.errstate(all="ignore"):  # A flat loss gives an infinite step, which is not taken.
-            return damped_step(
-                self.best.gradient[members], self.best.information[members], damping, room, reach
-            )
+            return damped_step(gradient, information, damping, room, reach)
 
     def _try(self, members: np.ndarray, trial: Position) -> tuple[Outcome, ByMember]:
         """Keep the trials that are better. Return them all, with their gains in log-likelihood."""
@@ -172,3 +175,12 @@ class _Descent:
 def _put(whole: Outcome, members: np.ndarray, part: Outcome) -> None:
     for array, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
         array[members] = values
+
+
+def _next_damping(damping: ByMember, gain: ByMember, promised: ByMember) -> ByMember:
+    """The more of its promised gain a step achieved, the less the next is damped."""
+    factor = np.full(len(damping), 2.0)
+    factor[gain > 0.2 * promised] = 0.7
+    factor[gain > 0.5 * promised] = 0.15
+    factor[~(gain > 0)] = 6  # Also where the solve failed.
+    return np.clip(damping * factor, _LEAST_DAMPING, _MOST_DAMPING)

@@ -5,9 +5,12 @@ adds nothing to the gradient. All of this works on NumPy arrays, and can also be
 """
 
 import dataclasses
+import functools
+import operator
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -19,14 +22,32 @@ from follijax.fitting.likelihood import (
     row_terms,
     standard_deviation,
 )
-from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.problem import Problem
 from follijax.fitting.search.outcome import Effort, Outcome
-from follijax.fitting.search.predictions import solve
-from follijax.fitting.space import Space, Vectors
+from follijax.fitting.search.predictions import Solved, solve
+from follijax.fitting.settings import FOLLOWS_LEVEL
+from follijax.fitting.space import Priors, Space, Vectors
+from follijax.fitting.stages import Stage
 from follijax.models.arrays import AnyArray, namespace
 
 Position = Float[np.ndarray, "member free"]
 """The coordinates that a descent moves."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Terms:
+    """A negative log-likelihood of each member, with its gradient and Gauss–Newton Hessian."""
+
+    value: AnyArray
+    gradient: AnyArray
+    information: AnyArray
+
+    def __add__(self, other: "_Terms") -> "_Terms":
+        return _Terms(
+            self.value + other.value,
+            self.gradient + other.gradient,
+            self.information + other.information,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +105,7 @@ class Landscape:
     @property
     def points(self) -> Float[np.ndarray, " member"]:
         counts = [data.measured.sum(axis=(1, 2)).clip(1) for data in self.readings.values()]
-        return sum(counts[1:], counts[0])
+        return functools.reduce(operator.add, counts)
 
     def of_members(self, members: AnyArray) -> Self:
         def take(array: np.ndarray) -> AnyArray:
@@ -102,27 +123,22 @@ class Landscape:
     def at(self, position: Position, effort: Effort, *, with_slopes: bool = True) -> Outcome:
         """Return each member's loss, with its gradient and information by the position."""
         xp = namespace(position)
-        selection = np.eye(self.origin.shape[1])[self.free]
-        is_held = 1 - selection.sum(axis=0, keepdims=True)
-        coordinates = self.origin * is_held + position @ selection
+        coordinates = self._coordinates_at(position)
         values = self.space.decode(coordinates)
-        directions = self.space.directions(coordinates, self.free if with_slopes else self.free[:0])
+        moving = self.free if with_slopes else self.free[:0]
+        directions = self.space.directions(coordinates, moving)
         solved = solve(self.problem, self.stage, values, directions, effort)
 
         with np.errstate(all="ignore"):  # A member that failed is NaN.
-            terms = [self._of_prior(values, directions)]
-            noise = {}
-            for name, kind in zip(self.stage.series, self.stage.noise, strict=True):
-                rows = self.readings[name].rows()
-                predicted = as_rows(solved.curves[name])
-                noise[name] = estimate_noise(kind, rows, predicted)
-                slopes = solved.slopes[name].reshape(*directions.shape[:2], predicted.shape[1])
-                terms.append(_of_series(kind, rows, predicted, slopes, noise[name]))
-            total, gradient, information = (sum(parts) for parts in zip(*terms, strict=True))
-            has_value = ~solved.failed & xp.isfinite(total)
-            is_usable = has_value & xp.isfinite(information).all(axis=(1, 2))
-            loss = xp.where(is_usable, loss_of(total, self.points), np.inf)
+            terms, noise = self._of_data(solved)
+            if self.space.prior is not None:
+                terms += self._of_priors(self.space.prior, values, directions)
+            has_value = ~solved.failed & xp.isfinite(terms.value)
+            is_usable = has_value & xp.isfinite(terms.information).all(axis=(1, 2))
+            loss = xp.where(is_usable, loss_of(terms.value, self.points), np.inf)
 
+        gradient = terms.gradient
+        information = terms.information
         if not with_slopes:
             gradient = xp.zeros(position.shape)
             information = xp.zeros((*position.shape, len(self.free)))
@@ -138,26 +154,46 @@ class Landscape:
             undefined=(has_value & ~is_usable).astype(int),
         )
 
-    def _of_prior(self, values: Vectors, directions: AnyArray) -> tuple[AnyArray, ...]:
-        xp = namespace(values)
-        space = self.space
+    def _coordinates_at(self, position: Position) -> AnyArray:
+        if namespace(position) is not np:
+            return jnp.asarray(self.origin).at[:, self.free].set(position)
+        coordinates = self.origin.copy()
+        coordinates[:, self.free] = position
+        return coordinates
+
+    def _of_data(self, solved: Solved) -> tuple[_Terms, dict[str, AnyArray]]:
+        """Return the terms of all series together, and each one's noise."""
+        terms = []
+        noise = {}
+        for name, kind in zip(self.stage.series, self.stage.noise, strict=True):
+            rows = self.readings[name].rows()
+            predicted = as_rows(solved.curves[name])
+            slopes = as_rows(solved.slopes[name])
+            noise[name] = estimate_noise(kind, rows, predicted)
+            terms.append(_of_series(kind, rows, predicted, slopes, noise[name]))
+        return functools.reduce(operator.add, terms), noise
+
+    def _of_priors(self, priors: Priors, values: Vectors, directions: AnyArray) -> _Terms:
         # The priors of other stages are constant here, and would only shift the loss.
-        is_of_stage = np.isin(np.arange(values.shape[1]), space.indices(self.stage.fields))[None]
-        residuals = space.prior_residuals(values) * is_of_stage
-        slopes = directions * (space.prior_slopes(values) * is_of_stage)[:, None]
-        gradient = (slopes @ residuals[..., None])[..., 0]
-        return xp.sum(residuals**2, axis=1) / 2, gradient, slopes @ slopes.swapaxes(1, 2)
+        is_of_stage = self.space.belongs_to(self.stage.fields)[None]
+        residuals = priors.residuals(values) * is_of_stage
+        by_value = priors.slopes(values) * is_of_stage
+        slopes = directions * by_value[:, None]
+        return _Terms(
+            value=(residuals**2).sum(axis=1) / 2,
+            gradient=(slopes @ residuals[..., None])[..., 0],
+            information=slopes @ slopes.swapaxes(1, 2),
+        )
 
 
 def _of_series(
     kind: str, rows: Readings, predicted: AnyArray, slopes: AnyArray, noise: AnyArray
-) -> tuple[AnyArray, ...]:
-    """Return the negative log-likelihood, its gradient, and its Gauss–Newton Hessian."""
+) -> _Terms:
     xp = namespace(predicted)
     deviation = standard_deviation(noise, predicted)
     terms = row_terms(kind, rows, predicted, deviation)
     score = terms.score
-    if kind in ("proportional", "combined"):  # The noise then moves with the prediction.
+    if kind in FOLLOWS_LEVEL:  # The noise then moves with the prediction.
         log_deviation_slope = noise[:, 1:] ** 2 * predicted / deviation**2
         score = score + terms.by_deviation * log_deviation_slope
     counts = terms.weight > 0
@@ -165,4 +201,4 @@ def _of_series(
     score = xp.where(counts, score, 0)
     gradient = (slopes @ score[..., None])[..., 0]
     information = (slopes * terms.weight[:, None]) @ slopes.swapaxes(1, 2)
-    return xp.sum(terms.value, axis=1), gradient, information
+    return _Terms(xp.sum(terms.value, axis=1), gradient, information)

@@ -22,7 +22,9 @@ Memory = list[Array]
 """The leaves of the optimiser's state, for all members."""
 Update = Callable[[Position, Outcome, Memory | None], tuple[Position, Memory]]
 
-_FIRST_RATE = 0.05  # Adam's rate falls from here to a hundredth of it.
+_FIRST_RATE = 0.05
+_DECAY = 0.99  # Adam's rate falls by this share in the course of its steps.
+# Positions are padded to multiples of these, so that most descents share one program.
 _PADDING = 256
 _PADDED_MEMBERS = 32
 
@@ -98,10 +100,9 @@ def _adam_step(gradient: AnyArray, memory: Memory, steps: Scalar) -> tuple[Array
     import optax  # A stored program does not need it.
 
     mean, square, count = memory
-    scaled, state = optax.scale_by_adam().update(
-        gradient, optax.ScaleByAdamState(count, mean, square)
-    )
-    rate = _FIRST_RATE * (1 - 0.99 * count / steps)
+    state = optax.ScaleByAdamState(count, mean, square)
+    scaled, state = optax.scale_by_adam().update(gradient, state)
+    rate = _FIRST_RATE * (1 - _DECAY * count / steps)
     return -rate * scaled, [state.mu, state.nu, state.count]
 
 

@@ -9,6 +9,8 @@ and Wright 2006, chapter 16).
 import numpy as np
 from jaxtyping import Float
 
+from follijax.fitting.space import TINY
+
 Direction = Float[np.ndarray, "member free"]
 Matrix = Float[np.ndarray, "member free free"]
 
@@ -31,19 +33,22 @@ def damped_step(
     presses_on_upper = (high <= 0) & (gradient < 0)
     is_blocked = (low >= high) | presses_on_lower | presses_on_upper
     curvatures = np.where(low < high, np.diagonal(information, axis1=1, axis2=2), 0)
-    ridge = damping * curvatures.max(axis=1) + 1e-300
+    # The coordinates have no units, so one ridge suits them all.
+    ridge = damping * curvatures.max(axis=1) + TINY
     damped = information + ridge[:, None, None] * identity
 
     step = np.zeros_like(gradient)
-    for _ in range(2):
+    for _ in range(2):  # The second pass allows for the bounds that the first one met.
         settled = np.where(is_blocked, step, 0)
         matrix = np.where(is_blocked[:, :, None] | is_blocked[:, None, :], identity, damped)
         target = np.where(is_blocked, settled, -gradient - _times(damped, settled))
         step = _solved(matrix, target)
-        step /= np.maximum(1, np.max(np.abs(step) / reach, axis=1, keepdims=True))
+        excess = np.max(np.abs(step) / reach, axis=1, keepdims=True)
+        step /= np.maximum(1, excess)
         is_blocked |= (step < low) | (step > high)
         step = np.clip(step, low, high)
-    return step, -np.sum(step * (gradient + _times(information, step) / 2), axis=1)
+    mean_slope = gradient + _times(information, step) / 2
+    return step, -np.sum(step * mean_slope, axis=1)
 
 
 def _times(matrix: Matrix, vector: Direction) -> Direction:

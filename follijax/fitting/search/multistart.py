@@ -10,7 +10,7 @@ import numpy as np
 
 from follijax.conventions import SIZE
 from follijax.errors import ComputationError
-from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.problem import Problem
 from follijax.fitting.search.descent import run_descents, run_escalating
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
 from follijax.fitting.search.predictions import predictions
@@ -18,6 +18,7 @@ from follijax.fitting.search.starts import draw_starts, first_scan
 from follijax.fitting.search.valleys import starts_in_other_valleys
 from follijax.fitting.settings import Settings
 from follijax.fitting.space import Space, Vectors
+from follijax.fitting.stages import Stage
 from follijax.solvers.curves import solve_curves
 from follijax.solvers.request import Request
 

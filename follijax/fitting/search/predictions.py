@@ -13,10 +13,11 @@ from jaxtyping import Bool, Float
 
 from follijax.conventions import MATURITY
 from follijax.fitting.observations import Predicted
-from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.problem import Problem
 from follijax.fitting.search.outcome import Effort
 from follijax.fitting.search.program import MATURITIES, Members, solve_members, solve_on_a_grid
 from follijax.fitting.space import Vectors
+from follijax.fitting.stages import Stage
 from follijax.models.arrays import AnyArray, namespace
 from follijax.models.base import follicle_count
 from follijax.runtime.devices import in_parallel

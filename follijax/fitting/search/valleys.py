@@ -6,10 +6,11 @@ of the best fit is moved into each neighbouring valley, and held there while the
 
 import numpy as np
 
-from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.problem import Problem
 from follijax.fitting.search.descent import run_descents
 from follijax.fitting.search.outcome import Effort
 from follijax.fitting.space import Space, Vectors
+from follijax.fitting.stages import Stage
 
 _HELD_STEPS = 3
 # The loss has a kink wherever an event passes a sample, and often a valley on either side of it.

@@ -24,6 +24,7 @@ from follijax.solvers.request import Request
 PERCENTILES = (2.5, 97.5)
 _BAND_DAYS = 121
 _CURVES_AT_ONCE = 50
+_TOLERANCE = 1e-7
 
 
 class _Course(NamedTuple):
@@ -58,52 +59,62 @@ def _courses(model: Model, fields: Fields, request: Request) -> _Course:
 
 
 def summarise(problem: Problem, fitted: Vectors, refits: Vectors, failed: int) -> Bootstrap:
-    follicles = len(problem.follicles)
     days = np.linspace(0, problem.days[-1], _BAND_DAYS)
-    members = np.vstack([fitted, refits])
+    courses = _solved(problem, np.vstack([fitted, refits]), days)
+    best = jax.tree.map(lambda by_member: by_member[0], courses)
+    again = jax.tree.map(lambda by_member: by_member[1:], courses)
 
-    request = Request(
-        days, np.float64(1e-7), cells=problem.settings.cells, solver=problem.settings.solver
-    )
-
-    def solve(first: int) -> _Course:
-        block = members[np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)]
-        return jax.device_get(
-            _courses(problem.model_at(fitted), problem.space.fields_of(block, follicles), request)
-        )
-
-    blocks = list(in_parallel(solve, range(0, len(members), _CURVES_AT_ONCE)))
-    best = jax.tree.map(lambda by_refit: by_refit[0], blocks[0])
-    again = jax.tree.map(lambda *parts: np.concatenate(parts)[1 : len(members)], *blocks)
-    # Maturity shows only through the hormones.
-    shown = {"x"} if problem.series == (SIZE,) else {"x", "s"}
-    shown |= {name for name in best.curves if series_name(name) in problem.series}
-    events = [
-        name for name in best.events if ESTRADIOL in problem.series or not name.startswith(E2)
-    ]
-    shift = {name: problem.start_day if name.endswith("_day") else 0 for name in events}
-    if again.dominant is None:
-        counts = []
-    else:
-        counts = np.bincount(again.dominant, minlength=follicles + 1).tolist()
     bands = {}
     for name, curves in again.curves.items():
-        if name in shown:
-            bands[name] = Band(*np.nanpercentile(curves, PERCENTILES, axis=0).tolist())
+        if _is_informed(problem, name):
+            lower, upper = np.nanpercentile(curves, PERCENTILES, axis=0).tolist()
+            bands[name] = Band(lower, upper)
+
+    events = {}
     event_intervals = {}
-    for name in events:
+    for name, value in best.events.items():
+        if name.startswith(E2) and ESTRADIOL not in problem.series:
+            continue
+        shift = problem.start_day if name.endswith("_day") else 0
         # Some refits may be infinite, so the percentiles are not interpolated.
-        ends = np.nanpercentile(again.events[name], PERCENTILES, method="inverted_cdf")
-        event_intervals[name] = Interval(*map(_finite, ends + shift[name]))
+        lower, upper = np.nanpercentile(again.events[name], PERCENTILES, method="inverted_cdf")
+        events[name] = _finite(value + shift)
+        event_intervals[name] = Interval(_finite(lower + shift), _finite(upper + shift))
+
+    counts = []
+    if again.dominant is not None:
+        counts = np.bincount(again.dominant, minlength=len(problem.follicles) + 1).tolist()
     return Bootstrap(
         refits=len(refits),
         failed=failed,
         days=(days + problem.start_day).tolist(),
         bands=bands,
-        events={name: _finite(best.events[name] + shift[name]) for name in events},
+        events=events,
         event_intervals=event_intervals,
         dominant_probabilities=[count / len(refits) for count in counts],
     )
+
+
+def _solved(problem: Problem, members: Vectors, days: np.ndarray) -> _Course:
+    settings = problem.settings
+    request = Request(days, np.float64(_TOLERANCE), cells=settings.cells, solver=settings.solver)
+    model = problem.model_at(members[0])
+
+    def solve_block(first: int) -> _Course:
+        # The last block is filled with repeats.
+        places = np.minimum(np.arange(first, first + _CURVES_AT_ONCE), len(members) - 1)
+        fields = problem.space.fields_of(members[places], len(problem.follicles))
+        return jax.device_get(_courses(model, fields, request))
+
+    blocks = in_parallel(solve_block, range(0, len(members), _CURVES_AT_ONCE))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(members)], *blocks)
+
+
+def _is_informed(problem: Problem, curve: str) -> bool:
+    """Return whether the data say anything about a curve. Maturity shows only in the hormones."""
+    if curve == "s" and problem.series != (SIZE,):
+        return True
+    return curve == "x" or series_name(curve) in problem.series
 
 
 def _finite(value: float) -> float | None:

@@ -10,7 +10,7 @@ from follijax.conventions import ESTRADIOL, MATURITY, SIZE, series_name
 from follijax.data.cow import Sample
 from follijax.errors import real_number, require, unknown_name, whole_number
 from follijax.fitting.bounds import indices_of
-from follijax.fitting.likelihood import as_rows, standard_deviation
+from follijax.fitting.likelihood import deviation_on_grid
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.search.units import with_measured_units
@@ -21,6 +21,8 @@ from follijax.solvers.odes.dependencies import dependencies_of
 _STEP = 0.25  # In days, for models of follicles.
 _CANDIDATES = 49  # For other models, whose unit of time is not known.
 _PRIOR_SPREAD = 3.0  # On every coordinate. It keeps the information invertible.
+_SMALLEST_NOISE = 1e-150  # A noise-free fit must still give a finite information.
+_MOST_EXCHANGES = 20
 
 
 def suggest_samples(
@@ -60,13 +62,7 @@ def suggest_samples(
         knows_noise,
         f"Give the assay's noise as a positive standard deviation; this fit has no {series} to tell it.",
     )
-    span = result.last_day - result.start_day
-    if days is not None:
-        candidates = np.unique(np.asarray(as_float_array(days)))
-    elif result.follicles:
-        candidates = result.start_day + _STEP * np.arange(span // _STEP + 1)
-    else:
-        candidates = np.unique(result.start_day + np.linspace(0, span, _CANDIDATES))
+    candidates = _candidate_days(result, days)
     count = whole_number("count", count)
     require(
         1 <= count <= len(candidates),
@@ -76,15 +72,29 @@ def suggest_samples(
         candidates[0] >= result.start_day,
         f"The wave begins on day {result.start_day:g}; no sample can be earlier.",
     )
-    problem, chosen = _joint_problem(
-        result, series, [parameters] if isinstance(parameters, str) else parameters
-    )
+
+    names = [parameters] if isinstance(parameters, str) else parameters
+    problem = _joint_problem(result, series, names)
+    space = problem.space
+    is_wanted = np.zeros(len(space.names), bool)
+    for name in names:
+        is_wanted[indices_of(name, space, problem.real)] = True
+    chosen = np.flatnonzero(is_wanted[space.free]).tolist()
+
     measured, offered = _weighted_slopes(result, problem, series, candidates, noise)
-    prior = problem.space.prior_information(problem.vector_of(result.parameters))[
-        problem.space.free
-    ]
+    prior = space.prior_information(problem.vector_of(result.parameters))[space.free]
     information = measured.T @ measured + np.diag(prior + _PRIOR_SPREAD**-2)
-    return sorted(candidates[_best_rows(information, offered, chosen, count)].tolist())
+    best = _best_rows(information, offered, chosen, count)
+    return sorted(candidates[best].tolist())
+
+
+def _candidate_days(result: FitResult, days: Numbers | None) -> Float[np.ndarray, " candidate"]:
+    if days is not None:
+        return np.unique(np.asarray(as_float_array(days)))
+    span = result.last_day - result.start_day
+    if result.follicles:
+        return result.start_day + _STEP * np.arange(span // _STEP + 1)
+    return np.unique(result.start_day + np.linspace(0, span, _CANDIDATES))
 
 
 def _sampled_series(result: FitResult, given: str | None) -> str:
@@ -103,60 +113,55 @@ def _sampled_series(result: FitResult, given: str | None) -> str:
     return series_name(given or default[0])
 
 
-def _joint_problem(
-    result: FitResult, series: str, parameters: Sequence[str]
-) -> tuple[Problem, list[int]]:
-    """Return the problem of the refit, and where the wanted parameters lie among its free ones."""
+def _joint_problem(result: FitResult, series: str, parameters: Sequence[str]) -> Problem:
+    """Return the problem of the refit."""
     require(parameters, "Name at least one parameter to narrow.")
     cow = result.cow
-    settings = result.settings
     if series not in result.scores:  # One stand-in sample frees the parameters of that series.
-        cow = dataclasses.replace(
-            cow, series={**cow.series, series: [Sample(result.last_day, 1.0)]}
-        )
+        stand_in = [Sample(result.last_day, 1.0)]
+        cow = dataclasses.replace(cow, series={**cow.series, series: stand_in})
+
     # A wanted parameter that was fixed is set free, and the others keep their fitted values.
     fields = {name.rpartition("_")[0] for name in parameters}
     fix = {}
-    for name, value in settings.fix.items():
+    for name, value in result.settings.fix.items():
         own_field, _, _ = name.rpartition("_")
         is_wanted = name in parameters or own_field in parameters or name in fields
         if not is_wanted:
             fix[name] = value
-    problem = Problem(
-        cow,
-        result.model,
-        dataclasses.replace(settings, fix=fix, free=[*settings.free, *parameters], joint=True),
-    )
-    wanted = [k for name in parameters for k in indices_of(name, problem.space, problem.real)]
-    return with_measured_units(problem), np.flatnonzero(
-        np.isin(np.flatnonzero(problem.space.free), wanted)
-    ).tolist()
+    free = [*result.settings.free, *parameters]
+    settings = dataclasses.replace(result.settings, fix=fix, free=free, joint=True)
+    return with_measured_units(Problem(cow, result.model, settings))
 
 
 def _weighted_slopes(
     result: FitResult, problem: Problem, series: str, candidates: np.ndarray, noise: float | None
 ) -> tuple[Float[np.ndarray, "row free"], Float[np.ndarray, "candidate free"]]:
-    """Return the slopes by each coordinate, divided by the noise: of the measurements, and of the candidates."""
+    """Return the slopes over the noise: of the measurements, and of the candidates."""
+    values = problem.vector_of(result.parameters)
+    (stage,) = problem.stages
 
     def weighted(days: np.ndarray) -> dict[str, np.ndarray]:
         found = {}
-        for name, (curves, slopes) in linearised(problem, problem.stages[0], values, days).items():
-            if name == series and noise:
-                size = np.array([noise, 0])
-            elif name in result.noise:
-                size = np.array([result.noise[name].additive, result.noise[name].proportional])
-            else:  # The first stored fits hold no noise.
-                size = np.array([result.scores[name].rmsd if name in result.scores else 0, 0])
-            deviation = np.maximum(standard_deviation(size, as_rows(curves)), 1e-150)
-            found[name] = slopes / deviation.reshape(*curves.shape, 1)
+        for name, (curves, slopes) in linearised(problem, stage, values, days).items():
+            size = [noise, 0] if name == series and noise else _noise_of(result, name)
+            deviation = np.maximum(deviation_on_grid(np.array(size), curves), _SMALLEST_NOISE)
+            found[name] = slopes / deviation[..., None]
         return found
 
-    values = problem.vector_of(result.parameters)
     measured = []
     for name, slopes in weighted(problem.days).items():
         if name in result.scores:
             measured.append(slopes[problem.readings[name].measured])
-    return np.concatenate(measured), weighted(candidates - result.start_day)[series][:, 0]
+    offered = weighted(candidates - result.start_day)[series]
+    return np.concatenate(measured), offered[:, 0]
+
+
+def _noise_of(result: FitResult, series: str) -> list[float]:
+    """Return the additive and the proportional part. The first stored fits hold only an RMSD."""
+    if series in result.noise:
+        return [result.noise[series].additive, result.noise[series].proportional]
+    return [result.scores[series].rmsd if series in result.scores else 0, 0]
 
 
 def _best_rows(
@@ -167,14 +172,14 @@ def _best_rows(
 
     def best_beside(others: list[int]) -> int:
         covariances = np.linalg.inv(information + extra[others].sum(axis=0) + extra)
-        volume = np.linalg.slogdet(covariances[:, chosen][:, :, chosen])[1]
+        volume = np.linalg.slogdet(covariances[:, chosen][:, :, chosen]).logabsdet
         volume[others] = np.inf
         return int(volume.argmin())
 
     rows: list[int] = []
     for _ in range(count):
         rows.append(best_beside(rows))
-    for _ in range(20):
+    for _ in range(_MOST_EXCHANGES):
         before = list(rows)
         for k in range(count):
             rows[k] = best_beside(rows[:k] + rows[k + 1 :])

@@ -1,25 +1,30 @@
 """The cheap check on every fit: what its Jacobian and its other starts say that the data determine."""
 
+import dataclasses
 import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.descent import run_descents
 from follijax.fitting.search.multistart import ROUGH, SearchResult
-from follijax.fitting.space import Flags, Vectors
+from follijax.fitting.settings import FOLLOWS_LEVEL
+from follijax.fitting.space import TINY, Flags, Vectors
 from follijax.fitting.uncertainty.linear import Covariance, inverse, searched_information
 
 POOR = 0.5
 """A parameter is poorly determined if it could be off by this share of its value, or half that of its range."""
-_TRADE_OFF = 0.9
-_RESOLUTION = 1e-5
+_TRADE_OFF = 0.9  # A correlation from which two parameters are said to trade off.
+_RESOLUTION = 1e-5  # How closely refits follow noise-free data, as a share of those.
+_MOSTLY_PRIOR = 0.7  # The prior's share of all that is known about a parameter.
+REFIT = ROUGH._replace(budget=100)
+"""The effort of a refit. It may start far from any optimum, and so gets more steps."""
 _NORMAL_975 = 1.959963984540054
 
 
-class Determination(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Determination:
     standard_errors: dict[str, float]
     poorly_determined: list[str]
     trade_offs: list[tuple[str, str, float]]
@@ -51,14 +56,16 @@ def indistinguishable(problem: Problem, found: SearchResult) -> float:
 
     On noise-free data, refits end there, and not at the true minimum.
     """
-    logarithms = []
+    scales = []
     for name in found.stage.series:
-        levels = np.maximum(
-            np.abs(problem.readings[name].value[problem.readings[name].measured]), 1e-300
-        )
-        follows_level = problem.noise_of(name) in ("proportional", "combined")
-        logarithms.append(np.log(levels if follows_level else np.full_like(levels, levels.max())))
-    return _RESOLUTION * float(np.exp(np.mean(np.concatenate(logarithms))))
+        readings = problem.readings[name]
+        levels = np.maximum(np.abs(readings.value[readings.measured]), TINY)
+        if problem.noise_of(name) not in FOLLOWS_LEVEL:
+            levels = np.full_like(levels, levels.max())
+        scales.append(levels)
+    # The loss is a geometric mean of the noise at all points.
+    typical = np.exp(np.mean(np.log(np.concatenate(scales))))
+    return _RESOLUTION * float(typical)
 
 
 def _widths(problem: Problem) -> Vectors:
@@ -77,23 +84,24 @@ def _is_narrow(problem: Problem) -> Flags:
 
 
 def tolerable_error(problem: Problem, values: Vectors) -> Vectors:
-    # In a narrow range the error hardly grows with the value, so an estimate that is too high by chance would pass
-    # most easily. There the test is twice as strict.
-    widths = _widths(problem)
+    """Return the error of each parameter beyond which it is poorly determined."""
+    # In a narrow range the error hardly grows with the value, so an estimate that is too high by
+    # chance would pass most easily. There the test is twice as strict.
     share = np.where(_is_narrow(problem), POOR / 2, POOR)
-    return np.minimum(share * np.abs(values), POOR * widths / 2)
+    return np.minimum(share * np.abs(values), POOR * _widths(problem) / 2)
 
 
-def _fits_further_off(problem: Problem, found: SearchResult, k: int) -> bool:
-    """Whether the data allow parameter k a tolerable error to either side, once the others are refitted."""
-    starts = np.tile(found.best.values, (2, 1))
-    held = np.arange(len(found.best.values)) == k
-    starts[:, k] += np.array([-1, 1]) * tolerable_error(problem, found.best.values)[k]
-    moved = starts[:, k]
-    starts = starts[(found.space.lower[k] <= moved) & (moved <= found.space.upper[k])]
-    refits = run_descents(
-        problem, found.stage, found.space.holding(held, starts), starts, ROUGH._replace(budget=100)
-    )
+def _fits_further_off(problem: Problem, found: SearchResult, index: int) -> bool:
+    """Return whether the data allow a parameter a tolerable error, once the others are refitted."""
+    best = found.best.values
+    error = tolerable_error(problem, best)[index]
+    starts = np.tile(best, (2, 1))
+    starts[:, index] += [-error, error]
+    moved = starts[:, index]
+    is_within = (found.space.lower[index] <= moved) & (moved <= found.space.upper[index])
+    starts = starts[is_within]
+    space = found.space.holding(np.arange(len(best)) == index, starts)
+    refits = run_descents(problem, found.stage, space, starts, REFIT)
     return bool(refits.loss.min() <= threshold(problem, found))
 
 
@@ -102,42 +110,52 @@ def determine(
 ) -> Determination:
     """`inherited` is the covariance of all stages, for one that inherits errors from an earlier."""
     space = problem.space
-    best = found.best
-    moving = space.indices(found.stage.fields)
-    keep = found.space.free[moving]
-    free = moving[keep]
-    freedom = problem.degrees_of_freedom(found.stage)
-    names = [space.names[k] for k in free]
-    prior = space.prior_information(best.values)[free]
-    covariance = inverse(searched_information(problem, found) + np.diag(prior))
-    if inherited is not None:
-        covariance = inherited[np.ix_(*[problem.moving(found.stage)[problem.space.free]] * 2)]
-    spread = np.sqrt(np.diag(covariance))
-    errors = spread * space.slope(best.values)[free]
+    best = found.best.values
+    free = np.flatnonzero(found.space.free & space.belongs_to(found.stage.fields))
+    names = [space.names[index] for index in free]
+    prior = space.prior_information(best)[free]
+    if inherited is None:
+        covariance = inverse(searched_information(problem, found) + np.diag(prior))
+    else:
+        own = problem.moving(found.stage)[space.free]
+        covariance = inherited[np.ix_(own, own)]
+    variances = np.diag(covariance)
+    errors = np.sqrt(variances) * space.slope(best)[free]
+    half_widths = student_975(problem.degrees_of_freedom(found.stage)) * errors
+
     # The Jacobian sees one valley. Other starts that fit nearly as well show the rest.
     rivals = found.ends.values[found.ends.loss <= threshold(problem, found)]
-    to_rivals = np.abs(rivals[:, free] - best.values[free]).max(axis=0)
-    half_widths = student_975(freedom) * errors
-    reach = np.maximum(half_widths, to_rivals)
-    poor = reach > tolerable_error(problem, best.values)[free]
+    to_rivals = np.abs(rivals[:, free] - best[free]).max(axis=0)
+    is_poor = np.maximum(half_widths, to_rivals) > tolerable_error(problem, best)[free]
     # Where the data add little to a prior, its width is all that the error shows.
-    per_follicle = np.array([space.spec(k).per_follicle for k in free], bool)
-    poor |= (spread**2 * prior > 0.7) & ~per_follicle
-    # Such a high estimate also lies where the likelihood is steepest, so that the Jacobian flatters it.
-    for at in np.flatnonzero(~poor & _is_narrow(problem)[free]):
-        poor[at] = _fits_further_off(problem, found, free[at])
-    intervals = {}
-    for at in np.flatnonzero(~poor):
-        k = free[at]
-        ends = best.values[k] + half_widths[at] * np.array([-1, 1])
-        ends = np.clip(ends, *found.space.extent(k, best.values))
-        intervals[names[at]] = tuple(ends.tolist())
+    per_follicle = np.array([space.spec(index).per_follicle for index in free.tolist()], bool)
+    is_poor |= (variances * prior > _MOSTLY_PRIOR) & ~per_follicle
+    # A fraction that is too high by chance lies where the likelihood is steepest, so that the
+    # Jacobian flatters it.
+    for place in np.flatnonzero(~is_poor & _is_narrow(problem)[free]):
+        is_poor[place] = _fits_further_off(problem, found, free[place])
 
+    intervals = {}
+    for place in np.flatnonzero(~is_poor):
+        index = free[place]
+        ends = best[index] + half_widths[place] * np.array([-1, 1])
+        lower, upper = np.clip(ends, *found.space.extent(index, best)).tolist()
+        intervals[names[place]] = lower, upper
+    return Determination(
+        standard_errors=dict(zip(names, errors.tolist(), strict=True)),
+        poorly_determined=list(itertools.compress(names, is_poor)),
+        trade_offs=_trade_offs(names, covariance, is_poor),
+        intervals=intervals,
+    )
+
+
+def _trade_offs(
+    names: list[str], covariance: Covariance, is_poor: np.ndarray
+) -> list[tuple[str, str, float]]:
+    """Return the closely correlated pairs of poorly determined parameters, the closest first."""
+    spread = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(spread, spread)
-    pairs = []
-    for i, j in itertools.combinations(np.flatnonzero(poor), 2):
-        if abs(correlation[i, j]) > _TRADE_OFF:
-            pairs.append((names[i], names[j], float(correlation[i, j])))
-    pairs.sort(key=lambda pair: -abs(pair[2]))
-    standard_errors = dict(zip(names, errors.tolist(), strict=True))
-    return Determination(standard_errors, list(itertools.compress(names, poor)), pairs, intervals)
+    pairs = itertools.combinations(np.flatnonzero(is_poor), 2)
+    close = [pair for pair in pairs if abs(correlation[pair]) > _TRADE_OFF]
+    close.sort(key=lambda pair: -abs(correlation[pair]))
+    return [(names[one], names[other], float(correlation[one, other])) for one, other in close]

@@ -4,13 +4,15 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.fitting.likelihood import as_rows, estimate_noise, row_terms, standard_deviation
-from follijax.fitting.problem import Problem, Stage
+from follijax.fitting.problem import Problem
 from follijax.fitting.search.multistart import SearchResult
 from follijax.fitting.search.predictions import solve_on_days
 from follijax.fitting.space import WIDEST, Vectors
+from follijax.fitting.stages import Stage
 
 Covariance = Float[np.ndarray, "free free"]
 """A matrix over the coordinates of the free parameters, none of them as a ratio."""
+_WEAKEST = 1e-14  # An eigenvalue of a correlation-like matrix under this is rounding.
 
 
 def linearised(
@@ -68,25 +70,31 @@ def covariance_of(
     information, a shift δ in those estimates moves its own by −I₂₂⁻¹ I₂₁ δ.
     """
     free = problem.space.free
-    covariance = np.zeros((free.sum(),) * 2)
+    covariance = np.zeros((free.sum(), free.sum()))
     prior = np.diag(problem.space.prior_information(values)[free] + ridge)
     for stage in problem.stages:
-        data = np.zeros_like(covariance)
         moving = problem.moving(stage)[free]
+        own = np.ix_(moving, moving)
         if first and stage == problem.stages[0]:
-            data[np.ix_(moving, moving)] = searched_information(problem, first)
+            information = np.zeros_like(covariance)
+            information[own] = searched_information(problem, first)
         else:
-            data = information_of(problem, stage, values)
-        alone = inverse((data + prior)[np.ix_(moving, moving)])
+            information = information_of(problem, stage, values)
+        alone = inverse((information + prior)[own])
+
+        # How a shift in the earlier estimates carries over to all of them.
         inherits = np.eye(len(moving))
-        inherits[moving] = -alone @ data[moving] * ~moving
+        with_earlier = information[moving] * ~moving
+        inherits[moving] = -alone @ with_earlier
         covariance = inherits @ covariance @ inherits.T
-        covariance[np.ix_(moving, moving)] += alone
+        covariance[own] += alone
     return covariance
 
 
 def inverse(information: np.ndarray) -> np.ndarray:
-    """Directions that the data do not see get a huge variance, where a pseudo-inverse would give them none."""
+    """Directions that the data do not see get a huge variance. A pseudo-inverse gives them none."""
     scale = np.maximum(np.sqrt(np.abs(np.diag(information))), 1 / WIDEST)
-    strengths, directions = np.linalg.eigh(information / np.outer(scale, scale))
-    return (directions / np.maximum(strengths, 1e-14)) @ directions.T / np.outer(scale, scale)
+    scales = np.outer(scale, scale)
+    strengths, directions = np.linalg.eigh(information / scales)
+    weighted = directions / np.maximum(strengths, _WEAKEST)
+    return weighted @ directions.T / scales

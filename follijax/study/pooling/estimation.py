@@ -5,37 +5,49 @@ that linear mixed model by REML, and takes a damped Gauss–Newton step in the f
 together. A last step adds the term of Laplace's approximation that the alternation leaves out.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from follijax.data.scatter import SD_PER_MEDIAN_SIZE
 from follijax.errors import ComputationError
 from follijax.study.pooling.batches import ByRow, BySlot
 from follijax.study.pooling.linear_mixed import DIVERGED, Effects, LinearMixed, Point
 from follijax.study.pooling.links import Link
 from follijax.study.pooling.population import Fixed, Population
 from follijax.study.pooling.variation import SMALLEST_SPREAD, Variances
+from follijax.study.smoothing import square_root
 
 PerAnimal = Float[np.ndarray, " animal"]
 MOST_ROUNDS = 80
-_FIRST_SPREAD = 0.3
+_FIRST_SPREAD = 0.3  # On the scale of the links, like the next.
+_LARGEST_FIRST_EFFECT = 2
 # Rounds before the spreads are first estimated.
 _FEWEST_SETTLING = 3
 _MOST_SETTLING = 20
-_UNSETTLED = (
-    1.5  # The noise over that of a typical row, while some cows are still far from their curves.
-)
+# The noise over that of a typical row, while some cows are still far from their curves.
+_UNSETTLED = 1.5
+# The share of each residual that the curves leave free: in a sparse herd, and in a thin one.
+_SPARSE = 0.4
+_THIN = 0.7
+_MOST_SHRINKING = 0.3  # Of a thin herd's noise in one round.
+_MOST_ATTEMPTS = 8
+_SHORTER = 0.7  # Each further attempt at a step takes this share of the last.
+_LEAST_RELAXATION = 0.15
 _SMALLEST_NOISE = 1e-7  # As a share of the data. The solver's own error is about that.
 _NEGLIGIBLE = 0.03  # A step, in standard errors.
 _NUDGE = 1e-3  # Likewise, for a difference quotient.
 _FURTHEST_CORRECTION = 3.0  # Likewise. Beyond it, the linear model says nothing.
 _AT_REST = 1e5  # The damping from which the day of an event stays where it is.
 _SURPRISE = 0.3  # By how much an animal's log-likelihood may miss what the linearisation promised.
+_COLLAPSED_SPREAD = 20 * SMALLEST_SPREAD
+_COLLAPSED_NOISE = 100 * _SMALLEST_NOISE
 
 
-class Estimate(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Estimate:
     """The end of the alternation.
 
     Attributes:
@@ -65,67 +77,84 @@ class Estimator:
         self.population = population
         batches = population.batches
         variation = population.variation
+        self._rows = batches.measured_rows
         self.centre = np.zeros(len(population.terms))
-        for k, term in enumerate(population.terms):
+        for index, term in enumerate(population.terms):
             if term.kind == "typical":
-                of_field = [slot.field == term.field for slot in batches.slots]
-                self.centre[k] = np.median(start[:, of_field])
-        self._rows = batches.of_each_series(batches.readings.measured)
-        sizes = np.abs(batches.readings.value)
-        levels = np.array([sizes[rows].mean() or 1 for rows in self._rows])
+                self.centre[index] = np.median(start[:, batches.slots_of(term.field)])
+
         # Combined noise starts with equal parts at the mean level.
-        shape = np.c_[levels, np.ones(len(levels))]
-        self.variances = variation.start(_FIRST_SPREAD, shape)
-        self.bounds = variation.bounds(_SMALLEST_NOISE * shape)
-        varies = np.diag(variation.covariance(self.variances)) > 0
-        effects = population.by_animal(
-            np.clip(start - population.offset - population.design @ self.centre, -2, 2)
-        )
-        self.point = self._at(self.centre, effects * varies)
-        if (failed := population.by_animal(np.isnan(self.point.predicted[:, :1]))).any():
-            self.point = self._at(
-                self.centre, effects * varies * ~failed.any(axis=1, keepdims=True)
-            )
-        if np.isnan(self.point.predicted).any():
-            label = batches.problems[np.isnan(self.point.predicted[:, 0]).argmax()].cow.label
-            raise ComputationError(
-                f"The model cannot be solved for cow {label!r} at the herd's typical values."
-            )
+        levels = [np.abs(batches.readings.value[rows]).mean() or 1 for rows in self._rows]
+        noise = np.column_stack([levels, np.ones(len(levels))])
+        self.variances = variation.start(_FIRST_SPREAD, noise)
+        self.bounds = variation.bounds(_SMALLEST_NOISE * noise)
+        self.point = self._first_point(start)
         self._settling = True
+        residuals = self._standardised_residuals()
+        self._scale_noise([SD_PER_MEDIAN_SIZE * np.median(residuals[rows]) for rows in self._rows])
+
         self.damping = np.ones(population.animals)
         self.relaxation = 1.0
         self._last_step: Effects | None = None
-        residuals = self._standardised_residuals()
-        self._scale_noise([1.48 * np.median(residuals[rows]) for rows in self._rows])
-        # Where the day of an event meets a sample, the likelihood has a kink, and its maximum often lies on one.
-        # Steps then cross it to and fro. So each such day has a damping of its own, which grows when it turns back.
-        self.event_damping = np.zeros(effects.shape)
-        self.last_move = np.zeros(effects.shape)
+        # Where the day of an event meets a sample, the likelihood has a kink, and its maximum often
+        # lies on one. Steps then cross it to and fro. So each such day has a damping of its own,
+        # which grows when it turns back.
+        self.event_damping = np.zeros(self.point.effects.shape)
+        self.last_move = np.zeros(self.point.effects.shape)
+
+    def _first_point(self, start: BySlot) -> Point:
+        """An animal who cannot be solved at her own guess starts at the typical values."""
+        population = self.population
+        varies = np.diag(population.variation.covariance(self.variances)) > 0
+        from_typical = start - population.offset - population.design @ self.centre
+        moderate = np.clip(from_typical, -_LARGEST_FIRST_EFFECT, _LARGEST_FIRST_EFFECT)
+        effects = population.by_animal(moderate) * varies
+        point = self._at(self.centre, effects)
+
+        failed = population.by_animal(np.isnan(point.predicted[:, :1]))
+        if failed.any():
+            point = self._at(self.centre, effects * ~failed.any(axis=1, keepdims=True))
+        if np.isnan(point.predicted).any():
+            record = np.isnan(point.predicted[:, 0]).argmax()
+            label = population.batches.problems[record].cow.label
+            raise ComputationError(
+                f"The model cannot be solved for cow {label!r} at the herd's typical values."
+            )
+        return point
 
     def run(self, progress: Callable[[int], None]) -> Estimate:
         settled = False
-        settling = self._settle(progress)
-        for rounds in range(settling + 1, MOST_ROUNDS + 1):
-            linear = self._linearised(self.point)
-            before = linear.objective(self.variances)[0]
-            self.variances, after = linear.best_variances(self.variances, self.bounds, steps=30)
-            variances = np.diag(linear.posterior(self.variances).fixed_covariance)
-            # Rounding has swamped the linear model.
-            if not (np.isfinite(after) and np.all(variances > 0)):
-                raise ComputationError(DIVERGED)
-            change = linear.posterior(self.variances, self.event_damping).change
-            # A gain of x in log-likelihood is a move of √(2x) standard errors.
-            have_variances_settled = after - before < 2 * _NEGLIGIBLE**2
-            still = have_variances_settled and np.all(change**2 < _NEGLIGIBLE**2 * variances)
-            if settled := bool(still and rounds > settling + 1):
+        first_round = self._settle(progress) + 1
+        for rounds in range(first_round, MOST_ROUNDS + 1):
+            settled = self._update_variances() and rounds > first_round
+            if settled:
                 break
             self._step()
             progress(rounds)
-        corrected = self._corrected() if settled and not self.population.sets_events.any() else None
-        linear = self._linearised(self.point)
+
+        can_correct = settled and not self.population.sets_events.any()
+        corrected = self._corrected() if can_correct else None
         return Estimate(
-            linear, corrected or self.point, self.variances, self.bounds, settled, self._collapsed()
+            linear=self._linearised(self.point),
+            point=corrected or self.point,
+            variances=self.variances,
+            bounds=self.bounds,
+            settled=settled,
+            collapsed=self._collapsed(),
         )
+
+    def _update_variances(self) -> bool:
+        """Fit the spreads and the noise, and return whether they and the effects are at rest."""
+        linear = self._linearised(self.point)
+        before = linear.objective(self.variances).value
+        self.variances, after = linear.best_variances(self.variances, self.bounds, steps=30)
+        of_fixed = np.diag(linear.posterior(self.variances).fixed_covariance)
+        if not (np.isfinite(after) and np.all(of_fixed > 0)):  # Rounding has swamped the model.
+            raise ComputationError(DIVERGED)
+        change = linear.posterior(self.variances, self.event_damping).change
+        # A gain of x in log-likelihood is a move of √(2x) standard errors.
+        have_variances_settled = after - before < 2 * _NEGLIGIBLE**2
+        return bool(have_variances_settled and np.all(change**2 < _NEGLIGIBLE**2 * of_fixed))
 
     def _settle(self, progress: Callable[[int], None]) -> int:
         """Bring every cow near her curves under wide spreads, and return the rounds that it took.
@@ -135,32 +164,37 @@ class Estimator:
         """
         for rounds in range(1, _MOST_SETTLING + 1):
             self._step()
-            linear = self._linearised(self.point)
-            residuals = self._standardised_residuals()
-            leverage = (
-                linear.curve_variance(linear.posterior(self.variances))
-                / linear.deviation(self.variances) ** 2
-            )
-            left = np.clip(1 - leverage, 1e-3, 1)
-            factors = []
-            settled = True
-            for rows in self._rows:
-                # What the curves have not taken up of each residual counts as its degree of freedom.
-                freedom = left[rows]
-                overall = np.sqrt(np.sum(residuals[rows] ** 2) / freedom.sum())
-                robust = 1.48 * np.median(residuals[rows] / np.sqrt(freedom))
-                typical = _UNSETTLED * robust
-                # With few samples, wide spreads let each cow pass through hers, which says nothing of the noise.
-                is_sparse = freedom.mean() < 0.4
-                least = 0.3 if freedom.mean() < 0.7 else 0.0
-                factors.append(1.0 if is_sparse else max(min(overall, typical), least))
-                settled &= is_sparse or overall < typical
-            self._scale_noise(factors)
+            is_settled = self._rescale_noise()
             progress(rounds)
-            if settled and rounds >= _FEWEST_SETTLING:
+            if is_settled and rounds >= _FEWEST_SETTLING:
                 break
         self._settling = False
         return rounds
+
+    def _rescale_noise(self) -> bool:
+        """Set the noise to that of a typical row, and return whether no rows lie far beyond that."""
+        linear = self._linearised(self.point)
+        residuals = self._standardised_residuals()
+        of_curves = linear.curve_variance(linear.posterior(self.variances))
+        leverage = of_curves / linear.deviation(self.variances) ** 2
+        # What the curves have not taken up of each residual counts as its degree of freedom.
+        left = np.clip(1 - leverage, 1e-3, 1)
+        factors = []
+        is_settled = True
+        for rows in self._rows:
+            freedom = left[rows]
+            # With few samples, wide spreads let each cow pass through hers. That tells no noise.
+            if freedom.mean() < _SPARSE:
+                factors.append(1.0)
+                continue
+            overall = np.sqrt(np.sum(residuals[rows] ** 2) / freedom.sum())
+            robust = SD_PER_MEDIAN_SIZE * np.median(residuals[rows] / np.sqrt(freedom))
+            typical = _UNSETTLED * robust
+            least = _MOST_SHRINKING if freedom.mean() < _THIN else 0.0
+            factors.append(max(min(overall, typical), least))
+            is_settled &= overall < typical
+        self._scale_noise(factors)
+        return is_settled
 
     def _standardised_residuals(self) -> ByRow:
         deviation = self._linearised(self.point).deviation(self.variances)
@@ -168,10 +202,10 @@ class Estimator:
 
     def _scale_noise(self, factors: list[float]) -> None:
         variation = self.population.variation
-        scaled = variation.start(
-            1, variation.noise_sizes(self.variances) * np.maximum(factors, 1e-12)[:, None]
-        )
-        self.variances[variation.noise] = np.clip(scaled, *self.bounds.T)[variation.noise]
+        positive = np.maximum(factors, 1e-12)  # The bounds then act on its logarithm.
+        noise = variation.noise_sizes(self.variances) * positive[:, None]
+        scaled = np.clip(variation.start(1, noise), *self.bounds.T)
+        self.variances[variation.noise] = scaled[variation.noise]
 
     def _collapsed(self) -> list[str]:
         variation = self.population.variation
@@ -180,24 +214,21 @@ class Estimator:
         spreads = np.exp(self.variances[: len(variation.fields)])
         collapsed = []
         for field, spread in zip(variation.fields, spreads, strict=True):
-            if spread < 20 * SMALLEST_SPREAD:
+            if spread < _COLLAPSED_SPREAD:
                 collapsed.append(f"the spread of {field}")
         for name, rows in zip(self.population.batches.series, self._rows, strict=True):
             level = np.abs(readings.value[rows]).mean()
-            if deviation[rows].mean() < 100 * _SMALLEST_NOISE * level:
+            if deviation[rows].mean() < _COLLAPSED_NOISE * level:
                 collapsed.append(f"the noise of {name}")
         return collapsed
 
     def _at(self, fixed: Fixed, effects: Effects) -> Point:
         population = self.population
         linked = population.linked(fixed, effects)
-        predicted, slopes = population.batches.solve(population.through_links(Link.value, linked))
-        return Point(
-            fixed,
-            effects,
-            predicted,
-            slopes * population.through_links(Link.slope, linked)[:, None, :],
-        )
+        values = population.through_links(Link.value, linked)
+        predicted, by_value = population.batches.solve(values)
+        by_linked = by_value * population.through_links(Link.slope, linked)[:, None, :]
+        return Point(fixed, effects, predicted, by_linked)
 
     def _linearised(self, point: Point) -> LinearMixed:
         # Early on, a curve that lies far too low would get tiny proportional noise, and outweigh all others.
@@ -208,43 +239,41 @@ class Estimator:
         """Each animal has her own damping, which grows where her curves bend away from their linearisation."""
         population = self.population
         now = self.point
-        linear = self._linearised(self.point)
-        precision = np.linalg.pinv(
-            population.variation.covariance(self.variances), rcond=1e-14, hermitian=True
-        )
+        linear = self._linearised(now)
+        covariance = population.variation.covariance(self.variances)
+        precision = np.linalg.pinv(covariance, rcond=1e-14, hermitian=True)
         deviation = linear.deviation(self.variances)
         linked = population.linked(now.fixed, now.effects)
 
-        def by_animal(predicted: ByRow) -> PerAnimal:
-            by_record = linear.terms(deviation, predicted)[0].sum(axis=1, keepdims=True)
+        def misfits(predicted: ByRow) -> PerAnimal:
+            by_record = linear.terms(deviation, predicted).value.sum(axis=1, keepdims=True)
             return population.by_animal(by_record).sum(axis=1)
 
         def total(point: Point) -> float:
-            of_fixed = np.sum(population.prior_terms(point.fixed, self.centre)[0] ** 2)
+            prior_residuals, _ = population.prior_terms(point.fixed, self.centre)
+            of_fixed = np.sum(prior_residuals**2)
             of_effects = np.sum(point.effects @ precision * point.effects)
-            return by_animal(point.predicted).sum() + (of_effects + of_fixed) / 2
+            return misfits(point.predicted).sum() + (of_effects + of_fixed) / 2
 
-        for attempt in range(8):
+        for attempt in range(_MOST_ATTEMPTS):
             proposal = linear.posterior(self.variances, self.damping[:, None] + self.event_damping)
             if attempt == 0 and not self._settling:
-                self._relax(
-                    population.animal_design @ proposal.change + proposal.effects - now.effects
-                )
-            share = self.relaxation * 0.7**attempt
-            trial = self._at(
-                now.fixed + share * proposal.change,
-                now.effects + share * (proposal.effects - now.effects),
-            )
-            moved = population.linked(trial.fixed, trial.effects) - linked
-            expected = by_animal(now.predicted + np.einsum("nrs,ns->nr", now.slopes, moved))
-            surprise = np.nan_to_num(by_animal(trial.predicted) - expected, nan=np.inf)
+                self._relax(linear.move_to(proposal))
+            share = self.relaxation * _SHORTER**attempt
+            fixed = now.fixed + share * proposal.change
+            effects = now.effects + share * (proposal.effects - now.effects)
+            trial = self._at(fixed, effects)
+
+            moved = population.linked(fixed, effects) - linked
+            expected = now.predicted + np.einsum("nrs,ns->nr", now.slopes, moved)
+            surprise = np.nan_to_num(misfits(trial.predicted) - misfits(expected), nan=np.inf)
             if total(trial) <= total(now):
                 self.point = trial
-                self.damping = np.where(
-                    surprise > _SURPRISE, 3 * self.damping + 1, self.damping / 5
-                )
+                is_surprising = surprise > _SURPRISE
+                self.damping = np.where(is_surprising, 3 * self.damping + 1, self.damping / 5)
                 self._damp_events(population.by_animal(moved))
                 return
+            # After a failure, only the animals who caused most of it are held back.
             to_blame = surprise >= min(_SURPRISE, surprise.max() / 3)
             self.damping = np.where(to_blame, 8 * self.damping + 5, self.damping)
 
@@ -263,7 +292,7 @@ class Estimator:
             return
         estimate = -self.relaxation * np.sum(last * (step - last)) / change
         if estimate > 0:
-            self.relaxation = float(np.clip(estimate, 0.15, 1))
+            self.relaxation = float(np.clip(estimate, _LEAST_RELAXATION, 1))
         else:
             self.relaxation = min(2 * self.relaxation, 1.0)
 
@@ -294,8 +323,7 @@ class Estimator:
                 return self._linearised(point).posterior(self.variances).log_volume
             return np.nan
 
-        variances, directions = np.linalg.eigh(posterior.fixed_covariance)
-        root = directions * np.sqrt(np.maximum(variances, 0))
+        root = square_root(posterior.fixed_covariance)
         nudged = np.array([log_volume(shifted(_NUDGE * axis)) for axis in root.T])
         slopes = (nudged - posterior.log_volume) / _NUDGE
         change = root @ slopes

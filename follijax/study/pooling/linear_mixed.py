@@ -6,27 +6,35 @@ integrate out in closed form. Integrating δ out too gives the restricted likeli
 which spreads and noise are not biased towards 0.
 """
 
+import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
 from follijax.errors import ComputationError
-from follijax.fitting.likelihood import row_terms, standard_deviation
+from follijax.fitting.likelihood import RowTerms, row_terms, standard_deviation
 from follijax.study.pooling.batches import ByRow
 from follijax.study.pooling.population import Fixed, Population
-from follijax.study.pooling.variation import Square, Variances
+from follijax.study.pooling.variation import NoiseSizes, Square, Variances
 
 Effects = Float[np.ndarray, "animal effect"]
 Squares = Float[np.ndarray, "animal effect effect"]
 DIVERGED = "The pooled fit diverged. Share or fix the parameters that vary most."
-_HALF_CHI2_95 = 1.9207
-_STEP = 1e-5
+_HALF_CHI2_95 = 1.9207  # The drop in log-likelihood at the end of a 95% interval.
+_STEP = 1e-5  # Of a difference quotient, in the logarithm of the noise.
+_SMALLEST_DEVIATION = 1e-150
+# The gradient is in log-likelihood, where 0.01 is negligible. The memory covers all variances.
+_OPTIMISER = {"gtol": 1e-2, "ftol": 0, "maxcor": 30}
+# Of the search for an interval's end.
+_MOST_SECANTS = 14
+_CLOSE_ENOUGH = 0.1  # As a share of the distance. The last secant step does the rest.
+_LONGEST_SECANT = 3  # As a factor on the distance.
 
 
-class Point(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Point:
     """Fixed and random effects, with the curves there and their slopes by the linked parameters."""
 
     fixed: Fixed
@@ -35,7 +43,8 @@ class Point(NamedTuple):
     slopes: Float[np.ndarray, "record row slot"]
 
 
-class Posterior(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Posterior:
     """What the linear mixed model says, for given variances.
 
     Attributes:
@@ -59,6 +68,15 @@ class Posterior(NamedTuple):
     covariance: Squares
 
 
+@dataclasses.dataclass(frozen=True)
+class Judgement:
+    """The restricted log-likelihood plus the weak priors, with its gradient by the variances."""
+
+    value: float
+    gradient: Variances
+    posterior: Posterior
+
+
 class LinearMixed:
     """The herd's model, linearised at a point. `centre` is that of the vague priors.
 
@@ -79,12 +97,11 @@ class LinearMixed:
         """Return each row's standard deviation."""
         batches = self.population.batches
         noise = self.population.variation.noise_sizes(variances)[batches.row_series]
-        return standard_deviation(noise, self.level[..., None])[..., 0] + 1e-150
+        return row_deviations(noise, self.level) + _SMALLEST_DEVIATION
 
-    def terms(self, deviation: ByRow, predicted: ByRow | None = None) -> tuple[ByRow, ...]:
+    def terms(self, deviation: ByRow, predicted: ByRow | None = None) -> RowTerms:
         predicted = self.point.predicted if predicted is None else predicted
-        terms = row_terms("additive", self.population.batches.readings, predicted, deviation)
-        return terms.value, terms.score, terms.weight
+        return row_terms("additive", self.population.batches.readings, predicted, deviation)
 
     def posterior(self, variances: Variances, damping: Effects | None = None) -> Posterior:
         """`damping` is added to the diagonal of A, to shorten the step from the current point."""
@@ -93,32 +110,40 @@ class LinearMixed:
         slopes = self.point.slopes
         design = population.animal_design
         covariance = population.variation.covariance(variances)
-        value, score, weight = self.terms(self.deviation(variances))
-        information = population.block_diagonal(
-            slopes.swapaxes(1, 2) @ (weight[..., None] * slopes)
-        )
+        identity = np.eye(len(covariance))
+
+        # Each animal's quadratic, around her current effects.
+        rows = self.terms(self.deviation(variances))
+        weighted_slopes = rows.weight[..., None] * slopes
+        information = population.block_diagonal(slopes.swapaxes(1, 2) @ weighted_slopes)
         if damping is not None:
-            information += damping[..., None] * np.eye(len(covariance))
-        gradient = population.by_animal(np.einsum("nr,nrs->ns", score, slopes))
-        # G is singular where a parameter is shared, so only I + AG is ever inverted.
-        widened = np.eye(len(covariance)) + information @ covariance
+            information += damping[..., None] * identity
+        gradient = population.by_animal(np.einsum("nr,nrs->ns", rows.score, slopes))
+
+        # Her random effects are integrated out. G is singular where a parameter is shared, so only
+        # I + AG is ever inverted.
+        widened = identity + information @ covariance
         shrinkage = _inverse(widened)
         marginal = shrinkage @ information
         marginal_score = _times(marginal, effects) - _times(shrinkage, gradient)
+
+        # The fixed effects follow by generalised least squares.
         weighted = marginal @ design
-        (prior_residuals, prior_slopes) = self._prior
+        prior_residuals, prior_slopes = self._prior
         precision = np.tensordot(design, weighted, ((0, 1), (0, 1))) + np.diag(prior_slopes**2)
         fixed_covariance = _inverse(precision)
-        change = fixed_covariance @ (
+        fixed_score = (
             np.einsum("aif,ai->f", design, marginal_score) - prior_slopes * prior_residuals
         )
+        change = fixed_covariance @ fixed_score
         residual_score = marginal_score - weighted @ change
         modes = residual_score @ covariance
         sensitivity = shrinkage.swapaxes(1, 2) @ design
 
+        # The likelihood is that at the modes, times the volumes around them.
         move = design @ change + modes - effects
         mean_gradient = gradient + _times(information, move) / 2
-        misfit = value.sum() + np.sum(move * mean_gradient)
+        misfit = rows.value.sum() + np.sum(move * mean_gradient)
         of_effects = np.sum(residual_score * modes)
         of_fixed = np.sum((prior_residuals + prior_slopes * change) ** 2)
         log_volume = -np.linalg.slogdet(widened).logabsdet.sum() / 2
@@ -138,37 +163,49 @@ class LinearMixed:
             covariance=covariance @ shrinkage + inherited,
         )
 
+    def move_to(self, posterior: Posterior) -> Effects:
+        """Return how each animal's linked parameters change from the point to a posterior's modes."""
+        by_fixed = self.population.animal_design @ posterior.change
+        return by_fixed + posterior.effects - self.point.effects
+
     def curve_variance(self, posterior: Posterior) -> ByRow:
         """Return the posterior variance of each row's prediction."""
         slopes = self.point.slopes
-        return np.sum(
-            slopes @ self.population.diagonal_blocks(posterior.covariance) * slopes, axis=2
-        )
+        covariance = self.population.diagonal_blocks(posterior.covariance)
+        return np.sum(slopes @ covariance * slopes, axis=2)
 
-    def objective(
-        self, variances: Variances, without: int | None = None
-    ) -> tuple[float, Variances, Posterior]:
-        """Return the restricted log-likelihood plus the weak priors, its gradient, and the posterior."""
-        population = self.population
+    def objective(self, variances: Variances, without: int | None = None) -> Judgement:
+        """Judge some variances. The entry `without` has no prior."""
+        variation = self.population.variation
         posterior = self.posterior(variances)
+        by_noise = self._by_log_noise(variances, posterior)
+        gradient = variation.gradient(variances, posterior.by_covariance, by_noise)
+        log_prior, prior_gradient = variation.log_prior(variances, without)
+        return Judgement(posterior.log_likelihood + log_prior, gradient + prior_gradient, posterior)
+
+    def _by_log_noise(self, variances: Variances, posterior: Posterior) -> NoiseSizes:
+        """By Fisher's identity, the derivative by the noise is the posterior mean of each row's own."""
+        population = self.population
         deviation = self.deviation(variances)
-        move = population.animal_design @ posterior.change + posterior.effects - self.point.effects
-        shift = np.einsum("nrs,ns->nr", self.point.slopes, population.by_record(move))
-        # By Fisher's identity, the derivative by the noise is the posterior mean of each row's own.
-        up, down = (np.array(self.terms(deviation * math.exp(step))) for step in (_STEP, -_STEP))
-        value, score, weight = (up - down) / (2 * _STEP)
+        move = population.by_record(self.move_to(posterior))
+        shift = np.einsum("nrs,ns->nr", self.point.slopes, move)
         mean_square = shift**2 + self.curve_variance(posterior)
-        by_row = -(value + score * shift + weight * mean_square / 2)
+
+        def mean_term(deviation: ByRow) -> ByRow:
+            rows = self.terms(deviation)
+            return rows.value + rows.score * shift + rows.weight * mean_square / 2
+
+        with_less = mean_term(deviation * math.exp(-_STEP))
+        with_more = mean_term(deviation * math.exp(_STEP))
+        by_row = (with_less - with_more) / (2 * _STEP)
+
         series = population.batches.row_series
-        additive_share = (population.variation.noise_sizes(variances)[series, 0] / deviation) ** 2
-        by_noise = []
+        additive = population.variation.noise_sizes(variances)[series, 0]
+        additive_share = (additive / deviation) ** 2
+        by_part = []
         for share in (additive_share, 1 - additive_share):
-            by_noise.append(np.bincount(series.ravel(), (by_row * share).ravel()))
-        gradient = population.variation.gradient(
-            variances, posterior.by_covariance, np.array(by_noise).T
-        )
-        log_prior, prior_gradient = population.variation.log_prior(variances, without)
-        return posterior.log_likelihood + log_prior, gradient + prior_gradient, posterior
+            by_part.append(np.bincount(series.ravel(), (by_row * share).ravel()))
+        return np.transpose(by_part)
 
     def best_variances(
         self, start: Variances, bounds: np.ndarray, *, without: int | None = None, steps: int = 200
@@ -176,51 +213,62 @@ class LinearMixed:
         """Return the variances that maximise `objective` within the bounds, and its value there."""
 
         def cost(variances: Variances) -> tuple[float, Variances]:
-            value, gradient, _ = self.objective(variances, without)
-            return -value, -gradient
+            judged = self.objective(variances, without)
+            return -judged.value, -judged.gradient
 
-        options = {"maxiter": steps, "gtol": 1e-2, "ftol": 0, "maxcor": 30}
-        best = minimize(
-            cost,
-            np.clip(start, *bounds.T),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options=options,
-        )
+        within = np.clip(start, *bounds.T)
+        options = _OPTIMISER | {"maxiter": steps}
+        best = minimize(cost, within, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return best.x, -best.fun
 
-    def profile_interval(self, best: Variances, bounds: np.ndarray, k: int) -> tuple[float, float]:
-        """Return the 95% interval of standard deviation k, without its prior. It may reach 0 or infinity."""
-        _, top = self.best_variances(best, bounds, without=k, steps=25)
-        return self._end(best, bounds, top, k, -1), self._end(best, bounds, top, k, 1)
+    def profile_interval(
+        self, best: Variances, bounds: np.ndarray, index: int
+    ) -> tuple[float, float]:
+        """Return a standard deviation's 95% interval, without its prior. It may reach 0 or infinity."""
+        _, top = self.best_variances(best, bounds, without=index, steps=25)
+        return self._end(best, bounds, top, index, -1), self._end(best, bounds, top, index, 1)
 
-    def _end(self, best: Variances, bounds: np.ndarray, top: float, k: int, sign: int) -> float:
-        """The root of the drop from the `top` is nearly linear in the value, so a few secant steps find the end."""
+    def _end(self, best: Variances, bounds: np.ndarray, top: float, index: int, sign: int) -> float:
+        """The root of the drop from the `top` is nearly linear in the value, so secants find the end."""
         variances = best
-        roots = {0.0: 0.0}
-        middle = math.exp(best[k])
-        distance = middle * 1.5 / math.sqrt(self.population.animals)
-        limits = np.exp(bounds[k])
+        middle = math.exp(best[index])
+        limits = np.exp(bounds[index])
         held = bounds.copy()
-        for _ in range(14):
+        # By distance from the middle. The root is scaled to be 1 at the interval's end.
+        roots = {0.0: 0.0}
+        # The first guess is the interval of a plain sample's standard deviation.
+        distance = middle * 1.5 / math.sqrt(self.population.animals)
+        for _ in range(_MOST_SECANTS):
             value = float(np.clip(middle + sign * distance, *limits))
-            held[k] = math.log(value)
-            variances, likelihood = self.best_variances(variances, held, without=k, steps=15)
-            distance = abs(value - middle)
-            root = math.sqrt(max(top - likelihood, 1e-6) / _HALF_CHI2_95)
+            held[index] = math.log(value)
+            variances, likelihood = self.best_variances(variances, held, without=index, steps=15)
+            drop = max(top - likelihood, 1e-6)  # A refit can end slightly above the top.
+            root = math.sqrt(drop / _HALF_CHI2_95)
             if root < 1 and value in limits:
                 return 0.0 if sign < 0 else math.inf
-            near = min(roots, key=lambda tried: abs(roots[tried] - 1))
-            near_root = roots[near]
-            roots[distance] = root
-            rises = (distance - near) * (root - near_root) > 0
-            per_root = (distance - near) / (root - near_root) if rises else 10 * distance
-            proposed = distance + (1 - root) * per_root
-            distance = float(np.clip(proposed, distance / 3, 3 * distance))
-            if abs(root - 1) < 0.1:
+
+            tried = abs(value - middle)
+            distance = _secant(roots, tried, root)
+            roots[tried] = root
+            if abs(root - 1) < _CLOSE_ENOUGH:
                 break
         return max(middle + sign * distance, 0.0)
+
+
+def _secant(roots: dict[float, float], distance: float, root: float) -> float:
+    """Return the next distance to try, from the latest and from the best earlier one."""
+    near = min(roots, key=lambda tried: abs(roots[tried] - 1))
+    run = distance - near
+    rise = root - roots[near]
+    # Where the profile does not rise, the step is the longest that is allowed.
+    per_root = run / rise if run * rise > 0 else 10 * distance
+    proposed = distance + (1 - root) * per_root
+    return float(np.clip(proposed, distance / _LONGEST_SECANT, _LONGEST_SECANT * distance))
+
+
+def row_deviations(noise: Float[np.ndarray, "record row 2"], level: ByRow) -> ByRow:
+    """Return the standard deviation of rows that each have their own noise."""
+    return standard_deviation(noise, level[..., None])[..., 0]
 
 
 def _times(matrices: Squares, vectors: Effects) -> Effects:

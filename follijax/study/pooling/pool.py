@@ -1,7 +1,7 @@
 """`pool`: check the options, estimate, and gather the result."""
 
 import dataclasses
-import math
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Unpack
 
@@ -11,19 +11,17 @@ from follijax.data.cow import Cow
 from follijax.data.scans import has_only_other_hormones
 from follijax.display import listed
 from follijax.errors import InputError, require
-from follijax.fitting import cautions, coverage
-from follijax.fitting.correlation import about_correlation
+from follijax.files import Document
 from follijax.fitting.estimates import Noise
 from follijax.fitting.fit import fit_problem, versions
-from follijax.fitting.likelihood import Readings, standard_deviation
 from follijax.fitting.objective import free_arrays
 from follijax.fitting.problem import Problem
 from follijax.fitting.result import FitResult
 from follijax.fitting.settings import FitOptions, Settings
-from follijax.fitting.space import Vectors
 from follijax.models.base import Model
 from follijax.solvers.identity import describe_model
 from follijax.solvers.odes import undeclared
+from follijax.study.pooling import cautions
 from follijax.study.pooling.batches import Batches
 from follijax.study.pooling.estimation import MOST_ROUNDS, Estimate
 from follijax.study.pooling.inference import Inference
@@ -37,7 +35,6 @@ from follijax.study.records import groups_of
 
 ReportProgress = Callable[[int, int], None]
 _FEWEST_ANIMALS = 3
-_MOST_NAMED = 3
 
 
 @dataclasses.dataclass
@@ -170,64 +167,47 @@ def pool_from(
     """`known` are single fits that need not be made again. A cow with too few points for one still counts here."""
     population, cows, left_out = population_of(herd, model, settings, design)
     batches = population.batches
-    (starts_rng, check_rng) = np.random.default_rng(settings.seed).spawn(2)
+    starts_rng, check_rng = np.random.default_rng(settings.seed).spawn(2)
     work = _Work(progress, len(cows) + MOST_ROUNDS + HERDS)
     alone = dataclasses.replace(settings, intervals=None)
 
-    def fit_alone(cow: str) -> FitResult:
-        return known.get(cow) or fit_problem(Problem(cows[cow], model, alone))
+    def fit_alone(label: str) -> FitResult:
+        return known.get(label) or fit_problem(Problem(cows[label], model, alone))
+
+    def after_round(rounds: int) -> None:
+        work.reach(len(cows) + rounds)
+
+    def after_herd(herds: int) -> None:
+        work.reach(len(cows) + MOST_ROUNDS + herds)
 
     singles = SingleFits(cows, fit_alone, work.reach)
-    estimate = best_estimate(
-        population, singles, starts_rng, lambda rounds: work.reach(len(cows) + rounds)
-    )
-    check = predictive_check(
-        estimate, check_rng, lambda herds: work.reach(work.total - HERDS + herds)
-    )
+    estimate = best_estimate(population, singles, starts_rng, after_round)
+    check = predictive_check(estimate, check_rng, after_herd)
     inference = Inference(estimate)
-    point = estimate.point
+
     first = batches.problems[0]
-    values = population.through_links(Link.value, population.linked(point.fixed, point.effects))
-    sizes = population.variation.noise_sizes(estimate.variances).tolist()
-    noise = {
-        name: Noise(kind, *size)
-        for name, kind, size in zip(batches.series, population.kinds, sizes, strict=True)
-    }
-    choices = {
-        "by_group": population.by_group,
-        "covariates": dict(design.covariates),
-        "effects": design.effects,
-    }
-    of_cows = {}
-    for k, label in enumerate(cows):
-        of_cows[label] = _named(batches.problems[k], batches.values_of(k, values[k]))
     poor = poorly_fitted({**singles.fits, **known})
     warnings = [
-        *_about_estimate(estimate, inference),
-        *_about_cows(estimate, poor, missed(batches, estimate, singles)),
-        *_about_correlation(estimate),
-        *_about_sheets(batches.problems),
+        *cautions.about_estimate(estimate, inference),
+        *cautions.about_cows(estimate, poor, missed(batches, estimate, singles)),
+        *cautions.about_correlation(estimate),
+        *cautions.about_sheets(batches.problems),
         *(f"Left out: {error}" for error in left_out),
         *undeclared.about_values(first.model, first.days[-1]),
         *undeclared.about_derivatives(first.model),
     ]
-    described = describe_model(first.model)
-    described.pop("inputs", None)  # They are the first cow's alone.
+    noise = _noise_models(estimate)
     return PoolResult(
         rows=inference.rows,
         standard_errors=inference.standard_errors,
         noise={name: parts.additive or parts.proportional for name, parts in noise.items()},
-        cows=of_cows,
+        cows=dict(zip(cows, _own_parameters(estimate), strict=True)),
         animals=population.animals,
         shared=population.shared,
         converged=estimate.converged,
         warnings=warnings,
         predictive_check=check,
-        provenance={
-            "model": described,
-            "settings": dict(settings.of_objective()) | {"seed": settings.seed} | choices,
-            "versions": dict(versions()),
-        },
+        provenance=_provenance(population, settings, design),
         correlations=inference.correlations(),
         signed_rows=inference.signed_rows,
         noise_models=noise,
@@ -235,111 +215,33 @@ def pool_from(
     )
 
 
-def _named(problem: Problem, values: Vectors) -> dict[str, float]:
-    return {
-        name: float(value)
-        for name, value, real in zip(problem.space.names, values, problem.real, strict=True)
-        if real
+def _noise_models(estimate: Estimate) -> dict[str, Noise]:
+    population = estimate.linear.population
+    sizes = population.variation.noise_sizes(estimate.variances).tolist()
+    by_series = zip(population.batches.series, population.kinds, sizes, strict=True)
+    return {name: Noise(kind, *size) for name, kind, size in by_series}
+
+
+def _own_parameters(estimate: Estimate) -> Iterator[dict[str, float]]:
+    """Yield each record's parameters, without those of its padding."""
+    population = estimate.linear.population
+    batches = population.batches
+    linked = population.linked(estimate.point.fixed, estimate.point.effects)
+    by_slot = population.through_links(Link.value, linked)
+    for record, problem in enumerate(batches.problems):
+        values = batches.values_of(record, by_slot[record])
+        names = itertools.compress(problem.space.names, problem.real)
+        yield dict(zip(names, values[problem.real].tolist(), strict=True))
+
+
+def _provenance(population: Population, settings: Settings, design: Design) -> Document:
+    model = describe_model(population.batches.problems[0].model)
+    model.pop("inputs", None)  # They are the first cow's alone.
+    choices = {
+        **settings.of_objective(),
+        "seed": settings.seed,
+        "by_group": population.by_group,
+        "covariates": dict(design.covariates),
+        "effects": design.effects,
     }
-
-
-def _about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
-    if estimate.collapsed:
-        yield (
-            f"The pooled fit did not converge: {listed(estimate.collapsed)} collapsed to 0, so do not rely on "
-            "these numbers. Share a parameter that does not vary. "
-            "The noise collapses if the curves can pass through all points."
-        )
-    elif not estimate.converged:
-        yield (
-            f"The pooled fit did not converge in {MOST_ROUNDS} rounds, so do not rely on these numbers. "
-            "Share or fix the parameters whose spread is not determined."
-        )
-    spreads = [row for row in inference.rows if row.term == "spread"]
-    loose = [row.parameter for row in spreads if row.lower == 0 or math.isinf(row.upper)]
-    if loose:
-        yield (
-            f"The spread of {listed(loose)} between cows is not determined: its interval reaches 0 or "
-            "infinity. The value shown then rests on a weak prior."
-        )
-    population = estimate.linear.population
-    for row in (row for row in inference.rows if row.term == "typical"):
-        link = population.links[row.parameter]
-        for bound in (link.lower, link.upper):
-            size = min(abs(bound), link.upper - link.lower)
-            if abs(row.value - bound) < 5e-3 * size:
-                yield f"The typical {row.parameter} is at a bound, which then sets its value, interval and ratios."
-    differing = dict.fromkeys(
-        row.parameter for row in inference.rows if row.term == "ratio" and row.p < 0.05
-    )
-    others = [name for name in differing if name != "growth_rate"]
-    if population.follows_scans and others:
-        yield (
-            f"The difference in {listed(others)} may not be real. The life-cycle model only approximates "
-            "real follicles, and its parameters make up for each other. In simulated herds whose treatment only "
-            "slowed growth, it found a difference in another parameter in one herd of six, mostly in lifespan. "
-            "Confirm this one with the measures of the waves."
-        )
-    if series := inference.undetermined_noise():
-        yield (
-            f"The noise of {listed(series)} is not determined: these samples cannot tell it from the "
-            "differences between animals. The typical values still hold."
-        )
-
-
-def _about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Iterator[str]:
-    population = estimate.linear.population
-    batches = population.batches
-    problems = population.batches.problems
-    longest = max(problem.days[-1] for problem in problems)
-    yield from cautions.about_start_days((problem.start_day for problem in problems), longest)
-    yield from cautions.about_time_origin(max(problems, key=lambda problem: abs(problem.start_day)))
-    rows = batches.of_each_series(batches.readings.measured)
-    for name, kind, of_series in (
-        zip(batches.series, population.kinds, rows, strict=True) if not poor else ()
-    ):
-        readings = Readings(*(array[of_series] for array in batches.readings))
-        yield from cautions.about_noise(
-            name, kind, readings, estimate.linear.point.predicted[of_series]
-        )
-    if poor:
-        yield (
-            f"The model fits {len(poor)} of the cows poorly on their own ({listed(poor, 5)}), "
-            "and pooling does not mend that."
-        )
-    if far_off:
-        yield (
-            f"The pooled curves miss {len(far_off)} of the cows ({listed(far_off, 5)}) by far more than their "
-            "own fits do, so do not rely on these numbers. A parameter that is shared may differ between them."
-        )
-
-
-def _about_correlation(estimate: Estimate) -> Iterator[str]:
-    population = estimate.linear.population
-    batches = population.batches
-    predicted = estimate.linear.point.predicted
-    noises = population.variation.noise_sizes(estimate.variances)
-    rows = batches.of_each_series(batches.readings.measured)
-    for series, noise, of_series in zip(batches.series, noises, rows, strict=True):
-        readings = Readings(*(array[of_series] for array in batches.readings))
-        if cautions.is_noise_free(readings, predicted[of_series]):
-            continue
-        residuals = (predicted - batches.readings.value) / standard_deviation(
-            noise[None], predicted
-        )
-        curves = []
-        for record, of_record in enumerate(of_series):
-            columns = batches.row_column[record]
-            for column in np.unique(columns[of_record]):
-                curves.append(residuals[record, of_record & (columns == column)])
-        # The random effects shrink, and take up about one degree of freedom of each curve.
-        yield from about_correlation(series, curves, parameters=len(curves))
-
-
-def _about_sheets(problems: Sequence[Problem]) -> Iterator[str]:
-    """Name what did not reach the model, for the first few animals."""
-    for about in (coverage.about_doses, coverage.about_early_samples):
-        texts = [text for problem in problems for text in about(problem)]
-        yield from texts[:_MOST_NAMED]
-        if len(texts) > _MOST_NAMED:
-            yield f"There are {len(texts) - _MOST_NAMED} more such cases."
+    return {"model": model, "settings": choices, "versions": dict(versions())}

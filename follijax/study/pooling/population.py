@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,9 +9,9 @@ from jaxtyping import Float
 from follijax.conventions import SIZE
 from follijax.data.cow import Cow, natural_order
 from follijax.display import listed
-from follijax.errors import require, unknown_name
-from follijax.fitting.problem import Problem
-from follijax.fitting.settings import LEAST_SQUARES
+from follijax.errors import InputError, require, unknown_name
+from follijax.fitting.binding import takes_events_from_scans
+from follijax.fitting.settings import LEAST_SQUARES, Prior
 from follijax.study.pooling.batches import Batches, BySlot
 from follijax.study.pooling.links import Link
 from follijax.study.pooling.variation import Variation
@@ -43,7 +42,8 @@ class Design:
             raise unknown_name("kind of random effects", str(self.effects), EFFECTS)
 
 
-class Term(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Term:
     """A fixed effect on a field. `kind` is "typical", "group" or "covariate", and `label` names the last two."""
 
     field: str
@@ -68,103 +68,102 @@ class Population:
         slots = batches.slots
         self.fields = list(dict.fromkeys(slot.field for slot in slots))
         require(self.fields, "No parameter is free, so there is nothing to pool.")
-        having: dict[str, list[Problem]] = {field: [] for field in self.fields}
-        for problem in problems:
-            for field, span in problem.space.span.items():
-                if field in having and problem.space.free[span].any():
-                    having[field].append(problem)
-        self.specs = {
-            field: problems_with[0].space.specs[field] for field, problems_with in having.items()
-        }
-        self.links = {
-            field: Link.of(problems_with, field) for field, problems_with in having.items()
-        }
+        self.specs = {}
+        self.links = {}
+        for field in self.fields:
+            having = [problem for problem in problems if field in problem.space.free_fields()]
+            self.specs[field] = having[0].space.specs[field]
+            self.links[field] = Link.of(having, field)
+
         self.priors = problems[0].settings.priors
         for name in self.priors.keys() - self.fields:
             require(
                 not self.priors[name],
                 f"In a pooled fit, a prior is on a typical value, which {name} is not.",
             )
-        self.kinds = [
-            problems[0].noise_of(name).replace(LEAST_SQUARES, "additive") for name in batches.series
-        ]
+        kinds = map(problems[0].noise_of, batches.series)
+        self.kinds = [kind.replace(LEAST_SQUARES, "additive") for kind in kinds]
 
-        # A follicle's factor around 1 has no typical value of its own: the rate that it multiplies has.
-        factors = {
-            f: spec.search.prior[0]
-            for f, spec in self.specs.items()
-            if spec.per_follicle and spec.search.prior
-        }
-        self.shared = self._named(
-            design.shared, [f for f in self.fields if self.specs[f].search.shared]
-        )
-        varying = [f for f in self.fields if f not in self.shared]
-        typical = [f for f in self.fields if f not in factors]
+        # A follicle's factor around 1 has no typical value of its own. The rate that it multiplies has.
+        self.offset = np.zeros(len(slots))
+        typical = []
+        for field, spec in self.specs.items():
+            if spec.per_follicle and spec.search.prior:
+                median, _ = spec.search.prior
+                self.offset[batches.slots_of(field)] = self.links[field].linked(np.array(median))
+            else:
+                typical.append(field)
+        usually_shared = [field for field in self.fields if self.specs[field].search.shared]
+        self.shared = self._named(design.shared, usually_shared)
+        varying = [field for field in self.fields if field not in self.shared]
         self.by_group = self._named(
             design.by_group, [field for field in typical if field in varying]
         )
-        columns = {Term(field, "typical"): np.ones(len(problems)) for field in typical}
-        for field in self.by_group:
-            for group in groups[1:]:
-                is_member = [problem.cow.group == group for problem in problems]
-                columns[Term(field, "group", group)] = np.array(is_member)
-        for field in self._named(list(design.covariates), []):
-            names = design.covariates[field]
-            for name in [names] if isinstance(names, str) else names:
-                columns |= _covariate_columns(
-                    field, name.lower(), [problem.cow for problem in problems]
-                )
-            _require_distinct(
-                {term: column for term, column in columns.items() if term.field == field}
-            )
+
+        columns = self._columns(typical, design)
         self.terms = list(columns)
         acts_on = np.array([[term.field == slot.field for term in self.terms] for slot in slots])
         by_record = np.array(list(columns.values()), float).reshape(-1, len(problems)).T
         self.design = by_record[:, None] * acts_on
-        self.offset = np.zeros(len(slots))
-        for k, slot in enumerate(slots):
-            if slot.field in factors:
-                self.offset[k] = self.links[slot.field].linked(np.array(factors[slot.field]))
 
         names = [problem.cow.name for problem in problems]
-        numbers = {name: k for k, name in enumerate(dict.fromkeys(names))}
+        numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
         self.animals = len(numbers)
         self._animal = np.array([numbers[name] for name in names])
-        places = [names[:record].count(name) for record, name in enumerate(names)]
-        self._place = np.array(places)  # Of each record, among those of its animal.
+        # Each record's place among those of its animal.
+        self._place = np.array([names[:record].count(name) for record, name in enumerate(names)])
         self._records = int(self._place.max()) + 1
-        self.variation = Variation(
-            slots, varying, self._records, design.effects == "correlated", self.kinds
-        )
+        self.animal_design = self.by_animal(self.design)
+
+        is_correlated = design.effects == "correlated"
+        self.variation = Variation(slots, varying, self._records, is_correlated, self.kinds)
         events = frozenset().union(*(problem.dependencies.event_days for problem in problems))
         self.sets_events = np.tile([slot.field in events for slot in slots], self._records)
-        self.animal_design = self.by_animal(self.design)
+
+    def _columns(self, typical: list[str], design: Design) -> dict[Term, np.ndarray]:
+        """Return each fixed effect's column of the design, with an entry for each record."""
+        cows = [problem.cow for problem in self.batches.problems]
+        columns = {Term(field, "typical"): np.ones(len(cows)) for field in typical}
+        for field in self.by_group:
+            for group in self.groups[1:]:
+                columns[Term(field, "group", group)] = np.array(
+                    [cow.group == group for cow in cows]
+                )
+        for field in self._named(list(design.covariates), []):
+            names = design.covariates[field]
+            for name in [names] if isinstance(names, str) else names:
+                columns |= _covariate_columns(field, name.lower(), cows)
+            _require_distinct({term: columns[term] for term in columns if term.field == field})
+        return columns
 
     def measure_units(self, values: BySlot) -> None:
         """Give a unit to each link whose parameter is not positive, from the curves' slopes at these values.
 
         The unit is the change that moves the curves by the standard deviation of the data.
         """
-        unknown = [f for f, link in self.links.items() if not link.is_positive]
+        unknown = [field for field, link in self.links.items() if not link.is_positive]
         if not unknown:
             return
         batches = self.batches
-        readings = self.batches.readings
-        value = readings.value
-        measured = readings.measured
-        variation = np.array(
-            [np.std(value[rows]) or 1 for rows in batches.of_each_series(measured)]
-        )
-        slopes = batches.solve(values)[1] / variation[batches.row_series][..., None]
+        data = batches.readings.value
+        variation = np.array([np.std(data[rows]) or 1 for rows in batches.measured_rows])
+        _, slopes = batches.solve(values)
+        relative_slopes = (slopes / variation[batches.row_series][..., None])[
+            batches.readings.measured
+        ]
         for field in unknown:
-            of_field = [slot.field == field for slot in batches.slots]
-            link = self.links[field]._replace(unit=1.0)
-            effect = np.sqrt(np.mean(np.sum(slopes[measured][:, of_field] ** 2, axis=1)))
+            of_field = batches.slots_of(field)
             own_values = values[:, of_field]
+            squares = np.sum(relative_slopes[:, of_field] ** 2, axis=1)
+            effect = np.sqrt(np.mean(squares))
             change = max(1 / effect if effect else 0, np.std(own_values))
             change = change or np.abs(own_values).max() or 1
-            unit = float(change / link.slope(link.linked(np.median(values[:, of_field]))))
-            self.links[field] = link._replace(unit=unit if link.name == "normal" else min(unit, 1))
+
+            link = dataclasses.replace(self.links[field], unit=1.0)
+            unit = float(change / link.slope(link.linked(np.median(own_values))))
+            if link.name != "normal":  # A change of 1 in a logarithm or a logit is large already.
+                unit = min(unit, 1)
+            self.links[field] = dataclasses.replace(link, unit=unit)
 
     def prior_terms(self, fixed: Fixed, centre: Fixed) -> tuple[Fixed, Fixed]:
         """Return each fixed effect's distance from its prior's centre in standard deviations, and its slope.
@@ -173,31 +172,32 @@ class Population:
         """
         residuals = np.zeros(len(fixed))
         slopes = np.zeros(len(fixed))
-        for k, term in enumerate(self.terms):
-            link = self.links[term.field]
-            declared = self.specs[term.field].search.prior
-            spread = _FLAT if link.name == "normal" else min(VAGUE / link.unit, _FLAT)
-            if (
-                term.kind == "typical"
-                and declared
-                and link.name == "log-normal"
-                and term.field not in self.priors
-            ):
-                spread = declared[1]
-            residuals[k] = (fixed[k] - centre[k]) / spread
-            slopes[k] = 1 / spread
-            if term.kind == "typical" and (prior := self.priors.get(term.field)):
-                value = link.value(fixed[k])
-                slope = link.slope(fixed[k])
-                kind, prior_centre, prior_spread = prior
-                if kind == "lognormal":
-                    distance = np.log(value / prior_centre)
-                    slope = slope / value
-                else:
-                    distance = value - prior_centre
-                residuals[k] = distance / prior_spread
-                slopes[k] = slope / prior_spread
+        for index, term in enumerate(self.terms):
+            given = self.priors.get(term.field) if term.kind == "typical" else None
+            if given:
+                distance, slope, spread = _from_users_prior(
+                    given, self.links[term.field], fixed[index]
+                )
+            else:
+                distance = fixed[index] - centre[index]
+                slope = 1.0
+                spread = self.declared_spread(term) or self._vague_spread(term)
+            residuals[index] = distance / spread
+            slopes[index] = slope / spread
         return residuals, slopes
+
+    def declared_spread(self, term: Term) -> float | None:
+        """Return the spread of the model's own prior, where that replaces the vague one."""
+        declared = self.specs[term.field].search.prior
+        is_log_normal = self.links[term.field].name == "log-normal"
+        if declared and is_log_normal and term.kind == "typical" and term.field not in self.priors:
+            _, spread = declared
+            return spread
+        return None
+
+    def _vague_spread(self, term: Term) -> float:
+        link = self.links[term.field]
+        return _FLAT if link.name == "normal" else min(VAGUE / link.unit, _FLAT)
 
     def between_animal_freedom(self, field: str) -> int:
         return max(self.animals - sum(term.field == field for term in self.terms), 1)
@@ -205,9 +205,8 @@ class Population:
     @property
     def follows_scans(self) -> bool:
         """Whether the model takes each follicle's entry and removal from the scans."""
-        return SIZE in self.batches.series and getattr(
-            self.batches.problems[0].model, "takes_events_from_scans", False
-        )
+        model = self.batches.problems[0].model
+        return SIZE in self.batches.series and takes_events_from_scans(model)
 
     def linked(self, fixed: Fixed, effects: Float[np.ndarray, "animal effect"]) -> BySlot:
         return self.offset + self.design @ fixed + self.by_record(effects)
@@ -216,36 +215,41 @@ class Population:
         self, function: Callable[[Link, np.ndarray], np.ndarray], by_slot: BySlot
     ) -> BySlot:
         """Apply `Link.value`, `Link.slope` or `Link.linked` to each slot, with that slot's link."""
-        links = [self.links[slot.field] for slot in self.batches.slots]
-        return np.stack(
-            [function(link, column) for link, column in zip(links, by_slot.T, strict=True)], axis=1
-        )
+        columns = []
+        for slot, column in zip(self.batches.slots, by_slot.T, strict=True):
+            columns.append(function(self.links[slot.field], column))
+        return np.stack(columns, axis=1)
 
     def by_animal(
         self, by_record: Float[np.ndarray, "record slot ..."]
     ) -> Float[np.ndarray, "animal effect ..."]:
-        stacked = np.zeros((self.animals, self._records, *by_record.shape[1:]))
+        """Put each animal's records side by side. Those that she lacks are 0."""
+        _, slots, *others = by_record.shape
+        stacked = np.zeros((self.animals, self._records, slots, *others))
         stacked[self._animal, self._place] = by_record
-        return stacked.reshape(
-            self.animals, stacked.shape[1] * stacked.shape[2], *by_record.shape[2:]
-        )
+        return stacked.reshape(self.animals, self._records * slots, *others)
 
     def by_record(self, by_animal: Float[np.ndarray, "animal effect"]) -> BySlot:
-        return by_animal.reshape(self.animals, self._records, -1)[self._animal, self._place]
+        stacked = by_animal.reshape(self.animals, self._records, -1)
+        return stacked[self._animal, self._place]
 
     def block_diagonal(
         self, blocks: Float[np.ndarray, "record slot slot"]
     ) -> Float[np.ndarray, "animal effect effect"]:
-        stacked = np.zeros((self.animals, *(self._records, len(self.offset)) * 2))
+        stacked = np.zeros(self._shape_by_blocks)
         stacked[self._animal, self._place, :, self._place, :] = blocks
         return stacked.reshape(self.animals, self._records * len(self.offset), -1)
 
     def diagonal_blocks(
         self, matrices: Float[np.ndarray, "animal effect effect"]
     ) -> Float[np.ndarray, "record slot slot"]:
-        return matrices.reshape(self.animals, *(self._records, len(self.offset)) * 2)[
-            self._animal, self._place, :, self._place
-        ]
+        stacked = matrices.reshape(self._shape_by_blocks)
+        return stacked[self._animal, self._place, :, self._place]
+
+    @property
+    def _shape_by_blocks(self) -> tuple[int, ...]:
+        slots = len(self.offset)
+        return self.animals, self._records, slots, self._records, slots
 
     def _named(self, given: Sequence[str] | None, default: list[str]) -> list[str]:
         if given is None:
@@ -258,12 +262,22 @@ class Population:
         return names
 
 
+def _from_users_prior(prior: Prior, link: Link, linked: np.ndarray) -> tuple[float, float, float]:
+    """Return a value's distance from the prior's centre, its slope, and the prior's spread."""
+    kind, centre, spread = prior
+    value = float(link.value(linked))
+    slope = float(link.slope(linked))
+    if kind == "lognormal":
+        return np.log(value / centre), np.divide(slope, value), spread
+    return value - centre, slope, spread
+
+
 def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term, np.ndarray]:
     """Numbers are centred on the herd's mean. Text gives a term for each category but the first."""
     if not any(name in cow.covariates for cow in cows):
         known = dict.fromkeys(covariate for cow in cows for covariate in cow.covariates)
         error = unknown_name("covariate", name, known)
-        raise type(error)(f"{error} To read a column as one, give --column HEADER=covariate.")
+        raise InputError(f"{error} To read a column as one, give --column HEADER=covariate.")
     missing = [cow.label for cow in cows if name not in cow.covariates]
     require(
         not missing,
@@ -274,6 +288,7 @@ def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term,
         len(set(values)) > 1,
         f"All animals have the same {name}, so its effect cannot be estimated.",
     )
+
     texts = [value for value in values if isinstance(value, str)]
     if not texts:
         numbers = np.array(values)
@@ -284,10 +299,11 @@ def _covariate_columns(field: str, name: str, cows: Sequence[Cow]) -> dict[Term,
         f"The {name} is a number for some animals, and text such as {texts[0]!r} for others.",
     )
     first, *others = sorted(set(texts), key=natural_order)
-    return {
-        Term(field, "covariate", f"{name}: {level} against {first}"): np.array(texts) == level
-        for level in others
-    }
+    columns = {}
+    for level in others:
+        term = Term(field, "covariate", f"{name}: {level} against {first}")
+        columns[term] = np.array(texts) == level
+    return columns
 
 
 def _require_distinct(columns: Mapping[Term, np.ndarray]) -> None:

@@ -1,16 +1,24 @@
 """The result of pooling a herd, and `population.json`. docs/formats.md describes the file."""
 
 import dataclasses
-import html
 import json
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from follijax.display import aligned, html_table, number, p_text, printable, wrapped
+from follijax.display import (
+    aligned,
+    html_paragraphs,
+    html_table,
+    number,
+    p_text,
+    printable,
+    wrapped,
+)
 from follijax.files import Document, finite_json, read_document, write_text
 from follijax.fitting.estimates import Noise
 from follijax.fitting.result import describe_noise
+from follijax.study.journal import SIGNIFICANT
 from follijax.study.pooling.inference import Correlation, PopulationRow
 from follijax.study.pooling.predictive import CheckRow
 
@@ -18,6 +26,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 2
+_ADDED_IN_FORMAT_2: Document = {
+    "correlations": [],
+    "signed_rows": [],
+    "noise_models": {},
+    "method": [],
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -78,16 +92,13 @@ class PoolResult:
         """Return the table in rounded numbers, with its heading."""
         table = [["parameter", "term", "group or covariate", "value", "95% interval", "adjusted p"]]
         order = list(dict.fromkeys(row.parameter for row in self.rows))
-        for row in sorted(
-            [*self.rows, *self.signed_rows], key=lambda row: order.index(row.parameter)
-        ):
-            value = number(row.value)
-            lower = number(row.lower)
-            upper = number(row.upper)
-            term = "shared" if row.term == "typical" and row.parameter in self.shared else row.term
-            table.append(
-                [row.parameter, term, row.group or "", value, f"{lower} to {upper}", p_text(row.p)]
-            )
+        rows = sorted([*self.rows, *self.signed_rows], key=lambda row: order.index(row.parameter))
+        for row in rows:
+            is_shared = row.term == "typical" and row.parameter in self.shared
+            term = "shared" if is_shared else row.term
+            interval = f"{number(row.lower)} to {number(row.upper)}"
+            group = row.group or ""
+            table.append([row.parameter, term, group, number(row.value), interval, p_text(row.p)])
         return table
 
     def correlation_cells(self) -> list[list[str]]:
@@ -104,54 +115,48 @@ class PoolResult:
         return [["correlation", *names[:-1]], *rows] if rows else []
 
     def findings(self) -> list[str]:
-        models = self.noise_models or {
-            name: Noise("additive", value, 0) for name, value in self.noise.items()
-        }
-        noise = ", ".join(
-            f"{name} {describe_noise(series_noise)} ({series_noise.kind})"
-            for name, series_noise in models.items()
-        )
-        lines = [f"Pooled fit of {self.animals} animals. Noise: {noise}."]
-        effects = {
-            (row.parameter, row.group): f"× {row.value:.3g}"
-            for row in self.rows
-            if row.term == "ratio"
-        }
-        effects |= {(row.parameter, row.group): f"{row.value:+.3g}" for row in self.signed_rows}
-        if self.converged and (ratios := [row for row in self.rows if row.term == "ratio"]):
-            differing = (
-                f"{r.parameter} in {r.group} ({effects[r.parameter, r.group]})"
-                for r in ratios
-                if r.p < 0.05
-            )
-            lines.append(
-                f"Differs from the reference at 5%, after adjustment: {', '.join(differing) or 'no parameter'}."
-            )
+        # The first format held only one number for each series.
+        additive = {name: Noise("additive", value, 0) for name, value in self.noise.items()}
+        models = self.noise_models or additive
+        noise = [f"{name} {describe_noise(parts)} ({parts.kind})" for name, parts in models.items()]
+        lines = [f"Pooled fit of {self.animals} animals. Noise: {', '.join(noise)}."]
+        if not self.converged:
+            return lines
+
+        ratios = [row for row in self.rows if row.term == "ratio"]
+        if ratios:
+            differing = [self._difference(row) for row in ratios if row.p < SIGNIFICANT]
+            named = ", ".join(differing) or "no parameter"
+            lines.append(f"Differs from the reference at 5%, after adjustment: {named}.")
         covariates = [row for row in self.rows if row.term in ("factor", "slope")]
-        if self.converged and covariates:
-            acting = (f"{row.group} on {row.parameter}" for row in covariates if row.p < 0.05)
-            lines.append(
-                f"Covariates with an effect at 5%, after adjustment: {', '.join(acting) or 'none'}."
-            )
+        if covariates:
+            acting = [
+                f"{row.group} on {row.parameter}" for row in covariates if row.p < SIGNIFICANT
+            ]
+            named = ", ".join(acting) or "none"
+            lines.append(f"Covariates with an effect at 5%, after adjustment: {named}.")
         return lines
 
+    def _difference(self, ratio: PopulationRow) -> str:
+        """A parameter that may be negative is better described by its difference than by its ratio."""
+        effect = f"× {ratio.value:.3g}"
+        for row in self.signed_rows:
+            if (row.parameter, row.group) == (ratio.parameter, ratio.group):
+                effect = f"{row.value:+.3g}"
+        return f"{ratio.parameter} in {ratio.group} ({effect})"
+
     def __repr__(self) -> str:
-        opening = wrapped([*self.findings(), *(f"Warning: {text}" for text in self.warnings)])
-        method = wrapped([f"Method: {' '.join(self.method)}"] if self.method else [])
-        return printable(
-            "\n".join(
-                [*opening, *aligned(self.cells()), *aligned(self.correlation_cells()), *method]
-            )
-        )
+        lines = wrapped([*self.findings(), *(f"Warning: {text}" for text in self.warnings)])
+        lines += aligned(self.cells())
+        lines += aligned(self.correlation_cells())
+        if self.method:
+            lines += wrapped([f"Method: {' '.join(self.method)}"])
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
-        def paragraphs(texts: list[str]) -> str:
-            return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
-
-        tables = "".join(
-            html_table(cells) for cells in (self.cells(), self.correlation_cells()) if cells
-        )
-        return paragraphs([*self.findings(), *self.warnings]) + tables + paragraphs(self.method)
+        opening = html_paragraphs([*self.findings(), *self.warnings])
+        tables = [html_table(cells) for cells in (self.cells(), self.correlation_cells()) if cells]
+        return opening + "".join(tables) + html_paragraphs(self.method)
 
 
 def save_pool(result: PoolResult, path: str | os.PathLike[str]) -> None:
@@ -191,38 +196,31 @@ def load_pool(path: str | os.PathLike[str]) -> PoolResult:
         Traceback (most recent call last):
         follijax.errors.InputError: Cannot read missing.json: No such file or directory.
     """
-
-    def numbers(row: Document, *texts: str) -> Document:
-        """JSON holds what is not finite as text."""
-        restored = dict(row)
-        for name, value in row.items():
-            if isinstance(value, str) and name not in texts:
-                restored[name] = float(value)
-        return restored
-
     with read_document(Path(path), FORMAT, "population.json") as document:
         if document["format"] == 1:
-            document = document | {
-                "correlations": [],
-                "signed_rows": [],
-                "noise_models": {},
-                "method": [],
-            }
+            document = document | _ADDED_IN_FORMAT_2
         content = {field.name: document[field.name] for field in dataclasses.fields(PoolResult)}
         for key in ("rows", "signed_rows"):
-            content[key] = [
-                PopulationRow(**numbers(row, "parameter", "term", "group")) for row in document[key]
-            ]
-        content["correlations"] = [
-            Correlation(**numbers(row, "parameter", "other")) for row in content["correlations"]
-        ]
+            content[key] = _rows(PopulationRow, content[key], ("parameter", "term", "group"))
+        content["correlations"] = _rows(
+            Correlation, content["correlations"], ("parameter", "other")
+        )
+        content["predictive_check"] = _rows(CheckRow, content["predictive_check"], ("series",))
         content["noise_models"] = {
-            name: Noise(**parts) for name, parts in document["noise_models"].items()
+            name: Noise(**parts) for name, parts in content["noise_models"].items()
         }
-        content["predictive_check"] = [
-            CheckRow(**numbers(row, "series")) for row in document["predictive_check"]
-        ]
-        content["cows"] = {
-            label: numbers(parameters) for label, parameters in document["cows"].items()
-        }
+        content["cows"] = {label: _with_numbers(own) for label, own in content["cows"].items()}
         return PoolResult(**content)
+
+
+def _rows(kind: type, stored: list[Document], texts: tuple[str, ...]) -> list:
+    return [kind(**_with_numbers(row, texts)) for row in stored]
+
+
+def _with_numbers(row: Document, texts: tuple[str, ...] = ()) -> Document:
+    """JSON holds what is not finite as text. Only the fields `texts` are text themselves."""
+    restored = dict(row)
+    for name, value in row.items():
+        if isinstance(value, str) and name not in texts:
+            restored[name] = float(value)
+    return restored

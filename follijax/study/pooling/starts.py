@@ -22,10 +22,11 @@ from follijax.study.pooling.population import Population
 ByRecord = Bool[np.ndarray, " record"]
 _SCOUTS = 4
 _GUESSES = 16
-_BY_CHANCE = 1e-3  # how often a record that the herd's model does follow counts as a stray
-# a single fit of fewer points can be close by chance
+_BY_CHANCE = 1e-3  # How often a record that the herd's model does follow counts as a stray.
 _MUCH_FURTHER = 2.5
-_FEWEST_POINTS = 10
+_FEWEST_POINTS = 10  # A single fit of fewer points can be close by chance.
+_NEGLIGIBLE = 1e-3  # An RMSD, as a share of the largest value.
+_NEAR_MEDIAN = 2  # As a factor.
 
 
 class SingleFits:
@@ -44,15 +45,23 @@ class SingleFits:
 
     def add(self, chosen: ByRecord) -> bool:
         """Fit these records singly, and return whether that gave any new fit."""
-        wanted = {
-            label: self.cows[label]
-            for label in itertools.compress(self.cows, chosen)
-            if label not in self.fits
-        }
+        labels = [
+            label for label in itertools.compress(self.cows, chosen) if label not in self.fits
+        ]
+        wanted = {label: self.cows[label] for label in labels}
         for label, outcome in for_each_cow(wanted, self._fit):
             self.fits[label] = outcome if isinstance(outcome, FitResult) else None
             self._progress(len(self.fits))
         return any(self.fits[label] for label in wanted)
+
+    def rmsds(self, series: str) -> dict[str, float]:
+        """Return the RMSD of each fit that has enough points of a series."""
+        rmsds = {}
+        for label, fit in self.fits.items():
+            score = fit.scores.get(series) if fit else None
+            if score and score.n >= _FEWEST_POINTS:
+                rmsds[label] = score.rmsd
+        return rmsds
 
 
 def poorly_fitted(fits: Mapping[str, FitResult | None]) -> list[str]:
@@ -89,61 +98,53 @@ def best_estimate(
 
 
 def missed(batches: Batches, estimate: Estimate, singles: SingleFits) -> list[str]:
-    """The cows who lie much further from their pooled curves than single fits do from theirs, in any series."""
+    """Return the cows who lie much further from their pooled curves than from their own."""
     labels = list(singles.cows)
-    found = []
-    for name, of_series in zip(
-        batches.series, batches.of_each_series(batches.readings.measured), strict=True
-    ):
-        scores = {
-            label: fit.scores[name]
-            for label, fit in singles.fits.items()
-            if fit and name in fit.scores
-        }
-        alone = {label: score.rmsd for label, score in scores.items() if score.n >= _FEWEST_POINTS}
-        if alone:
-            negligible = 1e-3 * np.abs(batches.readings.value[of_series]).max()
-            usual = max(np.median(list(alone.values())), negligible)
-            pooled = dict(
-                zip(labels, np.sqrt(_mean_squares(batches, estimate, of_series)), strict=True)
-            )
-            for label, rmsd in alone.items():
-                if pooled[label] > _MUCH_FURTHER * max(rmsd, usual):
-                    found.append(label)
+    found = set()
+    for name, rows in zip(batches.series, batches.measured_rows, strict=True):
+        alone = singles.rmsds(name)
+        if not alone:
+            continue
+        negligible = _NEGLIGIBLE * np.abs(batches.readings.value[rows]).max()
+        usual = max(np.median(list(alone.values())), negligible)
+        pooled = np.sqrt(_mean_squares(batches, estimate, rows))
+        for label, rmsd in alone.items():
+            if pooled[labels.index(label)] > _MUCH_FURTHER * max(rmsd, usual):
+                found.add(label)
     return [label for label in labels if label in found]
 
 
 def _mean_squares(
     batches: Batches, estimate: Estimate, of_series: RowFlags, unit: ByRow | float = 1.0
 ) -> Float[np.ndarray, " record"]:
-    squares = np.sum(
-        ((estimate.linear.point.predicted - batches.readings.value) / unit) ** 2,
-        axis=1,
-        where=of_series,
-    )
+    residuals = (estimate.linear.point.predicted - batches.readings.value) / unit
+    squares = np.sum(residuals**2, axis=1, where=of_series)
     return squares / np.maximum(of_series.sum(axis=1), 1)
 
 
 def _scouts(problems: Sequence[Problem]) -> ByRecord:
-    """Return a few records of each group. A model with events needs all, since their days have many local optima."""
+    """Return a few records of each group, or all if the model has events with their many optima."""
+    if any(problem.dependencies.event_count for problem in problems):
+        return np.ones(len(problems), bool)
     groups = np.array([problem.cow.group or "" for problem in problems])
+    names = np.unique(groups)
+    count = max(2, _SCOUTS // len(names))
     chosen = np.zeros(len(problems), bool)
-    for group in (names := np.unique(groups)):
+    for group in names:
         members = np.flatnonzero(groups == group)
-        count = max(2, _SCOUTS // len(names))
-        chosen[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
-    return chosen | any(problem.dependencies.event_count for problem in problems)
+        evenly = np.linspace(0, len(members) - 1, count).astype(int)
+        chosen[members[evenly]] = True
+    return chosen
 
 
 def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
     """Return the records that lie much further from their curves than the typical one does, in any series."""
+    deviation = estimate.linear.deviation(estimate.variances)
     found = np.zeros(len(batches.problems), bool)
-    for of_series in batches.of_each_series(batches.readings.measured):
-        points = np.maximum(of_series.sum(axis=1), 1)
-        variances = _mean_squares(
-            batches, estimate, of_series, estimate.linear.deviation(estimate.variances)
-        )
-        typical = np.median(variances[of_series.any(axis=1)])
+    for rows in batches.measured_rows:
+        points = np.maximum(rows.sum(axis=1), 1)
+        variances = _mean_squares(batches, estimate, rows, deviation)
+        typical = np.median(variances[rows.any(axis=1)])
         by_chance = stats.chi2.isf(_BY_CHANCE, points) / points
         found |= variances > typical * by_chance
     return found
@@ -159,31 +160,48 @@ def _start(
     """
     batches = population.batches
     ratios = np.full((len(fits), len(batches.slots)), np.nan)
-    is_fitted = np.array([fit is not None for fit in fits])
     for record, (problem, fit) in enumerate(zip(batches.problems, fits, strict=True)):
         values = problem.vector_of(fit.parameters) if fit else _guess(problem, rng)
         scaled = np.where(_is_size(problem), values, problem.space.ratios(values))
         ratios[record, batches.columns[record]] = scaled[problem.space.free]
+
+    is_fitted = np.array([fit is not None for fit in fits])
     for field in population.fields:
-        selected = np.array([slot.field == field for slot in batches.slots])
-        # a guess knows only the first sizes
-        if field != "x0" and np.isfinite(ratios[np.ix_(is_fitted, selected)]).any():
-            ratios[np.ix_(~is_fitted, selected)] = np.nan
-        median = np.nanmedian(ratios[:, selected])
-        near = np.nan_to_num(ratios[:, selected], nan=median)
-        if population.links[field].is_positive:
-            near = np.clip(near, median / 2, median * 2)
-        ratios[:, selected] = median if field in population.shared else near
+        own = batches.slots_of(field)
+        ratios[:, own] = _near_the_median(population, field, ratios[:, own], is_fitted)
+
+    start = ratios.copy()
     for record, problem in enumerate(batches.problems):
-        values = batches.values_of(record, ratios[record])
-        space = problem.space
-        is_ratio = space.relative & space.free & ~_is_size(problem)
-        for field in space.fields:
-            span = space.span[field]
-            values[span] *= np.where(is_ratio[span], space.scale(field, space.split(values)), 1)
-        ratios[record, batches.columns[record]] = values[space.free]
-    population.measure_units(ratios)
-    return population.through_links(Link.linked, ratios)
+        values = _from_ratios(problem, batches.values_of(record, ratios[record]))
+        start[record, batches.columns[record]] = values[problem.space.free]
+    population.measure_units(start)
+    return population.through_links(Link.linked, start)
+
+
+def _near_the_median(
+    population: Population, field: str, ratios: BySlot, is_fitted: ByRecord
+) -> BySlot:
+    # A guess knows only the first sizes.
+    if field != "x0" and np.isfinite(ratios[is_fitted]).any():
+        ratios = np.where(is_fitted[:, None], ratios, np.nan)
+    median = np.nanmedian(ratios)
+    if field in population.shared:
+        return np.full(ratios.shape, median)
+    filled = np.nan_to_num(ratios, nan=median)
+    if population.links[field].is_positive:
+        return np.clip(filled, median / _NEAR_MEDIAN, median * _NEAR_MEDIAN)
+    return filled
+
+
+def _from_ratios(problem: Problem, ratios: Vectors) -> Vectors:
+    space = problem.space
+    is_ratio = space.relative & space.free & ~_is_size(problem)
+    values = ratios.copy()
+    for field in space.fields:  # Each scale is a value by the time that it is needed.
+        span = space.span[field]
+        scale = space.scale(field, space.split(values))
+        values[span] *= np.where(is_ratio[span], scale, 1)
+    return values
 
 
 def _guess(problem: Problem, rng: np.random.Generator) -> Vectors:
@@ -192,4 +210,4 @@ def _guess(problem: Problem, rng: np.random.Generator) -> Vectors:
 
 def _is_size(problem: Problem) -> Flags:
     """x(0) is measured almost directly, so it keeps its value where others keep their ratio."""
-    return np.array([slot.field == "x0" for slot in problem.space.slots.values()])
+    return problem.space.belongs_to(["x0"])

@@ -8,6 +8,7 @@ standard deviation has a gamma prior (Chung et al. 2013), and the correlations h
 Lewandowski, Kurowicka and Joe (2009) with η = 2. Both count for less than one animal.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,10 @@ SMALLEST_SPREAD = 1e-5
 LARGEST_SPREAD = 5.0
 GAMMA_SHAPE = 1.25
 _NOISE_PARTS = {"proportional": (False, True), "combined": (True, True)}
+"""Whether a kind of noise has an additive part, and a proportional one."""
+# These bounds only keep the optimiser from overflowing.
+_LOG_NOISE_RANGE = 50
+_LARGEST_ENTRY = 100.0
 
 
 class Variation:
@@ -46,32 +51,38 @@ class Variation:
     ) -> None:
         self._slots = len(slots)
         self._records = records
-        once = [
-            k for k, slot in enumerate(slots) if slot.follicle is None and slot.field in varying
-        ]
-        fields_of_follicles = [slot.field for slot in slots if slot.follicle is not None]
-        by_follicle = [field for field in dict.fromkeys(fields_of_follicles) if field in varying]
+        once = []
+        by_follicle = []
+        for index, slot in enumerate(slots):
+            if slot.field in varying and slot.follicle is None:
+                once.append(index)
+            elif slot.field in varying and slot.field not in by_follicle:
+                by_follicle.append(slot.field)
         self._of_animal = np.array(once, int)
-        count = len(once)
         belongs = [[slot.field == field for slot in slots] for field in by_follicle]
         self._of_follicle = np.array(belongs, float).reshape(-1, len(slots))
-        self.fields = [slots[k].field for k in once] + by_follicle
-        self.correlated = self.fields[:count] if correlated else []
+        # An animal's parameters also vary between her records, if any animal has several.
+        self._of_record = self._of_animal if records > 1 else self._of_animal[:0]
+
+        fields_of_animal = [slots[index].field for index in once]
+        self.fields = fields_of_animal + by_follicle
+        self.correlated = fields_of_animal if correlated else []
         self._below = np.tril_indices(len(self.correlated), -1)
+        self._pairs = math.comb(len(self.correlated), 2)
         self._noise_parts = np.array([_NOISE_PARTS.get(kind, (True, False)) for kind in kinds])
-        self._cuts = np.cumsum([count, len(by_follicle), count * (records > 1)])
-        self.spreads = int(self._cuts[-1])
+        self.spreads = len(self.fields) + len(self._of_record)
         self.noise = slice(self.spreads, self.spreads + int(self._noise_parts.sum()))
 
     def start(self, spread: float, noise: NoiseSizes) -> Variances:
         spreads = np.full(self.spreads, np.log(spread))
-        correlations = np.zeros(len(self._below[0]))
-        return np.concatenate([spreads, np.log(noise[self._noise_parts]), correlations])
+        return np.concatenate([spreads, np.log(noise[self._noise_parts]), np.zeros(self._pairs)])
 
     def bounds(self, smallest_noise: NoiseSizes) -> Float[np.ndarray, "variance 2"]:
         spreads = [(np.log(SMALLEST_SPREAD), np.log(LARGEST_SPREAD))] * self.spreads
-        noise = [(least, least + 50) for least in np.log(smallest_noise[self._noise_parts])]
-        return np.array(spreads + noise + [(-100.0, 100.0)] * len(self._below[0]))
+        least_noise = np.log(smallest_noise[self._noise_parts])
+        noise = [(least, least + _LOG_NOISE_RANGE) for least in least_noise]
+        correlations = [(-_LARGEST_ENTRY, _LARGEST_ENTRY)] * self._pairs
+        return np.array(spreads + noise + correlations)
 
     def noise_sizes(self, variances: Variances) -> NoiseSizes:
         sizes = np.zeros(self._noise_parts.shape)
@@ -83,36 +94,36 @@ class Variation:
         return directions @ directions.T
 
     def covariance(self, variances: Variances) -> Square:
-        animal, follicle, record = np.split(np.exp(variances[: self.spreads]), self._cuts[:-1])
+        animal, follicle, record = self._spreads_by_level(variances)
+        # What an animal's records share, and what each has of its own.
         between = np.zeros((self._slots, self._slots))
+        of_animal = np.ix_(self._of_animal, self._of_animal)
+        between[of_animal] = np.outer(animal, animal) * self.correlations(variances)
         within = follicle**2 @ self._of_follicle
-        between[np.ix_(self._of_animal, self._of_animal)] = np.outer(
-            animal, animal
-        ) * self.correlations(variances)
-        within[self._of_animal[: len(record)]] = record**2
-        return np.tile(between, (self._records,) * 2) + np.diag(np.tile(within, self._records))
+        within[self._of_record] = record**2
+        shared = np.tile(between, (self._records, self._records))
+        return shared + np.diag(np.tile(within, self._records))
 
     def gradient(
         self, variances: Variances, by_covariance: Square, by_log_noise: NoiseSizes
     ) -> Variances:
         """Return a function's gradient by the variances, from those by the covariance and by the log noise."""
-        animal, follicle, record = np.split(np.exp(variances[: self.spreads]), self._cuts[:-1])
+        animal, follicle, record = self._spreads_by_level(variances)
         directions, lengths = self._directions(variances)
         blocks = by_covariance.reshape(self._records, self._slots, self._records, self._slots)
         between = blocks.sum(axis=(0, 2))[np.ix_(self._of_animal, self._of_animal)]
         within = np.einsum("rsrs->s", blocks)
+
         by_directions = 2 * (np.outer(animal, animal) * between) @ directions
         by_animal = np.sum(by_directions * directions, axis=1)
+        # Normalising a row takes away the part of a change that lies along it.
         by_triangle = (by_directions - by_animal[:, None] * directions) / lengths
         by_follicle = 2 * follicle**2 * (self._of_follicle @ within)
-        by_record = 2 * record**2 * within[self._of_animal[: len(record)]]
-        return np.r_[
-            by_animal,
-            by_follicle,
-            by_record,
-            by_log_noise[self._noise_parts],
-            by_triangle[self._below],
-        ]
+        by_record = 2 * record**2 * within[self._of_record]
+        by_noise = by_log_noise[self._noise_parts]
+        return np.concatenate(
+            [by_animal, by_follicle, by_record, by_noise, by_triangle[self._below]]
+        )
 
     def log_prior(
         self, variances: Variances, without: int | None = None
@@ -120,12 +131,22 @@ class Variation:
         """Return the weak priors' log density and its gradient. The entry `without` has no prior."""
         logarithms = variances[: self.noise.stop]
         weights = (GAMMA_SHAPE - 1) * (np.arange(len(logarithms)) != without)
-        spreads = np.r_[
-            np.exp(logarithms[: self.spreads]), np.zeros(len(logarithms) - self.spreads)
-        ]
+        # The noise has a unit, so its prior has no scale, and only keeps it from 0.
+        spreads = np.zeros(len(logarithms))
+        spreads[: self.spreads] = np.exp(logarithms[: self.spreads])
+        of_spreads = weights @ (logarithms - spreads)
+        by_spreads = weights * (1 - spreads)
+
+        # LKJ(2) is the determinant of the correlations.
         directions, lengths = self._directions(variances)
-        value = weights @ (logarithms - spreads) - 2 * np.log(lengths).sum()
-        return value, np.r_[weights * (1 - spreads), (-2 * directions / lengths)[self._below]]
+        of_correlations = -2 * np.log(lengths).sum()
+        by_correlations = (-2 * directions / lengths)[self._below]
+        return of_spreads + of_correlations, np.concatenate([by_spreads, by_correlations])
+
+    def _spreads_by_level(self, variances: Variances) -> list[np.ndarray]:
+        """Return the standard deviations between animals, between follicles, and between records."""
+        spreads = np.exp(variances[: self.spreads])
+        return np.split(spreads, [len(self._of_animal), len(self.fields)])
 
     def _directions(self, variances: Variances) -> tuple[np.ndarray, np.ndarray]:
         """Return the Cholesky factor of the correlations: a unit triangular matrix with its rows normalised."""
