@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 WARNING = "Warning: "
+_NAMES_IN_REPR = 10
 
 
 class Measurement(NamedTuple):
@@ -128,6 +129,52 @@ def _as_samples(by_series: Mapping[str, Iterable[Sequence[Any]]]) -> dict[str, t
     return {name: tuple(Sample(*row) for row in rows) for name, rows in by_series.items() if rows}
 
 
+def _checked_series(
+    given: Mapping[str, Iterable[Sequence[Any]]], cow: str
+) -> tuple[list[Measurement], dict[str, tuple[Sample, ...]]]:
+    """Return the rows of estradiol, which are measurements, and the samples of other series."""
+    estradiol: list[Measurement] = []
+    others: dict[str, tuple[Sample, ...]] = {}
+    for given_name, samples in given.items():
+        name = series_name(given_name)
+        as_rows = [(day, None, *rest) for day, *rest in samples]
+        is_free = name != SIZE and name not in others
+        require(is_free, f"Cow {cow!r} cannot have a further series called {given_name!r}.")
+        if name == ESTRADIOL:
+            estradiol += [_plain(row, cow) for row in as_rows]
+            continue
+
+        # Other series may be negative, as a score or a difference is.
+        rows = [_plain(row, cow, lowest=-math.inf) for row in as_rows]
+        rows.sort(key=lambda row: row.day)
+        days = {row.day for row in rows}
+        require(len(days) == len(rows), f"Cow {cow!r} has two values of {name} at one time.")
+        others[name] = tuple(Sample(row.day, row.value, row.below_limit) for row in rows)
+    return estradiol, dict(sorted(others.items()))
+
+
+def _in_order(rows: list[Measurement], cow: str) -> tuple[Measurement, ...]:
+    """Return the diameters by day and follicle, and then estradiol by day."""
+    keys = {(row.day, row.follicle) for row in rows}
+    require(
+        len(keys) == len(rows),
+        f"Cow {cow!r} has two rows for one follicle, or for estradiol, at one time.",
+    )
+    diameters = [row for row in rows if row.follicle is not None]
+    diameters.sort(key=lambda row: (row.day, natural_order(row.follicle or "")))
+    estradiol = [row for row in rows if row.follicle is None]
+    estradiol.sort(key=lambda row: row.day)
+    return (*diameters, *estradiol)
+
+
+def _checked_dominant_mm(given: float | None) -> float | None:
+    if given is None:
+        return None
+    diameter = real_number("dominant_mm", given)
+    require(0 < diameter < math.inf, "The dominant diameter must be a positive number of mm.")
+    return diameter
+
+
 def natural_order(name: str) -> tuple[list[tuple[int, str] | str], str]:
     """Return a sort key under which F2 comes before F10."""
     key: list[tuple[int, str] | str] = []
@@ -214,51 +261,20 @@ class Cow:
     ) -> None:
         if species is not None and species not in SPECIES:
             raise unknown_name("species", str(species), SPECIES)
-        dominant_mm = None if dominant_mm is None else real_number("dominant_mm", dominant_mm)
-        require(
-            dominant_mm is None or 0 < dominant_mm < math.inf,
-            "The dominant diameter must be a positive number of mm.",
-        )
+        dominant_mm = _checked_dominant_mm(dominant_mm)
         rows = [_plain(row, name) for row in measurements]
-        others = {}
-        for given, samples in (series or {}).items():
-            standard_name = series_name(given)
-            as_rows = [(day, None, *rest) for day, *rest in samples]
-            require(
-                standard_name != SIZE and standard_name not in others,
-                f"Cow {name!r} cannot have a further series called {given!r}.",
-            )
-            if standard_name == ESTRADIOL:
-                rows += [_plain(row, name) for row in as_rows]
-                continue
-            checked = sorted(
-                (_plain(row, name, -math.inf) for row in as_rows), key=lambda row: row.day
-            )
-            others[standard_name] = tuple(
-                Sample(row.day, row.value, row.below_limit) for row in checked
-            )
-            days = {row.day for row in checked}
-            require(
-                len(days) == len(checked),
-                f"Cow {name!r} has two values of {standard_name} at one time.",
-            )
-        distinct = len({(row.day, row.follicle) for row in rows}) == len(rows)
-        require(
-            distinct, f"Cow {name!r} has two rows for one follicle, or for estradiol, at one time."
-        )
-        follicles = sorted(
-            {row.follicle for row in rows if row.follicle is not None}, key=natural_order
-        )
-        rank = {follicle: k for k, follicle in enumerate([*follicles, None])}
-        rows.sort(key=lambda row: (row.follicle is None, row.day, rank[row.follicle]))
+        estradiol, other_series = _checked_series(series or {}, name)
+        ordered = _in_order(rows + estradiol, name)
         checked_histograms = [_checked_histogram(histogram, name) for histogram in histograms]
+
+        # The class is frozen, so its fields cannot be assigned one by one.
         vars(self).update(
             name=name,
-            measurements=tuple(rows),
+            measurements=ordered,
             wave=wave,
             group=group,
             period=period,
-            series=dict(sorted(others.items())),
+            series=other_series,
             units={series_name(key): unit for key, unit in (units or {}).items()},
             ablated=tuple(sorted(ablated)),
             histograms=tuple(sorted(checked_histograms)),
@@ -274,12 +290,12 @@ class Cow:
 
     @property
     def label(self) -> str:
-        parts = (
-            f" {kind} {label}"
-            for kind, label in (("period", self.period), ("wave", self.wave))
-            if label is not None
-        )
-        return self.name + "".join(parts)
+        label = self.name
+        if self.period is not None:
+            label += f" period {self.period}"
+        if self.wave is not None:
+            label += f" wave {self.wave}"
+        return label
 
     @property
     def follicles(self) -> tuple[str, ...]:
@@ -299,11 +315,9 @@ class Cow:
         outside = dict(self.outside)
         for name, samples in self.series.items():
             within[name] = [row for row in samples if first <= row.day <= last]
-            cut = [
-                *outside.get(name, ()),
-                *(row for row in samples if not first <= row.day <= last),
-            ]
-            outside[name] = sorted(cut, key=lambda row: row.day)
+            cut_now = [row for row in samples if not first <= row.day <= last]
+            cut_before = outside.get(name, ())
+            outside[name] = sorted([*cut_before, *cut_now], key=lambda row: row.day)
         measurements = [row for row in self.measurements if first <= row.day <= last]
         histograms = [row for row in self.histograms if first <= row.day <= last]
         return dataclasses.replace(
@@ -314,9 +328,9 @@ class Cow:
         return Herd([self]).table()
 
     def __repr__(self) -> str:
-        return printable(
-            f"Cow({self.label!r}, follicles {', '.join(self.follicles)}, {len(self.measurements)} rows)"
-        )
+        follicles = ", ".join(self.follicles)
+        rows = len(self.measurements)
+        return printable(f"Cow({self.label!r}, follicles {follicles}, {rows} rows)")
 
     def _repr_html_(self) -> str:
         return Herd([self])._repr_html_()
@@ -370,9 +384,10 @@ class Herd(Mapping[str, Cow]):
         return len(self._cows)
 
     def __repr__(self) -> str:
-        return printable(
-            f"Herd of {len(self)}: {', '.join(list(self)[:10])}{', …' if len(self) > 10 else ''}"
-        )
+        names = list(self)[:_NAMES_IN_REPR]
+        if len(self) > _NAMES_IN_REPR:
+            names.append("…")
+        return printable(f"Herd of {len(self)}: {', '.join(names)}")
 
     def _repr_html_(self) -> str:
         return self.table().to_html(index=False, max_rows=12, na_rep="")
@@ -385,46 +400,63 @@ class Herd(Mapping[str, Cow]):
         return pd.DataFrame(rows, columns=header)
 
     def _tidy(self) -> Iterator[list[Cell]]:
+        """Yield the header of the tidy table, and then its rows."""
         labels = []
         for label in ("wave", "group", "period"):
             if any(getattr(cow, label) is not None for cow in self.values()):
                 labels.append(label)
         units = {name: cow.units.get(name) for cow in self.values() for name in cow.series}
-        named = ["crossover_period" if label == "period" else label for label in labels]
-        no_levels: list[Cell] = [None] * len(units)
-        headers = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
-        yield ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit", *named, *headers]
+
+        header: list[Cell] = ["cow", "day", "follicle", "diameter_mm", "e2_pg_ml", "below_limit"]
+        header += ["crossover_period" if label == "period" else label for label in labels]
+        header += [f"{name} ({unit})" if unit else name for name, unit in units.items()]
+        yield header
         for cow in self.values():
-            label_cells = [getattr(cow, label) for label in labels]
-            others = _others_by_day(cow, list(units))
-            # Other hormones stand on the last row of their day, and get a row of their own only if there is none.
-            last_of_day = {row.day: row for row in cow.measurements}
-            for row in cow.measurements:
-                value: Cell = row.value
-                if row.ovulated:
-                    value = "ABL" if row.follicle in cow.ablated else "OV"
-                values = (None, value) if row.follicle is None else (value, None)
-                levels = others.pop(row.day, None) if last_of_day[row.day] is row else None
-                yield [
-                    cow.name,
-                    row.day,
-                    row.follicle,
-                    *values,
-                    row.below_limit,
-                    *label_cells,
-                    *(levels or no_levels),
-                ]
-            for day, levels in sorted(others.items()):
-                yield [cow.name, day, None, None, None, False, *label_cells, *levels]
+            yield from _tidy_rows(cow, labels, list(units))
 
 
 def _others_by_day(cow: Cow, names: list[str]) -> dict[float, list[Cell]]:
+    """Return the cells of the series called `names`, for each day that has a sample."""
     by_day: dict[float, list[Cell]] = {}
     for name, samples in cow.series.items():
-        for day, level, below in samples:
-            cell = level if not below else "ND" if level is None else f"<{level!r}"
-            by_day.setdefault(day, [None] * len(names))[names.index(name)] = cell
+        for sample in samples:
+            cells = by_day.setdefault(sample.day, [None] * len(names))
+            cells[names.index(name)] = _sample_cell(sample)
     return by_day
+
+
+def _sample_cell(sample: Sample) -> Cell:
+    if not sample.below_limit:
+        return sample.value
+    return "ND" if sample.value is None else f"<{sample.value!r}"
+
+
+def _tidy_rows(cow: Cow, labels: list[str], series: list[str]) -> Iterator[list[Cell]]:
+    """Yield a cow's rows of the tidy table.
+
+    Other hormones stand on the last row of their day, and get a row of their own only if there is
+    none.
+    """
+    label_cells = [getattr(cow, label) for label in labels]
+    no_levels: list[Cell] = [None] * len(series)
+    levels_by_day = _others_by_day(cow, series)
+    last_of_day = {row.day: row for row in cow.measurements}
+
+    for row in cow.measurements:
+        value: Cell = row.value
+        if row.ovulated:
+            value = "ABL" if row.follicle in cow.ablated else "OV"
+        diameter = None if row.follicle is None else value
+        estradiol = value if row.follicle is None else None
+
+        levels = no_levels
+        if last_of_day[row.day] is row:
+            levels = levels_by_day.pop(row.day, no_levels)
+        measured = [row.follicle, diameter, estradiol, row.below_limit]
+        yield [cow.name, row.day, *measured, *label_cells, *levels]
+
+    for day, levels in sorted(levels_by_day.items()):
+        yield [cow.name, day, None, None, None, False, *label_cells, *levels]
 
 
 def tidy_csv(herd: Herd) -> str:

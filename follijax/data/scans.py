@@ -21,20 +21,17 @@ class Track(NamedTuple):
 def samples_of(cow: Cow, series: str) -> Sequence[Sample]:
     """Return the samples of any hormone. Estradiol is kept among the `measurements`, and the others as `series`."""
     if series == ESTRADIOL:
-        return [
-            Sample(row.day, row.value, row.below_limit)
-            for row in cow.measurements
-            if row.follicle is None
-        ]
+        rows = [row for row in cow.measurements if row.follicle is None]
+        return [Sample(row.day, row.value, row.below_limit) for row in rows]
     return cow.series.get(series, ())
 
 
 def measured_estradiol(cow: Cow) -> list[tuple[float, float]]:
     """Days and values, without those below a limit."""
     return [
-        (day, value)
-        for day, value, below in samples_of(cow, ESTRADIOL)
-        if value is not None and not below
+        (sample.day, sample.value)
+        for sample in samples_of(cow, ESTRADIOL)
+        if sample.value is not None and not sample.below_limit
     ]
 
 
@@ -55,25 +52,35 @@ def has_only_other_hormones(cow: Cow, herd: Mapping[str, Cow]) -> bool:
 
 
 def scans(cow: Cow) -> list[dict[str, Measurement]]:
-    groups: list[dict[str, Measurement]] = []
+    """Return the rows of each examination, by follicle."""
+    found: list[dict[str, Measurement]] = []
     began = -math.inf
     for row in cow.measurements:
-        if row.follicle is not None:
-            if row.day - began > _SAME_SCAN or row.follicle in groups[-1]:
-                began = row.day
-                groups.append({})
-            groups[-1][row.follicle] = row
-    return groups
+        if row.follicle is None:
+            continue
+        if row.day - began > _SAME_SCAN or row.follicle in found[-1]:
+            began = row.day
+            found.append({})
+        found[-1][row.follicle] = row
+    return found
+
+
+def day_of(scan: dict[str, Measurement]) -> float:
+    """Return the time of an examination's first row."""
+    first_row = next(iter(scan.values()))
+    return first_row.day
 
 
 def tracks(cow: Cow) -> dict[str, Track]:
+    """Return the track of each follicle that was measured."""
     found = {name: Track([], [], math.inf) for name in cow.follicles}
     for row in cow.measurements:
-        if row.follicle in found and row.ovulated:
-            found[row.follicle] = found[row.follicle]._replace(
-                end=min(row.day, found[row.follicle].end)
-            )
-        elif row.follicle in found and row.value is not None and not row.below_limit:
-            found[row.follicle].days.append(row.day)
-            found[row.follicle].sizes.append(row.value)
+        if row.follicle not in found:
+            continue
+        track = found[row.follicle]
+        if row.ovulated:
+            found[row.follicle] = track._replace(end=min(row.day, track.end))
+        elif row.value is not None and not row.below_limit:
+            track.days.append(row.day)
+            track.sizes.append(row.value)
     return found

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE
 from follijax.data.cow import Cow, natural_order
-from follijax.data.scans import scans
+from follijax.data.scans import day_of, scans
 from follijax.errors import require
 from follijax.fitting.likelihood import Readings
 from follijax.solvers.curves import Binning, stabilised
@@ -60,7 +60,7 @@ def _of_missed_follicles(cow: Cow, detection_limit: float) -> Iterator[Observati
         ended |= {name for name, row in scan.items() if row.ovulated}
         if all(row.ovulated for row in scan.values()):  # Nothing was measured on that day.
             continue
-        day = next(iter(scan.values())).day
+        day = day_of(scan)
         for name in follicles:
             if name not in scan and name not in ended:
                 yield Observation(day, SIZE, name, detection_limit, below_limit=True)

@@ -108,7 +108,7 @@ def _exceptions(table: Table) -> dict:
     """Return the rows of the measurements that did not reach an animal, by column and reason."""
     rows = collections.defaultdict(list)
     for source in table.sources:
-        key = source.columns[0].position
+        key = source.column.position
         for number, cells in table.rows:
             if (number, key) in table.reached and (number, key) not in table.dropped:
                 continue

@@ -31,7 +31,8 @@ from follijax.data.reading.unread import Marked, changes_at_restarts
 from follijax.data.reading.vocabulary import pattern, words_of
 from follijax.errors import InputError, require
 
-_REPLICATES_DIFFER = 0.25  # of a diameter
+_REPLICATES_DIFFER = 0.25  # Of a diameter. Measurements of one follicle agree better than this.
+_MOST_IN_CONFLICT = 0.25  # Of the cows. With more, little would be left of a study of hormones.
 
 
 class Part(NamedTuple):
@@ -39,6 +40,15 @@ class Part(NamedTuple):
 
     table: Table
     entries: list[Entry]
+
+    @property
+    def has_main_series(self) -> bool:
+        return any(entry.series in MAIN_SERIES for entry in self.entries)
+
+    @property
+    def is_nameless(self) -> bool:
+        """Whether the table names no cow."""
+        return self.entries[0].owner.cow is None
 
 
 class _Occasion(NamedTuple):
@@ -71,11 +81,7 @@ class Assembly:
         self._conflicts: list[InputError] = []
 
     def cows(self, parts: list[Part], species: str | None, dominant_mm: float | None) -> list[Cow]:
-        by_cow = collections.defaultdict(list)
-        for table, entries in parts:
-            day_of = operator.attrgetter(table.order)
-            for entry in entries:
-                by_cow[entry.owner.cow or ""].append(Dated(day_of(entry.time), entry, table))
+        by_cow = _rows_by_cow(parts)
         require(
             len(by_cow) <= MOST_COWS,
             f"There are {len(by_cow):,} cows; the limit is {MOST_COWS:,}. Split the herd.",
@@ -83,44 +89,46 @@ class Assembly:
         if self.checked:
             check_spellings(by_cow, self.notes)
         self._listed = self._allocation.matched_to(by_cow)
-        species = species or next(filter(None, (_species_of(part.table) for part in parts)), None)
+        species = species or _species_of(parts)
         if self.checked and species:
-            check_centimetres([row for rows in by_cow.values() for row in rows], species)
+            all_rows = [row for rows in by_cow.values() for row in rows]
+            check_centimetres(all_rows, species)
 
         # Beside scans or estradiol, a table of other hormones moves no day 0.
-        main = {
-            part.table
-            for part in parts
-            if any(entry.series in MAIN_SERIES for entry in part.entries)
-        }
+        main_tables = {part.table for part in parts if part.has_main_series}
         cows = []
         for name, rows in by_cow.items():
-            records = self._records(name, rows, main)
-            cows += [
-                self._cow(name, *record, species=species, dominant_mm=dominant_mm)
-                for record in records
-            ]
+            records = self._records(name, rows, main_tables)
+            for record_rows, occasion in records:
+                cow = self._cow(
+                    name, record_rows, occasion, species=species, dominant_mm=dominant_mm
+                )
+                cows.append(cow)
             if not records:
                 self.notes.append(f"{WARNING}Cow {name!r} has no measurements, and is left out.")
 
-        if not main and len(self._conflicts) > len(cows) / 4:  # Little would be left of the study.
+        if not main_tables and len(self._conflicts) > _MOST_IN_CONFLICT * len(cows):
             raise self._conflicts[0]
         diameters = sum(row.follicle is not None for cow in cows for row in cow.measurements)
         judge_doublings(self._doublings, diameters, self.notes)
         return cows
 
     def _records(
-        self, name: str, rows: list[Dated], main: set[Table]
+        self, name: str, rows: list[Dated], main_tables: set[Table]
     ) -> list[tuple[list[Dated], _Occasion]]:
+        """Share an animal's rows out among her periods, and each period's among its waves."""
         periods = self._by_period(rows)
         starts = sorted(set(map(_first_day, periods.values())))
-        are_in_turn = len(starts) == len(periods) > 1 and rows[0].entry.time.is_date
+        are_dated = rows[0].entry.time.is_date
+        are_in_turn = are_dated and len(starts) == len(periods) > 1
+
         records = []
         for period, of_period in periods.items():
             turn = starts.index(_first_day(of_period)) + 1 if are_in_turn else None
-            waves = _shared_out(on_one_axis(name, of_period, main, self.notes), "wave", self.notes)
-            for wave, of_wave in waves.items():
-                if any(not row.entry.column.is_dose for row in of_wave) or not main:
+            on_axis = on_one_axis(name, of_period, main_tables, self.notes)
+            for wave, of_wave in _shared_out(on_axis, "wave", self.notes).items():
+                has_only_doses = all(row.entry.column.is_dose for row in of_wave)
+                if not (has_only_doses and main_tables):
                     records.append((of_wave, _Occasion(period, wave, turn)))
         return records
 
@@ -128,26 +136,20 @@ class Assembly:
         """By a period column; or by group, where the record starts again under another treatment."""
         if any(row.entry.owner.period for row in rows):
             return _shared_out(rows, "period", self.notes)
-        groups: dict[object, set[str | None]] = collections.defaultdict(set)
-        for owner in {row.entry.owner for row in rows}:
-            groups[owner.wave] |= {owner.group} - {None}
-        if max(map(len, groups.values())) < 2:
+        if not _has_several_groups(rows):
             return {None: rows}
-        marked = []
-        for row in rows:
-            entry = row.entry
-            value = entry.reading.value
-            if entry.series in MAIN_SERIES and value is not None and entry.owner.group:
-                day = row.day + entry.time.fraction
-                marked.append(Marked(day, None, entry.follicle, value, entry.owner.group))
-        in_groups = {(row.day, row.follicle, row.mark) for row in marked}
-        overlap = len(in_groups) > len({(row.day, row.follicle) for row in marked})
-        if not overlap and not changes_at_restarts(marked):
+
+        marked = _marked_by_group(rows)
+        scans = {(row.day, row.follicle) for row in marked}
+        scans_in_groups = {(row.day, row.follicle, row.mark) for row in marked}
+        groups_overlap = len(scans_in_groups) > len(scans)
+        if not groups_overlap and not changes_at_restarts(marked):
             return {None: rows}
+
         text = "A cow that stands under several groups is one animal in a crossover, with a record for each."
         headers = [covariate_name(column.header) for column in rows[0].table.columns]
         is_from_a_trial = (rows[0].entry.owner.cow or "").startswith(SIMULATED_PREFIX)
-        if overlap and "period" not in headers and not is_from_a_trial:
+        if groups_overlap and "period" not in headers and not is_from_a_trial:
             text = f"{WARNING}{text} If the animals are only numbered within their groups, give each her own name."
         self.notes.append(text)
         return _shared_out(rows, "group", self.notes)
@@ -161,63 +163,62 @@ class Assembly:
         species: str | None,
         dominant_mm: float | None,
     ) -> Cow:
-        main = self._one_each(name, [row for row in rows if row.entry.series in MAIN_SERIES])
-        kept = list(_alive(sorted(main, key=operator.attrgetter("day"))))
-        others = [row for row in rows if row.entry.series not in MAIN_SERIES]
-        hormones = [row for row in others if not row.entry.column.is_dose]
-        series, units = self._other_series(name, hormones)
-        doses = self._doses(name, [row for row in others if row.entry.column.is_dose], rows)
-        times = collections.Counter((row.entry.series or "", row.day) for row in hormones)
+        main_rows = [row for row in rows if row.entry.series in MAIN_SERIES]
+        other_rows = [row for row in rows if row.entry.series not in MAIN_SERIES]
+        hormone_rows = [row for row in other_rows if not row.entry.column.is_dose]
+        dose_rows = [row for row in other_rows if row.entry.column.is_dose]
+
+        main_rows = self._one_each(name, main_rows)
+        main_rows.sort(key=lambda row: row.day)
+        main_rows = list(_alive(main_rows))
+        series, units = self._other_series(name, hormone_rows)
+        doses = self._doses(name, dose_rows, rows)
         group = self._group(name, rows)
         covariates = self._covariates(name, rows)
         if occasion.turn and occasion.period == group:
             covariates.setdefault("period", occasion.turn)
-        entries = [row.entry for row in kept]
-        ranks = {}
-        for entry in entries:
-            if entry.column.is_rank and entry.follicle:
-                ranks[entry.follicle] = entry.ovary or _side_in(entry.follicle)
+
         cow = Cow(
             name,
-            [_measurement(row) for row in kept],
+            [_measurement(row) for row in main_rows],
             occasion.wave,
             group=group,
             period=occasion.period,
-            ranks=ranks,
+            ranks=_ranks_in(main_rows),
             species=species,
             dominant_mm=dominant_mm,
             series=series | doses,
             doses=doses,
-            averaged={hormone for (hormone, _), count in times.items() if count > 1},
+            averaged=_series_with_repeats(hormone_rows),
             units=units,
             covariates=covariates,
-            ablated=[entry.follicle or "" for entry in entries if entry.reading.ablated],
+            ablated=[row.entry.follicle or "" for row in main_rows if row.entry.reading.ablated],
         )
-        for _, entry, table in rows:
-            table.reached.add((entry.row, entry.column.position))
-            table.series_found[entry.column.position][entry.series or ""] = None
-
-        names = {row.follicle for row in cow.measurements} - {None}
-        require(
-            len(names) <= MOST_FOLLICLES,
-            f"Cow {name!r} has {len(names)}, over the limit of {MOST_FOLLICLES} follicles.",
-        )
-        if unseen := names - set(cow.follicles):
-            self.notes.append(
-                f"Cow {cow.label!r}: never measured, and so not fitted: {', '.join(sorted(map(str, unseen)))}."
-            )
-        if self.checked:
-            self._doublings += check_record(cow.label, kept, self.notes)
+        _post_as_reached(rows)
+        self._check(cow, main_rows)
         return cow
 
+    def _check(self, cow: Cow, rows: list[Dated]) -> None:
+        names = {row.follicle for row in cow.measurements if row.follicle is not None}
+        require(
+            len(names) <= MOST_FOLLICLES,
+            f"Cow {cow.name!r} has {len(names)}, over the limit of {MOST_FOLLICLES} follicles.",
+        )
+        unseen = ", ".join(sorted(names - set(cow.follicles)))
+        if unseen:
+            self.notes.append(f"Cow {cow.label!r}: never measured, and so not fitted: {unseen}.")
+        if self.checked:
+            self._doublings += check_record(cow.label, rows, self.notes)
+
     def _group(self, name: str, rows: list[Dated]) -> str | None:
-        listed = self._listed[name].group if name in self._listed else None
-        groups = {owner.group for owner in {row.entry.owner for row in rows}} - {None}
+        """Return the group in the cow's own rows, or else that in a list of the animals."""
+        groups = {row.entry.owner.group for row in rows} - {None}
         if len(groups) > 1:
             self.notes.append(
                 f"{WARNING}Cow {name!r} has no group, as the column changes in the course of her record."
             )
             return None
+        listed = self._listed[name].group if name in self._listed else None
         group = groups.pop() if groups else listed
         if listed and group and listed.casefold() != group.casefold():
             self.notes.append(
@@ -229,18 +230,14 @@ class Assembly:
     def _covariates(self, name: str, rows: list[Dated]) -> Covariates:
         """A covariate that changes in the course of a record counts with its first value."""
         found = dict(self._listed[name].covariates) if name in self._listed else {}
-        for row in sorted(
-            (row for row in rows if row.table.covariates), key=operator.attrgetter("day")
-        ):
+        described = [row for row in rows if row.table.covariates]
+        described.sort(key=lambda row: row.day)
+        for row in described:
             for covariate, value in row.table.covariates[row.entry.row].items():
                 first = found.setdefault(covariate, value)
                 if first == value or str(first).casefold() == str(value).casefold():
                     continue
-                roles = {
-                    c.role
-                    for c in row.table.columns
-                    if covariate in (c.series, covariate_name(c.name))
-                }
+                roles = _roles_of_covariate(row.table, covariate)
                 require(
                     "block" not in roles,
                     f"{row.table.place}, row {row.entry.row}: cow {name!r} has two values of {covariate}, "
@@ -255,8 +252,10 @@ class Assembly:
 
     def _doses(self, name: str, given: list[Dated], rows: list[Dated]) -> dict[str, list[Sample]]:
         """Return the cow's doses in each column of her tables. A column may hold none of hers."""
-        columns = [column for table in {row.table for row in rows} for column in table.columns]
-        doses: dict[str, list[Sample]] = {c.series or "": [] for c in columns if c.is_dose}
+        tables = {row.table for row in rows}
+        columns = [column for table in tables for column in table.columns if column.is_dose]
+        doses: dict[str, list[Sample]] = {column.series or "": [] for column in columns}
+
         at_one_time = collections.defaultdict(list)
         for row in given:
             at_one_time[row.entry.series or "", row.day].append(row)
@@ -274,67 +273,60 @@ class Assembly:
     def _other_series(
         self, name: str, rows: list[Dated]
     ) -> tuple[dict[str, list[Sample]], dict[str, str]]:
+        """Return the samples of each further hormone, and its unit. One in conflict is left out."""
         by_series = collections.defaultdict(list)
-        series = {}
-        units = dict[str, str]()
         for row in rows:
             by_series[row.entry.series or ""].append(row)
+
+        series = {}
+        units = {}
         for hormone, samples in by_series.items():
             try:
-                if hormone in UNITS:  # Its values were converted to the first of these.
-                    stated: set[str | None] = {next(iter(UNITS[hormone]))}
-                else:
-                    stated = {row.entry.column.unit for row in samples} - {None}
-                require(len(stated) < 2, f"{samples[0].table.place}: it comes in several units.")
-                series[hormone] = [
-                    Sample(day, entry.reading.value, entry.reading.below_limit)
-                    for day, entry, _ in self._one_each(name, samples)
-                ]
-                units |= {hormone: str(next(iter(stated)))} if stated else {}
+                unit = _unit_of(hormone, samples)
+                series[hormone] = [_sample(row) for row in self._one_each(name, samples)]
             except InputError as error:
                 self.notes.append(f"{WARNING}Cow {name!r}: {hormone} is left out. {error}")
                 self._conflicts.append(error)
                 drop(samples, f"left out, as a cow's values of {hormone} are in conflict")
+                continue
+            if unit is not None:
+                units[hormone] = unit
         return series, units
 
     def _one_each(self, name: str, rows: list[Dated]) -> list[Dated]:
-        """One value for each follicle or hormone at each time."""
+        """Return one value for each follicle or hormone at each time: the mean of its replicates."""
         kept: dict[tuple[float, str | None], Dated] = {}
         repeats = collections.defaultdict(list)
         for row in rows:
-            if kept.setdefault(key := (row.day, row.entry.follicle), row) is not row:
+            key = (row.day, row.entry.follicle)
+            if key in kept:
                 repeats[key].append(row)
-        differences = []
+            else:
+                kept[key] = row
+
+        averaged = []
         for key, later in repeats.items():
-            replicates = [kept[key], *later]
-            readings = [row.entry.reading for row in replicates]
-            marks = {row.entry.replicate for row in replicates}
-            values = [reading.value for reading in readings if reading.value is not None]
-            are_below = all(reading.below_limit for reading in readings)
-            all_unseen = are_below and len(set(values)) < 2
-            if len(set(readings)) > 1 and not all_unseen:
-                distinct = {(row.entry.replicate, row.entry.reading) for row in replicates}
-                are_marked = None not in marks and len(marks) == len(distinct)
-                if not (self.averages or are_marked):
-                    other = next(row for row in later if row.entry.reading != readings[0])
-                    raise _two_values(name, replicates[0], other)
-                self.notes.append(
-                    f"{replicates[0].table.place}: replicates are taken as their mean."
-                )
-                _, follicle = key
-                if follicle and values:
-                    share = (max(values) - min(values)) / max(values)
-                    differences.append((share, replicates[-1]))
-            kept[key] = replicates[0]._replace(
-                entry=replicates[0].entry._replace(reading=mean_of(readings))
-            )
-        shares = [share for share, _ in differences]
-        if self.checked and shares and statistics.median(shares) > _REPLICATES_DIFFER:
-            raise Doubt(
-                f"{differences[0][1].where}: the replicates of cow {name!r} differ too much to be of one follicle.",
-                [UNCHECKED],
-            )
+            first = kept[key]
+            replicates = [first, *later]
+            if _are_different(replicates):
+                self._accept_as_replicates(name, replicates)
+                averaged.append(replicates)
+            mean = mean_of([row.entry.reading for row in replicates])
+            kept[key] = first._replace(entry=first.entry._replace(reading=mean))
+        if self.checked:
+            _check_agreement(name, averaged)
         return list(kept.values())
+
+    def _accept_as_replicates(self, name: str, rows: list[Dated]) -> None:
+        """Different values at one time need the user's word, or a mark for each replicate."""
+        marks = {row.entry.replicate for row in rows}
+        marked_values = {(row.entry.replicate, row.entry.reading) for row in rows}
+        are_marked = None not in marks and len(marks) == len(marked_values)
+        first = rows[0]
+        if not (self.averages or are_marked):
+            other = next(row for row in rows if row.entry.reading != first.entry.reading)
+            raise _two_values(name, first, other)
+        self.notes.append(f"{first.table.place}: replicates are taken as their mean.")
 
 
 @functools.lru_cache(maxsize=256)
@@ -348,26 +340,125 @@ def _side_in(name: str) -> str:
 def _measurement(row: Dated) -> Measurement:
     reading = row.entry.reading
     return Measurement(
-        row.day, row.entry.follicle, reading.value, reading.below_limit, reading.ended
+        day=row.day,
+        follicle=row.entry.follicle,
+        value=reading.value,
+        below_limit=reading.below_limit,
+        ovulated=reading.ended,
     )
 
 
+def _sample(row: Dated) -> Sample:
+    return Sample(row.day, row.entry.reading.value, row.entry.reading.below_limit)
+
+
+def _rows_by_cow(parts: list[Part]) -> dict[str, list[Dated]]:
+    by_cow = collections.defaultdict(list)
+    for part in parts:
+        day_of = operator.attrgetter(part.table.order)
+        for entry in part.entries:
+            by_cow[entry.owner.cow or ""].append(Dated(day_of(entry.time), entry, part.table))
+    return by_cow
+
+
+def _has_several_groups(rows: list[Dated]) -> bool:
+    """Return whether a cow stands under several groups within one wave."""
+    groups_by_wave = collections.defaultdict(set)
+    for owner in {row.entry.owner for row in rows}:
+        if owner.group is not None:
+            groups_by_wave[owner.wave].add(owner.group)
+    return any(len(groups) > 1 for groups in groups_by_wave.values())
+
+
+def _marked_by_group(rows: list[Dated]) -> list[Marked]:
+    marked = []
+    for row in rows:
+        entry = row.entry
+        value = entry.reading.value
+        if entry.series in MAIN_SERIES and value is not None and entry.owner.group:
+            day = row.day + entry.time.fraction
+            marked.append(Marked(day, None, entry.follicle, value, entry.owner.group))
+    return marked
+
+
+def _ranks_in(rows: list[Dated]) -> dict[str, str]:
+    """Return the follicles' names that are only ranks, each with its ovary."""
+    ranks = {}
+    for row in rows:
+        entry = row.entry
+        if entry.column.is_rank and entry.follicle:
+            ranks[entry.follicle] = entry.ovary or _side_in(entry.follicle)
+    return ranks
+
+
+def _series_with_repeats(rows: list[Dated]) -> set[str]:
+    counts = collections.Counter((row.entry.series or "", row.day) for row in rows)
+    return {series for (series, _), count in counts.items() if count > 1}
+
+
+def _post_as_reached(rows: list[Dated]) -> None:
+    """Tell each table which of its cells an animal has got, for the ledger."""
+    for row in rows:
+        position = row.entry.column.position
+        row.table.reached.add((row.entry.row, position))
+        row.table.series_found[position][row.entry.series or ""] = None
+
+
+def _roles_of_covariate(table: Table, covariate: str) -> set[str]:
+    return {
+        column.role
+        for column in table.columns
+        if covariate in (column.series, covariate_name(column.name))
+    }
+
+
+def _unit_of(hormone: str, samples: list[Dated]) -> str | None:
+    if hormone in UNITS:  # Its values were converted to the first of these.
+        return next(iter(UNITS[hormone]))
+    stated = {row.entry.column.unit for row in samples} - {None}
+    require(len(stated) < 2, f"{samples[0].table.place}: it comes in several units.")
+    return stated.pop() if stated else None
+
+
+def _are_different(rows: list[Dated]) -> bool:
+    """Return whether rows of one time disagree. "ND" and "<5" say the same."""
+    readings = {row.entry.reading for row in rows}
+    values = {reading.value for reading in readings} - {None}
+    are_all_unseen = all(reading.below_limit for reading in readings) and len(values) < 2
+    return len(readings) > 1 and not are_all_unseen
+
+
+def _check_agreement(name: str, averaged: list[list[Dated]]) -> None:
+    """Refuse replicates of diameters that mostly differ too much to be of one follicle."""
+    differences = []
+    places = []
+    for replicates in averaged:
+        readings = [row.entry.reading for row in replicates]
+        values = [reading.value for reading in readings if reading.value is not None]
+        if replicates[0].entry.follicle and values:
+            differences.append((max(values) - min(values)) / max(values))
+            places.append(replicates[-1].where)
+    if differences and statistics.median(differences) > _REPLICATES_DIFFER:
+        raise Doubt(
+            f"{places[0]}: the replicates of cow {name!r} differ too much to be of one follicle.",
+            [UNCHECKED],
+        )
+
+
 def _two_values(name: str, first: Dated, second: Dated) -> InputError:
-    if first.entry.follicle is None:
-        what = first.entry.series
-    else:
-        what = f"follicle {first.entry.follicle!r}"
-    other = f"row {first.entry.row}" if first.table.place == second.table.place else first.where
-    cures = [
-        Cure({column.key: "period"}, when="if that tells two records of hers apart", is_guess=True)
-        for column in second.table.unread()
-    ]
+    follicle = first.entry.follicle
+    what = first.entry.series if follicle is None else f"follicle {follicle!r}"
+    is_one_table = first.table.place == second.table.place
+    other = f"row {first.entry.row}" if is_one_table else first.where
+
+    cures = []
+    for column in second.table.unread():
+        when = "if that tells two records of hers apart"
+        cures.append(Cure({column.key: "period"}, when=when, is_guess=True))
     cures.append(REPLICATES)
-    if first.table.sheet.name and first.table.place != second.table.place:
-        cures += [
-            Cure(options={"sheets": [name]}, when="if the other is a draft")
-            for name in filter(None, (first.table.sheet.name, second.table.sheet.name))
-        ]
+    if first.table.sheet.name and not is_one_table:
+        for sheet in filter(None, (first.table.sheet.name, second.table.sheet.name)):
+            cures.append(Cure(options={"sheets": [sheet]}, when="if the other is a draft"))
     return Doubt(
         f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; the other is "
         f"in {other}. If they are of two animals, periods or times of day, add a column that says so.",
@@ -375,9 +466,15 @@ def _two_values(name: str, first: Dated, second: Dated) -> InputError:
     )
 
 
-def _species_of(table: Table) -> str | None:
-    header = table.by_role["cow"].header if "cow" in table.by_role else ""
-    return table.region.title.species or species_in(header)
+def _species_of(parts: list[Part]) -> str | None:
+    """Return the first species that a title or a header of animals names."""
+    for part in parts:
+        table = part.table
+        header = table.by_role["cow"].header if "cow" in table.by_role else ""
+        species = table.region.title.species or species_in(header)
+        if species:
+            return species
+    return None
 
 
 def _first_day(rows: list[Dated]) -> float:
@@ -390,22 +487,28 @@ def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | No
     label_of = operator.attrgetter(f"entry.owner.{role}")
     for row in rows:
         parts[label_of(row)].append(row)
-    if len(parts) > 1 and None in parts:
-        loose = parts.pop(None)
-        if scan := next((row for row in loose if row.entry.series == SIZE), None):
-            raise InputError(
-                f"{scan.where}: this diameter has no {role}, and the cow's others do. Give it one."
-            )
-        notes.append(f"Blood samples without a {role} go to the latest one that had begun by then.")
-        starts = sorted((_first_day(members), label) for label, members in parts.items())
-        blood = next((row for row in loose if row.entry.series == ESTRADIOL), None)
-        if blood and len({day for day, _ in starts}) < len(starts):
-            raise InputError(
-                f"{blood.where}: this sample has no {role}, and two of the cow's begin on one day. Give it one."
-            )
-        for row in loose:
-            latest = bisect.bisect_right(starts, row.day, key=lambda start: start[0]) - 1
-            parts[starts[max(latest, 0)][1]].append(row)
+    if len(parts) < 2 or None not in parts:
+        return parts
+
+    loose = parts.pop(None)
+    scan = next((row for row in loose if row.entry.series == SIZE), None)
+    if scan:
+        raise InputError(
+            f"{scan.where}: this diameter has no {role}, and the cow's others do. Give it one."
+        )
+    notes.append(f"Blood samples without a {role} go to the latest one that had begun by then.")
+
+    labels = sorted(parts, key=lambda label: (_first_day(parts[label]), label))
+    starts = [_first_day(parts[label]) for label in labels]
+    estradiol = next((row for row in loose if row.entry.series == ESTRADIOL), None)
+    if estradiol and len(set(starts)) < len(starts):
+        raise InputError(
+            f"{estradiol.where}: this sample has no {role}, and two of the cow's begin on one day. Give it one."
+        )
+    for row in loose:
+        begun = bisect.bisect_right(starts, row.day)
+        label = labels[max(begun - 1, 0)]
+        parts[label].append(row)
     return parts
 
 

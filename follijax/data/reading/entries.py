@@ -32,6 +32,8 @@ UNNAMED = ""
 MAIN_SERIES = (SIZE, ESTRADIOL)
 _OWNER_ROLES = ("cow", "group", "period", "wave")
 _INHERITED = (*_OWNER_ROLES, "ovary")
+_NO_FOLLICLE = ("other", "count", "logarithm", "ignore")  # The roles of rows that are left out.
+_OFTEN_BLANK = 0.25  # Of the rows. Merged cells leave half or more blank, and slips far fewer.
 
 
 class Owner(NamedTuple):
@@ -54,6 +56,11 @@ class Entry(NamedTuple):
     ovary: str | None = None
     replicate: str | None = None
 
+    @property
+    def amount(self) -> float:
+        """The value, or 0 for a mark that has none."""
+        return self.reading.value or 0
+
 
 class _Found(NamedTuple):
     """What one source gives in one row."""
@@ -62,6 +69,53 @@ class _Found(NamedTuple):
     follicle: str | None
     reading: Reading
     column: Column
+
+
+class _RowLabels(NamedTuple):
+    """What the labels in a row say that its values are.
+
+    Attributes:
+        follicle: the label in the column of follicles.
+        analyte: the label in the column of analytes.
+        kind: what those labels would mean as a header.
+        is_left_out: whether the row is of something that is not read.
+        is_flagged: whether the row is marked as below a limit.
+    """
+
+    follicle: str | None
+    analyte: str | None
+    kind: Column
+    is_left_out: bool
+    is_flagged: bool
+
+    def series(self) -> str | None:
+        """Return the hormone that the row holds, if it holds one."""
+        if self.kind.series:
+            return self.kind.series
+        if self.analyte and self.kind.role == "unknown":
+            return words_of(self.analyte).replace(" ", "_")
+        return None
+
+    def flags(self, series: str) -> bool:
+        """A row's flag is about its follicle if it names one, and else about its hormone."""
+        names_follicle = self.follicle is not None and not self.kind.series
+        return self.is_flagged and (series == SIZE) == names_follicle
+
+    def follicle_of(self, column: Column) -> str:
+        named_as_analyte = self.analyte and self.kind.follicle
+        return column.follicle or self.follicle or named_as_analyte or UNNAMED
+
+
+def _as_labelled(source: Source, labels: _RowLabels) -> Source:
+    """Return a column of diameters or levels as what the row's labels say that it holds."""
+    series = labels.series()
+    if series is None:
+        return source if source.series == SIZE else source._replace(series=SIZE)
+    column = source.column
+    is_unit_unfit = column.unit in UNITS[SIZE] and series != CORPUS_LUTEUM
+    header_unit = None if is_unit_unfit else column.unit
+    column = column._replace(unit=labels.kind.unit or header_unit)
+    return source._replace(columns=[column], series=series)
 
 
 def spoilt_reason(series: str) -> str:
@@ -80,25 +134,32 @@ class RowReader:
         self._chosen = chosen
         self.spoilt: dict[str, str] = {}
         """Other hormones that cannot be read, and why. They stop nothing, since a model need not use them."""
+
         # The cow comes first, since a new one clears the others.
-        self._labels = {
-            role: table.by_role[role] for role in sorted(_INHERITED) if role in table.by_role
-        }
-        self._above: dict[str, str | None] = {
-            role: table.region.title.labels.get(role) for role in _INHERITED
-        }
-        self._owner = Owner(*(self._above[role] for role in _OWNER_ROLES))
-        self._last_time: Time | None = None
+        roles = [role for role in sorted(_INHERITED) if role in table.by_role]
+        self._label_columns = {role: table.by_role[role] for role in roles}
+        self._fills_time = self._time_is_given_once()
+        self._groups_head_blocks = self._groups_are_given_once()
         self._kinds: dict[str | None, Column] = {}
         self._noted: set[str] = set()
-        self._fills_time = self._time_is_given_once()
-        written = []
-        if "group" in table.by_role:
-            written = [cell for cell in table.cells_of(table.by_role["group"]) if cell]
-        # Merged cells leave each group written once, above all its animals.
-        self._groups_head_blocks = len(set(written)) == len(written)
+
+        # The current row, and what it inherits.
         self._number = 0
         self._cells = [""]
+        in_title = table.region.title.labels
+        self._above: dict[str, str | None] = {role: in_title.get(role) for role in _INHERITED}
+        self._owner = self._owner_above()
+        self._last_time: Time | None = None
+
+    def _owner_above(self) -> Owner:
+        above = self._above
+        return Owner(above["cow"], above["group"], above["period"], above["wave"])
+
+    def _groups_are_given_once(self) -> bool:
+        """Return whether each group is written once, above its animals, as merged cells leave it."""
+        column = self.table.by_role.get("group")
+        written = [cell for cell in self.table.cells_of(column) if cell] if column else []
+        return len(set(written)) == len(written)
 
     def entries(self) -> Iterator[Entry]:
         width = self.table.width
@@ -125,7 +186,7 @@ class RowReader:
         if table.time_column is None or not has_rows_per_scan:
             return False
         times = table.cells_of(table.time_column)
-        is_often_blank = times.count("") > len(times) / 4
+        is_often_blank = times.count("") > _OFTEN_BLANK * len(times)
         is_repeated = any(above and above == below for above, below in itertools.pairwise(times))
         return is_often_blank and not is_repeated
 
@@ -151,168 +212,165 @@ class RowReader:
 
     def _carry_labels(self) -> None:
         """Each is the row's own, or the one above it if the cell is empty."""
-        above = self._above
-        for role, column in self._labels.items():
+        for role, column in self._label_columns.items():
             label = self._parse(column, name_in if role == "cow" else label_in)
-            if label is None and above[role]:
-                self._note_once(
-                    role,
-                    f"where the {role} is blank, as in row {self._number}, it is the one above.",
-                )
-            elif label is not None and label != above[role]:
-                if role == "cow":
-                    if "group" in self._labels and not self._continues_group():
-                        above["group"] = self.table.region.title.labels.get("group")
-                    above.update(
-                        {
-                            role_name: None
-                            for role_name in ("wave", "period", "ovary")
-                            if role_name in self._labels
-                        }
+            if label is None:
+                if self._above[role]:
+                    text = (
+                        f"where the {role} is blank, as in row {self._number}, it is the one above."
                     )
-                    self._last_time = None
-                above[role] = label
-                self._owner = Owner(*(above[role_name] for role_name in _OWNER_ROLES))
+                    self._note_once(role, text)
+            elif label != self._above[role]:
+                if role == "cow":
+                    self._forget_last_cow()
+                self._above[role] = label
+                self._owner = self._owner_above()
+
+    def _forget_last_cow(self) -> None:
+        if "group" in self._label_columns and not self._continues_group():
+            self._above["group"] = self.table.region.title.labels.get("group")
+        for role in ("wave", "period", "ovary"):
+            if role in self._label_columns:
+                self._above[role] = None
+        self._last_time = None
 
     def _continues_group(self) -> bool:
         """Whether a new cow's cell says that her group is the one above. A dash or NA says that she has none."""
-        cell = self._cells[self._labels["group"].position]
-        return cell.lower() in MARKS["ditto"] or (not cell and self._groups_head_blocks)
+        cell = self._cells[self._label_columns["group"].position]
+        is_ditto = cell.lower() in MARKS["ditto"]
+        return is_ditto or (not cell and self._groups_head_blocks)
 
     def _row_entries(self) -> list[Entry]:
         self._carry_labels()
-        table = self.table
-        owner = self._owner
-        number = self._number
+        time_column = self.table.time_column
         readings = self._readings()
-        needed = any(found.series in MAIN_SERIES for found in readings)
-        time = self._time(table.time_column, needed) if table.time_column else None
-        if owner.cow is None and "cow" in table.by_role:
-            if needed:
-                raise self._located(table.by_role["cow"], "no cow is named. Add one.")
+        is_needed = any(found.series in MAIN_SERIES for found in readings)
+        time = self._time(time_column, is_needed) if time_column else None
+
+        if self._owner.cow is None and "cow" in self.table.by_role:
+            if is_needed:
+                raise self._located(self.table.by_role["cow"], "no cow is named. Add one.")
             self._warn_of_lost(readings, "cow")
             return []
-        if table.time_column is None:
-            times = [time_in(found.column.time or "", None, True) for found in readings]
-        elif time is None:
-            self._warn_of_lost(readings, "time")
-            return []
-        elif not readings:
-            return [Entry(owner, time, None, None, Reading(None), number, table.time_column)]
-        else:
-            times = [time] * len(readings)
-        ovary = self._above["ovary"]
+        if time_column is not None:
+            if time is None:
+                self._warn_of_lost(readings, "time")
+                return []
+            if not readings:
+                return [
+                    Entry(self._owner, time, None, None, Reading(None), self._number, time_column)
+                ]
+
         replicate = self._label("replicate")
-        return [
-            Entry(
-                owner,
-                when,
-                series,
-                follicle,
-                reading,
-                number,
-                column,
-                column.ovary or ovary,
-                replicate,
+        entries = []
+        for found in readings:
+            entry = Entry(
+                owner=self._owner,
+                # With no column of times, each header names its day.
+                time=time or time_in(found.column.time or "", None, True),
+                series=found.series,
+                follicle=found.follicle,
+                reading=found.reading,
+                row=self._number,
+                column=found.column,
+                ovary=found.column.ovary or self._above["ovary"],
+                replicate=replicate,
             )
-            for when, (series, follicle, reading, column) in zip(times, readings, strict=True)
-        ]
+            entries.append(entry)
+        return entries
 
     def _warn_of_lost(self, readings: list[_Found], missing: str) -> None:
         for found in readings:
+            self._drop(found.column, f"left out, as it has no {missing}")
             where = locate(self.table.place, self._number, found.column)
-            self.table.dropped[self._number, found.column.position] = (
-                f"left out, as it has no {missing}"
-            )
             kind = "dose" if found.column.is_dose else "value"
             self.table.notes.append(
                 f"{WARNING}{where}: this {kind} has no {missing}, and is left out."
             )
 
-    def _time(self, column: Column, needed: bool) -> Time | None:
-        clock = self.table.clock
+    def _drop(self, column: Column, reason: str) -> None:
+        self.table.dropped[self._number, column.position] = reason
+
+    def _time(self, column: Column, is_needed: bool) -> Time | None:
         if not is_missing(self._cells[column.position]):
-            time = self._last_time = self._parse(
-                column, time_in, column.unit, column.role == "date"
-            )
+            time = self._parse(column, time_in, column.unit, column.role == "date")
         elif self._fills_time and self._last_time:
-            self._note_once(
-                "time", f"where the time is blank, as in row {self._number}, it is the one above."
-            )
+            text = f"where the time is blank, as in row {self._number}, it is the one above."
+            self._note_once("time", text)
             time = self._last_time
-        elif needed:
+        elif is_needed:
             raise self._located(column, "the time is missing. Fill it in.")
         else:
             return None
-        # A day number such as 2.5 holds its time of day already.
-        if clock and not is_missing(self._cells[clock.position]) and (time.dmy or 0) % 1 == 0:
-            if clock.role == "date":
-                fraction = self._parse(clock, time_in).fraction
-            else:
-                fraction = self._parse(clock, clock_in, clock.role == "hours")
-            time = self._last_time = time._replace(fraction=fraction)
-            if not any(map(str.isdigit, self._cells[clock.position])):
-                self._note_once(
-                    "half",
-                    "a morning counts as the start of its day, and an afternoon as half a day later.",
-                )
-        return time
+        self._last_time = self._with_time_of_day(time)
+        return self._last_time
+
+    def _with_time_of_day(self, time: Time) -> Time:
+        clock = self.table.clock
+        if clock is None or is_missing(self._cells[clock.position]):
+            return time
+        if (time.dmy or 0) % 1 != 0:  # A day number such as 2.5 holds its time of day already.
+            return time
+
+        if clock.role == "date":
+            fraction = self._parse(clock, time_in).fraction
+        else:
+            fraction = self._parse(clock, clock_in, clock.role == "hours")
+        if not any(map(str.isdigit, self._cells[clock.position])):
+            text = "a morning counts as the start of its day, and an afternoon as half a day later."
+            self._note_once("half", text)
+        return time._replace(fraction=fraction)
 
     def _kind(self, label: str | None) -> Column:
         """What a row's label says that the row holds."""
         if label not in self._kinds:
-            self._kinds[label] = column_for(
-                label or "", -1, {} if "*" in self._chosen else self._chosen
-            )
+            # The role that the user gave to all unknown headers is not meant for labels.
+            chosen = {} if "*" in self._chosen else self._chosen
+            self._kinds[label] = column_for(label or "", -1, chosen)
         return self._kinds[label]
 
-    def _readings(self) -> list[_Found]:
+    def _row_labels(self) -> _RowLabels:
         by_role = self.table.by_role
-        label = self._label("follicle")
+        follicle = self._label("follicle")
         analyte = self._label("analyte")
-        kind = self._kind(analyte or label)
-        structure = self._kind(self._label("structure")) if "structure" in by_role else None
-        if structure and structure.series == CORPUS_LUTEUM:
-            kind = structure
-        is_other_structure = structure is not None and structure.role == "other"
-        left_out = is_other_structure or kind.role in ("other", "count", "logarithm", "ignore")
-        flagged = "below_limit" in by_role and self._parse(by_role["below_limit"], flag_in)
+        kind = self._kind(analyte or follicle)
+
+        is_other_structure = False
+        if "structure" in by_role:
+            structure = self._kind(self._label("structure"))
+            is_other_structure = structure.role == "other"
+            if structure.series == CORPUS_LUTEUM:
+                kind = structure
+        is_left_out = is_other_structure or kind.role in _NO_FOLLICLE
+        is_flagged = "below_limit" in by_role and self._parse(by_role["below_limit"], flag_in)
+        return _RowLabels(follicle, analyte, kind, is_left_out, is_flagged)
+
+    def _readings(self) -> list[_Found]:
+        labels = self._row_labels()
         found: list[_Found] = []
         for source in self.table.sources:
-            column = source.columns[0]
+            is_named_by_row = source.series in (SIZE, "") and not source.column.follicle
+            if is_named_by_row and labels.is_left_out:
+                name = self._label("structure") or labels.kind.header
+                self._drop(source.column, f"left out, as rows of {name!r}")
+                continue
+            if is_named_by_row:
+                source = _as_labelled(source, labels)
+
             series = source.series
-            if series in (SIZE, "") and not column.follicle:  # the row's label says what these are
-                if left_out:
-                    reason = f"left out, as rows of {self._label('structure') or kind.header!r}"
-                    self.table.dropped[self._number, column.position] = reason
-                    continue
-                if kind.series or (analyte and kind.role == "unknown"):
-                    series = kind.series or words_of(analyte or "").replace(" ", "_")
-                    is_unit_unfit = column.unit in UNITS[SIZE] and series != CORPUS_LUTEUM
-                    unit = None if is_unit_unfit else column.unit
-                    column = column._replace(unit=kind.unit or unit)
-                    source = source._replace(columns=[column])
-                else:
-                    series = SIZE
-            if series == SIZE:
-                name = column.follicle or label or (analyte and kind.follicle) or UNNAMED
-            else:
-                name = None
-            # A row's flag is about its follicle if it names one, and else about its hormone.
-            is_flagged = flagged and (series == SIZE) == (label is not None and not kind.series)
-            for reading in self._values(source, series, is_flagged):
-                if name == UNNAMED and "follicle" in by_role:
-                    raise self._located(
-                        by_role["follicle"], "a diameter has no follicle. Name the follicle."
-                    )
-                if series in UNITS:
-                    with_unit = column
-                else:
-                    with_unit = column._replace(unit=self._unit(column, series))
-                found.append(_Found(series, name, reading, with_unit))
+            column = source.column
+            follicle = labels.follicle_of(column) if series == SIZE else None
+            for reading in self._values(source, labels.flags(series)):
+                if follicle == UNNAMED and "follicle" in self.table.by_role:
+                    problem = "a diameter has no follicle. Name the follicle."
+                    raise self._located(self.table.by_role["follicle"], problem)
+                if series not in UNITS:  # Its values are not converted, so the unit must be kept.
+                    column = source.column._replace(unit=self._unit(source.column, series))
+                found.append(_Found(series, follicle, reading, column))
         return found
 
     def _unit(self, column: Column, series: str) -> str | None:
+        """Return the unit in the row's own cell if that can be meant, and else the header's."""
         unit = self._label("unit")
         if unit is None or (column.role == "hormone" and column.unit):
             return column.unit
@@ -320,48 +378,49 @@ class RowReader:
         needs_length = series in (SIZE, CORPUS_LUTEUM)
         return unit if is_length == needs_length else column.unit
 
-    def _values(self, source: Source, series: str, flagged: bool) -> list[Reading]:
+    def _values(self, source: Source, is_flagged: bool) -> list[Reading]:
+        """Return the readings of one source: those in a list, or the mean of its columns."""
+        series = source.series
         readings = []
         for column in source.columns:
             cell = self._cells[column.position]
             unit = self._unit(column, series) if "unit" in self.table.by_role else column.unit
             try:
-                for item in (
-                    (cell,) if source.commas_part is None else items_in(cell, source.commas_part)
-                ):
-                    if reading := reading_in(item, series, unit):
+                items = [cell] if source.commas_part is None else items_in(cell, source.commas_part)
+                for item in items:
+                    reading = reading_in(item, series, unit)
+                    if reading:
                         readings.append(reading)
             except CellError as error:
                 if series in MAIN_SERIES:
                     raise self._located(column, error) from None
                 self.spoilt.setdefault(series, str(self._located(column, error)))
-                self.table.dropped[self._number, source.columns[0].position] = spoilt_reason(series)
-        if flagged and series in MAIN_SERIES:
-            return [Reading(mean_of(readings).value if readings else None, below_limit=True)]
+                self._drop(source.column, spoilt_reason(series))
+
+        if is_flagged and series in MAIN_SERIES:
+            limit = mean_of(readings).value if readings else None
+            return [Reading(limit, below_limit=True)]
         if len(source.columns) == 1 or not readings:
             return readings
-        if len(readings) < len(source.columns) and source.columns[0].role == "axis":
-            self._note_once(
-                "axis",
-                f"where only one axis was measured, as in row {self._number}, it is the diameter.",
+        if len(readings) < len(source.columns) and source.column.role == "axis":
+            text = (
+                f"where only one axis was measured, as in row {self._number}, it is the diameter."
             )
+            self._note_once("axis", text)
         return [mean_of(readings)]
 
     def _refuse_strange_rows(self) -> None:
         """Among F1 and F2, a row named by a word that is not known may be any other structure."""
-        kinds = [
-            kind
-            for label, kind in self._kinds.items()
-            if label and "analyte" not in self.table.by_role
-        ]
-        strange = [
-            kind.header
-            for kind in kinds
-            if kind.role in ("unknown", "remark", "covariate")
-            and says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
-        ]
-        if strange and any(kind.follicle for kind in kinds):
-            raise Doubt(
-                f"{self.table.place}: the rows of {strange[0]!r} stand among follicles, and may not be of one.",
-                roles_for(strange[0], "diameter", "ignore"),
-            )
+        if "analyte" in self.table.by_role:
+            return
+        kinds = [kind for label, kind in self._kinds.items() if label]
+        if not any(kind.follicle for kind in kinds):
+            return
+        for kind in kinds:
+            # A shorter label, such as "L2" or "Big", is a follicle's name.
+            is_word = says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
+            if is_word and kind.role in ("unknown", "remark", "covariate"):
+                raise Doubt(
+                    f"{self.table.place}: the rows of {kind.header!r} stand among follicles, and may not be of one.",
+                    roles_for(kind.header, "diameter", "ignore"),
+                )

@@ -94,6 +94,14 @@ _TIME_UNITS = {
     "week": "<longer_than_days>",
     "d": "d|<day>",
 }
+_LONGEST_HEADER = 200  # More is a sentence, and would only slow the patterns.
+_LONGEST_NAME = 60
+_QUALIFIERS = {
+    "mean": "<mean>",
+    "spread": "<spread>",
+    "replicate": r"<replicate> ?[\dab]|[\dab]",
+    "time": r"(?:<day>|d) ?\d+",
+}
 
 
 class Column(NamedTuple):
@@ -119,7 +127,7 @@ class Column(NamedTuple):
     @property
     def name(self) -> str:
         """How messages name it."""
-        return self.key[:60]
+        return self.key[:_LONGEST_NAME]
 
     @property
     def key(self) -> str:
@@ -143,44 +151,55 @@ def unit_in(text: str) -> tuple[str | None, str]:
 @functools.lru_cache(maxsize=4096)
 def classify(header: str) -> Column:
     """Return a column as its header alone describes it."""
-    whole = folded(header[:200])
+    whole = folded(header[:_LONGEST_HEADER])
     unit, text = unit_in(whole)
     words = words_of(text)
-    aside = words_of(" ".join(_BRACKETS.findall(text)))
-    is_time_since = says("(?:<day>|<hours>|<time>) <since> .*", words)
+    in_brackets = words_of(" ".join(_BRACKETS.findall(text)))
+    outside_brackets = words_of(_BRACKETS.sub(" ", text))
+
     without_logarithm = pattern(r"(?<![a-z])<logarithm>(?![a-z])").sub(" ", whole)
     if without_logarithm != whole and classify(without_logarithm).role in MEASURED_ROLES:
         return Column(0, header, "logarithm")
     if unit in (None, "mm", "cm") and says("(?:<size> (?:<since> )?)?<luteum>(?: <size>)?", words):
         return Column(0, header, "hormone", unit, series=CORPUS_LUTEUM)
-    dated = says(r"(?P<what>.+?)(?: (?:at|on|am|bei|al|na|no|au) .+)? (?:<day>|d) ?\d+", words)
-    if dated and says(r"(?:<day>|d) ?\d+", aside):
-        # As in "Follicle at GnRH (d0)".
-        usual_unit = "mm" if says("<follicle>", dated["what"]) else None
-        column = _by_words(header, dated["what"], unit or usual_unit, "")
-        if column and column.role in MEASURED_ROLES:
-            day = re.sub(r"[^\d-]", "", "".join(_BRACKETS.findall(text)))
-            return column._replace(
-                time=day,
-                unit=unit,
-                follicle=column.follicle or ("F1" if column.role in SIZE_ROLES else None),
-            )
+    if says(r"(?:<day>|d) ?\d+", in_brackets):
+        column = _on_day_in_brackets(header, text, unit)
+        if column:
+            return column
+
+    is_time_since = says("(?:<day>|<hours>|<time>) <since> .*", words)
     if pattern(r"\b<other_structure>(?:\b|\d)").search(words) and not is_time_since:
         return Column(0, header, "other")
     if _is_of_counts(whole, text, words, unit):
         return Column(0, header, "count")
-    for phrase, extra in ((words, ""), (words_of(_BRACKETS.sub(" ", text)), aside)):
-        column = _by_words(header, phrase, unit, extra) or _qualified(header, phrase, unit, extra)
+
+    # What stands in brackets is first tried as a part of the header, and then as an aside.
+    for phrase, aside in ((words, ""), (outside_brackets, in_brackets)):
+        column = _by_words(header, phrase, unit, aside) or _qualified(header, phrase, unit, aside)
         if column:
             return column
+
+    # Any other name with a unit of concentration is a hormone, unless it may be estradiol.
     is_concentration = unit and unit not in UNITS[SIZE] and not day_in_header(header)
-    if (
-        is_concentration
-        and words
-        and not pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words)
-    ):
+    is_doubtful = pattern(r"\b(?:<estradiol>|<spread>|o?estrog\w+)\b").search(words)
+    if is_concentration and words and not is_doubtful:
         return Column(0, header, "hormone", unit, series=series_name(words.replace(" ", "_")))
     return Column(0, header, "unknown", unit)
+
+
+def _on_day_in_brackets(header: str, text: str, unit: str | None) -> Column | None:
+    """Classify a header such as "Follicle at GnRH (d0)"."""
+    occasion = r"(?: (?:at|on|am|bei|al|na|no|au) .+)?"
+    match = says(rf"(?P<what>.+?){occasion} (?:<day>|d) ?\d+", words_of(text))
+    if not match:
+        return None
+    usual_unit = "mm" if says("<follicle>", match["what"]) else None
+    column = _by_words(header, match["what"], unit or usual_unit, "")
+    if column is None or column.role not in MEASURED_ROLES:
+        return None
+    day = re.sub(r"[^\d-]", "", "".join(_BRACKETS.findall(text)))
+    only_follicle = "F1" if column.role in SIZE_ROLES else None
+    return column._replace(time=day, unit=unit, follicle=column.follicle or only_follicle)
 
 
 def _is_of_counts(whole: str, text: str, words: str, unit: str | None) -> bool:
@@ -197,65 +216,70 @@ def _is_of_counts(whole: str, text: str, words: str, unit: str | None) -> bool:
 def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column | None:
     """`aside` is what stood in brackets. For a measurement that may be a unit which is not known."""
     role = next((role for role, template in _TEMPLATES.items() if says(template, words)), None)
-    if words == "dia" and unit:  # a day in Portuguese and Spanish, and a diameter in English
+    if words == "dia" and unit:  # A day in Portuguese and Spanish, and a diameter in English.
         role = "diameter"
     if role in TIME_ROLES:
-        stated = next(
-            (
-                unit_name
-                for unit_name, template in _TIME_UNITS.items()
-                if says(f"(?:in )?(?:{template})", aside)
-            ),
-            None,
-        )
-        if role == "hours" or stated == "h":
-            return Column(0, header, "hours", stated or "h")
-        return Column(0, header, role, stated)
+        time_unit = _time_unit_in(aside)
+        if role == "hours" or time_unit == "h":
+            return Column(0, header, "hours", time_unit or "h")
+        return Column(0, header, role, time_unit)
+
     if (role == "follicle" and unit) or (not words and unit in UNITS[SIZE]):
         role = "diameter"
     if role:
+        if role in MEASURED_ROLES:
+            unit = unit or aside or None
         series = ESTRADIOL if role == "e2" else None
-        return Column(
-            0,
-            header,
-            role,
-            unit or (aside if role in MEASURED_ROLES else None) or None,
-            series=series,
-        )
+        return Column(0, header, role, unit, series=series)
+
     for hormone in HORMONES:
-        if says(_OF_SAMPLE.format(f"<{hormone}>") + f"(?: <{hormone}>)?", words):
+        # The name may stand twice, as in "Progesterone (P4)".
+        template = _OF_SAMPLE.format(f"<{hormone}>") + f"(?: <{hormone}>)?"
+        if says(template, words):
             return Column(0, header, "hormone", unit, series=hormone)
     if match := says(_NAMED_FOLLICLE, words):
-        name = _as_written(header, match["name"])
-        role = "axis" if match["axis"] else "diameter"
-        return Column(0, header, role, unit or aside or None, name, is_rank=bool(match["rank"]))
+        return Column(
+            position=0,
+            header=header,
+            role="axis" if match["axis"] else "diameter",
+            unit=unit or aside or None,
+            follicle=_as_written(header, match["name"]),
+            is_rank=bool(match["rank"]),
+        )
     if match := says(_OVARY, words):
         return Column(0, header, "list", unit, ovary="L" if match["left"] else "R")
     return None
 
 
+def _time_unit_in(words: str) -> str | None:
+    for unit, template in _TIME_UNITS.items():
+        if says(f"(?:in )?(?:{template})", words):
+            return unit
+    return None
+
+
 def _qualified(header: str, words: str, unit: str | None, aside: str) -> Column | None:
     """Classify a measurement's header that has a further word, for a mean, a spread, a replicate or a day."""
-    qualifiers = {
-        "mean": "<mean>",
-        "spread": "<spread>",
-        "replicate": r"<replicate> ?[\dab]|[\dab]",
-        "time": r"(?:<day>|d) ?\d+",
-    }
-    for kind, qualifier in qualifiers.items():
-        match = says(f"(?P<rest>.+?) (?P<own>{qualifier})", words)
+    for kind, qualifier in _QUALIFIERS.items():
+        match = says(f"(?P<rest>.+?) (?P<qualifier>{qualifier})", words)
         if not match and kind != "replicate":
-            match = says(f"(?P<own>{qualifier}) (?P<rest>.+)", words)
-        column = _by_words(header, match["rest"], unit, aside) if match else None
-        if not match or not column or column.role not in MEASURED_ROLES:
+            match = says(f"(?P<qualifier>{qualifier}) (?P<rest>.+)", words)
+        if not match:
             continue
+        column = _by_words(header, match["rest"], unit, aside)
+        if column is None or column.role not in MEASURED_ROLES:
+            continue
+
         if kind == "spread":
             return column._replace(role="spread")
         if kind == "time":
-            minus = re.search(r"(?:day|tag|dia|jour|d)[ _]?-\d", folded(header))
-            return column._replace(time=re.sub(r"\D+", "-" if minus else "", match["own"]))
+            # The words have lost their punctuation, so the sign comes from the header.
+            is_negative = re.search(r"(?:day|tag|dia|jour|d)[ _]?-\d", folded(header))
+            day = re.sub(r"\D+", "-" if is_negative else "", match["qualifier"])
+            return column._replace(time=day)
         # A bare number after a diameter could be a follicle's.
-        if kind == "mean" or len(match["own"]) > 1 or column.role not in SIZE_ROLES:
+        is_bare = kind == "replicate" and len(match["qualifier"]) == 1
+        if not (is_bare and column.role in SIZE_ROLES):
             return column._replace(statistic=kind)
     return None
 
@@ -286,8 +310,10 @@ def with_its_day(column: Column) -> Column | None:
 
 def day_in_header(header: str) -> str | None:
     """Return the day or date that heads a column, as text."""
-    text = _BRACKETS.sub("", unit_in(folded(header))[1]).strip(" _,").removeprefix("x")
-    # R writes "Day -3" as "Day..3", and "Day 3" as "Day.3".
+    _, text = unit_in(folded(header))
+    text = _BRACKETS.sub("", text).strip(" _,")
+    # R writes "3" as "X3", "Day -3" as "Day..3", and "Day 3" as "Day.3".
+    text = text.removeprefix("x")
     text = re.sub(r"^([a-z]+)\.\.(?=\d+$)", r"\1 -", text)
     text = re.sub(r"^([a-z]*)\.(?=\d+$)", r"\1", text)
     try:
@@ -309,39 +335,47 @@ def species_in(header: str) -> str | None:
 
 
 def parse_roles(columns: Mapping[str, str]) -> dict[str, Column]:
-    """From {header: "role"} or {header: "role unit"}."""
+    """Return the user's columns, from {header: "role"} or {header: "role unit"}."""
     chosen = {}
     for header, text in columns.items():
         role, _, unit = str(text).strip().partition(" ")
         if role not in ROLES:
             raise unknown_name("column role", role, ROLES)
-        classified = classify(header)
-        # A column that is named like a dose is one, unless a unit says that it is a concentration.
-        is_dose = role == "dose" or (
-            role == "hormone" and bool(dose_series_of(header)) and not unit
-        )
-        role = "hormone" if is_dose else role
-        _, words = unit_in(folded(header))
-        series = classified.series or words_of(words).replace(" ", "_") or role
-        if role == "e2":
-            series = ESTRADIOL
-        elif is_dose:
-            series = dose_series_of(header) or series
-        if role == "hours":
-            unit = "h"
-        elif role != "day":
-            unit = unit or classified.unit or ""
-        chosen[folded(header)] = Column(
-            0,
-            header,
-            role,
-            unit or None,
-            ovary=classified.ovary,
-            series=series if role in ("e2", "hormone") else None,
-            chosen=True,
-            is_dose=is_dose,
-        )
+        chosen[folded(header)] = _chosen_column(header, role, unit)
     return chosen
+
+
+def _chosen_column(header: str, role: str, unit: str) -> Column:
+    classified = classify(header)
+    dose_series = dose_series_of(header)
+    # A column that is named like a dose is one, unless a unit says that it is a concentration.
+    is_dose = role == "dose" or (role == "hormone" and bool(dose_series) and not unit)
+    if is_dose:
+        role = "hormone"
+
+    series = None
+    if role == "e2":
+        series = ESTRADIOL
+    elif is_dose and dose_series:
+        series = dose_series
+    elif role == "hormone":
+        _, text = unit_in(folded(header))
+        series = classified.series or words_of(text).replace(" ", "_") or role
+
+    if role == "hours":
+        unit = "h"
+    elif role != "day":
+        unit = unit or classified.unit or ""
+    return Column(
+        position=0,
+        header=header,
+        role=role,
+        unit=unit or None,
+        ovary=classified.ovary,
+        series=series,
+        chosen=True,
+        is_dose=is_dose,
+    )
 
 
 def column_for(header: str, position: int, chosen: Chosen) -> Column:

@@ -24,6 +24,8 @@ from follijax.data.reading.unread import looks_like_diameters
 from follijax.data.reading.vocabulary import HORMONES, pattern, words_of
 
 _HORMONES = "|".join(f"<{name}>" for name in HORMONES)
+_FEWEST_DAYS = 3  # Fewer headers that look like days may be anything.
+_MOST_HEADERS_SHOWN = 20
 
 
 def account_for(
@@ -32,32 +34,37 @@ def account_for(
     """Read the sheet if it lists the animals, and else skip it. `others` are the sheets with tables."""
     columns, body = best_guess(rows, chosen)
     by_role = {column.role: column for column in reversed(columns)}
-    days = sum(bool(day_in_header(column.header)) for column in columns)
-    has_time = bool(by_role.keys() & set(TIME_ROLES)) or days > 2
+    has_day_columns = len(_days_among(columns)) >= _FEWEST_DAYS
+    has_time = has_day_columns or not by_role.keys().isdisjoint(TIME_ROLES)
+
+    cells_of_cows = _cells(body, by_role["cow"]) if "cow" in by_role else []
+    names = [name for name in cells_of_cows if name]
+    is_mostly_blank = len(names) <= len(body) / 2
+    repeats_cows = is_mostly_blank or len(set(names)) < len(names)
+
     candidates = [column for column in columns if column.role in ("unknown", *MEASURED_ROLES)]
     sized = [column for column in candidates if looks_like_diameters(column, _cells(body, column))]
-    names = []
-    if "cow" in by_role:
-        names = [name for name in _cells(body, by_role["cow"]) if name]
-    is_mostly_blank = 2 * len(names) <= len(body)
-    repeats_cows = is_mostly_blank or len(set(names)) < len(names)
     is_named_so = any(column.role != "unknown" for column in sized)
-    if len(body) > 2 and sized and (has_time or (repeats_cows and is_named_so)):
+    may_be_scans = sized and (has_time or (repeats_cows and is_named_so))
+    if may_be_scans and len(body) > 2:
         doubt = refusal(sheet, rows, chosen)
+        cures = list(doubt.cures)
         if others:
-            without_it = [Cure(options={"sheets": others}, when="to leave this sheet out")]
-        else:
-            without_it = []
-        raise Doubt(str(doubt), [*without_it, *doubt.cures])
+            cures.insert(0, Cure(options={"sheets": others}, when="to leave this sheet out"))
+        raise Doubt(str(doubt), cures)
 
     describes = by_role.keys() & {"group", "unknown", *DESCRIBING_ROLES}
     # A list of animals may give a date for each, such as that of her calving.
-    has_scans = days > 2 or (has_time and by_role.keys() & set(MEASURED_ROLES))
+    has_scans = has_day_columns or (has_time and by_role.keys() & set(MEASURED_ROLES))
     if describes and not repeats_cows and not has_scans:
         headings = [row.number for row in rows if row.number < body[0].number]
         postings = allocation.add(sheet.place, columns, body)
         return [*postings, Posting(sheet.place, True, "headers and titles", headings)]
     return [Posting(sheet.place, False, "skipped, as it holds no scans or hormones")]
+
+
+def _days_among(columns: list[Column]) -> list[Column]:
+    return [column for column in columns if day_in_header(column.header)]
 
 
 def completed(
@@ -69,40 +76,45 @@ def completed(
     animal. If nothing says that, and no other sheet has a table, it can only be a follicle.
     """
     columns, body = best_guess(rows, chosen)
+    if not columns:
+        return None
+    *above, heading = rows[: len(rows) - len(body)]
     roles = {column.role for column in columns}
-    days = [column for column in columns if day_in_header(column.header)]
+    days = _days_among(columns)
     worded_days = [column for column in days if not column.header.isdigit()]
     lacks_only_time = not roles.isdisjoint(MEASURED_ROLES) and roles.isdisjoint(TIME_ROLES)
-    above = rows[: len(rows) - len(body) - 1]
-    if lacks_only_time and not worded_days:
-        cell = day_in_header(sheet.title)
-        if is_beside_tables or not cell or sheet.title.isdigit():
-            return None
-        header = "Date" if time_in(cell).is_date else "Day"
-        notes.append(f"{sheet.place}: the {header.lower()} is taken from the name {sheet.title!r}.")
-    elif "cow" in roles and body and len(worded_days) > 1:
-        header = "Follicle"
-        titles = [cell for row in above for cell in row.cells if cell]
-        if cell := _what_rows_hold([*reversed(titles), sheet.title]):
-            notes.append(
-                f"{sheet.place}: each row is taken as {cell!r}, by the sheet's name or title."
-            )
-        elif not is_beside_tables and _can_only_be_follicles(sheet, rows, body, days):
-            cell = "F1"
-            notes.append(
-                f"{sheet.place}: nothing says what the rows hold, so each is taken as the diameters "
-                "of one follicle."
-            )
-        else:
-            return None
-    else:
-        return None
-    heading = rows[len(rows) - len(body) - 1]
-    width = len(columns)
 
-    def with_further_cell(row: Row, text: str) -> Row:
-        padding = [""] * (width - len(row.cells))
-        return Row(row.number, [*row.cells[:width], *padding, text, *row.cells[width:]])
+    if lacks_only_time and not worded_days:
+        day = day_in_header(sheet.title)
+        if is_beside_tables or not day or sheet.title.isdigit():
+            return None
+        header = "Date" if time_in(day).is_date else "Day"
+        notes.append(f"{sheet.place}: the {header.lower()} is taken from the name {sheet.title!r}.")
+        return _with_column(rows, heading, header, day)
+
+    if "cow" not in roles or not body or len(worded_days) < 2:
+        return None
+    titles = [cell for row in above for cell in row.cells if cell]
+    held = _what_rows_hold([*reversed(titles), sheet.title])
+    if held:
+        notes.append(f"{sheet.place}: each row is taken as {held!r}, by the sheet's name or title.")
+        return _with_column(rows, heading, "Follicle", held)
+    if not is_beside_tables and _can_only_be_follicles(sheet, rows, body, days):
+        notes.append(
+            f"{sheet.place}: nothing says what the rows hold, so each is taken as the diameters "
+            "of one follicle."
+        )
+        return _with_column(rows, heading, "Follicle", "F1")
+    return None
+
+
+def _with_column(rows: list[Row], heading: Row, header: str, text: str) -> list[Row]:
+    """Return the rows with a further column, which has the same text in each row of data."""
+    width = len(heading.cells)
+
+    def with_further_cell(row: Row, cell: str) -> Row:
+        under_headers = [row.cell(position) for position in range(width)]
+        return Row(row.number, [*under_headers, cell, *row.cells[width:]])
 
     whole = []
     for row in rows:
@@ -110,7 +122,7 @@ def completed(
         if row.number == heading.number:
             whole.append(with_further_cell(row, header))
         elif holds_data:
-            whole.append(with_further_cell(row, cell))
+            whole.append(with_further_cell(row, text))
         else:
             whole.append(row)
     return whole
@@ -134,7 +146,8 @@ def _can_only_be_follicles(
         rf"\b(?:<estradiol>|<count>|<covariate>|<other_structure>|{_HORMONES})\b"
     )
     worded_days = [column for column in days if not column.header.isdigit()]
-    if len(worded_days) <= 2 or other_things.search(words_of(" ".join([sheet.title, *above]))):
+    titles = words_of(" ".join([sheet.title, *above]))
+    if len(worded_days) < _FEWEST_DAYS or other_things.search(titles):
         return False
     if any(column.unit not in (None, *UNITS[SIZE]) for column in days):
         return False
@@ -143,7 +156,8 @@ def _can_only_be_follicles(
 
 def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen) -> Doubt:
     """It lists the headers that were found, and the role that is missing."""
-    columns = [column for column in best_guess(rows, chosen)[0] if column.header]
+    guessed, _ = best_guess(rows, chosen)
+    columns = [column for column in guessed if column.header]
     if not columns:
         return Doubt(f"{sheet.place}: the table is empty.")
     roles = {column.role for column in columns}
@@ -162,7 +176,7 @@ def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen) -> Doubt:
         if "cow" not in roles and len(unknown) > 1:
             cures.append(Cure({"*": "animal"}, when="if each header is an animal", is_guess=True))
         cures += guesses("diameter")
-    elif sum(bool(day_in_header(column.header)) for column in columns) > 2:
+    elif len(_days_among(columns)) >= _FEWEST_DAYS:
         missing = (
             "The columns are days, and nothing says what each row holds. Add a column of follicles, "
             "or write the hormone's name above the header."
@@ -175,12 +189,12 @@ def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen) -> Doubt:
         missing = "No column of the day or date, and none of diameters or estradiol, is among them."
         pairs = itertools.permutations(unknown, 2)
         cures = [Cure({day.key: "day", size.key: "diameter"}, is_guess=True) for day, size in pairs]
-    found = ", ".join(
-        f"{column.name!r} ({'not understood' if column.role == 'unknown' else column.role})"
-        for column in columns[:20]
-    )
-    return Doubt(f"{sheet.place}: the headers are {found}. {missing}", cures)
+    found = []
+    for column in columns[:_MOST_HEADERS_SHOWN]:
+        role = "not understood" if column.role == "unknown" else column.role
+        found.append(f"{column.name!r} ({role})")
+    return Doubt(f"{sheet.place}: the headers are {', '.join(found)}. {missing}", cures)
 
 
 def _cells(rows: list[Row], column: Column) -> list[str]:
-    return [cells[column.position] for _, cells in rows if column.position < len(cells)]
+    return [row.cells[column.position] for row in rows if column.position < len(row.cells)]

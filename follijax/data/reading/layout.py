@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,6 +15,10 @@ from follijax.data.reading.titles import Title, title_of
 from follijax.data.reading.vocabulary import says, words_of
 
 _HAS_DIGIT = re.compile(r"\d").search
+_CELLS_PER_LABEL = 2  # As in "Cow, 7101".
+_MOST_CELLS_IN_TITLE = 4
+_FEWEST_CELLS_IN_DATA = 3  # An animal, a time and a value.
+_TIMES_TO_TRY = 4  # Enough to tell a row of data, however many columns of days there are.
 
 
 class Line(NamedTuple):
@@ -68,7 +73,8 @@ class _Walk:
     def take_row(self) -> None:
         row = self._rows[self.at]
         if self.columns and self._is_summary(row):
-            self.lines.append(Line(row.number, " ".join(filter(None, row.cells)), False, True))
+            text = " ".join(filter(None, row.cells))
+            self.lines.append(Line(row.number, text, is_among_rows=False, is_summary=True))
         elif self.regions and _is_plainly_data(row.cells, self._time_positions):
             self._take_data(row)
         elif self._take_header(row):
@@ -80,6 +86,7 @@ class _Walk:
         self.at += 1
 
     def _take_header(self, row: Row) -> bool:
+        """Take the header that begins at this row. Return False if none does."""
         header, height = _header_at(self._rows, self.at, self._chosen)
         if header is None:
             return False
@@ -88,29 +95,33 @@ class _Walk:
         has_new_days = not had_days and any(column.time for column in header)
         if follows_directly and has_new_days:  # It is a row of data, whose numbers look like days.
             return False
+
         # A header that is repeated on each page need not repeat its row of units.
         earlier_headers = [column.header for column in self.columns]
         is_repeat = height == 1 and [column.header for column in header] == earlier_headers
-        self.columns = self.columns if is_repeat else header
-        times = [c.position for c in self.columns if c.role in TIME_ROLES or c.time]
-        self._time_positions = times[:4]
-        self._label_positions = [
-            c.position for c in self.columns if c.role in ("cow", "day", "date")
-        ]
+        if not is_repeat:
+            self.columns = header
+
+        times = [column for column in self.columns if column.role in TIME_ROLES or column.time]
+        labels = [column for column in self.columns if column.role in ("cow", "day", "date")]
+        self._time_positions = [column.position for column in times[:_TIMES_TO_TRY]]
+        self._label_positions = [column.position for column in labels]
         self.at += height
         return True
 
     def _take_title(self, row: Row) -> None:
         heading = title_of(row.cells, self._chosen)
         cow = self.title.labels.get("cow")
-        is_under_cow = cow and not (
-            self.regions and self.regions[-1].title.labels.get("cow") == cow
-        )
+        last_cow_with_rows = self.regions[-1].title.labels.get("cow") if self.regions else None
+        is_under_cow = cow and cow != last_cow_with_rows
         if is_under_cow and "group" in heading.labels:
             heading = heading._replace(heads_one_cow=True)
         self.title = self.title.then(heading)
         if heading.rest:
-            self.lines.append(Line(row.number, heading.rest, bool(self.columns), False))
+            line = Line(
+                row.number, heading.rest, is_among_rows=bool(self.columns), is_summary=False
+            )
+            self.lines.append(line)
 
     def _take_data(self, row: Row) -> None:
         last = self.regions[-1] if self.regions else None
@@ -129,8 +140,44 @@ class _Walk:
         return any(_names_a_summary(cell, is_below_one) for cell in cells)
 
     def _is_title(self, row: Row) -> bool:
-        following = self._rows[self.at + 1] if self.at + 1 < len(self._rows) else None
-        return _is_title(row.cells, following, self.columns, self.regions, self._chosen)
+        """Return whether a row under a header is a title or a comment, and no data."""
+        filled = [cell for cell in row.cells if cell]
+        first = filled[0]
+        cow = next((column for column in self.columns if column.role == "cow"), None)
+        if cow and row.cell(cow.position) == first:
+            return self._is_title_among_cows(filled, cow)
+
+        is_error = re.fullmatch(r"#[A-Z/0]+[!?]?", first)
+        if first.startswith(("#", "//")) and not is_error:
+            return True
+        is_worded = first[0].isalpha()
+        is_short = len(filled) <= _MOST_CELLS_IN_TITLE
+        if is_worded and is_short and title_of(row.cells, self._chosen).labels:
+            return True
+        is_alone_at_margin = len(filled) == 1 and row.cells[0] == first
+        return is_alone_at_margin and (is_worded or folded(first) in self._chosen)
+
+    def _is_title_among_cows(self, filled: list[str], cow: Column) -> bool:
+        """The same for a row whose first text stands in the column of the animals."""
+        first = filled[0]
+        if first == "#N/A":
+            return False
+        if first.startswith(("#", "//")):
+            # "#12" is a cow, unless it is cow 12's own row, commented out.
+            is_commented_out = first[1:] == self._last_name_in(cow)
+            return len(filled) < _FEWEST_CELLS_IN_DATA or " " in first or is_commented_out
+
+        # A name alone heads the rows below it. It is the animal's only if they leave her blank.
+        is_last = self.at + 1 == len(self._rows)
+        name_below = "" if is_last else self._rows[self.at + 1].cell(cow.position)
+        heads_animals = name_below not in ("", first)
+        is_worded = " " in first or (heads_animals and not first.isdigit())
+        return len(filled) == 1 and is_worded
+
+    def _last_name_in(self, cow: Column) -> str | None:
+        rows = self.regions[-1].rows if self.regions else []
+        names = (row.cell(cow.position) for row in reversed(rows))
+        return next(filter(None, names), None)
 
     def _without_remarks(self, row: Row) -> Row:
         """A remark beside a title is no part of it, and does not make it data."""
@@ -143,9 +190,8 @@ class _Walk:
 def _names_a_summary(cell: str, is_below_one: bool) -> bool:
     if _HAS_DIGIT(cell) or classify(cell).role in MEASURED_ROLES:
         return False
-    return bool(
-        says("<summary>|<further_summary>" if is_below_one else "<summary>", words_of(cell))
-    )
+    template = "<summary>|<further_summary>" if is_below_one else "<summary>"
+    return bool(says(template, words_of(cell)))
 
 
 def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]]:
@@ -190,27 +236,33 @@ def _is_label(cell: str) -> bool:
 
 def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] | None, int]:
     """Return the columns and the number of their header rows, or None and 1 if this row is no header."""
-    number, cells = rows[at]
+    row = rows[at]
+    cells = row.cells
     if not any(map(str.isalpha, "".join(cells))):
         return None, 1
     following = rows[at + 1] if at + 1 < len(rows) else None
-    below = following.cells if following and following.number == number + 1 else None
-    if below and not _is_one_title(cells, below, chosen):
-        columns = double_header(cells, below, chosen)
+
+    is_directly_above = following and following.number == row.number + 1
+    if following and is_directly_above and not _is_one_title(cells, following.cells, chosen):
+        columns = double_header(cells, following.cells, chosen)
         if columns:
             return columns, 2
-    first_role = classify(cells[0]).role
+
+    candidates = [cells]
+    first, *others = cells
+    first_role = classify(first).role
     next_role = classify(following.cells[0]).role if following else None
     if first_role in TIME_ROLES and next_role in MEASURED_ROLES:
         # On its side: the first row holds the times, and the first column says what the others hold.
         unit = " h" if first_role == "hours" else ""
-        times = [cell + unit if cell else "" for cell in cells[1:]]
-        columns = single_header(["Follicle", *times], chosen)
+        times = [cell + unit if cell else "" for cell in others]
+        candidates.insert(0, ["Follicle", *times])
+    if first.startswith("#"):  # NumPy writes a header as a comment.
+        candidates.append([first.lstrip("# "), *others])
+
+    for candidate in candidates:
+        columns = single_header(candidate, chosen)
         if is_complete(columns):
-            return columns, 1
-    uncommented = [cells[0].lstrip("# "), *cells[1:]]
-    for candidate in (cells, uncommented) if cells[0].startswith("#") else (cells,):
-        if is_complete(columns := single_header(candidate, chosen)):
             return columns, 1
     return None, 1
 
@@ -219,73 +271,41 @@ def _is_one_title(cells: list[str], following: list[str], chosen: Chosen) -> boo
     """A line at the left margin, over a header that is complete without it."""
     filled = [cell for cell in cells if cell]
     cows = [cell for cell in filled if "cow" in title_of([cell], chosen).labels]
+    labels = title_of(cells, chosen).labels
     is_one_cell = len(filled) == 1 and bool(cells[0])
-    # Each label takes two cells at most, as in "Cow, 7101".
-    is_only_labels = len(cows) < 2 and len(filled) <= 2 * len(title_of(cells, chosen).labels)
-    at_margin = is_one_cell or is_only_labels
-    return at_margin and is_complete(single_header(following, chosen))
-
-
-def _is_title(
-    cells: list[str],
-    following: Row | None,
-    columns: list[Column],
-    regions: list[Region],
-    chosen: Chosen,
-) -> bool:
-    """Whether a row under a header is a title or a comment, and no data."""
-    filled = [cell for cell in cells if cell]
-    first = filled[0]
-    cow = next((c.position for c in columns if c.role == "cow"), None)
-    under_cow = cow is not None and cells[cow:][:1] == [first]
-    is_comment = first.startswith(("#", "//")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", first)
-    if is_comment or (first.startswith("#") and under_cow):
-        # "#12" is a cow, unless it is cow 12's own row, commented out.
-        above = None
-        if regions and cow is not None:
-            names = (row.cells[cow] for row in reversed(regions[-1].rows))
-            above = next(filter(None, names), None)
-        if first == "#N/A":
-            return False
-        return not under_cow or len(filled) < 3 or " " in first or first[1:] == above
-    if under_cow:
-        # A name alone heads the rows below it. It is the animal's only if they leave her blank.
-        heads_animals = following is not None and following.cell(cow or 0) not in ("", first)
-        is_worded = " " in first or (heads_animals and not first.isdigit())
-        return len(filled) == 1 and is_worded
-    if first[0].isalpha() and title_of(cells, chosen).labels and len(filled) <= 4:
-        return True
-    is_alone_at_margin = len(filled) == 1 and cells[0] == first
-    return is_alone_at_margin and (first[0].isalpha() or folded(first) in chosen)
+    is_only_labels = len(cows) < 2 and len(filled) <= _CELLS_PER_LABEL * len(labels)
+    return (is_one_cell or is_only_labels) and is_complete(single_header(following, chosen))
 
 
 def _side_by_side(region: Region) -> Iterator[Region]:
-    """Return a region for each cow whose name heads some columns, or for each repeat of the whole header."""
-    columns = region.columns
-    if cows := list(dict.fromkeys(column.cow for column in columns if column.cow)):
-        times = [column for column in columns if column.role in TIME_ROLES]
-        for cow in cows:
-            cow_columns = [column for column in columns if column.cow == cow]
-            own_roles = {column.role for column in cow_columns}
-            shared = []
-            for column in columns:
-                if not column.cow and (
-                    column.role in MEASURED_ROLES or column.role not in own_roles
-                ):
-                    shared.append(column)
-            has_time = any(column.role in TIME_ROLES for column in cow_columns + shared)
-            borrowed = [] if has_time else times[:1]
-            yield region._replace(
-                columns=sorted(shared + borrowed + cow_columns),
-                title=region.title.then(Title({"cow": cow})),
-            )
-        return
+    """Yield a region for each cow whose name heads some columns, or for each repeat of the header."""
+    cows = dict.fromkeys(column.cow for column in region.columns if column.cow)
+    for cow in cows:
+        title = region.title.then(Title({"cow": cow}))
+        yield region._replace(columns=_columns_of(cow, region.columns), title=title)
+    if not cows:
+        for columns in _repeats_in(region.columns):
+            yield region._replace(columns=columns)
+
+
+def _columns_of(cow: str, columns: list[Column]) -> list[Column]:
+    """Return a cow's own columns, and those of no cow that she needs as well."""
+    own = [column for column in columns if column.cow == cow]
+    own_roles = {column.role for column in own}
+    shared = [column for column in columns if not column.cow]
+    found = own + [c for c in shared if c.role in MEASURED_ROLES or c.role not in own_roles]
+
+    # The days may stand only once, under the first cow's name.
+    times = [column for column in columns if column.role in TIME_ROLES]
+    if times and not any(column.role in TIME_ROLES for column in found):
+        found.append(times[0])
+    return sorted(found)
+
+
+def _repeats_in(columns: list[Column]) -> list[list[Column]]:
+    """Split a header that repeats itself, each time from the animal on."""
     first = next(column for column in columns if column.header)
     starts = [column.position for column in columns if column.header == first.header]
-    parts = [
-        columns[start:end] for start, end in zip(starts, [*starts[1:], len(columns)], strict=True)
-    ]
-    if len(parts) > 1 and first.role == "cow" and all(map(is_complete, parts)):
-        yield from (region._replace(columns=part) for part in parts)
-    else:
-        yield region
+    parts = [columns[start:end] for start, end in itertools.pairwise([*starts, len(columns)])]
+    is_repeated = len(parts) > 1 and first.role == "cow" and all(map(is_complete, parts))
+    return parts if is_repeated else [columns]

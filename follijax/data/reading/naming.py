@@ -7,7 +7,7 @@ from collections.abc import Callable
 from follijax.conventions import SIZE
 from follijax.data.cow import WARNING
 from follijax.data.reading.assemble import Part
-from follijax.data.reading.entries import MAIN_SERIES, UNNAMED, Entry, Owner
+from follijax.data.reading.entries import UNNAMED, Entry, Owner
 from follijax.data.reading.titles import labelled
 from follijax.data.reading.vocabulary import says, words_of
 from follijax.errors import InputError
@@ -23,107 +23,151 @@ _NO_GROUP = (
 
 
 def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Part]:
+    """Return the parts with a name for each cow and follicle. `cow` is that of a data set."""
     parts = [_named_by_group(part, notes) for part in _with_groups(parts, notes)]
     parts = _with_numbers_within_groups(parts, notes)
-    named = {entry.owner.cow for part in parts for entry in part.entries} - {None}
-    nameless = [part for part in parts if part.entries[0].owner.cow is None]
-    whole_scans = []
-    for part in nameless:
-        if any(entry.series == SIZE and entry.follicle for entry in part.entries):
-            whole_scans.append(part)
-    single = []
-    for part in parts:
-        if any(entry.follicle == UNNAMED and not entry.column.cow for entry in part.entries):
-            single.append(part.table.sheet.title)
-    prefix, follicle_names = _split_titles(single)
-    scans_of = {part.table.sheet.title for part in whole_scans}
-    shared = cow or next(iter(named), None) or prefix
-    if not shared and len(set(single)) > 1:
-        shared = "cow"
-    if len(set(single)) > 1 and all(map(_names_a_cow, single)):  # a file or sheet per cow
-        scans_of = set(single)
-        follicle_names = dict.fromkeys(single, "F1")
+    names = _Names(parts, cow)
+
     renamed = []
     for part in parts:
         place = part.table.place
-        title = part.table.sheet.title
-        is_nameless = part.entries[0].owner.cow is None
+        if part.is_nameless and names.could_be_of_several_cows(part):
+            if part.has_main_series:
+                raise InputError(
+                    f"{place} names no cow, and the other tables name several. Add a cow column."
+                )
+            notes.append(f"{WARNING}{place}: left out, as it names no cow.")
+            part.table.set_aside_because = "left out, as the table names no cow"
+            continue
+
+        name = names.cow_of(part)
+        follicle = names.follicle_of(part)
         has_unnamed = any(entry.follicle == UNNAMED for entry in part.entries)
-        could_be_several = len(named) > 1 or (len(scans_of) > 1 and title not in scans_of)
-        if is_nameless and could_be_several:
-            if not any(entry.series in MAIN_SERIES for entry in part.entries):
-                notes.append(f"{WARNING}{place}: left out, as it names no cow.")
-                part.table.set_aside_because = "left out, as the table names no cow"
-                continue
-            raise InputError(
-                f"{place} names no cow, and the other tables name several. Add a cow column."
-            )
-        if len(scans_of) > 1:
-            default_name = title
-        else:
-            first_part = (whole_scans or parts)[0]
-            default_name = shared or first_part.table.sheet.title
-        follicle = follicle_names.get(title, title) if title in single else "F1"
-        if is_nameless:
-            notes.append(f"{place}: there is no cow column, so the cow is called {default_name!r}.")
+        if part.is_nameless:
+            notes.append(f"{place}: there is no cow column, so the cow is called {name!r}.")
         if has_unnamed:
             notes.append(
                 f"{place}: there is no follicle column, so the follicle is called {follicle!r}."
             )
-        if is_nameless or has_unnamed:
-            owners = {
-                owner: owner._replace(cow=owner.cow or default_name)
-                for owner in {entry.owner for entry in part.entries}
-            }
-            entries = []
-            for entry in part.entries:
-                own_follicle = follicle if entry.follicle == UNNAMED else entry.follicle
-                entries.append(entry._replace(owner=owners[entry.owner], follicle=own_follicle))
-            part = part._replace(entries=entries)
+        if part.is_nameless or has_unnamed:
+            part = _filled_in(part, name, follicle)
         renamed.append(part)
     return renamed
+
+
+class _Names:
+    """What the titles of files and sheets say of the tables that name no cow or no follicle."""
+
+    def __init__(self, parts: list[Part], cow: str | None) -> None:
+        self._named_cows = {entry.owner.cow for part in parts for entry in part.entries} - {None}
+        of_one_cow = [_title(part) for part in parts if _is_one_cows_scans(part)]
+        of_one_follicle = [_title(part) for part in parts if _is_one_follicle(part)]
+        has_several_follicles = len(set(of_one_follicle)) > 1
+        prefix, endings = _split_titles(of_one_follicle)
+
+        self._titles_of_cows = set(of_one_cow)
+        self._follicles = {title: endings.get(title, title) for title in of_one_follicle}
+        if has_several_follicles and all(map(_names_a_cow, of_one_follicle)):
+            # There is a file or a sheet for each cow, and not for each follicle.
+            self._titles_of_cows = set(of_one_follicle)
+            self._follicles = {}
+
+        only_cow = cow or next(iter(self._named_cows), None) or prefix
+        if not only_cow and has_several_follicles:
+            only_cow = "cow"
+        titles = of_one_cow or [_title(part) for part in parts]
+        self._only_cow = only_cow or next(iter(titles), "")
+
+    def could_be_of_several_cows(self, part: Part) -> bool:
+        is_beside_cows = len(self._titles_of_cows) > 1 and _title(part) not in self._titles_of_cows
+        return len(self._named_cows) > 1 or is_beside_cows
+
+    def cow_of(self, part: Part) -> str:
+        return _title(part) if len(self._titles_of_cows) > 1 else self._only_cow
+
+    def follicle_of(self, part: Part) -> str:
+        return self._follicles.get(_title(part), "F1")
+
+
+def _title(part: Part) -> str:
+    return part.table.sheet.title
+
+
+def _is_one_cows_scans(part: Part) -> bool:
+    names_follicles = any(entry.series == SIZE and entry.follicle for entry in part.entries)
+    return part.is_nameless and names_follicles
+
+
+def _is_one_follicle(part: Part) -> bool:
+    return any(entry.follicle == UNNAMED and not entry.column.cow for entry in part.entries)
+
+
+def _filled_in(part: Part, cow: str, follicle: str) -> Part:
+    owners = {entry.owner for entry in part.entries}
+    named = {owner: owner._replace(cow=owner.cow or cow) for owner in owners}
+    entries = []
+    for entry in part.entries:
+        own_follicle = follicle if entry.follicle == UNNAMED else entry.follicle
+        entries.append(entry._replace(owner=named[entry.owner], follicle=own_follicle))
+    return part._replace(entries=entries)
 
 
 def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
     """Groups that are named by sheets or by the titles of blocks, and one spelling for each group."""
     owners = collections.Counter(entry.owner for part in parts for entry in part.entries)
     has_groups = any(owner.group for owner in owners)
-    if not has_groups and all(owner.cow for owner in owners):
-        has_scans = any(entry.series == SIZE for part in parts for entry in part.entries)
-        for kind, title_of in _TITLES.items():
-            titles = collections.defaultdict(set)
+    if has_groups or not all(owner.cow for owner in owners):
+        return _with_one_spelling(parts, owners, notes)
+
+    for kind, title_of in _TITLES.items():
+        groups = _groups_in_titles(parts, title_of)
+        if groups:
+            notes.append(f"Each {kind} holds other animals, so its name is taken as their group.")
             for part in parts:
-                for entry in part.entries:
-                    if entry.series == SIZE or (entry.series and not has_scans):
-                        titles[entry.owner.cow or ""].add(title_of(part, entry))
-            groups = {
-                cow: cow_titles.pop() for cow, cow_titles in titles.items() if len(cow_titles) == 1
-            }
-            is_named = all(_can_be_group(title, cow) for cow, title in groups.items())
-            has_several = len(set(groups.values())) > 1
-            if is_named and has_several and len(groups) == len(titles):
-                notes.append(
-                    f"Each {kind} holds other animals, so its name is taken as their group."
-                )
-                for part in parts:
-                    part.table.has_groups_in_lines = kind == "block"
-                return _regrouped(parts, {owner: groups.get(owner.cow or "") for owner in owners})
+                part.table.has_groups_in_lines = kind == "block"
+            return _regrouped(parts, {owner: groups.get(owner.cow or "") for owner in owners})
+    return parts
+
+
+def _groups_in_titles(
+    parts: list[Part], title_of: Callable[[Part, Entry], str]
+) -> dict[str, str] | None:
+    """Return each cow's group, if all her scans stand under one title that can be a group."""
+    has_scans = any(entry.series == SIZE for part in parts for entry in part.entries)
+    titles = collections.defaultdict(set)
+    for part in parts:
+        for entry in part.entries:
+            if entry.series == SIZE or (entry.series and not has_scans):
+                titles[entry.owner.cow or ""].add(title_of(part, entry))
+    if any(len(of_cow) > 1 for of_cow in titles.values()):
+        return None
+
+    groups = {cow: title for cow, (title,) in titles.items()}
+    are_names = all(_can_be_group(title, cow) for cow, title in groups.items())
+    are_several = len(set(groups.values())) > 1
+    return groups if are_names and are_several else None
+
+
+def _with_one_spelling(
+    parts: list[Part], owners: collections.Counter[Owner], notes: list[str]
+) -> list[Part]:
+    """Give groups that differ only in their capitals the commonest spelling."""
     spellings: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for owner, count in owners.items():
-        spellings[(owner.group or "").casefold()][owner.group or ""] += count
-    # Single letters, such as a and A, may well be two groups.
+        group = owner.group or ""
+        spellings[group.casefold()][group] += count
+
     usual: dict[str, str] = {}
     for key, counts in spellings.items():
+        # Single letters, such as a and A, may well be two groups.
         if len(counts) > 1 and len(key) > 1:
             ((commonest, _),) = counts.most_common(1)
             usual |= dict.fromkeys(counts, commonest)
-    notes += [
-        f"The group {other!r} is read as {name!r}."
-        for other, name in usual.items()
-        if other != name
-    ]
     if not usual:
         return parts
+    for spelling, name in usual.items():
+        if spelling != name:
+            notes.append(f"The group {spelling!r} is read as {name!r}.")
     return _regrouped(parts, {owner: usual.get(owner.group or "", owner.group) for owner in owners})
 
 
@@ -135,24 +179,33 @@ def _can_be_group(title: str | None, cow: str) -> bool:
 
 def _with_numbers_within_groups(parts: list[Part], notes: list[str]) -> list[Part]:
     """One animal cannot be in two groups on the same dates, so such a name stands for two."""
-    groups = collections.defaultdict(set)
-    for entry in (entry for part in parts for entry in part.entries if entry.time.is_date):
-        if entry.owner.group and entry.owner.cow and not entry.owner.period:
-            groups[entry.owner.cow, entry.owner.wave, entry.time].add(entry.owner.group)
+    entries = [entry for part in parts for entry in part.entries]
+    groups_by_visit = collections.defaultdict(set)
+    for entry in entries:
+        owner = entry.owner
+        if entry.time.is_date and owner.group and owner.cow and not owner.period:
+            groups_by_visit[owner.cow, owner.wave, entry.time].add(owner.group)
+
+    visits: collections.Counter[str] = collections.Counter()
+    in_two_groups: collections.Counter[str] = collections.Counter()
+    for (cow, *_), groups in groups_by_visit.items():
+        visits[cow] += 1
+        if len(groups) > 1:
+            in_two_groups[cow] += 1
     # On a single date, an animal may have changed her treatment.
-    shared_dates = collections.Counter(cow for (cow, *_), found in groups.items() if len(found) > 1)
-    their_dates = sum(cow in shared_dates for cow, *_ in groups)
-    if 2 * shared_dates.total() <= their_dates:
+    their_visits = sum(visits[cow] for cow in in_two_groups)
+    if in_two_groups.total() <= their_visits / 2:
         return parts
+
+    example = next(iter(in_two_groups))
     notes.append(
-        f"{WARNING}Cow {next(iter(shared_dates))!r} stands in several groups on the same dates, so this is "
+        f"{WARNING}Cow {example!r} stands in several groups on the same dates, so this is "
         "no crossover. The animals are taken to be numbered within their groups, and are named after both."
     )
-    owners = {entry.owner for part in parts for entry in part.entries}
-    renamed = {owner: owner for owner in owners}
-    for owner in owners:
-        if owner.group and owner.cow:
-            renamed[owner] = owner._replace(cow=f"{owner.group} {owner.cow}")
+    renamed = {}
+    for owner in {entry.owner for entry in entries}:
+        name = f"{owner.group} {owner.cow}" if owner.group and owner.cow else owner.cow
+        renamed[owner] = owner._replace(cow=name)
     return _with_owners(parts, renamed)
 
 
@@ -164,10 +217,9 @@ def _with_owners(parts: list[Part], owners: dict[Owner, Owner]) -> list[Part]:
     return changed
 
 
-def _regrouped(parts: list[Part], groups: dict) -> list[Part]:
-    return _with_owners(
-        parts, {owner: owner._replace(group=group) for owner, group in groups.items()}
-    )
+def _regrouped(parts: list[Part], groups: dict[Owner, str | None]) -> list[Part]:
+    owners = {owner: owner._replace(group=group) for owner, group in groups.items()}
+    return _with_owners(parts, owners)
 
 
 def _names_a_cow(title: str) -> bool:
@@ -177,35 +229,39 @@ def _names_a_cow(title: str) -> bool:
 
 def _named_by_group(part: Part, notes: list[str]) -> Part:
     """Where a table has groups side by side and no animals, each group's means stand for one cow."""
-    if part.entries[0].owner.cow is not None or part.entries[0].owner.group is None:
+    if not part.is_nameless or part.entries[0].owner.group is None:
         return part
-    scans = {(entry.owner.group, entry.time) for entry in part.entries}
-    if not part.table.is_of_means and len(scans) == len({time for _, time in scans}):
+    times = {entry.time for entry in part.entries}
+    times_in_groups = {(entry.owner.group, entry.time) for entry in part.entries}
+    groups_share_times = len(times_in_groups) > len(times)
+    if not (part.table.is_of_means or groups_share_times):
         return part
+
     notes.append(
         f"{part.table.place}: there is no cow column, so each group's values are read as one cow, named after it."
     )
-    return part._replace(
-        entries=[
-            entry._replace(owner=entry.owner._replace(cow=entry.owner.group))
-            for entry in part.entries
-        ]
-    )
+    owners = {entry.owner: entry.owner._replace(cow=entry.owner.group) for entry in part.entries}
+    (named,) = _with_owners([part], owners)
+    return named
 
 
 def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
     """What the titles share at the start, and what sets each apart: `Cow1-BlueCurve` is Cow1's Blue."""
     if len(set(titles)) < 2:
         return "", {}
-    words = [
-        re.findall(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.", title) for title in titles
-    ]
-    start = _shared_start([parts[:-1] for parts in words])
-    end = _shared_start([parts[:start:-1] for parts in words])
+    words = [_WORD.findall(title) for title in titles]
+    # Each title keeps at least one word of its own.
+    start = _shared_start([of_title[:-1] for of_title in words])
+    end = _shared_start([of_title[:start:-1] for of_title in words])
     endings = {}
-    for title, parts in zip(titles, words, strict=True):
-        endings[title] = "".join(parts[start : len(parts) - end])
-    return "".join(words[0][:start]).strip(" -_."), endings
+    for title, of_title in zip(titles, words, strict=True):
+        endings[title] = "".join(of_title[start : len(of_title) - end])
+    prefix = "".join(words[0][:start]).strip(" -_.")
+    return prefix, endings
+
+
+# A word that begins with a capital, a run of letters and digits, or any single character.
+_WORD = re.compile(r"[A-Z][a-z]+[0-9]*|[^\W_]+?(?=[A-Z][a-z]|[\W_]|$)|.")
 
 
 def _shared_start(lists: list[list[str]]) -> int:

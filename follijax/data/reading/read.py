@@ -30,7 +30,7 @@ from follijax.data.reading.naming import with_names
 from follijax.data.reading.plausibility import with_plausible_values
 from follijax.data.reading.ranking import with_follicle_names
 from follijax.data.reading.sheets import Row, Sheet, frame_sheet
-from follijax.data.reading.sources import content_of, file_sheets
+from follijax.data.reading.sources import COMPLETE_HEADER, content_of, file_sheets
 from follijax.data.reading.tables import Table
 from follijax.data.reading.times import ORDERS, choose_order
 from follijax.data.reading.unread import check_unread
@@ -81,12 +81,10 @@ def read(
         >>> len(fj.read("simulated-study"))
         16
     """
-    for kind, given, known in (
-        ("date order", date_order, ORDERS),
-        ("way to treat replicates", replicates, ["mean"]),
-    ):
-        if given not in (None, *known):
-            raise unknown_name(kind, str(given), known)
+    if date_order not in (None, *ORDERS):
+        raise unknown_name("date order", str(date_order), ORDERS)
+    if replicates not in (None, "mean"):
+        raise unknown_name("way to treat replicates", str(replicates), ["mean"])
     given_sources: list = []
     for source in sources:
         given_sources += source if isinstance(source, list | tuple) else [source]
@@ -108,9 +106,8 @@ def read(
     content_once = functools.cache(content_of)  # A pipe cannot be read again.
 
     def read_with(cure: Cure) -> Herd:
-        cured = dataclasses.replace(
-            options, columns={**options.columns, **cure.columns}, **cure.options
-        )
+        columns = {**options.columns, **cure.columns}
+        cured = dataclasses.replace(options, columns=columns, **cure.options)
         return _Reader(cured, content_once).herd(given_sources)
 
     with _without_garbage_collection():
@@ -130,6 +127,11 @@ def _without_garbage_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def _number_of_rows(sheet_and_rows: tuple[Sheet, list[Row]]) -> int:
+    _, rows = sheet_and_rows
+    return len(rows)
 
 
 def _names_a_dataset(source: object) -> bool:
@@ -197,17 +199,17 @@ class _Reader:
 
     def _parts(self, sources: Iterable[Readable], cow: str | None = None) -> list[Part]:
         tables = [table for source in sources for table in self._tables(source)]
-        if not all(table.is_of_means for table in tables):
-            for table in (table for table in tables if table.is_of_means):
+        of_means = [table for table in tables if table.is_of_means]
+        if len(of_means) < len(tables):
+            for table in of_means:
                 table.set_aside_because = "skipped, as it holds means beside the animals' own scans"
+
         parts = [self._part(table) for table in tables if not table.set_aside_because]
         parts = [part for part in parts if any(entry.series for entry in part.entries)]
         if tables and not parts:
-            causes = [
-                note.removeprefix(WARNING) for note in self._notes if note.startswith(WARNING)
-            ]
-            causes = causes or self._ledger().lines()
-            raise InputError(f"{causes[0]} So the table holds no measurements.")
+            warnings = [note for note in self._notes if note.startswith(WARNING)]
+            cause, *_ = warnings or self._ledger().lines()
+            raise InputError(f"{cause.removeprefix(WARNING)} So the table holds no measurements.")
         return with_names(parts, cow, self._notes)
 
     def _refuse_unused(self) -> None:
@@ -221,16 +223,18 @@ class _Reader:
                 raise unknown_name("column", header, words)
 
     def _tables(self, source: Readable) -> list[Table]:
-        sheets = [
-            (sheet, [row for row in sheet.rows if any(row.cells)]) for sheet in self._sheets(source)
-        ]
-        found = [regions_of(rows, self._chosen) for _, rows in sheets]
+        """Return the tables of one file, and account for its sheets that have none."""
+        sheets = self._sheets(source)
+        rows_by_sheet = [[row for row in sheet.rows if any(row.cells)] for sheet in sheets]
+        regions_by_sheet = [regions_of(rows, self._chosen) for rows in rows_by_sheet]
+        has_tables = any(regions_by_sheet)
+
         accounts = []
         others = []
-        for (sheet, rows), regions in zip(sheets, found, strict=True):
+        for sheet, rows, regions in zip(sheets, rows_by_sheet, regions_by_sheet, strict=True):
             if not regions:
                 whole = completed(
-                    sheet, rows, self._chosen, self._notes, is_beside_tables=any(found)
+                    sheet, rows, self._chosen, self._notes, is_beside_tables=has_tables
                 )
                 regions = regions_of(whole, self._chosen) if whole else []
             self._note_texts(rows, regions)
@@ -244,9 +248,9 @@ class _Reader:
         for sheet, rows in others:
             self._postings += account_for(sheet, rows, self._chosen, self._allocation, with_tables)
         if others and not accounts:
+            sheet, rows = max(others, key=_number_of_rows)
+            self._refusal = refusal(sheet, rows, self._chosen)
             # Another file may hold the measurements, if this one lists the animals.
-            largest = max(others, key=lambda other: len(other[1]))
-            self._refusal = refusal(*largest, self._chosen)
             if not self._allocation.animals:
                 raise self._refusal
         self._accounts += accounts
@@ -301,12 +305,17 @@ class _Reader:
         columns = single_header(cells, self._chosen)
         known = sum(column.role != "unknown" for column in columns)
         if is_complete(columns):
-            return known + 100
+            return COMPLETE_HEADER + known
         return known if len(cells) > 1 else 0
 
     def _part(self, table: Table) -> Part:
+        """Read a table's entries, check them, and name their follicles."""
         positions = {role: column.position for role, column in table.by_role.items()}
-        check_labels(table.place, table.rows, *map(positions.get, ("cow", "wave", "follicle")))
+        cow = positions.get("cow")
+        wave = positions.get("wave")
+        follicle = positions.get("follicle")
+        check_labels(table.place, table.rows, cow, wave, follicle)
+
         entries = self._entries(table)
         table.order = self._date_order(table, entries)
         check_unread(table, entries, table.order)
@@ -315,8 +324,10 @@ class _Reader:
         for column in dict.fromkeys([*table.spare_columns, *labels]):
             cells = zip(table.animals(), table.cells_of(column), strict=True)
             self._notes += about_exclusions(table.place, column, cells)
+
         entries = with_plausible_values(entries, table)
-        return Part(table, with_follicle_names(table, entries, self._averages))
+        entries = with_follicle_names(table, entries, self._averages)
+        return Part(table, entries)
 
     def _entries(self, table: Table) -> list[Entry]:
         reader = RowReader(table, self._chosen)

@@ -10,6 +10,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+import charset_normalizer
+
 from follijax.data.reading.limits import MOST_BYTES, check_size
 from follijax.data.reading.sheets import HEADER_WITHIN, Row, Sheet, clean
 from follijax.data.reading.workbooks import COMPOUND, ZIP, workbook_sheets
@@ -34,6 +36,12 @@ _CODE_PAGES = [
     "cp932",
     "gbk",
 ]
+COMPLETE_HEADER = 100
+"""What a row's score gains if it is a complete header. Beyond that, each known column counts 1."""
+# How much of a file is enough to judge by.
+_START = 2000
+_ENOUGH_FOR_ENCODING = 100_000
+_ENOUGH_FOR_HEADER = 200_000
 
 
 def content_of(path: Path) -> bytes:
@@ -90,7 +98,7 @@ def _guess_encoding(content: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    start = content[:2000]
+    start = content[:_START]
     if start.count(0) > len(start) / 4:
         # In UTF-16, the high byte of a Latin letter is 0.
         odd_zeros = start[1::2].count(0)
@@ -102,33 +110,36 @@ def _guess_encoding(content: bytes) -> str:
         # A few accents give a detector too little to go on; whole words of other scripts do.
         if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
             return "cp1252"
-        import charset_normalizer
-
-        best = charset_normalizer.from_bytes(content[:100_000], cp_isolation=_CODE_PAGES).best()
+        sample = content[:_ENOUGH_FOR_ENCODING]
+        best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         return best.encoding if best else "cp1252"
     return "utf-8"
 
 
 def _separator(name: str, text: str, score: Callable[[list[str]], int]) -> str:
-    def merit(separator: str) -> tuple[int, int]:
-        best = 0
-        # a bad quote further down is reported when the rows are read
-        with contextlib.suppress(InputError):
-            for _, cells in itertools.islice(
-                _text_rows(name, text[:200_000], separator), HEADER_WITHIN
-            ):
-                best = max(best, score(cells))
-                if best > 100:
-                    break
-        return best, text.count(separator, 0, 2000)
+    """Return the separator under which a row looks most like a header, or else the commonest."""
+    candidates = [separator for separator in _SEPARATORS if separator in text] or [","]
+    scores = {separator: _header_score(name, text, separator, score) for separator in candidates}
+    start = text[:_START]
+    best = max(candidates, key=lambda separator: (scores[separator], start.count(separator)))
 
-    candidates = [separator for separator in _SEPARATORS if separator in text]
-    merits = {separator: merit(separator) for separator in candidates or [","]}
-    best = max(merits, key=merits.__getitem__)
     # Spaces also part the words of a title or header, so they count only if nothing else works.
-    header_score, _ = merits[best]
-    is_understood = header_score >= 50 or (header_score >= 2 and best in text)
-    return " " if not is_understood and merit(" ")[0] > 100 else best
+    parts_known_headers = scores[best] >= 2 and best in text
+    if scores[best] > COMPLETE_HEADER or parts_known_headers:
+        return best
+    return " " if _header_score(name, text, " ", score) > COMPLETE_HEADER else best
+
+
+def _header_score(name: str, text: str, separator: str, score: Callable[[list[str]], int]) -> int:
+    rows = _text_rows(name, text[:_ENOUGH_FOR_HEADER], separator)
+    best = 0
+    # A bad quote further down is reported when the rows are read.
+    with contextlib.suppress(InputError):
+        for row in itertools.islice(rows, HEADER_WITHIN):
+            best = max(best, score(row.cells))
+            if best > COMPLETE_HEADER:
+                break
+    return best
 
 
 def _text_rows(name: str, text: str, separator: str) -> Iterator[Row]:
@@ -136,9 +147,9 @@ def _text_rows(name: str, text: str, separator: str) -> Iterator[Row]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    # which also makes equal cells one object
-    previous = 0
+    # The cache also makes equal cells one object, which saves memory.
     clean_cell = functools.lru_cache(65536)(clean)
+    previous = 0  # The line on which the last row ended.
     try:
         for cells in reader:
             # An unclosed quote would swallow the rows after it without a word.

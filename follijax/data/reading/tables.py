@@ -3,6 +3,7 @@
 import collections
 import functools
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 from follijax.conventions import CORPUS_LUTEUM, ESTRADIOL, SIZE
@@ -35,6 +36,9 @@ _ONLY_ONE = ("cow", "wave", "period", "follicle", "analyte", "level", *TIME_ROLE
 _SET_ASIDE = ("other", "count", "spread", "logarithm", "remark", "ignore", "unknown")
 _MOST_CYCLES = 12
 _MOST_DISTINCT_CELLS = 5000  # With more, looking at each would slow the reading.
+_MOST_CORPORA = "3"  # A single digit up to this is a count of corpora lutea, and not a diameter.
+_MOST_OVAL = 1.8  # No follicle's long axis is this many times its short one.
+_PRODUCT = re.compile(r"(?<![\d.,])(?P<count>[1-9]\d?) ?[x×] ?(?P<size>\d+(?:\.\d+)?)")
 
 
 class Source(NamedTuple):
@@ -44,6 +48,27 @@ class Source(NamedTuple):
     series: str
     commas_part: bool | None = None
     """For cells that list follicles: whether a bare comma parts them."""
+
+    @property
+    def column(self) -> Column:
+        """The first, which stands for all in messages and in the ledger."""
+        return self.columns[0]
+
+
+def _written_out(product: re.Match[str]) -> str:
+    return f"{product['size']};" * int(product["count"])
+
+
+def _outranking(columns: list[Column]) -> list[Column]:
+    """A stated mean or diameter outranks the replicates or axes that it was worked out from."""
+    means = [column for column in columns if column.statistic == "mean"]
+    diameters = [column for column in columns if column.role != "axis" and not column.statistic]
+    return means or diameters or columns
+
+
+def _is_plain_diameter(column: Column) -> bool:
+    is_qualified = column.follicle or column.time or column.ovary or column.statistic
+    return column.role == "diameter" and not is_qualified
 
 
 class Table:
@@ -64,6 +89,8 @@ class Table:
         self.region = region
         self.rows = region.rows
         self.notes = notes
+
+        # The later steps of the reading fill these in.
         self.reached: set[tuple[int, int]] = set()
         self.dropped: dict[tuple[int, int], str] = {}
         self.set_aside_because = ""
@@ -74,26 +101,21 @@ class Table:
         self.columns, self.width = self._with_row_names(region.columns, region.width)
         self.columns = with_hyphens_settled(self.place, self.columns, self.rows, notes)
         self.columns = [self._by_content(column) for column in self._with_one_date()]
-        self.by_role: dict[str, Column] = {}
-        for column in self.columns:
-            first = self.by_role.setdefault(column.role, column)
-            if first is not column and column.role in _ONLY_ONE:
-                raise self._two_alike(first, column)
-            if first is not column and column.role == "group":
-                self._warn_of_two_groups(first, column)
-        self.time_column = next(
-            (self.by_role[role] for role in TIME_ROLES if role in self.by_role), None
-        )
+        self.by_role = self._first_of_each_role()
+        times = [self.by_role[role] for role in TIME_ROLES if role in self.by_role]
+        self.time_column = times[0] if times else None
         self.clock = self._clock_column()
         self.sources = self._sources()
-        for column in (source.columns[0] for source in self.sources if self.time_column is None):
-            if column.time is None:
-                problem = f"{self.place}: the header {column.name!r} names no day, and those beside it do."
-                raise Doubt(problem, roles_for(column.key, "ignore"))
-        names_cows = "cow" in self.by_role or "cow" in region.title.labels
-        size_columns = [source.columns[0] for source in self.sources if source.series == SIZE]
-        has_mean_sizes = any(column.statistic == "mean" for column in size_columns)
-        self.is_of_means = has_mean_sizes and "spread" in self.by_role and not names_cows
+        if self.time_column is None:
+            self._require_days_in_headers()
+
+    @property
+    def is_of_means(self) -> bool:
+        """Whether it holds mean diameters with their spread, and no animals."""
+        names_cows = "cow" in self.by_role or "cow" in self.region.title.labels
+        sizes = [source.column for source in self.sources if source.series == SIZE]
+        has_mean_sizes = any(column.statistic == "mean" for column in sizes)
+        return has_mean_sizes and "spread" in self.by_role and not names_cows
 
     def cells_of(self, column: Column) -> list[str]:
         return [row.cell(column.position) for row in self.rows]
@@ -123,29 +145,22 @@ class Table:
     @functools.cached_property
     def constant_columns(self) -> list[Column]:
         """The spare columns that have one value for each record, and so may be blocks or factors."""
-        return [
-            column for column in self.spare_columns if column.header and self._is_constant(column)
-        ]
+        named = [column for column in self.spare_columns if column.header]
+        return [column for column in named if self._is_constant(column)]
 
     @functools.cached_property
     def covariates(self) -> dict[int, Covariates]:
         """By the number of the row."""
         columns = [column for column in self.columns if column.role in DESCRIBING_ROLES]
-        columns += [
-            column
-            for column in self.constant_columns
-            if not says("<comment>", words_of(column.header))
-        ]
-        if columns:
-            return {number: covariates_in(columns, cells) for number, cells in self.rows}
-        return {}
+        columns += filter(self._may_be_factor, self.columns)
+        if not columns:
+            return {}
+        return {row.number: covariates_in(columns, row.cells) for row in self.rows}
 
     def unread(self) -> list[Column]:
         """Return the columns that have content, and whose header was not understood."""
         unknown = [column for column in self.columns if column.role == "unknown"]
-        return [
-            column for column in unknown if not all(map(is_missing, set(self.cells_of(column))))
-        ]
+        return [column for column in unknown if self._values_in(column)]
 
     def meanings(self) -> dict[Column, tuple[bool, str]]:
         """Return for each column whether it is used, and as what or why not."""
@@ -154,48 +169,74 @@ class Table:
         used = {*measured, *labels, self.time_column}
         meanings = {}
         for column in self.columns:
-            if not (column.header or any(self.cells_of(column))):
-                continue
-            if column == self.clock:
-                meanings[column] = True, "time of day"
-            elif column in self.constant_columns and not says("<comment>", words_of(column.header)):
-                meanings[column] = False, "ignored, unless --block or --factor names it"
-            elif column not in used and column.role in (*MEASURED_ROLES, *LABEL_ROLES, *TIME_ROLES):
-                meanings[column] = False, "not needed"
-            elif not column.series and self.series_found[column.position].keys() - {SIZE}:
-                # The rows' labels say what such a column holds.
-                names = [
-                    "diameters" if name == SIZE else name
-                    for name in self.series_found[column.position]
-                ]
-                meanings[column] = (
-                    True,
-                    listed(names) + (f" in {column.unit}" if column.unit else ""),
-                )
-            else:
-                meanings[column] = column.role not in _SET_ASIDE, meaning_of(column)
+            if column.header or any(self.cells_of(column)):
+                meanings[column] = self._meaning(column, is_used=column in used)
         return meanings
 
+    def _meaning(self, column: Column, *, is_used: bool) -> tuple[bool, str]:
+        if column == self.clock:
+            return True, "time of day"
+        if self._may_be_factor(column):
+            return False, "ignored, unless --block or --factor names it"
+        if not is_used and column.role in (*MEASURED_ROLES, *LABEL_ROLES, *TIME_ROLES):
+            return False, "not needed"
+
+        found = self.series_found[column.position]
+        if not column.series and found.keys() - {SIZE}:
+            # The rows' labels say what such a column holds.
+            names = ["diameters" if name == SIZE else name for name in found]
+            in_unit = f" in {column.unit}" if column.unit else ""
+            return True, listed(names) + in_unit
+        return column.role not in _SET_ASIDE, meaning_of(column)
+
+    def _may_be_factor(self, column: Column) -> bool:
+        return column in self.constant_columns and not says("<comment>", words_of(column.header))
+
+    def _values_in(self, column: Column) -> set[str]:
+        return {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
+
+    def _first_of_each_role(self) -> dict[str, Column]:
+        by_role: dict[str, Column] = {}
+        for column in self.columns:
+            first = by_role.get(column.role)
+            if first is None:
+                by_role[column.role] = column
+            elif column.role in _ONLY_ONE:
+                raise self._two_alike(first, column)
+            elif column.role == "group":
+                self._warn_of_two_groups(first, column)
+        return by_role
+
+    def _require_days_in_headers(self) -> None:
+        for source in self.sources:
+            column = source.column
+            if column.time is None:
+                problem = f"{self.place}: the header {column.name!r} names no day, and those beside it do."
+                raise Doubt(problem, roles_for(column.key, "ignore"))
+
     def _is_constant(self, column: Column) -> bool:
+        """Return whether a column has values, and never two for one record."""
         first_of_role = {other.role: other for other in reversed(self.columns)}
-        labels = [
-            first_of_role[role] for role in ("group", "period", "wave") if role in first_of_role
-        ]
+        roles = [role for role in ("group", "period", "wave") if role in first_of_role]
+        labels = dict.fromkeys(roles, "")
         values: dict[tuple[str, ...], str] = {}
-        above = [""] * len(labels)
         for animal, row in zip(self.animals(), self.rows, strict=True):
-            above = [
-                row.cell(label.position) or last for label, last in zip(labels, above, strict=True)
-            ]
+            for role in roles:
+                labels[role] = row.cell(first_of_role[role].position) or labels[role]
             cell = folded(row.cell(column.position))
-            if not is_missing(cell) and values.setdefault((animal, *above), cell) != cell:
+            if is_missing(cell):
+                continue
+            first_value = values.setdefault((animal, *labels.values()), cell)
+            if cell != first_value:
                 return False
         return bool(values)
 
     def _with_one_date(self) -> list[Column]:
         """Beside the date of the scans, one that never changes within an animal is of an event."""
         dates = [column for column in self.columns if column.role == "date"]
-        events = [c for c in dates if len(dates) > 1 and not c.chosen and self._is_constant(c)]
+        if len(dates) < 2:
+            return self.columns
+        events = [date for date in dates if not date.chosen and self._is_constant(date)]
         if len(dates) - len(events) != 1:
             return self.columns
         return [c._replace(role="unknown") if c in events else c for c in self.columns]
@@ -236,63 +277,71 @@ class Table:
         return [Column(0, "", "remark"), *moved], width + 1
 
     def _by_content(self, column: Column) -> Column:
-        """What the header leaves open, and the title or the cells settle."""
-        title = self.region.title
-        if column.role in SIZE_ROLES and not column.unit:
-            if title.of_counts and not column.chosen:
-                raise Doubt(
-                    f"{self.place}: the title speaks of counts, and {column.name!r} has no unit.",
-                    [Cure({column.key: "diameter"}, when="if it holds sizes")],
-                )
-            column = column._replace(unit=title.size_unit)
-        if column.role == "time" and not column.unit and title.in_hours:
-            column = column._replace(unit="h")
+        """Settle what the header leaves open, by the title or the cells."""
+        column = self._with_unit_of_title(column)
         if column.role in ("day", "hours", "time") and counts_down(column, self.cells_of(column)):
             return column._replace(unit=f"{column.unit or 'd'} before")
         if column.series == CORPUS_LUTEUM and not column.unit:
-            filled = [cell for cell in self.cells_of(column) if not is_missing(cell)]
-            if all(len(cell) < 2 and cell < "4" for cell in filled):
-                # These are counts, or say whether there is one.
+            # Counts, or signs of whether there is one, are no diameters.
+            cells = self._values_in(column)
+            if all(len(cell) == 1 and cell <= _MOST_CORPORA for cell in cells):
                 return column._replace(role="other")
         if column.role == "list" and not column.chosen:
             self._write_out_counts(column)
-        if column.role == "unknown" and (series := dose_series_of(column.header)):
-            has_days = any(other.role in TIME_ROLES for other in self.region.columns)
-            if has_days and are_given_on_days(self.cells_of(column), self.animals()):
-                return column._replace(role="hormone", series=series, is_dose=True)
-        if column.role == "unknown" and (
-            name := ovulation_name(column.header, self.cells_of(column))
-        ):
-            return column._replace(role="ovulated", series=name)
-        if column.role == "unknown" and self._is_a_cycle(column):
-            return column._replace(role="period")
+        if column.role == "unknown":
+            known = self._as_dose_or_label(column)
+            if known:
+                return known
+
         if column.role not in ("unknown", "follicle", "list") or column.chosen:
             return column
-        values = {cell for cell in set(self.cells_of(column)) if not is_missing(cell)}
+        values = self._values_in(column)
         if not 0 < len(values) <= _MOST_DISTINCT_CELLS:
             return column
         roles = {other.role for other in self.region.columns}
         return column._replace(role=role_by_cells(column, values, roles))
 
+    def _with_unit_of_title(self, column: Column) -> Column:
+        title = self.region.title
+        if column.unit:
+            return column
+        if column.role in SIZE_ROLES:
+            if title.of_counts and not column.chosen:
+                raise Doubt(
+                    f"{self.place}: the title speaks of counts, and {column.name!r} has no unit.",
+                    [Cure({column.key: "diameter"}, when="if it holds sizes")],
+                )
+            return column._replace(unit=title.size_unit)
+        if column.role == "time" and title.in_hours:
+            return column._replace(unit="h")
+        return column
+
+    def _as_dose_or_label(self, column: Column) -> Column | None:
+        """Return an unknown column as doses, as whether she ovulated, or as her cycles."""
+        cells = self.cells_of(column)
+        dose_series = dose_series_of(column.header)
+        has_days = any(other.role in TIME_ROLES for other in self.region.columns)
+        if dose_series and has_days and are_given_on_days(cells, self.animals()):
+            return column._replace(role="hormone", series=dose_series, is_dose=True)
+        outcome = ovulation_name(column.header, cells)
+        if outcome:
+            return column._replace(role="ovulated", series=outcome)
+        if self._is_a_cycle(column):
+            return column._replace(role="period")
+        return None
+
     def _write_out_counts(self, column: Column) -> None:
         """In a list, "2x4" is two follicles of 4 mm if such factors differ more than a follicle's two axes can."""
-        product = re.compile(r"(?<![\d.,])([1-9]\d?) ?[x×] ?(\d+(?:\.\d+)?)")
-        pairs = [pair for cell in self.cells_of(column) for pair in product.findall(cell)]
-        lopsided = sum(float(size) >= 1.8 * int(count) for count, size in pairs)
-        if 2 * lopsided > len(pairs):
-            self.notes.append(
-                f"{self.place}: in {column.name!r}, a cell such as 2x4 is read as two follicles of 4 mm."
-            )
-
-            def written_out(match: re.Match[str]) -> str:
-                count, size = match.groups()
-                return f"{size};" * int(count)
-
-            for row in self.rows:
-                if column.position < len(row.cells):
-                    row.cells[column.position] = product.sub(
-                        written_out, row.cells[column.position]
-                    )
+        pairs = [pair for cell in self.cells_of(column) for pair in _PRODUCT.findall(cell)]
+        lopsided = sum(float(size) >= _MOST_OVAL * int(count) for count, size in pairs)
+        if lopsided <= len(pairs) / 2:
+            return
+        self.notes.append(
+            f"{self.place}: in {column.name!r}, a cell such as 2x4 is read as two follicles of 4 mm."
+        )
+        for row in self.rows:
+            if column.position < len(row.cells):
+                row.cells[column.position] = _PRODUCT.sub(_written_out, row.cells[column.position])
 
     def _clock_column(self) -> Column | None:
         """The time of day stands in a column of its own, or in a date beside the day number."""
@@ -306,95 +355,96 @@ class Table:
         return date if has_clock else None
 
     def _sources(self) -> list[Source]:
-        measured = [column for column in self.columns if column.role in MEASURED_ROLES]
-        plain = [
-            c
-            for c in measured
-            if c.role == "diameter" and not (c.follicle or c.time or c.ovary or c.statistic)
-        ]
-        names_follicles = len(plain) > 1 or any(column.follicle for column in measured)
-        is_wide = names_follicles and "follicle" not in self.by_role
-        if is_wide and len(plain) == 1 and not plain[0].chosen:
-            if not pattern(r"\b<mean>\b").search(words_of(name := plain[0].name)):
-                raise Doubt(
-                    f"{self.place}: {name!r} names no follicle, and other columns do.",
-                    roles_for(plain[0].key, "diameter", "ignore"),
-                )
-            measured.remove(plain[0])
         together = collections.defaultdict(list)
-        for column in measured:
-            if is_wide and column in plain:
-                column = column._replace(follicle=column.header)
-                positions = [other.position for other in self.columns]
-                self.columns[positions.index(column.position)] = column
+        for column in self._measured_columns():
             series = column.series or ("" if column.role == "level" else SIZE)
             follicle = column.follicle and folded(column.follicle)
             together[series, column.ovary, follicle, column.time].append(column)
+
         sources = []
-        for (series, _, follicle, time), columns in together.items():
-            # A stated mean or diameter outranks the replicates or axes that it was worked out from.
-            means = [column for column in columns if column.statistic == "mean"]
-            diameters = [
-                column for column in columns if column.role != "axis" and not column.statistic
-            ]
-            whole = means or diameters or columns
-            headers = [folded(column.header) for column in whole]
-            are_repeats = all(
-                column.role == "axis" or column.statistic == "replicate" for column in whole
-            )
-            are_unnamed = series == SIZE and not (follicle or time)
-            parts = are_repeats or are_unnamed
-            is_header_repeated = len(set(headers)) < len(headers)
-            if len(whole) > 1 and series not in (SIZE, ESTRADIOL) and not parts:
-                self.notes.append(
-                    f"{WARNING}{self.place}: {series} is left out, as it has two columns. Drop one, "
-                    f"as with --column '{whole[1].name}=ignore'."
-                )
-            elif len(whole) > 1 and (is_header_repeated or not parts):
-                raise self._two_alike(*whole[:2])
-            else:
-                commas_part = self._commas_part(whole[0]) if len(whole) == 1 else None
-                sources.append(Source(whole, series, commas_part))
+        for (series, *_), columns in together.items():
+            source = self._source(_outranking(columns), series)
+            if source:
+                sources.append(source)
         return sources
 
-    def _commas_part(self, column: Column) -> bool | None:
-        """None unless the column may list several follicles in a cell."""
-        unnamed = (
-            column.role in ("diameter", "list")
-            and not column.follicle
-            and "follicle" not in self.by_role
-        )
-        if not unnamed or (column.chosen and column.role == "diameter"):
+    def _measured_columns(self) -> list[Column]:
+        """Return them. In a table with a column for each follicle, a plain header is its name."""
+        measured = [column for column in self.columns if column.role in MEASURED_ROLES]
+        plain = [column for column in measured if _is_plain_diameter(column)]
+        names_follicles = len(plain) > 1 or any(column.follicle for column in measured)
+        if not names_follicles or "follicle" in self.by_role:
+            return measured
+
+        if len(plain) == 1 and not plain[0].chosen:
+            (odd,) = plain
+            if not pattern(r"\b<mean>\b").search(words_of(odd.name)):
+                raise Doubt(
+                    f"{self.place}: {odd.name!r} names no follicle, and other columns do.",
+                    roles_for(odd.key, "diameter", "ignore"),
+                )
+            return [column for column in measured if column != odd]
+
+        named = {column: column._replace(follicle=column.header) for column in plain}
+        self.columns = [named.get(column, column) for column in self.columns]
+        return [named.get(column, column) for column in measured]
+
+    def _source(self, columns: list[Column], series: str) -> Source | None:
+        """Return columns that say the same as one source. None leaves a further hormone out."""
+        first, *others = columns
+        if not others:
+            return Source(columns, series, self._commas_part(first))
+
+        are_repeats = all(c.role == "axis" or c.statistic == "replicate" for c in columns)
+        are_unnamed = series == SIZE and not (first.follicle or first.time)
+        belong_together = are_repeats or are_unnamed
+        if series not in (SIZE, ESTRADIOL) and not belong_together:
+            self.notes.append(
+                f"{WARNING}{self.place}: {series} is left out, as it has two columns. Drop one, "
+                f"as with --column '{others[0].name}=ignore'."
+            )
             return None
-        cells = set(self.cells_of(column))
+        headers = {folded(column.header) for column in columns}
+        if len(headers) < len(columns) or not belong_together:
+            raise self._two_alike(first, others[0])
+        return Source(columns, series)
+
+    def _commas_part(self, column: Column) -> bool | None:
+        """Return whether a bare comma parts follicles, or None if a cell cannot list several."""
+        is_named = column.follicle or "follicle" in self.by_role
+        is_one_diameter = column.chosen and column.role == "diameter"
+        if column.role not in ("diameter", "list") or is_named or is_one_diameter:
+            return None
+
+        cells = dict.fromkeys(self.cells_of(column))
         are_whole_numbers = all(cell.isdigit() or is_missing(cell) for cell in cells)
         if are_whole_numbers and column.role == "list" and not (column.chosen or column.unit):
             raise Doubt(
                 f"{self.place}: {column.name!r} holds single whole numbers, which may be counts or diameters.",
                 roles_for(column.key, "list", "ignore"),
             )
+
+        # Two commas, or a comma beside a decimal point, cannot be a decimal comma.
         if any(re.search(r"\d,[\d.]+,\d|\d\.\d+,\d|\d,\d+\.\d", cell) for cell in cells):
             return True
-        doubtful = min(
-            (cell for cell in cells if re.fullmatch(r"\d+,\d+", cell)),
-            key=self.cells_of(column).index,
-            default=None,
-        )
-        several = column.role == "list" or pattern(r"\b<several_follicles>\b").search(
-            words_of(column.header)
-        )
-        decimals = self.sheet.separator not in (",", None) or any(
-            re.search(r"\d,\d+ ?[; /] ?\d", cell) for cell in cells
-        )
-        if doubtful and (several or any(", " in cell for cell in cells)) and not decimals:
-            if not column.chosen:
-                raise Doubt(
-                    f"{self.place}, column {column.name!r}: {doubtful!r} may be one diameter with a "
-                    "decimal comma, or two follicles.",
-                    roles_for(column.key, "diameter", "list"),
-                )
-            return True
-        return False
+        doubtful = next((cell for cell in cells if re.fullmatch(r"\d+,\d+", cell)), None)
+        if doubtful is None or not self._may_list_with_commas(column, cells):
+            return False
+        if not column.chosen:
+            raise Doubt(
+                f"{self.place}, column {column.name!r}: {doubtful!r} may be one diameter with a "
+                "decimal comma, or two follicles.",
+                roles_for(column.key, "diameter", "list"),
+            )
+        return True
+
+    def _may_list_with_commas(self, column: Column, cells: Collection[str]) -> bool:
+        is_plural = pattern(r"\b<several_follicles>\b").search(words_of(column.header))
+        has_lists = column.role == "list" or is_plural or any(", " in cell for cell in cells)
+        # A file that avoids commas as its separator, or a list that does, has decimal commas.
+        file_avoids_commas = self.sheet.separator not in (",", None)
+        lists_avoid_commas = any(re.search(r"\d,\d+ ?[; /] ?\d", cell) for cell in cells)
+        return bool(has_lists) and not (file_avoids_commas or lists_avoid_commas)
 
     def _two_alike(self, first: Column, second: Column) -> InputError:
         if folded(first.header) == folded(second.header):

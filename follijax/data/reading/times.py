@@ -36,7 +36,21 @@ _DURATION = re.compile(r"(-?)(\d+):(\d\d)(?::(\d\d))?")
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th|er)?"
 _DATE = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+(\d{{1,4}}))?\.?")
 _EXCEL_EPOCH = datetime.date(1899, 12, 30).toordinal()
+_UNIX_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_SECONDS_PER_DAY = 86400
+_LONGEST_TEXT = 80
+
+# What a bare number in a column of dates is, by its size.
+_COMPACT_DATES = (19000101, 21001231)
+_FIRST_SERIAL = 20000  # A spreadsheet's number for a day in 1954.
+_FIRST_UNIX_SECONDS = 1e9  # In 2001.
+_FIRST_UNIX_MILLISECONDS = 1e11
+
+_FIRST_SHORT_YEAR = 70  # Two digits stand for 1970 to 2069.
+
+# The usual gap between a cow's dates. With day and month swapped it becomes a month or more.
 _DAYS_APART = 20
+_DAYS_APART_IN_ONLY_ORDER = 300
 
 
 class Time(NamedTuple):
@@ -57,21 +71,30 @@ class Time(NamedTuple):
 @functools.lru_cache(maxsize=65536)
 def time_in(text: str, unit: str | None = None, dates_only: bool = False) -> Time:
     """`unit` is that of a bare number: days, unless it is another of `PER_DAY`."""
-    word = without_accents(folded(text[:80]))
-    if (plain := _plain_time(word, unit, dates_only)) is not None:
+    word = without_accents(folded(text[:_LONGEST_TEXT]))
+    plain = _plain_time(word, unit, dates_only)
+    if plain:
         return plain
+
+    # A duration, as in "36:00".
     if match := _DURATION.fullmatch(word):
         sign, hours, minutes, seconds = match.groups()
         in_hours = int(hours) + int(minutes) / 60 + int(seconds or 0) / 3600
         days = (-in_hours if sign else in_hours) / 24
         return Time(days, days, is_date=False)
-    start, _, half = word.rpartition(" ")
+
+    # A day and its half, as in "Day 3 pm".
+    day, _, half = word.rpartition(" ")
     fraction = half_in(half)
-    if fraction is not None and (plain := _plain_time(start.rstrip(","), unit, dates_only)):
+    if fraction is not None and (plain := _plain_time(day.rstrip(","), unit, dates_only)):
         return plain._replace(fraction=fraction)
-    match = _WITH_CLOCK.fullmatch(word)
-    if match and match[2] and (plain := _plain_time(match[1], None, dates_only)):
-        return plain._replace(fraction=_fraction(*match.groups()[1:]))
+
+    # A day and a time of day, as in "2025-04-03 14:30".
+    if match := _WITH_CLOCK.fullmatch(word):
+        day, hour, *rest_of_clock = match.groups()
+        if hour and (plain := _plain_time(day, None, dates_only)):
+            return plain._replace(fraction=_fraction(hour, *rest_of_clock))
+
     refuse_error(text)
     raise CellError(f"{text[:40]!r} is neither a day number nor a date. Write 3, or 2025-04-03.")
 
@@ -105,63 +128,91 @@ def _plain_time(word: str, unit: str | None, dates_only: bool) -> Time | None:
     match = says(_DAY_NUMBER, word)
     is_day_and_month = dates_only and re.fullmatch(r"\d\d?\.\d\d\.?|\d\d?\.\d\d?\.", word)
     if match and not is_day_and_month:
-        if match["days"]:
-            per_day = PER_DAY["d"]
-        elif match["hours"]:
-            per_day = PER_DAY["h"]
-        else:
-            per_day = PER_DAY.get(unit or "d", 1)
-        per_day = -abs(per_day) if (unit or "").endswith("before") else per_day
-        return _from_number(to_float(match["number"]) / per_day + 0.0, dates_only)
-    if not any(map(str.isdigit, word)):  # spares a plain header the loading of calendars
+        return _from_number(_days_in(match, unit), dates_only)
+    if not any(map(str.isdigit, word)):  # This spares a plain header the loading of calendars.
         return None
+
+    date = _date_in(word, word, is_expected=dates_only)
     first, _, rest = word.partition(" ")
-    for date in (word, *([rest] if rest and first[:1].isalpha() and is_weekday(first) else [])):
-        match = _DATE.fullmatch(date.replace(" de ", " "))
-        parts = [group for group in match.groups() if group] if match else []
-        named = [part for part in parts if part.isalpha()]
-        is_clearly_a_date = len(parts) == 3 or named or dates_only or date != word
-        if match and is_clearly_a_date and all(map(month_number, named)):
-            readings = _readings(match[1], match[2], match[3] or str(LEAP_YEAR))
-            if readings == (None, None):
-                raise CellError(f"{word[:40]!r} is not a date in the calendar. Correct it.")
-            return Time(*readings, has_year=len(parts) == 3)
-    return None
+    if date is None and rest and first[:1].isalpha() and is_weekday(first):
+        date = _date_in(rest, word, is_expected=True)
+    return date
+
+
+def _days_in(day_number: re.Match[str], unit: str | None) -> float:
+    """A unit in the cell outranks that of the header."""
+    if day_number["days"]:
+        per_day = PER_DAY["d"]
+    elif day_number["hours"]:
+        per_day = PER_DAY["h"]
+    else:
+        per_day = PER_DAY.get(unit or "d", 1)
+    if unit and unit.endswith("before"):
+        per_day = -abs(per_day)
+    return to_float(day_number["number"]) / per_day + 0.0  # The sum turns -0 into 0.
+
+
+def _date_in(text: str, whole_cell: str, *, is_expected: bool) -> Time | None:
+    """Two numbers alone are a date only where one `is_expected`."""
+    match = _DATE.fullmatch(text.replace(" de ", " "))
+    if not match:
+        return None
+    first, second, third = match.groups()
+    months = [part for part in (first, second) if part.isalpha()]
+    is_clearly_a_date = third or months or is_expected
+    if not is_clearly_a_date or not all(map(month_number, months)):
+        return None
+    day_first, month_first = _readings(first, second, third or str(LEAP_YEAR))
+    if day_first is None and month_first is None:
+        raise CellError(f"{whole_cell[:40]!r} is not a date in the calendar. Correct it.")
+    return Time(day_first, month_first, has_year=bool(third))
 
 
 def _from_number(number: float, dates_only: bool) -> Time:
-    if dates_only and 19000101 <= number <= 21001231:
+    if not dates_only or number <= _FIRST_SERIAL:
+        return Time(number, number, is_date=False)
+
+    first_compact, last_compact = _COMPACT_DATES
+    if first_compact <= number <= last_compact:
         year, month_and_day = divmod(int(number), 10000)
-        day = _ordinal(year, *divmod(month_and_day, 100))
+        month, day_of_month = divmod(month_and_day, 100)
+        day = _ordinal(year, month, day_of_month)
         if day is None:
             raise CellError(f"{number:.0f} is not a date in the calendar. Correct it.")
         return Time(day, day)
-    if dates_only and number >= 1e9:  # seconds since 1970, or milliseconds
-        days, seconds = divmod(number / 1000 if number >= 1e11 else number, 86400)
-        day = datetime.date(1970, 1, 1).toordinal() + int(days)
-        return Time(day, day, seconds / 86400)
-    if dates_only and number > 20000:  # a spreadsheet's serial number
-        return Time(_EXCEL_EPOCH + number // 1, _EXCEL_EPOCH + number // 1, number % 1)
-    return Time(number, number, is_date=False)
+
+    if number >= _FIRST_UNIX_SECONDS:
+        since_epoch = number / 1000 if number >= _FIRST_UNIX_MILLISECONDS else number
+        days, seconds = divmod(since_epoch, _SECONDS_PER_DAY)
+        day = _UNIX_EPOCH + int(days)
+        return Time(day, day, seconds / _SECONDS_PER_DAY)
+
+    days, fraction = divmod(number, 1)
+    return Time(_EXCEL_EPOCH + days, _EXCEL_EPOCH + days, fraction)
 
 
 def _readings(first: str, second: str, third: str) -> tuple[int | None, int | None]:
-    def number(part: str) -> int:
-        return int(part) if part.isdigit() else month_number(part) or 0
+    """Return a date's ordinal with the day first, and with the month first."""
+    first_number = _number_in(first)
+    second_number = _number_in(second)
+    if first.isdigit() and len(first) == 4:  # The year comes first, and so the month is next.
+        day = _ordinal(first_number, second_number, int(third))
+        return day, day
 
-    a = number(first)
-    b = number(second)
-    if first.isdigit() and len(first) == 4:
-        return (_ordinal(a, b, int(third)),) * 2
     year = int(third)
     if len(third) != 4:
-        year += 2000 if year < 70 else 1900
-    day_first = _ordinal(year, b, a)
-    month_first = _ordinal(year, a, b)
+        year += 2000 if year < _FIRST_SHORT_YEAR else 1900
+    day_first = _ordinal(year, month=second_number, day=first_number)
+    month_first = _ordinal(year, month=first_number, day=second_number)
+    # A month's name settles the order.
     return (
         day_first if first.isdigit() else month_first,
         month_first if second.isdigit() else day_first,
     )
+
+
+def _number_in(part: str) -> int:
+    return int(part) if part.isdigit() else month_number(part) or 0
 
 
 def _ordinal(year: int, month: int, day: int) -> int | None:
@@ -204,7 +255,7 @@ def choose_order(
             f"{where}: not every date can be read {reading}. Write them as 2025-04-03."
         )
     gaps = {order: _typical_gap(by_cow, order) for order in possible}
-    widest_gap = _DAYS_APART if len(possible) > 1 else 300
+    widest_gap = _DAYS_APART if len(possible) > 1 else _DAYS_APART_IN_ONLY_ORDER
     close = [order for order, gap in gaps.items() if gap <= widest_gap]
     if len(close) != 1:
         cures = [Cure(options={"date_order": order}) for order in ORDERS]

@@ -1,5 +1,6 @@
 """What a title line says: whose scans follow, her group, and the units."""
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -57,36 +58,49 @@ def labelled(text: str) -> tuple[str, str] | None:
 
 
 def title_of(cells: list[str], chosen: Chosen) -> Title:
+    """Return what a row says, read as a title."""
     filled = [cell for cell in cells if cell and not is_error(cell)]
-    labels = {}
-    for cell, following in zip(filled, [*filled[1:], ""], strict=False):
-        role = classify(cell).role
-        if (column := chosen.get(folded(cell))) and column.role == "animal":
-            labels["cow"] = cell
-        elif role in _LABELS and following and classify(following).role not in _LABELS:
-            labels[role] = name_in(following) or ""
-        else:
-            labels |= filter(None, map(labelled, re.split(r"[,;|] ?| [-–/] | ?[()]", cell)))
+    labels = _labels_in(filled, chosen)
     text = folded(" ".join(filled))
-    if not labels and len(filled) == 1 and "*" in chosen and chosen["*"].role == "animal":
-        labels["cow"] = filled[0]
     words = words_of(text)
-    unit = unit_in(text)[0]
-    # and not a limit, as in "over 4 mm"
+    is_ignored = text in chosen and chosen[text].role == "ignore"
+
+    # After a number it is a limit, as in "over 4 mm", and not the unit of the table.
+    unit, _ = unit_in(text)
     states_unit = unit in UNITS[SIZE] and not re.search(rf"\d ?{unit}", text)
-    settled = text in chosen and chosen[text].role == "ignore"
-    speaks_of_counts = pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b").search(
-        words
-    )
+
+    counts = pattern(r"\b(?:<count> <several_follicles>|<follicle> counts?)\b")
+    speaks_of_counts = counts.search(words)
     speaks_of_sizes = pattern(r"\b<size>\b").search(words)
     speaks_of_hours = pattern(r"\b<time> (?:in |em |en)?<hours>\b").search(words)
     whole_text = " ".join(filter(None, cells))
     return Title(
         labels={role: label for role, label in labels.items() if label},
-        rest=None if labels or settled else whole_text,
+        rest=None if labels or is_ignored else whole_text,
         size_unit=unit if states_unit else None,
         species=species_in(text) if "cow" in labels else None,
         heads_one_cow=labels.keys() >= {"cow", "group"},
         in_hours=bool(speaks_of_hours),
-        of_counts=bool(speaks_of_counts) and not settled and not speaks_of_sizes,
+        of_counts=bool(speaks_of_counts) and not is_ignored and not speaks_of_sizes,
     )
+
+
+def _labels_in(cells: list[str], chosen: Chosen) -> dict[str, str]:
+    """Return the names by role, whether each stands in its role's cell or in the next."""
+    labels = {}
+    for cell, following in itertools.pairwise([*cells, ""]):
+        role = classify(cell).role
+        if _is_chosen_as_animal(folded(cell), chosen):
+            labels["cow"] = cell
+        elif role in _LABELS and following and classify(following).role not in _LABELS:
+            labels[role] = name_in(following) or ""
+        else:
+            phrases = re.split(r"[,;|] ?| [-–/] | ?[()]", cell)
+            labels |= filter(None, map(labelled, phrases))
+    if not labels and len(cells) == 1 and _is_chosen_as_animal("*", chosen):
+        labels["cow"] = cells[0]
+    return labels
+
+
+def _is_chosen_as_animal(header: str, chosen: Chosen) -> bool:
+    return header in chosen and chosen[header].role == "animal"

@@ -6,6 +6,9 @@ import struct
 import zipfile
 from collections.abc import Iterator
 
+import olefile
+import python_calamine
+
 from follijax.data.reading.cells import NEVER_COMPUTED
 from follijax.data.reading.limits import unzipped_workbook
 from follijax.data.reading.sheets import Sheet, clean, typed_rows
@@ -27,23 +30,33 @@ _XLS_ERRORS = {
     36: "#NUM!",
     42: "#N/A",
 }
+_WORKSHEETS = "xl/worksheets/"
+
+# The kinds of record in an xls file.
 _XLS_SHEET = 0x85
 _XLS_END = 0x0A
 _XLS_FORMULA = 0x06
-_XLS_CONSTANT = 0x205
+_XLS_CONSTANT = 0x205  # A truth value or an error.
+_XLS_RECORD_HEAD = struct.Struct("<HH")  # Its kind and its length.
+_XLS_CELL_HEAD = struct.Struct("<HHH")  # Its row, its column and its format.
+
+# A formula's result has 8 bytes. If they end in this mark, they are no number but one of these.
+_XLS_NO_NUMBER = b"\xff\xff"
+_XLS_RESULT_ERROR = 2
+_XLS_RESULT_BLANK = 3
 
 
 def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
-    import python_calamine
-
     protected = InputError(f"{name} is encrypted with a password. Save a copy without one.")
-    if content.startswith(COMPOUND) and "EncryptedPackage".encode("utf-16-le") in content:
+    is_xls = content.startswith(COMPOUND)
+    if is_xls and "EncryptedPackage".encode("utf-16-le") in content:
         raise protected
     if content.startswith(ZIP):
         parts = unzipped_workbook(name, content)
         if b"encryption-data" in parts.get("META-INF/manifest.xml", b""):
             raise protected
         content = _with_faults_as_text(parts)
+
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         grids = [
@@ -56,114 +69,132 @@ def workbook_sheets(name: str, content: bytes) -> list[Sheet]:
         raise InputError(
             f"{name} is not a readable workbook ({error}). Save it again, or as CSV."
         ) from error
-    for sheet, row, column, text in _xls_faults(content) if content.startswith(COMPOUND) else ():
-        grid = grids[sheet]
-        grid += [[] for _ in range(row + 1 - len(grid))]
-        grid[row] += [""] * (column + 1 - len(grid[row]))
-        grid[row][column] = text
-    visible = python_calamine.SheetVisibleEnum.Visible
+    if is_xls:
+        for (sheet, row, column), text in _xls_faults(content).items():
+            _write(grids[sheet], row, column, text)
+
     sheets = []
     for about, grid in zip(book.sheets_metadata, grids, strict=True):
         title = clean(about.name)
+        is_hidden = about.visible != python_calamine.SheetVisibleEnum.Visible
         if grid and title:
             place = f"{name}, sheet {title!r}"
-            sheets.append(
-                Sheet(place, title, typed_rows(grid), title, hidden=about.visible != visible)
-            )
+            sheets.append(Sheet(place, title, typed_rows(grid), name=title, hidden=is_hidden))
     return sheets
 
 
-def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
-    # Some libraries write <x:c> for <c>.
-    parts = dict(parts)
-    for name, part in parts.items():
-        if name.startswith("xl/worksheets/"):
-            parts[name] = _PREFIX.sub(rb"<\1", part)
-    sheets = [part for name, part in parts.items() if name.startswith("xl/worksheets/")]
-    # A program that cannot compute writes 0 for every result, and asks for all to be computed on opening.
-    results = {match[2] for part in sheets for match in _XLSX_FORMULA.finditer(part)}
-    placeholders = results <= {b"0", b"", None} and b'fullCalcOnLoad="1"' in parts.get(
-        "xl/workbook.xml", b""
-    )
+def _write(grid: list[list], row: int, column: int, text: str) -> None:
+    """Write a cell, which may lie beyond what calamine took for the end of the sheet."""
+    while len(grid) <= row:
+        grid.append([])
+    cells = grid[row]
+    while len(cells) <= column:
+        cells.append("")
+    cells[column] = text
 
-    def in_xlsx(match: re.Match[bytes]) -> bytes:
-        attributes, result = match.groups()
-        if not placeholders and (result or b't="str"' in attributes):
-            return match[0]
-        return b'<c%s t="str"><v>%s</v></c>' % (
-            re.sub(rb' t="\w+"', b"", attributes),
-            NEVER_COMPUTED.encode(),
-        )
+
+def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
+    """Return an xlsx or ods file in which errors and formulas without a result are text."""
+    # Some libraries write <x:c> for <c>.
+    sheets = {
+        name: _PREFIX.sub(rb"<\1", part)
+        for name, part in parts.items()
+        if name.startswith(_WORKSHEETS)
+    }
+
+    # A program that cannot compute writes 0 for every result, and asks for all to be computed on opening.
+    results = {result for part in sheets.values() for _, result in _XLSX_FORMULA.findall(part)}
+    asks_to_compute = b'fullCalcOnLoad="1"' in parts.get("xl/workbook.xml", b"")
+    are_placeholders = asks_to_compute and results <= {b"0", b""}
+
+    def in_xlsx(formula: re.Match[bytes]) -> bytes:
+        attributes, result = formula.groups()
+        has_result = result or b't="str"' in attributes
+        if has_result and not are_placeholders:
+            return formula.group()
+        untyped = re.sub(rb' t="\w+"', b"", attributes)
+        return b'<c%s t="str"><v>%s</v></c>' % (untyped, NEVER_COMPUTED.encode())
 
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         for name, part in parts.items():
-            if name.startswith("xl/worksheets/"):
-                part = _XLSX_FORMULA.sub(in_xlsx, part).replace(b' t="e"', b' t="str"')
+            if name in sheets:
+                part = _XLSX_FORMULA.sub(in_xlsx, sheets[name])
+                part = part.replace(b' t="e"', b' t="str"')
             elif name == "content.xml" and (b"table:formula" in part or b'"error"' in part):
                 part = _ODS_CELL.sub(_in_ods, part)
             archive.writestr(name, part)
     return content.getvalue()
 
 
-def _in_ods(match: re.Match[bytes]) -> bytes:
-    attributes = match[1]
-    shown = re.sub(rb"<[^<>]*>", b"", match[2] or b"").strip()
+def _in_ods(cell: re.Match[bytes]) -> bytes:
+    attributes, body = cell.groups()
+    shown = re.sub(rb"<[^<>]*>", b"", body or b"").strip()
     is_formula = b"table:formula" in attributes
-    others = re.sub(rb'table:formula="[^"]*"', b"", attributes)
-    if b'value-type="error"' in attributes or (
-        is_formula and re.fullmatch(rb"#\S+|Err:\d+", shown)
-    ):
+    other_attributes = re.sub(rb'table:formula="[^"]*"', b"", attributes)
+    shows_error = is_formula and re.fullmatch(rb"#\S+|Err:\d+", shown)
+
+    if shows_error or b'value-type="error"' in attributes:
         text = shown or b"#VALUE!"
-    elif is_formula and b"value" not in others and match[2] is None:
+    elif is_formula and b"value" not in other_attributes and body is None:
         text = NEVER_COMPUTED.encode()
     else:
-        return match[0]
+        return cell.group()
     repeats = b"".join(re.findall(rb' table:number-columns-repeated="\d+"', attributes))
-    return (
+    as_text = (
         b'<table:table-cell%s office:value-type="string"><text:p>%s</text:p></table:table-cell>'
-        % (repeats, text)
     )
+    return as_text % (repeats, text)
 
 
-def _xls_faults(content: bytes) -> list[tuple[int, int, int, str]]:
-    """Return the sheet, row, column and text of each error.
+def _xls_faults(content: bytes) -> dict[tuple[int, int, int], str]:
+    """Return the text of each error, by its sheet, row and column.
 
     Formulas count as never computed if not one has a result.
     """
-    import olefile
+    errors = {}
+    blanks = {}
+    has_results = False
+    for place, kind, value in _xls_cells(content):
+        if kind == _XLS_CONSTANT:
+            code, is_error = value
+            if is_error:
+                errors[place] = _XLS_ERRORS.get(code, "#VALUE!")
+            continue
 
+        result_kind, _, code, *_ = value
+        is_number = not value.endswith(_XLS_NO_NUMBER)
+        if not is_number and result_kind == _XLS_RESULT_BLANK:
+            blanks[place] = NEVER_COMPUTED
+            continue
+        has_results = True
+        if not is_number and result_kind == _XLS_RESULT_ERROR:
+            errors[place] = _XLS_ERRORS.get(code, "#VALUE!")
+    return errors if has_results else errors | blanks
+
+
+def _xls_cells(content: bytes) -> Iterator[tuple[tuple[int, int, int], int, bytes]]:
+    """Yield the place, the kind and the value of each formula and constant."""
     with olefile.OleFileIO(io.BytesIO(content)) as compound:
-        stream = compound.openstream("Workbook" if compound.exists("Workbook") else "Book").read()
-    starts = [
-        struct.unpack_from("<I", data)[0]
-        for kind, data in _records(stream, 0)
-        if kind == _XLS_SHEET
-    ]
-    errors: list[tuple[int, int, int, str]] = []
-    blank = errors.copy()
-    computed = False
-    for sheet, start in enumerate(starts):
+        stream_name = "Workbook" if compound.exists("Workbook") else "Book"
+        stream = compound.openstream(stream_name).read()
+    sheets = [data for kind, data in _records(stream, 0) if kind == _XLS_SHEET]
+    for sheet, about in enumerate(sheets):
+        (start,) = struct.unpack_from("<I", about)
         for kind, data in _records(stream, start):
             if kind in (_XLS_FORMULA, _XLS_CONSTANT):
-                (row, column) = struct.unpack_from("<HH", data)
-                result = data[6:14]
-                cell = (sheet, row, column)
-                # 2: an error; 3: no text
-                is_no_number = kind == _XLS_FORMULA and result.endswith(b"\xff\xff")
-                special = result[0] if is_no_number else None
-                if special == 2 or (kind == _XLS_CONSTANT and result[1]):
-                    errors.append((*cell, _XLS_ERRORS.get(result[2 if special else 0], "#VALUE!")))
-                if special == 3:
-                    blank.append((*cell, NEVER_COMPUTED))
-                computed |= kind == _XLS_FORMULA and special != 3
-    return errors + ([] if computed else blank)
+                row, column, _ = _XLS_CELL_HEAD.unpack_from(data)
+                value_size = 8 if kind == _XLS_FORMULA else 2
+                value = data[_XLS_CELL_HEAD.size :][:value_size]
+                yield (sheet, row, column), kind, value
 
 
 def _records(stream: bytes, at: int) -> Iterator[tuple[int, bytes]]:
-    while at + 4 <= len(stream):
-        kind, length = struct.unpack_from("<HH", stream, at)
+    """Yield the kind and the data of each record from this offset to the next end mark."""
+    while at + _XLS_RECORD_HEAD.size <= len(stream):
+        kind, length = _XLS_RECORD_HEAD.unpack_from(stream, at)
         if kind == _XLS_END:
             return
-        yield kind, stream[at + 4 : at + 4 + length]
-        at += 4 + length
+        start = at + _XLS_RECORD_HEAD.size
+        at = start + length
+        yield kind, stream[start:at]
