@@ -114,14 +114,14 @@ def waves_of(cow: Cow) -> dict[Wave, list[str]]:
     """Return each wave with all its dominant follicles. The cow's ranks must have been linked."""
     if not cow.follicles:
         return {}
-    record = _Record(cow)
-    cohorts = record.cohorts()
-    leaders = [record.leader_of(cohort) for cohort in cohorts]
-    subordinates = record.subordinates(cohorts, leaders)
+    finder = _WaveFinder(cow)
+    cohorts = finder.cohorts()
+    leaders = [finder.leader_of(cohort) for cohort in cohorts]
+    subordinates = finder.subordinates(cohorts, leaders)
 
-    first_days = [record.tracks[leader].days[0] for leader in leaders]
+    first_days = [finder.tracks[leader].days[0] for leader in leaders]
     last_days = [*first_days[1:], max(row.day for row in cow.measurements)]
-    began_earlier = len(cohorts) > 1 and any(map(record.was_dominant_at_start, cohorts[0]))
+    began_earlier = len(cohorts) > 1 and any(map(finder.was_dominant_at_start, cohorts[0]))
     first_number = int(BEFORE_THE_RECORD) if began_earlier else 1
 
     waves = {}
@@ -137,7 +137,7 @@ def waves_of(cow: Cow) -> dict[Wave, list[str]]:
     return waves
 
 
-class _Record:
+class _WaveFinder:
     """A cow's follicles, to be sorted into waves. A cohort is the dominant follicles of one."""
 
     def __init__(self, cow: Cow) -> None:

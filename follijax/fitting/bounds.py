@@ -50,23 +50,23 @@ def space_of(
         settings: the user's options.
         sizes: the largest value of each series, and the size of a large change in some parameters.
     """
-    box = _Box(model, real, sizes)
-    box.assume_maturities()
+    ranges = _Ranges(model, real, sizes)
+    ranges.assume_maturities()
     for name in [*settings.free, *fitted]:
-        box.free(name, has_bounds=name in settings.bounds)
-    for name, (low, high) in _fields_first(settings.bounds, box.at_start):
-        box.bound(name, low, high)
-    for name, given in _fields_first(settings.fix, box.at_start):
+        ranges.free(name, has_bounds=name in settings.bounds)
+    for name, (low, high) in _fields_first(settings.bounds, ranges.at_start):
+        ranges.bound(name, low, high)
+    for name, given in _fields_first(settings.fix, ranges.at_start):
         is_free = name in settings.free or name in settings.bounds
         require(not is_free, f"{name} cannot be both fixed and free. Choose one.")
-        box.fix(name, given)
+        ranges.fix(name, given)
 
-    space = _with_room(box.space())
+    space = _with_room(ranges.space())
     priors = _priors(space, real, _fields_first(settings.priors, space), sizes.get(SIZE, 0.0))
     return dataclasses.replace(space, prior=priors)
 
 
-class _Box:
+class _Ranges:
     """The bounds while they are being set. At first each parameter is fixed at the model's value."""
 
     def __init__(self, model: Model, real: Flags, sizes: Mapping[str, float]) -> None:

@@ -15,6 +15,7 @@ from follijax.models.follicles import FollicleModel
 from follijax.models.parameters import Parameter
 
 Points = Float[Array, "follicle point"]
+# A function is sampled at the Gauss nodes of each panel, and taken as the cubic through them.
 _FUNCTION_PANELS = 512
 _FUNCTION_NODES = 4
 
@@ -61,27 +62,30 @@ class Panels(NamedTuple):
         return (self.upper - self.lower)[:, None] / self.powers.shape[1]
 
     def support(self) -> Float[Array, "2 follicle"]:
-        if self.powers.shape[1] == 1:
+        """Return the ends of the panels that hold any cells."""
+        _, panels, _ = self.powers.shape
+        if panels == 1:
             return jnp.stack([self.lower, self.upper])
-        filled = jnp.any(self.powers != 0, axis=2)
-        width = self.width[:, 0]
-        below = jnp.argmax(filled, axis=1)
-        above = jnp.argmax(filled[:, ::-1], axis=1)
-        return jnp.stack([self.lower + width * below, self.upper - width * above])
+        is_filled = jnp.any(self.powers != 0, axis=2)
+        empty_below = jnp.argmax(is_filled, axis=1)
+        empty_above = jnp.argmax(jnp.flip(is_filled, axis=1), axis=1)
+        width = self.width.ravel()
+        return jnp.stack([self.lower + width * empty_below, self.upper - width * empty_above])
 
     def parcels(
         self, between: Float[Array, "2 follicle"] | None, nodes: int
     ) -> tuple[Points, Points]:
         """Maturities and masses of a quadrature rule, for all of the density or a part of it."""
-        panel = np.arange(self.powers.shape[1])[None, :]
-        start = jnp.zeros(self.powers.shape[:2])
-        end = jnp.ones(self.powers.shape[:2])
+        follicles, panels, _ = self.powers.shape
+        panel = np.arange(panels)[None, :]
+        start = jnp.zeros((follicles, panels))
+        end = jnp.ones((follicles, panels))
         if between is not None:
             # Each panel's share that lies below either maturity.
             in_panels = (between - self.lower[None])[..., None] / self.width[None]
             start, end = _unit_clip(in_panels - panel[None])
         m, mass = self._quadrature(panel, self.powers, start, end, nodes)
-        return m.reshape(len(m), -1), mass.reshape(len(m), -1)
+        return m.reshape(follicles, -1), mass.reshape(follicles, -1)
 
     def mass_below(
         self, m: Points, nodes: int, weight: Callable[[Points], Points] = jnp.ones_like
@@ -90,21 +94,24 @@ class Panels(NamedTuple):
         follicles, panels, _ = self.powers.shape
         position = (m - self.lower[:, None]) / self.width
         panel = jnp.clip(jnp.floor(position), 0, panels - 1).astype(int)
+        share = _unit_clip(position - panel)
+
+        # The part of its own panel that lies below each m.
+        powers = self.powers
         if panels > 1:
-            powers = jnp.take_along_axis(self.powers, panel[..., None], axis=1)
-        else:
-            powers = self.powers
-        points, masses = self._quadrature(
-            panel, powers, jnp.zeros_like(m), _unit_clip(position - panel), nodes
-        )
-        partial = jnp.sum(
-            masses * weight(points.reshape(follicles, -1)).reshape(points.shape), axis=2
-        )
+            powers = jnp.take_along_axis(powers, panel[..., None], axis=1)
+        points, masses = self._quadrature(panel, powers, jnp.zeros_like(m), share, nodes)
+        weights = weight(points.reshape(follicles, -1)).reshape(points.shape)
+        in_own_panel = jnp.sum(masses * weights, axis=2)
         if panels == 1:
-            return partial
+            return in_own_panel
+
+        # The whole panels below that.
         points, masses = self.parcels(None, nodes)
-        whole = (masses * weight(points)).reshape(follicles, panels, nodes).sum(axis=2)
-        return partial + jnp.take_along_axis(jnp.cumsum(whole, axis=1) - whole, panel, axis=1)
+        weighted = masses * weight(points)
+        by_panel = weighted.reshape(follicles, panels, nodes).sum(axis=2)
+        below_panel = jnp.cumsum(by_panel, axis=1) - by_panel
+        return in_own_panel + jnp.take_along_axis(below_panel, panel, axis=1)
 
     def cell_averages(self, cells: int) -> Float[Array, "follicle cell"]:
         edges = jnp.broadcast_to(np.linspace(0, 1, cells + 1), (len(self.lower), cells + 1))
@@ -113,20 +120,24 @@ class Panels(NamedTuple):
     def _quadrature(
         self, panel: ArrayLike, powers: Array, start: Points, end: Points, nodes: int
     ) -> tuple[Float[Array, "follicle point node"], Float[Array, "follicle point node"]]:
-        points, weights = (values[None, None, :] for values in gauss(nodes))
+        """Return Gauss's points and masses, from the share `start` of a panel to the share `end`."""
+        points, weights = gauss(nodes)
         length = (end - start)[..., None]
-        position = start[..., None] + length * points
-        value = jnp.zeros_like(position)
-        for n in range(powers.shape[2]):
-            value += powers[..., n, None] * position**n
+        position = start[..., None] + length * points[None, None, :]
+        density = jnp.zeros_like(position)
+        for power in range(powers.shape[-1]):
+            density += powers[..., power, None] * position**power
+
+        width = self.width[..., None]
         in_panels = jnp.asarray(panel)[..., None] + position
-        m = self.lower[:, None, None] + self.width[..., None] * in_panels
-        return m, value * weights * length * self.width[..., None]
+        m = self.lower[:, None, None] + width * in_panels
+        return m, density * weights[None, None, :] * length * width
 
 
 def averages_of(mass_below_edges: Float[Array, "follicle edge"]) -> Float[Array, "follicle cell"]:
     masses = jnp.diff(mass_below_edges, axis=1)
-    return jnp.where(masses < 0, 0, masses) * masses.shape[1]
+    _, cells = masses.shape
+    return jnp.where(masses < 0, 0, masses) * cells  # Only rounding makes a mass negative.
 
 
 def _unit_clip(value: Array) -> Array:
@@ -142,19 +153,23 @@ def default_box(model: FollicleModel) -> Box:
 
 
 def panels_of(model: FollicleModel, initial: Initial) -> Panels:
+    follicles = len(model.x0)
     zero = jnp.zeros_like(model.x0)
-    initial = default_box(model) if initial is None else initial
+    if initial is None:
+        initial = default_box(model)
     if isinstance(initial, Box):
-        return Panels(
-            zero + initial.lower, zero + initial.upper, (zero + initial.height)[:, None, None]
-        )
+        height = zero + initial.height
+        return Panels(zero + initial.lower, zero + initial.upper, height[:, None, None])
+
     if callable(initial):
-        vandermonde = np.vander(gauss(_FUNCTION_NODES)[0], increasing=True)
-        return Panels(zero, zero + 1, _sample(initial, len(zero)) @ np.linalg.inv(vandermonde).T)
-    averages = jnp.asarray(initial, dtype=float)
-    return Panels(
-        zero, zero + 1, jnp.broadcast_to(averages, (len(zero), averages.shape[-1]))[..., None]
-    )
+        nodes, _ = gauss(_FUNCTION_NODES)
+        to_powers = np.linalg.inv(np.vander(nodes, increasing=True))
+        powers = _sample(initial, follicles) @ to_powers.T
+    else:
+        averages = jnp.asarray(initial, dtype=float)
+        cells = averages.shape[-1]
+        powers = jnp.broadcast_to(averages, (follicles, cells))[..., None]
+    return Panels(lower=zero, upper=zero + 1, powers=powers)
 
 
 def _sample(
@@ -179,9 +194,10 @@ def check_default_box(model: FollicleModel) -> None:
     s_bar = np.asarray(model.s0) / np.asarray(model.x0)
     most = (1 + model.box_ratio) / 2
     if (s_bar >= most).any():
+        limit = "2/3" if model.box_ratio == 1 / 3 else f"{most:.3g}"
         raise InputError(
             f"Follicle {s_bar.argmax() + 1} starts at s̄ = {s_bar.max():.3g}. The initial box needs s̄(0) < "
-            f"{'2/3' if model.box_ratio == 1 / 3 else f'{most:.3g}'}, or its upper edge would reach "
+            f"{limit}, or its upper edge would reach "
             "maturity 1. Lower s0, or give another initial density."
         )
 
@@ -191,26 +207,35 @@ def checked_initial(
 ) -> Initial:
     """`initial` in a form that can cross jit, after the checks that its values allow."""
     if isinstance(initial, Box):
-        shapes = {np.shape(leaf) for leaf in jax.tree.leaves(initial)}
-        require(
-            shapes <= {(), (follicles,)},
-            f"A box takes one number or {follicles}, one per follicle.",
-        )
-        if not is_traced(initial):
-            lower, upper, height = map(np.asarray, (initial.lower, initial.upper, initial.height))
-            is_ordered = (lower >= 0) & (lower < upper) & (upper <= 1)
-            inside = np.all(is_ordered) and np.all(height > 0)
-            require(inside, "A box needs 0 ≤ lower < upper ≤ 1 and a positive height.")
+        _check_box(initial, follicles)
         return initial
     if callable(initial):
-        values = _sample(initial, follicles).reshape(follicles, -1)
-    else:
-        initial = values = as_float_array(initial)
-        fits = values.ndim > 0 and values.shape[:-1] in ((), (follicles,))
-        require(fits, f"An initial array must have the shape (cells,) or ({follicles}, cells).")
-    if not is_traced(values):
-        array = np.asarray(values)
-        has_cells = array.sum(axis=-1) > 0
-        usable = np.isfinite(array).all() and (array >= 0).all() and has_cells.all()
-        require(usable, "An initial density must be finite, not negative, and not zero everywhere.")
-    return initial
+        _check_density(_sample(initial, follicles).reshape(follicles, -1))
+        return initial
+    averages = as_float_array(initial)
+    fits = averages.ndim > 0 and averages.shape[:-1] in ((), (follicles,))
+    require(fits, f"An initial array must have the shape (cells,) or ({follicles}, cells).")
+    _check_density(averages)
+    return averages
+
+
+def _check_box(box: Box, follicles: int) -> None:
+    shapes = {np.shape(leaf) for leaf in jax.tree.leaves(box)}
+    fits = shapes <= {(), (follicles,)}
+    require(fits, f"A box takes one number or {follicles}, one per follicle.")
+    if is_traced(box):
+        return
+    lower = np.asarray(box.lower)
+    upper = np.asarray(box.upper)
+    is_ordered = (lower >= 0) & (lower < upper) & (upper <= 1)
+    is_usable = np.all(is_ordered) and np.all(np.asarray(box.height) > 0)
+    require(is_usable, "A box needs 0 ≤ lower < upper ≤ 1 and a positive height.")
+
+
+def _check_density(values: Float[Array, "*follicle point"]) -> None:
+    if is_traced(values):
+        return
+    array = np.asarray(values)
+    has_cells = array.sum(axis=-1) > 0
+    is_usable = np.isfinite(array).all() and (array >= 0).all() and has_cells.all()
+    require(is_usable, "An initial density must be finite, not negative, and not zero everywhere.")

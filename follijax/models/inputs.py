@@ -84,7 +84,8 @@ class Input(eqx.Module):
 
     def __repr__(self) -> str:
         samples = "no samples" if self.days is None else f"{self.days.shape[0]} samples"
-        return f"{type(self).__name__}({f'{self.series!r}, ' if self.series else ''}{samples})"
+        contents = f"{self.series!r}, {samples}" if self.series else samples
+        return f"{type(self).__name__}({contents})"
 
 
 class Doses(Input):

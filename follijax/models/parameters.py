@@ -90,9 +90,16 @@ class Spec:
         return inside if self.no_event is None else inside | (value == self.no_event)
 
     def describe(self, name: str) -> str:
-        lower = f"{self.lower:g} {'≤' if self.closed else '<'} " if self.lower > -math.inf else ""
-        upper = f" < {self.upper:g}" if self.upper < math.inf else ""
-        return f"{lower}{name}{upper}" if lower or upper else f"a finite {name}"
+        """Return the domain, as in "0 < k < 1"."""
+        if self.lower == -math.inf and self.upper == math.inf:
+            return f"a finite {name}"
+        text = name
+        if self.lower > -math.inf:
+            sign = "≤" if self.closed else "<"
+            text = f"{self.lower:g} {sign} {text}"
+        if self.upper < math.inf:
+            text = f"{text} < {self.upper:g}"
+        return text
 
 
 def parameter(
@@ -134,7 +141,15 @@ def parameter(
         {'slope': -1.0}
     """
     spec = Spec(
-        lower, upper, closed, fit and series_name(fit), per_follicle, units, below, search, meaning
+        lower=lower,
+        upper=upper,
+        closed=closed,
+        fit=fit and series_name(fit),
+        per_follicle=per_follicle,
+        units=units,
+        below=below,
+        search=search,
+        meaning=meaning,
     )
     return eqx.field(default=default, converter=_unless_none, metadata={"follijax": spec})
 
@@ -142,17 +157,13 @@ def parameter(
 def optional_parameter(*, fit: str, units: str, meaning: str) -> Any:
     """Declare a parameter of 0 or more, which is None unless it is given by keyword."""
     spec = Spec(0.0, closed=True, fit=fit, units=units, meaning=meaning)
-    return eqx.field(
-        default=None, converter=_unless_none, metadata={"follijax": spec}, kw_only=True
-    )
+    return _keyword_field(spec, default=None)
 
 
 def added_parameter(*, default: float, formerly: float, units: str, meaning: str) -> Any:
     """Declare a further constant of a released model. Fits that were stored without it get `formerly`."""
     spec = Spec(0.0, closed=True, units=units, meaning=meaning, formerly=formerly)
-    return eqx.field(
-        default=default, converter=_unless_none, metadata={"follijax": spec}, kw_only=True
-    )
+    return _keyword_field(spec, default)
 
 
 def event_day(no_event: float, meaning: str) -> Any:
@@ -164,9 +175,14 @@ def event_day(no_event: float, meaning: str) -> Any:
         units="day",
         search=Search(log=False, unit=DAY),
         meaning=meaning,
+        no_event=no_event,
     )
-    metadata = {"follijax": dataclasses.replace(spec, no_event=no_event)}
-    return eqx.field(default=None, converter=_unless_none, metadata=metadata, kw_only=True)
+    return _keyword_field(spec, default=None)
+
+
+def _keyword_field(spec: Spec, default: float | None) -> Any:
+    metadata = {"follijax": spec}
+    return eqx.field(default=default, converter=_unless_none, metadata=metadata, kw_only=True)
 
 
 def _unless_none(value: Numbers | None) -> Float[Array, "..."] | None:

@@ -8,8 +8,9 @@ import numpy as np
 from follijax.files import write_bytes
 from follijax.fitting import result as wording
 from follijax.fitting.result import FitResult
-from follijax.report.drawing import PICTURE, FitDrawing, Panel, write_report
+from follijax.report.drawing import FitDrawing, Panel
 from follijax.report.fit_contents import drawing_of
+from follijax.report.fit_files import PICTURE, write_report
 from follijax.report.html import Dots, embedded, template
 from follijax.report.painters import Painters
 from follijax.report.palette import INK, colour

@@ -73,7 +73,9 @@ def compiled(
     return cast(Callable[Arguments, Result], call)
 
 
-def compiled_around_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled_around_one_kernel(
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
     """Return `compiled(function)` for a program that spends its time within `as_one_kernel`.
 
     XLA's older code generator then serves for the rest. It is quicker, and needs 100 MB less.

@@ -59,7 +59,7 @@ def map_members(
 
     of_one_member = jax.tree.unflatten(structure, map(_shape_in_one_member, given))
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*of_one_member)
-    found = _Replay(members).run(program, given)
+    found = _Interpreter(members).run(program, given)
 
     results = []
     shape_leaves, result_structure = jax.tree.flatten(shapes)
@@ -90,7 +90,7 @@ def _shape_in_one_member(value: _Value) -> ArrayLike | jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape[:MEMBER], kind.dtype, weak_type=kind.weak_type)
 
 
-class _Replay:
+class _Interpreter:
     def __init__(self, members: int) -> None:
         self._members = members
         self._literals: dict[Hashable, _Value] = {}

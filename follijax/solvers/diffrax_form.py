@@ -24,6 +24,7 @@ from follijax.solvers.odes.undeclared import warn_of, when_differentiated
 
 Variables = dict[str, Array]
 _CENTRAL = "central_moments"
+_TINY = 1e-300
 
 
 class DiffraxForm(eqx.Module):
@@ -83,18 +84,18 @@ def to_diffrax(model: Model) -> DiffraxForm:
     name = type(model).__name__
     require(has_odes(model), f"{name} has a density over age, and does not reduce to ODEs.")
     dependencies = dependencies_of(model)
+    jumps = "doses" if dependencies.has_doses else "triggers"
     require(
         not (dependencies.has_doses or dependencies.has_triggers),
-        f"{name} has {'doses' if dependencies.has_doses else 'triggers'}, which make its state jump. "
+        f"{name} has {jumps}, which make its state jump. "
         "A diffrax term cannot hold those. Use fj.simulate, or take them out of the model and "
         "apply them between calls of diffeqsolve.",
     )
     if not dependencies.closes:
         warnings.warn(describe_closure(CLOSURE_ORDER), ModelWarning, stacklevel=2)
     model = _about_moving_jumps(model)
-    return DiffraxForm(
-        diffrax.ODETerm(_VectorField(model)), _start(model), _jump_days(model), model
-    )
+    term = diffrax.ODETerm(_VectorField(model))
+    return DiffraxForm(term=term, y0=_start(model), jump_days=_jump_days(model), model=model)
 
 
 class _VectorField(eqx.Module):
@@ -110,8 +111,8 @@ class _VectorField(eqx.Module):
 
         hormones = {name: level for name, level in y.items() if name not in ("x", "s", _CENTRAL)}
         # A follicle that has vanished lies within a solver's tolerance of 0, on either side.
-        log_x = jnp.log(jnp.abs(y["x"]) + 1e-300)
-        log_s = jnp.log(jnp.abs(y["s"]) + 1e-300)
+        log_x = jnp.log(jnp.abs(y["x"]) + _TINY)
+        log_s = jnp.log(jnp.abs(y["s"]) + _TINY)
         central = tuple(y.get(_CENTRAL, ()))
         rates = rates_of(self.model, now, Moments(log_x, log_s - log_x, central, hormones))
         of_sizes = {"x": y["x"] * rates.log_x, "s": y["s"] * (rates.log_x + rates.log_s_bar)}
@@ -124,7 +125,11 @@ def _start(model: Any) -> Variables:
 
 
 def _others(y: Moments) -> Variables:
-    return y.levels | ({_CENTRAL: jnp.stack(y.central)} if y.central else {})
+    """Return the variables beside `x` and `s`."""
+    variables = dict(y.levels)
+    if y.central:
+        variables[_CENTRAL] = jnp.stack(y.central)
+    return variables
 
 
 def _jump_days(model: Model) -> Float[Array, " jump"] | None:

@@ -15,6 +15,7 @@ from follijax.solvers.odes.equations import Curves
 from follijax.solvers.odes.undeclared import about_derivatives, warn_of
 from follijax.solvers.request import Request
 from follijax.solvers.simulate import TOLERANCE, simulate
+from follijax.solvers.trajectory import numbered_curves
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,28 +47,28 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
     warn_of(about_derivatives(model))
     wave = simulate(model, days)
     values = model.parameters()
-    tables = []
     require(values, f"{type(model).__name__} has no parameters.")
     jacobians = jax.device_get(_jacobians(model, wave.days))
-    outputs = [
-        output for output in dict.fromkeys(("x", "s", *level_names(model))) if output in jacobians
-    ]
+    in_order = dict.fromkeys(("x", "s", *level_names(model)))
+    outputs = [output for output in in_order if output in jacobians]
+
+    tables = []
     for name, (field, follicle) in slots(model).items():
-        if not np.isfinite(values[name]):  # an event that never comes has no day to move
+        if not np.isfinite(values[name]):  # An event that never comes has no day to move.
             continue
         for output in outputs:
             curves = jacobians[output][field]
             if follicle is not None:
                 curves = curves[..., follicle]
-            for k, curve in enumerate(np.atleast_2d(curves.T)):
-                label = output if curves.ndim == 1 else f"{output}_{k + 1}"
-                row = {
+            for label, curve in numbered_curves(output, curves).items():
+                columns = {
                     "day": np.asarray(wave.days),
                     "output": label,
                     "parameter": name,
                     "derivative": curve,
+                    "scaled": curve * values[name],
                 }
-                tables.append(pd.DataFrame(row | {"scaled": curve * values[name]}))
+                tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -75,6 +76,7 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
 def _jacobians(model: Model, days: Days) -> dict[str, Fields]:
     def outputs(fields: Fields) -> Curves:
         request = Request(days, jax.numpy.asarray(TOLERANCE))
-        return solve_curves(with_fields(model, fields), request)[0]
+        curves, _ = solve_curves(with_fields(model, fields), request)
+        return curves
 
     return jax.jacfwd(outputs)({field: getattr(model, field) for field in specs(model)})

@@ -19,6 +19,13 @@ if TYPE_CHECKING:
 ByFollicle = Float[Array, "day follicle"]
 
 
+def numbered_curves(name: str, curves: Float[np.ndarray, "day *entry"]) -> dict[str, np.ndarray]:
+    """Return one curve under its name, or several as `name_1`, `name_2`, …"""
+    if curves.ndim == 1:
+        return {name: curves}
+    return {f"{name}_{number}": curve for number, curve in enumerate(curves.T, 1)}
+
+
 class Tabulated:
     """A solution that shows as a table."""
 
@@ -38,17 +45,11 @@ class Tabulated:
         """Return a row per day: `day`, `x_1`…, `s_1`…, the hormones and the outputs."""
         import pandas as pd
 
-        columns = {}
-        named = {}
+        columns = {"day": np.asarray(self.days)}
         for name, curves in self.curves().items():
-            named["variable_day" if name == "day" else name] = curves
-        for name, curves in ({"day": self.days} | named).items():
-            if curves is not None and curves.ndim == 1:
-                columns[name] = np.asarray(curves)
-            elif curves is not None:
-                columns |= {
-                    f"{name}_{k + 1}": curve for k, curve in enumerate(np.asarray(curves).T)
-                }
+            if curves is not None:
+                label = "variable_day" if name == "day" else name
+                columns |= numbered_curves(label, np.asarray(curves))
         return pd.DataFrame(columns)
 
     def __repr__(self) -> str:

@@ -19,7 +19,7 @@ from follijax.study.units import ALL_WAVES, OVULATORY, waves_are_periods
 
 ORIGINS = ("emergence", "deviation")
 _MARGIN = 0.05  # In days. It keeps a day that a scan misses by an hour.
-Points = tuple[Sequence[float], Sequence[float]]
+DaysAndValues = tuple[Sequence[float], Sequence[float]]
 """Days and values."""
 
 
@@ -72,9 +72,9 @@ def _aligned_values(record: Record, merged: bool) -> Iterator[tuple[Key, int, fl
                     yield key, day, float(np.interp(zero + day, days, values))
 
 
-def _series_of(record: Record, wave: Wave) -> dict[str, Points]:
+def _series_of(record: Record, wave: Wave) -> dict[str, DaysAndValues]:
     scanned = record.scanned
-    series: dict[str, Points] = {}
+    series: dict[str, DaysAndValues] = {}
     names = {"dominant": wave.dominant, "subordinate": scanned.subordinate_of(wave)}
     for kind, name in names.items():
         if name:

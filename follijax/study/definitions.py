@@ -108,8 +108,9 @@ class Curve(NamedTuple):
         values = np.take_along_axis(self.values, around, axis=1)
         rise, fall = (np.diff(values) / np.diff(days)).T
         before, after = ((days[:, 1:] + days[:, :-1]) / 2).T
-        share = rise / np.maximum(rise - fall, np.finfo(float).tiny)
-        return np.where(top == middle, before + share * (after - before), self.days[top])
+        is_peak = (top == middle) & (rise > fall)
+        share = rise / np.where(is_peak, rise - fall, 1.0)
+        return np.where(is_peak, before + share * (after - before), self.days[top])
 
     def each_at(self, days: Versions) -> Versions:
         """Return each version's value on its own day."""

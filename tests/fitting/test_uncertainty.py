@@ -247,7 +247,8 @@ def test_the_bootstraps_days_are_the_cows():
 
 def test_the_slopes_behind_suggested_samples_move_the_assumed_maturity_with_size(simulated_fit):
     p, days = simulated_fit.parameters, np.array([4.0, 8.0])
-    problem, chosen = design._joint_problem(simulated_fit, "estradiol", ["x0_1"])
+    problem = design._joint_problem(simulated_fit, "estradiol", ["x0_1"])
+    chosen = np.array(problem.space.names)[problem.space.free] == "x0_1"
     offered = design._weighted_slopes(simulated_fit, problem, "estradiol", days, 1.0)[1][:, chosen]
     up, down = (
         oracles.solve(p | {name: p[name] * f for name in ("x0_1", "s0_1")}, days)[2]

@@ -37,3 +37,10 @@ def test_xla_still_compiles_a_marked_call_as_one_kernel():
         "runtime/one_kernel.py no longer has an effect."
     )
     assert jnp.allclose(program(start), swing(start))
+
+
+def test_jax_still_binds_a_primitive_from_a_traced_equation():
+    (equation,) = jax.make_jaxpr(jax.nn.relu)(1.0).eqns
+    primitive = equation.primitive
+    (result,) = primitive.bind(jnp.asarray(-2.0), **primitive.get_bind_params(equation.params))
+    assert result == 0, "runtime/members_last.py replays equations in this way."

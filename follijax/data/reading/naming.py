@@ -26,7 +26,7 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
     """Return the parts with a name for each cow and follicle. `cow` is that of a data set."""
     parts = [_named_by_group(part, notes) for part in _with_groups(parts, notes)]
     parts = _with_numbers_within_groups(parts, notes)
-    names = _Names(parts, cow)
+    names = _Titles(parts, cow)
 
     renamed = []
     for part in parts:
@@ -55,7 +55,7 @@ def with_names(parts: list[Part], cow: str | None, notes: list[str]) -> list[Par
     return renamed
 
 
-class _Names:
+class _Titles:
     """What the titles of files and sheets say of the tables that name no cow or no follicle."""
 
     def __init__(self, parts: list[Part], cow: str | None) -> None:

@@ -15,7 +15,7 @@ from follijax.conventions import MATURITY
 from follijax.fitting.observations import Predicted
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.outcome import Effort
-from follijax.fitting.search.program import MATURITIES, Members, solve_members, solve_on_a_grid
+from follijax.fitting.search.program import MATURITIES, MemberInputs, solve_members, solve_on_a_grid
 from follijax.fitting.space import Vectors
 from follijax.fitting.stages import Stage
 from follijax.models.arrays import AnyArray, namespace
@@ -75,7 +75,7 @@ def solve(
     rows_each = max(math.ceil(wanted / in_a_row), 1)
     filling = np.zeros((members, rows_each * in_a_row - wanted, parameters))
     filled = xp.concatenate([directions, filling], axis=1)
-    rows = Members(
+    rows = MemberInputs(
         values=xp.repeat(values, rows_each, axis=0),
         directions=filled.reshape(members * rows_each, in_a_row, parameters),
         days=np.repeat(days, rows_each, axis=0),
@@ -105,7 +105,7 @@ def solve(
 
 
 def _solve_rows(
-    problem: Problem, stage: Stage, rows: Members, effort: Effort
+    problem: Problem, stage: Stage, rows: MemberInputs, effort: Effort
 ) -> list[BlockSolution]:
     xp = namespace(rows.values)
     count = len(rows.values)
@@ -120,7 +120,7 @@ def _solve_rows(
     def solve_block(first: int) -> BlockSolution:
         places = np.arange(first, first + width)
         taken = np.minimum(places, count - 1)  # The last block is filled with repeats.
-        block = Members(
+        block = MemberInputs(
             rows.values[taken], rows.directions[taken], rows.days[taken], places != taken
         )
         if stage.cells:

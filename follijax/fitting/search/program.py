@@ -26,7 +26,7 @@ MATURITIES = "<s>"
 """Among the series: each follicle's maturity, for pictures."""
 
 
-class Members(NamedTuple):
+class MemberInputs(NamedTuple):
     """What differs between the members of a block. Few large arrays make a call quick.
 
     Attributes:
@@ -54,7 +54,7 @@ class Members(NamedTuple):
 @compiled_around_one_kernel
 def solve_members(
     model: Model,
-    members: Members,
+    members: MemberInputs,
     moving: tuple[str, ...],
     accuracy: Accuracy,
     series: tuple[str, ...],
@@ -83,7 +83,7 @@ def solve_members(
 @compiled
 def solve_on_a_grid(
     model: Model,
-    member: Members,
+    member: MemberInputs,
     moving: tuple[str, ...],
     request: Request,
     binning: Binning | None,

@@ -26,7 +26,10 @@ from follijax.solvers.request import Request, SolveStatus
 Masses = Float[Array, "follicle age maturity"]
 """The first half of the ages is that of G1, and the first half of the maturities lies below m_s."""
 Carried = TypeVar("Carried")
-_NARROWEST = 0.9  # a cell at m_s, over the mean cell on the shorter side
+_NARROWEST = 0.9  # A cell at m_s, over the mean cell on the shorter side.
+_MATURITIES_PER_AGE = 4  # Cells of each. The density is much smoother in age.
+_SHORTEST_STEP = 1e-9  # A rate from a shorter one would be rounding.
+_DAUGHTERS = 2.0
 
 
 class AgeGrid(NamedTuple):
@@ -62,7 +65,8 @@ def grid_of(model: AgeSisyphe, cells: int) -> AgeGrid:
 
 
 def initial_masses(model: AgeSisyphe, grid: AgeGrid, ages: int) -> Masses:
-    return jnp.repeat(jnp.diff(model.initial_mass_below(grid.edges))[:, None] / ages, ages, axis=1)
+    by_maturity = jnp.diff(model.initial_mass_below(grid.edges))
+    return jnp.repeat(by_maturity[:, None] / ages, ages, axis=1)
 
 
 def solve_over_age(
@@ -71,9 +75,15 @@ def solve_over_age(
     """On `cells` maturities by a quarter as many ages. `ovulation_day` is negative until the threshold is passed."""
     cells = request.cells or 0
     grid = grid_of(model, cells)
-    masses = initial_masses(model, grid, cells // 4)
+    masses = initial_masses(model, grid, cells // _MATURITIES_PER_AGE)
     s = _maturity(grid, masses)
-    start = AgeState(masses, s, jnp.zeros_like(s), jnp.zeros(()), -jnp.ones(()))
+    start = AgeState(
+        masses=masses,
+        s=s,
+        s_rate=jnp.zeros_like(s),
+        integral=jnp.zeros(()),
+        ovulation_day=-jnp.ones(()),
+    )
 
     def saved(y: AgeState) -> dict[str, Array]:
         cycling_masses = y.masses[..., : cells // 2]
@@ -94,7 +104,9 @@ def solve_over_age(
 
 
 def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> Stride:
-    by_age = jnp.maximum(jnp.max(model.ageing_in_g1(y.s)), 1) * y.masses.shape[1]
+    # In cells a day. Outside G1 the speed in age is 1, and maturity moves in half steps.
+    _, ages, _ = y.masses.shape
+    by_age = jnp.maximum(jnp.max(model.ageing_in_g1(y.s)), 1) * ages
     by_maturity = jnp.max(jnp.abs(model.maturation(y.s, grid.edges)) / grid.spacing) / 2
     dt = step_within(segment, by_age / COURANT, by_maturity / COURANT)
     midway = y.s + dt / 2 * y.s_rate
@@ -108,21 +120,30 @@ def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> St
     # Strang's splitting, which is of second order.
     masses = _in_turn([half_in_maturity, whole_in_age], [0, 1, 0], y.masses)
     s = _maturity(grid, masses)
+    quotient = (s - y.s) / jnp.maximum(dt, _SHORTEST_STEP)
+    s_rate = jnp.where(dt > _SHORTEST_STEP, quotient, y.s_rate)
+
+    # The integral is by trapezoids, and the day of ovulation lies linearly within its step.
     integral = y.integral + dt * (y.s.sum() + s.sum()) / 2
     passes = (y.ovulation_day < 0) & (integral >= model.ovulation_threshold)
-    share = (model.ovulation_threshold - y.integral) / jnp.where(passes, integral - y.integral, 1)
-    s_rate = jnp.where(dt > 1e-9, (s - y.s) / jnp.maximum(dt, 1e-9), y.s_rate)
+    gain = jnp.where(passes, integral - y.integral, 1)
+    share = (model.ovulation_threshold - y.integral) / gain
     ovulation_day = jnp.where(passes, segment.start + share * dt, y.ovulation_day)
-    return Stride(AgeState(masses, s, s_rate, integral, ovulation_day), dt, dt >= segment.length)
+
+    state = AgeState(masses, s, s_rate, integral, ovulation_day)
+    return Stride(state, dt, dt >= segment.length)
 
 
 def _in_turn(
     stages: list[Callable[[Carried], Carried]], order: list[int], start: Carried
 ) -> Carried:
     """Apply stages in a loop, so that XLA stores each result. Fused, a stencil computes its input many times over."""
-    return jax.lax.scan(
-        lambda y, which: (jax.lax.switch(which, stages, y), None), start, np.array(order)
-    )[0]
+
+    def apply(y: Carried, stage: Array) -> tuple[Carried, None]:
+        return jax.lax.switch(stage, stages, y), None
+
+    end, _ = jax.lax.scan(apply, start, jnp.array(order))
+    return end
 
 
 def _maturity(grid: AgeGrid, masses: Masses) -> PerFollicle:
@@ -133,27 +154,32 @@ def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt
     """Transport along maturity, between two halves of the death. Cells in S and M stand still, and do not die."""
     _, ages, cells = masses.shape
     in_g1_ages = (np.arange(ages) < ages // 2)[None, :, None]
-    above = (np.arange(cells + 1) > cells // 2)[None, None, :]
-    speed = model.maturation(s, grid.edges) / grid.spacing
+    face_is_above = (np.arange(cells + 1) > cells // 2)[None, None, :]
+    cell_is_above = (np.arange(cells) >= cells // 2)[None, None, :]
+
     # The speed half a step upstream, where the cells that cross a face come from.
+    speed = model.maturation(s, grid.edges) / grid.spacing
     stretch = jnp.asarray(jnp.gradient(speed, axis=1))
     courant = jnp.clip(speed * dt * (1 - dt / 2 * stretch), -1, 1)
-    surviving = jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)
-    survival = jnp.where(in_g1_ages | above[..., 1:], surviving[:, None], 1)
-    courant = jnp.where(in_g1_ages | above, courant[:, None], 0)
+    courant = jnp.where(in_g1_ages | face_is_above, courant[:, None], 0)
+
+    survival = jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)
+    survival = jnp.where(in_g1_ages | cell_is_above, survival[:, None], 1)
 
     # Each stage takes and gives the masses, with two ghosts at either end, and what passes the faces.
-    def crossing(y: tuple[Masses, Masses]) -> tuple[Masses, Masses]:
+    def store(y: tuple[Masses, Masses]) -> tuple[Masses, Masses]:
+        return y
+
+    def cross(y: tuple[Masses, Masses]) -> tuple[Masses, Masses]:
         padded, _ = y
         rise = jnp.diff(padded)
-        return padded, swept(
-            padded[..., 1:-1], limited_slope(rise[..., :-1], rise[..., 1:]), courant
-        )
+        slope = limited_slope(rise[..., :-1], rise[..., 1:])
+        return padded, swept(padded[..., 1:-1], slope, courant)
 
-    start = (with_ghosts(with_ghosts(masses * survival)), jnp.zeros_like(courant))
-    padded, passed = _in_turn([lambda y: y, crossing], [0, 1], start)
+    padded = with_ghosts(with_ghosts(masses * survival))
+    padded, passed = _in_turn([store, cross], [0, 1], (padded, jnp.zeros_like(courant)))
     moved = padded[..., 2:-2] - jnp.diff(passed)
-    return jnp.where(moved < 0, 0, moved) * survival  # only rounding takes `moved` below zero
+    return jnp.where(moved < 0, 0, moved) * survival  # Only rounding takes `moved` below zero.
 
 
 def aged(masses: Masses, g1_speed: PerFollicle, dt: Scalar) -> Masses:
@@ -166,11 +192,16 @@ def aged(masses: Masses, g1_speed: PerFollicle, dt: Scalar) -> Masses:
     in_g1_ages = (np.arange(ages) < ages // 2)[None, :, None]
     speed = jnp.where(cycling & in_g1_ages, g1_speed[:, None, None], 1)
     courant = speed * dt * ages
+    mitosis = np.where(cycling, _DAUGHTERS, 1.0)
+
+    def from_younger(values: Masses) -> Masses:
+        return jnp.concatenate([values[:, -1:] * mitosis, values[:, :-1]], axis=1)
+
+    def from_older(values: Masses) -> Masses:
+        return jnp.concatenate([values[:, 1:], values[:, :1] / mitosis], axis=1)
+
     flux = courant * masses
-    mitosis = np.where(cycling, 2.0, 1.0)
-    padded = jnp.concatenate([flux[:, -1:] * mitosis, flux, flux[:, :1] / mitosis], axis=1)
-    leaving = swept_forward(
-        flux, limited_slope(flux - padded[:, :-2], padded[:, 2:] - flux), courant
-    )
-    moved = masses - leaving + jnp.concatenate([leaving[:, -1:] * mitosis, leaving[:, :-1]], axis=1)
+    slope = limited_slope(flux - from_younger(flux), from_older(flux) - flux)
+    leaving = swept_forward(flux, slope, courant)
+    moved = masses - leaving + from_younger(leaving)
     return jnp.where(moved < 0, 0, moved)

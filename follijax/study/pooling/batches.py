@@ -14,7 +14,7 @@ from follijax.fitting.bounds import is_assumed
 from follijax.fitting.likelihood import Readings
 from follijax.fitting.problem import Problem
 from follijax.fitting.search.predictions import extra_steps, members_per_block
-from follijax.fitting.search.program import Members, solve_members
+from follijax.fitting.search.program import MemberInputs, solve_members
 from follijax.fitting.space import TINY, Space, Vectors
 from follijax.models.arrays import AnyArray
 from follijax.models.base import Fields, Slot, inputs
@@ -123,7 +123,7 @@ class Batches:
         own_values = [values[record, self.columns[record]] for record in block.records]
         ratios[space.free] = np.concatenate(own_values)
         coordinates = space.coordinates(ratios)
-        members = Members(
+        members = MemberInputs(
             values=space.decode(coordinates),
             directions=space.directions(coordinates, space.indices(stage.fields)),
             days=block.days,

@@ -27,6 +27,7 @@ _STEP = 1e-5  # Of a difference quotient, in the logarithm of the noise.
 _SMALLEST_DEVIATION = 1e-150
 # The gradient is in log-likelihood, where 0.01 is negligible. The memory covers all variances.
 _OPTIMISER = {"gtol": 1e-2, "ftol": 0, "maxcor": 30}
+_SETBACK = 100.0  # In log-likelihood, for variances that cannot be judged.
 # Of the search for an interval's end.
 _MOST_SECANTS = 14
 _CLOSE_ENOUGH = 0.1  # As a share of the distance. The last secant step does the rest.
@@ -212,11 +213,18 @@ class LinearMixed:
     ) -> tuple[Variances, float]:
         """Return the variances that maximise `objective` within the bounds, and its value there."""
 
+        within = np.clip(start, *bounds.T)
+
         def cost(variances: Variances) -> tuple[float, Variances]:
-            judged = self.objective(variances, without)
+            try:
+                judged = self.objective(variances, without)
+            except ComputationError:
+                # A line search can try almost no noise beside huge spreads, where the matrices are
+                # singular. It is sent back, unless there is nowhere to go back to.
+                at_start = self.objective(within, without)
+                return _SETBACK - at_start.value, np.zeros_like(variances)
             return -judged.value, -judged.gradient
 
-        within = np.clip(start, *bounds.T)
         options = _OPTIMISER | {"maxiter": steps}
         best = minimize(cost, within, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return best.x, -best.fun
