@@ -1,7 +1,7 @@
 """Differentiable models of ovarian follicle growth.
 
-`__init__.pyi` lists the public names. Each loads on first use, so that reading data and `follijax --help` do not
-wait for JAX.
+`__init__.pyi` lists the public names. Each loads on first use, so that reading data and
+`follijax --help` do not wait for JAX.
 """
 
 import os

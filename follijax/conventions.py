@@ -39,7 +39,7 @@ _SYNONYMS = {E2: ESTRADIOL, "p4": PROGESTERONE}
 
 
 def series_name(name: str) -> str:
-    """The series that a hormone or a variable is compared with: `E2` and `e2` are both `estradiol`."""
+    """Return the series that a hormone is compared with: `E2` and `e2` are both `estradiol`."""
     return _SYNONYMS.get(name.lower(), name.lower())
 
 
@@ -50,7 +50,10 @@ def covariate_name(header: str) -> str:
 
 
 def in_days(value: Any) -> Any:
-    """Durations as numbers of days; anything else as it is. NumPy would give their count of hours or nanoseconds."""
+    """Durations as numbers of days; anything else as it is.
+
+    NumPy would give their count of hours or nanoseconds.
+    """
     if isinstance(value, int | float):
         return value
     if isinstance(value, datetime.timedelta):

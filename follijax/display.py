@@ -125,8 +125,8 @@ def aligned(table: Sequence[Sequence[str]]) -> list[str]:
 def folded_table(table: Sequence[Sequence[str]]) -> list[str]:
     """Return the lines of a table for a terminal.
 
-    Its cells are wrapped as little as will make it fit. Failing that, some columns go into a further
-    block.
+    Its cells are wrapped as little as will make it fit. Failing that, some columns go into a
+    further block.
     """
     for label_width, value_width in _CELL_WIDTHS:
         cells = []

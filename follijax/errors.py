@@ -22,7 +22,9 @@ class TooFewData(InputError):
 
 
 class ComputationError(RuntimeError):
-    """A solve or a fit failed, although its input was valid. The command line then exits with status 1.
+    """A solve or a fit failed, although its input was valid.
+
+    The command line then exits with status 1.
 
     Examples:
         >>> class Explosive(fj.OdeModel):
@@ -37,8 +39,8 @@ class ComputationError(RuntimeError):
 class ModelWarning(UserWarning):
     """A result may be wrong, and the message says why.
 
-    The usual reasons are moments that do not close, a jump that the model does not declare, and cells that
-    have left the range of maturity.
+    The usual reasons are moments that do not close, a jump that the model does not declare, and
+    cells that have left the range of maturity.
 
     Examples:
         >>> import warnings

@@ -48,7 +48,10 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 @contextlib.contextmanager
 def read_document(path: Path, newest: int, kind: str) -> Iterator[Document]:
-    """Yield a JSON file of a format up to `newest`. Whatever is wrong with it, in the block too, becomes one error."""
+    """Yield a JSON file of a format up to `newest`.
+
+    Whatever is wrong with it, in the block too, becomes one error.
+    """
     try:
         document = json.loads(path.read_text(encoding="utf-8-sig"))
         version = document["format"]
@@ -69,7 +72,10 @@ def read_document(path: Path, newest: int, kind: str) -> Iterator[Document]:
 
 
 def finite_json(value: Any) -> Json:
-    """Named tuples become objects. JSON has no infinity, which a bound or a day can be, so that becomes "inf"."""
+    """Named tuples become objects.
+
+    JSON has no infinity, which a bound or a day can be, so that becomes "inf".
+    """
     value = value._asdict() if hasattr(value, "_asdict") else value
     if isinstance(value, Mapping):
         return {key: finite_json(item) for key, item in value.items()}

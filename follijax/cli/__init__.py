@@ -1,4 +1,7 @@
-"""The command line. Commands import what they compute with when they run, so `--help` and `check` are quick."""
+"""The command line.
+
+Commands import what they compute with when they run, so `--help` and `check` are quick.
+"""
 
 import contextlib
 import gc
@@ -40,7 +43,7 @@ def _root(
 
 
 def run(arguments: list[str]) -> int:
-    """Run one command, and give its exit status: 2 for a user's mistake, 1 for a computation that failed."""
+    """Run one command. It exits with 2 for a user's mistake, and 1 for a failed computation."""
     try:
         with warnings_as_lines():
             return app(arguments, prog_name="follijax", standalone_mode=False, obj=arguments) or 0
@@ -70,7 +73,8 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             encoding = None if stream.isatty() else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
-    # Importing and tracing make many objects and little garbage; searching them takes a tenth of a short run.
+    # Importing and tracing make many objects and little garbage; searching them takes a tenth of a
+    # short run.
     gc.set_threshold(200_000)
     status = run(sys.argv[1:])
     with contextlib.suppress(BrokenPipeError):

@@ -118,7 +118,7 @@ def run(
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> int:
-    """Fit each cow in the input, and compare the groups; with no input, fit a built-in simulated cow."""
+    """Fit each cow, and compare the groups. With no input, fit a built-in simulated cow."""
     for flags, given in {
         "--shared and --by-group": shared or by_group,
         "--covariate and --effects": covariate or effects,

@@ -1,8 +1,8 @@
 """Keeping a folder of results honest: an earlier run's files must not pass for this one's.
 
-The folder's manifest lists each file that follijax wrote there, with its digest. Tables and pictures
-are cheap, and are removed. Fits can take hours, and are moved aside, as is a file that was edited.
-Any other file is never touched.
+The folder's manifest lists each file that follijax wrote there, with its digest. Tables and
+pictures are cheap, and are removed. Fits can take hours, and are moved aside, as is a file that was
+edited. Any other file is never touched.
 """
 
 import contextlib

@@ -89,13 +89,13 @@ class HerdRun:
         self.errors = {}
 
     def has_anything_to_describe(self) -> bool:
-        """Return False if every cow failed through a mistake in the command, which then is the whole message."""
+        """Return False if a mistake in the command failed every cow, and so is all to say."""
         lacks_data = any(isinstance(error, TooFewData) for error in self.errors.values())
         is_sparse = len(self.herd) > 1 and lacks_data
         return len(self.errors) < len(self.herd) or is_sparse
 
     def lines(self) -> list[str]:
-        """Describe each cow in full, or in one line with the advice for poor fits once at the end."""
+        """Describe each cow in full, or in one line with advice for poor fits at the end."""
         lines = [self._about(label, record) for label, record in self.records.items()]
         fits = [record.fit for record in self.records.values() if record.fit]
         if fits and not is_built_in_model(fits[0].model):
@@ -137,7 +137,10 @@ class HerdRun:
                 yield label
 
     def _fit(self, label: str) -> FitResult:
-        """Return the fit in the folder or among those set aside, if it is of the same problem. Otherwise fit."""
+        """Return the fit in the folder or among those set aside, if it is of the same problem.
+
+        Otherwise fit.
+        """
         problem = Problem(self.herd[label], self.model, self.settings)
         folder = self.folders[label]
         digest = fingerprint(problem.model, problem.space.lower, problem.space.upper)

@@ -87,7 +87,8 @@ def _from_file(path: Path, variable: str) -> Model:
     models = {key: value for key, value in vars(module).items() if isinstance(value, Model)}
     if isinstance(vars(module).get(variable), type):
         raise InputError(
-            f"{variable} is a class. Name an instance of it, made in the file by model = {variable}(...)."
+            f"{variable} is a class. "
+            f"Name an instance of it, made in the file by model = {variable}(...)."
         )
     if variable not in models:
         raise unknown_name(f"model in {path}:", variable, models)

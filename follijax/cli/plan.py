@@ -29,5 +29,6 @@ def run(
         stored_fit(fit, model_file), samples, parameters, noise=noise, series=series
     )
     print(
-        f"To narrow {', '.join(parameters)}, sample blood on days {', '.join(f'{day:.2f}' for day in days)}."
+        f"To narrow {', '.join(parameters)}, "
+        f"sample blood on days {', '.join(f'{day:.2f}' for day in days)}."
     )

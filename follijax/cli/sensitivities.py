@@ -13,7 +13,7 @@ def run(
     no_report: options.NoReport = False,
     out: options.Out = options.RESULTS,
 ) -> None:
-    """Write the derivatives of x, s and the hormones by every parameter, over time, to sensitivities.csv."""
+    """Write the derivatives of x, s and the hormones by every parameter to sensitivities.csv."""
     options.prepare(out)
     from follijax.cli.models import model_in
     from follijax.solvers.request import days_until

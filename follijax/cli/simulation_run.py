@@ -80,6 +80,9 @@ class SimulationRun:
                 days = listed(f"{day:.4g}" for day in fired)
                 yield f"{name} fired on day(s): {days or 'none'}."
         elif math.isfinite(day := float(wave.ovulation_day)):
-            yield f"The integral of the summed maturity passes the ovulation threshold on day {day:.3f}."
+            yield (
+                "The integral of the summed maturity passes the ovulation "
+                f"threshold on day {day:.3f}."
+            )
         else:
             yield "The integral of the summed maturity stays under the ovulation threshold."

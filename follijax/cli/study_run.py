@@ -1,4 +1,4 @@
-"""`follijax fit` from the single fits on: the study's tables, the pooled fit, and the study's page."""
+"""`follijax fit` after the single fits: the study's tables, the pooled fit and the page."""
 
 from typing import TYPE_CHECKING
 
@@ -94,7 +94,8 @@ def _print_results(run: HerdRun, study: Description, pooled: "PoolResult | None"
         tell(note)
     if pooled and study.design.columns:
         tell(
-            "Warning: The pooled fit does not use --block and --factor. Give it --covariate NAME=COLUMN."
+            "Warning: The pooled fit does not use --block and --factor. "
+            "Give it --covariate NAME=COLUMN."
         )
     show(*run.lines())
     if is_a_herd:

@@ -63,7 +63,10 @@ def run(
         ),
     ] = None,
 ) -> None:
-    """Solve many members of a model into members/*.parquet. Run it again to carry on after an interruption."""
+    """Solve many members of a model into members/*.parquet.
+
+    Run it again to carry on after an interruption.
+    """
     require(not (vary and table), "Choose --vary or --table, not both.")
     varied = _members_in(table) if table else options.ranges_in("--vary", vary)
     options.prepare(out)
@@ -93,7 +96,8 @@ def run(
         if not no_report and failed < members:
             _draw(folder, chosen, f"{title}: {members:,} simulated members", days)
         print(
-            f"Solved {members:,} members, of which {failed:,} are invalid or failed. Results are in {out}."
+            f"Solved {members:,} members, of which {failed:,} are invalid or failed. "
+            f"Results are in {out}."
         )
 
 

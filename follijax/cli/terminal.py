@@ -1,4 +1,7 @@
-"""Results on standard output; messages and progress on standard error. Text is printed as it is, never as markup."""
+"""Results on standard output; messages and progress on standard error.
+
+Text is printed as it is, never as markup.
+"""
 
 import contextlib
 import shutil

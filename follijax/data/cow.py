@@ -26,8 +26,8 @@ class Measurement(NamedTuple):
         day: the day of the scan or the blood sample.
         follicle: the follicle's name, or None for estradiol.
         value: the diameter in mm, or estradiol in pg/ml.
-        below_limit: whether the true value lies below a detection limit. `value` is then that limit,
-            or None if it is unknown.
+        below_limit: whether the true value lies below a detection limit. `value` is then that
+            limit, or None if it is unknown.
         ovulated: whether this row marks the end of the follicle. It then has no value.
 
     Examples:
@@ -60,8 +60,8 @@ class Histogram(NamedTuple):
     Args:
         day: the day of the sample.
         follicle: the follicle's name.
-        edges: the ends of the ranges, which rise from 0 or more to 1 or less. Cells outside them are taken
-            not to have been counted.
+        edges: the ends of the ranges, which rise from 0 or more to 1 or less. Cells outside them
+            are taken not to have been counted.
         counts: the number of cells between each two edges.
 
     Examples:
@@ -84,7 +84,8 @@ def _checked_histogram(given: Sequence[Any], cow: str) -> Histogram:
     rising = has_bins and edges[0] >= 0 and edges[-1] <= 1 and list(edges) == sorted(set(edges))
     require(
         rising,
-        f"Cow {cow!r}: a histogram needs edges that rise within [0, 1], and one count fewer than edges.",
+        f"Cow {cow!r}: "
+        "a histogram needs edges that rise within [0, 1], and one count fewer than edges.",
     )
     are_counts = all(count >= 0 and count.is_integer() for count in counts)
     whole = are_counts and sum(counts) > 0
@@ -193,18 +194,21 @@ class Cow:
 
     Args:
         name: her name.
-        measurements: rows such as `(day, follicle, mm)`. A row with the follicle None is estradiol, in pg/ml.
+        measurements: rows such as `(day, follicle, mm)`. A row with the follicle None is estradiol,
+            in pg/ml.
         wave: the name of the wave, if the record holds just one.
         group: her treatment.
         period: tells her records in a crossover apart.
-        series: other hormones, as `{name: [(day, value), …]}`. A third entry True marks a detection limit.
+        series: other hormones, as `{name: [(day, value), …]}`. A third entry True marks a detection
+            limit.
         units: the units of those series.
         ablated: the follicles that ended by ablation, and not by ovulation.
         covariates: what describes her, as in `{"parity": 2, "breed": "Jersey"}`.
-        outside: the samples that `between` has cut off. A model's inputs still interpolate between them.
+        outside: the samples that `between` has cut off. A model's inputs still interpolate between
+            them.
         histograms: each a `Histogram` of the maturities of a follicle's cells.
-        species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". It sets the diameters
-            of emergence and dominance.
+        species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". It sets the
+            diameters of emergence and dominance.
         dominant_mm: another diameter from which a follicle is dominant.
         ranks: the follicles' names that are only ranks by size, each with its ovary or "".
         linked: whether ranks have been linked into follicles.
@@ -212,10 +216,12 @@ class Cow:
         averaged: the series in which several values at one time were taken as their mean.
 
     Raises:
-        InputError: if a value is not a finite number, or a follicle or hormone has two values at one time.
+        InputError: if a value is not a finite number, or a follicle or hormone has two values at
+            one time.
 
     Examples:
-        >>> cow = fj.Cow("A1", [(0, "F1", 4.2), (1, "F1", 5.6)], series={"progesterone": [(0, 0.3)]})
+        >>> scans = [(0, "F1", 4.2), (1, "F1", 5.6)]
+        >>> cow = fj.Cow("A1", scans, series={"progesterone": [(0, 0.3)]})
         >>> cow.follicles
         ('F1',)
     """
@@ -299,7 +305,10 @@ class Cow:
 
     @property
     def follicles(self) -> tuple[str, ...]:
-        """The follicles that were measured at least once. The K-th has the parameters `x0_K` and `s0_K`."""
+        """The follicles that were measured at least once.
+
+        The K-th has the parameters `x0_K` and `s0_K`.
+        """
         seen = {
             row.follicle
             for row in self.measurements
@@ -369,7 +378,7 @@ class Herd(Mapping[str, Cow]):
 
     @property
     def warnings(self) -> list[str]:
-        """The notes on what could change the result, such as an odd value or one that was left out."""
+        """The notes on what could change the result, such as an odd or a lost value."""
         return [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
 
     def __getitem__(self, label: str) -> Cow:

@@ -1,4 +1,4 @@
-"""Named data sets: simulated ones that ship with the package, and one real cow that is downloaded."""
+"""Named data sets: simulated ones in the package, and one real cow that is downloaded."""
 
 import hashlib
 import os
@@ -15,10 +15,18 @@ COW419_URL = (
     "https://raw.githubusercontent.com/19ec94/hordyn/75cd803fa345775af8cb72edcdfc3df794577c5a/"
 )
 COW419_SHA256 = {
-    "Cow419-2ndWave-BlueCurve.csv": "25384c16170e28246dc9bb81725d2de7f0a85659b694ef928531e40d08789279",
-    "Cow419-2ndWave-GreenCurve.csv": "18f6ce0833c8f3c505049b28cb1ce27e1e0e154a04b65ccb54e04e4972c3179e",
-    "Cow419-2ndWave-OrangeCurve.csv": "d7a0c407f768bdb23d8b974539403033a0ce1de81e53145fe6a726887783b545",
-    "Cow419-2ndWave-RedCurve.csv": "3ec8783f91347c1c4a65a4dcbfb32bead3d0f4a663cf3322dd732a610a91179d",
+    "Cow419-2ndWave-BlueCurve.csv": (
+        "25384c16170e28246dc9bb81725d2de7f0a85659b694ef928531e40d08789279"
+    ),
+    "Cow419-2ndWave-GreenCurve.csv": (
+        "18f6ce0833c8f3c505049b28cb1ce27e1e0e154a04b65ccb54e04e4972c3179e"
+    ),
+    "Cow419-2ndWave-OrangeCurve.csv": (
+        "d7a0c407f768bdb23d8b974539403033a0ce1de81e53145fe6a726887783b545"
+    ),
+    "Cow419-2ndWave-RedCurve.csv": (
+        "3ec8783f91347c1c4a65a4dcbfb32bead3d0f4a663cf3322dd732a610a91179d"
+    ),
 }
 
 
@@ -29,7 +37,7 @@ class Dataset(NamedTuple):
 
 
 def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
-    """Verified files from the folder that FOLLIJAX_DATA names; without that, from the cache or from `url`."""
+    """Verified files from the folder in FOLLIJAX_DATA, or else from the cache or from `url`."""
     advice = f"Get {', '.join(checksums)} from {url} and set FOLLIJAX_DATA to their folder."
     if folder := os.environ.get("FOLLIJAX_DATA"):
         paths = [Path(folder) / name for name in checksums]
@@ -66,15 +74,18 @@ DATASETS = {
     ),
     "simulated-wave": Dataset(
         lambda: [Path(__file__).with_name("simulated-wave.csv")],
-        "Simulated, not measured: one wave of the paper's model, scanned twice a day, with seeded noise.",
+        "Simulated, not measured: "
+        "one wave of the paper's model, scanned twice a day, with seeded noise.",
     ),
     "simulated-study": Dataset(
         lambda: [Path(__file__).with_name("simulated-study.csv")],
-        "Simulated, not measured: 16 heifers' cycles, in which the treated heifers' follicles grow a fifth slower.",
+        "Simulated, not measured: "
+        "16 heifers' cycles, in which the treated heifers' follicles grow a fifth slower.",
         one_cow=False,
     ),
     "cow419-wave2": Dataset(
         lambda: fetch(COW419_URL, COW419_SHA256),
-        "Measured by Cummins et al. (2012), J. Dairy Sci. 95:3698; files from github.com/19ec94/hordyn.",
+        "Measured by Cummins et al. (2012), J. Dairy Sci. "
+        "95:3698; files from github.com/19ec94/hordyn.",
     ),
 }

@@ -1,4 +1,4 @@
-"""What became of every sheet, column and row of the input: it was used, or set aside for a reason."""
+"""What became of every sheet, column and row: it was used, or set aside for a reason."""
 
 import collections
 import dataclasses

@@ -1,8 +1,8 @@
 """Linking ranks, such as the largest and the second largest follicle of each scan, into follicles.
 
 A follicle grows, stays level and regresses, in that order and at roughly known rates. A beam search
-finds the assignment of diameters to follicles that fits this best. A follicle can also enter the ranks
-from below, drop out of them, or ovulate.
+finds the assignment of diameters to follicles that fits this best. A follicle can also enter the
+ranks from below, drop out of them, or ovulate.
 """
 
 import dataclasses
@@ -58,7 +58,7 @@ class _Linking(NamedTuple):
 
 
 def linked(cow: Cow) -> Cow:
-    """Return the cow with her ranks linked into follicles, each named after the rank in which it first appears."""
+    """Return the cow with her ranks linked into follicles, each named after its first rank."""
     if not cow.ranks:
         return cow
     rows = [row for row in cow.measurements if row.follicle not in cow.ranks]

@@ -11,7 +11,7 @@ _SAME_SCAN = 0.1  # days; times digitised from a plot, or stamped per follicle, 
 
 
 class Track(NamedTuple):
-    """The measured diameters of one follicle, and the day of its ovulation or ablation (else infinite)."""
+    """A follicle's diameters, and the day of its ovulation or ablation, or else infinity."""
 
     days: list[float]
     sizes: list[float]
@@ -19,7 +19,10 @@ class Track(NamedTuple):
 
 
 def samples_of(cow: Cow, series: str) -> Sequence[Sample]:
-    """Return the samples of any hormone. Estradiol is kept among the `measurements`, and the others as `series`."""
+    """Return the samples of any hormone.
+
+    Estradiol is kept among the `measurements`, and the others as `series`.
+    """
     if series == ESTRADIOL:
         rows = [row for row in cow.measurements if row.follicle is None]
         return [Sample(row.day, row.value, row.below_limit) for row in rows]
@@ -36,7 +39,10 @@ def measured_estradiol(cow: Cow) -> list[tuple[float, float]]:
 
 
 def levels_of(cow: Cow, series: str) -> list[tuple[float, float]]:
-    """Return days and values. One below its limit counts as half of that limit, or as 0 if the limit is not known."""
+    """Return days and values.
+
+    One below its limit counts as half of that limit, or as 0 if the limit is not known.
+    """
     levels = []
     for sample in samples_of(cow, series):
         if sample.below_limit:

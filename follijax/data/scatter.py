@@ -12,7 +12,7 @@ def scatter_about_neighbours(
     values: Float[np.ndarray, " point"],
     weights: Float[np.ndarray, " point"],
 ) -> Float[np.ndarray, " inner"]:
-    """Return each point's distance from the line through its neighbours, scaled to the size of the noise."""
+    """Return each point's distance from its neighbours' line, scaled to the size of the noise."""
     before = slice(None, -2)
     middle = slice(1, -1)
     after = slice(2, None)

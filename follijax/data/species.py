@@ -22,7 +22,10 @@ class Diameters(NamedTuple):
 
 
 def diameters_of(cow: Cow) -> Diameters:
-    """Return those of the cow's species. Without one they are cattle's, widened if her sizes rule cattle out."""
+    """Return those of the cow's species.
+
+    Without one they are cattle's, widened if her sizes rule cattle out.
+    """
     emergence, dominant = SPECIES[cow.species or "cattle"]
     if cow.species is not None:
         basis = f"the usual values for {cow.species}"
@@ -54,5 +57,5 @@ def _widening_by_sizes(cow: Cow) -> float:
 
 
 def widening(largest: float) -> float:
-    """Return the factor on bounds that are meant for cattle, for a record with this largest diameter."""
+    """Return the factor on cattle's bounds, for a record with this largest diameter."""
     return largest / _CATTLE_MM if largest > _LARGEST_IN_CATTLE_MM else 1.0

@@ -63,7 +63,7 @@ class Ovulation(NamedTuple):
 
     @property
     def is_dated(self) -> bool:
-        """Whether the follicle was seen shortly before, so that the day and the diameter mean something."""
+        """Whether the follicle was seen shortly before, so that day and diameter are known."""
         return self.day - self.last_seen <= _LONGEST_GAP
 
 
@@ -71,9 +71,9 @@ def find_waves(cow: Cow) -> list[Wave]:
     """Return the follicular waves of one animal, in order and numbered from 1.
 
     A follicle is dominant if it clearly passes the dominant diameter of the animal's species, or
-    ovulates. Dominant follicles that emerge together are one wave. A follicle that is already dominant
-    at the first scan is left out if another wave follows. If the sheet names the wave, all follicles
-    belong to that one.
+    ovulates. Dominant follicles that emerge together are one wave. A follicle that is already
+    dominant at the first scan is left out if another wave follows. If the sheet names the wave, all
+    follicles belong to that one.
 
     Args:
         cow: the record. Its `species` and `dominant_mm` set the diameters.

@@ -25,7 +25,10 @@ _FEWEST_WITH_EVENTS = 12
 
 
 def follicles_of(cow: Cow, model: Model | None, settings: Settings) -> tuple[str, ...]:
-    """Return the follicles' names. Without scans, the model or the fixed values give their number."""
+    """Return the follicles' names.
+
+    Without scans, the model or the fixed values give their number.
+    """
     if model is not None and not model.structured_by:
         return ()
     if cow.follicles:

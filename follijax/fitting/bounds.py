@@ -1,4 +1,4 @@
-"""Building a `Space` from a model's declarations and the user's `fix`, `free`, `bounds` and `priors`."""
+"""Building a `Space` from a model and the user's `fix`, `free`, `bounds` and `priors`."""
 
 import dataclasses
 import math
@@ -41,7 +41,7 @@ def space_of(
     settings: Settings,
     sizes: Mapping[str, float],
 ) -> Space:
-    """Return the space in which the `fitted` fields are free, and the others keep the model's values.
+    """Return the space in which the `fitted` fields are free, and the others are fixed.
 
     Args:
         model: its values are the starts.
@@ -67,7 +67,10 @@ def space_of(
 
 
 class _Ranges:
-    """The bounds while they are being set. At first each parameter is fixed at the model's value."""
+    """The bounds while they are being set.
+
+    At first each parameter is fixed at the model's value.
+    """
 
     def __init__(self, model: Model, real: Flags, sizes: Mapping[str, float]) -> None:
         self.at_start = Space.fixed_at(model)
@@ -174,7 +177,7 @@ def _units(space: Space, sizes: Mapping[str, float]) -> Vectors:
 
 
 def _search_limits(spec: Spec, low: float, high: float, size: float, log: bool) -> Range:
-    """Return the given bounds, moved only where the domain excludes them or a logarithm cannot reach them."""
+    """Return the bounds, moved only where the domain or a logarithm cannot reach them."""
     if log and low == 0:
         lowest = min(size, high) / WIDEST
     else:

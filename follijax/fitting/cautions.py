@@ -27,7 +27,8 @@ from follijax.solvers.odes.dependencies import TIME, TIME_SWITCH
 
 POOR_FIT = "Poor fit of"
 _UNEQUAL_NOISE = 2.0  # A gain in log-likelihood that even noise gives in at most one fit of 40.
-_SLIGHT = 0.05  # A gain per point. Below it, the noise differs too little between levels to spoil an interval.
+# A gain per point. Below it, the noise differs too little between levels to spoil an interval.
+_SLIGHT = 0.05
 _CLEAR_GAP_MM = 1.0  # noise of 0.3 mm seldom swaps two follicles by more
 _DOMINANT_SHARE = 0.9  # Of the largest diameter.
 _REGRESSED_SHARE = 0.75  # A follicle under this share of a peak has clearly regressed.
@@ -38,7 +39,10 @@ _NEGLIGIBLE_LOSSES = 30  # On noise-free data, ends this many negligible losses 
 
 
 def is_routine(warning: str) -> bool:
-    """Nearly every fit of one wave leaves some parameters open. That must not drown what is really wrong."""
+    """Nearly every fit of one wave leaves some parameters open.
+
+    That must not drown what is really wrong.
+    """
     return warning.startswith(("These data determine", "Some parameters trade off", LEFT_OUT))
 
 
@@ -59,15 +63,20 @@ def about_determination(
     maturities = [name for name in poor if name.startswith("s0_")]
     if others := [name for name in poor if name not in maturities]:
         advice = "" if has_intervals else " --intervals profile shows the ranges."
-        yield f"These data determine {listed(others)} poorly: very different values fit almost as well.{advice}"
+        yield (
+            f"These data determine {listed(others)} poorly: "
+            f"very different values fit almost as well.{advice}"
+        )
     if maturities:
         yield (
-            f"These data cannot tell the initial maturities {listed(maturities)}. Maturity shows only in the "
-            "fall of estradiol, and mostly that of the dominant follicle."
+            f"These data cannot tell the initial maturities {listed(maturities)}. Maturity shows "
+            "only in the fall of estradiol, and mostly that of the dominant follicle."
         )
     if trade_offs:
         pairs = listed((f"{a} against {b}" for a, b, _ in trade_offs), most=4)
-        yield f"Some parameters trade off, so that a change in one is made up by the other: {pairs}."
+        yield (
+            f"Some parameters trade off, so that a change in one is made up by the other: {pairs}."
+        )
 
 
 def at_bounds(found: SearchResult) -> dict[str, list[int]]:
@@ -102,26 +111,27 @@ def about_noise(series: str, kind: str, readings: Readings, predicted: np.ndarra
         return
     if kind == "proportional":
         yield (
-            f"The residuals of {series} are too large at low levels for proportional noise, so those values "
-            f"dominate the fit. Give --noise {series}=combined."
+            f"The residuals of {series} are too large at low levels for proportional noise, "
+            f"so those values dominate the fit. Give --noise {series}=combined."
         )
     else:
         yield (
-            f"The residuals of {series} grow with its level, as they do when an assay has a constant CV. The fit "
-            f"assumes equal noise at all levels, so its errors and intervals may be wrong. Give --noise "
-            f"{series}=combined, or noise={{{series!r}: 'combined'}} in Python."
+            f"The residuals of {series} grow with its level, as they do when an assay has a "
+            "constant CV. The fit assumes equal noise at all levels, so its errors and intervals "
+            f"may be wrong. Give --noise {series}=combined, or noise={{{series!r}: 'combined'}} in "
+            "Python."
         )
 
 
 def about_time_origin(problem: Problem) -> Iterator[str]:
-    """Warn if the model's day 0 was set by the first sample, and the model has its own idea of day 0."""
+    """Warn if the first sample set day 0, though the model has its own idea of that day."""
     if problem.settings.from_day is not None or problem.start_day == 0:
         return
     if reason := _own_idea_of_day_0(problem):
         yield (
-            f"The model's day 0 was taken to be day {problem.start_day:g}, that of the first sample, but the model "
-            f"{reason}. If it counts from the sheet's day 0, the result is wrong. Give --from 0, or from_day=0 in "
-            "Python, or whichever day is the model's day 0."
+            f"The model's day 0 was taken to be day {problem.start_day:g}, that of the first "
+            f"sample, but the model {reason}. If it counts from the sheet's day 0, the result is "
+            "wrong. Give --from 0, or from_day=0 in Python, or whichever day is the model's day 0."
         )
 
 
@@ -166,9 +176,10 @@ def about_start_days(start_days: Iterable[float], span: float) -> Iterator[str]:
     last = max(start_days)
     if last - first > 1e-3 * span:
         yield (
-            f"The animals' first samples fall on different days, from {first:g} to {last:g}, and each animal's model "
-            "starts on her own first day. Initial values are then not comparable, and groups can seem to differ when "
-            "they do not. Give --from, or from_day in Python, to start all on the same day."
+            f"The animals' first samples fall on different days, from {first:g} to {last:g}, and "
+            "each animal's model starts on her own first day. Initial values are then not "
+            "comparable, and groups can seem to differ when they do not. Give --from, or from_day "
+            "in Python, to start all on the same day."
         )
 
 
@@ -179,7 +190,8 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
     for side, stuck in at_bounds(found).items():
         if names := listed(problem.space.names[k] for k in stuck):
             yield f"At the {side} bound: {names}. The bound sets such a value, and the data do not."
-    # Where the best loss is next to nothing, others count as equal if they are small beside the data.
+    # Where the best loss is next to nothing, others count as equal if they are small beside the
+    # data.
     negligible = indistinguishable(problem, found)
     best_loss = ends.loss[0]
     same = best_loss * (1 + SAME_OPTIMUM)
@@ -192,16 +204,25 @@ def about_search(problem: Problem, found: SearchResult) -> Iterator[str]:
         )
     if found.best.undefined:
         yield (
-            f"The derivatives of the {stage.name} fit are NaN at points next to its result, so the search "
-            f"may have stopped short of the optimum. {UNDEFINED_ADVICE}"
+            f"The derivatives of the {stage.name} fit are NaN at points next to its result, "
+            f"so the search may have stopped short of the optimum. {UNDEFINED_ADVICE}"
         )
     if not found.best.converged:
-        yield f"The {stage.name} fit was still improving slowly when it stopped. Check the result with another --seed."
+        yield (
+            f"The {stage.name} fit was still improving slowly when it stopped. "
+            "Check the result with another --seed."
+        )
     if problem.degrees_of_freedom(stage) == 0:
-        yield f"The {stage.name} fit has as many parameters as points, so its RMSD says nothing about the model."
+        yield (
+            f"The {stage.name} fit has as many parameters as points, "
+            "so its RMSD says nothing about the model."
+        )
     fewest_points = min(map(problem.count, stage.series))
     if len(stage.series) > 1 and fewest_points <= space.free.sum():
-        yield "One series has no more points than the joint fit has parameters, and may be followed too closely."
+        yield (
+            "One series has no more points than the joint fit has parameters, "
+            "and may be followed too closely."
+        )
 
 
 def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> Iterator[str]:
@@ -221,14 +242,18 @@ def about_data(problem: Problem, predicted: Predicted, dominant: int | None) -> 
     unused = sum(place not in used for place in unseen)
     if unused:
         yield (
-            f"{unused} value(s) marked as not seen were left out, as they have no limit or their follicle was "
-            "never measured. Give --detection-limit, or write the limit in the cell, as in <5."
+            f"{unused} value(s) marked as not seen were left out, as they have no limit or their "
+            "follicle was never measured. Give --detection-limit, or write the limit in the cell, "
+            "as in <5."
         )
 
     earlier_rows = [row for scan in scans(cow)[:-1] for row in scan.values()]
     ovulates_early = any(row.ovulated for row in earlier_rows)
     if ovulates_early and "removal_day" not in problem.space.span:
-        yield "A follicle ovulated before the last scan, but in the model it goes on competing. End the wave with --to."
+        yield (
+            "A follicle ovulated before the last scan, but in the model it goes on competing. "
+            "End the wave with --to."
+        )
 
 
 def _about_crossings(cow: Cow, fitted: np.ndarray) -> Iterator[str]:
@@ -302,7 +327,10 @@ def assumptions(problem: Problem, values: Vectors) -> Iterator[str]:
     if given:
         yield f"Your priors count as data: {listed(given)}."
     if unseen := sum(row.below_limit for row in problem.rows):
-        yield f"{unseen} value(s) below the detection limit count in the fit, but not in the RMSD or R."
+        yield (
+            f"{unseen} value(s) below the detection limit count in the fit, "
+            "but not in the RMSD or R."
+        )
 
 
 def _left_at_defaults(problem: Problem, values: Vectors) -> list[str]:

@@ -36,6 +36,6 @@ def about_correlation(
     factor = math.sqrt((1 + correlation) / (1 - correlation))  # As for the mean of AR(1) noise.
     yield (
         f"The residuals of {series} are correlated in time, by about {correlation:.2f} between "
-        "neighbours. The fit assumes independent noise, so its errors and intervals are too narrow, "
-        f"by a factor of up to {factor:.1f}. The model may miss part of the curve."
+        "neighbours. The fit assumes independent noise, so its errors and intervals are too "
+        f"narrow, by a factor of up to {factor:.1f}. The model may miss part of the curve."
     )

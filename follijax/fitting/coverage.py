@@ -33,8 +33,8 @@ def about_doses(problem: Problem) -> Iterator[str]:
         samples = [*samples_of(cow, column), *cow.outside.get(column, ())]
         if early := [row.day for row in samples if row.value and row.day < problem.start_day]:
             yield (
-                f"The doses of {wanted} on day {_days(early)} come before the model's day 0, and do "
-                f"not reach cow {cow.label!r}. Give an earlier --from, or from_day in Python."
+                f"The doses of {wanted} on day {_days(early)} come before the model's day 0, and "
+                f"do not reach cow {cow.label!r}. Give an earlier --from, or from_day in Python."
             )
         if vague := [row.day for row in samples if row.below_limit and row.value]:
             yield (

@@ -29,14 +29,17 @@ class Noise(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A 95% interval. An end is None where it is open: the data do not limit the value on that side."""
+    """A 95% interval.
+
+    An end is None where it is open: the data do not limit the value on that side.
+    """
 
     lower: float | None
     upper: float | None
 
 
 class Profile(NamedTuple):
-    """The lowest loss found at each value of one parameter, and the loss at which the interval ends."""
+    """The lowest loss at each value of one parameter, and the loss at the interval's ends."""
 
     values: list[float]
     loss: list[float]
@@ -51,7 +54,7 @@ class Band(NamedTuple):
 
 
 class Bootstrap(NamedTuple):
-    """`events` are `deviation_day`, `e2_peak_day` and `e2_peak`; None if not within the observed days.
+    """`events` are `deviation_day`, `e2_peak_day` and `e2_peak`; None if outside the record.
 
     `dominant_probabilities[k]` is the share of refits with k dominant follicles.
     """
@@ -66,7 +69,10 @@ class Bootstrap(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`rating` is "good", "poor" or "unknown". For a poor fit there is a likely cause, and what to try instead."""
+    """`rating` is "good", "poor" or "unknown".
+
+    For a poor fit there is a likely cause, and what to try instead.
+    """
 
     rating: str
     evidence: str

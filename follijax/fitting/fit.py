@@ -42,7 +42,8 @@ from follijax.solvers.odes import hierarchy, undeclared
 from follijax.solvers.request import Solver
 from follijax.version import __version__
 
-# A model that is solved alone must give the search's RMSD within these shares of it and of the data.
+# A model that is solved alone must give the search's RMSD within these shares of it and of the
+# data.
 _OF_RMSD = 1e-2
 _OF_DATA = 1e-5
 
@@ -84,21 +85,26 @@ def fit(
         bounds: other bounds for parameters, as in `{"nu": (1, 4)}`.
         noise: "additive", "proportional" or "combined", by series. A series that is not named is
             fitted by least squares.
-        priors: by parameter, `("normal", mean, sd)` or `("lognormal", median, sd of the logarithm)`.
-            None removes a prior that the model declares.
+        priors: by parameter, `("normal", mean, sd)` or
+            `("lognormal", median, sd of the logarithm)`. None removes a prior that the model
+            declares.
         starts: the number of starting points of the search, which is 32 by default.
         seed: the same seed gives the same result. By default it is 0.
-        from_day: the first day to fit, which is the model's day 0. By default it is the first sample's.
+        from_day: the first day to fit, which is the model's day 0. By default it is the first
+            sample's.
         to_day: the last day to fit.
         detection_limit: the diameter in mm below which a scan misses a follicle.
-        joint: whether to fit the diameters and the hormones at once. By default they are fitted in turn.
+        joint: whether to fit the diameters and the hormones at once. By default they are fitted in
+            turn.
         optimiser: an optax optimiser for the first steps of each start. By default it is Adam.
         steps: the number of those steps: by default 10, or 2,000 without `gauss_newton`.
         gauss_newton: whether to finish each descent with Gauss–Newton steps, as is the default.
         intervals: "profile" or "bootstrap", for 95% intervals beside the standard errors.
         resamples: the number of refits in a bootstrap, which is 1,000 by default.
-        solver: a diffrax solver, as in `simulate`. By default an implicit one is used where it is needed.
-        cells: the size of the grid for histograms (200), or for a model over age and maturity (320).
+        solver: a diffrax solver, as in `simulate`. By default an implicit one is used where it is
+            needed.
+        cells: the size of the grid for histograms (200), or for a model over age and maturity
+            (320).
 
     Returns:
         A `FitResult`. Print it to see the verdict, the parameters and the warnings.
@@ -116,7 +122,8 @@ def fit(
     is_from_optax = hasattr(optimiser, "init") and hasattr(optimiser, "update")
     require(
         optimiser is None or is_from_optax,
-        f"optimiser takes an optax optimiser with its settings, such as optax.adam(0.05), not {optimiser!r:.60}.",
+        "optimiser takes an optax optimiser with its settings, "
+        f"such as optax.adam(0.05), not {optimiser!r:.60}.",
     )
     settings = Settings.of(
         fix=fix,
@@ -190,8 +197,9 @@ def _require_enough_points(problem: Problem) -> None:
         free = int(problem.moving(stage).sum())
         if problem.degrees_of_freedom(stage) < 0:
             raise TooFewData(
-                f"Cow {problem.cow.label!r} has fewer points than parameters: {points} for the {free} of the "
-                f"{stage.name} fit. Add measurements, or fix parameters with --fix NAME=VALUE."
+                f"Cow {problem.cow.label!r} has fewer points than parameters: {points} for the "
+                f"{free} of the {stage.name} fit. Add measurements, or fix parameters with --fix "
+                "NAME=VALUE."
             )
 
 
@@ -350,7 +358,10 @@ def _score(predicted: np.ndarray, readings: Readings) -> Score:
 
 
 def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> dict[str, Score]:
-    """Return the scores of the model solved alone. The search pads it, which can change a user's equations."""
+    """Return the scores of the model solved alone.
+
+    The search pads it, which can change a user's equations.
+    """
     objective = Objective(problem.cow, model, tolerance=1e-10, **problem.settings.of_objective())
     scores = objective.scores(model)
     for name, score in scores.items():
@@ -359,15 +370,19 @@ def _confirmed(problem: Problem, model: Model, searched: dict[str, Score]) -> di
         agrees = abs(score.rmsd - searched[name].rmsd) <= allowed  # False for a NaN.
         if not agrees:
             raise ComputationError(
-                f"Solved alone, the fitted {type(model).__name__} has a {name} RMSD of {score.rmsd:.4g}, "
-                f"but the search saw {searched[name].rmsd:.4g}. If it sets ignores_empty_follicles, take that away. "
-                "Else declare the days of its brief changes in jump_days."
+                f"Solved alone, the fitted {type(model).__name__} has a {name} RMSD of "
+                f"{score.rmsd:.4g}, but the search saw {searched[name].rmsd:.4g}. If it sets "
+                "ignores_empty_follicles, take that away. Else declare the days of its brief "
+                "changes in jump_days."
             )
     return scores
 
 
 def _aicc(problem: Problem, searches: list[SearchResult]) -> float | None:
-    """The noise counts as one parameter, or two if it is combined. A parameter with a prior counts in full."""
+    """The noise counts as one parameter, or two if it is combined.
+
+    A parameter with a prior counts in full.
+    """
     points = sum(map(problem.count, problem.series))
     parameters = int(problem.space.free.sum())
     for name in problem.series:

@@ -23,7 +23,9 @@ def fit_herd(
     optimiser: Optimiser = None,
     **options: Unpack[FitOptions],
 ) -> Iterator[CowResult[FitResult]]:
-    """Fit each animal of a herd on her own, on all cores. Each result is what `fit` gives for her alone.
+    """Fit each animal of a herd on her own, on all cores.
+
+    Each result is what `fit` gives for her alone.
 
     Args:
         herd: the animals, such as `fj.read(path)`.

@@ -175,7 +175,8 @@ def _best_scale(kind: str, readings: Readings, predicted: AnyArray, shape: AnyAr
     measured_squares = xp.sum(squares * readings.measured, axis=-1)
 
     def rescale(scale: AnyArray) -> AnyArray:
-        # A limit that the model exceeds speaks for more noise, and one that it stays under for less.
+        # A limit that the model exceeds speaks for more noise, and one that it stays under for
+        # less.
         terms = row_terms(kind, readings, predicted, scale[..., None] * shape)
         by_deviation = terms.by_deviation * readings.censored
         more = xp.sum(xp.maximum(-by_deviation, 0), axis=-1)

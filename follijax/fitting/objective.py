@@ -40,21 +40,24 @@ _INSIDE = 1e-9
 
 
 class Objective:
-    """Residuals and likelihoods of models for one cow, and a map between models and unconstrained vectors.
+    """Residuals and likelihoods for one cow, and a map from models to unconstrained vectors.
 
-    All methods work under `jit`, `vmap` and `grad`. Where a model cannot be solved, its residuals are NaN.
+    All methods work under `jit`, `vmap` and `grad`. Where a model cannot be solved, its residuals
+    are NaN.
 
     Args:
         cow: the record to compare with.
         model: the model to shape to her. By default it is `CompetingFollicles`.
         derivatives: "auto", "forward" or "reverse", as in `simulate`.
         tolerance: the solver's error per step.
-        **options: those of `fit`, such as `fix`, `bounds`, `noise` and `priors`. Here `free` may also
-            name a field that holds further arrays, such as a neural network.
+        **options: those of `fit`, such as `fix`, `bounds`, `noise` and `priors`. Here `free` may
+            also name a field that holds further arrays, such as a neural network.
 
     Attributes:
-        model: the given model with the cow's follicles, events and inputs. Its day 0 is `start_day`.
-        rows: the observations that count, each with `day`, `series`, `follicle`, `value` and `below_limit`.
+        model: the given model with the cow's follicles, events and inputs. Its day 0 is
+            `start_day`.
+        rows: the observations that count, each with `day`, `series`, `follicle`, `value` and
+            `below_limit`.
         series: the names of the series that both the cow and the model have.
 
     Raises:
@@ -108,15 +111,17 @@ class Objective:
     def loss(self, model: Model) -> Scalar:
         """Return what a joint `fit` minimises.
 
-        By default that is the RMSD of one series, or the geometric mean of several, weighted by their
-        points. In general it is exp(−(log-likelihood + log prior) / points), up to a constant
+        By default that is the RMSD of one series, or the geometric mean of several, weighted by
+        their points. In general it is exp(−(log-likelihood + log prior) / points), up to a constant
         factor. Here a log-normal prior counts as a density of the parameter's logarithm.
         """
         of_data = self._negative_log_likelihood(model, {}, exact_censoring=False)
         return loss_of(of_data + self._penalty(model), self._points)
 
     def log_prior(self, model: Model) -> Scalar:
-        """Return the priors' log density over the parameters, up to a constant. Without any it is 0.
+        """Return the priors' log density over the parameters, up to a constant.
+
+        Without any it is 0.
 
         To sample in the vector, add `log_jacobian`.
         """
@@ -128,13 +133,15 @@ class Objective:
         return -self._penalty(model) - jnp.sum(jnp.log(log_normal))
 
     def log_likelihood(self, model: Model, noise: Mapping[str, Numbers] | None = None) -> Scalar:
-        """Return the log-likelihood. A value below a limit counts with the probability of lying there.
+        """Return the log-likelihood.
+
+        A value below a limit counts with the probability of lying there.
 
         Args:
             model: a model with the objective's follicles.
-            noise: the size of the noise, by series. It is a standard deviation for additive noise, a
-                coefficient of variation for proportional noise, and the pair of both for combined noise.
-                For a series that is left out, it is estimated from the residuals.
+            noise: the size of the noise, by series. It is a standard deviation for additive noise,
+                a coefficient of variation for proportional noise, and the pair of both for combined
+                noise. For a series that is left out, it is estimated from the residuals.
 
         Returns:
             A number, which is −inf for a model that cannot be solved.
@@ -150,7 +157,10 @@ class Objective:
         return jnp.where(jnp.isnan(total), -jnp.inf, -total)
 
     def scores(self, model: Model) -> dict[str, Score]:
-        """Return the RMSD and R of each series, over its measured points. This needs a concrete model."""
+        """Return the RMSD and R of each series, over its measured points.
+
+        This needs a concrete model.
+        """
         scores = {}
         for name, curve in self._solved(model).items():
             data = self._problem.readings[name]
@@ -164,7 +174,10 @@ class Objective:
         return [space.names[k] for k in np.flatnonzero(space.free)]
 
     def to_vector(self, model: Model) -> Vector:
-        """Return the inverse of `to_model`, for a concrete model. Values outside their bounds move just inside."""
+        """Return the inverse of `to_model`, for a concrete model.
+
+        Values outside their bounds move just inside.
+        """
         space = self._problem.space
         lower, upper = self._box()
         values = self._problem.vector_of(self._checked(model).parameters())
@@ -194,11 +207,15 @@ class Objective:
         return with_fields(self.model, fields | eqx.combine(unravel(rest), given))
 
     def log_jacobian(self, vector: Numbers) -> Scalar:
-        """Return log |∂parameters/∂vector|. Add it to a log prior on the parameters, to sample in the vector."""
+        """Return log |∂parameters/∂vector|.
+
+        Add it to a log prior on the parameters, to sample in the vector.
+        """
         free = self._problem.space.free
         point = jnp.asarray(vector)[: len(self.names)]
         jacobian = jax.jacfwd(self._values)(point)[free]
-        # Each value depends only on its own entry and on those of earlier scales, so the matrix is triangular.
+        # Each value depends only on its own entry and on those of earlier scales, so the matrix is
+        # triangular.
         return jnp.sum(jnp.log(jnp.diag(jacobian)))
 
     def __repr__(self) -> str:

@@ -31,7 +31,10 @@ class Observation(NamedTuple):
 def observations_of(
     cow: Cow, series: Collection[str], detection_limit: float | None
 ) -> list[Observation]:
-    """Return the cow's rows of these series. With a limit, a follicle that a scan missed lies below it."""
+    """Return the cow's rows of these series.
+
+    With a limit, a follicle that a scan missed lies below it.
+    """
     rows = list(_of_measurements(cow, detection_limit))
     if detection_limit is not None:
         rows += _of_missed_follicles(cow, detection_limit)
@@ -79,7 +82,8 @@ def binning_of(cow: Cow, days: Float[np.ndarray, " day"], follicles: tuple[str, 
     for day, follicle, edges, counts in cow.histograms:
         require(
             follicle in follicles,
-            f"Cow {cow.label!r} has a histogram of {follicle!r}, which is none of {', '.join(follicles)}.",
+            f"Cow {cow.label!r} has a histogram of {follicle!r}, "
+            f"which is none of {', '.join(follicles)}.",
         )
         require(
             edges == cow.histograms[0].edges,
@@ -101,7 +105,10 @@ def on_grid(
     columns: int,
     bins: int,
 ) -> dict[str, Readings]:
-    """Return each series on the sorted `days`. Sizes get as many `columns`, the first for the `follicles`."""
+    """Return each series on the sorted `days`.
+
+    Sizes get as many `columns`, the first for the `follicles`.
+    """
     widths = {SIZE: columns, MATURITY: columns * bins}
     series = {}
     for name in dict.fromkeys(row.series for row in rows):

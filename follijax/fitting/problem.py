@@ -80,7 +80,8 @@ class Problem:
 
     Attributes:
         cow: the record between `from_day` and `to_day`.
-        model: the given model with the cow's follicles, events and inputs. Its day 0 is `start_day`.
+        model: the given model with the cow's follicles, events and inputs. Its day 0 is
+            `start_day`.
         dependencies: what depends on what in that model.
         rows: the observations that count.
         series: the names of the series that both the cow and the model have.
@@ -208,7 +209,10 @@ class Problem:
         return _RESORTS[self._escalation.level].extra_steps
 
     def escalate(self) -> bool:
-        """Allow further solves more steps, or an implicit solver. Return whether that was possible."""
+        """Allow further solves more steps, or an implicit solver.
+
+        Return whether that was possible.
+        """
         if self._escalation.level + 1 == len(_RESORTS):
             return False
         self._escalation.level += 1
@@ -219,7 +223,7 @@ class Problem:
         return self._escalation.solves_stages_apart
 
     def separate_stages(self) -> bool:
-        """Solve only each stage's own series from now on, in case a later one's cannot be solved yet.
+        """From now on solve only each stage's own series, in case a later one's would fail.
 
         Return False if that changes nothing.
         """
@@ -263,7 +267,7 @@ class Problem:
         return self.space.pinned(self.space.free & ~self.moving(stage), values)
 
     def degrees_of_freedom(self, stage: Stage) -> int:
-        """A parameter with a prior uses up only part of a degree of freedom, and is counted as half."""
+        """A parameter with a prior uses only part of a degree of freedom, and counts as half."""
         moving = self.moving(stage)
         with_priors = int(self.space.has_prior[moving].sum())
         return self.points(stage) - int(moving.sum()) + with_priors // 2
@@ -293,7 +297,8 @@ class Problem:
     def require_several_days(self) -> None:
         if not self.days[-1] > 0:
             raise TooFewData(
-                f"All of cow {self.cow.label!r}'s measurements are from one day. A fit needs at least two days."
+                f"All of cow {self.cow.label!r}'s measurements are from one day. "
+                "A fit needs at least two days."
             )
 
     def _check_noise(self, observable: list[str]) -> None:
@@ -303,8 +308,9 @@ class Problem:
         for row in self.rows:
             if row.value <= 0 and self.noise_of(row.series) == "proportional":
                 raise InputError(
-                    f"Proportional noise needs positive values, and cow {self.cow.label!r} has {row.series} = "
-                    f"{row.value:g} on day {row.day:g}. Use combined noise, or write the detection limit, as in <0.1."
+                    f"Proportional noise needs positive values, and cow {self.cow.label!r} has "
+                    f"{row.series} = {row.value:g} on day {row.day:g}. Use combined noise, or "
+                    "write the detection limit, as in <0.1."
                 )
 
     def _require_fixed_sizes(self) -> None:
@@ -338,4 +344,7 @@ def _nothing_to_fit(whole: Cow, cut: Cow, model: Model, observable: list[str]) -
     if not has_scans and not whole.series:
         return f"Cow {whole.label!r} has no measurements."
     given = ", ".join(name for name in observable if name != MATURITY)
-    return f"{type(model).__name__} gives {given}, and cow {whole.label!r} has no measurements of that."
+    return (
+        f"{type(model).__name__} gives {given}, "
+        f"and cow {whole.label!r} has no measurements of that."
+    )

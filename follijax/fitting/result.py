@@ -29,9 +29,11 @@ class FitResult:
         start_day: the first day that was fitted.
         size: the `rmsd`, Pearson's `r` and the number `n` of the diameters, if they were fitted.
         estradiol: the same for estradiol.
-        aicc: Akaike's corrected criterion. On the same data, the lower value marks the better model.
+        aicc: Akaike's corrected criterion. On the same data, the lower value marks the better
+            model.
         dominant_follicles: how many the model predicts, if it has a formula for that.
-        standard_errors: of every free parameter, from the Jacobian. They mislead for a poorly determined one.
+        standard_errors: of every free parameter, from the Jacobian. They mislead for a poorly
+            determined one.
         poorly_determined: the parameters that the data say little about.
         trade_offs: pairs of such parameters, with their correlation.
         intervals: the 95% intervals, if they were asked for.
@@ -82,11 +84,14 @@ class FitResult:
         return self.verdicts[series].rating if series in self.verdicts else "unknown"
 
     def is_poor(self, series: str) -> bool:
-        """Return whether errors that rest on this series are meaningless. Hormones rest on the sizes too."""
+        """Return whether errors that rest on this series are meaningless.
+
+        Hormones rest on the sizes too.
+        """
         return "poor" in (self.rating(series), self.rating(SIZE))
 
     def cautions(self) -> list[str]:
-        """Return the warnings that need attention, without the verdicts and those that nearly every fit has."""
+        """Return the warnings that need attention: no verdicts, and none that most fits have."""
         return [
             text for text in self.warnings if not (is_routine(text) or text.startswith(POOR_FIT))
         ]
@@ -106,7 +111,10 @@ class FitResult:
         return max(filter(self.settings.spans, days))
 
     def table(self) -> "pd.DataFrame":
-        """Return a row for each parameter. An interval's end is infinite if it is open, and NaN if there is none."""
+        """Return a row for each parameter.
+
+        An interval's end is infinite if it is open, and NaN if there is none.
+        """
         import pandas as pd
 
         rows = []
@@ -197,7 +205,10 @@ def status(result: FitResult, name: str, field: str) -> str:
 
 
 def parameter_rows(result: FitResult) -> list[ParameterRow]:
-    """Return the free and the fixed parameters. Those that merely keep a default are among the assumptions."""
+    """Return the free and the fixed parameters.
+
+    Those that merely keep a default are among the assumptions.
+    """
     rows = []
     values = result.parameters
     declared = specs(result.model)
@@ -280,7 +291,10 @@ def _bootstrap_lines(bootstrap: Bootstrap) -> list[str]:
 
 
 def verdict_lines(result: FitResult, command: Callable[[str], str] | None = None) -> list[str]:
-    """Return the verdicts, poor ones first. `command` turns flags into advice, which is otherwise for Python."""
+    """Return the verdicts, poor ones first.
+
+    `command` turns flags into advice, which is otherwise for Python.
+    """
     lines = []
     poor_first = sorted(result.verdicts.items(), key=lambda item: item[1].rating != "poor")
     for series, verdict in poor_first:

@@ -1,4 +1,4 @@
-"""The options of a fit: their defaults, their checks, and the form in which `fit.json` records them."""
+"""The options of a fit: their defaults, their checks, and their form in `fit.json`."""
 
 import dataclasses
 import math
@@ -19,7 +19,7 @@ COUNTS = "counts"
 _STEPS_WITHOUT_NEWTON = 2000
 PRIOR_KINDS = ("normal", "lognormal")
 Prior = tuple[str, float, float]
-"""("normal", mean, standard deviation), or ("lognormal", median, standard deviation of the logarithm)."""
+"""("normal", mean, sd), or ("lognormal", median, sd of the logarithm)."""
 
 
 class FitOptions(TypedDict, total=False):
@@ -46,7 +46,10 @@ class FitOptions(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The options with which a fit was made. `fit` explains them, and takes its defaults from here."""
+    """The options with which a fit was made.
+
+    `fit` explains them, and takes its defaults from here.
+    """
 
     fix: Mapping[str, float | Sequence[float]] = dataclasses.field(default_factory=dict)
     free: Sequence[str] = ()
@@ -69,7 +72,10 @@ class Settings:
 
     @classmethod
     def of(cls, **options: Any) -> Self:
-        """Check a user's options, and convert them to Python's own types. None stands for the default."""
+        """Check a user's options, and convert them to Python's own types.
+
+        None stands for the default.
+        """
         refuse_unknown_options(options, [*FitOptions.__annotations__, "own_optimiser"])
         given = {name: value for name, value in options.items() if value is not None}
 

@@ -2,8 +2,9 @@
 
 A parameter's coordinate is the logarithm of its value if it is positive, and otherwise its value
 divided by a `unit`. Neither depends on the units in which the user measures. Some values are first
-divided by a scale that earlier parameters give: `Search.scale`, or the parameter that they must stay
-`below`. The bounds are a box in these coordinates, so that an optimiser can stop exactly on one.
+divided by a scale that earlier parameters give: `Search.scale`, or the parameter that they must
+stay `below`. The bounds are a box in these coordinates, so that an optimiser can stop exactly on
+one.
 """
 
 import dataclasses
@@ -141,7 +142,7 @@ class Space:
         return np.concatenate(scales, axis=-1)
 
     def moved_with(self, fields: Collection[str]) -> list[str]:
-        """Return these fields, and those that move with them because their coordinates are ratios."""
+        """Return these fields, and those whose coordinates are ratios to them."""
         moving = list(fields)
         for field in self.fields:
             # A NaN shows in any scale that is computed from it.
@@ -248,7 +249,7 @@ class Space:
         return highest
 
     def map(self, function: Callable[..., AnyArray], *others: "Space") -> "Space":
-        """Apply a function to each array of bounds, units and priors, and leave the model as it is."""
+        """Apply a function to each array of bounds, units and priors, but not to the model."""
         arrays = []
         for space in (self, *others):
             arrays.append((space.lower, space.upper, space.relative, space.unit, space.prior))
@@ -279,14 +280,14 @@ class Space:
         return self.bounded(lower, upper, self.relative & ~which).with_room()
 
     def unscaled(self) -> "Space":
-        """Return the space in which no free coordinate is a ratio, for derivatives by the named parameters."""
+        """Return the space without ratios, for derivatives by the named parameters."""
         is_ratio = self.free & self.relative
         lower = np.where(is_ratio, 0, self.lower)
         upper = np.where(is_ratio, math.inf, self.upper)
         return self.bounded(lower, upper, self.relative & ~is_ratio)
 
     def with_room(self) -> "Space":
-        """Return the space with each lower bound raised above whatever must stay below that parameter."""
+        """Return the space with each lower bound above whatever must stay below it."""
         lower, upper, relative = map(
             np.array, np.broadcast_arrays(self.lower, self.upper, self.relative)
         )
@@ -330,7 +331,7 @@ def fields_in(model: Model, vectors: AnyArray, follicles: int | None = None) -> 
 
 
 def constrain(free: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
-    """Map the real line between two bounds: by the logistic function, the exponential, or not at all."""
+    """Map the real line between two bounds: by the logistic function, by exp, or not at all."""
     xp = namespace(free)
     has_lower = np.isfinite(lower)
     has_upper = np.isfinite(upper)

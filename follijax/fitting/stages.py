@@ -35,7 +35,10 @@ class Stage(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """The `Accuracy.floor`. Where noise follows the level, low levels must be solved closely."""
+        """The `Accuracy.floor`.
+
+        Where noise follows the level, low levels must be solved closely.
+        """
         return _LOW_LEVELS if set(FOLLOWS_LEVEL) & set(self.noise) else 1.0
 
 
@@ -49,7 +52,8 @@ def fields_by_series(
 ) -> dict[tuple[str, ...], list[str]]:
     """Return the series of each stage, with the fields that move for them.
 
-    Sizes come first and then the hormones, as long as the hormones' parameters cannot move the sizes.
+    Sizes come first and then the hormones, as long as the hormones' parameters cannot move the
+    sizes.
     """
     blood = tuple(name for name in series if name != SIZE)
     move_sizes = dependencies.sources_of(set(series) - set(blood))

@@ -55,7 +55,9 @@ _OF_DATA = 1e-6
 
 
 def save_fit(result: FitResult, path: str | os.PathLike[str]) -> None:
-    """Write a whole fit to a JSON file, with the animal's measurements. The file is written whole or not at all.
+    """Write a whole fit to a JSON file, with the animal's measurements.
+
+    The file is written whole or not at all.
 
     Args:
         result: the fit.
@@ -107,8 +109,8 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
 
     Args:
         path: the file.
-        model: an instance of your own model, if the fit is of one. It gets the stored parameters and inputs,
-            and is solved once to make sure that it is the model which was fitted.
+        model: an instance of your own model, if the fit is of one. It gets the stored parameters
+            and inputs, and is solved once to make sure that it is the model which was fitted.
 
     Returns:
         The `FitResult`.
@@ -166,7 +168,8 @@ def _model(document: Document, template: Model | None) -> Model:
     if template is None:
         require(
             described["built_in"],
-            f"it was fitted with your own {described['class']}. Pass one as model=, or with --model.",
+            f"it was fitted with your own {described['class']}. "
+            "Pass one as model=, or with --model.",
         )
         template = BUILT_IN[described["class"]](**values, **described["options"])
     template = with_events_for(template, list(values))
@@ -203,7 +206,8 @@ def _require_same_other_fields(model: Model, described: Document) -> None:
     for key in ("options", "other_fields_sha256"):
         require(
             own.get(key) == described.get(key),
-            f"it was fitted with a {described['class']} whose fields, beside the parameters, are not this one's.",
+            f"it was fitted with a {described['class']} whose fields, "
+            "beside the parameters, are not this one's.",
         )
 
 

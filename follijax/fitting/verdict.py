@@ -1,4 +1,4 @@
-"""Whether a fit is good, judged against the record's own scatter; and for a poor one, the likely cause."""
+"""Whether a fit is good against the record's own scatter, and why a poor one is poor."""
 
 import dataclasses
 import math
@@ -140,7 +140,10 @@ def _typical(bumps: Float[np.ndarray, " inner"]) -> float:
 
 
 def _runs_z(curves: list[_Misses]) -> float:
-    """Neighbouring residuals of pure noise differ in sign half of the time. This is the shortfall, as a z score."""
+    """Neighbouring residuals of pure noise differ in sign half of the time.
+
+    This is the shortfall, as a z score.
+    """
     changes = np.concatenate([np.diff(curve.residuals > 0) for curve in curves])
     expected = len(changes) / 2
     deviation = math.sqrt(len(changes) / 4)

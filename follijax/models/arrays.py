@@ -30,7 +30,8 @@ def is_traced(tree: PyTree) -> bool:
 def require_float64() -> None:
     require(
         jax.config.read("jax_enable_x64"),
-        "follijax needs float64, but jax_enable_x64 has been turned off. For single precision, sweeps take float32.",
+        "follijax needs float64, but jax_enable_x64 has been turned off. "
+        "For single precision, sweeps take float32.",
     )
 
 
@@ -47,5 +48,5 @@ def as_float_array(value: Numbers) -> Float[Array, "..."]:
 
 
 def namespace(*arrays: object) -> ModuleType:
-    """Return `jax.numpy` if any of the arrays is JAX's, and otherwise NumPy, which compiles nothing."""
+    """Return `jax.numpy` if any array is JAX's, and otherwise NumPy, which compiles nothing."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

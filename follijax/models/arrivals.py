@@ -1,4 +1,7 @@
-"""The random arrival of small follicles in the closed cycle. Each day's arrivals enter at the start of that day."""
+"""The random arrival of small follicles in the closed cycle.
+
+Each day's arrivals enter at the start of that day.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,9 +29,10 @@ class Arrivals(NamedTuple):
 def draw_arrivals(
     model: ClosedCycle, lengths: Float[np.ndarray, " span"], rng: np.random.Generator
 ) -> tuple[Int[np.ndarray, " span"], Arrivals]:
-    """Return a Poisson count for each span of up to a day, and the traits of at least that many follicles.
+    """Return a Poisson count for each span of up to a day, and traits for at least so many.
 
-    The same random numbers are drawn whatever the parameters are, so a small change to them changes few cows.
+    The same random numbers are drawn whatever the parameters are, so a small change to them changes
+    few cows.
     """
     rate = float(np.asarray(model.arrival_rate))
     size = float(np.asarray(model.arrival_size))
@@ -50,7 +54,10 @@ def draw_arrivals(
 def with_follicles(
     model: ClosedCycle, rows: Sequence[Sequence[float]], protocol: Doses | None = None
 ) -> ClosedCycle:
-    """Return the model with these follicles. Each row is a day of entry, and then the fields of `Arrivals`."""
+    """Return the model with these follicles.
+
+    Each row is a day of entry, and then the fields of `Arrivals`.
+    """
     entry_day, x, s_bar, vigour, fsh_need = np.transpose(rows)
     arrays = {
         "entry_day": entry_day,
@@ -64,7 +71,7 @@ def with_follicles(
 
 
 def with_random_follicles(model: ClosedCycle, days: int) -> ClosedCycle:
-    """Return the model with the follicles that arrive in so many days, which are the same on every call."""
+    """Return the model with the follicles that arrive in so many days, the same at each call."""
     counts, traits = draw_arrivals(model, np.ones(days), np.random.default_rng(0))
     arrivals = []
     for day in range(days):

@@ -25,7 +25,7 @@ Fields = dict[str, Array]
 
 
 class Slot(NamedTuple):
-    """Where a parameter's name points: a field, and the follicle if the field has several values."""
+    """Where a parameter's name points: a field, and the follicle if it has several values."""
 
     field: str
     follicle: int | None
@@ -35,10 +35,16 @@ class Model(eqx.Module):
     """Base of `FollicleModel` and `OdeModel`."""
 
     structured_by: ClassVar[tuple[str, ...]] = ()
-    """The axes of each follicle's density. Solvers choose their method by this, and never by the model's class."""
+    """The axes of each follicle's density.
+
+    Solvers choose their method by this, and never by the model's class.
+    """
 
     def jump_days(self) -> Sequence[ArrayLike]:
-        """Return the days on which the equations jump, such as the start of a treatment. They may be parameters."""
+        """Return the days on which the equations jump, such as the start of a treatment.
+
+        They may be parameters.
+        """
         return ()
 
     def dosing(self) -> Mapping[str, Doses]:
@@ -59,7 +65,7 @@ class Model(eqx.Module):
         return values
 
     def replace(self, **values: Numbers | Input) -> Self:
-        """Return a copy with other values, for whole fields (`s0=[...]`), single entries (`s0_1=0.3`) or inputs."""
+        """Return a copy with other fields (`s0=[...]`), entries (`s0_1=0.3`) or inputs."""
         model = with_events_for(self, list(values))
         known = slots(model)
         declared = _declared(type(model))
@@ -125,8 +131,8 @@ class Model(eqx.Module):
 class OdeModel(Model):
     """The base class of a plain system of ODEs, dy/dt = f(t, y), whose variables have names.
 
-    A subclass declares its fields with `parameter`, and states `initial_values` and `rates`. Each variable is a
-    number or a vector. Such a model can be simulated, fitted, pooled and swept.
+    A subclass declares its fields with `parameter`, and states `initial_values` and `rates`. Each
+    variable is a number or a vector. Such a model can be simulated, fitted, pooled and swept.
 
     Examples:
         >>> class Decay(fj.OdeModel):
@@ -146,7 +152,10 @@ class OdeModel(Model):
         """Return each variable's change per day, given the day `t` and the variables `y`."""
 
     def observables(self, t: Scalar, y: Mapping[str, Scalar]) -> Mapping[str, ArrayLike]:
-        """Return what a fit compares with an animal's series of the same names. By default it is every variable."""
+        """Return what a fit compares with an animal's series of the same names.
+
+        By default it is every variable.
+        """
         return y
 
 
@@ -159,7 +168,7 @@ def with_fields(model: SomeModel, fields: Mapping[str, object]) -> SomeModel:
 
 
 def with_events_for(model: SomeModel, names: Sequence[str]) -> SomeModel:
-    """With the event days that `names` mention filled in, so that `removal_day_1` exists before it is first set."""
+    """Fill in the event days that `names` mention, so that `removal_day_1` can be set."""
     mentioned = {*names, *(name.rpartition("_")[0] for name in names)}
     filled = {}
     for field, spec in _declared(type(model)).items():
@@ -207,7 +216,10 @@ def inputs(model: Model) -> dict[str, Input]:
 
 
 def is_valid(model: Model) -> Bool[Array, ""]:
-    """Return whether every parameter lies in its domain. Unlike `check_values`, this can be traced."""
+    """Return whether every parameter lies in its domain.
+
+    Unlike `check_values`, this can be traced.
+    """
     valid = jnp.asarray(True)
     for field, spec in specs(model).items():
         value = getattr(model, field)
@@ -218,7 +230,7 @@ def is_valid(model: Model) -> Bool[Array, ""]:
 
 
 def check_follicles(model: Model) -> None:
-    """Check a new model's follicles, after repeating each value that was given once for all of them."""
+    """Check a new model's follicles, after repeating each value that was given once for all."""
     x0 = vars(model)["x0"]
     require(np.ndim(x0) == 1 and len(x0), "x0 needs one size per follicle, as a list.")
     for field, spec in specs(model).items():

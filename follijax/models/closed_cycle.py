@@ -1,4 +1,7 @@
-"""The closed estrous cycle. It is this project's own model, within the paper's framework, and is not in the paper."""
+"""The closed estrous cycle.
+
+It is this project's own model, within the paper's framework, and is not in the paper.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -44,11 +47,11 @@ class _Ovary(NamedTuple):
 
 
 class ClosedCycle(CycleConstants):
-    """The bovine estrous cycle, with follicles coupled both ways to FSH, LH, estradiol and progesterone.
+    """The bovine estrous cycle, with follicles coupled both ways to FSH, LH and the steroids.
 
-    **This model is experimental. It is the project's own, and is not in the paper.** `trial` runs it
-    on a herd. With H⁺ and H⁻ the Hill functions, each follicle has a health h, LH receptors r,
-    a share l of LH, and a support S:
+    **This model is experimental. It is the project's own, and is not in the paper.** `trial` runs
+    it on a herd. With H⁺ and H⁻ the Hill functions, each follicle has a health h, LH receptors r, a
+    share l of LH, and a support S:
 
         f = H⁻(P4 [1 + (E2 / e2_synergy)⁴]; p4_pulses, 4)          the frequency of LH pulses
         h = H⁻(s̄; atresia_maturity, 16), or 0 once luteinised
@@ -56,18 +59,21 @@ class ClosedCycle(CycleConstants):
         K = competition exp(luteal_competition (1 − f))
         S = l + (1 − l) H⁺(FSH; fsh_need (1 + small_need / x) (1 + large_need r), 8)
         p = l + lh_pacing (r S − l)
-        x' = growth_rate vigour h [S − p + p (lh_growth f + luteal_growth (1 − f))] [1 − (x / full_size)⁴]
+        x' = growth_rate vigour h [S − p + p (lh_growth f + luteal_growth (1 − f))]
+             [1 − (x / full_size)⁴]
              − regression_rate H⁺(s̄; regression_maturity, 16) x / (x + regression_taper)
         s̄' = (1 − s̄) [ageing + starved_ageing (1 − S) / (1 + protection r)
                       + luteal_ageing l (1 − f) + atretic_ageing (1 − h)]
 
-    The manual's page on trials gives the hormones' equations, the triggers, and every parameter with its unit
-    and source. Each parameter is a keyword, and the defaults are those of a heifer.
+    The manual's page on trials gives the hormones' equations, the triggers, and every parameter
+    with its unit and source. Each parameter is a keyword, and the defaults are those of a heifer.
 
     Args:
-        x0: each follicle's diameter when it enters. `trial` and the presets draw the follicles at random.
-        protocol: the treatments. Each dose is a vector of GnRH, PGF2α, FSH, estradiol, inserts, added
-            progesterone, the diameter from which to ablate, and the number of follicles to ablate.
+        x0: each follicle's diameter when it enters. `trial` and the presets draw the follicles at
+            random.
+        protocol: the treatments. Each dose is a vector of GnRH, PGF2α, FSH, estradiol, inserts,
+            added progesterone, the diameter from which to ablate, and the number of follicles to
+            ablate.
         protocol_day: the model's day on which the protocol has its day 0.
 
     Raises:
@@ -83,7 +89,10 @@ class ClosedCycle(CycleConstants):
 
     @classmethod
     def lactating(cls, **values: Any) -> Self:
-        """Return a lactating cow, whose liver clears the steroids faster. It takes the class's keywords."""
+        """Return a lactating cow, whose liver clears the steroids faster.
+
+        It takes the class's keywords.
+        """
         lactating: dict[str, Any] = {"steroid_clearance": 1.7, "competition": 0.004}
         return cls(**lactating | values)
 
@@ -112,7 +121,10 @@ class ClosedCycle(CycleConstants):
         return (gain / x - loss / (x + self.regression_taper),)
 
     def initial_hormones(self) -> Changes:
-        """Return the levels of a cow who has no corpus luteum. The luteal ones are of the newest, and of all others."""
+        """Return the levels of a cow who has no corpus luteum.
+
+        The luteal ones are of the newest, and of all others.
+        """
         return {
             "fsh": self.fsh_base + self.fsh_range,
             E2: self.e2_base / self.steroid_clearance,
@@ -242,7 +254,10 @@ class ClosedCycle(CycleConstants):
         return self.surge_recovery * (1 - levels["surge_brake"]) - by_estradiol - by_gnrh
 
     def _luteal_rates(self, state: State) -> Changes:
-        """`luteolysed` is the share of a corpus luteum on which PGF2α acts. The rest goes on growing."""
+        """`luteolysed` is the share of a corpus luteum on which PGF2α acts.
+
+        The rest goes on growing.
+        """
         levels = state.hormones
         tissue = levels["luteal_tissue"]
         lysed = levels["luteolysed"]
@@ -258,10 +273,14 @@ class ClosedCycle(CycleConstants):
         }
 
     def _surge(self, t: Scalar, state: State) -> Changes:
-        """The surge luteinises the large, healthy follicles. While some await ovulation, a further one does nothing."""
+        """The surge luteinises the large, healthy follicles.
+
+        While some await ovulation, a further one does nothing.
+        """
         levels = state.hormones
         is_new = state.hormones["awaiting"] == 0
-        # Progesterone weakens the surge that GnRH causes, so a follicle must then be larger to respond.
+        # Progesterone weakens the surge that GnRH causes, so a follicle must then be larger to
+        # respond.
         blocked = stimulating(self._ovary(state).progesterone, self.p4_block, 8)
         needed = self.ovulatory_size + self.weak_surge * blocked
         responds = is_new & (state.x >= needed) & (state.s_bar < self.atresia_maturity)
@@ -275,7 +294,7 @@ class ClosedCycle(CycleConstants):
         }
 
     def _ovulation(self, t: Scalar, state: State) -> Changes:
-        """The newest corpus luteum joins the older ones, which go on regressing only if all of them were."""
+        """The newest corpus luteum joins the older ones, which regress on only if all did."""
         levels = state.hormones
         capacity = jnp.sqrt(jnp.maximum(levels["awaiting"], 1))
         lysed = levels["luteolysed"]
@@ -312,7 +331,7 @@ def _without(state: State, **used: float) -> Float[Array, " treatment"]:
 
 
 def _uterine_pgf(t: Scalar, state: State) -> Changes:
-    """The uterus releases a usual dose, and does so again each day for as long as progesterone stays high."""
+    """The uterus releases a usual dose, and again each day while progesterone stays high."""
     released = state.hormones["treatment"] + np.array(Treatments(pgf=1))
     return {"treatment": released, "uterine_clock": state.hormones["uterine_clock"] - 1}
 

@@ -32,13 +32,15 @@ def _balance(values: Mapping[str, Array]) -> Array:
 class CompetingFollicles(FollicleModel):
     r"""The paper's model of follicles that grow towards a full size, and hold each other back.
 
-    $$\Gamma_i = (\xi - x_i) \Bigl[\gamma - \kappa \Bigl(\eta x_i^\nu + \sum_{j \ne i} x_j^\nu\Bigr)\Bigr]$$
+    $$\Gamma_i = (\xi - x_i) \Bigl[\gamma - \kappa
+    \Bigl(\eta x_i^\nu + \sum_{j \ne i} x_j^\nu\Bigr)\Bigr]$$
 
     $$g_i = \alpha (1 - m) s_i - \beta (\xi - x_i)(\bar s_i - m)$$
 
     $$E_2' = 2.19\, (\varepsilon / \xi)^\nu \sum_i (x_i^\nu - s_i^\nu) - 1.23\, E_2$$
 
-    Time is in days, sizes are in mm, and estradiol is in pg/ml. Sizes never cross, and do not depend on maturity.
+    Time is in days, sizes are in mm, and estradiol is in pg/ml. Sizes never cross, and do not
+    depend on maturity.
 
     Args:
         x0: each follicle's initial diameter, between 0 and ξ.
@@ -59,7 +61,9 @@ class CompetingFollicles(FollicleModel):
         InputError: if a parameter lies outside its domain.
 
     Examples:
-        >>> model = fj.CompetingFollicles(x0=[4, 3], s0=0.3, gamma=0.07, kappa=2e-4, eta=0.01, nu=2.5, xi=15)
+        >>> model = fj.CompetingFollicles(
+        ...     x0=[4, 3], s0=0.3, gamma=0.07, kappa=2e-4, eta=0.01, nu=2.5, xi=15
+        ... )
         >>> int(model.dominant_follicles())
         1
     """
@@ -152,7 +156,10 @@ class CompetingFollicles(FollicleModel):
         return estradiol_balance(jnp.exp(self.nu * jnp.log(self.epsilon / self.xi)) * androgens, e2)
 
     def dominant_follicles(self) -> Int[Array, ""]:
-        """Return the number of dominant follicles, ⌊γ/(κξ^ν) + 1 − η⌋. It is at most the number never removed."""
+        """Return the number of dominant follicles, ⌊γ/(κξ^ν) + 1 − η⌋.
+
+        It is at most the number never removed.
+        """
         room = _balance(vars(self)) / self.kappa + 1 - self.eta
         staying = len(self.x0) if self.removal_day is None else (self.removal_day == math.inf).sum()
         return (room // 1).clip(0, staying).astype(int)

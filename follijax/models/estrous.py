@@ -32,9 +32,10 @@ _START = {
 class BovineCycle(OdeModel):
     """The estrous cycle of Stötzel et al. (2012): fifteen hormones and tissues on relative scales.
 
-    The equations and constants are those of BioModels BIOMD0000000481, in which Hill functions couple GnRH, FSH,
-    LH, the follicles, the corpus luteum, the steroids and the uterus. A cycle lasts 21.2 days and has three waves.
-    Day 0 is shortly after an ovulation. The model takes no arguments.
+    The equations and constants are those of BioModels BIOMD0000000481, in which Hill functions
+    couple GnRH, FSH, LH, the follicles, the corpus luteum, the steroids and the uterus. A cycle
+    lasts 21.2 days and has three waves. Day 0 is shortly after an ovulation. The model takes no
+    arguments.
 
     Examples:
         >>> cycle = fj.simulate(fj.BovineCycle(), [0.0, 12.0])

@@ -1,4 +1,4 @@
-"""The interface of a follicle model: its coefficients g and Γ and its hormones, from which all else is derived."""
+"""The interface of a follicle model: g, Γ and the hormones, from which all else is derived."""
 
 import math
 from abc import abstractmethod
@@ -31,13 +31,14 @@ class FollicleModel(Model):
 
     $$\partial_t \varphi + \partial_m (g \varphi) = \Gamma \varphi$$
 
-    A subclass declares its fields with `parameter`, and states g as `maturation` and Γ as `growth`. For hormones
-    it states `initial_hormones` and `hormone_rates`.
+    A subclass declares its fields with `parameter`, and states g as `maturation` and Γ as `growth`.
+    For hormones it states `initial_hormones` and `hormone_rates`.
 
     Args:
         x0: each follicle's size when it enters.
         s0: each follicle's maturity when it enters.
-        box_ratio: the default initial density is a box, whose lower edge is this fraction of its upper edge.
+        box_ratio: the default initial density is a box, whose lower edge is this fraction of its
+            upper edge.
         entry_day: the day on which each follicle enters. By default all are there from day 0.
         removal_day: the day on which each follicle leaves. It is infinite for one that stays.
 
@@ -75,13 +76,15 @@ class FollicleModel(Model):
     structured_by: ClassVar[tuple[str, ...]] = ("maturity",)
 
     ignores_empty_follicles: ClassVar[bool] = False
-    """True if a follicle of size 0 affects nothing. Cows can then be padded to share compiled programs.
+    """True if a follicle of size 0 affects nothing.
+
+    Cows can then be padded to share compiled programs.
 
     It is not inherited, since a subclass may change the equations.
     """
 
     takes_events_from_scans: ClassVar[bool] = False
-    """True if, in a fit, each follicle enters when it is first seen, and leaves where the sheet says that it did."""
+    """Whether a fit lets each follicle enter when first seen, and leave as the sheet says."""
 
     def __check_init__(self) -> None:
         require(0 <= self.box_ratio < 1, "box_ratio must lie in [0, 1).")
@@ -107,7 +110,10 @@ class FollicleModel(Model):
         return True
 
     def initial_hormones(self) -> Mapping[str, ArrayLike]:
-        """Return each hormone's level on day 0, by name. The equations read them as `state.hormones[name]`."""
+        """Return each hormone's level on day 0, by name.
+
+        The equations read them as `state.hormones[name]`.
+        """
         return {}
 
     def hormone_rates(self, t: Scalar, state: State) -> Mapping[str, ArrayLike]:
@@ -115,11 +121,17 @@ class FollicleModel(Model):
         return {}
 
     def estradiol_rate(self, t: Scalar, state: State, e2: Scalar) -> Scalar:
-        """Return dE2/dt, in a model that declares `e2_0`. The two together declare a hormone named `e2`."""
+        """Return dE2/dt, in a model that declares `e2_0`.
+
+        The two together declare a hormone named `e2`.
+        """
         raise NotImplementedError(f"{type(self).__name__} declares e2_0 but has no estradiol_rate.")
 
     def observables(self, t: Scalar, state: State) -> Mapping[str, ArrayLike]:
-        """Return what a fit compares with an animal's series of the same names. By default it is every hormone."""
+        """Return what a fit compares with an animal's series of the same names.
+
+        By default it is every hormone.
+        """
         return state.hormones
 
     def outputs(self, t: Scalar, state: State) -> dict[str, Float[Array, "..."]]:
@@ -131,7 +143,10 @@ class FollicleModel(Model):
         return None
 
     def transformed(self, f: Callable[[Scalar, State], ArrayLike]) -> Self:
-        """Return the model with f(t, state) (s − x m) added to g. That changes the density, but neither x nor s."""
+        """Return the model with f(t, state) (s − x m) added to g.
+
+        That changes the density, but neither x nor s.
+        """
         return with_fields(self, {"transformations": (*self.transformations, f)})
 
 
@@ -142,7 +157,10 @@ def spread(g: Sequence[ArrayLike], rate: ArrayLike, state: State) -> tuple[Array
 
 
 def coefficients(model: FollicleModel, t: Scalar, state: State) -> tuple[Polynomial, Polynomial]:
-    """g and Γ, with the transformations applied and one value per follicle. They are 0 for an absent one."""
+    """g and Γ, with the transformations applied and one value per follicle.
+
+    They are 0 for an absent one.
+    """
     g = model.maturation(t, state)
     for f in model.transformations:
         g = spread(g, -state.x * f(t, state), state)
@@ -165,7 +183,10 @@ def coefficients(model: FollicleModel, t: Scalar, state: State) -> tuple[Polynom
 
 
 def diffusion_of(model: FollicleModel, t: Scalar, state: State) -> PerFollicle | None:
-    """Return D for each follicle. It is 0 for an absent one, and NaN where the model gives less than 0."""
+    """Return D for each follicle.
+
+    It is 0 for an absent one, and NaN where the model gives less than 0.
+    """
     if (given := model.maturity_diffusion(t, state)) is None:
         return None
     rate = jnp.broadcast_to(jnp.asarray(given, state.log_x.dtype), state.log_x.shape)
@@ -185,7 +206,10 @@ def all_hormone_rates(model: FollicleModel, t: Scalar, state: State) -> dict[str
 
 
 def resized(model: SomeModel, follicles: int) -> SomeModel:
-    """Return the model for another number of follicles. Added ones copy the last, but not its events."""
+    """Return the model for another number of follicles.
+
+    Added ones copy the last, but not its events.
+    """
     have = follicle_count(model)
     fields = {}
     for field, spec in specs(model).items():

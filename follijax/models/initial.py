@@ -51,7 +51,7 @@ def gauss(nodes: int) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " n
 
 
 class Panels(NamedTuple):
-    """A density on equal panels between `lower` and `upper`, as powers of the position within each."""
+    """A density on equal panels from `lower` to `upper`, as powers of the position in each."""
 
     lower: PerFollicle
     upper: PerFollicle
@@ -120,7 +120,7 @@ class Panels(NamedTuple):
     def _quadrature(
         self, panel: ArrayLike, powers: Array, start: Points, end: Points, nodes: int
     ) -> tuple[Float[Array, "follicle point node"], Float[Array, "follicle point node"]]:
-        """Return Gauss's points and masses, from the share `start` of a panel to the share `end`."""
+        """Return Gauss's points and masses, from the share `start` of a panel to `end`."""
         points, weights = gauss(nodes)
         length = (end - start)[..., None]
         position = start[..., None] + length * points[None, None, :]
@@ -146,7 +146,7 @@ def _unit_clip(value: Array) -> Array:
 
 
 def default_box(model: FollicleModel) -> Box:
-    """Return the box of mass x(0) and mean s̄(0): [a/3, a] with a = 1.5 s̄(0), unless `box_ratio` differs."""
+    """Return the box of mass x(0) and mean s̄(0), by default [a/3, a] with a = 1.5 s̄(0)."""
     upper = 2 * model.s0 / model.x0 / (1 + model.box_ratio)
     lower = model.box_ratio * upper
     return Box(lower, upper, model.x0 / (upper - lower))
@@ -196,9 +196,9 @@ def check_default_box(model: FollicleModel) -> None:
     if (s_bar >= most).any():
         limit = "2/3" if model.box_ratio == 1 / 3 else f"{most:.3g}"
         raise InputError(
-            f"Follicle {s_bar.argmax() + 1} starts at s̄ = {s_bar.max():.3g}. The initial box needs s̄(0) < "
-            f"{limit}, or its upper edge would reach "
-            "maturity 1. Lower s0, or give another initial density."
+            f"Follicle {s_bar.argmax() + 1} starts at s̄ = {s_bar.max():.3g}. The initial box "
+            f"needs s̄(0) < {limit}, or its upper edge would reach maturity 1. Lower s0, or give "
+            "another initial density."
         )
 
 

@@ -20,15 +20,17 @@ INPUT_CALL = "input_between_samples"
 
 @jax.jit
 def input_between_samples(t: ArrayLike, days: Samples, values: Samples) -> Scalar:
-    """Under jit, so that its name shows in traced equations: this dependence on time is declared."""
+    """Under jit, so that traced equations show by its name that this use of time is declared."""
     return jnp.interp(t, days, values)
 
 
 class Input(eqx.Module):
-    """A measured series that drives a model. Make it a field of the model, and call it with the day.
+    """A measured series that drives a model.
 
-    It runs straight between samples, and stays level before the first and after the last. Every solver ends
-    a step on each of its days.
+    Make it a field of the model, and call it with the day.
+
+    It runs straight between samples, and stays level before the first and after the last. Every
+    solver ends a step on each of its days.
 
     Args:
         days: the days of the samples, in rising order.
@@ -65,7 +67,10 @@ class Input(eqx.Module):
 
     @classmethod
     def from_sheet(cls, series: str, *, optional: bool = False) -> Self:
-        """Return an input that a fit fills with this series of each animal. An `optional` one may stay empty."""
+        """Return an input that a fit fills with this series of each animal.
+
+        An `optional` one may stay empty.
+        """
         empty = object.__new__(cls)
         vars(empty).update(days=None, values=None, series=series_name(series), optional=optional)
         return empty
@@ -91,13 +96,14 @@ class Input(eqx.Module):
 class Doses(Input):
     """Amounts that are added to a variable, each at once on its day.
 
-    A model returns them from its method `dosing`, by the name of the variable. The value on a dose's day
-    includes that dose, and doses before day 0 do not count. Days and amounts may be parameters.
+    A model returns them from its method `dosing`, by the name of the variable. The value on a
+    dose's day includes that dose, and doses before day 0 do not count. Days and amounts may be
+    parameters.
 
     Args:
         days: one day, or a list of them in any order.
-        amounts: one amount for all days, or one for each. For a variable that is a vector, each amount
-            may be a vector too.
+        amounts: one amount for all days, or one for each. For a variable that is a vector, each
+            amount may be a vector too.
 
     Examples:
         >>> class Injected(fj.OdeModel):
@@ -138,8 +144,8 @@ class Doses(Input):
         """Return the days and the amounts."""
         if self.days is None or self.values is None:
             raise InputError(
-                f"This model takes the doses of {self.series} from an animal's sheet, and has none yet. "
-                "Fit it to an animal, or give it fj.Doses(days, amounts)."
+                f"This model takes the doses of {self.series} from an animal's sheet, "
+                "and has none yet. Fit it to an animal, or give it fj.Doses(days, amounts)."
             )
         return self.days, self.values
 
@@ -150,7 +156,10 @@ class Doses(Input):
 
 
 def with_samples(original: Input, days: Numbers | None, values: Numbers | None) -> Input:
-    """Return a copy with other samples, or none. They are not checked, so padding may repeat the last."""
+    """Return a copy with other samples, or none.
+
+    They are not checked, so padding may repeat the last.
+    """
     filled = copy.copy(original)
     for name, samples in (("days", days), ("values", values)):
         object.__setattr__(filled, name, None if samples is None else as_float_array(samples))

@@ -1,4 +1,7 @@
-"""The life cycle of follicles. This project's own extension, within the paper's framework; it is not in the paper."""
+"""The life cycle of follicles.
+
+This project's own extension, within the paper's framework; it is not in the paper.
+"""
 
 import math
 from collections.abc import Mapping
@@ -48,12 +51,14 @@ class LifeCycle(FollicleModel):
     With H⁺ and H⁻ the Hill functions, θ the `dominance_size`, v the `vigour` and w = (x/θ)³:
 
         uᵢ = Pᵢ / (Pᵢ + wᵢ),    Pᵢ = 1.4 Σ_{j≠i} wⱼ H⁺(xⱼ; θ, 6) H⁻(s̄ⱼ; 0.4, 16)
-        Γᵢ = vᵢ growth_rate (1 − uᵢ) H⁻(s̄ᵢ; plateau, 16) / xᵢ − regression_rate H⁺(s̄ᵢ; 0.5, 16) / (xᵢ + 0.2 θ)
+        Γᵢ = vᵢ growth_rate (1 − uᵢ) H⁻(s̄ᵢ; plateau, 16) / xᵢ
+             − regression_rate H⁺(s̄ᵢ; 0.5, 16) / (xᵢ + 0.2 θ)
         gᵢ = ln 1.8 (1 + 2uᵢ) (1 − m) / (vᵢ² lifespan)
 
-    A large, young follicle suppresses smaller ones, which then stop growing and age sooner. Healthy follicles make
-    estradiol as far as progesterone lets them. That is the cow's own where her sheet has it, and else a corpus luteum
-    that rises and falls on fitted days. Time is in days, sizes in mm, estradiol in pg/ml and progesterone in ng/ml.
+    A large, young follicle suppresses smaller ones, which then stop growing and age sooner. Healthy
+    follicles make estradiol as far as progesterone lets them. That is the cow's own where her sheet
+    has it, and else a corpus luteum that rises and falls on fitted days. Time is in days, sizes in
+    mm, estradiol in pg/ml and progesterone in ng/ml.
 
     Args:
         x0: each follicle's diameter when it enters.
@@ -257,7 +262,7 @@ class LifeCycle(FollicleModel):
         return _Race(weight, weight + (jnp.sum(exerted) - exerted) + 1e-12)
 
     def _surge_days(self) -> PerFollicle:
-        """A hair apart, so that two follicles which ovulate together each have their own derivative."""
+        """A hair apart, so that two follicles that ovulate together keep their derivatives."""
         if self.removal_day is None:
             return jnp.full(self.x0.shape, jnp.inf, self.x0.dtype)
         apart = 1e-9 * np.arange(len(self.x0), dtype=self.x0.dtype)

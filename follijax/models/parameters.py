@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 else:
 
     class Parameter:
-        """The annotation of a parameter. With it, a type checker accepts a number or a list for that field.
+        """The annotation of a parameter.
+
+        With it, a type checker accepts a number or a list for that field.
 
         Examples:
             >>> class Decay(fj.OdeModel):
@@ -46,10 +48,10 @@ else:
 class Search:
     """Hints for the fitter.
 
-    With `scale`, the fitter works on value / scale(earlier parameters), which undoes a known trade-off,
-    and `starts` and `limits` are ranges of that ratio. `bounds` narrows the domain by default.
-    With `follows_size`, `starts` and `prior` are in units of the largest measured diameter, and `bounds`, which are
-    meant for cattle, widen for larger follicles.
+    With `scale`, the fitter works on value / scale(earlier parameters), which undoes a known
+    trade-off, and `starts` and `limits` are ranges of that ratio. `bounds` narrows the domain by
+    default. With `follows_size`, `starts` and `prior` are in units of the largest measured
+    diameter, and `bounds`, which are meant for cattle, widen for larger follicles.
     """
 
     bounds: Range | None = None
@@ -59,7 +61,7 @@ class Search:
     log: bool = True
     follows_size: bool = False
     unit: float | str | None = None
-    """Without `log`: the size of a large change, or the series whose largest value gives that size."""
+    """Without `log`: the size of a large change, or the series whose largest value gives it."""
     prior: tuple[float, float] | None = None
     """A log-normal prior: its median, and the standard deviation of the logarithm."""
     shared: bool = False
@@ -122,7 +124,8 @@ def parameter(
         upper: the value must lie below this.
         default: the value if none is given.
         fit: the series to which it is fitted. With None it keeps its value, unless it is freed.
-        per_follicle: whether each follicle has its own. The values of a field `k` are named `k_1`, `k_2`, …
+        per_follicle: whether each follicle has its own. The values of a field `k` are named `k_1`,
+            `k_2`, …
         closed: whether `lower` itself is allowed.
         units: its unit, for tables and reports.
         below: the name of another parameter that it must stay under.
@@ -161,7 +164,10 @@ def optional_parameter(*, fit: str, units: str, meaning: str) -> Any:
 
 
 def added_parameter(*, default: float, formerly: float, units: str, meaning: str) -> Any:
-    """Declare a further constant of a released model. Fits that were stored without it get `formerly`."""
+    """Declare a further constant of a released model.
+
+    Fits that were stored without it get `formerly`.
+    """
     spec = Spec(0.0, closed=True, units=units, meaning=meaning, formerly=formerly)
     return _keyword_field(spec, default)
 

@@ -35,7 +35,7 @@ def _cow419(alpha: float, s0: tuple[float, ...]) -> CompetingFollicles:
 
 
 def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
-    """Return an ovulatory and an atretic follicle, each with an initial density of 30 on [0.01, 0.3]."""
+    """Return an ovulatory and an atretic follicle, each with a density of 30 on [0.01, 0.3]."""
     lower = 0.01
     upper = 0.3
     x0 = 30 * (upper - lower)
@@ -52,7 +52,7 @@ def _sisyphe_pair(form: Literal["linear", "quadratic"]) -> Sisyphe:
 
 
 def _heifer_cycle() -> LifeCycle:
-    """Two waves of three follicles, of which the second ovulates. benchmarks/calibration calibrates it."""
+    """Two waves of three follicles; the second ovulates. See benchmarks/calibration."""
     x0 = np.array([4.0, 4.11, 3.7] * 2)
     return LifeCycle(
         x0=x0,
@@ -104,8 +104,9 @@ def preset(name: str) -> Model:
     """Return a model with published or calibrated parameters.
 
     Args:
-        name: "cow419-wave1", "cow419-wave1-density", "heifer-cycle", "closed-heifer", "closed-lactating",
-            "sisyphe-pair", "sisyphe-pair-quadratic", "sisyphe-age-pair" or "bovcycle".
+        name: "cow419-wave1", "cow419-wave1-density", "heifer-cycle", "closed-heifer",
+            "closed-lactating", "sisyphe-pair", "sisyphe-pair-quadratic", "sisyphe-age-pair" or
+            "bovcycle".
 
     Returns:
         The model. Its method `replace` gives it other values.

@@ -17,7 +17,9 @@ FORMS = ("linear", "quadratic")
 
 
 class Sisyphe(FollicleModel):
-    """The truncated SISYPHE model, whose follicles are coupled through FSH. Its units are arbitrary.
+    """The truncated SISYPHE model, whose follicles are coupled through FSH.
+
+    Its units are arbitrary.
 
     FSH falls as θ, the follicles' mean relative maturity, rises. Both forms give the same x and s.
 

@@ -32,8 +32,9 @@ class AgeSisyphe(Model):
     | S and M        | m < m_s, a mod 1 ≥ ½ | 1         | 0 | 0 |
     | differentiated | m > m_s              | 1         | h | ℓ |
 
-    The flux vφ doubles from M into G1, and cells cross m_s only where a mod 1 < ½. The defaults are those of
-    Aymard et al. (2012), in arbitrary units. The arguments up to `b3` have a value for each follicle.
+    The flux vφ doubles from M into G1, and cells cross m_s only where a mod 1 < ½. The defaults are
+    those of Aymard et al. (2012), in arbitrary units. The arguments up to `b3` have a value for
+    each follicle.
 
     Args:
         x0: the initial number of cells.
@@ -139,7 +140,7 @@ class AgeSisyphe(Model):
         return scale[:, None] * jnp.diff(integral) / jnp.diff(edges)
 
     def initial_mass_below(self, m: Float[Array, "1 point"]) -> OverMaturity:
-        """Cells begin evenly spread over age, with densities 8, 7 and 5 on three steps of maturity from 0.05 to 0.2."""
+        """Cells begin evenly spread over age, on three steps of maturity from 0.05 to 0.2."""
         share = jnp.zeros_like(m)
         for low, high, height in _FIRST_STEPS:
             share += height * (jnp.clip(m, low, high) - low)

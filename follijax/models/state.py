@@ -15,7 +15,7 @@ Levels = dict[str, Scalar]
 Presence = Bool[Array, " follicle"] | None
 """Which follicles have entered and not yet left; None in a model where all are always there."""
 PRESENT = "<present>"
-"""Among the levels of a model with triggers: 0 for each follicle that the triggers keep away, and else 1."""
+"""Among the levels of a model with triggers: 0 for each follicle kept away, and else 1."""
 LOG_EMPTY = -1e4
 """The logarithm of size 0. It is finite, so that x^ν and its derivatives are plain zeros."""
 
@@ -32,10 +32,12 @@ class _KnownHormones(Levels):
 
 @jax.tree_util.register_pytree_node_class
 class State(_Logarithms):
-    """The sizes, maturities and hormones that a model's equations can read. Solvers make it for them.
+    """The sizes, maturities and hormones that a model's equations can read.
 
-    Sizes and maturities are held as logarithms, so `s_bar` and the powers stay smooth as a follicle vanishes.
-    As a tuple it is `(log_x, log_s_bar)`.
+    Solvers make it for them.
+
+    Sizes and maturities are held as logarithms, so `s_bar` and the powers stay smooth as a follicle
+    vanishes. As a tuple it is `(log_x, log_s_bar)`.
 
     Args:
         log_x: the logarithm of each follicle's size.
@@ -81,7 +83,8 @@ class State(_Logarithms):
 
     @property
     def s_bar(self) -> PerFollicle:
-        # Without the floor, XLA turns each product and quotient with s̄ into another exponential, which is far dearer.
+        # Without the floor, XLA turns each product and quotient with s̄ into another exponential,
+        # which is far dearer.
         """Each follicle's relative maturity, s / x."""
         s_bar = jnp.exp(self.log_s_bar)
         return jnp.maximum(s_bar, jnp.finfo(s_bar.dtype).tiny)
@@ -123,7 +126,10 @@ class State(_Logarithms):
 
 
 class Instant(NamedTuple):
-    """A time, and who is present then. Solvers keep the two together, since on an event's day t alone cannot tell."""
+    """A time, and who is present then.
+
+    Solvers keep the two together, since on an event's day t alone cannot tell.
+    """
 
     t: Scalar
     presence: Presence

@@ -17,16 +17,17 @@ class Trigger:
 
     A model returns its triggers by name from its method `event_triggers`. A condition that is 0 or
     more on day 0 does not fire until it has been negative. A dose, or another trigger, can push a
-    condition through 0 too. First derivatives follow the day of the event; second derivatives are NaN.
+    condition through 0 too. First derivatives follow the day of the event; second derivatives are
+    NaN.
 
     Args:
-        condition: a function of `(t, state)`, where `state` is what the model's rates get. It returns
-            one number, or a vector such as one number for each follicle. To fire on the way down,
-            change its sign.
+        condition: a function of `(t, state)`, where `state` is what the model's rates get. It
+            returns one number, or a vector such as one number for each follicle. To fire on the way
+            down, change its sign.
         effect: a function of `(t, state)` that returns the new values of some variables. If the
-            condition is a vector, it gets a third argument, which is true for the entries that fired.
-            In a model of follicles, it may also return "enter" or "leave", with a truth value for each
-            follicle. Without an effect, the trigger only records its days.
+            condition is a vector, it gets a third argument, which is true for the entries that
+            fired. In a model of follicles, it may also return "enter" or "leave", with a truth
+            value for each follicle. Without an effect, the trigger only records its days.
         capacity: how many days the trajectory can list for each entry of the condition.
 
     Examples:
@@ -35,7 +36,8 @@ class Trigger:
         ...     def initial_values(self): return {"y": 0.0}
         ...     def rates(self, t, y): return {"y": 1.0}
         ...     def event_triggers(self):
-        ...         return {"reset": fj.Trigger(lambda t, y: y["y"] - self.top, lambda t, y: {"y": 0.0})}
+        ...         reset = fj.Trigger(lambda t, y: y["y"] - self.top, lambda t, y: {"y": 0.0})
+        ...         return {"reset": reset}
         >>> fj.simulate(Sawtooth(), [5.0]).trigger_days["reset"].round(6).tolist()
         [2.0, 4.0]
     """

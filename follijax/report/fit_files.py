@@ -7,11 +7,17 @@ from follijax.report.drawing import FitDrawing
 from follijax.report.html import embedded
 
 PICTURE = "the-picture"
-"""Stands for the picture's source in a page. Quotes are escaped, so no user's text can imitate it."""
+"""Stands for the picture's source in a page.
+
+Quotes are escaped, so no user's text can imitate it.
+"""
 
 
 def write_report(folder: Path, page: str, drawing: FitDrawing) -> None:
-    """Draw the picture, and put it into the page. That comes last, so a report with one is whole."""
+    """Draw the picture, and put it into the page.
+
+    That comes last, so a report with one is whole.
+    """
     # Only the process that paints imports Matplotlib.
     from follijax.report.fit_figure import draw_fit
     from follijax.report.style import rendered

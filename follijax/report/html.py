@@ -10,7 +10,10 @@ from follijax.display import number
 
 
 class Dots(NamedTuple):
-    """A scatter plot for the macro `dots`. Each point is x, y and a colour, and `y_range` includes 0."""
+    """A scatter plot for the macro `dots`.
+
+    Each point is x, y and a colour, and `y_range` includes 0.
+    """
 
     title: str
     x_label: str

@@ -81,9 +81,10 @@ def _of_follicles(wave: Trajectory) -> dict[str, np.ndarray]:
 
 
 def plot_density(wave: Trajectory | AgeTrajectory, title: str = "Simulated") -> Figure:
-    """Draw the densities of the first six follicles: a heat map, some snapshots, and the edges of the support.
+    """Draw the first six follicles' densities: a heat map, snapshots, and the support's edges.
 
-    For a model over age and maturity, it draws a heat map at each of four times, with the phases marked.
+    For a model over age and maturity, it draws a heat map at each of four times, with the phases
+    marked.
 
     Args:
         wave: a simulation with `cells`, on at least two days.
@@ -152,7 +153,7 @@ def _draw_support(axis: Axes, wave: Trajectory, follicle: int, s_bar: np.ndarray
 
 
 def plot_sensitivities(table: pd.DataFrame, title: str) -> Figure:
-    """Draw a panel for each parameter, with what each output gains when that parameter grows by 1%."""
+    """Draw a panel for each parameter, with what each output gains when it grows by 1%."""
     groups = list(table.groupby("parameter", sort=False))[:_MOST_PANELS]
     heading = f"{title}: change for 1% more of each parameter"
     with panels(len(groups), 3, heading, (2.8, 1.8)) as (figure, axes):

@@ -134,7 +134,7 @@ def _left_out(problem: Problem, result: FitResult) -> Iterator[str]:
 def _model_rows(
     problem: Problem, result: FitResult, values: dict[str, float]
 ) -> Iterator[list[Cell]]:
-    """The bounds are decades wide, so priors for the starts give the ranges that `fit` draws from."""
+    """The bounds are decades wide, so priors for the starts give the ranges that `fit` uses."""
     space = problem.space
     vector = problem.vector_of(result.parameters)
     _, *starts = draw_starts(
@@ -194,7 +194,7 @@ def _prior(low: float, high: float, log: bool) -> tuple[str, str]:
 
 
 def _sbml(model: CompetingFollicles, values: dict[str, float]) -> str:
-    """Return the moment ODEs, as `CompetingFollicles` implies them; a test holds the two together."""
+    """Return the moment ODEs of `CompetingFollicles`. A test holds the two together."""
     try:
         import antimony
     except ImportError as error:

@@ -16,8 +16,8 @@ _LABELS = {SIZE: "largest follicle (mm)", ESTRADIOL: "estradiol (pg/ml)"}
 def plot_predictive_check(result: PoolResult) -> Figure:
     """Draw the visual predictive check of a pooled fit.
 
-    The measured median and the 10th and 90th percentiles over the animals are each drawn on the range that
-    holds 95% of the herds simulated from the fit.
+    The measured median and the 10th and 90th percentiles over the animals are each drawn on the
+    range that holds 95% of the herds simulated from the fit.
 
     Args:
         result: the result of `pool`.
@@ -30,7 +30,8 @@ def plot_predictive_check(result: PoolResult) -> Figure:
 
     Examples:
         >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
-        >>> fj.plot_predictive_check(fj.pool(first_week, by_group=["gamma"], effects="independent")).savefig("vpc.png")
+        >>> pooled = fj.pool(first_week, by_group=["gamma"], effects="independent")
+        >>> fj.plot_predictive_check(pooled).savefig("vpc.png")
     """
     require(
         isinstance(result, PoolResult) and result.predictive_check,

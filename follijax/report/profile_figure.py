@@ -16,7 +16,9 @@ _MOST_PROFILES = 24
 
 
 def plot_profiles(result: FitResult) -> Figure:
-    """Draw the profile likelihood of up to 24 parameters. Values under the dashed line are in the 95% interval.
+    """Draw the profile likelihood of up to 24 parameters.
+
+    Values under the dashed line are in the 95% interval.
 
     Args:
         result: a fit with `intervals="profile"`.

@@ -42,10 +42,10 @@ _MANY_ANIMALS = 60
 def plot_study(
     results: "Iterable[FitResult | Cow]", *, align: str = "emergence", reference: str | None = None
 ) -> Figure:
-    """Draw the mean ± SEM of each wave's dominant and largest subordinate follicle, and of estradiol, by group.
+    """Draw each group's mean ± SEM of dominant follicle, largest subordinate and estradiol.
 
-    Waves that ovulated have a panel of their own. Values are interpolated to whole days from the origin, and
-    a value below its detection limit counts as half of that limit.
+    Waves that ovulated have a panel of their own. Values are interpolated to whole days from the
+    origin, and a value below its detection limit counts as half of that limit.
 
     Args:
         results: fits or cows.

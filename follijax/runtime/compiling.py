@@ -19,8 +19,8 @@ CompilerOptions = Mapping[str, str | int | bool]
 # XLA ignores these on accelerators.
 COMPILER_OPTIONS: CompilerOptions = {
     "xla_cpu_prefer_vector_width": 512,
-    # The programs are long loops of small operations, for which threads and library calls cost more than
-    # they save. Cores are used by running several programs at once.
+    # The programs are long loops of small operations, for which threads and library calls cost more
+    # than they save. Cores are used by running several programs at once.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
@@ -32,7 +32,7 @@ with jax.core.eval_context():
 
 
 def is_tracing() -> bool:
-    """Return whether this runs inside a transformation such as `jit`, even if no argument is traced."""
+    """Return whether this runs inside a transformation such as `jit`, whatever its arguments."""
     return get_opaque_trace_state() != _OUTSIDE_ANY_TRACE
 
 

@@ -1,7 +1,7 @@
 """Spreading independent work over every local device and CPU core.
 
-A compiled program releases Python's lock, so a thread per core or accelerator is enough, and no flag
-has to be set before JAX starts.
+A compiled program releases Python's lock, so a thread per core or accelerator is enough, and no
+flag has to be set before JAX starts.
 """
 
 import collections
@@ -49,7 +49,8 @@ def in_parallel(
 ) -> Generator[Result, None, None]:
     """`map`, in order, with only a few items under way at a time.
 
-    Within a worker it is plain `map`. So it is for a single item, which can then spread its own work.
+    Within a worker it is plain `map`. So it is for a single item, which can then spread its own
+    work.
     """
     if getattr(_thread, "is_worker", False) or (isinstance(items, Sized) and len(items) == 1):
         yield from map(function, items)
@@ -62,7 +63,8 @@ def in_parallel(
         _thread.is_worker = True
         device = idle.get()
         try:
-            # Naming the device that is the default anyway would count as another setting, and compile again.
+            # Naming the device that is the default anyway would count as another setting, and
+            # compile again.
             with (
                 jax.default_device(device)
                 if device != current_device()
@@ -87,11 +89,12 @@ def in_parallel(
 
 
 def check_memory(numbers: float, advice: str) -> None:
-    """Refuse work that needs more numbers than the machine can hold, or its accelerator if that has less."""
+    """Refuse work that needs more numbers than the machine, or its accelerator, can hold."""
     have = (current_device().memory_stats() or {}).get("bytes_limit", math.inf)
     if hasattr(os, "sysconf"):
         have = min(have, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     if 8 * numbers > have:
         raise InputError(
-            f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. {advice}"
+            f"This needs {8e-9 * numbers:,.0f} GB of memory, and there are {have / 1e9:.0f}. "
+            f"{advice}"
         )

@@ -1,9 +1,10 @@
 """Sharing one command among several processes, which `jax.distributed` finds and connects.
 
-The processes exchange no arrays: each writes its share into the folder of results. With recoverability
-on, the others finish their shares when one dies. JAX's preemption service is off, so that SIGTERM still
-ends a process. JAX's barriers have time limits, so the folder tells who has finished: each process
-keeps rewriting a small file while it works, and marks it when its share is done.
+The processes exchange no arrays: each writes its share into the folder of results. With
+recoverability on, the others finish their shares when one dies. JAX's preemption service is off, so
+that SIGTERM still ends a process. JAX's barriers have time limits, so the folder tells who has
+finished: each process keeps rewriting a small file while it works, and marks it when its share is
+done.
 """
 
 import contextlib
@@ -50,7 +51,8 @@ class Task:
         write_text(self._marks[self.rank], _DONE)
         if lost := self._wait_for_others():
             raise ComputationError(
-                f"Process {', '.join(map(str, lost))} stopped before its share was finished. {_CARRY_ON}"
+                f"Process {', '.join(map(str, lost))} stopped before its share was finished. "
+                f"{_CARRY_ON}"
             )
         for mark in self._marks if self.rank == 0 else ():
             mark.unlink(missing_ok=True)
@@ -62,7 +64,10 @@ class Task:
                 write_text(self._marks[self.rank], repr(time.time()))
 
     def _wait_for_others(self) -> list[int]:
-        """Return the ranks that fell silent. The hosts' clocks may differ, so only changes are timed."""
+        """Return the ranks that fell silent.
+
+        The hosts' clocks may differ, so only changes are timed.
+        """
         last_change = {rank: ("", time.monotonic()) for rank in range(self.size)}
         while True:
             for rank, (earlier, _) in list(last_change.items()):
@@ -85,7 +90,9 @@ def join(
     size: int | None = None,
     rank: int | None = None,
 ) -> Task | None:
-    """Wait until every process has begun, and return this one's task. Without any option, return None.
+    """Wait until every process has begun, and return this one's task.
+
+    Without any option, return None.
 
     This must be called before JAX computes anything.
     """
@@ -180,7 +187,10 @@ def _bind_address(address: str) -> str | None:
 
 
 def _answering_address(address: str | None, notice: Path) -> str:
-    """Wait for process 0. Its notice may be missing or be that of an earlier run, so each try reads it again."""
+    """Wait for process 0.
+
+    Its notice may be missing or be that of an earlier run, so each try reads it again.
+    """
     deadline = time.monotonic() + JOIN_SECONDS
     while time.monotonic() < deadline:
         if candidate := address or _text_of(notice):

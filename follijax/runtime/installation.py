@@ -1,4 +1,7 @@
-"""Whether this process runs the installed code and nothing else. The store of programs relies on that."""
+"""Whether this process runs the installed code and nothing else.
+
+The store of programs relies on that.
+"""
 
 import hashlib
 import sys
@@ -35,7 +38,7 @@ def note_foreign_code() -> None:
 
 
 def trusted_digest() -> str | None:
-    """Return the digest of the code that is running, or None if that code may differ from the files."""
+    """Return the digest of the running code, or None if that may differ from the files."""
     return _digest_at_start
 
 

@@ -52,7 +52,7 @@ def map_members(
     axes: PyTree = MEMBER,
     result_axes: PyTree = MEMBER,
 ) -> PyTree:
-    """Return `jax.vmap(function, axes, result_axes)(*arguments)`, where each axis is MEMBER or None."""
+    """Return `jax.vmap(function, axes, result_axes)(*arguments)`, for axes MEMBER or None."""
     leaves, structure = jax.tree.flatten(arguments)
     given = list(map(_Value, leaves, _which_vary(axes, arguments)))
     (members,) = {value.array.shape[MEMBER] for value in given if value.varies}

@@ -1,9 +1,10 @@
 """Compiled programs on disk, so that a later process need not compile them again.
 
 Scripts and notebooks use JAX's persistent cache. It finds a program by what was traced, so nothing
-stale can come back. But tracing takes seconds, which is most of a command's second run. The `follijax`
-command therefore keeps its programs under the function's name and its arguments' shapes. Only a
-process that runs the installed files and nothing else does so, and the key holds their digest.
+stale can come back. But tracing takes seconds, which is most of a command's second run. The
+`follijax` command therefore keeps its programs under the function's name and its arguments' shapes.
+Only a process that runs the installed files and nothing else does so, and the key holds their
+digest.
 """
 
 import contextlib
@@ -83,7 +84,7 @@ class Call:
 
 
 def keeps_own_programs() -> bool:
-    """Return whether this is the command, and the user has not asked for JAX's cache or debugging."""
+    """Return whether this is the command, with no wish for JAX's own cache or for debugging."""
     settings = jax.config.values
     chosen = ("jax_compilation_cache_dir", "jax_disable_jit", "jax_debug_nans")
     has_own_choice = any(settings[name] for name in chosen)
@@ -142,8 +143,8 @@ def _warn_once(folder: Path, cause: object) -> None:
     if not _has_warned.is_set():
         _has_warned.set()
         warnings.warn(
-            f"Compiled programs cannot be stored in {folder} ({cause}), so each run compiles them again. "
-            "Set FOLLIJAX_CACHE to a folder that you can write to.",
+            f"Compiled programs cannot be stored in {folder} ({cause}), so each run compiles them "
+            "again. Set FOLLIJAX_CACHE to a folder that you can write to.",
             stacklevel=2,
         )
 

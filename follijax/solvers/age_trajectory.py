@@ -35,7 +35,8 @@ class AgeTrajectory(Tabulated):
         cycling: each follicle's share of cells that are in G1, S or M.
         ovulation_day: when the integral of the summed maturity passed its threshold, or infinity.
         vulnerable_zone: the maturities between which cells die at over 1/e of the highest rate.
-        edges: the boundaries of the cells of maturity, which are uneven. Those of age are even, over one cycle.
+        edges: the boundaries of the cells of maturity, which are uneven. Those of age are even,
+            over one cycle.
         density: with the axes day, follicle, age and maturity, if `cells` or `method` was given.
 
     Examples:

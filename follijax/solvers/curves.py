@@ -30,7 +30,7 @@ PEAK_DAYS = 241
 
 
 class Binning(NamedTuple):
-    """How histograms of maturity were made: the edges of their bins, and how many cells each counted."""
+    """How histograms of maturity were made: their bins' edges, and how many cells each has."""
 
     edges: Float[np.ndarray, " edge"]
     totals: Float[np.ndarray, "day follicle"]
@@ -42,7 +42,8 @@ def solve_curves(
 ) -> tuple[Curves, SolveStatus]:
     """Return x, s, the levels and the series on each day, from the cheapest solve that gives them.
 
-    With a `binning`, that is a solve of the density, and the series include the expected histograms.
+    With a `binning`, that is a solve of the density, and the series include the expected
+    histograms.
     """
     if not has_odes(model):
         on_grid = request._replace(cells=request.cells or AGE_CELLS)
@@ -71,7 +72,7 @@ def solve_curves(
 
 
 def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Scalar, Scalar]:
-    """Return the day and the height, from the parabola through the highest of evenly spaced points."""
+    """Return the day and the height, from the parabola through the highest of even points."""
     top = jnp.argmax(curve)
     inner = jnp.clip(top, 1, len(days) - 2)
     before = curve[inner - 1]
@@ -86,7 +87,7 @@ def peak_of(days: Float[Array, " day"], curve: Float[Array, " day"]) -> tuple[Sc
 
 
 def stabilised(counts: np.ndarray) -> np.ndarray:
-    """Return the transform of Freeman and Tukey (1950), under which counts have a variance of about 1."""
+    """Return the transform of Freeman and Tukey (1950), which gives counts a variance near 1."""
     return np.sqrt(counts) + np.sqrt(counts + 1)
 
 

@@ -58,8 +58,8 @@ def to_diffrax(model: Model) -> DiffraxForm:
     moments do not close, it has `central_moments` too. A follicle that is absent keeps its values
     in the state, and the equations see it as empty. `present` says which are there.
 
-    This works under `jit` and `grad`. The derivatives are then diffrax's, whose steps are chosen for
-    the state alone. Near a steady state they can be far off, which those of `simulate` are not.
+    This works under `jit` and `grad`. The derivatives are then diffrax's, whose steps are chosen
+    for the state alone. Near a steady state they can be far off, which those of `simulate` are not.
 
     Args:
         model: a model without doses and triggers.
@@ -143,8 +143,8 @@ def _about_moving_jumps(model: Model) -> Model:
     """Return the model, which warns if it is differentiated by the day of a jump."""
     names = [name for name in specs(model) if name in dependencies_of(model).event_days]
     text = (
-        f"diffrax does not follow the movement of a jump, so its derivatives by {listed(sorted(names))} "
-        "are wrong. Those of fj.simulate are right."
+        "diffrax does not follow the movement of a jump, "
+        f"so its derivatives by {listed(sorted(names))} are wrong. Those of fj.simulate are right."
     )
     days = {name: getattr(model, name) for name in names}
     if not is_traced(days):

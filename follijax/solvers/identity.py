@@ -20,7 +20,7 @@ def is_built_in_model(model: Model) -> bool:
 
 
 def describe_model(model: Model) -> dict[str, Json]:
-    """Return the class, its plain options, its inputs in full, and a digest of any other fields, such as a network."""
+    """Return the class, its plain options, its inputs, and a digest of fields such as networks."""
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     static = {field.name for field in dataclasses.fields(model) if field.metadata.get("static")}
     options = {}
@@ -62,7 +62,10 @@ def equations_digest(model: Model) -> str | None:
 
 
 def fingerprint(model: Model, *bounds: np.ndarray) -> str | None:
-    """Return a digest of all that a fit takes from a model. It is None if the equations cannot be traced."""
+    """Return a digest of all that a fit takes from a model.
+
+    It is None if the equations cannot be traced.
+    """
     equations = "built in" if is_built_in_model(model) else equations_digest(model)
     declared = [
         (field, spec.fit, spec.below, spec.search.log, spec.search.prior)

@@ -54,7 +54,10 @@ def choose_method(
     require(
         method != "moments", "The method 'moments' has no cells. Choose exact, muscl or upwind."
     )
-    beyond = f"The method 'exact' needs g of degree 2 at most, and this g has degree {degree}. Use 'muscl'."
+    beyond = (
+        f"The method 'exact' needs g of degree 2 at most, and this g has degree {degree}. "
+        "Use 'muscl'."
+    )
     require(method != "exact" or degree <= 2, beyond)
     require(
         method != "exact" or not diffuses,

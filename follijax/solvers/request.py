@@ -46,7 +46,8 @@ class Accuracy(NamedTuple):
         tolerance: the error allowed in each step, as a share of each level's size.
         budget: the number of steps after which a solve may be given up.
         floor: a level's size counts as at least this share of its peak so far.
-        ceiling: and as at most this, or a hundredth of the level. Sweeps use it to bound absolute errors.
+        ceiling: and as at most this, or a hundredth of the level. Sweeps use it to bound absolute
+            errors.
         solver: the name of a diffrax solver. With None, a single solve is explicit until its
             equations prove stiff, and then implicit.
     """
@@ -59,7 +60,7 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def of(cls, tolerance: float, budget: float, dtype: str = "float64", **others: Any) -> Self:
-        """Hold the tolerance and the budget as arrays, so that other numbers need no other program."""
+        """Hold the tolerance and the budget as arrays, so that others need no new program."""
         return cls(
             *jax.tree.map(lambda number: np.asarray(number, dtype), (tolerance, budget)), **others
         )
@@ -103,7 +104,10 @@ class SolveStatus(NamedTuple):
 def nan_after(
     failure_day: Scalar, days: Days, saved: Float[Array, "day ..."]
 ) -> Float[Array, "day ..."]:
-    """Make the days after a failure NaN. A product does that for their derivatives too, which `where` would not."""
+    """Make the days after a failure NaN.
+
+    A product does that for their derivatives too, which `where` would not.
+    """
     # Day 0 is known even if the first step fails.
     reached = (days < failure_day) | ((days == 0) & (days <= failure_day))
     reached = jnp.expand_dims(reached, range(1, saved.ndim))
@@ -111,7 +115,10 @@ def nan_after(
 
 
 def checked_solver(solver: Solver) -> str | None:
-    """Return the name of a diffrax solver. Only its tableau is used, so other settings are named."""
+    """Return the name of a diffrax solver.
+
+    Only its tableau is used, so other settings are named.
+    """
     if isinstance(solver, str | None):
         name = solver
     else:
@@ -147,7 +154,8 @@ def days_until(last: float, step: float) -> Float[np.ndarray, " day"]:
         f"That is over {_MOST_DAYS:,} saved times, too many for memory. Use a longer step.",
     )
     days = step * np.arange(math.ceil(last / step - 1e-9))
-    # 3 × 0.1 becomes 0.3. But a third of a day keeps its digits, or it would come before a dose then.
+    # 3 × 0.1 becomes 0.3. But a third of a day keeps its digits, or it would come before a dose
+    # then.
     short = np.round(days, 12 - min(round(math.log10(last)), 0))
     return np.append(np.where(np.isclose(short, days, rtol=1e-15, atol=0), short, days), last)
 
@@ -181,6 +189,9 @@ def are_usable(days: Days | np.ndarray) -> Scalar | np.bool_:
 
 
 def made_safe(days: Days) -> tuple[Days, Bool[Array, ""]]:
-    """Traced days cannot be refused. Bad ones make the solution NaN, and leave the rest of a batch alone."""
+    """Traced days cannot be refused.
+
+    Bad ones make the solution NaN, and leave the rest of a batch alone.
+    """
     usable = jnp.asarray(are_usable(days))
     return jnp.where(usable, days, jnp.nan), usable

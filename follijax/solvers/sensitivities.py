@@ -29,8 +29,9 @@ def sensitivities(model: Model, days: Numbers) -> "pd.DataFrame":
         days: the days on which to take the derivatives.
 
     Returns:
-        A table with the columns `day`, `output`, `parameter`, `derivative` and `scaled`. The last is the
-        derivative times the parameter, so a hundredth of it is what the output gains if the parameter grows by 1%.
+        A table with the columns `day`, `output`, `parameter`, `derivative` and `scaled`. The last
+        is the derivative times the parameter, so a hundredth of it is what the output gains if the
+        parameter grows by 1%.
 
     Raises:
         InputError: if the model has no parameters.

@@ -71,8 +71,9 @@ def simulate(
 ) -> Trajectory | AgeTrajectory:
     """Solve a model from day 0, and return its state on each of `days`.
 
-    It works under `jit`, `vmap`, `grad` and `jacfwd`. There it cannot raise an error, so look at the
-    result's `ok` and `exit_day`. The values after a failure are NaN, and so are the derivatives.
+    It works under `jit`, `vmap`, `grad` and `jacfwd`. There it cannot raise an error, so look at
+    the result's `ok` and `exit_day`. The values after a failure are NaN, and so are the
+    derivatives.
 
     Args:
         model: any model.
@@ -84,10 +85,11 @@ def simulate(
             It replaces `x0` and `s0`.
         order: the highest moment to solve for.
         tolerance: the ODE solver's error per step, as a share of each variable's size.
-        derivatives: how `grad` works. "forward" costs a solve for each parameter, and "reverse" a few
-            solves in all. "auto" takes "forward" for a few parameters, since that compiles sooner.
-        solver: a diffrax Runge–Kutta solver, such as `diffrax.Kvaerno5()`, or its name. By default it is
-            Tsit5, and the implicit KenCarp4 from where the equations turn out to be stiff.
+        derivatives: how `grad` works. "forward" costs a solve for each parameter, and "reverse" a
+            few solves in all. "auto" takes "forward" for a few parameters, since that compiles
+            sooner.
+        solver: a diffrax Runge–Kutta solver, such as `diffrax.Kvaerno5()`, or its name. By default
+            it is Tsit5, and the implicit KenCarp4 from where the equations turn out to be stiff.
 
     Returns:
         A `Trajectory`. An `AgeSisyphe` gives an `AgeTrajectory`, which has a density if `method` or
@@ -172,7 +174,9 @@ def quietly_simulate(
 def characteristics(
     model: FollicleModel, days: Numbers, origins: Numbers, *, initial: Initial = None
 ) -> Float[Array, "day follicle origin"]:
-    """Return the paths of single cells through maturity, which solve dm/dt = g. They go on beyond 0 and 1.
+    """Return the paths of single cells through maturity, which solve dm/dt = g.
+
+    They go on beyond 0 and 1.
 
     Args:
         model: a model of follicles.
@@ -235,9 +239,13 @@ def _reported(trajectory: Course) -> Course:
     if not trajectory.ok:
         cause = "The solution blows up or is undefined there."
         if getattr(trajectory, "exhausted", None):
-            cause = "It needed too many steps. The equations may be stiff, oscillate fast, or fire a trigger endlessly."
+            cause = (
+                "It needed too many steps. "
+                "The equations may be stiff, oscillate fast, or fire a trigger endlessly."
+            )
         raise ComputationError(
-            f"The solver failed on day {trajectory.failure_day:.4g}, after {trajectory.steps} steps. {cause}"
+            f"The solver failed on day {trajectory.failure_day:.4g}, "
+            f"after {trajectory.steps} steps. {cause}"
         )
     if not isinstance(trajectory, Trajectory):
         return trajectory
@@ -247,14 +255,23 @@ def _reported(trajectory: Course) -> Course:
     for name, days in trajectory.trigger_days.items():
         used = int(np.isfinite(days).sum(axis=-1).max())
         if used == days.shape[-1]:
-            text = f"The trigger {name} fired at least {used} times, and later days are not listed. Raise its capacity."
+            text = (
+                f"The trigger {name} fired at least {used} times, and later days are not listed. "
+                "Raise its capacity."
+            )
             warnings.warn(text, ModelWarning, stacklevel=3)
         trajectory.trigger_days[name] = jax.device_put(np.asarray(days)[..., :used])
     return trajectory
 
 
 def describe_exit(trajectory: Trajectory) -> str:
-    text = f"Cells reach maturity 0 or 1 on day {trajectory.exit_day:.3f}; the moment ODEs hold only until then."
+    text = (
+        f"Cells reach maturity 0 or 1 on day {trajectory.exit_day:.3f}; "
+        "the moment ODEs hold only until then."
+    )
     if trajectory.lost is None:
         return f"{text} A density method shows how much mass leaves."
-    return f"{text} By day {trajectory.days[-1]:g}, a mass of {trajectory.lost[-1].sum():.3g} has left."
+    return (
+        f"{text} By day {trajectory.days[-1]:g}, "
+        f"a mass of {trajectory.lost[-1].sum():.3g} has left."
+    )

@@ -72,10 +72,12 @@ class Tabulated:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(Tabulated):
-    """The result of `simulate`. The first axis of each curve is the day, and the second is the follicle.
+    """The result of `simulate`.
 
-    What the model or the method does not give is None. Each of the `outputs` is an attribute too, and
-    `trajectory[name]` finds one that is called like another attribute.
+    The first axis of each curve is the day, and the second is the follicle.
+
+    What the model or the method does not give is None. Each of the `outputs` is an attribute too,
+    and `trajectory[name]` finds one that is called like another attribute.
 
     Attributes:
         days: the days that were saved.
@@ -94,7 +96,8 @@ class Trajectory(Tabulated):
         density: the cell averages, with the axes day, follicle and cell.
         closure: a sentence on the approximation, if the moments do not close.
         failure_day: when the solver gave up. It is infinite if it did not.
-        trigger_days: the days on which each trigger fired, along the last axis. Unused places are infinite.
+        trigger_days: the days on which each trigger fired, along the last axis. Unused places are
+            infinite.
         exhausted: 1 if the solver gave up because it needed too many steps.
 
     Examples:
@@ -123,7 +126,7 @@ class Trajectory(Tabulated):
     exhausted: Float[Array, ""] | None = None
 
     def __getitem__(self, name: str) -> Float[Array, "day ..."]:
-        """Return a variable, hormone or output by name, even one that is called like an attribute."""
+        """Return a variable, hormone or output by name, even one named like an attribute."""
         return self.outputs[name] if name in self.outputs else getattr(self, name)
 
     def __getattr__(self, name: str) -> Float[Array, "day ..."]:
@@ -160,7 +163,10 @@ class Trajectory(Tabulated):
 
 
 class OdeTrajectory(Trajectory):
-    """The course of a plain ODE. It has no follicles, so its variables may be called `x`, `s`, `e2` or `density`."""
+    """The course of a plain ODE.
+
+    It has no follicles, so its variables may be called `x`, `s`, `e2` or `density`.
+    """
 
     def __getattribute__(self, name: str) -> Any:
         outputs = object.__getattribute__(self, "__dict__").get("outputs", {})

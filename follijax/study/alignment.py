@@ -1,4 +1,4 @@
-"""Group means of the scans and of estradiol, with each wave aligned on its emergence or its deviation."""
+"""Group means of the scans and of estradiol, with waves aligned on emergence or deviation."""
 
 import collections
 import dataclasses
@@ -24,7 +24,7 @@ DaysAndValues = tuple[Sequence[float], Sequence[float]]
 
 
 class Key(NamedTuple):
-    """`wave` is `OVULATORY` for all waves that ovulated, so that they are never averaged with the others."""
+    """`wave` is `OVULATORY` for all waves that ovulated, which are never averaged with others."""
 
     wave: str
     origin: str
@@ -41,7 +41,7 @@ class Means:
 
 
 def aligned_means(records: Sequence[Record]) -> dict[Key, Means]:
-    """Return means on whole days from the origin, interpolated between each animal's own measurements.
+    """Return means on whole days from the origin, interpolated within each animal's record.
 
     A day is kept if at least half of the group's animals reach it, and two or more. Otherwise the
     mean would drift towards the few whose follicles last longest.
@@ -87,7 +87,7 @@ def _series_of(record: Record, wave: Wave) -> dict[str, DaysAndValues]:
 
 
 def _day_of(record: Record, wave: Wave, origin: str) -> float:
-    """Emergence is put a whole number of days from the first sighting, so that daily scans need no interpolation."""
+    """Emergence is put whole days from the first sighting, so daily scans need no interpolation."""
     row = next(
         row for row in record.measures if (row.wave, row.measure) == (wave.name, f"{origin}_day")
     )

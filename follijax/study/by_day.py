@@ -1,9 +1,9 @@
 """Group means on the sheet's own days, and tests of group, day and group × day.
 
-The tests are the ANOVA-type statistics of Brunner, Dette and Munk (1997). The covariance of the means
-is estimated from whole animals, so it allows any correlation between days, unequal variances, missing
-days and crossovers. Box's approximation gives the degrees of freedom, as in the correction of
-Greenhouse and Geisser.
+The tests are the ANOVA-type statistics of Brunner, Dette and Munk (1997). The covariance of the
+means is estimated from whole animals, so it allows any correlation between days, unequal variances,
+missing days and crossovers. Box's approximation gives the degrees of freedom, as in the correction
+of Greenhouse and Geisser.
 """
 
 import collections
@@ -38,7 +38,10 @@ class DayRow(NamedTuple):
 
 
 class DayTest(NamedTuple):
-    """A row of `by-day-tests.csv`. `p` is NaN where too few animals were measured on the same days."""
+    """A row of `by-day-tests.csv`.
+
+    `p` is NaN where too few animals were measured on the same days.
+    """
 
     series: str
     effect: str

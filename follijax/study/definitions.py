@@ -1,6 +1,7 @@
-"""The measures of a wave that the field publishes, each defined once for scans and for fitted curves alike.
+"""The published measures of a wave, each defined once for scans and fitted curves alike.
 
-Curves are straight between their points. A leading axis holds several versions of one, such as draws.
+Curves are straight between their points. A leading axis holds several versions of one, such as
+draws.
 """
 
 from collections.abc import Mapping, Sequence
@@ -95,7 +96,7 @@ class Curve(NamedTuple):
     days: Float[np.ndarray, " day"]
     values: Float[np.ndarray, "version day"]
     is_smooth: bool = False
-    """A fitted curve, on so many days that its peak lies on the parabola through the highest three."""
+    """A fitted curve, so fine that its peak lies on the parabola through the highest three days."""
 
     def peak_day(self) -> Versions:
         top = self.values.argmax(axis=1)
@@ -135,7 +136,10 @@ def measures_of(
     first_scan: float,
     ovulates: bool,
 ) -> dict[str, Versions]:
-    """Each curve runs from the first sighting or sample in the wave to the last. What it does not reach is NaN."""
+    """Each curve runs from the first sighting or sample in the wave to the last.
+
+    What it does not reach is NaN.
+    """
     days = dominant.days
     sizes = dominant.values
     first = sizes[:, 0]
@@ -151,7 +155,8 @@ def measures_of(
     stays_under = largest_from_here[:, 1:] <= full[:, None]
     fading = _first_fall(days, sizes - full[:, None], stays_under)
 
-    # A column that dips far between an end and its maximum holds more than one follicle, and has no rate.
+    # A column that dips far between an end and its maximum holds more than one follicle, and has no
+    # rate.
     is_before_top = np.arange(len(days))[None] <= top[:, None]
     lowest_before = np.where(is_before_top, sizes, np.inf).min(axis=1)
     lowest_after = np.where(is_before_top, np.inf, sizes).min(axis=1)
@@ -169,7 +174,8 @@ def measures_of(
     emergence = np.where(first < emergence_mm, seen_to_emerge, extrapolated)
     found["emergence_day"] = np.where(emergence >= first_scan - _WELL_BEFORE, emergence, np.nan)
 
-    # A follicle that is largest when it is first or last seen may have been larger outside the record.
+    # A follicle that is largest when it is first or last seen may have been larger outside the
+    # record.
     is_inside = (top > 0) & ((top < len(days) - 1) | ovulates)
     found["max_diameter_mm"] = largest
     found["max_diameter_day"] = np.where(is_inside, dominant.peak_day(), np.nan)
@@ -187,7 +193,10 @@ def estradiol_measures(estradiol: Curve) -> dict[str, Versions]:
 
 
 def _deviation(dominant: Curve, subordinate: Curve) -> Versions:
-    """When the subordinate's growth first drops to half of the dominant one's. A slope holds between two points."""
+    """When the subordinate's growth first drops to half of the dominant one's.
+
+    A slope holds between two points.
+    """
     days = subordinate.days
     have_both = (days >= dominant.days[0] - _SAME_SCAN) & (days <= dominant.days[-1] + _SAME_SCAN)
     days = days[have_both]

@@ -196,7 +196,7 @@ def describe(
     factors: Sequence[str] = (),
     windows: Mapping[str, Sequence[float]] | None = None,
 ) -> Description:
-    """Return the tables that a paper prints: waves, ovulations, hormones, and the groups' differences.
+    """Return the tables that a paper prints: waves, ovulations, hormones and groups.
 
     It fits nothing, and does not import JAX. The species comes from the animals, as `read` sets it.
 
@@ -248,8 +248,8 @@ def compare(
 ) -> "pd.DataFrame":
     """Return each group's difference from the reference in every measure of every wave.
 
-    Each row names its test. Poor fits are left out of the `fitted` rows. `describe` gives the groups'
-    means and the ovulations too.
+    Each row names its test. Poor fits are left out of the `fitted` rows. `describe` gives the
+    groups' means and the ovulations too.
 
     Args:
         results: fits, or cows for the observed measures alone.
@@ -266,7 +266,8 @@ def compare(
 
     Examples:
         >>> table = fj.compare(fj.read("simulated-study").values(), primary=["growth_mm_per_day"])
-        >>> bool(table.query("wave == '1' and measure == 'growth_mm_per_day'").p_adjusted.iloc[0] < 0.05)
+        >>> growth = table.query("wave == '1' and measure == 'growth_mm_per_day'")
+        >>> bool(growth.p_adjusted.iloc[0] < 0.05)
         True
     """
     study = describe(results, reference=reference, primary=primary, blocks=blocks, factors=factors)

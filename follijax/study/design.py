@@ -60,7 +60,8 @@ class StudyDesign:
         blocks = [name for name in blocks if covariate_name(name) not in named]
         require(
             len(groups) > 1 or not (blocks or factors),
-            "A block or a factor needs groups to compare. Name their column with --column HEADER=group.",
+            "A block or a factor needs groups to compare. "
+            "Name their column with --column HEADER=group.",
         )
         checked_windows = _checked_windows(windows or {})
         titles = animal_titles(cows, checked_windows) | MEANINGS

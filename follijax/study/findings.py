@@ -32,8 +32,8 @@ def about_groups(results: Sequence[Result], design: StudyDesign) -> Iterator[str
             if adjusted < SIGNIFICANT:
                 differing.add((result.quantity, group))
     yield (
-        f"Against the group {design.groups[0]!r}, {len(differing)} comparison(s) differ at 5% after "
-        "Holm's adjustment."
+        f"Against the group {design.groups[0]!r}, "
+        f"{len(differing)} comparison(s) differ at 5% after Holm's adjustment."
     )
     observed = [result for result in results if result.quantity.source == OBSERVED]
     for result in _without_repeats(observed):
@@ -67,7 +67,7 @@ def _about_near_misses(results: Sequence[Result], design: StudyDesign) -> Iterat
 
 
 def _without_repeats(results: Sequence[Result]) -> list[Result]:
-    """One value can have several names, as where an animal's only wave ends in her only ovulation."""
+    """One value can have several names, as where an only wave ends in an only ovulation."""
     firsts: dict[tuple, Result] = {}
     for result in results:
         values = tuple(

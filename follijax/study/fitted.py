@@ -1,7 +1,8 @@
 """The measures of a fit's own curves, with intervals that allow for the model being wrong.
 
-An interval spans the fitted value and 95% of the values on plausible true curves. For diameters those
-curves come from the scans alone. For estradiol they are the fitted curve plus a smooth departure from it.
+An interval spans the fitted value and 95% of the values on plausible true curves. For diameters
+those curves come from the scans alone. For estradiol they are the fitted curve plus a smooth
+departure from it.
 """
 
 import dataclasses
@@ -167,7 +168,7 @@ def _of_estradiol(measured: Curve, fitted: Curve, rmsd: float) -> dict[str, np.n
 
 
 def _with_events(problem: Problem, scanned: ScannedWaves) -> Float[np.ndarray, " day"]:
-    """Return even days, and those on which a follicle enters or is last seen, so that no line crosses its jump."""
+    """Return even days, and those on which a follicle enters or ends, where its line jumps."""
     seen = scanned.seen.values() if problem.space.span.keys() & {"entry_day", "removal_day"} else ()
     ends = [day for track in seen for day in (track.days[0], track.days[-1])]
     edges = np.unique(ends) - problem.start_day

@@ -1,4 +1,7 @@
-"""The study's tables as a journal prints them. Each is a list of rows of text, under its heading."""
+"""The study's tables as a journal prints them.
+
+Each is a list of rows of text, under its heading.
+"""
 
 import collections
 import math
@@ -15,8 +18,8 @@ PrintedCells = list[list[str]]
 
 SIGNIFICANT = 0.05
 LEGEND = (
-    "Values are mean ± SEM (n), or animals out of those observed. Where days are censored, they are "
-    "the median, with the animals in whom the event was seen."
+    "Values are mean ± SEM (n), or animals out of those observed. "
+    "Where days are censored, they are the median, with the animals in whom the event was seen."
 )
 
 
@@ -54,7 +57,10 @@ def group_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells:
 
 
 def _overall_test(result: Result, design: StudyDesign) -> tuple[Significance, float]:
-    """Return the test of all groups, and its adjusted p. Of two, the difference is the whole effect."""
+    """Return the test of all groups, and its adjusted p.
+
+    Of two, the difference is the whole effect.
+    """
     if len(design.groups) == 2:
         _, other = design.groups
         found = result.analysis.differences[other].significance
@@ -103,7 +109,10 @@ def effect_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells
 
 
 def left_out_table(results: Sequence[Result], design: StudyDesign) -> PrintedCells:
-    """Return who does not count in each n, and why. Measures that lack the same animals share a row."""
+    """Return who does not count in each n, and why.
+
+    Measures that lack the same animals share a row.
+    """
     measures = collections.defaultdict(list)
     for result in results:
         animals = collections.defaultdict(list)

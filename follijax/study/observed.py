@@ -37,7 +37,7 @@ class MeasureRow(NamedTuple):
 
 
 class ScannedWaves:
-    """The waves of one record whose ranks have been linked, and what its scans alone say about them.
+    """The waves of one record with linked ranks, and what its scans alone say about them.
 
     Attributes:
         waves: each wave, with its dominant follicles.
@@ -73,7 +73,7 @@ class ScannedWaves:
         return found
 
     def subordinate_of(self, wave: Wave) -> str | None:
-        """Return the largest subordinate, unless an older follicle may have kept a larger one out of the ranks."""
+        """Return the largest subordinate, unless an older follicle may have hidden it in ranks."""
         if not wave.subordinates:
             return None
         largest = wave.subordinates[0]
@@ -122,7 +122,8 @@ class ScannedWaves:
         subordinate = self._scanned(second) if second else None
         measures = self.measures(wave, dominant, subordinate, self.estradiol_of(wave))
         found = {name: value for name, (value,) in measures.items()}
-        # One noisy step would set the deviation too early, so it comes from the segmented regression.
+        # One noisy step would set the deviation too early, so it comes from the segmented
+        # regression.
         for name in DEVIATION:
             draws = self.plausible[wave][name]
             found[name] = np.nanmean(draws) if np.isfinite(draws).mean() > _MOSTLY else math.nan
@@ -181,7 +182,10 @@ class ScannedWaves:
 
 
 def measure_table(rows: Sequence[MeasureRow]) -> list[list[str]]:
-    """Return a table with its heading. Measures that neither the scans nor the curves reach are left out."""
+    """Return a table with its heading.
+
+    Measures that neither the scans nor the curves reach are left out.
+    """
     table = [["wave", "measure", "observed", "fitted", "95% interval"]]
     for row in rows:
         if row.measure.endswith(("_per_day", "e2_peak")):

@@ -25,7 +25,9 @@ _SENTENCES = {
         "cautious."
     ),
     "paired t": "Means were compared within animals by the paired t test.",
-    "Fisher's exact": "Shares, and counts with only two values, were compared by Fisher's exact test.",
+    "Fisher's exact": (
+        "Shares, and counts with only two values, were compared by Fisher's exact test."
+    ),
     "exact McNemar": "Shares were compared within animals by the exact McNemar test.",
     "Cochran's Q": "Cochran's Q tested the shares of all groups at once.",
     "Cochran–Armitage": "A trend in shares was tested as by Cochran and Armitage.",
@@ -60,7 +62,8 @@ def methods_paragraph(
         sentences.append("Whether an animal ovulated was taken from the sheet where it says so.")
     if "luteolysis_day" in measures:
         sentences.append(
-            f"Luteolysis was the first day after the peak with progesterone under {LUTEAL_LEVEL:g} ng/ml."
+            "Luteolysis was the first day after the peak with progesterone "
+            f"under {LUTEAL_LEVEL:g} ng/ml."
         )
     if any(measure.endswith("_auc") for measure in measures):
         sentences.append(
@@ -79,7 +82,10 @@ def _about_diameters(scanned: Sequence[ScannedWaves]) -> Iterator[str]:
     for basis, sizes in by_basis.items():
         emergence = _span([each.emergence for each in sizes])
         dominant = _span([each.dominant for each in sizes])
-        yield f"A follicle emerges at {emergence} mm and is dominant from {dominant} mm. These are {basis}."
+        yield (
+            f"A follicle emerges at {emergence} mm and is dominant from {dominant} mm. "
+            f"These are {basis}."
+        )
 
 
 def _span(values: list[float]) -> str:
@@ -110,7 +116,9 @@ def _about_tests(
     elif GROUP in modelled:
         yield "All groups' means were compared at once by an analysis of variance."
     if factors := [name for name in design.factors if f"{GROUP} x {name}" in modelled]:
-        yield f"For the F tests, the model also held the group's interaction with {listed(factors)}."
+        yield (
+            f"For the F tests, the model also held the group's interaction with {listed(factors)}."
+        )
     if TREND in modelled:
         yield "A trend was tested as the linear effect of the groups' numbers."
     for name, sentence in _SENTENCES.items():
@@ -118,10 +126,13 @@ def _about_tests(
             yield sentence
     yield (
         f"The reference was {design.groups[0]}. Holm's adjustment was made separately for the "
-        "animals' waves and ovulations, their hormones, the last ovulatory wave, and all numbered waves."
+        "animals' waves and ovulations, their hormones, the last ovulatory wave, and all numbered "
+        "waves."
     )
     if design.primary:
-        yield f"The primary measures, {listed(design.primary)}, were adjusted only among themselves."
+        yield (
+            f"The primary measures, {listed(design.primary)}, were adjusted only among themselves."
+        )
 
 
 def notes_on_animals(
@@ -165,9 +176,9 @@ def _about_follow_up(records: Sequence[Record], follow_up: FollowUp) -> Iterator
             by_end[follow_up.end(record.cow, SIZE)].append(record.cow.label)
     for end, labels in by_end.items():
         yield (
-            f"The study's scans go on to day {end:g}. Those of {listed(labels, _NAMED)} end earlier "
-            "without an ovulation, so it is not known whether they ovulated. They are left out of "
-            "the counts. --window asks about other days."
+            f"The study's scans go on to day {end:g}. Those of {listed(labels, _NAMED)} end "
+            "earlier without an ovulation, so it is not known whether they ovulated. They are left "
+            "out of the counts. --window asks about other days."
         )
     unscanned = [record.cow.label for record in records if not record.scanned.seen]
     if 0 < len(unscanned) < len(records):
@@ -184,14 +195,20 @@ def _about_mixed_waves(scanned: Sequence[ScannedWaves]) -> Iterator[str]:
             ovulates[wave.name].append(wave in animal.ovulating)
     for name, flags in ovulates.items():
         if 0 < sum(flags) < len(flags):
-            yield f"Wave {name} ovulated in {sum(flags)} of {len(flags)} records, and its table mixes both kinds."
+            yield (
+                f"Wave {name} ovulated in {sum(flags)} of {len(flags)} records, "
+                "and its table mixes both kinds."
+            )
 
 
 def _about_missing_labels(records: Sequence[Record], design: StudyDesign) -> Iterator[str]:
     cows = [record.cow for record in records]
     ungrouped = [cow.label for cow in cows if cow.group is None]
     if design.groups and ungrouped:
-        yield f"{len(ungrouped)} cow(s) have no group, and are in no comparison: {listed(ungrouped, _NAMED)}."
+        yield (
+            f"{len(ungrouped)} cow(s) have no group, and are in no comparison: "
+            f"{listed(ungrouped, _NAMED)}."
+        )
     for column in design.columns:
         if labels := [cow.label for cow in cows if level_of(cow, column) is None]:
             yield (
@@ -219,8 +236,8 @@ def about_missed_waves(records: Sequence[Record]) -> Iterator[str]:
     if further >= max(2, len(scanned) / 2):
         dominant = _span([animal.diameters.dominant for animal in scanned])
         yield (
-            f"{further} waves just miss the dominant diameter of {dominant} mm, and are not counted. "
-            "If these animals have smaller follicles, give --species or --dominant-mm."
+            f"{further} waves just miss the dominant diameter of {dominant} mm, and are not "
+            "counted. If these animals have smaller follicles, give --species or --dominant-mm."
         )
 
 

@@ -16,12 +16,16 @@ if TYPE_CHECKING:
     from follijax.fitting.result import FitResult
 
 _CONTROL = re.compile(
-    r"control.*|kontroll.*|contrôle|ctrl|con|t[ée]moin|testigo|placebo|saline|vehicle|sham|untreated"
+    r"control.*|kontroll.*|contrôle|ctrl|con|t[ée]moin|testigo"
+    r"|placebo|saline|vehicle|sham|untreated"
 )
 
 
 class Record(NamedTuple):
-    """One cow, or one of her periods or named waves. Without a fit, her measures are the observed ones alone."""
+    """One cow, or one of her periods or named waves.
+
+    Without a fit, her measures are the observed ones alone.
+    """
 
     cow: Cow
     fit: "FitResult | None"
@@ -51,8 +55,8 @@ def measures(results: "FitResult | Cow | Iterable[FitResult | Cow]") -> "pd.Data
         results: one fit or cow, or several. A cow gives the `observed` values alone.
 
     Returns:
-        The table of `measures.csv`, with a row for each wave and measure. `lower` and `upper` are the
-        95% interval of `fitted`, and are NaN for a poor fit.
+        The table of `measures.csv`, with a row for each wave and measure. `lower` and `upper` are
+        the 95% interval of `fitted`, and are NaN for a poor fit.
 
     Raises:
         InputError: if something other than fits and cows is given.
@@ -71,11 +75,15 @@ def measures(results: "FitResult | Cow | Iterable[FitResult | Cow]") -> "pd.Data
 
 
 def groups_of(cows: Iterable[Cow], reference: str | None) -> list[str]:
-    """The reference comes first. By default it is the group that is named like a control, or else the first by name."""
+    """The reference comes first.
+
+    By default it is the group that is named like a control, or else the first by name.
+    """
     groups = sorted({cow.group for cow in cows if cow.group is not None}, key=natural_order)
     require(
         groups or reference is None,
-        f"There is no group column, so {reference!r} cannot be the reference. Name one with --column HEADER=group.",
+        f"There is no group column, so {reference!r} cannot be the reference. "
+        "Name one with --column HEADER=group.",
     )
     if reference is not None and reference not in groups:
         raise unknown_name("group", reference, groups)

@@ -1,9 +1,10 @@
 """Plausible true curves behind noisy measurements, with no mechanistic model.
 
-A follicle's diameter is a segmented regression: it grows in a straight line, stays level, and regresses
-in a straight line, with more or less rounded corners. A Gaussian process adds any smooth departure from
-that shape. Given the corners the model is linear, so each choice of corners on a grid has a marginal
-likelihood in closed form, and draws from the posterior average over all of them.
+A follicle's diameter is a segmented regression: it grows in a straight line, stays level, and
+regresses in a straight line, with more or less rounded corners. A Gaussian process adds any smooth
+departure from that shape. Given the corners the model is linear, so each choice of corners on a
+grid has a marginal likelihood in closed form, and draws from the posterior average over all of
+them.
 """
 
 import dataclasses
@@ -35,7 +36,10 @@ _USUAL_POINTS = 4
 
 
 def scan_noise(seen: list[Track], dominant_mm: float) -> float:
-    """Estimate the noise of a record's diameters. Corners count for little, and a short record leans on the usual."""
+    """Estimate the noise of a record's diameters.
+
+    Corners count for little, and a short record leans on the usual.
+    """
     scatters = []
     for track in seen:
         days = np.array(track.days)
@@ -138,7 +142,7 @@ def departure_draws(
     scale: float,
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "draw at"]:
-    """Draw the smooth part of some residuals, from a Gaussian process of this size and time scale."""
+    """Draw the smooth part of some residuals, from a Gaussian process of this size and time."""
     covariance = _kernel(days, days, size, scale) + np.diag(noise**2 * np.ones(len(days)))
     cross = _kernel(days, at, size, scale)
     gain = np.linalg.solve(covariance, cross)

@@ -1,4 +1,7 @@
-"""The values that are compared. The animal is the unit, so she has one value in each of her groups."""
+"""The values that are compared.
+
+The animal is the unit, so she has one value in each of her groups.
+"""
 
 import collections
 import dataclasses
@@ -63,7 +66,7 @@ def units_by_quantity(
     design: StudyDesign,
     follow_up: FollowUp,
 ) -> dict[Quantity, list[Unit]]:
-    """Return every animal's unit for each quantity that any animal has, in the order of the tables."""
+    """Return every animal's unit for each quantity that any has, in the order of the tables."""
     merged = waves_are_periods(records)
     by_animal: dict[tuple[str, str | None], list[int]] = collections.defaultdict(list)
     observations: list[dict[Quantity, list[Observed]]] = []

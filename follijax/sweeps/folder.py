@@ -1,4 +1,7 @@
-"""A sweep's folder: `sweep.json`, and a Parquet file for each finished part. See docs/formats.md."""
+"""A sweep's folder: `sweep.json`, and a Parquet file for each finished part.
+
+See docs/formats.md.
+"""
 
 import itertools
 import json
@@ -53,7 +56,8 @@ class SweepFolder:
         changed = [name for name, value in wanted.items() if stored.get(name) != value]
         require(
             not changed,
-            f"{self.path} holds a sweep with other settings ({', '.join(changed)}). Use another folder.",
+            f"{self.path} holds a sweep with other settings ({', '.join(changed)}). "
+            "Use another folder.",
         )
 
     def file(self, part: int) -> Path:
@@ -106,7 +110,7 @@ class SweepFolder:
             return False
 
     def clear_leftovers(self, parts: range) -> None:
-        """Remove what a killed run left half written, but nothing that another process is writing."""
+        """Remove what a killed run left half written, but not what another process is writing."""
         for file in self.path.glob("members/.part-*.partial"):
             if int(file.name.split(".")[1].removeprefix("part-")) in parts:
                 file.unlink(missing_ok=True)

@@ -150,7 +150,8 @@ def age_block(
             ovulation_day=wave.ovulation_day,
         )
 
-    # One at a time: a member's grid fills a core's cache, and members would wait for the one with the shortest steps.
+    # One at a time: a member's grid fills a core's cache, and members would wait for the one with
+    # the shortest steps.
     by_member = jax.tree.map(
         lambda array: jnp.moveaxis(array, -1, 0), (*_varied_fields(model, names, values), skip)
     )

@@ -32,15 +32,18 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
 
     Args:
         model: the model, which gives the parameters that do not vary.
-        vary: a range for each parameter, as in `{"s0_1": (0.1, 1)}`, or a DataFrame with a row for each member.
+        vary: a range for each parameter, as in `{"s0_1": (0.1, 1)}`, or a DataFrame with a row for
+            each member.
         **options: the keywords below.
 
     Other Parameters:
-        samples (int): how many members to draw from a scrambled Sobol sequence. The default is 4,096.
+        samples (int): how many members to draw from a scrambled Sobol sequence. The default is
+            4,096.
         seed (int): the seed of that sequence.
         grid (int): instead, this many evenly spaced values of each parameter, in all combinations.
         days (float): the last day. The default is 12.
-        step (float): whole trajectories are then kept too, at this spacing. `attrs["days"]` lists their days.
+        step (float): whole trajectories are then kept too, at this spacing. `attrs["days"]` lists
+            their days.
         float32 (bool): whether to solve in single precision.
         method (str): a density method, as in `simulate`.
         cells (int): the size of its grid.
@@ -74,7 +77,7 @@ def write_sweep(
     progress: Callable[[int, int], None] | None = None,
     **options: Unpack[SweepOptions],
 ) -> int:
-    """Write a sweep into a folder, part by part, so that memory does not grow with the number of members.
+    """Write a sweep into a folder, part by part, so that memory does not grow with its size.
 
     The same call carries on after an interruption, and repeats any damaged part. After
     `jax.distributed.initialize`, each process does its own share.
@@ -83,7 +86,8 @@ def write_sweep(
         folder: the folder for the results.
         model: the model, as in `sweep`.
         vary: the ranges or the members, as in `sweep`.
-        progress: is called with the number of this process's members that are done, and their total.
+        progress: is called with the number of this process's members that are done, and their
+            total.
         **options: those of `sweep`.
 
     Returns:

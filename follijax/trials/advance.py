@@ -1,10 +1,11 @@
 """Advancing a cohort by up to a day, with a step length for each cow.
 
-The equations and the triggers are the model's own. A trial needs no derivatives and no values between steps,
-so it does without the general solver, which is several times slower on this work. The steps are the classical
-Runge–Kutta method's, in single precision. The slope at a step's end gives an embedded error estimate of third order
-(Hairer, Nørsett and Wanner 1993, II.4). Newton's method on each trigger's condition shortens the steps so that one
-ends just after the crossing. This relies on each trigger's effect making its condition negative again.
+The equations and the triggers are the model's own. A trial needs no derivatives and no values
+between steps, so it does without the general solver, which is several times slower on this work.
+The steps are the classical Runge–Kutta method's, in single precision. The slope at a step's end
+gives an embedded error estimate of third order (Hairer, Nørsett and Wanner 1993, II.4). Newton's
+method on each trigger's condition shortens the steps so that one ends just after the crossing. This
+relies on each trigger's effect making its condition negative again.
 """
 
 import functools
@@ -41,7 +42,8 @@ _MOST_STEPS = 20_000
 # The sizes against which errors are measured.
 _SMALLEST_LEVEL = 0.1
 _FOLLICLE_MM = 10.0
-# For each stage: its weight, and how far the next point lies along its slope and along the mean slope.
+# For each stage: its weight, and how far the next point lies along its slope and along the mean
+# slope.
 _RK4 = np.array([[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]])
 
 
@@ -60,7 +62,10 @@ def advance(
     lengths: ByCow,
     tolerance: float = TOLERANCE,
 ) -> Advanced:
-    """Give the dose, and solve each cow for her own length of time. This is the usual `Engine` of a cohort."""
+    """Give the dose, and solve each cow for her own length of time.
+
+    This is the usual `Engine` of a cohort.
+    """
     levels: dict[str, AnyArray] = ovaries.levels | {
         PRESENT: ovaries.number > 0,
         "treatment": ovaries.levels["treatment"] + dose,
@@ -111,7 +116,8 @@ def _solve(
         count, cows = carry
         fires = is_due(cows.y)
         cows = cows._replace(y=jax.lax.cond(fires.any(), fire, lambda y: y, cows.y))
-        # At the start and after a firing, a cow's slopes are unknown. A step of length 0 finds them.
+        # At the start and after a firing, a cow's slopes are unknown. A step of length 0 finds
+        # them.
         stands = fires | (count == 0)
         length = jnp.where(stands, 0, for_each_cow(_CowStepper.step_length, cows))
         stages = _runge_kutta(rates, cows.y, cows.slope, length)

@@ -1,8 +1,9 @@
 """A cohort of simulated cows, which lives one day at a time.
 
-A solve of a whole run would carry every follicle that ever arrives, and its cost would grow with the square
-of the days. So each day is a solve of its own, and a new follicle takes the place of one that is gone.
-A cow's random numbers depend on the seed and her number alone, so every protocol meets the same cows.
+A solve of a whole run would carry every follicle that ever arrives, and its cost would grow with
+the square of the days. So each day is a solve of its own, and a new follicle takes the place of one
+that is gone. A cow's random numbers depend on the seed and her number alone, so every protocol
+meets the same cows.
 """
 
 import copy
@@ -31,7 +32,10 @@ SPREADS = {
     "committed_days": 0.12,
     "gnrh_potency": 0.25,
 }
-"""The standard deviations of the logarithms of the parameters in which cows differ. They are assumed."""
+"""The standard deviations of the logarithms of the parameters in which cows differ.
+
+They are assumed.
+"""
 WIDTH = 128
 SLOTS = 36
 """Places for follicles. Untreated cows hardly ever need more, and with FSH they are doubled."""
@@ -69,7 +73,7 @@ class Advanced(NamedTuple):
 Engine = Callable[
     [ClosedCycle, Mapping[str, ByCow], Ovaries, Float[np.ndarray, " treatment"], ByCow], Advanced
 ]
-"""Takes the model, the cows' own parameters, their state, a dose for the start, and each cow's length of time."""
+"""Takes the model, the cows' parameters, their state, a first dose, and each cow's days."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +134,10 @@ class Cohort:
         return twin
 
     def settle(self, start_days: ByCow | float) -> None:
-        """Let each cow ovulate once, and then live for so many more days. That moment becomes day 0."""
+        """Let each cow ovulate once, and then live for so many more days.
+
+        That moment becomes day 0.
+        """
         goal = np.full(len(self.day), _LONGEST_WAIT) + start_days
         last_ovulation = np.full(len(self.day), np.nan)
         while self._run_in_towards(goal):
@@ -161,7 +168,10 @@ class Cohort:
         return later
 
     def live(self, days: int, doses: Mapping[float, Mapping[str, float]]) -> list[Scan]:
-        """Return a scan of the present day and of each further one. A day's scan comes before its treatments."""
+        """Return a scan of the present day and of each further one.
+
+        A day's scan comes before its treatments.
+        """
         scans = [self.scan()]
         first = round(self.day[0])
         for day in range(first, first + days):
@@ -189,7 +199,7 @@ class Cohort:
     def model_of(
         self, cow: int, days: int, doses: Mapping[float, Mapping[str, float]]
     ) -> ClosedCycle:
-        """Return one cow of a settled cohort as a single model, with all her follicles until this many days later."""
+        """Return a settled cow as a single model, with her follicles for so many more days."""
         lengths = [*self._run_in, *[np.ones(len(self.day))] * days]
         streams = [(_BEFORE, k + 1) for k in range(len(self._run_in))]
         streams += [(_AFTER, day) for day in range(days)]

@@ -6,16 +6,16 @@ from follijax.display import listed
 from follijax.trials.protocols import BreedingProtocol
 
 SCORE = (
-    "The model agrees with 61 of the 80 published figures to which it was calibrated, and with 1 of 9 "
-    "further ones."
+    "The model agrees with 61 of the 80 published figures to which it was calibrated, "
+    "and with 1 of 9 further ones."
 )
 
 # Each fault applies to a protocol that has all of these treatments.
 _KNOWN_FAULTS = {
     ("fsh",): "FSH: it gets six of seven published figures wrong, such as the number of ovulations",
     ("pgf",): (
-        "PGF2α: in Ovsynch, one dose fails in 2% of the simulated cows and in 15% of real ones, and "
-        "ovulation can come up to a day and a half too soon"
+        "PGF2α: in Ovsynch, one dose fails in 2% of the simulated cows and in 15% of real ones, "
+        "and ovulation can come up to a day and a half too soon"
     ),
     ("insert",): "a single insert: it keeps the follicle alive in only two of three simulated cows",
     ("insert", "gnrh"): "an insert with GnRH: the new wave comes over two days too late",

@@ -1,4 +1,4 @@
-"""A trial's CSV files, which are written in parts, so that memory stays bounded and a stopped run can carry on."""
+"""A trial's CSV files, written in parts so that memory is bounded and a run can carry on."""
 
 import contextlib
 import functools
@@ -63,7 +63,7 @@ def csv_rows(tables: Tables) -> dict[str, bytes]:
 
 
 def _lines(frame: pd.DataFrame, header: list[str]) -> bytes:
-    """Arrow joins the cells, since pandas would take longer to write a herd than the solver takes to make it."""
+    """Arrow joins the cells, since pandas writes a herd more slowly than the solver makes it."""
 
     def as_text(column: pd.Series) -> pa.Array:
         return pa.array(column, from_pandas=True).cast(pa.string())
@@ -101,7 +101,10 @@ class TrialFolder:
             progress(done, len(share))
 
     def gather(self) -> tuple[Counts, Tables]:
-        """Join the parts into the final files. Return the counts, and the tables of the first cohort."""
+        """Join the parts into the final files.
+
+        Return the counts, and the tables of the first cohort.
+        """
         with contextlib.ExitStack() as stack:
             files = {}
             for name, header in HEADERS.items():

@@ -43,7 +43,10 @@ _LABELS = {"heifers": "heifers", "lactating": "lactating cows"}
 
 
 class Tables(NamedTuple):
-    """The results of some cows, who are numbered from 1. In `scans`, `end` marks an ovulation or an ablation."""
+    """The results of some cows, who are numbered from 1.
+
+    In `scans`, `end` marks an ovulation or an ablation.
+    """
 
     cows: pd.DataFrame
     ovulations: pd.DataFrame
@@ -95,8 +98,8 @@ class TrialPlan:
             _, closes = protocol.window
             if protocol.treatments and closes > self.days:
                 cautions.append(
-                    f"The trial ends on day {self.days}, which is too early to judge {protocol.name}. "
-                    f"Run it for at least {math.ceil(closes)} days."
+                    f"The trial ends on day {self.days}, which is too early to judge "
+                    f"{protocol.name}. Run it for at least {math.ceil(closes)} days."
                 )
         return cautions
 
@@ -151,7 +154,7 @@ def _frame(departures: list[Departure]) -> pd.DataFrame:
 
 
 def _follicle_rows(scans: list[Scan], cohort: Cohort) -> pd.DataFrame:
-    """Return a row for each follicle on each scan, and one on the first scan after it ovulated or was ablated."""
+    """Return a row for each follicle on each scan, and one on the first scan after its end."""
     by_day = []
     for day, scan in enumerate(scans):
         is_seen = scan.diameter >= SEEN_FROM_MM

@@ -60,7 +60,10 @@ class BreedingProtocol(NamedTuple):
 
     @property
     def window(self) -> tuple[float, float]:
-        """When a synchronised cow ovulates: within two days of a final GnRH, or else a week of the last treatment."""
+        """When a synchronised cow ovulates.
+
+        That is within two days of a final GnRH, or else within a week of the last treatment.
+        """
         last = [row.treatment for row in self.treatments if row.day == self.last_day]
         length = _DAYS_AFTER_GNRH if "gnrh" in last else _DAYS_AFTER_OTHERS
         return self.last_day, self.last_day + length
@@ -138,7 +141,8 @@ def _rows_in(path: Path) -> Iterable[Treatment]:
     are_known = {"day", "treatment"} <= set(named) <= {*_COLUMNS, "note", "notes"}
     require(
         are_known and len(set(named)) == len(named),
-        f"{path}, row 1: the header must be {','.join(_COLUMNS)}, and it is {','.join(header)!r:.80}.",
+        f"{path}, row 1: "
+        f"the header must be {','.join(_COLUMNS)}, and it is {','.join(header)!r:.80}.",
     )
     require(rows, f"{path} has no treatments. For untreated cows, use the protocol none.")
     for number, row in rows.items():
@@ -187,7 +191,8 @@ def _checked(cells: dict[str, str], where: str) -> Treatment:
     else:
         require(
             not days,
-            f"{where}: {name} is given once, so leave its days blank. Add a row for each further dose.",
+            f"{where}: {name} is given once, so leave its days blank. "
+            "Add a row for each further dose.",
         )
     return Treatment(day, name, amount, days or 0.0)
 
@@ -210,7 +215,8 @@ def _checked_amount(name: str, given: float | None, where: str) -> float:
     if amount is None or not (amount == 0 or _SMALLEST_AMOUNT <= amount <= most):
         unit = _UNITS.get(name, "usual doses")
         raise InputError(
-            f"{where}: the amount of {name} is in {unit}, and must lie between {_SMALLEST_AMOUNT} and {most}, or be 0."
+            f"{where}: the amount of {name} is in {unit}, "
+            f"and must lie between {_SMALLEST_AMOUNT} and {most}, or be 0."
         )
     require(
         name not in _COUNTED or amount.is_integer(),

@@ -25,7 +25,10 @@ _SUMMED = (
 
 
 class Counts(NamedTuple):
-    """`cows` is by group and whole start day. `ovulations` counts cows by group and quarter of a day."""
+    """`cows` is by group and whole start day.
+
+    `ovulations` counts cows by group and quarter of a day.
+    """
 
     cows: pd.DataFrame
     ovulations: pd.Series
@@ -125,7 +128,10 @@ def summary_cells(summary: pd.DataFrame) -> list[list[str]]:
 def title_of(plan: TrialPlan) -> str:
     earliest, latest = plan.start_days
     start = f"{earliest:g}" if earliest == latest else f"{earliest:g} to {latest:g}"
-    return f"{plan.cows:,} simulated {plan.animals} for {plan.days} days, starting {start} days after ovulation"
+    return (
+        f"{plan.cows:,} simulated {plan.animals} for {plan.days} days, "
+        f"starting {start} days after ovulation"
+    )
 
 
 def remarks_on(plan: TrialPlan, summary: pd.DataFrame) -> list[str]:

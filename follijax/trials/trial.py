@@ -19,12 +19,15 @@ _NUMBERS_A_DAY = 150  # A generous count of what one cow's scan needs in memory.
 
 
 class Trial:
-    """The result of `trial`. Its cows are simulated: it predicts no pregnancy, and is no veterinary advice.
+    """The result of `trial`.
+
+    Its cows are simulated: it predicts no pregnancy, and is no veterinary advice.
 
     Each table has the columns of the file of the same name that `follijax trial` writes.
 
     Attributes:
-        protocols: a row for each protocol, with the shares of cows that ovulated and that were synchronised.
+        protocols: a row for each protocol, with the shares of cows that ovulated and that were
+            synchronised.
         cows: a row for each cow under each protocol.
         ovulations: a row for each follicle that ovulated.
 
@@ -42,7 +45,7 @@ class Trial:
         self.ovulations = self._table("ovulations")
 
     def scans(self) -> pd.DataFrame:
-        """Return the daily scans and hormones, as a table that `read`, `describe` and `fit` accept."""
+        """Return the daily scans and hormones, as a table for `read`, `describe` and `fit`."""
         return self._table("scans")
 
     def model_of(self, cow: str, protocol: str | None = None) -> ClosedCycle:
@@ -91,16 +94,20 @@ def trial(
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
 ) -> Trial:
-    """Run breeding protocols on the same simulated cows, each of whom follows the `ClosedCycle` model.
+    """Run breeding protocols on the same simulated cows, who follow the `ClosedCycle` model.
 
     Args:
-        protocols: a name or a CSV file, or a list of them. The names are `none`, `ovsynch`, `double-ovsynch`,
-            `cidr-synch` and `two-pgf`. A dict gives protocols their names, and may also hold rows of
-            `(day, treatment, amount, days)`, in which the last two can be left out.
-        cows: how many cows receive each protocol. A cow does not depend on how many others there are.
+        protocols: a name or a CSV file, or a list of them. The names are `none`, `ovsynch`,
+            `double-ovsynch`, `cidr-synch` and `two-pgf`. A dict gives protocols their names, and
+            may also hold rows of `(day, treatment, amount, days)`, in which the last two can be
+            left out.
+        cows: how many cows receive each protocol. A cow does not depend on how many others there
+            are.
         animals: `"heifers"`, `"lactating"`, or a `ClosedCycle` with the typical cow's parameters.
-        start_day: the days since ovulation on the protocols' day 0. A pair is a range to draw evenly from.
-        days: the last day. By default it is 30, or 10 days after the last treatment if that is later.
+        start_day: the days since ovulation on the protocols' day 0. A pair is a range to draw
+            evenly from.
+        days: the last day. By default it is 30, or 10 days after the last treatment if that is
+            later.
         seed: the same seed gives the same cows.
         progress: is called with the number of cohorts of 128 cows that are done, and their total.
 
@@ -108,7 +115,8 @@ def trial(
         The ovulations, the scans, and a summary of each protocol.
 
     Raises:
-        InputError: if a protocol or another argument is wrong. The message names a protocol's faulty row.
+        InputError: if a protocol or another argument is wrong. The message names a protocol's
+            faulty row.
         ComputationError: if a cow's equations cannot be solved.
 
     Examples:

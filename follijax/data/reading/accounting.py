@@ -76,7 +76,10 @@ class SheetAccount:
         for table in self.tables:
             for (column, reason), rows in _exceptions(table).items():
                 if reason == UNEXPLAINED and not table.set_aside_because:
-                    yield f"{WARNING}{table.place}, column {column.name!r}, {row_ranges(rows)}: {reason}."
+                    yield (
+                        f"{WARNING}{table.place}, column {column.name!r}, {row_ranges(rows)}: "
+                        f"{reason}."
+                    )
 
     def _lines(self) -> list[Line]:
         return self.tables[0].region.lines

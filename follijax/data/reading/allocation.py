@@ -77,7 +77,7 @@ class Allocation:
         return postings
 
     def matched_to(self, names: Collection[str]) -> dict[str, Listed]:
-        """Return the entries by the names that the measurements have, and warn of those left over."""
+        """Return the entries by the measurements' names, and warn of those left over."""
         unmatched = collections.defaultdict(list)
         for name in self.animals.keys() - set(names):
             unmatched[_plain(name)].append(name)
@@ -101,12 +101,15 @@ class Allocation:
         if respelt:
             yield f"{place} is taken to have {listed(respelt, _MOST_NAMED)}."
         if missing := [repr(name) for name in names if name not in spellings]:
-            yield f"{WARNING}{place} does not list {listed(missing, _MOST_NAMED)}, who get nothing from it."
+            yield (
+                f"{WARNING}{place} does not list {listed(missing, _MOST_NAMED)}, "
+                "who get nothing from it."
+            )
         found = set(spellings.values())
         if spare := [repr(name) for name in self.animals if name not in found]:
             yield (
-                f"{WARNING}{place} lists {listed(spare, _MOST_NAMED)}, who have no measurements and "
-                "are left out."
+                f"{WARNING}{place} lists {listed(spare, _MOST_NAMED)}, "
+                "who have no measurements and are left out."
             )
 
     def _label(self, place: str, row: Row, column: Column) -> str | None:

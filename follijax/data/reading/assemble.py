@@ -133,7 +133,7 @@ class Assembly:
         return records
 
     def _by_period(self, rows: list[Dated]) -> dict[str | None, list[Dated]]:
-        """By a period column; or by group, where the record starts again under another treatment."""
+        """By a column of periods, or by group where another treatment starts the record again."""
         if any(row.entry.owner.period for row in rows):
             return _shared_out(rows, "period", self.notes)
         if not _has_several_groups(rows):
@@ -146,11 +146,17 @@ class Assembly:
         if not groups_overlap and not changes_at_restarts(marked):
             return {None: rows}
 
-        text = "A cow that stands under several groups is one animal in a crossover, with a record for each."
+        text = (
+            "A cow that stands under several groups is one animal in a crossover, "
+            "with a record for each."
+        )
         headers = [covariate_name(column.header) for column in rows[0].table.columns]
         is_from_a_trial = (rows[0].entry.owner.cow or "").startswith(SIMULATED_PREFIX)
         if groups_overlap and "period" not in headers and not is_from_a_trial:
-            text = f"{WARNING}{text} If the animals are only numbered within their groups, give each her own name."
+            text = (
+                f"{WARNING}{text} If the animals are only numbered within their groups, "
+                "give each her own name."
+            )
         self.notes.append(text)
         return _shared_out(rows, "group", self.notes)
 
@@ -215,15 +221,16 @@ class Assembly:
         groups = {row.entry.owner.group for row in rows} - {None}
         if len(groups) > 1:
             self.notes.append(
-                f"{WARNING}Cow {name!r} has no group, as the column changes in the course of her record."
+                f"{WARNING}Cow {name!r} has no group, "
+                "as the column changes in the course of her record."
             )
             return None
         listed = self._listed[name].group if name in self._listed else None
         group = groups.pop() if groups else listed
         if listed and group and listed.casefold() != group.casefold():
             self.notes.append(
-                f"{WARNING}Cow {name!r} is in {group!r} by her own rows, which count, but in {listed!r} "
-                f"by {self._listed[name].place}."
+                f"{WARNING}Cow {name!r} is in {group!r} by her own rows, which count, "
+                f"but in {listed!r} by {self._listed[name].place}."
             )
         return group
 
@@ -240,9 +247,9 @@ class Assembly:
                 roles = _roles_of_covariate(row.table, covariate)
                 require(
                     "block" not in roles,
-                    f"{row.table.place}, row {row.entry.row}: cow {name!r} has two values of {covariate}, "
-                    "and a block or a factor takes one for each animal. If these are two animals, give "
-                    "each her own name.",
+                    f"{row.table.place}, row {row.entry.row}: cow {name!r} has two values of "
+                    f"{covariate}, and a block or a factor takes one for each animal. If these are "
+                    "two animals, give each her own name.",
                 )
                 if "ovulated" in roles:  # One yes among her rows is enough.
                     found[covariate] = "yes"
@@ -266,7 +273,8 @@ class Assembly:
             doses.setdefault(series, []).append(Sample(day, amount, is_limit))
             if assumed:
                 self.notes.append(
-                    f"{WARNING}{cells[0].where}: cow {name!r} has several doses on day {day:g}; {assumed}."
+                    f"{WARNING}{cells[0].where}: "
+                    f"cow {name!r} has several doses on day {day:g}; {assumed}."
                 )
         return doses
 
@@ -294,7 +302,7 @@ class Assembly:
         return series, units
 
     def _one_each(self, name: str, rows: list[Dated]) -> list[Dated]:
-        """Return one value for each follicle or hormone at each time: the mean of its replicates."""
+        """Return the mean of the replicates of each follicle or hormone at each time."""
         kept: dict[tuple[float, str | None], Dated] = {}
         repeats = collections.defaultdict(list)
         for row in rows:
@@ -460,8 +468,9 @@ def _two_values(name: str, first: Dated, second: Dated) -> InputError:
         for sheet in filter(None, (first.table.sheet.name, second.table.sheet.name)):
             cures.append(Cure(options={"sheets": [sheet]}, when="if the other is a draft"))
     return Doubt(
-        f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; the other is "
-        f"in {other}. If they are of two animals, periods or times of day, add a column that says so.",
+        f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; "
+        f"the other is in {other}. If they are of two animals, periods or times of day, add a "
+        "column that says so.",
         cures,
     )
 
@@ -482,7 +491,10 @@ def _first_day(rows: list[Dated]) -> float:
 
 
 def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | None, list[Dated]]:
-    """By wave, period or group. Blood samples that have none go to the latest that had begun by then."""
+    """By wave, period or group.
+
+    Blood samples that have none go to the latest that had begun by then.
+    """
     parts = collections.defaultdict(list)
     label_of = operator.attrgetter(f"entry.owner.{role}")
     for row in rows:
@@ -503,7 +515,8 @@ def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | No
     estradiol = next((row for row in loose if row.entry.series == ESTRADIOL), None)
     if estradiol and len(set(starts)) < len(starts):
         raise InputError(
-            f"{estradiol.where}: this sample has no {role}, and two of the cow's begin on one day. Give it one."
+            f"{estradiol.where}: this sample has no {role}, and two of the cow's begin on one day. "
+            "Give it one."
         )
     for row in loose:
         begun = bisect.bisect_right(starts, row.day)
@@ -513,7 +526,10 @@ def _shared_out(rows: list[Dated], role: str, notes: list[str]) -> dict[str | No
 
 
 def _alive(rows: list[Dated]) -> Iterator[Dated]:
-    """Return the rows up to each follicle's end. A later mark says nothing; a later diameter is a mistake."""
+    """Return the rows up to each follicle's end.
+
+    A later mark says nothing; a later diameter is a mistake.
+    """
     ends: dict[str | None, Dated] = {}
     for row in rows:
         follicle = row.entry.follicle
@@ -523,8 +539,9 @@ def _alive(rows: list[Dated]) -> Iterator[Dated]:
         elif reading.value is not None and not reading.below_limit:
             how = "was ablated" if ends[follicle].entry.reading.ablated else "ovulated"
             raise InputError(
-                f"{row.where}: follicle {follicle!r} is measured after it {how} on day {ends[follicle].day:g}. "
-                "Give the new follicle another name, or add a wave column."
+                f"{row.where}: follicle {follicle!r} is measured after it {how} on day "
+                f"{ends[follicle].day:g}. Give the new follicle another name, or add a wave "
+                "column."
             )
         if reading.ended:
             ends.setdefault(follicle, row)

@@ -23,7 +23,10 @@ UNITS = {
     CORPUS_LUTEUM: {"mm": 1.0, "cm": 10.0},
     PROGESTERONE: {"ng/ml": 1.0, "μg/l": 1.0, "ug/l": 1.0, "nmol/l": 1 / 3.18, "pg/ml": 1e-3},
 }
-"""The first of each is the one that values are given in. Other series keep the unit that they come in."""
+"""The first of each is the one that values are given in.
+
+Other series keep the unit that they come in.
+"""
 NEVER_COMPUTED = "#FORMULA!"
 """Stands in a workbook's cell for a formula without a result."""
 NUMBER = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?"
@@ -81,7 +84,8 @@ def is_error(text: str) -> bool:
 def refuse_error(text: str) -> None:
     if text == NEVER_COMPUTED:
         raise CellError(
-            "this is a formula that was never computed. Open the workbook in a spreadsheet, and save it."
+            "this is a formula that was never computed. "
+            "Open the workbook in a spreadsheet, and save it."
         )
     if _ERROR.fullmatch(text):
         raise CellError(f"{text!r} is a spreadsheet's error. Correct it, or leave the cell blank.")
@@ -138,14 +142,18 @@ def scale_of(unit: str, series: str) -> float:
     scale = UNITS[series].get(spelling)
     if scale is None:
         raise CellError(
-            f"{unit[:40]!r} is not a unit for this column. Use {', '.join(list(UNITS[series])[:3])}."
+            f"{unit[:40]!r} is not a unit for this column. "
+            f"Use {', '.join(list(UNITS[series])[:3])}."
         )
     return scale
 
 
 @functools.lru_cache(maxsize=65536)
 def reading_in(text: str, series: str, unit: str | None) -> Reading | None:
-    """None if missing. A unit in the cell outranks `unit`. Of a mean ± its error, the mean is taken."""
+    """None if missing.
+
+    A unit in the cell outranks `unit`. Of a mean ± its error, the mean is taken.
+    """
     word = folded(text)
     if word in MARKS["missing"]:
         return None
@@ -191,7 +199,10 @@ def items_in(text: str, commas_part: bool) -> tuple[str, ...]:
 
 
 def mean_of(readings: list[Reading]) -> Reading:
-    """Return the mean of the measured axes or replicates. If none was measured, return the most informative mark."""
+    """Return the mean of the measured axes or replicates.
+
+    If none was measured, return the most informative mark.
+    """
     values = [
         reading.value
         for reading in readings

@@ -36,7 +36,7 @@ _MEANINGS = {
 
 
 def counts_down(column: Column, cells: list[str]) -> bool:
-    """Whether the times are those before an event, such as "Days before ovulation", and have no sign."""
+    """Whether the times count down to an event without a sign, as in "Days before ovulation"."""
     words = words_of(column.header)
     texts = [folded(cell) for cell in cells if cell]
     numbers = [to_float(text) for text in texts if re.fullmatch(NUMBER, text)]
@@ -77,7 +77,10 @@ def role_by_cells(column: Column, values: set[str], roles: set[str]) -> str:
 
 
 def _is_an_ovarys_size(cells: set[str]) -> bool:
-    """One large number in each cell, which hardly changes. A follicle that large would grow or shrink."""
+    """One large number in each cell, which hardly changes.
+
+    A follicle that large would grow or shrink.
+    """
     sizes = [
         float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"\d+(?:[.,]\d)?", cell)
     ]

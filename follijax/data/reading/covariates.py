@@ -56,9 +56,9 @@ def about_exclusions(place: str, column: Column, cells: Iterable[tuple[str, str]
             marked[cell].append(animal)
     for cell, animals in marked.items():
         yield (
-            f"{WARNING}{place}: {column.name!r} says {cell[:60]!r} for {listed(animals, _MOST_NAMED)}, "
-            "who may be meant to be excluded. Such rows are still analysed. To leave them out, "
-            "delete them from the sheet."
+            f"{WARNING}{place}: {column.name!r} says {cell[:60]!r} for "
+            f"{listed(animals, _MOST_NAMED)}, who may be meant to be excluded. Such rows are still "
+            "analysed. To leave them out, delete them from the sheet."
         )
 
 

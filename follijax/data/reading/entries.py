@@ -44,7 +44,10 @@ class Owner(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """One reading. A row that has a time and nothing else gives one with no `series`, since it can be day 0."""
+    """One reading.
+
+    A row that has a time and nothing else gives one with no `series`, since it can be day 0.
+    """
 
     owner: Owner
     time: Time
@@ -133,7 +136,10 @@ class RowReader:
         self.table = table
         self._chosen = chosen
         self.spoilt: dict[str, str] = {}
-        """Other hormones that cannot be read, and why. They stop nothing, since a model need not use them."""
+        """Other hormones that cannot be read, and why.
+
+        They stop nothing, since a model need not use them.
+        """
 
         # The cow comes first, since a new one clears the others.
         roles = [role for role in sorted(_INHERITED) if role in table.by_role]
@@ -156,7 +162,7 @@ class RowReader:
         return Owner(above["cow"], above["group"], above["period"], above["wave"])
 
     def _groups_are_given_once(self) -> bool:
-        """Return whether each group is written once, above its animals, as merged cells leave it."""
+        """Return whether each group stands only above its animals, as merged cells leave it."""
         column = self.table.by_role.get("group")
         written = [cell for cell in self.table.cells_of(column) if cell] if column else []
         return len(set(written)) == len(written)
@@ -168,8 +174,9 @@ class RowReader:
             self._number = number
             if len(cells) > width and any(cells[width:]):
                 raise InputError(
-                    f"{self.table.place}, row {self._number}: {len(cells)} cells under {width} headers. "
-                    "Put quotation marks around decimal commas, and around text that holds the separator."
+                    f"{self.table.place}, row {self._number}: {len(cells)} cells under {width} "
+                    "headers. Put quotation marks around decimal commas, and around text that "
+                    "holds the separator."
                 )
             self._cells = cells + [""] * (width - len(cells))
             is_whole_row = len(positions) == width
@@ -178,7 +185,7 @@ class RowReader:
         self._refuse_strange_rows()
 
     def _time_is_given_once(self) -> bool:
-        """Return whether each scan's time stands on its first row only, as merged cells leave it."""
+        """Return whether a scan's time is on its first row only, as merged cells leave it."""
         table = self.table
         has_labels = table.by_role.keys() & {"follicle", "ovary", "analyte", "replicate"}
         has_lists = any(source.commas_part is not None for source in table.sources)
@@ -235,7 +242,10 @@ class RowReader:
         self._last_time = None
 
     def _continues_group(self) -> bool:
-        """Whether a new cow's cell says that her group is the one above. A dash or NA says that she has none."""
+        """Whether a new cow's cell says that her group is the one above.
+
+        A dash or NA says that she has none.
+        """
         cell = self._cells[self._label_columns["group"].position]
         is_ditto = cell.lower() in MARKS["ditto"]
         return is_ditto or (not cell and self._groups_head_blocks)
@@ -421,6 +431,7 @@ class RowReader:
             is_word = says(r"[^\W\d]{4,}(?: \w+)*", words_of(kind.header))
             if is_word and kind.role in ("unknown", "remark", "covariate"):
                 raise Doubt(
-                    f"{self.table.place}: the rows of {kind.header!r} stand among follicles, and may not be of one.",
+                    f"{self.table.place}: "
+                    f"the rows of {kind.header!r} stand among follicles, and may not be of one.",
                     roles_for(kind.header, "diameter", "ignore"),
                 )

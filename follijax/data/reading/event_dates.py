@@ -28,16 +28,19 @@ def about_alignment(table: Table, entries: Sequence[Entry], order: str) -> Itera
         origin = "each cow's first date" if are_dates else "the sheet's day 0"
         if len(days) > 1:
             yield (
-                f"{WARNING}{table.place}: the cows are not aligned on {column.name!r}. Days count from "
-                f"{origin}, so it falls on day {min(days):g} to {max(days):g}. To count from it, give "
-                f"--column '{column.name}=origin'."
+                f"{WARNING}{table.place}: the cows are not aligned on {column.name!r}. Days count "
+                f"from {origin}, so it falls on day {min(days):g} to {max(days):g}. To count from "
+                f"it, give --column '{column.name}=origin'."
             )
         elif days:
-            yield f"{table.place}: the cows are aligned on {column.name!r}, which is day {min(days):g} for all."
+            yield (
+                f"{table.place}: "
+                f"the cows are aligned on {column.name!r}, which is day {min(days):g} for all."
+            )
 
 
 def _events(table: Table, column: Column, order: str, are_dates: bool) -> dict[int, float]:
-    """Return the column's day in each row, or nothing if it is not a time of the table's own kind."""
+    """Return the column's day in each row, or nothing if its times are of another kind."""
     names_a_time = pattern(r"\b(?:<date>|<day>)\b").search(words_of(column.header))
     if not (are_dates or names_a_time):
         return {}

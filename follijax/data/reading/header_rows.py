@@ -42,7 +42,10 @@ def is_complete(columns: list[Column]) -> bool:
 
 
 def double_header(top: list[str], bottom: list[str], chosen: Chosen) -> list[Column] | None:
-    """The columns, if these two rows are one header. A cell of the top row reaches over the blanks to its right."""
+    """The columns, if these two rows are one header.
+
+    A cell of the top row reaches over the blanks to its right.
+    """
     if any(classify(cell).unit for cell in bottom):  # In a row of units, a dash stands for none.
         bottom = ["" if is_missing(cell) else cell for cell in bottom]
     names_cows = _names_cows(top)
@@ -285,7 +288,10 @@ def _dated(column: Column) -> Column:
 
 
 def _with_signs_from_r(columns: list[Column]) -> list[Column]:
-    """R turns both "D-3" and "D 3" into "D.3". It was a minus if such numbers fall, or stand beside a plain "D0"."""
+    """R turns both "D-3" and "D 3" into "D.3".
+
+    It was a minus if such numbers fall, or stand beside a plain "D0".
+    """
     days = {}
     for column in columns:
         match = _NUMBERED_DAY.search(folded(column.header))
@@ -316,7 +322,7 @@ def _as_day(column: Column) -> Column:
 
 
 def _with_day_columns(columns: list[Column]) -> list[Column]:
-    """Read the header of a table that has a row for each follicle or hormone, and a column for each day."""
+    """Read a header with a column for each day, over a row for each follicle or hormone."""
     days = [_as_day(column) for column in columns]
     numbers = []
     for column, day in zip(columns, days, strict=True):

@@ -40,7 +40,10 @@ ROLES = (
     "origin",
     "ignore",
 )
-"""Those that a user can give. The reader adds `other`, `count`, `spread`, `logarithm`, `remark` and `unknown`."""
+"""Those that a user can give.
+
+The reader adds `other`, `count`, `spread`, `logarithm`, `remark` and `unknown`.
+"""
 
 _ID = "(?: ?<identifier>)?"
 _SINCE = "(?: <since> .*)?"
@@ -58,7 +61,8 @@ _TEMPLATES = {
     "ovary": "<ovary>|<side>|<ovary> <side>",
     "follicle": f"(?:<follicle>|<structure>){_ID}",
     "diameter": (
-        "(?:<mean> )?(?:(?:<follicle>|follicular) ?)?<size>|<size> (?:<since> )?(?:<follicle>|fol+icular|folliculaire)"
+        "(?:<mean> )?(?:(?:<follicle>|follicular) ?)?<size>|<size> (?:<since> "
+        ")?(?:<follicle>|fol+icular|folliculaire)"
     ),
     "axis": "(?:<follicle> ?)?(?:<size> )?<axis>(?: <size>)?",
     "e2": _OF_SAMPLE.format("<estradiol>"),
@@ -79,7 +83,10 @@ _NAMED_FOLLICLE = (
     r"|<follicle> <colour>)"
     r"(?P<axis> (?:<axis>|[abxy]))?(?: <size>)?"
 )
-_OVARY = "(?:<follicle> )?(?:<ovary> )?(?:(?P<left><left>)|<right>)(?: <ovary>)?(?: <follicle>)?(?: <size>)?"
+_OVARY = (
+    "(?:<follicle> )?(?:<ovary> )?(?:(?P<left><left>)|<right>)(?: "
+    "<ovary>)?(?: <follicle>)?(?: <size>)?"
+)
 _SIZE_CLASS = re.compile(
     r"[<>≤≥]=? ?\d|\d(?: ?mm)? ?(?:-|–|to|bis|a|à) ?\d+(?:[.,]\d)? ?mm|\d ?mm ?\+"
 )
@@ -105,7 +112,7 @@ _QUALIFIERS = {
 
 
 class Column(NamedTuple):
-    """Beside its role, a header can say whose values these are, and of which follicle, ovary, day or series."""
+    """A column's role, and the cow, follicle, ovary, day or series that its header names."""
 
     position: int
     header: str
@@ -203,7 +210,10 @@ def _on_day_in_brackets(header: str, text: str, unit: str | None) -> Column | No
 
 
 def _is_of_counts(whole: str, text: str, words: str, unit: str | None) -> bool:
-    """By a word for counting, or by a class of sizes such as 3-5 mm. `text` is the `whole` without its unit."""
+    """By a word for counting, or by a class of sizes such as 3-5 mm.
+
+    `text` is the `whole` without its unit.
+    """
     says_so = pattern(r"\b<count>\b").search(words)
     abbreviates = pattern(r"^(?:n|no|# ?) ?<several_follicles>").match(whole.replace(".", ""))
     has_no_number = not re.search(r"\d", words_of(_BRACKETS.sub("", text)))
@@ -214,7 +224,10 @@ def _is_of_counts(whole: str, text: str, words: str, unit: str | None) -> bool:
 
 
 def _by_words(header: str, words: str, unit: str | None, aside: str) -> Column | None:
-    """`aside` is what stood in brackets. For a measurement that may be a unit which is not known."""
+    """`aside` is what stood in brackets.
+
+    For a measurement that may be a unit which is not known.
+    """
     role = next((role for role, template in _TEMPLATES.items() if says(template, words)), None)
     if words == "dia" and unit:  # A day in Portuguese and Spanish, and a diameter in English.
         role = "diameter"
@@ -259,7 +272,7 @@ def _time_unit_in(words: str) -> str | None:
 
 
 def _qualified(header: str, words: str, unit: str | None, aside: str) -> Column | None:
-    """Classify a measurement's header that has a further word, for a mean, a spread, a replicate or a day."""
+    """Classify a measurement's header with a word for a mean, spread, replicate or day."""
     for kind, qualifier in _QUALIFIERS.items():
         match = says(f"(?P<rest>.+?) (?P<qualifier>{qualifier})", words)
         if not match and kind != "replicate":
@@ -379,7 +392,10 @@ def _chosen_column(header: str, role: str, unit: str) -> Column:
 
 
 def column_for(header: str, position: int, chosen: Chosen) -> Column:
-    """By the user's word, for this header, for `column N` or for `*`, all that are unknown; or else by its own."""
+    """Return the column as the user has described it, or else as its header does.
+
+    The user can name the header, `column N`, or `*` for all that are unknown.
+    """
     column = chosen.get(folded(header) or f"column {position + 1}") or classify(header)
     if column.role == "unknown" and header and "*" in chosen:
         for_all = chosen["*"]

@@ -57,8 +57,8 @@ def _count_up(
     number = numbers[-1]
     read, other = (number, -number) if is_upwards else (-number, number)
     notes.append(
-        f"{WARNING}{place}: {labels[0]!r} to {example!r} may have a hyphen or a minus. {example!r} is "
-        f"read as day {read}. If it is day {other}, write 'Day {other}'."
+        f"{WARNING}{place}: {labels[0]!r} to {example!r} may have a hyphen or a minus. "
+        f"{example!r} is read as day {read}. If it is day {other}, write 'Day {other}'."
     )
     return is_upwards
 

@@ -1,4 +1,7 @@
-"""A sheet without a complete header: a list of the cows' groups, something else, or scans that must not be lost."""
+"""A sheet without a complete header.
+
+It may list the cows' groups, hold something else, or hold scans that must not be lost.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -31,7 +34,10 @@ _MOST_HEADERS_SHOWN = 20
 def account_for(
     sheet: Sheet, rows: list[Row], chosen: Chosen, allocation: Allocation, others: Sequence[str]
 ) -> list[Posting]:
-    """Read the sheet if it lists the animals, and else skip it. `others` are the sheets with tables."""
+    """Read the sheet if it lists the animals, and else skip it.
+
+    `others` are the sheets with tables.
+    """
     columns, body = best_guess(rows, chosen)
     by_role = {column.role: column for column in reversed(columns)}
     has_day_columns = len(_days_among(columns)) >= _FEWEST_DAYS
@@ -129,7 +135,7 @@ def _with_column(rows: list[Row], heading: Row, header: str, text: str) -> list[
 
 
 def _what_rows_hold(titles: list[str]) -> str | None:
-    """Return the first title that is the name of a hormone, of the corpus luteum or of a follicle."""
+    """Return the first title that names a hormone, the corpus luteum or a follicle."""
     for title in titles:
         named = classify(title)
         is_known = named.series in (*HORMONES, ESTRADIOL, CORPUS_LUTEUM)
@@ -178,8 +184,8 @@ def refusal(sheet: Sheet, rows: list[Row], chosen: Chosen) -> Doubt:
         cures += guesses("diameter")
     elif len(_days_among(columns)) >= _FEWEST_DAYS:
         missing = (
-            "The columns are days, and nothing says what each row holds. Add a column of follicles, "
-            "or write the hormone's name above the header."
+            "The columns are days, and nothing says what each row holds. "
+            "Add a column of follicles, or write the hormone's name above the header."
         )
         cures = [cure for cure in guesses("follicle") if not any(map(day_in_header, cure.columns))]
     elif roles & set(MEASURED_ROLES):

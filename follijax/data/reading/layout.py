@@ -1,4 +1,4 @@
-"""Finding the tables in a sheet: under one header or several, one below the other or side by side."""
+"""Finding the tables in a sheet, whether they stand one below the other or side by side."""
 
 import bisect
 import functools
@@ -22,7 +22,10 @@ _TIMES_TO_TRY = 4  # Enough to tell a row of data, however many columns of days 
 
 
 class Line(NamedTuple):
-    """A line of text among the rows that says nothing known. It may yet be the name of what follows."""
+    """A line of text among the rows that says nothing known.
+
+    It may yet be the name of what follows.
+    """
 
     number: int
     text: str
@@ -133,7 +136,7 @@ class _Walk:
             )
 
     def _is_summary(self, row: Row) -> bool:
-        """Return whether a word such as "Mean" stands first, or in place of the animal or the day."""
+        """Return whether a word such as "Mean" stands first, or for the animal or the day."""
         above = self.lines[-1] if self.lines else None
         is_below_one = bool(above and above.is_summary and above.number == row.number - 1)
         cells = [next(filter(None, row.cells)), *map(row.cell, self._label_positions)]
@@ -195,7 +198,7 @@ def _names_a_summary(cell: str, is_below_one: bool) -> bool:
 
 
 def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]]:
-    """The row that is most like a header, and the rows under it, for a sheet in which none is complete."""
+    """Return the row that is most like a header, and the rows under it."""
     headers = [single_header(cells, chosen) for _, cells in rows[:HEADER_WITHIN]]
     merits = []
     for header in headers:
@@ -207,7 +210,10 @@ def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]
 
 
 def _is_plainly_data(cells: list[str], keys: list[int]) -> bool:
-    """Return whether a row is clearly data. `keys` are the positions of times, or of values under days."""
+    """Return whether a row is clearly data.
+
+    `keys` are the positions of times, or of values under days.
+    """
     for key in keys:
         if key < len(cells) and cells[key][:1].isdigit():
             if _may_be_remark(cells[0] or cells[key]):
@@ -235,7 +241,7 @@ def _is_label(cell: str) -> bool:
 
 
 def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] | None, int]:
-    """Return the columns and the number of their header rows, or None and 1 if this row is no header."""
+    """Return the columns and the height of their header, or None and 1 if this row is none."""
     row = rows[at]
     cells = row.cells
     if not any(map(str.isalpha, "".join(cells))):
@@ -253,7 +259,8 @@ def _header_at(rows: list[Row], at: int, chosen: Chosen) -> tuple[list[Column] |
     first_role = classify(first).role
     next_role = classify(following.cells[0]).role if following else None
     if first_role in TIME_ROLES and next_role in MEASURED_ROLES:
-        # On its side: the first row holds the times, and the first column says what the others hold.
+        # On its side: the first row holds the times, and the first column says what the others
+        # hold.
         unit = " h" if first_role == "hours" else ""
         times = [cell + unit if cell else "" for cell in others]
         candidates.insert(0, ["Follicle", *times])
@@ -278,7 +285,7 @@ def _is_one_title(cells: list[str], following: list[str], chosen: Chosen) -> boo
 
 
 def _side_by_side(region: Region) -> Iterator[Region]:
-    """Yield a region for each cow whose name heads some columns, or for each repeat of the header."""
+    """Yield a region for each cow that heads some columns, or for each repeat of the header."""
     cows = dict.fromkeys(column.cow for column in region.columns if column.cow)
     for cow in cows:
         title = region.title.then(Title({"cow": cow}))

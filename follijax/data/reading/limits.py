@@ -30,7 +30,7 @@ def check_labels(
     at_wave: int | None,
     at_follicle: int | None,
 ) -> None:
-    """Refuse at the row that passes the limit on cows or follicles, given the positions of those columns."""
+    """Refuse at the row that passes a limit. The last arguments are positions of columns."""
     follicles: dict[tuple[str, str], set[str]] = collections.defaultdict(set)
     cows = set()
     cow = ""
@@ -46,8 +46,9 @@ def check_labels(
             has_too_many_cows = len(cows) - ("" in cows) > MOST_COWS
             if has_too_many_cows or len(names) > MOST_FOLLICLES + _OTHER_LABELS:
                 raise InputError(
-                    f"{place}, row {number}: over the limit of {MOST_COWS:,} cows, or of {MOST_FOLLICLES} "
-                    "follicles in a wave. Split the file, or check the cow and follicle columns."
+                    f"{place}, row {number}: over the limit of {MOST_COWS:,} cows, or of "
+                    f"{MOST_FOLLICLES} follicles in a wave. Split the file, or check the cow and "
+                    "follicle columns."
                 )
 
 
@@ -61,7 +62,8 @@ def check_size(name: str, size: int, verb: str = "is") -> None:
 def unzipped_workbook(name: str, content: bytes) -> dict[str, bytes]:
     """Return the files inside a workbook, by name.
 
-    A small archive can expand hugely, and one far-off cell makes a reader allocate all the cells before it.
+    A small archive can expand hugely, and one far-off cell makes a reader allocate all the cells
+    before it.
     """
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:

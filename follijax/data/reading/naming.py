@@ -1,4 +1,4 @@
-"""Names for the cows and follicles that tables leave unnamed, from their groups and the names of files and sheets."""
+"""Names for unnamed cows and follicles, from their groups, their files and their sheets."""
 
 import collections
 import re
@@ -17,7 +17,8 @@ _TITLES: dict[str, Callable[[Part, Entry], str]] = {
     "block": lambda part, entry: part.table.region.line_above(entry.row),
 }
 _NO_GROUP = (
-    r"(?:sheet|tabelle|feuil|hoja|planilha|folha|page|seite|data|scans?|sep|<animal>|<summary>|<date>)? ?[\d ]*"
+    r"(?:sheet|tabelle|feuil|hoja|planilha|folha|page|seite|data|scans?|sep"
+    r"|<animal>|<summary>|<date>)? ?[\d ]*"
     r"|.{40,}|.*\bcontinued\b.*"
 )
 
@@ -113,7 +114,7 @@ def _filled_in(part: Part, cow: str, follicle: str) -> Part:
 
 
 def _with_groups(parts: list[Part], notes: list[str]) -> list[Part]:
-    """Groups that are named by sheets or by the titles of blocks, and one spelling for each group."""
+    """Take groups from the names of sheets or blocks, or give each group one spelling."""
     owners = collections.Counter(entry.owner for part in parts for entry in part.entries)
     has_groups = any(owner.group for owner in owners)
     if has_groups or not all(owner.cow for owner in owners):
@@ -199,8 +200,9 @@ def _with_numbers_within_groups(parts: list[Part], notes: list[str]) -> list[Par
 
     example = next(iter(in_two_groups))
     notes.append(
-        f"{WARNING}Cow {example!r} stands in several groups on the same dates, so this is "
-        "no crossover. The animals are taken to be numbered within their groups, and are named after both."
+        f"{WARNING}Cow {example!r} stands in several groups on the same dates, so this is no "
+        "crossover. The animals are taken to be numbered within their groups, and are named after "
+        "both."
     )
     renamed = {}
     for owner in {entry.owner for entry in entries}:
@@ -228,7 +230,7 @@ def _names_a_cow(title: str) -> bool:
 
 
 def _named_by_group(part: Part, notes: list[str]) -> Part:
-    """Where a table has groups side by side and no animals, each group's means stand for one cow."""
+    """In a table with groups and no animals, each group's means stand for one cow."""
     if not part.is_nameless or part.entries[0].owner.group is None:
         return part
     times = {entry.time for entry in part.entries}
@@ -238,7 +240,8 @@ def _named_by_group(part: Part, notes: list[str]) -> Part:
         return part
 
     notes.append(
-        f"{part.table.place}: there is no cow column, so each group's values are read as one cow, named after it."
+        f"{part.table.place}: "
+        "there is no cow column, so each group's values are read as one cow, named after it."
     )
     owners = {entry.owner: entry.owner._replace(cow=entry.owner.group) for entry in part.entries}
     (named,) = _with_owners([part], owners)
@@ -246,7 +249,7 @@ def _named_by_group(part: Part, notes: list[str]) -> Part:
 
 
 def _split_titles(titles: list[str]) -> tuple[str, dict[str, str]]:
-    """What the titles share at the start, and what sets each apart: `Cow1-BlueCurve` is Cow1's Blue."""
+    """Return the titles' shared start, and each one's own part: `Cow1-BlueCurve` is Blue."""
     if len(set(titles)) < 2:
         return "", {}
     words = [_WORD.findall(title) for title in titles]

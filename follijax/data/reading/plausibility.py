@@ -52,7 +52,10 @@ class Dated(NamedTuple):
 
 
 def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
-    """Refuse a column in the wrong unit. A lone impossible value is left out, with a warning that names its cell."""
+    """Refuse a column in the wrong unit.
+
+    A lone impossible value is left out, with a warning that names its cell.
+    """
     for series, (least, most, unit, advice) in _LARGEST.items():
         of_series = [entry for entry in entries if entry.series == series and entry.amount]
         if not of_series:
@@ -67,8 +70,8 @@ def with_plausible_values(entries: list[Entry], table: Table) -> list[Entry]:
         elif odd or top.amount < least:
             where = locate(table.place, top.row, top.column)
             raise InputError(
-                f"{where}: the largest value is {top.amount:g} {unit}, which "
-                f"is implausible. Correct it, or put the right unit in the header, as in {advice!r}."
+                f"{where}: the largest value is {top.amount:g} {unit}, which is implausible. "
+                f"Correct it, or put the right unit in the header, as in {advice!r}."
             )
     return entries
 
@@ -102,13 +105,17 @@ def check_centimetres(rows: Sequence[Dated], species: str | None) -> None:
     for unit in ("cm", "mm"):
         cures.append(Cure({column.key: f"{column.role} {unit}" for column in columns}))
     raise Doubt(
-        f"{top.where}: the largest diameter is {top.entry.amount:g}, which for a {species} must be in cm.",
+        f"{top.where}: "
+        f"the largest diameter is {top.entry.amount:g}, which for a {species} must be in cm.",
         cures,
     )
 
 
 def check_record(label: str, rows: Sequence[Dated], notes: list[str]) -> list[str]:
-    """Check one cow's diameters and estradiol, in order of time. Return the places where a follicle doubles."""
+    """Check one cow's diameters and estradiol, in order of time.
+
+    Return the places where a follicle doubles.
+    """
     sizes = [row for row in rows if row.entry.series == SIZE]
     _check_intervals(label, sizes or rows, of_scans=bool(sizes))
     _warn_of_codes(label, rows, notes)
@@ -148,8 +155,8 @@ def _warn_of_codes(label: str, rows: Sequence[Dated], notes: list[str]) -> None:
         level = row.entry.amount
         if level in _CODES_FOR_MISSING and level > _STANDS_OUT * statistics.median_low(levels):
             notes.append(
-                f"{WARNING}{row.where}: {level:g} of cow {label!r} may be a code for a missing value. "
-                "If so, leave the cell blank."
+                f"{WARNING}{row.where}: {level:g} of cow {label!r} may be a code for a "
+                "missing value. If so, leave the cell blank."
             )
 
 
@@ -187,8 +194,8 @@ def judge_doublings(doublings: list[str], diameters: int, notes: list[str]) -> N
     """A few are slips, and get a warning. Many suggest that the layout was misread."""
     if len(doublings) >= max(_FEWEST_IN_PATTERN, _DOUBLINGS * diameters):
         raise Doubt(
-            f"{doublings[0]} That happens {len(doublings)} times. Check for counts among the diameters, or for two "
-            "animals under one name.",
+            f"{doublings[0]} That happens {len(doublings)} times. "
+            "Check for counts among the diameters, or for two animals under one name.",
             [UNCHECKED],
         )
     notes += [f"{WARNING}{text} Check this cell and the one before it." for text in doublings]
@@ -248,7 +255,10 @@ def _check_intervals(label: str, rows: Sequence[Dated], of_scans: bool) -> None:
     if not are_too_rare:
         return
 
-    text = f"{table.place}: read as days, cow {label!r} is examined {usual:g} days apart, which no wave allows."
+    text = (
+        f"{table.place}: "
+        f"read as days, cow {label!r} is examined {usual:g} days apart, which no wave allows."
+    )
     if column and not are_dates:
         cures = [Cure({column.key: "hours"}, when="if it holds hours"), Cure({column.key: "day"})]
         raise Doubt(text, cures)

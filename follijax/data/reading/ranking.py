@@ -24,8 +24,8 @@ def with_follicle_names(table: Table, entries: list[Entry], averages: bool) -> l
     _refuse_counts(table, scans)
     if _are_several(table, entries, scans, averages):
         table.notes.append(
-            f"{table.place}: the follicles have no names, so they are ranked by size in each scan and ovary. "
-            "Waves and fits link the ranks into follicles by continuity."
+            f"{table.place}: the follicles have no names, so they are ranked by size in each scan "
+            "and ovary. Waves and fits link the ranks into follicles by continuity."
         )
         entries = list(entries)
         for scan in positions:
@@ -80,7 +80,7 @@ def _in_ovary(ovary: str, follicle: str | None) -> str:
 def _are_several(
     table: Table, entries: list[Entry], scans: list[list[Entry]], averages: bool
 ) -> bool:
-    """Whether the values of one scan are several follicles, and not repeats of one or the rows of two animals."""
+    """Whether a scan's values are several follicles, and not replicates or two animals' rows."""
     several = [scan for scan in scans if len(scan) > 1]
     share_a_row = any(first.row == second.row for first, second, *_ in several)
     are_lists = any(first.column.role == "list" for first, *_ in scans)
@@ -98,8 +98,8 @@ def _are_several(
     if not averages:
         first = several[0][0]
         raise Doubt(
-            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal diameters, "
-            "which may be replicates or follicles without names.",
+            f"{locate(table.place, first.row, first.column)}: each scan has nearly equal "
+            "diameters, which may be replicates or follicles without names.",
             [REPLICATES, Cure({first.column.key: "list"})],
         )
     return False

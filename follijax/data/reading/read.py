@@ -1,4 +1,7 @@
-"""`read`: one herd from any number of files, sheets and data sets. Everything in them is accounted for."""
+"""`read`: one herd from any number of files, sheets and data sets.
+
+Everything in them is accounted for.
+"""
 
 import collections
 import contextlib
@@ -57,7 +60,8 @@ def read(
     """Read files, DataFrames or named data sets as one herd.
 
     Args:
-        *sources: paths of text files or workbooks, DataFrames, names of data sets, or lists of them.
+        *sources: paths of text files or workbooks, DataFrames, names of data sets, or lists of
+            them.
         columns: roles for headers that are not understood, as in `{"Blue": "diameter cm"}`.
         date_order: "dmy" or "mdy", where the dates do not tell.
         encoding: that of text files, such as "cp1250".
@@ -66,7 +70,8 @@ def read(
         unchecked: whether to accept a record that looks like a misread layout.
         species: "cattle", "mare", "ewe", "woman", "goat", "buffalo" or "zebu". By default it is
             taken from the header of the animals.
-        dominant_mm: the diameter from which a follicle is dominant, in place of the species' usual one.
+        dominant_mm: the diameter from which a follicle is dominant, in place of the species' usual
+            one.
         blocks: columns to keep as blocks or factors, whatever their headers suggest. Those that are
             not understood, and have one value for each animal, are kept anyway.
 
@@ -119,7 +124,7 @@ def read(
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Reading makes millions of small tuples and no cycles, and searching them would take a third of the time."""
+    """Reading makes millions of tuples and no cycles. Searching them takes a third of its time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -275,7 +280,8 @@ class _Reader:
         path = Path(source)
         if not os.path.lexists(path) and not path.suffix:
             raise InputError(
-                f"There is no file {str(source)!r}. {unknown_name('data set', str(source), DATASETS)}"
+                f"There is no file {str(source)!r}. "
+                f"{unknown_name('data set', str(source), DATASETS)}"
             )
 
         sheets = file_sheets(

@@ -25,7 +25,10 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """`place` is how messages name it. `title` is the file's stem, or the name of one of several sheets."""
+    """`place` is how messages name it.
+
+    `title` is the file's stem, or the name of one of several sheets.
+    """
 
     place: str
     title: str

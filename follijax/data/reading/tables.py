@@ -144,7 +144,7 @@ class Table:
 
     @functools.cached_property
     def constant_columns(self) -> list[Column]:
-        """The spare columns that have one value for each record, and so may be blocks or factors."""
+        """The spare columns with one value for each record, which may be blocks or factors."""
         named = [column for column in self.spare_columns if column.header]
         return [column for column in named if self._is_constant(column)]
 
@@ -211,7 +211,10 @@ class Table:
         for source in self.sources:
             column = source.column
             if column.time is None:
-                problem = f"{self.place}: the header {column.name!r} names no day, and those beside it do."
+                problem = (
+                    f"{self.place}: "
+                    f"the header {column.name!r} names no day, and those beside it do."
+                )
                 raise Doubt(problem, roles_for(column.key, "ignore"))
 
     def _is_constant(self, column: Column) -> bool:
@@ -253,7 +256,7 @@ class Table:
             )
 
     def _is_a_cycle(self, column: Column) -> bool:
-        """Return whether a column numbers an animal's cycles, in each of which the days start again."""
+        """Return whether a column numbers an animal's cycles, which each count days afresh."""
         day = next((other for other in self.columns if other.role == "day"), None)
         has_periods = any(other.role in ("period", "wave") for other in self.columns)
         if not day or has_periods or not says("<cycle>(?: <identifier>)?", words_of(column.header)):
@@ -268,7 +271,8 @@ class Table:
         """R's write.table gives the row numbers no header, not even an empty one."""
         first_cells = [row.cells[0] for row in self.rows if len(row.cells) == width + 1]
         numbered = first_cells == [str(k + 1) for k in range(len(self.rows))]
-        # Days 1, 2, 3 with a value split at its decimal comma, or with a trailing separator, look the same.
+        # Days 1, 2, 3 with a value split at its decimal comma, or with a trailing separator, look
+        # the same.
         ends = [row.cells[-1] for row in self.rows]
         doubtful = columns[0].role in TIME_ROLES and all(end.isdigit() or not end for end in ends)
         if not self.rows or not numbered or doubtful:
@@ -331,13 +335,14 @@ class Table:
         return None
 
     def _write_out_counts(self, column: Column) -> None:
-        """In a list, "2x4" is two follicles of 4 mm if such factors differ more than a follicle's two axes can."""
+        """In a list, "2x4" is two follicles of 4 mm if most such factors cannot be two axes."""
         pairs = [pair for cell in self.cells_of(column) for pair in _PRODUCT.findall(cell)]
         lopsided = sum(float(size) >= _MOST_OVAL * int(count) for count, size in pairs)
         if lopsided <= len(pairs) / 2:
             return
         self.notes.append(
-            f"{self.place}: in {column.name!r}, a cell such as 2x4 is read as two follicles of 4 mm."
+            f"{self.place}: "
+            f"in {column.name!r}, a cell such as 2x4 is read as two follicles of 4 mm."
         )
         for row in self.rows:
             if column.position < len(row.cells):
@@ -420,7 +425,8 @@ class Table:
         are_whole_numbers = all(cell.isdigit() or is_missing(cell) for cell in cells)
         if are_whole_numbers and column.role == "list" and not (column.chosen or column.unit):
             raise Doubt(
-                f"{self.place}: {column.name!r} holds single whole numbers, which may be counts or diameters.",
+                f"{self.place}: "
+                f"{column.name!r} holds single whole numbers, which may be counts or diameters.",
                 roles_for(column.key, "list", "ignore"),
             )
 
@@ -449,9 +455,9 @@ class Table:
     def _two_alike(self, first: Column, second: Column) -> InputError:
         if folded(first.header) == folded(second.header):
             return InputError(
-                f"{self.place}: two columns are both headed {first.name!r}. If they are of two cows or ovaries, "
-                "write those in a row above, as in 'Cow 7101' or 'Left ovary'. If they are replicates, "
-                f"head them '{first.name} rep 1' and so on."
+                f"{self.place}: two columns are both headed {first.name!r}. If they are of two "
+                "cows or ovaries, write those in a row above, as in 'Cow 7101' or 'Left ovary'. If "
+                f"they are replicates, head them '{first.name} rep 1' and so on."
             )
         advice = ""
         if first.role in MEASURED_ROLES:

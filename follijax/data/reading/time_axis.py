@@ -18,7 +18,10 @@ _YEAR = 366  # Dates without a year are put in a leap year.
 
 
 def on_one_axis(name: str, rows: list[Dated], main: set[Table], notes: list[str]) -> list[Dated]:
-    """Return the measurements with their days from the record's day 0. The `main` tables set that day."""
+    """Return the measurements with their days from the record's day 0.
+
+    The `main` tables set that day.
+    """
     counting = [row for row in rows if row.table in main] or rows
     first = counting[0].entry.time
     odd = next((row for row in counting if row.entry.time.kind != first.kind), None)
@@ -103,7 +106,10 @@ def _origins_in(table: Table, rows: list[Dated]) -> set[float]:
 
 
 def _across_new_year(rows: list[Dated]) -> dict[float, int]:
-    """Return the days to add to dates without a year after New Year. A record begins after its widest gap."""
+    """Return the days to add to dates without a year after New Year.
+
+    A record begins after its widest gap.
+    """
     days = sorted({row.day for row in rows})
     over_new_year = days[0] + _YEAR - days[-1]
     gaps = [over_new_year] + [later - earlier for earlier, later in itertools.pairwise(days)]
@@ -115,7 +121,7 @@ def _across_new_year(rows: list[Dated]) -> dict[float, int]:
     passes_leap_day = first < _LEAP_DAY < last or first < _LEAP_DAY + _YEAR < last
     if passes_leap_day and _LEAP_DAY not in days:
         raise InputError(
-            f"{rows[0].where}: the dates have no year and pass the end of February, which may have a 29th. "
-            "Add the year."
+            f"{rows[0].where}: the dates have no year and pass the end of February, "
+            "which may have a 29th. Add the year."
         )
     return shifts

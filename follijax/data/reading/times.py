@@ -25,8 +25,10 @@ LEAP_YEAR = 2000
 """Holds the dates that come without a year."""
 PER_DAY = {"d": 1.0, "h": 24.0, "min": 1440.0, "week": 1 / 7, "d before": -1.0, "h before": -24.0}
 _CLOCK = (
-    r"(\d{1,2})(?:[:h](\d\d)|(?= ?(?:[ap]\.?m|uhr|h)))(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?|uhr|h)? ?"
-    r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
+    r"(\d{1,2})(?:[:h](\d\d)|(?= ?(?:[ap]\.?m|uhr|h)))"  # The hour and the minute.
+    r"(?::(\d\d(?:[.,]\d+)?))? ?"  # The second.
+    r"(?:([ap])\.?m\.?|uhr|h)? ?"  # The half of the day.
+    r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"  # The time zone.
 )
 _WITH_CLOCK = re.compile(rf"(.+?)(?:(?:t|,? ){_CLOCK})?")
 _DAY_NUMBER = (
@@ -54,7 +56,7 @@ _DAYS_APART_IN_ONLY_ORDER = 300
 
 
 class Time(NamedTuple):
-    """Whole days under each order of day and month (None if impossible), and the rest of the day."""
+    """Whole days under each order of day and month (None if impossible), and the time of day."""
 
     dmy: float | None
     mdy: float | None
@@ -242,7 +244,7 @@ def _fraction(*clock: str | None) -> float:
 def choose_order(
     by_cow: Mapping[str | None, set[Time]], given: str | None, where: str
 ) -> str | None:
-    """Return the order under which each cow's dates lie days apart; None if the order makes no difference."""
+    """Return the order under which each cow's dates lie days apart, or None if both agree."""
     times = [time for cow in by_cow.values() for time in cow]
     if all(time.dmy == time.mdy for time in times):
         return None

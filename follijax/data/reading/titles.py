@@ -43,7 +43,10 @@ class Title(NamedTuple):
 
 
 def labelled(text: str) -> tuple[str, str] | None:
-    """Return the role and the name in "Cow 7101" or "Treatment: Control". Without a colon, a name needs a digit."""
+    """Return the role and the name in "Cow 7101" or "Treatment: Control".
+
+    Without a colon, a name needs a digit.
+    """
     for match in (
         re.fullmatch(r"#? ?([^:=]+?) ?[:=] ?(.+)", text),
         re.fullmatch(r"#? ?(\D+?)[ #_-]+(\S*\d\S*|[A-Z])", text),

@@ -1,4 +1,4 @@
-"""Showing that what was not understood is harmless: that it cannot be the animal, period, time or a diameter."""
+"""Showing that what was not understood cannot be the animal, period, time or a diameter."""
 
 import collections
 import itertools
@@ -103,7 +103,8 @@ def _check_titles(table: Table, measured: list[Entry], order: str) -> None:
     line = among_rows[0]
     cures = [Cure({"*": "animal"}, when="if such titles name animals"), Cure({line.text: "ignore"})]
     raise Doubt(
-        f"{table.place}, row {line.number}: the title {line.text[:60]!r} is not understood, and it {reason}.",
+        f"{table.place}, row {line.number}: "
+        f"the title {line.text[:60]!r} is not understood, and it {reason}.",
         cures,
     )
 
@@ -113,7 +114,7 @@ def _names_cows(measured: Sequence[Entry]) -> bool:
 
 
 def _numbers_the_rows(table: Table, column: Column) -> bool:
-    """Whole numbers that rise all the way down, from one animal to the next, are no measurements."""
+    """Whole numbers that rise all the way down, across the animals, are no measurements."""
     cells = table.cells_of(column)
     if len(set(table.animals())) < 2 or len(cells) <= 4:
         return False
@@ -215,7 +216,8 @@ def _tells_apart(grouped: list[tuple[str | None, Marked]]) -> str | None:
     are_few_marks = len(marks) <= len(grouped) / 2
     seen: dict[object, Marked] = {}
     for group, row in grouped:
-        # Rows of unnamed follicles do share their scan, and any column that varies tells those apart.
+        # Rows of unnamed follicles do share their scan, and any column that varies tells those
+        # apart.
         if row.follicle == UNNAMED and not are_few_marks:
             continue
         first = seen.setdefault((group, row.day, row.ovary, row.follicle), row)
@@ -263,7 +265,7 @@ def _bends(tracks: Iterable[list[float]]) -> list[float]:
 
 
 def _makes_animals(rows: list[Marked]) -> str | None:
-    """In a table that names no cow: whether each mark has a dominant follicle of its own, or smoother follicles."""
+    """Return how the marks part a table that names no cow into what look like animals."""
     sizes = sorted((row for row in rows if row.is_diameter), key=lambda row: row.day)
     marks = collections.defaultdict(set)
     largest = collections.defaultdict[object, float](float)

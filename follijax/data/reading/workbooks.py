@@ -1,4 +1,7 @@
-"""The sheets of an xlsx, xls or ods workbook. calamine gives an error or a bare formula as blank or 0."""
+"""The sheets of an xlsx, xls or ods workbook.
+
+calamine gives an error, or a formula without a result, as blank or 0. So those are found here.
+"""
 
 import io
 import re
@@ -102,7 +105,8 @@ def _with_faults_as_text(parts: dict[str, bytes]) -> bytes:
         if name.startswith(_WORKSHEETS)
     }
 
-    # A program that cannot compute writes 0 for every result, and asks for all to be computed on opening.
+    # A program that cannot compute writes 0 for every result, and asks for all to be computed on
+    # opening.
     results = {result for part in sheets.values() for _, result in _XLSX_FORMULA.findall(part)}
     asks_to_compute = b'fullCalcOnLoad="1"' in parts.get("xl/workbook.xml", b"")
     are_placeholders = asks_to_compute and results <= {b"0", b""}

@@ -52,7 +52,9 @@ class _Terms:
 
 @dataclasses.dataclass(frozen=True)
 class Landscape:
-    """What a descent moves over. The arrays, and those of `space` and `readings`, have a member axis.
+    """What a descent moves over.
+
+    The arrays, and those of `space` and `readings`, have a member axis.
 
     Attributes:
         problem: the animal and her model.

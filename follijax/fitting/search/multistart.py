@@ -67,7 +67,10 @@ class SearchResult:
         return self.ends.take(0)
 
     def with_unfinished(self, others: Outcome) -> "SearchResult":
-        """Add the ends of starts that were given up. Their rough losses must not outrank the best."""
+        """Add the ends of starts that were given up.
+
+        Their rough losses must not outrank the best.
+        """
         losses = np.maximum(others.loss, _BEHIND_THE_BEST * self.best.loss)
         ends = self.ends.joined(others._replace(loss=losses))
         return SearchResult(self.stage, self.space, ends)

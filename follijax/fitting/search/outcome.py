@@ -17,7 +17,10 @@ Optimiser: TypeAlias = "optax.GradientTransformation | None"
 
 
 class Effort(NamedTuple):
-    """How far a descent goes. `budget` counts solver steps, and `least_gain` is in units of log-likelihood."""
+    """How far a descent goes.
+
+    `budget` counts solver steps, and `least_gain` is in units of log-likelihood.
+    """
 
     tolerance: float
     budget: float
@@ -34,7 +37,8 @@ class Outcome(NamedTuple):
     """One point in parameter space for each member, with its fit to the data.
 
     The loss of a member that failed is infinite. `gradient` and `information`, the Gauss–Newton
-    Hessian, are those of the negative log-likelihood and the priors, by the coordinates that are free.
+    Hessian, are those of the negative log-likelihood and the priors, by the coordinates that are
+    free.
     """
 
     values: Vectors

@@ -1,4 +1,4 @@
-"""From the refits of a bootstrap to bands around the curves, and intervals for the days of events."""
+"""From a bootstrap's refits to bands around the curves, and intervals for days of events."""
 
 import math
 from typing import NamedTuple

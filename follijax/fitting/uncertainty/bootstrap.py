@@ -1,4 +1,4 @@
-"""The parametric bootstrap: simulate the same sampling from the fit, and refit each copy through all stages."""
+"""The parametric bootstrap: simulate the same sampling from the fit, and refit each copy."""
 
 import dataclasses
 import operator
@@ -114,7 +114,10 @@ def _resampled(
 def _with_drawn_priors(
     space: Space, fitted: Vectors, count: int, rng: np.random.Generator
 ) -> Space:
-    """A prior acts as one more measurement, so it is resampled too. Otherwise the refits would vary too little."""
+    """A prior acts as one more measurement, so it is resampled too.
+
+    Otherwise the refits would vary too little.
+    """
     members = space.map(lambda array: np.tile(array, (count, 1)))
     prior = members.prior
     if prior is None:

@@ -46,7 +46,8 @@ def suggest_samples(
         days: the candidates, each of which is used at most once. By default they cover the record,
             every 6 hours for a model of follicles, and otherwise in 48 steps.
         noise: the standard deviation of the assay. By default it is the noise that the fit found.
-        series: what is sampled. By default it is estradiol, or else the only fitted hormone or variable.
+        series: what is sampled. By default it is estradiol, or else the only fitted hormone or
+            variable.
 
     Raises:
         InputError: if the model does not give that series, or its noise is not known.
@@ -60,7 +61,8 @@ def suggest_samples(
     knows_noise = series in result.scores if noise is None else real_number("noise", noise) > 0
     require(
         knows_noise,
-        f"Give the assay's noise as a positive standard deviation; this fit has no {series} to tell it.",
+        "Give the assay's noise as a positive standard deviation; "
+        f"this fit has no {series} to tell it.",
     )
     candidates = _candidate_days(result, days)
     count = whole_number("count", count)

@@ -1,4 +1,4 @@
-"""The cheap check on every fit: what its Jacobian and its other starts say that the data determine."""
+"""The cheap check on every fit: what the data determine, by its Jacobian and other starts."""
 
 import dataclasses
 import itertools
@@ -14,7 +14,10 @@ from follijax.fitting.space import TINY, Flags, Vectors
 from follijax.fitting.uncertainty.linear import Covariance, inverse, searched_information
 
 POOR = 0.5
-"""A parameter is poorly determined if it could be off by this share of its value, or half that of its range."""
+"""The share of its value by which a poorly determined parameter could be off.
+
+Half this share of its range counts too.
+"""
 _TRADE_OFF = 0.9  # A correlation from which two parameters are said to trade off.
 _RESOLUTION = 1e-5  # How closely refits follow noise-free data, as a share of those.
 _MOSTLY_PRIOR = 0.7  # The prior's share of all that is known about a parameter.
@@ -45,7 +48,7 @@ def student_975(freedom: int) -> float:
 
 
 def threshold(problem: Problem, found: SearchResult) -> float:
-    """Return the highest loss inside a 95% interval: SSE ≤ SSE_min (1 + F₀.₉₅(1, n − p) / (n − p))."""
+    """Return the highest loss in a 95% interval: SSE_min (1 + F₀.₉₅(1, n − p) / (n − p))."""
     freedom = problem.degrees_of_freedom(found.stage)
     allowance = student_975(freedom) ** 2 / max(freedom, 1)
     return float(found.best.loss) * math.sqrt(1 + allowance)

@@ -1,4 +1,4 @@
-"""The fit as a linear model near its optimum: the slopes of its curves, and the covariance of all stages."""
+"""The fit as a linear model near its optimum: its slopes, and the covariance of all stages."""
 
 import numpy as np
 from jaxtyping import Float
@@ -51,7 +51,7 @@ def information_of(problem: Problem, stage: Stage, values: Vectors) -> Covarianc
 
 
 def searched_information(problem: Problem, found: SearchResult) -> Covariance:
-    """Return the information in a stage's data about its own free parameters, as its search left it."""
+    """Return the information in a stage's data about its own free parameters, from its search."""
     prior = problem.space.prior_information(found.best.values)[found.space.free]
     return (found.best.information - np.diag(prior)) / noise_correction(problem, found.stage)
 
@@ -62,7 +62,9 @@ def covariance_of(
     ridge: float = 0.0,
     first: SearchResult | None = None,
 ) -> Covariance:
-    """Return the covariance of all stages. `ridge` is a precision that is added to every coordinate.
+    """Return the covariance of all stages.
+
+    `ridge` is a precision that is added to every coordinate.
 
     The search of the `first` stage, if it is given, saves the solves of that stage.
 

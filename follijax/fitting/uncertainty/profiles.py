@@ -1,7 +1,9 @@
-"""Profile likelihood intervals: hold one parameter, refit the others, and see where the loss passes the limit.
+"""Profile likelihood intervals.
 
-All profiles advance together, one member each. Every refit that stays under the limit is a witness for all
-parameters at once, so a profile that is stuck on a poor branch is rescued by the others.
+One parameter is held, and the others are refitted, to see where the loss passes the limit.
+
+All profiles advance together, one member each. Every refit that stays under the limit is a witness
+for all parameters at once, so a profile that is stuck on a poor branch is rescued by the others.
 """
 
 import dataclasses

@@ -1,9 +1,10 @@
 """Profile intervals of a second stage that carry the uncertainty of the size fit.
 
-A 95% interval allows the loss to rise by a certain amount. Sizes that use a share f of the size fit's allowance
-leave 1 − f to the hormones' own noise. So the hormones are refitted on sizes from all over the size fit's profiles,
-each refit is widened by √(1 − f) of the interval that the hormones alone give, and the result spans them all.
-For a linear model that adds the two variances exactly, and it follows a bent valley too.
+A 95% interval allows the loss to rise by a certain amount. Sizes that use a share f of the size
+fit's allowance leave 1 − f to the hormones' own noise. So the hormones are refitted on sizes from
+all over the size fit's profiles, each refit is widened by √(1 − f) of the interval that the
+hormones alone give, and the result spans them all. For a linear model that adds the two variances
+exactly, and it follows a bent valley too.
 """
 
 import dataclasses
@@ -52,7 +53,7 @@ def propagated(
 
 @dataclasses.dataclass(frozen=True)
 class _Refits:
-    """The hormones' best values on several size fits, with the allowance that each of those uses."""
+    """The hormones' best values on several size fits, with the allowance that each uses."""
 
     found: SearchResult
     values: Vectors

@@ -1,9 +1,9 @@
-"""Densities over cell age and maturity, by MUSCL–Hancock sweeps in Strang's order: maturity, age, maturity.
+"""Densities over cell age and maturity, by MUSCL–Hancock sweeps with Strang's splitting.
 
-Nothing depends on which cycle a cell is in, so age is folded onto one. Maturity cells narrow towards m_s, where the
-support contracts onto the sink, and m_s is a face. The state is each cell's mass, so the stretched grid is uniform in
-its own coordinate, and the uniform fluxes and limiter serve. The scheme is of second order, conservative, and
-non-negative for Courant numbers up to 1.
+Nothing depends on which cycle a cell is in, so age is folded onto one. Maturity cells narrow
+towards m_s, where the support contracts onto the sink, and m_s is a face. The state is each cell's
+mass, so the stretched grid is uniform in its own coordinate, and the uniform fluxes and limiter
+serve. The scheme is of second order, conservative, and non-negative for Courant numbers up to 1.
 """
 
 import functools
@@ -54,7 +54,7 @@ class AgeState(NamedTuple):
 
 
 def grid_of(model: AgeSisyphe, cells: int) -> AgeGrid:
-    """On either side, the distance from m_s is a parabola in the number of cells, with the same slope at m_s."""
+    """Return a grid whose distance from m_s is a parabola on either side, with one slope there."""
     side = np.linspace(-1, 1, cells + 1)[None, :]
     reach = jnp.where(side < 0, model.m_s, 1 - model.m_s)
     slope = _NARROWEST * jnp.minimum(model.m_s, 1 - model.m_s)
@@ -72,7 +72,10 @@ def initial_masses(model: AgeSisyphe, grid: AgeGrid, ages: int) -> Masses:
 def solve_over_age(
     model: AgeSisyphe, keeps_density: bool, request: Request
 ) -> tuple[dict[str, Array], SolveStatus]:
-    """On `cells` maturities by a quarter as many ages. `ovulation_day` is negative until the threshold is passed."""
+    """On `cells` maturities by a quarter as many ages.
+
+    `ovulation_day` is negative until the threshold is passed.
+    """
     cells = request.cells or 0
     grid = grid_of(model, cells)
     masses = initial_masses(model, grid, cells // _MATURITIES_PER_AGE)
@@ -137,7 +140,10 @@ def _step(model: AgeSisyphe, grid: AgeGrid, segment: Segment, y: AgeState) -> St
 def _in_turn(
     stages: list[Callable[[Carried], Carried]], order: list[int], start: Carried
 ) -> Carried:
-    """Apply stages in a loop, so that XLA stores each result. Fused, a stencil computes its input many times over."""
+    """Apply stages in a loop, so that XLA stores each result.
+
+    Fused, a stencil computes its input many times over.
+    """
 
     def apply(y: Carried, stage: Array) -> tuple[Carried, None]:
         return jax.lax.switch(stage, stages, y), None
@@ -151,7 +157,10 @@ def _maturity(grid: AgeGrid, masses: Masses) -> PerFollicle:
 
 
 def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt: Scalar) -> Masses:
-    """Transport along maturity, between two halves of the death. Cells in S and M stand still, and do not die."""
+    """Transport along maturity, between two halves of the death.
+
+    Cells in S and M stand still, and do not die.
+    """
     _, ages, cells = masses.shape
     in_g1_ages = (np.arange(ages) < ages // 2)[None, :, None]
     face_is_above = (np.arange(cells + 1) > cells // 2)[None, None, :]
@@ -166,7 +175,8 @@ def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt
     survival = jnp.exp(-dt / 2 * (1 - model.fsh(s)) * grid.vulnerability)
     survival = jnp.where(in_g1_ages | cell_is_above, survival[:, None], 1)
 
-    # Each stage takes and gives the masses, with two ghosts at either end, and what passes the faces.
+    # Each stage takes and gives the masses, with two ghosts at either end, and what passes the
+    # faces.
     def store(y: tuple[Masses, Masses]) -> tuple[Masses, Masses]:
         return y
 
@@ -185,7 +195,8 @@ def matured(model: AgeSisyphe, grid: AgeGrid, masses: Masses, s: PerFollicle, dt
 def aged(masses: Masses, g1_speed: PerFollicle, dt: Scalar) -> Masses:
     """Transport along age. What leaves M enters G1 doubled.
 
-    Slopes are those of the flux, speed times mass, which unlike the mass is continuous between the phases.
+    Slopes are those of the flux, speed times mass, which unlike the mass is continuous between the
+    phases.
     """
     _, ages, cells = masses.shape
     cycling = (np.arange(cells) < cells // 2)[None, None, :]

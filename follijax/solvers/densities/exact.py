@@ -1,9 +1,10 @@
 """Exact densities from characteristics, for g of degree two at most.
 
-A parcel that starts at m₀ is at B + A d / (1 + C d), with d = m₀ − centre. That is a Möbius map, and an
-affine one if g is linear. Its mass has grown by exp W(m₀), where Ẇ = Γ(m). W is one number per follicle if
-Γ does not depend on m, and a Chebyshev series in m₀ otherwise. x and s are integrals over the parcels that
-have not left [0, 1], so the solution stays right after the moment ODEs have stopped holding.
+A parcel that starts at m₀ is at B + A d / (1 + C d), with d = m₀ − centre. That is a Möbius map,
+and an affine one if g is linear. Its mass has grown by exp W(m₀), where Ẇ = Γ(m). W is one number
+per follicle if Γ does not depend on m, and a Chebyshev series in m₀ otherwise. x and s are
+integrals over the parcels that have not left [0, 1], so the solution stays right after the moment
+ODEs have stopped holding.
 """
 
 import functools
@@ -116,14 +117,15 @@ class Parcels(eqx.Module):
         return flow.b[:, None] + stretch * d / (1 + flow.c[:, None] * d)
 
     def _origin_of(self, flow: Flow, m: Points, wanted: Array) -> Points:
-        """The inverse of `position`, evaluated only where it is wanted: elsewhere it may have a pole."""
+        """The inverse of `position`, only where it is wanted: elsewhere it may have a pole."""
         d = jnp.where(wanted, m - flow.b[:, None], 0)
         denominator = jnp.exp(flow.log_a)[:, None] - flow.c[:, None] * d
         return self._centre + d / jnp.where(wanted, denominator, 1)
 
     def kept(self, flow: Flow) -> Edges:
         """Return the range of the m₀ that are still inside."""
-        # While cells leave, the inverse map has the right derivative; the integrated edge misses the exit's.
+        # While cells leave, the inverse map has the right derivative; the integrated edge misses
+        # the exit's.
         is_beyond = flow.support.beyond(self.tolerance)
         at_boundaries = self._origin_of(flow, jnp.asarray(BOUNDARIES.T), is_beyond.T).T
         return jnp.where(is_beyond, at_boundaries, flow.kept)

@@ -57,7 +57,8 @@ class GridScheme:
     Attributes:
         steps_per_day: how many it needs at an instant.
         step: takes one of so many days, from the start of a segment.
-        hormone_tolerance: for so many cells, by what share of a hormone its slope may bend in a step.
+        hormone_tolerance: for so many cells, by what share of a hormone its slope may bend in a
+            step.
     """
 
     steps_per_day: Callable[[FollicleModel, Instant, Cells], Scalar]
@@ -97,7 +98,10 @@ def with_ghosts(density: Density) -> Float[Array, "follicle padded"]:
 
 @with_ghosts.defjvp
 def _with_stored_ghosts(primals: tuple[Density], tangents: tuple[Density]) -> tuple[Array, Array]:
-    """Constant zeros become a pad. That is fastest in a solve, but keeps XLA from vectorising derivatives."""
+    """Constant zeros become a pad.
+
+    That is fastest in a solve, but keeps XLA from vectorising derivatives.
+    """
 
     def padded(cells: Density) -> Array:
         ghost = 0 * cells[..., :1]
@@ -130,7 +134,10 @@ def fastest(polynomial: Polynomial, m: Float[np.ndarray, "1 point"]) -> Scalar:
 
 
 def fastest_clearance(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
-    """How fast, per day, the hormones respond to themselves. A longer step would make them oscillate."""
+    """How fast, per day, the hormones respond to themselves.
+
+    A longer step would make them oscillate.
+    """
     if not y.levels:
         return jnp.zeros(())
     flat, unravel = ravel_pytree(y.levels)

@@ -8,7 +8,10 @@ OnFaces = Float[Array, "*rows face"]
 
 
 def limited_slope(behind: OnCells, ahead: OnCells) -> OnCells:
-    """Return the monotonised central limiter, from the differences to both neighbours. It creates no new extremes."""
+    """Return the monotonised central limiter, from the differences to both neighbours.
+
+    It creates no new extremes.
+    """
     central = jnp.abs(behind + ahead) / 2
     limit = 2 * jnp.minimum(jnp.abs(behind), jnp.abs(ahead))
     size = jnp.minimum(limit, central)

@@ -62,8 +62,8 @@ class _Reached(eqx.Module):
 def step_within(segment: Segment, *steps_per_day: Scalar | float) -> Scalar:
     """Return the longest step that each of the limits allows, and that ends within the segment."""
     stable = 1 / jnp.maximum(functools.reduce(jnp.maximum, steps_per_day), 1e-12)
-    # No sliver may be left. Within rounding of a jump, the equations would see its far side, and the
-    # derivative by its day would vanish.
+    # No sliver may be left. Within rounding of a jump, the equations would see its far side, and
+    # the derivative by its day would vanish.
     return jnp.where(segment.length <= _STRETCH * stable, segment.length, stable)
 
 

@@ -1,9 +1,9 @@
 """A second-order finite-volume scheme: MUSCL–Hancock with the monotonised central limiter.
 
-Each cell holds a limited line. A face passes the part of that line which the flow sweeps across it in one
-step, so mass is conserved and stays non-negative for Courant numbers up to 1. Growth multiplies by
-exp(Γ Δt/2) before and after. g and Γ are those of the half step, as the moment ODEs predict it. Diffusion
-takes half a step before the transport, and half a step after it.
+Each cell holds a limited line. A face passes the part of that line which the flow sweeps across it
+in one step, so mass is conserved and stays non-negative for Courant numbers up to 1. Growth
+multiplies by exp(Γ Δt/2) before and after. g and Γ are those of the half step, as the moment ODEs
+predict it. Diffusion takes half a step before the transport, and half a step after it.
 """
 
 import jax
@@ -126,7 +126,7 @@ def _moments(model: FollicleModel, y: Cells) -> Moments:
 
 
 def _outflow(g: Polynomial, density: Density, y: Moments) -> Moments:
-    """How fast log x and log s̄ fall through the boundaries, which the moment ODEs know nothing of."""
+    """How fast log x and log s̄ fall through the boundaries, which the moment ODEs lack."""
     x = jnp.maximum(jnp.exp(y.log_x), 1e-100)
     s_bar = jnp.exp(y.log_s_bar)
     at_zero = jnp.maximum(-g[0], 0) * density[:, 0] / x
@@ -145,7 +145,8 @@ def _passed(g: Polynomial, density: Density, dt: Scalar) -> Density:
     padded = with_ghosts(density)
     slopes = with_ghosts(limited_slope(density - padded[:, :-2], padded[:, 2:] - density))
     passed = swept(padded, slopes, courant)
-    # The ghosts already let nothing in. Saying so makes XLA store the fluxes, and gradients ten times faster.
+    # The ghosts already let nothing in. Saying so makes XLA store the fluxes, and gradients ten
+    # times faster.
     return jnp.concatenate(
         [jnp.minimum(passed[:, :1], 0), passed[:, 1:-1], jnp.maximum(passed[:, -1:], 0)], axis=1
     )

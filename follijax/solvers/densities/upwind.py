@@ -44,13 +44,13 @@ class Upwind(eqx.Module):
 
     $$\frac{d\varphi}{dt} = -\frac{F_+ - F_-}{\Delta m} + \Gamma \varphi$$
 
-    The flux F is g at a face times φ in the cell upwind of it. Nothing flows in at either end, and outflow is
-    free. The scheme smears sharp edges, and is stable only for steps up to `stable_step`. It is a vector field
-    for `diffrax.ODETerm`.
+    The flux F is g at a face times φ in the cell upwind of it. Nothing flows in at either end, and
+    outflow is free. The scheme smears sharp edges, and is stable only for steps up to
+    `stable_step`. It is a vector field for `diffrax.ODETerm`.
 
     Args:
-        model: a model of follicles whose g and Γ read no hormone. Its triggers do not fire here, so a
-            follicle that waits for one stays away.
+        model: a model of follicles whose g and Γ read no hormone. Its triggers do not fire here, so
+            a follicle that waits for one stays away.
 
     Examples:
         >>> model = fj.preset("cow419-wave1-density")
@@ -81,7 +81,9 @@ class Upwind(eqx.Module):
 
 
 def rk4_step(rates: Callable[[ArrayLike, Y], Y], t: ArrayLike, y: Y, dt: ArrayLike) -> Y:
-    """Take one step of the classical fourth-order Runge–Kutta method. It does not control its error.
+    """Take one step of the classical fourth-order Runge–Kutta method.
+
+    It does not control its error.
 
     Args:
         rates: a function of `(t, y)`, such as an `Upwind`.

@@ -2,7 +2,8 @@
 
 The solve is repeated with a probe, so that its steps suit derivatives, and each step is recorded on
 a tape. The tape is then read backwards, and the adjoint λ is pulled back through one stage at a
-time (Hager 2000). A stage's slope obeys kᵢ = f(y + h Σ aᵢⱼ kⱼ), and the step ends at y + h Σ bᵢ kᵢ. So
+time (Hager 2000). A stage's slope obeys kᵢ = f(y + h Σ aᵢⱼ kⱼ), and the step ends at y + h Σ bᵢ kᵢ.
+So
 
     (I − h aᵢᵢ Jᵢᵀ) μᵢ = h bᵢ λ + h Σ_{j>i} aⱼᵢ Jⱼᵀ μⱼ,
 

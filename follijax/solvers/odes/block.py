@@ -70,7 +70,8 @@ class BlockSolution(NamedTuple):
 class Block(System):
     """The members of `model` that differ in `fields`. A stop is a segment with its slopes.
 
-    `days` are shared, or have a member axis too. `tangents` and `series` are as in `MemberEquations`.
+    `days` are shared, or have a member axis too. `tangents` and `series` are as in
+    `MemberEquations`.
     """
 
     is_block = True

@@ -13,7 +13,8 @@ from follijax.solvers.polynomials import evaluate
 Edges = Float[Array, "2 follicle"]
 BOUNDARIES = np.array([[0.0], [1.0]])
 _OUTWARD = np.array([[-1.0], [1.0]])
-_MARGIN = 30  # in tolerances: a dominant follicle nears maturity 1 for ever, and must not seem to cross it
+# in tolerances: a dominant follicle nears maturity 1 for ever, and must not seem to cross it
+_MARGIN = 30
 
 
 class DensityEdges(NamedTuple):
@@ -31,7 +32,7 @@ class DensityEdges(NamedTuple):
         return jnp.where(self.beyond(tolerance) & (speed * _OUTWARD > 0), speed, 0)
 
     def rates_when_full(self, g: Polynomial, tolerance: Scalar) -> "DensityEdges":
-        """Return the rates for a support of [0, 1], from which cells leave as soon as g points outwards at an end."""
+        """Return the rates for a support of [0, 1], which cells leave once g points outwards."""
         leaving = jnp.any(_MARGIN * tolerance < evaluate(g, BOUNDARIES.T).T * _OUTWARD)
         return DensityEdges(
             jnp.zeros_like(self.edges), (leaving | self._has_left(tolerance)).astype(float)

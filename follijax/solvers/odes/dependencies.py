@@ -1,6 +1,7 @@
 """What depends on what in a model, read from its traced equations.
 
-Solvers use this to skip or share work, and to see how a model uses time, without asking which model it is.
+Solvers use this to skip or share work, and to see how a model uses time, without asking which model
+it is.
 """
 
 import dataclasses
@@ -69,7 +70,10 @@ class Dependencies:
     """Those whose conditions only jump, as the result of a comparison does."""
 
     def moved_by(self, fields: Iterable[str]) -> Moments:
-        """Return for each part whether it depends on these fields. If they move an event, all parts do."""
+        """Return for each part whether it depends on these fields.
+
+        If they move an event, all parts do.
+        """
         changed = set(fields)
         return jax.tree.unflatten(
             self.structure, [bool(changed & (sources | self.events)) for sources in self.parts]
@@ -84,7 +88,10 @@ class Dependencies:
 
     @property
     def longest_step(self) -> float:
-        """Return the limit as a share of the span. Without it, a solver could step over a brief pulse."""
+        """Return the limit as a share of the span.
+
+        Without it, a solver could step over a brief pulse.
+        """
         is_undeclared = _reads_undeclared_time(self.equations, self.has_jump_days)
         # A trigger's condition, too, can be flat until just before it crosses.
         return 1 / STEPS_FOR_UNDECLARED_TIME if is_undeclared or self.has_triggers else 1.0
@@ -127,7 +134,7 @@ def dependencies_of(model: Model) -> Dependencies:
 
 
 def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
-    """Return a program of t, the state's parts and the model's arrays, in that order, and the shapes of its results."""
+    """Return a program of t, the state's parts and the model's arrays, and its results' shapes."""
     arrays, rest = eqx.partition(
         model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
     )

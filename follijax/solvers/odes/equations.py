@@ -62,7 +62,10 @@ def curves_of(model: Model, now: Instant, y: Moments) -> Curves:
 
 
 def series_of(model: Any, now: Instant, y: Moments) -> Curves:
-    """Return what can be observed, under the names of the series. A vector's entries are NAME_1, NAME_2, …"""
+    """Return what can be observed, under the names of the series.
+
+    A vector's entries are NAME_1, NAME_2, …
+    """
     stated: Curves = {}
     for name, given in model.observables(now.t, y.view(now)).items():
         value = jnp.asarray(given, float)
@@ -70,7 +73,8 @@ def series_of(model: Any, now: Instant, y: Moments) -> Curves:
             stated |= {f"{name}_{k}": entry for k, entry in enumerate(value, 1)}
         else:
             stated[name] = value
-    # Where names differ only in case, none of them is compared with a series, unless it is spelt exactly so.
+    # Where names differ only in case, none of them is compared with a series, unless it is spelt
+    # exactly so.
     names = collections.Counter(map(series_name, stated))
     series = {}
     for name, value in stated.items():

@@ -192,7 +192,10 @@ class ProbedSystem(System):
         return dataclasses.replace(firing, y=Probed(firing.y, y.probes))
 
     def after_step(self, y: Probed, peaks: Probed) -> Probed:
-        """Stir the probes slightly. If they came to rest exactly, they would show no instability."""
+        """Stir the probes slightly.
+
+        If they came to rest exactly, they would show no instability.
+        """
         size = jnp.maximum(jnp.abs(y.probes), _FLOOR * peaks.probes)
         stir = _STIR * jax.lax.stop_gradient(self._problem.tolerance) * size * self._generic
         return Probed(y.values, y.probes + stir)

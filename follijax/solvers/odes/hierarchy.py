@@ -1,4 +1,4 @@
-"""The moment hierarchy Ṁₖ = Σₙ (Γₙ Mₙ₊ₖ + k gₙ Mₙ₊ₖ₋₁), restated for log x, log s̄ and central moments."""
+"""The moment hierarchy Ṁₖ = Σₙ (Γₙ Mₙ₊ₖ + k gₙ Mₙ₊ₖ₋₁), in log x, log s̄ and central moments."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ CLOSURE_ORDER = 4
 
 
 class Moments(NamedTuple):
-    """The state of the moment ODEs. `central` holds the orders 2, 3, … A plain ODE has only `levels`."""
+    """The state of the moment ODEs.
+
+    `central` holds the orders 2, 3, … A plain ODE has only `levels`.
+    """
 
     log_x: PerFollicle
     log_s_bar: PerFollicle
@@ -106,7 +109,10 @@ def moment_rates(model: FollicleModel, now: Instant, y: Moments) -> Moments:
     mu = _closed(y.central, order + max(len(g), len(growth)))
 
     def mean(polynomial: Polynomial, power: int) -> PerFollicle:
-        """Return the mean over cells of polynomial · (m − s̄)^power. The first central moment is 0."""
+        """Return the mean over cells of polynomial · (m − s̄)^power.
+
+        The first central moment is 0.
+        """
         terms = [c * mu[n + power] for n, c in enumerate(polynomial) if n + power != 1]
         if not terms:
             return jnp.zeros_like(state.s_bar)

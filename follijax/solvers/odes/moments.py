@@ -19,7 +19,7 @@ from follijax.solvers.request import Request, SolveStatus
 
 
 class Extent(NamedTuple):
-    """The edges of each support, and the day on which one first reached 0 or 1; negative if none did."""
+    """The edges of each support, and the day on which one reached 0 or 1; negative if none did."""
 
     edges: Float[Array, "day 2 follicle"]
     exit_day: Scalar

@@ -12,14 +12,16 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 _CONTINUOUS = frozenset(
     """
-    abs acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e cbrt clamp cos cosh digamma div erf
-    erf_inv erfc exp exp2 expm1 igamma igammac integer_pow lgamma log log1p logistic max min mul neg polygamma pow
-    regularized_incomplete_beta rsqrt sin sinh sqrt square sub tan tanh zeta one_minus_square
+    abs acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e cbrt clamp cos cosh
+    digamma div erf erf_inv erfc exp exp2 expm1 igamma igammac integer_pow lgamma log log1p logistic
+    max min mul neg polygamma pow regularized_incomplete_beta rsqrt sin sinh sqrt square sub tan
+    tanh zeta one_minus_square
     cumlogsumexp cummax cummin cumprod cumsum reduce_max reduce_min reduce_prod reduce_sum
     cholesky conv_general_dilated custom_linear_solve dot_general triangular_solve tridiagonal_solve
-    broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice dynamic_update_slice gather iota
-    name optimization_barrier pad reshape rev scatter scatter-add scatter_add select_n slice sort split squeeze
-    stack stop_gradient tile transpose unstack debug_callback debug_print
+    broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice
+    dynamic_update_slice gather iota name optimization_barrier pad reshape rev scatter scatter-add
+    scatter_add select_n slice sort split squeeze stack stop_gradient tile transpose unstack
+    debug_callback debug_print
     """.split()  # noqa: SIM905
 )
 _GUARDS = frozenset({"eq", "ne", "is_finite"})  # They single out points, which changes no solution.
@@ -32,7 +34,8 @@ _CONTINUOUS_FUNCTIONS = frozenset(
 def is_opaque(equation: JaxprEqn) -> bool:
     """Return whether a call switches inside, but is known to give a continuous result.
 
-    JAX's functions with a derivative rule of their own, such as `relu` and `logaddexp`, are such calls.
+    JAX's functions with a derivative rule of their own, such as `relu` and `logaddexp`, are such
+    calls.
     """
     if equation.primitive.name == "custom_jvp_call":
         source = next(iter(jaxprs_in_params(equation.params))).debug_info.func_src_info or ""
@@ -44,7 +47,7 @@ def is_opaque(equation: JaxprEqn) -> bool:
 
 
 def is_switch(equation: JaxprEqn) -> bool:
-    """Return whether one operation, apart from any program inside it, may jump as its real arguments vary."""
+    """Return whether an operation itself, and no program in it, may jump as its arguments vary."""
     name = equation.primitive.name
     has_inner_program = any(True for _ in jaxprs_in_params(equation.params))
     if not _any_real(equation.invars) or name in _GUARDS or has_inner_program:

@@ -1,8 +1,8 @@
 """Cutting a solve into segments, within each of which the equations are smooth.
 
-A solver crosses each segment in normalised time, from 0 to 1, with the rates multiplied by the segment's length.
-An event's day thus enters as an ordinary factor. So derivatives by it are right, and the members of a block can
-have their events on different days and still share steps.
+A solver crosses each segment in normalised time, from 0 to 1, with the rates multiplied by the
+segment's length. An event's day thus enters as an ordinary factor. So derivatives by it are right,
+and the members of a block can have their events on different days and still share steps.
 """
 
 import itertools
@@ -34,7 +34,7 @@ class Segment(NamedTuple):
         return self.after(share * self.length)
 
     def after(self, days: ArrayLike) -> Instant:
-        """The equations see a time just inside the segment, so `t > 6` and `t >= 6` both switch at its end."""
+        """The equations see a time just inside the segment, so `t > 6` and `t >= 6` agree."""
         t = self.start + days
         end = self.start + self.length
         inside = jnp.maximum(jnp.minimum(t, end - _rounding(end)), self.start + _rounding(end))
@@ -44,8 +44,9 @@ class Segment(NamedTuple):
 class Timeline(NamedTuple):
     """Where a solver stops to save its state. Each stop lies at a normalised time within a segment.
 
-    Without events there is one segment, with a stop on each day, and the solver interpolates. With events, every event
-    and every day ends a segment, and `stop_of_day` says which stops are the days.
+    Without events there is one segment, with a stop on each day, and the solver interpolates. With
+    events, every event and every day ends a segment, and `stop_of_day` says which stops are the
+    days.
     """
 
     segments: Segment
@@ -94,7 +95,7 @@ def events_of(model: Model) -> Events:
 
 
 def doses_of(model: Model) -> dict[str, tuple[Float[Array, " dose"], Float[Array, "dose ..."]]]:
-    """Return the days and the amounts for each dosed level, with the amounts in the level's shape."""
+    """Return the days and the amounts for each dosed level, in that level's shape."""
     dosing = model.dosing()
     found = {}
     levels = levels_at_start(model) if dosing else {}
@@ -123,7 +124,7 @@ def instant_on(model: Model, day: Scalar) -> Instant:
 
 
 def timeline_of(model: Model, days: Days, in_segments: bool = False) -> Timeline:
-    """Without events, and unless `in_segments` is asked for, negative days run the equations backwards."""
+    """Without events or `in_segments`, negative days run the equations backwards."""
     if in_segments or events_of(model).exist or model.event_triggers():
         return timeline_of_segments(model, days)
     span = jax.lax.stop_gradient(jnp.where(days[-1] == 0, _SPAN_TO_DAY_0, days[-1]))

@@ -1,4 +1,4 @@
-"""Warning of what a model does without declaring it: jumps and brief pulses in time, and switches by its state."""
+"""Warning of what a model does not declare: jumps and pulses in time, and switches by state."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -54,9 +54,9 @@ def about_values(model: Model, last_day: float | Scalar) -> Iterator[str]:
         )
     for trigger in dependencies.stepwise_triggers:
         yield (
-            f"The condition of the trigger {trigger} only jumps, as a comparison does. It fires only "
-            "if it jumps up from below 0, and its day has no derivative. Give a difference, such "
-            "as y - 2 in place of y > 2."
+            f"The condition of the trigger {trigger} only jumps, as a comparison does. It fires "
+            "only if it jumps up from below 0, and its day has no derivative. Give a difference, "
+            "such as y - 2 in place of y > 2."
         )
     yield from _about_time(model, last_day)
 
@@ -78,8 +78,9 @@ def _about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
     ):
         when = f"on about day {switch:.3g}" if np.isfinite(switch) else "with time"
         yield (
-            f"{name} switches {when}, which it does not declare. A solver can step over a brief change, "
-            f"and derivatives by the day of a switch are wrong. {_DECLARE.format('the days of its switches')}"
+            f"{name} switches {when}, which it does not declare. A solver can step over a brief "
+            "change, and derivatives by the day of a switch are wrong. "
+            f"{_DECLARE.format('the days of its switches')}"
         )
     elif np.isfinite(pulse):
         yield (
@@ -93,9 +94,10 @@ def about_derivatives(model: Model) -> Iterator[str]:
     name = type(model).__name__
     if STATE_SWITCH in dependencies.equations:
         yield (
-            f"{name} switches on its own state, as jnp.where(state.x < 8, a, b) does. If its rates jump there, "
-            "derivatives miss the movement of the switch, and are wrong. Use an fj.Trigger or a steep sigmoid for a "
-            "jump, and jnp.maximum for a kink. If the day of the switch is known, declare it in jump_days."
+            f"{name} switches on its own state, as jnp.where(state.x < 8, a, b) does. If its rates "
+            "jump there, derivatives miss the movement of the switch, and are wrong. Use an "
+            "fj.Trigger or a steep sigmoid for a jump, and jnp.maximum for a kink. If the day of "
+            "the switch is known, declare it in jump_days."
         )
     if not dependencies.has_jump_days:
         return
@@ -105,8 +107,9 @@ def about_derivatives(model: Model) -> Iterator[str]:
         days, counts = np.unique(np.asarray(jumps), return_counts=True)
         if (shared := days[(counts > 1) & np.isfinite(days)]).size:
             yield (
-                f"Two of {name}'s jump_days fall on day {shared[0]:g}. The derivative by the first then holds the "
-                "effect of both. Declare a shared day once, or set the two slightly apart."
+                f"Two of {name}'s jump_days fall on day {shared[0]:g}. The derivative by the first "
+                "then holds the effect of both. Declare a shared day once, or set the two slightly "
+                "apart."
             )
 
 
@@ -122,7 +125,7 @@ def warn_of(texts: Iterator[str] | list[str], stacklevel: int = 3) -> None:
 
 
 def watched_for_surprises(model: SomeModel, days: Days | np.ndarray) -> SomeModel:
-    """Warn now of what the model does not declare, and later if it is differentiated across a switch."""
+    """Warn now of what the model does not declare, and later of a derivative across a switch."""
     last_day = days[-1] if is_traced(days) else np.asarray(days)[-1]
     warn_of(about_values(model, last_day), stacklevel=4)
     if is_traced(model) and (texts := list(about_derivatives(model))):
@@ -131,7 +134,10 @@ def watched_for_surprises(model: SomeModel, days: Days | np.ndarray) -> SomeMode
 
 
 def when_differentiated(tree: PyTree, call: Callable[[], None]) -> PyTree:
-    """Return the tree, unchanged. `call` runs if a derivative is taken through it, also from outside a jit."""
+    """Return the tree, unchanged.
+
+    `call` runs if a derivative is taken through it, also from outside a jit.
+    """
 
     @jax.custom_jvp
     def identity(arrays: PyTree) -> PyTree:
@@ -148,12 +154,13 @@ def when_differentiated(tree: PyTree, call: Callable[[], None]) -> PyTree:
 
 @eqx.filter_jit
 def _search(model: Model, last_day: Scalar) -> _Undeclared:
-    """Evaluate the parts of the equations that depend on time alone, on a grid much finer than a solver's."""
+    """Evaluate what depends on time alone in the equations, far more finely than a solver does."""
     program, _ = trace(model)
     arguments = jax.tree.leaves((start_of(model), eqx.filter(model, eqx.is_array)))
     switches, curves = _functions_of_time(program.jaxpr, len(jax.tree.leaves(start_of(model))))
     exposed = program.jaxpr.replace(outvars=[*switches, *curves])
-    # The offset keeps round days off the grid, so that each declared day lies between two of its points.
+    # The offset keeps round days off the grid, so that each declared day lies between two of its
+    # points.
     days = last_day * (np.arange(_SAMPLED * _FINER) + 0.382) / (_SAMPLED * _FINER)
     values = jax.vmap(lambda t: jax.core.eval_jaxpr(exposed, program.consts, t, *arguments))(days)
     values = [value.reshape(len(days), -1) for value in values]
@@ -176,7 +183,7 @@ def _first(days: Float[Array, " point"], found: Bool[Array, " point"]) -> Scalar
 
 
 def _functions_of_time(jaxpr: Jaxpr, parts: int) -> tuple[list[Var], list[Var]]:
-    """Among the values that depend on t and not on the state: the switches, and those that meet the state."""
+    """Of the values that depend on t alone, return the switches and those that meet the state."""
     time, *others = jaxpr.invars
     timed = {time}
     stateful = set(others[:parts])
@@ -206,7 +213,7 @@ def _is_real(variable: Var) -> bool:
 def _hides_a_pulse(
     curves: Float[Array, "point curve"], segments: Array
 ) -> Bool[Array, " interval"]:
-    """Where a curve strays between a solver's samples, though the samples look straight, and no event is near."""
+    """Find where a curve strays between a solver's straight-looking samples, far from any event."""
     hidden = []
     for offset in range(0, _FINER, _FINER // 4):  # one grid might hit the pulse by luck
         fine = curves[offset : offset + (_SAMPLED - 1) * _FINER].reshape(_SAMPLED - 1, _FINER, -1)

@@ -63,8 +63,8 @@ def sem_of(values: Sequence[float] | np.ndarray) -> float:
 
 def holm(p_values: Sequence[float]) -> list[float]:
     """Return the p-values with the adjustment of Holm (1979)."""
-    # statsmodels has it too. But a study of two groups needs nothing else from there, and the import
-    # would take a third of its time.
+    # statsmodels has it too. But a study of two groups needs nothing else from there, and the
+    # import would take a third of its time.
     order = np.argsort(p_values, kind="stable")
     remaining = np.arange(len(order), 0, -1)
     adjusted = np.maximum.accumulate(np.asarray(p_values, float)[order] * remaining)

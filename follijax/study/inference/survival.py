@@ -49,7 +49,10 @@ def log_rank(units: Sequence[Unit], strata: Sequence[str]) -> Significance:
 
 
 def _exact_for_pairs(pairs: Iterable[list[Unit]]) -> float:
-    """Within pairs, the log-rank test is the sign test. Its χ² form rejects too often in a small herd."""
+    """Within pairs, the log-rank test is the sign test.
+
+    Its χ² form rejects too often in a small herd.
+    """
     winners = []
     for pair in pairs:
         if len({unit.group for unit in pair}) < 2:

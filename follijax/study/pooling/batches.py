@@ -1,4 +1,4 @@
-"""Solving every cow's model at once, each on her own days, in blocks that share a compiled program."""
+"""Solving every cow's model on her own days, in blocks that share a compiled program."""
 
 import collections
 import dataclasses
@@ -44,7 +44,9 @@ class _RecordBlock:
 
 
 class Batches:
-    """The records of a herd as arrays with a row for each observation. Each problem has a single stage.
+    """The records of a herd as arrays with a row for each observation.
+
+    Each problem has a single stage.
 
     Attributes:
         slots: the parameters that are free in any record.
@@ -96,7 +98,10 @@ class Batches:
     def solve(
         self, values: BySlot, *, with_slopes: bool = True
     ) -> tuple[ByRow, Float[np.ndarray, "record row slot"]]:
-        """Return each row's prediction, and its slopes by the values. A record that cannot be solved is NaN."""
+        """Return each row's prediction, and its slopes by the values.
+
+        A record that cannot be solved is NaN.
+        """
         predicted = np.zeros(self.row_day.shape)
         slopes = np.zeros((*predicted.shape, len(self.slots) if with_slopes else 0))
         solve_block = functools.partial(self._solve_block, values, with_slopes)

@@ -25,30 +25,30 @@ def about_estimate(estimate: Estimate, inference: Inference) -> Iterator[str]:
     loose = [row.parameter for row in spreads if row.lower == 0 or math.isinf(row.upper)]
     if loose:
         yield (
-            f"The spread of {listed(loose)} between cows is not determined: its interval reaches 0 or "
-            "infinity. The value shown then rests on a weak prior."
+            f"The spread of {listed(loose)} between cows is not determined: "
+            "its interval reaches 0 or infinity. The value shown then rests on a weak prior."
         )
     yield from _about_bounds(population, inference.rows)
     if population.follows_scans:
         yield from _about_life_cycle(inference.rows)
     if series := inference.undetermined_noise():
         yield (
-            f"The noise of {listed(series)} is not determined: these samples cannot tell it from the "
-            "differences between animals. The typical values still hold."
+            f"The noise of {listed(series)} is not determined: these samples cannot tell it from "
+            "the differences between animals. The typical values still hold."
         )
 
 
 def _about_convergence(estimate: Estimate) -> Iterator[str]:
     if estimate.collapsed:
         yield (
-            f"The pooled fit did not converge: {listed(estimate.collapsed)} collapsed to 0, so do not rely on "
-            "these numbers. Share a parameter that does not vary. "
-            "The noise collapses if the curves can pass through all points."
+            f"The pooled fit did not converge: {listed(estimate.collapsed)} collapsed to 0, so do "
+            "not rely on these numbers. Share a parameter that does not vary. The noise collapses "
+            "if the curves can pass through all points."
         )
     elif not estimate.converged:
         yield (
-            f"The pooled fit did not converge in {MOST_ROUNDS} rounds, so do not rely on these numbers. "
-            "Share or fix the parameters whose spread is not determined."
+            f"The pooled fit did not converge in {MOST_ROUNDS} rounds, so do not rely on these "
+            "numbers. Share or fix the parameters whose spread is not determined."
         )
 
 
@@ -60,7 +60,10 @@ def _about_bounds(population: Population, rows: list[PopulationRow]) -> Iterator
         for bound in (link.lower, link.upper):
             size = min(abs(bound), link.upper - link.lower)
             if abs(row.value - bound) < _AT_BOUND * size:
-                yield f"The typical {row.parameter} is at a bound, which then sets its value, interval and ratios."
+                yield (
+                    f"The typical {row.parameter} is at a bound, which then sets its value, "
+                    "interval and ratios."
+                )
 
 
 def _about_life_cycle(rows: list[PopulationRow]) -> Iterator[str]:
@@ -68,10 +71,11 @@ def _about_life_cycle(rows: list[PopulationRow]) -> Iterator[str]:
     others = [name for name in dict.fromkeys(differing) if name != "growth_rate"]
     if others:
         yield (
-            f"The difference in {listed(others)} may not be real. The life-cycle model only approximates "
-            "real follicles, and its parameters make up for each other. In simulated herds whose treatment only "
-            "slowed growth, it found a difference in another parameter in one herd of six, mostly in lifespan. "
-            "Confirm this one with the measures of the waves."
+            f"The difference in {listed(others)} may not be real. The life-cycle model only "
+            "approximates real follicles, and its parameters make up for each other. In simulated "
+            "herds whose treatment only slowed growth, it found a difference in another parameter "
+            "in one herd of six, mostly in lifespan. Confirm this one with the measures of the "
+            "waves."
         )
 
 
@@ -91,8 +95,9 @@ def about_cows(estimate: Estimate, poor: list[str], far_off: list[str]) -> Itera
         yield from _about_noise(estimate)
     if far_off:
         yield (
-            f"The pooled curves miss {len(far_off)} of the cows ({listed(far_off, 5)}) by far more than their "
-            "own fits do, so do not rely on these numbers. A parameter that is shared may differ between them."
+            f"The pooled curves miss {len(far_off)} of the cows ({listed(far_off, 5)}) by far more "
+            "than their own fits do, so do not rely on these numbers. A parameter that is shared "
+            "may differ between them."
         )
 
 

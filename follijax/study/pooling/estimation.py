@@ -1,8 +1,9 @@
 """Estimating a herd's model by the alternation of Lindstrom and Bates (1990), as nlme does.
 
-Each round linearises every cow's curves at her current parameters, fits the spreads and the noise to
-that linear mixed model by REML, and takes a damped Gauss–Newton step in the fixed and random effects
-together. A last step adds the term of Laplace's approximation that the alternation leaves out.
+Each round linearises every cow's curves at her current parameters, fits the spreads and the noise
+to that linear mixed model by REML, and takes a damped Gauss–Newton step in the fixed and random
+effects together. A last step adds the term of Laplace's approximation that the alternation leaves
+out.
 """
 
 import dataclasses
@@ -71,7 +72,10 @@ class Estimate:
 
 
 class Estimator:
-    """One run of the alternation. `start` holds each record's first guess, on the scale of the links."""
+    """One run of the alternation.
+
+    `start` holds each record's first guess, on the scale of the links.
+    """
 
     def __init__(self, population: Population, start: BySlot) -> None:
         self.population = population
@@ -159,8 +163,9 @@ class Estimator:
     def _settle(self, progress: Callable[[int], None]) -> int:
         """Bring every cow near her curves under wide spreads, and return the rounds that it took.
 
-        A few cows who are still far off would inflate the noise. That explains away all differences between
-        cows, so the spreads would collapse, and would then hold every cow at the typical values for good.
+        A few cows who are still far off would inflate the noise. That explains away all differences
+        between cows, so the spreads would collapse, and would then hold every cow at the typical
+        values for good.
         """
         for rounds in range(1, _MOST_SETTLING + 1):
             self._step()
@@ -172,7 +177,7 @@ class Estimator:
         return rounds
 
     def _rescale_noise(self) -> bool:
-        """Set the noise to that of a typical row, and return whether no rows lie far beyond that."""
+        """Set the noise to that of a typical row, and return whether no rows lie far beyond."""
         linear = self._linearised(self.point)
         residuals = self._standardised_residuals()
         of_curves = linear.curve_variance(linear.posterior(self.variances))
@@ -231,12 +236,13 @@ class Estimator:
         return Point(fixed, effects, predicted, by_linked)
 
     def _linearised(self, point: Point) -> LinearMixed:
-        # Early on, a curve that lies far too low would get tiny proportional noise, and outweigh all others.
+        # Early on, a curve that lies far too low would get tiny proportional noise, and outweigh
+        # all others.
         level = np.maximum(np.abs(point.predicted), np.abs(self.population.batches.readings.value))
         return LinearMixed(self.population, point, self.centre, level if self._settling else None)
 
     def _step(self) -> None:
-        """Each animal has her own damping, which grows where her curves bend away from their linearisation."""
+        """Each animal's damping grows where her curves bend away from their linearisation."""
         population = self.population
         now = self.point
         linear = self._linearised(now)
@@ -280,8 +286,8 @@ class Estimator:
     def _relax(self, step: Effects) -> None:
         """Shorten the steps while they overshoot, by the rule of Irons and Tuck (1969).
 
-        Where the model misses the data, the true curvature exceeds Gauss–Newton's. Whole steps would then
-        swing around the solution for ever.
+        Where the model misses the data, the true curvature exceeds Gauss–Newton's. Whole steps
+        would then swing around the solution for ever.
         """
         last = self._last_step
         self._last_step = step
@@ -306,9 +312,10 @@ class Estimator:
     def _corrected(self) -> Point | None:
         """Take one Newton step on the term that the alternation holds still, if the step is small.
 
-        Laplace's approximation weighs each cow's best fit by the volume of those nearly as good. That volume
-        changes with the typical values, and without it η comes out a whole standard error too low. It jumps
-        where the day of an event passes a sample, so models that fit such days go without this step.
+        Laplace's approximation weighs each cow's best fit by the volume of those nearly as good.
+        That volume changes with the typical values, and without it η comes out a whole standard
+        error too low. It jumps where the day of an event passes a sample, so models that fit such
+        days go without this step.
         """
         now = self.point
         posterior = self._linearised(self.point).posterior(self.variances)

@@ -40,11 +40,11 @@ class PopulationRow(NamedTuple):
     lower: float
     upper: float
     p: float = math.nan
-    """Against no effect, with Holm's adjustment over all groups' effects, or over all covariates'."""
+    """Against no effect, with Holm's adjustment over all groups, or over all covariates."""
 
 
 class Correlation(NamedTuple):
-    """The correlation of two parameters between animals, on the scale of their links, with its 95% interval."""
+    """The correlation of two linked parameters between animals, with its 95% interval."""
 
     parameter: str
     other: str
@@ -86,7 +86,7 @@ class Inference:
                 )
 
     def _satterthwaite(self, nearby: list[Judgement]) -> np.ndarray:
-        """Return each fixed effect's freedom: twice its squared variance, over that one's variance."""
+        """Return each fixed effect's freedom: 2 v² / Var(v), where v is its variance."""
         population = self._population
         changes = [np.diag(other.posterior.fixed_covariance - self._covariance) for other in nearby]
         slopes = np.array(changes) / _STEP
@@ -118,7 +118,7 @@ class Inference:
         return found
 
     def undetermined_noise(self) -> list[str]:
-        """Return the series whose noise could be 0, because the random effects can explain all variation."""
+        """Return the series whose noise could be 0, as random effects can explain all variation."""
         population = self._population
         estimate = self._estimate
         undetermined = []
@@ -162,7 +162,8 @@ class Inference:
         reaches = quantile * error * _SIDES
         ends = link.value(centre + reaches)
         # Near a bound, the likelihood is nearer to normal in the value than in its logit. An upper
-        # bound that is a thousand times the value makes the logit a logarithm, which needs no such care.
+        # bound that is a thousand times the value makes the logit a logarithm, which needs no such
+        # care.
         if link.name == "logit-normal" and link.upper < 1e3 * abs(value):
             ends = np.clip(value + slope * reaches, link.lower, link.upper)
         reference = next(iter(self._population.groups), None)
@@ -181,7 +182,7 @@ class Inference:
             yield PopulationRow(field, "sd", None, *deviations.tolist())
 
     def _covariate_row(self, index: int, centre: np.ndarray) -> PopulationRow:
-        """The effect is that of one unit of the covariate: a factor if the parameter is positive."""
+        """The effect is that of one unit of the covariate: a factor, for a positive parameter."""
         term = self._population.terms[index]
         link = self._population.links[term.field]
         error, quantile, p = self._test(index)
@@ -248,7 +249,10 @@ def _adjusted(rows: list[PopulationRow]) -> list[PopulationRow]:
 
 
 def _fieller(numerator: float, denominator: float, limits: np.ndarray) -> np.ndarray:
-    """Return Fieller's interval for a ratio. `limits` is the covariance times the squared quantile."""
+    """Return Fieller's interval for a ratio.
+
+    `limits` is the covariance times the squared quantile.
+    """
     # The ends r solve a r² − 2 b r + c = 0.
     a = denominator**2 - limits[1, 1]
     b = numerator * denominator - limits[0, 1]

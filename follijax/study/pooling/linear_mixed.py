@@ -165,7 +165,7 @@ class LinearMixed:
         )
 
     def move_to(self, posterior: Posterior) -> Effects:
-        """Return how each animal's linked parameters change from the point to a posterior's modes."""
+        """Return how each animal's linked parameters move from the point to these modes."""
         by_fixed = self.population.animal_design @ posterior.change
         return by_fixed + posterior.effects - self.point.effects
 
@@ -185,7 +185,7 @@ class LinearMixed:
         return Judgement(posterior.log_likelihood + log_prior, gradient + prior_gradient, posterior)
 
     def _by_log_noise(self, variances: Variances, posterior: Posterior) -> NoiseSizes:
-        """By Fisher's identity, the derivative by the noise is the posterior mean of each row's own."""
+        """By Fisher's identity, this derivative is the posterior mean of each row's own."""
         population = self.population
         deviation = self.deviation(variances)
         move = population.by_record(self.move_to(posterior))
@@ -232,12 +232,15 @@ class LinearMixed:
     def profile_interval(
         self, best: Variances, bounds: np.ndarray, index: int
     ) -> tuple[float, float]:
-        """Return a standard deviation's 95% interval, without its prior. It may reach 0 or infinity."""
+        """Return a standard deviation's 95% interval, without its prior.
+
+        It may reach 0 or infinity.
+        """
         _, top = self.best_variances(best, bounds, without=index, steps=25)
         return self._end(best, bounds, top, index, -1), self._end(best, bounds, top, index, 1)
 
     def _end(self, best: Variances, bounds: np.ndarray, top: float, index: int, sign: int) -> float:
-        """The root of the drop from the `top` is nearly linear in the value, so secants find the end."""
+        """Secants find the end, as the root of the drop from the `top` is nearly linear."""
         variances = best
         middle = math.exp(best[index])
         limits = np.exp(bounds[index])

@@ -17,7 +17,7 @@ _INSIDE = 1e-3  # How far a value on a bound is moved, as a share of the bound o
 
 @dataclasses.dataclass(frozen=True)
 class Link:
-    """The logit between two bounds, the logarithm of the distance from one, or else the value itself.
+    """The logit between two bounds, the logarithm of the distance from one, or the value itself.
 
     The linked value is divided by `unit`, so that a change of 1 is large for any parameter.
     """
@@ -28,7 +28,10 @@ class Link:
 
     @classmethod
     def of(cls, problems: Sequence[Problem], field: str) -> Self:
-        """Return the link within the declared bounds, or the user's. Limits of the search alone do not count."""
+        """Return the link within the declared bounds, or the user's.
+
+        Limits of the search alone do not count.
+        """
         if given := _users_bounds(problems, field):
             return cls(*given)
         space = problems[0].space
@@ -91,7 +94,7 @@ def _users_bounds(problems: Sequence[Problem], field: str) -> tuple[float, ...]:
             bounds.add(tuple(given.get(name, given.get(field, ()))))
     require(
         len(bounds) == 1,
-        f"In a pooled fit, all follicles draw {field} from one distribution, so they need the same bounds. "
-        f"Give the bounds for {field}, and not for single follicles.",
+        f"In a pooled fit, all follicles draw {field} from one distribution, "
+        f"so they need the same bounds. Give the bounds for {field}, and not for single follicles.",
     )
     return bounds.pop()

@@ -15,8 +15,9 @@ def describe_method(estimate: Estimate) -> Iterator[str]:
     was_corrected = estimate.point is not estimate.linear.point
     last_step = ", and one Laplace step corrected the fixed effects" if was_corrected else ""
     yield (
-        "A nonlinear mixed-effects model was linearised at each animal's own estimates (Lindstrom and Bates 1990). "
-        f"The variances were estimated by REML{last_step}. Degrees of freedom are Satterthwaite's."
+        "A nonlinear mixed-effects model was linearised at each animal's own estimates (Lindstrom "
+        f"and Bates 1990). The variances were estimated by REML{last_step}. Degrees of freedom are "
+        "Satterthwaite's."
     )
     if population.variation.fields:
         yield _about_random_effects(population)

@@ -65,21 +65,23 @@ def pool(
 ) -> PoolResult:
     """Fit one nonlinear mixed-effects model to all animals and all their series.
 
-    The model is linearised at each animal's own estimates, as in nlme, and the variances are estimated
-    by REML with weak priors. The result's `method` states the details.
+    The model is linearised at each animal's own estimates, as in nlme, and the variances are
+    estimated by REML with weak priors. The result's `method` states the details.
 
     Args:
         herd: the animals, such as `fj.read(path)`.
         model: the model. By default it is `CompetingFollicles`.
         shared: the parameters that have no random effect. By default they are the paper's ν and η.
             The others vary between animals around a typical value.
-        by_group: the parameters that have a typical value for each group. By default they are all that vary.
+        by_group: the parameters that have a typical value for each group. By default they are all
+            that vary.
         reference: the group with which the others are compared. By default it is the control.
         covariates: for each parameter, the covariates that act on it, as in `{"xi": ["weight"]}`.
         effects: whether an animal's random effects are "correlated" or "independent".
         progress: is called with the work done so far and the total.
         **options: those of `fit`, such as `fix`, `bounds`, `noise`, `from_day` and `seed`. Here
-            `priors` are on the typical values, and a series without a kind of noise has additive noise.
+            `priors` are on the typical values, and a series without a kind of noise has additive
+            noise.
 
     Returns:
         A `PoolResult`. Look at its `converged` and `warnings` before you use the numbers.
@@ -141,7 +143,8 @@ def population_of(
     has_a_course = any(problem.days[-1] > 0 for problem in problems.values())
     require(
         has_a_course,
-        "Each animal was measured on one day only, which became her day 0. Give --from, or from_day in Python.",
+        "Each animal was measured on one day only, which became her day 0. "
+        "Give --from, or from_day in Python.",
     )
     on_a_grid = any(problem.stages[0].cells for problem in problems.values())
     require(
@@ -164,7 +167,10 @@ def pool_from(
     design: Design,
     progress: ReportProgress | None,
 ) -> PoolResult:
-    """`known` are single fits that need not be made again. A cow with too few points for one still counts here."""
+    """`known` are single fits that need not be made again.
+
+    A cow with too few points for one still counts here.
+    """
     population, cows, left_out = population_of(herd, model, settings, design)
     batches = population.batches
     starts_rng, check_rng = np.random.default_rng(settings.seed).spawn(2)

@@ -1,4 +1,4 @@
-"""The structure of a herd's model: which parameters vary, and which depend on the group or on covariates."""
+"""The structure of a herd's model: which parameters vary, by animal, group or covariate."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -44,7 +44,10 @@ class Design:
 
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """A fixed effect on a field. `kind` is "typical", "group" or "covariate", and `label` names the last two."""
+    """A fixed effect on a field.
+
+    `kind` is "typical", "group" or "covariate", and `label` names the last two.
+    """
 
     field: str
     kind: str
@@ -58,7 +61,8 @@ class Population:
 
         offset + design · fixed effects + her random effects.
 
-    `groups` begin with the reference. An animal's records lie side by side in her vector of effects.
+    `groups` begin with the reference. An animal's records lie side by side in her vector of
+    effects.
     """
 
     def __init__(self, batches: Batches, groups: Sequence[str], design: Design) -> None:
@@ -84,7 +88,8 @@ class Population:
         kinds = map(problems[0].noise_of, batches.series)
         self.kinds = [kind.replace(LEAST_SQUARES, "additive") for kind in kinds]
 
-        # A follicle's factor around 1 has no typical value of its own. The rate that it multiplies has.
+        # A follicle's factor around 1 has no typical value of its own. The rate that it multiplies
+        # has.
         self.offset = np.zeros(len(slots))
         typical = []
         for field, spec in self.specs.items():
@@ -137,7 +142,7 @@ class Population:
         return columns
 
     def measure_units(self, values: BySlot) -> None:
-        """Give a unit to each link whose parameter is not positive, from the curves' slopes at these values.
+        """Give a unit to each link of a parameter that is not positive, from the slopes here.
 
         The unit is the change that moves the curves by the standard deviation of the data.
         """
@@ -166,9 +171,10 @@ class Population:
             self.links[field] = dataclasses.replace(link, unit=unit)
 
     def prior_terms(self, fixed: Fixed, centre: Fixed) -> tuple[Fixed, Fixed]:
-        """Return each fixed effect's distance from its prior's centre in standard deviations, and its slope.
+        """Return each fixed effect's standardised distance from its prior, and that one's slope.
 
-        The user's priors are on the typical values. The other effects have vague priors around `centre`.
+        The user's priors are on the typical values. The other effects have vague priors around
+        `centre`.
         """
         residuals = np.zeros(len(fixed))
         slopes = np.zeros(len(fixed))

@@ -1,4 +1,4 @@
-"""The visual predictive check: do herds simulated from the estimates look like the one that was measured?"""
+"""The visual predictive check: do herds simulated from the estimates look like the real one?"""
 
 import collections
 import math
@@ -28,7 +28,7 @@ _LOWEST_RANK = 2  # From the second subordinate on, all follicles have one role.
 
 
 class CheckRow(NamedTuple):
-    """One percentile over cows, in one span of days: as measured, and its 95% range among the simulated herds."""
+    """One percentile over cows in one span of days: as measured, and its simulated 95% range."""
 
     series: str
     day: float
@@ -41,7 +41,10 @@ class CheckRow(NamedTuple):
 def predictive_check(
     estimate: Estimate, rng: np.random.Generator, progress: Callable[[int], None]
 ) -> list[CheckRow]:
-    """Each simulated cow has a real one's group, days and follicles. Sizes are of each scan's largest follicle."""
+    """Each simulated cow has a real one's group, days and follicles.
+
+    Sizes are of each scan's largest follicle.
+    """
     population = estimate.linear.population
     batches = population.batches
     root = square_root(population.variation.covariance(estimate.variances))
@@ -68,8 +71,9 @@ def predictive_check(
 def _by_role(estimate: Estimate) -> Callable[[BySlot, np.random.Generator], BySlot]:
     """Return a function that gives each follicle the effects of a random one with the same role.
 
-    A simulated follicle keeps the days on which the real one was seen, and those depend on its fate.
-    So it must be drawn from follicles of the same rank in their wave, which ovulated if it did.
+    A simulated follicle keeps the days on which the real one was seen, and those depend on its
+    fate. So it must be drawn from follicles of the same rank in their wave, which ovulated if it
+    did.
     """
     population = estimate.linear.population
     batches = population.batches

@@ -39,10 +39,11 @@ class PoolResult:
     """The result of `pool`. Print it, or take `table()` and `cow_table()`.
 
     Attributes:
-        rows: the typical values, the spreads between animals, and the effects of groups and covariates.
+        rows: the typical values, the spreads between animals, and the effects of groups and
+            covariates.
         standard_errors: those of the typical values.
-        noise: each series' standard deviation. It is the CV of proportional noise, and the additive part of
-            combined noise.
+        noise: each series' standard deviation. It is the CV of proportional noise, and the additive
+            part of combined noise.
         cows: each animal's own parameters, given the herd.
         animals: how many animals were pooled.
         shared: the parameters that have no random effect.
@@ -51,7 +52,8 @@ class PoolResult:
         predictive_check: the percentiles that `plot_predictive_check` draws.
         provenance: the model, the settings and the versions.
         correlations: those of the random effects, if they may be correlated.
-        signed_rows: for parameters that may be negative, each group's difference and the SD between animals.
+        signed_rows: for parameters that may be negative, each group's difference and the SD between
+            animals.
         noise_models: each series' kind of noise, with both of its parts.
         method: the method, the random effects and the priors, in sentences.
 
@@ -77,7 +79,7 @@ class PoolResult:
     method: list[str] = dataclasses.field(default_factory=list)
 
     def table(self) -> "pd.DataFrame":
-        """Return the typical values, the spreads, and the effects of groups and covariates, as in `population.csv`."""
+        """Return the typical values, the spreads and the effects, as in `population.csv`."""
         import pandas as pd
 
         return pd.DataFrame(self.rows, columns=PopulationRow._fields)
@@ -102,7 +104,10 @@ class PoolResult:
         return table
 
     def correlation_cells(self) -> list[list[str]]:
-        """Return the lower triangle of the correlations. A star marks those whose 95% interval excludes 0."""
+        """Return the lower triangle of the correlations.
+
+        A star marks those whose 95% interval excludes 0.
+        """
         pairs = [(pair.parameter, pair.other) for pair in self.correlations]
         names = list(dict.fromkeys(name for pair in pairs for name in pair))
         cells = {}
@@ -138,7 +143,7 @@ class PoolResult:
         return lines
 
     def _difference(self, ratio: PopulationRow) -> str:
-        """A parameter that may be negative is better described by its difference than by its ratio."""
+        """A parameter that may be negative is better described by a difference than a ratio."""
         effect = f"× {ratio.value:.3g}"
         for row in self.signed_rows:
             if (row.parameter, row.group) == (ratio.parameter, ratio.group):
@@ -171,7 +176,8 @@ def save_pool(result: PoolResult, path: str | os.PathLike[str]) -> None:
 
     Examples:
         >>> first_week = fj.Herd(cow.between(0, 7) for cow in fj.read("simulated-study").values())
-        >>> fj.save_pool(fj.pool(first_week, by_group=["gamma"], effects="independent"), "population.json")
+        >>> pooled = fj.pool(first_week, by_group=["gamma"], effects="independent")
+        >>> fj.save_pool(pooled, "population.json")
         >>> fj.load_pool("population.json").animals
         16
     """

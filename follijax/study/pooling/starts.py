@@ -1,4 +1,4 @@
-"""Where the estimation starts: from single fits of a few cows, and of any that it then fails to follow."""
+"""Where the estimation starts: from single fits of a few cows, and of any that it loses."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -74,7 +74,10 @@ def best_estimate(
     rng: np.random.Generator,
     progress: Callable[[int], None],
 ) -> Estimate:
-    """Single fits take most of the time, and a few give as good a start as all. Any sign of trouble adds more."""
+    """Single fits take most of the time, and a few give as good a start as all.
+
+    Any sign of trouble adds more.
+    """
     everyone = np.ones(len(singles.cows), bool)
     singles.add(_scouts(population.batches.problems))
     if not all(singles.fits.values()) or poorly_fitted(singles.fits):
@@ -138,7 +141,7 @@ def _scouts(problems: Sequence[Problem]) -> ByRecord:
 
 
 def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
-    """Return the records that lie much further from their curves than the typical one does, in any series."""
+    """Return the records that lie much further from their curves than most, in any series."""
     deviation = estimate.linear.deviation(estimate.variances)
     found = np.zeros(len(batches.problems), bool)
     for rows in batches.measured_rows:
@@ -153,10 +156,11 @@ def _strays(batches: Batches, estimate: Estimate) -> ByRecord:
 def _start(
     population: Population, fits: Sequence[FitResult | None], rng: np.random.Generator
 ) -> BySlot:
-    """Return each cow's own fit, with the herd's medians for the shared parameters and for cows without a fit.
+    """Return each cow's own fit, with the herd's medians for what is shared or has no fit.
 
-    Single fits lie all along the valleys in which parameters trade off. So she keeps her search coordinates, which
-    undo those, and not her values; and each is brought within a factor of two of the herd's median.
+    Single fits lie all along the valleys in which parameters trade off. So she keeps her search
+    coordinates, which undo those, and not her values; and each is brought within a factor of two of
+    the herd's median.
     """
     batches = population.batches
     ratios = np.full((len(fits), len(batches.slots)), np.nan)

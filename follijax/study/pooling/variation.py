@@ -1,7 +1,7 @@
 """The variance parameters of a herd: the random effects, their correlations, and the noise.
 
-Parameters vary between animals, between the records of one animal, and between follicles. Those that
-an animal has once may be correlated, as κ is with ξ. The others are independent.
+Parameters vary between animals, between the records of one animal, and between follicles. Those
+that an animal has once may be correlated, as κ is with ξ. The others are independent.
 
 Two weak priors keep the estimates off their boundaries, where a small herd often puts them. Each
 standard deviation has a gamma prior (Chung et al. 2013), and the correlations have the prior of
@@ -107,7 +107,7 @@ class Variation:
     def gradient(
         self, variances: Variances, by_covariance: Square, by_log_noise: NoiseSizes
     ) -> Variances:
-        """Return a function's gradient by the variances, from those by the covariance and by the log noise."""
+        """Return a gradient by the variances, from those by the covariance and the log noise."""
         animal, follicle, record = self._spreads_by_level(variances)
         directions, lengths = self._directions(variances)
         blocks = by_covariance.reshape(self._records, self._slots, self._records, self._slots)
@@ -128,7 +128,10 @@ class Variation:
     def log_prior(
         self, variances: Variances, without: int | None = None
     ) -> tuple[float, Variances]:
-        """Return the weak priors' log density and its gradient. The entry `without` has no prior."""
+        """Return the weak priors' log density and its gradient.
+
+        The entry `without` has no prior.
+        """
         logarithms = variances[: self.noise.stop]
         weights = (GAMMA_SHAPE - 1) * (np.arange(len(logarithms)) != without)
         # The noise has a unit, so its prior has no scale, and only keeps it from 0.
@@ -144,12 +147,12 @@ class Variation:
         return of_spreads + of_correlations, np.concatenate([by_spreads, by_correlations])
 
     def _spreads_by_level(self, variances: Variances) -> list[np.ndarray]:
-        """Return the standard deviations between animals, between follicles, and between records."""
+        """Return the standard deviations between animals, follicles and records."""
         spreads = np.exp(variances[: self.spreads])
         return np.split(spreads, [len(self._of_animal), len(self.fields)])
 
     def _directions(self, variances: Variances) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Cholesky factor of the correlations: a unit triangular matrix with its rows normalised."""
+        """Return the correlations' Cholesky factor: a unit triangle with its rows normalised."""
         triangle = np.eye(len(self._of_animal))
         triangle[self._below] = variances[self.noise.stop :]
         lengths = np.linalg.norm(triangle, axis=1, keepdims=True)
