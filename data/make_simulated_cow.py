@@ -1,4 +1,7 @@
-"""Write the simulated cow: the preset cow419-wave1 with seeded normal noise. Nothing in it was measured."""
+"""Write the simulated cow: the preset cow419-wave1 with seeded normal noise.
+
+Nothing in it was measured.
+"""
 
 from pathlib import Path
 

@@ -107,7 +107,8 @@ def _notebook_page(path: Path) -> str:
             }
             if "image/png" in data:
                 blocks.append(
-                    f"![The figure that this cell draws](data:image/png;base64,{data['image/png'].strip()})"
+                    "![The figure that this cell "
+                    f"draws](data:image/png;base64,{data['image/png'].strip()})"
                 )
             else:
                 blocks.append(f"```text\n{data['text/plain'].rstrip()}\n```")

@@ -1,4 +1,7 @@
-"""The fitted parameters alone. A fit.json would also hold the measurements, which are not ours to share."""
+"""The fitted parameters alone.
+
+A fit.json would also hold the measurements, which are not ours to share.
+"""
 
 from pathlib import Path
 

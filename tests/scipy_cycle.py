@@ -14,7 +14,10 @@ def rising(level, half, power):
 
 
 class ScipyCow:
-    """One cow, from the parameters and follicles of a model. Only the follicles that are present are solved."""
+    """One cow, from the parameters and follicles of a model.
+
+    Only the follicles that are present are solved.
+    """
 
     def __init__(self, model, tolerance=1e-8, method="RK45"):
         self.p = p = SimpleNamespace(
@@ -143,7 +146,8 @@ class ScipyCow:
             self._pgf(1.0)
         elif due <= day:
             self._ovulate()
-        # A follicle that is all but gone changes nothing at this accuracy, and would only slow the baseline.
+        # A follicle that is all but gone changes nothing at this accuracy, and would only slow the
+        # baseline.
         self.who = self.who[(self.x[self.who] > 0.5) | (self.s[self.who] < 0.6)]
 
     def _surge(self):

@@ -33,7 +33,8 @@ def with_sizes(table):
 def null_study(rng, design):
     """Return cows whose groups do not differ, and the arguments of `describe`.
 
-    Farms, periods and diets do differ, the farms are unbalanced, and a fifth of the cows leave early.
+    Farms, periods and diets do differ, the farms are unbalanced, and a fifth of the cows leave
+    early.
     """
     groups = ["0", "1", "2", "4"] if design == "doses" else ["Control", "Treated"]
     cows = []

@@ -1,4 +1,7 @@
-"""A user's script for mypy. Each ignored error must really occur, or mypy reports the ignore as unused."""
+"""A user's script for mypy.
+
+Each ignored error must really occur, or mypy reports the ignore as unused.
+"""
 
 from jax import Array
 

@@ -19,7 +19,8 @@ def null_study(rng: np.random.Generator, sizes: tuple[int, int]) -> list[fj.Cow]
         drift = [rng.normal()]
         for _ in range(39):
             drift.append(0.8 * drift[-1] + 0.6 * rng.normal())
-        # Progesterone has no course over the days, so that the test of the day has a true null hypothesis too.
+        # Progesterone has no course over the days, so that the test of the day has a true null
+        # hypothesis too.
         progesterone = 4 * np.exp(0.25 * rng.normal() + 0.25 * np.array(drift))
         rows = [row for row in cow.measurements if kept[int(row.day)]]
         last = 40 if rng.random() < 0.7 else 14  # Some records end before the ovulation.
@@ -53,5 +54,6 @@ if __name__ == "__main__":
         [rejections(null_study(rng, (8, 8) if k % 2 else (10, 6))) for k in range(studies)]
     )
     print(
-        f"% of {studies} studies with p < 0.05\n{(100 * table.astype(float).mean()).round(1).to_string()}"
+        f"% of {studies} studies with p < "
+        f"0.05\n{(100 * table.astype(float).mean()).round(1).to_string()}"
     )

@@ -62,7 +62,8 @@ def main(cows: int) -> None:
             lambda held: f"{100 * held.mean():.1f} ({len(held)})"
         )
         print(
-            f"% that hold the truth (of how many), {title}\n{shares.unstack(['kind', 'fit']).fillna('').to_string()}\n"
+            "% that hold the truth (of how many), "
+            f"{title}\n{shares.unstack(['kind', 'fit']).fillna('').to_string()}\n"
         )
     points = table[(table.kind == table.kind[0]) & table["of"].isin(["nu", "xi", "alpha"])]
     print(

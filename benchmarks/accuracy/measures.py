@@ -1,6 +1,7 @@
 """How often the intervals of the waves' measures hold the truth, on curves that the fitted model did not make.
 
-With "observed" as the second argument nothing is fitted, and only the bias of the observed measures is shown.
+With "observed" as the second argument nothing is fitted, and only the bias of the observed measures
+is shown.
 """
 
 import sys

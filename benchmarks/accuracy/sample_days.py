@@ -1,7 +1,7 @@
 """Do suggested blood days beat evenly spaced ones? Joint refits of 200 simulated cows.
 
-Each cow has daily scans and blood every third day. It gets 6 more samples, either way, and the suggestion
-sees only the first fit, never the truth.
+Each cow has daily scans and blood every third day. It gets 6 more samples, either way, and the
+suggestion sees only the first fit, never the truth.
 """
 
 import numpy as np
@@ -50,6 +50,6 @@ if __name__ == "__main__":
             np.abs(suggested)[draws].mean(axis=1) / np.abs(spaced)[draws].mean(axis=1), [2.5, 97.5]
         )
         print(
-            f"{parameter}: mean error {np.abs(suggested).mean():.1%} suggested, {np.abs(spaced).mean():.1%} even; "
-            f"ratio {low:.2f} to {high:.2f} (95%)"
+            f"{parameter}: mean error {np.abs(suggested).mean():.1%} suggested, "
+            f"{np.abs(spaced).mean():.1%} even; ratio {low:.2f} to {high:.2f} (95%)"
         )

@@ -1,4 +1,7 @@
-"""Does the verdict tell a poor fit from a good one? The paper's model, on whole cycles and on its own waves."""
+"""Does the verdict tell a poor fit from a good one?
+
+The paper's model, on whole cycles and on its own waves.
+"""
 
 import collections
 
@@ -23,7 +26,8 @@ def count(title: str, cows: list[fj.Cow], model: fj.LifeCycle | None = None) -> 
             np.percentile([score.r for score in scores], (50, 0)),
         )
         print(
-            f"{title}, {series}: {dict(ratings)}; median and worst RMSD {rmsd.round(2)}, R {r.round(2)}",
+            f"{title}, {series}: "
+            f"{dict(ratings)}; median and worst RMSD {rmsd.round(2)}, R {r.round(2)}",
             flush=True,
         )
 

@@ -2,11 +2,11 @@
 
     python -m benchmarks.calibration.closed_cycle ROUNDS FILE [--hold-out]
 
-The figures are means over random cows, and jump when one cow changes her mind, so they have no useful
-derivative. Each round therefore estimates a Jacobian by regression on pairs of opposite perturbations,
-which meet the same cows, and takes a Levenberg–Marquardt step. The search starts from the model's
-present constants, or from those in FILE, where it also stores its result. With --hold-out, it does
-not see a fifth of the figures.
+The figures are means over random cows, and jump when one cow changes her mind, so they have no
+useful derivative. Each round therefore estimates a Jacobian by regression on pairs of opposite
+perturbations, which meet the same cows, and takes a Levenberg–Marquardt step. The search starts
+from the model's present constants, or from those in FILE, where it also stores its result. With
+--hold-out, it does not see a fifth of the figures.
 """
 
 import json

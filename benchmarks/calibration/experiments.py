@@ -29,7 +29,8 @@ def undisturbed(label: str, record: Tracks) -> Figures:
         cycles
     ]
     progesterone = record.series["progesterone"] * in_cycle
-    # Luteolysis is dated to the last sample with half of the peak, and ovulation to the first scan that shows it.
+    # Luteolysis is dated to the last sample with half of the peak, and ovulation to the first scan
+    # that shows it.
     luteolysis = np.max(
         record.days * (progesterone >= progesterone.max(axis=1, keepdims=True) / 2), axis=1
     )
@@ -87,7 +88,10 @@ def first_wave(record: Tracks) -> Figures:
 
 
 def ablation(on_day_3: Cohort) -> Figures:
-    """One, two or three of the largest follicles are removed. The first to reach 10 mm afterwards is dominant."""
+    """One, two or three of the largest follicles are removed.
+
+    The first to reach 10 mm afterwards is dominant.
+    """
     sizes, wins, figures = [], [], {}
     for count, days in ((1, 12), (2, 7), (3, 7)):
         record = Tracks(on_day_3, days, {3: {"ablate_largest": count}})
@@ -147,7 +151,8 @@ def inserts(on_day_13: Cohort) -> Figures:
         figures[f"{label}: ovulatory follicle, mm"] = mean(
             record.maximum[record.cows, follicle][np.isfinite(day)]
         )
-        # The natural corpus luteum is gone by day 20, so a follicle that emerges later is of a new wave.
+        # The natural corpus luteum is gone by day 20, so a follicle that emerges later is of a new
+        # wave.
         persists = np.isfinite(day) & (record.emergence[record.cows, follicle] < 20 - 13)
         figures[f"{label}: the follicle persists and ovulates"] = mean(persists)
     one, two = (

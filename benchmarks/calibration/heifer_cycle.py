@@ -1,4 +1,6 @@
-"""The preset `heifer-cycle` against published figures for cattle. With "calibrate", fit its parameters to them first.
+"""The preset `heifer-cycle` against published figures for cattle.
+
+With "calibrate", fit its parameters to them first.
 
 Only the undisturbed figures enter the calibration. The ablations are predictions.
 """
@@ -108,10 +110,12 @@ def ablations(model: fj.LifeCycle) -> None:
 
     second = np.asarray(fj.simulate(ablated(3), DAYS).x[:, 1])
     print(
-        f"dominant removed on day 3: the subordinate reaches {second.max():.1f} mm on day {DAYS[second.argmax()]:.1f}"
+        "dominant removed on day 3: "
+        f"the subordinate reaches {second.max():.1f} mm on day {DAYS[second.argmax()]:.1f}"
     )
     print(
-        f"a next wave could start on day {next_wave(ablated(3)):.1f}, against {next_wave(model):.1f} undisturbed"
+        f"a next wave could start on day {next_wave(ablated(3)):.1f}, "
+        f"against {next_wave(model):.1f} undisturbed"
     )
     for day in (1, 2, 3, 4, 5, 6, 7):
         sizes = np.asarray(fj.simulate(ablated(day), DAYS).x[:, 1])

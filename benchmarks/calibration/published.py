@@ -10,7 +10,8 @@ from scipy import stats
 
 POINTS, DAYS_OR_MM = 0.07, 0.5
 """The least half-width of the accepted range, for a share and for a mean."""
-_OF_A_LEVEL = 0.1  # Half a unit would mean nothing for a hormone or a rate, so they get a share of their value.
+# Half a unit would mean nothing for a hormone or a rate, so they get a share of their value.
+_OF_A_LEVEL = 0.1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,10 @@ _SAME_WAVE_DAYS = 2.5
 
 
 class Tracks:
-    """What a copy of the cohort shows in so many days. `diameter` has the axes cow, follicle and day."""
+    """What a copy of the cohort shows in so many days.
+
+    `diameter` has the axes cow, follicle and day.
+    """
 
     def __init__(
         self, cohort: Cohort, days: int, doses: Mapping[float, Mapping[str, float]] | None = None
@@ -42,7 +45,10 @@ class Tracks:
         self.emergence = self._emergence()
 
     def _emergence(self) -> np.ndarray:
-        """Return when each follicle passed 4 mm. One that already had is traced back, if it is still growing."""
+        """Return when each follicle passed 4 mm.
+
+        One that already had is traced back, if it is still growing.
+        """
         days, large = np.full(self.maximum.shape, np.inf), self.maximum >= EMERGES_MM
         curves = self.diameter[large]
         before = (first := np.argmax(curves >= EMERGES_MM, axis=1)).clip(1) - 1

@@ -95,7 +95,10 @@ def random_herd(
     limit: float = 4.0,
     blood: bool = True,
 ) -> fj.Herd:
-    """Two groups, log-normal around TYPICAL, scanned and bled daily. The treated group's ξ is times `xi_ratio`."""
+    """Two groups, log-normal around TYPICAL, scanned and bled daily.
+
+    The treated group's ξ is times `xi_ratio`.
+    """
     herd = []
     for k in range(cows):
         values = {

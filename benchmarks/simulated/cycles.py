@@ -1,7 +1,7 @@
 """Simulated estrous cycles of heifers, drawn from published growth figures and from no model of this package.
 
-A follicle grows in a straight line, stays level, and regresses in a straight line, with rounded corners.
-Run as a script, this prints the built-in data set `simulated-study`.
+A follicle grows in a straight line, stays level, and regresses in a straight line, with rounded
+corners. Run as a script, this prints the built-in data set `simulated-study`.
 """
 
 import numpy as np
@@ -28,7 +28,10 @@ def random_cycle(
     faster: float = 1.0,
     follicles: int | None = None,
 ) -> fj.Cow:
-    """Two or three waves, scanned and bled daily from one ovulation to the next. `faster` multiplies growth."""
+    """Two or three waves, scanned and bled daily from one ovulation to the next.
+
+    `faster` multiplies growth.
+    """
     starts = np.array([0.0, 10.0] if rng.random() < 0.6 else [0.0, 8.5, 15.5])
     starts[1:] += rng.normal(0, 0.5, len(starts) - 1)
     end = round(starts[-1] + rng.uniform(7, 9.5) - (len(starts) - 2) * 1.5)

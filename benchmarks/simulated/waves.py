@@ -25,7 +25,8 @@ def random_wave(
 ) -> tuple[fj.Cow, dict[str, float]]:
     """Return a dominant follicle with two subordinates, and its true measures.
 
-    Each follicle grows in a straight line, stays level and regresses. `rounding` is the width of the corners, in mm.
+    Each follicle grows in a straight line, stays level and regresses. `rounding` is the width of
+    the corners, in mm.
     """
     start, growth, deviation = rng.uniform(1, 3), rng.normal(1.55, 0.15), rng.uniform(2.4, 3.3)
     shapes = {"F1": (growth, rng.normal(7, 0.5), rng.normal(10.5, 0.6), rng.normal(1.1, 0.1))}

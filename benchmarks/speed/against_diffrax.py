@@ -70,6 +70,6 @@ if __name__ == "__main__":
             *(functools.partial(repeatedly, each) for each in (theirs, ours)), rounds=21
         )
         print(
-            f"{name}: {1e6 * our_time / CALLS:.0f} µs, which is {our_time / their_time:.2f} times diffrax's; "
-            f"the first call takes {our_first:.2f} s, and diffrax's {their_first:.2f} s"
+            f"{name}: {1e6 * our_time / CALLS:.0f} µs, which is {our_time / their_time:.2f} times "
+            f"diffrax's; the first call takes {our_first:.2f} s, and diffrax's {their_first:.2f} s"
         )

@@ -47,7 +47,10 @@ def moments(density: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 
 @numba.njit(fastmath=True)
 def rates(density: np.ndarray, out: np.ndarray) -> float:
-    """Fill `out` with ∂ₜφ, and give the sum of the highest speeds. Age is periodic, over all the cycles."""
+    """Fill `out` with ∂ₜφ, and give the sum of the highest speeds.
+
+    Age is periodic, over all the cycles.
+    """
     (_, s, fsh), ages, fastest = moments(density), SIDE * CYCLES, 0.0
     edges = np.arange(SIDE + 1) / SIDE
     death = 6 * (1 - fsh) * np.exp(-(((edges[:-1] + 0.5 / SIDE - 0.3) / 0.02) ** 2))
@@ -139,7 +142,8 @@ def main() -> None:
     seconds = dict(zip(calls, race(*calls.values(), rounds=3), strict=True))
     for name, error in errors.items():
         print(
-            f"{name:10} largest error {error:6.1%} {seconds[name]:8.3f} s {seconds['Numba'] / seconds[name]:7.1f}×"
+            f"{name:10} largest error {error:6.1%} {seconds[name]:8.3f} s "
+            f"{seconds['Numba'] / seconds[name]:7.1f}×"
         )
 
 

@@ -1,4 +1,7 @@
-"""The life-cycle model against the paper's on cow 419: speed, memory, and AICc. Needs FOLLIJAX_DATA."""
+"""The life-cycle model against the paper's on cow 419: speed, memory, and AICc.
+
+Needs FOLLIJAX_DATA.
+"""
 
 import dataclasses
 import sys
@@ -30,7 +33,8 @@ def main() -> None:
         f"{np.round(np.array(ours) / base, 1)}x"
     )
     print(
-        f"40 follicles: RMSD {fit(cycle(40)):.2f}, {seconds(lambda: fit(cycle(40))):.1f} s once compiled",
+        "40 follicles: "
+        f"RMSD {fit(cycle(40)):.2f}, {seconds(lambda: fit(cycle(40))):.1f} s once compiled",
         end="",
     )
     print(

@@ -1,4 +1,7 @@
-"""What people wait for: a herd's reports, and a script that fits one cow. Whole processes, with a filled cache."""
+"""What people wait for: a herd's reports, and a script that fits one cow.
+
+Whole processes, with a filled cache.
+"""
 
 import statistics
 import sys

@@ -37,7 +37,8 @@ def compiled_fits() -> None:
         rounds=3,
     )
     print(
-        f"RMSD: SciPy {fit_cow419():.5f}, follijax {fj.fit(COW).size.rmsd:.5f}; SciPy takes {scipy:.2f} s"
+        f"RMSD: SciPy {fit_cow419():.5f}, follijax {fj.fit(COW).size.rmsd:.5f}; "
+        f"SciPy takes {scipy:.2f} s"
     )
     for name, ours in {
         "each further cow": herd / 40,
@@ -87,7 +88,8 @@ def growth(cache: Path) -> None:
             measured.append([fit_process(str(file), cache) for _ in range(2)][1])
         (t, m), (t10, m10) = measured
         print(
-            f"{name}: {t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
+            f"{name}: "
+            f"{t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
         )
 
 

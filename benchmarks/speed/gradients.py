@@ -37,5 +37,6 @@ if __name__ == "__main__":
             f"{mode} {elapsed / solve:.1f}" for mode, elapsed in zip(modes, gradients, strict=True)
         )
         print(
-            f"{function.__name__}: a solve takes {solve * 200:.2f} ms; a gradient, in solves: {costs}"
+            f"{function.__name__}: a solve takes {solve * 200:.2f} ms; a gradient, in solves: "
+            f"{costs}"
         )

@@ -137,7 +137,10 @@ def one_cow(
     longest: float,
     work: np.ndarray,
 ) -> bool:
-    """Return whether her luteinised follicles ovulated. Until then they do nothing, so they need not be taken out."""
+    """Return whether her luteinised follicles ovulated.
+
+    Until then they do nothing, so they need not be taken out.
+    """
     awaiting, ovulated = traits[2, :n].sum(), False
     while left > 1e-12:
         h = min(left, longest / 25 if y[GNRH] > 1e-9 else longest)

@@ -1,4 +1,7 @@
-"""Pooling against R's nlme, and how it grows with the herd. Needs Rscript with nlme and deSolve, and a C compiler."""
+"""Pooling against R's nlme, and how it grows with the herd.
+
+Needs Rscript with nlme and deSolve, and a C compiler.
+"""
 
 import subprocess
 import sys
@@ -34,7 +37,8 @@ def against_nlme() -> None:
     table["apart, in errors"] = (table.typical - table.typical_nlme) / table.error
     print(table.drop(columns="seconds").to_string(float_format="{:.4g}".format))
     print(
-        f"nlme {theirs.seconds.iloc[0]:.1f} s, follijax {ours:.2f} s: {theirs.seconds.iloc[0] / ours:.1f}x"
+        f"nlme {theirs.seconds.iloc[0]:.1f} s, follijax {ours:.2f} s: "
+        f"{theirs.seconds.iloc[0] / ours:.1f}x"
     )
 
 
@@ -43,7 +47,8 @@ def growth() -> None:
     t, t10 = race(*(lambda herd=herd: fj.pool(herd).converged for herd in herds), rounds=1)
     m, m10 = (process([sys.executable, "-m", __spec__.name, str(cows)])[1] for cows in (24, 240))
     print(
-        f"24 to 240 cows: {t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
+        "24 to 240 cows: "
+        f"{t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
     )
 
 

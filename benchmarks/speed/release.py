@@ -1,6 +1,7 @@
 """Whole commands against those of the last release, which is taken from git.
 
-Each side starts with an empty cache. The arguments are the names of the work to time, or none for all.
+Each side starts with an empty cache. The arguments are the names of the work to time, or none for
+all.
 """
 
 import sys
@@ -34,7 +35,9 @@ def all_work(folder: Path) -> dict[str, list[str]]:
         "28-follicles": f"fit {crowded} --model life-cycle",
         "trial": "trial ovsynch --cows 1000 --no-report",
         "sweep": "sweep cow419-wave1 --vary s0=0.05:0.6 --samples 3000000 --no-report",
-        "wide-sweep": "sweep cow419-wave1 --vary gamma=0.05:0.09 --vary nu=2:3 --samples 1000000 --no-report",
+        "wide-sweep": (
+            "sweep cow419-wave1 --vary gamma=0.05:0.09 --vary nu=2:3 --samples 1000000 --no-report"
+        ),
     }
     work = {name: ["-m", "follijax", *command.split()] for name, command in commands.items()}
     for method, cells in {"upwind": 2500, "muscl": 1000, "exact": 500}.items():

@@ -1,7 +1,7 @@
 """The fitting baseline: SciPy's least_squares over odeint, from 32 starts.
 
-It has the same advantages as follijax: log sizes, the same well-scaled parameters, the same bounds and
-like starts. Run as a script, it fits cow 419 as a whole process.
+It has the same advantages as follijax: log sizes, the same well-scaled parameters, the same bounds
+and like starts. Run as a script, it fits cow 419 as a whole process.
 """
 
 import os

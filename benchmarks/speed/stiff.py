@@ -103,5 +103,6 @@ if __name__ == "__main__":
     baseline, best = time.perf_counter() - began, min(ends, key=lambda end: end.cost)
     theirs = negative_log_likelihood(np.sqrt(np.mean(residuals(best.x) ** 2, axis=1)).tolist())
     print(
-        f"SciPy: {theirs:.3f} in {baseline:.1f} s; ratios {baseline / seconds[0]:.1f} and {baseline / seconds[1]:.1f}"
+        f"SciPy: {theirs:.3f} in {baseline:.1f} s; "
+        f"ratios {baseline / seconds[0]:.1f} and {baseline / seconds[1]:.1f}"
     )

@@ -110,7 +110,8 @@ def growth() -> None:
     with tempfile.TemporaryDirectory() as cache:
         _, (t, m), (t10, m10) = map(command, (1000, 1_000_000, 10_000_000))
     print(
-        f"1 to 10 million members: {t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
+        "1 to 10 million members: "
+        f"{t:.1f} to {t10:.1f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
     )
     few, many = (random_model(np.random.default_rng(0), count) for count in (3, 30))
     t, t10 = race(
@@ -122,7 +123,8 @@ def growth() -> None:
     )
     m, m10 = (process([sys.executable, "-m", __spec__.name, str(count)])[1] for count in (3, 30))
     print(
-        f"3 to 30 follicles: {t:.2f} to {t10:.2f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
+        "3 to 30 follicles: "
+        f"{t:.2f} to {t10:.2f} s ({t10 / t:.1f}x), {m:.0f} to {m10:.0f} MB ({m10 / m:.2f}x)"
     )
 
 

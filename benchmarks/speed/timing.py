@@ -22,7 +22,10 @@ def seconds(call: Callable[[], Any]) -> float:
 
 
 def race(*calls: Callable[[], Any], rounds: int = 5, warm_up: bool = True) -> list[float]:
-    """Median seconds of each call. They take turns, so that a machine's changing load hits all alike."""
+    """Median seconds of each call.
+
+    They take turns, so that a machine's changing load hits all alike.
+    """
     for call in calls if warm_up else ():
         seconds(call)
     return [
@@ -34,12 +37,14 @@ def race(*calls: Callable[[], Any], rounds: int = 5, warm_up: bool = True) -> li
 def process(command: list[str], **environment: str) -> tuple[float, float]:
     """Seconds and peak memory in MB of a whole process.
 
-    A small launcher starts it, since a child's peak would otherwise begin at the size of this process.
+    A small launcher starts it, since a child's peak would otherwise begin at the size of this
+    process.
     """
     launcher = (
-        "import resource, subprocess, sys, time; start = time.perf_counter();"
-        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
+        "import resource, subprocess, sys, time; start = "
+        "time.perf_counter();subprocess.run(sys.argv[1:], check=True, "
+        "capture_output=True);print(time.perf_counter() - start, "
+        "resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
     )
     output = subprocess.check_output(
         [sys.executable, "-c", launcher, *command], env=os.environ | environment

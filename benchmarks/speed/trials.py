@@ -71,7 +71,8 @@ def main() -> None:
         rounds=3,
     )
     print(
-        f"Solving: {solved:.2f} s; Numba at {step}: {numba:.2f} s, ratio {numba / solved:.2f}; fj.trial {whole:.2f} s"
+        f"Solving: {solved:.2f} s; Numba at {step}: "
+        f"{numba:.2f} s, ratio {numba / solved:.2f}; fj.trial {whole:.2f} s"
     )
     with tempfile.TemporaryDirectory() as cache:
         first, (second, _) = command(cache, COWS, DAYS)[0], command(cache, COWS, DAYS)
@@ -79,7 +80,8 @@ def main() -> None:
         for tolerance in (1e-8, 1e-5):
             base = by_scipy(tolerance)
             print(
-                f"SciPy at {tolerance:g}: {base:.0f} s; {base / whole:.0f}x fj.trial, {base / second:.0f}x the command"
+                f"SciPy at {tolerance:g}: "
+                f"{base:.0f} s; {base / whole:.0f}x fj.trial, {base / second:.0f}x the command"
             )
         for cows, days in ((COWS, DAYS), (10 * COWS, DAYS), (COWS, 100), (COWS, 200)):
             print(

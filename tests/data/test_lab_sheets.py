@@ -1,4 +1,7 @@
-"""Simulated sheets, as labs keep them. Each is read rightly, or refused with its cause; none is misread."""
+"""Simulated sheets, as labs keep them.
+
+Each is read rightly, or refused with its cause; none is misread.
+"""
 
 import collections
 import io

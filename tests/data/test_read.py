@@ -54,7 +54,8 @@ def test_each_sample_holds_the_same_cow_and_survives_check(path, read):
 
 def test_marks_in_cells(read):
     cow = read(
-        "Day;F1;F2;F3;E2\n0;<5;ND;0;< 0,2\n1;6 mm;0,7cm;7x8;3.671 pmol/l\n2;OV;n/a;.;0\n3;ND;-;NA;\n"
+        "Day;F1;F2;F3;E2\n0;<5;ND;0;< 0,2\n1;6 mm;0,7cm;7x8;3.671 "
+        "pmol/l\n2;OV;n/a;.;0\n3;ND;-;NA;\n"
     )["scans"]
     assert cow.measurements == (
         (0, "F1", 5, True, False),

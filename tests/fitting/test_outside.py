@@ -1,4 +1,7 @@
-"""Other people's problems, against their published answers. The manual's table repeats these figures."""
+"""Other people's problems, against their published answers.
+
+The manual's table repeats these figures.
+"""
 
 import jax.numpy as jnp
 import numpy as np

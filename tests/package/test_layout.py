@@ -49,3 +49,13 @@ def test_the_released_tuples_keep_their_fields():
     assert fj.State._fields == ("log_x", "log_s_bar") and tuple(
         fj.State(1, 2)._replace(log_x=3)
     ) == (3, 2)
+
+
+def test_no_line_of_the_package_is_over_100_columns():
+    too_long = [
+        f"{path.relative_to(ROOT)}:{number}"
+        for path in ROOT.rglob("*.py")
+        for number, line in enumerate(path.read_text(encoding="utf-8").splitlines(), 1)
+        if len(line) > 100
+    ]
+    assert too_long == []

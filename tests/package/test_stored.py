@@ -1,4 +1,7 @@
-"""What earlier releases stored opens whole. The samples, of simulated cows, must never be edited."""
+"""What earlier releases stored opens whole.
+
+The samples, of simulated cows, must never be edited.
+"""
 
 import json
 import shutil

@@ -1,8 +1,8 @@
 """Seeded families of random models whose answers are known, with awkward values drawn on purpose.
 
 A case takes a random generator, and raises `Wrong` for a wrong number that came without a word. It
-raises `Told` if the product said that it had no answer. All cases of a family share their shapes, so
-that they compile once.
+raises `Told` if the product said that it had no answer. All cases of a family share their shapes,
+so that they compile once.
 """
 
 import numpy as np

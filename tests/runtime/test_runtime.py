@@ -43,8 +43,9 @@ def estradiol(tmp_path):
     "before",
     [
         "import follijax.models.estradiol as e; e.CLEARANCE *= 2",
-        "import pathlib, follijax.models.estradiol; p = pathlib.Path('follijax/models/estradiol.py');"
-        "p.write_text(p.read_text().replace('1.23', '2.46'))",
+        "import pathlib, follijax.models.estradiol; p = "
+        "pathlib.Path('follijax/models/estradiol.py');p.write_text(p.read_text().replace('1.23', "
+        "'2.46'))",
     ],
     ids=["patched", "upgraded"],
 )

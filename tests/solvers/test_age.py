@@ -52,7 +52,10 @@ def test_the_whole_scheme_is_of_second_order():
 
 
 def test_maturing_is_of_second_order():
-    """Differentiated cells that do not die follow dm/dt = h(m). With FSH saturating, that is a Riccati equation."""
+    """Differentiated cells that do not die follow dm/dt = h(m).
+
+    With FSH saturating, that is a Riccati equation.
+    """
     model = SmoothStart(k=0.0, u_bar=1e-4)
     high, low = np.sort(np.roots([-1, 0.68, 0.08]))[::-1]
     errors = []

@@ -36,7 +36,9 @@ def test_each_solver_agrees_with_the_reference(reference, method, in_s_bar, orde
     errors = l1(wave.density, oracles.box_averages(lower, upper, x, 2500))
     if method == "exact":
         assert errors.max() < 1e-6
-    else:  # a grid smears the edges of a box, and theory says how fast that shrinks: at p / (p + 1) for order p
+    # a grid smears the edges of a box, and theory says how fast that shrinks: at p / (p + 1) for
+    # order p
+    else:
         coarse = fj.simulate(COW.replace(beta=beta), rows.day.unique(), method=method, cells=1250)
         coarse_errors = l1(coarse.density, oracles.box_averages(lower, upper, x, 1250))
         assert np.log2(coarse_errors.sum() / errors.sum()) == pytest.approx(
@@ -64,7 +66,8 @@ def test_sisyphe_agrees_with_the_reference_and_the_closed_form(reference, form, 
         atol=1e-8,
     )
     if (method, form) == ("exact", "linear"):
-        # The closed form: this box grows so tall that the reference's ten digits are worth 1.2e-6 in L1.
+        # The closed form: this box grows so tall that the reference's ten digits are worth 1.2e-6
+        # in L1.
         half_width = 0.145 * (1 - s_bar) / 0.845
         expected = oracles.box_averages(s_bar - half_width, s_bar + half_width, rows.x_1, 2000)
         assert l1(wave.density[:, 0], expected).max() < 1e-6

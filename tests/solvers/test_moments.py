@@ -175,7 +175,8 @@ def test_both_sisyphe_forms_give_the_reference_and_the_closure_is_announced(refe
 
 def test_c2_sets_the_final_maturity():
     model = fj.Sisyphe(x0=[1.0], s0=0.2, alpha0=0.01, k=0.0, s_m=0.9, c1=0.1).replace(c2=0.5)
-    assert fj.simulate(model, 60).s_bar[0, 0] == pytest.approx(0.5 / 0.9)  # where s̄² = (c₁s̄ + c₂) s̄
+    # where s̄² = (c₁s̄ + c₂) s̄
+    assert fj.simulate(model, 60).s_bar[0, 0] == pytest.approx(0.5 / 0.9)
 
 
 def test_beta_and_any_f_change_the_variance_but_not_x_or_s(reference):

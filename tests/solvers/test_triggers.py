@@ -15,7 +15,10 @@ FAST = 3000.0
 
 
 class Pulses(fj.OdeModel):
-    """Injections reach a fast hormone, which fills a store. At a threshold the store empties into the hormone."""
+    """Injections reach a fast hormone, which fills a store.
+
+    At a threshold the store empties into the hormone.
+    """
 
     threshold: float = fj.parameter()
     second_day: float = fj.parameter()
@@ -161,7 +164,10 @@ def test_doses_come_from_each_animals_sheet():
 
 
 class Relay(fj.FollicleModel):
-    """Each follicle leaves at a size. That releases a hormone, whose jump lets the second one in."""
+    """Each follicle leaves at a size.
+
+    That releases a hormone, whose jump lets the second one in.
+    """
 
     rate: float = fj.parameter()
     size: float = fj.parameter()

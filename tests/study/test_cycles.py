@@ -1,4 +1,7 @@
-"""Whole cycles: the life-cycle model, waves, measures, verdicts and the report. The records are simulated."""
+"""Whole cycles: the life-cycle model, waves, measures, verdicts and the report.
+
+The records are simulated.
+"""
 
 import functools
 from pathlib import Path
@@ -73,7 +76,8 @@ def test_observed_measures_of_straight_lines():
         "max_diameter_day": 8,
     }
     expected |= {"regression_mm_per_day": 1, "subordinate_max_mm": 8}
-    # Deviation comes from a regression that allows for noise, and is meant to be unbiased to 0.4 mm.
+    # Deviation comes from a regression that allows for noise, and is meant to be unbiased to 0.4
+    # mm.
     assert found.pop("deviation_diameter_mm") == pytest.approx(8, abs=0.4)
     assert found.pop("deviation_day") == pytest.approx(5, abs=0.2)
     assert found == pytest.approx(

@@ -1,4 +1,7 @@
-"""All that is read off the scans without a model. The studies are simulated, and come with their truth."""
+"""All that is read off the scans without a model.
+
+The studies are simulated, and come with their truth.
+"""
 
 from pathlib import Path
 

@@ -242,7 +242,10 @@ def test_the_command_fits_a_terminal_and_writes_a_journals_table(cli, tmp_path):
 
 
 def test_two_plain_groups_need_no_statsmodels():
-    script = "import sys, follijax as fj; fj.describe(fj.read('simulated-study')); print('statsmodels' in sys.modules)"
+    script = (
+        "import sys, follijax as fj; fj.describe(fj.read('simulated-study')); "
+        "print('statsmodels' in sys.modules)"
+    )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
 
 

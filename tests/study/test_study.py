@@ -141,7 +141,10 @@ def simulated_herd(curves, days, noise, rng):
 
 
 def test_pooling_maximises_the_marginal_likelihood():
-    """Against quadrature over each cow's rate. Linearising alone misses that by 1.6 standard errors."""
+    """Against quadrature over each cow's rate.
+
+    Linearising alone misses that by 1.6 standard errors.
+    """
     rng, days = np.random.default_rng(2), np.arange(5.0)
     sizes, herd = simulated_herd(
         6 * np.exp(np.outer(rng.lognormal(np.log(0.1), 0.4, 96), days)), days, 1.2, rng

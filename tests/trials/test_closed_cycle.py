@@ -162,8 +162,8 @@ def test_every_constant_has_a_meaning_and_a_source_and_stands_in_the_manual():
         if not spec.per_follicle and name != "protocol_day":
             meaning, source = spec.meaning.removesuffix(")").rsplit(" (", 1)
             assert (
-                f"| `{name}` | {float(getattr(model, name)):g} | {spec.units} | {meaning} | {source} |"
-                in manual
+                f"| `{name}` | {float(getattr(model, name)):g} | {spec.units} "
+                f"| {meaning} | {source} |" in manual
             )
 
 
