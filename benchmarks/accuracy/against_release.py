@@ -66,6 +66,10 @@ def main(folder: Path, count: int = 100, seed: int = 2026) -> None:
                 f"and {np.sum(ratio < 0.98)} are over 2% better",
                 flush=True,
             )
+        # Estradiol is fitted on the sizes, so a better fit of those can make its own worse.
+        worse = ratios[(ratios > 1.02).any(axis=1)]
+        if len(worse):
+            print(worse.round(3).to_string(), flush=True)
 
 
 if __name__ == "__main__":

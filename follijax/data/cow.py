@@ -80,10 +80,12 @@ def _checked_histogram(given: Sequence[Any], cow: str) -> Histogram:
     day, follicle, edges, counts = given
     edges = tuple(real_number("A histogram's entry", edge) for edge in edges)
     counts = tuple(real_number("A histogram's entry", count) for count in counts)
-    has_bins = len(counts) > 1 and len(edges) == len(counts) + 1
-    rising = has_bins and edges[0] >= 0 and edges[-1] <= 1 and list(edges) == sorted(set(edges))
+    bins = len(counts)
+    has_bins = bins > 1 and len(edges) == bins + 1
+    are_rising = list(edges) == sorted(set(edges))
+    are_maturities = all(0 <= edge <= 1 for edge in edges)
     require(
-        rising,
+        has_bins and are_rising and are_maturities,
         f"Cow {cow!r}: "
         "a histogram needs edges that rise within [0, 1], and one count fewer than edges.",
     )

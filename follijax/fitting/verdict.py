@@ -209,7 +209,12 @@ def _widened(space: Space, index: int, side: str) -> list[float] | None:
         low = max(spec.lower, low - width)
     else:
         high = min(spec.upper, high + width)
-    if low >= space.lower[index] - width / 100 and high <= space.upper[index] + width / 100:
+    gains_below = low < space.lower[index] - width / 100
+    gains_above = high > space.upper[index] + width / 100
+    if not (gains_below or gains_above):
         return None
+
     # An end that is only the search's margin from 0 is shown as 0.
-    return [end if abs(end) > 10 * MARGIN * width else max(spec.lower, 0) for end in (low, high)]
+    nearly_zero = 10 * MARGIN * width
+    zero = max(spec.lower, 0)
+    return [end if abs(end) > nearly_zero else zero for end in (low, high)]

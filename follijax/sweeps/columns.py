@@ -25,30 +25,39 @@ def result_columns(
     results: Results, levels: Sequence[str], keeps_trajectories: bool
 ) -> dict[str, pa.Array | np.ndarray]:
     """`levels` names the model's hormones or variables, in its own order."""
-    curves = {
-        name: results.curves[name]
-        for name in dict.fromkeys((*levels, *_BY_FOLLICLE))
-        if name in results.curves
-    }
-    arrays: dict[str, Array] = (
-        {} if results.ovulation_day is None else {"ovulation_day": results.ovulation_day}
-    )
-    for name in [name for name in levels if name in results.peaks]:
-        arrays |= _numbered(f"{name}_peak", results.peaks[name])
-        arrays |= _numbered(f"{name}_peak_day", results.peak_days[name])
+    names = dict.fromkeys((*levels, *_BY_FOLLICLE))
+    curves = {name: results.curves[name] for name in names if name in results.curves}
+
+    arrays: dict[str, Array] = {}
+    if results.ovulation_day is not None:
+        arrays["ovulation_day"] = results.ovulation_day
+    for name in levels:
+        if name in results.peaks:
+            arrays |= _numbered(f"{name}_peak", results.peaks[name])
+            arrays |= _numbered(f"{name}_peak_day", results.peak_days[name])
     for name, curve in curves.items():
         arrays |= _numbered(f"{name}_final", curve[-1])
     if keeps_trajectories:
-        for name, curve in curves.items():
-            arrays |= {name: curve} if curve.ndim == 2 else _numbered(name, curve.swapaxes(0, 1))
-        if results.last_density is not None:
-            arrays |= _numbered("density_final", results.last_density)
+        arrays |= _trajectories(curves, results.last_density)
+
     is_all_ok = results.ok.all()
     columns = {}
     for name, array in arrays.items():
         blanked = array if is_all_ok else np.where(results.ok, array, np.nan)
         columns[name] = _arrow(np.asarray(blanked))
     return columns | {"ok": results.ok}
+
+
+def _trajectories(curves: dict[str, Array], last_density: Array | None) -> dict[str, Array]:
+    arrays = {}
+    for name, curve in curves.items():
+        if curve.ndim == 2:  # Days by members.
+            arrays[name] = curve
+        else:
+            arrays |= _numbered(name, curve.swapaxes(0, 1))
+    if last_density is not None:
+        arrays |= _numbered("density_final", last_density)
+    return arrays
 
 
 def _numbered(name: str, array: Array) -> dict[str, Array]:

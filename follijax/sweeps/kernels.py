@@ -14,6 +14,7 @@ from follijax.models.follicles import FollicleModel
 from follijax.models.ode_variables import level_names
 from follijax.models.sisyphe_age import AgeSisyphe
 from follijax.runtime.compiling import compiled
+from follijax.runtime.members_last import MEMBER
 from follijax.solvers.age_trajectory import solve_age_model
 from follijax.solvers.curves import PEAK_DAYS, peak_of
 from follijax.solvers.methods import solve
@@ -36,13 +37,13 @@ def _varied_fields(
     def one(values: Array) -> tuple[Fields, Array]:
         member = model.replace(**dict(zip(names, values, strict=True)))
         valid = is_valid(member)
-        fields = {
-            f: jnp.where(valid, getattr(member, f), getattr(model, f)).astype(values.dtype)
-            for f in varied
-        }
+        fields = {}
+        for field in varied:
+            value = jnp.where(valid, getattr(member, field), getattr(model, field))
+            fields[field] = value.astype(values.dtype)
         return fields, valid
 
-    return jax.vmap(one, -1, -1)(values)
+    return jax.vmap(one, MEMBER, MEMBER)(values)
 
 
 def moments_block(
@@ -57,17 +58,16 @@ def moments_block(
     floats, others = eqx.partition(model, eqx.is_inexact_array)
     floats = jax.tree.map(lambda leaf: leaf.astype(values.dtype), floats)
     model = eqx.combine(floats, others)
-    solution = Block(model, fields, days, accuracy).solve(skip | ~valid, curves_of, find_peaks=True)
+    block = Block(model, fields, days, accuracy)
+    solution = block.solve(skip | ~valid, curves_of, find_peaks=True)
     peaks = solution.peaks or {}
-    heights = {name: peaks[name].height for name in peaks}
-    peak_days = {name: peaks[name].day for name in peaks}
     return Results(
-        solution.curves,
-        heights,
-        peak_days,
-        None,
-        valid,
-        ~solution.failed,
+        curves=solution.curves,
+        peaks={name: peak.height for name, peak in peaks.items()},
+        peak_days={name: peak.day for name, peak in peaks.items()},
+        last_density=None,
+        valid=valid,
+        ok=~solution.failed,
         exhausted=solution.exhausted,
     )
 
@@ -85,7 +85,7 @@ def has_brief_events(
         is_brief = (gaps > 0) & (gaps < _BRIEF * days[1:])
         return jnp.any(is_brief & jnp.isfinite(gaps))
 
-    return jax.vmap(of_one, -1)(fields)
+    return jax.vmap(of_one, MEMBER)(fields)
 
 
 def density_block(
@@ -98,13 +98,14 @@ def density_block(
 ) -> Results:
     fields, valid = _varied_fields(model, names, values)
     # Further days, on which to look for the peaks.
-    days = jnp.concatenate([request.days, jnp.linspace(0, request.days[-1], PEAK_DAYS)])
+    further_days = jnp.linspace(0, request.days[-1], PEAK_DAYS)
+    days = jnp.concatenate([request.days, further_days])
     order = jnp.argsort(days)
-    asked = len(request.days)
-    of_asked, of_further = jnp.split(jnp.argsort(order), [asked])
+    of_asked, of_further = jnp.split(jnp.argsort(order), [len(request.days)])
+    on_all_days = request._replace(days=days[order])
 
     def one(fields: Fields, valid: Array, skip: Array) -> Results:
-        wave = solve(with_fields(model, fields), None, request._replace(days=days[order]), method)
+        wave = solve(with_fields(model, fields), None, on_all_days, method)
         assert wave.density is not None
         curves: dict[str, Any] = {
             "x": wave.x,
@@ -116,7 +117,7 @@ def density_block(
         peak_days = {}
         for name in level_names(model):
             curves[name] = wave.e2 if name == E2 else wave.outputs[name]
-            peak_days[name], peaks[name] = _peaks_of(days[asked:], curves[name][of_further])
+            peak_days[name], peaks[name] = _peaks_of(further_days, curves[name][of_further])
         return Results(
             curves={name: curve[of_asked] for name, curve in curves.items()},
             peaks=peaks,
@@ -127,7 +128,7 @@ def density_block(
             exhausted=None if wave.exhausted is None else wave.exhausted > 0,
         )
 
-    return jax.vmap(one, -1, -1)(fields, valid, skip)
+    return jax.vmap(one, MEMBER, MEMBER)(fields, valid, skip)
 
 
 def _peaks_of(days: Days, curve: Array) -> tuple[Array, Array]:
@@ -152,7 +153,7 @@ def age_block(
 
     # One at a time: a member's grid fills a core's cache, and members would wait for the one with
     # the shortest steps.
-    by_member = jax.tree.map(
-        lambda array: jnp.moveaxis(array, -1, 0), (*_varied_fields(model, names, values), skip)
-    )
-    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), jax.lax.map(one, by_member))
+    fields, valid = _varied_fields(model, names, values)
+    members = jax.tree.map(lambda array: jnp.moveaxis(array, MEMBER, 0), (fields, valid, skip))
+    results = jax.lax.map(one, members)
+    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, MEMBER), results)

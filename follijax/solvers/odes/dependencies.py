@@ -7,7 +7,7 @@ it is.
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -75,9 +75,9 @@ class Dependencies:
         If they move an event, all parts do.
         """
         changed = set(fields)
-        return jax.tree.unflatten(
-            self.structure, [bool(changed & (sources | self.events)) for sources in self.parts]
-        )
+        moves_an_event = bool(changed & self.events)
+        is_moved = [moves_an_event or bool(changed & sources) for sources in self.parts]
+        return jax.tree.unflatten(self.structure, is_moved)
 
     def needed_for(self, series: Iterable[str]) -> Moments:
         read = self.sources_of(series)
@@ -121,45 +121,77 @@ def has_odes(model: Model) -> bool:
 
 def dependencies_of(model: Model) -> Dependencies:
     """Traced once for each kind and shape of model."""
-    # Its equations are a grid's, in which everything depends on everything.
     if not has_odes(model):
-        fields: Sources = frozenset(specs(model))
-        series = dict.fromkeys((SIZE, *level_names(model)), fields)
-        nothing = frozenset[str | int]()
-        return Dependencies(
-            jax.tree.structure(()), (), series, {}, nothing, nothing, fields, False, 0, True
-        )
+        return _all_on_all(model)
     leaves, structure = jax.tree.flatten(model)
     return _dependencies(structure, tuple(map(described, leaves)))
 
 
-def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
-    """Return a program of t, the state's parts and the model's arrays, and its results' shapes."""
-    arrays, rest = eqx.partition(
-        model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+def _all_on_all(model: Model) -> Dependencies:
+    """The equations are a grid's, in which everything depends on everything."""
+    fields: Sources = frozenset(specs(model))
+    return Dependencies(
+        structure=jax.tree.structure(()),
+        parts=(),
+        series=dict.fromkeys((SIZE, *level_names(model)), fields),
+        initial_values={},
+        event_days=frozenset(),
+        events=frozenset(),
+        equations=fields,
+        has_jump_days=False,
+        event_count=0,
+        closes=True,
     )
 
-    def everything(t: jax.Array, y: Moments, arrays: Model) -> Traced:
-        whole = eqx.combine(arrays, rest)
-        # presence is declared
-        now = instant_on(whole, jax.lax.stop_gradient(jnp.zeros(())))._replace(t=t)
-        terms = None
-        if whole.structured_by:
-            seen = y.state(now)
-            terms = coefficients(whole, t, seen), diffusion_of(whole, t, seen)
-        conditions = effects = None
-        if whole.event_triggers():
-            triggers = ModelTriggers(whole, view_of, now, y.apart())
-            conditions = dict(
-                zip(whole.event_triggers(), triggers.each_condition(now, y.apart()), strict=True)
-            )
-            all_fired = jnp.ones(sum(triggers.rules().sizes), bool)
-            _, effects = triggers.effects(now, y.apart(), all_fired)
-        equations = start_of(whole), rates_of(whole, now, y), series_of(whole, now, y)
-        return Traced(*equations, events_of(whole), terms, doses_of(whole), conditions, effects)
 
-    y = jax.eval_shape(lambda arrays: start_of(eqx.combine(arrays, rest)), arrays)
-    return jax.make_jaxpr(everything, return_shape=True)(jax.ShapeDtypeStruct((), float), y, arrays)
+def trace(model: Model) -> tuple[ClosedJaxpr, Traced]:
+    """Return a program of t, the state's parts and the model's arrays, and its results' shapes."""
+
+    def is_array(leaf: object) -> bool:
+        return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+    arrays, rest = eqx.partition(model, is_array)
+
+    def start(arrays: Model) -> Moments:
+        return start_of(eqx.combine(arrays, rest))
+
+    def everything(t: jax.Array, y: Moments, arrays: Model) -> Traced:
+        return _evaluated(eqx.combine(arrays, rest), t, y)
+
+    time = jax.ShapeDtypeStruct((), float)
+    state = jax.eval_shape(start, arrays)
+    return jax.make_jaxpr(everything, return_shape=True)(time, state, arrays)
+
+
+def _evaluated(model: Any, t: jax.Array, y: Moments) -> Traced:
+    # Entries and removals are declared, so presence must not show as a switch by time.
+    day_0 = jax.lax.stop_gradient(jnp.zeros(()))
+    now = instant_on(model, day_0)._replace(t=t)
+
+    terms = None
+    if model.structured_by:
+        state = y.state(now)
+        terms = coefficients(model, t, state), diffusion_of(model, t, state)
+
+    conditions = None
+    effects = None
+    if model.event_triggers():
+        triggers = ModelTriggers(model, view_of, now, y.apart())
+        values = triggers.each_condition(now, y.apart())
+        conditions = dict(zip(model.event_triggers(), values, strict=True))
+        all_fired = jnp.ones(sum(triggers.rules().sizes), bool)
+        _, effects = triggers.effects(now, y.apart(), all_fired)
+
+    return Traced(
+        start=start_of(model),
+        rates=rates_of(model, now, y),
+        series=series_of(model, now, y),
+        events=events_of(model),
+        coefficients=terms,
+        doses=doses_of(model),
+        conditions=conditions,
+        effects=effects,
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -169,48 +201,33 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
     ]
     model = jax.tree.unflatten(structure, abstract)
     program, shapes = trace(model)
-    leaves_of_state, parts = jax.tree.flatten(shapes.start)
-    variables = [frozenset({name, _SLOPE}) for name in (_THE_TIME, *range(len(leaves_of_state)))]
-    given = [*variables, *_sources_of_fields(model)]
-    found = jax.tree.unflatten(
-        jax.tree.structure(shapes), map(_as_function_of_time, _follow(program.jaxpr, given))
-    )
-
-    def union(tree: PyTree) -> Sources:
-        return frozenset().union(*jax.tree.leaves(tree))
+    found = _sources_of_results(model, program, shapes)
+    parts = jax.tree.structure(shapes.start)
 
     # A trigger restarts the solve, and so ties all parts together.
-    triggered = union((found.conditions, found.effects)) - {STATE_SWITCH}
-    doses = found.doses
-    dosed_levels = {}
-    for name, sources in found.start.levels.items():
-        dosed_levels[name] = sources | union(doses.get(name))
-    starts = found.start._replace(levels=dosed_levels)
-    direct = [
-        start | rate | triggered
-        for start, rate in zip(*map(jax.tree.leaves, (starts, found.rates)), strict=True)
-    ]
-    event_days = union(
-        [sources for sources, days in zip(found.events, shapes.events, strict=True) if days.size]
-    )
+    triggered = _union((found.conditions, found.effects)) - {STATE_SWITCH}
+    direct = [sources | triggered for sources in _direct_sources(found)]
 
     def through_parts(sources: Sources) -> Sources:
-        wider = sources.union(*(direct[part] for part in sources if isinstance(part, int)))
+        read = [direct[part] for part in sources if isinstance(part, int)]
+        wider = sources.union(*read)
         return sources if wider == sources else through_parts(wider)
 
     series = {name: through_parts(sources) for name, sources in found.series.items()}
     if found.coefficients:
-        series[MATURITY] = through_parts(union((found.coefficients, found.start[:2])))
-    equations = union((found.rates, found.coefficients))
-    equations |= union(found.conditions) & {TIME, LOOSE_INPUT}
+        of_density = (found.coefficients, found.start.log_x, found.start.log_s_bar)
+        series[MATURITY] = through_parts(_union(of_density))
+
+    kinds_of_event = zip(found.events, shapes.events, strict=True)
+    event_days = _union([sources for sources, days in kinds_of_event if days.size])
     has_jump_days = shapes.events.jumps.size > 0
-    levels = jax.tree.leaves(jax.tree.unflatten(parts, range(len(leaves_of_state))).levels)
-    reads_levels = bool(union(found.coefficients) & {INPUT, TIME_SWITCH, *levels})
-    stepwise_triggers = []
-    for name, sources in (found.conditions or {}).items():
-        switches_unseen = TIME_SWITCH in sources and not has_jump_days
-        if _SLOPE not in sources and (STATE_SWITCH in sources or switches_unseen):
-            stepwise_triggers.append(name)
+    equations = _union((found.rates, found.coefficients))
+    equations |= _union(found.conditions) & {TIME, LOOSE_INPUT}
+
+    numbered = jax.tree.unflatten(parts, range(len(direct)))
+    drivers = {INPUT, TIME_SWITCH, *jax.tree.leaves(numbered.levels)}
+    reads_drivers = bool(_union(found.coefficients) & drivers)
+
     initial_values = dict(found.start.levels)
     initial_values.pop(PRESENT, None)
     return Dependencies(
@@ -219,16 +236,47 @@ def _dependencies(structure: jax.tree_util.PyTreeDef, leaves: tuple[object, ...]
         series=series,
         initial_values=initial_values,
         event_days=event_days,
-        events=event_days | union(doses) | triggered,
+        events=event_days | _union(found.doses) | triggered,
         equations=equations,
         has_jump_days=has_jump_days,
         event_count=sum(days.size for days in shapes.events),
         closes=not shapes.start.central,
-        has_doses=bool(doses),
+        has_doses=bool(found.doses),
         has_triggers=shapes.conditions is not None,
-        is_driven=reads_levels or _reads_undeclared_time(equations, has_jump_days),
-        stepwise_triggers=tuple(stepwise_triggers),
+        is_driven=reads_drivers or _reads_undeclared_time(equations, has_jump_days),
+        stepwise_triggers=_stepwise(found.conditions or {}, has_jump_days),
     )
+
+
+def _union(tree: PyTree) -> Sources:
+    return frozenset().union(*jax.tree.leaves(tree))
+
+
+def _sources_of_results(model: Model, program: ClosedJaxpr, shapes: Traced) -> PyTree:
+    """Return a `Traced` with the sources of each array in its place."""
+    parts = len(jax.tree.leaves(shapes.start))
+    of_variables = [frozenset({name, _SLOPE}) for name in (_THE_TIME, *range(parts))]
+    of_results = _follow(program.jaxpr, [*of_variables, *_sources_of_fields(model)])
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(_as_function_of_time, of_results))
+
+
+def _direct_sources(found: PyTree) -> list[Sources]:
+    """Return what each part's start, doses and rate read."""
+    dosed_levels = {}
+    for name, sources in found.start.levels.items():
+        dosed_levels[name] = sources | _union(found.doses.get(name))
+    starts = jax.tree.leaves(found.start._replace(levels=dosed_levels))
+    rates = jax.tree.leaves(found.rates)
+    return [start | rate for start, rate in zip(starts, rates, strict=True)]
+
+
+def _stepwise(conditions: dict[str, Sources], has_jump_days: bool) -> tuple[str, ...]:
+    names = []
+    for name, sources in conditions.items():
+        switches_unseen = TIME_SWITCH in sources and not has_jump_days
+        if _SLOPE not in sources and (STATE_SWITCH in sources or switches_unseen):
+            names.append(name)
+    return tuple(names)
 
 
 def _sources_of_fields(model: Model) -> list[Sources]:
@@ -258,9 +306,8 @@ def _follow(jaxpr: Jaxpr, given: list[Sources]) -> list[Sources]:
         return [of_one(variable) for variable in variables]
 
     for equation in jaxpr.eqns:
-        known.update(
-            zip(equation.outvars, _through(equation, sources_of(equation.invars)), strict=True)
-        )
+        of_results = _through(equation, sources_of(equation.invars))
+        known.update(zip(equation.outvars, of_results, strict=True))
     return sources_of(jaxpr.outvars)
 
 

@@ -34,14 +34,16 @@ def start_of(model: Any) -> Moments:
         return Moments(no_follicles, no_follicles, (), levels)
     y = moments_from_sums(model.x0, model.s0, levels)
     # Taken from x0 alone, so that the analysis of dependencies sees that sizes do not depend on s0.
-    y = y._replace(
-        log_x=jnp.where(model.x0 > 0, jnp.log(jnp.where(model.x0 > 0, model.x0, 1)), LOG_EMPTY)
-    )
+    has_cells = model.x0 > 0
+    log_x0 = jnp.log(jnp.where(has_cells, model.x0, 1))
+    y = y._replace(log_x=jnp.where(has_cells, log_x0, LOG_EMPTY))
     if closes(model):
         return y
+
+    # The shape of the density does not depend on its mass, which is 0 in an empty follicle.
     unit_sized = with_fields(model, {"x0": jnp.ones_like(model.x0), "s0": jnp.exp(y.log_s_bar)})
-    parcels = panels_of(unit_sized, None).parcels(None, CLOSURE_ORDER)
-    return y._replace(central=moments_of(*parcels, CLOSURE_ORDER, levels).central)
+    m, mass = panels_of(unit_sized, None).parcels(None, CLOSURE_ORDER)
+    return y._replace(central=moments_of(m, mass, CLOSURE_ORDER, levels).central)
 
 
 def rates_of(model: Any, now: Instant, y: Moments) -> Moments:

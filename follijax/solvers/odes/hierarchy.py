@@ -103,34 +103,43 @@ def moments_from_sums(x: PerFollicle, s: PerFollicle, levels: Levels) -> Moments
 
 
 def moment_rates(model: FollicleModel, now: Instant, y: Moments) -> Moments:
+    """Return the rates of the moments, with g and Γ as polynomials in m − s̄."""
     state = y.state(now)
-    g, growth = (about(polynomial, state.s_bar) for polynomial in coefficients(model, now.t, state))
+    g, growth = coefficients(model, now.t, state)
+    g = about(g, state.s_bar)
+    growth = about(growth, state.s_bar)
     order = len(y.central) + 1
     mu = _closed(y.central, order + max(len(g), len(growth)))
 
     def mean(polynomial: Polynomial, power: int) -> PerFollicle:
-        """Return the mean over cells of polynomial · (m − s̄)^power.
+        """Return the mean over cells of polynomial · (m − s̄)^power."""
+        terms = []
+        for moment, coefficient in enumerate(polynomial, power):
+            if moment != 1:  # The first central moment is 0.
+                terms.append(coefficient * mu[moment])
+        first, *others = terms or [jnp.zeros_like(state.s_bar)]
+        return sum(others, first)
 
-        The first central moment is 0.
-        """
-        terms = [c * mu[n + power] for n, c in enumerate(polynomial) if n + power != 1]
-        if not terms:
-            return jnp.zeros_like(state.s_bar)
-        return sum(terms[1:], terms[0])
-
+    # The mean moves as cells mature, and as those on one side of it multiply faster.
     rate = mean(growth, 0)
     drift = mean(g, 0) + mean(growth, 1)
-    central = []
+
+    central = {}
     for k in range(2, order + 1):
         by_maturation = k * (mean(g, k - 1) - drift * mu[k - 1])
-        central.append(by_maturation + mean(growth, k) - rate * mu[k])
+        central[k] = by_maturation + mean(growth, k) - rate * mu[k]
     diffusion = diffusion_of(model, now.t, state)
     if diffusion is not None:
         weight = about((0 * diffusion, diffusion, -diffusion), state.s_bar)  # D m (1 − m)
-        for k in range(2, order + 1):
-            central[k - 2] += k * (k - 1) * mean(weight, k - 2)
-    hormone_rates = hormone_rates_of(model, now.t, state)
-    return Moments(rate, drift / state.s_bar, tuple(central), hormone_rates)
+        for k in central:
+            central[k] += k * (k - 1) * mean(weight, k - 2)
+
+    return Moments(
+        log_x=rate,
+        log_s_bar=drift / state.s_bar,
+        central=tuple(central.values()),
+        levels=hormone_rates_of(model, now.t, state),
+    )
 
 
 def _closed(central: Sequence[PerFollicle], highest: int) -> list[PerFollicle | float]:

@@ -17,6 +17,8 @@ from follijax.solvers.odes.hierarchy import Moments, diffuses, moment_rates, mom
 from follijax.solvers.odes.single import solve_one
 from follijax.solvers.request import Request, SolveStatus
 
+_EXTRA_NODES = 3  # Gauss's rule then integrates the moments of a cubic density exactly.
+
 
 class Extent(NamedTuple):
     """The edges of each support, and the day on which one reached 0 or 1; negative if none did."""
@@ -37,31 +39,38 @@ class Solution(NamedTuple):
 
 def solve_moments(model: FollicleModel, initial: Panels, request: Request) -> Solution:
     """Solve for the moments up to the request's order, and for the edges of the support."""
-
+    # With diffusion, cells are everywhere from the first moment on.
     is_full = diffuses(model)
 
-    def view(now: Instant, y: tuple[tuple[Moments, DensityEdges], Levels]) -> State:
-        return together((y[0][0], y[1])).state(now)
+    def view(now: Instant, y: tuple[_WithEdges, Levels]) -> State:
+        (moments, _), levels = y
+        return together((moments, levels)).state(now)
 
-    def rates(
-        now: Instant, y: tuple[tuple[Moments, DensityEdges], Levels]
-    ) -> tuple[tuple[Moments, DensityEdges], Levels]:
+    def rates(now: Instant, y: tuple[_WithEdges, Levels]) -> tuple[_WithEdges, Levels]:
         (moments, support), levels = y
-        change, level_rates = moment_rates(model, now, together((moments, levels))).apart()
-        g, _ = coefficients(model, now.t, view(now, y))
-        return (
-            change,
-            (support.rates_when_full if is_full else support.rates)(g, request.tolerance),
-        ), level_rates
+        whole = together((moments, levels))
+        of_moments, of_levels = moment_rates(model, now, whole).apart()
+        g, _ = coefficients(model, now.t, whole.state(now))
+        if is_full:
+            of_support = support.rates_when_full(g, request.tolerance)
+        else:
+            of_support = support.rates(g, request.tolerance)
+        return (of_moments, of_support), of_levels
 
-    moments = moments_of(*initial.parcels(None, request.order // 2 + 3), request.order, {})
-    edges = jnp.broadcast_to(BOUNDARIES, initial.support().shape) if is_full else initial.support()
+    m, mass = initial.parcels(None, request.order // 2 + _EXTRA_NODES)
+    moments = moments_of(m, mass, request.order, {})
+    edges = initial.support()
+    if is_full:
+        edges = jnp.broadcast_to(BOUNDARIES, edges.shape)
     start = (moments, DensityEdges(edges, jnp.zeros(()))), levels_at_start(model)
+
     (moments, support), levels, health = solve_one(model, rates, view, start, request)
     exit_day = support.exit_day(request.days[-1], request.tolerance)
-    return Solution(
-        moments._replace(levels=levels), Extent(jnp.clip(support.edges, 0, 1), exit_day), health
-    )
+    extent = Extent(jnp.clip(support.edges, 0, 1), exit_day)
+    return Solution(moments._replace(levels=levels), extent, health)
+
+
+_WithEdges = tuple[Moments, DensityEdges]
 
 
 def solve_fewest(model: Model, request: Request) -> tuple[Moments, SolveStatus]:

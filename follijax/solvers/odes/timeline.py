@@ -21,6 +21,7 @@ from follijax.models.state import Instant, Levels, Presence
 
 _SPAN_TO_DAY_0 = 1e-30  # A solve to day 0 still takes a step, which gives the derivative by time.
 _SAME_DAY = 4  # Days within so many times their `_rounding` are one day, as 0.3 and 3 × 0.1 are.
+_ROUNDING = 16  # In units of the last place. A day is the sum of a few rounded terms.
 
 
 class Segment(NamedTuple):
@@ -37,7 +38,9 @@ class Segment(NamedTuple):
         """The equations see a time just inside the segment, so `t > 6` and `t >= 6` agree."""
         t = self.start + days
         end = self.start + self.length
-        inside = jnp.maximum(jnp.minimum(t, end - _rounding(end)), self.start + _rounding(end))
+        margin = _rounding(end)
+        inside = jnp.minimum(t, end - margin)
+        inside = jnp.maximum(inside, self.start + margin)
         return Instant(t + jax.lax.stop_gradient(inside - t), self.presence)
 
 
@@ -97,41 +100,44 @@ def events_of(model: Model) -> Events:
 def doses_of(model: Model) -> dict[str, tuple[Float[Array, " dose"], Float[Array, "dose ..."]]]:
     """Return the days and the amounts for each dosed level, in that level's shape."""
     dosing = model.dosing()
+    if not dosing:
+        return {}
+    levels = levels_at_start(model)
     found = {}
-    levels = levels_at_start(model) if dosing else {}
     for name, doses in dosing.items():
         if name not in levels:
             raise unknown_name("dosed variable", name, levels)
         require(isinstance(doses, Doses), f"dosing must return fj.Doses(days, amounts) for {name}.")
         days, amounts = doses.given()
-        require(
-            amounts.shape[1:] in ((), levels[name].shape),
-            f"Each dose of {name} must have that variable's shape.",
-        )
+        level = levels[name]
+        _, *dose_shape = amounts.shape
+        fits = tuple(dose_shape) in ((), level.shape)
+        require(fits, f"Each dose of {name} must have that variable's shape.")
+
         # A product keeps the amount in the traced program even where it does not count.
-        amounts = amounts.reshape(len(days), -1) * (days >= 0)[:, None]
-        found[name] = (
-            days,
-            jnp.broadcast_to(amounts, (len(days), levels[name].size)).reshape(
-                -1, *levels[name].shape
-            ),
-        )
+        counts = days >= 0
+        amounts = amounts.reshape(len(days), -1) * counts[:, None]
+        amounts = jnp.broadcast_to(amounts, (len(days), level.size))
+        found[name] = days, amounts.reshape(-1, *level.shape)
     return found
 
 
 def instant_on(model: Model, day: Scalar) -> Instant:
-    return Instant(day, events_of(model).presence_on(day + _SAME_DAY * _rounding(day)))
+    just_after = day + _SAME_DAY * _rounding(day)
+    return Instant(day, events_of(model).presence_on(just_after))
 
 
 def timeline_of(model: Model, days: Days, in_segments: bool = False) -> Timeline:
     """Without events or `in_segments`, negative days run the equations backwards."""
     if in_segments or events_of(model).exist or model.event_triggers():
         return timeline_of_segments(model, days)
-    span = jax.lax.stop_gradient(jnp.where(days[-1] == 0, _SPAN_TO_DAY_0, days[-1]))
+    last_day = days[-1]
+    span = jax.lax.stop_gradient(jnp.where(last_day == 0, _SPAN_TO_DAY_0, last_day))
     shares = days / span
-    # rounding must not pass the end
+    # Rounding must not pass the end, but the derivative by a day stays whole.
     shares += jax.lax.stop_gradient(jnp.minimum(shares, 1) - shares)
-    return Timeline(Segment(jnp.zeros_like(days), jnp.full_like(days, span), None), shares, None)
+    whole = Segment(start=jnp.zeros_like(days), length=jnp.full_like(days, span), presence=None)
+    return Timeline(whole, shares, stop_of_day=None)
 
 
 def timeline_of_segments(model: Model, days: Days) -> Timeline:
@@ -144,16 +150,20 @@ def timeline_of_segments(model: Model, days: Days) -> Timeline:
     # equations can only be asked what holds just after that day, so jumps go first. Saved days go
     # last, so that they include each event and the triggers that it sets off.
     others = jnp.concatenate([events.entries, events.removals, events.samples, events.doses])
+    stops = jnp.concatenate([events.jumps, others, days])
     ranks = jnp.concatenate([_earlier(events.jumps, 2), _earlier(others, 1), days])
     order = jnp.argsort(ranks, stable=True)
-    stops = jnp.concatenate([events.jumps, others, days])
-    # Unlike jnp.clip, this does not halve the derivative of an event on the first or the last day.
-    ends = jnp.where(stops < 0, 0, jnp.where(stops > days[-1], days[-1], stops))
 
-    *of_events, of_days = jnp.split(
-        jnp.argsort(order), list(itertools.accumulate(map(len, events)))
-    )
+    # Unlike jnp.clip, this does not halve the derivative of an event on the first or the last day.
+    last_day = days[-1]
+    ends = jnp.where(stops > last_day, last_day, stops)
+    ends = jnp.where(stops < 0, 0, ends)
+
+    # The number of the segment that each event, and each saved day, ends.
+    boundaries = list(itertools.accumulate(map(len, events)))
+    *of_events, of_days = jnp.split(jnp.argsort(order), boundaries)
     places = Events(*of_events)
+
     segment = jnp.arange(len(stops))[:, None]
     have_entered = places.entries[None] < segment
     have_left = places.removals[None] < segment
@@ -188,10 +198,12 @@ def _doses_at_stops(model: Model, places: Int[Array, " dose"], stops: Array) -> 
 
 
 def _presence(entered: Array, left: Array) -> Presence:
-    if entered.size and left.size:
-        return entered & ~left
-    return entered if entered.size else ~left if left.size else None
+    """An array is empty where the model has no such events."""
+    if not left.size:
+        return entered if entered.size else None
+    return entered & ~left if entered.size else ~left
 
 
 def _rounding(day: Array) -> Array:
-    return 16 * jnp.finfo(day.dtype).eps * jnp.abs(day) + _SPAN_TO_DAY_0 / 1e3
+    """Return how far rounding can move a day. On day 0 it is far less than the shortest span."""
+    return _ROUNDING * jnp.finfo(day.dtype).eps * jnp.abs(day) + _SPAN_TO_DAY_0 / 1e3

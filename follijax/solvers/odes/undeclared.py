@@ -29,8 +29,12 @@ from follijax.solvers.odes.equations import start_of
 from follijax.solvers.odes.switches import is_switch
 from follijax.solvers.odes.timeline import events_of
 
-_SAMPLED = 2 * STEPS_FOR_UNDECLARED_TIME  # a solver's stages lie about half a step apart
-_FINER = 64
+_SAMPLED = 2 * STEPS_FOR_UNDECLARED_TIME  # A solver's stages lie about half a step apart.
+_FINER = 64  # The search has so many points for each of a solver's.
+_OFFSET = 0.382  # Of a point. It keeps round days off the grid, so that each lies between two.
+_PHASES = 4  # Several grids stand for the solver's, since one might hit a pulse by luck.
+_UNEXPECTED = 100  # A solver notices a bend in its samples, but does not expect so many times more.
+_NEGLIGIBLE = 1e-6  # Of a curve's largest value.
 _DECLARE = "Return {} from the model's jump_days method, or make a measured series an fj.Input."
 
 
@@ -73,9 +77,8 @@ def _about_time(model: Model, last_day: float | Scalar) -> Iterator[str]:
         if not is_traced(found):  # Under jit, even a function of constants is traced.
             switch = float(found.switch)
             pulse = float(found.pulse)
-    if np.isfinite(switch) or (
-        TIME_SWITCH in dependencies.equations and not dependencies.has_jump_days
-    ):
+    declares_no_switch = TIME_SWITCH in dependencies.equations and not dependencies.has_jump_days
+    if np.isfinite(switch) or declares_no_switch:
         when = f"on about day {switch:.3g}" if np.isfinite(switch) else "with time"
         yield (
             f"{name} switches {when}, which it does not declare. A solver can step over a brief "
@@ -105,7 +108,8 @@ def about_derivatives(model: Model) -> Iterator[str]:
     jumps = events_of(model).jumps if is_tracing() else _jump_days(model)
     if not is_traced(jumps):
         days, counts = np.unique(np.asarray(jumps), return_counts=True)
-        if (shared := days[(counts > 1) & np.isfinite(days)]).size:
+        shared = days[(counts > 1) & np.isfinite(days)]
+        if shared.size:
             yield (
                 f"Two of {name}'s jump_days fall on day {shared[0]:g}. The derivative by the first "
                 "then holds the effect of both. Declare a shared day once, or set the two slightly "
@@ -156,26 +160,35 @@ def when_differentiated(tree: PyTree, call: Callable[[], None]) -> PyTree:
 def _search(model: Model, last_day: Scalar) -> _Undeclared:
     """Evaluate what depends on time alone in the equations, far more finely than a solver does."""
     program, _ = trace(model)
-    arguments = jax.tree.leaves((start_of(model), eqx.filter(model, eqx.is_array)))
-    switches, curves = _functions_of_time(program.jaxpr, len(jax.tree.leaves(start_of(model))))
+    state = jax.tree.leaves(start_of(model))
+    arrays = jax.tree.leaves(eqx.filter(model, eqx.is_array))
+    switches, curves = _functions_of_time(program.jaxpr, len(state))
     exposed = program.jaxpr.replace(outvars=[*switches, *curves])
-    # The offset keeps round days off the grid, so that each declared day lies between two of its
-    # points.
-    days = last_day * (np.arange(_SAMPLED * _FINER) + 0.382) / (_SAMPLED * _FINER)
-    values = jax.vmap(lambda t: jax.core.eval_jaxpr(exposed, program.consts, t, *arguments))(days)
-    values = [value.reshape(len(days), -1) for value in values]
-    segments = jnp.searchsorted(jnp.sort(jnp.concatenate([*events_of(model), jnp.zeros(1)])), days)
-    is_within_a_segment = segments[1:] == segments[:-1]
-    switch_days = [jnp.asarray(jnp.inf)]
-    for value in values[: len(switches)]:
-        flips = jnp.any(value[1:] != value[:-1], axis=1)
-        switch_days.append(_first(days, flips & is_within_a_segment))
 
-    sampled_days = days[::_FINER][2:]
-    pulse_days = [jnp.asarray(jnp.inf)]
-    for value in values[len(switches) :]:
-        pulse_days.append(_first(sampled_days, _hides_a_pulse(value, segments)))
-    return _Undeclared(switch=jnp.min(jnp.array(switch_days)), pulse=jnp.min(jnp.array(pulse_days)))
+    def evaluate(t: Scalar) -> list[Array]:
+        values = jax.core.eval_jaxpr(exposed, program.consts, t, *state, *arrays)
+        return [jnp.ravel(value) for value in values]
+
+    points = _SAMPLED * _FINER
+    days = last_day * (np.arange(points) + _OFFSET) / points
+    values = jax.vmap(evaluate)(days)
+    of_switches = values[: len(switches)]
+    of_curves = values[len(switches) :]
+
+    declared_days = jnp.concatenate([*events_of(model), jnp.zeros(1)])
+    segments = jnp.searchsorted(jnp.sort(declared_days), days)
+    is_within_a_segment = segments[1:] == segments[:-1]
+    switch_day = jnp.asarray(jnp.inf)
+    for value in of_switches:
+        flips = jnp.any(value[1:] != value[:-1], axis=1)
+        switch_day = jnp.minimum(switch_day, _first(days, flips & is_within_a_segment))
+
+    # Each interval that is judged ends on the third of its four samples.
+    sampled_days = days[2 * _FINER :: _FINER]
+    pulse_day = jnp.asarray(jnp.inf)
+    for value in of_curves:
+        pulse_day = jnp.minimum(pulse_day, _first(sampled_days, _hides_a_pulse(value, segments)))
+    return _Undeclared(switch=switch_day, pulse=pulse_day)
 
 
 def _first(days: Float[Array, " point"], found: Bool[Array, " point"]) -> Scalar:
@@ -197,11 +210,8 @@ def _functions_of_time(jaxpr: Jaxpr, parts: int) -> tuple[list[Var], list[Var]]:
         elif timed.intersection(read):
             timed.update(equation.outvars)
             switches += equation.outvars if is_switch(equation) else []
-    curves += [
-        variable
-        for variable in jaxpr.outvars
-        if not isinstance(variable, Literal) and variable in timed
-    ]
+    results = [variable for variable in jaxpr.outvars if not isinstance(variable, Literal)]
+    curves += [variable for variable in results if variable in timed]
     return switches, [variable for variable in dict.fromkeys(curves) if _is_real(variable)]
 
 
@@ -214,18 +224,24 @@ def _hides_a_pulse(
     curves: Float[Array, "point curve"], segments: Array
 ) -> Bool[Array, " interval"]:
     """Find where a curve strays between a solver's straight-looking samples, far from any event."""
+    intervals = _SAMPLED - 1
+    share = (np.arange(_FINER) / _FINER)[None, :, None]
+    negligible = _NEGLIGIBLE * jnp.max(jnp.abs(curves), axis=0, keepdims=True)
     hidden = []
-    for offset in range(0, _FINER, _FINER // 4):  # one grid might hit the pulse by luck
-        fine = curves[offset : offset + (_SAMPLED - 1) * _FINER].reshape(_SAMPLED - 1, _FINER, -1)
+    for offset in range(0, _FINER, _FINER // _PHASES):
+        points = slice(offset, offset + intervals * _FINER)
+        fine = curves[points].reshape(intervals, _FINER, -1)
         samples = fine[:, 0]
-        segment = segments[offset::_FINER][: _SAMPLED - 1]
-        bend = jnp.abs(jnp.diff(samples, 2, axis=0))
-        share = (np.arange(_FINER) / _FINER)[None, :, None]
-        line = samples[1:-2, None] * (1 - share) + samples[2:-1, None] * share
+        segment = segments[points][::_FINER]
+
+        # An interval is judged by four samples: its own two, and one on either side.
+        start = samples[1:-2, None]
+        end = samples[2:-1, None]
+        line = start * (1 - share) + end * share
         stray = jnp.max(jnp.abs(fine[1:-2] - line), axis=1)
-        # A solver notices a bend in its samples. A hundred times as much, it would not expect.
-        expected = 100 * jnp.maximum(bend[:-1], bend[1:])
-        negligible = 1e-6 * jnp.max(jnp.abs(curves), axis=0, keepdims=True)
+        bend = jnp.abs(jnp.diff(samples, 2, axis=0))
+        expected = _UNEXPECTED * jnp.maximum(bend[:-1], bend[1:])
+
         strays = jnp.any(stray > expected + negligible, axis=1)
         is_far_from_events = segment[:-3] == segment[3:]
         hidden.append(strays & is_far_from_events)
