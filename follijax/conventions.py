@@ -64,7 +64,7 @@ def in_days(value: Any) -> Any:
             "Days are counted from day 0, and cannot be dates. Subtract the first date from them."
         )
     if kind == "m":
-        import numpy as np
+        import numpy as np  # Reading a sheet needs no NumPy.
 
         return (np.asarray(value) / np.timedelta64(1, "D")).tolist()
     if isinstance(value, list | tuple) or (kind == "O" and getattr(value, "ndim", 0)):

@@ -144,16 +144,26 @@ class HerdRun:
         problem = Problem(self.herd[label], self.model, self.settings)
         folder = self.folders[label]
         digest = fingerprint(problem.model, problem.space.lower, problem.space.upper)
-        if result := self._stored(problem, folder / "fit.json", digest):
+        result = self._stored(problem, folder / "fit.json", digest)
+        if result:
             return result
+
         self.results.set_aside(self.files(label))
-        earlier = sorted(
-            self.out.glob(f"{EARLIER}/*/{glob.escape(folder.name)}/fit.json"), reverse=True
-        )
-        result = next(filter(None, (self._stored(problem, path, digest) for path in earlier)), None)
-        result = result or dataclasses.replace(fit_problem(problem), fingerprint=digest)
+        result = self._set_aside_earlier(problem, folder, digest)
+        if result is None:
+            result = dataclasses.replace(fit_problem(problem), fingerprint=digest)
         save_fit(result, folder / "fit.json")
         return result
+
+    def _set_aside_earlier(
+        self, problem: Problem, folder: Path, digest: str | None
+    ) -> FitResult | None:
+        paths = self.out.glob(f"{EARLIER}/*/{glob.escape(folder.name)}/fit.json")
+        for path in sorted(paths, reverse=True):  # The latest comes first.
+            result = self._stored(problem, path, digest)
+            if result:
+                return result
+        return None
 
     def _stored(self, problem: Problem, path: Path, digest: str | None) -> FitResult | None:
         if not (digest and path.is_file() and digest.encode() in path.read_bytes()):
@@ -162,11 +172,8 @@ class HerdRun:
             stored = load_fit(path, model=problem.model)
         except InputError:
             return None
-        if (stored.cow, stored.settings, stored.versions) != (
-            problem.cow,
-            self.settings,
-            versions(),
-        ):
+        is_same_problem = stored.cow == problem.cow and stored.settings == self.settings
+        if not is_same_problem or stored.versions != versions():
             return None
         # Her covariates may have been corrected.
         return dataclasses.replace(stored, cow=problem.cow)
@@ -176,9 +183,8 @@ class HerdRun:
         if isinstance(outcome, Exception):
             self.errors[label] = outcome
             self.results.set_aside(self.files(label))
-            outcome = record_of(
-                self.herd[label].between(self.settings.from_day, self.settings.to_day)
-            )
+            cow = self.herd[label].between(self.settings.from_day, self.settings.to_day)
+            outcome = record_of(cow)
         self.records[label] = outcome
         if self.painters and outcome.fit and not (folder / "report.html").exists():
             odd_values = self._odd_values_of(outcome.cow.name, label)

@@ -49,9 +49,8 @@ def model_in(argument: str | None, model_file: str | None, changes: list[str] | 
     is_fit = is_file and name not in PRESETS and ".py" not in path.suffix
     if argument and is_fit:
         result = stored_fit(Path(argument), model_file)
-        chosen = NamedModel(
-            result.model, f"Fit of {result.cow.label}", result.last_day - result.start_day
-        )
+        span = result.last_day - result.start_day
+        chosen = NamedModel(result.model, f"Fit of {result.cow.label}", span)
     else:
         require(
             not (argument and model_file),
@@ -65,31 +64,34 @@ def model_in(argument: str | None, model_file: str | None, changes: list[str] | 
 
 
 def _from_file(path: Path, variable: str) -> Model:
-    """The file runs as a module, so that what stands under `if __name__ == "__main__"` does not."""
+    """Return the model that a user's file holds under this name."""
     require(path.is_file(), f"There is no file {str(path)!r}.")
-    name = f"_own_model_{hashlib.sha256(str(path.resolve()).encode()).hexdigest()[:8]}"
-    module = types.ModuleType(name)
-    sys.modules[name] = module
-    module.__file__ = str(path)
-    sys.path.append(str(path.resolve().parent))  # for its neighbours
-    installation.note_foreign_code()
-    try:
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    except Exception as error:
-        lines = [
-            frame.lineno
-            for frame in traceback.extract_tb(error.__traceback__)
-            if frame.filename == str(path)
-        ]
-        raise InputError(
-            f"{path}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}"
-        ) from error
-    models = {key: value for key, value in vars(module).items() if isinstance(value, Model)}
-    if isinstance(vars(module).get(variable), type):
+    variables = _run(path)
+    if isinstance(variables.get(variable), type):
         raise InputError(
             f"{variable} is a class. "
             f"Name an instance of it, made in the file by model = {variable}(...)."
         )
+    models = {name: value for name, value in variables.items() if isinstance(value, Model)}
     if variable not in models:
         raise unknown_name(f"model in {path}:", variable, models)
     return models[variable]
+
+
+def _run(path: Path) -> dict[str, object]:
+    """Run a file as a module, so that what stands under `if __name__ == "__main__"` does not."""
+    whole_path = path.resolve()
+    digest = hashlib.sha256(str(whole_path).encode()).hexdigest()
+    module = types.ModuleType(f"_own_model_{digest[:8]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.append(str(whole_path.parent))  # It may import its neighbours.
+    installation.note_foreign_code()
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        where = f"{path}, line {lines[-1]}" if lines else path
+        raise InputError(f"{where}: {type(error).__name__}: {error}") from error
+    return vars(module)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _FAN_MEMBERS = 150
 _SCATTER_MEMBERS = 4000
+_FAN_STEPS = 120
 
 
 def run(
@@ -110,13 +111,11 @@ def _members_in(path: Path) -> "pd.DataFrame":
         with path.open(encoding="utf-8-sig") as file:
             header = file.readline()
         separator = max(",;\t", key=header.count)
-        return pd.read_csv(
-            path, sep=separator, decimal="," if separator == ";" else ".", index_col=False
-        )
+        decimal = "," if separator == ";" else "."
+        return pd.read_csv(path, sep=separator, decimal=decimal, index_col=False)
     except ValueError as error:
-        raise InputError(
-            f"{path} is not a table with a column per parameter: {str(error).splitlines()[0]}"
-        ) from error
+        cause, *_ = str(error).splitlines()
+        raise InputError(f"{path} is not a table with a column per parameter: {cause}") from error
 
 
 def _draw(folder: "SweepFolder", model: "Model", title: str, days: float) -> None:
@@ -126,13 +125,11 @@ def _draw(folder: "SweepFolder", model: "Model", title: str, days: float) -> Non
     sample = folder.sample(_SCATTER_MEMBERS).to_pandas()
     varied = [name for name in sample if name in folder.settings()["parameters"]]
     usable = sample.loc[sample["ok"], varied]
-    if len(usable):
-        curves = sweep(
-            model,
-            usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0),
-            days=days,
-            step=days / 120,
-        )
-        style.write_png(
-            folder.path / "sweep.png", model_figures.plot_sweep(curves, sample, varied, title)
-        )
+    if not len(usable):
+        return
+
+    # The folder need not hold trajectories, so a few members are solved again.
+    shown = usable.sample(min(len(usable), _FAN_MEMBERS), random_state=0)
+    curves = sweep(model, shown, days=days, step=days / _FAN_STEPS)
+    figure = model_figures.plot_sweep(curves, sample, varied, title)
+    style.write_png(folder.path / "sweep.png", figure)

@@ -62,6 +62,7 @@ def warnings_as_lines() -> Iterator[None]:
 def progress(activity: str) -> Iterator[Callable[[int, int], None]]:
     """Yields `update(done, total)`. A terminal gets a bar, and a log a line now and then."""
     if sys.stderr.isatty():
+        # Rich is slow to import, and a log does not need it.
         from rich.console import Console
         from rich.progress import (
             BarColumn,

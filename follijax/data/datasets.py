@@ -48,7 +48,7 @@ def fetch(url: str, checksums: Mapping[str, str]) -> list[Path]:
             matches = hashlib.sha256(path.read_bytes()).hexdigest() == checksums[path.name]
             require(matches, f"{path} has the wrong checksum. {advice}")
         return paths
-    import pooch
+    import pooch  # Only a download needs it, and it is slow to import.
 
     folder_in_cache = cache_folder() / "data"
     registry = pooch.create(

@@ -83,7 +83,7 @@ def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> dict[str, tupl
 
 
 def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
-    from scipy.stats import qmc
+    from scipy.stats import qmc  # It is slow to import, and grids and tables do not need it.
 
     engine = qmc.Sobol(dimensions, rng=seed)
 

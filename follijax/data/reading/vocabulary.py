@@ -65,7 +65,7 @@ def is_weekday(word: str) -> bool:
 
 @functools.cache
 def _calendar(language: str, kind: str) -> dict[str, int]:
-    import babel
+    import babel  # Only dates in words need it.
 
     widths = getattr(babel.Locale.parse(language), kind)["format"]
     numbers: dict[str, int] = {}
