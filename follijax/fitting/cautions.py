@@ -36,6 +36,7 @@ _CLEAR_GROWTH = 1.5  # The last diameter over the first.
 _ON_BOUND = 1e-4  # In coordinates.
 _SOLVER_ERROR = 1e-4  # As a share of the largest value.
 _NEGLIGIBLE_LOSSES = 30  # On noise-free data, ends this many negligible losses apart are equal.
+_SAME_START = 1e-3  # As a share of the record's length.
 
 
 def is_routine(warning: str) -> bool:
@@ -174,7 +175,7 @@ def about_start_days(start_days: Iterable[float], span: float) -> Iterator[str]:
     start_days = list(start_days)
     first = min(start_days)
     last = max(start_days)
-    if last - first > 1e-3 * span:
+    if last - first > _SAME_START * span:
         yield (
             f"The animals' first samples fall on different days, from {first:g} to {last:g}, and "
             "each animal's model starts on her own first day. Initial values are then not "

@@ -17,6 +17,7 @@ from follijax.models.inputs import Doses
 
 _MOST_A_DAY = 24
 _SIZE_RANGE = (0.8, 1.2)  # Relative to `arrival_size`.
+_HIGHEST_RATE = _MOST_A_DAY / 2.4  # A Poisson count with this mean hardly ever exceeds the room.
 
 
 class Arrivals(NamedTuple):
@@ -39,7 +40,7 @@ def draw_arrivals(
     maturity = float(np.asarray(model.arrival_maturity))
     vigour_spread = float(np.asarray(model.vigour_spread))
     need_spread = float(np.asarray(model.need_spread))
-    require(rate <= _MOST_A_DAY / 2.4, f"arrival_rate can be at most {_MOST_A_DAY / 2.4:g} a day.")
+    require(rate <= _HIGHEST_RATE, f"arrival_rate can be at most {_HIGHEST_RATE:g} a day.")
     shape = len(lengths), _MOST_A_DAY
     counts = np.sum(
         np.cumsum(rng.exponential(size=shape), axis=1) < rate * lengths[:, None], axis=1

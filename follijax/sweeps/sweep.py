@@ -25,6 +25,10 @@ from follijax.sweeps.solving import tables_of
 
 if TYPE_CHECKING:
     import pandas as pd
+_COPIES_IN_MEMORY = 6  # Of each number, on its way from the solver through Arrow into pandas.
+# Within these, a member that is solved again agrees with its stored result, even in float32.
+_SAME_SHARE = 1e-3
+_SAME_AMOUNT = 1e-4
 
 
 def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.DataFrame":
@@ -65,7 +69,7 @@ def sweep(model: Model, vary: Vary, **options: Unpack[SweepOptions]) -> "pd.Data
     plan = _plan(model, vary, options)
     columns = max(len(dependencies_of(model).parts), follicle_count(model) + 2)
     numbers = len(plan.days) * columns
-    check_memory(6 * plan.members.size * numbers, "Use write_sweep.")
+    check_memory(_COPIES_IN_MEMORY * plan.members.size * numbers, "Use write_sweep.")
     return _frame(list(tables_of(plan, range(plan.parts))), plan.days.tolist())
 
 
@@ -230,8 +234,9 @@ def _require_same_results(store: SweepFolder, plan: Plan) -> None:
     def agrees(name: str) -> bool:
         if name not in again.column_names:
             return False
-        pair = stored[name].slice(0, count), again[name].slice(0, count)
-        return np.allclose(*pair, rtol=1e-3, atol=1e-4, equal_nan=True)
+        old = stored[name].slice(0, count)
+        new = again[name].slice(0, count)
+        return np.allclose(old, new, rtol=_SAME_SHARE, atol=_SAME_AMOUNT, equal_nan=True)
 
     finals = [name for name in stored.column_names if "_final" in name]
     finals = [name for name in finals if not name.startswith("density")]

@@ -33,6 +33,9 @@ _MEANINGS = {
     "ignore": "ignored",
     "unknown": "ignored, as it cannot be an animal, a period, a time or a diameter",
 }
+_MOST_SPELLINGS = 12  # Of morning and afternoon in one column.
+_MOST_KINDS = 30  # A column with more distinct cells names no analytes or structures.
+_STEADY = 0.8  # An ovary's smallest size is over this share of its largest.
 
 
 def counts_down(column: Column, cells: list[str]) -> bool:
@@ -65,11 +68,11 @@ def role_by_cells(column: Column, values: set[str], roles: set[str]) -> str:
         has_other_sizes = roles & {*SIZE_ROLES, "level"}
         return "list" if is_plural and not has_other_sizes and lists_several() else "follicle"
 
-    are_halves_of_days = len(values) < 12 and None not in map(half_in, values)
+    are_halves_of_days = len(values) < _MOST_SPELLINGS and None not in map(half_in, values)
     if are_halves_of_days and "time" not in roles:
         return "time"
     kinds = set()
-    if len(values) < 30:
+    if len(values) < _MOST_KINDS:
         for meaning in map(classify, values):
             kinds.add("other" if meaning.series == CORPUS_LUTEUM else meaning.role)
     names_structures = "other" in kinds and kinds & {"follicle", "diameter"}
@@ -86,7 +89,7 @@ def _is_an_ovarys_size(cells: set[str]) -> bool:
     ]
     if len(sizes) < len(cells):
         return False
-    return min(sizes) > max(_SMALLEST_OVARY_MM, 0.8 * max(sizes))
+    return min(sizes) > max(_SMALLEST_OVARY_MM, _STEADY * max(sizes))
 
 
 def meaning_of(column: Column) -> str:

@@ -14,6 +14,7 @@ from follijax.data.reading.headers import MEASURED_ROLES, Column
 from follijax.data.reading.sheets import Row
 
 _HYPHENATED = re.compile(r"(?<=[a-z])-(?=\d)", re.IGNORECASE)
+_LONGEST_NUMBER = 20
 
 
 def with_hyphens_settled(
@@ -64,5 +65,5 @@ def _count_up(
 
 
 def _numbers(cells: Sequence[str]) -> list[float]:
-    plain = [folded(cell) for cell in cells if len(cell) < 20]
+    plain = [folded(cell) for cell in cells if len(cell) < _LONGEST_NUMBER]
     return [to_float(cell) for cell in plain if re.fullmatch(NUMBER, cell) and "e" not in cell]

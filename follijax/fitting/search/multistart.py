@@ -49,6 +49,11 @@ _FINALISTS_ON_A_GRID = 2
 _COARSE_CELLS = 48
 _LATE_SCAN = 2.0  # In days.
 _BEHIND_THE_BEST = 1.01  # The least loss of a start that was not finished, as a factor.
+# The share of the starts that must run out of steps before all get more. Wild starts often do, so
+# the later a step comes, the more it leaves to the best start alone.
+_HELD_BACK_WHEN_ROUGH = 0.25
+_HELD_BACK_WHEN_POLISHED = 0.5
+_HELD_BACK_WHEN_RANKED = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +142,7 @@ class Searcher:
         is_default = self.optimiser is None and settings.steps == Settings.steps
         if not (self.problem.is_costly and is_default):
             effort = effort._replace(optax_steps=settings.steps)
-        return self._escalating(starts, effort, share=0.25)
+        return self._escalating(starts, effort, share=_HELD_BACK_WHEN_ROUGH)
 
     def from_first_scan(self, starts: Vectors, rng: np.random.Generator) -> Vectors:
         """Return better starts for a wave that is first scanned long after its day 0.
@@ -181,7 +186,7 @@ class Searcher:
 
         unscaled = dataclasses.replace(self, space=self.space.unscaled())
         effort = _COSTLY_TIGHT if self.problem.is_costly else _TIGHT
-        ends = unscaled._escalating(values, effort, share=0.9)
+        ends = unscaled._escalating(values, effort, share=_HELD_BACK_WHEN_RANKED)
         if np.isinf(ends.loss).all():
             raise self._all_failed(values[0], ends)
         ends = ends._replace(
@@ -193,7 +198,7 @@ class Searcher:
     def _polish(self, values: Vectors) -> Outcome:
         problem = self.problem
         effort = _COSTLY_FINE if problem.is_costly or self.stage.cells else _FINE
-        polished = self._escalating(values, effort, share=0.5)
+        polished = self._escalating(values, effort, share=_HELD_BACK_WHEN_POLISHED)
         best = [polished.loss.argmin()]
         # Plain ODEs are cheap, and are compared with certified values.
         is_cheap = not (problem.follicles or problem.extra_steps)

@@ -22,6 +22,7 @@ _UNITS_FROM_BOUND = 4
 # Before its first scan, a follicle may have been smaller by this factor for each day.
 _SMALLER_A_DAY = 0.7
 _SMALLER_AT_MOST = 0.2
+_SMALLER_AT_FIRST = 0.8  # The first scan has an error, so x(0) may be smaller even on its day.
 
 
 def draw_starts(problem: Problem, space: Space, count: int, rng: np.random.Generator) -> Vectors:
@@ -144,7 +145,7 @@ def _initial_sizes(problem: Problem, count: int, rng: np.random.Generator) -> Dr
     lead = np.maximum(lead, TINY)
     shares = np.where(measured, sizes / lead[:, None], 0)
     mean_share = shares.sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
-    least = max(_SMALLER_AT_MOST, 0.8 * _SMALLER_A_DAY ** first_scan(problem))
+    least = max(_SMALLER_AT_MOST, _SMALLER_AT_FIRST * _SMALLER_A_DAY ** first_scan(problem))
     before_the_scan = _between(rng, least, 1.0, (count, 1), log=True)
     # The root allows for the gaps widening as the wave goes on.
     return lead[0] * np.sqrt(mean_share) * before_the_scan

@@ -36,6 +36,7 @@ _AT_THE_END = 1e-9
 _NOT_HELD = -1
 _FRESH_STARTS = 3
 _ROUNDS = 24
+_FIRST_POINT = (1e-6, 1 / 40)  # Its least and its greatest share of the distance to the bound.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +129,8 @@ class _Profiler:
         distance = max(sign * (end - self.centre[index]), _SAME_POSITION)
         # The points lie in a geometric series, from about half a standard error to the bound.
         error_of_position = error / self.space.slope(best)[index]
-        first = np.clip(error_of_position / 2, 1e-6 * distance, distance / 40)
+        nearest, furthest = np.multiply(_FIRST_POINT, distance)
+        first = np.clip(error_of_position / 2, nearest, furthest)
         distances = np.concatenate([[0], np.geomspace(first, distance, _POINTS)])
         return _Side(index, sign, self.centre[index] + sign * distances)
 

@@ -158,15 +158,18 @@ def fastest_feedback(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
     Near a steady state g and Γ are small, and only this keeps the steps stable.
     """
     now, y = jax.lax.stop_gradient((now, y))
-    # The changes differ between follicles, so that their effects do not cancel.
-    change = np.linspace(1, 0.5, len(y.log_x))
+    # The changes differ between follicles, and between x and s̄, so that their effects do not
+    # cancel.
+    in_size = np.linspace(1, 0.5, len(y.log_x))
+    in_maturity = 0.7 * in_size
 
     def rates(log_x: PerFollicle, log_s_bar: PerFollicle) -> Array:
         rate = moment_rates(model, now, y._replace(log_x=log_x, log_s_bar=log_s_bar))
         return jnp.stack([rate.log_x, jnp.exp(y.log_s_bar) * rate.log_s_bar])
 
-    _, response = jax.jvp(rates, (y.log_x, y.log_s_bar), (change, 0.7 * change))
-    return on_a_ladder(jnp.max(jnp.abs(undefined_as_zero(jax.lax.stop_gradient(response)))))
+    _, response = jax.jvp(rates, (y.log_x, y.log_s_bar), (in_size, in_maturity))
+    response = undefined_as_zero(jax.lax.stop_gradient(response))
+    return on_a_ladder(jnp.max(jnp.abs(response)))
 
 
 def on_a_ladder(rate: Scalar) -> Scalar:

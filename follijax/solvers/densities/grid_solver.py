@@ -44,6 +44,11 @@ from follijax.solvers.request import Request
 _FEWEST_STEPS = 16
 _RECOVERY = 1.2  # After a rejection, each good step lets the next be this much longer.
 _SHORTEST_STEP = 1e-14  # As a share of the span.
+# A rejected step aims at this share of its limit, and shrinks by a factor between the next two.
+_SAFETY = 0.7
+_SHRINKING = (0.1, 0.5)
+_ROUGHNESS_ORDER = 5  # A condition's roughness is taken to grow with this power of the step.
+_EARLY = 1e-3  # As a share of the span. Earlier days are resolved no more finely than this one.
 
 
 class _GridState(eqx.Module):
@@ -138,7 +143,8 @@ class _GridStepper:
 
         accepted = excess <= 1
         length = jax.lax.stop_gradient(days)
-        shorter = length * jnp.clip(0.7 / jnp.nan_to_num(excess, nan=jnp.inf), 0.1, 0.5)
+        factor = _SAFETY / jnp.nan_to_num(excess, nan=jnp.inf)
+        shorter = length * jnp.clip(factor, *_SHRINKING)
         shorter = 1 / on_a_ladder(1 / shorter)
         longer = jnp.minimum(_RECOVERY * state.longest_step, self._longest_step)
         is_stuck = ~accepted & ~(length > _SHORTEST_STEP * self._span)
@@ -208,8 +214,9 @@ class _GridStepper:
 
         survey = Survey.of(conditions_at, watch)
         roughness = survey.roughness(watch)
-        resolution = time_resolution(jnp.maximum(still_rest.start + length, self._span / 1000))
-        excess = jnp.where(length > resolution, jnp.maximum(excess, roughness**0.2), excess)
+        resolution = time_resolution(jnp.maximum(still_rest.start + length, _EARLY * self._span))
+        by_roughness = roughness ** (1 / _ROUGHNESS_ORDER)
+        excess = jnp.where(length > resolution, jnp.maximum(excess, by_roughness), excess)
 
         crossing = first_crossing(conditions_at, survey, (excess <= 1) & (length > 0))
         within = crossing.within

@@ -8,6 +8,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from follijax.models.arrays import Days, Scalar
@@ -24,6 +25,7 @@ _MOST_STEPS = 10_000_000
 _STRETCH = 1 + 1e-6
 _FEW_DIRECTIONS = 4
 _CHECKPOINTS = 512  # For all segments together.
+_CHECKPOINTS_PER_STOP = (4, 64)  # Fewer would repeat too many steps, and more would cost memory.
 
 
 class Stride(eqx.Module):
@@ -135,7 +137,8 @@ def _run(given: _March, loop: Callable = jax.lax.while_loop) -> tuple[PyTree, Py
 
 def _pull_back(moving: _March, fixed: _March, cotangents: tuple) -> _March:
     """A density is too large to record at every step, so this keeps only some checkpoints."""
-    checkpoints = min(max(_CHECKPOINTS // len(fixed.timeline.shares), 4), 64)
+    stops = len(fixed.timeline.shares)
+    checkpoints = int(np.clip(_CHECKPOINTS // stops, *_CHECKPOINTS_PER_STOP))
     loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)
     _, pullback = jax.vjp(lambda moving: _run(eqx.combine(moving, fixed), loop), moving)
     (of_moving,) = pullback(cotangents)

@@ -39,6 +39,7 @@ from follijax.solvers.polynomials import evaluate
 _GROWTH_PER_CELL_WIDTH = 10
 _CLEARANCE_PER_CELL_WIDTH = 20
 _LARGEST_EXPONENT = 50  # Only a step that will be rejected reaches it, and it must not overflow.
+_MOST_CLEARANCE = 0.3  # Of a hormone in one step. It caps the tolerance on the coarsest grids.
 
 
 def _steps_per_day(model: FollicleModel, now: Instant, y: Cells) -> Scalar:
@@ -110,7 +111,7 @@ def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> Trial
 
 def _hormone_tolerance(cells: int) -> float:
     """A hormone's own clearance, at its limit above, bends its slope by about a quarter of this."""
-    return min(_CLEARANCE_PER_CELL_WIDTH / cells, 0.3) ** 3
+    return min(_CLEARANCE_PER_CELL_WIDTH / cells, _MOST_CLEARANCE) ** 3
 
 
 MUSCL = GridScheme(_steps_per_day, _step, _hormone_tolerance)

@@ -28,6 +28,8 @@ _STABILITY_LIMIT = 3.0  # Tsit5 is stable up to |λ| h = 3.5.
 _STIFF_STEPS = 30
 _STIFF_STEP_LENGTH = 1 / 3000
 _FASTEST_START = 1e-25  # As a share of the span.
+_NEARLY_SHORTEST = 1.5  # As a factor. A step that fails within it cannot be shortened usefully.
+_LOOSEST_FOR_JUMPS = 1e-5  # At any looser tolerance, a jump is crossed as finely as at this one.
 
 
 class Control(eqx.Module):
@@ -104,7 +106,7 @@ def judge(
     # After the budget, no step is shorter than the span over the budget, so every solve ends.
     finest = finest_step(attempt.elapsed, scheme, accuracy)
     shortest = jnp.where(is_over_budget, 1 / budget, finest)
-    is_stuck = (errors > 1) & ~(attempt.length >= 1.5 * shortest)
+    is_stuck = (errors > 1) & ~(attempt.length >= _NEARLY_SHORTEST * shortest)
     is_stuck |= control.steps > 4 * budget  # Triggers can cut every step short.
 
     if attempt.stiffness is not None:
@@ -141,7 +143,8 @@ def judge(
 def finest_step(elapsed: PerMember, scheme: Scheme, accuracy: Accuracy) -> Array:
     """Return a share of the span that is short enough to cross a jump which was not declared."""
     rounding = 8 * jnp.finfo(elapsed.dtype).eps
-    finest = jnp.maximum(jnp.minimum(accuracy.tolerance, 1e-5) / accuracy.budget, rounding)
+    tolerance = jnp.minimum(accuracy.tolerance, _LOOSEST_FOR_JUMPS)
+    finest = jnp.maximum(tolerance / accuracy.budget, rounding)
     # A transient can be any number of times shorter than the span. Only an explicit method without
     # a fallback leaves that to a later pass, so that it does not stall its block.
     if scheme.fallback or scheme.first.is_implicit:

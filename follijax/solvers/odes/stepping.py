@@ -35,6 +35,11 @@ from follijax.solvers.odes.triggers import Conditions, Watch, time_resolution
 from follijax.solvers.request import Accuracy
 
 _DERIVATIVES_LEEWAY = 30  # Derivatives may have this many times the error of the values.
+# An implicit method's interpolant is accurate only near its ends. So a step with a crossing between
+# these shares of it is taken again, to end just after the crossing.
+_FAR_FROM_ENDS = (0.01, 0.98)
+_JUST_PAST = 1.003
+_EARLY = 1e-3  # As a share of the span. Earlier days are resolved no more finely than this one.
 
 
 class Progress(eqx.Module):
@@ -196,7 +201,7 @@ class Stepper:
             survey = Survey.of(conditions_at, progress.watch)
             roughness = survey.roughness(progress.watch)
             # A condition may jump. The step that crosses the jump is short, but is never smooth.
-            resolution = time_resolution(jnp.maximum(day, self._span / 1000))
+            resolution = time_resolution(jnp.maximum(day, _EARLY * self._span))
             can_shorten = step.length * to_span * self._span > resolution
             error = jnp.where(can_shorten, jnp.maximum(error, roughness), error)
 
@@ -219,11 +224,10 @@ class Stepper:
             on_the_end = self._crossing_on_the_end(survey, segment, step, attempt)
             located = crossing.located | (on_the_end & ends_smoothly[None])
 
-            # An implicit method's interpolant is accurate only near its ends. So the step is
-            # taken again, to end just after the crossing.
-            is_inside = (within > 0.01) & (within < 0.98) & can_shorten
+            earliest, latest = _FAR_FROM_ENDS
+            is_inside = (within > earliest) & (within < latest) & can_shorten
             again = self._scheme.is_implicit(has_changed) & is_inside
-            aimed = jnp.where(again, 1.003 * within * attempt.length, control.next_step)
+            aimed = jnp.where(again, _JUST_PAST * within * attempt.length, control.next_step)
             control = dataclasses.replace(control, next_step=aimed)
             accepted &= ~again
             watch = select(counts & ~again, survey.seen(watch, crossing, located), watch)

@@ -31,11 +31,13 @@ Fired = Bool[Array, "condition *member"]
 # bouncing ball does when it comes to rest. Later bounces would be too brief to be seen.
 _ENDLESS = 100
 _SPARE_ROUNDS = 8  # For triggers that set each other off more than once in an instant.
+_SIMULTANEOUS = 1e-9  # As a share of the day.
 
 
 def time_resolution(day: Float[Array, "*member"]) -> Float[Array, "*member"]:
     """Return the span around a day within which crossings count as simultaneous."""
-    return max(1e-9, 8 * float(jnp.finfo(day.dtype).eps)) * jnp.abs(day)
+    rounding = 8 * float(jnp.finfo(day.dtype).eps)  # In float32 this is the larger.
+    return max(_SIMULTANEOUS, rounding) * jnp.abs(day)
 
 
 class TriggerRules(eqx.Module):

@@ -45,6 +45,7 @@ _AT_REST = 1e5  # The damping from which the day of an event stays where it is.
 _SURPRISE = 0.3  # By how much an animal's log-likelihood may miss what the linearisation promised.
 _COLLAPSED_SPREAD = 20 * SMALLEST_SPREAD
 _COLLAPSED_NOISE = 100 * _SMALLEST_NOISE
+_EASING = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -276,12 +277,14 @@ class Estimator:
             if total(trial) <= total(now):
                 self.point = trial
                 is_surprising = surprise > _SURPRISE
-                self.damping = np.where(is_surprising, 3 * self.damping + 1, self.damping / 5)
+                self.damping = np.where(
+                    is_surprising, _raised(self.damping), self.damping / _EASING
+                )
                 self._damp_events(population.by_animal(moved))
                 return
             # After a failure, only the animals who caused most of it are held back.
             to_blame = surprise >= min(_SURPRISE, surprise.max() / 3)
-            self.damping = np.where(to_blame, 8 * self.damping + 5, self.damping)
+            self.damping = np.where(to_blame, _raised_sharply(self.damping), self.damping)
 
     def _relax(self, step: Effects) -> None:
         """Shorten the steps while they overshoot, by the rule of Irons and Tuck (1969).
@@ -306,7 +309,9 @@ class Estimator:
         turns = (move * self.last_move < 0) & self.population.sets_events
         damping = self.event_damping
         eased = np.where(damping > _AT_REST, damping, damping / 2)
-        self.event_damping = np.where(turns, np.minimum(10 * damping + 30, _AT_REST**2), eased)
+        # An event that turns back has met a kink in the loss, so it is brought to rest quickly.
+        raised = np.minimum(10 * damping + 30, _AT_REST**2)
+        self.event_damping = np.where(turns, raised, eased)
         self.last_move = move
 
     def _corrected(self) -> Point | None:
@@ -339,3 +344,13 @@ class Estimator:
             return None
         corrected = shifted(change)
         return corrected if np.isfinite(corrected.predicted).all() else None
+
+
+def _raised(damping: np.ndarray) -> np.ndarray:
+    """As in Levenberg–Marquardt. The sum lets a damping of 0 rise."""
+    return 3 * damping + 1
+
+
+def _raised_sharply(damping: np.ndarray) -> np.ndarray:
+    """A step that failed has cost a whole solve, so the next must be much shorter."""
+    return 8 * damping + 5
