@@ -172,7 +172,7 @@ class HerdRun:
             stored = load_fit(path, model=problem.model)
         except InputError:
             return None
-        is_same_problem = stored.cow == problem.cow and stored.settings == self.settings
+        is_same_problem = stored.cow == problem.cow and stored.settings.are_same_as(self.settings)
         if not is_same_problem or stored.versions != versions():
             return None
         # Her covariates may have been corrected.

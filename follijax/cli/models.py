@@ -5,15 +5,16 @@ import sys
 import traceback
 import types
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from follijax.cli.options import values_in
 from follijax.errors import InputError, require, unknown_name
-from follijax.fitting.result import FitResult
-from follijax.fitting.storage import load_fit
 from follijax.models.base import Model, check_values
 from follijax.models.presets import PRESETS, preset
 from follijax.runtime import installation
+
+if TYPE_CHECKING:
+    from follijax.fitting.result import FitResult
 
 _USUAL_LAST_DAY = 12.0
 
@@ -35,8 +36,11 @@ def model_named(name: str) -> NamedModel:
     return NamedModel(preset(name), name, PRESETS[name].last_day)
 
 
-def stored_fit(path: Path, model_file: str | None) -> FitResult:
-    return load_fit(path, model=None if model_file is None else model_named(model_file).model)
+def stored_fit(path: Path, model_file: str | None) -> "FitResult":
+    from follijax.fitting.storage import load_fit  # A sweep of a preset needs none of the fitter.
+
+    model = None if model_file is None else model_named(model_file).model
+    return load_fit(path, model=model)
 
 
 def model_in(argument: str | None, model_file: str | None, changes: list[str] | None) -> NamedModel:

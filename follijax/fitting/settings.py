@@ -128,6 +128,15 @@ class Settings:
         if self.intervals not in (None, *INTERVALS):
             raise unknown_name("kind of interval", str(self.intervals), INTERVALS)
 
+    def are_same_as(self, other: Self) -> bool:
+        """Return whether they say the same. A stored prior comes back as a list, not a tuple."""
+
+        def with_lists(settings: Settings) -> dict[str, Any]:
+            priors = {name: prior and list(prior) for name, prior in settings.priors.items()}
+            return vars(settings) | {"priors": priors}
+
+        return with_lists(self) == with_lists(other)
+
     def spans(self, day: float) -> bool:
         """Return whether a day lies between `from_day` and `to_day`."""
         is_too_early = self.from_day is not None and day < self.from_day

@@ -212,12 +212,10 @@ def _require_same_other_fields(model: Model, described: Document) -> None:
 
 
 def _settings(stored: Document) -> Settings:
-    """An infinite bound was stored as text, and a prior as a list."""
-    settings = Settings(**stored)
+    """An infinite bound was stored as text."""
     fix = {name: as_float_array(value).tolist() for name, value in stored["fix"].items()}
     bounds = {name: as_float_array(ends).tolist() for name, ends in stored["bounds"].items()}
-    priors = {name: prior and tuple(prior) for name, prior in stored.get("priors", {}).items()}
-    return dataclasses.replace(settings, fix=fix, bounds=bounds, priors=priors)
+    return dataclasses.replace(Settings(**stored), fix=fix, bounds=bounds)
 
 
 def _bootstrap(stored: Document) -> Bootstrap:

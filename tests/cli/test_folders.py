@@ -111,3 +111,11 @@ def test_a_manifest_of_format_1_tells_our_files_from_edited_and_foreign_ones(tmp
     folder.clear(["cows.csv", "groups.csv", "animals.csv"])
     assert not (folder.path / "cows.csv").exists() and (folder.path / "animals.csv").exists()
     assert [path.name for path in folder.path.glob("_earlier/*/*")] == ["groups.csv"]
+
+
+def test_a_fit_with_a_prior_is_not_made_again(cli, study, tmp_path):
+    command = [*study, "--prior", "xi=lognormal:16:0.2"]
+    for _ in range(2):
+        assert cli(*command)[0] == 0
+    assert (tmp_path / "out/A/fit.json").exists()
+    assert not (tmp_path / "out/_earlier").exists()

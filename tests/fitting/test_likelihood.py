@@ -225,10 +225,3 @@ def test_samples_are_planned_for_any_series():
 def test_wrong_noise_and_priors_are_refused(options, message):
     with pytest.raises(fj.InputError, match=message):
         fj.fit(animal(DAYS, 5 - DAYS), model=Line(1, 1), **options)
-
-
-def test_a_stored_fit_keeps_its_settings_with_a_prior(tmp_path):
-    values = 3 - 0.5 * DAYS + np.random.default_rng(0).normal(size=17)
-    result = fj.fit(animal(DAYS, values), model=Line(0, 0), priors={"gain": ("normal", -0.4, 0.03)})
-    fj.save_fit(result, tmp_path / "fit.json")
-    assert fj.load_fit(tmp_path / "fit.json", model=Line(0, 0)).settings == result.settings
