@@ -42,14 +42,18 @@ def draw_arrivals(
     need_spread = float(np.asarray(model.need_spread))
     require(rate <= _HIGHEST_RATE, f"arrival_rate can be at most {_HIGHEST_RATE:g} a day.")
     shape = len(lengths), _MOST_A_DAY
-    counts = np.sum(
-        np.cumsum(rng.exponential(size=shape), axis=1) < rate * lengths[:, None], axis=1
-    )
+    # The waits of a Poisson process are exponential. Here they are in units of the mean wait.
+    times = np.cumsum(rng.exponential(size=shape), axis=1)
+    counts = np.sum(times < rate * lengths[:, None], axis=1)
     x = size * rng.uniform(*_SIZE_RANGE, shape)
-    (vigour, need) = rng.standard_normal((2, *shape))
-    return counts, Arrivals(
-        x, np.full(shape, maturity), np.exp(vigour_spread * vigour), np.exp(need_spread * need)
+    vigour, need = rng.standard_normal((2, *shape))
+    traits = Arrivals(
+        x=x,
+        s_bar=np.full(shape, maturity),
+        vigour=np.exp(vigour_spread * vigour),
+        fsh_need=np.exp(need_spread * need),
     )
+    return counts, traits
 
 
 def with_follicles(

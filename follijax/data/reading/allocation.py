@@ -60,18 +60,13 @@ class Allocation:
 
         numbers = frozenset(row.number for row in animals)
         uses = {cow.position: "cow"} | {column.position: "covariates" for column in others}
-        uses |= {group.position: "each cow's group"} if group else {}
-        postings = [
-            Posting(
-                place,
-                c.position in uses,
-                uses.get(c.position, "ignored"),
-                numbers,
-                c.position,
-                c.name,
-            )
-            for c in columns
-        ]
+        if group:
+            uses[group.position] = "each cow's group"
+        postings = []
+        for column in columns:
+            is_used = column.position in uses
+            use = uses.get(column.position, "ignored")
+            postings.append(Posting(place, is_used, use, numbers, column.position, column.name))
         if nameless := names.keys() - numbers:
             postings.append(Posting(place, False, "left out, as no animal is named", nameless))
         return postings
@@ -84,10 +79,12 @@ class Allocation:
         alike = collections.Counter(map(_plain, names))
         spellings = {}
         for name in names:
+            # Another spelling counts only if it can mean no other animal, on either side.
+            candidates = unmatched[_plain(name)]
             if name in self.animals:
                 spellings[name] = name
-            elif len(unmatched[_plain(name)]) == 1 == alike[_plain(name)]:
-                (spellings[name],) = unmatched[_plain(name)]
+            elif len(candidates) == 1 and alike[_plain(name)] == 1:
+                spellings[name] = candidates[0]
         self._notes.extend(self._about_strays(names, spellings))
         return {name: self.animals[spelling] for name, spelling in spellings.items()}
 

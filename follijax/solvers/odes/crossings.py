@@ -32,7 +32,7 @@ _TO_SLOPES = 2 * chebyshev.chebval(_NODES, chebyshev.chebder(_TO_COEFFICIENTS)).
 _SMOOTH = 1e-3  # The two highest coefficients may be this share of the condition's size.
 _HALVE_THE_STEP = 32.0  # An error at which a method of fifth order does that.
 _SECANT_ITERATIONS = 12  # After these, the bracket is halved. That also finds a jump.
-_MOST_ITERATIONS = _SECANT_ITERATIONS + 52
+_MOST_ITERATIONS = _SECANT_ITERATIONS + 52  # Each halving gives one of float64's bits.
 
 
 class Survey(eqx.Module):
@@ -80,7 +80,8 @@ class Survey(eqx.Module):
         # This is at least twice as far as a parabola with these slopes passes its nearer end.
         reach = jnp.minimum(approach, retreat) * widths
         turns = reach > rounding[None]
-        return jnp.any(turns & (last_gap > 0) & (jnp.minimum(first_gap, last_gap) < reach), axis=0)
+        is_within_reach = jnp.minimum(first_gap, last_gap) < reach
+        return jnp.any(turns & (last_gap > 0) & is_within_reach, axis=0)
 
     def about_to_cross(self, share: Share) -> Fired:
         """Return the armed conditions that would reach 0 within this share of a further step."""
@@ -130,9 +131,8 @@ def first_crossing(
     interval = jnp.where(found, jnp.argmax(crosses_in_interval, axis=0), len(_POINTS) - 1)
 
     def at_sample(array: Array, sample: Array) -> Array:
-        return jnp.take_along_axis(array, jnp.minimum(sample, len(array) - 1)[None, None], axis=0)[
-            0
-        ]
+        index = jnp.minimum(sample, len(array) - 1)
+        return jnp.take_along_axis(array, index[None, None], axis=0).squeeze(0)
 
     candidates = at_sample(crosses, interval)
     points = jnp.asarray(_POINTS, survey.values.dtype)
@@ -145,6 +145,7 @@ def first_crossing(
         rise = jnp.fmax(above - below, jnp.finfo(points.dtype).tiny)
 
         def scaled(values: Conditions) -> Conditions:
+            # Candidates lie above -1, even where they are NaN, so the others are never the highest.
             return jnp.where(candidates, jnp.fmax(values / rise, -1), -2)
 
         def highest(values: Conditions) -> Share:
@@ -153,11 +154,18 @@ def first_crossing(
         lower = points[interval]
         upper = points[jnp.minimum(interval + 1, len(points) - 1)]
         start = _CrossingBracket(
-            jnp.zeros((), int), lower, upper, highest(below), highest(above), jnp.zeros_like(found)
+            count=jnp.zeros((), int),
+            lower=lower,
+            upper=upper,
+            lower_value=highest(below),
+            upper_value=highest(above),
+            upper_moved=jnp.zeros_like(found),
         )
         point = _narrowed(lambda point: highest(conditions_at(point)), start).upper
         there = scaled(conditions_at(point))
-        return point, candidates & (there >= jnp.minimum(jnp.max(there, axis=0), 0)[None])
+        # If rounding has left all of them just below 0, the highest counts.
+        level = jnp.minimum(jnp.max(there, axis=0), 0)
+        return point, candidates & (there >= level[None])
 
     within, located = when(found.any(), locate, (no_crossing, candidates))
     return Crossing(within, located, at_sample(survey.armed, interval))

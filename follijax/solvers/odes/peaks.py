@@ -62,9 +62,8 @@ class PeakFinder(Observer):
             first_day = by_member(segment.start + segment.length * step.time, peak.day)
             days = by_member(segment.length * step.length, peak.day)
             # The start is no earlier step's end if a dose or a trigger has raised the level.
-            peaks[name] = peak.beaten(starts[name], first_day).beaten(
-                height, first_day + days * place
-            )
+            peak = peak.beaten(starts[name], first_day)
+            peaks[name] = peak.beaten(height, first_day + days * place)
         return peaks
 
     def _highest(self, step: Step, counts: Array, last: Array) -> tuple[Array, Array]:
