@@ -15,6 +15,7 @@ from follijax.errors import require
 from follijax.fitting.settings import Settings
 from follijax.report.painters import painters_for
 from follijax.runtime import hosts
+from follijax.runtime.early_imports import import_while_compiling
 
 _OF_ONE_MODEL = (
     "--model",
@@ -161,6 +162,11 @@ def run(
         resamples=resamples,
         solver=solver,
     )
+    if not no_report:
+        import_while_compiling("follijax.report.study_figures")
+    if len({cow.group for cow in herd.values()}) > 1:
+        import_while_compiling("follijax.study.inference.pairs")
+
     # The painters start first, so that they import Matplotlib while this process imports JAX.
     with painters_for(0 if no_report else len(herd)) as painters:
         from follijax.cli.herd_run import HerdRun

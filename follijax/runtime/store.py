@@ -30,6 +30,7 @@ from jax.stages import Compiled
 
 from follijax.files import cache_folder, write_bytes
 from follijax.runtime import installation
+from follijax.runtime.early_imports import early_imports
 
 _MOST_PROGRAMS = 400
 _MOST_BYTES = 500_000_000
@@ -117,7 +118,8 @@ def program_for(call: Call) -> Compiled:
         return program
 
     lowered = call.lower()
-    program = lowered.compile()
+    with early_imports():
+        program = lowered.compile()
     # A call to a library, as in `jnp.linalg.inv`, is only prepared by tracing, and crashes without.
     calls_a_library = "custom_call" in lowered.as_text()
     was_upgraded_meanwhile = installed != installation.digest()

@@ -17,6 +17,7 @@ import follijax as fj
 from follijax.files import write_text
 from follijax.runtime import compiling, installation, store
 from follijax.runtime.cores import cores
+from follijax.runtime.early_imports import early_imports, import_while_compiling
 
 SCRIPT = "import follijax as fj; print(fj.simulate(fj.preset('cow419-wave1'), 4.0).e2[0])"
 
@@ -140,3 +141,16 @@ def test_cores_are_counted_within_a_containers_limit(files, limit, tmp_path, mon
 
 def test_an_option_that_xla_does_not_know_is_dropped():
     assert compiling.compiled(lambda x: 2 * x, xla_cpu_no_such_option=True)(jnp.ones(())) == 2
+
+
+def test_wanted_modules_are_whole_after_a_compilation_and_a_missing_one_stops_nothing(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "slow_module.py").write_text("import time\ntime.sleep(0.2)\nanswer = 42\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    import_while_compiling("no_such_module")
+    import_while_compiling("slow_module")
+    assert "slow_module" not in sys.modules
+    with early_imports():
+        pass
+    assert sys.modules.pop("slow_module").answer == 42
