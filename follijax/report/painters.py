@@ -96,11 +96,7 @@ def _prepare_painter() -> None:
     # Figures are many small objects. Searching them for garbage, and unwinding them, takes time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(os._exit, 0)
-    # The first figure loads fonts and writers, which is better done before anyone waits for it.
     importlib.import_module("follijax.report.fit_figure")
-    style = importlib.import_module("follijax.report.style")
-    with style.panels(1, 1, "Warming up", (1.0, 1.0), style.Margins()) as (figure, _):
-        style.in_formats(figure, "png", "svg")
 
 
 def _end_with_parent() -> None:
