@@ -19,11 +19,13 @@ def run(
     from follijax.solvers.request import days_until
     from follijax.solvers.sensitivities import sensitivities
 
-    chosen, title, last = model_in(model, model_file, changes)
-    table = sensitivities(chosen, days_until(last if days is None else days, step))
+    chosen = model_in(model, model_file, changes)
+    last_day = chosen.last_day if days is None else days
+    table = sensitivities(chosen.model, days_until(last_day, step))
     write_text(out / "sensitivities.csv", table.to_csv(index=False))
     if not no_report:
         from follijax.report import model_figures, style
 
-        style.write_png(out / "sensitivities.png", model_figures.plot_sensitivities(table, title))
+        figure = model_figures.plot_sensitivities(table, chosen.title)
+        style.write_png(out / "sensitivities.png", figure)
     print(f"Results are in {out}.")

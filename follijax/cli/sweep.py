@@ -76,7 +76,7 @@ def run(
     from follijax.sweeps.folder import SweepFolder
     from follijax.sweeps.sweep import SweepOptions, write_share
 
-    chosen, title, _ = model_in(model, model_file, changes)
+    chosen = model_in(model, model_file, changes)
     how = SweepOptions(
         samples=samples,
         grid=grid,
@@ -89,13 +89,13 @@ def run(
     )
     rank, size = (task.rank, task.size) if task else (0, 1)
     with progress("Solving members") as update:
-        failed = write_share(out, chosen, varied, how, rank, size, update)
+        failed = write_share(out, chosen.model, varied, how, rank, size, update)
     if not task or task.finish():
         folder = SweepFolder(out)
         failed = folder.failures() if task else failed
         members = folder.settings()["members"]
         if not no_report and failed < members:
-            _draw(folder, chosen, f"{title}: {members:,} simulated members", days)
+            _draw(folder, chosen.model, f"{chosen.title}: {members:,} simulated members", days)
         print(
             f"Solved {members:,} members, of which {failed:,} are invalid or failed. "
             f"Results are in {out}."

@@ -32,14 +32,16 @@ class SheetAccount:
             # The reader may have added a column, from the sheet's name.
             yield from (posting for posting in _of_table(table) if (posting.position or 0) < width)
             positions = frozenset(column.position for column in table.columns)
-            for number, _ in table.rows:
+            for number in (row.number for row in table.rows):
                 covered[number] = covered[number] | positions if number in covered else positions
 
         place = self.sheet.place
         lines = {line.number: line for line in self._lines()}
         names_groups = any(table.has_groups_in_lines for table in self.tables)
         headings = []
-        for number, cells in self.rows:
+        for row in self.rows:
+            number = row.number
+            cells = row.cells
             if number in lines:
                 yield _of_line(place, lines[number], names_groups)
             elif number not in covered:
@@ -94,7 +96,7 @@ def _of_line(place: str, line: Line, names_groups: bool) -> Posting:
 
 
 def _of_table(table: Table) -> Iterator[Posting]:
-    rows = frozenset(number for number, _ in table.rows)
+    rows = frozenset(row.number for row in table.rows)
     for column, (is_used, what) in table.meanings().items():
         if table.set_aside_because:
             is_used = False
@@ -111,11 +113,13 @@ def _exceptions(table: Table) -> dict:
     """Return the rows of the measurements that did not reach an animal, by column and reason."""
     rows = collections.defaultdict(list)
     for source in table.sources:
-        key = source.column.position
-        for number, cells in table.rows:
-            if (number, key) in table.reached and (number, key) not in table.dropped:
+        position = source.column.position
+        for row in table.rows:
+            cell = (row.number, position)
+            if cell in table.reached and cell not in table.dropped:
                 continue
+            reason = table.dropped.get(cell, UNEXPLAINED)
             for column in source.columns:
-                if column.position < len(cells) and not is_missing(cells[column.position]):
-                    rows[column, table.dropped.get((number, key), UNEXPLAINED)].append(number)
+                if not is_missing(row.cell(column.position)):
+                    rows[column, reason].append(row.number)
     return rows

@@ -170,8 +170,9 @@ class RowReader:
     def entries(self) -> Iterator[Entry]:
         width = self.table.width
         positions = [column.position for column in self.table.columns]
-        for number, cells in self.table.rows:
-            self._number = number
+        for row in self.table.rows:
+            self._number = row.number
+            cells = row.cells
             if len(cells) > width and any(cells[width:]):
                 raise InputError(
                     f"{self.table.place}, row {self._number}: {len(cells)} cells under {width} "

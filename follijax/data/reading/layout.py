@@ -199,7 +199,7 @@ def _names_a_summary(cell: str, is_below_one: bool) -> bool:
 
 def best_guess(rows: list[Row], chosen: Chosen) -> tuple[list[Column], list[Row]]:
     """Return the row that is most like a header, and the rows under it."""
-    headers = [single_header(cells, chosen) for _, cells in rows[:HEADER_WITHIN]]
+    headers = [single_header(row.cells, chosen) for row in rows[:HEADER_WITHIN]]
     merits = []
     for header in headers:
         known = [column for column in header if column.role != "unknown"]

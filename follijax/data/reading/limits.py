@@ -36,7 +36,8 @@ def check_labels(
     cow = ""
     wave = ""
     last = max(at_cow or 0, at_wave or 0, at_follicle or 0)
-    for number, cells in rows:
+    for row in rows:
+        cells = row.cells
         if len(cells) > last:
             cow = cow if at_cow is None else cells[at_cow] or cow
             wave = wave if at_wave is None else cells[at_wave] or wave
@@ -46,7 +47,7 @@ def check_labels(
             has_too_many_cows = len(cows) - ("" in cows) > MOST_COWS
             if has_too_many_cows or len(names) > MOST_FOLLICLES + _OTHER_LABELS:
                 raise InputError(
-                    f"{place}, row {number}: over the limit of {MOST_COWS:,} cows, or of "
+                    f"{place}, row {row.number}: over the limit of {MOST_COWS:,} cows, or of "
                     f"{MOST_FOLLICLES} follicles in a wave. Split the file, or check the cow and "
                     "follicle columns."
                 )

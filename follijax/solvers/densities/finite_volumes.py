@@ -143,9 +143,9 @@ def fastest_clearance(model: FollicleModel, now: Instant, y: Moments) -> Scalar:
     flat, unravel = ravel_pytree(y.levels)
 
     def rates(flat: Array) -> Array:
-        return ravel_pytree(
-            hormone_rates_of(model, now.t, y._replace(levels=unravel(flat)).state(now))
-        )[0]
+        state = y._replace(levels=unravel(flat)).state(now)
+        flat_rates, _ = ravel_pytree(hormone_rates_of(model, now.t, state))
+        return flat_rates
 
     # The geometric mean of two hormones' effects on each other does not depend on their units.
     jacobian = undefined_as_zero(jax.lax.stop_gradient(jax.jacfwd(rates)(flat)))

@@ -114,7 +114,8 @@ def _pull_back(moving: FlatProblem, fixed: FlatProblem, cotangents: _FlatSolutio
 
 
 def _flat(tree: PyTree) -> Flat:
-    return ravel_pytree(tree)[0]
+    flat, _ = ravel_pytree(tree)
+    return flat
 
 
 def _flat_rules(rules: TriggerRules, unravel: Callable, now: Instant, y: Flat) -> TriggerRules:
