@@ -4,17 +4,15 @@ import bisect
 import collections
 import functools
 import operator
-import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIMULATED_PREFIX, SIZE, covariate_name
 from follijax.data.cow import WARNING, Cow, Measurement, Sample
 from follijax.data.reading.allocation import Allocation, Listed
-from follijax.data.reading.cells import UNITS, mean_of
+from follijax.data.reading.cells import UNITS
 from follijax.data.reading.covariates import Covariates
 from follijax.data.reading.doses import one_dose
-from follijax.data.reading.doubts import REPLICATES, UNCHECKED, Cure, Doubt
 from follijax.data.reading.entries import MAIN_SERIES, Entry
 from follijax.data.reading.headers import species_in
 from follijax.data.reading.limits import MOST_COWS, MOST_FOLLICLES
@@ -25,13 +23,13 @@ from follijax.data.reading.plausibility import (
     check_spellings,
     judge_doublings,
 )
+from follijax.data.reading.replicates import one_value_each
 from follijax.data.reading.tables import Table
 from follijax.data.reading.time_axis import drop, on_one_axis
 from follijax.data.reading.unread import Marked, changes_at_restarts
 from follijax.data.reading.vocabulary import pattern, words_of
 from follijax.errors import InputError, require
 
-_REPLICATES_DIFFER = 0.25  # Of a diameter. Measurements of one follicle agree better than this.
 _MOST_IN_CONFLICT = 0.25  # Of the cows. With more, little would be left of a study of hormones.
 
 
@@ -204,6 +202,9 @@ class Assembly:
         self._check(cow, main_rows)
         return cow
 
+    def _one_each(self, name: str, rows: list[Dated]) -> list[Dated]:
+        return one_value_each(name, rows, self.notes, averages=self.averages, checked=self.checked)
+
     def _check(self, cow: Cow, rows: list[Dated]) -> None:
         names = {row.follicle for row in cow.measurements if row.follicle is not None}
         require(
@@ -301,41 +302,6 @@ class Assembly:
                 units[hormone] = unit
         return series, units
 
-    def _one_each(self, name: str, rows: list[Dated]) -> list[Dated]:
-        """Return the mean of the replicates of each follicle or hormone at each time."""
-        kept: dict[tuple[float, str | None], Dated] = {}
-        repeats = collections.defaultdict(list)
-        for row in rows:
-            key = (row.day, row.entry.follicle)
-            if key in kept:
-                repeats[key].append(row)
-            else:
-                kept[key] = row
-
-        averaged = []
-        for key, later in repeats.items():
-            first = kept[key]
-            replicates = [first, *later]
-            if _are_different(replicates):
-                self._accept_as_replicates(name, replicates)
-                averaged.append(replicates)
-            mean = mean_of([row.entry.reading for row in replicates])
-            kept[key] = first._replace(entry=first.entry._replace(reading=mean))
-        if self.checked:
-            _check_agreement(name, averaged)
-        return list(kept.values())
-
-    def _accept_as_replicates(self, name: str, rows: list[Dated]) -> None:
-        """Different values at one time need the user's word, or a mark for each replicate."""
-        marks = {row.entry.replicate for row in rows}
-        marked_values = {(row.entry.replicate, row.entry.reading) for row in rows}
-        are_marked = None not in marks and len(marks) == len(marked_values)
-        first = rows[0]
-        if not (self.averages or are_marked):
-            other = next(row for row in rows if row.entry.reading != first.entry.reading)
-            raise _two_values(name, first, other)
-        self.notes.append(f"{first.table.place}: replicates are taken as their mean.")
-
 
 @functools.lru_cache(maxsize=256)
 def _side_in(name: str) -> str:
@@ -426,53 +392,6 @@ def _unit_of(hormone: str, samples: list[Dated]) -> str | None:
     stated = {row.entry.column.unit for row in samples} - {None}
     require(len(stated) < 2, f"{samples[0].table.place}: it comes in several units.")
     return stated.pop() if stated else None
-
-
-def _are_different(rows: list[Dated]) -> bool:
-    """Return whether rows of one time disagree. "ND" and "<5" say the same."""
-    readings = {row.entry.reading for row in rows}
-    values = {reading.value for reading in readings} - {None}
-    are_all_unseen = all(reading.below_limit for reading in readings) and len(values) < 2
-    return len(readings) > 1 and not are_all_unseen
-
-
-def _check_agreement(name: str, averaged: list[list[Dated]]) -> None:
-    """Refuse replicates of diameters that mostly differ too much to be of one follicle."""
-    differences = []
-    places = []
-    for replicates in averaged:
-        readings = [row.entry.reading for row in replicates]
-        values = [reading.value for reading in readings if reading.value is not None]
-        if replicates[0].entry.follicle and values:
-            differences.append((max(values) - min(values)) / max(values))
-            places.append(replicates[-1].where)
-    if differences and statistics.median(differences) > _REPLICATES_DIFFER:
-        raise Doubt(
-            f"{places[0]}: the replicates of cow {name!r} differ too much to be of one follicle.",
-            [UNCHECKED],
-        )
-
-
-def _two_values(name: str, first: Dated, second: Dated) -> InputError:
-    follicle = first.entry.follicle
-    what = first.entry.series if follicle is None else f"follicle {follicle!r}"
-    is_one_table = first.table.place == second.table.place
-    other = f"row {first.entry.row}" if is_one_table else first.where
-
-    cures = []
-    for column in second.table.unread():
-        when = "if that tells two records of hers apart"
-        cures.append(Cure({column.key: "period"}, when=when, is_guess=True))
-    cures.append(REPLICATES)
-    if first.table.sheet.name and not is_one_table:
-        for sheet in filter(None, (first.table.sheet.name, second.table.sheet.name)):
-            cures.append(Cure(options={"sheets": [sheet]}, when="if the other is a draft"))
-    return Doubt(
-        f"{second.where}: {what} of cow {name!r} has two different values on day {second.day:g}; "
-        f"the other is in {other}. If they are of two animals, periods or times of day, add a "
-        "column that says so.",
-        cures,
-    )
 
 
 def _species_of(parts: list[Part]) -> str | None:

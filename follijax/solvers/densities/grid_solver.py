@@ -38,7 +38,13 @@ from follijax.solvers.odes.effects import ModelTriggers, Whole, dosed
 from follijax.solvers.odes.hierarchy import moments_from_sums, moments_of
 from follijax.solvers.odes.moments import Solution
 from follijax.solvers.odes.timeline import Segment, instant_on
-from follijax.solvers.odes.triggers import Conditions, TriggerLog, Watch, time_resolution
+from follijax.solvers.odes.triggers import (
+    Conditions,
+    TriggerLog,
+    Watch,
+    step_resolution,
+    time_resolution,
+)
 from follijax.solvers.request import Request
 
 _FEWEST_STEPS = 16
@@ -48,7 +54,6 @@ _SHORTEST_STEP = 1e-14  # As a share of the span.
 _SAFETY = 0.7
 _SHRINKING = (0.1, 0.5)
 _ROUGHNESS_ORDER = 5  # A condition's roughness is taken to grow with this power of the step.
-_EARLY = 1e-3  # As a share of the span. Earlier days are resolved no more finely than this one.
 
 
 class _GridState(eqx.Module):
@@ -214,7 +219,7 @@ class _GridStepper:
 
         survey = Survey.of(conditions_at, watch)
         roughness = survey.roughness(watch)
-        resolution = time_resolution(jnp.maximum(still_rest.start + length, _EARLY * self._span))
+        resolution = step_resolution(still_rest.start + length, self._span)
         by_roughness = roughness ** (1 / _ROUGHNESS_ORDER)
         excess = jnp.where(length > resolution, jnp.maximum(excess, by_roughness), excess)
 

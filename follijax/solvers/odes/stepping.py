@@ -31,7 +31,7 @@ from follijax.solvers.odes.step_control import (
 )
 from follijax.solvers.odes.system import Observer, System
 from follijax.solvers.odes.timeline import Segment, Timeline
-from follijax.solvers.odes.triggers import Conditions, Watch, time_resolution
+from follijax.solvers.odes.triggers import Conditions, Watch, step_resolution, time_resolution
 from follijax.solvers.request import Accuracy
 
 _DERIVATIVES_LEEWAY = 30  # Derivatives may have this many times the error of the values.
@@ -39,7 +39,6 @@ _DERIVATIVES_LEEWAY = 30  # Derivatives may have this many times the error of th
 # these shares of it is taken again, to end just after the crossing.
 _FAR_FROM_ENDS = (0.01, 0.98)
 _JUST_PAST = 1.003
-_EARLY = 1e-3  # As a share of the span. Earlier days are resolved no more finely than this one.
 
 
 class Progress(eqx.Module):
@@ -201,7 +200,7 @@ class Stepper:
             survey = Survey.of(conditions_at, progress.watch)
             roughness = survey.roughness(progress.watch)
             # A condition may jump. The step that crosses the jump is short, but is never smooth.
-            resolution = time_resolution(jnp.maximum(day, _EARLY * self._span))
+            resolution = step_resolution(day, self._span)
             can_shorten = step.length * to_span * self._span > resolution
             error = jnp.where(can_shorten, jnp.maximum(error, roughness), error)
 

@@ -32,6 +32,12 @@ Fired = Bool[Array, "condition *member"]
 _ENDLESS = 100
 _SPARE_ROUNDS = 8  # For triggers that set each other off more than once in an instant.
 _SIMULTANEOUS = 1e-9  # As a share of the day.
+_EARLY = 1e-3  # As a share of the span. Earlier days are resolved no more finely than this one.
+
+
+def step_resolution(day: Float[Array, "*member"], span: Array) -> Float[Array, "*member"]:
+    """Return the length, in days, below which a rough condition shortens a step no further."""
+    return time_resolution(jnp.maximum(day, _EARLY * span))
 
 
 def time_resolution(day: Float[Array, "*member"]) -> Float[Array, "*member"]:
