@@ -11,6 +11,7 @@ import pytest
 import follijax as fj
 from follijax.cli import run
 from follijax.data.datasets import COW419_SHA256
+from follijax.runtime.memory_maps import memory_maps_run_short
 
 # The tests keep their compiled programs out of the user's own cache.
 os.environ.setdefault(
@@ -23,9 +24,8 @@ gc.set_threshold(100_000, 20, 50)
 
 @pytest.fixture(scope="module", autouse=True)
 def _room_for_more_programs():
-    """Linux allows a process 65,530 memory maps, and XLA aborts when its compiled programs have used them up."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    """The tests compile many programs under transformations of their own, which JAX keeps."""
+    if memory_maps_run_short():
         jax.clear_caches()
         gc.collect()
 

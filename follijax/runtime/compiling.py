@@ -1,6 +1,7 @@
 """Compiling the package's programs with options that suit them."""
 
 import functools
+import gc
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar, cast
@@ -11,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from follijax.runtime import store
 from follijax.runtime.devices import current_device
+from follijax.runtime.memory_maps import memory_maps_run_short
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -103,6 +105,7 @@ class _Program:
         return self._ready(*arrays)
 
     def _prepare(self) -> Callable[..., Any]:
+        _make_room_for_programs()
         if self._is_stored and self._call.has_lasting_name:
             return store.program_for(self._call)
         store.use_persistent_cache()
@@ -110,3 +113,10 @@ class _Program:
 
 
 _program_of = functools.lru_cache(maxsize=_MOST_IN_MEMORY)(_Program)
+
+
+def _make_room_for_programs() -> None:
+    """Forget the compiled programs if there are too many. Those in use come back from the disk."""
+    if memory_maps_run_short():
+        _program_of.cache_clear()
+        gc.collect()

@@ -154,3 +154,25 @@ def test_wanted_modules_are_whole_after_a_compilation_and_a_missing_one_stops_no
     with early_imports():
         pass
     assert sys.modules.pop("slow_module").answer == 42
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps")
+def test_programs_of_ever_new_shapes_stay_within_the_limit_on_memory_maps(tmp_path):
+    script = """
+import pathlib, sys, numpy as np
+from follijax.runtime import compiling, memory_maps
+
+def in_use():
+    return len(pathlib.Path("/proc/self/maps").read_text().splitlines())
+
+double = compiling.compiled(lambda x: 2 * x + 1)
+double(np.ones(1))
+first = in_use()
+memory_maps._LIMIT = pathlib.Path(sys.argv[1])
+memory_maps._LIMIT.write_text(str(2 * (first + 30)))
+for size in range(2, 50):
+    assert double(np.ones(size)).tolist() == [3] * size
+print(in_use() - first)
+"""
+    more_maps = subprocess.check_output([sys.executable, "-c", script, tmp_path / "limit"])
+    assert int(more_maps) < 80  # Each program takes at least three.
