@@ -7,6 +7,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from follijax.conventions import E2
@@ -16,7 +17,7 @@ from follijax.models.base import Model, is_valid
 from follijax.models.follicles import FollicleModel
 from follijax.models.initial import Initial, Panels, default_box, panels_of
 from follijax.models.ode_variables import level_names
-from follijax.runtime.compiling import compiled
+from follijax.runtime.compiling import compiled, is_tracing
 from follijax.solvers.densities.exact import Parcels, solve_exact
 from follijax.solvers.densities.grid_solver import solve_on_grid
 from follijax.solvers.densities.muscl import MUSCL
@@ -25,7 +26,7 @@ from follijax.solvers.odes import hierarchy
 from follijax.solvers.odes.moments import Solution, solve_fewest, solve_moments
 from follijax.solvers.odes.powers import with_safe_powers
 from follijax.solvers.odes.timeline import instant_on
-from follijax.solvers.request import Request, SolveStatus, made_safe
+from follijax.solvers.request import UNTIL_STIFF, Request, SolveStatus, made_safe
 from follijax.solvers.trajectory import OdeTrajectory, Trajectory
 
 METHODS: dict[str, Callable[[FollicleModel, Panels, Request], Solution]] = {
@@ -66,6 +67,21 @@ def choose_method(
     cells = DEFAULT_CELLS if cells is None else whole_number("cells", cells)
     require(cells >= 4, "cells must be a whole number, at least 4.")
     return method, cells
+
+
+def explicit_first(solve_for: Callable[[Request], Trajectory], request: Request) -> Trajectory:
+    """Return `solve_for(request)`, and compile the implicit fallback only if it is needed.
+
+    That halves the wait for a first solve. Under a transformation, the need cannot be known.
+    """
+    if request.solver or is_tracing():
+        return solve_for(request)
+    trajectory = solve_for(request._replace(solver=UNTIL_STIFF))
+    # Beside a grid, the edges are a solve of their own.
+    lacks_edges = request.cells and np.isnan(np.asarray(trajectory.lower)).any()
+    if trajectory.ok and not lacks_edges:
+        return trajectory
+    return solve_for(request)
 
 
 @compiled

@@ -24,6 +24,8 @@ Mode = Literal["auto", "forward", "reverse"]
 Solver: TypeAlias = "diffrax.AbstractSolver | str | None"
 EXPLICIT = "Tsit5"
 IMPLICIT = "KenCarp4"
+UNTIL_STIFF = "until stiff"
+"""In place of a solver: the automatic choice, but it fails where it would turn implicit."""
 SOLVERS = (
     "Bosh3",
     "Dopri5",

@@ -1,5 +1,6 @@
 """`simulate` and its relatives: check the request, and report on the result."""
 
+import functools
 import math
 import warnings
 from typing import TypeVar, cast, overload
@@ -127,7 +128,7 @@ def simulate(
     require(
         is_plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments."
     )
-    return _reported(methods.solve_ode(model, request))
+    return _reported(methods.explicit_first(functools.partial(methods.solve_ode, model), request))
 
 
 def _of_follicles(
@@ -149,7 +150,9 @@ def _of_follicles(
     request = request._replace(
         cells=cells, order=int(order or (CLOSURE_ORDER if needs_closure else 2))
     )
-    trajectory = methods.solve(model, initial, request, method)
+    trajectory = methods.explicit_first(
+        lambda request: methods.solve(model, initial, request, method), request
+    )
     if trajectory.closure and order is None:
         warnings.warn(
             f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=3

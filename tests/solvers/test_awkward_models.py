@@ -37,6 +37,26 @@ def test_a_stiff_built_in_model_has_one_answer_under_jit():
     assert_allclose(sizes(model.replace(alpha=1e5)), fj.simulate(model, [10.0]).x, rtol=1e-6)
 
 
+def test_the_edges_beside_a_grid_are_found_where_their_own_equations_are_stiff():
+    class QuickHormone(fj.FollicleModel):
+        def maturation(self, t, state):
+            speed = 0.1 * state.hormones["h"] * jnp.ones_like(state.x)
+            return speed, -speed
+
+        def growth(self, t, state):
+            return (jnp.zeros_like(state.x),)
+
+        def initial_hormones(self):
+            return {"h": 1.0}
+
+        def hormone_rates(self, t, state):
+            return {"h": 1e4 * (2 - state.hormones["h"])}
+
+    wave = fj.simulate(QuickHormone(x0=[1.0], s0=[0.2]), [0.0, 5.0], method="upwind", cells=20)
+    exposure = 2 * 5 - 1e-4
+    assert_allclose(1 - wave.upper[1], (1 - wave.upper[0]) * np.exp(-0.1 * exposure), rtol=1e-7)
+
+
 @pytest.mark.slow
 def test_robertsons_problem_to_its_published_end():
     class Robertson(fj.OdeModel):

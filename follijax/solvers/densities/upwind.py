@@ -29,7 +29,6 @@ from follijax.solvers.densities.finite_volumes import (
     fastest_diffusion,
     fastest_feedback,
     moments_on_grid,
-    sums_on_grid,
     with_ghosts,
 )
 from follijax.solvers.odes.timeline import Segment, instant_on
@@ -127,10 +126,12 @@ def _step(model: FollicleModel, segment: Segment, y: Cells, dt: Scalar) -> Trial
 
     end = rk4_step(rates, 0.0, y, dt)
     # Even within its limit, RK4 can undershoot where cells die fast, or where g changes its sign.
-    size, _ = sums_on_grid(y.density)
+    # Any positive weights serve. A product is several times faster than a sum, and it makes XLA
+    # store the step's end, which it would otherwise compute twice.
     cells = y.density.shape[1]
-    # Any positive weights serve, and a product is several times faster than a sum.
-    undershoot = jnp.minimum(end.density, 0) @ ((1 + centres(cells)[0]) / cells)
+    weights = (1 + centres(cells)[0]) / cells
+    size = end.density @ weights
+    undershoot = jnp.minimum(end.density, 0) @ weights
     first, _, middle, last = hormone_slopes
     rounded_off = jnp.where(end.density < 0, 0, end.density)
     return TrialStep(

@@ -9,19 +9,21 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from follijax.solvers.odes.control_flow import Flag, when
 from follijax.solvers.odes.implicit import Norm, Packing, with_implicit_stages
 from follijax.solvers.odes.runge_kutta import PerMember, Rates, RungeKutta, Step
-from follijax.solvers.request import EXPLICIT, IMPLICIT
+from follijax.solvers.request import EXPLICIT, IMPLICIT, UNTIL_STIFF
 
 
 class Scheme:
     """Takes steps by the diffrax solver of this name. Without a name, it has two methods.
 
     Attributes:
+        detects_stiffness: whether the explicit method is given up where the equations are stiff.
         first: the method with which a solve begins.
         fallback: the implicit method to which a single solve can change, if there is one.
     """
 
     def __init__(self, solver: str | None) -> None:
-        self.first = RungeKutta(solver or EXPLICIT)
+        self.detects_stiffness = solver in (None, UNTIL_STIFF)
+        self.first = RungeKutta(EXPLICIT if solver is None or solver == UNTIL_STIFF else solver)
         self.fallback = None if solver else RungeKutta(IMPLICIT, self.first.stages)
 
     def is_implicit(self, has_changed: Flag) -> Flag:

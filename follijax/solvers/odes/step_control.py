@@ -84,7 +84,7 @@ class Attempt(eqx.Module):
         length: as a share of the span.
         elapsed: the same for the time since the segment began.
         day: when it began.
-        stiffness: an estimate of |λ| h, if the solve could change its method.
+        stiffness: an estimate of |λ| h, if the scheme detects stiffness.
     """
 
     error: PerMember
@@ -109,15 +109,16 @@ def judge(
     is_stuck = (errors > 1) & ~(attempt.length >= _NEARLY_SHORTEST * shortest)
     is_stuck |= control.steps > 4 * budget  # Triggers can cut every step short.
 
+    stiff_steps = control.stiff_steps
+    has_changed = control.has_changed
     if attempt.stiffness is not None:
         is_short = (errors <= 1) & (attempt.length < _STIFF_STEP_LENGTH)
-        stiff_steps = control.stiff_steps + (is_short & (attempt.stiffness > _STABILITY_LIMIT))
-        changes = ~control.has_changed & (is_stuck | (stiff_steps > _STIFF_STEPS))
+        stiff_steps += is_short & (attempt.stiffness > _STABILITY_LIMIT)
+        is_stuck |= ~has_changed & (stiff_steps > _STIFF_STEPS)
+    if scheme.fallback:
+        changes = is_stuck & ~has_changed
         is_stuck &= ~changes
-        has_changed = control.has_changed | changes
-    else:
-        stiff_steps = control.stiff_steps
-        has_changed = control.has_changed
+        has_changed |= changes
 
     errors = jnp.where(is_stuck, 0, errors)
     worst = errors if attempt.length.ndim else jnp.max(errors)
@@ -145,9 +146,9 @@ def finest_step(elapsed: PerMember, scheme: Scheme, accuracy: Accuracy) -> Array
     rounding = 8 * jnp.finfo(elapsed.dtype).eps
     tolerance = jnp.minimum(accuracy.tolerance, _LOOSEST_FOR_JUMPS)
     finest = jnp.maximum(tolerance / accuracy.budget, rounding)
-    # A transient can be any number of times shorter than the span. Only an explicit method without
-    # a fallback leaves that to a later pass, so that it does not stall its block.
-    if scheme.fallback or scheme.first.is_implicit:
+    # A transient can be any number of times shorter than the span. Only a plain explicit method
+    # leaves that to a later pass, so that it does not stall its block.
+    if scheme.detects_stiffness or scheme.first.is_implicit:
         return jnp.maximum(finest * elapsed, _FASTEST_START)
     return finest
 

@@ -205,7 +205,7 @@ class Stepper:
             error = jnp.where(can_shorten, jnp.maximum(error, roughness), error)
 
         stiffness = None
-        if self._scheme.fallback:
+        if self._scheme.detects_stiffness:
             stiffness = self._scheme.first.stiffness(jax.lax.stop_gradient(step))
         attempt = Attempt(error, step.length * to_span, step.time * to_span, day, stiffness)
         accepted, control = judge(attempt, progress.control, self._scheme, self._accuracy)
