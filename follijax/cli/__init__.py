@@ -19,12 +19,10 @@ from follijax.runtime import installation
 from follijax.version import __version__
 
 # These are set for a whole process, which a command owns and a library does not.
-_ENVIRONMENT_OF_FITS = {
-    # Unrolled, the loops over a narrow block are not vectorised. They then take twice as long.
-    "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
-    # The matrices are small, and the cores are busy with other cows. Idle threads would spin.
-    "OPENBLAS_NUM_THREADS": "1",
-}
+# The matrices are small, and the cores are busy with other work. Idle threads would spin.
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
+# Unrolled, the loops over a narrow block are not vectorised. They then take twice as long.
+_ENVIRONMENT_OF_FITS = {"XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"}
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for module in (describe, fit, check, trial, simulate, sweep, plan, sensitivities, export):
@@ -66,9 +64,9 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     installation.note_start_of_command()
-    if sys.argv[1:2] in (["fit"], ["describe"]):
-        for name, value in _ENVIRONMENT_OF_FITS.items():
-            os.environ.setdefault(name, value)
+    of_command = _ENVIRONMENT_OF_FITS if sys.argv[1:2] == ["fit"] else {}
+    for name, value in (_ENVIRONMENT | of_command).items():
+        os.environ.setdefault(name, value)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             encoding = None if stream.isatty() else "utf-8"

@@ -9,6 +9,7 @@ from follijax.cli.folders import PAGE, TRIAL_FILES, ResultsFolder
 from follijax.cli.terminal import progress, show, tell, where_results_are
 from follijax.errors import require
 from follijax.runtime import hosts
+from follijax.runtime.early_imports import import_while_compiling
 
 _PROTOCOL_HELP = "none, ovsynch, double-ovsynch, cidr-synch, two-pgf, or a CSV file."
 
@@ -57,6 +58,10 @@ def run(
     if rank == 0:
         results.set_aside_other_page(for_trial=True)
         results.clear(TRIAL_FILES)
+    for module in ("scipy.special", "pyarrow.dataset", "pyarrow.parquet"):
+        import_while_compiling(module)
+    if not no_report:
+        import_while_compiling("follijax.report.trial_page")
     with progress("Simulating cohorts of 128 cows") as update:
         folder.write_share(rank, size, update)
     if task and not task.finish():

@@ -137,6 +137,14 @@ class _Interpreter:
             kept_axes = (*equation.params["broadcast_dimensions"], len(shape))
             (array,) = arrays
             results = [jax.lax.broadcast_in_dim(array, (*shape, self._members), kept_axes)]
+        elif operation in ("concatenate", "stack"):
+            shapes = [_shape_of(variable) for variable in equation.invars]
+            members = [self._members] * len(shapes)
+            spread = list(map(_Value.spread_to, operands, shapes, members))
+            results = [equation.primitive.bind(*spread, **equation.params)]
+        elif operation == "reshape" and equation.params["dimensions"] is None:
+            (array,) = arrays
+            results = [array.reshape(*equation.params["new_sizes"], self._members)]
         else:
             axes = tuple(operand.axis for operand in operands)
             results = jax.vmap(_function_of(equation), axes, MEMBER)(*arrays)
@@ -147,8 +155,11 @@ class _Interpreter:
         is_number = jnp.ndim(operand.array) == 0
         if is_number and equation.primitive.name != "select_n":
             return operand.array
-        result: Any = equation.outvars[0].aval
-        return operand.spread_to(result.shape, self._members)
+        return operand.spread_to(_shape_of(equation.outvars[0]), self._members)
+
+
+def _shape_of(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
 
 
 def _function_of(equation: JaxprEqn) -> Callable[..., list[Array]]:

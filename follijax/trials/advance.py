@@ -8,7 +8,6 @@ method on each trigger's condition shortens the steps so that one ends just afte
 relies on each trigger's effect making its condition negative again.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -22,14 +21,16 @@ from follijax.models.arrays import AnyArray, Scalar
 from follijax.models.base import Fields, with_fields
 from follijax.models.closed_cycle import ClosedCycle
 from follijax.models.state import PRESENT, Instant
-from follijax.runtime.compiling import compiled
+from follijax.runtime.compiling import compiled_around_one_kernel
 from follijax.runtime.members_last import map_members
-from follijax.solvers.odes.control_flow import by_member, select
-from follijax.solvers.odes.effects import ModelTriggers
+from follijax.runtime.one_kernel import as_one_kernel
+from follijax.solvers.odes.control_flow import select
+from follijax.solvers.odes.effects import ModelTriggers, Whole
 from follijax.solvers.odes.equations import rates_of, series_of, view_of
 from follijax.solvers.odes.hierarchy import Moments, together
 from follijax.solvers.odes.triggers import Conditions
 from follijax.trials.cohort import Advanced, ByCow, Ovaries
+from follijax.trials.packing import Layout, Packed, Vector
 
 TOLERANCE = 3e-5
 _FIRST_STEP = 0.1  # In days.
@@ -50,8 +51,8 @@ _RK4 = np.array([[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]]
 class _CowState(NamedTuple):
     days_left: Scalar
     next_step: Scalar
-    y: Moments
-    slope: Moments
+    y: Packed
+    slope: Vector
 
 
 def advance(
@@ -90,37 +91,39 @@ def _cows_last(array: AnyArray) -> np.ndarray:
     return np.array(np.transpose(array), np.float32, order="C")
 
 
-@compiled
+@compiled_around_one_kernel
 def _solve(
     model: ClosedCycle, fields: Fields, y: Moments, lengths: Array, tolerance: Scalar
 ) -> tuple[Moments, dict[str, Array], Bool[Array, " cow"]]:
     """Return each cow's state, her series, and whether she failed. The cow is the last axis."""
     model = jax.tree.map(lambda array: array.astype(lengths.dtype), model)
+    layout = Layout(jax.tree.map(lambda array: array[..., 0], y))
 
     def for_each_cow(method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         def of_one(own_fields: Fields, *own: PyTree) -> PyTree:
-            return method(_CowStepper(with_fields(model, own_fields), tolerance), *own)
+            return method(_CowStepper(with_fields(model, own_fields), layout, tolerance), *own)
 
         return map_members(of_one, (fields, *arguments))
 
-    def is_due(y: Moments) -> Bool[Array, " cow"]:
+    def is_due(y: Packed) -> Bool[Array, " cow"]:
         return jnp.any(for_each_cow(_CowStepper.conditions, y) >= 0, axis=0)
 
-    def rates(y: Moments) -> Moments:
-        return for_each_cow(_CowStepper.rates, y)
-
-    def fire(y: Moments) -> Moments:
+    def fire(y: Packed) -> Packed:
         return for_each_cow(_CowStepper.fire, y)
 
     def advance_all(carry: tuple[Array, _CowState]) -> tuple[Array, _CowState]:
         count, cows = carry
         fires = is_due(cows.y)
         cows = cows._replace(y=jax.lax.cond(fires.any(), fire, lambda y: y, cows.y))
+
+        def rates(vector: Vector) -> Vector:
+            return for_each_cow(_CowStepper.rates, Packed(vector, cows.y.flags))
+
         # At the start and after a firing, a cow's slopes are unknown. A step of length 0 finds
         # them.
         stands = fires | (count == 0)
         length = jnp.where(stands, 0, for_each_cow(_CowStepper.step_length, cows))
-        stages = _runge_kutta(rates, cows.y, cows.slope, length)
+        stages = _runge_kutta(rates, cows.y.vector, cows.slope, length)
         stepped = for_each_cow(_CowStepper.after_step, cows, length, stages)
         return count + 1, select(stands, cows._replace(slope=stages.latest), stepped)
 
@@ -128,74 +131,80 @@ def _solve(
         count, cows = carry
         return jnp.any((cows.days_left > 0) | is_due(cows.y)) & (count < _MOST_STEPS)
 
-    start = _CowState(
-        lengths, jnp.full_like(lengths, _FIRST_STEP), y, jax.tree.map(jnp.zeros_like, y)
-    )
-    _, cows = jax.lax.while_loop(is_unfinished, advance_all, (jnp.zeros((), int), start))
-    return cows.y, for_each_cow(_CowStepper.series, cows.y), ~(cows.days_left <= 0)
+    def integrate() -> tuple[Moments, dict[str, Array], Bool[Array, " cow"]]:
+        packed = map_members(layout.packed, (y,))
+        first_steps = jnp.full_like(lengths, _FIRST_STEP)
+        start = _CowState(lengths, first_steps, packed, jnp.zeros_like(packed.vector))
+        _, cows = jax.lax.while_loop(is_unfinished, advance_all, (jnp.zeros((), int), start))
+        end = map_members(layout.unpacked, (cows.y,))
+        return end, for_each_cow(_CowStepper.series, cows.y), ~(cows.days_left <= 0)
+
+    return as_one_kernel(integrate, of_any_size=True)
 
 
 class _Stages(NamedTuple):
     """The next point of a step, the weighted sum of its slopes so far, and its last two slopes."""
 
-    point: Moments
-    mean: Moments
-    latest: Moments
-    previous: Moments
+    point: Vector
+    mean: Vector
+    latest: Vector
+    previous: Vector
 
 
 def _runge_kutta(
-    rates: Callable[[Moments], Moments], y: Moments, first_slope: Moments, length: Array
+    rates: Callable[[Vector], Vector], y: Vector, first_slope: Vector, length: Array
 ) -> _Stages:
     """Return the stages after one step of each cow. Their `point` is then the step's end."""
 
     def add_stage(stage: Array, stages: _Stages) -> _Stages:
         weight, along_latest, along_mean = jnp.asarray(_RK4, length.dtype)[stage]
-
-        def next_point(y: Array, latest: Array, mean: Array) -> Array:
-            return y + by_member(length, y) * (along_latest * latest + along_mean * mean)
-
-        mean = jax.tree.map(lambda mean, slope: mean + weight * slope, stages.mean, stages.latest)
-        point = jax.tree.map(next_point, y, stages.latest, mean)
+        mean = stages.mean + weight * stages.latest
+        direction = along_latest * stages.latest + along_mean * mean
+        point = y + length[None] * direction
         return _Stages(point, mean, latest=rates(point), previous=stages.latest)
 
     # A loop over the stages compiles the rates once, and not four times.
-    start = _Stages(y, jax.tree.map(jnp.zeros_like, y), first_slope, first_slope)
+    start = _Stages(y, jnp.zeros_like(y), first_slope, first_slope)
     return jax.lax.fori_loop(0, len(_RK4), add_stage, start)
 
 
 class _CowStepper:
     """The methods of one cow. Her equations do not depend on the day."""
 
-    def __init__(self, model: ClosedCycle, tolerance: Scalar) -> None:
+    def __init__(self, model: ClosedCycle, layout: Layout, tolerance: Scalar) -> None:
         self._model = model
+        self._layout = layout
         self._tolerance = tolerance
         self._now = Instant(jnp.zeros_like(tolerance), None)
 
-    def rates(self, y: Moments) -> Moments:
-        return jax.tree.map(
-            lambda rate: rate.astype(self._now.t.dtype), rates_of(self._model, self._now, y)
-        )
+    def rates(self, y: Packed) -> Vector:
+        rates = rates_of(self._model, self._now, self._layout.unpacked(y))
+        in_single_precision = jax.tree.map(lambda rate: rate.astype(y.vector.dtype), rates)
+        return self._layout.packed(in_single_precision).vector
 
-    def conditions(self, y: Moments) -> Conditions:
-        return self._triggers(y).conditions(self._now, y.apart())
+    def conditions(self, y: Packed) -> Conditions:
+        whole = self._layout.unpacked(y).apart()
+        return self._triggers(whole).conditions(self._now, whole)
 
-    def series(self, y: Moments) -> dict[str, Scalar]:
-        return {
-            name: value
-            for name, value in series_of(self._model, self._now, y).items()
-            if not value.ndim
-        }
+    def series(self, y: Packed) -> dict[str, Scalar]:
+        series = series_of(self._model, self._now, self._layout.unpacked(y))
+        return {name: value for name, value in series.items() if not value.ndim}
 
-    def fire(self, y: Moments) -> Moments:
-        return together(self._triggers(y).effects(self._now, y.apart(), self.conditions(y) >= 0))
+    def fire(self, y: Packed) -> Packed:
+        whole = self._layout.unpacked(y).apart()
+        after = self._triggers(whole).effects(self._now, whole, self.conditions(y) >= 0)
+        return self._layout.packed(together(after))
 
-    def _triggers(self, y: Moments) -> ModelTriggers:
-        return ModelTriggers(self._model, view_of, self._now, y.apart())
+    def _triggers(self, whole: Whole) -> ModelTriggers:
+        return ModelTriggers(self._model, view_of, self._now, whole)
 
     def step_length(self, cow: _CowState) -> Scalar:
         """A step ends just past the first crossing that the conditions' slopes foretell."""
-        values, rise = jax.jvp(self.conditions, (cow.y,), (cow.slope,))
+
+        def conditions_at(vector: Vector) -> Conditions:
+            return self.conditions(Packed(vector, cow.y.flags))
+
+        values, rise = jax.jvp(conditions_at, (cow.y.vector,), (cow.slope,))
         is_rising = rise > 0
         to_crossings = jnp.where(is_rising, -values / jnp.where(is_rising, rise, 1), jnp.inf)
         length = jnp.minimum(cow.next_step, jnp.min(to_crossings) + _LATENESS / 2)
@@ -203,8 +212,9 @@ class _CowStepper:
 
     def after_step(self, cow: _CowState, length: Scalar, stages: _Stages) -> _CowState:
         """Accept or reject a step, and propose the next."""
+        end = Packed(stages.point, cow.y.flags)
         before = self.conditions(cow.y)
-        after = self.conditions(stages.point)
+        after = self.conditions(end)
         shares = jnp.where(after >= 0, before / (before - after), 1)
         crossing = length * jnp.min(shares)
         is_late = length - crossing > _LATENESS
@@ -217,7 +227,7 @@ class _CowStepper:
         longest = jnp.where(is_late, crossing + _LATENESS / 2, _LONGEST_STEP)
         proposed = jnp.minimum(proposed, longest)
 
-        moved = _CowState(cow.days_left - length, proposed, stages.point, stages.latest)
+        moved = _CowState(cow.days_left - length, proposed, end, stages.latest)
         stayed = cow._replace(next_step=proposed)
         return select((error <= 1) & ~is_late, moved, stayed)
 
@@ -228,15 +238,10 @@ class _CowStepper:
         difference between the two estimates the error.
         """
         end = stages.point
-        levels = {}
-        for name, level in end.levels.items():
-            levels[name] = 1 / jnp.maximum(jnp.abs(level), _SMALLEST_LEVEL)
-        scales = Moments(jnp.exp(end.log_x) / _FOLLICLE_MM, jnp.exp(end.log_s_bar), (), levels)
-
-        def scaled_gap(fourth: Array, last: Array, scale: Array) -> Scalar:
-            return jnp.max(jnp.abs(fourth - last) * scale)
-
-        gaps = jax.tree.map(scaled_gap, stages.previous, stages.latest, scales)
-        largest_gap = functools.reduce(jnp.maximum, jax.tree.leaves(gaps))
+        # The error of a logarithm is a share of x or s̄. That of a level is taken as one too.
+        per_unit = self._layout.filled(log_x=1 / _FOLLICLE_MM, log_s_bar=1)
+        of_levels = 1 / jnp.maximum(jnp.abs(end), _SMALLEST_LEVEL)
+        scales = jnp.where(per_unit > 0, per_unit * jnp.exp(end), of_levels)
+        largest_gap = jnp.max(jnp.abs(stages.previous - stages.latest) * scales)
         error = largest_gap * length / (6 * self._tolerance)
         return jnp.where(jnp.isnan(error), jnp.inf, error)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from follijax.display import aligned, wrapped
 from follijax.trials.evidence import known_faults
@@ -61,6 +60,8 @@ class Counts(NamedTuple):
 
 def share_interval(count: pd.Series, total: pd.Series) -> tuple[pd.Series, pd.Series]:
     """Return the exact 95% interval of Clopper and Pearson."""
+    from scipy import special  # The command imports it while it compiles.
+
     lower = special.betaincinv(count, total - count + 1, 0.025)
     upper = special.betaincinv(count + 1, total - count, 0.975)
     lower = lower.where(count > 0, 0)

@@ -23,6 +23,10 @@ OPERATIONS = {
     "outer product": lambda u, v, a: (u[:, None] * v[None, :] ** 3).sum(axis=0),
     "row of a matrix": lambda u, v, a: (jnp.outer(u, v) + u[None, :]) @ v,
     "shift": lambda u, v, a: jnp.concatenate([u[1:], a[None]]) - v[::-1],
+    "stack": lambda u, v, a: (
+        jnp.stack([u, jnp.ones(3), v], axis=1).max(axis=0) + jnp.stack([a, 1.0, u[0]])
+    ),
+    "reshape": lambda u, v, a: jnp.concatenate([u, v]).reshape(3, 2).T.ravel()[1:4],
     "index": lambda u, v, a: u.at[jnp.argmax(v)].set(a),
     "sort": lambda u, v, a: jnp.cumsum(jnp.sort(u)) * v,
     "interpolation": lambda u, v, a: jnp.interp(a, jnp.arange(3.0) - 1, u) * v,
