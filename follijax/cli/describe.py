@@ -28,7 +28,6 @@ def run(
     out: options.Out = options.RESULTS,
 ) -> None:
     """Write the waves, ovulations, hormones and differences between groups. This fits no model."""
-    from follijax.report.painters import Painters
     from follijax.report.study_page import write_study_page, write_tables
     from follijax.study.description import Description
     from follijax.study.records import record_of
@@ -57,7 +56,7 @@ def run(
     with folder.writing(STUDY_FILES):
         write_tables(study, out)
         if not no_report:
-            write_study_page(study, out, {}, {}, None, Painters())
+            write_study_page(study, out, {}, {}, None)
     for note in (*herd.notes, *folder.notes):
         tell(note)
     show(str(study), where_results_are("", out, None if no_report else out / PAGE))

@@ -164,6 +164,8 @@ def run(
     )
     if not no_report:
         import_while_compiling("follijax.report.study_figures")
+    if len(herd) > 1:
+        import_while_compiling("scipy.special")
     if len({cow.group for cow in herd.values()}) > 1:
         import_while_compiling("follijax.study.inference.pairs")
 

@@ -70,7 +70,7 @@ def finish(run: HerdRun, study_design: StudyDesign, pooling: "Design | None") ->
             links = {
                 label: path.name for label, path in run.folders.items() if label not in run.errors
             }
-            write_study_page(study, run.out, links, run.errors, pooled, run.painters)
+            write_study_page(study, run.out, links, run.errors, pooled)
             run.painters.finish()
     if len(run.errors) == len(run.herd) and not pooled:
         first_error = next(iter(run.errors.values()))

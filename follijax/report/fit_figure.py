@@ -21,6 +21,7 @@ _BOTTOM = 0.45
 _FIRST_HEIGHT = 2.9
 _OTHER_HEIGHT = 1.35
 _ABOVE_TITLE = 0.08
+_ABOVE_X_LABEL = 0.27
 
 _MOST_IN_LEGEND = 14
 _ROUND_STEPS = [1, 2, 5, 10]
@@ -51,6 +52,9 @@ def draw_fit(drawing: FitDrawing) -> Figure:
             box = (_LEFT / _WIDTH, bottom / total, width / _WIDTH, height / total)
             first_axis = figure.axes[0] if figure.axes else None
             axis = figure.add_axes(box, sharex=first_axis)
+            # Matplotlib would otherwise measure every tick's label to place these.
+            axis.xaxis.set_label_coords(0.5, -_ABOVE_X_LABEL / height)
+            axis.yaxis.set_label_coords(-0.07, 0.5)
             _draw_panel(axis, panel, most_ticks=5 if first_axis is None else 3)
             top = bottom - _GAP
         figure.axes[-1].set_xlabel("day")
@@ -70,7 +74,7 @@ def _draw_panel(axis: Axes, panel: Panel, most_ticks: int) -> None:
             axis.legend(limits, ["below this limit"], loc="upper left", bbox_to_anchor=(1, 1))
     axis.set_title(panel.title)
     axis.set_ylabel(panel.label)
-    axis.yaxis.set_label_coords(-0.07, 0.5)
+
     axis.yaxis.set_major_locator(MaxNLocator(most_ticks, steps=_ROUND_STEPS))
     axis.xaxis.set_major_locator(MaxNLocator(8, steps=_ROUND_STEPS))
     lowest = axis.dataLim.y0

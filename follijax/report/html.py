@@ -37,6 +37,6 @@ def template(name: str) -> jinja2.Template:
     return environment.get_template(f"{name}.html.jinja")
 
 
-def embedded(png: bytes) -> str:
+def embedded(picture: bytes, media_type: str = "png") -> str:
     """Return a picture as the source of an image in a page."""
-    return "data:image/png;base64," + base64.b64encode(png).decode()
+    return f"data:image/{media_type};base64," + base64.b64encode(picture).decode()

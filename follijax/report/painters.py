@@ -13,11 +13,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
-from typing import Generic, TypeVar
 
 from follijax.runtime.cores import cores
-
-Result = TypeVar("Result")
 
 _WORTH_A_PROCESS = 6  # reports
 _MOST_PROCESSES = 8
@@ -26,22 +23,23 @@ _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _NICENESS = 10  # Fits go first. The painters catch up while the study's tables are being made.
 
 
-class Painting(Generic[Result]):
+class _Painting:
     """Some work that a painter may take up."""
 
-    def __init__(self, work: Callable[[], Result], pool: ProcessPoolExecutor | None) -> None:
+    def __init__(self, work: Callable[[], None], pool: ProcessPoolExecutor | None) -> None:
         self._work = work
-        self._future: Future[Result] | None = pool.submit(work) if pool else None
+        self._future: Future[None] | None = pool.submit(work) if pool else None
 
     @property
     def is_done(self) -> bool:
         return self._future is not None and self._future.done()
 
-    def result(self) -> Result:
-        """Return the painter's result. If none has begun, the work is done here."""
+    def finish(self) -> None:
+        """Wait for the painter. If none has begun, the work is done here."""
         if self._future is None or self._future.cancel():
-            return self._work()
-        return self._future.result()
+            self._work()
+        else:
+            self._future.result()
 
 
 class Painters:
@@ -49,27 +47,24 @@ class Painters:
 
     def __init__(self, processes: int = 0) -> None:
         self._most_waiting = _WAITING_FOR_EACH * processes
-        self._waiting = collections.deque[Painting[None]]()
+        self._waiting = collections.deque[_Painting]()
         self._pool = None
         if processes:
             context = multiprocessing.get_context("spawn")  # A fork of JAX's threads could hang.
             self._pool = ProcessPoolExecutor(processes, context, _prepare_painter)
             self._pool.submit(int)  # This starts one now, so that it is ready for the first fit.
 
-    def start(self, work: Callable[..., Result], *arguments: object) -> Painting[Result]:
-        return Painting(functools.partial(work, *arguments), self._pool)
-
     def queue(self, work: Callable[..., None], *arguments: object) -> None:
         """Have some work done by the time that `finish` returns."""
         waiting = self._waiting
-        waiting.append(self.start(work, *arguments))
+        waiting.append(_Painting(functools.partial(work, *arguments), self._pool))
         while waiting and (len(waiting) > self._most_waiting or waiting[0].is_done):
-            waiting.popleft().result()
+            waiting.popleft().finish()
 
     def finish(self) -> None:
         # The painters work from the front, so this process helps from the back.
         while self._waiting:
-            self._waiting.pop().result()
+            self._waiting.pop().finish()
 
     def close(self) -> None:
         if self._pool:

@@ -1,8 +1,7 @@
-"""The figures of a study: means by day, means of aligned waves, and each measure as points."""
+"""The figures of a study: means by day, and means of aligned waves."""
 
 import itertools
 import math
-import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -20,23 +19,21 @@ from follijax.report.palette import INK, colour, marker
 from follijax.report.style import Margins, panels, shortened
 from follijax.study.alignment import ORIGINS, Key, Means, aligned_means
 from follijax.study.by_day import LARGEST, DayRow
-from follijax.study.comparisons import Result
 from follijax.study.definitions import series_title
 from follijax.study.description import Description
 from follijax.study.journal import scope_title
 from follijax.study.records import groups_of, record_of
-from follijax.study.units import FITTED, OBSERVED, OVULATORY
+from follijax.study.units import OVULATORY
 
 if TYPE_CHECKING:
     from follijax.fitting.result import FitResult
 
-MOST_WAVES = 4
+_MOST_WAVES = 4
 _MOST_GROUPS_NAMED = 12
 _LEGEND_COLUMNS = 4
 _LINE = 0.17  # inches
 _LEGEND_LINE = 0.09  # As a share of a panel's range.
 _MOST_LEGEND_LINES = 5
-_MANY_ANIMALS = 60
 
 
 def plot_study(
@@ -159,7 +156,7 @@ def profile_figure(means: dict[Key, Means], origin: str, groups: Sequence[str]) 
 
 def _waves_shown(waves: set[str]) -> list[str]:
     numbered = sorted(waves - {OVULATORY}, key=natural_order)
-    shown = numbered[: MOST_WAVES - 1]
+    shown = numbered[: _MOST_WAVES - 1]
     return [*shown, OVULATORY] if OVULATORY in waves else shown
 
 
@@ -197,59 +194,3 @@ def _add_legend(figure: Figure, groups: Sequence[str]) -> None:
         )
         names.append(name)
     figure.legend(handles, names, loc="lower center", ncols=_LEGEND_COLUMNS)
-
-
-def measure_figures(study: Description) -> list[Figure]:
-    """Draw each scope's measures with a point for each animal, observed and fitted side by side."""
-    scopes = list(study.scopes())
-    shown = dict.fromkeys([*scopes[:MOST_WAVES], *scopes[-1:]])
-    return [_measure_figure(study, scope) for scope in shown]
-
-
-def _measure_figure(study: Description, scope: str) -> Figure:
-    groups: list[str | None] = [*study.design.groups]
-    if any(record.cow.group is None for record in study.records):
-        groups.append(None)
-    unnamed = "no group" if study.design.groups else "all"
-    labels = [shortened(group or unnamed, 12) for group in groups]
-    fitted = study.results_in(scope, FITTED)
-    results = [*study.results_in(scope, OBSERVED), *fitted]
-    measures = list(dict.fromkeys(result.quantity.measure for result in results))
-
-    title = scope_title(scope) + (": observed (open) and fitted (filled)" if fitted else "")
-    is_slanted = len(groups) > 2
-    size = (max(2.2, 0.5 * len(groups)), 2.3 if is_slanted else 2.0)
-    margins = Margins(left=0.5, top=0.4, bottom=0.65 if is_slanted else 0.3)
-    with panels(max(len(measures), 4), 4, title, size, margins) as (figure, axes):
-        for result in results:
-            axis = axes[measures.index(result.quantity.measure)]
-            _draw_points(axis, result, groups, offset=0.2 if fitted else 0)
-        for axis, measure in zip(axes, measures, strict=False):
-            name = shortened(study.design.titles[measure], 52)
-            axis.set_title(textwrap.fill(name, 28), fontsize=8)
-            axis.set_xticks(range(len(groups)), labels, rotation=30 if is_slanted else 0)
-            axis.set_xlim(-0.55, len(groups) - 0.45)
-            axis.yaxis.set_major_locator(MaxNLocator(4))
-        for axis in axes[len(measures) :]:
-            axis.set_axis_off()
-    return figure
-
-
-def _draw_points(axis: Axes, result: Result, groups: Sequence[str | None], offset: float) -> None:
-    is_fitted = result.quantity.source == FITTED
-    for place, group in enumerate(groups):
-        values = [unit.value for unit in result.units if unit.group == group and unit.counts]
-        if not values:
-            continue
-        centre = place + (offset if is_fitted else -offset)
-        side_by_side = np.linspace(-0.11, 0.11, len(values) + 2)[1:-1]
-        axis.plot(
-            centre + side_by_side,
-            values,
-            "o",
-            color=colour(place),
-            markeredgewidth=0.7,
-            markersize=3.5 if len(values) < _MANY_ANIMALS else 1.5,
-            markerfacecolor=colour(place) if is_fitted else "none",
-        )
-        axis.plot([centre - 0.16, centre + 0.16], [np.mean(values)] * 2, color=INK, linewidth=1.2)

@@ -12,7 +12,6 @@ from follijax.data.csv_text import csv_text
 from follijax.display import significant
 from follijax.files import write_bytes, write_text
 from follijax.report.html import embedded, template
-from follijax.report.painters import Painters
 from follijax.report.workbook import write_workbook
 from follijax.study import journal
 from follijax.study.alignment import ORIGINS, aligned_means
@@ -21,8 +20,6 @@ from follijax.study.description import Description
 from follijax.study.records import Record
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from follijax.study.pooling.result import PoolResult
 
 
@@ -39,10 +36,11 @@ def write_study_page(
     links: Mapping[str, str],
     errors: Mapping[str, object],
     pooled: "PoolResult | None",
-    painters: Painters,
 ) -> None:
     """`links` are the folders of the animals' own reports, and `errors` say why one has none."""
-    pictures = _pictures(study, pooled, folder, painters)
+    from follijax.report.strip_plots import strip_plots  # Tables alone need no Matplotlib.
+
+    pictures = _pictures(study, pooled, folder)
     ledger_lines = set(study.ledger.lines())
     assumptions = []
     odd_values = []
@@ -65,7 +63,7 @@ def write_study_page(
         odd_values=odd_values,
         by_day=pictures.get("by-day"),
         profiles={origin: pictures.get(f"means-{origin}") for origin in ORIGINS},
-        points=[picture for name, picture in pictures.items() if name.startswith("points")],
+        points=strip_plots(study),
         pooled=pooled,
         check=pictures.get("check"),
         has_fits=bool(links or errors),
@@ -74,37 +72,27 @@ def write_study_page(
     write_text(folder / "index.html", page)
 
 
-def _pictures(
-    study: Description, pooled: "PoolResult | None", folder: Path, painters: Painters
-) -> dict[str, str]:
+def _pictures(study: Description, pooled: "PoolResult | None", folder: Path) -> dict[str, str]:
     """Return the page's pictures by name, and write those that also have a file for editing."""
-    # Tables alone need no Matplotlib.
-    from follijax.report.study_figures import by_day_figure, measure_figures, profile_figure
-    from follijax.report.style import in_formats
+    from follijax.report.study_figures import by_day_figure, profile_figure
+    from follijax.report.style import rendered
 
-    paintings = {}
-
-    def paint(name: str, figure: "Figure | None", *further_formats: str) -> None:
-        if figure:
-            paintings[name] = painters.start(in_formats, figure, "png", *further_formats)
-
-    paint("by-day", by_day_figure(study), "svg")
+    figures = {"by-day": by_day_figure(study)}
     means = aligned_means(study.records)
     for origin in ORIGINS:
-        paint(f"means-{origin}", profile_figure(means, origin, study.design.groups), "svg")
-    for number, figure in enumerate(measure_figures(study)):
-        paint(f"points-{number}", figure)
+        figures[f"means-{origin}"] = profile_figure(means, origin, study.design.groups)
+    pictures = {}
+    for name, figure in figures.items():
+        if figure:
+            svg = rendered(figure, "svg")
+            write_bytes(folder / f"{name}.svg", svg)
+            pictures[name] = embedded(svg, "svg+xml")
+
     if pooled and pooled.predictive_check:
         from follijax.report.pool_figure import plot_predictive_check  # It needs JAX.
 
-        paint("check", plot_predictive_check(pooled))
-
-    # The painters work from the front, so this process helps from the back.
-    files = {name: paintings[name].result() for name in reversed(paintings)}
-    for name, formats in files.items():
-        if "svg" in formats:
-            write_bytes(folder / f"{name}.svg", formats["svg"])
-    return {name: embedded(files[name]["png"]) for name in paintings}
+        pictures["check"] = embedded(rendered(plot_predictive_check(pooled), "png"))
+    return pictures
 
 
 def _cow_row(

@@ -124,9 +124,5 @@ def rendered(figure: Figure, kind: Kind) -> bytes:
     return buffer.getvalue()
 
 
-def in_formats(figure: Figure, *kinds: Kind) -> dict[Kind, bytes]:
-    return {kind: rendered(figure, kind) for kind in kinds}
-
-
 def write_png(path: Path, figure: Figure) -> None:
     write_bytes(path, rendered(figure, "png"))
