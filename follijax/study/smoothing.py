@@ -67,14 +67,9 @@ class _Shapes:
     def basis(self, days: np.ndarray) -> Float[np.ndarray, "shape day 3"]:
         """Return what the plateau, the growth rate and the regression rate each add."""
         width = self.width[:, None]
-        growing = -width * _softplus((self.grown[:, None] - days) / width)
-        regressing = -width * _softplus((days - self.fading[:, None]) / width)
+        growing = -width * np.logaddexp(0, (self.grown[:, None] - days) / width)
+        regressing = -width * np.logaddexp(0, (days - self.fading[:, None]) / width)
         return np.stack([np.ones_like(growing), growing, regressing], axis=-1)
-
-
-def _softplus(z: np.ndarray) -> np.ndarray:
-    """Return log(1 + eᶻ). `np.logaddexp` is not vectorised, and takes several times as long."""
-    return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
 
 
 def _shapes_on(grid: Float[np.ndarray, " corner"]) -> tuple[_Shapes, Versions]:
