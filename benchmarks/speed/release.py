@@ -1,7 +1,7 @@
 """Whole commands against those of the last release, which is taken from git.
 
-Each side starts with an empty cache. The arguments are the names of the work to time, or none for
-all.
+In each round, both sides start with an empty cache. The times are medians over the rounds. The
+arguments are the names of the work to time, or none for all.
 """
 
 import sys
@@ -15,6 +15,7 @@ from benchmarks.simulated.cycles import random_cycle
 from benchmarks.speed.timing import ROOT, process, released_code
 from follijax.data.cow import tidy_csv
 
+ROUNDS = 5
 DENSITIES = """
 import follijax as fj, numpy as np
 model = fj.preset("cow419-wave1-density")
@@ -53,16 +54,28 @@ def run(code: Path, arguments: list[str], cache: Path) -> tuple[float, float]:
         return process(command, FOLLIJAX_CACHE=str(cache), PYTHONPATH=str(code))
 
 
+def first_and_second_run(code: Path, arguments: list[str]) -> list[tuple[float, float]]:
+    with tempfile.TemporaryDirectory() as cache:
+        return [run(code, arguments, Path(cache)) for _ in range(2)]
+
+
 def main(folder: Path, names: list[str]) -> None:
     release = released_code(folder)
     work = all_work(folder)
     for name in names or work:
-        for which in ("first", "second"):
-            old, old_memory = run(release, work[name], folder / f"{name}-old")
-            new, new_memory = run(ROOT, work[name], folder / f"{name}-new")
+        old_rounds = []
+        new_rounds = []
+        for _ in range(ROUNDS):
+            old_rounds.append(first_and_second_run(release, work[name]))
+            new_rounds.append(first_and_second_run(ROOT, work[name]))
+        for index, which in enumerate(("first", "second")):
+            old, old_memory = np.array(old_rounds)[:, index].T
+            new, new_memory = np.array(new_rounds)[:, index].T
             print(
-                f"{name}, {which} run: {old:.1f} s and {old_memory:.0f} MB, "
-                f"now {new:.1f} s and {new_memory:.0f} MB; {old / new:.2f} times as fast",
+                f"{name}, {which} run: {np.median(old):.1f} s and {old_memory.max():.0f} MB, "
+                f"now {np.median(new):.1f} s and {new_memory.max():.0f} MB; "
+                f"{np.median(old) / np.median(new):.2f} times as fast "
+                f"({min(old / new):.2f} to {max(old / new):.2f} in single rounds)",
                 flush=True,
             )
 

@@ -9,6 +9,7 @@ from follijax.cli import options
 from follijax.cli.terminal import progress
 from follijax.errors import InputError, require
 from follijax.runtime import hosts
+from follijax.runtime.early_imports import import_while_compiling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,6 +88,10 @@ def run(
         solver=solver,
         batch_size=batch_size,
     )
+    if not (table or grid):
+        import_while_compiling("scipy.stats")
+    if not no_report:
+        import_while_compiling("follijax.report.model_figures")
     rank, size = (task.rank, task.size) if task else (0, 1)
     with progress("Solving members") as update:
         failed = write_share(out, chosen.model, varied, how, rank, size, update)

@@ -23,7 +23,7 @@ class Results(NamedTuple):
 
 def result_columns(
     results: Results, levels: Sequence[str], keeps_trajectories: bool
-) -> dict[str, pa.Array | np.ndarray]:
+) -> dict[str, pa.Array]:
     """`levels` names the model's hormones or variables, in its own order."""
     names = dict.fromkeys((*levels, *_BY_FOLLICLE))
     curves = {name: results.curves[name] for name in names if name in results.curves}
@@ -44,8 +44,8 @@ def result_columns(
     columns = {}
     for name, array in arrays.items():
         blanked = array if is_all_ok else np.where(results.ok, array, np.nan)
-        columns[name] = _arrow(np.asarray(blanked))
-    return columns | {"ok": results.ok}
+        columns[name] = as_column(np.asarray(blanked))
+    return columns | {"ok": as_column(np.asarray(results.ok))}
 
 
 def _trajectories(curves: dict[str, Array], last_density: Array | None) -> dict[str, Array]:
@@ -67,8 +67,14 @@ def _numbered(name: str, array: Array) -> dict[str, Array]:
     return {f"{name}_{k}": entry for k, entry in enumerate(array, 1)}
 
 
-def _arrow(array: np.ndarray) -> pa.Array | np.ndarray:
-    """A curve becomes one list per member."""
-    if array.ndim == 1:
-        return array
-    return pa.FixedSizeListArray.from_arrays(array.T.ravel(), len(array))
+def as_column(array: np.ndarray) -> pa.Array:
+    """Return a number for each member, or a curve as a list for each.
+
+    `pa.array` would import pandas, which costs a command a fifth of a second and 40 MB.
+    """
+    if array.ndim > 1:
+        return pa.FixedSizeListArray.from_arrays(as_column(array.T.ravel()), len(array))
+    content = np.packbits(array, bitorder="little") if array.dtype == bool else array
+    values = pa.py_buffer(np.ascontiguousarray(content))
+    no_nulls = None
+    return pa.Array.from_buffers(pa.from_numpy_dtype(array.dtype), len(array), [no_nulls, values])

@@ -1,5 +1,6 @@
 """The parameter values of a sweep's members, made a range at a time."""
 
+import functools
 import hashlib
 import math
 import warnings
@@ -16,6 +17,7 @@ from follijax.models.base import Model, slots
 
 if TYPE_CHECKING:
     import pandas as pd
+    from scipy.stats import qmc
 
 Vary: TypeAlias = "Mapping[str, Sequence[float]] | pd.DataFrame"
 Values = Float[np.ndarray, "member varied"]
@@ -83,11 +85,14 @@ def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> dict[str, tupl
 
 
 def _sobol(dimensions: int, seed: int) -> Callable[[int, int], Values]:
-    from scipy.stats import qmc  # It is slow to import, and grids and tables do not need it.
+    @functools.cache
+    def sequence() -> "qmc.Sobol":
+        from scipy.stats import qmc  # It is slow to import, and grids and tables do not need it.
 
-    engine = qmc.Sobol(dimensions, rng=seed)
+        return qmc.Sobol(dimensions, rng=seed)
 
     def shares(first: int, last: int) -> Values:
+        engine = sequence()
         if first < engine.num_generated:
             engine.reset()
         if first > engine.num_generated:

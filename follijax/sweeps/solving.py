@@ -15,7 +15,7 @@ from follijax.runtime.compiling import compiled, compiled_around_one_kernel
 from follijax.runtime.devices import in_parallel
 from follijax.solvers.odes.dependencies import dependencies_of, has_odes
 from follijax.solvers.request import EXPLICIT, IMPLICIT, Accuracy, Request
-from follijax.sweeps.columns import Results, result_columns
+from follijax.sweeps.columns import Results, as_column, result_columns
 from follijax.sweeps.kernels import age_block, density_block, has_brief_events, moments_block
 from follijax.sweeps.members import Values
 from follijax.sweeps.plan import MemberSpan, Plan
@@ -34,19 +34,26 @@ def tables_of(plan: Plan, parts: Iterable[int]) -> Generator[pa.Table, None, Non
     return in_parallel(functools.partial(_table_of, plan), plan.batches(parts))
 
 
+def compile_ahead(plan: Plan) -> None:
+    """Compile the moments' program before any member is drawn, by solving for nobody."""
+    if plan.cells is None:
+        anybody = np.ones((1, len(plan.members.names)))
+        _solve(plan, anybody, np.zeros(1, bool), *_PASSES[0])
+
+
 def _table_of(plan: Plan, rows: MemberSpan) -> pa.Table:
     results = _in_passes(plan, rows.values, np.ones(len(rows.values), bool))
     if plan.dtype == "float32" and dependencies_of(plan.model).event_count:
         results = results._replace(ok=results.ok & ~_is_blurred(plan, rows.values, results))
 
-    varied = dict(zip(plan.members.names, rows.values.T, strict=True))
+    varied = dict(zip(plan.members.names, map(as_column, rows.values.T), strict=True))
     columns = result_columns(results, level_names(plan.model), plan.keeps_trajectories)
     clashes = ", ".join(columns.keys() & varied.keys())
     require(
         not clashes,
         f"{clashes} names both a varied parameter and a result of the sweep. Rename the parameter.",
     )
-    return pa.table({"member": rows.numbers} | varied | columns)
+    return pa.table({"member": as_column(rows.numbers)} | varied | columns)
 
 
 def _in_passes(plan: Plan, values: Values, wanted: Selection) -> Results:

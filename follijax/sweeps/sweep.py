@@ -21,7 +21,7 @@ from follijax.solvers.odes.undeclared import about_values, warn_of
 from follijax.sweeps.folder import FORMAT, SweepFolder
 from follijax.sweeps.members import Vary
 from follijax.sweeps.plan import Plan, SweepOptions, make_plan
-from follijax.sweeps.solving import tables_of
+from follijax.sweeps.solving import compile_ahead, tables_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,6 +143,8 @@ def _finished_parts(store: SweepFolder, plan: Plan, parts: range) -> Iterator[tu
         else:
             missing.append(part)
 
+    if missing:  # The command imports SciPy for its samples meanwhile.
+        compile_ahead(plan)
     with contextlib.closing(tables_of(plan, missing)) as tables:
         rows = _RowStream(tables)
         for part in missing:
