@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import follijax as fj
+from benchmarks.accuracy.against_release import herds
 from benchmarks.simulated.cycles import random_cycle
 from benchmarks.speed.timing import ROOT, process, released_code
 from follijax.data.cow import tidy_csv
@@ -30,10 +31,14 @@ def all_work(folder: Path) -> dict[str, list[str]]:
     crowded = folder / "crowded.csv"
     cows = [random_cycle(rng, f"simulated-{number}", follicles=28) for number in range(2)]
     crowded.write_text(tidy_csv(fj.Herd(cows)))
+    waves = folder / "waves.csv"
+    herd_of_waves, _ = herds(40, seed=0)["waves"]
+    waves.write_text(tidy_csv(herd_of_waves))
     commands = {
         "readme": "fit",
         "study": "fit simulated-study --model life-cycle",
         "28-follicles": f"fit {crowded} --model life-cycle",
+        "waves": f"fit {waves} --unchecked",
         "trial": "trial ovsynch --cows 1000 --no-report",
         "sweep": "sweep cow419-wave1 --vary s0=0.05:0.6 --samples 3000000 --no-report",
         "wide-sweep": (

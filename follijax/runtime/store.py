@@ -86,9 +86,8 @@ class Call:
 
 def keeps_own_programs() -> bool:
     """Return whether this is the command, with no wish for JAX's own cache or for debugging."""
-    settings = jax.config.values
     chosen = ("jax_compilation_cache_dir", "jax_disable_jit", "jax_debug_nans")
-    has_own_choice = any(settings[name] for name in chosen)
+    has_own_choice = any(getattr(jax.config, name) for name in chosen)
     return bool(installation.trusted_digest()) and not has_own_choice
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from follijax.errors import InputError
 from follijax.fitting.search.evaluation import Landscape, Position
 from follijax.fitting.search.outcome import Effort, Optimiser, Outcome
-from follijax.models.arrays import AnyArray, Scalar, as_float_array
+from follijax.models.arrays import AnyArray, Scalar
 from follijax.runtime.compiling import compiled
 
 if TYPE_CHECKING:
@@ -91,12 +91,12 @@ def _by_adam(
     if not memory:
         zeros = np.zeros(gradient.shape)
         memory = jax.device_put([zeros, zeros, np.zeros((), np.int32)])
-    changes, memory = _adam_step(gradient, memory, as_float_array(effort.optax_steps))
+    changes, memory = _adam_step(gradient, memory, np.float64(effort.optax_steps))
     return np.asarray(changes)[: position.size].reshape(position.shape), memory
 
 
 @compiled
-def _adam_step(gradient: AnyArray, memory: Memory, steps: Scalar) -> tuple[Array, Memory]:
+def _adam_step(gradient: AnyArray, memory: Memory, steps: np.float64) -> tuple[Array, Memory]:
     import optax  # A stored program does not need it.
 
     mean, square, count = memory
