@@ -1,7 +1,7 @@
 from .data.cow import Cow as Cow
 from .data.cow import Herd as Herd
-from .data.cow import Histogram as Histogram
-from .data.cow import Measurement as Measurement
+from .data.measurements import Histogram as Histogram
+from .data.measurements import Measurement as Measurement
 from .data.reading.read import read as read
 from .data.waves import find_waves as find_waves
 from .errors import ComputationError as ComputationError

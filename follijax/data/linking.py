@@ -10,7 +10,8 @@ import heapq
 import math
 from typing import NamedTuple
 
-from follijax.data.cow import Cow, Measurement
+from follijax.data.cow import Cow
+from follijax.data.measurements import Measurement
 from follijax.data.scans import day_of, scans
 from follijax.data.species import diameters_of
 

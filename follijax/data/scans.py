@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL
-from follijax.data.cow import Cow, Measurement, Sample
+from follijax.data.cow import Cow
+from follijax.data.measurements import Measurement, Sample
 
 _SAME_SCAN = 0.1  # days; times digitised from a plot, or stamped per follicle, differ a little
 

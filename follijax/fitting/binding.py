@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from follijax.conventions import DOSE
-from follijax.data.cow import Cow, natural_order
+from follijax.data.cow import Cow
+from follijax.data.measurements import natural_order
 from follijax.data.reading.doses import dose_series_of
 from follijax.data.scans import samples_of, tracks
 from follijax.data.waves import ovulations_of

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE
-from follijax.data.cow import Cow, natural_order
+from follijax.data.cow import Cow
+from follijax.data.measurements import natural_order
 from follijax.data.scans import day_of, scans
 from follijax.errors import require
 from follijax.fitting.likelihood import Readings

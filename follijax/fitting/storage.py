@@ -8,7 +8,8 @@ import warnings
 from pathlib import Path
 
 from follijax.conventions import ESTRADIOL, SIZE
-from follijax.data.cow import Cow, Histogram, Measurement, Sample
+from follijax.data.cow import Cow
+from follijax.data.measurements import Histogram, Measurement, Sample
 from follijax.errors import ModelWarning, require
 from follijax.files import Document, Json, finite_json, read_document, write_text
 from follijax.fitting.estimates import Band, Bootstrap, Interval, Noise, Profile, Score, Verdict

@@ -12,7 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from follijax.conventions import ESTRADIOL
-from follijax.data.cow import Cow, natural_order
+from follijax.data.cow import Cow
+from follijax.data.measurements import natural_order
 from follijax.display import p_text
 from follijax.errors import InputError, unknown_name
 from follijax.report.palette import INK, colour, marker

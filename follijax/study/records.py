@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
-from follijax.data.cow import Cow, natural_order
+from follijax.data.cow import Cow
 from follijax.data.linking import linked
+from follijax.data.measurements import natural_order
 from follijax.errors import require, unknown_name
 from follijax.study.definitions import series_behind
 from follijax.study.observed import MeasureRow, ScannedWaves

@@ -11,7 +11,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from follijax.conventions import SIZE
-from follijax.data.cow import Cow, natural_order
+from follijax.data.cow import Cow
+from follijax.data.measurements import natural_order
 from follijax.study.animals import ByMeasure
 from follijax.study.design import PERIOD, StudyDesign, level_of, period_of
 from follijax.study.follow_up import FollowUp, Observed

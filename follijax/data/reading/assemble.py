@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from follijax.conventions import ESTRADIOL, SIMULATED_PREFIX, SIZE, covariate_name
-from follijax.data.cow import WARNING, Cow, Measurement, Sample
+from follijax.data.cow import WARNING, Cow
+from follijax.data.measurements import Measurement, Sample
 from follijax.data.reading.allocation import Allocation, Listed
 from follijax.data.reading.cells import UNITS
 from follijax.data.reading.covariates import Covariates

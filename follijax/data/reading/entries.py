@@ -21,8 +21,9 @@ from follijax.data.reading.cells import (
 )
 from follijax.data.reading.doubts import Doubt, roles_for
 from follijax.data.reading.headers import Chosen, Column, column_for
-from follijax.data.reading.tables import Source, Table
+from follijax.data.reading.tables import Table
 from follijax.data.reading.times import Time, clock_in, time_in
+from follijax.data.reading.value_columns import Source
 from follijax.data.reading.vocabulary import MARKS, says, words_of
 from follijax.errors import InputError
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.conventions import ESTRADIOL, MATURITY, SIZE, series_name
-from follijax.data.cow import Sample
+from follijax.data.measurements import Sample
 from follijax.errors import real_number, require, unknown_name, whole_number
 from follijax.fitting.bounds import indices_of
 from follijax.fitting.likelihood import deviation_on_grid

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from follijax.conventions import SIZE
-from follijax.data.cow import Cow, natural_order
+from follijax.data.cow import Cow
+from follijax.data.measurements import natural_order
 from follijax.display import listed
 from follijax.errors import InputError, require, unknown_name
 from follijax.fitting.binding import takes_events_from_scans
