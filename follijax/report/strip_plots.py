@@ -41,7 +41,7 @@ class Label:
 
 
 @dataclasses.dataclass(frozen=True)
-class Point:
+class AnimalPoint:
     x: float
     y: float
     tooltip: str
@@ -51,7 +51,7 @@ class Point:
 class Strip:
     """The points of one group, which are either observed or fitted, and the place of their mean."""
 
-    points: list[Point]
+    points: list[AnimalPoint]
     x: float
     mean: float
     colour: str
@@ -98,7 +98,7 @@ class StripPlot:
         points = []
         for unit, x in zip(units, places, strict=True):
             tooltip = f"{shortened(unit.animal)}: {unit.value:.4g}"
-            points.append(Point(x, self._height(unit.value), tooltip))
+            points.append(AnimalPoint(x, self._height(unit.value), tooltip))
         mean = float(np.mean([unit.value for unit in units]))
         return Strip(points, middle, self._height(mean), colour(number), is_fitted)
 

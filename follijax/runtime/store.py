@@ -35,6 +35,10 @@ from follijax.runtime.early_imports import early_imports
 _MOST_PROGRAMS = 400
 _MOST_BYTES = 500_000_000
 _CHECKSUM_BYTES = 32
+# JAX keeps only programs that took a second to compile, and many of ours take a little less.
+_LEAST_COMPILE_TIME = "jax_persistent_cache_min_compile_time_secs"
+_JAXS_LEAST_SECONDS = 1.0
+_LEAST_SECONDS = 0.2
 _has_warned = threading.Event()
 
 
@@ -102,6 +106,8 @@ def use_persistent_cache() -> None:
         return
     if settings["jax_compilation_cache_max_size"] < 0:
         jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+    if settings[_LEAST_COMPILE_TIME] == _JAXS_LEAST_SECONDS:
+        jax.config.update(_LEAST_COMPILE_TIME, _LEAST_SECONDS)
     compilation_cache.set_cache_dir(str(folder))
     compilation_cache.reset_cache()  # JAX may have decided already that there is no cache.
 

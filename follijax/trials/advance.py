@@ -30,7 +30,7 @@ from follijax.solvers.odes.equations import rates_of, series_of, view_of
 from follijax.solvers.odes.hierarchy import Moments, together
 from follijax.solvers.odes.triggers import Conditions
 from follijax.trials.cohort import Advanced, ByCow, Ovaries
-from follijax.trials.packing import Layout, Packed, Vector
+from follijax.trials.packing import Entries, Layout, Packed
 
 TOLERANCE = 3e-5
 _FIRST_STEP = 0.1  # In days.
@@ -52,7 +52,7 @@ class _CowState(NamedTuple):
     days_left: Scalar
     next_step: Scalar
     y: Packed
-    slope: Vector
+    slope: Entries
 
 
 def advance(
@@ -116,7 +116,7 @@ def _solve(
         fires = is_due(cows.y)
         cows = cows._replace(y=jax.lax.cond(fires.any(), fire, lambda y: y, cows.y))
 
-        def rates(vector: Vector) -> Vector:
+        def rates(vector: Entries) -> Entries:
             return for_each_cow(_CowStepper.rates, Packed(vector, cows.y.flags))
 
         # At the start and after a firing, a cow's slopes are unknown. A step of length 0 finds
@@ -145,14 +145,14 @@ def _solve(
 class _Stages(NamedTuple):
     """The next point of a step, the weighted sum of its slopes so far, and its last two slopes."""
 
-    point: Vector
-    mean: Vector
-    latest: Vector
-    previous: Vector
+    point: Entries
+    mean: Entries
+    latest: Entries
+    previous: Entries
 
 
 def _runge_kutta(
-    rates: Callable[[Vector], Vector], y: Vector, first_slope: Vector, length: Array
+    rates: Callable[[Entries], Entries], y: Entries, first_slope: Entries, length: Array
 ) -> _Stages:
     """Return the stages after one step of each cow. Their `point` is then the step's end."""
 
@@ -177,7 +177,7 @@ class _CowStepper:
         self._tolerance = tolerance
         self._now = Instant(jnp.zeros_like(tolerance), None)
 
-    def rates(self, y: Packed) -> Vector:
+    def rates(self, y: Packed) -> Entries:
         rates = rates_of(self._model, self._now, self._layout.unpacked(y))
         in_single_precision = jax.tree.map(lambda rate: rate.astype(y.vector.dtype), rates)
         return self._layout.packed(in_single_precision).vector
@@ -201,7 +201,7 @@ class _CowStepper:
     def step_length(self, cow: _CowState) -> Scalar:
         """A step ends just past the first crossing that the conditions' slopes foretell."""
 
-        def conditions_at(vector: Vector) -> Conditions:
+        def conditions_at(vector: Entries) -> Conditions:
             return self.conditions(Packed(vector, cow.y.flags))
 
         values, rise = jax.jvp(conditions_at, (cow.y.vector,), (cow.slope,))

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 from follijax.models.state import PRESENT, Levels
 from follijax.solvers.odes.hierarchy import Moments
 
-Vector = Float[Array, "entry *cow"]
+Entries = Float[Array, "entry *cow"]
 _FLAGS = (PRESENT, "luteinised")
 
 
 class Packed(eqx.Module):
     """All that has a rate, and the follicles' flags, which only triggers change."""
 
-    vector: Vector
+    vector: Entries
     flags: Levels
 
 
@@ -35,7 +35,7 @@ class Layout:
         y = self._unravel(packed.vector)
         return y._replace(levels=y.levels | packed.flags)
 
-    def filled(self, *, log_x: float, log_s_bar: float) -> Vector:
+    def filled(self, *, log_x: float, log_s_bar: float) -> Entries:
         """Return a vector with these values for each follicle, and 0 for the levels."""
         zeros = jax.tree.map(jnp.zeros_like, self._example)
         y = zeros._replace(log_x=zeros.log_x + log_x, log_s_bar=zeros.log_s_bar + log_s_bar)
