@@ -1,5 +1,6 @@
 """Drawing a fit. Nothing here needs JAX, so other processes can draw while a herd is fitted."""
 
+import functools
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -35,35 +36,69 @@ _EVENT_STYLES: dict[str, dict[str, Any]] = {
 
 
 def draw_fit(drawing: FitDrawing) -> Figure:
-    """Draw panels one above the other. The layout is fixed, which halves the time."""
-    further_panels = len(drawing.panels) - 1
+    """Draw panels one above the other, on a new figure."""
+    figure = _empty_figure(len(drawing.panels))
+    _draw_on(figure, drawing)
+    return figure
+
+
+def redraw_fit(drawing: FitDrawing) -> Figure:
+    """Draw the same on a figure that the next call reuses, which spares making axes and ticks."""
+    figure = _kept_figure(len(drawing.panels))
+    for axis in figure.axes:
+        _wipe(axis)
+    _draw_on(figure, drawing)
+    return figure
+
+
+def _empty_figure(panels: int) -> Figure:
+    """The layout is fixed, which halves the time."""
+    further_panels = panels - 1
     heights = [_FIRST_HEIGHT] + [_OTHER_HEIGHT] * further_panels
     total = _TOP + sum(heights) + _GAP * further_panels + _BOTTOM
     width = _WIDTH - _LEFT - _RIGHT
     with styled():
         figure = Figure(figsize=(_WIDTH, total))
-        title = shortened(drawing.title, 70)
-        title_height = 1 - _ABOVE_TITLE / total
-        figure.suptitle(title, x=0.01, y=title_height, ha="left", fontweight="bold", fontsize=11)
-
         top = total - _TOP
-        for panel, height in zip(drawing.panels, heights, strict=True):
+        for height in heights:
             bottom = top - height
             box = (_LEFT / _WIDTH, bottom / total, width / _WIDTH, height / total)
             first_axis = figure.axes[0] if figure.axes else None
             axis = figure.add_axes(box, sharex=first_axis)
+            most_ticks = 5 if first_axis is None else 3
+            axis.yaxis.set_major_locator(MaxNLocator(most_ticks, steps=_ROUND_STEPS))
+            axis.xaxis.set_major_locator(MaxNLocator(8, steps=_ROUND_STEPS))
             # Matplotlib would otherwise measure every tick's label to place these.
             axis.xaxis.set_label_coords(0.5, -_ABOVE_X_LABEL / height)
             axis.yaxis.set_label_coords(-0.07, 0.5)
-            _draw_panel(axis, panel, most_ticks=5 if first_axis is None else 3)
             top = bottom - _GAP
         figure.axes[-1].set_xlabel("day")
-        if drawing.panels[0].of_follicles:
-            _annotate(figure.axes[0], drawing)
     return figure
 
 
-def _draw_panel(axis: Axes, panel: Panel, most_ticks: int) -> None:
+_kept_figure = functools.cache(_empty_figure)
+
+
+def _wipe(axis: Axes) -> None:
+    for artist in (*axis.lines, *axis.collections, *axis.patches, axis.get_legend()):
+        if artist:
+            artist.remove()
+    axis.relim()
+    axis.set_autoscale_on(True)
+
+
+def _draw_on(figure: Figure, drawing: FitDrawing) -> None:
+    with styled():
+        title = shortened(drawing.title, 70)
+        title_height = 1 - _ABOVE_TITLE / figure.get_figheight()
+        figure.suptitle(title, x=0.01, y=title_height, ha="left", fontweight="bold", fontsize=11)
+        for axis, panel in zip(figure.axes, drawing.panels, strict=True):
+            _draw_panel(axis, panel)
+        if drawing.panels[0].of_follicles:
+            _annotate(figure.axes[0], drawing)
+
+
+def _draw_panel(axis: Axes, panel: Panel) -> None:
     for number, trace in enumerate(panel.traces):
         if panel.of_follicles:
             _draw_trace(axis, trace, colour(number), marker(number), panel.dashed)
@@ -75,8 +110,6 @@ def _draw_panel(axis: Axes, panel: Panel, most_ticks: int) -> None:
     axis.set_title(panel.title)
     axis.set_ylabel(panel.label)
 
-    axis.yaxis.set_major_locator(MaxNLocator(most_ticks, steps=_ROUND_STEPS))
-    axis.xaxis.set_major_locator(MaxNLocator(8, steps=_ROUND_STEPS))
     lowest = axis.dataLim.y0
     axis.set_ylim(min(0, 1.05 * lowest), None)
 

@@ -19,10 +19,10 @@ def write_report(folder: Path, page: str, drawing: FitDrawing) -> None:
     That comes last, so a report with one is whole.
     """
     # Only the process that paints imports Matplotlib.
-    from follijax.report.fit_figure import draw_fit
+    from follijax.report.fit_figure import redraw_fit
     from follijax.report.style import rendered
 
-    figure = draw_fit(drawing)
+    figure = redraw_fit(drawing)
     png = rendered(figure, "png")
     write_bytes(folder / "fit.png", png)
     write_bytes(folder / "fit.svg", rendered(figure, "svg"))
