@@ -83,9 +83,9 @@ class State(_Logarithms):
 
     @property
     def s_bar(self) -> PerFollicle:
+        """Each follicle's relative maturity, s / x."""
         # Without the floor, XLA turns each product and quotient with s̄ into another exponential,
         # which is far dearer.
-        """Each follicle's relative maturity, s / x."""
         s_bar = jnp.exp(self.log_s_bar)
         return jnp.maximum(s_bar, jnp.finfo(s_bar.dtype).tiny)
 

@@ -116,7 +116,7 @@ _program_of = functools.lru_cache(maxsize=_MOST_IN_MEMORY)(_Program)
 
 
 def _make_room_for_programs() -> None:
-    """Forget the compiled programs if there are too many. Those in use come back from the disk."""
+    """Forget the compiled programs if there are too many. Those in use are made or loaded again."""
     if memory_maps_run_short():
         _program_of.cache_clear()
         gc.collect()

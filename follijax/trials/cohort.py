@@ -279,11 +279,10 @@ class Cohort:
             has_ovulated = after.levels["luteinised"][cow, slot] > 0.5
             # An ovulation is as old as the newest corpus luteum. An ablation came with the dose.
             since = after.levels["luteal_age"][cow, 0] if has_ovulated else lengths[cow]
+            day = self.day[cow] - since + 1e-12  # Rounding must not move it to the day before.
             departure = Departure(
                 cow=int(cow),
-                day=float(
-                    self.day[cow] - since + 1e-12
-                ),  # Rounding must not move it to the day before.
+                day=float(day),
                 follicle=int(before.number[cow, slot]),
                 diameter_mm=float(after.x[cow, slot]),
             )
