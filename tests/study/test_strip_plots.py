@@ -22,7 +22,12 @@ def sheet_with(maxima):
 
 @pytest.mark.parametrize(
     "maxima",
-    [[12.5, 14, 10.6, 16.7, 13, 11], [12, 13, 12, 13, 12, 12], [12.3] * 6, [12.31, 12.32, 12.34] * 2],
+    [
+        [12.5, 14, 10.6, 16.7, 13, 11],
+        [12, 13, 12, 13, 12, 12],
+        [12.3] * 6,
+        [12.31, 12.32, 12.34] * 2,
+    ],
     ids=["spread", "whole", "alike", "narrow"],
 )
 def test_points_and_means_lie_at_their_values(maxima, tmp_path):
@@ -40,8 +45,14 @@ def test_points_and_means_lie_at_their_values(maxima, tmp_path):
     def value_at(height):
         return np.interp(float(height), heights, values, left=np.nan, right=np.nan)
 
-    points = {dot.findtext("title").rpartition(":")[0]: value_at(dot.get("cy")) for dot in figure.iter("circle")}
+    points = {
+        dot.findtext("title").rpartition(":")[0]: value_at(dot.get("cy"))
+        for dot in figure.iter("circle")
+    }
     assert points == pytest.approx(dict(zip(NAMES, maxima, strict=True)), abs=within)
-    bars = [path.get("d").split()[1].removesuffix("h20") for path in figure.iterfind(".//*[@class='mean']")]
+    bars = [
+        path.get("d").split()[1].removesuffix("h20")
+        for path in figure.iterfind(".//*[@class='mean']")
+    ]
     means = [np.mean(maxima[::2]), np.mean(maxima[1::2])]
     assert list(map(value_at, bars)) == pytest.approx(means, abs=within)
