@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from follijax.report.drawing import FitDrawing, Panel, Trace
 from follijax.report.palette import INK, colour, marker
-from follijax.report.style import shortened, styled
+from follijax.report.style import ROUND_STEPS, shortened, styled
 
 # The layout, in inches.
 _WIDTH = 7.4
@@ -25,7 +25,6 @@ _ABOVE_TITLE = 0.08
 _ABOVE_X_LABEL = 0.27
 
 _MOST_IN_LEGEND = 14
-_ROUND_STEPS = [1, 2, 5, 10]
 _UNSEEN = "0.92"  # A light grey.
 _EVENT_STYLES: dict[str, dict[str, Any]] = {
     "emergence": {"marker": "^", "markersize": 7, "color": INK},
@@ -66,8 +65,8 @@ def _empty_figure(panels: int) -> Figure:
             first_axis = figure.axes[0] if figure.axes else None
             axis = figure.add_axes(box, sharex=first_axis)
             most_ticks = 5 if first_axis is None else 3
-            axis.yaxis.set_major_locator(MaxNLocator(most_ticks, steps=_ROUND_STEPS))
-            axis.xaxis.set_major_locator(MaxNLocator(8, steps=_ROUND_STEPS))
+            axis.yaxis.set_major_locator(MaxNLocator(most_ticks, steps=ROUND_STEPS))
+            axis.xaxis.set_major_locator(MaxNLocator(8, steps=ROUND_STEPS))
             # Matplotlib would otherwise measure every tick's label to place these.
             axis.xaxis.set_label_coords(0.5, -_ABOVE_X_LABEL / height)
             axis.yaxis.set_label_coords(-0.07, 0.5)

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from follijax.report.palette import colour
-from follijax.report.style import shortened
+from follijax.report.style import ROUND_STEPS, shortened
 from follijax.study.comparisons import Result
 from follijax.study.description import Description
 from follijax.study.journal import scope_title
@@ -21,7 +21,6 @@ from follijax.study.units import FITTED, OBSERVED, Unit
 _MOST_SCOPES = 4  # The last one is shown too.
 _MANY_ANIMALS = 60
 _TICKS = 4
-_ROUND_STEPS = [1, 2, 5, 10]
 _ALL_ALIKE = 1e-4  # As a share of the values. A smaller range would only magnify their rounding.
 
 _LEFT = 48
@@ -80,16 +79,20 @@ class StripPlot:
         self._offset = _BESIDE * self._group_width if has_fits else 0
 
         values = [unit.value for result in results for unit in _shown(result)]
-        self._ticks = _round_ticks(values) if values else [0.0, 1.0]
-        self.ticks = [Label(f"{tick:g}", self._height(tick)) for tick in self._ticks]
+        ticks = _round_ticks(values) if values else [0.0, 1.0]
+        self._lowest = ticks[0]
+        self._highest = ticks[-1]
+        self.ticks = [Label(f"{tick:g}", self._height(tick)) for tick in ticks]
+
         self.groups = []
         self.strips = []
         for number, (group, name) in enumerate(groups.items()):
             self.groups.append(Label(name, self._middle(number)))
             for result in results:
                 units = [unit for unit in _shown(result) if unit.group == group]
+                is_fitted = result.quantity.source == FITTED
                 if units:
-                    self.strips.append(self._strip(units, number, result.quantity.source == FITTED))
+                    self.strips.append(self._strip(units, number, is_fitted))
 
     def _strip(self, units: list[Unit], number: int, is_fitted: bool) -> Strip:
         middle = self._middle(number) + (self._offset if is_fitted else -self._offset)
@@ -106,8 +109,7 @@ class StripPlot:
         return _LEFT + (number + 0.5) * self._group_width
 
     def _height(self, value: float) -> float:
-        lowest, *_, highest = self._ticks
-        share = (value - lowest) / (highest - lowest)
+        share = (value - self._lowest) / (self._highest - self._lowest)
         return _BOTTOM + share * (_TOP - _BOTTOM)
 
 
@@ -145,7 +147,7 @@ def _round_ticks(values: list[float]) -> list[float]:
         margin = max(abs(highest) / 10, 1 if are_whole else 0)
         lowest -= margin
         highest += margin
-    locator = MaxNLocator(_TICKS, steps=_ROUND_STEPS, integer=are_whole)
+    locator = MaxNLocator(_TICKS, steps=ROUND_STEPS, integer=are_whole)
     ticks = np.asarray(locator.tick_values(lowest, highest))
     step = ticks[1] - ticks[0]
     is_zero = np.abs(ticks) < step / 2  # Rounding would show there, as in 1e-16.

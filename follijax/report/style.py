@@ -21,6 +21,8 @@ from follijax.files import write_bytes
 Kind = Literal["png", "svg"]
 
 MOST_IN_LEGEND = 10
+ROUND_STEPS = [1, 2, 5, 10]
+"""Between the ticks of an axis."""
 _HEADING = 0.3  # inches
 _LETTERS_PER_INCH = 10
 _STYLE = {

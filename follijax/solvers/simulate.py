@@ -128,7 +128,8 @@ def simulate(
     require(
         is_plain, f"{type(model).__name__} is a plain ODE: it has no density, cells or moments."
     )
-    return _reported(methods.explicit_first(functools.partial(methods.solve_ode, model), request))
+    solve_for = functools.partial(methods.solve_ode, model)
+    return _reported(methods.explicit_first(solve_for, request))
 
 
 def _of_follicles(
@@ -150,9 +151,11 @@ def _of_follicles(
     request = request._replace(
         cells=cells, order=int(order or (CLOSURE_ORDER if needs_closure else 2))
     )
-    trajectory = methods.explicit_first(
-        lambda request: methods.solve(model, initial, request, method), request
-    )
+
+    def solve_for(attempt: Request) -> Trajectory:
+        return methods.solve(model, initial, attempt, method)
+
+    trajectory = methods.explicit_first(solve_for, request)
     if trajectory.closure and order is None:
         warnings.warn(
             f"{trajectory.closure} Pass `order` to accept this.", ModelWarning, stacklevel=3

@@ -4,16 +4,10 @@ import re
 
 from follijax.conventions import CORPUS_LUTEUM
 from follijax.data.reading.contents import counts_down, role_by_cells
-from follijax.data.reading.covariates import (
-    ovulation_name,
-)
+from follijax.data.reading.covariates import ovulation_name
 from follijax.data.reading.doses import are_given_on_days, dose_series_of
 from follijax.data.reading.doubts import Cure, Doubt
-from follijax.data.reading.headers import (
-    SIZE_ROLES,
-    TIME_ROLES,
-    Column,
-)
+from follijax.data.reading.headers import SIZE_ROLES, TIME_ROLES, Column
 from follijax.data.reading.hyphens import with_hyphens_settled
 from follijax.data.reading.layout import Region
 from follijax.data.reading.sheets import Sheet

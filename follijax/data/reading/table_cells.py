@@ -1,9 +1,7 @@
 """Reading the cells of a table by column."""
 
 from follijax.data.reading.cells import folded, is_missing
-from follijax.data.reading.headers import (
-    Column,
-)
+from follijax.data.reading.headers import Column
 from follijax.data.reading.layout import Region
 from follijax.data.reading.sheets import Sheet
 

@@ -6,18 +6,9 @@ import functools
 from follijax.conventions import SIZE
 from follijax.data.cow import WARNING
 from follijax.data.reading.contents import meaning_of
-from follijax.data.reading.covariates import (
-    DESCRIBING_ROLES,
-    Covariates,
-    covariates_in,
-)
+from follijax.data.reading.covariates import DESCRIBING_ROLES, Covariates, covariates_in
 from follijax.data.reading.doubts import Doubt, roles_for
-from follijax.data.reading.headers import (
-    LABEL_ROLES,
-    MEASURED_ROLES,
-    TIME_ROLES,
-    Column,
-)
+from follijax.data.reading.headers import LABEL_ROLES, MEASURED_ROLES, TIME_ROLES, Column
 from follijax.data.reading.layout import Region
 from follijax.data.reading.settling import settled_columns
 from follijax.data.reading.sheets import Sheet

@@ -9,10 +9,7 @@ from follijax.conventions import ESTRADIOL, SIZE
 from follijax.data.cow import WARNING
 from follijax.data.reading.cells import folded, is_missing
 from follijax.data.reading.doubts import Doubt, roles_for
-from follijax.data.reading.headers import (
-    MEASURED_ROLES,
-    Column,
-)
+from follijax.data.reading.headers import MEASURED_ROLES, Column
 from follijax.data.reading.table_cells import TableCells
 from follijax.data.reading.vocabulary import pattern, words_of
 from follijax.errors import InputError

@@ -23,7 +23,8 @@ class Scheme:
 
     def __init__(self, solver: str | None) -> None:
         self.detects_stiffness = solver in (None, UNTIL_STIFF)
-        self.first = RungeKutta(EXPLICIT if solver is None or solver == UNTIL_STIFF else solver)
+        named = None if self.detects_stiffness else solver
+        self.first = RungeKutta(named or EXPLICIT)
         self.fallback = None if solver else RungeKutta(IMPLICIT, self.first.stages)
 
     def is_implicit(self, has_changed: Flag) -> Flag:
